@@ -1,0 +1,10 @@
+//! Small tools that every layer uses and that know nothing of heartbeats.
+
+pub mod cli;
+pub mod grid;
+pub mod histogram;
+pub mod mailbox;
+pub mod notifier;
+pub mod rng;
+pub mod text;
+pub mod thread;

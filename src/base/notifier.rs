@@ -1,0 +1,72 @@
+//! Runs slow or untrusted reactions on a thread of their own, in order.
+
+use super::{mailbox::Mailbox, text::warn, thread};
+use crate::os::bell::Bell;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+struct Shared<T> {
+    queue: Mailbox<T>,
+    wake: Bell,
+    pending: AtomicBool,
+    closed: AtomicBool,
+}
+
+/// When it is dropped, the thread finishes what is queued and ends. Nobody waits for it, so a
+/// reaction that hangs, or that drops its own owner, holds nothing up.
+pub struct Notifier<T>(Arc<Shared<T>>);
+
+impl<T: Send + 'static> Notifier<T> {
+    pub fn start(capacity: usize, mut react: impl FnMut(T) + Send + 'static) -> io::Result<Self> {
+        let queue = Mailbox::new(capacity);
+        let shared = Arc::new(Shared {
+            queue,
+            wake: Bell::new(),
+            pending: false.into(),
+            closed: false.into(),
+        });
+        let notifier = Self(shared.clone());
+        thread::background("notifier", move || {
+            loop {
+                let closed = shared.closed.load(SeqCst);
+                while let Some(item) = shared.queue.take() {
+                    // The panic hook has already told the user.
+                    let _ = catch_unwind(AssertUnwindSafe(|| react(item)));
+                    match shared.queue.take_dropped() {
+                        0 => {}
+                        lost => warn(format!(
+                            "{lost} notifications were dropped: the handler is too slow"
+                        )),
+                    }
+                }
+                if closed {
+                    return;
+                }
+                shared.wake.wait();
+            }
+        })?;
+        Ok(notifier)
+    }
+
+    /// Queues an item; `flush` gets it handled.
+    pub fn queue(&self, item: T) {
+        self.0.queue.put(item, 0);
+        self.0.pending.store(true, SeqCst);
+    }
+
+    /// Cheap when nothing was queued.
+    pub fn flush(&self) {
+        if self.0.pending.swap(false, SeqCst) {
+            self.0.wake.ring();
+        }
+    }
+}
+
+impl<T> Drop for Notifier<T> {
+    fn drop(&mut self) {
+        self.0.closed.store(true, SeqCst);
+        self.0.wake.ring();
+    }
+}

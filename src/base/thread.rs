@@ -1,0 +1,37 @@
+//! The two kinds of thread: those that keep time, and those that must not get in their way.
+
+use crate::os::sched;
+use std::io;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread::{Builder, JoinHandle};
+
+/// Address space, not memory: only the pages that a thread touches count.
+const SMALL_STACK: usize = if cfg!(debug_assertions) { 1024 * 1024 } else { 256 * 1024 };
+
+/// Starts a thread that keeps the scheduling class of its parent and wakes as exactly as it can.
+pub fn timing<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    Builder::new().name(name.into()).stack_size(SMALL_STACK).spawn(move || {
+        sched::minimise_timer_slack();
+        work()
+    })
+}
+
+/// Starts a thread outside the real-time class.
+pub fn background<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    Builder::new().name(name.into()).spawn(move || {
+        sched::leave_realtime();
+        work()
+    })
+}
+
+/// Locks a mutex even if a thread panicked while holding it: one connection's failure must not
+/// spread to the rest.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,187 @@
+//! The policies behind one interface: heartbeats in, a deadline out.
+
+use super::chen::Chen;
+use super::phi::{self, Phi};
+use crate::os::clock::{MS, Nanos, span};
+use std::time::Duration;
+
+const DEFAULT_WINDOW: usize = 200;
+
+/// How a detector turns heartbeats into a deadline.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Policy(Rule);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Rule {
+    Fixed,
+    Phi { threshold: f64, deviations: f64, min_deviation: Option<Nanos>, window: usize },
+    Chen { margin: Nanos, window: usize },
+}
+
+impl Policy {
+    /// Dead after the timeout's worth of silence.
+    pub fn fixed() -> Self {
+        Self(Rule::Fixed)
+    }
+
+    /// The phi accrual detector: dead when the chance that a live peer would be silent this long
+    /// falls to 10<sup>-threshold</sup>. 8 is usual; it is held between 0.5 and 1000.
+    pub fn phi(threshold: f64) -> Self {
+        let threshold = if threshold.is_nan() { 8.0 } else { threshold.clamp(0.5, 1000.0) };
+        let deviations = phi::deviations_at(threshold);
+        Self(Rule::Phi { threshold, deviations, min_deviation: None, window: DEFAULT_WINDOW })
+    }
+
+    /// Chen's detector: dead `margin` after the next heartbeat was expected.
+    pub fn chen(margin: Duration) -> Self {
+        Self(Rule::Chen { margin: span(margin), window: DEFAULT_WINDOW })
+    }
+
+    /// How many heartbeats an adaptive policy remembers (200; at least 2). More is steadier, and
+    /// slower to follow a change.
+    #[must_use]
+    pub fn window(mut self, heartbeats: usize) -> Self {
+        if let Rule::Phi { window, .. } | Rule::Chen { window, .. } = &mut self.0 {
+            *window = heartbeats.max(2);
+        }
+        self
+    }
+
+    /// The least deviation that phi assumes (a tenth of the interval, and at least 10 ms). Without
+    /// a floor, a very steady link makes its first hiccup look like death.
+    #[must_use]
+    pub fn min_deviation(mut self, floor: Duration) -> Self {
+        if let Rule::Phi { min_deviation, .. } = &mut self.0 {
+            *min_deviation = Some(span(floor));
+        }
+        self
+    }
+}
+
+impl From<Policy> for Rule {
+    fn from(policy: Policy) -> Self {
+        policy.0
+    }
+}
+
+impl Rule {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Fixed => "fixed",
+            Self::Phi { .. } => "phi",
+            Self::Chen { .. } => "chen",
+        }
+    }
+
+    pub fn default_min_deviation(interval: Nanos) -> Nanos {
+        (interval / 10).max(10 * MS)
+    }
+}
+
+/// A policy at work on one peer.
+#[derive(Clone, Debug)]
+pub enum Estimator {
+    Fixed(Nanos),
+    Phi(Box<Phi>),
+    Chen(Box<Chen>),
+}
+
+impl Estimator {
+    pub fn new(policy: Policy, interval: Nanos, timeout: Nanos) -> Self {
+        match policy.0 {
+            Rule::Fixed => Self::Fixed(timeout),
+            Rule::Phi { deviations, min_deviation, window, .. } => {
+                let floor = min_deviation.unwrap_or(Rule::default_min_deviation(interval));
+                Self::Phi(Box::new(Phi::new(interval, deviations, floor, window)))
+            }
+            Rule::Chen { margin, window } => {
+                Self::Chen(Box::new(Chen::new(interval, margin, window)))
+            }
+        }
+    }
+
+    /// Takes a heartbeat, and returns the time at which the peer is dead unless another comes.
+    /// `seq` counts the sender's intervals.
+    pub fn heard(&mut self, now: Nanos, seq: Option<u64>) -> Nanos {
+        match self {
+            Self::Fixed(timeout) => now.saturating_add(*timeout),
+            Self::Phi(phi) => phi.heard(now),
+            Self::Chen(chen) => chen.heard(now, seq),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::rng::Rng;
+    use crate::os::clock::SECOND;
+
+    const INTERVAL: Nanos = 100 * MS;
+
+    fn adaptive() -> [Policy; 2] {
+        [Policy::phi(8.0), Policy::chen(Duration::from_millis(50))]
+    }
+
+    /// Feeds heartbeats `seqs`, each `shift` after its slot, and returns the last one's patience.
+    fn feed(estimator: &mut Estimator, seqs: std::ops::Range<u64>, shift: Nanos) -> Nanos {
+        let patience = |seq| {
+            let at = seq * INTERVAL + shift;
+            estimator.heard(at, Some(seq)).saturating_sub(at)
+        };
+        seqs.map(patience).fold(0, |_, last| last)
+    }
+
+    #[test]
+    fn a_steady_peer_stays_alive_at_any_interval() {
+        for policy in adaptive() {
+            for interval in [10 * MS, 5 * SECOND] {
+                let mut estimator = Estimator::new(policy, interval, 0);
+                let (mut rng, mut deadline) = (Rng::new(1), Nanos::MAX);
+                for seq in 0..5000 {
+                    let at = seq * interval + rng.below(4 * MS);
+                    assert!(at < deadline, "{policy:?} at {seq}");
+                    deadline = estimator.heard(at, Some(seq));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn an_outage_and_its_backlog_leave_the_deadline_where_it_was() {
+        for policy in adaptive() {
+            let mut estimator = Estimator::new(policy, INTERVAL, 0);
+            let before = feed(&mut estimator, 0..300, 0);
+            for seq in 300..900 {
+                estimator.heard(900 * INTERVAL - 1000 + seq, Some(seq));
+            }
+            let after = feed(&mut estimator, 900..903, 0);
+            assert!(after.abs_diff(before) < 2 * MS, "{policy:?}: {before} became {after}");
+        }
+    }
+
+    #[test]
+    fn chen_expects_the_next_slot_however_late_the_last_heartbeat_was() {
+        let mut estimator = Estimator::new(adaptive()[1], INTERVAL, 0);
+        assert_eq!(feed(&mut estimator, 0..200, 0), 150 * MS);
+        assert!(feed(&mut estimator, 200..201, 40 * MS).abs_diff(110 * MS) < MS);
+    }
+
+    #[test]
+    fn chen_follows_a_schedule_that_moved_and_a_sequence_that_jumped() {
+        let mut estimator = Estimator::new(adaptive()[1], INTERVAL, 0);
+        feed(&mut estimator, 0..200, 0);
+        assert_eq!(feed(&mut estimator, 200..203, 60 * SECOND), 150 * MS);
+        let now = 81 * SECOND;
+        assert_eq!(estimator.heard(now, Some(u64::MAX)), now + 150 * MS);
+    }
+
+    #[test]
+    fn phi_learns_that_a_link_has_become_jittery() {
+        let mut estimator = Estimator::new(Policy::phi(8.0), INTERVAL, 0);
+        let calm = feed(&mut estimator, 0..300, 0);
+        let mut rng = Rng::new(2);
+        let rough = (300..600).map(|seq| feed(&mut estimator, seq..seq + 1, rng.below(90 * MS)));
+        assert!(rough.fold(0, |_, last| last) > calm + 100 * MS);
+    }
+}

@@ -1,0 +1,145 @@
+//! The JSONL log. Any thread hands over events without waiting; one writer thread does the I/O.
+
+mod event;
+pub mod name;
+mod output;
+mod writer;
+
+pub use event::{Event, Identity};
+
+use crate::base::{mailbox::Mailbox, thread};
+use crate::os::bell::Bell;
+use crate::os::clock::{self, SECOND};
+use output::Output;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+/// Events other than verdicts that may wait for the disk, at the least.
+const ROUTINE_PLACES: usize = 2048;
+/// Client-driven events that may wait for the disk.
+const BULK_PLACES: usize = 16_384;
+
+/// What an event is to the log: when it is written, and what may crowd it out.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Class {
+    /// A verdict. Always written, never crowded out, and kept through a full disk.
+    Vital,
+    /// Something an operator should look at.
+    Warning,
+    /// A change of state.
+    Info,
+    /// Recurs with every ping.
+    Heartbeat,
+    /// Clients can cause it at any rate.
+    Bulk,
+}
+
+/// Where events go. Timing threads call this, so it must never block.
+pub trait Sink: Send + Sync {
+    /// Takes a place in the order of events, without the system call that wakes the consumer.
+    fn record(&self, class: Class, event: Event);
+
+    fn flush(&self);
+
+    fn emit(&self, class: Class, event: Event) {
+        self.record(class, event);
+        self.flush();
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Level {
+    Debug,
+    Info,
+    Warn,
+    Error,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub level: Level,
+    /// The level of heartbeat events: they are the pair's product, and noise to other roles.
+    pub heartbeats: Level,
+    /// How many verdicts may wait for a slow disk.
+    pub vital_places: usize,
+}
+
+struct Shared {
+    options: Options,
+    timing: Mailbox<Event>,
+    bulk: Mailbox<Box<Event>>,
+    wake: Bell,
+    unflushed: AtomicBool,
+    reopen: AtomicBool,
+    /// Holds the last event, once the log is closing.
+    last: Mailbox<Event>,
+    done: Bell,
+}
+
+/// A handle to the log; clones share one writer.
+#[derive(Clone)]
+pub struct Log(Arc<Shared>);
+
+impl Log {
+    /// Appends to `path`, or to stdout.
+    pub fn open(path: Option<&Path>, identity: &Identity, options: Options) -> io::Result<Self> {
+        let output = Output::open(path)?;
+        let shared = Arc::new(Shared {
+            timing: Mailbox::new(ROUTINE_PLACES.max(options.vital_places) + options.vital_places),
+            options,
+            bulk: Mailbox::new(BULK_PLACES),
+            wake: Bell::new(),
+            unflushed: AtomicBool::new(false),
+            reopen: AtomicBool::new(false),
+            last: Mailbox::new(1),
+            done: Bell::new(),
+        });
+        let writer = writer::Writer::new(shared.clone(), output, identity);
+        thread::background("log-writer", move || writer.run())?;
+        Ok(Self(shared))
+    }
+
+    pub fn is_debug(&self) -> bool {
+        self.0.options.level == Level::Debug
+    }
+
+    /// Opens the path again, after the file was rotated away.
+    pub fn reopen(&self) {
+        self.0.reopen.store(true, SeqCst);
+        self.0.wake.ring();
+    }
+
+    /// Writes what is queued and then `last`. False if the disk did not answer in time.
+    pub fn close(&self, last: Event) -> bool {
+        self.0.last.post(last, &self.0.wake);
+        self.0.done.wait_until(clock::now() + 3 * SECOND)
+    }
+}
+
+impl Sink for Log {
+    fn record(&self, class: Class, mut event: Event) {
+        let Shared { options, timing, bulk, .. } = &*self.0;
+        let level = match class {
+            Class::Vital => Level::Error,
+            Class::Warning => Level::Warn,
+            Class::Info | Class::Bulk => Level::Info,
+            Class::Heartbeat => options.heartbeats,
+        };
+        event.vital = class == Class::Vital;
+        match class {
+            _ if level < options.level => return,
+            Class::Vital => timing.put(event, 0),
+            Class::Bulk => bulk.put(Box::new(event), 0),
+            _ => timing.put(event, options.vital_places),
+        }
+        self.0.unflushed.store(true, SeqCst);
+    }
+
+    fn flush(&self) {
+        if self.0.unflushed.swap(false, SeqCst) {
+            self.0.wake.ring();
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! The writer thread: drains the queues, and accounts for whatever cannot be written.
+
+use super::output::{Output, Shortfall};
+use super::{Event, Identity, Shared, name};
+use crate::base::text::warn;
+use crate::os::clock::{self, MS, Nanos, SECOND};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+const BATCH_BYTES: usize = 64 * 1024;
+/// Vital lines kept while the disk is full.
+const KEPT_BYTES: usize = 4 * 1024 * 1024;
+const RETRY: Nanos = 200 * MS;
+
+pub struct Writer {
+    shared: Arc<Shared>,
+    output: Output,
+    identity: String,
+    batch: Vec<u8>,
+    /// Each line of the batch, and whether it is vital.
+    lines: Vec<(Range<usize>, bool)>,
+    failing: bool,
+    dropped: Dropped,
+}
+
+#[derive(Default)]
+struct Dropped {
+    total: u64,
+    /// Not yet reported in the log; `timing` counts those that may have been heartbeats.
+    fresh: u64,
+    timing: u64,
+    next_report: Nanos,
+}
+
+impl Dropped {
+    fn add(&mut self, timing: u64, bulk: u64) {
+        self.total += timing + bulk;
+        self.fresh += timing + bulk;
+        self.timing += timing;
+    }
+}
+
+impl Writer {
+    pub fn new(shared: Arc<Shared>, output: Output, identity: &Identity) -> Self {
+        let (identity, dropped) = (identity.render(), Dropped::default());
+        Self { shared, output, identity, batch: vec![], lines: vec![], failing: false, dropped }
+    }
+
+    pub fn run(mut self) {
+        loop {
+            // Taken first, so that everything logged before the close is drained below.
+            let last = self.shared.last.take();
+            if self.shared.reopen.swap(false, SeqCst)
+                && let Err(error) = self.output.reopen()
+            {
+                warn(format!(
+                    "cannot reopen {}: {error}; keeping the old file",
+                    self.output.name()
+                ));
+            }
+            let drained = self.drain(last.is_some());
+            if let Some(last) = last {
+                return self.finish(last);
+            } else if !drained {
+                continue;
+            } else if self.failing || self.dropped.fresh > 0 {
+                self.shared.wake.wait_until(clock::now() + RETRY);
+            } else {
+                self.shared.wake.wait();
+            }
+        }
+    }
+
+    /// Writes a bounded amount, so that a flood cannot hide a close. True if nothing is left.
+    fn drain(&mut self, closing: bool) -> bool {
+        for _ in 0..if closing { 512 } else { 1 } {
+            let full = self.batch.len() + BATCH_BYTES;
+            while self.batch.len() < full {
+                let bulk = || self.shared.bulk.take().map(|event| *event);
+                let Some(event) = self.shared.timing.take().or_else(bulk) else { break };
+                self.push(&event);
+            }
+            let drained = self.batch.len() < full;
+            self.report_drops(closing);
+            self.write();
+            if drained {
+                return true;
+            }
+        }
+        false
+    }
+
+    fn push(&mut self, event: &Event) {
+        if let Some(notice) = &event.notice {
+            warn(notice);
+        }
+        let start = self.batch.len();
+        event.render(&self.identity, &mut self.batch);
+        self.lines.push((start..self.batch.len(), event.vital));
+    }
+
+    fn report_drops(&mut self, closing: bool) {
+        self.dropped.add(self.shared.timing.take_dropped(), self.shared.bulk.take_dropped());
+        let Dropped { fresh, timing, next_report, total } = self.dropped;
+        if fresh > 0 && !self.failing && (closing || clock::now() >= next_report) {
+            let mut event =
+                Event::now(name::LOG_DROPPED).number("count", fresh).number("timing", timing);
+            event.vital = true;
+            self.push(&event);
+            self.dropped =
+                Dropped { total, next_report: clock::now() + SECOND, fresh: 0, timing: 0 };
+        }
+    }
+
+    fn write(&mut self) {
+        let Err(Shortfall { written, error }) = self.output.write(&self.batch) else {
+            self.failing &= self.batch.is_empty() && self.dropped.fresh == 0;
+            self.batch.clear();
+            self.lines.clear();
+            return;
+        };
+        if !std::mem::replace(&mut self.failing, true) {
+            let name = self.output.name();
+            warn(format!("cannot write {name}: {error}; keeping verdicts, dropping other events"));
+        }
+        let batch = std::mem::take(&mut self.batch);
+        for (line, vital) in std::mem::take(&mut self.lines) {
+            let start = self.batch.len();
+            if line.end <= written {
+                continue;
+            } else if vital && start < KEPT_BYTES {
+                self.batch.extend_from_slice(&batch[line]);
+                self.lines.push((start..self.batch.len(), true));
+            } else {
+                self.dropped.add(1, 0);
+            }
+        }
+    }
+
+    fn finish(mut self, last: Event) {
+        let mut last = last.number("dropped", self.dropped.total);
+        last.vital = true;
+        self.push(&last);
+        self.write();
+        if self.dropped.total > 0 {
+            warn(format!("{} log events were dropped", self.dropped.total));
+        }
+        for line in String::from_utf8_lossy(&self.batch).lines() {
+            warn(format!("not written to {}: {line}", self.output.name()));
+        }
+        self.shared.done.ring();
+    }
+}

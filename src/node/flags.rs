@@ -1,0 +1,83 @@
+//! The table of `kvnode`'s flags.
+
+use super::policy_flags;
+use crate::base::cli::{Command, Flag, flag, switch};
+
+pub static KVNODE: Command = Command {
+    name: "kvnode",
+    operands: "",
+    about: "A node that detects failures by heartbeat. --role picks what it does:\n  \
+            detector   pings one peer and declares it dead when acks stop; serves GET and SET\n  \
+            monitored  answers pings; serves GET and SET\n  \
+            leader     takes heartbeats from any number of workers\n  \
+            worker     sends heartbeats to a leader, and watches the leader",
+    groups: &[
+        ("Node", NODE),
+        ("Detection", DETECTION),
+        ("Policy", policy_flags::FLAGS),
+        ("Scheduling", SCHEDULING),
+        ("Detector and monitored", PAIR),
+        ("Leader and worker", STAR),
+    ],
+    example: "kvnode --id B --port 8002 --role monitored --log_path b.jsonl\n  \
+              kvnode --id A --port 8001 --role detector --peer_addr 127.0.0.1:8002 --log_path a.jsonl",
+};
+
+const NODE: &[Flag] = &[
+    flag("role", "ROLE", "", "One of the roles above (required)"),
+    flag("id", "ID", "", "This node's name [default: A, B or leader; a worker needs one]"),
+    flag(
+        "port",
+        "PORT",
+        "",
+        "Port to listen on; 0 picks a free one (required, except for a worker)",
+    ),
+    flag("bind", "HOST", "127.0.0.1", "Address to listen on"),
+    flag("max_connections", "N", "", "Connections served at once [default: 1024; leader 15000]"),
+    flag("log_path", "FILE", "", "JSONL log, appended to; SIGHUP reopens it [default: stdout]"),
+    flag("log_level", "LEVEL", "info", "debug, info, warn or error; verdicts are always logged"),
+    flag("run_id", "ID", "", "Goes on every log line [default: $RUN_ID, else generated]"),
+];
+
+const DETECTION: &[Flag] = &[
+    flag("peer_addr", "HOST:PORT", "", "Whom to ping (required for a detector or a worker)"),
+    flag("peer_id", "ID", "", "The peer's name in the log [default: B; for a worker, leader]"),
+    flag("hb_interval_ms", "MS", "", "Time between heartbeats [default: 100; or see --preset]"),
+    flag("hb_timeout_ms", "MS", "", "Silence that means death [default: 400; or see --preset]"),
+    flag("check_interval_ms", "MS", "10", "Time between checks"),
+    flag("check_mode", "MODE", "tick", "tick, or deadline to wake at the deadline itself as well"),
+    flag("spin_us", "US", "300", "In deadline mode, spin for this long before the deadline"),
+    switch("recover", "Keep pinging after a death, and declare the peer alive when it answers"),
+    switch(
+        "pause_guard",
+        "Forgive the peer this node's own stalls [default: off for a detector, else on]",
+    ),
+    flag(
+        "on_event",
+        "COMMAND",
+        "",
+        "Shell command to run on death and recovery; see $KVNODE_EVENT",
+    ),
+    flag("on_event_timeout_ms", "MS", "10000", "Kill that command after this long"),
+];
+
+const SCHEDULING: &[Flag] = &[
+    flag("sched", "CLASS:N", "", "fifo:N or rr:N, the real-time class of the timing threads"),
+    flag("cpu", "LIST", "", "Run only on these CPUs, like 0 or 0,2-3"),
+    switch("mlock", "Lock memory, so that it is never paged out"),
+];
+
+const PAIR: &[Flag] = &[
+    flag("max_store_mb", "MIB", "256", "Size of the in-memory map, past which a set is refused"),
+    flag("log_kv", "BOOL", "true", "Log kv_get, kv_set and kv_resp"),
+];
+
+const STAR: &[Flag] = &[
+    flag(
+        "preset",
+        "NAME",
+        "",
+        "Interval and timeout: aggressive 1/5 s, default 5/15 s, conservative 10/30 s",
+    ),
+    flag("max_workers", "N", "100000", "Workers in a leader's table"),
+];

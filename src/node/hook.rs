@@ -1,0 +1,93 @@
+//! `--on_event`: runs the user's command for each verdict, one at a time, off the timing threads.
+
+use crate::base::cli::{Args, Result};
+use crate::base::notifier::Notifier;
+use crate::eventlog::{Class, Event, Identity, Log, Sink};
+use crate::os::clock::{self, MS, Nanos};
+use crate::os::process;
+use nix::sys::signal::Signal;
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+const QUEUED_COMMANDS: usize = 100_000;
+
+#[derive(Clone)]
+pub struct Hook {
+    command: String,
+    timeout: Nanos,
+}
+
+/// The log, with verdicts also going to the command.
+pub struct Hooked {
+    log: Log,
+    notifier: Notifier<Event>,
+}
+
+impl Hook {
+    pub fn read(args: &Args) -> Result<Option<Self>> {
+        let timeout = args.number("on_event_timeout_ms", 1..=3_600_000)? * MS;
+        Ok(args.optional("on_event")?.map(|command| Self { command, timeout }))
+    }
+
+    pub fn start(&self, identity: &Identity, log: Log) -> io::Result<Hooked> {
+        let (hook, identity, errors) = (self.clone(), identity.clone(), log.clone());
+        let notifier = Notifier::start(QUEUED_COMMANDS, move |event: Event| {
+            if let Err(error) = hook.run(&identity, &event) {
+                let mut failure = Event::now("on_event_failed").with("for_event", event.name);
+                failure.peer = event.peer;
+                errors.emit(Class::Warning, failure.notice(format!("--on_event: {error}")));
+            }
+        })?;
+        Ok(Hooked { log, notifier })
+    }
+
+    fn run(&self, identity: &Identity, event: &Event) -> io::Result<()> {
+        let numbers = event
+            .numbers()
+            .map(|(key, n)| (format!("KVNODE_{}", key.to_uppercase()), n.to_string()));
+        let mut child = Command::new("/bin/sh")
+            .args(["-c", &self.command])
+            .env("KVNODE_EVENT", event.name)
+            .env("KVNODE_NODE_ID", &identity.node_id)
+            .env("KVNODE_RUN_ID", &identity.run_id)
+            // No environment variable can hold a NUL.
+            .env("KVNODE_PEER_ID", event.peer.as_deref().unwrap_or("").replace('\0', "\u{fffd}"))
+            .env("KVNODE_TS_MS", event.at.wall_ms.to_string())
+            .envs(numbers)
+            .stdin(Stdio::null())
+            // Stdout may be the log.
+            .stdout(io::stderr())
+            .process_group(0)
+            .spawn()?;
+        let (until, mut nap) = (clock::now() + self.timeout, Duration::from_micros(500));
+        while clock::now() < until {
+            match child.try_wait()? {
+                Some(status) if status.success() => return Ok(()),
+                Some(status) => {
+                    return Err(io::Error::other(format!("the command ended with {status}")));
+                }
+                None => std::thread::sleep(nap),
+            }
+            nap = (nap * 2).min(Duration::from_millis(20));
+        }
+        let _ = process::signal_group(child.id(), Signal::SIGKILL);
+        child.wait()?;
+        Err(io::Error::other(format!("the command was killed after {} ms", self.timeout / MS)))
+    }
+}
+
+impl Sink for Hooked {
+    fn record(&self, class: Class, event: Event) {
+        if class == Class::Vital && event.peer.is_some() {
+            self.notifier.queue(event.clone());
+        }
+        self.log.record(class, event);
+    }
+
+    fn flush(&self) {
+        self.log.flush();
+        self.notifier.flush();
+    }
+}

@@ -1,0 +1,98 @@
+//! `kvnode` itself: flags in, one role out.
+
+mod config;
+pub mod flags;
+mod hook;
+pub mod policy_flags;
+mod roles;
+
+use crate::base::cli::{Args, Context, Result};
+use crate::base::text::warn;
+use crate::eventlog::{Class, Event, Log, Sink, name};
+use crate::os::sched::{self, CpuList, InForce, Realtime};
+use crate::os::{process, signal};
+use config::Config;
+use std::ffi::OsString;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+
+/// Runs a node until it is told to stop.
+pub fn run(words: Vec<OsString>) -> Result<()> {
+    let args = flags::KVNODE.parse(words)?;
+    let config = Config::read(&args)?;
+    let role = roles::prepare(&args, &config)?;
+    schedule(&args)?;
+    signal::install().context("cannot handle signals")?;
+    process::raise_descriptor_limit();
+    if let Some(warning) = config.warning() {
+        warn(warning);
+    }
+
+    let socket = config.listen.as_ref().map(|(host, port)| bind(host, *port)).transpose()?;
+    let address = socket.as_ref().and_then(|socket| socket.local_addr().ok());
+    let path = config.log_path.as_deref();
+    let log = Log::open(path, &config.identity, config.log).context(format!(
+        "--log_path: cannot open {}",
+        path.unwrap_or("stdout".as_ref()).display()
+    ))?;
+    let sink: Arc<dyn Sink> = match &config.hook {
+        Some(hook) => Arc::new(hook.start(&config.identity, log.clone()).context("--on_event")?),
+        None => Arc::new(log.clone()),
+    };
+    log.emit(Class::Vital, start_event(&args, &config, address)?);
+
+    let stop = role(roles::Parts { socket, log: log.clone(), sink });
+    if stop.is_ok() {
+        while signal::wait() == signal::Request::ReopenLog {
+            log.reopen();
+        }
+    }
+    let (last, outcome) = match stop {
+        Ok(stop) => (stop(), Ok(())),
+        Err(exit) => (Event::now(name::NODE_STOP).with("error", exit.to_string()), Err(exit)),
+    };
+    if !log.close(last) {
+        warn("the log is not taking writes; its last events are lost");
+    }
+    outcome
+}
+
+/// Before any thread starts, so that all inherit it.
+fn schedule(args: &Args) -> Result<()> {
+    let (cpus, class) = (args.optional::<CpuList>("cpu")?, args.optional::<Realtime>("sched")?);
+    if let Some(cpus) = cpus {
+        cpus.pin().context("--cpu")?;
+    }
+    if let Some(class) = class {
+        class.enter().context("--sched")?;
+    }
+    if args.on("mlock")? {
+        sched::lock_memory().context("--mlock")?;
+    }
+    Ok(())
+}
+
+fn bind(host: &str, port: u16) -> Result<TcpListener> {
+    TcpListener::bind((host, port))
+        .map_err(|error| format!("{error}; choose another --port or --bind"))
+        .context(format!("cannot listen on {host}:{port}"))
+}
+
+fn start_event(args: &Args, config: &Config, address: Option<SocketAddr>) -> Result<Event> {
+    let settings = &config.settings;
+    let event = Event::now(name::NODE_START)
+        .with("role", args.text("role"))
+        .with("version", env!("CARGO_PKG_VERSION"))
+        .with("pid", std::process::id())
+        .with("bind", address.map(|address| address.ip()))
+        .with("port", address.map(|address| address.port()))
+        .with("peer_addr", args.text("peer_addr"))
+        .with("check_interval_ms", settings.check_interval / crate::os::clock::MS)
+        .with("check_mode", args.text("check_mode"))
+        .with("spin_us", config.spin_us)
+        .with("recover", config.recover)
+        .with("pause_guard", settings.pause_guard)
+        .with("sched", InForce::read().context("cannot start a thread")?)
+        .with("mlock", args.on("mlock")?);
+    Ok(policy_flags::describe(settings.policy, settings.interval, event))
+}

@@ -1,0 +1,104 @@
+//! Assembles each role from the layers below.
+
+use super::config::{self, Config, Role};
+use crate::base::cli::{Args, Context, Result};
+use crate::base::text::warn;
+use crate::eventlog::{Event, Log, Sink, name};
+use crate::pair::{Detector, PairService, Target};
+use crate::star::{Leader, LeaderService, Worker};
+use crate::wire::client::Address;
+use crate::wire::listener::{Listener, Service};
+use std::net::TcpListener;
+use std::sync::Arc;
+
+/// What the node opens for a role.
+pub struct Parts {
+    pub socket: Option<TcpListener>,
+    pub log: Log,
+    /// The log, and the `--on_event` command.
+    pub sink: Arc<dyn Sink>,
+}
+
+/// Ends a running role, and gives its `node_stop` event.
+pub type Stop = Box<dyn FnOnce() -> Event>;
+pub type Start = Box<dyn FnOnce(Parts) -> Result<Stop>>;
+
+/// Checks the role's own flags now, so that a usage error comes before anything is opened.
+pub fn prepare(args: &Args, config: &Config) -> Result<Start> {
+    match config.role {
+        Role::Detector | Role::Monitored => pair(args, config),
+        Role::Leader => leader(args, config),
+        Role::Worker => worker(args, config),
+    }
+}
+
+fn listen(
+    socket: Option<TcpListener>,
+    limit: usize,
+    service: impl Service,
+) -> Result<Option<Listener>> {
+    let start = |socket| Listener::start(socket, limit, Arc::new(service));
+    socket.map(start).transpose().context("cannot start the listener")
+}
+
+fn peer(args: &Args, default_id: &str) -> Result<(String, Address)> {
+    Ok((
+        config::name("peer_id", args.text("peer_id").unwrap_or(default_id))?,
+        args.get("peer_addr")?,
+    ))
+}
+
+fn pair(args: &Args, config: &Config) -> Result<Start> {
+    let &Config { settings, max_connections, recover, .. } = config;
+    let peer = (config.role == Role::Detector).then(|| peer(args, "B")).transpose()?;
+    let store_bytes = args.number::<usize>("max_store_mb", 0..=1 << 20)?.saturating_mul(1 << 20);
+    let log_kv = args.on("log_kv")?;
+    Ok(Box::new(move |Parts { socket, log, sink }| {
+        let service = PairService::new(store_bytes, log_kv.then_some(log));
+        let listener = listen(socket, max_connections, service)?;
+        let watch = |(id, address): (String, _)| {
+            Detector::start(settings, Target::new(&id, address, recover), sink)
+        };
+        let detector = peer.map(watch).transpose().context("cannot start the detector")?;
+        Ok(Box::new(move || {
+            let lateness = detector.map(|mut detector| detector.stop().wake_late_us);
+            drop(listener);
+            let event = Event::now(name::NODE_STOP);
+            lateness.into_iter().fold(event, |event, late| event.with("check_late_us", late))
+        }))
+    }))
+}
+
+fn leader(args: &Args, config: &Config) -> Result<Start> {
+    let &Config { settings, max_connections, .. } = config;
+    let max_workers = config::max_workers(args)?;
+    Ok(Box::new(move |Parts { socket, sink, .. }| {
+        let leader = Leader::new(settings, max_workers, sink);
+        leader.start().context("cannot start the checker")?;
+        let listener = listen(socket, max_connections, LeaderService(leader.clone()))?;
+        Ok(Box::new(move || {
+            let lateness = leader.stop();
+            drop(listener);
+            Event::now(name::NODE_STOP)
+                .with("check_late_us", lateness)
+                .with("workers", leader.count())
+        }))
+    }))
+}
+
+fn worker(args: &Args, config: &Config) -> Result<Start> {
+    let &Config { settings, max_connections, .. } = config;
+    let (id, (leader_id, leader)) = (config.identity.node_id.clone(), peer(args, "leader")?);
+    Ok(Box::new(move |Parts { socket, sink, .. }| {
+        let listener = listen(socket, max_connections, PairService::new(0, None))?;
+        let worker =
+            Worker::start(&id, &leader_id, leader, settings, sink).context("cannot start")?;
+        Ok(Box::new(move || {
+            let left = worker.leave().inspect_err(|error| {
+                warn(format!("could not say goodbye to the leader: {error}"));
+            });
+            drop(listener);
+            Event::now(name::NODE_STOP).with("left", left.is_ok())
+        }))
+    }))
+}

@@ -1,0 +1,50 @@
+//! The monotonic and wall clocks.
+
+use nix::time::{ClockId, clock_gettime};
+use std::time::Duration;
+
+/// A point on `CLOCK_MONOTONIC`, or a span, in nanoseconds.
+pub type Nanos = u64;
+
+pub const US: Nanos = 1_000;
+pub const MS: Nanos = 1_000_000;
+pub const SECOND: Nanos = 1_000_000_000;
+
+fn read(clock: ClockId) -> Nanos {
+    let time = clock_gettime(clock).expect("Linux always has this clock");
+    time.tv_sec().max(0) as u64 * SECOND + time.tv_nsec() as u64
+}
+
+/// The monotonic time, which every process on the machine shares.
+pub fn now() -> Nanos {
+    read(ClockId::CLOCK_MONOTONIC)
+}
+
+/// Milliseconds since the Unix epoch.
+pub fn wall_ms() -> u64 {
+    read(ClockId::CLOCK_REALTIME) / MS
+}
+
+/// A duration as a span, capped at ten years so that sums of spans cannot overflow.
+pub fn span(duration: Duration) -> Nanos {
+    duration.min(Duration::from_secs(10 * 365 * 86_400)).as_nanos() as Nanos
+}
+
+/// One moment on both clocks.
+#[derive(Clone, Copy, Debug)]
+pub struct Stamp {
+    pub mono: Nanos,
+    pub wall_ms: u64,
+}
+
+impl Stamp {
+    pub fn now() -> Self {
+        Self { mono: now(), wall_ms: wall_ms() }
+    }
+}
+
+/// Sleeps until an absolute time, so that repeated sleeps do not drift.
+pub fn sleep_until(deadline: Nanos) {
+    let bell = super::bell::Bell::new();
+    bell.wait_until(deadline);
+}

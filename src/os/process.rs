@@ -1,0 +1,54 @@
+//! Child processes and this process's limits.
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::Signal;
+use nix::unistd::{Pid, getpid, getppid};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+/// Has the kernel kill the child when the thread that started it ends.
+pub fn die_with_parent(command: &mut Command) {
+    let parent = getpid();
+    let arm = move || {
+        nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
+        // The parent may have died before the line above took effect.
+        if getppid() == parent { Ok(()) } else { Err(nix::Error::ESRCH.into()) }
+    };
+    // SAFETY: between fork and exec the closure makes two system calls and does not allocate.
+    unsafe { command.pre_exec(arm) };
+}
+
+pub fn signal(pid: u32, signal: Signal) -> nix::Result<()> {
+    nix::sys::signal::kill(checked(pid)?, signal)
+}
+
+pub fn signal_group(leader: u32, signal: Signal) -> nix::Result<()> {
+    nix::sys::signal::killpg(checked(leader)?, signal)
+}
+
+/// To `kill`, 0 and negative numbers mean whole sets of processes.
+fn checked(pid: u32) -> nix::Result<Pid> {
+    i32::try_from(pid).ok().filter(|&pid| pid > 1).map(Pid::from_raw).ok_or(nix::Error::ESRCH)
+}
+
+/// The CPU time that a process has used, in all its threads.
+pub fn cpu_time(pid: u32) -> Option<super::clock::Nanos> {
+    let time = nix::time::clock_getcpuclockid(checked(pid).ok()?).ok()?.now().ok()?;
+    Some(super::clock::span(time.into()))
+}
+
+/// Raises the soft descriptor limit to the hard one, and returns the limit in force.
+pub fn raise_descriptor_limit() -> u64 {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
+    if setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() { hard } else { soft }
+}
+
+/// How many threads fit in the kernel's table of mappings. Rust aborts the process when a new
+/// thread cannot map its signal stack, so this limit must be met before the kernel's is.
+pub fn thread_capacity() -> usize {
+    const MAPPINGS_PER_THREAD: usize = 4;
+    const OTHER_MAPPINGS: usize = 2000;
+    let text = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();
+    let mappings: usize = text.trim().parse().unwrap_or(65_530);
+    mappings.saturating_sub(OTHER_MAPPINGS) / MAPPINGS_PER_THREAD
+}

@@ -1,0 +1,214 @@
+//! Scheduling class, affinity, timer slack and locked memory. Each acts on the calling thread,
+//! and threads started afterwards inherit it.
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use serde::{Deserialize, Serialize};
+use std::io;
+use std::str::FromStr;
+
+const THIS_THREAD: Pid = Pid::from_raw(0);
+
+/// A real-time class and priority, written `fifo:N` or `rr:N`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Realtime {
+    policy: i32,
+    priority: i32,
+}
+
+impl FromStr for Realtime {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const EXPECTED: &str = "expected fifo:N or rr:N, with N from 1 to 99";
+        let (policy, priority) = match text.split_once(':') {
+            Some(("fifo", priority)) => (libc::SCHED_FIFO, priority),
+            Some(("rr", priority)) => (libc::SCHED_RR, priority),
+            _ => return Err(EXPECTED),
+        };
+        let priority = priority.parse().ok().filter(|n| (1..=99).contains(n)).ok_or(EXPECTED)?;
+        Ok(Self { policy, priority })
+    }
+}
+
+impl Realtime {
+    pub fn enter(self) -> Result<(), String> {
+        set_class(self.policy, self.priority).map_err(|error| {
+            format!(
+                "{error}. Real-time scheduling needs root, CAP_SYS_NICE (sudo setcap \
+                 cap_sys_nice+ep on this program), or an rtprio limit of at least {} \
+                 (ulimit -r; set it in /etc/security/limits.conf)",
+                self.priority
+            )
+        })
+    }
+}
+
+fn set_class(policy: i32, priority: i32) -> io::Result<()> {
+    // A raw system call, because musl's wrapper refuses to act on one thread.
+    // SAFETY: the kernel's `sched_param` is one int, which outlives the call.
+    match unsafe { libc::syscall(libc::SYS_sched_setscheduler, 0, policy, &priority) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+fn class() -> i32 {
+    // SAFETY: no pointer is passed.
+    unsafe { libc::syscall(libc::SYS_sched_getscheduler, 0) as i32 & !libc::SCHED_RESET_ON_FORK }
+}
+
+pub fn is_realtime() -> bool {
+    matches!(class(), libc::SCHED_FIFO | libc::SCHED_RR)
+}
+
+/// Equal real-time priorities do not pre-empt each other, so slow work must step aside.
+pub fn leave_realtime() {
+    if is_realtime() {
+        // Lowering one's own class needs no privilege.
+        let _ = set_class(libc::SCHED_OTHER, 0);
+    }
+}
+
+/// Returns to the normal class and niceness 0. Undoing a positive niceness needs privilege.
+pub fn become_ordinary() -> io::Result<()> {
+    set_class(libc::SCHED_OTHER, 0)?;
+    // SAFETY: no pointer is passed.
+    match unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, 0) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// By default the kernel may delay a wake by 50 µs to batch timers.
+pub fn minimise_timer_slack() {
+    // Real-time threads have no slack, and some kernels refuse the call for them.
+    let _ = nix::sys::prctl::set_timerslack(1);
+}
+
+/// CPU numbers, written like `0,2-3`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CpuList(Vec<usize>);
+
+impl FromStr for CpuList {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const EXPECTED: &str = "expected CPU numbers below 1024, like 0 or 0,2-3";
+        let cpu = |word: &str| word.trim().parse::<usize>().ok().filter(|&n| n < CpuSet::count());
+        let mut cpus = Vec::new();
+        for part in text.split(',') {
+            let (first, last) = part.split_once('-').unwrap_or((part, part));
+            match (cpu(first), cpu(last)) {
+                (Some(first), Some(last)) if first <= last => cpus.extend(first..=last),
+                _ => return Err(EXPECTED),
+            }
+        }
+        Ok(Self(cpus))
+    }
+}
+
+impl CpuList {
+    pub fn pin(&self) -> Result<(), String> {
+        let before = allowed_cpus();
+        let mut set = CpuSet::new();
+        for &cpu in &self.0 {
+            set.set(cpu).map_err(|error| error.to_string())?;
+        }
+        // The kernel quietly drops CPUs that it cannot give, so read the result back.
+        let granted = sched_setaffinity(THIS_THREAD, &set).map(|()| allowed_cpus());
+        match self.0.iter().find(|cpu| !granted.as_ref().is_ok_and(|all| all.contains(cpu))) {
+            Some(cpu) => {
+                Err(format!("CPU {cpu} is not available; this process may use {before:?}"))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+fn allowed_cpus() -> Vec<usize> {
+    let set = sched_getaffinity(THIS_THREAD).unwrap_or_default();
+    (0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect()
+}
+
+/// Locks present and future memory, so that no timing thread waits for a page to come back.
+pub fn lock_memory() -> Result<(), String> {
+    // Stacks and heaps reserve address space that counts against the limit. Find out now whether
+    // there is room, not when a later thread fails to start.
+    const HEADROOM: usize = 1 << 30;
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    // SAFETY: the mapping is fresh, never touched, and unmapped at once.
+    let locked = unsafe {
+        libc::mlockall(libc::MCL_CURRENT) == 0
+            && libc::mlockall(libc::MCL_FUTURE | libc::MCL_ONFAULT) == 0
+            && {
+                let room =
+                    libc::mmap(std::ptr::null_mut(), HEADROOM, libc::PROT_NONE, flags, -1, 0);
+                room != libc::MAP_FAILED && libc::munmap(room, HEADROOM) == 0
+            }
+    };
+    locked.then_some(()).ok_or_else(|| {
+        format!(
+            "{}. Locking memory needs root, CAP_IPC_LOCK (sudo setcap cap_ipc_lock+ep on this \
+             program), or an unlimited memlock limit (ulimit -l; set it in \
+             /etc/security/limits.conf)",
+            io::Error::last_os_error()
+        )
+    })
+}
+
+/// The scheduling that a timing thread really gets.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct InForce {
+    pub policy: String,
+    pub priority: i32,
+    pub nice: i32,
+    pub cpus: Vec<usize>,
+}
+
+impl InForce {
+    /// Asks a fresh thread, because under `chrt --reset-on-fork` it differs from its parent.
+    pub fn read() -> io::Result<Self> {
+        let probe = std::thread::Builder::new().spawn(Self::of_this_thread)?;
+        probe.join().map_err(|_| io::Error::other("cannot read the scheduling class"))
+    }
+
+    pub fn of_this_thread() -> Self {
+        let mut priority = 0i32;
+        // SAFETY: the kernel's `sched_param` is one int, which outlives the call.
+        let nice = unsafe {
+            libc::syscall(libc::SYS_sched_getparam, 0, &mut priority);
+            libc::getpriority(libc::PRIO_PROCESS, 0)
+        };
+        let policy = match class() {
+            libc::SCHED_OTHER => "other",
+            libc::SCHED_FIFO => "fifo",
+            libc::SCHED_RR => "rr",
+            libc::SCHED_BATCH => "batch",
+            libc::SCHED_IDLE => "idle",
+            _ => "unknown",
+        };
+        Self { policy: policy.into(), priority, nice, cpus: allowed_cpus() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cpu_lists_take_ranges_and_refuse_nonsense() {
+        assert_eq!("0,2-4".parse(), Ok(CpuList(vec![0, 2, 3, 4])));
+        for bad in ["", "3-1", "a", "0-99999999", "-1"] {
+            assert!(bad.parse::<CpuList>().is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_realtime_class_needs_a_priority_in_range() {
+        assert_eq!("rr:7".parse(), Ok(Realtime { policy: libc::SCHED_RR, priority: 7 }));
+        for bad in ["fifo", "fifo:0", "fifo:100", "idle:1"] {
+            assert!(bad.parse::<Realtime>().is_err(), "{bad}");
+        }
+    }
+}

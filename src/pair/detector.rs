@@ -1,0 +1,182 @@
+//! Starts and stops the detector's threads, and holds what they share.
+
+use super::{checker, dialer::Dialer, pinger, reader};
+use crate::base::histogram::Percentiles;
+use crate::base::{mailbox::Mailbox, thread};
+use crate::detect::{Heard, Settings};
+use crate::eventlog::{Event, Sink};
+use crate::os::bell::Bell;
+use crate::os::clock::{self, MS, Nanos, Stamp};
+use crate::wire::{client::Address, message::Message};
+use std::io;
+use std::net::TcpStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::thread::JoinHandle;
+
+/// Round trips are known for acks up to this many pings old.
+const REMEMBERED_PINGS: usize = 1024;
+
+/// Appends the ping with this sequence number to a buffer.
+pub type PingWriter = Box<dyn Fn(u64, Stamp, &mut Vec<u8>) + Send + Sync>;
+
+/// Whom to watch, and how to address it.
+pub struct Target {
+    pub id: Arc<str>,
+    pub address: Address,
+    /// Keep pinging after a death, and take it back when acks return.
+    pub recover: bool,
+    /// Count only acks that carry this `node`.
+    pub answerer: Option<String>,
+    pub ping: PingWriter,
+}
+
+impl Target {
+    pub fn new(id: &str, address: Address, recover: bool) -> Self {
+        let ping = Box::new(|seq, at: Stamp, out: &mut Vec<u8>| {
+            Message::Ping { seq: Some(seq), ts_ms: Some(at.mono / MS) }.write(out);
+        });
+        Self { id: id.into(), address, recover, answerer: None, ping }
+    }
+}
+
+pub(super) struct Shared {
+    pub settings: Settings,
+    pub target: Target,
+    pub sink: Arc<dyn Sink>,
+    started: Nanos,
+    last_ack: AtomicU64,
+    deadline: AtomicU64,
+    pub dead: AtomicBool,
+    pub stopping: AtomicBool,
+    /// The connection, or its loss, from the reader to the pinger.
+    pub connections: Mailbox<Option<Arc<TcpStream>>>,
+    /// The sequence number and send time of recent pings.
+    sent: Box<[(AtomicU64, AtomicU64)]>,
+    pub last_seq: AtomicU64,
+    pub pinger_bell: Bell,
+    pub reader_bell: Bell,
+    pub checker_bell: Bell,
+}
+
+impl Shared {
+    /// Read in the opposite order to `store_heard`, so the deadline is never older than the ack.
+    pub fn heard(&self) -> Heard {
+        Heard { at: self.last_ack.load(SeqCst), deadline: self.deadline.load(SeqCst) }
+    }
+
+    /// Returns the deadline that it replaces.
+    pub fn store_heard(&self, heard: Heard) -> Nanos {
+        let before = self.deadline.swap(heard.deadline, SeqCst);
+        self.last_ack.store(heard.at, SeqCst);
+        before
+    }
+
+    pub fn note_sent(&self, seq: u64, at: Nanos) {
+        let (slot_seq, slot_at) = &self.sent[seq as usize % REMEMBERED_PINGS];
+        slot_at.store(at, SeqCst);
+        slot_seq.store(seq, SeqCst);
+        self.last_seq.store(seq, SeqCst);
+    }
+
+    pub fn sent_at(&self, seq: u64) -> Option<Nanos> {
+        let (slot_seq, slot_at) = &self.sent[seq as usize % REMEMBERED_PINGS];
+        (seq > 0 && slot_seq.load(SeqCst) == seq).then(|| slot_at.load(SeqCst))
+    }
+
+    /// Whether there is no more reason to ping or to connect.
+    pub fn finished(&self) -> bool {
+        self.stopping.load(SeqCst) || (self.dead.load(SeqCst) && !self.target.recover)
+    }
+
+    pub fn event(&self, name: &'static str, at: Stamp) -> Event {
+        Event::new(name, at).peer(self.target.id.clone())
+    }
+}
+
+pub struct Detector {
+    shared: Arc<Shared>,
+    pinger: Option<JoinHandle<Option<Arc<TcpStream>>>>,
+    reader: Option<JoinHandle<()>>,
+    checker: Option<JoinHandle<Percentiles>>,
+}
+
+/// What a stopped detector leaves.
+#[derive(Default)]
+pub struct Remains {
+    /// How late the checker woke, in microseconds.
+    pub wake_late_us: Percentiles,
+    /// The last connection, for a goodbye that must not overtake a ping.
+    pub connection: Option<Arc<TcpStream>>,
+}
+
+impl Detector {
+    pub fn start(settings: Settings, target: Target, sink: Arc<dyn Sink>) -> io::Result<Self> {
+        let dialer = Dialer::new(&target.address)?;
+        let now = clock::now();
+        let shared = Arc::new(Shared {
+            settings,
+            target,
+            sink,
+            started: now,
+            last_ack: now.into(),
+            deadline: (now + settings.timeout).into(),
+            dead: false.into(),
+            stopping: false.into(),
+            connections: Mailbox::new(64),
+            sent: (0..REMEMBERED_PINGS).map(|_| Default::default()).collect(),
+            last_seq: 0.into(),
+            pinger_bell: Bell::new(),
+            reader_bell: Bell::new(),
+            checker_bell: Bell::new(),
+        });
+        let [a, b, c] = [(); 3].map(|()| shared.clone());
+        // Filled in one by one, so that a failure stops the threads that did start.
+        let mut detector = Self { shared, pinger: None, reader: None, checker: None };
+        detector.pinger = Some(thread::timing("pinger", move || pinger::run(&a))?);
+        detector.reader = Some(thread::timing("reader", move || reader::run(&b, dialer))?);
+        detector.checker = Some(thread::timing("checker", move || checker::run(&c))?);
+        Ok(detector)
+    }
+
+    pub fn is_dead(&self) -> bool {
+        self.shared.dead.load(SeqCst)
+    }
+
+    /// When the peer last answered, if it ever has.
+    pub fn last_ack(&self) -> Option<Nanos> {
+        Some(self.shared.heard().at).filter(|&at| at != self.shared.started)
+    }
+
+    /// Tells the threads to end, without waiting for them.
+    pub fn request_stop(&self) {
+        let shared = &self.shared;
+        shared.stopping.store(true, SeqCst);
+        for bell in [&shared.checker_bell, &shared.pinger_bell, &shared.reader_bell] {
+            bell.ring();
+        }
+    }
+
+    /// Waits for the pinger and the checker. The reader ends by itself within its socket timeout,
+    /// and reports nothing more.
+    pub fn stop(&mut self) -> Remains {
+        self.request_stop();
+        Remains {
+            wake_late_us: self.checker.take().and_then(|t| t.join().ok()).unwrap_or_default(),
+            connection: self.pinger.take().and_then(|t| t.join().ok()).flatten(),
+        }
+    }
+
+    /// Like `stop`, and also waits until the reader has let go of the connection.
+    pub fn stop_reading(&mut self) -> Remains {
+        let remains = self.stop();
+        self.reader.take().map(JoinHandle::join);
+        remains
+    }
+}
+
+impl Drop for Detector {
+    fn drop(&mut self) {
+        self.request_stop();
+    }
+}

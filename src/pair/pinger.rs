@@ -1,0 +1,48 @@
+//! The pinger: one ping per interval, on an absolute schedule.
+
+use super::detector::Shared;
+use crate::base::grid::Grid;
+use crate::eventlog::{Class, name};
+use crate::os::clock::{self, Stamp};
+use std::io::Write;
+use std::net::{Shutdown, TcpStream};
+use std::sync::Arc;
+
+/// Returns the connection that it last used.
+pub fn run(shared: &Shared) -> Option<Arc<TcpStream>> {
+    let (mut connection, mut line) = (None, Vec::with_capacity(512));
+    // The schedule starts with the first connection, so that the first ping goes at once.
+    while connection.is_none() && !shared.finished() {
+        shared.pinger_bell.wait();
+        connection = shared.connections.take().flatten();
+    }
+    let mut grid = Grid::new(clock::now(), shared.settings.interval);
+    loop {
+        let due = grid.due();
+        shared.pinger_bell.wait_until(due);
+        let at = Stamp::now();
+        if shared.finished() {
+            return connection;
+        }
+        while let Some(fresh) = shared.connections.take() {
+            connection = fresh;
+        }
+        let (Some(slot), Some(stream)) = (grid.advance(at.mono), &connection) else { continue };
+
+        // `seq` counts intervals, not pings, so a gap in it shows what was skipped.
+        let seq = slot + 1;
+        line.clear();
+        (shared.target.ping)(seq, at, &mut line);
+        shared.note_sent(seq, at.mono);
+        // Recorded first, so that the ack cannot overtake it in the log; flushed after the
+        // write, so that waking the log's writer is not part of the round trip.
+        let event = shared.event(name::PING_SENT, at).number("seq", seq);
+        shared.sink.record(Class::Heartbeat, event.micros("wake_late_us", at.mono - due));
+        if (&**stream).write_all(&line).is_err() {
+            // Half a ping may be on the wire. The reader sees the shutdown and connects again.
+            let _ = stream.shutdown(Shutdown::Both);
+            connection = None;
+        }
+        shared.sink.flush();
+    }
+}

@@ -1,0 +1,135 @@
+//! The reader: owns the connection, and stores the time of each ack. It never declares anything.
+
+use super::{detector::Shared, dialer::Dialer};
+use crate::detect::{Estimator, Heard};
+use crate::eventlog::{Class, name};
+use crate::os::clock::{self, MS, Nanos, SECOND, Stamp};
+use crate::wire::framing::{Lines, timed_out};
+use crate::wire::message::Message;
+use std::net::{Shutdown, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+/// How long a socket call may block, and so how long a stop may go unnoticed.
+const SOCKET_TIMEOUT: Duration = Duration::from_millis(250);
+const MAX_ACK_BYTES: usize = 64 * 1024;
+
+struct Reader<'a> {
+    shared: &'a Shared,
+    estimator: Estimator,
+    /// Connections in a row that gave no ack.
+    fruitless: u32,
+    /// The last trouble logged, so that a retry loop does not repeat it.
+    trouble: Option<String>,
+}
+
+pub fn run(shared: &Shared, mut dialer: Dialer) {
+    let settings = &shared.settings;
+    let estimator = Estimator::new(settings.policy, settings.interval, settings.timeout);
+    let mut reader = Reader { shared, estimator, fruitless: 0, trouble: None };
+    while !shared.finished() {
+        let retry_at = clock::now() + (settings.interval / 2).clamp(5 * MS, 500 * MS);
+        match dialer.connect(Duration::from_nanos(settings.timeout.clamp(SECOND, 3 * SECOND))) {
+            Ok(stream) => reader.use_connection(Arc::new(stream)),
+            Err(error) => reader.report("peer_connect_failed", error),
+        }
+        shared.reader_bell.wait_until(retry_at);
+    }
+}
+
+impl Reader<'_> {
+    fn use_connection(&mut self, stream: Arc<TcpStream>) {
+        let shared = self.shared;
+        let _ = stream.set_read_timeout(Some(SOCKET_TIMEOUT));
+        let _ = stream.set_write_timeout(Some(SOCKET_TIMEOUT));
+        if self.fruitless == 0 {
+            shared.sink.emit(Class::Info, shared.event("peer_connected", Stamp::now()));
+        }
+        shared.connections.post(Some(stream.clone()), &shared.pinger_bell);
+        self.fruitless = self.fruitless.saturating_add(1);
+        if let Err(why) = self.read_acks(&stream) {
+            let _ = stream.shutdown(Shutdown::Both);
+            // Lets the pinger drop the connection before it logs a ping into it.
+            shared.connections.post(None, &shared.pinger_bell);
+            self.report("peer_disconnected", why);
+        }
+    }
+
+    fn read_acks(&mut self, mut stream: &TcpStream) -> Result<(), String> {
+        let (opened, mut lines) = (clock::now(), Lines::new(MAX_ACK_BYTES));
+        loop {
+            let result = lines.fill(&mut stream);
+            let at = Stamp::now();
+            if self.shared.stopping.load(SeqCst) {
+                return Ok(());
+            }
+            match result {
+                Ok(0) => return Err("closed by the peer".into()),
+                Err(error) if !timed_out(&error) => return Err(error.to_string()),
+                _ => {}
+            }
+            while let Some(line) = lines.next_line() {
+                self.take(line, at);
+            }
+            if self.half_open(at.mono, opened) {
+                return Err("silent for too long; replacing the connection".into());
+            }
+        }
+    }
+
+    fn half_open(&self, now: Nanos, opened: Nanos) -> bool {
+        let Shared { settings, target, dead, .. } = self.shared;
+        // Patience grows, or a link slower than the first allowance would never deliver an ack.
+        let allowance = settings.timeout.max(2 * settings.interval).max(500 * MS);
+        let patience = allowance * u64::from(self.fruitless.clamp(1, 4));
+        let silence = now.saturating_sub(opened.max(self.shared.heard().at));
+        target.recover && dead.load(SeqCst) && silence > patience
+    }
+
+    fn take(&mut self, line: &[u8], at: Stamp) {
+        let expected = self.shared.target.answerer.as_deref();
+        match Message::parse(line) {
+            Ok(Message::Ack { seq, node, .. })
+                if expected.is_none() || expected == node.as_deref() =>
+            {
+                self.ack(seq, at);
+            }
+            Ok(Message::Ack { .. }) => {
+                self.report("peer_error", "another node answers here".into())
+            }
+            Ok(Message::Error { error }) => self.report("peer_error", error.into_owned()),
+            Ok(_) => self.report("peer_error", "the answer is not an ack".into()),
+            Err(error) => self.report("peer_error", error),
+        }
+    }
+
+    fn ack(&mut self, seq: Option<u64>, at: Stamp) {
+        let shared = self.shared;
+        let deadline = self.estimator.heard(at.mono, seq);
+        let replaced = shared.store_heard(Heard { at: at.mono, deadline });
+
+        // A peer that does not echo `seq` is taken to answer the latest ping.
+        let seq = seq.unwrap_or_else(|| shared.last_seq.load(SeqCst));
+        let mut event = shared.event(name::ACK_RECEIVED, at).number("seq", seq);
+        if let Some(round_trip) = shared.sent_at(seq).and_then(|sent| at.mono.checked_sub(sent)) {
+            event = event.micros("rtt_us", round_trip);
+        }
+        shared.sink.emit(Class::Heartbeat, event);
+        if deadline < replaced || shared.dead.load(SeqCst) {
+            shared.checker_bell.ring();
+        }
+        if self.trouble.take().is_some() && self.fruitless > 1 {
+            shared.sink.emit(Class::Info, shared.event("peer_connected", at));
+        }
+        self.fruitless = 0;
+    }
+
+    fn report(&mut self, event: &'static str, error: String) {
+        if self.trouble.as_ref() != Some(&error) && !self.shared.stopping.load(SeqCst) {
+            let event = self.shared.event(event, Stamp::now()).with("error", &error);
+            self.shared.sink.emit(Class::Warning, event);
+            self.trouble = Some(error);
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! Answers pings, GET and SET.
+
+use super::store::Store;
+use crate::base::text::clip;
+use crate::eventlog::{Class, Event, Log, Sink};
+use crate::wire::listener::Service;
+use crate::wire::message::Message;
+use crate::wire::serve::{Exchange, serve_lines};
+use std::net::TcpStream;
+
+/// Longer keys and values are cut in the log.
+const LOGGED_BYTES: usize = 256;
+
+pub struct PairService {
+    store: Store,
+    /// Where KV events go, if anywhere.
+    log: Option<Log>,
+}
+
+impl Service for PairService {
+    fn serve(&self, stream: &TcpStream) {
+        serve_lines(stream, |message, exchange| self.answer(message, exchange));
+    }
+}
+
+impl PairService {
+    pub fn new(max_store_bytes: usize, log: Option<Log>) -> Self {
+        Self { store: Store::new(max_store_bytes), log }
+    }
+
+    fn answer(&self, message: Message, Exchange { reply, class }: Exchange) {
+        if let Message::Ping { seq, .. } = message {
+            return Message::ack(seq).write(reply);
+        }
+        class.leave_realtime();
+        match message {
+            Message::Get { key } => {
+                self.log("kv_get", &key, None, |event| event);
+                let value = self.store.get(&key);
+                let (value, ok) = (value.as_deref(), value.is_some());
+                self.log("kv_resp", &key, value, |event| event.with("ok", ok));
+                Message::Got { key, value: value.map(Into::into), ok }.write(reply);
+            }
+            Message::Set { key, value } => {
+                self.log("kv_set", &key, Some(&value), |event| event);
+                let ok = self.store.set(&key, &value);
+                self.log("kv_resp", &key, None, |event| event.with("ok", ok));
+                let error = (!ok).then(|| "the store is full; raise --max_store_mb".into());
+                Message::Stored { key, ok, error }.write(reply);
+            }
+            _ => Message::error("this node answers HEARTBEAT_PING, KV_GET and KV_SET").write(reply),
+        }
+        if let Some(log) = &self.log {
+            log.flush();
+        }
+    }
+
+    fn log(
+        &self,
+        name: &'static str,
+        key: &str,
+        value: Option<&str>,
+        more: impl Fn(Event) -> Event,
+    ) {
+        let Some(log) = &self.log else { return };
+        let mut event = more(Event::now(name).with("key", clip(key, LOGGED_BYTES)));
+        if let Some(value) = value {
+            event = event.with("value", clip(value, LOGGED_BYTES));
+        }
+        if key.len().max(value.map_or(0, str::len)) > LOGGED_BYTES {
+            event = event.with("truncated", true);
+        }
+        log.record(Class::Bulk, event);
+    }
+}

@@ -1,0 +1,183 @@
+//! The leader, for programs that embed it.
+
+use super::table::{DEFAULT_MAX_WORKERS, MAX_ID_BYTES};
+use super::{Leader, LeaderService};
+use crate::base::{notifier::Notifier, thread::lock};
+use crate::detect::Settings;
+use crate::eventlog::{Class, Event, Sink, name};
+use crate::os::clock;
+use crate::wire::{listener::Listener, message::WorkerPing};
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+use std::{fmt, io};
+
+const QUEUED_FAILURES: usize = 1_000_000;
+const MAX_CONNECTIONS: usize = 15_000;
+
+/// A worker whose tasks are lost.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Failure {
+    /// The id that it pinged with.
+    pub worker_id: String,
+    /// What happened to it.
+    pub cause: Cause,
+}
+
+/// Why a worker counts as failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Cause {
+    /// It was silent past its deadline, and has been removed from the table.
+    Silent,
+    /// It came back with a higher generation, and is still in the table.
+    Restarted,
+}
+
+/// Why a ping was not accepted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Refused {
+    /// The id is empty or longer than 256 bytes.
+    BadId,
+    /// The worker is new and the table is at its limit.
+    TableFull,
+}
+
+impl fmt::Display for Refused {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::BadId => write!(f, "a worker id must be 1 to {MAX_ID_BYTES} bytes long"),
+            Self::TableFull => f.write_str("too many workers; raise the leader's max_workers"),
+        }
+    }
+}
+
+impl std::error::Error for Refused {}
+
+/// Listens for workers' heartbeats, and reports those that fall silent. Dropping it stops it.
+///
+/// Every method takes `&self`: share it in an `Arc`. A callback that calls back into the detector
+/// should hold a `Weak`, or the detector is never dropped.
+///
+/// ```
+/// use kvnode::{FailureDetector, Settings};
+/// use std::{sync::mpsc, time::Duration};
+///
+/// let settings = Settings::new(Duration::from_millis(20), Duration::from_millis(100));
+/// let (sender, failures) = mpsc::channel();
+/// let detector = FailureDetector::new(settings, move |failure| {
+///     let _ = sender.send(failure);
+/// })?;
+/// detector.ping("worker-1")?;
+/// assert_eq!(detector.worker_count(), 1);
+/// detector.start()?;
+///
+/// assert_eq!(failures.recv()?.worker_id, "worker-1");
+/// assert_eq!(detector.time_since_last_heartbeat("worker-1"), None);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct FailureDetector {
+    leader: Arc<Leader>,
+    listeners: Mutex<Vec<Listener>>,
+}
+
+impl FailureDetector {
+    /// `on_failure` runs on a thread of its own, one failure at a time and in order. It may be
+    /// slow, panic, or call the detector, without harming detection.
+    pub fn new(
+        settings: Settings,
+        on_failure: impl FnMut(Failure) + Send + 'static,
+    ) -> io::Result<Self> {
+        let sink = Arc::new(Notifier::start(QUEUED_FAILURES, on_failure)?);
+        Ok(Self {
+            leader: Leader::new(settings, DEFAULT_MAX_WORKERS, sink),
+            listeners: Mutex::default(),
+        })
+    }
+
+    /// Changes the limit on the table, which starts at 100,000 workers.
+    #[must_use]
+    pub fn max_workers(self, limit: usize) -> Self {
+        self.leader.set_max_workers(limit);
+        self
+    }
+
+    /// Starts checking. It does nothing if the detector is running.
+    pub fn start(&self) -> io::Result<()> {
+        self.leader.start()
+    }
+
+    /// Stops checking, without waiting for a callback. The table and the listeners stay, so pings
+    /// still count and `start` carries on from there.
+    pub fn stop(&self) {
+        self.leader.stop();
+    }
+
+    /// Whether it is between `start` and `stop`.
+    pub fn is_running(&self) -> bool {
+        self.leader.is_running()
+    }
+
+    /// Also takes pings over TCP, as `kvnode --role leader` does, until the detector is dropped.
+    /// Returns the address in use; port 0 picks a free one.
+    pub fn listen(&self, address: impl ToSocketAddrs) -> io::Result<SocketAddr> {
+        let socket = TcpListener::bind(address)?;
+        let (address, service) =
+            (socket.local_addr()?, Arc::new(LeaderService(self.leader.clone())));
+        lock(&self.listeners).push(Listener::start(socket, MAX_CONNECTIONS, service)?);
+        Ok(address)
+    }
+
+    /// Records a heartbeat, and registers the worker if it is not in the table. A ping that races
+    /// the worker's expiry either saves it or registers it afresh after the failure.
+    pub fn ping(&self, worker_id: &str) -> Result<(), Refused> {
+        self.leader.ping(&WorkerPing { worker_id: worker_id.into(), ..Default::default() })
+    }
+
+    /// Forgets a worker without reporting a failure. False if it was not in the table.
+    pub fn remove_worker(&self, worker_id: &str) -> bool {
+        self.leader.leave(worker_id, None)
+    }
+
+    /// How many workers are in the table.
+    pub fn worker_count(&self) -> usize {
+        self.leader.count()
+    }
+
+    /// `None` if the worker is not in the table.
+    pub fn time_since_last_heartbeat(&self, worker_id: &str) -> Option<Duration> {
+        let last = self.leader.last_heartbeat(worker_id)?;
+        Some(Duration::from_nanos(clock::now().saturating_sub(last)))
+    }
+}
+
+impl Drop for FailureDetector {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+impl fmt::Debug for FailureDetector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FailureDetector")
+            .field("workers", &self.worker_count())
+            .finish_non_exhaustive()
+    }
+}
+
+impl Sink for Notifier<Failure> {
+    fn record(&self, _: Class, event: Event) {
+        let cause = match event.name {
+            name::DECLARED_DEAD => Cause::Silent,
+            name::WORKER_RESTARTED => Cause::Restarted,
+            _ => return,
+        };
+        self.queue(Failure { worker_id: event.peer.as_deref().unwrap_or_default().into(), cause });
+    }
+
+    fn flush(&self) {
+        Notifier::flush(self);
+    }
+}

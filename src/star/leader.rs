@@ -1,0 +1,186 @@
+//! The leader's table behind a lock, and the thread that checks it.
+
+use super::Refused;
+use super::table::{Report, Table};
+use crate::base::histogram::{Histogram, Percentiles};
+use crate::base::thread::{self, lock};
+use crate::base::{mailbox::Mailbox, rng::Rng};
+use crate::detect::{Schedule, Settings};
+use crate::eventlog::{Class, Event, Sink, name};
+use crate::os::bell::Bell;
+use crate::os::clock::{self, MS, Nanos, Stamp, US};
+use crate::wire::message::WorkerPing;
+use crossbeam_channel::{Sender, bounded};
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+type Listing = Arc<Vec<(Arc<str>, Nanos)>>;
+
+pub struct Leader {
+    settings: Settings,
+    /// Held only for in-memory steps. Events are recorded under it, which keeps a death and the
+    /// registration that follows it in order.
+    table: Mutex<Table>,
+    sink: Arc<dyn Sink>,
+    listing_requests: Mailbox<Sender<Listing>>,
+    stopping: AtomicBool,
+    bell: Bell,
+    checker: Mutex<Option<JoinHandle<Percentiles>>>,
+}
+
+impl Leader {
+    pub fn new(settings: Settings, max_workers: usize, sink: Arc<dyn Sink>) -> Arc<Self> {
+        Arc::new(Self {
+            settings,
+            table: Mutex::new(Table::new(settings, max_workers)),
+            sink,
+            listing_requests: Mailbox::new(256),
+            stopping: false.into(),
+            bell: Bell::new(),
+            checker: Mutex::new(None),
+        })
+    }
+
+    pub fn start(self: &Arc<Self>) -> io::Result<()> {
+        let mut checker = lock(&self.checker);
+        if checker.is_none() {
+            self.stopping.store(false, SeqCst);
+            let leader = self.clone();
+            *checker = Some(thread::timing("checker", move || leader.check_until_stopped())?);
+        }
+        Ok(())
+    }
+
+    /// Returns how late the checker's wakes were, in microseconds.
+    pub fn stop(&self) -> Percentiles {
+        let mut checker = lock(&self.checker);
+        self.stopping.store(true, SeqCst);
+        self.bell.ring();
+        checker.take().and_then(|thread| thread.join().ok()).unwrap_or_default()
+    }
+
+    pub fn is_running(&self) -> bool {
+        lock(&self.checker).is_some()
+    }
+
+    pub fn ping(&self, ping: &WorkerPing) -> Result<(), Refused> {
+        // Stamped under the lock, so that time never runs backwards for the table.
+        self.change(|table, at| {
+            table.ping(at.mono, ping, |id, report| self.record(at, id, report, 0))
+        })
+    }
+
+    pub fn leave(&self, id: &str, generation: Option<u64>) -> bool {
+        self.change(|table, at| {
+            table.leave(id, generation, |id, report| self.record(at, id, report, 0))
+        })
+    }
+
+    pub fn set_max_workers(&self, limit: usize) {
+        lock(&self.table).max_workers = limit;
+    }
+
+    pub fn count(&self) -> usize {
+        lock(&self.table).count()
+    }
+
+    pub fn last_heartbeat(&self, id: &str) -> Option<Nanos> {
+        lock(&self.table).last_heartbeat(id)
+    }
+
+    /// Each worker and its last heartbeat. The checker makes the copy, at most once a check and for
+    /// all who ask, so no client can hold the table's lock for long. `None` if too many ask.
+    pub fn list(&self) -> Option<Listing> {
+        if !self.is_running() {
+            return Some(Arc::new(lock(&self.table).list()));
+        }
+        let (sender, answer) = bounded(1);
+        self.listing_requests.put(sender, 0);
+        answer
+            .recv_timeout(
+                Duration::from_nanos(self.settings.check_interval) + Duration::from_secs(5),
+            )
+            .ok()
+    }
+
+    fn change<T>(&self, step: impl FnOnce(&mut Table, Stamp) -> T) -> T {
+        let mut table = lock(&self.table);
+        let result = step(&mut table, Stamp::now());
+        drop(table);
+        self.sink.flush();
+        result
+    }
+
+    fn check_until_stopped(&self) -> Percentiles {
+        let mut schedule = Schedule::new(&self.settings, clock::now(), Rng::from_entropy().bits());
+        let mut plan = |table: &mut Table, now| {
+            let wake = schedule.next(now, table.next_deadline());
+            table.expect_check(Some(wake.at));
+            wake
+        };
+        let mut lateness = Histogram::default();
+        let mut wake = self.change(|table, at| plan(table, at.mono));
+        while !self.stopping.load(SeqCst) {
+            if self.bell.wait_exactly(wake.at, wake.spin) {
+                continue;
+            }
+            wake = self.change(|table, at| {
+                let late = at.mono.saturating_sub(wake.at);
+                lateness.record(late / US);
+                if late >= self.settings.stall_threshold() {
+                    let event = Event::new(name::OBSERVER_STALLED, at).micros("stalled_us", late);
+                    self.sink.record(Class::Warning, event);
+                }
+                table.expire(at.mono, |id, report| self.record(at, id, report, late));
+                plan(table, at.mono)
+            });
+            self.answer_listings();
+        }
+        lock(&self.table).expect_check(None);
+        self.answer_listings();
+        lateness.percentiles()
+    }
+
+    fn answer_listings(&self) {
+        // Gathered first, so that nobody gets a copy made before they asked.
+        let askers: Vec<_> =
+            std::iter::from_fn(|| self.listing_requests.take()).take(256).collect();
+        if !askers.is_empty() {
+            let listing = Arc::new(lock(&self.table).list());
+            askers.iter().for_each(|asker| drop(asker.try_send(listing.clone())));
+        }
+    }
+
+    fn record(&self, at: Stamp, id: &Arc<str>, report: Report, late: Nanos) {
+        let event = |name| Event::new(name, at).peer(id.clone());
+        let (class, event) = match report {
+            Report::Heartbeat => (Class::Heartbeat, event("hb_ping_recv")),
+            Report::Registered { generation } => {
+                (Class::Info, event(name::WORKER_REGISTERED).with("generation", generation))
+            }
+            Report::Left => (Class::Info, event(name::WORKER_LEFT)),
+            Report::Restarted { from, to } => {
+                let event = event(name::WORKER_RESTARTED).number("generation", to);
+                (Class::Vital, event.number("previous_generation", from))
+            }
+            Report::Dead { overshoot, silence } => {
+                let event = event(name::DECLARED_DEAD).micros("overshoot_us", overshoot);
+                (Class::Vital, event.micros("wake_late_us", late).micros("silence_us", silence))
+            }
+            Report::SlowInterval { interval } => {
+                let (interval_ms, timeout_ms) = (interval / MS, self.settings.timeout / MS);
+                let event =
+                    event("worker_interval_too_long").number("worker_interval_ms", interval_ms);
+                let message = format!(
+                    "worker {id} pings every {interval_ms} ms, over a third of the {timeout_ms} ms \
+                     timeout; shorten its interval or raise the timeout"
+                );
+                (Class::Warning, event.notice(message))
+            }
+        };
+        self.sink.record(class, event);
+    }
+}

@@ -1,0 +1,54 @@
+//! The leader's side of the line protocol.
+
+use super::Leader;
+use crate::os::clock::{self, MS};
+use crate::wire::listener::Service;
+use crate::wire::message::{Message, WorkerRow};
+use crate::wire::serve::{Exchange, serve_lines};
+use std::net::TcpStream;
+use std::sync::Arc;
+
+pub struct LeaderService(pub Arc<Leader>);
+
+impl Service for LeaderService {
+    fn serve(&self, stream: &TcpStream) {
+        serve_lines(stream, |message, Exchange { reply, class }| match message {
+            Message::WorkerPing(ping) => match self.0.ping(&ping) {
+                Ok(()) => Message::ack(ping.seq).write(reply),
+                Err(refused) => Message::error(refused.to_string()).write(reply),
+            },
+            Message::Ping { seq, .. } => Message::ack(seq).write(reply),
+            Message::Leave { worker_id, generation } => {
+                let ok = self.0.leave(&worker_id, generation);
+                Message::Left { worker_id, ok }.write(reply);
+            }
+            Message::ListWorkers => {
+                class.leave_realtime();
+                self.list(reply);
+            }
+            _ => {
+                class.leave_realtime();
+                let error =
+                    "a leader answers WORKER_PING, WORKER_LEAVE, WORKERS and HEARTBEAT_PING";
+                Message::error(error).write(reply);
+            }
+        });
+    }
+}
+
+impl LeaderService {
+    fn list(&self, reply: &mut Vec<u8>) {
+        let Some(listing) = self.0.list() else {
+            return Message::error("too many WORKERS requests at once; try again").write(reply);
+        };
+        let now = clock::now();
+        let mut workers: Vec<_> = (listing.iter())
+            .map(|(id, last)| WorkerRow {
+                worker_id: (**id).into(),
+                since_last_ms: now.saturating_sub(*last) / MS,
+            })
+            .collect();
+        workers.sort_unstable_by(|a, b| a.worker_id.cmp(&b.worker_id));
+        Message::Workers { count: workers.len(), workers }.write(reply);
+    }
+}

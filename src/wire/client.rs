@@ -1,0 +1,127 @@
+//! The calling side: addresses, connecting, and one request at a time.
+
+use super::framing::{Lines, MAX_LINE, timed_out};
+use super::message::Message;
+use std::fmt;
+use std::io::{self, Write};
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
+use std::str::FromStr;
+use std::time::Duration;
+
+/// `host:port`, checked for shape but not yet looked up.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Address(String);
+
+impl FromStr for Address {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim();
+        let name_char = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
+        let sound = text.rsplit_once(':').is_some_and(|(host, port)| {
+            let named = (1..=253).contains(&host.len()) && host.chars().all(name_char);
+            port.parse::<u16>().is_ok_and(|port| port > 0)
+                && (named || text.parse::<SocketAddr>().is_ok())
+        });
+        sound
+            .then(|| Self(text.into()))
+            .ok_or("expected HOST:PORT, like 127.0.0.1:8002, node-b:8002 or [::1]:8002")
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        Self(address.to_string())
+    }
+}
+
+impl Address {
+    /// The address, if it needs no lookup.
+    pub fn literal(&self) -> Option<SocketAddr> {
+        self.0.parse().ok()
+    }
+
+    /// May wait on DNS.
+    pub fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
+        Ok(self.0.to_socket_addrs()?.collect())
+    }
+
+    pub fn connect(&self, timeout: Duration) -> io::Result<TcpStream> {
+        connect(&self.resolve()?, timeout)
+    }
+}
+
+/// Connects to the first address that answers. `timeout` also becomes the socket's timeouts.
+pub fn connect(addresses: &[SocketAddr], timeout: Duration) -> io::Result<TcpStream> {
+    let attempt = |address: &SocketAddr| {
+        let stream = TcpStream::connect_timeout(address, timeout)?;
+        // Retrying a closed local port can, by chance, connect the socket to itself.
+        if stream.local_addr()? == *address {
+            return Err(io::ErrorKind::ConnectionRefused.into());
+        }
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(timeout))?;
+        stream.set_write_timeout(Some(timeout))?;
+        Ok(stream)
+    };
+    let none = Err(io::Error::other("the name has no address"));
+    addresses.iter().fold(none, |so_far, address| so_far.or_else(|_| attempt(address)))
+}
+
+pub struct Client {
+    stream: TcpStream,
+    lines: Lines,
+    request: Vec<u8>,
+    reply: Vec<u8>,
+}
+
+impl Client {
+    pub fn connect(address: &Address, timeout: Duration) -> io::Result<Self> {
+        // An answer can be longer than any request: it repeats the key, or lists every worker.
+        let lines = Lines::new(128 * MAX_LINE);
+        Ok(Self { stream: address.connect(timeout)?, lines, request: vec![], reply: vec![] })
+    }
+
+    /// Sends a message and reads the answer. An `ERROR` answer becomes an error.
+    pub fn call(&mut self, request: &Message) -> io::Result<Message<'_>> {
+        self.request.clear();
+        request.write(&mut self.request);
+        self.stream.write_all(&self.request)?;
+        self.reply.clear();
+        while self.lines.next_line().map(|line| self.reply.extend_from_slice(line)).is_none() {
+            match self.lines.fill(&mut self.stream) {
+                Ok(0) => return Err(io::Error::other("the connection closed without an answer")),
+                Err(error) if timed_out(&error) => {
+                    return Err(io::Error::other("no answer in time"));
+                }
+                other => other?,
+            };
+        }
+        match Message::parse(&self.reply) {
+            Ok(Message::Error { error }) => Err(io::Error::other(error.into_owned())),
+            Ok(reply) => Ok(reply),
+            Err(error) => Err(io::Error::other(format!("unreadable answer: {error}"))),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_need_a_host_and_a_port() {
+        for good in ["127.0.0.1:1", "node-b.lan:8002", "[::1]:8002"] {
+            assert_eq!(good.parse::<Address>().unwrap().to_string(), good);
+        }
+        for bad in ["", "host", ":1", "host:0", "host:65536", "::1:80", "http://host:1"] {
+            assert!(bad.parse::<Address>().is_err(), "{bad}");
+        }
+    }
+}

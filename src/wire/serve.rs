@@ -1,0 +1,87 @@
+//! The request loop of a line-protocol connection.
+
+use super::framing::{Lines, MAX_LINE};
+use super::message::Message;
+use crate::os::clock::{self, SECOND};
+use crate::os::sched;
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::time::Duration;
+
+/// No heartbeat is this long.
+const HEARTBEAT_BYTES: usize = 4096;
+const REPLY_BATCH: usize = 32 * 1024;
+
+/// A connection keeps the real-time class only for as long as it carries nothing but heartbeats.
+#[derive(Default)]
+pub struct Class {
+    left: bool,
+}
+
+impl Class {
+    pub fn leave_realtime(&mut self) {
+        if !std::mem::replace(&mut self.left, true) {
+            sched::leave_realtime();
+        }
+    }
+}
+
+/// What a handler needs to answer one message.
+pub struct Exchange<'a> {
+    pub reply: &'a mut Vec<u8>,
+    pub class: &'a mut Class,
+}
+
+/// Answers messages until the client goes. A bad line gets an error and the connection goes on.
+pub fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message, Exchange)) {
+    let (mut lines, mut reply, mut class) = (Lines::new(MAX_LINE), Vec::new(), Class::default());
+    loop {
+        let ended = match lines.fill(&mut stream) {
+            // A client may end its last message with the end of the stream.
+            Ok(0) => lines.fill(&mut &b"\n"[..]).is_ok(),
+            Ok(_) => false,
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                return hang_up(stream, &Message::error(error.to_string()).to_line());
+            }
+            Err(_) => return,
+        };
+        if lines.pending().len() > HEARTBEAT_BYTES {
+            class.leave_realtime();
+        }
+        while let Some(line) = lines.next_line() {
+            match Message::parse(line) {
+                Ok(message) => {
+                    answer(message, Exchange { reply: &mut reply, class: &mut class });
+                }
+                Err(error) => {
+                    class.leave_realtime();
+                    Message::error(error).write(&mut reply);
+                }
+            }
+            if reply.len() > REPLY_BATCH && send(stream, &mut reply).is_err() {
+                return;
+            }
+        }
+        if send(stream, &mut reply).is_err() || ended {
+            return;
+        }
+    }
+}
+
+fn send(mut stream: &TcpStream, reply: &mut Vec<u8>) -> io::Result<()> {
+    stream.write_all(reply)?;
+    reply.clear();
+    reply.shrink_to(2 * REPLY_BATCH);
+    Ok(())
+}
+
+/// Sends last words and reads on for a moment: closing on unread data would reset the connection,
+/// and the client might never see them.
+pub fn hang_up(mut stream: &TcpStream, last_words: &[u8]) {
+    sched::leave_realtime();
+    let _ = stream.write_all(last_words);
+    let _ = stream.shutdown(Shutdown::Write);
+    let _ = stream.set_read_timeout(Some(Duration::from_secs(1)));
+    let (until, mut waste) = (clock::now() + 2 * SECOND, vec![0; 16 * 1024]);
+    while clock::now() < until && stream.read(&mut waste).is_ok_and(|count| count > 0) {}
+}

@@ -1,0 +1,93 @@
+//! Reads a text file line by line, however it was saved, in bounded memory.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::Path;
+
+const MAX_LINE: usize = 8 * 1024 * 1024;
+/// Skipped lines named per file; the rest are counted.
+const NAMED_SKIPS: usize = 20;
+
+/// Calls `take` with each line that is not blank. Returns a note, by file and line, for each line
+/// that `take` refused.
+pub fn read(
+    path: &Path,
+    mut take: impl FnMut(&str) -> Result<(), String>,
+) -> io::Result<Vec<String>> {
+    let mut source = decoded(BufReader::with_capacity(64 * 1024, File::open(path)?))?;
+    let (mut line, mut notes, mut skipped) = (Vec::new(), Vec::new(), 0);
+    for number in 1u64.. {
+        line.clear();
+        if source.by_ref().take(MAX_LINE as u64).read_until(b'\n', &mut line)? == 0 {
+            break;
+        }
+        let outcome = if line.len() == MAX_LINE && !line.ends_with(b"\n") {
+            source.skip_until(b'\n')?;
+            Err(format!("the line is longer than {MAX_LINE} bytes"))
+        } else {
+            // Concatenated files carry a BOM each; a crash or a rotation can leave NULs.
+            let padding = |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\0' | '\x1a');
+            match std::str::from_utf8(&line).map(|text| text.trim_matches(padding)) {
+                Ok("") => Ok(()),
+                Ok(text) => take(text),
+                Err(_) => Err("the line is not UTF-8; save the file as UTF-8".into()),
+            }
+        };
+        if let Err(why) = outcome {
+            skipped += 1;
+            if skipped <= NAMED_SKIPS {
+                notes.push(format!("{}:{number}: skipped: {why}", path.display()));
+            }
+        }
+    }
+    if skipped > NAMED_SKIPS {
+        notes.push(format!("{}: {} more lines skipped", path.display(), skipped - NAMED_SKIPS));
+    }
+    Ok(notes)
+}
+
+fn decoded(mut file: BufReader<File>) -> io::Result<Box<dyn BufRead>> {
+    let head = file.fill_buf()?;
+    let unit: fn([u8; 2]) -> u16 = match head {
+        [0x1f, 0x8b, ..] | [b'P', b'K', 3, 4, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] => {
+            return Err(io::Error::other("the file is compressed; unpack it first"));
+        }
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+            return Err(io::Error::other("the file is UTF-32; save it as UTF-8"));
+        }
+        [0xff, 0xfe, ..] | [1..=127, 0, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] | [0, 1..=127, ..] => u16::from_be_bytes,
+        _ if head.contains(&b'\r') && !head.contains(&b'\n') => {
+            return Ok(Box::new(BufReader::new(CarriageReturns(file))));
+        }
+        _ => return Ok(Box::new(file)),
+    };
+    let mut bytes = file.bytes();
+    let units = std::iter::from_fn(move || Some(unit([bytes.next()?.ok()?, bytes.next()?.ok()?])));
+    let chars = char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER));
+    Ok(Box::new(BufReader::new(Utf8(chars))))
+}
+
+/// A file whose lines end in a lone CR.
+struct CarriageReturns<R>(R);
+
+impl<R: Read> Read for CarriageReturns<R> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let count = self.0.read(out)?;
+        out[..count].iter_mut().filter(|byte| **byte == b'\r').for_each(|byte| *byte = b'\n');
+        Ok(count)
+    }
+}
+
+struct Utf8<I>(I);
+
+impl<I: Iterator<Item = char>> Read for Utf8<I> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let mut count = 0;
+        while count + 4 <= out.len() {
+            let Some(c) = self.0.next() else { break };
+            count += c.encode_utf8(&mut out[count..]).len();
+        }
+        Ok(count)
+    }
+}

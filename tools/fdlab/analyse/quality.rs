@@ -1,0 +1,161 @@
+//! Runs recorded arrivals through a policy, and measures it as Chen, Toueg and Aguilera do.
+
+use super::recording::{Arrival, Stretch};
+use kvnode::internal::detect::{Change, Estimator, Heard, Verdict};
+use kvnode::internal::os::clock::{MS, Nanos};
+use kvnode::{Policy, Settings};
+use std::time::Duration;
+
+/// A detector to replay.
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    pub policy: Policy,
+    pub timeout_ms: u64,
+    /// Keep only every n-th heartbeat, as if the interval were n times as long.
+    pub multiple: u32,
+    pub pause_guard: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Quality {
+    pub heartbeats: u64,
+    pub mistakes: u64,
+    /// Every declaration: mistakes, injected outages, and a silence at the end.
+    pub deaths: u64,
+    /// Time during which the peer is known to have been alive.
+    pub observed_ms: f64,
+    mistaken_ms: f64,
+    /// Detection time, integrated over every moment at which a crash could have come.
+    detection_area: f64,
+    longest_patience_ms: f64,
+}
+
+impl Quality {
+    pub fn hours(&self) -> f64 {
+        self.observed_ms / 3_600_000.0
+    }
+
+    pub fn mistakes_per_hour(&self) -> f64 {
+        self.mistakes as f64 / self.hours()
+    }
+
+    pub fn mean_mistake_ms(&self) -> Option<f64> {
+        (self.mistakes > 0).then(|| self.mistaken_ms / self.mistakes as f64)
+    }
+
+    pub fn accuracy(&self) -> f64 {
+        1.0 - self.mistaken_ms / self.observed_ms
+    }
+
+    pub fn mean_detection_ms(&self, one_way_ms: f64) -> f64 {
+        self.detection_area / self.observed_ms + one_way_ms
+    }
+
+    /// For a crash just after the heartbeat that earned the most patience.
+    pub fn max_detection_ms(&self, one_way_ms: f64) -> f64 {
+        self.longest_patience_ms + one_way_ms
+    }
+
+    /// Adds the arrivals from `skip` on. Those before only warm the policy up.
+    pub fn add(
+        &mut self,
+        stretch: &Stretch,
+        arrivals: &[Arrival],
+        skip: usize,
+        candidate: &Candidate,
+    ) {
+        let millis = |span: Nanos| span as f64 / MS as f64;
+        let interval = stretch.interval_ms * MS * u64::from(candidate.multiple);
+        let mut estimator = Estimator::new(candidate.policy, interval, candidate.timeout_ms * MS);
+        let settings =
+            Settings::new(Duration::ZERO, Duration::ZERO).pause_guard(candidate.pause_guard);
+        let mut verdict = Verdict::new(&settings, true);
+        let mut stalls = stretch.stalls.iter().peekable();
+        let (mut heard, mut excused, mut mistaken) = (None, false, false);
+        for (index, arrival) in arrivals.iter().enumerate() {
+            excused |= arrival.excused || index < skip;
+            if candidate.multiple > 1 && arrival.slot % candidate.multiple != 0 {
+                continue;
+            }
+            if let Some(last @ Heard { at: since, .. }) = heard {
+                while let Some(&(from, until)) = stalls.next_if(|stall| stall.0 < arrival.at) {
+                    verdict.stalled(from, until, last);
+                }
+                let trusted_until = verdict.deadline(last).unwrap_or(since).max(since);
+                if let Some(Change::Dead { .. }) = verdict.check(arrival.at.saturating_sub(1), last)
+                {
+                    self.deaths += u64::from(index >= skip);
+                    mistaken = !excused;
+                    self.mistakes += u64::from(mistaken);
+                }
+                if !excused {
+                    let (gap, patience) =
+                        (millis(arrival.at - since), millis(trusted_until - since));
+                    let trusted = gap.min(patience);
+                    self.observed_ms += gap;
+                    self.mistaken_ms += if mistaken { gap - trusted } else { 0.0 };
+                    self.detection_area += trusted * (patience - trusted / 2.0);
+                    self.longest_patience_ms = self.longest_patience_ms.max(patience);
+                }
+            }
+            let seq = arrival.numbered.then(|| u64::from(arrival.slot / candidate.multiple));
+            let now = Heard { at: arrival.at, deadline: estimator.heard(arrival.at, seq) };
+            // A heartbeat that is stale on arrival revives nobody, and kills nobody by itself.
+            if verdict.deadline(now).is_none() {
+                verdict.check(arrival.at, now);
+            }
+            (heard, excused) = (Some(now), false);
+            self.heartbeats += u64::from(index >= skip);
+        }
+        let whole = arrivals.len() == stretch.arrivals.len();
+        let silent_to_the_end =
+            |last| matches!(verdict.check(stretch.end, last), Some(Change::Dead { .. }));
+        self.deaths += u64::from(whole && heard.is_some_and(silent_to_the_end));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use kvnode::internal::base::rng::Rng;
+
+    fn replay(slots: impl Iterator<Item = u32>, timeout_ms: u64) -> Quality {
+        let arrive =
+            |slot| Arrival { at: u64::from(slot) * 100 * MS, slot, numbered: true, excused: false };
+        let stretch = Stretch {
+            interval_ms: 100,
+            arrivals: slots.map(arrive).collect(),
+            ..Default::default()
+        };
+        let candidate =
+            Candidate { policy: Policy::fixed(), timeout_ms, multiple: 1, pause_guard: false };
+        let mut quality = Quality::default();
+        quality.add(&stretch, &stretch.arrivals, 0, &candidate);
+        quality
+    }
+
+    #[test]
+    fn one_long_gap_is_one_mistake_that_lasts_until_the_next_ack() {
+        let quality = replay((0..=45).chain(55..=100), 400);
+        assert_eq!((quality.mistakes, quality.mean_mistake_ms()), (1, Some(600.0)));
+        assert!((quality.accuracy() - 0.94).abs() < 1e-9);
+    }
+
+    #[test]
+    fn on_a_clean_link_detection_takes_the_timeout_less_half_an_interval() {
+        let quality = replay(0..100, 400);
+        assert_eq!((quality.mean_detection_ms(0.0), quality.max_detection_ms(0.0)), (350.0, 400.0));
+    }
+
+    #[test]
+    fn under_independent_loss_the_mistake_rate_follows_the_theory() {
+        const PINGS: u32 = 400_000;
+        for (loss, k) in [(0.1f64, 1), (0.1, 2), (0.3, 4)] {
+            let mut rng = Rng::new(k);
+            let found =
+                replay((0..PINGS).filter(|_| !rng.chance(loss)), 100 * k + 50).mistakes as f64;
+            let expected = f64::from(PINGS) * (1.0 - loss) * loss.powi(k as i32);
+            assert!((found - expected).abs() < 4.0 * expected.sqrt(), "{found} against {expected}");
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Quantiles, and how far to trust them.
+
+use kvnode::internal::base::rng::Rng;
+
+const RESAMPLES: usize = 1000;
+
+/// Values in ascending order.
+#[derive(Clone, Debug, Default)]
+pub struct Sorted(Vec<f64>);
+
+impl FromIterator<f64> for Sorted {
+    fn from_iter<I: IntoIterator<Item = f64>>(values: I) -> Self {
+        let mut values: Vec<_> = values.into_iter().collect();
+        values.sort_unstable_by(f64::total_cmp);
+        Self(values)
+    }
+}
+
+impl Sorted {
+    pub fn values(&self) -> &[f64] {
+        &self.0
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Linear interpolation between ranks, as NumPy's default.
+    pub fn quantile(&self, share: f64) -> Option<f64> {
+        let rank = self.0.len().checked_sub(1)? as f64 * share;
+        let (below, above) = (self.0[rank.floor() as usize], self.0[rank.ceil() as usize]);
+        Some(below + (above - below) * rank.fract())
+    }
+
+    pub fn median(&self) -> Option<f64> {
+        self.quantile(0.5)
+    }
+
+    pub fn iqr(&self) -> Option<f64> {
+        Some(self.quantile(0.75)? - self.quantile(0.25)?)
+    }
+
+    pub fn mean(&self) -> Option<f64> {
+        (!self.0.is_empty()).then(|| self.0.iter().sum::<f64>() / self.0.len() as f64)
+    }
+
+    /// A percentile means little with fewer than five samples beyond it.
+    pub fn supports(&self, share: f64) -> bool {
+        share >= 1.0 || self.0.len() as f64 * (1.0 - share) >= 5.0 - 1e-9
+    }
+}
+
+/// For each share, the quantile of many resamples. Whole groups are drawn, because the samples
+/// within one trial are not independent.
+pub fn bootstrap<const N: usize>(
+    groups: &[Vec<f64>],
+    shares: [f64; N],
+    rng: &mut Rng,
+) -> Vec<[f64; N]> {
+    let resample = |_| {
+        let drawn = (0..groups.len()).flat_map(|_| groups[rng.index(groups.len())].iter().copied());
+        let sorted: Sorted = drawn.collect();
+        shares.map(|share| sorted.quantile(share).unwrap_or(f64::NAN))
+    };
+    (0..RESAMPLES).map(resample).collect()
+}
+
+/// The mean of a Poisson count at which seeing `count` or fewer has this `chance`.
+fn poisson_mean(count: u64, chance: f64) -> f64 {
+    let at_most = |mean: f64| {
+        // Summed in logarithms, since e^-mean underflows for large counts.
+        let log_terms = (1..=count).scan(-mean, |log, k| {
+            *log += (mean / k as f64).ln();
+            Some(*log)
+        });
+        (-mean).exp() + log_terms.map(f64::exp).sum::<f64>()
+    };
+    let (mut low, mut high) = (0.0, 2.0 * count as f64 + 20.0);
+    for _ in 0..40 {
+        let middle = (low + high) / 2.0;
+        if at_most(middle) > chance { low = middle } else { high = middle }
+    }
+    high
+}
+
+/// The most events to expect, at 95% confidence, after seeing `count`. About 3 for none.
+pub fn poisson_upper(count: u64) -> f64 {
+    poisson_mean(count, 0.05)
+}
+
+/// The exact two-sided 95% interval of a count.
+pub fn poisson_interval(count: u64) -> (f64, f64) {
+    (
+        count.checked_sub(1).map_or(0.0, |fewer| poisson_mean(fewer, 0.975)),
+        poisson_mean(count, 0.025),
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quartiles_interpolate_as_numpy_does() {
+        let sorted: Sorted = [10.0, 2.0, 1.0, 3.0].into_iter().collect();
+        assert_eq!((sorted.median(), sorted.iqr()), (Some(2.5), Some(3.0)));
+        assert_eq!(Sorted::default().median(), None);
+    }
+
+    #[test]
+    fn poisson_bounds_match_the_tables() {
+        assert!((poisson_upper(0) - 2.996).abs() < 1e-3);
+        let (low, high) = poisson_interval(10);
+        assert!((low - 4.795).abs() < 1e-3 && (high - 18.390).abs() < 1e-3);
+        assert!((poisson_upper(10_000) - 10_166.0).abs() < 1.0);
+    }
+}

@@ -1,0 +1,252 @@
+//! Gives each run its one outcome.
+
+use super::discover::RunFolder;
+use super::evidence::{self, Evidence};
+use super::fault::Fault;
+use super::record::Moment;
+use std::path::PathBuf;
+
+/// Both wall-clock stamps are cut to a millisecond, so they can honestly be this far out.
+const CLOCK_STEP_MS: f64 = 2.0;
+/// A killed process can finish an answer that it has begun, but not one asked for this much later.
+const DYING_US: f64 = 2000.0;
+/// A wake this late is the machine's doing, whatever the timer.
+pub const DISTURBED_US: f64 = 5000.0;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Outcome {
+    Detected(Latency),
+    Survived,
+    FalsePositive,
+    Undetected,
+    Invalid(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Latency {
+    pub wall_ms: f64,
+    pub mono_us: Option<f64>,
+}
+
+impl Latency {
+    pub fn best_ms(self) -> f64 {
+        self.mono_us.map_or(self.wall_ms, |us| us / 1000.0)
+    }
+}
+
+impl Outcome {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Detected(_) => "detected",
+            Self::Survived => "survived",
+            Self::FalsePositive => "false_positive",
+            Self::Undetected => "undetected",
+            Self::Invalid(_) => "invalid",
+        }
+    }
+
+    pub fn reason(&self) -> Option<&str> {
+        if let Self::Invalid(reason) = self { Some(reason) } else { None }
+    }
+}
+
+#[derive(Debug)]
+pub struct Trial {
+    pub run_id: String,
+    pub folder: PathBuf,
+    /// The interval and the timeout.
+    pub timing: Option<(u64, u64)>,
+    pub outcome: Outcome,
+    pub evidence: Evidence,
+}
+
+pub fn default_wait_ms(timeout_ms: u64) -> u64 {
+    5 * timeout_ms + 2000
+}
+
+/// The trials in a folder; at least one.
+pub fn read(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> Vec<Trial> {
+    let runs = evidence::gather(folder, keep_samples, notes);
+    let folder_name = folder.path.file_name().unwrap_or_default().to_string_lossy();
+    let judge = |evidence: Evidence| {
+        let run_id = if evidence.run_id.is_empty() {
+            folder_name.to_string()
+        } else {
+            evidence.run_id.clone()
+        };
+        let timing = (evidence.detector.timing.or(evidence.injector.timing))
+            .or_else(|| timing_in(&run_id).or_else(|| timing_in(&folder_name)));
+        let mut note =
+            |text: String| notes.push(format!("{}: run {run_id}: {text}", folder.path.display()));
+        let outcome = outcome(&evidence, timing, &mut note);
+        if timing.is_none() {
+            note(
+                "no log and no run id gives its interval and timeout, so it is only in trials.csv"
+                    .into(),
+            );
+        }
+        Trial { run_id, folder: folder.path.clone(), timing, outcome, evidence }
+    };
+    runs.into_iter().map(judge).collect()
+}
+
+/// From an id like `fd_run_100_400_1699900000`.
+fn timing_in(run_id: &str) -> Option<(u64, u64)> {
+    let mut numbers = run_id.split_once("fd_run_")?.1.split('_').map(str::parse::<u32>);
+    let mut next = || numbers.next()?.ok().filter(|&ms| ms > 0).map(u64::from);
+    next().zip(next())
+}
+
+fn outcome(
+    evidence: &Evidence,
+    timing: Option<(u64, u64)>,
+    note: &mut impl FnMut(String),
+) -> Outcome {
+    let Evidence { injector, detector, .. } = evidence;
+    let invalid = |reason: &str| Outcome::Invalid(reason.into());
+    if let Some(reason) = injector.end.as_ref().and_then(|end| end.invalid.as_ref()) {
+        return invalid(reason);
+    } else if detector.first_ping.is_some() && detector.acks == 0 {
+        return invalid("the detector never got an ack");
+    }
+    let (fault, failed) = injector.fault.unzip();
+    if fault == Some(Fault::Kill)
+        && injector.start.setup.is_some()
+        && detector.answered_after_fault_us > DYING_US
+    {
+        return invalid("B answered a ping sent after t_fail, so the kill came late or missed");
+    }
+    let lasts = fault.is_none_or(Fault::lasts);
+    let Some(latency) = latency(evidence, failed, note) else {
+        return match failed {
+            None if detector.last_event.is_none() && injector.started_ms.is_none() => {
+                invalid("the logs are empty")
+            }
+            None => invalid("no fault is on record in injector.jsonl"),
+            Some(_) if injector.start.setup.is_some() && injector.end.is_none() => {
+                invalid("the trial was interrupted")
+            }
+            Some(_) if lasts => Outcome::Undetected,
+            Some(_) if detector.last_event.is_none() => {
+                invalid("the detector's log is missing or empty")
+            }
+            Some(_) => Outcome::Survived,
+        };
+    };
+    if let Some(step) = latency
+        .mono_us
+        .map(|us| latency.wall_ms - us / 1000.0)
+        .filter(|ms| ms.abs() > CLOCK_STEP_MS)
+    {
+        note(format!("the wall clock stepped by {step:.0} ms; statistics use the monotonic clock"));
+    }
+    let observe_ms = injector.start.setup.as_ref().and_then(|setup| setup.observe_ms);
+    let wait_ms = observe_ms
+        .or(injector.start.wait_ms)
+        .or(timing.map(|(_, timeout)| default_wait_ms(timeout)));
+    match (lasts, wait_ms.is_some_and(|wait| latency.best_ms() > wait as f64)) {
+        (true, true) => Outcome::Undetected,
+        (false, true) => Outcome::Survived,
+        (true, false) if latency.best_ms() >= 0.0 => Outcome::Detected(latency),
+        _ => Outcome::FalsePositive,
+    }
+}
+
+/// From the fault to the first declaration. The detector's log outranks the injector's summary.
+fn latency(
+    evidence: &Evidence,
+    failed: Option<Moment>,
+    note: &mut impl FnMut(String),
+) -> Option<Latency> {
+    let Evidence { injector, detector, .. } = evidence;
+    let claimed = injector.summary.and_then(|summary| {
+        let wall_ms =
+            summary.latency_ms.or_else(|| Some(summary.detected_ms? - failed?.wall_ms))?;
+        Some(Latency { wall_ms, mono_us: summary.latency_us })
+    });
+    let Some(failed) = failed else { return claimed };
+    let Some((declared, _)) = detector.declared else {
+        let (claimed, Some(last)) = (claimed?, detector.last_event) else { return claimed };
+        let log_goes_on = last.wall_ms > failed.wall_ms + claimed.wall_ms;
+        let verdict = if log_goes_on {
+            "the log counts"
+        } else {
+            "the log ends before it, so the summary counts"
+        };
+        note(format!(
+            "the injector's summary has a declared_dead that the detector's log lacks; {verdict}"
+        ));
+        return (!log_goes_on).then_some(claimed);
+    };
+    let found = Latency {
+        wall_ms: declared.wall_ms - failed.wall_ms,
+        mono_us: declared.exact_us_since(failed),
+    };
+    if let Some(claimed) =
+        claimed.filter(|claimed| (claimed.wall_ms - found.wall_ms).abs() > CLOCK_STEP_MS)
+    {
+        note(format!(
+            "the injector's summary says {} ms, the detector's log {} ms; the log counts",
+            claimed.wall_ms, found.wall_ms
+        ));
+    }
+    Some(found)
+}
+
+impl Trial {
+    pub fn latency(&self) -> Option<Latency> {
+        if let Outcome::Detected(latency) = self.outcome { Some(latency) } else { None }
+    }
+
+    pub fn fault(&self) -> Fault {
+        self.evidence
+            .injector
+            .fault
+            .map(|(fault, _)| fault)
+            .or(self.evidence.injector.start.setup.as_ref().map(|setup| setup.fault))
+            .unwrap_or_default()
+    }
+
+    /// Where in the heartbeat cycle the fault fell: 0 just after a ping, 1 just before the next.
+    pub fn phase(&self) -> Option<f64> {
+        let since_ping =
+            self.evidence.injector.fault?.1.us_since(self.evidence.detector.ping_before_fault?);
+        Some((since_ping / (self.timing?.0 as f64 * 1000.0)).fract())
+    }
+
+    /// How far past its deadline the detector declared: as it says, else from its timestamps.
+    pub fn overshoot_us(&self) -> Option<f64> {
+        self.latency()?;
+        let (declared, extra) = self.evidence.detector.declared?;
+        let derived = || {
+            Some(
+                declared.us_since(self.evidence.detector.last_ack?)
+                    - self.timing?.1 as f64 * 1000.0,
+            )
+        };
+        extra.overshoot_us.0.or_else(derived)
+    }
+
+    pub fn wake_late_us(&self) -> Option<f64> {
+        self.latency().and(self.evidence.detector.declared?.1.wake_late_us.0)
+    }
+
+    pub fn mean_period_ms(&self) -> Option<f64> {
+        let detector = &self.evidence.detector;
+        let span_us = detector.ping_before_fault?.us_since(detector.first_ping?);
+        (detector.pings > 1).then(|| span_us / 1000.0 / (detector.pings - 1) as f64)
+    }
+
+    /// Whether the machine got in the way, beyond the load that was asked for.
+    pub fn disturbed(&self) -> bool {
+        let Evidence { injector, detector, .. } = &self.evidence;
+        if matches!(self.fault(), Fault::PauseObserver(_)) {
+            return false;
+        }
+        let unloaded = injector.start.setup.as_ref().is_some_and(|setup| setup.load == 0);
+        let injector_late =
+            injector.end.as_ref().and_then(|end| end.injector_late_us).filter(|_| unloaded);
+        let late = [self.wake_late_us(), injector_late.map(|us| us as f64)];
+        detector.stalls > 0 || late.into_iter().flatten().any(|us| us > DISTURBED_US)
+    }
+}

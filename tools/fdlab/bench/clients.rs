@@ -1,0 +1,95 @@
+//! One load generator for our nodes and for Redis, so that neither gets the better client.
+
+use kvnode::internal::base::rng::Rng;
+use kvnode::internal::os::clock::{self, Nanos, SECOND};
+use kvnode::internal::wire::client;
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
+
+pub const CLIENTS: usize = 32;
+const KEYS: u64 = 10_000;
+const VALUE: &str = "0123456789abcdef0123456789abcdef";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Protocol {
+    Lines,
+    Redis,
+}
+
+#[derive(Clone, Copy)]
+pub struct Load<'a> {
+    pub protocol: Protocol,
+    /// The clients are dealt out among these.
+    pub servers: &'a [SocketAddr],
+    /// Each thread keeps one request open on each of its share of the clients.
+    pub threads: usize,
+    pub set_share: f64,
+    pub span: Nanos,
+}
+
+impl Load<'_> {
+    /// Answers a second.
+    pub fn run(&self) -> io::Result<f64> {
+        let started = clock::now();
+        let answers: io::Result<u64> = std::thread::scope(|scope| {
+            let threads: Vec<_> = (0..self.threads)
+                .map(|n| scope.spawn(move || self.drive(n, started + self.span)))
+                .collect();
+            threads.into_iter().map(|thread| thread.join().expect("a client does not panic")).sum()
+        });
+        Ok(answers? as f64 * SECOND as f64 / (clock::now() - started) as f64)
+    }
+
+    fn drive(&self, thread: usize, until: Nanos) -> io::Result<u64> {
+        let connect = |n: usize| {
+            client::connect(&[self.servers[n % self.servers.len()]], Duration::from_secs(10))
+        };
+        let mut streams: Vec<_> =
+            (thread..CLIENTS).step_by(self.threads).map(connect).collect::<io::Result<_>>()?;
+        let (mut rng, mut request, mut answers) = (Rng::new(thread as u64), Vec::new(), 0);
+        for stream in &mut streams {
+            self.send(stream, &mut rng, &mut request)?;
+        }
+        while clock::now() < until {
+            for stream in &mut streams {
+                self.receive(stream)?;
+                self.send(stream, &mut rng, &mut request)?;
+                answers += 1;
+            }
+        }
+        streams.iter_mut().try_for_each(|stream| self.receive(stream)).map(|()| answers)
+    }
+
+    fn send(&self, stream: &mut TcpStream, rng: &mut Rng, request: &mut Vec<u8>) -> io::Result<()> {
+        let key = rng.below(KEYS);
+        request.clear();
+        match (self.protocol, rng.chance(self.set_share)) {
+            (Protocol::Lines, true) => {
+                writeln!(request, r#"{{"type":"KV_SET","key":"k{key:05}","value":"{VALUE}"}}"#)
+            }
+            (Protocol::Lines, false) => {
+                writeln!(request, r#"{{"type":"KV_GET","key":"k{key:05}"}}"#)
+            }
+            (Protocol::Redis, true) => {
+                write!(request, "*3\r\n$3\r\nSET\r\n$6\r\nk{key:05}\r\n$32\r\n{VALUE}\r\n")
+            }
+            (Protocol::Redis, false) => write!(request, "*2\r\n$3\r\nGET\r\n$6\r\nk{key:05}\r\n"),
+        }?;
+        stream.write_all(request)
+    }
+
+    /// On loopback an answer this small comes in one piece.
+    fn receive(&self, stream: &mut TcpStream) -> io::Result<()> {
+        let mut buffer = [0; 256];
+        let count = stream.read(&mut buffer)?;
+        match &buffer[..count] {
+            [b'+' | b'$', .., b'\n'] => Ok(()),
+            answer if answer.starts_with(b"{\"type\":\"KV_") && answer.ends_with(b"\n") => Ok(()),
+            other => Err(io::Error::other(format!(
+                "unexpected answer: {}",
+                String::from_utf8_lossy(other)
+            ))),
+        }
+    }
+}

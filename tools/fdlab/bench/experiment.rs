@@ -1,0 +1,74 @@
+//! The main job: is the sweep quick and true, and is the detector exact and cheap?
+
+use super::Sheet;
+use crate::analyse::cells::Cell;
+use crate::analyse::trial::Trial;
+use kvnode::internal::base::cli::Result;
+use std::path::Path;
+
+pub fn sweep(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+    let (grid, ran) = super::sweep(folder, "default", "")?;
+    let count = |of: fn(&Cell) -> usize| grid.cells.iter().map(of).sum::<usize>() as f64;
+    sheet.at_most("default sweep (s)", ran.seconds, 60.0);
+    sheet.note("detected trials", count(|cell| cell.latency_ms.count()));
+    sheet.at_most(
+        "invalid or undetected trials",
+        count(|cell| cell.invalid + cell.undetected),
+        0.0,
+    );
+    let error = |cell: &Cell| {
+        cell.latency_ms.median().zip(cell.model_ms).map_or(f64::MAX, |(a, b)| (a - b).abs())
+    };
+    let share = |cell: &Cell| error(cell) / (6.0 + cell.interval_ms as f64 / 10.0);
+    sheet.note(
+        "worst cell's distance from the model (ms)",
+        grid.cells.iter().map(error).reduce(f64::max),
+    );
+    sheet.at_most(
+        "worst cell's share of its allowance, 6 ms + interval/10",
+        grid.cells.iter().map(share).reduce(f64::max),
+        1.0,
+    );
+    sheet.between("mean latency minus model (ms)", grid.residuals_ms().mean(), -1.5, 1.5);
+
+    let (alone, _) = super::sweep(folder, "alone", "--jobs 1 --timeouts 250")?;
+    let [together, alone] = [grid, alone].map(|grid| grid.of_trials(Trial::wake_late_us).median());
+    sheet.note("median wake_late_us, side by side", together);
+    sheet.note("median wake_late_us, --jobs 1", alone);
+    sheet.between("difference (us)", together.zip(alone).map(|(a, b)| a - b), -200.0, 200.0);
+    Ok(())
+}
+
+pub fn idle(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+    let (long, _) = super::sweep(
+        folder,
+        "long",
+        "--intervals 10,100 --timeouts 400 --trials 1 --warmup_ms 15000 --jobs 1",
+    )?;
+    for trial in &long.trials {
+        let (interval, usage) = (
+            trial.timing.unwrap_or_default().0 as f64,
+            trial.evidence.injector.end.as_ref().and_then(|end| end.usage),
+        );
+        let error = trial.mean_period_ms().map(|ms| 100.0 * (ms / interval - 1.0).abs());
+        sheet.at_most(&format!("mean ping period error at {interval} ms (%)"), error, 0.05);
+        sheet.at_most(
+            &format!("detector CPU at {interval} ms (% of a core)"),
+            usage.map(|usage| usage.cpu_percent),
+            1.0,
+        );
+        sheet.at_most(
+            &format!("detector RSS at {interval} ms (MB)"),
+            usage.map(|usage| usage.rss_kib * 1024.0 / 1e6),
+            5.0,
+        );
+    }
+    let flags = "--intervals 100 --timeouts 250 --trials 50 --warmup_ms 200 --jobs 1 --node_args '--check_mode deadline'";
+    let (exact, _) = super::sweep(folder, "deadline", flags)?;
+    sheet.at_most(
+        "median overshoot_us in deadline mode",
+        exact.of_trials(Trial::overshoot_us).median(),
+        50.0,
+    );
+    Ok(())
+}

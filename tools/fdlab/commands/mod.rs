@@ -1,0 +1,66 @@
+//! One file a command: its flags, and the order in which it runs, analyses and reports.
+
+pub mod advise;
+pub mod aggregate;
+pub mod check;
+pub mod compare;
+pub mod floor;
+pub mod inject;
+pub mod kv;
+pub mod manifest;
+pub mod proxy;
+pub mod replay;
+pub mod star;
+pub mod sweep;
+pub mod workers;
+
+use crate::report::{OutDir, page::Page};
+use kvnode::internal::base::cli::{Args, Result};
+use kvnode::internal::base::text::{print, warn};
+use serde_json::Value;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// Warnings shown on a terminal; the report has them all.
+const SHOWN_WARNINGS: usize = 200;
+
+/// Shows a result: as JSON or as text on stdout, with warnings on stderr, and as `report.html`.
+pub fn present(args: &Args, page: &Page, mut json: Value, out: Option<&OutDir>) -> Result<()> {
+    let report = out.map(|out| out.write("report.html", &page.html())).transpose()?;
+    let warnings = page.warnings();
+    warnings.iter().take(SHOWN_WARNINGS).for_each(warn);
+    if warnings.len() > SHOWN_WARNINGS {
+        warn(format!("{} more warnings are in the report", warnings.len() - SHOWN_WARNINGS));
+    }
+    if args.on("json")? {
+        json["warnings"] = warnings.into();
+        report.iter().for_each(|path| json["report"] = path.display().to_string().into());
+        print(json);
+    } else {
+        print(page.terminal());
+        report.iter().for_each(|path| print(format!("\nReport: {}", path.display())));
+    }
+    Ok(())
+}
+
+/// A temporary folder, removed when dropped.
+pub struct Scratch(PathBuf);
+
+impl Scratch {
+    pub fn new() -> Result<Self> {
+        use kvnode::internal::base::{cli::Context, rng::Rng};
+        let path = std::env::temp_dir().join(format!("fdlab-{:016x}", Rng::from_entropy().bits()));
+        fs::create_dir(&path).context(format!("cannot create {}", path.display()))?;
+        Ok(Self(path))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.0);
+    }
+}

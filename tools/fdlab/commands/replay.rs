@@ -1,0 +1,107 @@
+use super::present;
+use crate::analyse::quality::{Candidate, Quality};
+use crate::analyse::recording::{self, Recording};
+use crate::analyse::stats::poisson_interval;
+use crate::report::{
+    page::Page,
+    table::{Table, Value},
+};
+use crate::{row, run::flags};
+use kvnode::internal::base::cli::{Args, Command, Context, Result, failed, flag, switch, usage};
+use kvnode::internal::base::text::warn;
+use kvnode::internal::node::policy_flags::{self, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use std::path::Path;
+
+pub static COMMAND: Command = Command {
+    name: "fdlab replay",
+    operands: "LOG",
+    about: "Runs a recorded detector log through a policy, and counts its mistakes.\n\
+            Faults in an injector.jsonl beside the log are not mistakes.",
+    groups: &[
+        (
+            "Replay",
+            &[
+                flag("hb_timeout_ms", "MS", "", "The fixed policy's timeout [default: the log's]"),
+                flag(
+                    "hb_interval_ms",
+                    "MS",
+                    "",
+                    "The log's interval, or a multiple to thin it to [default: the log's]",
+                ),
+                switch("pause_guard", "Forgive the stalls that the detector logged"),
+                flags::JSON,
+            ],
+        ),
+        ("Policy", policy_flags::FLAGS),
+    ],
+    example: "fdlab replay a.jsonl --policy phi --phi_threshold 8",
+};
+
+/// Reads the one log that a command names. Its notes go to the page.
+pub fn load(args: &Args, fallback: Option<(u64, u64)>, page: &mut Page) -> Result<Recording> {
+    let [log] = &args.operands[..] else { return usage("name one detector log, such as A.jsonl") };
+    let mut notes = Vec::new();
+    let recording = recording::read(Path::new(log), fallback, &mut notes)
+        .context(format!("cannot read {log}"))?;
+    if recording.stretches.iter().all(|stretch| stretch.arrivals.len() < 2) {
+        notes.iter().for_each(warn);
+        return failed(format!(
+            "{log} has no two hb_ack_recv events in a row; it must be a detector's log"
+        ));
+    }
+    notes.into_iter().for_each(|note| page.warning(note));
+    Ok(recording)
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let interval_ms = args.optional_number("hb_interval_ms", 1..=MAX_INTERVAL_MS)?;
+    let timeout_ms = args.optional_number("hb_timeout_ms", 1..=MAX_TIMEOUT_MS)?;
+    // A mistyped flag should not wait for a long log to be read.
+    policy_flags::read(args, 1, 1)?;
+    let mut page = Page::new("Replay");
+    let recording = load(args, interval_ms.zip(timeout_ms), &mut page)?;
+
+    let mut quality = Quality::default();
+    for stretch in &recording.stretches {
+        let (interval_ms, timeout_ms) =
+            (interval_ms.unwrap_or(stretch.interval_ms), timeout_ms.unwrap_or(stretch.timeout_ms));
+        if interval_ms % stretch.interval_ms != 0 {
+            return usage(format!(
+                "--hb_interval_ms must be a multiple of the log's {} ms",
+                stretch.interval_ms
+            ));
+        }
+        let (policy, multiple) = (
+            policy_flags::read(args, interval_ms, timeout_ms)?,
+            (interval_ms / stretch.interval_ms) as u32,
+        );
+        let candidate =
+            Candidate { policy, timeout_ms, multiple, pause_guard: args.on("pause_guard")? };
+        quality.add(stretch, &stretch.arrivals, 0, &candidate);
+    }
+
+    let ((low, high), hours) = (poisson_interval(quality.mistakes), quality.hours());
+    let figures: [(&str, Value); 13] = [
+        ("policy", args.text("policy").into()),
+        ("hours", hours.into()),
+        ("heartbeats", quality.heartbeats.into()),
+        ("mistakes", quality.mistakes.into()),
+        ("mistakes_per_hour", quality.mistakes_per_hour().into()),
+        ("mistakes_per_hour_low_95", (low / hours).into()),
+        ("mistakes_per_hour_high_95", (high / hours).into()),
+        ("mean_mistake_ms", quality.mean_mistake_ms().into()),
+        ("accuracy", quality.accuracy().into()),
+        ("mean_detection_ms", quality.mean_detection_ms(recording.one_way_ms).into()),
+        ("max_detection_ms", quality.max_detection_ms(recording.one_way_ms).into()),
+        ("deaths", quality.deaths.into()),
+        ("logged_deaths", recording.logged_deaths.into()),
+    ];
+    let shown = |(name, value): &(&str, Value)| match value {
+        // Its interest lies in the last digits.
+        Value::Number(share) if *name == "accuracy" => row![*name, format!("{share:.7}")],
+        _ => vec![(*name).into(), value.clone()],
+    };
+    page.table(Table::new(&["measure", "value"], figures.iter().map(shown)));
+    let (names, values): (Vec<_>, Vec<_>) = figures.into_iter().unzip();
+    present(args, &page, Table::new(&names, [values]).json()[0].take(), None)
+}

@@ -1,0 +1,218 @@
+use super::present;
+use crate::analyse::{record::read_log, stats::Sorted};
+use crate::report::chart::Series;
+use crate::report::{
+    OutDir,
+    comparison::distribution,
+    page::Page,
+    table::{Table, Value},
+};
+use crate::row;
+use crate::run::launch::{self, Launcher};
+use crate::run::procfs::{self, Meter};
+use crate::run::{flags, ports::Port, progress::say, swarm::Swarm};
+use kvnode::internal::base::cli::{Args, Command, Context, Result, flag};
+use kvnode::internal::eventlog::name;
+use kvnode::internal::os::clock::{self, MS, SECOND, US};
+use nix::sys::signal::Signal;
+use serde_json::json;
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+/// Workers that connect in one interval while the table fills.
+const JOINS_PER_INTERVAL: usize = 2000;
+/// One turn in this many is a leave, followed by a join.
+const CHURN: u64 = 200;
+
+pub static COMMAND: Command = Command {
+    name: "fdlab star",
+    operands: "",
+    about: "Benchmarks a leader: steady churn, a tenth of the workers silenced at once, then a stall.",
+    groups: &[
+        (
+            "Benchmark",
+            &[
+                flag(
+                    "workers",
+                    "LIST",
+                    "10000",
+                    "Workers, each on its own connection; a list runs each size",
+                ),
+                flag("hb_interval_ms", "MS", "1000", "Time between heartbeats"),
+                flag("hb_timeout_ms", "MS", "3000", "Silence that means death"),
+                flag("duration_s", "S", "120", "Length of the steady part"),
+                flag("stall_s", "S", "10", "How long the leader is stopped"),
+                flag("out", "DIR", "results-star", "Folder for logs and report"),
+                flags::JSON,
+            ],
+        ),
+        ("Implementation", flags::IMPLEMENTATION),
+    ],
+    example: "fdlab star --workers 1000,10000",
+};
+
+const COLUMNS: [&str; 16] = [
+    "workers",
+    "joined",
+    "left",
+    "false_deaths",
+    "cpu_percent",
+    "cpu_us_per_heartbeat",
+    "rss_kib_per_worker",
+    "kernel_kib_per_worker",
+    "silenced",
+    "declared_once",
+    "declared_more_than_once",
+    "overshoot_p50_ms",
+    "overshoot_p99_ms",
+    "overshoot_max_ms",
+    "stall_s",
+    "false_deaths_after_stall",
+];
+
+struct Plan {
+    launcher: Launcher,
+    timing: (u64, u64),
+    duration_s: u64,
+    stall_s: u64,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let sizes = args.numbers("workers", 1..=100_000)?;
+    let (duration_s, stall_s) =
+        (args.number("duration_s", 1..=86_400)?, args.number("stall_s", 0..=600)?);
+    let plan = Plan {
+        timing: flags::timing(args)?,
+        launcher: flags::launcher(args)?,
+        duration_s,
+        stall_s,
+    };
+    let out = OutDir::create_fresh(&args.get::<PathBuf>("out")?, "star.csv")?;
+    let (mut rows, mut series) = (Vec::new(), Vec::new());
+    for &size in &sizes {
+        let (row, overshoot_us) = plan.measure(size as usize, &out)?;
+        rows.push(row);
+        series.push(Series::distribution(format!("{size} workers"), &overshoot_us, 1.0));
+    }
+
+    let (interval_ms, timeout_ms) = plan.timing;
+    let about = format!(
+        "Interval {interval_ms} ms, timeout {timeout_ms} ms, {duration_s} s of churn, on {}",
+        procfs::machine()
+    );
+    let mut page = Page::new("One leader, many workers");
+    page.text(&about);
+    let headers: Vec<_> = ["measure".into()]
+        .into_iter()
+        .chain(sizes.iter().map(|size| format!("{size} workers")))
+        .collect();
+    let across = |(at, name): (usize, &&str)| {
+        [(*name).into()].into_iter().chain(rows.iter().map(|row| row[at].clone())).collect()
+    };
+    page.table(Table::new(&headers, COLUMNS.iter().enumerate().skip(1).map(across)));
+    page.aside(
+        "CPU and RSS are the leader's whole process during the churn. Kernel memory is the growth of the \
+         machine's kernel stacks, page tables and slabs, so it includes both ends of each connection.",
+    );
+    page.figure(distribution("Overshoot of the silenced workers' deaths", &about, series));
+    let table = Table::new(&COLUMNS, rows);
+    out.write("star.csv", &table.csv())?;
+    present(args, &page, json!({ "runs": table.json() }), Some(&out))
+}
+
+impl Plan {
+    fn measure(&self, size: usize, out: &OutDir) -> Result<(Vec<Value>, Sorted)> {
+        let (interval, timeout) = (self.timing.0 * MS, self.timing.1 * MS);
+        let (port, log) = (
+            Port::claim().context("no free port")?,
+            out.path().join(format!("leader-{size}.jsonl")),
+        );
+        // What an interrupted run left.
+        let _ = std::fs::remove_file(&log);
+        let words = launch::flags(&[
+            ("role", &"leader"),
+            ("port", &port.number),
+            ("hb_interval_ms", &self.timing.0),
+            ("hb_timeout_ms", &self.timing.1),
+            ("max_connections", &(2 * size + 100)),
+            ("log_path", &log.display()),
+        ]);
+        let kernel_before = procfs::kernel_memory_kib();
+        let mut leader =
+            self.launcher.start(&words, &log.with_extension("output.txt")).context("the leader")?;
+        leader.await_listening(port.address()).context("the leader did not start")?;
+
+        let mut swarm = Swarm::new(port.address(), size, interval);
+        let play = |swarm: &mut Swarm, span, churn| {
+            swarm
+                .run(span, JOINS_PER_INTERVAL, churn)
+                .context(format!("{size} workers (each needs a descriptor; see ulimit -n)"))
+        };
+        say(format!("{size} workers: joining, then {} s of churn.", self.duration_s));
+        play(&mut swarm, (size.div_ceil(JOINS_PER_INTERVAL) as u64 + 1) * interval, None)?;
+        let meter = Meter::start(leader.pid);
+        play(&mut swarm, self.duration_s * SECOND, Some(CHURN))?;
+        let (usage, kernel_kib) =
+            (meter.and_then(|meter| meter.read()), procfs::kernel_memory_kib() - kernel_before);
+        play(&mut swarm, 2 * interval, None)?;
+
+        say(format!(
+            "{size} workers: silencing a tenth, then stopping the leader for {} s.",
+            self.stall_s
+        ));
+        let silenced = swarm.silence(size.div_ceil(10)).context("cannot send")?;
+        play(&mut swarm, timeout + interval, None)?;
+        let stalled_us = (clock::now() / US) as f64;
+        leader.signal(Signal::SIGSTOP).context("the leader")?;
+        play(&mut swarm, self.stall_s * SECOND, None)?;
+        leader.signal(Signal::SIGCONT).context("the leader")?;
+        play(&mut swarm, 2 * timeout, None)?;
+        leader.terminate();
+
+        let mut deaths: HashMap<_, _> = silenced.iter().map(|id| (id.as_str(), 0usize)).collect();
+        let (mut overshoot_us, mut false_before, mut false_after) = (Vec::new(), 0u64, 0u64);
+        let read = read_log(&log, |record, _| {
+            match deaths.get_mut(&*record.peer_id.0) {
+                _ if !record.is(name::DECLARED_DEAD) => {}
+                Some(count) => {
+                    *count += 1;
+                    overshoot_us.extend(record.extra().overshoot_us.0);
+                }
+                None if record.extra().mono_us.0 >= Some(stalled_us) => false_after += 1,
+                None => false_before += 1,
+            }
+            Ok(())
+        });
+        read.context(log.display())?;
+
+        let (overshoot_us, workers): (Sorted, _) =
+            (overshoot_us.into_iter().collect(), size as f64);
+        let [p50, p99, max] =
+            [0.5, 0.99, 1.0].map(|share| overshoot_us.quantile(share).map(|us| us / 1000.0));
+        let (cpu, rss) = usage.map(|usage| (usage.cpu_percent, usage.rss_kib)).unzip();
+        let per_heartbeat = cpu.map(|percent| percent / 100.0 * (interval / US) as f64 / workers);
+        let declared =
+            |wanted: fn(usize) -> bool| deaths.values().filter(|&&count| wanted(count)).count();
+        let steady = row![
+            size,
+            swarm.joined,
+            swarm.left,
+            false_before,
+            cpu,
+            per_heartbeat,
+            rss.map(|kib| kib / workers),
+            kernel_kib / workers
+        ];
+        let rest = row![
+            silenced.len(),
+            declared(|n| n == 1),
+            declared(|n| n > 1),
+            p50,
+            p99,
+            max,
+            self.stall_s,
+            false_after
+        ];
+        Ok(([steady, rest].concat(), overshoot_us))
+    }
+}

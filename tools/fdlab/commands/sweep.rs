@@ -1,0 +1,179 @@
+use super::aggregate::aggregate;
+use super::manifest::{self, Manifest, Settings};
+use crate::report::OutDir;
+use crate::run::progress::{Progress, say};
+use crate::run::trial::{self, Conditions, Spec, stratified_phase};
+use crate::run::{flags, hogs::Hogs, procfs};
+use kvnode::internal::base::cli::{Args, Command, Context, Exit, Result, failed, flag, usage};
+use kvnode::internal::base::{rng::Rng, thread::lock};
+use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use kvnode::internal::os::clock::{self, MS};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+const MAX_TRIALS: usize = 1_000_000;
+
+pub static COMMAND: Command = Command {
+    name: "fdlab sweep",
+    operands: "",
+    about: "Runs the experiment over a grid of intervals and timeouts, and writes a report.\n\
+            Run it again to resume after an interruption.",
+    groups: &[
+        (
+            "Sweep",
+            &[
+                flag("intervals", "LIST", "10,20,50,100,200", "Heartbeat intervals in ms"),
+                flag("timeouts", "LIST", "250,400,600,800,1000", "Timeouts in ms"),
+                flag("trials", "N", "10", "Trials in each cell, spread over the heartbeat cycle"),
+                flag("warmup_ms", "MS", "2000", "Time before the fault, at the least"),
+                flag("jobs", "N", "", "Trials at once [default: 8 a core, at most 32]"),
+                flag("shard", "I/N", "1/1", "Run only the I-th of N parts, counting from 1"),
+                flag("out", "DIR", "results", "Folder for runs and report"),
+                flags::SEED,
+                flags::JSON,
+            ],
+        ),
+        ("Implementation", flags::IMPLEMENTATION),
+        ("Machine", flags::MACHINE),
+        ("Fault", flags::FAULT),
+        ("Link", flags::LINK),
+    ],
+    example: "fdlab sweep --intervals 50,100 --timeouts 200,400 --wrap \"chrt -f 50\" --out results-rt",
+};
+
+pub fn run(args: &Args) -> Result<()> {
+    let (intervals, timeouts) = (
+        args.numbers("intervals", 1..=MAX_INTERVAL_MS)?,
+        args.numbers("timeouts", 1..=MAX_TIMEOUT_MS)?,
+    );
+    let (trials, shard) = (args.number("trials", 1..=MAX_TRIALS)?, shard(args)?);
+    if intervals.len().saturating_mul(timeouts.len()).saturating_mul(trials) > MAX_TRIALS {
+        return usage(format!(
+            "--intervals, --timeouts and --trials make more than {MAX_TRIALS} trials"
+        ));
+    }
+    let jobs = args.optional_number("jobs", 1..=512)?.unwrap_or((8 * procfs::cores()).min(32));
+    let (seed, mut conditions) = (flags::seed(args)?, flags::conditions(args)?);
+    let Conditions { warmup_ms, wait_ms, .. } = conditions;
+
+    let out = OutDir::create(&args.get::<PathBuf>("out")?)?;
+    let manifest = Manifest {
+        format: manifest::FORMAT,
+        version: env!("CARGO_PKG_VERSION").into(),
+        created_ms: clock::wall_ms(),
+        seed,
+        machine: conditions.machine.clone(),
+        settings: Settings {
+            intervals,
+            timeouts,
+            trials,
+            warmup_ms,
+            wait_ms,
+            setup: conditions.setup.clone(),
+        },
+    };
+    let manifest = manifest.settle(&out, args.has("seed"))?;
+    let _claim = manifest::claim(&out, shard)?;
+
+    let runs = out.path().join("runs");
+    let mut pending = plan(&manifest, shard, &runs);
+    let planned = pending.len();
+    if planned == 0 {
+        return usage(format!("--shard {}/{} has no trials; use fewer shards", shard.0, shard.1));
+    }
+    pending.retain(|spec| !trial::is_finished(spec));
+    conditions.jobs = jobs.min(pending.len());
+    match pending.len() {
+        0 => say(format!("All {planned} trials are already done.")),
+        left if left < planned => say(format!(
+            "Resuming: {left} of {planned} trials to go, {} at a time.",
+            conditions.jobs
+        )),
+        _ => {
+            say(format!("{planned} trials, {} at a time, seed {}.", conditions.jobs, manifest.seed))
+        }
+    }
+    execute(&conditions, pending)?;
+    aggregate(
+        args,
+        &[runs],
+        out.path(),
+        Some(format!("Seed {}, fdlab {}.", manifest.seed, manifest.version)),
+    )?
+    .map_or(Ok(()), |reason| failed(format!("every trial is invalid: {reason}")))
+}
+
+fn shard(args: &Args) -> Result<(usize, usize)> {
+    let text = args.text("shard").unwrap_or_default();
+    let parts = text.split_once('/').and_then(|(i, n)| i.parse().ok().zip(n.parse().ok()));
+    parts
+        .filter(|&(i, n)| (1..=n).contains(&i))
+        .ok_or(Exit::Usage(format!("--shard '{text}': expected I/N, with I from 1 to N")))
+}
+
+/// Shards are cut before the shuffle, so they fit together even if their seeds differ.
+fn plan(manifest: &Manifest, (shard, shards): (usize, usize), runs: &Path) -> Vec<Spec> {
+    let (settings, mut rng) = (&manifest.settings, Rng::new(manifest.seed));
+    let mut all = Vec::new();
+    for &interval in &settings.intervals {
+        for &timeout in &settings.timeouts {
+            for index in 0..settings.trials {
+                let run_id =
+                    format!("fd_run_{interval}_{timeout}_{}_{}", manifest.created_ms, index + 1);
+                let (folder, phase) =
+                    (runs.join(&run_id), stratified_phase(index, settings.trials));
+                all.push(Spec {
+                    run_id,
+                    folder,
+                    timing: (interval, timeout),
+                    phase,
+                    seed: rng.below(1 << 32),
+                });
+            }
+        }
+    }
+    let mut ours: Vec<_> = all.into_iter().skip(shard - 1).step_by(shards).collect();
+    rng.shuffle(&mut ours);
+    ours
+}
+
+struct Queue {
+    pending: std::vec::IntoIter<Spec>,
+    failure: Option<Exit>,
+}
+
+fn execute(conditions: &Conditions, pending: Vec<Spec>) -> Result<()> {
+    let _hogs = Hogs::start(conditions.setup.load)?;
+    let progress = Progress::new(pending.len(), "trials");
+    let queue = Mutex::new(Queue { pending: pending.into_iter(), failure: None });
+    let next = || Some(lock(&queue)).filter(|queue| queue.failure.is_none())?.pending.next();
+    let one = |spec: Spec| -> Result<()> {
+        if spec.folder.exists() {
+            fs::remove_dir_all(&spec.folder)
+                .context(format!("cannot redo {}", spec.folder.display()))?;
+        }
+        trial::run(conditions, &spec)?;
+        progress.step();
+        Ok(())
+    };
+    std::thread::scope(|scope| {
+        for job in 0..conditions.jobs as u64 {
+            let (next, one, queue) = (&next, &one, &queue);
+            scope.spawn(move || {
+                // Trials that start together would also fork, wake and be killed together.
+                clock::sleep_until(
+                    clock::now()
+                        + job * conditions.warmup_ms.min(2000) * MS / conditions.jobs as u64,
+                );
+                while let Some(spec) = next() {
+                    if let Err(failure) = one(spec) {
+                        lock(queue).failure = Some(failure);
+                    }
+                }
+            });
+        }
+    });
+    let queue = queue.into_inner().unwrap_or_else(|poisoned| poisoned.into_inner());
+    queue.failure.map_or(Ok(()), Err)
+}

@@ -1,0 +1,114 @@
+//! Drawing primitives.
+
+use kvnode::internal::base::text::printable;
+use std::fmt::Write;
+
+pub const INK: &str = "#1a1a1a";
+pub const FAINT: &str = "#555555";
+
+/// Safe inside an element or an attribute, in HTML or XML.
+pub fn escape(text: &str) -> String {
+    let text = printable(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
+/// Shortened to about `chars` characters.
+pub fn shorten(text: &str, chars: usize) -> String {
+    match text.char_indices().nth(chars) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.into(),
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Font {
+    pub size: f64,
+    /// `start`, `middle` or `end`.
+    pub anchor: &'static str,
+    pub colour: &'static str,
+}
+
+pub const fn font(size: f64, anchor: &'static str) -> Font {
+    Font { size, anchor, colour: INK }
+}
+
+pub struct Svg {
+    body: String,
+}
+
+impl Svg {
+    /// A white sheet with a title, and the conditions under it.
+    pub fn new(width: f64, height: f64, title: &str, subtitle: &str) -> Self {
+        let body = format!(
+            "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
+             viewBox=\"0 0 {width} {height}\" font-family=\"Helvetica, Arial, sans-serif\" role=\"img\">\n\
+             <title>{}</title>\n",
+            escape(title)
+        );
+        let mut svg = Self { body };
+        svg.rect((0.0, 0.0), (width, height), "#ffffff");
+        svg.text((width / 2.0, 24.0), title, font(17.0, "middle"));
+        let subtitle = shorten(subtitle, (width / 6.2) as usize);
+        svg.text((width / 2.0, 44.0), &subtitle, Font { colour: FAINT, ..font(12.0, "middle") });
+        svg
+    }
+
+    pub fn rect(&mut self, (x, y): (f64, f64), (width, height): (f64, f64), fill: &str) {
+        let _ = writeln!(
+            self.body,
+            r#"<rect x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}" fill="{fill}"/>"#
+        );
+    }
+
+    /// `y` is the middle of the text.
+    pub fn text(&mut self, (x, y): (f64, f64), text: &str, font: Font) {
+        self.placed_text(format!(r#"x="{x:.1}" y="{:.1}""#, y + font.size * 0.35), text, font);
+    }
+
+    pub fn vertical_text(&mut self, (x, y): (f64, f64), text: &str, font: Font) {
+        self.placed_text(
+            format!(r#"transform="translate({x:.1} {y:.1}) rotate(-90)""#),
+            text,
+            font,
+        );
+    }
+
+    fn placed_text(&mut self, place: String, text: &str, Font { size, anchor, colour }: Font) {
+        let text = escape(text);
+        let _ = writeln!(
+            self.body,
+            r#"<text {place} font-size="{size}" text-anchor="{anchor}" fill="{colour}">{text}</text>"#
+        );
+    }
+
+    pub fn line(&mut self, points: &[(f64, f64)], colour: &str, width: f64, dashes: &str) {
+        let points = list(points.iter().copied());
+        let _ = writeln!(
+            self.body,
+            r#"<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="{width}" stroke-dasharray="{dashes}"/>"#
+        );
+    }
+
+    /// Shapes differ as well as colours, so that series can be told apart in grey.
+    pub fn marker(&mut self, (x, y): (f64, f64), shape: usize, colour: &str) {
+        let (corners, turn, radius) =
+            [(16, 0.0, 4.0), (4, 0.5, 5.0), (3, 0.5, 5.5), (4, 0.0, 5.2), (3, 0.0, 5.5)][shape % 5];
+        let corner = |index: i32| {
+            let angle = std::f64::consts::TAU * (f64::from(index) + turn) / f64::from(corners);
+            (x + radius * angle.sin(), y + radius * angle.cos())
+        };
+        let _ = writeln!(
+            self.body,
+            r#"<polygon points="{}" fill="{colour}"/>"#,
+            list((0..corners).map(corner))
+        );
+    }
+
+    pub fn finish(self) -> String {
+        self.body + "</svg>\n"
+    }
+}
+
+fn list(points: impl Iterator<Item = (f64, f64)>) -> String {
+    points.map(|(x, y)| format!("{x:.1},{y:.1}")).collect::<Vec<_>>().join(" ")
+}

@@ -1,0 +1,148 @@
+//! Starts a node, ours or anyone's, and makes sure that it ends.
+
+use super::{janitor, procfs};
+use kvnode::internal::base::text::clip;
+use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
+use kvnode::internal::os::process;
+use nix::sys::signal::Signal;
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::net::{SocketAddr, TcpStream};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+pub const START_TIMEOUT: Nanos = 15 * SECOND;
+
+/// How to start one implementation: `wrap program flags... extra`.
+#[derive(Clone, Debug, Default)]
+pub struct Launcher {
+    pub wrap: Vec<String>,
+    pub program: Vec<OsString>,
+    pub extra: Vec<String>,
+}
+
+impl Launcher {
+    /// This very binary, running one of its commands.
+    pub fn own(command: &str) -> Self {
+        let program = std::env::current_exe().map_or("fdlab".into(), PathBuf::into_os_string);
+        Self { program: vec![program, command.into()], ..Default::default() }
+    }
+
+    pub fn command(&self, flags: &[impl AsRef<OsStr>]) -> Command {
+        let words =
+            self.wrap.iter().map(OsStr::new).chain(self.program.iter().map(OsString::as_os_str));
+        let mut words =
+            words.chain(flags.iter().map(AsRef::as_ref)).chain(self.extra.iter().map(OsStr::new));
+        let mut command = Command::new(words.next().unwrap_or_default());
+        command.args(words).stdin(Stdio::null()).process_group(0);
+        command
+    }
+
+    /// What the process prints goes to `output`. It dies with the calling thread.
+    pub fn start(&self, flags: &[impl AsRef<OsStr>], output: &Path) -> Result<Node, String> {
+        Node::start(self.command(flags), output)
+    }
+}
+
+/// Polls until there is an answer or `timeout` has passed, gently enough not to disturb anything.
+pub fn wait_for<T>(timeout: Nanos, mut answer: impl FnMut() -> Option<T>) -> Option<T> {
+    let (until, mut nap) = (clock::now() + timeout, MS);
+    loop {
+        let expired = clock::now() >= until;
+        match answer() {
+            None if !expired => clock::sleep_until((clock::now() + nap).min(until)),
+            answer => return answer,
+        }
+        nap = (nap + MS / 2).min(10 * MS);
+    }
+}
+
+pub fn is_listening(address: SocketAddr) -> bool {
+    TcpStream::connect_timeout(&address, Duration::from_millis(200)).is_ok()
+}
+
+pub struct Node {
+    child: Child,
+    /// The node itself, which is not `child` when a wrapper forks.
+    pub pid: u32,
+    output: PathBuf,
+}
+
+impl Node {
+    pub fn start(mut command: Command, output: &Path) -> Result<Self, String> {
+        let name = command.get_program().to_string_lossy().into_owned();
+        let mut spawn = || {
+            let file = File::options().append(true).create(true).open(output)?;
+            process::die_with_parent(command.stdout(file.try_clone()?).stderr(file));
+            let child = command.spawn()?;
+            let node = Self { pid: child.id(), child, output: output.into() };
+            janitor::watch(node.pid).map(|()| node)
+        };
+        spawn().map_err(|error: std::io::Error| format!("cannot run {name}: {error}"))
+    }
+
+    /// Why it has ended, if it has, with its last words.
+    pub fn ended(&mut self) -> Option<String> {
+        let status = self.child.try_wait().ok()??;
+        let said = fs::read(&self.output).unwrap_or_default();
+        let said = String::from_utf8_lossy(&said);
+        let last = said.lines().rfind(|line| !line.trim().is_empty()).unwrap_or("no output");
+        Some(format!("{status}: {}", clip(last, 400)))
+    }
+
+    /// Waits until `ready`, or says why the node never will be.
+    pub fn await_ready(&mut self, mut ready: impl FnMut() -> bool) -> Result<(), String> {
+        let answer =
+            wait_for(START_TIMEOUT, || if ready() { Some(Ok(())) } else { self.ended().map(Err) });
+        answer.unwrap_or(Err(format!("not ready after {} s", START_TIMEOUT / SECOND)))
+    }
+
+    pub fn await_listening(&mut self, address: SocketAddr) -> Result<(), String> {
+        self.await_ready(|| is_listening(address))
+    }
+
+    /// Looks past wrappers for the process that listens on `port`, else the last descendant.
+    pub fn identify(&mut self, port: u16) {
+        if let [_, .., last] = procfs::family(self.child.id())[..] {
+            self.pid = procfs::listener(&procfs::family(self.child.id()), port).unwrap_or(last);
+            let _ = janitor::watch(self.pid);
+        }
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<(), String> {
+        process::signal(self.pid, signal).map_err(|error| format!("cannot send {signal}: {error}"))
+    }
+
+    /// Asks it to end, so that it writes out its log, and waits for that.
+    pub fn terminate(&mut self) {
+        if self.ended().is_none() && self.signal(Signal::SIGTERM).is_ok() {
+            wait_for(4 * SECOND, || (!procfs::is_alive(self.pid)).then_some(()));
+        }
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        // A process that was waited for no longer owns its id; its group does while it has members.
+        let _ = process::signal_group(self.child.id(), Signal::SIGKILL);
+        if self.pid != self.child.id() {
+            if procfs::is_alive(self.pid) {
+                janitor::kill(self.pid);
+            }
+            janitor::forget(self.pid);
+        }
+        janitor::forget(self.child.id());
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if fs::metadata(&self.output).is_ok_and(|meta| meta.is_file() && meta.len() == 0) {
+            let _ = fs::remove_file(&self.output);
+        }
+    }
+}
+
+/// `--name value` pairs as words.
+pub fn flags(pairs: &[(&str, &dyn std::fmt::Display)]) -> Vec<String> {
+    pairs.iter().flat_map(|(name, value)| [format!("--{name}"), value.to_string()]).collect()
+}

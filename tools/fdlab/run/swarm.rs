@@ -1,0 +1,118 @@
+//! Thousands of workers, each on its own connection, played by one thread.
+
+use kvnode::internal::os::clock::{self, MS, Nanos};
+use kvnode::internal::wire::client;
+use kvnode::internal::wire::message::{Message, WorkerPing};
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
+
+struct Worker {
+    id: String,
+    stream: TcpStream,
+    ping: Vec<u8>,
+    silent: bool,
+    leaving: bool,
+}
+
+pub struct Swarm {
+    leader: SocketAddr,
+    interval: Nanos,
+    /// A place is empty until its first turn.
+    workers: Vec<Option<Worker>>,
+    origin: Nanos,
+    turns: u64,
+    pub joined: u64,
+    pub left: u64,
+}
+
+impl Swarm {
+    pub fn new(leader: SocketAddr, count: usize, interval: Nanos) -> Self {
+        let workers = (0..count).map(|_| None).collect();
+        Self { leader, interval, workers, origin: clock::now(), turns: 0, joined: 0, left: 0 }
+    }
+
+    fn join(&mut self) -> io::Result<Worker> {
+        let stream = client::connect(&[self.leader], Duration::from_secs(5))?;
+        stream.set_nonblocking(true)?;
+        self.joined += 1;
+        let (id, hb_interval_ms) = (format!("w{}", self.joined), Some(self.interval / MS));
+        let ping =
+            WorkerPing { worker_id: (&id).into(), generation: Some(1), hb_interval_ms, seq: None };
+        Ok(Worker {
+            ping: Message::WorkerPing(ping).to_line(),
+            id,
+            stream,
+            silent: false,
+            leaving: false,
+        })
+    }
+
+    /// Lets every worker ping in turn, evenly spread, for `span`. At most `joins` empty places are
+    /// filled in an interval, and on every `churn`-th turn a worker leaves and frees its place.
+    pub fn run(&mut self, span: Nanos, joins: usize, churn: Option<u64>) -> io::Result<()> {
+        let (until, count) = (clock::now() + span, self.workers.len() as u64);
+        let mut joins_left = joins;
+        while clock::now() < until {
+            let due = (u128::from(clock::now() - self.origin) * u128::from(count)
+                / u128::from(self.interval)) as u64;
+            while self.turns < due {
+                let place = (self.turns % count) as usize;
+                joins_left = if place == 0 { joins } else { joins_left };
+                self.turns += 1;
+                if joins_left > 0
+                    && self.workers[place].as_ref().is_none_or(|worker| worker.leaving)
+                {
+                    joins_left -= 1;
+                    self.workers[place].iter_mut().try_for_each(Worker::drain)?;
+                    self.workers[place] = Some(self.join()?);
+                }
+                let Some(worker) = self.workers[place].as_mut().filter(|w| !w.silent && !w.leaving)
+                else {
+                    continue;
+                };
+                worker.drain()?;
+                // Shifted each cycle, so that the same places do not always leave.
+                worker.leaving = churn
+                    .is_some_and(|every| (self.turns + self.turns / count).is_multiple_of(every));
+                if worker.leaving {
+                    self.left += 1;
+                    let goodbye =
+                        Message::Leave { worker_id: (&worker.id).into(), generation: Some(1) };
+                    worker.stream.write_all(&goodbye.to_line())?;
+                } else {
+                    worker.stream.write_all(&worker.ping)?;
+                }
+            }
+            clock::sleep_until(clock::now() + MS);
+        }
+        Ok(())
+    }
+
+    /// Has `count` workers send one last ping in a burst, so that their deadlines fall together.
+    pub fn silence(&mut self, count: usize) -> io::Result<Vec<String>> {
+        let chosen = self.workers.iter_mut().flatten().filter(|worker| !worker.leaving).take(count);
+        let hush = |worker: &mut Worker| {
+            worker.silent = true;
+            worker.stream.write_all(&worker.ping).map(|()| worker.id.clone())
+        };
+        chosen.map(hush).collect()
+    }
+}
+
+impl Worker {
+    /// Reads what the leader has answered since the last turn.
+    fn drain(&mut self) -> io::Result<()> {
+        let mut answers = [0; 4096];
+        match self.stream.read(&mut answers) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(()),
+            Ok(0) => Err(io::Error::other("the leader closed a connection")),
+            result => match String::from_utf8_lossy(&answers[..result?]) {
+                text if text.contains("\"ERROR\"") => {
+                    Err(io::Error::other(format!("the leader refused: {}", text.trim())))
+                }
+                _ => Ok(()),
+            },
+        }
+    }
+}
