@@ -1,0 +1,123 @@
+# Arguments after a recipe's name go to its command: just experiment --trials 20
+set positional-arguments
+
+fdlab := "target/release/fdlab"
+kvnode := "target/release/kvnode"
+tokio := "tools/async-baseline/target/release/async-baseline"
+realtime := "chrt -f 50"
+
+# List the recipes
+default:
+    @{{ just_executable() }} --list --unsorted
+
+# Build kvnode and fdlab
+build:
+    cargo build --release --locked --target-dir target
+
+# The default sweep, into results/
+experiment *args: build
+    {{ fdlab }} sweep --out results "$@"
+
+# The sweep with both nodes under chrt (needs privilege), into results-rt/
+experiment-rt *args: build
+    {{ fdlab }} sweep --out results-rt --wrap "{{ realtime }}" "$@"
+
+# The sweep with both nodes at niceness -10 (needs privilege), into results-nice/
+experiment-nice *args: build
+    {{ fdlab }} sweep --out results-nice --wrap "nice -n -10" "$@"
+
+# One trial, into a new folder under results-trials/
+trial *args: build
+    {{ fdlab }} inject "$@"
+
+# Node B on port 8002, logging into results-nodes/
+monitored *args: build
+    {{ kvnode }} --id B --port 8002 --role monitored --log_path results-nodes/B.jsonl "$@"
+
+# Node A on port 8001, watching B, logging into results-nodes/
+detector *args: build
+    {{ kvnode }} --id A --port 8001 --role detector --peer_addr 127.0.0.1:8002 --log_path results-nodes/A.jsonl "$@"
+
+# The sanity checklist; add --node_bin PATH for another implementation
+check *args: build
+    {{ fdlab }} check "$@"
+
+# How late a bare sleep wakes here, into results-floor/
+floor *args: build
+    {{ fdlab }} floor --out results-floor "$@"
+
+# Build the tokio baseline
+baseline:
+    cargo build --release --locked --manifest-path tools/async-baseline/Cargo.toml --target-dir tools/async-baseline/target
+
+# Threads against tokio: idle, loaded, and loaded under chrt, into a new folder under results-compare/
+compare *args: build baseline
+    #!/bin/sh
+    set -eu
+    out="results-compare/$(date +%Y%m%d-%H%M%S)"
+    run() {
+        {{ fdlab }} compare --baseline threads-spin --baseline threads --baseline threads-tick \
+            --variant threads-spin="builtin --check_mode deadline" \
+            --variant tokio-wheel-spin="{{ tokio }} --check_mode deadline" \
+            --variant tokio-timerfd-spin="{{ tokio }} --check_mode deadline --timer timerfd" \
+            --variant threads="builtin --check_mode deadline --spin_us 0" \
+            --variant tokio-wheel="{{ tokio }} --check_mode deadline --spin_us 0" \
+            --variant tokio-wheel-multi="{{ tokio }} --check_mode deadline --spin_us 0 --runtime multi" \
+            --variant tokio-timerfd="{{ tokio }} --check_mode deadline --spin_us 0 --timer timerfd" \
+            --variant threads-tick=builtin \
+            --variant tokio-wheel-tick="{{ tokio }}" \
+            "$@"
+    }
+    run --out "$out/idle" "$@"
+    run --out "$out/loaded" --load 4 "$@"
+    run --out "$out/loaded-rt" --load 4 --wrap "{{ realtime }}" "$@"
+
+# Each fault on a small grid, into results-faults/
+faults *args: build
+    #!/bin/sh
+    set -eu
+    for fault in kill stop blackhole pause:300 pause_observer:300; do
+        {{ fdlab }} sweep --intervals 50,100 --timeouts 250,400,600 --warmup_ms 500 --fault "$fault" \
+            --out "results-faults/$(echo "$fault" | tr : -)" "$@"
+    done
+    {{ fdlab }} aggregate results-faults
+
+# Advice from a detector's log, into results-advice/
+advise log per_day="1" *args: build
+    log="$1" per_day="$2"; shift 2; {{ fdlab }} advise "$log" --max_false_per_day "$per_day" "$@"
+
+# A leader on port 9000
+leader *args: build
+    {{ kvnode }} --role leader --port 9000 "$@"
+
+# A worker for that leader
+worker id *args: build
+    {{ kvnode }} --role worker --peer_addr 127.0.0.1:9000 --id "$@"
+
+# That leader's table
+workers *args: build
+    {{ fdlab }} workers "$@"
+
+# The example scheduler, which loses a worker and finishes anyway
+scheduler:
+    cargo run --release --locked --example scheduler
+
+# A leader with 1,000 and then 10,000 workers, into a new folder under results-star/
+star *args: build
+    {{ fdlab }} star --workers 1000,10000 --out "results-star/$(date +%Y%m%d-%H%M%S)" "$@"
+
+# Measure against the project's targets, into results-bench/; fdlab bench --help lists the names
+bench *names="sweep idle aggregate": build
+    {{ fdlab }} bench $*
+
+# All tests
+test:
+    cargo test
+
+# Formatting and clippy
+lint:
+    cargo fmt --check
+    cargo clippy --locked --all-targets -- -D warnings
+    cargo clippy --locked --all-targets --no-default-features -- -D warnings
+    cargo fmt --check --manifest-path tools/async-baseline/Cargo.toml
+    cargo clippy --locked --all-targets --manifest-path tools/async-baseline/Cargo.toml -- -D warnings
