@@ -2,11 +2,14 @@
 //!
 //! - [`PeerDetector`] pings one peer; a [`Responder`] answers it.
 //! - [`FailureDetector`] takes heartbeats from many workers.
+//! - `Member` (feature `cluster`, on by default) joins a gossip cluster with a replicated store.
 //!
 //! [`Settings`] and a [`Policy`] say when silence means death. Timing threads inherit the
 //! scheduling class of the thread that starts them; callbacks run outside the real-time class.
 
 mod base;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod detect;
 mod eventlog;
 mod node;
@@ -15,6 +18,8 @@ mod pair;
 mod star;
 mod wire;
 
+#[cfg(feature = "cluster")]
+pub use cluster::{Entries, Entry, Member, MemberConfig, MemberInfo, Revision, Status, StoreError};
 pub use detect::{Policy, Settings};
 pub use pair::{PeerDetector, PeerEvent, Responder};
 pub use star::{Cause, Failure, FailureDetector, Refused};
@@ -26,4 +31,6 @@ pub mod internal {
         ($($layer:ident),*) => { $(pub mod $layer { pub use crate::$layer::*; })* };
     }
     expose!(base, detect, eventlog, node, os, wire);
+    #[cfg(feature = "cluster")]
+    expose!(cluster);
 }

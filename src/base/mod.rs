@@ -3,6 +3,7 @@
 pub mod cli;
 pub mod grid;
 pub mod histogram;
+pub mod lines;
 pub mod mailbox;
 pub mod notifier;
 pub mod rng;

@@ -14,7 +14,7 @@ pub fn timing<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<JoinHandle<T>> {
     Builder::new().name(name.into()).stack_size(SMALL_STACK).spawn(move || {
-        sched::minimise_timer_slack();
+        sched::keep_time();
         work()
     })
 }
@@ -34,4 +34,27 @@ pub fn background<T: Send + 'static>(
 /// spread to the rest.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+type Errand = Box<dyn FnOnce() + Send>;
+
+/// Runs errands in the scheduling class of whoever made it. A thread that has left the real-time
+/// class cannot return to it, and neither can the threads that it starts.
+pub struct Starter(std::sync::mpsc::Sender<Errand>);
+
+impl Starter {
+    pub fn new() -> io::Result<Self> {
+        let (sender, errands) = std::sync::mpsc::channel::<Errand>();
+        timing("starter", move || errands.into_iter().for_each(|errand| errand()))?;
+        Ok(Self(sender))
+    }
+
+    pub fn run<T: Send + 'static>(
+        &self,
+        errand: impl FnOnce() -> T + Send + 'static,
+    ) -> io::Result<T> {
+        let (sender, result) = std::sync::mpsc::channel();
+        let _ = self.0.send(Box::new(move || drop(sender.send(errand()))));
+        result.recv().map_err(io::Error::other)
+    }
 }

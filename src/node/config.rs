@@ -17,6 +17,7 @@ pub enum Role {
     Monitored,
     Leader,
     Worker,
+    Member,
 }
 
 const ROLES: &[(&str, Role)] = &[
@@ -24,6 +25,7 @@ const ROLES: &[(&str, Role)] = &[
     ("monitored", Role::Monitored),
     ("leader", Role::Leader),
     ("worker", Role::Worker),
+    ("member", Role::Member),
 ];
 
 const PRESETS: &[(&str, (u64, u64))] = &[
@@ -59,12 +61,21 @@ impl Config {
         let identity = identity(args, role)?;
         let (interval_ms, timeout_ms) = (identity.hb_interval_ms, identity.hb_timeout_ms);
         let millis = Duration::from_millis;
+        // A member runs three detectors, and many members may share a machine: it wakes seldom,
+        // and is exact by waking at the deadline.
+        let member = role == Role::Member;
+        let (check_ms, usual_spin_us) = if member { (100, 0) } else { (10, 300) };
         let mut settings = Settings::new(millis(interval_ms), millis(timeout_ms))
             .policy(policy_flags::read(args, interval_ms, timeout_ms)?)
-            .check_interval(millis(args.number("check_interval_ms", 1..=60_000)?))
+            .check_interval(millis(
+                args.optional_number("check_interval_ms", 1..=60_000)?.unwrap_or(check_ms),
+            ))
             .pause_guard(args.optional("pause_guard")?.unwrap_or(!pair));
-        let spin_us = args.number("spin_us", 0..=100_000)?;
-        if args.choice("check_mode", &[("tick", false), ("deadline", true)])? {
+        let spin_us = args.optional_number("spin_us", 0..=100_000)?.unwrap_or(usual_spin_us);
+        let chosen = args
+            .has("check_mode")
+            .then(|| args.choice("check_mode", &[("tick", false), ("deadline", true)]));
+        if chosen.transpose()?.unwrap_or(member) {
             settings = settings.wake_at_deadline(Duration::from_micros(spin_us));
         }
         let host = args.get::<String>("bind")?.trim_matches(['[', ']']).to_owned();
@@ -121,6 +132,7 @@ fn identity(args: &Args, role: Role) -> Result<Identity> {
         _ if args.has("preset") => args.choice("preset", PRESETS)?,
         Role::Detector | Role::Monitored => (100, 400),
         Role::Leader | Role::Worker => PRESETS[1].1,
+        Role::Member => (200, 1000),
     };
     let hb_interval_ms =
         args.optional_number("hb_interval_ms", 1..=MAX_INTERVAL_MS)?.unwrap_or(interval);
@@ -131,6 +143,7 @@ fn identity(args: &Args, role: Role) -> Result<Identity> {
         (None, Role::Detector) => "A".into(),
         (None, Role::Monitored) => "B".into(),
         (None, Role::Leader) => "leader".into(),
+        (None, Role::Member) => String::new(),
         (None, Role::Worker) => {
             return usage("--id is required for a worker: the leader knows it by that");
         }

@@ -10,7 +10,8 @@ pub static KVNODE: Command = Command {
             detector   pings one peer and declares it dead when acks stop; serves GET and SET\n  \
             monitored  answers pings; serves GET and SET\n  \
             leader     takes heartbeats from any number of workers\n  \
-            worker     sends heartbeats to a leader, and watches the leader",
+            worker     sends heartbeats to a leader, and watches the leader\n  \
+            member     joins a gossip cluster with a replicated store, served over HTTP",
     groups: &[
         ("Node", NODE),
         ("Detection", DETECTION),
@@ -18,6 +19,8 @@ pub static KVNODE: Command = Command {
         ("Scheduling", SCHEDULING),
         ("Detector and monitored", PAIR),
         ("Leader and worker", STAR),
+        #[cfg(feature = "cluster")]
+        ("Member", super::member::FLAGS),
     ],
     example: "kvnode --id B --port 8002 --role monitored --log_path b.jsonl\n  \
               kvnode --id A --port 8001 --role detector --peer_addr 127.0.0.1:8002 --log_path a.jsonl",
@@ -25,7 +28,12 @@ pub static KVNODE: Command = Command {
 
 const NODE: &[Flag] = &[
     flag("role", "ROLE", "", "One of the roles above (required)"),
-    flag("id", "ID", "", "This node's name [default: A, B or leader; a worker needs one]"),
+    flag(
+        "id",
+        "ID",
+        "",
+        "This node's name [default: A, B, leader or a member's address; a worker needs one]",
+    ),
     flag(
         "port",
         "PORT",
@@ -42,11 +50,31 @@ const NODE: &[Flag] = &[
 const DETECTION: &[Flag] = &[
     flag("peer_addr", "HOST:PORT", "", "Whom to ping (required for a detector or a worker)"),
     flag("peer_id", "ID", "", "The peer's name in the log [default: B; for a worker, leader]"),
-    flag("hb_interval_ms", "MS", "", "Time between heartbeats [default: 100; or see --preset]"),
-    flag("hb_timeout_ms", "MS", "", "Silence that means death [default: 400; or see --preset]"),
-    flag("check_interval_ms", "MS", "10", "Time between checks"),
-    flag("check_mode", "MODE", "tick", "tick, or deadline to wake at the deadline itself as well"),
-    flag("spin_us", "US", "300", "In deadline mode, spin for this long before the deadline"),
+    flag(
+        "hb_interval_ms",
+        "MS",
+        "",
+        "Time between heartbeats [default: 100; member 200; or see --preset]",
+    ),
+    flag(
+        "hb_timeout_ms",
+        "MS",
+        "",
+        "Silence that means death [default: 400; member 1000; or see --preset]",
+    ),
+    flag("check_interval_ms", "MS", "", "Time between checks [default: 10; member 100]"),
+    flag(
+        "check_mode",
+        "MODE",
+        "",
+        "tick, or deadline to also wake at the deadline [default: tick; member deadline]",
+    ),
+    flag(
+        "spin_us",
+        "US",
+        "",
+        "In deadline mode, spin this long before it [default: 300; member 0]",
+    ),
     switch("recover", "Keep pinging after a death, and declare the peer alive when it answers"),
     switch(
         "pause_guard",

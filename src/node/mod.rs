@@ -3,12 +3,14 @@
 mod config;
 pub mod flags;
 mod hook;
+#[cfg(feature = "cluster")]
+pub mod member;
 pub mod policy_flags;
 mod roles;
 
 use crate::base::cli::{Args, Context, Result};
 use crate::base::text::warn;
-use crate::eventlog::{Class, Event, Log, Sink, name};
+use crate::eventlog::{Class, Event, Identity, Log, Sink, name};
 use crate::os::sched::{self, CpuList, InForce, Realtime};
 use crate::os::{process, signal};
 use config::Config;
@@ -30,13 +32,15 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
 
     let socket = config.listen.as_ref().map(|(host, port)| bind(host, *port)).transpose()?;
     let address = socket.as_ref().and_then(|socket| socket.local_addr().ok());
+    let identity =
+        Identity { node_id: roles::node_id(&args, &config, address)?, ..config.identity.clone() };
     let path = config.log_path.as_deref();
-    let log = Log::open(path, &config.identity, config.log).context(format!(
+    let log = Log::open(path, &identity, config.log).context(format!(
         "--log_path: cannot open {}",
         path.unwrap_or("stdout".as_ref()).display()
     ))?;
     let sink: Arc<dyn Sink> = match &config.hook {
-        Some(hook) => Arc::new(hook.start(&config.identity, log.clone()).context("--on_event")?),
+        Some(hook) => Arc::new(hook.start(&identity, log.clone()).context("--on_event")?),
         None => Arc::new(log.clone()),
     };
     log.emit(Class::Vital, start_event(&args, &config, address)?);
@@ -88,7 +92,7 @@ fn start_event(args: &Args, config: &Config, address: Option<SocketAddr>) -> Res
         .with("port", address.map(|address| address.port()))
         .with("peer_addr", args.text("peer_addr"))
         .with("check_interval_ms", settings.check_interval / crate::os::clock::MS)
-        .with("check_mode", args.text("check_mode"))
+        .with("check_mode", if settings.deadline_spin.is_some() { "deadline" } else { "tick" })
         .with("spin_us", config.spin_us)
         .with("recover", config.recover)
         .with("pause_guard", settings.pause_guard)

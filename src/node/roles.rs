@@ -8,7 +8,7 @@ use crate::pair::{Detector, PairService, Target};
 use crate::star::{Leader, LeaderService, Worker};
 use crate::wire::client::Address;
 use crate::wire::listener::{Listener, Service};
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 /// What the node opens for a role.
@@ -29,7 +29,23 @@ pub fn prepare(args: &Args, config: &Config) -> Result<Start> {
         Role::Detector | Role::Monitored => pair(args, config),
         Role::Leader => leader(args, config),
         Role::Worker => worker(args, config),
+        #[cfg(feature = "cluster")]
+        Role::Member => super::member::prepare(args, config),
+        #[cfg(not(feature = "cluster"))]
+        Role::Member => crate::base::cli::usage(
+            "--role member needs a build with the default feature 'cluster'",
+        ),
     }
+}
+
+/// A member's id depends on the port that it was given.
+#[cfg_attr(not(feature = "cluster"), expect(unused_variables))]
+pub fn node_id(args: &Args, config: &Config, bound: Option<SocketAddr>) -> Result<String> {
+    #[cfg(feature = "cluster")]
+    if let (Role::Member, Some(bound)) = (config.role, bound) {
+        return super::member::id(args, config, bound);
+    }
+    Ok(config.identity.node_id.clone())
 }
 
 fn listen(

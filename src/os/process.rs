@@ -37,10 +37,14 @@ pub fn cpu_time(pid: u32) -> Option<super::clock::Nanos> {
     Some(super::clock::span(time.into()))
 }
 
-/// Raises the soft descriptor limit to the hard one, and returns the limit in force.
-pub fn raise_descriptor_limit() -> u64 {
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
-    if setrlimit(Resource::RLIMIT_NOFILE, hard, hard).is_ok() { hard } else { soft }
+/// Raises the soft descriptor limit to the hard one.
+pub fn raise_descriptor_limit() {
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+}
+
+pub fn descriptor_limit() -> u64 {
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft.min(1 << 20))
 }
 
 /// How many threads fit in the kernel's table of mappings. Rust aborts the process when a new

@@ -62,11 +62,28 @@ pub fn is_realtime() -> bool {
     matches!(class(), libc::SCHED_FIFO | libc::SCHED_RR)
 }
 
-/// Equal real-time priorities do not pre-empt each other, so slow work must step aside.
+/// Asks for a time slice in the normal class; 0 is the kernel's own. Since Linux 6.12 a thread
+/// with a shorter slice pre-empts others when it wakes; older kernels ignore it.
+fn set_normal_slice(slice_ns: u64) {
+    // SAFETY: all zeros is a valid `sched_attr`, which outlives the call.
+    unsafe {
+        let mut attributes: libc::sched_attr = std::mem::zeroed();
+        attributes.size = size_of::<libc::sched_attr>() as u32;
+        attributes.sched_policy = libc::SCHED_OTHER as u32;
+        attributes.sched_nice = libc::getpriority(libc::PRIO_PROCESS, 0);
+        attributes.sched_runtime = slice_ns;
+        libc::syscall(libc::SYS_sched_setattr, 0, &attributes, 0);
+    }
+}
+
+/// Gives up what `keep_time` and the real-time class grant. Equal real-time priorities do not
+/// pre-empt each other, so slow work must step aside. This needs no privilege.
 pub fn leave_realtime() {
     if is_realtime() {
-        // Lowering one's own class needs no privilege.
         let _ = set_class(libc::SCHED_OTHER, 0);
+    }
+    if class() == libc::SCHED_OTHER {
+        set_normal_slice(0);
     }
 }
 
@@ -80,8 +97,14 @@ pub fn become_ordinary() -> io::Result<()> {
     }
 }
 
-/// By default the kernel may delay a wake by 50 µs to batch timers.
-pub fn minimise_timer_slack() {
+/// Makes the thread's wakes as prompt as they can be without privilege. By default the kernel may
+/// delay a timer by 50 µs, and lets a busy thread finish its slice of milliseconds.
+pub fn keep_time() {
+    // Under the kernel's shortest default slice, and longer than the default spin.
+    const SLICE_NS: u64 = 500_000;
+    if class() == libc::SCHED_OTHER {
+        set_normal_slice(SLICE_NS);
+    }
     // Real-time threads have no slack, and some kernels refuse the call for them.
     let _ = nix::sys::prctl::set_timerslack(1);
 }

@@ -36,6 +36,11 @@ pub fn install() -> nix::Result<()> {
     Ok(())
 }
 
+/// As if SIGTERM had come.
+pub fn request_stop() {
+    note(libc::SIGTERM);
+}
+
 /// Blocks until the next request.
 pub fn wait() -> Request {
     BELL.wait();

@@ -29,6 +29,10 @@ pub struct Target {
     /// Count only acks that carry this `node`.
     pub answerer: Option<String>,
     pub ping: PingWriter,
+    /// Sent first on each connection.
+    pub greeting: Vec<u8>,
+    /// Look the name up before starting, which makes the caller wait on DNS.
+    pub resolve_first: bool,
 }
 
 impl Target {
@@ -36,7 +40,15 @@ impl Target {
         let ping = Box::new(|seq, at: Stamp, out: &mut Vec<u8>| {
             Message::Ping { seq: Some(seq), ts_ms: Some(at.mono / MS) }.write(out);
         });
-        Self { id: id.into(), address, recover, answerer: None, ping }
+        Self {
+            id: id.into(),
+            address,
+            recover,
+            answerer: None,
+            ping,
+            greeting: Vec::new(),
+            resolve_first: true,
+        }
     }
 }
 
@@ -112,7 +124,7 @@ pub struct Remains {
 
 impl Detector {
     pub fn start(settings: Settings, target: Target, sink: Arc<dyn Sink>) -> io::Result<Self> {
-        let dialer = Dialer::new(&target.address)?;
+        let dialer = Dialer::new(&target.address, target.resolve_first)?;
         let now = clock::now();
         let shared = Arc::new(Shared {
             settings,

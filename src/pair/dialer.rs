@@ -20,8 +20,9 @@ struct Resolver {
 }
 
 impl Dialer {
-    /// A name's first lookup happens here, before the clock starts to run against the peer.
-    pub fn new(address: &Address) -> io::Result<Self> {
+    /// With `resolve_first`, a name's first lookup happens here, before the clock starts to run
+    /// against the peer.
+    pub fn new(address: &Address, resolve_first: bool) -> io::Result<Self> {
         if let Some(literal) = address.literal() {
             return Ok(Self { known: Ok(vec![literal]), resolver: None });
         }
@@ -29,7 +30,8 @@ impl Dialer {
         let look_up =
             move || address.resolve().map_err(|e| format!("cannot resolve {address}: {e}"));
         let resolver = Arc::new(Resolver { asked: Bell::new(), answers: Mailbox::new(4) });
-        let dialer = Self { known: look_up(), resolver: Some(resolver.clone()) };
+        let known = if resolve_first { look_up() } else { Ok(Vec::new()) };
+        let dialer = Self { known, resolver: Some(resolver.clone()) };
         thread::background("resolver", move || {
             while Arc::strong_count(&resolver) > 1 {
                 if resolver.asked.wait_until(clock::now() + SECOND) {
@@ -47,7 +49,7 @@ impl Dialer {
         if let Some(resolver) = &self.resolver {
             while let Some(answer) = resolver.answers.take() {
                 // A failing name server is no reason to forget a good address.
-                if answer.is_ok() || self.known.is_err() {
+                if answer.is_ok() || !self.known.as_ref().is_ok_and(|known| !known.is_empty()) {
                     self.known = answer;
                 }
             }

@@ -6,6 +6,7 @@ use crate::eventlog::{Class, name};
 use crate::os::clock::{self, MS, Nanos, SECOND, Stamp};
 use crate::wire::framing::{Lines, timed_out};
 use crate::wire::message::Message;
+use std::io::Write;
 use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -43,6 +44,8 @@ impl Reader<'_> {
         let shared = self.shared;
         let _ = stream.set_read_timeout(Some(SOCKET_TIMEOUT));
         let _ = stream.set_write_timeout(Some(SOCKET_TIMEOUT));
+        // If this fails, so does the first read.
+        let _ = (&*stream).write_all(&shared.target.greeting);
         if self.fruitless == 0 {
             shared.sink.emit(Class::Info, shared.event("peer_connected", Stamp::now()));
         }

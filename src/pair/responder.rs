@@ -7,6 +7,7 @@ use crate::wire::listener::Service;
 use crate::wire::message::Message;
 use crate::wire::serve::{Exchange, serve_lines};
 use std::net::TcpStream;
+use std::sync::Arc;
 
 /// Longer keys and values are cut in the log.
 const LOGGED_BYTES: usize = 256;
@@ -18,7 +19,7 @@ pub struct PairService {
 }
 
 impl Service for PairService {
-    fn serve(&self, stream: &TcpStream) {
+    fn serve(&self, stream: &Arc<TcpStream>) {
         serve_lines(stream, |message, exchange| self.answer(message, exchange));
     }
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 pub struct LeaderService(pub Arc<Leader>);
 
 impl Service for LeaderService {
-    fn serve(&self, stream: &TcpStream) {
+    fn serve(&self, stream: &Arc<TcpStream>) {
         serve_lines(stream, |message, Exchange { reply, class }| match message {
             Message::WorkerPing(ping) => match self.0.ping(&ping) {
                 Ok(()) => Message::ack(ping.seq).write(reply),

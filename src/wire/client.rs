@@ -2,15 +2,26 @@
 
 use super::framing::{Lines, MAX_LINE, timed_out};
 use super::message::Message;
+use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::io::{self, Write};
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// `host:port`, checked for shape but not yet looked up.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Address(String);
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Address(Arc<str>);
+
+impl TryFrom<String> for Address {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
 
 impl FromStr for Address {
     type Err = &'static str;
@@ -37,11 +48,15 @@ impl fmt::Display for Address {
 
 impl From<SocketAddr> for Address {
     fn from(address: SocketAddr) -> Self {
-        Self(address.to_string())
+        Self(address.to_string().into())
     }
 }
 
 impl Address {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     /// The address, if it needs no lookup.
     pub fn literal(&self) -> Option<SocketAddr> {
         self.0.parse().ok()
@@ -70,7 +85,7 @@ pub fn connect(addresses: &[SocketAddr], timeout: Duration) -> io::Result<TcpStr
         stream.set_write_timeout(Some(timeout))?;
         Ok(stream)
     };
-    let none = Err(io::Error::other("the name has no address"));
+    let none = Err(io::Error::other("the name has not resolved to any address"));
     addresses.iter().fold(none, |so_far, address| so_far.or_else(|_| attempt(address)))
 }
 

@@ -18,7 +18,7 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub trait Service: Send + Sync + 'static {
     /// Serves one connection to its end, on a thread of its own.
-    fn serve(&self, stream: &TcpStream);
+    fn serve(&self, stream: &Arc<TcpStream>);
 
     /// The last words for a connection that cannot be served.
     fn refusal(&self, why: &str) -> Vec<u8> {

@@ -19,6 +19,11 @@ pub struct Class {
 }
 
 impl Class {
+    /// Whether it has carried anything but heartbeats.
+    pub fn has_left(&self) -> bool {
+        self.left
+    }
+
     pub fn leave_realtime(&mut self) {
         if !std::mem::replace(&mut self.left, true) {
             sched::leave_realtime();

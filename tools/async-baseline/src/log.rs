@@ -77,15 +77,7 @@ impl Log {
         });
         let (sender, mut events) = mpsc::channel::<Event>(QUEUE);
         let writer = std::thread::spawn(move || {
-            // Under chrt the writer must not compete with the runtime, just as in kvnode.
-            // SAFETY: the parameter outlives the call.
-            unsafe {
-                libc::sched_setscheduler(
-                    0,
-                    libc::SCHED_OTHER,
-                    &libc::sched_param { sched_priority: 0 },
-                )
-            };
+            crate::sched::step_aside();
             while let Some(event) = events.blocking_recv() {
                 out.write_all(format!("{}\n", event.line(config)).as_bytes())?;
                 if events.is_empty() {

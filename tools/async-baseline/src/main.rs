@@ -4,6 +4,7 @@ mod clock;
 mod config;
 mod detector;
 mod log;
+mod sched;
 mod server;
 mod timer;
 mod wire;
@@ -36,8 +37,8 @@ fn main() -> ExitCode {
 }
 
 fn run(config: &'static Config) -> io::Result<()> {
-    // The same favour that kvnode's threads get; the runtime's threads inherit it.
-    let _ = nix::sys::prctl::set_timerslack(1);
+    // The runtime's threads inherit this.
+    sched::keep_time();
     let mut builder = if config.multi_thread {
         Builder::new_multi_thread()
     } else {

@@ -6,7 +6,6 @@ pub mod comparison;
 pub mod discover;
 pub mod evidence;
 pub mod fault;
-pub mod lines;
 pub mod quality;
 pub mod record;
 pub mod recording;

@@ -109,7 +109,7 @@ pub fn read_log(
     path: &Path,
     mut take: impl FnMut(&Record, &str) -> Result<(), String>,
 ) -> std::io::Result<Vec<String>> {
-    super::lines::read(path, |line| match Record::parse(line) {
+    kvnode::internal::base::lines::read(path, |line| match Record::parse(line) {
         Ok(record) => take(&record, line),
         Err(why) => {
             // A writer that appends after a cut line leaves a good record glued to its end.

@@ -55,7 +55,7 @@ impl Manifest {
             text.push_str(line);
             Ok(())
         };
-        crate::analyse::lines::read(&path, gather).context(path.display())?;
+        kvnode::internal::base::lines::read(&path, gather).context(path.display())?;
         let stored: Self = serde_json::from_str(&text)
             .context(format!("{} is damaged; choose another --out", path.display()))?;
         if stored.format > FORMAT {

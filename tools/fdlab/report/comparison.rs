@@ -148,7 +148,7 @@ impl Comparison {
         page.aside(
             "The mean latency is the sum of three parts: phase (the timeout less the time since the last \
              ack), tick (the wait for the next check) and scheduler (how late that check woke). CPU, \
-             memory and context switches are the detector's, as medians over the trials.",
+             memory and context switches are the detector's during the warm-up, as medians over the trials.",
         );
         let overview = self.overview();
         page.table(overview.clone());

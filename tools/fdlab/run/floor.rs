@@ -56,7 +56,7 @@ pub fn probe(words: &[OsString]) -> Result<()> {
     let Some((samples, period_us)) = number(0).zip(number(1)) else {
         return failed("use fdlab floor");
     };
-    sched::minimise_timer_slack();
+    sched::keep_time();
     let mut grid = Grid::new(clock::now(), u64::from(period_us) * US);
     let mut sleep = |_| {
         grid.advance(clock::now());

@@ -41,7 +41,7 @@ impl Proxy {
 }
 
 impl Service for Relay {
-    fn serve(&self, near: &TcpStream) {
+    fn serve(&self, near: &Arc<TcpStream>) {
         let Ok(far) = self.target.connect(Duration::from_secs(5)) else { return };
         let _ = far.set_read_timeout(None);
         let mut seeds = Rng::new(self.next_seed.fetch_add(1, SeqCst));

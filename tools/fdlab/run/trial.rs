@@ -137,7 +137,7 @@ impl Injector<'_> {
             proxy,
         }
         .start()?;
-        sched::minimise_timer_slack();
+        sched::keep_time();
         let outcome = self.disturb(&mut pair);
         pair.a.terminate();
         if setup.fault != Fault::Stop {
@@ -162,6 +162,8 @@ impl Injector<'_> {
                 .map_or(Ok(()), |why| Err(format!("{name} ended before the fault: {why}")))?;
         }
 
+        // Read now: threads that end after the declaration take their counters with them.
+        self.end.usage = meter.and_then(|meter| meter.read());
         self.aim(pair);
         let failed = Stamp::now();
         match fault {
@@ -189,7 +191,6 @@ impl Injector<'_> {
             None => self.await_declaration(pair, failed.mono),
         }
         self.sleep_until(clock::now() + self.conditions.linger_ms * MS);
-        self.end.usage = meter.and_then(|meter| meter.read());
 
         let gone = || {
             (!procfs::is_alive(pair.b.pid) && !is_listening(pair.b_port.address())).then_some(())

@@ -1,0 +1,203 @@
+//! How a member is set up.
+
+use super::{membership, replication};
+use crate::detect::Settings;
+use crate::os::clock::{MS, Nanos, SECOND, span};
+use crate::wire::client::Address;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+use std::{fmt, io};
+
+/// Settings for [`Member::start`](super::Member::start).
+#[derive(Clone)]
+pub struct MemberConfig {
+    pub(crate) data_dir: PathBuf,
+    pub(crate) bind: String,
+    pub(crate) id: Option<String>,
+    pub(crate) advertise: Option<String>,
+    pub(crate) peers: Vec<String>,
+    pub(crate) cluster_token: Option<String>,
+    pub(crate) client_token: Option<String>,
+    pub(crate) insecure: bool,
+    pub(crate) read_only: bool,
+    pub(crate) max_clients: usize,
+    /// `None` for no watchers.
+    pub(crate) watchers: Option<Settings>,
+    /// The time between rounds, and a random extra up to the second.
+    pub(crate) gossip_interval: (Nanos, Nanos),
+    pub(crate) fanout: usize,
+    pub(crate) suspect_beats: u64,
+    pub(crate) dead_beats: u64,
+    pub(crate) replication: replication::Config,
+}
+
+fn invalid(why: String) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, why)
+}
+
+impl MemberConfig {
+    /// A member that keeps its identity and data in `data_dir` and listens on `bind` (`host:port`;
+    /// port 0 picks a free one). With no peers it founds a cluster.
+    pub fn new(data_dir: impl Into<PathBuf>, bind: &str) -> Self {
+        let millis = Duration::from_millis;
+        let watchers = Settings::new(millis(200), millis(1000))
+            .check_interval(millis(100))
+            .wake_at_deadline(Duration::ZERO);
+        let replication = replication::Config {
+            sync_interval: SECOND,
+            catch_up_interval: 100 * MS,
+            page_updates: 4000,
+            throttle: (0, 0),
+            tombstone_grace: 60 * SECOND,
+            bootstrap_max_age_ms: None,
+        };
+        Self {
+            data_dir: data_dir.into(),
+            bind: bind.into(),
+            id: None,
+            advertise: None,
+            peers: Vec::new(),
+            cluster_token: None,
+            client_token: None,
+            insecure: false,
+            read_only: false,
+            max_clients: 1024,
+            watchers: Some(watchers),
+            gossip_interval: (SECOND, 0),
+            fanout: 2,
+            suspect_beats: 5,
+            dead_beats: 10,
+            replication,
+        }
+    }
+
+    /// Members to join through, as `host:port`. The list may include this one.
+    #[must_use]
+    pub fn peers(self, peers: impl IntoIterator<Item = impl ToString>) -> Self {
+        Self { peers: peers.into_iter().map(|peer| peer.to_string()).collect(), ..self }
+    }
+
+    /// Its name; by default its advertised address.
+    #[must_use]
+    pub fn id(self, id: &str) -> Self {
+        Self { id: Some(id.into()), ..self }
+    }
+
+    /// The `host:port` at which others reach it. A wildcard `bind` needs one.
+    #[must_use]
+    pub fn advertise(self, address: &str) -> Self {
+        Self { advertise: Some(address.into()), ..self }
+    }
+
+    /// What peers and what HTTP clients must present. Traffic is not encrypted.
+    #[must_use]
+    pub fn tokens(self, cluster: &str, client: &str) -> Self {
+        Self { cluster_token: Some(cluster.into()), client_token: Some(client.into()), ..self }
+    }
+
+    /// Allows listening beyond loopback without tokens.
+    #[must_use]
+    pub fn insecure(self, insecure: bool) -> Self {
+        Self { insecure, ..self }
+    }
+
+    /// Refuses writes, and still replicates.
+    #[must_use]
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
+    }
+
+    /// The heartbeat with which it watches its neighbours (200 ms, dead after 1 s). A longer
+    /// timeout tolerates longer pauses, and finds deaths later.
+    #[must_use]
+    pub fn heartbeat(self, settings: Settings) -> Self {
+        Self { watchers: Some(settings), ..self }
+    }
+
+    /// The time between rounds of gossip and of anti-entropy (1 s; at least 10 ms). Shorter mends
+    /// faster and costs more traffic. Give every member the same.
+    #[must_use]
+    pub fn gossip_interval(mut self, interval: Duration) -> Self {
+        self.gossip_interval = (span(interval).clamp(10 * MS, 86_400 * SECOND), 0);
+        self.replication.sync_interval = self.gossip_interval.0;
+        self
+    }
+
+    /// Minutes between rounds, small throttled batches, and no watchers.
+    pub(crate) fn lazy(self) -> Self {
+        let replication = replication::Config {
+            sync_interval: 300 * SECOND,
+            catch_up_interval: 120 * SECOND,
+            page_updates: 15,
+            throttle: (100 * MS, 50 * MS),
+            ..self.replication
+        };
+        Self { watchers: None, gossip_interval: (60 * SECOND, 60 * SECOND), replication, ..self }
+    }
+
+    /// Everything that can be checked before anything is opened. `bound` is where it will listen.
+    pub(crate) fn membership(&self, bound: SocketAddr) -> io::Result<membership::Config> {
+        let tokens = [&self.cluster_token, &self.client_token];
+        let unfit = |token: &String| {
+            !(1..=1024).contains(&token.len()) || !token.bytes().all(|byte| byte.is_ascii_graphic())
+        };
+        if tokens.into_iter().flatten().any(unfit) {
+            return Err(invalid(
+                "a token must be 1 to 1024 printable ASCII characters, without spaces".into(),
+            ));
+        } else if self.cluster_token.is_some() && self.cluster_token == self.client_token {
+            return Err(invalid("the cluster token and the client token must differ".into()));
+        } else if !bound.ip().is_loopback() && !self.insecure && tokens.contains(&&None) {
+            return Err(invalid(format!(
+                "listening on {} needs both --cluster_token_file and --client_token_file, or --insecure",
+                bound.ip()
+            )));
+        }
+        let parse = |flag: &str, text: &str| {
+            text.parse::<Address>().map_err(|why| invalid(format!("--{flag} '{text}': {why}")))
+        };
+        let address = match &self.advertise {
+            // A bare host takes the port that the node listens on.
+            Some(text) => parse("advertise", text).or_else(|error| {
+                parse("advertise", &format!("{text}:{}", bound.port())).or(Err(error))
+            })?,
+            None => bound.into(),
+        };
+        if address.literal().is_some_and(|literal| literal.ip().is_unspecified()) {
+            return Err(invalid(format!(
+                "peers cannot call {address}; give --advertise with an address that they can"
+            )));
+        }
+        let id = self.id.clone().unwrap_or(address.to_string());
+        if !(1..=membership::MAX_ID_BYTES).contains(&id.len()) {
+            return Err(invalid(format!(
+                "--id must be 1 to {} bytes long",
+                membership::MAX_ID_BYTES
+            )));
+        }
+        Ok(membership::Config {
+            id,
+            address,
+            seeds: self.peers.iter().map(|peer| parse("peers", peer)).collect::<io::Result<_>>()?,
+            interval: self.gossip_interval.0,
+            interval_spread: self.gossip_interval.1,
+            fanout: self.fanout,
+            suspect_beats: self.suspect_beats,
+            dead_beats: self.dead_beats,
+            watchers: self.watchers.is_some(),
+        })
+    }
+}
+
+/// Leaves out the tokens.
+impl fmt::Debug for MemberConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut shown = f.debug_struct("MemberConfig");
+        shown
+            .field("data_dir", &self.data_dir)
+            .field("bind", &self.bind)
+            .field("peers", &self.peers)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,173 @@
+//! A member, for programs that embed it.
+
+use super::replication::{Update, rows};
+use super::{MemberConfig, MemberInfo, Revision, Running, StoreError};
+use crate::base::thread::lock;
+use crate::eventlog::{Class, Event, Sink};
+use std::collections::VecDeque;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::{Arc, mpsc};
+use std::{fmt, io};
+
+const QUEUED_CHANGES: usize = 8192;
+const PAGE_ENTRIES: usize = 256;
+const PAGE_BYTES: usize = 1024 * 1024;
+
+struct Silent;
+
+impl Sink for Silent {
+    fn record(&self, _: Class, _: Event) {}
+
+    fn flush(&self) {}
+}
+
+/// A member of a gossip cluster, with its copy of the store and its HTTP routes: what
+/// `kvnode --role member` runs. Dropping it leaves the cluster without raising an alarm.
+///
+/// ```
+/// use kvnode::{Member, MemberConfig, Status};
+/// # let dir = std::env::temp_dir().join(format!("kvnode-doc-{}", std::process::id()));
+///
+/// let first = Member::start(MemberConfig::new(dir.join("1"), "127.0.0.1:0"))?;
+/// first.set("colour", r#"{"name": "teal"}"#)?;
+/// let changes = first.subscribe();
+///
+/// let second = Member::start(MemberConfig::new(dir.join("2"), "127.0.0.1:0").peers([first.local_addr()]))?;
+/// assert_eq!(changes.recv()?.status, Status::Alive);
+/// while !second.is_ready() {
+///     std::thread::sleep(std::time::Duration::from_millis(10));
+/// }
+/// assert_eq!(second.get("colour")?.unwrap().value, r#"{"name": "teal"}"#);
+/// # drop((first, second));
+/// # std::fs::remove_dir_all(dir)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Member {
+    running: Running,
+    address: SocketAddr,
+}
+
+/// A key and its value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Entry {
+    /// The key.
+    pub key: String,
+    /// JSON, exactly as it was set.
+    pub value: String,
+    /// Which write it came from.
+    pub revision: Revision,
+}
+
+impl Entry {
+    fn of(Update { key, version }: &Update) -> Self {
+        let value = version.value().map_or(String::new(), |value| value.to_string());
+        Self { key: key.to_string(), value, revision: Revision::of(version) }
+    }
+}
+
+impl Member {
+    /// Opens the data folder and starts to serve. Joining goes on in the background.
+    pub fn start(config: MemberConfig) -> io::Result<Self> {
+        let socket = TcpListener::bind(&config.bind)?;
+        let address = socket.local_addr()?;
+        Ok(Self {
+            running: Running::start(config, socket, Arc::new(Silent), false, || ())?,
+            address,
+        })
+    }
+
+    /// The address that it listens on.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Whether it has joined and finished its first sync, and has neither left nor been retired.
+    pub fn is_ready(&self) -> bool {
+        self.running.node.not_ready().is_none()
+    }
+
+    /// Every member that it knows of, whatever its status, itself included.
+    pub fn members(&self) -> Vec<MemberInfo> {
+        self.running.node.view().members.clone()
+    }
+
+    /// Delivers another member whenever it is first seen or its status changes. The channel closes
+    /// when this member stops, or if 8,192 changes are left unread.
+    pub fn subscribe(&self) -> mpsc::Receiver<MemberInfo> {
+        let (sender, changes) = mpsc::sync_channel(QUEUED_CHANGES);
+        lock(&self.running.node.subscribers).push(sender);
+        changes
+    }
+
+    /// Reads this node's copy.
+    pub fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
+        Ok(self
+            .running
+            .node
+            .get(key)?
+            .map(|version| Entry::of(&Update { key: key.into(), version })))
+    }
+
+    /// Stores any JSON up to 1 MiB. It is on disk when this returns: here, or at the key's
+    /// leaseholder if it has one.
+    pub fn set(&self, key: &str, json: &str) -> Result<Revision, StoreError> {
+        let written = self.running.node.write(key, Some(json), None)?;
+        let revision = written.and_then(|written| {
+            written.updates.first().map(|update| Revision::of(&update.version))
+        });
+        revision.ok_or(StoreError::OutcomeUnknown("the leaseholder's answer made no sense".into()))
+    }
+
+    /// False if the key had no value.
+    pub fn delete(&self, key: &str) -> Result<bool, StoreError> {
+        Ok(self.running.node.write(key, None, None)?.is_some())
+    }
+
+    /// The entries whose keys start with `prefix`, in order. It reads a page at a time, so it is
+    /// not a snapshot: it may or may not see writes that are made meanwhile.
+    pub fn scan(&self, prefix: &str) -> Entries<'_> {
+        Entries {
+            member: self,
+            prefix: prefix.into(),
+            after: None,
+            page: VecDeque::new(),
+            ended: false,
+        }
+    }
+}
+
+impl fmt::Debug for Member {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Member").field("address", &self.address).finish_non_exhaustive()
+    }
+}
+
+/// What [`Member::scan`] returns.
+#[derive(Debug)]
+pub struct Entries<'a> {
+    member: &'a Member,
+    prefix: String,
+    after: Option<String>,
+    page: VecDeque<Entry>,
+    ended: bool,
+}
+
+impl Iterator for Entries<'_> {
+    type Item = Result<Entry, StoreError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.page.is_empty() && !self.ended {
+            let page = self.member.running.node.disk.read(|disk| {
+                rows::page(disk, &self.prefix, self.after.as_deref(), PAGE_ENTRIES, PAGE_BYTES)
+            });
+            self.ended = !page.as_ref().is_ok_and(|(_, more)| *more);
+            match page {
+                Ok((updates, _)) => self.page = updates.iter().map(Entry::of).collect(),
+                Err(error) => return Some(Err(error.into())),
+            }
+            self.after = self.page.back().map(|last| last.key.clone());
+        }
+        self.page.pop_front().map(Ok)
+    }
+}

@@ -1,0 +1,85 @@
+//! A small HTTP/1.1 client, for guests' lists and for `fdlab`.
+
+use super::framing::{Broken, Length, MAX_HEADERS, Source, refuse};
+use crate::os::clock;
+use crate::wire::client::Address;
+use std::io::{self, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
+const MAX_BODY: usize = 32 * 1024 * 1024;
+
+#[derive(Debug)]
+pub struct Answer {
+    pub status: u16,
+    pub body: Vec<u8>,
+}
+
+pub struct Client {
+    address: Address,
+    token: Option<String>,
+    timeout: Duration,
+    connection: Option<Source<TcpStream>>,
+}
+
+impl Client {
+    pub fn new(address: Address, token: Option<String>, timeout: Duration) -> Self {
+        Self { address, token, timeout, connection: None }
+    }
+
+    /// Keeps the connection for the next request if it can. It never repeats a request.
+    pub fn request(&mut self, method: &str, target: &str, body: &[u8]) -> io::Result<Answer> {
+        // The deadline of the last request tells how long the connection has been idle.
+        let recent = |source: &Source<_>| {
+            clock::now() + clock::span(self.timeout) < source.deadline + 20 * clock::SECOND
+        };
+        let mut source = match self.connection.take().filter(recent) {
+            Some(source) => source,
+            None => Source::new(self.address.connect(self.timeout)?),
+        };
+        let authorization = self
+            .token
+            .as_ref()
+            .map_or(String::new(), |token| format!("Authorization: Bearer {token}\r\n"));
+        let (host, length) = (&self.address, body.len());
+        let head = format!(
+            "{method} {target} HTTP/1.1\r\nHost: {host}\r\n{authorization}Content-Type: application/json\r\nContent-Length: {length}\r\n\r\n"
+        );
+        source.stream.write_all(&[head.as_bytes(), body].concat())?;
+        source.deadline = clock::now() + clock::span(self.timeout);
+        let (answer, reusable) = read_answer(&mut source).map_err(|broken| match broken {
+            Broken::Closed => io::Error::other("the connection closed without an answer"),
+            Broken::Refuse(408, _) => io::ErrorKind::TimedOut.into(),
+            Broken::Refuse(_, why) => io::Error::new(io::ErrorKind::InvalidData, why),
+        })?;
+        self.connection = reusable.then_some(source);
+        Ok(answer)
+    }
+}
+
+fn read_answer(source: &mut Source<TcpStream>) -> Result<(Answer, bool), Broken> {
+    loop {
+        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+        let mut head = httparse::Response::new(&mut headers);
+        let used = match head.parse(source.pending()) {
+            Ok(httparse::Status::Complete(used)) => used,
+            Ok(httparse::Status::Partial) => {
+                source.fill()?;
+                continue;
+            }
+            Err(_) => return refuse(400, "the answer is not HTTP"),
+        };
+        let status = head.code.unwrap_or(0);
+        let length = if status == 204 { Length::Exactly(0) } else { Length::of(head.headers)? };
+        let closes = head.headers.iter().any(|header| {
+            header.name.eq_ignore_ascii_case("connection")
+                && header.value.eq_ignore_ascii_case(b"close")
+        });
+        let reusable = head.version == Some(1) && !closes && length != Length::Unstated;
+        source.consume(used);
+        return Ok((
+            Answer { status, body: std::mem::take(&mut source.body(length, MAX_BODY)?.bytes) },
+            reusable,
+        ));
+    }
+}

@@ -1,0 +1,70 @@
+//! Who may use the HTTP routes.
+
+use super::request::Request;
+use super::response::{Outcome, Response};
+use crate::cluster::net::same_token;
+use crate::wire::client::Address;
+use std::net::{IpAddr, SocketAddr};
+
+pub struct Gate {
+    token: Option<String>,
+    /// On loopback: the one name besides `localhost` that a request may call this node by.
+    local_name: Option<String>,
+}
+
+fn host_of(authority: &str) -> &str {
+    let port = authority.rfind(':').filter(|_| !authority.ends_with(']'));
+    authority[..port.unwrap_or(authority.len())].trim_matches(['[', ']'])
+}
+
+impl Gate {
+    pub fn new(token: Option<String>, bound: SocketAddr, advertised: &Address) -> Self {
+        Self {
+            token,
+            local_name: bound.ip().is_loopback().then(|| host_of(advertised.as_str()).into()),
+        }
+    }
+
+    pub(super) fn admit(&self, request: &Request) -> Outcome<()> {
+        let Some(token) = &self.token else { return self.refuse_other_sites(request) };
+        let given = request.authorization.as_deref().and_then(|value| value.split_once(' '));
+        let given = given
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+            .map_or("", |(_, given)| given.trim());
+        // Probes seldom can send a token, and these two tell nothing.
+        if same_token(token, given) || matches!(request.path.as_str(), "/health" | "/ready") {
+            return Ok(());
+        }
+        Err(Response::error(401, "send the client token as 'Authorization: Bearer TOKEN'")
+            .header("WWW-Authenticate", "Bearer"))
+    }
+
+    /// Without a token, any page open in the user's browser could otherwise use the node.
+    fn refuse_other_sites(&self, request: &Request) -> Outcome<()> {
+        let same_origin = |origin: &String| {
+            origin.split_once("://").map(|(_, authority)| authority) == request.host.as_deref()
+        };
+        let from_elsewhere =
+            !request.origin.as_ref().is_none_or(|origin| origin != "null" && same_origin(origin))
+                || matches!(request.fetch_site.as_deref(), Some("cross-site" | "same-site"));
+        // A site can point its own name at 127.0.0.1, and its pages then count as ours.
+        let foreign_name =
+            self.local_name.as_ref().zip(request.host.as_deref().map(host_of)).is_some_and(
+                |(own, host)| {
+                    let known = host.is_empty()
+                        || host.eq_ignore_ascii_case("localhost")
+                        || host.eq_ignore_ascii_case(own);
+                    // Every site's name has a dot.
+                    !known && host.parse::<IpAddr>().is_err() && host.contains('.')
+                },
+            );
+        match (from_elsewhere, foreign_name) {
+            (true, _) => Err(Response::error(403, "requests from another site's page are refused")),
+            (_, true) => Err(Response::error(
+                403,
+                "this Host name is refused; use localhost or an IP address, or set a client token",
+            )),
+            _ => Ok(()),
+        }
+    }
+}

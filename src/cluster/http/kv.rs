@@ -1,0 +1,201 @@
+//! The store's routes.
+
+use super::request::Request;
+use super::response::{Outcome, Response, bad_request, object};
+use super::url;
+use crate::cluster::node::Node;
+use crate::cluster::replication::{Content, Update, Version, rows};
+use crate::cluster::store::feed::{BadCursor, Change, KEPT_CHANGES};
+use crate::cluster::{Revision, Uid};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json, value::RawValue};
+use std::time::Duration;
+
+const MAX_PAGE: u64 = 1000;
+const MAX_PAGE_BYTES: usize = 2 * 1024 * 1024;
+
+fn not_found() -> Response {
+    Response::error(404, "no such key")
+}
+
+fn stamped(response: Response, version: &Version) -> Response {
+    let Revision { uuid, timestamp } = Revision::of(version);
+    response.header("X-Uuid", uuid).header("X-Timestamp", timestamp)
+}
+
+fn pair(key: &str, uuid: Uid, timestamp: u64) -> Value {
+    json!({ "path": key, "uuid": uuid.hyphenated(), "timestamp": timestamp })
+}
+
+pub fn get(node: &Node, key: &str) -> Outcome {
+    let version = node.get(key)?.ok_or_else(not_found)?;
+    let value = version.value().map_or(&[][..], |value| value.as_bytes());
+    Ok(stamped(Response::raw(200, "application/json", value), &version))
+}
+
+pub fn put(node: &Node, request: &Request, key: &str, body: &[u8]) -> Outcome {
+    let lease = request.number("lease", 0..=u32::MAX.into())?.map(|node_key| node_key as u32);
+    let value = std::str::from_utf8(body).map_err(|_| bad_request("the value is not UTF-8"))?;
+    let written = node.write(key, Some(value), lease)?.ok_or_else(not_found)?;
+    let version = &written.updates[0].version;
+    let body = json!({ "uuid": version.uuid.hyphenated(), "timestamp": version.time.0 });
+    Ok(stamped(Response::json(if written.created { 201 } else { 200 }, &body), version))
+}
+
+pub fn delete(node: &Node, key: &str) -> Outcome {
+    let written = node.write(key, None, None)?.ok_or_else(not_found)?;
+    Ok(stamped(Response::no_content(), &written.updates[0].version))
+}
+
+pub fn revisions(node: &Node, key: &str) -> Outcome {
+    #[derive(Serialize)]
+    struct Listed<'a> {
+        uuid: String,
+        timestamp: u64,
+        deleted: bool,
+        data: Option<&'a RawValue>,
+    }
+    let (versions, lease) = node
+        .disk
+        .read(|disk| Ok((rows::versions(disk, false, key)?, rows::current(disk, true, key)?)))?;
+    let listed = versions.iter().map(|version| {
+        let data = version.value().and_then(|value| serde_json::from_str(value).ok());
+        Listed {
+            uuid: version.uuid.hyphenated(),
+            timestamp: version.time.0,
+            deleted: version.value().is_none(),
+            data,
+        }
+    });
+    let response = Some(Response::json(200, &listed.collect::<Vec<_>>()))
+        .filter(|_| !versions.is_empty())
+        .ok_or_else(not_found)?;
+    let view = node.view();
+    let holder = lease.and_then(|lease| {
+        if let Content::Lease(holder) = lease.content { Some(holder) } else { None }
+    });
+    let node_key = holder
+        .filter(|&holder| !view.is_retired(holder))
+        .and_then(|holder| view.member(holder)?.node_key);
+    Ok(node_key
+        .into_iter()
+        .fold(response, |response, node_key| response.header("X-Lease", node_key)))
+}
+
+/// Cursors are hexadecimal, so they survive a URL however a client builds it.
+fn to_cursor(text: &str) -> String {
+    text.bytes().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn from_cursor(cursor: &str) -> Outcome<String> {
+    let escaped: String = cursor
+        .as_bytes()
+        .chunks(2)
+        .map(|digits| format!("%{}", String::from_utf8_lossy(digits)))
+        .collect();
+    url::decode(&escaped, false).map_err(|_| bad_cursor())
+}
+
+fn bad_cursor() -> Response {
+    bad_request("the cursor is not one that this route gave")
+}
+
+pub fn list(node: &Node, request: &Request) -> Outcome {
+    let (prefix, with_values) =
+        (request.text("prefix")?.unwrap_or_default(), request.flag("values")?);
+    let after = request.text("cursor")?.map(|cursor| from_cursor(&cursor)).transpose()?;
+    let limit = request.number("limit", 1..=MAX_PAGE)?.unwrap_or(100) as usize;
+    // Taken before the read, so that watching from it misses nothing.
+    let watch_cursor = node.feed.now();
+    let (page, more) = node
+        .disk
+        .read(|disk| rows::page(disk, &prefix, after.as_deref(), limit, MAX_PAGE_BYTES))?;
+    let entry = |Update { key, version }: &Update| {
+        let mut entry = pair(key, version.uuid, version.time.0);
+        if with_values {
+            entry["text"] = json!(version.value());
+        }
+        entry
+    };
+    let cursor = page.last().filter(|_| more).map(|last| to_cursor(&last.key));
+    Ok(Response::json(
+        200,
+        &json!({ "keys": page.iter().map(entry).collect::<Value>(), "cursor": cursor, "watch_cursor": watch_cursor }),
+    ))
+}
+
+pub fn watch(node: &Node, request: &Request) -> Outcome {
+    let (prefix, since) = (
+        request.text("prefix")?.unwrap_or_default(),
+        request.text("since")?.filter(|since| !since.is_empty()),
+    );
+    let timeout =
+        Duration::from_millis(request.number("timeout_ms", 0..=300_000)?.unwrap_or(25_000));
+    let (changes, cursor) = node.feed.wait(&prefix, since.as_deref(), MAX_PAGE as usize, timeout).map_err(|bad| match bad {
+        BadCursor::Malformed => bad_cursor(),
+        BadCursor::TooOld => {
+            let why = format!("the cursor is too old: a node keeps its own last {KEPT_CHANGES} changes, until it restarts");
+            Response::error(410, format!("{why}. List /kv/ again and watch from its watch_cursor"))
+        }
+    })?;
+    let entry = |change: &Change| {
+        let mut entry = pair(&change.key, change.uuid, change.timestamp);
+        entry["deleted"] = change.deleted.into();
+        entry
+    };
+    Ok(Response::json(
+        200,
+        &json!({ "changes": changes.iter().map(entry).collect::<Value>(), "cursor": cursor }),
+    ))
+}
+
+pub fn pairs_by_time(node: &Node, body: &[u8]) -> Outcome {
+    #[derive(Deserialize)]
+    struct Query {
+        start_timestamp: Option<u64>,
+        end_timestamp: Option<u64>,
+        limit: Option<u64>,
+        prefix: Option<String>,
+        cursor: Option<String>,
+    }
+    let query: Query = object(body)?;
+    let (start, end) = (
+        query.start_timestamp.unwrap_or(0),
+        query.end_timestamp.filter(|&end| end > 0).unwrap_or(u64::MAX),
+    );
+    let (limit, prefix) =
+        (query.limit.filter(|&limit| limit > 0).unwrap_or(15), query.prefix.unwrap_or_default());
+    if start > end {
+        return Err(bad_request("start_timestamp is after end_timestamp"));
+    } else if limit > MAX_PAGE {
+        return Err(bad_request(format!("limit may be at most {MAX_PAGE}")));
+    }
+    let cursor = query
+        .cursor
+        .filter(|cursor| !cursor.is_empty())
+        .map(|cursor| from_cursor(&cursor))
+        .transpose()?;
+    let resume = cursor.as_ref().map(|cursor| {
+        cursor
+            .split_once(':')
+            .and_then(|(ms, key)| Some((ms.parse().ok()?, key)))
+            .ok_or_else(bad_cursor)
+    });
+    let before = resume.transpose()?.unwrap_or((end, "")).min((end, ""));
+    let pairs = node.disk.read(|disk| {
+        let mut pairs = Vec::new();
+        rows::newest_first(disk, start, before, |ms, key, uuid| {
+            if key.starts_with(&prefix) {
+                let mut entry = pair(key, uuid, ms);
+                entry["cursor"] = to_cursor(&format!("{ms}:{key}")).into();
+                pairs.push(entry);
+            }
+            pairs.len() < limit as usize
+        })?;
+        Ok(pairs)
+    })?;
+    let Some(next) = pairs.last().and_then(|last| last["cursor"].as_str()) else {
+        return Ok(Response::no_content());
+    };
+    Ok(Response::json(200, &pairs).header("X-Next-Cursor", next))
+}

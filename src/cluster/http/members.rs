@@ -1,0 +1,107 @@
+//! The routes that change membership.
+
+use super::response::{Outcome, Response, bad_request, object};
+use crate::cluster::membership::{Denied, GuestNews, MAX_ID_BYTES, Membership};
+use crate::cluster::node::Node;
+use crate::os::clock::{self, Stamp};
+use crate::wire::client::Address;
+use serde::Deserialize;
+use serde_json::json;
+
+fn ask(
+    node: &Node,
+    id: &str,
+    work: impl FnOnce(&mut Membership, Stamp) -> Result<(), Denied> + Send + 'static,
+) -> Outcome<()> {
+    let (outcome, _) =
+        node.ask(work).ok_or_else(|| Response::error(503, "the node is busy or stopping"))?;
+    outcome.map_err(|denied| match denied {
+        Denied::Unknown => {
+            Response::error(404, format!("no member is called {id}; see GET /members?all=1"))
+        }
+        Denied::Alive => {
+            Response::error(409, format!("{id} is alive; stop it before you retire it"))
+        }
+        Denied::IdTaken => Response::error(409, format!("the id {id} belongs to a member")),
+        Denied::TooManyGuests => Response::error(503, "too many guests"),
+    })
+}
+
+fn check_id(id: &str) -> Outcome<()> {
+    (1..=MAX_ID_BYTES)
+        .contains(&id.len())
+        .then_some(())
+        .ok_or_else(|| bad_request(format!("an id must be 1 to {MAX_ID_BYTES} bytes long")))
+}
+
+#[derive(Deserialize)]
+struct Listed {
+    id: String,
+    last_heartbeat: u64,
+    address: Option<String>,
+    status: Option<String>,
+    node_key: Option<u64>,
+}
+
+/// The list's timestamps are from another machine's clock, and are not used.
+pub fn hear_list(node: &Node, body: &[u8]) -> Outcome {
+    let list: Vec<Listed> = serde_json::from_slice(body).map_err(|error| {
+        bad_request(format!("expected a list of members with id and last_heartbeat: {error}"))
+    })?;
+    list.iter().try_for_each(|listed| check_id(&listed.id))?;
+    let vouched = |listed: &Listed| {
+        listed.node_key.is_none() && listed.status.as_deref().is_none_or(|status| status == "alive")
+    };
+    let guest = |Listed { id, last_heartbeat, address, .. }| {
+        let address = address.as_ref().unwrap_or(&id).parse().ok();
+        GuestNews {
+            id,
+            address,
+            counter: last_heartbeat,
+            joined_ms: clock::wall_ms(),
+            left: false,
+            stalled_ms: 0,
+        }
+    };
+    let guests = list.into_iter().filter(vouched).map(guest).collect();
+    ask(node, "", move |membership, now| membership.hear_list(now, guests))?;
+    Ok(Response::json(200, &json!({})))
+}
+
+pub fn join(node: &Node, body: &[u8]) -> Outcome {
+    #[derive(Deserialize)]
+    struct Announcement {
+        id: String,
+        address: Address,
+        joined_timestamp: Option<u64>,
+    }
+    let Announcement { id, address, joined_timestamp } = object(body)?;
+    check_id(&id)?;
+    ask(node, &id.clone(), move |membership, now| {
+        membership.hear_announcement(now, id, address, joined_timestamp.unwrap_or(now.wall_ms))
+    })?;
+    Ok(Response::json(200, &node.view().list(false)))
+}
+
+fn about(
+    node: &Node,
+    body: &[u8],
+    work: fn(&mut Membership, Stamp, &str) -> Result<(), Denied>,
+) -> Outcome {
+    #[derive(Deserialize)]
+    struct Named {
+        id: String,
+    }
+    let Named { id } = object(body)?;
+    check_id(&id)?;
+    ask(node, &id.clone(), move |membership, now| work(membership, now, &id))?;
+    Ok(Response::no_content())
+}
+
+pub fn leave(node: &Node, body: &[u8]) -> Outcome {
+    about(node, body, Membership::dismiss)
+}
+
+pub fn retire(node: &Node, body: &[u8]) -> Outcome {
+    about(node, body, Membership::retire)
+}

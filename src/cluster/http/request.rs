@@ -1,0 +1,90 @@
+//! A request's head.
+
+use super::framing::{Broken, Length, MAX_HEADERS, Source, refuse};
+use super::url;
+use std::io::Read;
+
+#[derive(Debug)]
+pub struct Request {
+    pub method: String,
+    /// Still percent-encoded.
+    pub path: String,
+    query: String,
+    pub length: Length,
+    pub keep_alive: bool,
+    pub http_1_0: bool,
+    pub expects_continue: bool,
+    pub host: Option<String>,
+    pub origin: Option<String>,
+    pub fetch_site: Option<String>,
+    pub authorization: Option<String>,
+}
+
+impl Request {
+    pub fn read(source: &mut Source<impl Read>) -> Result<Self, Broken> {
+        loop {
+            let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+            let mut head = httparse::Request::new(&mut headers);
+            match head.parse(source.pending()) {
+                Ok(httparse::Status::Complete(length)) => {
+                    let request = Self::from_head(&head);
+                    source.consume(length);
+                    return request;
+                }
+                Ok(httparse::Status::Partial) => source.fill()?,
+                Err(httparse::Error::TooManyHeaders) => {
+                    return refuse(431, format!("more than {MAX_HEADERS} headers"));
+                }
+                Err(error) => return refuse(400, format!("not an HTTP/1.1 request: {error}")),
+            }
+        }
+    }
+
+    fn from_head(head: &httparse::Request) -> Result<Self, Broken> {
+        let header = |name: &str| {
+            let found = head.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
+            found.map(|header| String::from_utf8_lossy(header.value).trim().to_owned())
+        };
+        let connection = header("connection").unwrap_or_default();
+        let asks = |option: &str| {
+            connection.split(',').any(|word| word.trim().eq_ignore_ascii_case(option))
+        };
+        let (http_1_0, target) = (head.version == Some(0), head.path.unwrap_or("/"));
+        // A proxy sends the whole URL.
+        let target = target
+            .strip_prefix("http://")
+            .map_or(target, |rest| rest.find('/').map_or("/", |at| &rest[at..]));
+        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let expects_continue = match header("expect") {
+            Some(expect) if !expect.eq_ignore_ascii_case("100-continue") => {
+                return refuse(417, "the only Expect supported is 100-continue");
+            }
+            expect => expect.is_some() && !http_1_0,
+        };
+        Ok(Self {
+            method: head.method.unwrap_or_default().into(),
+            path: path.into(),
+            query: query.into(),
+            length: Some(Length::of(head.headers)?)
+                .filter(|length| *length != Length::Unstated)
+                .unwrap_or(Length::Exactly(0)),
+            keep_alive: !asks("close") && (!http_1_0 || asks("keep-alive")),
+            http_1_0,
+            expects_continue,
+            host: header("host"),
+            origin: header("origin"),
+            fetch_site: header("sec-fetch-site"),
+            authorization: header("authorization"),
+        })
+    }
+
+    /// A query parameter, decoded.
+    pub fn parameter(&self, name: &str) -> Result<Option<String>, &'static str> {
+        let pairs = self.query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        pairs
+            .into_iter()
+            .find(|(key, _)| *key == name)
+            .map(|(_, value)| url::decode(value, true))
+            .transpose()
+    }
+}

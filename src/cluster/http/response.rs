@@ -1,0 +1,141 @@
+//! Answers, and reading a request's parameters with an answer ready for what is wrong.
+
+use super::request::Request;
+use crate::cluster::StoreError;
+use serde::Serialize;
+use serde_json::json;
+use std::fmt::Display;
+use std::io::Write;
+use std::ops::RangeInclusive;
+
+#[derive(Debug)]
+pub struct Response {
+    pub status: u16,
+    content_type: &'static str,
+    headers: Vec<(&'static str, String)>,
+    body: Vec<u8>,
+}
+
+/// Either side is an answer, so that `?` can end a route early.
+pub type Outcome<T = Response> = Result<T, Response>;
+
+impl Response {
+    pub fn raw(status: u16, content_type: &'static str, body: impl Into<Vec<u8>>) -> Self {
+        Self { status, content_type, headers: Vec::new(), body: body.into() }
+    }
+
+    pub fn json(status: u16, body: &impl Serialize) -> Self {
+        Self::raw(status, "application/json", serde_json::to_vec(body).unwrap_or_default())
+    }
+
+    pub fn no_content() -> Self {
+        Self::raw(204, "", "")
+    }
+
+    pub fn error(status: u16, why: impl Display) -> Self {
+        Self::json(status, &json!({ "error": why.to_string() }))
+    }
+
+    /// The value must not come from a user.
+    pub fn header(mut self, name: &'static str, value: impl ToString) -> Self {
+        self.headers.push((name, value.to_string()));
+        self
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>, with_body: bool) {
+        let _ = write!(out, "HTTP/1.1 {} {}\r\n", self.status, reason(self.status));
+        if self.status != 204 {
+            let _ = write!(
+                out,
+                "Content-Type: {}\r\nContent-Length: {}\r\n",
+                self.content_type,
+                self.body.len()
+            );
+            out.extend_from_slice(b"X-Content-Type-Options: nosniff\r\n");
+        }
+        for (name, value) in &self.headers {
+            let _ = write!(out, "{name}: {value}\r\n");
+        }
+        out.extend_from_slice(b"\r\n");
+        out.extend_from_slice(if with_body { &self.body } else { &[] });
+    }
+}
+
+fn reason(status: u16) -> &'static str {
+    match status {
+        200 => "OK",
+        201 => "Created",
+        204 => "No Content",
+        400 => "Bad Request",
+        401 => "Unauthorized",
+        403 => "Forbidden",
+        404 => "Not Found",
+        405 => "Method Not Allowed",
+        408 => "Request Timeout",
+        409 => "Conflict",
+        410 => "Gone",
+        413 => "Content Too Large",
+        417 => "Expectation Failed",
+        431 => "Request Header Fields Too Large",
+        501 => "Not Implemented",
+        503 => "Service Unavailable",
+        504 => "Gateway Timeout",
+        507 => "Insufficient Storage",
+        _ => "Internal Server Error",
+    }
+}
+
+pub fn bad_request(why: impl Display) -> Response {
+    Response::error(400, why)
+}
+
+impl From<StoreError> for Response {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Invalid(_) => bad_request(error),
+            StoreError::Forbidden(_) => Self::error(403, error),
+            StoreError::Unavailable(_) => Self::error(503, error).header("Retry-After", 1),
+            StoreError::OutcomeUnknown(_) => Self::error(504, error),
+            StoreError::DiskFull => Self::error(507, error),
+            StoreError::Storage(_) => Self::error(500, error),
+        }
+    }
+}
+
+impl From<std::io::Error> for Response {
+    fn from(error: std::io::Error) -> Self {
+        StoreError::from(error).into()
+    }
+}
+
+impl Request {
+    pub(super) fn text(&self, name: &str) -> Outcome<Option<String>> {
+        self.parameter(name).map_err(bad_request)
+    }
+
+    pub(super) fn flag(&self, name: &str) -> Outcome<bool> {
+        Ok(self.text(name)?.is_some_and(|value| value != "0" && value != "false"))
+    }
+
+    pub(super) fn number(&self, name: &str, range: RangeInclusive<u64>) -> Outcome<Option<u64>> {
+        let wrong = || {
+            bad_request(format!(
+                "{name} must be a whole number from {} to {}",
+                range.start(),
+                range.end()
+            ))
+        };
+        self.text(name)?
+            .map(|text| text.parse().ok().filter(|number| range.contains(number)).ok_or_else(wrong))
+            .transpose()
+    }
+}
+
+/// A JSON object in a body. serde would also take an array for a struct.
+pub fn object<T: serde::de::DeserializeOwned>(body: &[u8]) -> Outcome<T> {
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
+    if !body.starts_with(b"{") {
+        return Err(bad_request("the body must be a JSON object"));
+    }
+    serde_json::from_slice(body).map_err(|error| bad_request(format!("bad body: {error}")))
+}

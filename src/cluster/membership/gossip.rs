@@ -1,0 +1,191 @@
+//! The sync, ack, ack2 conversation, and news that is pushed at once.
+
+use super::message::{Digest, Message};
+use super::record::{News, Status};
+use super::{GuestNews, Membership, Output, Save};
+use crate::cluster::{Note, Uid};
+use crate::os::clock::{Nanos, Stamp};
+use crate::wire::client::Address;
+
+/// The least share of rounds that also try someone who is thought to be gone.
+const PROBE_CHANCE: f64 = 0.2;
+
+impl Membership {
+    fn sync(&self, now: Nanos) -> Message {
+        let digests =
+            self.table.entries.values().map(|entry| self.table.digest(now, entry)).collect();
+        Message::Sync { digests, guests: self.guests.news(now, &self.table.patience) }
+    }
+
+    fn pick(&mut self, mut from: Vec<Address>, count: usize) -> Vec<Address> {
+        (0..count.min(from.len())).map(|_| from.swap_remove(self.rng.index(from.len()))).collect()
+    }
+
+    pub(super) fn gossip(&mut self, now: Nanos) {
+        let live: Vec<_> = self.table.live().map(|entry| entry.record.address.clone()).collect();
+        // Without calls to the dead and to the seeds, the halves of a long partition never meet.
+        let absent =
+            self.table.others().filter(|entry| matches!(entry.status, Status::Dead | Status::Left));
+        let lost = absent.map(|entry| &entry.record.address).chain(&self.config.seeds);
+        let lost: Vec<_> = lost
+            .filter(|address| **address != self.config.address && !live.contains(address))
+            .cloned()
+            .collect();
+        let probes =
+            self.rng.chance((lost.len() as f64 / (live.len() + 1) as f64).max(PROBE_CHANCE))
+                || live.is_empty();
+        let peers = [self.pick(live, self.config.fanout), self.pick(lost, probes.into())].concat();
+        self.out.push(Output::Note(Note::debug(
+            "gossip_round",
+            format!("calling {} peers", peers.len()),
+        )));
+        let sync = self.sync(now);
+        self.out.extend(peers.into_iter().map(|address| Output::Send(address, sync.clone())));
+
+        let guests =
+            self.guests.0.values().filter(|guest| guest.status.is_some_and(Status::is_live));
+        let guests = guests.filter_map(|guest| guest.news.address.clone()).collect();
+        let guests = self.pick(guests, self.config.fanout);
+        self.out.extend(guests.into_iter().map(Output::SendList));
+    }
+
+    /// Tells every live member what we know of one.
+    pub(super) fn broadcast(&mut self, now: Nanos, uid: Uid) {
+        let news = self.table.news(now, &self.table.entries[&uid]);
+        let tell = |address: &Address| {
+            Output::Send(address.clone(), Message::Ack2 { news: vec![news.clone()] })
+        };
+        self.out.extend(self.table.live().map(|entry| tell(&entry.record.address)));
+    }
+
+    /// After a restart anyone may be anywhere, so the node speaks to all that it remembers.
+    pub(super) fn announce_return(&mut self, now: Nanos) {
+        if self.cluster.is_some() && self.is_active() {
+            let sync = self.sync(now);
+            let known = self
+                .table
+                .others()
+                .filter(|entry| !entry.record.retired)
+                .map(|entry| &entry.record.address);
+            let everyone: std::collections::BTreeSet<_> = known.chain(&self.config.seeds).collect();
+            let others = everyone.into_iter().filter(|address| **address != self.config.address);
+            self.out.extend(others.map(|address| Output::Send(address.clone(), sync.clone())));
+        }
+    }
+
+    pub(super) fn hear_member(
+        &mut self,
+        now: Stamp,
+        from: Uid,
+        message: Message,
+    ) -> Option<Message> {
+        match message {
+            Message::Sync { digests, guests } => {
+                self.learn_guests(now.mono, guests);
+                return Some(self.acknowledge(now.mono, digests));
+            }
+            Message::Ack { beats, news, wanted, guests } => {
+                self.learn_guests(now.mono, guests);
+                for beat in &beats {
+                    self.table.learn_beat(now.mono, beat);
+                }
+                self.learn(now.mono, &news);
+                let known = wanted.iter().filter_map(|uid| self.table.entries.get(uid));
+                let news: Vec<_> = known.map(|entry| self.table.news(now.mono, entry)).collect();
+                return (!news.is_empty()).then_some(Message::Ack2 { news });
+            }
+            Message::Ack2 { news } => self.learn(now.mono, &news),
+            Message::Propose { key, applicant } => {
+                return Some(self.jury.vote(&self.table, key, applicant));
+            }
+            Message::Vote { key, applicant, granted, highest } => {
+                let ruling = self.jury.count(
+                    &self.table,
+                    from,
+                    (key, applicant),
+                    (!granted).then_some(highest),
+                )?;
+                self.carry_out(now.mono, ruling);
+            }
+            Message::Retired { uid } if uid == self.table.me => self.accept_retirement(),
+            // Left over from the days before one of the two had joined.
+            _ => {}
+        }
+        None
+    }
+
+    fn acknowledge(&mut self, now: Nanos, mut digests: Vec<Digest>) -> Message {
+        let (mut beats, mut news, mut wanted) = (Vec::new(), Vec::new(), Vec::new());
+        digests.sort_by_key(|digest| digest.0);
+        digests.retain(|digest| {
+            let same = self.table.learn_beat(now, digest);
+            wanted.extend((!same).then_some(digest.0));
+            same
+        });
+        let mut theirs = digests.iter().peekable();
+        for (uid, entry) in &self.table.entries {
+            while theirs.next_if(|digest| digest.0 < *uid).is_some() {}
+            match theirs.next_if(|digest| digest.0 == *uid) {
+                Some(&Digest(_, _, version, ..)) if version < entry.version => {
+                    beats.push(self.table.digest(now, entry))
+                }
+                Some(_) => {}
+                None => news.push(self.table.news(now, entry)),
+            }
+        }
+        Message::Ack { beats, news, wanted, guests: self.guests.news(now, &self.table.patience) }
+    }
+
+    fn learn_guests(&mut self, now: Nanos, guests: Vec<GuestNews>) {
+        for guest in guests {
+            self.admit_guest(now, guest);
+        }
+    }
+
+    pub(super) fn learn(&mut self, now: Nanos, news: &[News]) {
+        for news in news.iter().filter(|news| news.is_sound()) {
+            if news.record.uid == self.table.me {
+                self.hear_of_self(now, news)
+            } else {
+                self.table.learn(now, news)
+            }
+        }
+    }
+
+    fn hear_of_self(&mut self, now: Nanos, News { record: said, version, .. }: &News) {
+        let (me, own) = (self.table.me, self.table.own());
+        let ours = (own.record.generation, own.record.incarnation);
+        if said.retired {
+            return self.accept_retirement();
+        } else if (said.generation, *version) > (ours.0, own.version) {
+            // Only a data folder that lost its last writes gets here; outrank the forgotten life.
+            self.table.edit(me, |record| record.generation = said.generation + 1);
+            self.save = Save::First;
+        } else if said.left && said.generation == ours.0 {
+            self.table.edit(me, |record| record.left = true);
+            return self.out.push(Output::Stop);
+        } else if (said.generation, said.incarnation) == ours
+            && (said.replaced || !said.accusers.is_empty())
+        {
+            self.table.edit(me, |record| record.incarnation += 1);
+            self.out.push(Output::Note(Note::info(
+                "verdict_refuted",
+                "this node was reported dead or suspected".into(),
+            )));
+        } else {
+            return;
+        }
+        self.table.beat(now);
+        self.broadcast(now, me);
+    }
+
+    fn accept_retirement(&mut self) {
+        if !self.table.own().record.retired {
+            self.table.edit(self.table.me, |record| record.retired = true);
+            self.save = Save::First;
+            let text =
+                "this node has been retired: it refuses writes, and keeps its data for export";
+            self.out.push(Output::Note(Note::error("node_retired", text.into())));
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Programs that join through the plain HTTP routes. They are listed and timed out, and no more.
+
+use super::record::{MAX_ID_BYTES, Status};
+use super::table::{Advanced, Patience};
+use crate::os::clock::Nanos;
+use crate::wire::client::Address;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+pub const MAX_GUESTS: usize = 1024;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GuestNews {
+    pub id: String,
+    pub address: Option<Address>,
+    pub counter: u64,
+    pub joined_ms: u64,
+    pub left: bool,
+    pub stalled_ms: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Guest {
+    pub news: GuestNews,
+    pub advanced: Advanced,
+    pub status: Option<Status>,
+    /// The last counter offered that was lower than ours.
+    lower: Option<u64>,
+}
+
+#[derive(Default)]
+pub struct Guests(pub BTreeMap<String, Guest>);
+
+impl Guests {
+    /// False if there is no room.
+    pub fn learn(&mut self, now: Nanos, news: GuestNews) -> bool {
+        let Some(guest) = self.0.get_mut(&news.id) else { return self.add(now, news) };
+        // A guest has no generation. A low counter that keeps rising after its death is a restart;
+        // one that merely repeats is old gossip.
+        let restarted = news.counter < guest.news.counter
+            && guest.status.is_some_and(|status| !status.is_live())
+            && guest.lower.replace(news.counter).is_some_and(|lower| news.counter > lower);
+        if news.counter > guest.news.counter || restarted {
+            guest.advanced.renew(now, news.stalled_ms);
+            guest.lower = None;
+            guest.news = GuestNews { joined_ms: guest.news.joined_ms, ..news };
+        } else if news.counter == guest.news.counter {
+            guest.news.left |= news.left;
+        }
+        true
+    }
+
+    fn add(&mut self, now: Nanos, news: GuestNews) -> bool {
+        if self.0.len() >= MAX_GUESTS {
+            let gone = self
+                .0
+                .values()
+                .filter(|guest| guest.status.is_some_and(|status| !status.is_live()));
+            let Some(oldest) = gone.max_by_key(|guest| guest.advanced.age(now)) else {
+                return false;
+            };
+            self.0.remove(&oldest.news.id.clone());
+        }
+        if (1..=MAX_ID_BYTES).contains(&news.id.len()) {
+            let advanced = Advanced::new(now, news.stalled_ms);
+            self.0.insert(news.id.clone(), Guest { news, advanced, status: None, lower: None });
+        }
+        true
+    }
+
+    /// Those still worth telling others about.
+    pub fn news(&self, now: Nanos, patience: &Patience) -> Vec<GuestNews> {
+        let recent =
+            self.0.values().filter(|guest| patience.status(guest.advanced.age(now)).is_live());
+        let tell = |guest: &Guest| GuestNews {
+            stalled_ms: patience.stalled_ms(guest.advanced.age(now)),
+            ..guest.news.clone()
+        };
+        recent.map(tell).collect()
+    }
+
+    /// Gives each its status. Returns those that changed, with their status before.
+    pub fn judge(&mut self, now: Nanos, patience: &Patience) -> Vec<(Guest, Option<Status>)> {
+        let judge = |guest: &mut Guest| {
+            let status = if guest.news.left {
+                Status::Left
+            } else {
+                patience.status(guest.advanced.age(now))
+            };
+            let before = guest.status.replace(status);
+            (before != guest.status).then(|| (guest.clone(), before))
+        };
+        self.0.values_mut().filter_map(judge).collect()
+    }
+}

@@ -1,0 +1,85 @@
+//! What members say to each other about membership.
+
+use super::guests::GuestNews;
+use super::record::News;
+use crate::cluster::Uid;
+use crate::wire::client::Address;
+use serde::{Deserialize, Serialize};
+
+/// A member, its generation, its version, its record's fingerprint, and `News::stalled_ms`.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Digest(pub Uid, pub u64, pub u64, pub u32, pub u64);
+
+/// A node that has no key yet.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Applicant {
+    pub uid: Uid,
+    pub id: String,
+    pub address: Address,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Message {
+    /// From a node with no cluster: do you have one?
+    Hello {
+        caller: Applicant,
+    },
+    /// `key` is 0 when it has none either; `peers` are then those that it waits for.
+    Greeting {
+        id: String,
+        key: u32,
+        peers: Vec<Address>,
+    },
+    Pledge {
+        applicant: Applicant,
+    },
+    Wait {
+        reason: String,
+    },
+    Propose {
+        key: u32,
+        applicant: Uid,
+    },
+    Vote {
+        key: u32,
+        applicant: Uid,
+        granted: bool,
+        highest: u32,
+    },
+    Welcome {
+        applicant: Uid,
+        key: u32,
+        news: Vec<News>,
+    },
+
+    Sync {
+        digests: Vec<Digest>,
+        guests: Vec<GuestNews>,
+    },
+    /// `beats` are for records that differ only in their counter.
+    Ack {
+        beats: Vec<Digest>,
+        news: Vec<News>,
+        wanted: Vec<Uid>,
+        guests: Vec<GuestNews>,
+    },
+    /// Ends a conversation; also carries news that cannot wait for one.
+    Ack2 {
+        news: Vec<News>,
+    },
+
+    /// The receiver belongs to another cluster.
+    OtherCluster,
+    /// The sender has been retired.
+    Retired {
+        uid: Uid,
+    },
+}
+
+/// Who a message is from.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Sender {
+    pub uid: Uid,
+    pub cluster: Option<Uid>,
+}

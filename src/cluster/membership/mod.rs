@@ -1,0 +1,301 @@
+//! Who is in the cluster, and who is alive. Pure: time and messages in, `Output`s out.
+
+mod gossip;
+mod guests;
+mod join;
+mod jury;
+mod message;
+mod operator;
+mod record;
+mod ring;
+mod search;
+mod table;
+mod view;
+
+pub use guests::GuestNews;
+pub use message::{Applicant, Message, Sender};
+pub use operator::Denied;
+pub use record::{MAX_ID_BYTES, News, Record, Status};
+pub use view::{MemberInfo, Peer, View};
+
+use super::{Note, Uid};
+use crate::base::rng::Rng;
+use crate::os::clock::{MS, Nanos, SECOND, Stamp};
+use crate::wire::client::Address;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use table::Table;
+
+/// `tick` must be called at least this often.
+pub const TICK: Nanos = 100 * MS;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub id: String,
+    pub address: Address,
+    pub seeds: Vec<Address>,
+    pub interval: Nanos,
+    /// A random extra wait before each round, up to this.
+    pub interval_spread: Nanos,
+    pub fanout: usize,
+    pub suspect_beats: u64,
+    pub dead_beats: u64,
+    pub watchers: bool,
+}
+
+/// What must survive a restart.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Saved {
+    pub uid: Uid,
+    pub generation: u64,
+    pub cluster: Option<Uid>,
+    pub founder: bool,
+    pub key: u32,
+    pub joined_ms: u64,
+    pub retired: bool,
+    pub promises: BTreeMap<u32, Uid>,
+    pub peers: Vec<News>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Save {
+    No,
+    Soon,
+    /// Before any output or reply is acted on.
+    First,
+}
+
+#[derive(Debug)]
+pub enum Output {
+    Send(Address, Message),
+    /// Post the plain list to a guest.
+    SendList(Address),
+    Watch(Arc<Record>),
+    Unwatch(Uid),
+    /// Another member's status has changed; `None` if it was unknown before.
+    Changed(MemberInfo, Option<Status>),
+    Note(Note),
+    /// This node has been marked as left, and should stop.
+    Stop,
+}
+
+pub struct Membership {
+    config: Config,
+    rng: Rng,
+    table: Table,
+    guests: guests::Guests,
+    ring: ring::Ring,
+    jury: jury::Jury,
+    /// Until it has a cluster.
+    search: Option<search::Search>,
+    cluster: Option<Uid>,
+    founder: bool,
+    waiting: Option<String>,
+    last_input: Nanos,
+    next_round: Nanos,
+    next_attempt: Nanos,
+    attempts: usize,
+    next_complaint: Nanos,
+    save: Save,
+    out: Vec<Output>,
+}
+
+impl Membership {
+    pub fn new(config: Config, saved: Saved, now: Stamp, seed: u64) -> Self {
+        let me = Record {
+            key: saved.key,
+            joined_ms: saved.joined_ms,
+            software: env!("CARGO_PKG_VERSION").into(),
+            generation: saved.generation.saturating_add(1),
+            retired: saved.retired,
+            ..Record::new(saved.uid, config.id.clone(), config.address.clone())
+        };
+        let mut table = Table::new(&config, me, now.mono);
+        saved.peers.iter().for_each(|news| table.learn(now.mono, news));
+        let mut jury = jury::Jury::default();
+        jury.promises = saved.promises;
+        let mut membership = Self {
+            search: saved.cluster.is_none().then(|| search::Search::new(&config.seeds)),
+            config,
+            rng: Rng::new(seed),
+            table,
+            guests: Default::default(),
+            ring: Default::default(),
+            jury,
+            cluster: saved.cluster,
+            founder: saved.founder,
+            waiting: None,
+            last_input: now.mono,
+            next_round: now.mono,
+            next_attempt: now.mono,
+            attempts: 0,
+            next_complaint: 0,
+            save: Save::First,
+            out: Vec::new(),
+        };
+        membership.settle(now, true);
+        membership.announce_return(now.mono);
+        membership
+    }
+
+    /// `last_ack` tells when a watched member last answered.
+    pub fn tick(&mut self, now: Stamp, last_ack: &dyn Fn(Uid) -> Option<Nanos>) {
+        self.notice_stall(now.mono);
+        if !self.is_active() {
+            return;
+        }
+        self.pursue_key(now);
+        let round = now.mono >= self.next_round;
+        if round {
+            let wait = self.config.interval + self.rng.below(self.config.interval_spread);
+            self.next_round = Some(self.next_round + wait)
+                .filter(|&next| next > now.mono)
+                .unwrap_or(now.mono + wait);
+            self.table.beat(now.mono);
+        }
+        self.settle(now, round);
+        if round && self.cluster.is_some() {
+            self.gossip(now.mono);
+        }
+        self.ring.release(last_ack, &mut self.out);
+    }
+
+    /// When `tick` next has something to do, if sooner than `TICK`.
+    pub fn next_round(&self) -> Option<Nanos> {
+        self.is_active().then_some(self.next_round)
+    }
+
+    /// Takes a message, and returns the reply. `via` is the address that was called, if the message
+    /// is itself a reply.
+    pub fn receive(
+        &mut self,
+        now: Stamp,
+        from: Sender,
+        via: Option<&Address>,
+        message: Message,
+    ) -> Option<Message> {
+        self.notice_stall(now.mono);
+        if self.cluster.zip(from.cluster).is_some_and(|(ours, theirs)| ours != theirs) {
+            self.complain(now.mono, from, via);
+            return via.is_none().then_some(Message::OtherCluster);
+        } else if self.table.entries.get(&from.uid).is_some_and(|entry| entry.record.retired) {
+            // Two nodes that were each retired by the other's side must not echo for ever.
+            let first_word = !matches!(message, Message::Retired { .. });
+            return first_word.then_some(Message::Retired { uid: from.uid });
+        } else if !self.is_active() {
+            return None;
+        }
+        let between_members = self.cluster.is_some() && from.cluster.is_some();
+        let reply = match between_members {
+            true => self.hear_member(now, from.uid, message),
+            false => self.hear_stranger(now, from, via, message),
+        };
+        self.settle(now, false);
+        reply
+    }
+
+    /// A watcher's detector has declared a member dead (`silent`), or alive again.
+    pub fn watched(&mut self, now: Stamp, uid: Uid, generation: u64, silent: bool) {
+        self.notice_stall(now.mono);
+        self.ring.observe(uid, generation, silent);
+        self.settle(now, false);
+    }
+
+    pub fn sender(&self) -> Sender {
+        Sender { uid: self.table.me, cluster: self.cluster }
+    }
+
+    pub fn take_outputs(&mut self) -> (Save, Vec<Output>) {
+        let promised = if std::mem::take(&mut self.jury.unsaved) { Save::First } else { Save::No };
+        (std::mem::replace(&mut self.save, Save::No).max(promised), std::mem::take(&mut self.out))
+    }
+
+    pub fn saved(&self, now: Nanos) -> Saved {
+        let Record { uid, generation, key, joined_ms, retired, .. } = *self.table.own().record;
+        let peers = self.table.others().map(|entry| self.table.news(now, entry)).collect();
+        let (cluster, founder, promises) = (self.cluster, self.founder, self.jury.promises.clone());
+        Saved { uid, generation, cluster, founder, key, joined_ms, retired, promises, peers }
+    }
+
+    pub fn view(&self, now: Stamp) -> View {
+        let members = self.table.entries.values().map(|entry| MemberInfo::of_member(now, entry));
+        let guests = self.guests.0.values().map(|guest| MemberInfo::of_guest(now, guest));
+        let peer = |entry: &table::Entry| Peer {
+            uid: entry.record.uid,
+            address: entry.record.address.clone(),
+            status: entry.status,
+        };
+        View {
+            me: self.table.me,
+            cluster: self.cluster,
+            founder: self.founder,
+            joined_ms: self.table.own().record.joined_ms,
+            waiting: self.waiting.clone(),
+            members: members.chain(guests).collect(),
+            peers: self.table.others().map(peer).collect(),
+            retired: self.table.own().record.retired,
+        }
+    }
+
+    fn is_active(&self) -> bool {
+        let own = &self.table.own().record;
+        !own.left && !own.retired
+    }
+
+    fn notice_stall(&mut self, now: Nanos) {
+        let gap = now.saturating_sub(self.last_input);
+        self.last_input = self.last_input.max(now);
+        if gap > 2 * TICK {
+            self.table.entries.values_mut().for_each(|entry| entry.advanced.forgive(gap - TICK));
+            self.guests.0.values_mut().for_each(|guest| guest.advanced.forgive(gap - TICK));
+        }
+    }
+
+    fn complain(&mut self, now: Nanos, from: Sender, via: Option<&Address>) {
+        if now >= self.next_complaint {
+            self.next_complaint = now + 10 * SECOND;
+            let who = via.map_or(format!("node {}, which called us,", from.uid), |address| {
+                format!("the node at {address}")
+            });
+            let theirs = from.cluster.unwrap_or_default();
+            let text = format!(
+                "{who} belongs to another cluster ({theirs}), so it is ignored; check --peers, or wipe its data folder to let it join"
+            );
+            self.out.push(Output::Note(Note::error("cluster_mismatch", text)));
+        }
+    }
+
+    /// Draws the consequences of whatever has changed. `by_time` also applies the backstop.
+    fn settle(&mut self, now: Stamp, by_time: bool) {
+        let victims = self.ring.accuse(&mut self.table);
+        // Before judging, so that a victim which this verdict condemns still hears of it.
+        victims.into_iter().for_each(|uid| self.broadcast(now.mono, uid));
+        if self.table.changed {
+            self.save = self.save.max(Save::Soon);
+            self.defend_identity(now.mono);
+        } else if !by_time && self.guests.0.is_empty() {
+            return;
+        }
+        for (uid, before) in self.table.judge(&self.config, now.mono) {
+            let entry = &self.table.entries[&uid];
+            self.guests.0.remove(&entry.record.id);
+            self.save = self.save.max(Save::Soon);
+            self.out.extend(
+                (uid != self.table.me)
+                    .then(|| Output::Changed(MemberInfo::of_member(now, entry), before)),
+            );
+        }
+        let guests = self.guests.judge(now.mono, &self.table.patience);
+        self.out.extend(
+            guests
+                .iter()
+                .map(|(guest, before)| Output::Changed(MemberInfo::of_guest(now, guest), *before)),
+        );
+        if self.config.watchers && self.is_active() {
+            self.ring.arrange(now.mono, &self.table, &mut self.out);
+        } else {
+            self.ring.clear(&mut self.out);
+        }
+    }
+}

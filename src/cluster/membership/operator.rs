@@ -1,0 +1,147 @@
+//! What clients and operators may ask of the membership.
+
+use super::record::{News, Record, Status};
+use super::{GuestNews, Membership, Output, Save};
+use crate::cluster::Uid;
+use crate::os::clock::{Nanos, Stamp};
+use crate::wire::client::Address;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Denied {
+    Unknown,
+    /// Only a member that is not alive can be retired.
+    Alive,
+    /// The id belongs to a member proper.
+    IdTaken,
+    TooManyGuests,
+}
+
+impl Membership {
+    /// Entries with this id or uid. An id can stand for a wiped node as well as its successor.
+    fn named(&self, name: &str) -> Vec<(Uid, Status, bool)> {
+        let uid = name.parse::<Uid>().ok();
+        let entries = self
+            .table
+            .entries
+            .values()
+            .filter(|entry| entry.record.id == name || Some(entry.record.uid) == uid);
+        entries.map(|entry| (entry.record.uid, entry.status, entry.record.replaced)).collect()
+    }
+
+    /// This node's own goodbye.
+    pub fn leave(&mut self, now: Stamp) {
+        if self.is_active() {
+            self.mark_left(now, self.table.me);
+        }
+    }
+
+    fn mark_left(&mut self, now: Stamp, uid: Uid) {
+        self.table.edit(uid, |record| record.left = true);
+        self.broadcast(now.mono, uid);
+        self.out.extend((uid == self.table.me).then_some(Output::Stop));
+        self.settle(now, true);
+    }
+
+    pub fn dismiss(&mut self, now: Stamp, name: &str) -> Result<(), Denied> {
+        self.notice_stall(now.mono);
+        let current = self
+            .named(name)
+            .into_iter()
+            .min_by_key(|&(_, status, replaced)| (replaced, status as u8));
+        match (current, self.guests.0.get_mut(name)) {
+            (Some((uid, ..)), _) => self.mark_left(now, uid),
+            (None, Some(guest)) => guest.news.left = true,
+            (None, None) => return Err(Denied::Unknown),
+        }
+        self.settle(now, true);
+        Ok(())
+    }
+
+    /// Retires every entry of that name which is not alive.
+    pub fn retire(&mut self, now: Stamp, name: &str) -> Result<(), Denied> {
+        self.notice_stall(now.mono);
+        if let Ok(uid) = name.parse() {
+            self.recall(now.mono, uid);
+        }
+        let named = self.named(name);
+        let gone: Vec<_> = named
+            .iter()
+            .filter(|(_, status, _)| {
+                matches!(status, Status::Suspected | Status::Dead | Status::Left)
+            })
+            .collect();
+        match self.guests.0.get_mut(name) {
+            _ if gone.is_empty() && named.iter().any(|(_, status, _)| *status == Status::Alive) => {
+                return Err(Denied::Alive);
+            }
+            _ if !named.is_empty() => {}
+            Some(guest) if guest.status == Some(Status::Alive) => return Err(Denied::Alive),
+            Some(guest) => guest.news.left = true,
+            None => return Err(Denied::Unknown),
+        }
+        for &(uid, ..) in gone {
+            self.table.edit(uid, |record| record.retired = true);
+            self.broadcast(now.mono, uid);
+            self.save = Save::First;
+        }
+        self.settle(now, true);
+        Ok(())
+    }
+
+    /// The store can remember a node that every table lost in crashes. It gets an entry that
+    /// anything real outranks, so that it can be retired by its uid.
+    fn recall(&mut self, now: Nanos, uid: Uid) {
+        if let (false, Ok(address)) =
+            (self.table.entries.contains_key(&uid), "unknown.invalid:1".parse())
+        {
+            let record = Record { left: true, ..Record::new(uid, uid.to_string(), address) };
+            self.table.learn(now, &News { record: record.into(), version: 0, stalled_ms: 0 });
+            self.table.entries.entry(uid).and_modify(|entry| entry.status = Status::Left);
+        }
+    }
+
+    /// A plain list. What it says of members proper is ignored: they speak for themselves.
+    pub fn hear_list(&mut self, now: Stamp, list: Vec<GuestNews>) -> Result<(), Denied> {
+        self.notice_stall(now.mono);
+        let refused =
+            list.into_iter().filter(|guest| !self.admit_guest(now.mono, guest.clone())).count();
+        self.settle(now, true);
+        if refused > 0 { Err(Denied::TooManyGuests) } else { Ok(()) }
+    }
+
+    /// An announcement has no counter, so each one counts as a heartbeat.
+    pub fn hear_announcement(
+        &mut self,
+        now: Stamp,
+        id: String,
+        address: Address,
+        joined_ms: u64,
+    ) -> Result<(), Denied> {
+        if !self.named(&id).is_empty() {
+            return Err(Denied::IdTaken);
+        }
+        let counter =
+            self.guests.0.get(&id).map_or(0, |guest| guest.news.counter.saturating_add(1));
+        self.hear_list(
+            now,
+            vec![GuestNews {
+                id,
+                address: Some(address),
+                counter,
+                joined_ms,
+                left: false,
+                stalled_ms: 0,
+            }],
+        )
+    }
+
+    /// False if there is no room.
+    pub(super) fn admit_guest(&mut self, now: Nanos, guest: GuestNews) -> bool {
+        let is_member = || {
+            self.table.entries.values().any(|entry| {
+                entry.record.id == guest.id || guest.id == entry.record.address.as_str()
+            })
+        };
+        (!self.guests.0.contains_key(&guest.id) && is_member()) || self.guests.learn(now, guest)
+    }
+}

@@ -1,0 +1,180 @@
+//! What the cluster knows of one member, and the one rule for merging it.
+
+use crate::cluster::{MAX_COUNT, Uid};
+use crate::wire::client::Address;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub const MAX_ID_BYTES: usize = 256;
+const MAX_ACCUSERS: usize = 8;
+
+/// A member's state, as one node sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Status {
+    /// Its heartbeats arrive.
+    Alive,
+    /// One watcher misses it, or its counter has stalled.
+    Suspected,
+    /// Two watchers miss it, or its counter has stalled for long. It may return.
+    Dead,
+    /// It stopped on purpose, and may return.
+    Left,
+    /// An operator has said that it is gone for good.
+    Retired,
+}
+
+impl Status {
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Alive, Self::Suspected, Self::Dead, Self::Left, Self::Retired];
+
+    /// Alive or suspected.
+    pub fn is_live(self) -> bool {
+        matches!(self, Self::Alive | Self::Suspected)
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        ["alive", "suspected", "dead", "left", "retired"][self as usize]
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    // Written only by the member itself.
+    pub uid: Uid,
+    pub id: String,
+    pub address: Address,
+    /// 0 while it has none.
+    pub key: u32,
+    pub joined_ms: u64,
+    pub software: String,
+    pub generation: u64,
+    pub incarnation: u64,
+
+    // Said of it by others.
+    /// Of this incarnation: each accuser, and the heartbeat version that it knew at the time.
+    pub accusers: BTreeMap<Uid, u64>,
+    /// Of this incarnation: another node has its address or its id.
+    pub replaced: bool,
+    /// Of this generation.
+    pub left: bool,
+    /// For ever.
+    pub retired: bool,
+}
+
+/// A record with its heartbeat.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct News {
+    pub record: Arc<Record>,
+    pub version: u64,
+    /// How long the counter has stood still, once that is suspicious; else 0. It keeps the last
+    /// counter of a dead node from looking fresh. A span, so no two clocks are compared.
+    pub stalled_ms: u64,
+}
+
+impl News {
+    pub fn is_sound(&self) -> bool {
+        let Record { id, software, generation, incarnation, joined_ms, accusers, .. } =
+            &*self.record;
+        (1..=MAX_ID_BYTES).contains(&id.len())
+            && software.len() <= MAX_ID_BYTES
+            && accusers.len() <= MAX_ACCUSERS
+            && [*generation, *incarnation, *joined_ms, self.version]
+                .iter()
+                .all(|&count| count < MAX_COUNT)
+    }
+}
+
+impl Record {
+    /// With no key, no generation, and nothing said of it.
+    pub fn new(uid: Uid, id: String, address: Address) -> Self {
+        let (key, joined_ms, software, generation, incarnation, accusers, replaced, left, retired) =
+            Default::default();
+        Self {
+            uid,
+            id,
+            address,
+            key,
+            joined_ms,
+            software,
+            generation,
+            incarnation,
+            accusers,
+            replaced,
+            left,
+            retired,
+        }
+    }
+
+    /// The member's own words come from the later heartbeat; what others said of it survives for
+    /// as long as it applies. Commutative, associative and idempotent.
+    pub fn merge((a, a_version): (&Self, u64), (b, b_version): (&Self, u64)) -> (Self, u64) {
+        let b_is_later = (b.generation, b_version) > (a.generation, a_version);
+        let (mut merged, version, other) =
+            if b_is_later { (b.clone(), b_version, a) } else { (a.clone(), a_version, b) };
+        merged.retired |= other.retired;
+        if other.generation == merged.generation {
+            merged.left |= other.left;
+            if other.incarnation == merged.incarnation {
+                merged.replaced |= other.replaced;
+                other.accusers.iter().for_each(|(&accuser, &known)| merged.accuse(accuser, known));
+            }
+        }
+        (merged, version)
+    }
+
+    pub fn accuse(&mut self, accuser: Uid, known_version: u64) {
+        let known = self.accusers.entry(accuser).or_default();
+        *known = known_version.max(*known);
+        if self.accusers.len() > MAX_ACCUSERS {
+            self.accusers.pop_last();
+        }
+    }
+
+    /// Differs whenever two records do, so that a digest can stand for one (FNV-1a).
+    pub fn fingerprint(&self) -> u32 {
+        let flags = [self.replaced, self.left, self.retired].map(u64::from);
+        let accusers = self.accusers.iter().flat_map(|(uid, &known)| [uid.0 as u64, known]);
+        let words = [self.generation, self.incarnation, self.key.into()]
+            .into_iter()
+            .chain(flags)
+            .chain(accusers);
+        words
+            .flat_map(u64::to_le_bytes)
+            .fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn record(generation: u64, incarnation: u64) -> Record {
+        Record {
+            generation,
+            incarnation,
+            ..Record::new(Uid(1), "a".into(), "a:1".parse().unwrap())
+        }
+    }
+
+    fn merged(a: (&Record, u64), b: (&Record, u64)) -> Record {
+        assert_eq!(Record::merge(a, b), Record::merge(b, a));
+        Record::merge(a, b).0
+    }
+
+    #[test]
+    fn a_later_counter_keeps_a_verdict_and_a_refutation_clears_it() {
+        let accused = Record { accusers: [(Uid(2), 5)].into(), ..record(1, 0) };
+        assert_eq!(merged((&accused, 5), (&record(1, 0), 7)).accusers.len(), 1);
+        assert!(merged((&accused, 5), (&record(1, 1), 7)).accusers.is_empty());
+    }
+
+    #[test]
+    fn a_restart_outranks_an_old_death_and_a_late_goodbye_but_not_retirement() {
+        let old = Record { accusers: [(Uid(2), 900)].into(), left: true, ..record(1, 4) };
+        assert_eq!(merged((&old, 900), (&record(2, 0), 0)), record(2, 0));
+        assert!(merged((&Record { retired: true, ..old }, 900), (&record(2, 0), 0)).retired);
+    }
+}

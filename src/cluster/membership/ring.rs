@@ -1,0 +1,99 @@
+//! The fast path: whom this node watches, and when it accuses.
+
+use super::Output;
+use super::table::Table;
+use crate::cluster::Uid;
+use crate::os::clock::Nanos;
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Unbounded};
+
+const WATCHERS: usize = 3;
+
+struct Watch {
+    generation: u64,
+    /// The detector has declared it dead and has had no ack since.
+    silent: bool,
+    /// This silence has already led to an accusation.
+    accused: bool,
+    /// Since when the ring no longer asks for this watch.
+    displaced: Option<Nanos>,
+}
+
+#[derive(Default)]
+pub struct Ring(BTreeMap<Uid, Watch>);
+
+impl Ring {
+    /// Watches this node's three live predecessors, in order of uid.
+    pub fn arrange(&mut self, now: Nanos, table: &Table, out: &mut Vec<Output>) {
+        let before = table
+            .entries
+            .range(..table.me)
+            .rev()
+            .chain(table.entries.range((Excluded(table.me), Unbounded)).rev());
+        let wanted: Vec<_> = before
+            .map(|(_, entry)| entry)
+            .filter(|entry| entry.status.is_live())
+            .take(WATCHERS)
+            .collect();
+        self.0.retain(|uid, watch| {
+            let entry = &table.entries[uid];
+            let keep = entry.status.is_live() && entry.record.generation == watch.generation;
+            let displaced = wanted.iter().all(|entry| entry.record.uid != *uid);
+            watch.displaced = displaced.then(|| watch.displaced.unwrap_or(now));
+            out.extend((!keep).then_some(Output::Unwatch(*uid)));
+            keep
+        });
+        for entry in wanted {
+            self.0.entry(entry.record.uid).or_insert_with(|| {
+                out.push(Output::Watch(entry.record.clone()));
+                Watch {
+                    generation: entry.record.generation,
+                    silent: false,
+                    accused: false,
+                    displaced: None,
+                }
+            });
+        }
+    }
+
+    /// Lets go of a displaced member only once it has answered. Otherwise steady joining would hand
+    /// a dead member from one fresh timeout to the next.
+    pub fn release(&mut self, last_ack: &dyn Fn(Uid) -> Option<Nanos>, out: &mut Vec<Output>) {
+        self.0.retain(|&uid, watch| {
+            let done = watch.displaced.is_some_and(|since| last_ack(uid) > Some(since));
+            out.extend(done.then_some(Output::Unwatch(uid)));
+            !done
+        });
+    }
+
+    pub fn clear(&mut self, out: &mut Vec<Output>) {
+        out.extend(std::mem::take(&mut self.0).into_keys().map(Output::Unwatch));
+    }
+
+    pub fn observe(&mut self, uid: Uid, generation: u64, silent: bool) {
+        if let Some(watch) = self.0.get_mut(&uid).filter(|watch| watch.generation == generation) {
+            watch.silent = silent;
+            watch.accused &= silent;
+        }
+    }
+
+    /// Records this node's accusations, and returns their victims. Once refuted, it only seconds
+    /// others until it has had an ack: a broken link must not raise an alarm for ever.
+    pub fn accuse(&mut self, table: &mut Table) -> Vec<Uid> {
+        let (me, mut victims) = (table.me, Vec::new());
+        for (&uid, watch) in self.0.iter_mut().filter(|(_, watch)| watch.silent) {
+            let entry = &table.entries[&uid];
+            let (accusers, version) = (&entry.record.accusers, entry.version);
+            let may_speak = !watch.accused || !accusers.is_empty();
+            if may_speak
+                && !accusers.contains_key(&me)
+                && entry.record.generation == watch.generation
+            {
+                table.edit(uid, |record| record.accuse(me, version));
+                watch.accused = true;
+                victims.push(uid);
+            }
+        }
+        victims
+    }
+}

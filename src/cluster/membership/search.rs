@@ -1,0 +1,91 @@
+//! A node with no cluster: find one, or prove that there is none and found it.
+
+use super::message::Applicant;
+use crate::cluster::Uid;
+use crate::os::clock::{Nanos, SECOND};
+use crate::wire::client::Address;
+use std::collections::BTreeMap;
+
+const MAX_CANDIDATES: usize = 1024;
+/// An older answer may come from a node that has since restarted and forgotten us.
+const ANSWER_LIFETIME: Nanos = 2 * SECOND;
+
+pub struct Answer {
+    pub at: Nanos,
+    pub uid: Uid,
+    pub id: String,
+    /// Its key; `None` if it has no cluster.
+    pub key: Option<u32>,
+}
+
+pub enum Step {
+    Found,
+    Pledge(Address),
+    Wait(String),
+}
+
+/// The peers listed, the peers that they list, and whoever has called. Callers count because two
+/// nodes that would each found must find out about each other, however the lists are drawn.
+pub struct Search(BTreeMap<Address, Option<Answer>>);
+
+impl Search {
+    pub fn new(seeds: &[Address]) -> Self {
+        Self(seeds.iter().map(|seed| (seed.clone(), None)).collect())
+    }
+
+    pub fn addresses(&self) -> Vec<Address> {
+        self.0.keys().cloned().collect()
+    }
+
+    /// True if it is new.
+    pub fn add(&mut self, address: &Address) -> bool {
+        self.0.len() < MAX_CANDIDATES
+            && !self.0.contains_key(address)
+            && self.0.insert(address.clone(), None).is_none()
+    }
+
+    pub fn answered(&mut self, address: &Address, answer: Answer) {
+        if let Some(place) = self.0.get_mut(address) {
+            *place = Some(answer);
+        }
+    }
+
+    pub fn knows_of_cluster(&self, now: Nanos) -> bool {
+        self.0
+            .values()
+            .flatten()
+            .any(|answer| answer.key.is_some() && now.saturating_sub(answer.at) < ANSWER_LIFETIME)
+    }
+
+    /// `turn` picks among the members that answered, so that a stuck one is passed over in time.
+    pub fn next(&self, now: Nanos, me: &Applicant, turn: usize) -> Step {
+        let others = || self.0.iter().filter(|(address, _)| **address != me.address);
+        let fresh = |answer: &&Answer| now.saturating_sub(answer.at) < ANSWER_LIFETIME;
+        let mut members: Vec<_> = others()
+            .filter_map(|(address, answer)| Some((answer.as_ref().filter(fresh)?.key?, address)))
+            .collect();
+        // Pledges that go to the same member do not compete for a key.
+        members.sort();
+        if !members.is_empty() {
+            return Step::Pledge(members[turn % members.len()].1.clone());
+        }
+        let silent = others().filter(|(_, answer)| answer.as_ref().filter(fresh).is_none());
+        let silent: Vec<_> = silent.map(|(address, _)| address.to_string()).take(5).collect();
+        if !silent.is_empty() {
+            return Step::Wait(format!(
+                "no answer from {}; a cluster is founded only when every peer says that it has none",
+                silent.join(", ")
+            ));
+        }
+        match others()
+            .filter_map(|(_, answer)| answer.as_ref())
+            .map(|answer| (&answer.id, answer.uid))
+            .min()
+        {
+            Some(lowest) if lowest < (&me.id, me.uid) => {
+                Step::Wait(format!("waiting for {} to found the cluster", lowest.0))
+            }
+            _ => Step::Found,
+        }
+    }
+}

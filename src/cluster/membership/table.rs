@@ -1,0 +1,245 @@
+//! This node's table of members, and the status that it gives each.
+//!
+//! No entry is ever removed: one that was forgotten could be gossiped back as alive.
+
+use super::Config;
+use super::message::Digest;
+use super::record::{News, Record, Status};
+use crate::cluster::{MAX_COUNT, Uid};
+use crate::os::clock::{MS, Nanos};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub const MAX_MEMBERS: usize = 4096;
+
+/// When a counter last moved. It can lie before the clock's zero.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub struct Advanced(i64);
+
+impl Advanced {
+    pub fn new(now: Nanos, stalled_ms: u64) -> Self {
+        Self(now as i64 - (stalled_ms.min(1 << 40) * MS) as i64)
+    }
+
+    pub fn age(self, now: Nanos) -> Nanos {
+        (now as i64 - self.0).max(0) as Nanos
+    }
+
+    pub fn renew(&mut self, now: Nanos, stalled_ms: u64) {
+        self.0 = self.0.max(Self::new(now, stalled_ms).0);
+    }
+
+    /// Time in which this node did not run says nothing about anyone else.
+    pub fn forgive(&mut self, stall: Nanos) {
+        self.0 += stall as i64;
+    }
+}
+
+/// The backstop: how long a counter may stand still.
+#[derive(Clone, Copy, Debug)]
+pub struct Patience {
+    suspect_beats: u64,
+    suspect: Nanos,
+    dead: Nanos,
+}
+
+impl Patience {
+    /// News takes log N rounds to reach everyone, so the limits grow with it past ten members.
+    pub fn new(config: &Config, members: usize) -> Self {
+        let scaled = |beats: u64| beats as f64 * (members as f64).log10().max(1.0);
+        let span =
+            |beats| (scaled(beats) * (config.interval + config.interval_spread) as f64) as Nanos;
+        Self {
+            suspect_beats: scaled(config.suspect_beats) as u64,
+            suspect: span(config.suspect_beats),
+            dead: span(config.dead_beats),
+        }
+    }
+
+    pub fn status(&self, age: Nanos) -> Status {
+        match age {
+            _ if age >= self.dead => Status::Dead,
+            _ if age >= self.suspect => Status::Suspected,
+            _ => Status::Alive,
+        }
+    }
+
+    pub fn stalled_ms(&self, age: Nanos) -> u64 {
+        if age >= self.suspect { age.div_ceil(MS) } else { 0 }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub record: Arc<Record>,
+    pub version: u64,
+    pub advanced: Advanced,
+    pub status: Status,
+    /// The status last reported; `None` for an entry that is new.
+    reported: Option<Status>,
+    fingerprint: u32,
+    /// This incarnation was found dead on watchers' word, and stays so.
+    condemned: bool,
+}
+
+pub struct Table {
+    pub me: Uid,
+    pub entries: BTreeMap<Uid, Entry>,
+    pub patience: Patience,
+    /// A record has changed since the last `judge`.
+    pub changed: bool,
+}
+
+impl Table {
+    pub fn new(config: &Config, me: Record, now: Nanos) -> Self {
+        let mut table = Self {
+            me: me.uid,
+            entries: BTreeMap::new(),
+            patience: Patience::new(config, 1),
+            changed: true,
+        };
+        table.learn(now, &News { record: me.into(), version: 0, stalled_ms: 0 });
+        table
+    }
+
+    pub fn own(&self) -> &Entry {
+        &self.entries[&self.me]
+    }
+
+    pub fn others(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.values().filter(|entry| entry.record.uid != self.me)
+    }
+
+    pub fn live(&self) -> impl Iterator<Item = &Entry> {
+        self.others().filter(|entry| entry.status.is_live())
+    }
+
+    pub fn news(&self, now: Nanos, entry: &Entry) -> News {
+        let stalled_ms = self.patience.stalled_ms(entry.advanced.age(now));
+        News { record: entry.record.clone(), version: entry.version, stalled_ms }
+    }
+
+    pub fn digest(&self, now: Nanos, entry: &Entry) -> Digest {
+        let stalled_ms = self.patience.stalled_ms(entry.advanced.age(now));
+        Digest(
+            entry.record.uid,
+            entry.record.generation,
+            entry.version,
+            entry.fingerprint,
+            stalled_ms,
+        )
+    }
+
+    pub fn beat(&mut self, now: Nanos) {
+        if let Some(own) = self.entries.get_mut(&self.me) {
+            own.version += 1;
+            own.advanced.renew(now, 0);
+        }
+    }
+
+    /// Takes the counter from a digest. False if the digest stands for a record unlike ours.
+    pub fn learn_beat(
+        &mut self,
+        now: Nanos,
+        &Digest(uid, generation, version, fingerprint, stalled_ms): &Digest,
+    ) -> bool {
+        let same = |entry: &&mut Entry| {
+            (entry.record.generation, entry.fingerprint) == (generation, fingerprint)
+        };
+        let Some(entry) = self.entries.get_mut(&uid).filter(same) else { return false };
+        if version > entry.version && version < MAX_COUNT {
+            entry.version = version;
+            entry.advanced.renew(now, stalled_ms);
+        }
+        true
+    }
+
+    pub fn learn(&mut self, now: Nanos, news: &News) {
+        let full = self.entries.len() >= MAX_MEMBERS;
+        match self.entries.get_mut(&news.record.uid) {
+            Some(entry) => {
+                if (news.record.generation, news.version) > (entry.record.generation, entry.version)
+                {
+                    entry.advanced.renew(now, news.stalled_ms);
+                }
+                let (record, version) =
+                    Record::merge((&entry.record, entry.version), (&news.record, news.version));
+                entry.version = version;
+                self.changed |= entry.set(if record == *news.record {
+                    news.record.clone()
+                } else {
+                    record.into()
+                });
+            }
+            None if full => {}
+            None => {
+                let News { record, version, stalled_ms } = news.clone();
+                let (advanced, fingerprint) =
+                    (Advanced::new(now, stalled_ms), record.fingerprint());
+                let entry = Entry {
+                    record,
+                    version,
+                    advanced,
+                    status: Status::Alive,
+                    reported: None,
+                    fingerprint,
+                    condemned: false,
+                };
+                self.entries.insert(entry.record.uid, entry);
+                self.changed = true;
+            }
+        }
+    }
+
+    pub fn edit(&mut self, uid: Uid, change: impl FnOnce(&mut Record)) {
+        if let Some(entry) = self.entries.get_mut(&uid) {
+            let mut record = Record::clone(&entry.record);
+            change(&mut record);
+            self.changed |= entry.set(record.into());
+        }
+    }
+
+    /// Gives every entry its status. Returns those that changed, with their status before.
+    pub fn judge(&mut self, config: &Config, now: Nanos) -> Vec<(Uid, Option<Status>)> {
+        let members = self.entries.values().filter(|entry| !entry.record.retired).count();
+        self.patience = Patience::new(config, members);
+        let (me, patience, live_peers) = (self.me, self.patience, self.live().count());
+        let mut changes = Vec::new();
+        for (&uid, entry) in &mut self.entries {
+            let Record { accusers, replaced, left, retired, .. } = &*entry.record;
+            // After a partition heals, the other side's verdicts arrive about members whose
+            // counters have run on since. Those are grounds for suspicion only.
+            let current =
+                |known: &&u64| entry.version <= known.saturating_add(patience.suspect_beats);
+            let no_second_opinion =
+                live_peers == 1 && entry.status.is_live() && accusers.contains_key(&me);
+            entry.condemned |= accusers.values().filter(current).count() >= 2 || no_second_opinion;
+            entry.status = match patience.status(entry.advanced.age(now)) {
+                _ if *retired => Status::Retired,
+                _ if *left => Status::Left,
+                _ if uid == me => Status::Alive,
+                _ if *replaced || entry.condemned => Status::Dead,
+                Status::Alive if !accusers.is_empty() => Status::Suspected,
+                by_counter => by_counter,
+            };
+            if entry.reported != Some(entry.status) {
+                changes.push((uid, entry.reported.replace(entry.status)));
+            }
+        }
+        self.changed = false;
+        changes
+    }
+}
+
+impl Entry {
+    /// True if the record is different.
+    fn set(&mut self, record: Arc<Record>) -> bool {
+        if record == self.record {
+            return false;
+        }
+        self.condemned &= (record.generation, record.incarnation)
+            == (self.record.generation, self.record.incarnation);
+        (self.fingerprint, self.record) = (record.fingerprint(), record);
+        true
+    }
+}

@@ -1,0 +1,141 @@
+//! A snapshot of the table, for everyone outside the protocol.
+
+use super::guests::Guest;
+use super::record::Status;
+use super::table::{Advanced, Entry};
+use crate::cluster::Uid;
+use crate::os::clock::{MS, Stamp};
+use crate::wire::client::Address;
+use serde_json::{Value, json};
+
+/// One member, as one node saw it at one moment.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct MemberInfo {
+    /// Its name; by default its address.
+    pub id: String,
+    /// `host:port`, or empty for a guest that gave none.
+    pub address: String,
+    /// What this node believes of it.
+    pub status: Status,
+    /// Its short key, unique in the cluster. A guest has none, nor has a node that is joining.
+    pub node_key: Option<u32>,
+    /// Rises with each restart.
+    pub generation: u64,
+    /// When it first joined, in milliseconds since the Unix epoch on its own clock.
+    pub joined_timestamp: u64,
+    /// When its counter last moved, in milliseconds since the Unix epoch on this node's clock.
+    pub last_seen: u64,
+    pub(crate) uid: Option<Uid>,
+    pub(crate) heartbeat: u64,
+    pub(crate) software: Option<String>,
+}
+
+fn last_seen(now: Stamp, advanced: Advanced) -> u64 {
+    now.wall_ms.saturating_sub(advanced.age(now.mono) / MS)
+}
+
+impl MemberInfo {
+    pub(super) fn of_member(now: Stamp, entry: &Entry) -> Self {
+        let record = &entry.record;
+        Self {
+            id: record.id.clone(),
+            address: record.address.to_string(),
+            status: entry.status,
+            node_key: Some(record.key).filter(|&key| key > 0),
+            generation: record.generation,
+            joined_timestamp: record.joined_ms,
+            last_seen: last_seen(now, entry.advanced),
+            uid: Some(record.uid),
+            heartbeat: entry.version,
+            software: Some(record.software.clone()),
+        }
+    }
+
+    pub(super) fn of_guest(now: Stamp, guest: &Guest) -> Self {
+        Self {
+            id: guest.news.id.clone(),
+            address: guest.news.address.as_ref().map_or(String::new(), ToString::to_string),
+            status: guest.status.unwrap_or(Status::Alive),
+            node_key: None,
+            generation: 0,
+            joined_timestamp: guest.news.joined_ms,
+            last_seen: last_seen(now, guest.advanced),
+            uid: None,
+            heartbeat: guest.news.counter,
+            software: None,
+        }
+    }
+}
+
+/// A member proper, as the store needs it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Peer {
+    pub uid: Uid,
+    pub address: Address,
+    pub status: Status,
+}
+
+#[derive(Clone, Debug)]
+pub struct View {
+    pub me: Uid,
+    pub cluster: Option<Uid>,
+    /// This node made the cluster, so there is nothing for it to catch up on.
+    pub founder: bool,
+    pub joined_ms: u64,
+    /// Why it has not joined yet.
+    pub waiting: Option<String>,
+    /// Members, this one included, and then guests.
+    pub members: Vec<MemberInfo>,
+    /// The other members, in order of uid.
+    pub peers: Vec<Peer>,
+    pub retired: bool,
+}
+
+impl View {
+    pub fn peer(&self, uid: Uid) -> Option<&Peer> {
+        self.peers.binary_search_by_key(&uid, |peer| peer.uid).ok().map(|at| &self.peers[at])
+    }
+
+    pub fn is_retired(&self, uid: Uid) -> bool {
+        self.peer(uid).is_some_and(|peer| peer.status == Status::Retired)
+    }
+
+    /// Whether this node has neither left nor been retired.
+    pub fn is_running(&self) -> bool {
+        self.member(self.me).is_some_and(|own| own.status.is_live())
+    }
+
+    /// `None` for a guest. Not a method of the member, whose methods are public.
+    pub fn uid_of(member: &MemberInfo) -> Option<Uid> {
+        member.uid
+    }
+
+    pub fn member(&self, uid: Uid) -> Option<&MemberInfo> {
+        self.members.iter().find(|member| member.uid == Some(uid))
+    }
+
+    /// The body of `GET /members`, which is also the plain list that guests are sent.
+    pub fn list(&self, all: bool) -> Value {
+        let entry = |member: &MemberInfo| {
+            json!({
+                "id": member.id,
+                "address": member.address,
+                "status": member.status,
+                "last_heartbeat": member.heartbeat,
+                "last_timestamp": member.last_seen / 1000,
+                "last_seen": member.last_seen,
+                "joined_timestamp": member.joined_timestamp,
+                "node_key": member.node_key,
+                "generation": member.generation,
+                "version": member.software,
+                "uid": member.uid,
+                "guest": member.uid.is_none(),
+            })
+        };
+        let mut listed: Vec<_> =
+            self.members.iter().filter(|member| all || member.status.is_live()).collect();
+        listed.sort_by_key(|member| (&member.id, !member.status.is_live()));
+        listed.into_iter().map(entry).collect()
+    }
+}

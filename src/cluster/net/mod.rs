@@ -1,0 +1,8 @@
+//! The member's one port, and its calls to other members.
+
+mod admission;
+pub mod envelope;
+pub(super) mod port;
+pub(super) mod transport;
+
+pub(super) use admission::same_token;

@@ -1,0 +1,105 @@
+//! What members say to each other about data.
+
+use super::marks::Marks;
+use super::rows::Row;
+use super::version::{Time, Update};
+use crate::cluster::Uid;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Rumour {
+    pub updates: Arc<[Update]>,
+    /// Nodes that have it, or are being told by someone.
+    pub told: Vec<Uid>,
+}
+
+/// What a node holds, and who else it knows may hold data. Tombstone collection rests on these.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    pub marks: Marks,
+    pub roster: BTreeSet<Uid>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Want {
+    /// Every row after this one, in key order; values older than `oldest_ms` may be left out.
+    Rows { after: Option<Row>, oldest_ms: u64 },
+    /// Whatever is in neither the patient's marks nor these, which earlier pages covered.
+    Missing { covered: Marks },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Page {
+    pub updates: Vec<Update>,
+    /// For `Rows`: the last row looked at.
+    pub through: Option<Row>,
+    /// For `Missing`: the part of the doctor's marks that this page accounts for.
+    pub covered: Marks,
+    pub complete: bool,
+    /// The doctor has no tombstone for these any more.
+    pub collected: Marks,
+    pub floor: Time,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Message {
+    Rumours {
+        call: u64,
+        rumours: Vec<Rumour>,
+    },
+    /// For each rumour, whether any of it was news.
+    Feedback {
+        call: u64,
+        fresh: Vec<bool>,
+    },
+    Pull {
+        call: u64,
+        report: Report,
+        want: Want,
+        limit: usize,
+    },
+    /// No page means that the node cannot be this patient's doctor.
+    Pulled {
+        call: u64,
+        report: Report,
+        page: Option<Page>,
+    },
+    /// Which version of the key do you hold?
+    Poll {
+        call: u64,
+        key: Arc<str>,
+    },
+    Ballot {
+        call: u64,
+        holds: Option<Uid>,
+    },
+}
+
+impl Message {
+    /// Ties an answer to its question.
+    pub fn call(&self) -> u64 {
+        match *self {
+            Self::Rumours { call, .. }
+            | Self::Feedback { call, .. }
+            | Self::Pull { call, .. }
+            | Self::Pulled { call, .. }
+            | Self::Poll { call, .. }
+            | Self::Ballot { call, .. } => call,
+        }
+    }
+
+    /// About how much taking it may add to the store.
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Rumours { rumours, .. } => {
+                rumours.iter().flat_map(|rumour| rumour.updates.iter()).map(Update::bytes).sum()
+            }
+            Self::Pulled { page: Some(page), .. } => page.updates.iter().map(Update::bytes).sum(),
+            _ => 0,
+        }
+    }
+}

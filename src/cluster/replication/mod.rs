@@ -1,0 +1,263 @@
+//! The replicated store. Pure: time, messages and a transaction in, `Output`s out.
+//!
+//! The caller commits the transaction before it acts on any reply or output, so nothing leaves a
+//! node before it is on its disk. If the commit fails, it drops them and loads the replica again.
+//!
+//! The invariant: for every dot in a node's marks, the node holds that update or one that
+//! outranks it, or has collected a tombstone that does.
+
+mod collect;
+mod doctor;
+mod marks;
+mod message;
+mod patient;
+pub mod rows;
+mod rumour;
+pub mod storage;
+mod version;
+mod vote;
+mod write;
+
+pub use message::Message;
+pub use version::{Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Time, Update, Version};
+pub use write::{Request, Verdict, Written};
+
+use super::membership::View;
+use super::{Note, Uid};
+use crate::base::rng::Rng;
+use crate::os::clock::{Nanos, SECOND, Stamp};
+use crate::wire::client::Address;
+use marks::Marks;
+use rows::Row;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use std::io;
+use storage::{Read, Write};
+
+/// How long an answer from a peer is waited for.
+const CALL_TIMEOUT: Nanos = 5 * SECOND;
+/// A message carries this much, and one update more. Escaping can double it.
+const MESSAGE_BYTES: usize = 1024 * 1024;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub sync_interval: Nanos,
+    /// The wait after a sync that found the node far behind.
+    pub catch_up_interval: Nanos,
+    pub page_updates: usize,
+    /// The pause after a page, and the extra pause for each update in it.
+    pub throttle: (Nanos, Nanos),
+    /// A tombstone is kept for at least this long after everyone has it.
+    pub tombstone_grace: Nanos,
+    pub bootstrap_max_age_ms: Option<u64>,
+}
+
+/// Committed together with the data that it describes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct State {
+    pub owner: Uid,
+    /// The first sync has ended.
+    pub ready: bool,
+    marks: Marks,
+    /// No collected tombstone is later than this.
+    floor: Time,
+    collected: Marks,
+    /// For a node that chose to skip old keys: the marks that it cannot vouch for.
+    skipped: Option<Marks>,
+    /// Every node that may hold data. A doctor adds its patient before it gives it any.
+    roster: BTreeSet<Uid>,
+    /// A pass over all rows that is under way.
+    pass: Option<patient::Pass>,
+    pub keys: u64,
+    pub tombstones: u64,
+}
+
+impl State {
+    pub fn new(owner: Uid) -> Self {
+        Self { owner, ..Default::default() }
+    }
+
+    pub fn load(disk: &dyn Read) -> io::Result<Self> {
+        let mut state = Err(io::Error::other("it has no state row"));
+        disk.get(rows::STATE, &mut |bytes| {
+            state = serde_json::from_slice(bytes).map_err(io::Error::other)
+        })?;
+        state
+    }
+
+    pub fn store(&self, disk: &mut dyn Write) -> io::Result<()> {
+        disk.put(rows::STATE, &serde_json::to_vec(self)?)
+    }
+}
+
+#[derive(Debug)]
+pub enum Output {
+    Send(Address, Message),
+    /// A key has a new current version.
+    Changed(Update),
+    Note(Note),
+}
+
+/// What one step of the replica works with.
+pub struct Step<'a> {
+    pub now: Stamp,
+    pub view: &'a View,
+    pub disk: &'a mut dyn Write,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    /// Updates that peers sent, wanted or not.
+    pub by_rumour: u64,
+    pub by_sync: u64,
+    pub collected: u64,
+    /// Updates that a peer last reported and this node lacks.
+    pub lag_updates: u64,
+    pub last_sync: Option<Nanos>,
+}
+
+pub struct Replica {
+    config: Config,
+    rng: Rng,
+    pub state: State,
+    stored: State,
+    patient: patient::Patient,
+    mill: rumour::Mill,
+    collector: collect::Collector,
+    polls: vote::Polls,
+    pub counters: Counters,
+    out: Vec<Output>,
+}
+
+impl Replica {
+    pub fn new(config: Config, state: State, seed: u64) -> Self {
+        let (patient, mill, collector, polls, counters, out) = Default::default();
+        Self {
+            config,
+            rng: Rng::new(seed),
+            stored: state.clone(),
+            state,
+            patient,
+            mill,
+            collector,
+            polls,
+            counters,
+            out,
+        }
+    }
+
+    pub fn tick(&mut self, step: &mut Step) -> io::Result<()> {
+        if step.view.cluster.is_none() || step.view.retired {
+            return Ok(());
+        }
+        self.state.ready |= step.view.founder;
+        self.seek_doctor(step);
+        self.polls.expire(step.now.mono);
+        self.collect(step)
+    }
+
+    /// Takes a message from a member of this cluster, and returns the reply.
+    pub fn receive(
+        &mut self,
+        step: &mut Step,
+        from: Uid,
+        message: Message,
+    ) -> io::Result<Option<Message>> {
+        if step.view.retired || step.view.is_retired(from) || from == step.view.me {
+            return Ok(None);
+        }
+        match message {
+            Message::Rumours { call, rumours } => {
+                return Ok(Some(Message::Feedback {
+                    call,
+                    fresh: self.hear(step, from, rumours)?,
+                }));
+            }
+            Message::Pull { call, report, want, limit } => {
+                return self.treat(step, from, call, (report, want, limit)).map(Some);
+            }
+            Message::Poll { call, key } => {
+                let holds = rows::current(step.disk, false, &key)?.map(|version| version.uuid);
+                return Ok(Some(Message::Ballot { call, holds }));
+            }
+            Message::Feedback { call, fresh } => self.mill.feedback(from, call, &fresh),
+            Message::Pulled { call, report, page } => {
+                self.take_page(step, from, call, report, page)?
+            }
+            Message::Ballot { call, holds } => self.count_ballot(step, from, call, holds)?,
+        }
+        Ok(None)
+    }
+
+    /// A call that got no answer need not be waited for any longer.
+    pub fn unanswered(&mut self, now: Nanos, call: u64) {
+        self.mill.abandon(call);
+        self.patient.abandon(now, call);
+    }
+
+    /// Ends a transaction's worth of steps. Act on the outputs once it has been committed.
+    pub fn finish(&mut self, step: &mut Step) -> io::Result<Vec<Output>> {
+        self.mill.turn(step, &mut self.rng, &mut self.out);
+        if self.state != self.stored {
+            self.state.store(step.disk)?;
+            self.stored.clone_from(&self.state);
+        }
+        Ok(std::mem::take(&mut self.out))
+    }
+
+    /// The merge: the same wherever, however often and in whatever order updates arrive. True if
+    /// the update is now its row's current version.
+    fn merge(&mut self, step: &mut Step, update: &Update) -> io::Result<bool> {
+        let (row, version) = (Row::of(update), &update.version);
+        let mut versions = rows::versions(step.disk, row.lease, &row.key)?;
+        let before = versions.first().cloned();
+        if versions.iter().any(|held| held.uuid == version.uuid && held.order() >= version.order())
+        {
+            return Ok(false);
+        }
+        versions.retain(|held| held.uuid != version.uuid);
+        let place = versions.partition_point(|held| held.order() > version.order());
+        versions.insert(place, version.clone());
+        versions.truncate(if row.lease { 1 } else { rows::REVISIONS });
+        self.state.marks.introduce(version.dot.0);
+        self.replace(step, &row, before.as_ref(), &versions)?;
+        if let Some(rival) = before.as_ref().filter(|held| held.collides_with(version)) {
+            self.open_poll(step, &row.key, [rival.clone(), version.clone()]);
+        }
+        if place == 0 && !row.lease && before.is_none_or(|held| held.uuid != version.uuid) {
+            self.out.push(Output::Changed(update.clone()));
+        }
+        Ok(place == 0)
+    }
+
+    /// Merges a peer's update unless the marks cover it: then it is either held, or was outranked
+    /// by a tombstone that is gone. True if it won and is marked, and so may be passed on.
+    fn accept(&mut self, step: &mut Step, update: &Update) -> io::Result<bool> {
+        if !update.is_sound() || self.state.marks.contains(update.version.dot) {
+            return Ok(false);
+        }
+        Ok(self.merge(step, update)? & self.state.marks.insert(update.version.dot))
+    }
+
+    fn replace(
+        &mut self,
+        step: &mut Step,
+        row: &Row,
+        before: Option<&Version>,
+        versions: &[Version],
+    ) -> io::Result<()> {
+        for (version, change) in [(before, -1), (versions.first(), 1)] {
+            let count = match version.map(|version| &version.content) {
+                Some(Content::Put(_)) => &mut self.state.keys,
+                Some(Content::Delete) => &mut self.state.tombstones,
+                _ => continue,
+            };
+            *count = count.saturating_add_signed(change);
+        }
+        rows::store(step.disk, row, before, versions)
+    }
+
+    fn report(&self) -> message::Report {
+        message::Report { marks: self.state.marks.clone(), roster: self.state.roster.clone() }
+    }
+}

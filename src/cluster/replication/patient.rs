@@ -1,0 +1,269 @@
+//! Anti-entropy, the taking side: one doctor at a time.
+//!
+//! A new node makes a pass over all rows in key order. After that it asks only for what its marks
+//! lack. It takes over a doctor's marks with the last page alone: until then, an update that the
+//! doctor has overwritten may stand for one that has not been sent.
+
+use super::marks::Marks;
+use super::message::{Message, Page, Report, Want};
+use super::rows::{self, Row};
+use super::version::{Content, Update};
+use super::{CALL_TIMEOUT, Output, Replica, Step};
+use crate::cluster::membership::{Peer, Status};
+use crate::cluster::{MAX_COUNT, Note, Uid};
+use crate::os::clock::{MS, Nanos};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use std::io;
+
+const RETRY: Nanos = 200 * MS;
+
+/// A pass in key order. It is on disk, so it resumes after a crash and with another doctor.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Pass {
+    after: Option<Row>,
+    /// What the doctors of all pages so far had in common.
+    common: Option<Marks>,
+    /// What any of them had.
+    any: Marks,
+    oldest_ms: u64,
+}
+
+struct Session {
+    doctor: Uid,
+    covered: Marks,
+    call: Option<u64>,
+    /// When the call times out, or else when the next may be made.
+    due: Nanos,
+    pages: u64,
+    updates: usize,
+}
+
+#[derive(Default)]
+pub struct Patient {
+    session: Option<Session>,
+    next: Nanos,
+    /// Doctors are taken in turn, so that every member's report comes round.
+    last_doctor: Option<Uid>,
+    failures: u32,
+}
+
+impl Patient {
+    pub fn is_busy(&self) -> bool {
+        self.session.is_some()
+    }
+
+    pub fn abandon(&mut self, now: Nanos, call: u64) {
+        if self.session.take_if(|session| session.call == Some(call)).is_some() {
+            self.failures = (self.failures + 1).min(10);
+            self.next = now + RETRY * u64::from(self.failures);
+        }
+    }
+}
+
+impl Replica {
+    pub(super) fn seek_doctor(&mut self, step: &Step) {
+        let (now, view) = (step.now.mono, step.view);
+        if let Some(Session { doctor, call, due, .. }) = self.patient.session {
+            match (view.peer(doctor).filter(|peer| peer.status.is_live()), call) {
+                (None, _) => self.patient.session = None,
+                (Some(_), Some(call)) if now >= due => self.patient.abandon(now, call),
+                (Some(_), None) if now >= due => self.pull(step),
+                _ => {}
+            }
+        }
+        let alive: Vec<&Peer> =
+            view.peers.iter().filter(|peer| peer.status == Status::Alive).collect();
+        if self.patient.is_busy() || now < self.patient.next || alive.is_empty() {
+            return;
+        }
+        let last = self.patient.last_doctor.unwrap_or_else(|| Uid::drawn(&mut self.rng));
+        let doctor = alive.iter().find(|peer| peer.uid > last).unwrap_or(&alive[0]).uid;
+        if !self.state.ready && self.state.pass.is_none() {
+            let oldest_ms = self
+                .config
+                .bootstrap_max_age_ms
+                .map_or(0, |age| step.now.wall_ms.saturating_sub(age));
+            self.state.pass = Some(Pass { oldest_ms, ..Default::default() });
+            self.out.push(Output::Note(Note::info(
+                "mode_changed",
+                "syncing: writes are refused until the first sync ends".into(),
+            )));
+        }
+        self.patient.last_doctor = Some(doctor);
+        self.patient.session = Some(Session {
+            doctor,
+            covered: Marks::default(),
+            call: None,
+            due: now,
+            pages: 0,
+            updates: 0,
+        });
+        self.out.push(Output::Note(Note::debug("sync_started", format!("with {doctor}"))));
+        self.pull(step);
+    }
+
+    fn pull(&mut self, step: &Step) {
+        let (call, report) = (self.rng.below(MAX_COUNT), self.report());
+        let Some(session) = &mut self.patient.session else { return };
+        let want = match &self.state.pass {
+            Some(pass) => Want::Rows { after: pass.after.clone(), oldest_ms: pass.oldest_ms },
+            None => Want::Missing { covered: session.covered.clone() },
+        };
+        (session.call, session.due) = (Some(call), step.now.mono + CALL_TIMEOUT);
+        let pull = Message::Pull { call, report, want, limit: self.config.page_updates };
+        self.out.extend(
+            step.view.peer(session.doctor).map(|peer| Output::Send(peer.address.clone(), pull)),
+        );
+    }
+
+    pub(super) fn take_page(
+        &mut self,
+        step: &mut Step,
+        from: Uid,
+        call: u64,
+        report: Report,
+        page: Option<Page>,
+    ) -> io::Result<()> {
+        let now = step.now.mono;
+        let asked = |session: &mut Session| session.call == Some(call) && session.doctor == from;
+        let Some(page) = page.filter(|page| {
+            page.floor.is_sound() && self.patient.session.as_mut().is_some_and(asked)
+        }) else {
+            self.patient.abandon(now, call);
+            self.take_report(from, report);
+            return Ok(());
+        };
+        let Some(mut session) = self.patient.session.take() else { return Ok(()) };
+        self.state.floor = self.state.floor.max(page.floor);
+        self.counters.by_sync += page.updates.len() as u64;
+        (session.pages, session.updates, self.patient.failures) =
+            (session.pages + 1, session.updates + page.updates.len(), 0);
+        let done = match self.state.pass.take() {
+            Some(pass) => self.take_rows(step, pass, &report.marks, &page).map(|()| false)?,
+            None => self.take_missing(step, &mut session, &report.marks, &page)?,
+        };
+        self.take_report(from, report);
+
+        if done {
+            let far_behind = session.pages > 1;
+            self.patient.next = now
+                + if far_behind {
+                    self.config.catch_up_interval
+                } else {
+                    self.config.sync_interval
+                };
+            self.counters.last_sync = Some(now);
+            let text =
+                format!("{} updates in {} pages from {from}", session.updates, session.pages);
+            self.out.push(Output::Note(if far_behind {
+                Note::info("sync_finished", text)
+            } else {
+                Note::debug("sync_finished", text)
+            }));
+        } else {
+            let pause = self.config.throttle.0 + self.config.throttle.1 * page.updates.len() as u64;
+            self.patient.session = Some(Session { call: None, due: now + pause, ..session });
+            if pause == 0 {
+                self.pull(step);
+            }
+        }
+        Ok(())
+    }
+
+    /// True if the sync is complete.
+    fn take_missing(
+        &mut self,
+        step: &mut Step,
+        session: &mut Session,
+        marks: &Marks,
+        page: &Page,
+    ) -> io::Result<bool> {
+        if !self.state.marks.covers(&page.collected) {
+            // Tombstones were collected without this node, as after an old backup is restored.
+            self.state.pass = Some(Pass::default());
+            self.out.push(Output::Note(Note::warning(
+                "sync_repair",
+                "this node missed deletes that are now forgotten; comparing every key".into(),
+            )));
+            return Ok(false);
+        }
+        page.updates.iter().try_for_each(|update| self.accept(step, update).map(drop))?;
+        session.covered.unite(&page.covered);
+        if page.complete {
+            self.state.marks.unite(marks);
+        }
+        Ok(page.complete)
+    }
+
+    fn take_rows(
+        &mut self,
+        step: &mut Step,
+        mut pass: Pass,
+        marks: &Marks,
+        page: &Page,
+    ) -> io::Result<()> {
+        let mut known = pass.common.clone().unwrap_or_else(|| marks.clone());
+        known.unite(&self.state.marks);
+        if !known.covers(&page.collected) {
+            // The rows behind us may hold what a tombstone, now gone, has deleted.
+            self.state.pass = Some(Pass { oldest_ms: pass.oldest_ms, ..Default::default() });
+            return Ok(());
+        }
+        self.drop_forgotten(step, &pass, marks, page)?;
+        for update in &page.updates {
+            if update.is_sound() && !self.state.marks.contains(update.version.dot) {
+                self.merge(step, update)?;
+            }
+        }
+        let common = pass.common.take().map_or(marks.clone(), |common| common.intersection(marks));
+        pass.any.unite(marks);
+        self.state.collected.unite(&page.collected);
+        if !page.complete {
+            self.state.pass =
+                Some(Pass { after: page.through.clone(), common: Some(common), ..pass });
+            return Ok(());
+        }
+        self.state.marks.unite(&common);
+        if pass.oldest_ms > 0 {
+            self.state.skipped = Some(pass.any);
+        }
+        if !std::mem::replace(&mut self.state.ready, true) {
+            self.out.push(Output::Note(Note::info(
+                "mode_changed",
+                "ready: the first sync has ended".into(),
+            )));
+        }
+        Ok(())
+    }
+
+    /// A row that the doctor's marks cover and that the doctor does not have was deleted.
+    fn drop_forgotten(
+        &mut self,
+        step: &mut Step,
+        pass: &Pass,
+        marks: &Marks,
+        page: &Page,
+    ) -> io::Result<()> {
+        let (sent, mut gone): (BTreeSet<_>, _) =
+            (page.updates.iter().map(Row::of).collect(), Vec::new());
+        rows::in_key_order(step.disk, pass.after.as_ref(), |update| {
+            let row = Row::of(&update);
+            let inside = page.complete || Some(&row) <= page.through.as_ref();
+            gone.extend(
+                (inside && !sent.contains(&row) && marks.contains(update.version.dot))
+                    .then_some(row),
+            );
+            inside
+        })?;
+        for row in gone {
+            let Some(mut version) = rows::current(step.disk, row.lease, &row.key)? else {
+                continue;
+            };
+            self.replace(step, &row, Some(&version), &[])?;
+            version.content = Content::Delete;
+            self.out.push(Output::Changed(Update { key: row.key, version }));
+        }
+        Ok(())
+    }
+}

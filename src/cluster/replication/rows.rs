@@ -1,0 +1,252 @@
+//! The layout of the store in one ordered map. The first byte of a key names its kind.
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `d` key | its last three versions, newest first |
+//! | `l` key | its lease |
+//! | `o` dot | the row that the dot is current in |
+//! | `t` millisecond, key | the uuid of a live value |
+//! | `x` dot | the row of a tombstone |
+//! | `m` | the replica's state, as JSON |
+
+use super::storage::{Read, Write};
+use super::version::{Content, Dot, Time, Update, Version};
+use crate::cluster::Uid;
+use std::io;
+use std::ops::Bound::{self, Excluded, Included};
+
+pub const REVISIONS: usize = 3;
+pub const STATE: &[u8] = b"m";
+const VALUE: u8 = b'd';
+const LEASE: u8 = b'l';
+const BY_DOT: u8 = b'o';
+const BY_TIME: u8 = b't';
+const TOMBSTONE: u8 = b'x';
+
+/// A key's value or its lease. Rows sort as these do.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+pub struct Row {
+    pub lease: bool,
+    pub key: std::sync::Arc<str>,
+}
+
+impl Row {
+    pub fn of(update: &Update) -> Self {
+        Self { lease: update.version.is_lease(), key: update.key.clone() }
+    }
+
+    fn bytes(&self) -> Vec<u8> {
+        row_key(self.lease, &self.key)
+    }
+
+    fn parse(bytes: &[u8]) -> io::Result<Self> {
+        let (&kind, key) = bytes.split_first().ok_or_else(damaged)?;
+        Ok(Self { lease: kind == LEASE, key: text(key)?.into() })
+    }
+}
+
+fn damaged() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "a row of the store is damaged")
+}
+
+fn text(bytes: &[u8]) -> io::Result<&str> {
+    std::str::from_utf8(bytes).map_err(|_| damaged())
+}
+
+fn row_key(lease: bool, key: &str) -> Vec<u8> {
+    [&[if lease { LEASE } else { VALUE }], key.as_bytes()].concat()
+}
+
+fn dot_key(kind: u8, Dot(origin, seq): Dot) -> Vec<u8> {
+    [&[kind][..], &origin.0.to_be_bytes(), &seq.to_be_bytes()].concat()
+}
+
+fn time_key(ms: u64, key: &str) -> Vec<u8> {
+    [&[BY_TIME][..], &ms.to_be_bytes(), key.as_bytes()].concat()
+}
+
+fn encode(versions: &[Version]) -> Vec<u8> {
+    let mut out = Vec::new();
+    for Version { time, rank, seniority, uuid, dot, content } in versions {
+        [time.0, time.1, *seniority, dot.1]
+            .iter()
+            .for_each(|number| out.extend(number.to_be_bytes()));
+        [uuid.0, dot.0.0].iter().for_each(|uid| out.extend(uid.to_be_bytes()));
+        let holder;
+        let (tag, body): (u8, &[u8]) = match content {
+            Content::Put(value) => (0, value.as_bytes()),
+            Content::Delete => (1, &[]),
+            Content::Lease(uid) => {
+                holder = uid.0.to_be_bytes();
+                (2, &holder)
+            }
+        };
+        out.extend([rank.to_be_bytes(), (body.len() as u32).to_be_bytes()].as_flattened());
+        out.push(tag);
+        out.extend_from_slice(body);
+    }
+    out
+}
+
+fn take<const N: usize>(bytes: &mut &[u8]) -> io::Result<[u8; N]> {
+    bytes.split_off(..N).and_then(|head| head.try_into().ok()).ok_or_else(damaged)
+}
+
+fn decode(bytes: &mut &[u8]) -> io::Result<Version> {
+    let mut number = || take(bytes).map(u64::from_be_bytes);
+    let (time, seniority, seq) = (Time(number()?, number()?), number()?, number()?);
+    let mut uid = || take(bytes).map(u128::from_be_bytes).map(Uid);
+    let (uuid, dot) = (uid()?, Dot(uid()?, seq));
+    let (rank, length, [tag]) =
+        (u32::from_be_bytes(take(bytes)?), u32::from_be_bytes(take(bytes)?), take(bytes)?);
+    let mut body = bytes.split_off(..length as usize).ok_or_else(damaged)?;
+    let content = match tag {
+        0 => Content::Put(text(body)?.into()),
+        1 => Content::Delete,
+        2 => Content::Lease(Uid(u128::from_be_bytes(take(&mut body)?))),
+        _ => return Err(damaged()),
+    };
+    Ok(Version { time, rank, seniority, uuid, dot, content })
+}
+
+fn read(disk: &dyn Read, row: &[u8], most: usize) -> io::Result<Vec<Version>> {
+    let mut found = Ok(Vec::new());
+    disk.get(row, &mut |mut bytes| {
+        found = std::iter::from_fn(|| (!bytes.is_empty()).then(|| decode(&mut bytes)))
+            .take(most)
+            .collect();
+    })?;
+    found
+}
+
+/// Newest first.
+pub fn versions(disk: &dyn Read, lease: bool, key: &str) -> io::Result<Vec<Version>> {
+    read(disk, &row_key(lease, key), REVISIONS)
+}
+
+pub fn current(disk: &dyn Read, lease: bool, key: &str) -> io::Result<Option<Version>> {
+    Ok(read(disk, &row_key(lease, key), 1)?.pop())
+}
+
+/// Stores a row whose current version was `before`, and keeps the indexes in step. With no
+/// versions the row is removed.
+pub fn store(
+    disk: &mut dyn Write,
+    row: &Row,
+    before: Option<&Version>,
+    versions: &[Version],
+) -> io::Result<()> {
+    let bytes = row.bytes();
+    if versions.is_empty() { disk.remove(&bytes) } else { disk.put(&bytes, &encode(versions)) }?;
+    if before.map(|version| version.dot) == versions.first().map(|version| version.dot) {
+        return Ok(());
+    }
+    let indexes = |version: &Version| {
+        let second = match version.content {
+            Content::Put(_) => {
+                Some((time_key(version.time.0, &row.key), version.uuid.0.to_be_bytes().to_vec()))
+            }
+            Content::Delete => Some((dot_key(TOMBSTONE, version.dot), bytes.clone())),
+            Content::Lease(_) => None,
+        };
+        [(dot_key(BY_DOT, version.dot), bytes.clone())].into_iter().chain(second)
+    };
+    before.into_iter().flat_map(indexes).try_for_each(|(key, _)| disk.remove(&key))?;
+    versions
+        .first()
+        .into_iter()
+        .flat_map(indexes)
+        .try_for_each(|(key, value)| disk.put(&key, &value))
+}
+
+/// Visits current versions in the order of rows, from after `after`, until `visit` says false.
+pub fn in_key_order(
+    disk: &dyn Read,
+    after: Option<&Row>,
+    mut visit: impl FnMut(Update) -> bool,
+) -> io::Result<()> {
+    let from = after.map_or(vec![VALUE], Row::bytes);
+    disk.scan((Excluded(&from), Excluded(&[LEASE + 1])), false, &mut |row, mut bytes| {
+        Ok(visit(Update { key: Row::parse(row)?.key, version: decode(&mut bytes)? }))
+    })
+}
+
+/// Live values under a prefix in order of key, from after `after`, and whether more follow.
+pub fn page(
+    disk: &dyn Read,
+    prefix: &str,
+    after: Option<&str>,
+    limit: usize,
+    max_bytes: usize,
+) -> io::Result<(Vec<Update>, bool)> {
+    let (mut page, mut size, mut more) = (Vec::new(), 0, false);
+    let (first, resume) = (
+        row_key(false, prefix),
+        after.filter(|after| *after >= prefix).map(|after| row_key(false, after)),
+    );
+    let from = resume.as_deref().map_or(Included(&first[..]), Excluded);
+    disk.scan((from, Bound::Unbounded), false, &mut |row, mut bytes| {
+        if !row.starts_with(&first) {
+            return Ok(false);
+        }
+        let update = Update { key: Row::parse(row)?.key, version: decode(&mut bytes)? };
+        if update.version.value().is_some() {
+            more = page.len() >= limit || size >= max_bytes;
+            size += update.bytes();
+            page.extend((!more).then_some(update));
+        }
+        Ok(!more)
+    })?;
+    Ok((page, more))
+}
+
+fn in_dot_order(
+    disk: &dyn Read,
+    kind: u8,
+    origin: Uid,
+    (low, high): (u64, u64),
+    visit: &mut dyn FnMut(Update) -> bool,
+) -> io::Result<()> {
+    let (from, to) = (dot_key(kind, Dot(origin, low)), dot_key(kind, Dot(origin, high)));
+    disk.scan((Included(&from), Included(&to)), false, &mut |_, row| {
+        let version = read(disk, row, 1)?.pop().ok_or_else(damaged)?;
+        Ok(visit(Update { key: Row::parse(row)?.key, version }))
+    })
+}
+
+/// Visits the current versions that an origin logged in a range.
+pub fn logged(
+    disk: &dyn Read,
+    origin: Uid,
+    range: (u64, u64),
+    mut visit: impl FnMut(Update) -> bool,
+) -> io::Result<()> {
+    in_dot_order(disk, BY_DOT, origin, range, &mut visit)
+}
+
+pub fn tombstones(
+    disk: &dyn Read,
+    origin: Uid,
+    range: (u64, u64),
+    mut visit: impl FnMut(Update) -> bool,
+) -> io::Result<()> {
+    in_dot_order(disk, TOMBSTONE, origin, range, &mut visit)
+}
+
+/// Visits the millisecond, key and uuid of live values, newest first, from below `before` down to `oldest_ms`.
+pub fn newest_first(
+    disk: &dyn Read,
+    oldest_ms: u64,
+    before: (u64, &str),
+    mut visit: impl FnMut(u64, &str, Uid) -> bool,
+) -> io::Result<()> {
+    let (from, to) = (time_key(oldest_ms, ""), time_key(before.0, before.1));
+    if from >= to {
+        return Ok(());
+    }
+    disk.scan((Included(&from), Excluded(&to)), true, &mut |index, mut uuid| {
+        let mut rest = &index[1..];
+        let ms = u64::from_be_bytes(take(&mut rest)?);
+        Ok(visit(ms, text(rest)?, Uid(u128::from_be_bytes(take(&mut uuid)?))))
+    })
+}

@@ -1,0 +1,138 @@
+//! Updates, and their one total order.
+
+use crate::cluster::{MAX_COUNT, Uid};
+use serde::{Deserialize, Serialize};
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+pub const MAX_KEY_BYTES: usize = 1024;
+pub const MAX_VALUE_BYTES: usize = 1024 * 1024;
+
+/// Which node logged an update, and its number there. Marks are sets of these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Dot(pub Uid, pub u64);
+
+/// A millisecond, and a logical counter within it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time(pub u64, pub u64);
+
+impl Time {
+    /// The clock's time, unless that is not later than `seen`. Counting on from `seen`, and not
+    /// adding milliseconds, keeps a burst of writes from running ahead of every clock.
+    pub fn after(seen: Self, wall_ms: u64) -> Self {
+        match seen {
+            Self(ms, _) if wall_ms > ms => Self(wall_ms, 0),
+            Self(ms, counter) if counter + 1 < MAX_COUNT => Self(ms, counter + 1),
+            Self(ms, _) => Self(ms + 1, 0),
+        }
+    }
+
+    pub fn is_sound(self) -> bool {
+        self.0 < MAX_COUNT && self.1 < MAX_COUNT
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Content {
+    /// JSON, exactly as it was given.
+    Put(Arc<str>),
+    Delete,
+    /// The key's leaseholder: a register apart from its value.
+    Lease(Uid),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Version {
+    pub time: Time,
+    /// The votes that it won in a collision.
+    pub rank: u32,
+    /// When its author joined the cluster.
+    pub seniority: u64,
+    pub uuid: Uid,
+    pub dot: Dot,
+    pub content: Content,
+}
+
+impl Version {
+    /// The greater wins. The dot only tells apart two raises of one version to one rank.
+    pub fn order(&self) -> impl Ord + use<> {
+        (
+            self.time,
+            self.content == Content::Delete,
+            self.rank,
+            Reverse(self.seniority),
+            self.uuid,
+            self.dot,
+        )
+    }
+
+    pub fn value(&self) -> Option<&Arc<str>> {
+        if let Content::Put(value) = &self.content { Some(value) } else { None }
+    }
+
+    pub fn is_lease(&self) -> bool {
+        matches!(self.content, Content::Lease(_))
+    }
+
+    /// Two puts that only the tie-breakers can tell apart, and on which nobody has voted.
+    pub fn collides_with(&self, other: &Self) -> bool {
+        let undecided = |version: &Self| version.value().is_some() && version.rank == 0;
+        self.time == other.time && self.uuid != other.uuid && undecided(self) && undecided(other)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Update {
+    pub key: Arc<str>,
+    pub version: Version,
+}
+
+impl Update {
+    /// Roughly its size in a message.
+    pub fn bytes(&self) -> usize {
+        256 + self.key.len() + self.version.value().map_or(0, |value| value.len())
+    }
+
+    pub fn is_sound(&self) -> bool {
+        let Version { time, dot, .. } = self.version;
+        let fits = self.version.value().is_none_or(|value| value.len() <= MAX_VALUE_BYTES);
+        fits && (1..=MAX_KEY_BYTES).contains(&self.key.len())
+            && time.is_sound()
+            && (1..MAX_COUNT).contains(&dot.1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_part_of_the_order_outweighs_all_that_follow() {
+        let content = Content::Put("1".into());
+        let base = Version {
+            time: Time(5, 5),
+            rank: 1,
+            seniority: 5,
+            uuid: Uid(5),
+            dot: Dot(Uid(1), 1),
+            content,
+        };
+        let ascending = [
+            base.clone(),
+            Version { uuid: Uid(6), ..base.clone() },
+            Version { seniority: 4, uuid: Uid(0), ..base.clone() },
+            Version { rank: 2, seniority: 9, ..base.clone() },
+            Version { content: Content::Delete, rank: 0, ..base.clone() },
+            Version { time: Time(5, 6), rank: 0, ..base.clone() },
+            Version { time: Time(6, 0), rank: 0, ..base },
+        ];
+        assert!(ascending.windows(2).all(|pair| pair[0].order() < pair[1].order()));
+    }
+
+    #[test]
+    fn a_slow_clock_counts_on_without_adding_milliseconds() {
+        assert_eq!(Time::after(Time(900, 3), 100), Time(900, 4));
+        assert_eq!(Time::after(Time(900, 3), 901), Time(901, 0));
+    }
+}

@@ -1,0 +1,84 @@
+//! The majority vote on two puts that collide exactly. Nothing waits for it: the total order has
+//! already picked one, and a vote can only give its winner a rank, as an update like any other.
+
+use super::message::Message;
+use super::version::Version;
+use super::{CALL_TIMEOUT, Output, Replica, Step, rows};
+use crate::cluster::membership::Status;
+use crate::cluster::{MAX_COUNT, Note, Uid};
+use crate::os::clock::Nanos;
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+const MAX_POLLS: usize = 16;
+
+struct Poll {
+    key: Arc<str>,
+    rivals: [Version; 2],
+    /// Each voter, and the uuid that it holds.
+    ballots: BTreeMap<Uid, Uid>,
+    closes: Nanos,
+}
+
+#[derive(Default)]
+pub struct Polls(BTreeMap<u64, Poll>);
+
+impl Polls {
+    pub fn expire(&mut self, now: Nanos) {
+        self.0.retain(|_, poll| now < poll.closes);
+    }
+}
+
+impl Replica {
+    /// The first rival is the one that this node held, which is its own vote.
+    pub(super) fn open_poll(&mut self, step: &Step, key: &Arc<str>, rivals: [Version; 2]) {
+        if !self.state.ready || self.polls.0.len() >= MAX_POLLS {
+            return;
+        }
+        let (call, ballots) = (self.rng.below(MAX_COUNT), [(step.view.me, rivals[0].uuid)].into());
+        self.polls.0.insert(
+            call,
+            Poll { key: key.clone(), rivals, ballots, closes: step.now.mono + CALL_TIMEOUT },
+        );
+        let voters = step.view.peers.iter().filter(|peer| peer.status.is_live());
+        self.out.extend(voters.map(|peer| {
+            Output::Send(peer.address.clone(), Message::Poll { call, key: key.clone() })
+        }));
+        self.out.push(Output::Note(Note::info(
+            "conflict_detected",
+            format!("two puts of {key} have the same time; asking for votes"),
+        )));
+    }
+
+    pub(super) fn count_ballot(
+        &mut self,
+        step: &mut Step,
+        voter: Uid,
+        call: u64,
+        holds: Option<Uid>,
+    ) -> io::Result<()> {
+        let Some((poll, holds)) = self.polls.0.get_mut(&call).zip(holds) else { return Ok(()) };
+        poll.ballots.insert(voter, holds);
+        let votes = poll.ballots.values().filter(|&&uuid| uuid == holds).count();
+        let members =
+            1 + step.view.peers.iter().filter(|peer| peer.status != Status::Retired).count();
+        let Some(winner) =
+            poll.rivals.iter().find(|rival| rival.uuid == holds && votes > members / 2).cloned()
+        else {
+            return Ok(());
+        };
+        let key = poll.key.clone();
+        self.polls.0.remove(&call);
+        // Never over a later write or a delete, and never for a key that has been collected.
+        let still_open =
+            |held: Version| held.time == winner.time && held.value().is_some() && held.rank == 0;
+        if rows::current(step.disk, false, &key)?.is_some_and(still_open) {
+            let text =
+                format!("{key}: {} wins with {votes} of {members} votes", winner.uuid.hyphenated());
+            self.log(step, &key, Version { rank: votes as u32, ..winner })?;
+            self.out.push(Output::Note(Note::info("conflict_resolved", text)));
+        }
+        Ok(())
+    }
+}

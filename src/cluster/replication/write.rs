@@ -1,0 +1,137 @@
+//! A client's write: where it must be made, and how it is stamped.
+
+use super::version::{Content, Dot, Time, Update, Version};
+use super::{Replica, Step, rows};
+use crate::cluster::Uid;
+use serde::{Deserialize, Serialize};
+use std::io;
+use std::sync::Arc;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub key: Arc<str>,
+    /// `None` deletes.
+    pub value: Option<Arc<str>>,
+    /// Give the key this leaseholder.
+    pub lease_to: Option<Uid>,
+    /// Set on its one hop: the latest time that the first node had seen for the key, and its lease.
+    pub forwarded: Option<(Time, Option<Version>)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Written {
+    pub created: bool,
+    /// The value or the tombstone first, then any lease.
+    pub updates: Vec<Update>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Written(Written),
+    /// Send this request to that node.
+    Forward(Uid, Request),
+    /// A forwarded write came to a node that knows of a later leaseholder.
+    LeaseMoved(Update),
+    /// There was nothing to delete.
+    NotFound,
+    Syncing,
+    Retired,
+}
+
+impl Replica {
+    pub fn write(&mut self, step: &mut Step, request: Request) -> io::Result<Verdict> {
+        let (view, key) = (step.view, request.key.clone());
+        self.state.ready |= view.founder;
+        if view.retired {
+            return Ok(Verdict::Retired);
+        } else if !self.state.ready {
+            return Ok(Verdict::Syncing);
+        }
+        if let Some((_, Some(version))) = request.forwarded.clone() {
+            self.accept(step, &Update { key: key.clone(), version })?;
+        }
+        let (lease, current) =
+            (rows::current(step.disk, true, &key)?, rows::current(step.disk, false, &key)?);
+        let holder = lease.as_ref().and_then(|lease| match lease.content {
+            Content::Lease(holder) if !view.is_retired(holder) => Some(holder),
+            _ => None,
+        });
+        let seen =
+            current.as_ref().map_or(self.state.floor, |version| version.time.max(self.state.floor));
+        let seen_afar =
+            request.forwarded.as_ref().map(|(time, _)| *time).filter(|time| time.is_sound());
+        match (holder.or(request.lease_to).filter(|&writer| writer != view.me), lease.clone()) {
+            (Some(writer), lease) if request.forwarded.is_none() => {
+                return Ok(Verdict::Forward(
+                    writer,
+                    Request { forwarded: Some((seen, lease)), ..request },
+                ));
+            }
+            (Some(_), Some(version)) if holder.is_some() => {
+                return Ok(Verdict::LeaseMoved(Update { key, version }));
+            }
+            _ => {}
+        }
+
+        let created = current.is_none_or(|version| version.value().is_none());
+        if created && request.value.is_none() {
+            return Ok(Verdict::NotFound);
+        }
+        let content = request.value.map_or(Content::Delete, Content::Put);
+        let mut updates =
+            vec![self.author(step, &key, seen.max(seen_afar.unwrap_or_default()), content)?];
+        if let Some(next) = request.lease_to.filter(|&next| holder != Some(next)) {
+            updates.push(self.author(
+                step,
+                &key,
+                lease.map(|lease| lease.time).unwrap_or_default(),
+                Content::Lease(next),
+            )?);
+        }
+        Ok(Verdict::Written(Written { created, updates }))
+    }
+
+    /// Takes what a leaseholder wrote for this node, so that the client can read it here at once.
+    pub fn adopt(&mut self, step: &mut Step, updates: &[Update]) -> io::Result<()> {
+        updates.iter().try_for_each(|update| self.accept(step, update).map(drop))
+    }
+
+    fn author(
+        &mut self,
+        step: &mut Step,
+        key: &Arc<str>,
+        seen: Time,
+        content: Content,
+    ) -> io::Result<Update> {
+        let (time, uuid) = (Time::after(seen, step.now.wall_ms), Uid::drawn(&mut self.rng).v4());
+        self.log(
+            step,
+            key,
+            Version {
+                time,
+                rank: 0,
+                seniority: step.view.joined_ms,
+                uuid,
+                dot: Dot(step.view.me, 0),
+                content,
+            },
+        )
+    }
+
+    /// Gives a version this node's next number, stores it, and starts its rumour.
+    pub(super) fn log(
+        &mut self,
+        step: &mut Step,
+        key: &Arc<str>,
+        version: Version,
+    ) -> io::Result<Update> {
+        let me = step.view.me;
+        let seq = self.state.marks.highest(me) + 1;
+        let update = Update { key: key.clone(), version: Version { dot: Dot(me, seq), ..version } };
+        self.merge(step, &update)?;
+        self.state.marks.add(me, (seq, seq));
+        self.mill.start(update.clone());
+        Ok(update)
+    }
+}

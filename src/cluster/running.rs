@@ -1,0 +1,90 @@
+//! Starts and stops a member's threads.
+
+use super::MemberConfig;
+use super::gossiper::{self, Gossiper};
+use super::membership::{self, Membership};
+use super::net::{port::Port, transport::Transport};
+use super::node::Node;
+use super::store::committer::{self, Committer};
+use super::store::{feed::Feed, folder::Folder};
+use crate::base::{rng::Rng, thread};
+use crate::eventlog::Sink;
+use crate::os::clock::Stamp;
+use crate::wire::listener::Listener;
+use crossbeam_channel::bounded;
+use std::io;
+use std::net::TcpListener;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+/// A member at work. Dropping it leaves the cluster and releases the data folder.
+pub struct Running {
+    pub(super) node: Arc<Node>,
+    listener: Option<Listener>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Running {
+    /// `on_dismissed` is called if someone else marks this node as left.
+    pub fn start(
+        config: MemberConfig,
+        socket: TcpListener,
+        sink: Arc<dyn Sink>,
+        debug: bool,
+        on_dismissed: fn(),
+    ) -> io::Result<Self> {
+        let bound = socket.local_addr()?;
+        let settings: membership::Config = config.membership(bound)?;
+        let (folder, saved, disk) = Folder::open(&config.data_dir)?;
+        let (mut rng, uid, advertised) = (Rng::from_entropy(), saved.uid, settings.address.clone());
+        let membership = Membership::new(settings, saved, Stamp::now(), rng.bits());
+        let ((gossip, gossip_jobs), (jobs, store_jobs)) =
+            (bounded(gossiper::QUEUED_JOBS), bounded(committer::QUEUED_JOBS));
+        let node = Arc::new(Node {
+            transport: Transport::new(config.cluster_token.as_deref()),
+            view: Mutex::new(Arc::new(membership.view(Stamp::now()))),
+            feed: Feed::new(rng.bits()),
+            config,
+            uid,
+            sink,
+            debug,
+            gossip,
+            jobs,
+            folder,
+            disk,
+            disk_trouble: Mutex::default(),
+            metrics: Default::default(),
+            gauges: Mutex::default(),
+            subscribers: Mutex::default(),
+            stopping: false.into(),
+        });
+        let committer = Committer::new(node.clone())?;
+        let gossiper = Gossiper::new(node.clone(), membership, on_dismissed)?;
+        let mut running = Self { node: node.clone(), listener: None, threads: Vec::new() };
+        running.threads.push(thread::background("gossiper", move || gossiper.run(gossip_jobs))?);
+        running.threads.push(thread::background("committer", move || committer.run(store_jobs))?);
+        let port = Port::new(node, bound, &advertised);
+        running.listener = Some(Listener::start(socket, port.capacity(), Arc::new(port))?);
+        Ok(running)
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let node = &self.node;
+        if !self.threads.is_empty() {
+            node.ask(|membership, now| membership.leave(now));
+        }
+        // Acks go on until the goodbye is out, so that nobody raises an alarm first.
+        node.transport.drain(Duration::from_millis(500));
+        node.stopping.store(true, SeqCst);
+        node.feed.close();
+        let _ = node.jobs.try_send(committer::Job::nudge());
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        self.listener = None;
+        thread::lock(&node.subscribers).clear();
+        node.folder.release();
+    }
+}

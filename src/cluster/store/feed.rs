@@ -1,0 +1,120 @@
+//! The latest changes, for `GET /watch`. They live in memory, so a restart ends every cursor.
+
+use crate::base::thread::lock;
+use crate::cluster::Uid;
+use crate::cluster::replication::Update;
+use std::collections::VecDeque;
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+pub const KEPT_CHANGES: usize = 10_000;
+
+#[derive(Clone)]
+pub struct Change {
+    pub key: Arc<str>,
+    pub deleted: bool,
+    pub uuid: Uid,
+    pub timestamp: u64,
+}
+
+#[derive(Default)]
+struct Recent {
+    changes: VecDeque<Change>,
+    /// How many came before those.
+    forgotten: u64,
+    closed: bool,
+}
+
+impl Recent {
+    fn end(&self) -> u64 {
+        self.forgotten + self.changes.len() as u64
+    }
+}
+
+pub struct Feed {
+    /// Tells this process's cursors from any other's.
+    epoch: u64,
+    recent: Mutex<Recent>,
+    grown: Condvar,
+}
+
+pub enum BadCursor {
+    Malformed,
+    TooOld,
+}
+
+impl Feed {
+    pub fn new(epoch: u64) -> Self {
+        Self { epoch, recent: Mutex::default(), grown: Condvar::new() }
+    }
+
+    pub fn publish(&self, updates: Vec<Update>) {
+        if updates.is_empty() {
+            return;
+        }
+        let mut recent = lock(&self.recent);
+        for Update { key, version } in updates {
+            if recent.changes.len() == KEPT_CHANGES {
+                recent.changes.pop_front();
+                recent.forgotten += 1;
+            }
+            recent.changes.push_back(Change {
+                key,
+                deleted: version.value().is_none(),
+                uuid: version.uuid,
+                timestamp: version.time.0,
+            });
+        }
+        self.grown.notify_all();
+    }
+
+    pub fn close(&self) {
+        lock(&self.recent).closed = true;
+        self.grown.notify_all();
+    }
+
+    fn cursor(&self, position: u64) -> String {
+        format!("{:016x}-{position}", self.epoch)
+    }
+
+    pub fn now(&self) -> String {
+        self.cursor(lock(&self.recent).end())
+    }
+
+    /// Waits for changes under `prefix` after `since`, or after now. Returns them and the next cursor.
+    pub fn wait(
+        &self,
+        prefix: &str,
+        since: Option<&str>,
+        limit: usize,
+        timeout: Duration,
+    ) -> Result<(Vec<Change>, String), BadCursor> {
+        let parse = |cursor: &str| {
+            let (epoch, position) = cursor.split_once('-')?;
+            u64::from_str_radix(epoch, 16).ok().zip(position.parse().ok())
+        };
+        let (mut recent, until) = (lock(&self.recent), Instant::now() + timeout);
+        let (epoch, mut position) =
+            since.map_or(Some((self.epoch, recent.end())), parse).ok_or(BadCursor::Malformed)?;
+        loop {
+            if epoch != self.epoch || !(recent.forgotten..=recent.end()).contains(&position) {
+                return Err(BadCursor::TooOld);
+            }
+            let unseen = recent
+                .changes
+                .range((position - recent.forgotten) as usize..)
+                .inspect(|_| position += 1);
+            let found: Vec<_> = unseen
+                .filter(|change| change.key.starts_with(prefix))
+                .take(limit)
+                .cloned()
+                .collect();
+            let left = until.saturating_duration_since(Instant::now());
+            if !found.is_empty() || left.is_zero() || recent.closed {
+                return Ok((found, self.cursor(position)));
+            }
+            recent =
+                self.grown.wait_timeout(recent, left).unwrap_or_else(PoisonError::into_inner).0;
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The data folder: `member.json` (identity and known peers), `store.redb`, and a lock.
+//! A folder that is newer or damaged is refused and left as it is.
+
+use super::disk::Disk;
+use crate::base::thread::lock;
+use crate::cluster::membership::Saved;
+use crate::cluster::replication::State;
+use crate::cluster::{MAX_COUNT, Uid};
+use serde::{Deserialize, Serialize};
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+pub const FORMAT: u64 = 1;
+const IDENTITY: &str = "member.json";
+const STORE: &str = "store.redb";
+
+#[derive(Serialize, Deserialize)]
+struct Identity<T> {
+    format: u64,
+    member: T,
+}
+
+pub struct Folder {
+    path: PathBuf,
+    lock: File,
+    /// The serial number of the last save, so that a slow old one cannot replace a newer.
+    saved: Mutex<u64>,
+}
+
+fn damaged(name: &str, why: impl std::fmt::Display) -> io::Error {
+    let advice =
+        "Nothing was changed. Move the folder away to join as a new member, and retire the old one";
+    io::Error::new(io::ErrorKind::InvalidData, format!("{name} is damaged: {why}. {advice}"))
+}
+
+impl Folder {
+    pub fn open(path: &Path) -> io::Result<(Self, Saved, Disk)> {
+        Self::unlock(path).map_err(|error| {
+            io::Error::new(error.kind(), format!("data folder {}: {error}", path.display()))
+        })
+    }
+
+    fn unlock(path: &Path) -> io::Result<(Self, Saved, Disk)> {
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        let lock = File::options().create(true).append(true).open(path.join("lock"))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => io::Error::new(
+                io::ErrorKind::ResourceBusy,
+                "it is locked by another running node; give each its own",
+            ),
+            TryLockError::Error(error) => error,
+        })?;
+        let folder = Self { path: path.into(), lock, saved: Mutex::new(0) };
+        let identity = match fs::read(path.join(IDENTITY)) {
+            Ok(bytes) => Some(read_identity(&bytes)?),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            Err(error) => return Err(io::Error::new(error.kind(), format!("{IDENTITY}: {error}"))),
+        };
+        // The store comes first and whole, so a crash in between leaves an empty one and no more.
+        if identity.is_none() && !path.join(STORE).exists() {
+            let draft = path.join("store.new");
+            let _ = fs::remove_file(&draft);
+            Disk::create(&draft, &State::new(Uid::fresh()?))?;
+            folder.publish(&draft, STORE)?;
+        }
+        let disk = Disk::open(&path.join(STORE)).map_err(|error| match error.kind() {
+            io::ErrorKind::PermissionDenied | io::ErrorKind::StorageFull => {
+                io::Error::new(error.kind(), format!("{STORE}: {error}"))
+            }
+            _ => damaged(STORE, error),
+        })?;
+        let state = disk.read(State::load).map_err(|error| damaged(STORE, error))?;
+        let saved = match identity {
+            Some(saved) if saved.uid == state.owner => saved,
+            Some(_) => {
+                return Err(damaged(STORE, format!("it belongs to another node than {IDENTITY}")));
+            }
+            None if state == State::new(state.owner) => {
+                Saved { uid: state.owner, ..Default::default() }
+            }
+            None => return Err(damaged(IDENTITY, "it is missing")),
+        };
+        Ok((folder, saved, disk))
+    }
+
+    pub fn save(&self, serial: u64, member: &Saved) -> io::Result<()> {
+        let mut last = lock(&self.saved);
+        if serial > *last {
+            let draft = self.path.join("member.new");
+            let mut file = File::create(&draft)?;
+            file.write_all(&serde_json::to_vec(&Identity { format: FORMAT, member })?)?;
+            file.sync_all()?;
+            self.publish(&draft, IDENTITY)?;
+            *last = serial;
+        }
+        Ok(())
+    }
+
+    /// Refuses later saves, and lets another process in.
+    pub fn release(&self) {
+        *lock(&self.saved) = u64::MAX;
+        let _ = self.lock.unlock();
+    }
+
+    fn publish(&self, draft: &Path, name: &str) -> io::Result<()> {
+        fs::rename(draft, self.path.join(name))?;
+        File::open(&self.path)?.sync_all()
+    }
+}
+
+fn read_identity(bytes: &[u8]) -> io::Result<Saved> {
+    #[derive(Deserialize)]
+    struct Head {
+        format: u64,
+    }
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+    let Head { format } =
+        serde_json::from_slice(bytes).map_err(|error| damaged(IDENTITY, error))?;
+    if format > FORMAT {
+        let why = format!(
+            "it has data format {format}, and this kvnode reads up to {FORMAT}; upgrade kvnode. Nothing was changed"
+        );
+        return Err(io::Error::new(io::ErrorKind::Unsupported, why));
+    }
+    let Identity::<Saved> { member, .. } =
+        serde_json::from_slice(bytes).map_err(|error| damaged(IDENTITY, error))?;
+    let sound =
+        member.generation < MAX_COUNT / 2 && member.peers.iter().all(|peer| peer.is_sound());
+    if sound { Ok(member) } else { Err(damaged(IDENTITY, "a counter is out of range")) }
+}

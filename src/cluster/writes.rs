@@ -1,0 +1,217 @@
+//! A client's read or write, from HTTP or from the library, with the hop to a leaseholder.
+
+use super::membership::Status;
+use super::net::envelope::Body;
+use super::net::transport::CallError;
+use super::node::Node;
+use super::replication::{
+    MAX_KEY_BYTES, MAX_VALUE_BYTES, Request, Verdict, Version, Written, rows,
+};
+use super::{Uid, replication::Content};
+use serde::{Deserialize, Serialize, de::IgnoredAny};
+use std::fmt;
+use std::time::Duration;
+
+const FORWARD_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Why a read or a write failed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum StoreError {
+    /// The key or the value is not acceptable.
+    Invalid(String),
+    /// The node is read-only, or has been retired.
+    Forbidden(String),
+    /// Nothing was written, and trying later may work: the node is still syncing, is busy, or
+    /// cannot reach the key's leaseholder.
+    Unavailable(String),
+    /// The leaseholder was asked and did not answer. The write may or may not have been made.
+    OutcomeUnknown(String),
+    /// The disk is full. Reads go on.
+    DiskFull,
+    /// The disk or the store failed.
+    Storage(String),
+}
+
+impl fmt::Display for StoreError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Invalid(why)
+            | Self::Forbidden(why)
+            | Self::Unavailable(why)
+            | Self::OutcomeUnknown(why) => f.write_str(why),
+            Self::DiskFull => f.write_str(
+                "the disk is full; free some space. Nothing acknowledged is lost, and reads go on",
+            ),
+            Self::Storage(why) => write!(f, "storage failed: {why}"),
+        }
+    }
+}
+
+impl std::error::Error for StoreError {}
+
+impl From<std::io::Error> for StoreError {
+    fn from(error: std::io::Error) -> Self {
+        Self::Storage(error.to_string())
+    }
+}
+
+/// Names one version of a value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Revision {
+    /// Unique to the write.
+    pub uuid: String,
+    /// Milliseconds since the Unix epoch.
+    pub timestamp: u64,
+}
+
+impl Revision {
+    pub(super) fn of(version: &Version) -> Self {
+        Self { uuid: version.uuid.hyphenated(), timestamp: version.time.0 }
+    }
+}
+
+fn check(key: &str, value: Option<&str>) -> Result<(), StoreError> {
+    let why = match value.map(|value| (value, serde_json::from_str::<IgnoredAny>(value))) {
+        _ if !(1..=MAX_KEY_BYTES).contains(&key.len()) => {
+            format!("a key must be 1 to {MAX_KEY_BYTES} bytes long")
+        }
+        Some((value, _)) if value.len() > MAX_VALUE_BYTES => {
+            format!("a value may be at most {MAX_VALUE_BYTES} bytes long")
+        }
+        Some((value, _)) if value.starts_with('\u{feff}') => {
+            "the value starts with a byte order mark; save it as UTF-8 without one".into()
+        }
+        Some((_, Err(error))) => format!("the value is not JSON: {error}"),
+        _ => return Ok(()),
+    };
+    Err(StoreError::Invalid(why))
+}
+
+impl Node {
+    /// The live version of a key.
+    pub fn get(&self, key: &str) -> Result<Option<Version>, StoreError> {
+        Ok(self
+            .disk
+            .read(|disk| rows::current(disk, false, key))?
+            .filter(|version| version.value().is_some()))
+    }
+
+    /// `None` if there was nothing to delete. `lease` is a node key, or 0 for this node.
+    pub fn write(
+        &self,
+        key: &str,
+        value: Option<&str>,
+        lease: Option<u32>,
+    ) -> Result<Option<Written>, StoreError> {
+        let lease_to = lease.map(|node_key| self.holder_of(node_key)).transpose()?;
+        let request =
+            Request { key: key.into(), value: value.map(Into::into), lease_to, forwarded: None };
+        let verdict = match self.write_here(request)? {
+            Verdict::Forward(holder, request) => self.forward(holder, request)?,
+            verdict => verdict,
+        };
+        Ok(if let Verdict::Written(written) = verdict { Some(written) } else { None })
+    }
+
+    pub fn write_here(&self, request: Request) -> Result<Verdict, StoreError> {
+        if self.config.read_only {
+            return Err(StoreError::Forbidden(format!("{} is read-only", self.name_of(self.uid))));
+        }
+        check(&request.key, request.value.as_deref())?;
+        let bytes = request.value.as_ref().map_or(0, |value| 256 + request.key.len() + value.len());
+        match self.commit(bytes, move |replica, step| replica.write(step, request))? {
+            Verdict::Syncing => Err(StoreError::Unavailable(format!(
+                "{}: {}",
+                self.name_of(self.uid),
+                self.not_ready().unwrap_or("syncing".into())
+            ))),
+            Verdict::Retired => Err(StoreError::Forbidden(format!(
+                "{} has been retired; its data can still be exported",
+                self.name_of(self.uid)
+            ))),
+            verdict => Ok(verdict),
+        }
+    }
+
+    fn holder_of(&self, node_key: u32) -> Result<Uid, StoreError> {
+        let view = self.view();
+        let holders = view
+            .members
+            .iter()
+            .filter(|member| member.node_key == Some(node_key) && member.status != Status::Retired);
+        let found = if node_key == 0 {
+            Some(self.uid)
+        } else {
+            holders.min_by_key(|member| member.joined_timestamp).and_then(|member| member.uid)
+        };
+        found.ok_or(StoreError::Invalid(format!(
+            "lease: no member has node key {node_key}; see GET /members"
+        )))
+    }
+
+    fn name_of(&self, uid: Uid) -> String {
+        match self.view().member(uid) {
+            Some(member) => member
+                .node_key
+                .map_or(member.id.clone(), |key| format!("{} (node key {key})", member.id)),
+            None => format!("node {uid}"),
+        }
+    }
+
+    fn forward(&self, holder: Uid, request: Request) -> Result<Verdict, StoreError> {
+        let (view, name) = (self.view(), self.name_of(holder));
+        let unreachable = |why: &str| {
+            StoreError::Unavailable(format!("the leaseholder {name} cannot be reached: {why}"))
+        };
+        let peer = view.peer(holder).ok_or_else(|| unreachable("it is not known here yet"))?;
+        if !peer.status.is_live() {
+            return Err(unreachable(&format!("its status is {}", peer.status.name())));
+        }
+        let answer = match self.transport.call(
+            &peer.address,
+            &self.envelope(Some(holder), Body::Write(request)),
+            FORWARD_TIMEOUT,
+        ) {
+            Ok(answer) => answer.body,
+            Err(CallError::NotSent(why) | CallError::Refused(why)) => {
+                return Err(unreachable(&why));
+            }
+            Err(CallError::NoAnswer(why)) => {
+                return Err(StoreError::OutcomeUnknown(format!(
+                    "outcome unknown: the leaseholder {name} did not answer ({why})"
+                )));
+            }
+        };
+        let Some(Body::Verdict(verdict)) = answer else {
+            return Err(unreachable("another node answers at its address"));
+        };
+        let (verdict, learnt) = match verdict? {
+            Verdict::Written(written) if !written.updates.is_empty() => {
+                (Ok(Verdict::Written(written.clone())), written.updates)
+            }
+            Verdict::LeaseMoved(lease) => {
+                let next = if let Content::Lease(next) = lease.version.content {
+                    self.name_of(next)
+                } else {
+                    name
+                };
+                (
+                    Err(StoreError::Unavailable(format!(
+                        "the lease has just moved to {next}; try again"
+                    ))),
+                    vec![lease],
+                )
+            }
+            _ => return Ok(Verdict::NotFound),
+        };
+        // The write is safe at the leaseholder whether or not this works.
+        let _ = self
+            .commit(learnt.iter().map(|update| update.bytes()).sum(), move |replica, step| {
+                replica.adopt(step, &learnt)
+            });
+        verdict
+    }
+}

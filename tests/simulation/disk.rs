@@ -1,0 +1,59 @@
+//! An ordered map whose uncommitted writes can be lost.
+
+use kvnode::internal::cluster::replication::storage::{Read, Span, Visit, Write};
+use std::collections::BTreeMap;
+use std::io;
+
+#[derive(Clone, Default)]
+pub struct Memory {
+    rows: BTreeMap<Vec<u8>, Vec<u8>>,
+    undo: Vec<(Vec<u8>, Option<Vec<u8>>)>,
+}
+
+impl Memory {
+    pub fn is_dirty(&self) -> bool {
+        !self.undo.is_empty()
+    }
+
+    pub fn commit(&mut self) {
+        self.undo.clear();
+    }
+
+    pub fn roll_back(&mut self) {
+        while let Some((key, before)) = self.undo.pop() {
+            match before {
+                Some(value) => self.rows.insert(key, value),
+                None => self.rows.remove(&key),
+            };
+        }
+    }
+}
+
+impl Read for Memory {
+    fn get(&self, key: &[u8], take: &mut dyn FnMut(&[u8])) -> io::Result<()> {
+        self.rows.get(key).into_iter().for_each(|value| take(value));
+        Ok(())
+    }
+
+    fn scan(&self, span: Span, backwards: bool, visit: Visit) -> io::Result<()> {
+        let mut range = self.rows.range::<[u8], _>(span);
+        while let Some((key, value)) = if backwards { range.next_back() } else { range.next() } {
+            if !visit(key, value)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Write for Memory {
+    fn put(&mut self, key: &[u8], value: &[u8]) -> io::Result<()> {
+        self.undo.push((key.into(), self.rows.insert(key.into(), value.into())));
+        Ok(())
+    }
+
+    fn remove(&mut self, key: &[u8]) -> io::Result<()> {
+        self.undo.push((key.into(), self.rows.remove(key)));
+        Ok(())
+    }
+}

@@ -1,0 +1,62 @@
+//! An outside record of what each node has held, against which the store's promises are checked.
+//! It orders versions by itself, and it never forgets a delete.
+
+use kvnode::internal::cluster::Uid;
+use kvnode::internal::cluster::replication::{Content, Time, Update};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+/// The time, and whether it is a delete.
+type Standing = (Time, bool);
+
+fn standing(update: &Update) -> Standing {
+    (update.version.time, update.version.content == Content::Delete)
+}
+
+#[derive(Default)]
+pub struct History {
+    seen: BTreeMap<(Uid, Arc<str>), Standing>,
+    deletes: BTreeMap<Arc<str>, Time>,
+    pub acknowledged: u64,
+}
+
+impl History {
+    /// A node has committed a new current version.
+    pub fn held(&mut self, node: Uid, update: &Update, ready: bool) {
+        let seen = self.seen.entry((node, update.key.clone())).or_default();
+        assert!(
+            !ready || standing(update) >= *seen,
+            "{node:?} went back from {seen:?} to {update:?}"
+        );
+        *seen = standing(update).max(*seen);
+        if update.version.content == Content::Delete {
+            let latest = self.deletes.entry(update.key.clone()).or_default();
+            *latest = update.version.time.max(*latest);
+        }
+    }
+
+    pub fn latest_seen(&self, node: Uid, key: &Arc<str>) -> Time {
+        self.seen.get(&(node, key.clone())).map(|seen| seen.0).unwrap_or_default()
+    }
+
+    /// Whatever a surviving node ever held, every acknowledged write among it, is in the final
+    /// contents or has lost to something later.
+    pub fn check_nothing_lost(&self, survivors: &BTreeSet<Uid>, contents: &[Update]) {
+        for ((node, key), seen) in
+            self.seen.iter().filter(|((node, _), _)| survivors.contains(node))
+        {
+            match contents
+                .iter()
+                .find(|update| update.key == *key && update.version.value().is_some())
+            {
+                Some(last) => {
+                    assert!(standing(last) >= *seen, "{node:?} held {seen:?}, yet {last:?} remains")
+                }
+                None => assert!(
+                    self.deletes.get(key) >= Some(&seen.0),
+                    "{key} is gone, yet {node:?} held {seen:?}"
+                ),
+            }
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! The real membership and replication code on a simulated network, on one thread, from a seed.
+//!
+//! `SEEDS=10000` runs more scenarios; `SEED=n` runs one and prints its steps.
+#![cfg(feature = "cluster")]
+
+mod disk;
+mod history;
+mod known_faults;
+mod node;
+mod scale;
+mod scenario;
+mod store_cases;
+mod world;

@@ -1,0 +1,113 @@
+//! One simulated machine: what is on its disk, and the process that may be running on it.
+
+use crate::disk::Memory;
+use kvnode::internal::cluster::Uid;
+use kvnode::internal::cluster::membership::{self, Membership, Record, Saved, View};
+use kvnode::internal::cluster::replication::{self, Replica, State, Update, rows};
+use kvnode::internal::detect::{Heard, Verdict};
+use kvnode::internal::os::clock::{MS, Nanos, SECOND};
+use kvnode::internal::wire::client::Address;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub const PING_INTERVAL: Nanos = 200 * MS;
+pub const TIMEOUT: Nanos = SECOND;
+
+pub fn address(place: usize) -> Address {
+    format!("n{place}:1").parse().unwrap()
+}
+
+pub fn place_of(address: &Address) -> usize {
+    address.as_str()[1..].trim_end_matches(":1").parse().unwrap()
+}
+
+/// The pair's detector without its threads: the real verdict, fed by simulated acks.
+pub struct Watch {
+    pub record: Arc<Record>,
+    pub verdict: Verdict,
+    pub heard: Heard,
+    pub answered: bool,
+    pub next_ping: Nanos,
+}
+
+pub struct Process {
+    pub membership: Membership,
+    pub replica: Replica,
+    /// Made when it is needed, and dropped when the membership changes.
+    pub view: Option<Arc<View>>,
+    pub watches: BTreeMap<Uid, Watch>,
+    pub last_tick: Nanos,
+    pub paused_until: Nanos,
+    pub unsaved: bool,
+    /// The next transaction that writes ends in a crash: after its commit if true, else before.
+    pub doomed: Option<bool>,
+    pub serial: u64,
+}
+
+pub struct Node {
+    pub config: membership::Config,
+    pub store_config: replication::Config,
+    pub saved: Saved,
+    pub disk: Memory,
+    pub skew_ms: i64,
+    pub process: Option<Process>,
+}
+
+impl Node {
+    pub fn new(place: usize, seeds: &[usize], uid: Uid) -> Self {
+        let config = membership::Config {
+            id: format!("n{place:04}"),
+            address: address(place),
+            seeds: seeds.iter().copied().map(address).collect(),
+            interval: SECOND,
+            interval_spread: 0,
+            fanout: 2,
+            suspect_beats: 5,
+            dead_beats: 10,
+            watchers: true,
+        };
+        // Tiny pages and no grace, so that paging and collection are always under way.
+        let store_config = replication::Config {
+            sync_interval: 400 * MS,
+            catch_up_interval: 100 * MS,
+            page_updates: 3,
+            throttle: (0, 0),
+            tombstone_grace: 0,
+            bootstrap_max_age_ms: None,
+        };
+        let mut disk = Memory::default();
+        State::new(uid).store(&mut disk).unwrap();
+        disk.commit();
+        Self {
+            config,
+            store_config,
+            saved: Saved { uid, ..Default::default() },
+            disk,
+            skew_ms: 0,
+            process: None,
+        }
+    }
+
+    pub fn uid(&self) -> Uid {
+        self.saved.uid
+    }
+
+    pub fn state(&self) -> State {
+        State::load(&self.disk).unwrap()
+    }
+
+    /// The current version of every value and lease.
+    pub fn contents(&self) -> Vec<Update> {
+        let mut all = Vec::new();
+        rows::in_key_order(&self.disk, None, |update| {
+            all.push(update);
+            true
+        })
+        .unwrap();
+        all
+    }
+
+    pub fn value(&self, key: &str) -> Option<String> {
+        rows::current(&self.disk, false, key).unwrap()?.value().map(|value| value.to_string())
+    }
+}

@@ -1,0 +1,62 @@
+//! A large cluster's convergence and traffic.
+
+use crate::world::World;
+use kvnode::Status;
+use kvnode::internal::os::clock::{MS, Nanos, SECOND};
+
+const METERED_NODES: usize = 20;
+
+/// How long after `since` the last node gave the member this status.
+fn spread(world: &World, place: usize, status: Status, since: Nanos) -> f64 {
+    let uid = world.nodes[place].uid();
+    let times = world
+        .changes
+        .iter()
+        .filter(|change| change.2 == uid && change.3 == status)
+        .map(|change| change.0);
+    (times.max().unwrap() - since) as f64 / SECOND as f64
+}
+
+#[test]
+#[ignore = "a benchmark: just simulate-large"]
+fn a_thousand_nodes() {
+    let size = std::env::var("NODES").map_or(1000, |text| text.parse().unwrap());
+    let mut world = World::new(1);
+    (world.with_store, world.max_delay, world.metered) = (false, 20 * MS, (METERED_NODES, 0));
+    let (began, all) = (world.now, (0..size).collect::<Vec<_>>());
+    for _ in 0..size {
+        let place = world.add(&[0]);
+        world.start(place);
+        world.run(20 * MS);
+    }
+    while !world.all_see(&all, Status::Alive) {
+        world.run(SECOND);
+        assert!(world.now - began < 300 * SECOND, "the views never agreed");
+    }
+    println!(
+        "{size} nodes, started 20 ms apart, all know each other after {:.1} s",
+        (world.now - began) as f64 / SECOND as f64
+    );
+    assert_eq!(world.count(Status::Dead), 0);
+
+    world.changes.clear();
+    world.metered.1 = 0;
+    world.run(20 * SECOND);
+    println!("gossip sent: {} bytes a node a second", world.metered.1 / 20 / METERED_NODES as u64);
+    assert_eq!(world.changes, []);
+
+    let (joined, newcomer) = (world.now, world.add(&[0]));
+    world.start(newcomer);
+    world.run(3 * SECOND);
+    assert!(world.all_see(&[newcomer], Status::Alive));
+    println!(
+        "a join is known to all after {:.2} s",
+        spread(&world, newcomer, Status::Alive, joined)
+    );
+
+    let (killed, victim) = (world.now, size / 2);
+    world.kill(victim);
+    world.run(3 * SECOND);
+    assert!(world.all_see(&[victim], Status::Dead));
+    println!("a kill is known to all after {:.2} s", spread(&world, victim, Status::Dead, killed));
+}

@@ -1,0 +1,290 @@
+//! Random faults and writes, then healing, then the checks.
+
+use crate::node::Node;
+use crate::world::World;
+use kvnode::Status;
+use kvnode::internal::base::rng::Rng;
+use kvnode::internal::cluster::Uid;
+use kvnode::internal::os::clock::{MS, SECOND};
+use std::collections::BTreeSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+const STEPS: usize = 160;
+const MOST_NODES: usize = 7;
+const KEYS: u64 = 8;
+
+#[derive(Debug)]
+enum Op {
+    Put(usize, u64),
+    /// Two nodes put one key in the same millisecond.
+    Collide(usize, usize, u64),
+    Lease(usize, u64, usize),
+    Delete(usize, u64),
+    Kill(usize),
+    /// In the next commit: after it if true, else before.
+    Crash(usize, bool),
+    Leave(usize),
+    Start(usize),
+    Pause(usize, u64),
+    CutOneWay(usize, usize),
+    Partition(Vec<usize>),
+    Heal,
+    Weather {
+        loss: f64,
+        max_delay_ms: u64,
+    },
+    Skew(usize, i64),
+    Join,
+    Wipe(usize),
+    /// The first retires the second, which may only seem dead to it.
+    Retire(usize, usize),
+}
+
+fn draw(rng: &mut Rng, nodes: usize) -> Op {
+    let (a, b, key) = (rng.index(nodes), rng.index(nodes), rng.below(KEYS));
+    match rng.below(100) {
+        0..28 => Op::Put(a, key),
+        28..32 => Op::Collide(a, b, key),
+        32..33 => Op::Lease(a, key, b),
+        33..53 => Op::Delete(a, key),
+        53..55 => Op::Kill(a),
+        55..58 => Op::Crash(a, rng.chance(0.5)),
+        58..59 => Op::Leave(a),
+        59..77 => Op::Start(a),
+        77..79 => Op::Pause(a, rng.below(4000)),
+        79..82 => Op::CutOneWay(a, b),
+        82..84 => Op::Partition((0..nodes).filter(|_| rng.chance(0.5)).collect()),
+        84..89 => Op::Heal,
+        89..92 => Op::Weather {
+            loss: [0.0, 0.0, 0.05, 0.3][rng.index(4)],
+            max_delay_ms: [2, 300, 4000, 12_000][rng.index(4)],
+        },
+        92..94 => Op::Skew(a, [0, -3_600_000, 700, 86_400_000][rng.index(4)]),
+        94..96 => Op::Join,
+        96..97 => Op::Wipe(a),
+        _ => Op::Retire(a, b),
+    }
+}
+
+struct Run {
+    world: World,
+    /// Nodes that were wiped or retired.
+    gone: BTreeSet<Uid>,
+}
+
+impl Run {
+    fn survivors(&self) -> Vec<usize> {
+        (0..self.world.nodes.len())
+            .filter(|&place| !self.gone.contains(&self.world.nodes[place].uid()))
+            .collect()
+    }
+
+    /// An operator does not destroy the last whole copy of the data.
+    fn can_spare(&self, place: usize) -> bool {
+        self.survivors()
+            .into_iter()
+            .any(|other| other != place && self.world.nodes[other].state().ready)
+    }
+
+    fn apply(&mut self, op: &Op, step: usize) {
+        let spare = matches!(*op, Op::Wipe(place) | Op::Retire(_, place) if self.can_spare(place));
+        let (world, name, value) =
+            (&mut self.world, |key| format!("k{key}"), Some(step.to_string()));
+        match *op {
+            Op::Put(place, key) => drop(world.write(place, &name(key), value, None)),
+            Op::Collide(a, b, key) => drop([a, b].map(|place| {
+                world.write(place, &name(key), Some(format!("[{step},{place}]")), None)
+            })),
+            Op::Lease(place, key, holder) => {
+                world.write(place, &name(key), value, Some(holder));
+            }
+            Op::Delete(place, key) => drop(world.write(place, &name(key), None, None)),
+            Op::Kill(place) => world.kill(place),
+            Op::Crash(place, after) => world.nodes[place]
+                .process
+                .iter_mut()
+                .for_each(|process| process.doomed = Some(after)),
+            Op::Leave(place) if world.is_running(place) => {
+                world.with_membership(place, |membership, now| membership.leave(now))
+            }
+            Op::Start(place) if world.nodes[place].process.is_none() => world.start(place),
+            Op::Pause(place, ms) => world.pause(place, ms * MS),
+            Op::CutOneWay(from, to) => drop(world.cuts.insert((from, to))),
+            Op::Partition(ref side) => world.partition(side),
+            Op::Heal => world.cuts.clear(),
+            Op::Weather { loss, max_delay_ms } => {
+                (world.loss, world.max_delay) = (loss, max_delay_ms * MS)
+            }
+            Op::Skew(place, ms) => world.nodes[place].skew_ms = ms,
+            Op::Join if world.nodes.len() < MOST_NODES => {
+                let place = world.add(&(0..MOST_NODES).collect::<Vec<_>>());
+                world.start(place);
+            }
+            Op::Wipe(place) if spare => {
+                self.gone.insert(world.nodes[place].uid());
+                world.nodes[place] = Node::new(
+                    place,
+                    &(0..MOST_NODES).collect::<Vec<_>>(),
+                    Uid::drawn(&mut world.rng),
+                );
+            }
+            Op::Retire(by, place)
+                if spare && world.is_running(by) && !self.gone.contains(&world.nodes[by].uid()) =>
+            {
+                let uid = world.nodes[place].uid();
+                if world
+                    .with_membership(by, |membership, now| membership.retire(now, &uid.to_string()))
+                    .is_ok()
+                {
+                    self.gone.insert(uid);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn heal(&mut self) {
+        let (survivors, world) = (self.survivors(), &mut self.world);
+        (world.loss, world.max_delay) = (0.0, 2 * MS);
+        world.cuts.clear();
+        for place in 0..world.nodes.len() {
+            world.nodes[place].process.iter_mut().for_each(|process| process.doomed = None);
+            match (survivors.contains(&place), world.nodes[place].process.is_some()) {
+                (true, false) => world.start(place),
+                (false, _) => world.kill(place),
+                _ => {}
+            }
+        }
+        // Late packets drain, and the operator finishes retiring what is gone.
+        for _ in 0..3 {
+            world.run(8 * SECOND);
+            for (&place, uid) in
+                survivors.iter().flat_map(|place| self.gone.iter().map(move |uid| (place, uid)))
+            {
+                let _ = world.with_membership(place, |membership, now| {
+                    membership.retire(now, &uid.to_string())
+                });
+            }
+        }
+        world.run(12 * SECOND);
+    }
+
+    fn check_agreement(&mut self) {
+        let (survivors, world) = (self.survivors(), &mut self.world);
+        let keys: BTreeSet<_> = survivors
+            .iter()
+            .map(|&place| world.nodes[place].saved.key)
+            .filter(|&key| key > 0)
+            .collect();
+        assert_eq!(keys.len(), survivors.len(), "keys are missing or shared: {keys:?}");
+        assert!(world.all_see(&survivors, Status::Alive), "a survivor is not seen as alive");
+        let table = |world: &mut World, place| {
+            let now = world.stamp(place);
+            let view = world.with_membership(place, |membership, _| membership.view(now));
+            view.members
+                .iter()
+                .map(|member| {
+                    (member.id.clone(), member.status, member.node_key, member.generation)
+                })
+                .collect::<Vec<_>>()
+        };
+        let (expected, contents) =
+            (table(world, survivors[0]), world.nodes[survivors[0]].contents());
+        for &place in &survivors {
+            assert_eq!(
+                table(world, place),
+                expected,
+                "the views of {place} and {} differ",
+                survivors[0]
+            );
+            let live = |all: &[kvnode::internal::cluster::replication::Update]| {
+                all.iter()
+                    .filter(|update| update.version.value().is_some() || update.version.is_lease())
+                    .cloned()
+                    .collect::<Vec<_>>()
+            };
+            assert_eq!(
+                live(&world.nodes[place].contents()),
+                live(&contents),
+                "the replicas of {place} and {} differ",
+                survivors[0]
+            );
+            let state = world.nodes[place].state();
+            let values =
+                contents.iter().filter(|update| update.version.value().is_some()).count() as u64;
+            assert_eq!(
+                (state.ready, state.keys, state.tombstones),
+                (true, values, 0),
+                "ready, keys and tombstones of {place}"
+            );
+        }
+        world.history.check_nothing_lost(
+            &survivors.iter().map(|&place| world.nodes[place].uid()).collect(),
+            &contents,
+        );
+    }
+
+    fn check_the_dead_stay_dead(&mut self) {
+        let (mut survivors, world) = (self.survivors(), &mut self.world);
+        let victim = survivors.swap_remove(world.rng.index(survivors.len()));
+        world.with_store = false;
+        world.kill(victim);
+        world.run(2 * SECOND);
+        assert!(world.all_see(&[victim], Status::Dead), "a kill was not known to all in 2 s");
+        world.changes.clear();
+        world.run(13 * SECOND);
+        assert_eq!(world.changes, [], "nothing should change after a death");
+    }
+}
+
+#[derive(Debug, Default)]
+struct Tally {
+    writes: u64,
+    votes: usize,
+    collected: u64,
+    gone: usize,
+}
+
+fn play(seed: u64, ops: &mut Vec<Op>, tally: &mut Tally) {
+    let mut rng = Rng::new(seed);
+    let mut run = Run { world: World::formed(rng.bits(), 2 + rng.index(4)), gone: BTreeSet::new() };
+    for step in 0..STEPS {
+        ops.push(draw(&mut rng, run.world.nodes.len()));
+        run.apply(&ops[step], step);
+        run.world.run([1, 20, 200, 900][rng.index(4)] * MS);
+    }
+    run.heal();
+    run.check_agreement();
+    let world = &run.world;
+    tally.writes += world.history.acknowledged;
+    tally.votes += world.notes.iter().filter(|note| note.1 == "conflict_resolved").count();
+    tally.collected += world
+        .nodes
+        .iter()
+        .flat_map(|node| &node.process)
+        .map(|process| process.replica.counters.collected)
+        .sum::<u64>();
+    tally.gone += run.gone.len();
+    run.check_the_dead_stay_dead();
+}
+
+#[test]
+fn after_any_faults_views_agree_and_replicas_are_identical() {
+    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    let seeds = number("SEED").map_or(0..number("SEEDS").unwrap_or(200), |seed| seed..seed + 1);
+    let (mut tally, mut failed) = (Tally::default(), Vec::new());
+    for seed in seeds.clone() {
+        let mut ops = Vec::new();
+        if catch_unwind(AssertUnwindSafe(|| play(seed, &mut ops, &mut tally))).is_err() {
+            println!(
+                "seed {seed} failed; replay it with SEED={seed} cargo test --test simulation after_any"
+            );
+            failed.push(seed);
+        }
+        ops.iter().filter(|_| number("SEED").is_some()).for_each(|op| println!("{op:?}"));
+    }
+    println!("seeds {seeds:?}: {tally:?}");
+    assert!(failed.is_empty(), "{} failed: seeds {failed:?}", failed.len());
+    let exercised = tally.writes > 0 && tally.votes > 0 && tally.collected > 0 && tally.gone > 0;
+    assert!(exercised || seeds.count() < 100, "the scenarios leave something untried: {tally:?}");
+}

@@ -1,0 +1,428 @@
+//! The clock, the network, and the loop that runs every node.
+
+use crate::history::History;
+use crate::node::{Node, PING_INTERVAL, Process, TIMEOUT, Watch, place_of};
+use kvnode::internal::base::rng::Rng;
+use kvnode::internal::cluster::Uid;
+use kvnode::internal::cluster::membership::{self, Membership, Save, TICK, View};
+use kvnode::internal::cluster::net::envelope::{Body, Envelope};
+use kvnode::internal::cluster::replication::{self, Replica, Request, Step, Time, Verdict};
+use kvnode::internal::detect::{self, Change, Heard};
+use kvnode::internal::os::clock::{MS, Nanos, SECOND, Stamp};
+use kvnode::{Settings, Status};
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+enum Event {
+    Tick {
+        place: usize,
+        serial: u64,
+    },
+    /// An answer reaches only the process that asked.
+    Packet {
+        from: usize,
+        to: usize,
+        envelope: Box<Envelope>,
+        caller: u64,
+        is_answer: bool,
+    },
+}
+
+pub struct World {
+    pub now: Nanos,
+    pub rng: Rng,
+    pub nodes: Vec<Node>,
+    pub loss: f64,
+    pub max_delay: Nanos,
+    /// Directions in which nothing passes.
+    pub cuts: BTreeSet<(usize, usize)>,
+    pub with_store: bool,
+    /// When, who saw it, of whom, and the new status.
+    pub changes: Vec<(Nanos, usize, Uid, Status)>,
+    pub notes: Vec<(usize, &'static str)>,
+    pub history: History,
+    /// Bytes that nodes below this place have sent.
+    pub metered: (usize, u64),
+    events: BTreeMap<(Nanos, u64), Event>,
+    serial: u64,
+}
+
+impl World {
+    pub fn new(seed: u64) -> Self {
+        let (nodes, cuts, changes, notes, history, metered, events) = Default::default();
+        let rng = Rng::new(seed);
+        Self {
+            now: SECOND,
+            rng,
+            nodes,
+            loss: 0.0,
+            max_delay: 2 * MS,
+            cuts,
+            with_store: true,
+            changes,
+            notes,
+            history,
+            metered,
+            events,
+            serial: 0,
+        }
+    }
+
+    /// A cluster whose nodes all list each other, once it has formed.
+    pub fn formed(seed: u64, size: usize) -> Self {
+        let (mut world, all) = (Self::new(seed), (0..size).collect::<Vec<_>>());
+        for _ in 0..size {
+            world.add(&all);
+        }
+        all.iter().for_each(|&place| world.start(place));
+        world.run(6 * SECOND);
+        assert!(world.all_see(&all, Status::Alive), "the cluster did not form");
+        world.changes.clear();
+        world
+    }
+
+    pub fn add(&mut self, seeds: &[usize]) -> usize {
+        self.nodes.push(Node::new(self.nodes.len(), seeds, Uid::drawn(&mut self.rng)));
+        self.nodes.len() - 1
+    }
+
+    pub fn stamp(&self, place: usize) -> Stamp {
+        let wall_ms =
+            (1_700_000_000_000 + self.now / MS).saturating_add_signed(self.nodes[place].skew_ms);
+        Stamp { mono: self.now, wall_ms }
+    }
+
+    fn schedule(&mut self, delay: Nanos, event: Event) {
+        self.serial += 1;
+        self.events.insert((self.now + delay, self.serial), event);
+    }
+
+    pub fn start(&mut self, place: usize) {
+        self.serial += 1;
+        let (now, node, serial) = (self.stamp(place), &mut self.nodes[place], self.serial);
+        let membership =
+            Membership::new(node.config.clone(), node.saved.clone(), now, self.rng.bits());
+        let replica = Replica::new(node.store_config.clone(), node.state(), self.rng.bits());
+        let (watches, last_tick) = (BTreeMap::new(), self.now);
+        node.process = Some(Process {
+            membership,
+            replica,
+            view: None,
+            watches,
+            last_tick,
+            paused_until: 0,
+            unsaved: false,
+            doomed: None,
+            serial,
+        });
+        self.with_membership(place, |_, _| ());
+        let phase = self.rng.below(TICK);
+        self.schedule(phase, Event::Tick { place, serial });
+    }
+
+    pub fn kill(&mut self, place: usize) {
+        self.nodes[place].process = None;
+    }
+
+    pub fn pause(&mut self, place: usize, span: Nanos) {
+        self.nodes[place]
+            .process
+            .iter_mut()
+            .for_each(|process| process.paused_until = self.now + span);
+    }
+
+    pub fn partition(&mut self, side: &[usize]) {
+        for (&inside, outside) in
+            side.iter().flat_map(|a| (0..self.nodes.len()).map(move |b| (a, b)))
+        {
+            if !side.contains(&outside) {
+                self.cuts.extend([(inside, outside), (outside, inside)]);
+            }
+        }
+    }
+
+    pub fn is_running(&self, place: usize) -> bool {
+        self.nodes
+            .get(place)
+            .and_then(|node| node.process.as_ref())
+            .is_some_and(|process| process.paused_until <= self.now)
+    }
+
+    pub fn view(&mut self, place: usize) -> Arc<View> {
+        let now = self.stamp(place);
+        let process = self.nodes[place].process.as_mut().unwrap();
+        process.view.get_or_insert_with(|| Arc::new(process.membership.view(now))).clone()
+    }
+
+    /// Whether every running node gives each of these others this status.
+    pub fn all_see(&mut self, places: &[usize], status: Status) -> bool {
+        let observers: Vec<_> =
+            (0..self.nodes.len()).filter(|&place| self.is_running(place)).collect();
+        observers.into_iter().all(|observer| {
+            let view = self.view(observer);
+            let agrees = |&place: &usize| {
+                place == observer
+                    || view.peer(self.nodes[place].uid()).is_some_and(|peer| peer.status == status)
+            };
+            places.iter().all(agrees)
+        })
+    }
+
+    pub fn count(&self, status: Status) -> usize {
+        self.changes.iter().filter(|change| change.3 == status).count()
+    }
+
+    pub fn run(&mut self, span: Nanos) {
+        let until = self.now + span;
+        while let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= until) {
+            self.now = next.key().0;
+            let event = next.remove();
+            let (place, serial) = match event {
+                Event::Tick { place, serial } => (place, Some(serial)),
+                Event::Packet { to, caller, is_answer, .. } => (to, is_answer.then_some(caller)),
+            };
+            let process = self.nodes.get(place).and_then(|node| node.process.as_ref());
+            match (
+                process.filter(|process| serial.is_none_or(|serial| serial == process.serial)),
+                event,
+            ) {
+                (None, _) => {}
+                (Some(process), event) if process.paused_until > self.now => {
+                    self.schedule(process.paused_until - self.now, event)
+                }
+                (_, Event::Tick { place, serial }) => {
+                    self.schedule(TICK, Event::Tick { place, serial });
+                    self.tick(place);
+                }
+                (_, Event::Packet { from, to, envelope, caller, is_answer }) => {
+                    self.deliver((from, to), *envelope, caller, is_answer)
+                }
+            }
+        }
+        self.now = until;
+    }
+
+    fn passes(&mut self, from: usize, to: usize) -> bool {
+        !self.cuts.contains(&(from, to)) && !self.rng.chance(self.loss)
+    }
+
+    fn send(&mut self, from: usize, to: usize, body: Body, answering: Option<u64>) {
+        let Some(process) = &self.nodes[from].process else { return };
+        let mut envelope =
+            Envelope { from: process.membership.sender(), to: None, body: Some(body) };
+        let caller = answering.unwrap_or(process.serial);
+        // Some messages go through their real encoding.
+        if from < self.metered.0 || (self.metered.0 == 0 && self.rng.chance(0.02)) {
+            let line = serde_json::to_vec(&envelope).unwrap();
+            self.metered.1 += line.len() as u64 + 1;
+            envelope = serde_json::from_slice(&line).unwrap();
+        }
+        if self.passes(from, to) {
+            // Mostly quick, with a long tail that reorders.
+            let delay = (self.max_delay as f64 * self.rng.unit().powi(6)) as Nanos + MS / 5;
+            self.schedule(
+                delay,
+                Event::Packet {
+                    from,
+                    to,
+                    envelope: envelope.into(),
+                    caller,
+                    is_answer: answering.is_some(),
+                },
+            );
+        }
+    }
+
+    fn tick(&mut self, place: usize) {
+        let (now, Some(process)) = (self.now, &mut self.nodes[place].process) else { return };
+        let planned = std::mem::replace(&mut process.last_tick, now) + TICK;
+        let (mut watches, mut sightings) = (std::mem::take(&mut process.watches), Vec::new());
+        for (&uid, watch) in &mut watches {
+            watch.verdict.stalled(planned, now, watch.heard);
+            sightings.extend(watch.verdict.check(now, watch.heard).map(|change| {
+                (uid, watch.record.generation, matches!(change, Change::Dead { .. }))
+            }));
+            let peer = place_of(&watch.record.address);
+            if now >= watch.next_ping {
+                watch.next_ping = now + PING_INTERVAL;
+                if self.is_running(peer)
+                    && self.nodes[peer].uid() == uid
+                    && self.passes(place, peer)
+                    && self.passes(peer, place)
+                {
+                    (watch.heard, watch.answered) =
+                        (Heard { at: now, deadline: now + TIMEOUT }, true);
+                }
+            }
+        }
+        let acks: Vec<_> = watches
+            .iter()
+            .filter(|(_, watch)| watch.answered)
+            .map(|(&uid, watch)| (uid, watch.heard.at))
+            .collect();
+        self.nodes[place].process.as_mut().unwrap().watches = watches;
+        self.with_membership(place, |membership, now| {
+            sightings.into_iter().for_each(|(uid, generation, silent)| {
+                membership.watched(now, uid, generation, silent)
+            });
+            membership.tick(now, &|uid| acks.iter().find(|ack| ack.0 == uid).map(|ack| ack.1));
+        });
+        if self.with_store {
+            self.transact(place, |replica, step| replica.tick(step));
+        }
+    }
+
+    pub fn with_membership<T>(
+        &mut self,
+        place: usize,
+        work: impl FnOnce(&mut Membership, Stamp) -> T,
+    ) -> T {
+        let (now, node) = (self.stamp(place), &mut self.nodes[place]);
+        let process = node.process.as_mut().unwrap();
+        let result = work(&mut process.membership, now);
+        let (save, outputs) = process.membership.take_outputs();
+        if save != Save::No {
+            (process.view, process.unsaved) = (None, true);
+        }
+        // What need not be saved first lingers, for a crash to lose.
+        if save == Save::First || (process.unsaved && self.with_store && self.rng.chance(0.05)) {
+            (node.saved, process.unsaved) = (process.membership.saved(now.mono), false);
+        }
+        for output in outputs {
+            let Some(process) = &mut self.nodes[place].process else { break };
+            match output {
+                membership::Output::Send(address, message) => {
+                    self.send(place, place_of(&address), Body::Membership(message), None)
+                }
+                membership::Output::Watch(record) => {
+                    let verdict =
+                        detect::Verdict::new(&Settings::new(Duration::ZERO, Duration::ZERO), true);
+                    let heard = Heard { at: now.mono, deadline: now.mono + TIMEOUT };
+                    process.watches.insert(
+                        record.uid,
+                        Watch { record, verdict, heard, answered: false, next_ping: 0 },
+                    );
+                }
+                membership::Output::Unwatch(uid) => drop(process.watches.remove(&uid)),
+                membership::Output::Changed(member, _) => self
+                    .changes
+                    .extend(View::uid_of(&member).map(|uid| (now.mono, place, uid, member.status))),
+                membership::Output::Note(note) if note.event != "gossip_round" => {
+                    self.notes.push((place, note.event))
+                }
+                membership::Output::Stop => self.kill(place),
+                _ => {}
+            }
+        }
+        result
+    }
+
+    /// `None` if the node crashed before it could answer.
+    fn transact<T>(
+        &mut self,
+        place: usize,
+        work: impl FnOnce(&mut Replica, &mut Step) -> io::Result<T>,
+    ) -> Option<T> {
+        self.nodes[place].process.as_ref()?;
+        let (now, view, node) = (self.stamp(place), self.view(place), &mut self.nodes[place]);
+        let process = node.process.as_mut()?;
+        let (ready, step) =
+            (process.replica.state.ready, &mut Step { now, view: &view, disk: &mut node.disk });
+        let result = work(&mut process.replica, step).unwrap();
+        let (outputs, crash) = (
+            process.replica.finish(step).unwrap(),
+            process.doomed.filter(|_| node.disk.is_dirty()),
+        );
+        if crash == Some(false) {
+            node.disk.roll_back();
+            self.kill(place);
+            return None;
+        }
+        node.disk.commit();
+        if crash.is_some() {
+            self.kill(place);
+        }
+        for output in outputs {
+            match output {
+                replication::Output::Send(address, message) => {
+                    self.send(place, place_of(&address), Body::Data(message), None)
+                }
+                replication::Output::Changed(update) => self.history.held(view.me, &update, ready),
+                replication::Output::Note(note)
+                    if !note.event.starts_with("sync_") || note.event == "sync_repair" =>
+                {
+                    self.notes.push((place, note.event))
+                }
+                replication::Output::Note(_) => {}
+            }
+        }
+        crash.is_none().then_some(result)
+    }
+
+    fn deliver(
+        &mut self,
+        (from, to): (usize, usize),
+        Envelope { from: sender, body, .. }: Envelope,
+        caller: u64,
+        is_answer: bool,
+    ) {
+        let ours = sender.cluster.is_some() && sender.cluster == self.nodes[to].saved.cluster;
+        let reply = match body {
+            Some(Body::Membership(message)) => {
+                let via = is_answer.then(|| crate::node::address(from));
+                self.with_membership(to, |membership, now| {
+                    membership.receive(now, sender, via.as_ref(), message)
+                })
+                .map(Body::Membership)
+            }
+            Some(Body::Data(message)) if ours => self
+                .transact(to, |replica, step| replica.receive(step, sender.uid, message))
+                .flatten()
+                .map(Body::Data),
+            _ => None,
+        };
+        reply
+            .into_iter()
+            .for_each(|reply| self.send(to, from, reply, (!is_answer).then_some(caller)));
+    }
+
+    /// A client's write. True if it was acknowledged.
+    pub fn write(
+        &mut self,
+        place: usize,
+        key: &str,
+        value: Option<String>,
+        lease_to: Option<usize>,
+    ) -> bool {
+        let (key, lease_to): (Arc<str>, _) =
+            (key.into(), lease_to.map(|holder| self.nodes[holder].uid()));
+        let seen: Time = self.history.latest_seen(self.nodes[place].uid(), &key);
+        let request = Request { key, value: value.map(Into::into), lease_to, forwarded: None };
+        let mut verdict = self
+            .is_running(place)
+            .then(|| self.transact(place, |replica, step| replica.write(step, request)))
+            .flatten();
+        if let Some(Verdict::Forward(holder, request)) = verdict.clone() {
+            let at = self
+                .nodes
+                .iter()
+                .position(|node| node.uid() == holder)
+                .filter(|&at| self.is_running(at) && self.passes(place, at));
+            verdict = at.and_then(|at| {
+                self.transact(at, |replica, step| replica.write(step, request))
+                    .filter(|_| self.passes(at, place))
+            });
+        }
+        let Some(Verdict::Written(written)) = verdict else { return false };
+        assert!(
+            written.updates[0].version.time > seen,
+            "{:?} loses to {seen:?}, which its node had seen",
+            written.updates[0]
+        );
+        self.transact(place, |replica, step| replica.adopt(step, &written.updates));
+        self.history.acknowledged += 1;
+        true
+    }
+}

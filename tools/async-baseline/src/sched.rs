@@ -1,0 +1,24 @@
+//! The same favours from the scheduler that kvnode's threads get.
+
+/// The least timer slack and, in the normal class, a short slice.
+pub fn keep_time() {
+    let _ = nix::sys::prctl::set_timerslack(1);
+    // SAFETY: no pointer is passed.
+    if unsafe { libc::sched_getscheduler(0) } == libc::SCHED_OTHER {
+        enter_normal_class(500_000);
+    }
+}
+
+/// For the log's writer, which must not compete with the runtime under chrt.
+pub fn step_aside() {
+    enter_normal_class(0);
+}
+
+fn enter_normal_class(sched_runtime: u64) {
+    // SAFETY: all zeros is a valid `sched_attr`, which outlives the call.
+    unsafe {
+        let (size, sched_nice) = (size_of::<libc::sched_attr>() as u32, libc::getpriority(libc::PRIO_PROCESS, 0));
+        let attributes = libc::sched_attr { size, sched_nice, sched_runtime, ..std::mem::zeroed() };
+        libc::syscall(libc::SYS_sched_setattr, 0, &attributes, 0);
+    }
+}
