@@ -2,6 +2,8 @@
 
 mod analyse;
 mod bench;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod commands;
 mod report;
 mod run;
@@ -29,6 +31,8 @@ static COMMANDS: &[(&Command, Run)] = &[
     (&kv::COMMAND, kv::run),
     (&workers::COMMAND, workers::run),
     (&star::COMMAND, star::run),
+    #[cfg(feature = "cluster")]
+    (&cluster::command::COMMAND, cluster::command::run),
     (&bench::COMMAND, bench::run),
 ];
 

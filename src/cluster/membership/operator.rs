@@ -96,7 +96,6 @@ impl Membership {
         {
             let record = Record { left: true, ..Record::new(uid, uid.to_string(), address) };
             self.table.learn(now, &News { record: record.into(), version: 0, stalled_ms: 0 });
-            self.table.entries.entry(uid).and_modify(|entry| entry.status = Status::Left);
         }
     }
 

@@ -174,13 +174,16 @@ impl Table {
             None if full => {}
             None => {
                 let News { record, version, stalled_ms } = news.clone();
+                // Until it is judged.
+                let status =
+                    if record.left || record.retired { Status::Left } else { Status::Alive };
                 let (advanced, fingerprint) =
                     (Advanced::new(now, stalled_ms), record.fingerprint());
                 let entry = Entry {
                     record,
                     version,
                     advanced,
-                    status: Status::Alive,
+                    status,
                     reported: None,
                     fingerprint,
                     condemned: false,

@@ -29,7 +29,14 @@ pub static COMMAND: Command = Command {
             kv         GET and SET beside Redis; needs redis-server (2 min)\n  \
             faults     stop and blackhole beside kill; the pause guard (1 min)\n  \
             replay     replay beside theory and a live run; speed of replay and advise (3 min)\n  \
-            advice     advised settings, run live on a jittery link (5 min)",
+            advice     advised settings, run live on a jittery link (5 min)\n\
+            With the cluster feature:\n  \
+            pauses     16 members, 4 hogs and random pauses (5 min)\n  \
+            crashes    200 rounds of SIGKILL under writes (1 min)\n  \
+            partition  five members in network namespaces; needs root, ip and nft (1 min)\n  \
+            etcd       PUT and GET beside etcd and Redis; needs them and wrk (2 min)\n  \
+            spread     how soon a write is readable on five members\n  \
+            bootstrap  a new member copies 100,000 and 1,000,000 keys (3 min)",
     groups: &[(
         "Flags",
         &[flag("out", "DIR", "results-bench", "Folder for the report"), flags::JSON],
@@ -48,6 +55,18 @@ const BENCHES: &[(&str, Bench)] = &[
     ("faults", tuning::faults),
     ("replay", analysis::replay),
     ("advice", tuning::advice),
+    #[cfg(feature = "cluster")]
+    ("pauses", crate::cluster::stress::pauses),
+    #[cfg(feature = "cluster")]
+    ("crashes", crate::cluster::stress::crashes),
+    #[cfg(feature = "cluster")]
+    ("partition", crate::cluster::partition::run),
+    #[cfg(feature = "cluster")]
+    ("etcd", crate::cluster::throughput::run),
+    #[cfg(feature = "cluster")]
+    ("spread", crate::cluster::store_bench::spread),
+    #[cfg(feature = "cluster")]
+    ("bootstrap", crate::cluster::store_bench::bootstrap),
 ];
 
 /// The figures so far.

@@ -8,18 +8,43 @@ use std::time::Duration;
 
 pub static COMMAND: Command = Command {
     name: "fdlab kv",
-    operands: "get KEY | set KEY VALUE",
-    about: "Reads and writes a node's store. A missing key exits 1.",
+    operands: "VERB ...",
+    about: "Reads and writes a node's store. A missing key exits 1.\n  \
+            get KEY, set KEY VALUE   on any node with a store; a member's values are JSON\n\
+            On a member only:\n  \
+            delete KEY\n  \
+            list [PREFIX], watch [PREFIX]\n  \
+            export [PREFIX]          JSONL, to stdout\n  \
+            import FILE              the same JSONL; nothing is written if a line is bad",
     groups: &[(
         "Flags",
         &[
             flag("addr", "HOST:PORT", "127.0.0.1:8001", "The node"),
             flag("timeout_ms", "MS", "5000", "How long to wait for it"),
+            flag(
+                "token_file",
+                "FILE",
+                "",
+                "A member's client token [default: $KVNODE_CLIENT_TOKEN]",
+            ),
+            flag(
+                "lease",
+                "NODE_KEY",
+                "",
+                "With set: give the key this leaseholder; 0 is the member called",
+            ),
             flags::JSON,
         ],
     )],
     example: "fdlab kv set x 42 --addr 127.0.0.1:8001",
 };
+
+fn connect(args: &Args) -> Result<Client> {
+    let address: Address = args.get("addr")?;
+    let timeout = Duration::from_millis(args.number("timeout_ms", 1..=3_600_000)?);
+    Client::connect(&address, timeout)
+        .context(format!("cannot reach {address} (is a node running? see --addr)"))
+}
 
 /// Sends one message to the node at `--addr`, and hands its answer to `take`.
 pub fn ask<T>(
@@ -27,19 +52,43 @@ pub fn ask<T>(
     request: &Message,
     take: impl FnOnce(Message) -> Result<T>,
 ) -> Result<T> {
-    let address: Address = args.get("addr")?;
-    let timeout = Duration::from_millis(args.number("timeout_ms", 1..=3_600_000)?);
-    let mut client = Client::connect(&address, timeout)
-        .context(format!("cannot reach {address} (is a node running? see --addr)"))?;
-    take(client.call(request).context(&address)?)
+    take(connect(args)?.call(request).context(args.text("addr").unwrap_or_default())?)
+}
+
+#[cfg(feature = "cluster")]
+fn is_member(args: &Args) -> Result<bool> {
+    let ping = Message::Ping { seq: None, ts_ms: None };
+    Ok(matches!(connect(args)?.call(&ping), Ok(Message::Ack { node: Some(_), .. })))
 }
 
 pub fn run(args: &Args) -> Result<()> {
     let words: Vec<_> = args.operands.iter().map(String::as_str).collect();
+    let known = matches!(
+        words[..],
+        ["get" | "delete" | "import", _]
+            | ["set", _, _]
+            | ["list" | "watch" | "export"]
+            | ["list" | "watch" | "export", _]
+    );
+    if !known {
+        return usage(
+            "expected get KEY, set KEY VALUE, delete KEY, list, watch, export or import FILE; see fdlab kv --help",
+        );
+    }
+    // Only a member's ack says who is answering. Another implementation's A may not ack at all.
+    #[cfg(feature = "cluster")]
+    if is_member(args)? {
+        return crate::cluster::kv::run(args, &words);
+    }
     let request = match words[..] {
         ["get", key] => Message::Get { key: key.into() },
         ["set", key, value] => Message::Set { key: key.into(), value: value.into() },
-        _ => return usage("expected 'get KEY' or 'set KEY VALUE'; see fdlab kv --help"),
+        _ => {
+            return failed(format!(
+                "{} needs a member, and a build with the cluster feature",
+                words[0]
+            ));
+        }
     };
     let as_json = args.on("json")?;
     ask(args, &request, |answer| {

@@ -45,6 +45,20 @@ fn stat(pid: u32) -> Option<(char, u32)> {
     Some((fields.next()?.chars().next()?, fields.next()?.parse().ok()?))
 }
 
+#[cfg(feature = "cluster")]
+/// The boot and the moment at which a process started: with its id, this names it for good.
+pub fn birth(pid: u32) -> Option<String> {
+    let stat = text(format!("/proc/{pid}/stat"));
+    let ticks = stat.rsplit_once(')')?.1.split_whitespace().nth(19)?;
+    Some(format!("{}/{ticks}", text("/proc/sys/kernel/random/boot_id").trim()))
+}
+
+#[cfg(feature = "cluster")]
+/// Everything that has crossed the loopback interface.
+pub fn loopback_bytes() -> f64 {
+    number(&text("/proc/net/dev"), "lo").unwrap_or(f64::NAN)
+}
+
 pub fn is_alive(pid: u32) -> bool {
     stat(pid).is_some_and(|(state, _)| !matches!(state, 'Z' | 'X'))
 }

@@ -1,0 +1,123 @@
+//! A member's HTTP routes, with errors fit for a terminal.
+
+use kvnode::internal::base::cli::{Context, Result, failed};
+use kvnode::internal::base::text::clip;
+use kvnode::internal::cluster::http::{self, Answer, url};
+use kvnode::internal::wire::client::Address;
+use serde_json::Value;
+use std::hash::{BuildHasher, RandomState};
+use std::time::Duration;
+
+/// Enough at once to fill the member's group commits.
+const WRITERS: usize = 32;
+
+#[derive(Clone)]
+pub struct Endpoint {
+    pub address: Address,
+    pub token: Option<String>,
+    pub timeout: Duration,
+}
+
+pub struct Client {
+    pub http: http::Client,
+    address: Address,
+}
+
+pub fn key_path(key: &str) -> String {
+    format!("/kv/{}", url::encode(key))
+}
+
+impl Endpoint {
+    pub fn local(address: impl Into<Address>) -> Self {
+        let token = std::env::var("KVNODE_CLIENT_TOKEN").ok().map(|token| token.trim().to_owned());
+        Self { address: address.into(), token, timeout: Duration::from_secs(10) }
+    }
+
+    pub fn client(&self) -> Client {
+        Client {
+            http: http::Client::new(self.address.clone(), self.token.clone(), self.timeout),
+            address: self.address.clone(),
+        }
+    }
+
+    /// Puts many values at once. Those of one key keep their order.
+    pub fn put_all(&self, entries: &[(String, String)], on_each: impl Fn() + Sync) -> Result<()> {
+        let hasher = RandomState::new();
+        let write_share = |share: u64| {
+            let mut client = self.client();
+            let mut own =
+                entries.iter().filter(|(key, _)| hasher.hash_one(key) % WRITERS as u64 == share);
+            own.try_for_each(|(key, value)| {
+                client
+                    .call("PUT", &key_path(key), value)
+                    .map(|_| on_each())
+                    .context(format!("key {key}"))
+            })
+        };
+        std::thread::scope(|scope| {
+            let writers: Vec<_> =
+                (0..WRITERS as u64).map(|share| scope.spawn(move || write_share(share))).collect();
+            writers
+                .into_iter()
+                .try_for_each(|writer| writer.join().expect("a writer does not panic"))
+        })
+    }
+}
+
+impl Client {
+    /// Any status but 2xx is an error.
+    pub fn call(&mut self, method: &str, target: &str, body: &str) -> Result<Vec<u8>> {
+        let address = &self.address;
+        let Answer { status, body } = self
+            .http
+            .request(method, target, body.as_bytes())
+            .context(format!("cannot reach {address}"))?;
+        if (200..300).contains(&status) {
+            return Ok(body);
+        }
+        let said = serde_json::from_slice::<Value>(&body)
+            .ok()
+            .and_then(|body| Some(body["error"].as_str()?.to_owned()));
+        let hint =
+            if status == 401 { "; give --token_file, or set KVNODE_CLIENT_TOKEN" } else { "" };
+        failed(format!(
+            "{address} answered {status}: {}{hint}",
+            said.unwrap_or_else(|| clip(&String::from_utf8_lossy(&body), 200).into())
+        ))
+    }
+
+    pub fn json(&mut self, target: &str) -> Result<Value> {
+        serde_json::from_slice(&self.call("GET", target, "")?)
+            .context(format!("{}: the answer is not JSON", self.address))
+    }
+
+    pub fn is_ready(&mut self) -> bool {
+        self.call("GET", "/ready", "").is_ok()
+    }
+
+    /// The sum of a metric's samples.
+    pub fn metric(&mut self, name: &str) -> Option<f64> {
+        let text = String::from_utf8(self.call("GET", "/metrics", "").ok()?).ok()?;
+        let samples = text.lines().filter(|line| line.split([' ', '{']).next() == Some(name));
+        samples.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).reduce(|a, b| a + b)
+    }
+
+    /// Visits every key under a prefix, page by page.
+    pub fn each(
+        &mut self,
+        prefix: &str,
+        with_values: bool,
+        mut visit: impl FnMut(&Value) -> Result<()>,
+    ) -> Result<()> {
+        let (first, mut cursor) = (
+            format!("/kv/?prefix={}&limit=1000&values={with_values}", url::encode(prefix)),
+            String::new(),
+        );
+        loop {
+            let page = self.json(&format!("{first}{cursor}"))?;
+            page["keys"].as_array().into_iter().flatten().try_for_each(&mut visit)?;
+            let Some(next) = page["cursor"].as_str() else { return Ok(()) };
+            cursor = format!("&cursor={}", url::encode(next));
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Everything that needs the `member` role: its harness, its client and its benchmarks.
+
+pub mod client;
+pub mod command;
+mod detection;
+mod fleet;
+mod harness;
+pub mod kv;
+pub mod partition;
+pub mod store_bench;
+pub mod stress;
+pub mod throughput;
