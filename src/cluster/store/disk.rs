@@ -1,19 +1,31 @@
 //! redb, as replication's ordered map.
+//!
+//! Putting a batch straight into the tree rewrites about five scattered pages for each value. So a
+//! commit appends the batch to a journal table, and moves a slice of older changes into the tree,
+//! sweeping through them in key order so that neighbours share their pages. Until then the changes
+//! are read from memory. It is all one redb transaction.
 
+use super::overlay::{Changes, Overlay, weight};
 use crate::cluster::replication::State;
 use crate::cluster::replication::storage::{Read, Span, Visit, Write};
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use std::io;
+use std::ops::Bound::{Excluded, Unbounded};
 use std::panic::catch_unwind;
 use std::path::{Path, PathBuf};
 use std::sync::{PoisonError, RwLock};
-use std::time::Duration;
 
 type Bytes = &'static [u8];
+type Key = Box<[u8]>;
 
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
+const JOURNAL: TableDefinition<u64, Bytes> = TableDefinition::new("journal");
 /// The kernel's page cache holds the rest, and gives it back under pressure.
-const CACHE_BYTES: usize = 32 * 1024 * 1024;
+const CACHE_BYTES: usize = 16 * 1024 * 1024;
+/// The changes in memory settle at this size under steady writes.
+const PENDING_BYTES: usize = 12 * 1024 * 1024;
+/// Spent journal entries removed in one commit, which adds one.
+const TRIMMED: u64 = 4;
 
 fn failure(error: impl Into<redb::Error>) -> io::Error {
     match error.into() {
@@ -22,19 +34,22 @@ fn failure(error: impl Into<redb::Error>) -> io::Error {
     }
 }
 
-struct Rows<T> {
-    table: T,
-    written: bool,
+struct Tree(ReadOnlyTable<Bytes, Bytes>);
+
+impl Tree {
+    fn of(database: &Database) -> io::Result<Self> {
+        database.begin_read().map_err(failure)?.open_table(ROWS).map(Self).map_err(failure)
+    }
 }
 
-impl<T: ReadableTable<Bytes, Bytes>> Read for Rows<T> {
+impl Read for Tree {
     fn get(&self, key: &[u8], take: &mut dyn FnMut(&[u8])) -> io::Result<()> {
-        self.table.get(key).map_err(failure)?.iter().for_each(|value| take(value.value()));
+        self.0.get(key).map_err(failure)?.iter().for_each(|value| take(value.value()));
         Ok(())
     }
 
     fn scan(&self, span: Span, backwards: bool, visit: Visit) -> io::Result<()> {
-        let mut range = self.table.range::<&[u8]>(span).map_err(failure)?;
+        let mut range = self.0.range::<&[u8]>(span).map_err(failure)?;
         while let Some((key, value)) =
             if backwards { range.next_back() } else { range.next() }.transpose().map_err(failure)?
         {
@@ -46,25 +61,91 @@ impl<T: ReadableTable<Bytes, Bytes>> Read for Rows<T> {
     }
 }
 
-impl Write for Rows<redb::Table<'_, Bytes, Bytes>> {
-    fn put(&mut self, key: &[u8], value: &[u8]) -> io::Result<()> {
-        self.written = true;
-        self.table.insert(key, value).map(drop).map_err(failure)
+/// Where the sweep is. A journal entry is spent once a whole sweep has begun after it and ended.
+#[derive(Clone, Default)]
+struct Sweep {
+    after: Key,
+    /// Journal entries: the oldest kept, the first that is not spent, the first of this sweep, the next.
+    oldest: u64,
+    needed: u64,
+    began: u64,
+    next: u64,
+}
+
+struct Open {
+    tree: Tree,
+    pending: Changes,
+    sweep: Sweep,
+    database: Database,
+}
+
+impl Open {
+    fn new(database: Database) -> io::Result<Self> {
+        let (mut pending, mut kept) = (Changes::default(), None);
+        for entry in database
+            .begin_read()
+            .map_err(failure)?
+            .open_table(JOURNAL)
+            .map_err(failure)?
+            .iter()
+            .map_err(failure)?
+        {
+            let (number, changes) = entry.map_err(failure)?;
+            pending
+                .replay(changes.value())
+                .ok_or_else(|| io::Error::other("its journal cannot be read"))?;
+            kept = Some((kept.map_or(number.value(), |(oldest, _)| oldest), number.value() + 1));
+        }
+        let (oldest, next) = kept.unwrap_or_default();
+        let sweep = Sweep { after: [].into(), oldest, needed: oldest, began: next, next };
+        Ok(Self { tree: Tree::of(&database)?, pending, sweep, database })
     }
 
-    fn remove(&mut self, key: &[u8]) -> io::Result<()> {
-        self.written = true;
-        self.table.remove(key).map(drop).map_err(failure)
+    fn view(&self) -> impl Read {
+        Overlay { changes: &self.pending, below: &self.tree }
+    }
+
+    /// Returns the keys that have gone into the tree, and the sweep after them.
+    fn commit(&self, batch: &Changes) -> Result<(Vec<Key>, Sweep), redb::Error> {
+        let (transaction, mut sweep, mut moved) =
+            (self.database.begin_write()?, self.sweep.clone(), Vec::new());
+        let (mut rows, mut journal) =
+            (transaction.open_table(ROWS)?, transaction.open_table(JOURNAL)?);
+        let mut share = batch.bytes.saturating_mul(self.pending.bytes) / PENDING_BYTES + 1;
+        let mut ahead =
+            self.pending.map.range::<[u8], _>((Excluded(&*self.sweep.after), Unbounded));
+        while share > 0 {
+            let Some((key, change)) = ahead.next() else {
+                sweep = Sweep { after: [].into(), needed: sweep.began, began: sweep.next, ..sweep };
+                break;
+            };
+            match change {
+                Some(value) => rows.insert(&**key, &**value)?,
+                None => rows.remove(&**key)?,
+            };
+            share = share.saturating_sub(weight(key, change));
+            sweep.after.clone_from(key);
+            moved.push(key.clone());
+        }
+        let spent = sweep.oldest..sweep.needed.min(sweep.oldest + TRIMMED);
+        sweep.oldest = spent.end;
+        spent.into_iter().try_for_each(|number| journal.remove(number).map(drop))?;
+        journal.insert(sweep.next, &*batch.encode())?;
+        sweep.next += 1;
+        drop((rows, journal));
+        transaction.commit()?;
+        Ok((moved, sweep))
     }
 }
 
+/// Any thread may read; one thread writes.
 pub struct Disk {
     path: PathBuf,
     /// `None` once closed, or while it cannot be opened again.
-    database: RwLock<Option<Database>>,
+    open: RwLock<Option<Open>>,
 }
 
-fn open(path: &Path, check: bool) -> io::Result<Database> {
+fn open(path: &Path, check: bool) -> io::Result<Open> {
     let attempt = || {
         let mut database =
             Database::builder().set_cache_size(CACHE_BYTES).open(path).map_err(failure)?;
@@ -72,50 +153,55 @@ fn open(path: &Path, check: bool) -> io::Result<Database> {
         if check && !database.check_integrity().map_err(failure)? {
             return Err(io::Error::other("its checksums do not match"));
         }
-        Ok(database)
+        Open::new(database)
     };
     catch_unwind(attempt).unwrap_or_else(|_| Err(io::Error::other("it is not a whole redb file")))
 }
 
 impl Disk {
     pub fn create(path: &Path, state: &State) -> io::Result<()> {
-        let database = Some(Database::create(path).map_err(failure)?).into();
-        Self { path: path.into(), database }.write(|rows| state.store(rows)).map(drop)
+        let empty = || -> Result<_, redb::Error> {
+            let database = Database::create(path)?;
+            let transaction = database.begin_write()?;
+            drop((transaction.open_table(ROWS)?, transaction.open_table(JOURNAL)?));
+            transaction.commit()?;
+            Ok(database)
+        };
+        let open = Some(Open::new(empty().map_err(failure)?)?).into();
+        Self { path: path.into(), open }.write(|rows| state.store(rows)).map(drop)
     }
 
     pub fn open(path: &Path) -> io::Result<Self> {
-        Ok(Self { path: path.into(), database: Some(open(path, true)?).into() })
+        Ok(Self { path: path.into(), open: Some(open(path, true)?).into() })
+    }
+
+    fn change<T>(&self, work: impl FnOnce(&mut Option<Open>) -> T) -> T {
+        work(&mut self.open.write().unwrap_or_else(PoisonError::into_inner))
     }
 
     /// After an I/O error redb does nothing more until it is opened again.
     pub fn reopen(&self) -> io::Result<()> {
-        let mut database = self.database.write().unwrap_or_else(PoisonError::into_inner);
-        *database = None;
-        *database = Some(open(&self.path, false)?);
-        Ok(())
+        self.change(|place| {
+            *place = None;
+            open(&self.path, false).map(|open| *place = Some(open))
+        })
     }
 
     pub fn close(&self) {
-        *self.database.write().unwrap_or_else(PoisonError::into_inner) = None;
+        self.change(|place| *place = None);
     }
 
-    fn with<T>(&self, work: impl FnOnce(&Database) -> io::Result<T>) -> io::Result<T> {
-        let database = self.database.read().unwrap_or_else(PoisonError::into_inner);
-        work(database.as_ref().ok_or_else(|| io::Error::other("the store is closed"))?)
+    fn with<T>(&self, work: impl FnOnce(&Open) -> io::Result<T>) -> io::Result<T> {
+        let open = self.open.read().unwrap_or_else(PoisonError::into_inner);
+        work(open.as_ref().ok_or_else(|| io::Error::other("the store is closed"))?)
     }
 
     /// Reads what was last committed.
     pub fn read<T>(&self, work: impl Fn(&dyn Read) -> io::Result<T>) -> io::Result<T> {
-        let attempt = || {
-            self.with(|database| {
-                let table =
-                    database.begin_read().map_err(failure)?.open_table(ROWS).map_err(failure)?;
-                work(&Rows { table, written: false })
-            })
-        };
+        let attempt = || self.with(|open| work(&open.view()));
         // A read that met a failed commit succeeds once the committer has reopened the file.
         attempt().or_else(|_| {
-            std::thread::sleep(Duration::from_millis(100));
+            std::thread::sleep(std::time::Duration::from_millis(100));
             attempt()
         })
     }
@@ -125,19 +211,29 @@ impl Disk {
         &self,
         work: impl FnOnce(&mut dyn Write) -> io::Result<T>,
     ) -> io::Result<(T, bool)> {
-        self.with(|database| {
-            let transaction = database.begin_write().map_err(failure)?;
-            let mut rows =
-                Rows { table: transaction.open_table(ROWS).map_err(failure)?, written: false };
-            let (result, written) = (work(&mut rows)?, rows.written);
-            drop(rows);
-            if written {
-                transaction.commit().map_err(failure)
-            } else {
-                transaction.abort().map_err(failure)
-            }?;
-            Ok((result, written))
-        })
+        let (result, committed) = self.with(|open| {
+            let mut batch = Overlay { changes: Changes::default(), below: &open.view() };
+            let (result, batch) = (work(&mut batch)?, batch.changes);
+            let commit = || {
+                Ok::<_, io::Error>((
+                    open.commit(&batch).map_err(failure)?,
+                    Tree::of(&open.database)?,
+                ))
+            };
+            Ok((
+                result,
+                (!batch.map.is_empty()).then(commit).transpose()?.map(|done| (done, batch)),
+            ))
+        })?;
+        let Some((((moved, sweep), tree), batch)) = committed else { return Ok((result, false)) };
+        self.change(|place| {
+            if let Some(open) = place {
+                moved.iter().for_each(|key| open.pending.forget(key));
+                batch.map.into_iter().for_each(|(key, change)| open.pending.set(key, change));
+                (open.sweep, open.tree) = (sweep, tree);
+            }
+        });
+        Ok((result, true))
     }
 
     pub fn file_bytes(&self) -> u64 {
@@ -148,5 +244,64 @@ impl Disk {
         let free = nix::sys::statvfs::statvfs(&self.path)
             .map(|stats| u128::from(stats.blocks_available()) * u128::from(stats.fragment_size()));
         free.ok().and_then(|bytes| bytes.try_into().ok()).unwrap_or(u64::MAX)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::rng::Rng;
+    use std::collections::BTreeMap;
+
+    fn first(
+        disk: &dyn Read,
+        from: &[u8],
+        backwards: bool,
+        most: usize,
+    ) -> Vec<(Vec<u8>, Vec<u8>)> {
+        let mut found = Vec::new();
+        let visit = &mut |key: &[u8], value: &[u8]| {
+            found.push((key.into(), value.into()));
+            Ok(found.len() < most)
+        };
+        disk.scan((Excluded(from), Excluded(b"m")), backwards, visit).unwrap();
+        found
+    }
+
+    #[test]
+    fn it_behaves_as_a_plain_map_across_sweeps_and_reopenings() {
+        let path = std::env::temp_dir().join(format!("kvnode-disk-{}", std::process::id()));
+        Disk::create(&path, &State::default()).unwrap();
+        let (disk, mut model, mut rng) = (Disk::open(&path).unwrap(), BTreeMap::new(), Rng::new(1));
+        for round in 0..400u32 {
+            let step = |rows: &mut dyn Write| {
+                for _ in 0..3 {
+                    let (key, value) =
+                        (vec![rng.below(40) as u8], round.to_be_bytes().repeat(1 << rng.below(15)));
+                    match rng.chance(0.3) {
+                        true => drop((rows.remove(&key)?, model.remove(&key))),
+                        false => drop((rows.put(&key, &value)?, model.insert(key, value))),
+                    }
+                }
+                let (from, most) = (vec![rng.below(40) as u8], 1 + rng.index(40));
+                let expected = || {
+                    model
+                        .range((Excluded(from.clone()), Unbounded))
+                        .map(|(key, value)| (key.clone(), value.clone()))
+                };
+                assert!(first(rows, &from, false, most).into_iter().eq(expected().take(most)));
+                assert!(first(rows, &from, true, most).into_iter().eq(expected().rev().take(most)));
+                Ok(())
+            };
+            disk.write(step).unwrap();
+            if round % 97 == 96 {
+                disk.reopen().unwrap();
+            }
+        }
+        let kept = disk.with(|open| Ok(open.sweep.next - open.sweep.oldest)).unwrap();
+        disk.reopen().unwrap();
+        assert!(disk.read(|rows| Ok(first(rows, &[], false, 99))).unwrap().into_iter().eq(model));
+        std::fs::remove_file(path).unwrap();
+        assert!(kept < 200, "the journal has {kept} entries");
     }
 }

@@ -4,3 +4,4 @@ pub mod committer;
 pub mod disk;
 pub mod feed;
 pub mod folder;
+mod overlay;

@@ -1,0 +1,120 @@
+//! Changes held in memory, read as if they were already in the map below them.
+
+use crate::cluster::replication::storage::{Read, Span, Visit, Write};
+use std::collections::BTreeMap;
+use std::io;
+
+/// Roughly what the map and the allocator add to an entry.
+const ENTRY_OVERHEAD: usize = 96;
+const REMOVED: u32 = u32::MAX;
+
+/// `None` is a removal.
+pub type Change = Option<Box<[u8]>>;
+
+#[derive(Default)]
+pub struct Changes {
+    pub map: BTreeMap<Box<[u8]>, Change>,
+    pub bytes: usize,
+}
+
+pub fn weight(key: &[u8], change: &Change) -> usize {
+    ENTRY_OVERHEAD + key.len() + change.as_ref().map_or(0, |value| value.len())
+}
+
+impl Changes {
+    pub fn set(&mut self, key: Box<[u8]>, change: Change) {
+        let length = key.len();
+        self.bytes += weight(&key, &change);
+        self.bytes -= self.map.insert(key, change).map_or(0, |old| length + weight(&[], &old));
+    }
+
+    pub fn forget(&mut self, key: &[u8]) {
+        self.bytes -= self.map.remove(key).map_or(0, |old| weight(key, &old));
+    }
+
+    /// For each change: the lengths of its key and its value, then the two.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(self.bytes);
+        for (key, change) in &self.map {
+            out.extend(
+                [key.len() as u32, change.as_ref().map_or(REMOVED, |value| value.len() as u32)]
+                    .map(u32::to_be_bytes)
+                    .as_flattened(),
+            );
+            out.extend_from_slice(key);
+            out.extend_from_slice(change.as_deref().unwrap_or_default());
+        }
+        out
+    }
+
+    /// `None` if the bytes are not what `encode` makes.
+    pub fn replay(&mut self, mut bytes: &[u8]) -> Option<()> {
+        while !bytes.is_empty() {
+            let mut length = || Some(u32::from_be_bytes(bytes.split_off(..4)?.try_into().ok()?));
+            let (key, value) = (length()?, length()?);
+            let key = bytes.split_off(..key as usize)?.into();
+            self.set(
+                key,
+                if value == REMOVED {
+                    None
+                } else {
+                    Some(bytes.split_off(..value as usize)?.into())
+                },
+            );
+        }
+        Some(())
+    }
+}
+
+/// `C` is the changes, owned or borrowed.
+pub struct Overlay<'a, C> {
+    pub changes: C,
+    pub below: &'a dyn Read,
+}
+
+impl<C: std::borrow::Borrow<Changes>> Read for Overlay<'_, C> {
+    fn get(&self, key: &[u8], take: &mut dyn FnMut(&[u8])) -> io::Result<()> {
+        let Some(change) = self.changes.borrow().map.get(key) else {
+            return self.below.get(key, take);
+        };
+        change.iter().for_each(|value| take(value));
+        Ok(())
+    }
+
+    fn scan(&self, span: Span, backwards: bool, visit: Visit) -> io::Result<()> {
+        let mut range = self.changes.borrow().map.range::<[u8], _>(span);
+        let mut changes =
+            std::iter::from_fn(|| if backwards { range.next_back() } else { range.next() })
+                .peekable();
+        let mut wanted = true;
+        // Visits the changes up to a stored entry, then that entry unless it is changed itself.
+        let mut up_to = |stored: Option<(&[u8], &[u8])>| {
+            let due = |key: &[u8]| {
+                stored.is_none_or(|(limit, _)| if backwards { key >= limit } else { key <= limit })
+            };
+            let mut stored_stands = true;
+            while let Some((key, change)) = changes.next_if(|(key, _)| wanted && due(key)) {
+                stored_stands = stored.is_none_or(|(limit, _)| **key != *limit);
+                wanted = change.as_ref().map_or(Ok(true), |value| visit(key, value))?;
+            }
+            if let Some((key, value)) = stored.filter(|_| wanted && stored_stands) {
+                wanted = visit(key, value)?;
+            }
+            Ok(wanted)
+        };
+        self.below.scan(span, backwards, &mut |key, value| up_to(Some((key, value))))?;
+        up_to(None).map(drop)
+    }
+}
+
+impl Write for Overlay<'_, Changes> {
+    fn put(&mut self, key: &[u8], value: &[u8]) -> io::Result<()> {
+        self.changes.set(key.into(), Some(value.into()));
+        Ok(())
+    }
+
+    fn remove(&mut self, key: &[u8]) -> io::Result<()> {
+        self.changes.set(key.into(), None);
+        Ok(())
+    }
+}

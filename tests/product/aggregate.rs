@@ -1,0 +1,169 @@
+//! Reading what other implementations and people leave behind.
+
+use crate::support::{Dir, FDLAB, csv};
+use serde_json::{Value, json};
+
+const KILL_MS: i64 = 1_700_000_002_000;
+
+fn injector(run_id: &str, latency: Option<Value>) -> String {
+    let start = json!({ "event": "run_start", "run_id": run_id, "ts_ms": KILL_MS - 2000 });
+    let kill = json!({ "event": "kill_b", "run_id": run_id, "ts_ms": KILL_MS });
+    let summary = latency.map(|ms| json!({ "event": "declared_dead", "run_id": run_id, "ts_ms": KILL_MS + 9, "detection_latency_ms": ms }));
+    [start, kill].into_iter().chain(summary).map(|line| format!("{line}\n")).collect()
+}
+
+/// Events at so many milliseconds after the kill.
+fn detector(run_id: &str, events: &[(&str, i64)]) -> String {
+    let line = |(event, ms): &(&str, i64)| json!({ "ts_ms": KILL_MS + ms, "node_id": "A", "run_id": run_id, "hb_interval_ms": 100, "hb_timeout_ms": 400, "event": event, "extra": {} });
+    events.iter().map(|event| format!("{}\n", line(event))).collect()
+}
+
+fn dead_after(run_id: &str, ms: i64) -> String {
+    detector(
+        run_id,
+        &[
+            ("hb_ping_sent", -25),
+            ("hb_ack_recv", -24),
+            ("declared_dead", ms),
+            ("declared_dead", ms + 500),
+        ],
+    )
+}
+
+/// Each trial's run id, outcome and latency.
+fn outcomes(dir: &Dir) -> Vec<String> {
+    let mut all: Vec<_> = csv(&dir.read("out/trials.csv"))
+        .iter()
+        .map(|row| format!("{} {} {}", row["run_id"], row["outcome"], row["detection_latency_ms"]))
+        .collect();
+    all.sort();
+    all
+}
+
+#[test]
+fn cells_have_the_promised_columns_and_numpy_s_quartiles() {
+    let dir = Dir::new();
+    for latency in [1, 2, 3, 10] {
+        dir.write(
+            &format!("in/deep/{latency}/injector.jsonl"),
+            injector(&format!("fd_run_100_400_{latency}"), Some(latency.into())),
+        );
+    }
+    dir.write("in/none/injector.jsonl", injector("fd_run_50_400_1", Some(Value::Null)));
+    dir.fdlab("aggregate in in/deep --out out");
+    let heatmap = dir.read("out/heatmap.csv");
+    assert!(heatmap.starts_with(
+        "hb_timeout_ms,hb_interval_ms,median_detection_ms,iqr_detection_ms,n_trials,"
+    ));
+    assert!(
+        heatmap.contains("\n400,50,,,0,,,0,1,0,")
+            && heatmap.contains("\n400,100,2.5,3,4,1,10,0,0,0,"),
+        "{heatmap}"
+    );
+    assert!(
+        dir.read("out/scatter.csv").starts_with(
+            "missed,hb_interval_ms,hb_timeout_ms,median_detection_ms,iqr_detection_ms,"
+        )
+    );
+    assert_eq!(dir.read("out/heatmap_median.csv"), "hb_timeout_ms,50,100\n400,,2.5\n");
+}
+
+#[test]
+fn every_run_gets_one_outcome_and_the_detector_s_log_outranks_the_summary() {
+    let dir = Dir::new();
+    dir.write(
+        "in/a/injector.jsonl",
+        injector("a", Some(999.into())) + &injector("b", None) + &injector("c", None),
+    );
+    dir.write(
+        "in/a/A.jsonl",
+        dead_after("a", 390) + &dead_after("b", -10) + &detector("c", &[("hb_ping_sent", -5)]),
+    );
+    dir.write("in/d/injector.jsonl", injector("d", Some((-3).into())));
+    dir.write("in/e/injector.jsonl", injector("e", None));
+    dir.write("in/e/A.jsonl", dead_after("e", 4001));
+    dir.write("in/f/A.jsonl", "");
+    dir.write("in/g/injector.jsonl", injector("=g()", None));
+    dir.write("in/g/A.jsonl", dead_after("=g()", 380) + "{\"ts_ms\":17");
+    dir.write("in/notes.txt", "stray");
+    let warnings = dir.fdlab("aggregate in --out out").stderr;
+    let expected = [
+        "'=g() detected 380",
+        "a detected 390",
+        "b false_positive ",
+        "c invalid ",
+        "d false_positive ",
+        "e undetected ",
+        "f invalid ",
+    ];
+    assert_eq!(outcomes(&dir), expected);
+    assert!(
+        warnings.contains("g/A.jsonl:5: skipped: the line is cut short")
+            && warnings.contains("says 999"),
+        "{warnings}"
+    );
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(unit).collect::<Vec<_>>()
+    };
+    type Saver<'a> = &'a dyn Fn(&str) -> Vec<u8>;
+    let savers: [Saver; 7] = [
+        &|text| text.replace('\n', "\r\n\r\n").into(),
+        &|text| text.replace('\n', "\r").into(),
+        &|text| format!("\u{feff}{}", text.trim_end()).into(),
+        &|text| {
+            text.replace("\":", "\" : ")
+                .replace("000 ,", "000.0,")
+                .replace(": 400", ": 400.0")
+                .into()
+        },
+        &|text| utf16(&format!("\u{feff}{text}"), u16::to_le_bytes),
+        &|text| utf16(&format!("\u{feff}{text}"), u16::to_be_bytes),
+        &|text| utf16(text, u16::to_le_bytes),
+    ];
+    for save in savers {
+        let dir = Dir::new();
+        dir.write("in/injector.jsonl", save(&injector("é", None)));
+        dir.write("in/A.jsonl", save(&dead_after("é", 390)));
+        assert_eq!(dir.fdlab("aggregate in --out out").stderr, "");
+        assert_eq!(outcomes(&dir), ["é detected 390"]);
+    }
+}
+
+#[test]
+fn runs_with_other_settings_are_kept_apart_and_a_clock_step_is_seen() {
+    let dir = Dir::new();
+    for mode in ["tick", "deadline"] {
+        let line = |event, ms: i64, extra| {
+            json!({ "event": event, "run_id": "fd_run_100_400_1", "ts_ms": KILL_MS + ms, "extra": extra }).to_string() + "\n"
+        };
+        dir.write(
+            &format!("in/{mode}/injector.jsonl"),
+            line("kill_b", 0, json!({ "mono_us": 1_000_000 })),
+        );
+        dir.write(
+            &format!("in/{mode}/A.jsonl"),
+            line("node_start", -9, json!({ "check_mode": mode }))
+                + &line("declared_dead", -5000, json!({ "mono_us": 1_350_250 })),
+        );
+    }
+    assert!(dir.fdlab("aggregate in --out out").stderr.contains("clock stepped"));
+    let cells: Vec<_> = csv(&dir.read("out/heatmap.csv"))
+        .iter()
+        .map(|cell| {
+            format!("{} {} {}", cell["setup"], cell["median_detection_ms"], cell["model_ms"])
+        })
+        .collect();
+    assert_eq!(cells, ["deadline mode 350.25 350", "tick mode 350.25 355"]);
+}
+
+#[test]
+fn a_folder_without_runs_is_an_error() {
+    let dir = Dir::new();
+    dir.write("in/A.jsonl.gz", "");
+    dir.run(FDLAB, "aggregate in --out out").assert_refused(1, "no folder under in");
+    dir.run(FDLAB, "aggregate absent").assert_refused(1, "absent");
+}

@@ -1,0 +1,172 @@
+//! When the detector declares, and when it does not.
+
+use crate::support::{Dir, Line, Node, fixed_port, listener, wait_until};
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+use std::time::Duration;
+
+fn detector(dir: &Dir, peer: &str, flags: &str) -> Node {
+    dir.node(
+        "a",
+        &format!(
+            "--role detector --peer_addr {peer} --hb_interval_ms 20 --hb_timeout_ms 1000 {flags}"
+        ),
+    )
+}
+
+fn mono_us(event: &Value) -> u64 {
+    event["extra"]["mono_us"].as_u64().unwrap()
+}
+
+#[test]
+fn a_kill_is_declared_once_never_early_and_the_store_goes_on() {
+    for mode in ["tick", "deadline"] {
+        let dir = Dir::new();
+        let mut b = dir.node("b", "--role monitored");
+        let mut a = detector(&dir, &b.address(), &format!("--check_mode {mode}"));
+        assert!(a.await_event("hb_ack_recv", 3)["extra"]["rtt_us"].is_u64());
+        b.end(Signal::SIGKILL);
+        let dead = a.await_event("declared_dead", 1);
+        let silence = mono_us(&dead) - mono_us(a.events("hb_ack_recv").last().unwrap());
+        assert!(silence >= 1_000_000, "declared after {silence} us");
+        assert!(dead["extra"]["overshoot_us"].as_u64().unwrap().abs_diff(silence - 1_000_000) <= 1);
+        assert_eq!(
+            (&dead["node_id"], &dead["peer_id"], &dead["hb_timeout_ms"]),
+            (&json!("A"), &json!("B"), &json!(1000))
+        );
+        assert_eq!(
+            a.connect().call(json!({ "type": "KV_SET", "key": "k", "value": "v" }))["ok"],
+            true
+        );
+        assert!(a.end(Signal::SIGTERM).success());
+        assert_eq!(
+            [
+                a.events("declared_dead").len(),
+                a.events("peer_disconnected").len(),
+                a.events("node_stop").len()
+            ],
+            [1, 1, 1]
+        );
+    }
+}
+
+#[test]
+fn a_closed_connection_is_retried_and_is_no_death() {
+    let (dir, (socket, peer)) = (Dir::new(), listener());
+    let a = detector(&dir, &peer, "--hb_timeout_ms 60000");
+    for round in 1..=3 {
+        let mut line = Line::new(socket.accept().unwrap().0);
+        assert_eq!(line.receive()["type"], "HEARTBEAT_PING");
+        line.send("{\"type\":\"HEARTBEAT_ACK\"}\n");
+        a.await_event("hb_ack_recv", round);
+    }
+    assert!(a.events("declared_dead").is_empty());
+}
+
+#[test]
+fn a_late_ack_undoes_a_death_only_with_recovery() {
+    for (flags, revivals) in [("", 0), ("--recover", 1)] {
+        let (dir, (socket, peer)) = (Dir::new(), listener());
+        let mut a = detector(&dir, &peer, flags);
+        let mut line = Line::new(socket.accept().unwrap().0);
+        a.await_event("declared_dead", 1);
+        if revivals > 0 {
+            // The silent connection is given up for a new one.
+            line = Line::new(socket.accept().unwrap().0);
+        }
+        line.send("{\"type\":\"HEARTBEAT_ACK\"}\n");
+        a.await_event("hb_ack_recv", 1);
+        a.await_event("declared_dead", 1 + revivals);
+        a.end(Signal::SIGINT);
+        assert_eq!(a.events("declared_alive").len(), revivals);
+    }
+}
+
+#[test]
+fn every_policy_finds_a_death_and_a_return_and_runs_the_command() {
+    for policy in ["fixed", "phi --phi_min_std_ms 200", "chen"] {
+        let (dir, port) = (Dir::new(), fixed_port());
+        dir.script("hook", "echo \"$KVNODE_EVENT $KVNODE_PEER_ID\" >> seen");
+        let mut b = dir.node("b", &format!("--role monitored --port {port}"));
+        let a = detector(
+            &dir,
+            &format!("localhost:{port}"),
+            &format!("--recover --on_event ./hook --peer_id $(x);y --policy {policy}"),
+        );
+        a.await_event("hb_ack_recv", 5);
+        b.end(Signal::SIGKILL);
+        a.await_event("declared_dead", 1);
+        let _b = dir.node("b", &format!("--role monitored --port {port}"));
+        wait_until("both commands", || {
+            dir.read("seen").starts_with("declared_dead $(x);y\ndeclared_alive $(x);y\n")
+        });
+    }
+}
+
+#[test]
+fn a_command_that_hangs_is_killed() {
+    let (dir, (_socket, peer)) = (Dir::new(), listener());
+    let a =
+        detector(&dir, &peer, "--hb_timeout_ms 50 --on_event sleep~600 --on_event_timeout_ms 50");
+    assert!(
+        a.await_event("on_event_failed", 1)["extra"]["message"]
+            .as_str()
+            .unwrap()
+            .contains("killed")
+    );
+}
+
+#[test]
+fn the_guard_forgives_a_stall_skips_its_pings_and_still_finds_a_death() {
+    let dir = Dir::new();
+    let mut b = dir.node("b", "--role monitored");
+    let a = detector(&dir, &b.address(), "--pause_guard");
+    a.await_event("hb_ack_recv", 3);
+    a.signal(Signal::SIGSTOP);
+    std::thread::sleep(Duration::from_millis(1600));
+    a.signal(Signal::SIGCONT);
+    a.await_event("observer_stalled", 1);
+    a.await_more("hb_ack_recv", 3);
+    assert!(a.events("declared_dead").is_empty());
+    let seqs: Vec<_> = a
+        .events("hb_ping_sent")
+        .iter()
+        .map(|ping| ping["extra"]["seq"].as_u64().unwrap())
+        .collect();
+    assert!(seqs.windows(2).any(|pair| pair[1] - pair[0] > 20), "{seqs:?}");
+    b.end(Signal::SIGKILL);
+    a.await_event("declared_dead", 1);
+}
+
+/// The scheduling policy of each thread with this name: 0 is normal, 1 is FIFO.
+fn classes(node: &Node, name: &str) -> Vec<String> {
+    let threads = std::fs::read_dir(format!("/proc/{}/task", node.child.id())).unwrap().flatten();
+    let stats =
+        threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("stat")).ok());
+    let named = stats.filter(|stat| stat.contains(&format!("({name})")));
+    named.map(|stat| stat.split(' ').nth(40).unwrap().to_owned()).collect()
+}
+
+#[test]
+fn only_timing_threads_stay_real_time_or_else_the_error_says_how_to_get_it() {
+    let dir = Dir::new();
+    let (_socket, taken) = listener();
+    let probe = dir.run(
+        crate::support::KVNODE,
+        &format!("--role monitored --sched fifo:5 --port {}", taken.rsplit(':').next().unwrap()),
+    );
+    if probe.stderr.contains("--sched") {
+        return probe.assert_refused(1, "CAP_SYS_NICE");
+    }
+    let b = dir.node("b", "--role monitored --sched fifo:5");
+    let a = detector(&dir, &b.address(), "--sched fifo:5");
+    a.await_event("hb_ack_recv", 1);
+    assert_eq!(a.events("node_start")[0]["extra"]["sched"]["priority"], 5);
+    assert_eq!(
+        ["pinger", "reader", "checker", "log-writer"].map(|name| classes(&a, name).concat()),
+        ["1", "1", "1", "0"]
+    );
+    let mut client = b.connect();
+    client.call(json!({ "type": "KV_GET", "key": "k" }));
+    assert_eq!(classes(&b, "connection"), ["1", "0"]);
+}

@@ -1,0 +1,172 @@
+//! Trials, sweeps and comparisons, with real processes.
+
+use crate::support::{Dir, FDLAB, KVNODE, csv, read_log, wait_until};
+use serde_json::Value;
+use std::fs;
+
+const QUICK: &str = "--hb_interval_ms 50 --hb_timeout_ms 800 --warmup_ms 100";
+const SWEEP: &str = "sweep --intervals 20,50 --timeouts 800 --trials 2 --warmup_ms 100";
+
+fn inject(dir: &Dir, flags: &str) -> Value {
+    dir.run(FDLAB, &format!("inject --json {QUICK} {flags}")).json()
+}
+
+fn folders(dir: &Dir, name: &str) -> Vec<std::path::PathBuf> {
+    let mut all: Vec<_> = fs::read_dir(dir.path(name))
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path())
+        .collect();
+    all.sort();
+    all
+}
+
+/// Processes whose working folder is this one.
+fn processes(dir: &Dir) -> usize {
+    let here = fs::canonicalize(dir.path("")).unwrap();
+    fs::read_dir("/proc")
+        .unwrap()
+        .flatten()
+        .filter(|entry| fs::read_link(entry.path().join("cwd")).is_ok_and(|cwd| cwd == here))
+        .count()
+}
+
+#[test]
+fn a_trial_s_latency_is_the_difference_of_its_logs_and_is_never_overwritten() {
+    let dir = Dir::new();
+    let result = inject(&dir, "--out t");
+    let time = |log: &str, event: &str| {
+        read_log(&dir.path(log)).iter().find(|line| line["event"] == event).unwrap()["ts_ms"]
+            .as_i64()
+            .unwrap()
+    };
+    assert_eq!(result["outcome"], "detected");
+    assert_eq!(
+        result["detection_latency_ms"],
+        time("t/A.jsonl", "declared_dead") - time("t/injector.jsonl", "kill_b")
+    );
+    assert_eq!(folders(&dir, "t").len(), 3);
+    dir.run(FDLAB, "inject --out t").assert_refused(1, "already holds");
+}
+
+#[test]
+fn each_fault_has_its_outcome() {
+    let cases = [
+        ("--fault stop", "detected"),
+        ("--fault blackhole --delay_ms 5", "detected"),
+        ("--wait_ms 20", "undetected"),
+        ("--fault none --observe_ms 200", "survived"),
+        ("--fault pause:2000 --observe_ms 2100", "false_positive"),
+        ("--fault pause_observer:1500 --observe_ms 2000 --node_args --pause_guard", "survived"),
+        ("--delay_ms 5000", "invalid"),
+        ("--node_bin /bin/false", "invalid"),
+    ];
+    std::thread::scope(|scope| {
+        for (flags, outcome) in cases {
+            scope.spawn(move || {
+                assert_eq!(inject(&Dir::new(), flags)["outcome"], outcome, "{flags}")
+            });
+        }
+    });
+}
+
+#[test]
+fn the_signal_reaches_a_node_under_a_wrapper_that_forks() {
+    let dir = Dir::new();
+    dir.script("wrapper", "\"$@\" & wait");
+    assert_eq!(inject(&dir, "--wrap ./wrapper --load 1")["outcome"], "detected");
+    wait_until("no process to be left", || processes(&dir) == 0);
+}
+
+#[test]
+fn a_b_that_outlives_the_kill_makes_the_trial_invalid() {
+    let dir = Dir::new();
+    dir.script(
+        "phoenix",
+        &format!("case \"$*\" in *monitored*) {KVNODE} \"$@\";; esac; exec {KVNODE} \"$@\""),
+    );
+    assert_eq!(inject(&dir, "--node_bin phoenix --wait_ms 1500")["outcome"], "invalid");
+}
+
+#[test]
+fn a_sweep_resumes_refuses_other_settings_and_its_shards_add_up() {
+    let dir = Dir::new();
+    dir.fdlab(&format!("{SWEEP} --shard 1/2"));
+    let first = folders(&dir, "results/runs");
+    let kept = fs::read(first[0].join("injector.jsonl")).unwrap();
+    // As an interruption leaves it.
+    let cut = fs::read_to_string(first[1].join("injector.jsonl")).unwrap();
+    fs::write(first[1].join("injector.jsonl"), cut.lines().next().unwrap()).unwrap();
+
+    assert!(dir.fdlab(SWEEP).stderr.contains("3 of 4"));
+    assert_eq!((first.len(), fs::read(first[0].join("injector.jsonl")).unwrap()), (2, kept));
+    let cells = csv(&dir.read("results/heatmap.csv"));
+    assert_eq!(
+        cells.iter().map(|cell| (&*cell["n_trials"], &*cell["model_ms"])).collect::<Vec<_>>(),
+        [("2", "795"), ("2", "780")]
+    );
+    let planned = |run: &std::path::PathBuf| {
+        read_log(&run.join("injector.jsonl"))[1]["extra"]["planned_phase"].as_f64().unwrap()
+    };
+    assert_eq!(
+        folders(&dir, "results/runs").iter().map(planned).collect::<Vec<_>>(),
+        [0.25, 0.75, 0.25, 0.75]
+    );
+    assert_eq!(dir.read("results/report.html").matches("<svg").count(), 2);
+    dir.run(FDLAB, &format!("{SWEEP} --node_args --recover")).assert_refused(1, "node_args was");
+}
+
+#[test]
+fn no_child_outlives_a_sweep_that_is_killed() {
+    let dir = Dir::new();
+    dir.script("wrapper", "\"$@\" & wait");
+    let mut sweep = dir
+        .command(FDLAB, &format!("{SWEEP} --warmup_ms 60000 --wrap ./wrapper"))
+        .stderr(std::process::Stdio::null())
+        .spawn()
+        .unwrap();
+    wait_until("a detector", || {
+        folders(&dir, "results/runs").iter().any(|run| run.join("A.jsonl").exists())
+    });
+    assert!(processes(&dir) > 4);
+    sweep.kill().and_then(|()| sweep.wait()).unwrap();
+    wait_until("no process to be left", || processes(&dir) == 0);
+}
+
+#[test]
+fn the_checklist_passes_our_node_and_fails_one_that_ignores_its_timeout() {
+    let dir = Dir::new();
+    dir.script("hasty", &format!("exec {KVNODE} \"$@\" --hb_timeout_ms 500"));
+    let check = "check --json --hb_interval_ms 150 --hb_timeout_ms 2000";
+    let mut wrong = dir
+        .command(FDLAB, &format!("{check} --node_bin hasty"))
+        .stdout(std::process::Stdio::null())
+        .stderr(std::process::Stdio::null())
+        .spawn()
+        .unwrap();
+    assert_eq!(dir.fdlab(check).json()["passed"], true);
+    assert_eq!(wrong.wait().unwrap().code(), Some(1));
+}
+
+#[test]
+fn a_comparison_splits_latency_and_admits_thin_samples() {
+    let dir = Dir::new();
+    let variants = format!("--variant tick=builtin --variant <b>={KVNODE}~--check_mode~deadline");
+    let result = dir.fdlab(&format!("compare --json --trials 2 {QUICK} {variants}")).json();
+    for variant in result["variants"].as_array().unwrap() {
+        let parts: f64 = ["phase_ms", "tick_ms", "scheduler_ms"]
+            .iter()
+            .map(|part| variant[part].as_f64().unwrap())
+            .sum();
+        assert!(
+            (parts - variant["mean_latency_ms"].as_f64().unwrap()).abs() < 1e-6
+                && variant["detected"] == 2
+        );
+    }
+    assert!(result["ratios"][0]["finding"].as_str().unwrap().starts_with("too few samples"));
+    assert!(
+        dir.read("results-compare/report.html").contains("&lt;b&gt;")
+            && dir.read("results-compare/compare.md").contains("floor")
+    );
+}

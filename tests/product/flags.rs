@@ -1,0 +1,72 @@
+//! Help, versions, and errors that name their cause.
+
+use crate::support::{Dir, FDLAB, KVNODE, listener};
+
+#[test]
+fn every_command_has_help_with_an_example_and_a_version() {
+    let dir = Dir::new();
+    let overview = dir.fdlab("--help").stdout;
+    let listed =
+        overview.split("Commands:\n").nth(1).unwrap().lines().take_while(|line| !line.is_empty());
+    let commands: Vec<_> = listed.map(|line| line.split_whitespace().next().unwrap()).collect();
+    assert!(commands.contains(&"sweep") && commands.contains(&"node"));
+    for command in commands {
+        assert!(dir.fdlab(&format!("{command} --help")).stdout.contains("Example:"), "{command}");
+        assert!(
+            dir.fdlab(&format!("{command} --version")).stdout.contains(env!("CARGO_PKG_VERSION"))
+        );
+        dir.run(FDLAB, &format!("{command} --nonsense")).assert_refused(2, "--nonsense");
+    }
+}
+
+#[test]
+fn bad_flags_exit_2_and_name_the_flag() {
+    let dir = Dir::new();
+    for (program, line, cause) in [
+        (KVNODE, "--port 1", "--role is required"),
+        (KVNODE, "--role detector --port 0", "--peer_addr is required"),
+        (KVNODE, "--role detector --port 0 --peer_addr nowhere", "HOST:PORT"),
+        (KVNODE, "--role monitored --port 65536", "--port"),
+        (KVNODE, "--role monitored --port 0 --hb-interval-ms=0", "--hb_interval_ms"),
+        (
+            KVNODE,
+            "--role monitored --port 0 --hb_timeout_ms 18446744073709551615",
+            "--hb_timeout_ms",
+        ),
+        (KVNODE, "--role monitored --port 0 --sched fifo:100", "--sched"),
+        (KVNODE, "--role monitored --port 0 --margin_ms 5", "--policy chen"),
+        (KVNODE, "--role worker --peer_addr h:1", "--id"),
+        (FDLAB, "sweep --intervals 10,x", "--intervals"),
+        (FDLAB, "sweep --trials 1000000", "more than"),
+        (FDLAB, "sweep --shard 3/2", "--shard"),
+        (FDLAB, "sweep --fault pause", "--fault"),
+        (FDLAB, "sweep --node_args --nonsense", "--node_args"),
+        (FDLAB, "compare --variant nameless", "NAME=COMMAND"),
+    ] {
+        dir.run(program, line).assert_refused(2, cause);
+    }
+    assert!(!dir.path("results").exists());
+}
+
+#[test]
+fn what_cannot_be_opened_exits_1_and_is_named() {
+    let (dir, (_socket, taken)) = (Dir::new(), listener());
+    dir.write("file", "");
+    dir.run(KVNODE, &format!("--role monitored --port {}", taken.rsplit(':').next().unwrap()))
+        .assert_refused(1, &taken);
+    dir.run(KVNODE, "--role monitored --port 0 --log_path file/log").assert_refused(1, "file/log");
+    dir.run(KVNODE, "--role monitored --port 0 --cpu 1000").assert_refused(1, "CPU 1000");
+    dir.run(FDLAB, "sweep --out file/results").assert_refused(1, "--out");
+    dir.run(FDLAB, "sweep --node_bin ./missing").assert_refused(1, "missing");
+    dir.run(FDLAB, "sweep --wrap false").assert_refused(1, "--wrap");
+}
+
+#[test]
+fn a_timeout_under_two_intervals_is_warned_about() {
+    let (dir, (_socket, peer)) = (Dir::new(), listener());
+    let a = dir.node(
+        "a",
+        &format!("--role detector --peer_addr {peer} --hb_interval_ms 200 --hb_timeout_ms 399"),
+    );
+    assert!(a.stderr().contains("under two intervals"));
+}

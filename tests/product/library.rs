@@ -1,0 +1,72 @@
+//! The embedding API under awkward callbacks and races.
+
+use crate::support::{PATIENCE, wait_until};
+use kvnode::{FailureDetector, Settings};
+use std::sync::{Arc, OnceLock, Weak, mpsc};
+use std::time::Duration;
+
+fn settings(timeout_ms: u64) -> Settings {
+    Settings::new(Duration::from_millis(1), Duration::from_millis(timeout_ms))
+        .check_interval(Duration::from_millis(1))
+}
+
+#[test]
+fn a_callback_may_panic_call_back_or_hang_while_detection_goes_on() {
+    let (own, (sender, seen), (_release, held)) = (
+        Arc::new(OnceLock::<Weak<FailureDetector>>::new()),
+        mpsc::channel(),
+        mpsc::channel::<()>(),
+    );
+    let handle = own.clone();
+    let on_failure = move |failure: kvnode::Failure| match failure.worker_id.as_str() {
+        "panics" => panic!("on purpose"),
+        "calls back" => {
+            sender.send(handle.get().unwrap().upgrade().unwrap().remove_worker("absent")).unwrap()
+        }
+        _ => drop(held.recv()),
+    };
+    let detector = Arc::new(FailureDetector::new(settings(10), on_failure).unwrap());
+    own.set(Arc::downgrade(&detector)).unwrap();
+    detector.start().and_then(|()| detector.start()).unwrap();
+    for id in ["panics", "calls back", "hangs", "later"] {
+        detector.ping(id).unwrap();
+        wait_until(id, || detector.worker_count() == 0);
+    }
+    assert_eq!(seen.recv_timeout(PATIENCE), Ok(false));
+    detector.stop();
+    assert!(!detector.is_running());
+}
+
+#[test]
+fn a_ping_that_races_an_expiry_is_never_lost() {
+    let (sender, failures) = mpsc::channel();
+    let detector =
+        FailureDetector::new(settings(2), move |failure| drop(sender.send(failure))).unwrap();
+    detector.start().unwrap();
+    for round in 0..300 {
+        let before = std::time::Instant::now();
+        detector.ping("w").unwrap();
+        // It may be gone again only if a whole timeout has passed since this ping.
+        assert!(
+            detector.time_since_last_heartbeat("w").is_some()
+                || before.elapsed() >= Duration::from_millis(2)
+        );
+        std::thread::sleep(Duration::from_micros(1700 + 5 * round));
+    }
+    assert_eq!(failures.recv_timeout(PATIENCE).unwrap().worker_id, "w");
+}
+
+#[test]
+fn a_stopped_detector_declares_nothing_until_it_is_started_again() {
+    let (sender, failures) = mpsc::channel();
+    let detector =
+        FailureDetector::new(settings(5), move |failure| drop(sender.send(failure))).unwrap();
+    detector.start().unwrap();
+    detector.stop();
+    detector.ping("w").unwrap();
+    wait_until("a long silence", || {
+        detector.time_since_last_heartbeat("w").unwrap() > Duration::from_millis(50)
+    });
+    detector.start().unwrap();
+    assert_eq!(failures.recv_timeout(PATIENCE).unwrap().cause, kvnode::Cause::Silent);
+}

@@ -1,0 +1,15 @@
+//! The real binaries, over real sockets and files.
+
+mod aggregate;
+mod detector;
+mod experiment;
+mod flags;
+mod library;
+mod log;
+mod protocol;
+mod replay;
+mod star;
+mod support;
+
+#[cfg(feature = "cluster")]
+mod member;

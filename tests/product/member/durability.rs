@@ -1,0 +1,88 @@
+use super::{FLAGS, joining, member};
+use crate::support::{Dir, KVNODE, wait_until};
+use nix::sys::signal::Signal;
+use std::fs;
+
+#[test]
+fn a_killed_node_serves_alone_at_once_and_then_catches_up() {
+    let dir = Dir::new();
+    let mut a = member(&dir, "a", "");
+    let mut b = joining(&dir, "b", &a, "");
+    b.http("PUT", "/kv/before", "1");
+    a.await_value("before", Some("1"));
+    b.end(Signal::SIGKILL);
+    assert_eq!(
+        [a.http("DELETE", "/kv/before", "").status, a.http("PUT", "/kv/meanwhile", "2").status],
+        [204, 201]
+    );
+    a.end(Signal::SIGKILL);
+
+    let b = super::launch(&dir, "b", "");
+    assert_eq!((b.get("/kv/before").status, b.http("PUT", "/kv/alone", "3").status), (200, 201));
+    let a = joining(&dir, "a", &b, "");
+    b.await_value("before", None);
+    b.await_value("meanwhile", Some("2"));
+    a.await_value("alone", Some("3"));
+}
+
+#[test]
+fn a_folder_that_is_locked_newer_or_damaged_is_refused_and_not_reset() {
+    let dir = Dir::new();
+    let mut a = member(&dir, "a", "");
+    let start = || dir.run(KVNODE, &format!("{FLAGS} --port 0 --data_dir a"));
+    start().assert_refused(1, "locked");
+    a.http("PUT", "/kv/k", "\"a value to find\"");
+    a.end(Signal::SIGTERM);
+
+    let (identity, store) =
+        (dir.read("a/member.json"), fs::read(dir.path("a/store.redb")).unwrap());
+    let mut flipped = store.clone();
+    let places = store.windows(15).enumerate().filter(|(_, bytes)| *bytes == b"a value to find");
+    places.for_each(|(at, _)| flipped[at] ^= 1);
+    let damages: [(&str, Option<&[u8]>, &str); 7] = [
+        ("member.json", Some(b"{\"format\":2}"), "upgrade kvnode"),
+        ("member.json", Some(&identity.as_bytes()[..40]), "member.json is damaged"),
+        ("member.json", None, "member.json is damaged"),
+        ("store.redb", Some(b""), "store.redb is damaged"),
+        ("store.redb", Some(&store[..store.len() / 2]), "store.redb is damaged"),
+        ("store.redb", Some(&flipped), "store.redb is damaged"),
+        ("store.redb", None, "store.redb is damaged"),
+    ];
+    for (name, bytes, cause) in damages {
+        let path = dir.path(&format!("a/{name}"));
+        bytes.map_or_else(|| fs::remove_file(&path), |bytes| fs::write(&path, bytes)).unwrap();
+        start().assert_refused(1, cause);
+        assert_eq!(
+            fs::metadata(&path).ok().map(|meta| meta.len() as usize),
+            bytes.map(<[u8]>::len),
+            "{name}"
+        );
+        dir.write("a/member.json", &identity);
+        dir.write("a/store.redb", &store);
+    }
+    assert_eq!(member(&dir, "a", "").get("/kv/k").status, 200);
+}
+
+#[test]
+fn a_full_disk_is_a_507_that_loses_nothing_and_reads_go_on() {
+    let dir = Dir::new();
+    let mut command = dir.command("sh", "");
+    command.args([
+        "-c",
+        &format!(
+            "ulimit -f 12000; exec {KVNODE} {FLAGS} --port 0 --id a --data_dir a --log_path a.jsonl"
+        ),
+    ]);
+    let (mut a, value) = (dir.start("a", command), format!("\"{}\"", "v".repeat(200_000)));
+    let mut replies = (0..200).map(|n| a.http("PUT", &format!("/kv/{n}"), &value)).enumerate();
+    let (stored, refusal) = replies.find(|(_, reply)| reply.status != 201).unwrap();
+    assert!(
+        stored > 0 && refusal.status == 507 && refusal.body.contains("disk is full"),
+        "{stored}: {refusal:?}"
+    );
+    wait_until("reads", || a.get("/kv/0").body == value);
+    a.end(Signal::SIGKILL);
+    let a = member(&dir, "a", "");
+    assert!((0..stored).all(|n| a.get(&format!("/kv/{n}")).body == value));
+    assert_eq!(a.http("PUT", "/kv/more", &value).status, 201);
+}

@@ -1,0 +1,95 @@
+//! Replay and advice, on logs whose right answers are known.
+
+use crate::support::{Dir, FDLAB};
+use serde_json::json;
+
+/// Acks for these pings of a run that began at `origin_ms`, every 100 ms.
+fn acks(run_id: &str, origin_ms: u64, seqs: impl Iterator<Item = u64>) -> String {
+    let line = |seq| json!({ "ts_ms": origin_ms + 100 * seq, "run_id": run_id, "hb_interval_ms": 100, "hb_timeout_ms": 400, "event": "hb_ack_recv", "extra": { "seq": seq } });
+    seqs.map(|seq| format!("{}\n", line(seq))).collect()
+}
+
+#[test]
+fn a_restart_an_injected_outage_and_the_final_silence_are_no_mistakes() {
+    let dir = Dir::new();
+    let silence = json!({ "ts_ms": 900_000, "run_id": "second", "event": "declared_dead" });
+    dir.write(
+        "A.jsonl",
+        acks("first", 0, (1..=100).chain(110..=200))
+            + &acks("second", 500_000, (1..=50).chain(80..=100))
+            + &format!("{silence}\n"),
+    );
+    assert_eq!(dir.fdlab("replay A.jsonl --json").json()["mistakes"], 2);
+
+    dir.write(
+        "injector.jsonl",
+        "{\"event\":\"pause_b\",\"ts_ms\":505050}\n{\"event\":\"resume\",\"ts_ms\":507990}\n",
+    );
+    let found = dir.fdlab("replay A.jsonl --json").json();
+    assert_eq!(
+        [
+            &found["mistakes"],
+            &found["mean_mistake_ms"],
+            &found["deaths"],
+            &found["max_detection_ms"]
+        ],
+        [1, 600, 3, 400]
+    );
+    assert_eq!(dir.fdlab("replay A.jsonl --json --hb_timeout_ms 1001").json()["accuracy"], 1);
+    for policy in ["phi", "chen --margin_ms 50"] {
+        assert_eq!(
+            dir.fdlab(&format!("replay A.jsonl --json --policy {policy}")).json()["mistakes"],
+            1
+        );
+    }
+}
+
+/// Two hours, with one ping lost in every hundred and five in a row lost in every 7,000.
+fn lossy(dir: &Dir) {
+    dir.write(
+        "A.jsonl",
+        acks(
+            "r",
+            0,
+            (1..72_000).filter(|seq| seq % 100 != 50 && !(10..15).contains(&(seq % 7000))),
+        ),
+    );
+}
+
+#[test]
+fn advice_is_as_fast_as_the_budget_allows_and_its_flags_replay_as_promised() {
+    let dir = Dir::new();
+    lossy(&dir);
+    for (per_day, most_ms, mistakes) in [(1000, 220.0, 11), (100, 620.0, 0)] {
+        let advice =
+            dir.fdlab(&format!("advise A.jsonl --json --max_false_per_day {per_day}")).json();
+        assert!(
+            advice["status"] == "met" && advice["max_detection_ms"].as_f64().unwrap() <= most_ms,
+            "{advice}"
+        );
+        let flags = advice["flags"].as_str().unwrap().replace("--check_mode deadline", "");
+        assert_eq!(
+            dir.fdlab(&format!("replay A.jsonl --json {flags}")).json()["mistakes"],
+            mistakes
+        );
+    }
+    assert!(dir.read("results-advice/advice.svg").contains("chen"));
+}
+
+#[test]
+fn advice_admits_a_short_log_and_an_impossible_budget() {
+    let dir = Dir::new();
+    lossy(&dir);
+    let advice = dir.fdlab("advise A.jsonl --json --max_false_per_day 1").json();
+    let near = |key: &str, expected: f64| (advice[key].as_f64().unwrap() - expected).abs() < 1.0;
+    assert!(
+        advice["status"] == "unproven"
+            && near("supported_per_day", 72.0)
+            && near("hours_needed", 144.0),
+        "{advice}"
+    );
+    dir.run(FDLAB, "advise A.jsonl --max_false_per_day 100 --max_detection_ms 300")
+        .assert_refused(1, "nothing meets");
+    dir.write("B.jsonl", "");
+    dir.run(FDLAB, "replay B.jsonl").assert_refused(1, "detector's log");
+}
