@@ -121,3 +121,23 @@ lint:
     cargo clippy --locked --all-targets --no-default-features -- -D warnings
     cargo fmt --check --manifest-path tools/async-baseline/Cargo.toml
     cargo clippy --locked --all-targets --manifest-path tools/async-baseline/Cargo.toml -- -D warnings
+
+# A local cluster in results-cluster/: up --size 5, add, list --watch, kill, down
+cluster *args: build
+    {{ fdlab }} cluster "$@"
+
+# Membership at 4 to 64 processes, beside serf if it is installed, into results-cluster-bench/
+cluster-bench *args: build
+    {{ fdlab }} cluster bench "$@"
+
+# Split five members with nftables and heal them (needs root), into results-partition/
+partition: build
+    {{ fdlab }} bench partition --out results-partition
+
+# The cluster simulation over many seeds
+simulate seeds="10000":
+    SEEDS="$1" cargo test --locked --test simulation after_any_faults -- --nocapture
+
+# The simulation of one large cluster
+simulate-large nodes="1000":
+    NODES="$1" cargo test --locked --test simulation a_thousand_nodes -- --ignored --nocapture

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 /// holds. These slots stay empty so that it never comes to that.
 const GAP: usize = 64;
 /// A larger mailbox takes its memory as it fills; `put` still holds it to its capacity.
-const PREALLOCATED_BYTES: usize = 1024 * 1024;
+const PREALLOCATED: usize = 2048;
 
 /// The receiver never blocks on the channel, whose wake-up path takes a lock; it waits on a
 /// [`Bell`], which senders ring.
@@ -21,7 +21,7 @@ pub struct Mailbox<T> {
 
 impl<T> Mailbox<T> {
     pub fn new(capacity: usize) -> Self {
-        let small = capacity.saturating_mul(size_of::<T>()) <= PREALLOCATED_BYTES;
+        let small = capacity <= PREALLOCATED;
         let (sender, receiver) = if small { bounded(capacity + GAP) } else { unbounded() };
         Self { sender, receiver, capacity, dropped: AtomicU64::new(0) }
     }

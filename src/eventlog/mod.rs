@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// Events other than verdicts that may wait for the disk, at the least.
-const ROUTINE_PLACES: usize = 2048;
+const ROUTINE_PLACES: usize = 1024;
 /// Client-driven events that may wait for the disk.
 const BULK_PLACES: usize = 16_384;
 

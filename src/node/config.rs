@@ -81,8 +81,12 @@ impl Config {
         let host = args.get::<String>("bind")?.trim_matches(['[', ']']).to_owned();
         let listens = role != Role::Worker || args.has("port");
         let connections = if role == Role::Leader { 15_000 } else { 1024 };
-        // Every worker can die in the same instant.
-        let vital_places = if role == Role::Leader { max_workers(args)? } else { 0 };
+        // Every worker, or member, can die in the same instant.
+        let vital_places = match role {
+            Role::Leader => max_workers(args)?,
+            Role::Member => 8192,
+            _ => 0,
+        };
         Ok(Self {
             role,
             identity,
@@ -97,7 +101,7 @@ impl Config {
             log: Options {
                 level: args.choice("log_level", LEVELS)?,
                 heartbeats: if pair { Level::Info } else { Level::Debug },
-                vital_places: vital_places.max(512),
+                vital_places: vital_places.max(256),
             },
             hook: Hook::read(args)?,
         })

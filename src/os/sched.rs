@@ -87,6 +87,14 @@ pub fn leave_realtime() {
     }
 }
 
+/// Stops the thread from pre-empting others when it wakes, at the same share of the CPU. Many busy
+/// threads then take turns in batches, with fewer switches between them.
+pub fn wake_politely() {
+    if class() == libc::SCHED_OTHER {
+        let _ = set_class(libc::SCHED_BATCH, 0);
+    }
+}
+
 /// Returns to the normal class and niceness 0. Undoing a positive niceness needs privilege.
 pub fn become_ordinary() -> io::Result<()> {
     set_class(libc::SCHED_OTHER, 0)?;

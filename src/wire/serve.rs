@@ -10,23 +10,30 @@ use std::time::Duration;
 
 /// No heartbeat is this long.
 const HEARTBEAT_BYTES: usize = 4096;
+/// After this many requests, a client is taken to want throughput more than the quickest answer.
+const BUSY_CLIENT: u64 = 200;
 const REPLY_BATCH: usize = 32 * 1024;
 
 /// A connection keeps the real-time class only for as long as it carries nothing but heartbeats.
 #[derive(Default)]
 pub struct Class {
-    left: bool,
+    /// Messages other than heartbeats.
+    others: u64,
 }
 
 impl Class {
+    #[cfg(feature = "cluster")]
     /// Whether it has carried anything but heartbeats.
     pub fn has_left(&self) -> bool {
-        self.left
+        self.others > 0
     }
 
     pub fn leave_realtime(&mut self) {
-        if !std::mem::replace(&mut self.left, true) {
-            sched::leave_realtime();
+        self.others += 1;
+        match self.others {
+            1 => sched::leave_realtime(),
+            BUSY_CLIENT => sched::wake_politely(),
+            _ => {}
         }
     }
 }

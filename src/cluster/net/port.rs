@@ -102,7 +102,7 @@ impl Port {
         let refuse = |stream, why: String| hang_up(stream, &Message::error(why).to_line());
         loop {
             let Some(line) = lines.next_line() else {
-                if lines.pending().len() > MAX_STRANGER_LINE {
+                if lines.pending().len() > MAX_STRANGER_LINE && !class.has_left() {
                     class.leave_realtime();
                 }
                 match lines.fill(&mut stream) {
@@ -166,7 +166,9 @@ impl Port {
             }
             .write(reply);
         }
-        class.leave_realtime();
+        if !class.has_left() {
+            class.leave_realtime();
+        }
         match serde_json::from_slice::<Envelope>(line) {
             Ok(envelope) if is_peer => {
                 write_line(&self.node.envelope(None, self.deliver(envelope)), reply)
