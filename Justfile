@@ -30,13 +30,13 @@ experiment-nice *args: build
 trial *args: build
     {{ fdlab }} inject "$@"
 
-# Node B on port 8002, logging into results-nodes/
+# Node B on port 8002, logging into results-monitored/
 monitored *args: build
-    {{ kvnode }} --id B --port 8002 --role monitored --log_path results-nodes/B.jsonl "$@"
+    {{ kvnode }} --id B --port 8002 --role monitored --log_path results-monitored/B.jsonl "$@"
 
-# Node A on port 8001, watching B, logging into results-nodes/
+# Node A on port 8001, watching B, logging into results-detector/
 detector *args: build
-    {{ kvnode }} --id A --port 8001 --role detector --peer_addr 127.0.0.1:8002 --log_path results-nodes/A.jsonl "$@"
+    {{ kvnode }} --id A --port 8001 --role detector --peer_addr 127.0.0.1:8002 --log_path results-detector/A.jsonl "$@"
 
 # The sanity checklist; add --node_bin PATH for another implementation
 check *args: build
@@ -136,8 +136,8 @@ partition: build
 
 # The cluster simulation over many seeds
 simulate seeds="10000":
-    SEEDS="$1" cargo test --locked --test simulation after_any_faults -- --nocapture
+    SEEDS="$1" cargo test --release --locked --test simulation after_any_faults -- --nocapture
 
 # The simulation of one large cluster
 simulate-large nodes="1000":
-    NODES="$1" cargo test --locked --test simulation a_thousand_nodes -- --ignored --nocapture
+    NODES="$1" cargo test --release --locked --test simulation a_thousand_nodes -- --ignored --nocapture

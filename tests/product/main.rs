@@ -6,6 +6,8 @@ mod experiment;
 mod flags;
 mod library;
 mod log;
+mod mangle;
+mod properties;
 mod protocol;
 mod replay;
 mod star;

@@ -10,7 +10,7 @@ use crate::cluster::node::Node;
 use crate::cluster::replication::MAX_VALUE_BYTES;
 use crate::eventlog::{Class, Event};
 use crate::os::clock::{self, Nanos, SECOND};
-use crate::wire::serve::hang_up;
+use crate::wire::serve::{self, hang_up};
 use serde_json::json;
 use std::io::Write;
 use std::net::TcpStream;
@@ -33,7 +33,9 @@ pub fn refusal(why: &str) -> Vec<u8> {
 pub fn serve(node: &Node, gate: &Gate, mut stream: &TcpStream) {
     let _ = stream.set_read_timeout(Some(Duration::from_secs(5)));
     let (mut source, mut out) = (Source::new(stream), Vec::new());
+    let mut class = serve::Class::default();
     loop {
+        class.leave_realtime();
         source.deadline = clock::now() + IDLE;
         if source.pending().is_empty() && source.fill().is_err() {
             return;

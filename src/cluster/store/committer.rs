@@ -17,7 +17,6 @@ use std::time::Duration;
 
 pub const QUEUED_JOBS: usize = 4096;
 const BATCH_JOBS: usize = 1024;
-const LINGER: Duration = Duration::from_micros(100);
 const BATCH_BYTES: usize = 8 * 1024 * 1024;
 /// Left free, so that deletes still work and redb seldom meets a full disk itself.
 const RESERVE_BYTES: u64 = 1024 * 1024;
@@ -94,16 +93,13 @@ pub struct Committer {
     /// `None` after a failure, until the store opens again.
     replica: Option<Replica>,
     next_tick: Nanos,
-    /// Those in the last commit, and those who came during it.
-    busy_writers: usize,
     /// After a failure, nothing is added until then.
     cautious_until: Nanos,
 }
 
 impl Committer {
     pub fn new(node: Arc<Node>) -> io::Result<Self> {
-        let mut committer =
-            Self { node, replica: None, next_tick: 0, busy_writers: 0, cautious_until: 0 };
+        let mut committer = Self { node, replica: None, next_tick: 0, cautious_until: 0 };
         committer.load()?;
         Ok(committer)
     }
@@ -122,15 +118,7 @@ impl Committer {
             if self.replica.is_none() && clock::now() >= self.cautious_until {
                 self.recover();
             }
-            // The writers just answered are about to write again; a commit costs more than the wait.
-            let (expected, mut taken) = (self.busy_writers, 1);
-            let more = std::iter::from_fn(|| {
-                taken += 1;
-                jobs.try_recv().ok().or_else(|| {
-                    (taken <= expected).then(|| jobs.recv_timeout(LINGER).ok()).flatten()
-                })
-            });
-            if self.transact(first.into_iter().chain(more)).is_err() {
+            if self.transact(first.into_iter().chain(jobs.try_iter())).is_err() {
                 self.recover();
             }
         }
@@ -205,7 +193,6 @@ impl Committer {
             }
         }
         node.feed.publish(changes);
-        self.busy_writers = if written { releases.len() + node.jobs.len() } else { 0 };
         releases.into_iter().for_each(|release| release());
         Ok(())
     }

@@ -5,7 +5,7 @@
 //! sweeping through them in key order so that neighbours share their pages. Until then the changes
 //! are read from memory. It is all one redb transaction.
 
-use super::overlay::{Changes, Overlay, weight};
+use super::overlay::{Changes, Overlay, Small, weight};
 use crate::cluster::replication::State;
 use crate::cluster::replication::storage::{Read, Span, Visit, Write};
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
@@ -16,14 +16,13 @@ use std::path::{Path, PathBuf};
 use std::sync::{PoisonError, RwLock};
 
 type Bytes = &'static [u8];
-type Key = Box<[u8]>;
 
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
 const JOURNAL: TableDefinition<u64, Bytes> = TableDefinition::new("journal");
 /// The kernel's page cache holds the rest, and gives it back under pressure.
-const CACHE_BYTES: usize = 16 * 1024 * 1024;
+const CACHE_BYTES: usize = 48 * 1024 * 1024;
 /// The changes in memory settle at this size under steady writes.
-const PENDING_BYTES: usize = 12 * 1024 * 1024;
+const PENDING_BYTES: usize = 20 * 1024 * 1024;
 /// Spent journal entries removed in one commit, which adds one.
 const TRIMMED: u64 = 4;
 
@@ -62,9 +61,9 @@ impl Read for Tree {
 }
 
 /// Where the sweep is. A journal entry is spent once a whole sweep has begun after it and ended.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 struct Sweep {
-    after: Key,
+    after: Small,
     /// Journal entries: the oldest kept, the first that is not spent, the first of this sweep, the next.
     oldest: u64,
     needed: u64,
@@ -97,7 +96,7 @@ impl Open {
             kept = Some((kept.map_or(number.value(), |(oldest, _)| oldest), number.value() + 1));
         }
         let (oldest, next) = kept.unwrap_or_default();
-        let sweep = Sweep { after: [].into(), oldest, needed: oldest, began: next, next };
+        let sweep = Sweep { after: [][..].into(), oldest, needed: oldest, began: next, next };
         Ok(Self { tree: Tree::of(&database)?, pending, sweep, database })
     }
 
@@ -105,10 +104,10 @@ impl Open {
         Overlay { changes: &self.pending, below: &self.tree }
     }
 
-    /// Returns the keys that have gone into the tree, and the sweep after them.
-    fn commit(&self, batch: &Changes) -> Result<(Vec<Key>, Sweep), redb::Error> {
+    /// Returns the last key that has gone into the tree, and the sweep after it.
+    fn commit(&self, batch: &Changes) -> Result<(Option<Small>, Sweep), redb::Error> {
         let (transaction, mut sweep, mut moved) =
-            (self.database.begin_write()?, self.sweep.clone(), Vec::new());
+            (self.database.begin_write()?, self.sweep.clone(), None);
         let (mut rows, mut journal) =
             (transaction.open_table(ROWS)?, transaction.open_table(JOURNAL)?);
         let mut share = batch.bytes.saturating_mul(self.pending.bytes) / PENDING_BYTES + 1;
@@ -116,7 +115,8 @@ impl Open {
             self.pending.map.range::<[u8], _>((Excluded(&*self.sweep.after), Unbounded));
         while share > 0 {
             let Some((key, change)) = ahead.next() else {
-                sweep = Sweep { after: [].into(), needed: sweep.began, began: sweep.next, ..sweep };
+                sweep =
+                    Sweep { after: [][..].into(), needed: sweep.began, began: sweep.next, ..sweep };
                 break;
             };
             match change {
@@ -124,8 +124,7 @@ impl Open {
                 None => rows.remove(&**key)?,
             };
             share = share.saturating_sub(weight(key, change));
-            sweep.after.clone_from(key);
-            moved.push(key.clone());
+            (sweep.after, moved) = (key.clone(), Some(key));
         }
         let spent = sweep.oldest..sweep.needed.min(sweep.oldest + TRIMMED);
         sweep.oldest = spent.end;
@@ -134,7 +133,7 @@ impl Open {
         sweep.next += 1;
         drop((rows, journal));
         transaction.commit()?;
-        Ok((moved, sweep))
+        Ok((moved.cloned(), sweep))
     }
 }
 
@@ -228,7 +227,7 @@ impl Disk {
         let Some((((moved, sweep), tree), batch)) = committed else { return Ok((result, false)) };
         self.change(|place| {
             if let Some(open) = place {
-                moved.iter().for_each(|key| open.pending.forget(key));
+                moved.iter().for_each(|last| open.pending.forget(&open.sweep.after, last));
                 batch.map.into_iter().for_each(|(key, change)| open.pending.set(key, change));
                 (open.sweep, open.tree) = (sweep, tree);
             }

@@ -1,19 +1,78 @@
 //! Changes held in memory, read as if they were already in the map below them.
 
 use crate::cluster::replication::storage::{Read, Span, Visit, Write};
+use std::borrow::Borrow;
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Bound::{Excluded, Included};
 
 /// Roughly what the map and the allocator add to an entry.
-const ENTRY_OVERHEAD: usize = 96;
+const ENTRY_OVERHEAD: usize = 80;
 const REMOVED: u32 = u32::MAX;
 
+const INLINE: usize = 30;
+
+/// Bytes that sit in the map's own nodes when short, as index entries are: following a pointer
+/// for each comparison would be most of the cost of a write.
+#[derive(Clone)]
+pub enum Small {
+    Inline(u8, [u8; INLINE]),
+    Boxed(Box<[u8]>),
+}
+
+impl From<&[u8]> for Small {
+    fn from(bytes: &[u8]) -> Self {
+        let mut inline = [0; INLINE];
+        let Some(head) = inline.get_mut(..bytes.len()) else { return Self::Boxed(bytes.into()) };
+        head.copy_from_slice(bytes);
+        Self::Inline(bytes.len() as u8, inline)
+    }
+}
+
+impl std::ops::Deref for Small {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Inline(length, bytes) => &bytes[..usize::from(*length)],
+            Self::Boxed(bytes) => bytes,
+        }
+    }
+}
+
+impl Borrow<[u8]> for Small {
+    fn borrow(&self) -> &[u8] {
+        self
+    }
+}
+
+impl Ord for Small {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (**self).cmp(other)
+    }
+}
+
+impl PartialOrd for Small {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Small {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Small {}
+
 /// `None` is a removal.
-pub type Change = Option<Box<[u8]>>;
+pub type Change = Option<Small>;
 
 #[derive(Default)]
 pub struct Changes {
-    pub map: BTreeMap<Box<[u8]>, Change>,
+    pub map: BTreeMap<Small, Change>,
     pub bytes: usize,
 }
 
@@ -22,14 +81,16 @@ pub fn weight(key: &[u8], change: &Change) -> usize {
 }
 
 impl Changes {
-    pub fn set(&mut self, key: Box<[u8]>, change: Change) {
+    pub fn set(&mut self, key: Small, change: Change) {
         let length = key.len();
         self.bytes += weight(&key, &change);
         self.bytes -= self.map.insert(key, change).map_or(0, |old| length + weight(&[], &old));
     }
 
-    pub fn forget(&mut self, key: &[u8]) {
-        self.bytes -= self.map.remove(key).map_or(0, |old| weight(key, &old));
+    /// Drops the changes after `after`, through `last`.
+    pub fn forget(&mut self, after: &Small, last: &Small) {
+        let dropped = self.map.extract_if((Excluded(after), Included(last)), |_, _| true);
+        self.bytes -= dropped.map(|(key, change)| weight(&key, &change)).sum::<usize>();
     }
 
     /// For each change: the lengths of its key and its value, then the two.
@@ -72,7 +133,7 @@ pub struct Overlay<'a, C> {
     pub below: &'a dyn Read,
 }
 
-impl<C: std::borrow::Borrow<Changes>> Read for Overlay<'_, C> {
+impl<C: Borrow<Changes>> Read for Overlay<'_, C> {
     fn get(&self, key: &[u8], take: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         let Some(change) = self.changes.borrow().map.get(key) else {
             return self.below.get(key, take);

@@ -4,6 +4,7 @@ mod access;
 mod durability;
 mod http;
 mod membership;
+mod properties;
 mod store;
 
 use crate::support::{Dir, Line, Node, wait_until};

@@ -40,20 +40,37 @@ pub fn sweep(sheet: &mut Sheet, folder: &Path) -> Result<()> {
 }
 
 pub fn idle(sheet: &mut Sheet, folder: &Path) -> Result<()> {
-    let (long, _) = super::sweep(
-        folder,
-        "long",
-        "--intervals 10,100 --timeouts 400 --trials 1 --warmup_ms 15000 --jobs 1",
-    )?;
-    for trial in &long.trials {
+    const LONG: &str = "--timeouts 400 --trials 1 --warmup_ms 15000 --jobs 1";
+    let (mut long, _) = super::sweep(folder, "long", &format!("--intervals 10,100 {LONG}"))?;
+    // `fdlab node` maps fdlab's code as well; `kvnode` is what runs in earnest.
+    if let Some(kvnode) = std::env::current_exe()
+        .ok()
+        .map(|own| own.with_file_name("kvnode"))
+        .filter(|path| path.exists())
+    {
+        long.trials.extend(
+            super::sweep(
+                folder,
+                "kvnode",
+                &format!("--intervals 100 {LONG} --node_bin '{}'", kvnode.display()),
+            )?
+            .0
+            .trials,
+        );
+    }
+    for (trial, program) in long.trials.iter().zip(["fdlab node", "fdlab node", "kvnode"]) {
         let (interval, usage) = (
             trial.timing.unwrap_or_default().0 as f64,
             trial.evidence.injector.end.as_ref().and_then(|end| end.usage),
         );
         let error = trial.mean_period_ms().map(|ms| 100.0 * (ms / interval - 1.0).abs());
-        sheet.at_most(&format!("mean ping period error at {interval} ms (%)"), error, 0.05);
+        sheet.at_most(
+            &format!("{program}: mean ping period error at {interval} ms (%)"),
+            error,
+            0.05,
+        );
         let (what, cpu) = (
-            format!("detector CPU at {interval} ms (% of a core)"),
+            format!("{program}: CPU at {interval} ms (% of a core)"),
             usage.map(|usage| usage.cpu_percent),
         );
         // The target is for the default interval; at 10 ms the pings themselves are the work.
@@ -63,7 +80,7 @@ pub fn idle(sheet: &mut Sheet, folder: &Path) -> Result<()> {
             sheet.note(&what, cpu)
         }
         sheet.at_most(
-            &format!("detector RSS at {interval} ms (MB)"),
+            &format!("{program}: RSS at {interval} ms (MB)"),
             usage.map(|usage| usage.rss_kib * 1024.0 / 1e6),
             5.0,
         );

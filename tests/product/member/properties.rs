@@ -1,0 +1,77 @@
+use super::member;
+use crate::mangle::{mangle, renumber};
+use crate::support::{Dir, FDLAB, listener};
+use kvnode::internal::base::rng::Rng;
+use kvnode::internal::cluster::http::framing::{Broken, Source};
+use kvnode::internal::cluster::http::request::Request;
+use std::io::Read;
+
+/// Hands out so many bytes at a time.
+struct Trickle<'a>(&'a [u8], usize);
+
+impl Read for Trickle<'_> {
+    fn read(&mut self, out: &mut [u8]) -> std::io::Result<usize> {
+        (&mut self.0).take(self.1 as u64).read(out)
+    }
+}
+
+#[test]
+fn http_is_framed_the_same_however_it_is_split() {
+    let stream = "PUT /kv/a%20b?lease=1 HTTP/1.1\r\nContent-Length: 3\r\n\r\n[1]POST /members HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n2\r\n[]\r\n0\r\n\r\n";
+    let requests = |bytes: &[u8], packet| {
+        let mut source = Source::new(Trickle(bytes, packet));
+        let mut next = || -> Result<_, Broken> {
+            let request = Request::read(&mut source)?;
+            Ok((source.body(request.length, 64)?.bytes.clone(), request.parameter("lease"), request.path))
+        };
+        std::iter::from_fn(|| next().ok()).collect::<Vec<_>>()
+    };
+    assert_eq!(requests(stream.as_bytes(), 1).len(), 2);
+    let mut rng = Rng::new(5);
+    for _ in 0..5000 {
+        let bytes = mangle(&mut rng, stream);
+        assert_eq!(requests(&bytes, 1 + rng.index(9)), requests(&bytes, 4096), "{}", bytes.escape_ascii());
+    }
+}
+
+#[test]
+fn a_peer_s_wild_numbers_neither_crash_a_member_nor_stop_its_writes() {
+    let (dir, (_socket, address)) = (Dir::new(), listener());
+    let a = member(&dir, "a", "");
+    let saved: serde_json::Value = serde_json::from_str(&dir.read("a/member.json")).unwrap();
+    let news = r#"{"record":{"uid":P,"id":"p","address":A,"key":2,"joined_ms":5,"software":"","generation":1,"incarnation":1,"accusers":{P:1},"replaced":false,"left":false,"retired":false},"version":1,"stalled_ms":1}"#;
+    let update = r#"{"key":"k","version":{"time":[5,1],"rank":0,"seniority":5,"uuid":P,"dot":[P,7],"content":{"put":"1"}}}"#;
+    let bodies = [
+        format!(r#"{{"membership":{{"ack2":{{"news":[{news}]}}}}}}"#),
+        r#"{"membership":{"sync":{"digests":[[P,1,2,3,4]],"guests":[{"id":"g","address":null,"counter":1,"joined_ms":1,"left":false,"stalled_ms":1}]}}}"#.into(),
+        r#"{"membership":{"propose":{"key":3,"applicant":P}}}"#.into(),
+        r#"{"membership":{"vote":{"key":3,"applicant":P,"granted":false,"highest":4}}}"#.into(),
+        format!(r#"{{"data":{{"rumours":{{"call":1,"rumours":[{{"updates":[{update}],"told":[]}}]}}}}}}"#),
+        r#"{"data":{"pull":{"call":1,"report":{"marks":{P:[[1,5],[7,9]]},"roster":[P]},"want":{"missing":{"covered":{P:[[2,3]]}}},"limit":5}}}"#.into(),
+        r#"{"data":{"pull":{"call":1,"report":{"marks":{},"roster":[]},"want":{"rows":{"after":null,"oldest_ms":1}},"limit":5}}}"#.into(),
+        r#"{"write":{"key":"k","value":"2","lease_to":null,"forwarded":[[5,1],null]}}"#.into(),
+    ];
+    let (mut line, mut rng, mut taken) = (a.connect(), Rng::new(6), 0);
+    line.send("{\"type\":\"PEER_HELLO\",\"protocol\":1}\n");
+    for (round, body) in bodies.iter().cycle().take(1200).enumerate() {
+        let body = if round < bodies.len() { body.clone() } else { renumber(&mut rng, body, 0.25) };
+        let envelope = format!(r#"{{"from":{{"uid":P,"cluster":{}}},"body":{body}}}"#, saved["member"]["cluster"]);
+        line.send(envelope.replace('P', &format!("\"{}\"", "e".repeat(32))).replace('A', &format!("\"{address}\"")) + "\n");
+        let answer = line.receive();
+        assert!(answer["from"].is_object() || (round >= bodies.len() && answer["type"] == "ERROR"), "{body}: {answer} {}", a.stderr());
+        taken += usize::from(answer["from"].is_object());
+    }
+    assert!(taken > 400 && !a.stderr().contains("panicked"), "{taken} taken: {}", a.stderr());
+    assert_eq!((a.http("PUT", "/kv/k", "3").status, a.get("/kv/k").body.as_str()), (200, "3"));
+}
+
+#[test]
+fn a_damaged_import_is_taken_whole_or_refused_by_line() {
+    let (dir, mut rng) = (Dir::new(), Rng::new(7));
+    let a = member(&dir, "a", "");
+    for _ in 0..40 {
+        dir.write("in.jsonl", mangle(&mut rng, "{\"key\":\"a\",\"value\":{\"n\":1}}\n{\"key\":\"b\",\"text\":\"[\\n2]\"}\n"));
+        let ran = dir.run(FDLAB, &format!("kv import in.jsonl --addr {}", a.address()));
+        assert!(ran.code == 0 || (ran.code == 1 && ran.stderr.contains("in.jsonl:")), "{}", ran.stderr);
+    }
+}
