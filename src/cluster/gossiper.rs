@@ -144,6 +144,9 @@ impl Gossiper {
             let saved = self.act();
             release.into_iter().for_each(|release| release(saved));
         }
+        // Releases those who still wait for an answer.
+        jobs.try_iter().for_each(drop);
+        drop(jobs);
         let _ = self.node.folder.save(self.saves + 1, &self.membership.saved(clock::now()));
     }
 

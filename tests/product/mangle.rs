@@ -2,16 +2,36 @@
 
 use kvnode::internal::base::rng::Rng;
 
-pub const EDGE_NUMBERS: [&str; 12] =
-    ["0", "-1", "1", "0.5", "4294967295", "9007199254740991", "8999999999999999", "9223372036854775807", "18446744073709551615", "18446744073709551616", "1e308", "null"];
+pub const EDGE_NUMBERS: [&str; 12] = [
+    "0",
+    "-1",
+    "1",
+    "0.5",
+    "4294967295",
+    "9007199254740991",
+    "8999999999999999",
+    "9223372036854775807",
+    "18446744073709551615",
+    "18446744073709551616",
+    "1e308",
+    "null",
+];
 
 /// Replaces some of the numbers, and keeps the shape.
 pub fn renumber(rng: &mut Rng, text: &str, chance: f64) -> String {
     let mut after_separator = false;
-    let runs = text.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()).map(String::from_utf8_lossy);
+    let runs = text
+        .as_bytes()
+        .chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit())
+        .map(String::from_utf8_lossy);
     let replace = |run: std::borrow::Cow<str>| {
-        let is_number = std::mem::replace(&mut after_separator, run.ends_with([':', ',', '[', ' ']));
-        if is_number && rng.chance(chance) { EDGE_NUMBERS[rng.index(EDGE_NUMBERS.len())].into() } else { run.into_owned() }
+        let is_number =
+            std::mem::replace(&mut after_separator, run.ends_with([':', ',', '[', ' ']));
+        if is_number && rng.chance(chance) {
+            EDGE_NUMBERS[rng.index(EDGE_NUMBERS.len())].into()
+        } else {
+            run.into_owned()
+        }
     };
     runs.map(replace).collect()
 }

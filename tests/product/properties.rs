@@ -27,37 +27,72 @@ fn a_message_that_parses_survives_being_written_and_read_again() {
 fn a_leader_takes_any_numbers_under_any_policy() {
     for policy in ["fixed", "phi", "chen"] {
         let dir = Dir::new();
-        let leader = dir.node("leader", &format!("--role leader --check_mode deadline --policy {policy}"));
+        let leader =
+            dir.node("leader", &format!("--role leader --check_mode deadline --policy {policy}"));
         let (mut line, mut rng) = (leader.connect(), Rng::new(2));
         for round in 0..400 {
-            let ping = format!(r#"{{"type":"WORKER_PING","worker_id":"w{}","generation":1,"hb_interval_ms":9,"seq":{round}}}"#, round % 20);
+            let ping = format!(
+                r#"{{"type":"WORKER_PING","worker_id":"w{}","generation":1,"hb_interval_ms":9,"seq":{round}}}"#,
+                round % 20
+            );
             line.send(renumber(&mut rng, &ping, 0.4) + "\n");
             assert!(line.receive().is_object(), "{}", leader.stderr());
         }
-        assert!(line.call(serde_json::json!({ "type": "WORKERS" }))["count"].is_u64() && !leader.stderr().contains("panicked"));
+        assert!(
+            line.call(serde_json::json!({ "type": "WORKERS" }))["count"].is_u64()
+                && !leader.stderr().contains("panicked")
+        );
     }
 }
 
 #[test]
 fn damaged_logs_lose_no_run_and_crash_no_command() {
     let line = |event: &str, ms: u64| {
-        let extra = format!(r#"{{"mono_us":{ms}000,"seq":{},"rtt_us":90,"stalled_us":7,"overshoot_us":3,"check_interval_ms":10}}"#, ms / 100);
-        format!(r#"{{"ts_ms":{ms},"run_id":"r","hb_interval_ms":100,"hb_timeout_ms":400,"event":"{event}","extra":{extra}}}"#) + "\n"
+        let extra = format!(
+            r#"{{"mono_us":{ms}000,"seq":{},"rtt_us":90,"stalled_us":7,"overshoot_us":3,"check_interval_ms":10}}"#,
+            ms / 100
+        );
+        format!(
+            r#"{{"ts_ms":{ms},"run_id":"r","hb_interval_ms":100,"hb_timeout_ms":400,"event":"{event}","extra":{extra}}}"#
+        ) + "\n"
     };
-    let beats: String = (1..60).map(|n| line("hb_ping_sent", 100 * n) + &line("hb_ack_recv", 100 * n + 1)).collect();
-    let detector = line("node_start", 1) + &beats + &line("observer_stalled", 6100) + &line("declared_dead", 6400);
+    let beats: String = (1..60)
+        .map(|n| line("hb_ping_sent", 100 * n) + &line("hb_ack_recv", 100 * n + 1))
+        .collect();
+    let detector = line("node_start", 1)
+        + &beats
+        + &line("observer_stalled", 6100)
+        + &line("declared_dead", 6400);
     let (dir, mut rng) = (Dir::new(), Rng::new(3));
     for run in 0..100 {
-        let gently = |line: &str| if rng.chance(0.1) { mangle(&mut rng, line) } else { line.into() };
-        dir.write(&format!("in/{run}/A.jsonl"), detector.split_inclusive('\n').flat_map(gently).collect::<Vec<_>>());
-        dir.write(&format!("in/{run}/injector.jsonl"), mangle(&mut rng, &(line("run_start", 1) + &line("kill_b", 6000))));
+        let gently =
+            |line: &str| if rng.chance(0.1) { mangle(&mut rng, line) } else { line.into() };
+        dir.write(
+            &format!("in/{run}/A.jsonl"),
+            detector.split_inclusive('\n').flat_map(gently).collect::<Vec<_>>(),
+        );
+        dir.write(
+            &format!("in/{run}/injector.jsonl"),
+            mangle(&mut rng, &(line("run_start", 1) + &line("kill_b", 6000))),
+        );
     }
     dir.fdlab("aggregate in --out out");
-    assert!(csv(&dir.read("out/trials.csv")).len() >= 100 && !dir.read("out/report.html").contains("NaN"));
-    let commands = ["replay --policy phi --pause_guard", "replay --policy chen", "advise --max_false_per_day 5"];
+    assert!(
+        csv(&dir.read("out/trials.csv")).len() >= 100
+            && !dir.read("out/report.html").contains("NaN")
+    );
+    let commands = [
+        "replay --policy phi --pause_guard",
+        "replay --policy chen",
+        "advise --max_false_per_day 5",
+    ];
     for (run, command) in (0..60).zip(commands.iter().cycle()) {
         let ran = dir.run(FDLAB, &format!("{command} in/{run}/A.jsonl"));
-        assert!(ran.code == 0 || (ran.code == 1 && ran.stderr.contains("error: ")), "{command} on {run}: {}", ran.stderr);
+        assert!(
+            ran.code == 0 || (ran.code == 1 && ran.stderr.contains("error: ")),
+            "{command} on {run}: {}",
+            ran.stderr
+        );
     }
 }
 
@@ -67,12 +102,28 @@ fn any_value_of_any_flag_is_accepted_or_refused() {
     let (dir, (_socket, taken), mut rng) = (Dir::new(), listener(), Rng::new(4));
     let base = format!("--id n --peer_addr {taken} --port {}", taken.rsplit(':').next().unwrap());
     let others = ["role", "port", "bind", "peer_addr", "peers", "advertise"];
-    let roles = ["detector", "leader", "worker", #[cfg(feature = "cluster")] "member --data_dir d"];
-    for flag in kvnode::internal::node::flags::KVNODE.flags().filter(|flag| !others.contains(&flag.name)) {
+    let roles = [
+        "detector",
+        "leader",
+        "worker",
+        #[cfg(feature = "cluster")]
+        "member --data_dir d",
+    ];
+    for flag in
+        kvnode::internal::node::flags::KVNODE.flags().filter(|flag| !others.contains(&flag.name))
+    {
         for role in roles {
-            let line = format!("--role {role} {base} --{}={}", flag.name, EDGE_NUMBERS[rng.index(EDGE_NUMBERS.len())]);
+            let line = format!(
+                "--role {role} {base} --{}={}",
+                flag.name,
+                EDGE_NUMBERS[rng.index(EDGE_NUMBERS.len())]
+            );
             let ran = dir.run(KVNODE, &line);
-            assert!(matches!(ran.code, 1 | 2) && ran.stderr.contains("error: "), "{line}: {}", ran.stderr);
+            assert!(
+                matches!(ran.code, 1 | 2) && ran.stderr.contains("error: "),
+                "{line}: {}",
+                ran.stderr
+            );
         }
     }
 }

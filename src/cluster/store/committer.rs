@@ -123,6 +123,9 @@ impl Committer {
             }
         }
         *lock(&self.node.disk_trouble) = None;
+        // Releases those who still wait for an answer.
+        jobs.try_iter().for_each(drop);
+        drop(jobs);
         self.node.disk.close();
     }
 

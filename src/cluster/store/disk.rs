@@ -1,7 +1,7 @@
 //! redb, as replication's ordered map.
 //!
 //! Putting a batch straight into the tree rewrites about five scattered pages for each value. So a
-//! commit appends the batch to a journal table, and moves a slice of older changes into the tree,
+//! commit appends the batch to a journal table, and now and then moves older changes into the tree,
 //! sweeping through them in key order so that neighbours share their pages. Until then the changes
 //! are read from memory. It is all one redb transaction.
 
@@ -23,6 +23,9 @@ const JOURNAL: TableDefinition<u64, Bytes> = TableDefinition::new("journal");
 const CACHE_BYTES: usize = 48 * 1024 * 1024;
 /// The changes in memory settle at this size under steady writes.
 const PENDING_BYTES: usize = 20 * 1024 * 1024;
+/// The tree is touched once for this much journal: its upper pages are rewritten each time, and a
+/// much larger slice would show in the latency of the commit that moves it.
+const SLICE_BYTES: usize = 128 * 1024;
 /// Spent journal entries removed in one commit, which adds one.
 const TRIMMED: u64 = 4;
 
@@ -64,6 +67,8 @@ impl Read for Tree {
 #[derive(Clone)]
 struct Sweep {
     after: Small,
+    /// Bytes journalled since the last slice.
+    owed: usize,
     /// Journal entries: the oldest kept, the first that is not spent, the first of this sweep, the next.
     oldest: u64,
     needed: u64,
@@ -96,7 +101,8 @@ impl Open {
             kept = Some((kept.map_or(number.value(), |(oldest, _)| oldest), number.value() + 1));
         }
         let (oldest, next) = kept.unwrap_or_default();
-        let sweep = Sweep { after: [][..].into(), oldest, needed: oldest, began: next, next };
+        let sweep =
+            Sweep { after: [][..].into(), owed: 0, oldest, needed: oldest, began: next, next };
         Ok(Self { tree: Tree::of(&database)?, pending, sweep, database })
     }
 
@@ -110,7 +116,13 @@ impl Open {
             (self.database.begin_write()?, self.sweep.clone(), None);
         let (mut rows, mut journal) =
             (transaction.open_table(ROWS)?, transaction.open_table(JOURNAL)?);
-        let mut share = batch.bytes.saturating_mul(self.pending.bytes) / PENDING_BYTES + 1;
+        sweep.owed += batch.bytes;
+        let mut share = match sweep.owed {
+            ..SLICE_BYTES => 0,
+            _ => (std::mem::take(&mut sweep.owed).saturating_mul(self.pending.bytes)
+                / PENDING_BYTES)
+                .max(SLICE_BYTES / 8),
+        };
         let mut ahead =
             self.pending.map.range::<[u8], _>((Excluded(&*self.sweep.after), Unbounded));
         while share > 0 {
@@ -272,7 +284,7 @@ mod tests {
         let path = std::env::temp_dir().join(format!("kvnode-disk-{}", std::process::id()));
         Disk::create(&path, &State::default()).unwrap();
         let (disk, mut model, mut rng) = (Disk::open(&path).unwrap(), BTreeMap::new(), Rng::new(1));
-        for round in 0..400u32 {
+        for round in 0..900u32 {
             let step = |rows: &mut dyn Write| {
                 for _ in 0..3 {
                     let (key, value) =
@@ -293,7 +305,7 @@ mod tests {
                 Ok(())
             };
             disk.write(step).unwrap();
-            if round % 97 == 96 {
+            if round % 297 == 296 {
                 disk.reopen().unwrap();
             }
         }
@@ -301,6 +313,6 @@ mod tests {
         disk.reopen().unwrap();
         assert!(disk.read(|rows| Ok(first(rows, &[], false, 99))).unwrap().into_iter().eq(model));
         std::fs::remove_file(path).unwrap();
-        assert!(kept < 200, "the journal has {kept} entries");
+        assert!(kept < 450, "the journal has {kept} entries");
     }
 }

@@ -22,7 +22,11 @@ fn http_is_framed_the_same_however_it_is_split() {
         let mut source = Source::new(Trickle(bytes, packet));
         let mut next = || -> Result<_, Broken> {
             let request = Request::read(&mut source)?;
-            Ok((source.body(request.length, 64)?.bytes.clone(), request.parameter("lease"), request.path))
+            Ok((
+                source.body(request.length, 64)?.bytes.clone(),
+                request.parameter("lease"),
+                request.path,
+            ))
         };
         std::iter::from_fn(|| next().ok()).collect::<Vec<_>>()
     };
@@ -30,7 +34,12 @@ fn http_is_framed_the_same_however_it_is_split() {
     let mut rng = Rng::new(5);
     for _ in 0..5000 {
         let bytes = mangle(&mut rng, stream);
-        assert_eq!(requests(&bytes, 1 + rng.index(9)), requests(&bytes, 4096), "{}", bytes.escape_ascii());
+        assert_eq!(
+            requests(&bytes, 1 + rng.index(9)),
+            requests(&bytes, 4096),
+            "{}",
+            bytes.escape_ascii()
+        );
     }
 }
 
@@ -55,10 +64,22 @@ fn a_peer_s_wild_numbers_neither_crash_a_member_nor_stop_its_writes() {
     line.send("{\"type\":\"PEER_HELLO\",\"protocol\":1}\n");
     for (round, body) in bodies.iter().cycle().take(1200).enumerate() {
         let body = if round < bodies.len() { body.clone() } else { renumber(&mut rng, body, 0.25) };
-        let envelope = format!(r#"{{"from":{{"uid":P,"cluster":{}}},"body":{body}}}"#, saved["member"]["cluster"]);
-        line.send(envelope.replace('P', &format!("\"{}\"", "e".repeat(32))).replace('A', &format!("\"{address}\"")) + "\n");
+        let envelope = format!(
+            r#"{{"from":{{"uid":P,"cluster":{}}},"body":{body}}}"#,
+            saved["member"]["cluster"]
+        );
+        line.send(
+            envelope
+                .replace('P', &format!("\"{}\"", "e".repeat(32)))
+                .replace('A', &format!("\"{address}\""))
+                + "\n",
+        );
         let answer = line.receive();
-        assert!(answer["from"].is_object() || (round >= bodies.len() && answer["type"] == "ERROR"), "{body}: {answer} {}", a.stderr());
+        assert!(
+            answer["from"].is_object() || (round >= bodies.len() && answer["type"] == "ERROR"),
+            "{body}: {answer} {}",
+            a.stderr()
+        );
         taken += usize::from(answer["from"].is_object());
     }
     assert!(taken > 400 && !a.stderr().contains("panicked"), "{taken} taken: {}", a.stderr());
@@ -70,8 +91,18 @@ fn a_damaged_import_is_taken_whole_or_refused_by_line() {
     let (dir, mut rng) = (Dir::new(), Rng::new(7));
     let a = member(&dir, "a", "");
     for _ in 0..40 {
-        dir.write("in.jsonl", mangle(&mut rng, "{\"key\":\"a\",\"value\":{\"n\":1}}\n{\"key\":\"b\",\"text\":\"[\\n2]\"}\n"));
+        dir.write(
+            "in.jsonl",
+            mangle(
+                &mut rng,
+                "{\"key\":\"a\",\"value\":{\"n\":1}}\n{\"key\":\"b\",\"text\":\"[\\n2]\"}\n",
+            ),
+        );
         let ran = dir.run(FDLAB, &format!("kv import in.jsonl --addr {}", a.address()));
-        assert!(ran.code == 0 || (ran.code == 1 && ran.stderr.contains("in.jsonl:")), "{}", ran.stderr);
+        assert!(
+            ran.code == 0 || (ran.code == 1 && ran.stderr.contains("in.jsonl:")),
+            "{}",
+            ran.stderr
+        );
     }
 }

@@ -101,7 +101,9 @@ pub fn run(args: &Args) -> Result<()> {
         out.path(),
         Some(format!("Seed {}, fdlab {}.", manifest.seed, manifest.version)),
     )?
-    .map_or(Ok(()), |reason| failed(format!("every trial is invalid: {reason}")))
+    .map_or(Ok(()), |reason| {
+        failed(format!("every trial is invalid: {reason}. Once that is mended, use a new --out"))
+    })
 }
 
 fn shard(args: &Args) -> Result<(usize, usize)> {
