@@ -65,15 +65,17 @@ fn damaged_logs_lose_no_run_and_crash_no_command() {
         + &line("declared_dead", 6400);
     let (dir, mut rng) = (Dir::new(), Rng::new(3));
     for run in 0..100 {
+        // Runs that share an id and a monotonic stamp would count as copies.
+        let named = |log: &str| log.replace("\"r\"", &format!("\"r{run}\""));
         let gently =
             |line: &str| if rng.chance(0.1) { mangle(&mut rng, line) } else { line.into() };
         dir.write(
             &format!("in/{run}/A.jsonl"),
-            detector.split_inclusive('\n').flat_map(gently).collect::<Vec<_>>(),
+            named(&detector).split_inclusive('\n').flat_map(gently).collect::<Vec<_>>(),
         );
         dir.write(
             &format!("in/{run}/injector.jsonl"),
-            mangle(&mut rng, &(line("run_start", 1) + &line("kill_b", 6000))),
+            mangle(&mut rng, &named(&(line("run_start", 1) + &line("kill_b", 6000)))),
         );
     }
     dir.fdlab("aggregate in --out out");

@@ -108,7 +108,9 @@ impl NodeSettings {
         } else {
             self.check_interval_ms.unwrap_or(10.0) / 2.0
         };
-        Some(patience - interval_ms as f64 / 2.0 + rounding + link.typical_delay_ms())
+        let model = patience - interval_ms as f64 / 2.0 + rounding + link.typical_delay_ms();
+        // A damaged setting must not stretch a plot's axis past what a float holds.
+        Some(model).filter(|ms| ms.abs() < 1e12)
     }
 }
 
