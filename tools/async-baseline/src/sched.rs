@@ -17,7 +17,8 @@ pub fn step_aside() {
 fn enter_normal_class(sched_runtime: u64) {
     // SAFETY: all zeros is a valid `sched_attr`, which outlives the call.
     unsafe {
-        let (size, sched_nice) = (size_of::<libc::sched_attr>() as u32, libc::getpriority(libc::PRIO_PROCESS, 0));
+        let (size, sched_nice) =
+            (size_of::<libc::sched_attr>() as u32, libc::getpriority(libc::PRIO_PROCESS, 0));
         let attributes = libc::sched_attr { size, sched_nice, sched_runtime, ..std::mem::zeroed() };
         libc::syscall(libc::SYS_sched_setattr, 0, &attributes, 0);
     }
