@@ -151,9 +151,11 @@ impl Replica {
             return Ok(());
         }
         self.state.ready |= step.view.founder;
-        self.seek_doctor(step);
         self.polls.expire(step.now.mono);
-        self.collect(step)
+        // First, because it waits for a sync to end, and a new one may start at every tick.
+        self.collect(step)?;
+        self.seek_doctor(step);
+        Ok(())
     }
 
     /// Takes a message from a member of this cluster, and returns the reply.
