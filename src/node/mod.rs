@@ -18,11 +18,22 @@ use std::ffi::OsString;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
-/// Runs a node until it is told to stop.
-pub fn run(words: Vec<OsString>) -> Result<()> {
+fn plan(words: Vec<OsString>) -> Result<(Args, Config, roles::Start)> {
     let args = flags::KVNODE.parse(words)?;
     let config = Config::read(&args)?;
     let role = roles::prepare(&args, &config)?;
+    args.optional::<CpuList>("cpu").and(args.optional::<Realtime>("sched"))?;
+    Ok((args, config, role))
+}
+
+/// Whether a node would take these flags. It starts nothing.
+pub fn check(words: Vec<OsString>) -> Result<()> {
+    plan(words).map(drop)
+}
+
+/// Runs a node until it is told to stop.
+pub fn run(words: Vec<OsString>) -> Result<()> {
+    let (args, config, role) = plan(words)?;
     schedule(&args)?;
     signal::install().context("cannot handle signals")?;
     process::raise_descriptor_limit();

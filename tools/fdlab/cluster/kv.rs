@@ -1,14 +1,12 @@
 //! `fdlab kv`, for a member.
 
 use super::client::{Endpoint, key_path};
+use super::dump;
 use crate::run::progress::{Progress, say};
-use kvnode::internal::base::cli::{Args, Context, Result, failed, usage};
-use kvnode::internal::base::lines;
-use kvnode::internal::base::text::{print, printable, warn};
+use kvnode::internal::base::cli::{Args, Context, Result, usage};
+use kvnode::internal::base::text::{print, printable};
 use kvnode::internal::cluster::http::url;
-use kvnode::internal::cluster::replication::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use kvnode::internal::node::member::token;
-use serde::Deserialize;
 use serde_json::{json, value::RawValue};
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
@@ -50,7 +48,7 @@ pub fn run(args: &Args, words: &[&str]) -> Result<()> {
         ["watch", ..] => watch(&endpoint, prefix, as_json)?,
         ["export", ..] => export(&endpoint, prefix)?,
         ["import", file] => {
-            let entries = read_import(Path::new(file))?;
+            let entries = dump::read(Path::new(file))?;
             let progress = Progress::new(entries.len(), "keys");
             endpoint.put_all(&entries, || progress.step())?;
             print(if as_json {
@@ -93,62 +91,8 @@ fn watch(endpoint: &Endpoint, prefix: &str, as_json: bool) -> Result<()> {
 fn export(endpoint: &Endpoint, prefix: &str) -> Result<()> {
     let mut out = BufWriter::new(io::stdout());
     endpoint.client().each(prefix, true, |entry| {
-        let (key, text) = (&entry["path"], entry["text"].as_str().unwrap_or("null"));
-        // A value that cannot stand on one line as it is goes as a string, to come back exactly.
-        let inline = text.trim() == text && !text.contains(['\n', '\r']);
-        let written = if inline {
-            writeln!(out, r#"{{"key":{key},"value":{text}}}"#)
-        } else {
-            writeln!(out, r#"{{"key":{key},"text":{}}}"#, json!(text))
-        };
-        written.context("cannot write the export")
+        let [key, value] = ["path", "text"].map(|name| entry[name].as_str().unwrap_or_default());
+        writeln!(out, "{}", dump::line(key, value)).context("cannot write the export")
     })?;
     out.flush().context("cannot write the export")
-}
-
-#[derive(Deserialize)]
-struct Line<'a> {
-    #[serde(alias = "path")]
-    key: String,
-    /// `null` is a value like any other.
-    #[serde(default, borrow, deserialize_with = "present")]
-    value: Option<&'a RawValue>,
-    text: Option<String>,
-}
-
-fn present<'de, D: serde::Deserializer<'de>>(
-    source: D,
-) -> std::result::Result<Option<&'de RawValue>, D::Error> {
-    Deserialize::deserialize(source).map(Some)
-}
-
-pub fn parse_import_line(line: &str) -> std::result::Result<(String, String), String> {
-    const SHAPE: &str = r#"expected one {"key": "...", "value": ...} a line"#;
-    let parsed = line.starts_with('{').then(|| serde_json::from_str::<Line>(line)).ok_or(SHAPE)?;
-    let Line { key, value, text } =
-        parsed.map_err(|error| format!("{}; {SHAPE}", error.to_string().replace("line 1 ", "")))?;
-    let value = text
-        .or(value.map(|value| value.get().into()))
-        .ok_or(format!("it has no value; {SHAPE}"))?;
-    serde_json::from_str::<&RawValue>(&value)
-        .map_err(|error| format!("its text is not JSON: {error}"))?;
-    match (key.len(), value.len()) {
-        (1..=MAX_KEY_BYTES, ..=MAX_VALUE_BYTES) => Ok((key, value)),
-        _ => Err(format!(
-            "a key has 1 to {MAX_KEY_BYTES} bytes, and a value at most {MAX_VALUE_BYTES}"
-        )),
-    }
-}
-
-/// The whole file is checked before anything is written.
-fn read_import(path: &Path) -> Result<Vec<(String, String)>> {
-    let mut entries = Vec::new();
-    let bad = lines::read(path, |line| parse_import_line(line).map(|entry| entries.push(entry)))
-        .context(format!("cannot read {}", path.display()))?;
-    bad.iter().for_each(|note| warn(note.replace("skipped: ", "")));
-    if bad.is_empty() {
-        Ok(entries)
-    } else {
-        failed(format!("{} has bad lines; nothing was imported", path.display()))
-    }
 }

@@ -3,6 +3,7 @@
 pub mod client;
 pub mod command;
 mod detection;
+mod dump;
 mod fleet;
 mod harness;
 pub mod kv;

@@ -7,7 +7,7 @@ use crate::analyse::fault::{Fault, Link};
 use crate::analyse::setup::{Setup, describe_sched};
 use kvnode::internal::base::cli::{Args, Flag, Result, failed, flag, switch, usage};
 use kvnode::internal::base::rng::Rng;
-use kvnode::internal::node::flags::KVNODE;
+use kvnode::internal::node;
 use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode::internal::os::sched::InForce;
 use std::ffi::OsString;
@@ -96,8 +96,9 @@ pub fn wrap(args: &Args) -> Result<Vec<String>> {
 
 /// The built-in node, with flags that are checked now.
 pub fn builtin(flag: &str, extra: Vec<String>) -> Result<Launcher> {
-    KVNODE
-        .parse(extra.iter().map(Into::into).collect())
+    let given =
+        ["--role", "monitored", "--port", "0"].into_iter().chain(extra.iter().map(|word| &**word));
+    node::check(given.map(Into::into).collect())
         .or_else(|why| usage(format!("--{flag}: {why}")))?;
     Ok(Launcher { extra, ..Launcher::own("node") })
 }
