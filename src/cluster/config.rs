@@ -185,7 +185,7 @@ impl MemberConfig {
             fanout: self.fanout,
             suspect_beats: self.suspect_beats,
             dead_beats: self.dead_beats,
-            watchers: self.watchers.is_some(),
+            watchers: self.watchers.map(|settings| settings.timeout),
         })
     }
 }

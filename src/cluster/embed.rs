@@ -22,7 +22,8 @@ impl Sink for Silent {
 }
 
 /// A member of a gossip cluster, with its copy of the store and its HTTP routes: what
-/// `kvnode --role member` runs. Dropping it leaves the cluster without raising an alarm.
+/// `kvnode --role member` runs. Dropping it leaves the cluster without raising an alarm. If an
+/// operator marks it as left, it refuses writes and is not ready, and should be dropped.
 ///
 /// ```
 /// use kvnode::{Member, MemberConfig, Status};
@@ -84,7 +85,12 @@ impl Member {
 
     /// Whether it has joined and finished its first sync, and has neither left nor been retired.
     pub fn is_ready(&self) -> bool {
-        self.running.node.not_ready().is_none()
+        self.why_not_ready().is_none()
+    }
+
+    /// What it is waiting for, or what has ended its service, in words for people.
+    pub fn why_not_ready(&self) -> Option<String> {
+        self.running.node.not_ready()
     }
 
     /// Every member that it knows of, whatever its status, itself included.
@@ -93,7 +99,7 @@ impl Member {
     }
 
     /// Delivers another member whenever it is first seen or its status changes. The channel closes
-    /// when this member stops, or if 8,192 changes are left unread.
+    /// when this member stops or is marked as left, or if 8,192 changes are left unread.
     pub fn subscribe(&self) -> mpsc::Receiver<MemberInfo> {
         let (sender, changes) = mpsc::sync_channel(QUEUED_CHANGES);
         lock(&self.running.node.subscribers).push(sender);
@@ -164,7 +170,7 @@ impl Iterator for Entries<'_> {
             self.ended = !page.as_ref().is_ok_and(|(_, more)| *more);
             match page {
                 Ok((updates, _)) => self.page = updates.iter().map(Entry::of).collect(),
-                Err(error) => return Some(Err(error.into())),
+                Err(error) => return Some(Err(StoreError::of(error))),
             }
             self.after = self.page.back().map(|last| last.key.clone());
         }

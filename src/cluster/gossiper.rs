@@ -52,6 +52,13 @@ impl Node {
         reply.filter(|reply| saved || !rests_on_a_promise(reply))
     }
 
+    fn note_refusal(&self, by: Address, why: String) {
+        if self.transport.may_complain() {
+            self.note(Note::error("peer_refused", format!("{by} refused us: {why}")));
+        }
+        self.ask(move |membership, _| membership.refused(&by, why));
+    }
+
     /// Holds a conversation on a thread of its own, so that a hung peer delays nothing.
     fn converse(self: &Arc<Self>, address: Address, opening: Message) {
         let node = self.clone();
@@ -69,12 +76,7 @@ impl Node {
                             next = node.hear(answer.from, Some(address.clone()), reply);
                         }
                     }
-                    Err(CallError::Refused(why)) if transport.may_complain() => {
-                        node.note(Note::error(
-                            "peer_refused",
-                            format!("{address} refused us: {why}"),
-                        ));
-                    }
+                    Err(CallError::Refused(why)) => node.note_refusal(address.clone(), why),
                     Err(_) => {}
                 }
             }
@@ -171,7 +173,10 @@ impl Gossiper {
                 Output::Unwatch(uid) => self.watchers.unwatch(uid),
                 Output::Changed(member, before) => self.announce(member, before),
                 Output::Note(note) => self.node.note(note),
-                Output::Stop => (self.on_dismissed)(),
+                Output::Stop => {
+                    lock(&self.node.subscribers).clear();
+                    (self.on_dismissed)();
+                }
             }
         }
         saved
@@ -229,7 +234,9 @@ impl Gossiper {
             .node_key
             .into_iter()
             .fold(event, |event, key| event.number("node_key", key.into()));
-        self.node.sink.emit(class, event.with("status", member.status).with("uid", member.uid));
+        self.node
+            .sink
+            .emit(class, event.with("status", member.status.name()).with("uid", member.uid));
         // A subscriber that has fallen too far behind is cut off, which it can see.
         lock(&self.node.subscribers)
             .retain(|subscriber| subscriber.try_send(member.clone()).is_ok());

@@ -105,7 +105,7 @@ pub fn render(node: &Node) -> String {
     );
     text.single(
         "replication_lag_updates",
-        "Updates that a peer last reported and this node lacked.",
+        "Updates that the latest sync has found missing.",
         counters.lag_updates,
     );
     let age =

@@ -5,6 +5,7 @@
 
 mod config;
 mod embed;
+mod error;
 mod gossiper;
 pub mod http;
 pub mod membership;
@@ -20,16 +21,24 @@ mod writes;
 
 pub use config::MemberConfig;
 pub use embed::{Entries, Entry, Member};
+pub use error::StoreError;
 pub use membership::{MemberInfo, Status};
 pub use running::Running;
 pub use uid::Uid;
-pub use writes::{Revision, StoreError};
+pub use writes::Revision;
 
 use crate::eventlog::Level;
 
-/// Counters from peers must be below this. No real one comes near, JSON readers keep every digit
-/// up to it, and adding to it cannot overflow.
+/// No counter reaches this. JSON readers keep every digit up to it, and adding to it cannot overflow.
 pub const MAX_COUNT: u64 = 1 << 53;
+/// No counter rises faster.
+const COUNTS_PER_MS: u64 = 256;
+
+/// Counters from peers must be below this. It rises with the clock: under a fixed limit, a counter
+/// that a faulty peer set just below it could never move again.
+fn ceiling(wall_ms: u64) -> u64 {
+    MAX_COUNT / 2 + wall_ms * COUNTS_PER_MS
+}
 
 /// Something for the log, from code that has no log.
 #[derive(Debug)]

@@ -36,6 +36,7 @@ pub struct Node {
 #[derive(Clone, Copy, Default)]
 pub struct Gauges {
     pub ready: bool,
+    pub whole: bool,
     pub keys: u64,
     pub tombstones: u64,
     pub counters: Counters,
@@ -45,6 +46,7 @@ impl Gauges {
     pub fn of(Replica { state, counters, .. }: &Replica) -> Self {
         Self {
             ready: state.ready,
+            whole: state.is_whole(),
             keys: state.keys,
             tombstones: state.tombstones,
             counters: *counters,
@@ -70,6 +72,13 @@ impl Node {
             Some(_) if view.founder || lock(&self.gauges).ready => None,
             Some(_) => Some("the first sync has not ended".into()),
         }
+    }
+
+    /// Whether this node's copy lacks no key that it has heard of.
+    pub fn is_whole(&self) -> bool {
+        let Gauges { ready, whole, .. } = *lock(&self.gauges);
+        // A founder is ready before its first commit says so.
+        if ready { whole } else { self.view().founder }
     }
 
     pub fn envelope(&self, to: Option<Uid>, body: impl Into<Option<Body>>) -> Envelope {

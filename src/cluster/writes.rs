@@ -1,61 +1,17 @@
 //! A client's read or write, from HTTP or from the library, with the hop to a leaseholder.
 
-use super::membership::Status;
+use super::membership::{MemberInfo, Status};
 use super::net::envelope::Body;
 use super::net::transport::CallError;
 use super::node::Node;
 use super::replication::{
     MAX_KEY_BYTES, MAX_VALUE_BYTES, Request, Verdict, Version, Written, rows,
 };
-use super::{Uid, replication::Content};
-use serde::{Deserialize, Serialize, de::IgnoredAny};
-use std::fmt;
+use super::{StoreError, Uid, replication::Content};
+use serde::de::IgnoredAny;
 use std::time::Duration;
 
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(3);
-
-/// Why a read or a write failed.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum StoreError {
-    /// The key or the value is not acceptable.
-    Invalid(String),
-    /// The node is read-only, or has been retired.
-    Forbidden(String),
-    /// Nothing was written, and trying later may work: the node is still syncing, is busy, or
-    /// cannot reach the key's leaseholder.
-    Unavailable(String),
-    /// The leaseholder was asked and did not answer. The write may or may not have been made.
-    OutcomeUnknown(String),
-    /// The disk is full. Reads go on.
-    DiskFull,
-    /// The disk or the store failed.
-    Storage(String),
-}
-
-impl fmt::Display for StoreError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Invalid(why)
-            | Self::Forbidden(why)
-            | Self::Unavailable(why)
-            | Self::OutcomeUnknown(why) => f.write_str(why),
-            Self::DiskFull => f.write_str(
-                "the disk is full; free some space. Nothing acknowledged is lost, and reads go on",
-            ),
-            Self::Storage(why) => write!(f, "storage failed: {why}"),
-        }
-    }
-}
-
-impl std::error::Error for StoreError {}
-
-impl From<std::io::Error> for StoreError {
-    fn from(error: std::io::Error) -> Self {
-        Self::Storage(error.to_string())
-    }
-}
 
 /// Names one version of a value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -95,7 +51,8 @@ impl Node {
     pub fn get(&self, key: &str) -> Result<Option<Version>, StoreError> {
         Ok(self
             .disk
-            .read(|disk| rows::current(disk, false, key))?
+            .read(|disk| rows::current(disk, false, key))
+            .map_err(StoreError::of)?
             .filter(|version| version.value().is_some()))
     }
 
@@ -106,6 +63,10 @@ impl Node {
         value: Option<&str>,
         lease: Option<u32>,
     ) -> Result<Option<Written>, StoreError> {
+        // Not in `write_here`: a read-only leaseholder that refused its peers could never pass the lease on.
+        if self.config.read_only {
+            return Err(StoreError::Forbidden(format!("{} is read-only", self.name_of(self.uid))));
+        }
         let lease_to = lease.map(|node_key| self.holder_of(node_key)).transpose()?;
         let request =
             Request { key: key.into(), value: value.map(Into::into), lease_to, forwarded: None };
@@ -117,8 +78,12 @@ impl Node {
     }
 
     pub fn write_here(&self, request: Request) -> Result<Verdict, StoreError> {
-        if self.config.read_only {
-            return Err(StoreError::Forbidden(format!("{} is read-only", self.name_of(self.uid))));
+        let view = self.view();
+        if !view.is_running() && !view.retired {
+            return Err(StoreError::Forbidden(format!(
+                "{} has left the cluster",
+                self.name_of(self.uid)
+            )));
         }
         check(&request.key, request.value.as_deref())?;
         let bytes = request.value.as_ref().map_or(0, |value| 256 + request.key.len() + value.len());
@@ -142,14 +107,17 @@ impl Node {
             .members
             .iter()
             .filter(|member| member.node_key == Some(node_key) && member.status != Status::Retired);
-        let found = if node_key == 0 {
-            Some(self.uid)
-        } else {
-            holders.min_by_key(|member| member.joined_timestamp).and_then(|member| member.uid)
-        };
-        found.ok_or(StoreError::Invalid(format!(
-            "lease: no member has node key {node_key}; see GET /members"
-        )))
+        match holders.min_by_key(|member| member.joined_timestamp) {
+            _ if node_key == 0 => Ok(self.uid),
+            Some(MemberInfo { uid: Some(uid), status, .. }) if status.is_live() => Ok(*uid),
+            Some(MemberInfo { id, status, .. }) => Err(StoreError::Unavailable(format!(
+                "lease: the status of {id} (node key {node_key}) is {}",
+                status.name()
+            ))),
+            None => Err(StoreError::Invalid(format!(
+                "lease: no member has node key {node_key}; see GET /members"
+            ))),
+        }
     }
 
     fn name_of(&self, uid: Uid) -> String {
@@ -185,10 +153,12 @@ impl Node {
                 )));
             }
         };
-        let Some(Body::Verdict(verdict)) = answer else {
-            return Err(unreachable("another node answers at its address"));
+        let verdict = match answer {
+            Some(Body::Verdict(verdict)) => verdict,
+            Some(Body::Refusal(error)) => return Err(error),
+            _ => return Err(unreachable("another node answers at its address")),
         };
-        let (verdict, learnt) = match verdict? {
+        let (verdict, learnt) = match verdict {
             Verdict::Written(written) if !written.updates.is_empty() => {
                 (Ok(Verdict::Written(written.clone())), written.updates)
             }

@@ -31,7 +31,8 @@ impl FromStr for Address {
         let name_char = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
         let sound = text.rsplit_once(':').is_some_and(|(host, port)| {
             let named = (1..=253).contains(&host.len()) && host.chars().all(name_char);
-            port.parse::<u16>().is_ok_and(|port| port > 0)
+            text.len() <= 260
+                && port.parse::<u16>().is_ok_and(|port| port > 0)
                 && (named || text.parse::<SocketAddr>().is_ok())
         });
         sound
@@ -135,7 +136,8 @@ mod tests {
         for good in ["127.0.0.1:1", "node-b.lan:8002", "[::1]:8002"] {
             assert_eq!(good.parse::<Address>().unwrap().to_string(), good);
         }
-        for bad in ["", "host", ":1", "host:0", "host:65536", "::1:80", "http://host:1"] {
+        let long = format!("host:{:0>300}", 1);
+        for bad in ["", "host", ":1", "host:0", "host:65536", "::1:80", "http://host:1", &long] {
             assert!(bad.parse::<Address>().is_err(), "{bad}");
         }
     }

@@ -58,6 +58,12 @@ impl Dir {
         fs::write(self.path(name), bytes).unwrap();
     }
 
+    /// Copies a folder of `tests/fixtures` here.
+    pub fn unpack(&self, fixture: &str) {
+        let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture);
+        assert!(self.command("cp", "-R").arg(source).arg(".").status().unwrap().success());
+    }
+
     pub fn script(&self, name: &str, body: &str) {
         // Written by a shell: a file that this process holds open while it forks cannot be run.
         let write =

@@ -212,7 +212,7 @@ fn a_node_that_hears_nothing_condemns_nobody_elsewhere() {
 #[test]
 fn without_watchers_a_stalled_counter_means_suspected_and_then_dead() {
     let mut world = World::formed(1, 4);
-    world.nodes.iter_mut().for_each(|node| node.config.watchers = false);
+    world.nodes.iter_mut().for_each(|node| node.config.watchers = None);
     (0..4).for_each(|place| world.start(place));
     world.run(5 * SECOND);
     world.kill(3);

@@ -6,6 +6,7 @@
 mod disk;
 mod history;
 mod known_faults;
+mod mistakes;
 mod node;
 mod scale;
 mod scenario;

@@ -64,7 +64,7 @@ impl Node {
             fanout: 2,
             suspect_beats: 5,
             dead_beats: 10,
-            watchers: true,
+            watchers: Some(TIMEOUT),
         };
         // Tiny pages and no grace, so that paging and collection are always under way.
         let store_config = replication::Config {

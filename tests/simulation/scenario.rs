@@ -148,6 +148,8 @@ impl Run {
         (world.loss, world.max_delay) = (0.0, 2 * MS);
         world.cuts.clear();
         for place in 0..world.nodes.len() {
+            // Past every skew, so that no tombstone is still in the future.
+            world.nodes[place].skew_ms = 2 * 86_400_000;
             world.nodes[place].process.iter_mut().for_each(|process| process.doomed = None);
             match (survivors.contains(&place), world.nodes[place].process.is_some()) {
                 (true, false) => world.start(place),
@@ -162,6 +164,7 @@ impl Run {
                 survivors.iter().flat_map(|place| self.gone.iter().map(move |uid| (place, uid)))
             {
                 let _ = world.with_membership(place, |membership, now| {
+                    membership.recall(now.mono, *uid);
                     membership.retire(now, &uid.to_string())
                 });
             }

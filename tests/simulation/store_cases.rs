@@ -1,6 +1,7 @@
 //! Particular histories of the store.
 
-use crate::world::World;
+use crate::{disk::Memory, world::World};
+use kvnode::internal::cluster::replication::rows;
 use kvnode::internal::os::clock::{MS, SECOND};
 
 fn put(world: &mut World, place: usize, key: &str, value: u64) {
@@ -11,6 +12,20 @@ fn everywhere(world: &World, key: &str) -> Vec<Option<String>> {
     let mut values: Vec<_> = world.nodes.iter().map(|node| node.value(key)).collect();
     values.dedup();
     values
+}
+
+fn restore(world: &mut World, place: usize, backup: Memory) {
+    (world.nodes[place].disk, world.history) = (backup, Default::default());
+    world.start(place);
+}
+
+/// Adds a node that skips what is over ten seconds old.
+fn add_skipper(world: &mut World) -> usize {
+    let place = world.add(&[0]);
+    world.nodes[place].store_config.bootstrap_max_age_ms = Some(10_000);
+    world.start(place);
+    world.run(3 * SECOND);
+    place
 }
 
 #[test]
@@ -35,9 +50,9 @@ fn a_tombstone_waits_for_an_absent_member_until_it_is_retired() {
 }
 
 #[test]
-fn a_slow_clock_writes_above_a_collected_tombstone_from_a_fast_one() {
+fn a_slow_clock_writes_above_a_collected_tombstone() {
     let mut world = World::formed(1, 3);
-    world.nodes[0].skew_ms = 86_400_000;
+    world.nodes[1].skew_ms = -86_400_000;
     put(&mut world, 0, "k", 1);
     assert!(world.write(0, "k", None, None));
     world.run(10 * SECOND);
@@ -87,10 +102,7 @@ fn a_node_that_skipped_old_keys_spreads_its_writes_and_bootstraps_nobody() {
     put(&mut world, 0, "old", 1);
     world.run(20 * SECOND);
     put(&mut world, 0, "new", 2);
-    let partial = world.add(&[0]);
-    world.nodes[partial].store_config.bootstrap_max_age_ms = Some(10_000);
-    world.start(partial);
-    world.run(3 * SECOND);
+    let partial = add_skipper(&mut world);
     assert_eq!(
         (world.nodes[partial].value("old"), world.nodes[partial].value("new")),
         (None, Some("2".into()))
@@ -102,8 +114,9 @@ fn a_node_that_skipped_old_keys_spreads_its_writes_and_bootstraps_nobody() {
     world.run(100 * MS);
     world.cuts.remove(&(partial, 0));
     world.start(newcomer);
-    world.run(20 * SECOND);
+    world.run(60 * SECOND);
     assert!(!world.nodes[newcomer].state().ready);
+    assert!(world.notes.contains(&(newcomer, "sync_waiting")));
     world.cuts.clear();
     world.run(20 * SECOND);
     assert_eq!(
@@ -119,7 +132,7 @@ fn at_the_lazy_pace_everything_still_arrives() {
         let place = world.add(&[0]);
         let node = &mut world.nodes[place];
         (node.config.interval, node.config.interval_spread, node.config.watchers) =
-            (60 * SECOND, 60 * SECOND, false);
+            (60 * SECOND, 60 * SECOND, None);
         let store = &mut node.store_config;
         (store.sync_interval, store.catch_up_interval, store.page_updates, store.throttle) =
             (300 * SECOND, 120 * SECOND, 15, (100 * MS, 50 * MS));
@@ -143,12 +156,80 @@ fn a_restored_backup_loses_what_was_deleted_since() {
     let backup = world.nodes[2].disk.clone();
     assert!(world.write(0, "gone", None, None));
     world.run(10 * SECOND);
-    world.nodes[2].disk = backup;
-    world.history = Default::default();
-    world.start(2);
+    restore(&mut world, 2, backup);
     world.run(10 * SECOND);
     assert_eq!(
         (everywhere(&world, "gone"), everywhere(&world, "kept")),
         (vec![None], vec![Some("2".into())])
     );
+}
+
+#[test]
+fn a_restored_backup_writes_at_once_and_gets_back_the_writes_that_it_forgot() {
+    let mut world = World::formed(1, 3);
+    put(&mut world, 2, "before", 1);
+    let backup = world.nodes[2].disk.clone();
+    put(&mut world, 2, "forgotten", 2);
+    world.run(3 * SECOND);
+    world.partition(&[2]);
+    restore(&mut world, 2, backup);
+    put(&mut world, 2, "new", 3);
+    world.run(20 * SECOND);
+    world.cuts.clear();
+    world.run(20 * SECOND);
+    assert_eq!(everywhere(&world, "forgotten"), [Some("2".into())]);
+    assert_eq!(everywhere(&world, "new"), [Some("3".into())]);
+}
+
+#[test]
+fn restarts_do_not_make_the_marks_grow() {
+    let (mut world, mut sizes) = (World::formed(1, 3), Vec::new());
+    for round in 0..5 {
+        world.start(0);
+        put(&mut world, 0, "k", round);
+        world.run(10 * SECOND);
+        sizes.push(serde_json::to_string(&world.nodes[1].state()).unwrap().len());
+    }
+    assert_eq!(sizes[0], sizes[4]);
+}
+
+#[test]
+fn a_delete_under_a_wrong_clock_does_not_carry_other_keys_into_the_future() {
+    let mut world = World::formed(1, 2);
+    world.nodes[1].skew_ms = 86_400_000;
+    put(&mut world, 1, "k", 1);
+    assert!(world.write(1, "k", None, None));
+    world.run(20 * SECOND);
+    put(&mut world, 0, "other", 2);
+    let written = rows::current(&world.nodes[0].disk, false, "other").unwrap().unwrap();
+    assert_eq!(written.time.0, world.stamp(0).wall_ms);
+}
+
+#[test]
+fn a_node_that_skipped_a_value_never_serves_its_loser_and_can_delete_it() {
+    let mut world = World::formed(1, 3);
+    world.partition(&[1]);
+    put(&mut world, 1, "k", 1);
+    world.run(SECOND);
+    put(&mut world, 0, "k", 2);
+    world.kill(1);
+    world.run(20 * SECOND);
+    let partial = add_skipper(&mut world);
+    world.start(1);
+    world.run(30 * SECOND);
+    assert_eq!(world.nodes[partial].value("k"), None);
+
+    world.cuts.clear();
+    world.run(10 * SECOND);
+    assert!(world.write(partial, "k", None, None));
+    world.run(10 * SECOND);
+    assert_eq!(everywhere(&world, "k"), [None]);
+}
+
+#[test]
+fn a_node_that_found_nothing_to_skip_has_a_whole_copy() {
+    let mut world = World::formed(1, 1);
+    put(&mut world, 0, "k", 1);
+    let place = add_skipper(&mut world);
+    assert!(world.nodes[place].state().is_whole());
 }

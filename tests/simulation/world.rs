@@ -351,7 +351,7 @@ impl World {
                 }
                 replication::Output::Changed(update) => self.history.held(view.me, &update, ready),
                 replication::Output::Note(note)
-                    if !note.event.starts_with("sync_") || note.event == "sync_repair" =>
+                    if !matches!(note.event, "sync_started" | "sync_finished") =>
                 {
                     self.notes.push((place, note.event))
                 }

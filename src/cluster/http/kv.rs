@@ -67,9 +67,11 @@ pub fn revisions(node: &Node, key: &str) -> Outcome {
             data,
         }
     });
-    let response = Some(Response::json(200, &listed.collect::<Vec<_>>()))
-        .filter(|_| !versions.is_empty())
-        .ok_or_else(not_found)?;
+    let response = if versions.is_empty() {
+        not_found()
+    } else {
+        Response::json(200, &listed.collect::<Vec<_>>())
+    };
     let view = node.view();
     let holder = lease.and_then(|lease| {
         if let Content::Lease(holder) = lease.content { Some(holder) } else { None }
@@ -107,6 +109,7 @@ pub fn list(node: &Node, request: &Request) -> Outcome {
     let limit = request.number("limit", 1..=MAX_PAGE)?.unwrap_or(100) as usize;
     // Taken before the read, so that watching from it misses nothing.
     let watch_cursor = node.feed.now();
+    let whole = node.is_whole();
     let (page, more) = node
         .disk
         .read(|disk| rows::page(disk, &prefix, after.as_deref(), limit, MAX_PAGE_BYTES))?;
@@ -118,10 +121,10 @@ pub fn list(node: &Node, request: &Request) -> Outcome {
         entry
     };
     let cursor = page.last().filter(|_| more).map(|last| to_cursor(&last.key));
-    Ok(Response::json(
-        200,
-        &json!({ "keys": page.iter().map(entry).collect::<Value>(), "cursor": cursor, "watch_cursor": watch_cursor }),
-    ))
+    let keys: Value = page.iter().map(entry).collect();
+    let listing =
+        json!({ "keys": keys, "cursor": cursor, "watch_cursor": watch_cursor, "whole": whole });
+    Ok(Response::json(200, &listing))
 }
 
 pub fn watch(node: &Node, request: &Request) -> Outcome {

@@ -2,7 +2,7 @@
 
 use super::response::{Outcome, Response, bad_request, object};
 use crate::cluster::membership::{Denied, GuestNews, MAX_ID_BYTES, Membership};
-use crate::cluster::node::Node;
+use crate::cluster::{Uid, node::Node};
 use crate::os::clock::{self, Stamp};
 use crate::wire::client::Address;
 use serde::Deserialize;
@@ -23,7 +23,11 @@ fn ask(
             Response::error(409, format!("{id} is alive; stop it before you retire it"))
         }
         Denied::IdTaken => Response::error(409, format!("the id {id} belongs to a member")),
+        Denied::Ambiguous => {
+            Response::error(409, format!("several members are called {id}; name one by its uid"))
+        }
         Denied::TooManyGuests => Response::error(503, "too many guests"),
+        Denied::NotAMember => Response::error(503, node.not_ready().unwrap_or("try again".into())),
     })
 }
 
@@ -38,6 +42,7 @@ fn check_id(id: &str) -> Outcome<()> {
 struct Listed {
     id: String,
     last_heartbeat: u64,
+    /// Empty for a guest that gave none, as in our own list.
     address: Option<String>,
     status: Option<String>,
     node_key: Option<u64>,
@@ -50,20 +55,27 @@ pub fn hear_list(node: &Node, body: &[u8]) -> Outcome {
     })?;
     list.iter().try_for_each(|listed| check_id(&listed.id))?;
     let vouched = |listed: &Listed| {
-        listed.node_key.is_none() && listed.status.as_deref().is_none_or(|status| status == "alive")
+        listed.node_key.is_none()
+            && listed.status.as_deref().is_none_or(|status| status.eq_ignore_ascii_case("alive"))
     };
     let guest = |Listed { id, last_heartbeat, address, .. }| {
-        let address = address.as_ref().unwrap_or(&id).parse().ok();
-        GuestNews {
+        let address = match address.filter(|given| !given.is_empty()) {
+            Some(given) => Some(
+                given.parse().map_err(|why| bad_request(format!("the address of {id}: {why}")))?,
+            ),
+            None => id.parse().ok(),
+        };
+        Ok(GuestNews {
             id,
             address,
+            epoch: 0,
             counter: last_heartbeat,
             joined_ms: clock::wall_ms(),
             left: false,
             stalled_ms: 0,
-        }
+        })
     };
-    let guests = list.into_iter().filter(vouched).map(guest).collect();
+    let guests = list.into_iter().filter(vouched).map(guest).collect::<Outcome<_>>()?;
     ask(node, "", move |membership, now| membership.hear_list(now, guests))?;
     Ok(Response::json(200, &json!({})))
 }
@@ -83,25 +95,29 @@ pub fn join(node: &Node, body: &[u8]) -> Outcome {
     Ok(Response::json(200, &node.view().list(false)))
 }
 
-fn about(
-    node: &Node,
-    body: &[u8],
-    work: fn(&mut Membership, Stamp, &str) -> Result<(), Denied>,
-) -> Outcome {
+fn named(body: &[u8]) -> Outcome<String> {
     #[derive(Deserialize)]
     struct Named {
         id: String,
     }
     let Named { id } = object(body)?;
-    check_id(&id)?;
-    ask(node, &id.clone(), move |membership, now| work(membership, now, &id))?;
-    Ok(Response::no_content())
+    check_id(&id).map(|()| id)
 }
 
 pub fn leave(node: &Node, body: &[u8]) -> Outcome {
-    about(node, body, Membership::dismiss)
+    let id = named(body)?;
+    ask(node, &id.clone(), move |membership, now| membership.dismiss(now, &id))?;
+    Ok(Response::no_content())
 }
 
 pub fn retire(node: &Node, body: &[u8]) -> Outcome {
-    about(node, body, Membership::retire)
+    let id = named(body)?;
+    let on_roster =
+        |&uid: &Uid| node.commit(0, move |replica, _| Ok(replica.state.knows_of(uid))) == Ok(true);
+    let remembered = id.parse().ok().filter(on_roster);
+    ask(node, &id.clone(), move |membership, now| {
+        remembered.into_iter().for_each(|uid| membership.recall(now.mono, uid));
+        membership.retire(now, &id)
+    })?;
+    Ok(Response::no_content())
 }

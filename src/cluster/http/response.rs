@@ -104,7 +104,7 @@ impl From<StoreError> for Response {
 
 impl From<std::io::Error> for Response {
     fn from(error: std::io::Error) -> Self {
-        StoreError::from(error).into()
+        StoreError::of(error).into()
     }
 }
 
@@ -114,7 +114,11 @@ impl Request {
     }
 
     pub(super) fn flag(&self, name: &str) -> Outcome<bool> {
-        Ok(self.text(name)?.is_some_and(|value| value != "0" && value != "false"))
+        match self.text(name)?.map(|value| value.to_ascii_lowercase()).as_deref() {
+            None | Some("0" | "false") => Ok(false),
+            Some("" | "1" | "true") => Ok(true),
+            Some(_) => Err(bad_request(format!("{name} must be 1, 0, true or false"))),
+        }
     }
 
     pub(super) fn number(&self, name: &str, range: RangeInclusive<u64>) -> Outcome<Option<u64>> {

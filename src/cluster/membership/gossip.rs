@@ -2,7 +2,7 @@
 
 use super::message::{Digest, Message};
 use super::record::{News, Status};
-use super::{GuestNews, Membership, Output, Save};
+use super::{GuestNews, Membership, Output};
 use crate::cluster::{Note, Uid};
 use crate::os::clock::{Nanos, Stamp};
 use crate::wire::client::Address;
@@ -14,7 +14,7 @@ impl Membership {
     fn sync(&self, now: Nanos) -> Message {
         let digests =
             self.table.entries.values().map(|entry| self.table.digest(now, entry)).collect();
-        Message::Sync { digests, guests: self.guests.news(now, &self.table.patience) }
+        Message::Sync { digests, guests: self.guests.news(now, &self.table.guest_patience) }
     }
 
     fn pick(&mut self, mut from: Vec<Address>, count: usize) -> Vec<Address> {
@@ -133,12 +133,17 @@ impl Membership {
                 None => news.push(self.table.news(now, entry)),
             }
         }
-        Message::Ack { beats, news, wanted, guests: self.guests.news(now, &self.table.patience) }
+        Message::Ack {
+            beats,
+            news,
+            wanted,
+            guests: self.guests.news(now, &self.table.guest_patience),
+        }
     }
 
     fn learn_guests(&mut self, now: Nanos, guests: Vec<GuestNews>) {
         for guest in guests {
-            self.admit_guest(now, guest);
+            self.admit_guest(now, guest, false);
         }
     }
 
@@ -149,43 +154,6 @@ impl Membership {
             } else {
                 self.table.learn(now, news)
             }
-        }
-    }
-
-    fn hear_of_self(&mut self, now: Nanos, News { record: said, version, .. }: &News) {
-        let (me, own) = (self.table.me, self.table.own());
-        let ours = (own.record.generation, own.record.incarnation);
-        if said.retired {
-            return self.accept_retirement();
-        } else if (said.generation, *version) > (ours.0, own.version) {
-            // Only a data folder that lost its last writes gets here; outrank the forgotten life.
-            self.table.edit(me, |record| record.generation = said.generation + 1);
-            self.save = Save::First;
-        } else if said.left && said.generation == ours.0 {
-            self.table.edit(me, |record| record.left = true);
-            return self.out.push(Output::Stop);
-        } else if (said.generation, said.incarnation) == ours
-            && (said.replaced || !said.accusers.is_empty())
-        {
-            self.table.edit(me, |record| record.incarnation += 1);
-            self.out.push(Output::Note(Note::info(
-                "verdict_refuted",
-                "this node was reported dead or suspected".into(),
-            )));
-        } else {
-            return;
-        }
-        self.table.beat(now);
-        self.broadcast(now, me);
-    }
-
-    fn accept_retirement(&mut self) {
-        if !self.table.own().record.retired {
-            self.table.edit(self.table.me, |record| record.retired = true);
-            self.save = Save::First;
-            let text =
-                "this node has been retired: it refuses writes, and keeps its data for export";
-            self.out.push(Output::Note(Note::error("node_retired", text.into())));
         }
     }
 }

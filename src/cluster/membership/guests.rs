@@ -13,6 +13,8 @@ pub const MAX_GUESTS: usize = 1024;
 pub struct GuestNews {
     pub id: String,
     pub address: Option<Address>,
+    /// A guest has no generation, so members count its returns for it.
+    pub epoch: u64,
     pub counter: u64,
     pub joined_ms: u64,
     pub left: bool,
@@ -32,20 +34,28 @@ pub struct Guest {
 pub struct Guests(pub BTreeMap<String, Guest>);
 
 impl Guests {
-    /// False if there is no room.
-    pub fn learn(&mut self, now: Nanos, news: GuestNews) -> bool {
+    /// `posted` news comes from a guest, not a peer, and knows no epoch. False if there is no room.
+    pub fn learn(&mut self, now: Nanos, mut news: GuestNews, posted: bool) -> bool {
         let Some(guest) = self.0.get_mut(&news.id) else { return self.add(now, news) };
-        // A guest has no generation. A low counter that keeps rising after its death is a restart;
-        // one that merely repeats is old gossip.
-        let restarted = news.counter < guest.news.counter
+        let GuestNews { epoch, counter, left, joined_ms, .. } = guest.news;
+        if posted {
+            news.epoch = epoch + u64::from(left && news.counter > counter);
+        }
+        // A low counter that keeps rising after its death is a restart; one that merely repeats is
+        // old gossip.
+        let restarted = (news.epoch, news.counter) < (epoch, counter)
             && guest.status.is_some_and(|status| !status.is_live())
             && guest.lower.replace(news.counter).is_some_and(|lower| news.counter > lower);
-        if news.counter > guest.news.counter || restarted {
+        if restarted {
+            news.epoch = epoch + 1;
+        }
+        if news.epoch == epoch {
+            news.left |= left;
+            guest.news.left = news.left;
+        }
+        if (news.epoch, news.counter) > (epoch, counter) {
             guest.advanced.renew(now, news.stalled_ms);
-            guest.lower = None;
-            guest.news = GuestNews { joined_ms: guest.news.joined_ms, ..news };
-        } else if news.counter == guest.news.counter {
-            guest.news.left |= news.left;
+            (guest.news, guest.lower) = (GuestNews { joined_ms, ..news }, None);
         }
         true
     }

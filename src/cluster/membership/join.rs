@@ -1,6 +1,6 @@
 //! Getting into a cluster and getting a key, seen from both sides.
 
-use super::jury::{Ruling, is_replaced_by};
+use super::jury::Ruling;
 use super::message::{Applicant, Message, Sender};
 use super::record::{MAX_ID_BYTES, News};
 use super::search::{Answer, Step};
@@ -40,6 +40,11 @@ impl Membership {
                 self.carry_out(now.mono, ruling).into_iter().for_each(|reason| self.wait(reason));
             }
         }
+    }
+
+    /// That node would not talk to us.
+    pub fn refused(&mut self, by: &Address, why: String) {
+        self.search.iter_mut().for_each(|search| search.refused(by, why.clone()));
     }
 
     fn call(&mut self, addresses: Vec<Address>) {
@@ -84,7 +89,7 @@ impl Membership {
             .push(Output::Note(Note::info(event, format!("cluster {cluster}, node key {key}"))));
     }
 
-    fn take_key(&mut self, now: Nanos, key: u32) {
+    pub(super) fn take_key(&mut self, now: Nanos, key: u32) {
         self.table.edit(self.table.me, |record| record.key = key);
         self.table.beat(now);
         (self.waiting, self.save) = (None, Save::First);
@@ -161,6 +166,9 @@ impl Membership {
                 });
                 return Some(Message::Wait { reason });
             }
+            (Message::Retired { .. }, Some(search)) => {
+                search.refused(via?, "it has been retired".into())
+            }
             (Message::Wait { reason }, Some(_)) => self.wait(clip(&reason, 1024).into()),
             (Message::Welcome { applicant, key, news }, Some(_)) if applicant == self.table.me => {
                 self.enter(now, from.cluster?, key, &news);
@@ -168,34 +176,5 @@ impl Membership {
             _ => {}
         }
         None
-    }
-
-    /// Gives way to an elder with our key, and marks the entries whose place we have taken.
-    pub(super) fn defend_identity(&mut self, now: Nanos) {
-        let (own, me) = (self.table.own().record.clone(), self.applicant());
-        let current =
-            || self.table.others().filter(|entry| !entry.record.retired && !entry.record.replaced);
-        let elder = current().any(|entry| {
-            entry.record.key == own.key
-                && (entry.record.joined_ms, entry.record.uid) < (own.joined_ms, own.uid)
-        });
-        let replaced: Vec<_> = current()
-            .filter(|entry| is_replaced_by(entry, &me))
-            .map(|entry| entry.record.uid)
-            .collect();
-        if !self.is_active() {
-            return;
-        }
-        for uid in replaced {
-            self.table.edit(uid, |record| record.replaced = true);
-            self.broadcast(now, uid);
-        }
-        if elder && own.key != 0 {
-            self.out.push(Output::Note(Note::warning(
-                "key_conflict",
-                format!("an older member also has node key {}; pledging again", own.key),
-            )));
-            self.take_key(now, 0);
-        }
     }
 }

@@ -34,7 +34,7 @@ pub enum Ruling {
 }
 
 /// Whether a member's entry is one that the applicant takes the place of.
-pub fn is_replaced_by(entry: &Entry, applicant: &Applicant) -> bool {
+fn is_replaced_by(entry: &Entry, applicant: &Applicant) -> bool {
     let Record { uid, id, address, .. } = &*entry.record;
     *uid != applicant.uid
         && (*address == applicant.address || (*id == applicant.id && !entry.status.is_live()))
@@ -115,8 +115,10 @@ impl Jury {
                 uid,
                 Case { applicant, key, granted_by: [table.me].into(), last_pledged: now },
             );
+        } else if let Some(case) = self.cases.get_mut(&uid) {
+            // It may have restarted on another address.
+            (case.applicant, case.last_pledged) = (applicant, now);
         }
-        self.cases.entry(uid).and_modify(|case| case.last_pledged = now);
         self.rule(table, uid)
     }
 

@@ -71,10 +71,25 @@ pub enum Message {
 
     /// The receiver belongs to another cluster.
     OtherCluster,
-    /// The sender has been retired.
+    /// That node has been retired: the one that called, or the one that it asked to join.
     Retired {
         uid: Uid,
     },
+}
+
+impl Message {
+    /// The highest counter in it that another may have to count on from.
+    pub fn highest_count(&self) -> u64 {
+        let (digests, news, guests): (&[_], &[_], &[_]) = match self {
+            Self::Sync { digests, guests } => (digests, &[], guests),
+            Self::Ack { beats, news, guests, .. } => (beats, news, guests),
+            Self::Welcome { news, .. } | Self::Ack2 { news } => (&[], news, &[]),
+            _ => return 0,
+        };
+        let versions = digests.iter().map(|&Digest(_, _, version, ..)| version);
+        let epochs = guests.iter().map(|guest| guest.epoch);
+        news.iter().map(News::highest_count).chain(versions).chain(epochs).max().unwrap_or(0)
+    }
 }
 
 /// Who a message is from.

@@ -2,6 +2,7 @@
 
 mod gossip;
 mod guests;
+mod identity;
 mod join;
 mod jury;
 mod message;
@@ -18,7 +19,7 @@ pub use operator::Denied;
 pub use record::{MAX_ID_BYTES, News, Record, Status};
 pub use view::{MemberInfo, Peer, View};
 
-use super::{Note, Uid};
+use super::{Note, Uid, ceiling};
 use crate::base::rng::Rng;
 use crate::os::clock::{MS, Nanos, SECOND, Stamp};
 use crate::wire::client::Address;
@@ -41,7 +42,8 @@ pub struct Config {
     pub fanout: usize,
     pub suspect_beats: u64,
     pub dead_beats: u64,
-    pub watchers: bool,
+    /// Their timeout; `None` for no watchers.
+    pub watchers: Option<Nanos>,
 }
 
 /// What must survive a restart.
@@ -97,6 +99,8 @@ pub struct Membership {
     next_attempt: Nanos,
     attempts: usize,
     next_complaint: Nanos,
+    /// How often its own uid has turned up at another address.
+    twin_sightings: u32,
     save: Save,
     out: Vec<Output>,
 }
@@ -131,6 +135,7 @@ impl Membership {
             next_attempt: now.mono,
             attempts: 0,
             next_complaint: 0,
+            twin_sightings: 0,
             save: Save::First,
             out: Vec::new(),
         };
@@ -177,14 +182,23 @@ impl Membership {
     ) -> Option<Message> {
         self.notice_stall(now.mono);
         if self.cluster.zip(from.cluster).is_some_and(|(ours, theirs)| ours != theirs) {
-            self.complain(now.mono, from, via);
+            let who = via.map_or(format!("node {}, which called us,", from.uid), |address| {
+                format!("the node at {address}")
+            });
+            let text = format!(
+                "{who} belongs to another cluster ({}), so it is ignored; check --peers, or wipe \
+                 its data folder to let it join",
+                from.cluster.unwrap_or_default()
+            );
+            self.complain(now.mono, "cluster_mismatch", text);
             return via.is_none().then_some(Message::OtherCluster);
         } else if self.table.entries.get(&from.uid).is_some_and(|entry| entry.record.retired) {
             // Two nodes that were each retired by the other's side must not echo for ever.
             let first_word = !matches!(message, Message::Retired { .. });
             return first_word.then_some(Message::Retired { uid: from.uid });
-        } else if !self.is_active() {
-            return None;
+        } else if !self.is_active() || message.highest_count() >= ceiling(now.wall_ms) {
+            let asked = matches!(message, Message::Hello { .. }) && self.table.own().record.retired;
+            return asked.then_some(Message::Retired { uid: self.table.me });
         }
         let between_members = self.cluster.is_some() && from.cluster.is_some();
         let reply = match between_members {
@@ -252,31 +266,15 @@ impl Membership {
         }
     }
 
-    fn complain(&mut self, now: Nanos, from: Sender, via: Option<&Address>) {
+    /// For an error that lasts, and would fill the log.
+    fn complain(&mut self, now: Nanos, event: &'static str, text: String) {
         if now >= self.next_complaint {
             self.next_complaint = now + 10 * SECOND;
-            let who = via.map_or(format!("node {}, which called us,", from.uid), |address| {
-                format!("the node at {address}")
-            });
-            let theirs = from.cluster.unwrap_or_default();
-            let text = format!(
-                "{who} belongs to another cluster ({theirs}), so it is ignored; check --peers, or wipe its data folder to let it join"
-            );
-            self.out.push(Output::Note(Note::error("cluster_mismatch", text)));
+            self.out.push(Output::Note(Note::error(event, text)));
         }
     }
 
-    /// Draws the consequences of whatever has changed. `by_time` also applies the backstop.
-    fn settle(&mut self, now: Stamp, by_time: bool) {
-        let victims = self.ring.accuse(&mut self.table);
-        // Before judging, so that a victim which this verdict condemns still hears of it.
-        victims.into_iter().for_each(|uid| self.broadcast(now.mono, uid));
-        if self.table.changed {
-            self.save = self.save.max(Save::Soon);
-            self.defend_identity(now.mono);
-        } else if !by_time && self.guests.0.is_empty() {
-            return;
-        }
+    fn judge(&mut self, now: Stamp) {
         for (uid, before) in self.table.judge(&self.config, now.mono) {
             let entry = &self.table.entries[&uid];
             self.guests.0.remove(&entry.record.id);
@@ -286,13 +284,32 @@ impl Membership {
                     .then(|| Output::Changed(MemberInfo::of_member(now, entry), before)),
             );
         }
-        let guests = self.guests.judge(now.mono, &self.table.patience);
+    }
+
+    /// Draws the consequences of whatever has changed. `by_time` also applies the backstop.
+    fn settle(&mut self, now: Stamp, by_time: bool) {
+        let victims = self.ring.accuse(&mut self.table);
+        // Before judging, so that a victim which this verdict condemns still hears of it.
+        victims.into_iter().for_each(|uid| self.broadcast(now.mono, uid));
+        let changed = self.table.changed;
+        if changed {
+            self.save = self.save.max(Save::Soon);
+            self.defend_address_and_key(now.mono);
+        } else if !by_time && self.guests.0.is_empty() {
+            return;
+        }
+        self.judge(now);
+        // After judging, or a namesake that has just returned would still count as gone.
+        if changed && self.defend_id(now.mono) {
+            self.judge(now);
+        }
+        let guests = self.guests.judge(now.mono, &self.table.guest_patience);
         self.out.extend(
             guests
                 .iter()
                 .map(|(guest, before)| Output::Changed(MemberInfo::of_guest(now, guest), *before)),
         );
-        if self.config.watchers && self.is_active() {
+        if self.config.watchers.is_some() && self.is_active() {
             self.ring.arrange(now.mono, &self.table, &mut self.out);
         } else {
             self.ring.clear(&mut self.out);

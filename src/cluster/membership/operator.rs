@@ -13,7 +13,11 @@ pub enum Denied {
     Alive,
     /// The id belongs to a member proper.
     IdTaken,
+    /// Several members have the id.
+    Ambiguous,
     TooManyGuests,
+    /// This node has not joined, has left, or has been retired.
+    NotAMember,
 }
 
 impl Membership {
@@ -26,6 +30,12 @@ impl Membership {
             .values()
             .filter(|entry| entry.record.id == name || Some(entry.record.uid) == uid);
         entries.map(|entry| (entry.record.uid, entry.status, entry.record.replaced)).collect()
+    }
+
+    /// The table of a node that is out of the cluster is stale, and must not be judged.
+    fn attend(&mut self, now: Stamp) -> Result<(), Denied> {
+        self.notice_stall(now.mono);
+        self.is_active().then_some(()).ok_or(Denied::NotAMember)
     }
 
     /// This node's own goodbye.
@@ -43,7 +53,7 @@ impl Membership {
     }
 
     pub fn dismiss(&mut self, now: Stamp, name: &str) -> Result<(), Denied> {
-        self.notice_stall(now.mono);
+        self.attend(now)?;
         let current = self
             .named(name)
             .into_iter()
@@ -57,29 +67,27 @@ impl Membership {
         Ok(())
     }
 
-    /// Retires every entry of that name which is not alive.
+    /// Of entries with one id, only those that have been replaced are retired: their successor may
+    /// merely be restarting.
     pub fn retire(&mut self, now: Stamp, name: &str) -> Result<(), Denied> {
-        self.notice_stall(now.mono);
-        if let Ok(uid) = name.parse() {
-            self.recall(now.mono, uid);
-        }
-        let named = self.named(name);
-        let gone: Vec<_> = named
-            .iter()
-            .filter(|(_, status, _)| {
-                matches!(status, Status::Suspected | Status::Dead | Status::Left)
-            })
-            .collect();
+        self.attend(now)?;
+        self.cluster.ok_or(Denied::NotAMember)?;
+        let mut named = self.named(name);
         match self.guests.0.get_mut(name) {
-            _ if gone.is_empty() && named.iter().any(|(_, status, _)| *status == Status::Alive) => {
-                return Err(Denied::Alive);
-            }
             _ if !named.is_empty() => {}
             Some(guest) if guest.status == Some(Status::Alive) => return Err(Denied::Alive),
             Some(guest) => guest.news.left = true,
             None => return Err(Denied::Unknown),
         }
-        for &(uid, ..) in gone {
+        named.retain(|&(_, status, _)| status != Status::Retired);
+        if named.iter().any(|&(.., replaced)| replaced) {
+            named.retain(|&(.., replaced)| replaced);
+        } else if named.len() > 1 {
+            return Err(Denied::Ambiguous);
+        } else if named.iter().any(|&(_, status, _)| status == Status::Alive) {
+            return Err(Denied::Alive);
+        }
+        for (uid, ..) in named {
             self.table.edit(uid, |record| record.retired = true);
             self.broadcast(now.mono, uid);
             self.save = Save::First;
@@ -90,7 +98,7 @@ impl Membership {
 
     /// The store can remember a node that every table lost in crashes. It gets an entry that
     /// anything real outranks, so that it can be retired by its uid.
-    fn recall(&mut self, now: Nanos, uid: Uid) {
+    pub fn recall(&mut self, now: Nanos, uid: Uid) {
         if let (false, Ok(address)) =
             (self.table.entries.contains_key(&uid), "unknown.invalid:1".parse())
         {
@@ -101,9 +109,11 @@ impl Membership {
 
     /// A plain list. What it says of members proper is ignored: they speak for themselves.
     pub fn hear_list(&mut self, now: Stamp, list: Vec<GuestNews>) -> Result<(), Denied> {
-        self.notice_stall(now.mono);
-        let refused =
-            list.into_iter().filter(|guest| !self.admit_guest(now.mono, guest.clone())).count();
+        self.attend(now)?;
+        let refused = list
+            .into_iter()
+            .filter(|guest| !self.admit_guest(now.mono, guest.clone(), true))
+            .count();
         self.settle(now, true);
         if refused > 0 { Err(Denied::TooManyGuests) } else { Ok(()) }
     }
@@ -119,28 +129,27 @@ impl Membership {
         if !self.named(&id).is_empty() {
             return Err(Denied::IdTaken);
         }
-        let counter =
-            self.guests.0.get(&id).map_or(0, |guest| guest.news.counter.saturating_add(1));
-        self.hear_list(
-            now,
-            vec![GuestNews {
-                id,
-                address: Some(address),
-                counter,
-                joined_ms,
-                left: false,
-                stalled_ms: 0,
-            }],
-        )
+        self.attend(now)?;
+        let (epoch, counter) = match self.guests.0.get(&id).map(|guest| &guest.news) {
+            None => (0, 0),
+            Some(known) if known.left || known.counter == u64::MAX => (known.epoch + 1, 0),
+            Some(known) => (known.epoch, known.counter + 1),
+        };
+        let address = Some(address);
+        let news = GuestNews { id, address, epoch, counter, joined_ms, left: false, stalled_ms: 0 };
+        let admitted = self.admit_guest(now.mono, news, false);
+        self.settle(now, true);
+        admitted.then_some(()).ok_or(Denied::TooManyGuests)
     }
 
     /// False if there is no room.
-    pub(super) fn admit_guest(&mut self, now: Nanos, guest: GuestNews) -> bool {
+    pub(super) fn admit_guest(&mut self, now: Nanos, guest: GuestNews, posted: bool) -> bool {
         let is_member = || {
             self.table.entries.values().any(|entry| {
                 entry.record.id == guest.id || guest.id == entry.record.address.as_str()
             })
         };
-        (!self.guests.0.contains_key(&guest.id) && is_member()) || self.guests.learn(now, guest)
+        (!self.guests.0.contains_key(&guest.id) && is_member())
+            || self.guests.learn(now, guest, posted)
     }
 }

@@ -10,8 +10,7 @@ pub const MAX_ID_BYTES: usize = 256;
 const MAX_ACCUSERS: usize = 8;
 
 /// A member's state, as one node sees it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Status {
     /// Its heartbeats arrive.
@@ -75,15 +74,16 @@ pub struct News {
 }
 
 impl News {
+    pub fn highest_count(&self) -> u64 {
+        self.record.generation.max(self.record.incarnation).max(self.version)
+    }
+
     pub fn is_sound(&self) -> bool {
-        let Record { id, software, generation, incarnation, joined_ms, accusers, .. } =
-            &*self.record;
+        let Record { id, software, joined_ms, accusers, .. } = &*self.record;
         (1..=MAX_ID_BYTES).contains(&id.len())
             && software.len() <= MAX_ID_BYTES
             && accusers.len() <= MAX_ACCUSERS
-            && [*generation, *incarnation, *joined_ms, self.version]
-                .iter()
-                .all(|&count| count < MAX_COUNT)
+            && self.highest_count().max(*joined_ms) < MAX_COUNT
     }
 }
 
@@ -143,6 +143,7 @@ impl Record {
             .chain(accusers);
         words
             .flat_map(u64::to_le_bytes)
+            .chain(self.address.as_str().bytes())
             .fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
     }
 }

@@ -20,7 +20,11 @@ struct Watch {
 }
 
 #[derive(Default)]
-pub struct Ring(BTreeMap<Uid, Watch>);
+pub struct Ring {
+    watches: BTreeMap<Uid, Watch>,
+    /// The generations that were accused and have not answered since their watch ended.
+    unanswered: BTreeMap<Uid, u64>,
+}
 
 impl Ring {
     /// Watches this node's three live predecessors, in order of uid.
@@ -35,21 +39,25 @@ impl Ring {
             .filter(|entry| entry.status.is_live())
             .take(WATCHERS)
             .collect();
-        self.0.retain(|uid, watch| {
+        self.watches.retain(|uid, watch| {
             let entry = &table.entries[uid];
             let keep = entry.status.is_live() && entry.record.generation == watch.generation;
             let displaced = wanted.iter().all(|entry| entry.record.uid != *uid);
             watch.displaced = displaced.then(|| watch.displaced.unwrap_or(now));
-            out.extend((!keep).then_some(Output::Unwatch(*uid)));
+            if !keep {
+                out.push(Output::Unwatch(*uid));
+                self.unanswered.extend(watch.accused.then_some((*uid, watch.generation)));
+            }
             keep
         });
         for entry in wanted {
-            self.0.entry(entry.record.uid).or_insert_with(|| {
+            self.watches.entry(entry.record.uid).or_insert_with(|| {
                 out.push(Output::Watch(entry.record.clone()));
                 Watch {
                     generation: entry.record.generation,
                     silent: false,
-                    accused: false,
+                    accused: self.unanswered.remove(&entry.record.uid)
+                        == Some(entry.record.generation),
                     displaced: None,
                 }
             });
@@ -59,7 +67,8 @@ impl Ring {
     /// Lets go of a displaced member only once it has answered. Otherwise steady joining would hand
     /// a dead member from one fresh timeout to the next.
     pub fn release(&mut self, last_ack: &dyn Fn(Uid) -> Option<Nanos>, out: &mut Vec<Output>) {
-        self.0.retain(|&uid, watch| {
+        self.watches.retain(|&uid, watch| {
+            watch.accused &= watch.silent || last_ack(uid).is_none();
             let done = watch.displaced.is_some_and(|since| last_ack(uid) > Some(since));
             out.extend(done.then_some(Output::Unwatch(uid)));
             !done
@@ -67,11 +76,13 @@ impl Ring {
     }
 
     pub fn clear(&mut self, out: &mut Vec<Output>) {
-        out.extend(std::mem::take(&mut self.0).into_keys().map(Output::Unwatch));
+        out.extend(std::mem::take(&mut self.watches).into_keys().map(Output::Unwatch));
     }
 
     pub fn observe(&mut self, uid: Uid, generation: u64, silent: bool) {
-        if let Some(watch) = self.0.get_mut(&uid).filter(|watch| watch.generation == generation) {
+        if let Some(watch) =
+            self.watches.get_mut(&uid).filter(|watch| watch.generation == generation)
+        {
             watch.silent = silent;
             watch.accused &= silent;
         }
@@ -81,7 +92,7 @@ impl Ring {
     /// others until it has had an ack: a broken link must not raise an alarm for ever.
     pub fn accuse(&mut self, table: &mut Table) -> Vec<Uid> {
         let (me, mut victims) = (table.me, Vec::new());
-        for (&uid, watch) in self.0.iter_mut().filter(|(_, watch)| watch.silent) {
+        for (&uid, watch) in self.watches.iter_mut().filter(|(_, watch)| watch.silent) {
             let entry = &table.entries[&uid];
             let (accusers, version) = (&entry.record.accusers, entry.version);
             let may_speak = !watch.accused || !accusers.is_empty();

@@ -26,32 +26,56 @@ pub enum Step {
 
 /// The peers listed, the peers that they list, and whoever has called. Callers count because two
 /// nodes that would each found must find out about each other, however the lists are drawn.
-pub struct Search(BTreeMap<Address, Option<Answer>>);
+pub struct Search {
+    answers: BTreeMap<Address, Option<Answer>>,
+    seeds: Vec<Address>,
+    refusals: BTreeMap<Address, String>,
+}
 
 impl Search {
     pub fn new(seeds: &[Address]) -> Self {
-        Self(seeds.iter().map(|seed| (seed.clone(), None)).collect())
+        let answers = seeds.iter().map(|seed| (seed.clone(), None)).collect();
+        Self { answers, seeds: seeds.into(), refusals: BTreeMap::new() }
     }
 
     pub fn addresses(&self) -> Vec<Address> {
-        self.0.keys().cloned().collect()
+        self.answers.keys().cloned().collect()
     }
 
     /// True if it is new.
     pub fn add(&mut self, address: &Address) -> bool {
-        self.0.len() < MAX_CANDIDATES
-            && !self.0.contains_key(address)
-            && self.0.insert(address.clone(), None).is_none()
+        self.answers.len() < MAX_CANDIDATES
+            && !self.answers.contains_key(address)
+            && self.answers.insert(address.clone(), None).is_none()
     }
 
     pub fn answered(&mut self, address: &Address, answer: Answer) {
-        if let Some(place) = self.0.get_mut(address) {
+        if let Some(place) = self.answers.get_mut(address) {
             *place = Some(answer);
+            self.refusals.remove(address);
+        }
+    }
+
+    pub fn refused(&mut self, address: &Address, why: String) {
+        if self.answers.contains_key(address) {
+            self.refusals.insert(address.clone(), why);
+        }
+    }
+
+    fn explain_silence(&self, address: &Address) -> String {
+        match self.refusals.get(address) {
+            Some(why) => format!("{address} refuses us ({why})"),
+            None if self.seeds.contains(address) => format!("no answer from {address}"),
+            // Waiting nodes tell each other whom they wait for, so a rolling restart keeps it alive.
+            None => format!(
+                "no answer from {address} (learnt from another node; if it is wrong, stop all \
+                 waiting nodes together)"
+            ),
         }
     }
 
     pub fn knows_of_cluster(&self, now: Nanos) -> bool {
-        self.0
+        self.answers
             .values()
             .flatten()
             .any(|answer| answer.key.is_some() && now.saturating_sub(answer.at) < ANSWER_LIFETIME)
@@ -59,7 +83,7 @@ impl Search {
 
     /// `turn` picks among the members that answered, so that a stuck one is passed over in time.
     pub fn next(&self, now: Nanos, me: &Applicant, turn: usize) -> Step {
-        let others = || self.0.iter().filter(|(address, _)| **address != me.address);
+        let others = || self.answers.iter().filter(|(address, _)| **address != me.address);
         let fresh = |answer: &&Answer| now.saturating_sub(answer.at) < ANSWER_LIFETIME;
         let mut members: Vec<_> = others()
             .filter_map(|(address, answer)| Some((answer.as_ref().filter(fresh)?.key?, address)))
@@ -70,10 +94,11 @@ impl Search {
             return Step::Pledge(members[turn % members.len()].1.clone());
         }
         let silent = others().filter(|(_, answer)| answer.as_ref().filter(fresh).is_none());
-        let silent: Vec<_> = silent.map(|(address, _)| address.to_string()).take(5).collect();
+        let silent: Vec<_> =
+            silent.map(|(address, _)| self.explain_silence(address)).take(5).collect();
         if !silent.is_empty() {
             return Step::Wait(format!(
-                "no answer from {}; a cluster is founded only when every peer says that it has none",
+                "{}; a cluster is founded only when every peer says that it has none",
                 silent.join(", ")
             ));
         }

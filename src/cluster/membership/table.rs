@@ -5,7 +5,7 @@
 use super::Config;
 use super::message::Digest;
 use super::record::{News, Record, Status};
-use crate::cluster::{MAX_COUNT, Uid};
+use crate::cluster::Uid;
 use crate::os::clock::{MS, Nanos};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -45,14 +45,15 @@ pub struct Patience {
 
 impl Patience {
     /// News takes log N rounds to reach everyone, so the limits grow with it past ten members.
-    pub fn new(config: &Config, members: usize) -> Self {
+    /// The backstop never declares a pause that `timeout` tolerates.
+    fn new(config: &Config, members: usize, timeout: Nanos) -> Self {
         let scaled = |beats: u64| beats as f64 * (members as f64).log10().max(1.0);
         let span =
             |beats| (scaled(beats) * (config.interval + config.interval_spread) as f64) as Nanos;
         Self {
             suspect_beats: scaled(config.suspect_beats) as u64,
-            suspect: span(config.suspect_beats),
-            dead: span(config.dead_beats),
+            suspect: span(config.suspect_beats).max(timeout),
+            dead: span(config.dead_beats).max(span(config.suspect_beats).saturating_add(timeout)),
         }
     }
 
@@ -85,7 +86,8 @@ pub struct Entry {
 pub struct Table {
     pub me: Uid,
     pub entries: BTreeMap<Uid, Entry>,
-    pub patience: Patience,
+    patience: Patience,
+    pub guest_patience: Patience,
     /// A record has changed since the last `judge`.
     pub changed: bool,
 }
@@ -95,7 +97,8 @@ impl Table {
         let mut table = Self {
             me: me.uid,
             entries: BTreeMap::new(),
-            patience: Patience::new(config, 1),
+            patience: Patience::new(config, 1, 0),
+            guest_patience: Patience::new(config, 1, 0),
             changed: true,
         };
         table.learn(now, &News { record: me.into(), version: 0, stalled_ms: 0 });
@@ -147,7 +150,11 @@ impl Table {
             (entry.record.generation, entry.fingerprint) == (generation, fingerprint)
         };
         let Some(entry) = self.entries.get_mut(&uid).filter(same) else { return false };
-        if version > entry.version && version < MAX_COUNT {
+        if version > entry.version {
+            // Nobody else counts for this node; the whole record must be answered.
+            if uid == self.me {
+                return false;
+            }
             entry.version = version;
             entry.advanced.renew(now, stalled_ms);
         }
@@ -205,7 +212,8 @@ impl Table {
     /// Gives every entry its status. Returns those that changed, with their status before.
     pub fn judge(&mut self, config: &Config, now: Nanos) -> Vec<(Uid, Option<Status>)> {
         let members = self.entries.values().filter(|entry| !entry.record.retired).count();
-        self.patience = Patience::new(config, members);
+        self.patience = Patience::new(config, members, config.watchers.unwrap_or(0));
+        self.guest_patience = Patience::new(config, members, 0);
         let (me, patience, live_peers) = (self.me, self.patience, self.live().count());
         let mut changes = Vec::new();
         for (&uid, entry) in &mut self.entries {

@@ -121,7 +121,7 @@ impl View {
             json!({
                 "id": member.id,
                 "address": member.address,
-                "status": member.status,
+                "status": member.status.name(),
                 "last_heartbeat": member.heartbeat,
                 "last_timestamp": member.last_seen / 1000,
                 "last_seen": member.last_seen,

@@ -34,5 +34,18 @@ pub enum Body {
     Membership(membership::Message),
     Data(replication::Message),
     Write(Request),
-    Verdict(Result<Verdict, StoreError>),
+    Verdict(Verdict),
+    Refusal(#[serde(with = "Refusal")] StoreError),
+}
+
+/// The wire's form of the error, which keeps serde out of the public type.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "StoreError", rename_all = "snake_case")]
+enum Refusal {
+    Invalid(String),
+    Forbidden(String),
+    Unavailable(String),
+    OutcomeUnknown(String),
+    DiskFull,
+    Storage(String),
 }

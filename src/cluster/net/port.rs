@@ -107,6 +107,14 @@ impl Port {
                 }
                 match lines.fill(&mut stream) {
                     Ok(1..) => continue,
+                    // A client may end its last message with the end of the stream; a peer's would be cut short.
+                    Ok(0)
+                        if !is_peer
+                            && !lines.pending().is_empty()
+                            && lines.fill(&mut &b"\n"[..]).is_ok() =>
+                    {
+                        continue;
+                    }
                     Err(error) if error.kind() == io::ErrorKind::InvalidData => {
                         return refuse(stream, error.to_string());
                     }
@@ -157,7 +165,7 @@ impl Port {
 
     fn answer(&self, line: &[u8], is_peer: bool, class: &mut Class, reply: &mut Vec<u8>) {
         if let Some(Ok(Message::Ping { seq, .. })) =
-            (line.len() < 512).then(|| Message::parse(line))
+            (line.len() <= MAX_STRANGER_LINE).then(|| Message::parse(line))
         {
             return Message::Ack {
                 seq,
@@ -197,10 +205,10 @@ impl Port {
                 .ok()?
                 .map(Body::Data),
             Body::Write(_) if ours && view.is_retired(from.uid) => {
-                Some(Body::Verdict(Err(StoreError::Forbidden("this node has been retired".into()))))
+                Some(Body::Refusal(StoreError::Forbidden("this node has been retired".into())))
             }
             Body::Write(request) if ours && request.forwarded.is_some() => {
-                Some(Body::Verdict(node.write_here(request)))
+                Some(node.write_here(request).map_or_else(Body::Refusal, Body::Verdict))
             }
             _ => None,
         }

@@ -7,6 +7,7 @@
 use super::marks::Marks;
 use super::message::Report;
 use super::rows::{self, Row};
+use super::version::Version;
 use super::{Output, Replica, Step};
 use crate::cluster::{Note, Uid};
 use crate::os::clock::Nanos;
@@ -23,13 +24,15 @@ struct Reports {
     /// One that they do not cover yet. Newer ones do not replace it, or under steady writes none
     /// would ever be matched.
     awaited: Option<Marks>,
+    /// Its clock, in the latest.
+    wall_ms: u64,
 }
 
 #[derive(Default)]
 pub struct Collector {
     reports: BTreeMap<Uid, Reports>,
     /// What was safe to collect one grace period before `next`.
-    ripening: Marks,
+    ripening: Option<Marks>,
     next: Nanos,
     strangers: BTreeSet<Uid>,
 }
@@ -38,12 +41,12 @@ impl Replica {
     pub(super) fn take_report(&mut self, from: Uid, report: Report) {
         self.state.roster.extend(report.roster.into_iter().chain([from]));
         let (marks, reports) = (&self.state.marks, self.collector.reports.entry(from).or_default());
-        self.counters.lag_updates = marks.lacks(&report.marks);
+        reports.wall_ms = report.wall_ms;
         if let Some(awaited) = reports.awaited.take_if(|awaited| marks.covers(awaited)) {
             reports.matched = Some(awaited);
         }
         if marks.covers(&report.marks) {
-            *reports = Reports { matched: Some(report.marks), awaited: None };
+            (reports.matched, reports.awaited) = (Some(report.marks), None);
         } else {
             reports.awaited.get_or_insert(report.marks);
         }
@@ -58,6 +61,16 @@ impl Replica {
         owed.try_fold(self.state.marks.clone(), |stable, uid| {
             Some(stable.intersection(self.collector.reports.get(&uid)?.matched.as_ref()?))
         })
+    }
+
+    /// The time that most clocks have reached. Every later write is stamped above a collected
+    /// tombstone, so one from a wrong clock would carry all keys into the future.
+    fn present_ms(&self, step: &Step) -> u64 {
+        let reports = self.collector.reports.iter().filter(|(uid, _)| !step.view.is_retired(**uid));
+        let mut clocks: Vec<_> =
+            reports.map(|(_, reports)| reports.wall_ms).chain([step.now.wall_ms]).collect();
+        clocks.sort_unstable();
+        clocks[(clocks.len() - 1) / 2]
     }
 
     /// A node on the roster that no table lists would hold up collection unseen. A newcomer can be
@@ -86,11 +99,19 @@ impl Replica {
             return Ok(());
         }
         self.name_strangers(step);
-        let stable = self.stable(step).unwrap_or_default();
-        let (ripe, mut due) = (stable.intersection(&self.collector.ripening), Vec::new());
+        let stable = self.stable(step);
+        let ripe = stable.as_ref().zip(self.collector.ripening.as_ref());
+        let ripe = ripe.map(|(now, before)| now.intersection(before));
+        if ripe.is_some() {
+            // Nobody holds an update of ours that we lack, so the numbers that we passed over are unused.
+            self.state.marks.add(step.view.me, (1, self.state.marks.highest(step.view.me)));
+        }
+        let (ripe, present_ms, mut due) =
+            (ripe.unwrap_or_default(), self.present_ms(step), Vec::new());
         for origin in ripe.origins() {
             rows::tombstones(step.disk, origin, (0, ripe.highest(origin)), |tombstone| {
-                due.extend(ripe.contains(tombstone.version.dot).then_some(tombstone));
+                let Version { dot, time, .. } = tombstone.version;
+                due.extend((ripe.contains(dot) && time.0 <= present_ms).then_some(tombstone));
                 due.len() < BATCH
             })?;
         }

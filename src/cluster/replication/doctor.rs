@@ -4,7 +4,7 @@ use super::marks::Marks;
 use super::message::{Message, Page, Report, Want};
 use super::rows::{self, Row};
 use super::version::Update;
-use super::{MESSAGE_BYTES, Replica, Step};
+use super::{MESSAGE_BYTES, Replica, Skipped, Step};
 use crate::cluster::Uid;
 use std::io;
 
@@ -39,13 +39,15 @@ impl Replica {
     ) -> io::Result<Message> {
         let state = &self.state;
         // A node that skipped old keys may pass on only what came after them.
-        let vouches =
-            |skipped: &Marks| matches!(want, Want::Missing { .. }) && report.marks.covers(skipped);
+        let vouches = |skipped: &Skipped| {
+            matches!(want, Want::Missing { .. }) && report.marks.covers(&skipped.marks)
+        };
         let able =
             state.ready && state.pass.is_none() && state.skipped.as_ref().is_none_or(vouches);
         let page = Page {
             updates: vec![],
             through: None,
+            left_out: false,
             covered: Marks::default(),
             complete: true,
             collected: state.collected.clone(),
@@ -63,7 +65,7 @@ impl Replica {
             }
         }
         self.take_report(patient, report);
-        Ok(Message::Pulled { call, report: self.report(), page: able.then_some(filling.page) })
+        Ok(Message::Pulled { call, report: self.report(step), page: able.then_some(filling.page) })
     }
 
     fn fill_with_missing(&self, step: &Step, filling: &mut Filling, has: &Marks) -> io::Result<()> {
@@ -104,6 +106,7 @@ fn fill_with_rows(
         let taken = filling.page.complete && (old || filling.add(update));
         if taken {
             filling.page.through = Some(row);
+            filling.page.left_out |= old;
         }
         taken
     })

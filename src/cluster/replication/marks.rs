@@ -1,7 +1,7 @@
 //! High-water marks with gaps: which updates a node has, or has something better than.
 
 use super::version::Dot;
-use crate::cluster::{MAX_COUNT, Uid};
+use crate::cluster::{MAX_COUNT, Uid, ceiling};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -122,16 +122,8 @@ impl Marks {
         lows.zip(highs).filter(|(low, high)| low <= high).collect()
     }
 
-    /// How many updates `other` has that these marks lack.
-    pub fn lacks(&self, other: &Self) -> u64 {
-        let size = |marks: &Self| {
-            marks
-                .0
-                .values()
-                .flatten()
-                .fold(0u64, |sum, (low, high)| sum.saturating_add(high - low + 1))
-        };
-        size(other).saturating_sub(size(&self.intersection(other)))
+    pub fn is_sound(&self, wall_ms: u64) -> bool {
+        self.origins().all(|origin| self.highest(origin) < ceiling(wall_ms))
     }
 }
 
@@ -159,10 +151,7 @@ mod tests {
     fn marks_behave_as_sets() {
         let (a, b) = (marks(&[1, 2, 3, 7, 8]), marks(&[2, 3, 4, 8]));
         assert_eq!(a.intersection(&b), marks(&[2, 3, 8]));
-        assert_eq!(
-            (a.covers(&b), a.lacks(&b), a.through(Dot(A, 7))),
-            (false, 1, marks(&[1, 2, 3, 7]))
-        );
+        assert_eq!((a.covers(&b), a.through(Dot(A, 7))), (false, marks(&[1, 2, 3, 7])));
         let mut both = a.clone();
         both.unite(&b);
         assert!(both.covers(&a) && both.covers(&b));

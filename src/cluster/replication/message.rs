@@ -20,6 +20,7 @@ pub struct Rumour {
 pub struct Report {
     pub marks: Marks,
     pub roster: BTreeSet<Uid>,
+    pub wall_ms: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -36,6 +37,8 @@ pub struct Page {
     pub updates: Vec<Update>,
     /// For `Rows`: the last row looked at.
     pub through: Option<Row>,
+    /// For `Rows`: an old value was left out.
+    pub left_out: bool,
     /// For `Missing`: the part of the doctor's marks that this page accounts for.
     pub covered: Marks,
     pub complete: bool,
@@ -89,6 +92,24 @@ impl Message {
             | Self::Pulled { call, .. }
             | Self::Poll { call, .. }
             | Self::Ballot { call, .. } => call,
+        }
+    }
+
+    /// A message is taken whole or not at all: its marks vouch for every update in it.
+    pub fn is_sound(&self, wall_ms: u64) -> bool {
+        let all = |updates: &[Update]| updates.iter().all(|update| update.is_sound(wall_ms));
+        let page = |page: &Page| {
+            all(&page.updates)
+                && page.floor.is_sound(wall_ms)
+                && [&page.covered, &page.collected].iter().all(|marks| marks.is_sound(wall_ms))
+        };
+        match self {
+            Self::Rumours { rumours, .. } => rumours.iter().all(|rumour| all(&rumour.updates)),
+            Self::Pull { report, .. } => report.marks.is_sound(wall_ms),
+            Self::Pulled { report, page: sent, .. } => {
+                report.marks.is_sound(wall_ms) && sent.iter().all(page)
+            }
+            _ => true,
         }
     }
 

@@ -62,8 +62,7 @@ pub struct State {
     /// No collected tombstone is later than this.
     floor: Time,
     collected: Marks,
-    /// For a node that chose to skip old keys: the marks that it cannot vouch for.
-    skipped: Option<Marks>,
+    skipped: Option<Skipped>,
     /// Every node that may hold data. A doctor adds its patient before it gives it any.
     roster: BTreeSet<Uid>,
     /// A pass over all rows that is under way.
@@ -72,7 +71,25 @@ pub struct State {
     pub tombstones: u64,
 }
 
+/// What a node that chose to skip old values does not hold.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Skipped {
+    before_ms: u64,
+    /// The dots that it cannot vouch for.
+    marks: Marks,
+}
+
 impl State {
+    /// Whether it holds every key, as far as it has heard.
+    pub fn is_whole(&self) -> bool {
+        self.ready && self.pass.is_none() && self.skipped.is_none()
+    }
+
+    /// Whether that node has ever been given data.
+    pub fn knows_of(&self, uid: Uid) -> bool {
+        self.roster.contains(&uid)
+    }
+
     pub fn new(owner: Uid) -> Self {
         Self { owner, ..Default::default() }
     }
@@ -111,7 +128,7 @@ pub struct Counters {
     pub by_rumour: u64,
     pub by_sync: u64,
     pub collected: u64,
-    /// Updates that a peer last reported and this node lacks.
+    /// Updates that the latest sync has found missing.
     pub lag_updates: u64,
     pub last_sync: Option<Nanos>,
 }
@@ -121,6 +138,8 @@ pub struct Replica {
     rng: Rng,
     pub state: State,
     stored: State,
+    /// It has numbered an update since it started.
+    has_logged: bool,
     patient: patient::Patient,
     mill: rumour::Mill,
     collector: collect::Collector,
@@ -137,6 +156,7 @@ impl Replica {
             rng: Rng::new(seed),
             stored: state.clone(),
             state,
+            has_logged: false,
             patient,
             mill,
             collector,
@@ -165,7 +185,8 @@ impl Replica {
         from: Uid,
         message: Message,
     ) -> io::Result<Option<Message>> {
-        if step.view.retired || step.view.is_retired(from) || from == step.view.me {
+        let shunned = step.view.is_retired(from) || from == step.view.me;
+        if step.view.retired || shunned || !message.is_sound(step.now.wall_ms) {
             return Ok(None);
         }
         match message {
@@ -235,10 +256,28 @@ impl Replica {
     /// Merges a peer's update unless the marks cover it: then it is either held, or was outranked
     /// by a tombstone that is gone. True if it won and is marked, and so may be passed on.
     fn accept(&mut self, step: &mut Step, update: &Update) -> io::Result<bool> {
-        if !update.is_sound() || self.state.marks.contains(update.version.dot) {
+        let dot = update.version.dot;
+        if !update.is_sound(step.now.wall_ms) || self.state.marks.contains(dot) {
             return Ok(false);
         }
-        Ok(self.merge(step, update)? & self.state.marks.insert(update.version.dot))
+        let won = !self.skip(step, update)? && self.merge(step, update)?;
+        Ok(won & self.state.marks.insert(dot))
+    }
+
+    /// A node that skipped old values skips those that come late too: one might be the loser to a
+    /// value that it never saw. True if it did.
+    fn skip(&mut self, step: &mut Step, Update { key, version }: &Update) -> io::Result<bool> {
+        let too_old = |skipped: &&mut Skipped| {
+            version.value().is_some() && version.time.0 < skipped.before_ms
+        };
+        let Some(skipped) = self.state.skipped.as_mut().filter(too_old) else { return Ok(false) };
+        if rows::current(step.disk, false, key)?
+            .is_some_and(|held| held.time.0 >= skipped.before_ms)
+        {
+            return Ok(false);
+        }
+        skipped.marks.add(version.dot.0, (version.dot.1, version.dot.1));
+        Ok(true)
     }
 
     fn replace(
@@ -259,7 +298,8 @@ impl Replica {
         rows::store(step.disk, row, before, versions)
     }
 
-    fn report(&self) -> message::Report {
-        message::Report { marks: self.state.marks.clone(), roster: self.state.roster.clone() }
+    fn report(&self, step: &Step) -> message::Report {
+        let State { marks, roster, .. } = &self.state;
+        message::Report { marks: marks.clone(), roster: roster.clone(), wall_ms: step.now.wall_ms }
     }
 }

@@ -7,8 +7,8 @@
 use super::marks::Marks;
 use super::message::{Message, Page, Report, Want};
 use super::rows::{self, Row};
-use super::version::{Content, Update};
-use super::{CALL_TIMEOUT, Output, Replica, Step};
+use super::version::{Content, Time, Update};
+use super::{CALL_TIMEOUT, Output, Replica, Skipped, Step};
 use crate::cluster::membership::{Peer, Status};
 use crate::cluster::{MAX_COUNT, Note, Uid};
 use crate::os::clock::{MS, Nanos};
@@ -17,6 +17,8 @@ use std::collections::BTreeSet;
 use std::io;
 
 const RETRY: Nanos = 200 * MS;
+/// Failed syncs in a row after which the retry slows no further, and the user is told.
+const WORRYING_FAILURES: u32 = 10;
 
 /// A pass in key order. It is on disk, so it resumes after a crash and with another doctor.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -27,6 +29,7 @@ pub struct Pass {
     /// What any of them had.
     any: Marks,
     oldest_ms: u64,
+    left_out: bool,
 }
 
 struct Session {
@@ -55,8 +58,8 @@ impl Patient {
 
     pub fn abandon(&mut self, now: Nanos, call: u64) {
         if self.session.take_if(|session| session.call == Some(call)).is_some() {
-            self.failures = (self.failures + 1).min(10);
-            self.next = now + RETRY * u64::from(self.failures);
+            self.failures = self.failures.saturating_add(1);
+            self.next = now + RETRY * u64::from(self.failures.min(WORRYING_FAILURES));
         }
     }
 }
@@ -76,6 +79,11 @@ impl Replica {
             view.peers.iter().filter(|peer| peer.status == Status::Alive).collect();
         if self.patient.is_busy() || now < self.patient.next || alive.is_empty() {
             return;
+        }
+        if self.patient.failures == WORRYING_FAILURES {
+            let text = "no member has been able to bring this node up to date: each is unreachable, \
+                        is still syncing, or skipped old values. Start one that has a whole copy";
+            self.out.push(Output::Note(Note::warning("sync_waiting", text.into())));
         }
         let last = self.patient.last_doctor.unwrap_or_else(|| Uid::drawn(&mut self.rng));
         let doctor = alive.iter().find(|peer| peer.uid > last).unwrap_or(&alive[0]).uid;
@@ -104,7 +112,7 @@ impl Replica {
     }
 
     fn pull(&mut self, step: &Step) {
-        let (call, report) = (self.rng.below(MAX_COUNT), self.report());
+        let (call, report) = (self.rng.below(MAX_COUNT), self.report(step));
         let Some(session) = &mut self.patient.session else { return };
         let want = match &self.state.pass {
             Some(pass) => Want::Rows { after: pass.after.clone(), oldest_ms: pass.oldest_ms },
@@ -127,9 +135,7 @@ impl Replica {
     ) -> io::Result<()> {
         let now = step.now.mono;
         let asked = |session: &mut Session| session.call == Some(call) && session.doctor == from;
-        let Some(page) = page.filter(|page| {
-            page.floor.is_sound() && self.patient.session.as_mut().is_some_and(asked)
-        }) else {
+        let Some(page) = page.filter(|_| self.patient.session.as_mut().is_some_and(asked)) else {
             self.patient.abandon(now, call);
             self.take_report(from, report);
             return Ok(());
@@ -139,6 +145,7 @@ impl Replica {
         self.counters.by_sync += page.updates.len() as u64;
         (session.pages, session.updates, self.patient.failures) =
             (session.pages + 1, session.updates + page.updates.len(), 0);
+        self.counters.lag_updates = session.updates as u64;
         let done = match self.state.pass.take() {
             Some(pass) => self.take_rows(step, pass, &report.marks, &page).map(|()| false)?,
             None => self.take_missing(step, &mut session, &report.marks, &page)?,
@@ -212,12 +219,13 @@ impl Replica {
         }
         self.drop_forgotten(step, &pass, marks, page)?;
         for update in &page.updates {
-            if update.is_sound() && !self.state.marks.contains(update.version.dot) {
+            if !self.state.marks.contains(update.version.dot) {
                 self.merge(step, update)?;
             }
         }
         let common = pass.common.take().map_or(marks.clone(), |common| common.intersection(marks));
         pass.any.unite(marks);
+        pass.left_out |= page.left_out;
         self.state.collected.unite(&page.collected);
         if !page.complete {
             self.state.pass =
@@ -225,8 +233,10 @@ impl Replica {
             return Ok(());
         }
         self.state.marks.unite(&common);
-        if pass.oldest_ms > 0 {
-            self.state.skipped = Some(pass.any);
+        if pass.left_out {
+            // Its own writes must outrank what it skipped, whatever its clock does.
+            self.state.floor = self.state.floor.max(Time(pass.oldest_ms, 0));
+            self.state.skipped = Some(Skipped { before_ms: pass.oldest_ms, marks: pass.any });
         }
         if !std::mem::replace(&mut self.state.ready, true) {
             self.out.push(Output::Note(Note::info(

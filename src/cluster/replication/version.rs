@@ -1,6 +1,6 @@
 //! Updates, and their one total order.
 
-use crate::cluster::{MAX_COUNT, Uid};
+use crate::cluster::{Uid, ceiling};
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -20,15 +20,11 @@ impl Time {
     /// The clock's time, unless that is not later than `seen`. Counting on from `seen`, and not
     /// adding milliseconds, keeps a burst of writes from running ahead of every clock.
     pub fn after(seen: Self, wall_ms: u64) -> Self {
-        match seen {
-            Self(ms, _) if wall_ms > ms => Self(wall_ms, 0),
-            Self(ms, counter) if counter + 1 < MAX_COUNT => Self(ms, counter + 1),
-            Self(ms, _) => Self(ms + 1, 0),
-        }
+        if wall_ms > seen.0 { Self(wall_ms, 0) } else { Self(seen.0, seen.1 + 1) }
     }
 
-    pub fn is_sound(self) -> bool {
-        self.0 < MAX_COUNT && self.1 < MAX_COUNT
+    pub fn is_sound(self, wall_ms: u64) -> bool {
+        self.0.max(self.1) < ceiling(wall_ms)
     }
 }
 
@@ -94,12 +90,12 @@ impl Update {
         256 + self.key.len() + self.version.value().map_or(0, |value| value.len())
     }
 
-    pub fn is_sound(&self) -> bool {
+    pub fn is_sound(&self, wall_ms: u64) -> bool {
         let Version { time, dot, .. } = self.version;
         let fits = self.version.value().is_none_or(|value| value.len() <= MAX_VALUE_BYTES);
         fits && (1..=MAX_KEY_BYTES).contains(&self.key.len())
-            && time.is_sound()
-            && (1..MAX_COUNT).contains(&dot.1)
+            && time.is_sound(wall_ms)
+            && (1..ceiling(wall_ms)).contains(&dot.1)
     }
 }
 

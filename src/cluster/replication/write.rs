@@ -2,7 +2,7 @@
 
 use super::version::{Content, Dot, Time, Update, Version};
 use super::{Replica, Step, rows};
-use crate::cluster::Uid;
+use crate::cluster::{COUNTS_PER_MS, Uid};
 use serde::{Deserialize, Serialize};
 use std::io;
 use std::sync::Arc;
@@ -59,8 +59,11 @@ impl Replica {
         });
         let seen =
             current.as_ref().map_or(self.state.floor, |version| version.time.max(self.state.floor));
-        let seen_afar =
-            request.forwarded.as_ref().map(|(time, _)| *time).filter(|time| time.is_sound());
+        let seen_afar = request
+            .forwarded
+            .as_ref()
+            .map(|(time, _)| *time)
+            .filter(|time| time.is_sound(step.now.wall_ms));
         match (holder.or(request.lease_to).filter(|&writer| writer != view.me), lease.clone()) {
             (Some(writer), lease) if request.forwarded.is_none() => {
                 return Ok(Verdict::Forward(
@@ -74,8 +77,10 @@ impl Replica {
             _ => {}
         }
 
+        // A node that skipped old values cannot tell that a key has none.
+        let unknown = current.is_none() && self.state.skipped.is_some();
         let created = current.is_none_or(|version| version.value().is_none());
-        if created && request.value.is_none() {
+        if created && request.value.is_none() && !unknown {
             return Ok(Verdict::NotFound);
         }
         let content = request.value.map_or(Content::Delete, Content::Put);
@@ -127,7 +132,11 @@ impl Replica {
         version: Version,
     ) -> io::Result<Update> {
         let me = step.view.me;
-        let seq = self.state.marks.highest(me) + 1;
+        let mut seq = self.state.marks.highest(me) + 1;
+        // The folder may be an old copy. No number that it has forgotten is as high as the clock's.
+        if !std::mem::replace(&mut self.has_logged, true) {
+            seq = seq.max(step.now.wall_ms * COUNTS_PER_MS);
+        }
         let update = Update { key: key.clone(), version: Version { dot: Dot(me, seq), ..version } };
         self.merge(step, &update)?;
         self.state.marks.add(me, (seq, seq));

@@ -149,7 +149,7 @@ impl Committer {
         let Some(mut replica) = self.replica.take() else { return Ok(()) };
         let (node, view, mut bytes) = (self.node.clone(), self.node.view(), 0);
         // Outside the transaction, so that on failure the cause is on record before anyone is told.
-        let mut releases = Vec::new();
+        let (mut releases, mut turned_away) = (Vec::new(), false);
         let outcome = node.disk.write(|disk| {
             let (mut step, mut free) = (Step { now: Stamp::now(), view: &view, disk }, None);
             for job in jobs.take(BATCH_JOBS) {
@@ -157,11 +157,13 @@ impl Committer {
                 // A row keeps three versions, and the old row stays until the commit.
                 let needed = RESERVE_BYTES + 8 * (bytes + job.bytes) as u64;
                 if job.bytes > 0 && step.now.mono < self.cautious_until {
+                    turned_away = true;
                     continue;
                 } else if job.bytes > 0
                     && *free.get_or_insert_with(|| node.disk.free_bytes()) < needed
                 {
                     self.report(StoreError::DiskFull);
+                    turned_away = true;
                     continue;
                 }
                 bytes += job.bytes;
@@ -183,6 +185,9 @@ impl Committer {
                 StoreError::Storage(error.to_string())
             });
         })?;
+        if bytes > 0 && !turned_away {
+            *lock(&node.disk_trouble) = None;
+        }
         node.metrics.commits.fetch_add(written.into(), Relaxed);
         *lock(&node.gauges) = Gauges::of(&replica);
         self.replica = Some(replica);

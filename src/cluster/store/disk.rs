@@ -5,10 +5,10 @@
 //! sweeping through them in key order so that neighbours share their pages. Until then the changes
 //! are read from memory. It is all one redb transaction.
 
-use super::overlay::{Changes, Overlay, Small, weight};
+use super::overlay::{Change, Changes, Overlay, Small, weight};
 use crate::cluster::replication::State;
 use crate::cluster::replication::storage::{Read, Span, Visit, Write};
-use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, Table, TableDefinition};
 use std::io;
 use std::ops::Bound::{Excluded, Unbounded};
 use std::panic::catch_unwind;
@@ -33,6 +33,13 @@ fn failure(error: impl Into<redb::Error>) -> io::Error {
     match error.into() {
         redb::Error::Io(error) => error,
         other => io::Error::other(other.to_string()),
+    }
+}
+
+fn apply(rows: &mut Table<Bytes, Bytes>, key: &[u8], change: &Change) -> redb::Result<()> {
+    match change {
+        Some(value) => rows.insert(key, &**value).map(drop),
+        None => rows.remove(key).map(drop),
     }
 }
 
@@ -80,12 +87,14 @@ struct Open {
     tree: Tree,
     pending: Changes,
     sweep: Sweep,
+    /// The size of the journal when it was opened.
+    replayed: usize,
     database: Database,
 }
 
 impl Open {
     fn new(database: Database) -> io::Result<Self> {
-        let (mut pending, mut kept) = (Changes::default(), None);
+        let (mut pending, mut kept, mut replayed) = (Changes::default(), None, 0);
         for entry in database
             .begin_read()
             .map_err(failure)?
@@ -98,16 +107,26 @@ impl Open {
             pending
                 .replay(changes.value())
                 .ok_or_else(|| io::Error::other("its journal cannot be read"))?;
+            replayed += changes.value().len();
             kept = Some((kept.map_or(number.value(), |(oldest, _)| oldest), number.value() + 1));
         }
         let (oldest, next) = kept.unwrap_or_default();
         let sweep =
             Sweep { after: [][..].into(), owed: 0, oldest, needed: oldest, began: next, next };
-        Ok(Self { tree: Tree::of(&database)?, pending, sweep, database })
+        Ok(Self { tree: Tree::of(&database)?, pending, sweep, replayed, database })
     }
 
     fn view(&self) -> impl Read {
         Overlay { changes: &self.pending, below: &self.tree }
+    }
+
+    fn empty_journal(&self) -> Result<(), redb::Error> {
+        let transaction = self.database.begin_write()?;
+        let mut rows = transaction.open_table(ROWS)?;
+        self.pending.map.iter().try_for_each(|(key, change)| apply(&mut rows, key, change))?;
+        transaction.delete_table(JOURNAL)?;
+        drop((rows, transaction.open_table(JOURNAL)?));
+        Ok(transaction.commit()?)
     }
 
     /// Returns the last key that has gone into the tree, and the sweep after it.
@@ -131,10 +150,7 @@ impl Open {
                     Sweep { after: [][..].into(), needed: sweep.began, began: sweep.next, ..sweep };
                 break;
             };
-            match change {
-                Some(value) => rows.insert(&**key, &**value)?,
-                None => rows.remove(&**key)?,
-            };
+            apply(&mut rows, key, change)?;
             share = share.saturating_sub(weight(key, change));
             (sweep.after, moved) = (key.clone(), Some(key));
         }
@@ -184,6 +200,14 @@ impl Disk {
 
     pub fn open(path: &Path) -> io::Result<Self> {
         Ok(Self { path: path.into(), open: Some(open(path, true)?).into() })
+    }
+
+    /// Each opening starts the sweep over, so runs too short for a whole one would let the journal
+    /// grow without end. On a full disk it stays as it is.
+    pub fn shorten_journal(&self) -> io::Result<()> {
+        let tried =
+            self.with(|open| Ok((open.replayed > PENDING_BYTES).then(|| open.empty_journal())))?;
+        tried.map_or(Ok(()), |_| self.reopen())
     }
 
     fn change<T>(&self, work: impl FnOnce(&mut Option<Open>) -> T) -> T {
@@ -314,5 +338,20 @@ mod tests {
         assert!(disk.read(|rows| Ok(first(rows, &[], false, 99))).unwrap().into_iter().eq(model));
         std::fs::remove_file(path).unwrap();
         assert!(kept < 450, "the journal has {kept} entries");
+    }
+
+    #[test]
+    fn short_runs_do_not_pile_up_in_the_journal() {
+        let path = std::env::temp_dir().join(format!("kvnode-journal-{}", std::process::id()));
+        Disk::create(&path, &State::default()).unwrap();
+        let (disk, mut most) = (Disk::open(&path).unwrap(), 0);
+        for run in 0..6 {
+            disk.write(|rows| rows.put(&[run], &vec![run; PENDING_BYTES / 3])).unwrap();
+            disk.reopen().and_then(|()| disk.shorten_journal()).unwrap();
+            most = disk.with(|open| Ok(open.replayed)).unwrap().max(most);
+        }
+        let rows = disk.read(|rows| Ok(first(rows, &[], false, 99))).unwrap();
+        std::fs::remove_file(path).unwrap();
+        assert!(most <= PENDING_BYTES && rows.len() == 6, "{most} bytes, {} rows", rows.len());
     }
 }

@@ -1,5 +1,5 @@
 //! The data folder: `member.json` (identity and known peers), `store.redb`, and a lock.
-//! A folder that is newer or damaged is refused and left as it is.
+//! A folder that is newer or damaged is refused, never reset.
 
 use super::disk::Disk;
 use crate::base::thread::lock;
@@ -32,7 +32,7 @@ pub struct Folder {
 
 fn damaged(name: &str, why: impl std::fmt::Display) -> io::Error {
     let advice =
-        "Nothing was changed. Move the folder away to join as a new member, and retire the old one";
+        "Nothing was removed. Move the folder away to join as a new member, and retire the old one";
     io::Error::new(io::ErrorKind::InvalidData, format!("{name} is damaged: {why}. {advice}"))
 }
 
@@ -83,6 +83,7 @@ impl Folder {
             }
             None => return Err(damaged(IDENTITY, "it is missing")),
         };
+        disk.shorten_journal()?;
         Ok((folder, saved, disk))
     }
 
@@ -128,6 +129,6 @@ fn read_identity(bytes: &[u8]) -> io::Result<Saved> {
     let Identity::<Saved> { member, .. } =
         serde_json::from_slice(bytes).map_err(|error| damaged(IDENTITY, error))?;
     let sound =
-        member.generation < MAX_COUNT / 2 && member.peers.iter().all(|peer| peer.is_sound());
+        member.generation < MAX_COUNT - 1 && member.peers.iter().all(|peer| peer.is_sound());
     if sound { Ok(member) } else { Err(damaged(IDENTITY, "a counter is out of range")) }
 }

@@ -1,5 +1,5 @@
 use super::{FLAGS, joining, launch, member};
-use crate::support::{Dir, FDLAB, KVNODE};
+use crate::support::{Dir, FDLAB, KVNODE, wait_until};
 use serde_json::json;
 
 #[test]
@@ -27,6 +27,7 @@ fn clients_and_peers_each_need_their_own_token() {
             .unwrap()
             .contains("token")
     );
+    wait_until("the cause", || stranger.get("/ready").body.contains("token is wrong"));
     let _b = joining(&dir, "b", &a, tokens);
     assert_eq!(a.await_event("member_joined", 1)["peer_id"], "b");
     assert!(!(dir.read("a.jsonl") + &a.stderr() + &stranger.stderr()).contains("secret"));

@@ -86,3 +86,29 @@ fn a_full_disk_is_a_507_that_loses_nothing_and_reads_go_on() {
     assert!((0..stored).all(|n| a.get(&format!("/kv/{n}")).body == value));
     assert_eq!(a.http("PUT", "/kv/more", &value).status, 201);
 }
+
+#[test]
+fn a_folder_of_data_format_1_opens_whole() {
+    let dir = Dir::new();
+    dir.unpack("data-1");
+    let a = super::launch(&dir, "a", "--data_dir data-1");
+    assert_eq!((a.get("/ready").status, &a.listed("a")["node_key"]), (200, &1.into()));
+    assert_eq!(a.listed("b")["status"], "retired");
+    let export = dir.fdlab(&format!("kv export --addr {}", a.address())).stdout;
+    assert!(export == dir.read("data-1/export.jsonl"), "{export:.500}");
+    let revisions = a.get("/kv/revised?revisions=1");
+    assert_eq!(
+        (revisions.json()[2]["data"].as_u64(), revisions.header("X-Lease")),
+        (Some(1), Some("1"))
+    );
+    assert_eq!(a.get("/kv/deleted?revisions=1").json()[0]["deleted"], true);
+    assert_eq!(
+        a.http("POST", "/members/pairs_by_time", r#"{"limit":1}"#).json()[0]["path"],
+        "revised"
+    );
+
+    assert_eq!(a.http("PUT", "/kv/revised", "4").status, 200);
+    let c = joining(&dir, "c", &a, "");
+    c.await_value("revised", Some("4"));
+    assert_eq!(c.get("/kv/from/b").body, "true");
+}

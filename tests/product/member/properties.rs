@@ -1,10 +1,26 @@
-use super::member;
+use super::{joining, member};
 use crate::mangle::{mangle, renumber};
-use crate::support::{Dir, FDLAB, listener};
+use crate::support::{Dir, FDLAB, Line, Node, listener, wait_until};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::cluster::http::framing::{Broken, Source};
 use kvnode::internal::cluster::http::request::Request;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
 use std::io::Read;
+
+const PEER: &str = "eeeeeeeeeeeeeeeeeeeeeeeeeeeeeeee";
+
+fn greeted(node: &Node) -> Line {
+    let mut line = node.connect();
+    line.send("{\"type\":\"PEER_HELLO\",\"protocol\":1}\n");
+    line
+}
+
+/// A made-up member of a's cluster.
+fn sender(dir: &Dir) -> Value {
+    let saved: Value = serde_json::from_str(&dir.read("a/member.json")).unwrap();
+    json!({ "uid": PEER, "cluster": saved["member"]["cluster"] })
+}
 
 /// Hands out so many bytes at a time.
 struct Trickle<'a>(&'a [u8], usize);
@@ -47,31 +63,25 @@ fn http_is_framed_the_same_however_it_is_split() {
 fn a_peer_s_wild_numbers_neither_crash_a_member_nor_stop_its_writes() {
     let (dir, (_socket, address)) = (Dir::new(), listener());
     let a = member(&dir, "a", "");
-    let saved: serde_json::Value = serde_json::from_str(&dir.read("a/member.json")).unwrap();
+    let from = sender(&dir);
     let news = r#"{"record":{"uid":P,"id":"p","address":A,"key":2,"joined_ms":5,"software":"","generation":1,"incarnation":1,"accusers":{P:1},"replaced":false,"left":false,"retired":false},"version":1,"stalled_ms":1}"#;
     let update = r#"{"key":"k","version":{"time":[5,1],"rank":0,"seniority":5,"uuid":P,"dot":[P,7],"content":{"put":"1"}}}"#;
     let bodies = [
         format!(r#"{{"membership":{{"ack2":{{"news":[{news}]}}}}}}"#),
-        r#"{"membership":{"sync":{"digests":[[P,1,2,3,4]],"guests":[{"id":"g","address":null,"counter":1,"joined_ms":1,"left":false,"stalled_ms":1}]}}}"#.into(),
+        r#"{"membership":{"sync":{"digests":[[P,1,2,3,4]],"guests":[{"id":"g","address":null,"epoch":0,"counter":1,"joined_ms":1,"left":false,"stalled_ms":1}]}}}"#.into(),
         r#"{"membership":{"propose":{"key":3,"applicant":P}}}"#.into(),
         r#"{"membership":{"vote":{"key":3,"applicant":P,"granted":false,"highest":4}}}"#.into(),
         format!(r#"{{"data":{{"rumours":{{"call":1,"rumours":[{{"updates":[{update}],"told":[]}}]}}}}}}"#),
-        r#"{"data":{"pull":{"call":1,"report":{"marks":{P:[[1,5],[7,9]]},"roster":[P]},"want":{"missing":{"covered":{P:[[2,3]]}}},"limit":5}}}"#.into(),
-        r#"{"data":{"pull":{"call":1,"report":{"marks":{},"roster":[]},"want":{"rows":{"after":null,"oldest_ms":1}},"limit":5}}}"#.into(),
+        r#"{"data":{"pull":{"call":1,"report":{"marks":{P:[[1,5],[7,9]]},"roster":[P],"wall_ms":1},"want":{"missing":{"covered":{P:[[2,3]]}}},"limit":5}}}"#.into(),
+        r#"{"data":{"pull":{"call":1,"report":{"marks":{},"roster":[],"wall_ms":1},"want":{"rows":{"after":null,"oldest_ms":1}},"limit":5}}}"#.into(),
         r#"{"write":{"key":"k","value":"2","lease_to":null,"forwarded":[[5,1],null]}}"#.into(),
     ];
-    let (mut line, mut rng, mut taken) = (a.connect(), Rng::new(6), 0);
-    line.send("{\"type\":\"PEER_HELLO\",\"protocol\":1}\n");
+    let (mut line, mut rng, mut taken) = (greeted(&a), Rng::new(6), 0);
     for (round, body) in bodies.iter().cycle().take(1200).enumerate() {
         let body = if round < bodies.len() { body.clone() } else { renumber(&mut rng, body, 0.25) };
-        let envelope = format!(
-            r#"{{"from":{{"uid":P,"cluster":{}}},"body":{body}}}"#,
-            saved["member"]["cluster"]
-        );
+        let envelope = format!(r#"{{"from":{from},"body":{body}}}"#);
         line.send(
-            envelope
-                .replace('P', &format!("\"{}\"", "e".repeat(32)))
-                .replace('A', &format!("\"{address}\""))
+            envelope.replace('P', &format!("\"{PEER}\"")).replace('A', &format!("\"{address}\""))
                 + "\n",
         );
         let answer = line.receive();
@@ -84,6 +94,34 @@ fn a_peer_s_wild_numbers_neither_crash_a_member_nor_stop_its_writes() {
     }
     assert!(taken > 400 && !a.stderr().contains("panicked"), "{taken} taken: {}", a.stderr());
     assert_eq!((a.http("PUT", "/kv/k", "3").status, a.get("/kv/k").body.as_str()), (200, "3"));
+}
+
+#[test]
+fn no_number_from_a_peer_stops_writes_from_spreading_or_the_folder_from_opening() {
+    let dir = Dir::new();
+    let mut a = member(&dir, "a", "");
+    let b = joining(&dir, "b", &a, "");
+    let own = a.listed("a");
+    for edge in [(1u64 << 52) - 1, 1 << 52, (1 << 53) - 1, u64::MAX] {
+        let version = json!({ "time": [edge, edge], "rank": 0, "seniority": 1, "uuid": PEER, "dot": [own["uid"], edge], "content": { "put": "0" } });
+        let rumour = json!({ "updates": [{ "key": "k", "version": version }], "told": [] });
+        let record = json!({
+            "uid": own["uid"], "id": "a", "address": own["address"], "key": 1, "joined_ms": 1, "software": "",
+            "generation": edge, "incarnation": edge, "accusers": {}, "replaced": false, "left": false, "retired": false,
+        });
+        let mut line = greeted(&a);
+        for body in [
+            json!({ "data": { "rumours": { "call": 1, "rumours": [rumour] } } }),
+            json!({ "membership": { "ack2": { "news": [{ "record": record, "version": edge, "stalled_ms": 0 }] } } }),
+        ] {
+            assert!(line.call(json!({ "from": sender(&dir), "body": body }))["from"].is_object());
+        }
+        assert_eq!(a.http("PUT", "/kv/k", &edge.to_string()).status, 200);
+        b.await_value("k", Some(&edge.to_string()));
+    }
+    a.end(Signal::SIGKILL);
+    let a = member(&dir, "a", "");
+    wait_until("the restart to be known", || b.listed("a")["address"] == a.address());
 }
 
 #[test]

@@ -164,3 +164,26 @@ fn the_library_sets_deletes_and_scans_across_pages() {
         kvnode::Member::start(kvnode::MemberConfig::new(dir.path("d"), "127.0.0.1:0")).unwrap();
     assert_eq!((again.scan("").count(), again.members()[0].generation), (5, 2));
 }
+
+#[test]
+fn a_read_only_leaseholder_serves_its_peers_and_can_pass_the_lease_on() {
+    let dir = Dir::new();
+    let a = member(&dir, "a", "");
+    let b = joining(&dir, "b", &a, "--read_only");
+    a.await_status("b", "alive");
+    let statuses = [(&a, "?lease=2"), (&b, ""), (&a, "?lease=0")]
+        .map(|(node, query)| node.http("PUT", &format!("/kv/k{query}"), "1").status);
+    assert_eq!(
+        (statuses, a.get("/kv/k?revisions=True").header("X-Lease")),
+        ([201, 403, 200], Some("1"))
+    );
+    assert_eq!(a.get("/kv/k?revisions=False").body, "1");
+}
+
+#[test]
+fn an_export_from_a_member_that_lacks_keys_fails() {
+    let (dir, (_socket, silent)) = (Dir::new(), crate::support::listener());
+    let waiting = super::launch(&dir, "w", &format!("--peers {silent}"));
+    dir.run(FDLAB, &format!("kv export --addr {}", waiting.address()))
+        .assert_refused(1, "may be missing");
+}

@@ -102,13 +102,14 @@ impl Client {
         samples.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).reduce(|a, b| a + b)
     }
 
-    /// Visits every key under a prefix, page by page.
+    /// Visits every key under a prefix, page by page. False if the member lacks some.
     pub fn each(
         &mut self,
         prefix: &str,
         with_values: bool,
         mut visit: impl FnMut(&Value) -> Result<()>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
+        let mut whole = true;
         let (first, mut cursor) = (
             format!("/kv/?prefix={}&limit=1000&values={with_values}", url::encode(prefix)),
             String::new(),
@@ -116,7 +117,8 @@ impl Client {
         loop {
             let page = self.json(&format!("{first}{cursor}"))?;
             page["keys"].as_array().into_iter().flatten().try_for_each(&mut visit)?;
-            let Some(next) = page["cursor"].as_str() else { return Ok(()) };
+            whole &= page["whole"] == true;
+            let Some(next) = page["cursor"].as_str() else { return Ok(whole) };
             cursor = format!("&cursor={}", url::encode(next));
         }
     }

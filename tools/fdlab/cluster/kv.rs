@@ -3,14 +3,16 @@
 use super::client::{Endpoint, key_path};
 use super::dump;
 use crate::run::progress::{Progress, say};
-use kvnode::internal::base::cli::{Args, Context, Result, usage};
-use kvnode::internal::base::text::{print, printable};
+use kvnode::internal::base::cli::{Args, Context, Result, failed, usage};
+use kvnode::internal::base::text::{print, printable, warn};
 use kvnode::internal::cluster::http::url;
 use kvnode::internal::node::member::token;
 use serde_json::{json, value::RawValue};
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 use std::time::Duration;
+
+const PARTIAL: &str = "keys may be missing: this member is still syncing, or skipped old values";
 
 pub fn run(args: &Args, words: &[&str]) -> Result<()> {
     let timeout = Duration::from_millis(args.number("timeout_ms", 1..=3_600_000)?);
@@ -37,14 +39,20 @@ pub fn run(args: &Args, words: &[&str]) -> Result<()> {
             as_json.then(|| print(String::from_utf8_lossy(&answer)));
         }
         ["delete", key] => drop(client.call("DELETE", &key_path(key), "")?),
-        ["list", ..] => client.each(prefix, false, |entry| {
-            print(if as_json {
-                entry.to_string()
-            } else {
-                printable(entry["path"].as_str().unwrap_or_default())
-            });
-            Ok(())
-        })?,
+        ["list", ..] => client
+            .each(prefix, false, |entry| {
+                print(if as_json {
+                    entry.to_string()
+                } else {
+                    printable(entry["path"].as_str().unwrap_or_default())
+                });
+                Ok(())
+            })
+            .map(|whole| {
+                if !whole {
+                    warn(PARTIAL)
+                }
+            })?,
         ["watch", ..] => watch(&endpoint, prefix, as_json)?,
         ["export", ..] => export(&endpoint, prefix)?,
         ["import", file] => {
@@ -90,9 +98,10 @@ fn watch(endpoint: &Endpoint, prefix: &str, as_json: bool) -> Result<()> {
 
 fn export(endpoint: &Endpoint, prefix: &str) -> Result<()> {
     let mut out = BufWriter::new(io::stdout());
-    endpoint.client().each(prefix, true, |entry| {
+    let whole = endpoint.client().each(prefix, true, |entry| {
         let [key, value] = ["path", "text"].map(|name| entry[name].as_str().unwrap_or_default());
         writeln!(out, "{}", dump::line(key, value)).context("cannot write the export")
     })?;
-    out.flush().context("cannot write the export")
+    out.flush().context("cannot write the export")?;
+    if whole { Ok(()) } else { failed(PARTIAL) }
 }

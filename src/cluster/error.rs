@@ -1,0 +1,45 @@
+//! The store's errors.
+
+use std::fmt;
+
+/// Why a read or a write failed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// The key or the value is not acceptable.
+    Invalid(String),
+    /// The node is read-only, has left, or has been retired.
+    Forbidden(String),
+    /// Nothing was written, and trying later may work: the node is still syncing, is busy, or
+    /// cannot reach the key's leaseholder.
+    Unavailable(String),
+    /// The leaseholder was asked and did not answer. The write may or may not have been made.
+    OutcomeUnknown(String),
+    /// The disk is full. Reads go on.
+    DiskFull,
+    /// The disk or the store failed.
+    Storage(String),
+}
+
+impl fmt::Display for StoreError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Invalid(why)
+            | Self::Forbidden(why)
+            | Self::Unavailable(why)
+            | Self::OutcomeUnknown(why) => f.write_str(why),
+            Self::DiskFull => f.write_str(
+                "the disk is full; free some space. Nothing acknowledged is lost, and reads go on",
+            ),
+            Self::Storage(why) => write!(f, "storage failed: {why}"),
+        }
+    }
+}
+
+impl std::error::Error for StoreError {}
+
+impl StoreError {
+    pub(super) fn of(error: std::io::Error) -> Self {
+        Self::Storage(error.to_string())
+    }
+}

@@ -1,0 +1,131 @@
+//! What operators get wrong, and what guests do.
+
+use crate::node::{Node, address};
+use crate::world::World;
+use kvnode::Status::{self, Alive, Dead, Left, Retired};
+use kvnode::internal::cluster::Uid;
+use kvnode::internal::cluster::membership::{Denied, GuestNews};
+use kvnode::internal::os::clock::{MS, SECOND};
+
+#[test]
+fn a_joiner_gets_in_once_its_advertised_address_is_mended() {
+    let mut world = World::formed(1, 2);
+    let joiner = world.add(&[0]);
+    world.nodes[joiner].config.address = address(99);
+    world.start(joiner);
+    world.run(5 * SECOND);
+    assert!(world.view(joiner).cluster.is_none());
+    world.nodes[joiner].config.address = address(joiner);
+    world.start(joiner);
+    world.run(2 * SECOND);
+    assert!(world.all_see(&[joiner], Alive));
+}
+
+#[test]
+fn two_live_members_with_one_id_are_reported_and_not_condemned() {
+    let mut world = World::formed(1, 3);
+    world.kill(2);
+    world.run(3 * SECOND);
+    let namesake = world.add(&[0]);
+    world.nodes[namesake].config.id = world.nodes[2].config.id.clone();
+    world.start(namesake);
+    world.run(3 * SECOND);
+    world.changes.clear();
+    world.start(2);
+    world.run(30 * SECOND);
+    assert!(world.all_see(&[2, namesake], Alive) && world.count(Dead) == 0);
+    assert!(world.notes.contains(&(namesake, "id_conflict")));
+}
+
+#[test]
+fn a_member_that_nobody_can_call_does_not_flap() {
+    let mut world = World::formed(1, 4);
+    world.nodes[3].config.address = address(99);
+    world.start(3);
+    world.run(20 * SECOND);
+    world.changes.clear();
+    world.run(60 * SECOND);
+    assert!(world.count(Dead) == 0 && world.notes.contains(&(3, "verdict_refuted")));
+}
+
+#[test]
+fn a_copied_folder_is_noticed_and_does_not_keep_running_twice() {
+    let mut world = World::formed(1, 3);
+    let twin = world.add(&[0]);
+    world.nodes[twin].saved = world.nodes[2].saved.clone();
+    world.nodes[twin].disk = world.nodes[2].disk.clone();
+    world.start(twin);
+    world.run(30 * SECOND);
+    assert!(world.notes.iter().any(|note| note.1 == "identity_conflict"));
+    assert!(!(world.is_running(2) && world.is_running(twin)));
+}
+
+#[test]
+fn retiring_a_wiped_node_spares_its_successor_and_a_typo_retires_nobody() {
+    let mut world = World::formed(1, 3);
+    let (old, id) = (world.nodes[2].uid(), world.nodes[2].config.id.clone());
+    world.nodes[2] = Node::new(2, &[0], Uid(7));
+    world.start(2);
+    world.run(5 * SECOND);
+    world.with_membership(2, |membership, now| membership.leave(now));
+    world.run(SECOND);
+    let mut retire =
+        |name: &str| world.with_membership(0, |membership, now| membership.retire(now, name));
+    assert_eq!([retire(&id), retire(&Uid(8).to_string())], [Ok(()), Err(Denied::Unknown)]);
+    assert_eq!([old, Uid(7)].map(|uid| world.view(0).peer(uid).unwrap().status), [Retired, Left]);
+}
+
+#[test]
+fn quick_gossip_does_not_declare_a_pause_that_the_timeout_tolerates() {
+    let mut world = World::formed(1, 4);
+    world
+        .nodes
+        .iter_mut()
+        .for_each(|node| (node.config.interval, node.config.dead_beats) = (100 * MS, 5));
+    (0..4).for_each(|place| world.start(place));
+    world.run(3 * SECOND);
+    world.pause(3, 550 * MS);
+    world.run(3 * SECOND);
+    assert_eq!(world.count(Dead), 0);
+}
+
+fn post(world: &mut World, counter: u64) {
+    let id = "guest".into();
+    let news = GuestNews {
+        id,
+        address: None,
+        epoch: 0,
+        counter,
+        joined_ms: 0,
+        left: false,
+        stalled_ms: 0,
+    };
+    world.with_membership(0, |membership, now| membership.hear_list(now, vec![news])).unwrap();
+}
+
+fn guest_at(world: &mut World, place: usize) -> Status {
+    let view = world.with_membership(place, |membership, now| membership.view(now));
+    view.members.last().unwrap().status
+}
+
+#[test]
+fn a_guest_that_leaves_through_a_member_that_is_behind_stays_left() {
+    let mut world = World::formed(1, 2);
+    post(&mut world, 1);
+    world.run(2 * SECOND);
+    post(&mut world, 2);
+    world.with_membership(1, |membership, now| membership.dismiss(now, "guest")).unwrap();
+    world.run(30 * SECOND);
+    assert_eq!([guest_at(&mut world, 0), guest_at(&mut world, 1)], [Left, Left]);
+}
+
+#[test]
+fn a_guest_that_starts_counting_again_comes_back_for_good() {
+    let mut world = World::formed(1, 2);
+    post(&mut world, u64::MAX);
+    for counter in 0..200 {
+        post(&mut world, counter);
+        world.run(200 * MS);
+        assert!(counter < 80 || [0, 1].map(|place| guest_at(&mut world, place)) == [Alive; 2]);
+    }
+}
