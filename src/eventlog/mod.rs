@@ -21,6 +21,11 @@ const ROUTINE_PLACES: usize = 1024;
 /// Client-driven events that may wait for the disk.
 const BULK_PLACES: usize = 16_384;
 
+/// The usual form of a run's id, from its interval and timeout.
+pub fn run_id((interval_ms, timeout_ms): (u64, u64), started_ms: u64) -> String {
+    format!("fd_run_{interval_ms}_{timeout_ms}_{started_ms}")
+}
+
 /// What an event is to the log: when it is written, and what may crowd it out.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Class {

@@ -4,7 +4,7 @@ use super::hook::Hook;
 use super::policy_flags::{self, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use crate::base::cli::{Args, Result, usage};
 use crate::detect::{Policy, Settings};
-use crate::eventlog::{Identity, Level, Options};
+use crate::eventlog::{Identity, Level, Options, run_id};
 use crate::os::clock;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -155,7 +155,7 @@ fn identity(args: &Args, role: Role) -> Result<Identity> {
     let given = [args.text("run_id").map(String::from), std::env::var("RUN_ID").ok()];
     let run_id = match given.into_iter().flatten().find(|id| !id.is_empty()) {
         Some(id) => name("run_id", &id)?,
-        None => format!("fd_run_{hb_interval_ms}_{hb_timeout_ms}_{}", clock::wall_ms()),
+        None => run_id((hb_interval_ms, hb_timeout_ms), clock::wall_ms()),
     };
     Ok(Identity { node_id, run_id, hb_interval_ms, hb_timeout_ms })
 }

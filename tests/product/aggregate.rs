@@ -167,3 +167,71 @@ fn a_folder_without_runs_is_an_error() {
     dir.run(FDLAB, "aggregate in --out out").assert_refused(1, "no folder under in");
     dir.run(FDLAB, "aggregate absent").assert_refused(1, "absent");
 }
+
+#[test]
+fn what_other_languages_write_by_habit_changes_no_result() {
+    let (plain, log) = (injector("r", Some(390.into())), dead_after("r", 390));
+    let unset = r#"{"t_fail":0,"t_detect":0,"detection_latency_us":0,"#;
+    let read_twice = format!(r#"{{"t_fail":{KILL_MS}.42,"detection"#);
+    let with_mono = |log: &str, origin_us: i64| {
+        let stamp = |line: &str| {
+            let mut line: Value = serde_json::from_str(line).unwrap();
+            line["extra"] = json!({ "mono_us": origin_us + 1000 * (line["ts_ms"].as_i64().unwrap() - KILL_MS) });
+            format!("{line}\n")
+        };
+        log.lines().map(stamp).collect::<String>()
+    };
+    for (injector, log) in [
+        (plain.replace('{', unset), log.clone()),
+        (plain.replace("{\"detection", &read_twice), log.clone()),
+        (plain.clone(), dead_after("its own id", 390)),
+        (with_mono(&plain, 9_000_000_000), with_mono(&log, 3_000_000)),
+    ] {
+        let dir = Dir::new();
+        for copy in ["r", "r - Copy"] {
+            dir.write(&format!("in/{copy}/injector.jsonl"), &injector);
+            dir.write(&format!("in/{copy}/A.jsonl"), &log);
+        }
+        dir.fdlab("aggregate in --out out");
+        assert_eq!(outcomes(&dir), ["r detected 390"], "{injector}");
+        assert_eq!(csv(&dir.read("out/heatmap.csv"))[0]["median_detection_ms"], "390");
+    }
+}
+
+#[test]
+fn another_clock_or_unit_makes_a_run_invalid_and_says_so() {
+    let dir = Dir::new();
+    dir.write("in/uptime/injector.jsonl", injector("uptime", None));
+    dir.write("in/uptime/A.jsonl", dead_after("uptime", 390).replace("170000000", ""));
+    let beats: Vec<_> = (1..9)
+        .rev()
+        .flat_map(|n| [("hb_ping_sent", -100 * n), ("hb_ack_recv", 1 - 100 * n)])
+        .collect();
+    let in_seconds =
+        |log: String| log.replace("1700000001", "1700000001.").replace("1700000002", "1700000002.");
+    dir.write("in/seconds/injector.jsonl", in_seconds(injector("seconds", None)));
+    dir.write(
+        "in/seconds/A.jsonl",
+        in_seconds(detector("seconds", &beats) + &dead_after("seconds", 390)),
+    );
+    let warnings = dir.fdlab("aggregate in --out out").stderr;
+    assert_eq!(outcomes(&dir), ["seconds invalid ", "uptime invalid "]);
+    assert!(
+        warnings.contains("different clocks") && warnings.contains("not in milliseconds"),
+        "{warnings}"
+    );
+}
+
+#[test]
+fn a_report_replaces_all_of_its_own_kind_and_nothing_else() {
+    let dir = Dir::new();
+    dir.write("in/a/injector.jsonl", injector("fd_run_100_400_1", Some((-3).into())));
+    dir.fdlab("aggregate in");
+    assert!(dir.path("in/false_positives.svg").exists());
+    dir.write("in/a/injector.jsonl", injector("fd_run_100_400_1", Some(390.into())));
+    dir.fdlab("aggregate in");
+    assert!(!dir.path("in/false_positives.svg").exists());
+    dir.run(FDLAB, "floor --samples 1 --out in").assert_refused(1, "another kind");
+    dir.run(FDLAB, "aggregate in in/a").assert_refused(2, "--out");
+    dir.run(FDLAB, "aggregate in --out=").assert_refused(2, "--out is empty");
+}

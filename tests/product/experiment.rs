@@ -92,7 +92,7 @@ fn a_b_that_outlives_the_kill_makes_the_trial_invalid() {
 #[test]
 fn a_sweep_resumes_refuses_other_settings_and_its_shards_add_up() {
     let dir = Dir::new();
-    dir.fdlab(&format!("{SWEEP} --shard 1/2"));
+    assert!(dir.fdlab(&format!("{SWEEP} --shard 1/2")).stderr.contains("2 of the sweep's 4"));
     let first = folders(&dir, "results/runs");
     let kept = fs::read(first[0].join("injector.jsonl")).unwrap();
     // As an interruption leaves it.
@@ -115,6 +115,16 @@ fn a_sweep_resumes_refuses_other_settings_and_its_shards_add_up() {
     );
     assert_eq!(dir.read("results/report.html").matches("<svg").count(), 2);
     dir.run(FDLAB, &format!("{SWEEP} --node_args --recover")).assert_refused(1, "node_args was");
+}
+
+#[test]
+fn a_sweep_gives_up_on_a_program_that_never_starts_and_notices_when_it_changes() {
+    let (dir, sweep) = (Dir::new(), format!("{SWEEP} --trials 50 --jobs 1 --node_bin node"));
+    dir.script("node", "echo no such flag; exit 2");
+    dir.run(FDLAB, &sweep).assert_refused(1, "no such flag");
+    assert_eq!(folders(&dir, "results/runs").len(), 5);
+    dir.script("node", &format!("exec {KVNODE} \"$@\""));
+    dir.run(FDLAB, &sweep).assert_refused(1, "program was");
 }
 
 #[test]

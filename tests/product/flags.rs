@@ -41,6 +41,8 @@ fn bad_flags_exit_2_and_name_the_flag() {
         (FDLAB, "sweep --shard 3/2", "--shard"),
         (FDLAB, "sweep --fault pause", "--fault"),
         (FDLAB, "sweep --node_args --nonsense", "--node_args"),
+        (FDLAB, "sweep --node_args --check_mode~deadlin", "deadlin"),
+        (FDLAB, "sweep --node_args --hb-timeout-ms=500", "override the grid"),
         (FDLAB, "compare --variant nameless", "NAME=COMMAND"),
     ] {
         dir.run(program, line).assert_refused(2, cause);

@@ -1,6 +1,7 @@
 //! The real binaries, over real sockets and files.
 
 mod aggregate;
+mod compatibility;
 mod detector;
 mod experiment;
 mod flags;

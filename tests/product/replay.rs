@@ -93,3 +93,23 @@ fn advice_admits_a_short_log_and_an_impossible_budget() {
     dir.write("B.jsonl", "");
     dir.run(FDLAB, "replay B.jsonl").assert_refused(1, "detector's log");
 }
+
+#[test]
+fn an_outage_that_also_stops_the_pings_is_a_mistake_and_a_final_death_is_pointed_out() {
+    let dir = Dir::new();
+    let line = |event: &str, ms: u64| {
+        format!(
+            "{}\n",
+            json!({ "ts_ms": ms, "hb_interval_ms": 100, "hb_timeout_ms": 400, "event": event })
+        )
+    };
+    let spell = |from: u64| {
+        let beats = (0..30).map(|n| {
+            line("hb_ping_sent", from + 100 * n) + &line("hb_ack_recv", from + 100 * n + 1)
+        });
+        beats.collect::<String>() + &line("declared_dead", from + 3301)
+    };
+    dir.write("A.jsonl", spell(0) + &spell(5000) + &spell(10_000));
+    assert_eq!(dir.fdlab("replay A.jsonl --json").json()["mistakes"], 2);
+    assert!(dir.fdlab("advise A.jsonl --max_false_per_day 1").stderr.contains("--recover"));
+}

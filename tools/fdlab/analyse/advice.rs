@@ -8,6 +8,7 @@ use super::quality::{Candidate, Quality};
 use super::recording::Recording;
 use super::stats::poisson_upper;
 use kvnode::Policy;
+use kvnode::internal::{detect::Rule, os::clock::MS};
 use std::time::Duration;
 
 const MULTIPLES: [u32; 5] = [1, 2, 3, 5, 10];
@@ -106,7 +107,10 @@ impl Search<'_> {
 
     pub fn curves(&self) -> Vec<Curve> {
         let interval_ms = self.interval_ms as f64;
-        let floors = [(interval_ms / 10.0).max(10.0), (interval_ms / 50.0).max(1.0)];
+        let floors = [
+            Rule::default_min_deviation(self.interval_ms * MS) as f64 / MS as f64,
+            (interval_ms / 50.0).max(1.0),
+        ];
         let mut kinds = vec![Kind::Fixed, Kind::Chen { window: 200 }, Kind::Chen { window: 1000 }];
         kinds.extend(floors.map(|floor_ms| Kind::Phi { floor_ms, window: 200 }));
         kinds.push(Kind::Phi { floor_ms: floors[0], window: 1000 });

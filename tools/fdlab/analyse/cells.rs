@@ -1,7 +1,8 @@
 //! Pools trials into cells, one grid for each set of conditions.
 
 use super::discover;
-use super::setup::NodeSettings;
+use super::record::Moment;
+use super::setup::{NodeSettings, join};
 use super::stats::Sorted;
 use super::trial::{self, DISTURBED_US, Outcome, Trial};
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
@@ -49,9 +50,10 @@ pub fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<Grid> {
     let (mut trials, mut seen) = (Vec::new(), HashSet::new());
     for folder in discover::find(roots, notes) {
         for trial in trial::read(&folder, false, notes) {
-            // Only the monotonic stamp is fine enough to prove that two runs are one.
-            let stamp =
-                trial.evidence.injector.fault.and_then(|(_, at)| at.mono_us).map(f64::to_bits);
+            // Without an id, only the monotonic stamp is fine enough to prove that two runs are one.
+            let named = !trial.evidence.run_id.is_empty();
+            let stamp = |(_, at): (_, Moment)| at.mono_us.or(named.then_some(at.wall_ms));
+            let stamp = trial.evidence.injector.fault.and_then(stamp).map(f64::to_bits);
             let whole =
                 (trial.run_id.clone(), stamp, format!("{:?}", trial.outcome), labels(&trial));
             if stamp.is_none() || seen.insert(whole) {
@@ -71,7 +73,9 @@ pub fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<Grid> {
 /// What the injector arranged, and what the node said of itself.
 fn labels(trial: &Trial) -> (Option<String>, Option<String>) {
     let node = trial.evidence.detector.settings.as_ref().zip(trial.timing);
-    let injector = trial.evidence.injector.start.setup.as_ref().map(|setup| setup.label());
+    let start = &trial.evidence.injector.start;
+    let wait = start.wait_ms.map(|ms| format!("wait {ms} ms"));
+    let injector = start.setup.as_ref().map(|setup| join([Some(setup.label()), wait]));
     let foreign_fault =
         (trial.fault() != Default::default()).then(|| format!("fault {}", trial.fault()));
     (injector.or(foreign_fault), node.map(|(settings, timing)| settings.label(timing)))
@@ -104,11 +108,9 @@ fn group(trials: Vec<Trial>) -> Vec<Grid> {
 }
 
 pub fn model_ms(trial: &Trial) -> Option<f64> {
-    let link =
-        trial.evidence.injector.start.setup.as_ref().map(|setup| setup.link).unwrap_or_default();
     let unknown = NodeSettings::default();
     let settings = trial.evidence.detector.settings.as_ref().unwrap_or(&unknown);
-    settings.model_ms(trial.timing?, &link).filter(|_| trial.fault().lasts())
+    settings.model_ms(trial.timing?, &trial.link()).filter(|_| trial.fault().lasts())
 }
 
 impl Grid {

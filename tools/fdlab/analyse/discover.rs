@@ -50,6 +50,8 @@ pub fn find(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<RunFolder> {
                 run.injector = Some(entry);
             } else if is(DETECTOR_LOG) && run.detector.is_none() && entry.is_file() {
                 run.detector = Some(entry);
+            } else if (is(INJECTOR_LOG) || is(DETECTOR_LOG)) && !entry.is_file() {
+                notes.push(format!("{}: skipped: a broken link, or not a file", entry.display()));
             } else if name.to_lowercase().contains(".jsonl")
                 && !is(MONITORED_LOG)
                 && !name.starts_with('.')

@@ -2,11 +2,14 @@
 
 use super::discover::RunFolder;
 use super::fault::Fault;
-use super::record::{Extra, Moment, Record, extra_of, read_log};
+use super::record::{Extra, Moment, Num, Record, extra_of, read_log};
 use super::setup::{NodeSettings, RunEnd, RunStart};
 use kvnode::internal::eventlog::name;
 use std::collections::HashMap;
 use std::path::Path;
+
+/// An injector may read its clock once for `kill_b` and again for `t_fail`.
+const SAME_FAULT_MS: f64 = 10.0;
 
 #[derive(Debug, Default)]
 pub struct Evidence {
@@ -22,6 +25,8 @@ pub struct Injector {
     pub start: RunStart,
     pub fault: Option<(Fault, Moment)>,
     pub summary: Option<Summary>,
+    /// It said that it saw no declaration.
+    pub gave_up: bool,
     pub end: Option<RunEnd>,
 }
 
@@ -37,7 +42,10 @@ pub struct Summary {
 pub struct Detector {
     pub timing: Option<(u64, u64)>,
     pub settings: Option<NodeSettings>,
+    pub first_event: Option<Moment>,
     pub last_event: Option<Moment>,
+    /// Its `mono_us` cannot be compared with the injector's.
+    pub own_clock: bool,
     pub pings: u64,
     pub first_ping: Option<Moment>,
     pub last_ping: Option<Moment>,
@@ -50,6 +58,25 @@ pub struct Detector {
     pub declared: Option<(Moment, Extra)>,
     pub stalls: u64,
     pub samples: Option<Samples>,
+}
+
+impl Detector {
+    pub fn mean_period_ms(&self) -> Option<f64> {
+        let span_us = self.ping_before_fault?.us_since(self.first_ping?);
+        (self.pings > 1).then(|| span_us / 1000.0 / (self.pings - 1) as f64)
+    }
+
+    /// Why its log proves nothing, if it shows no ack.
+    pub fn silence(&self) -> Option<&'static str> {
+        match (self.acks, self.first_ping, self.last_event) {
+            (1.., ..) => None,
+            (_, Some(_), _) => Some("the detector never got an ack"),
+            (_, _, Some(_)) => {
+                Some("A's log shows no ping and no ack: it never reached B, or does not log them")
+            }
+            _ => Some("A's log is missing or empty; it must be flushed, at the latest on SIGTERM"),
+        }
+    }
 }
 
 /// Every heartbeat's figures. These grow with the log, so they are kept only on request.
@@ -78,7 +105,18 @@ pub fn gather(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -
     }
     runs.injected = runs.all.len();
     if let Some(path) = &folder.detector {
-        report(path, read_log(path, |record, line| runs.take_detector(record, line, keep_samples)));
+        let read = |runs: &mut Runs| {
+            read_log(path, |record, line| runs.take_detector(record, line, keep_samples))
+        };
+        let mut outcome = read(&mut runs);
+        if let Some(alias) = runs.pair_up() {
+            let note = format!(
+                "{}: its run id {alias} is not the injector's; the two are taken as one run",
+                path.display()
+            );
+            outcome = read(&mut runs).map(|skipped| [skipped, vec![note]].concat());
+        }
+        report(path, outcome);
     }
     if runs.all.is_empty() {
         runs.add("");
@@ -93,9 +131,21 @@ impl Runs {
         self.all.len() - 1
     }
 
+    /// One injected run without a log, and one log without an injected run, belong together.
+    /// Returns the log's id, which from now on leads to the injected run.
+    fn pair_up(&mut self) -> Option<String> {
+        let [injected, _] = &self.all[..] else { return None };
+        if self.injected != 1 || injected.detector.last_event.is_some() {
+            return None;
+        }
+        let alias = self.all.pop()?.run_id;
+        self.by_id.insert(alias.clone(), vec![0]);
+        Some(alias)
+    }
+
     fn take_injector(&mut self, record: &Record, line: &str) -> Result<(), String> {
         let marked = Fault::of_event(&record.event.0);
-        let fault = match (marked, record.t_fail.0) {
+        let fault = match (marked, record.t_fail.unless_zero()) {
             (Some(fault), None) => Some((fault, record.moment()?)),
             (_, Some(ms)) => Some((
                 marked.unwrap_or_default(),
@@ -110,7 +160,9 @@ impl Runs {
         // An id that starts again, or is killed again, is another run.
         let continues = |&index: &usize| {
             let known = self.all[index].injector.fault.map(|(_, at)| at.wall_ms);
-            let same_fault = known.zip(fault).is_none_or(|(known, (_, at))| known == at.wall_ms);
+            let same_fault = known
+                .zip(fault)
+                .is_none_or(|(known, (_, at))| (known - at.wall_ms).abs() <= SAME_FAULT_MS);
             !record.is("run_start") && same_fault
         };
         let index = latest.filter(continues).unwrap_or_else(|| self.add(&record.run_id.0));
@@ -118,15 +170,13 @@ impl Runs {
         injector.timing = injector.timing.or(record.timing());
         injector.fault = injector.fault.or(fault);
         let declared = record.ts_ms.0.filter(|_| record.is(name::DECLARED_DEAD));
+        let latency = record.detection_latency_ms;
         let summary = Summary {
-            // A null latency is how an injector says that it gave up waiting.
-            detected_ms: record
-                .t_detect
-                .0
-                .or(declared.filter(|_| !line.contains("\"detection_latency_ms\""))),
-            latency_ms: record.detection_latency_ms.0,
-            latency_us: record.detection_latency_us.0,
+            detected_ms: record.t_detect.unless_zero().or(declared.filter(|_| latency.is_none())),
+            latency_ms: latency.and_then(Num::unless_zero),
+            latency_us: record.detection_latency_us.unless_zero(),
         };
+        injector.gave_up |= latency.is_some_and(|ms| ms.0.is_none());
         if summary.detected_ms.or(summary.latency_ms).is_some() {
             injector.summary.get_or_insert(summary);
         }
@@ -166,6 +216,14 @@ impl Runs {
         let at = record.moment()?;
         let index = self.owner(&record.run_id.0, at);
         let Evidence { injector, detector, .. } = &mut self.all[index];
+        if detector.first_event.is_none() {
+            detector.first_event = Some(at);
+            if let Some((_, failed)) =
+                injector.fault.as_mut().filter(|(_, failed)| !failed.shares_origin(at))
+            {
+                (failed.mono_us, detector.own_clock) = (None, true);
+            }
+        }
         let (fault, extra) = (injector.fault.map(|(_, at)| at), record.extra());
         detector.timing = detector.timing.or(record.timing());
         detector.last_event = Some(at);
@@ -206,7 +264,9 @@ impl Runs {
             }
             name::DECLARED_DEAD => drop(detector.declared.get_or_insert((at, extra))),
             name::OBSERVER_STALLED => detector.stalls += 1,
-            name::NODE_START if detector.settings.is_none() => detector.settings = extra_of(line),
+            name::NODE_START if detector.settings.is_none() => {
+                detector.settings = extra_of(line).map(NodeSettings::read)
+            }
             _ => {}
         }
         Ok(())

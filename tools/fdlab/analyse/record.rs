@@ -28,9 +28,22 @@ pub struct Record<'a> {
     pub hb_timeout_ms: Num,
     pub t_fail: Num,
     pub t_detect: Num,
-    pub detection_latency_ms: Num,
+    /// `Some` if the key is there at all: an injector that gave up writes a null.
+    #[serde(deserialize_with = "present")]
+    pub detection_latency_ms: Option<Num>,
     pub detection_latency_us: Num,
     extra: Option<Extra>,
+}
+
+fn present<'de, D: Deserializer<'de>>(source: D) -> Result<Option<Num>, D::Error> {
+    Num::deserialize(source).map(Some)
+}
+
+impl Num {
+    /// Go and Java write 0 for a field that was never set.
+    pub fn unless_zero(self) -> Option<f64> {
+        self.0.filter(|&number| number != 0.0)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
@@ -55,6 +68,13 @@ pub struct Moment {
 impl Moment {
     pub fn wall(wall_ms: f64) -> Self {
         Self { wall_ms, mono_us: None }
+    }
+
+    /// False if the two count their monotonic time from different origins, as when one is a
+    /// process's uptime, or if the wall clock stepped between them.
+    pub fn shares_origin(self, other: Self) -> bool {
+        let drift = |us: f64| (us / 1000.0 - (self.wall_ms - other.wall_ms)).abs();
+        self.exact_us_since(other).is_none_or(|us| drift(us) < 100.0)
     }
 
     /// Only when both moments are on the monotonic clock.

@@ -36,6 +36,8 @@ pub struct Stretch {
 pub struct Recording {
     pub stretches: Vec<Stretch>,
     pub logged_deaths: u64,
+    /// Its last word is a death that no injected fault explains.
+    pub ends_dead: bool,
     /// Half the mean round trip: how stale an ack is when it arrives.
     pub one_way_ms: f64,
 }
@@ -74,6 +76,8 @@ struct Reader {
     marks_starts: bool,
     open: Option<Open>,
     round_trips: (f64, u64),
+    /// Pauses in the pings that were taken for restarts.
+    guesses: u64,
 }
 
 struct Open {
@@ -83,6 +87,8 @@ struct Open {
     last_ack_seq: Option<f64>,
     last_ping: Option<(Moment, Option<f64>)>,
     hole: bool,
+    /// It has declared a death since its last ping.
+    declared: bool,
 }
 
 pub fn read(
@@ -94,6 +100,14 @@ pub fn read(
     notes.extend(read_log(log, |record, _| reader.take(record))?);
     if let Some(peer) = reader.peer_id.filter(|_| reader.other_peers) {
         notes.push(format!("{}: it has several peers; only {peer} is replayed", log.display()));
+    }
+    if reader.guesses > 0 {
+        notes.push(format!(
+            "{}: {} long pauses in the pings are taken for restarts of the detector, not mistakes; \
+             log seq or node_start to tell them apart",
+            log.display(),
+            reader.guesses
+        ));
     }
     let (sum_us, count) = reader.round_trips;
     reader.recording.one_way_ms = sum_us / count.max(1) as f64 / 2000.0;
@@ -118,7 +132,13 @@ impl Reader {
         match event {
             name::ACK_RECEIVED => self.ack(record, at)?,
             name::PING_SENT => self.ping(at, extra.seq.0),
-            name::DECLARED_DEAD => self.recording.logged_deaths += 1,
+            name::DECLARED_DEAD => {
+                self.recording.logged_deaths += 1;
+                let since_ms = self.open.as_ref().map_or(at.wall_ms, |open| open.last_ack.wall_ms);
+                self.recording.ends_dead =
+                    !self.outages.iter().any(|&(_, until)| until >= since_ms);
+                self.open.iter_mut().for_each(|open| open.declared = true);
+            }
             _ => {}
         }
         let Some((open, stretch)) = self.open.as_mut().zip(self.recording.stretches.last_mut())
@@ -154,13 +174,16 @@ impl Reader {
         let Some((open, stretch)) = self.open.as_mut().zip(self.recording.stretches.last()) else {
             return;
         };
+        let declared = std::mem::take(&mut open.declared);
         let Some((last_at, last_seq)) = open.last_ping.replace((at, seq)) else { return };
         let long_ms = stretch.timeout_ms.max(5 * stretch.interval_ms) as f64;
         let restarted = match last_seq.zip(seq) {
             Some((last, seq)) => seq < last,
-            None => at.us_since(last_at) / 1000.0 > long_ms,
+            // A pinger that waits for each ack pauses in an outage too, but its checker runs on.
+            None => at.us_since(last_at) / 1000.0 > long_ms && !declared,
         };
         if restarted && !self.marks_starts {
+            self.guesses += u64::from(last_seq.zip(seq).is_none());
             self.open = None;
         }
     }
@@ -169,6 +192,7 @@ impl Reader {
         let (interval_ms, timeout_ms) = (record.timing().or(self.fallback))
             .ok_or("no hb_interval_ms and hb_timeout_ms; give both as flags")?;
         let seq = record.extra().seq.0;
+        self.recording.ends_dead = false;
         let stretches = &mut self.recording.stretches;
         let continues = self.open.as_ref().zip(stretches.last()).is_some_and(|(open, stretch)| {
             (stretch.interval_ms, stretch.timeout_ms) == (interval_ms, timeout_ms)
@@ -187,6 +211,7 @@ impl Reader {
             last_ack_seq: seq,
             last_ping: None,
             hole: false,
+            declared: false,
         };
         let open = self.open.get_or_insert(fresh);
         let since_ms = open.last_ack.wall_ms - interval_ms as f64;

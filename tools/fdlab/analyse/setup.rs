@@ -1,9 +1,11 @@
 //! The conditions of a trial. Trials are pooled only when these agree.
 
 use super::fault::{Fault, Link};
+use super::record::Num;
 use kvnode::internal::detect::Rule;
 use kvnode::internal::os::{clock::MS, sched::InForce};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 /// What the injector arranged; it goes into `run_start`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -22,8 +24,7 @@ pub struct Setup {
 }
 
 /// What the detector said of itself in `node_start`.
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default)]
+#[derive(Clone, Debug, Default)]
 pub struct NodeSettings {
     check_mode: Option<String>,
     check_interval_ms: Option<f64>,
@@ -48,7 +49,7 @@ pub fn describe_sched(sched: &InForce) -> String {
     }
 }
 
-fn join(parts: impl IntoIterator<Item = Option<String>>) -> String {
+pub fn join(parts: impl IntoIterator<Item = Option<String>>) -> String {
     parts.into_iter().flatten().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(", ")
 }
 
@@ -58,7 +59,7 @@ impl Setup {
         join([
             Some(format!("{} {}", self.implementation, self.node_args).trim().into()),
             (!self.wrap.is_empty()).then(|| format!("under {}", self.wrap)),
-            (!self.inherited.is_empty()).then(|| format!("run at {}", self.inherited)),
+            (!self.inherited.is_empty()).then(|| format!("run with {}", self.inherited)),
             (self.load > 0).then(|| format!("{} CPU hogs", self.load)),
             (self.fault != Fault::Kill).then(|| format!("fault {}", self.fault)),
             self.observe_ms.map(|ms| format!("observed for {ms} ms")),
@@ -70,6 +71,26 @@ impl Setup {
 }
 
 impl NodeSettings {
+    /// Field by field, so that one of an odd type does not cost the rest.
+    pub fn read(extra: Value) -> Self {
+        let text = |key: &str| extra[key].as_str().map(String::from);
+        let number = |key: &str| Num::deserialize(&extra[key]).ok()?.0;
+        Self {
+            check_mode: text("check_mode"),
+            check_interval_ms: number("check_interval_ms"),
+            spin_us: number("spin_us"),
+            policy: text("policy"),
+            phi_threshold: number("phi_threshold"),
+            phi_min_std_ms: number("phi_min_std_ms"),
+            margin_ms: number("margin_ms"),
+            window: number("window"),
+            pause_guard: extra["pause_guard"] == true,
+            recover: extra["recover"] == true,
+            mlock: extra["mlock"] == true,
+            sched: InForce::deserialize(&extra["sched"]).ok(),
+        }
+    }
+
     fn wakes_at_deadline(&self) -> bool {
         self.check_mode.as_deref() == Some("deadline")
     }
@@ -134,6 +155,7 @@ impl std::fmt::Display for Machine {
 #[serde(default)]
 pub struct RunStart {
     pub setup: Option<Setup>,
+    /// Only if it is not the default.
     pub wait_ms: Option<u64>,
     pub warmup_ms: Option<u64>,
     pub jobs: Option<usize>,

@@ -2,7 +2,7 @@
 
 use super::discover::RunFolder;
 use super::evidence::{self, Evidence};
-use super::fault::Fault;
+use super::fault::{Fault, Link};
 use super::record::Moment;
 use std::path::PathBuf;
 
@@ -97,6 +97,24 @@ fn timing_in(run_id: &str) -> Option<(u64, u64)> {
     next().zip(next())
 }
 
+fn clock_trouble(
+    Evidence { injector, detector, .. }: &Evidence,
+    timing: Option<(u64, u64)>,
+) -> Option<&'static str> {
+    let (failed, first, last) = (injector.fault?.1, detector.first_event?, detector.last_event?);
+    let outside_ms = (first.wall_ms - failed.wall_ms).max(failed.wall_ms - last.wall_ms);
+    let pace =
+        detector.mean_period_ms().zip(timing).map(|(ms, (interval, _))| ms / interval as f64);
+    if outside_ms > 3_600_000.0 {
+        return Some(
+            "the two logs are on different clocks; ts_ms must be milliseconds since the epoch",
+        );
+    }
+    // A few pings can come in one burst after a stall; many cannot.
+    let odd = pace.is_some_and(|pace| !(0.002..500.0).contains(&pace)) && detector.pings >= 5;
+    odd.then_some("ts_ms is not in milliseconds: the pings are nowhere near one interval apart")
+}
+
 fn outcome(
     evidence: &Evidence,
     timing: Option<(u64, u64)>,
@@ -106,10 +124,15 @@ fn outcome(
     let invalid = |reason: &str| Outcome::Invalid(reason.into());
     if let Some(reason) = injector.end.as_ref().and_then(|end| end.invalid.as_ref()) {
         return invalid(reason);
-    } else if detector.first_ping.is_some() && detector.acks == 0 {
-        return invalid("the detector never got an ack");
+    } else if let Some(reason) = detector.silence().filter(|_| detector.first_ping.is_some()) {
+        return invalid(reason);
     }
     let (fault, failed) = injector.fault.unzip();
+    if let Some(reason) = clock_trouble(evidence, timing) {
+        return invalid(reason);
+    } else if detector.own_clock {
+        note("the logs' mono_us do not count from one origin; statistics use ts_ms".into());
+    }
     if fault == Some(Fault::Kill)
         && injector.start.setup.is_some()
         && detector.answered_after_fault_us > DYING_US
@@ -126,7 +149,15 @@ fn outcome(
             Some(_) if injector.start.setup.is_some() && injector.end.is_none() => {
                 invalid("the trial was interrupted")
             }
-            Some(_) if lasts => Outcome::Undetected,
+            Some(_) if lasts => {
+                if detector.last_event.is_none() && !injector.gave_up {
+                    note(
+                        "it counts as undetected, but its detector's log is missing or empty"
+                            .into(),
+                    );
+                }
+                Outcome::Undetected
+            }
             Some(_) if detector.last_event.is_none() => {
                 invalid("the detector's log is missing or empty")
             }
@@ -207,11 +238,12 @@ impl Trial {
             .unwrap_or_default()
     }
 
-    /// Where in the heartbeat cycle the fault fell: 0 just after a ping, 1 just before the next.
+    /// Where in the heartbeat cycle the fault fell: 0 just after a ping reaches B, 1 just before the next.
     pub fn phase(&self) -> Option<f64> {
         let since_ping =
             self.evidence.injector.fault?.1.us_since(self.evidence.detector.ping_before_fault?);
-        Some((since_ping / (self.timing?.0 as f64 * 1000.0)).fract())
+        let since_arrival_ms = since_ping / 1000.0 - self.link().typical_delay_ms();
+        Some((since_arrival_ms / self.timing?.0 as f64).rem_euclid(1.0))
     }
 
     /// How far past its deadline the detector declared: as it says, else from its timestamps.
@@ -231,10 +263,8 @@ impl Trial {
         self.latency().and(self.evidence.detector.declared?.1.wake_late_us.0)
     }
 
-    pub fn mean_period_ms(&self) -> Option<f64> {
-        let detector = &self.evidence.detector;
-        let span_us = detector.ping_before_fault?.us_since(detector.first_ping?);
-        (detector.pings > 1).then(|| span_us / 1000.0 / (detector.pings - 1) as f64)
+    pub fn link(&self) -> Link {
+        self.evidence.injector.start.setup.as_ref().map(|setup| setup.link).unwrap_or_default()
     }
 
     /// Whether the machine got in the way, beyond the load that was asked for.

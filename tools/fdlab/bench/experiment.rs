@@ -63,7 +63,8 @@ pub fn idle(sheet: &mut Sheet, folder: &Path) -> Result<()> {
             trial.timing.unwrap_or_default().0 as f64,
             trial.evidence.injector.end.as_ref().and_then(|end| end.usage),
         );
-        let error = trial.mean_period_ms().map(|ms| 100.0 * (ms / interval - 1.0).abs());
+        let error =
+            trial.evidence.detector.mean_period_ms().map(|ms| 100.0 * (ms / interval - 1.0).abs());
         sheet.at_most(
             &format!("{program}: mean ping period error at {interval} ms (%)"),
             error,

@@ -4,7 +4,7 @@ use super::Sheet;
 use super::clients::{CLIENTS, Load, Protocol};
 use crate::analyse::record::{extra_of, read_log};
 use crate::analyse::stats::Sorted;
-use crate::run::launch::{self, Launcher};
+use crate::run::launch::Launcher;
 use crate::run::{floor, pair::Plan, ports::Port};
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::eventlog::name;
@@ -69,17 +69,7 @@ pub fn flood(sheet: &mut Sheet, folder: &Path) -> Result<()> {
 pub fn kv(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     const ROUNDS: usize = 3;
     let port = Port::claim().context("no free port")?;
-    let flags = launch::flags(&[
-        ("port", &port.number),
-        ("bind", &"127.0.0.1"),
-        ("save", &""),
-        ("appendonly", &"no"),
-        ("dir", &folder.display()),
-    ]);
-    let redis = Launcher { program: vec!["redis-server".into()], ..Default::default() };
-    let mut redis =
-        redis.start(&flags, &folder.join("redis.txt")).context("Redis (Debian's redis-server)")?;
-    redis.await_listening(port.address()).context("Redis did not start")?;
+    let _redis = super::servers::redis(&port, folder, false)?;
     let start = |log_kv: &str| {
         let launcher =
             Launcher { extra: vec!["--log_kv".into(), log_kv.into()], ..Launcher::own("node") };

@@ -1,9 +1,10 @@
 //! `fdlab bench`: measures the product against its own targets.
 
 mod analysis;
-mod clients;
+pub mod clients;
 mod experiment;
 mod load;
+pub mod servers;
 mod tuning;
 
 use crate::commands::{Scratch, present};
@@ -17,6 +18,8 @@ use kvnode::internal::os::{clock, process};
 use serde_json::json;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+
+const TITLE: &str = "Benchmarks";
 
 pub static COMMAND: Command = Command {
     name: "fdlab bench",
@@ -36,7 +39,8 @@ pub static COMMAND: Command = Command {
             partition  five members in network namespaces; needs root, ip and nft (1 min)\n  \
             etcd       PUT and GET beside etcd and Redis; needs them and wrk (2 min)\n  \
             spread     how soon a write is readable on five members\n  \
-            bootstrap  a new member copies 100,000 and 1,000,000 keys (3 min)",
+            bootstrap  a new member copies 100,000 and 1,000,000 keys (3 min)\n  \
+            soak       memory, threads and descriptors of every role under load (20 min)",
     groups: &[(
         "Flags",
         &[flag("out", "DIR", "results-bench", "Folder for the report"), flags::JSON],
@@ -67,6 +71,8 @@ const BENCHES: &[(&str, Bench)] = &[
     ("spread", crate::cluster::store_bench::spread),
     #[cfg(feature = "cluster")]
     ("bootstrap", crate::cluster::store_bench::bootstrap),
+    #[cfg(feature = "cluster")]
+    ("soak", crate::cluster::soak::run),
 ];
 
 /// The figures so far.
@@ -128,16 +134,15 @@ pub fn run(args: &Args) -> Result<()> {
         let names: Vec<_> = BENCHES.iter().map(|(name, _)| *name).collect();
         return usage(format!("name one or more of: {}", names.join(", ")));
     };
-    let (out, mut sheet) = (OutDir::create(&args.get::<PathBuf>("out")?)?, Sheet::default());
+    let (out, mut sheet) =
+        (OutDir::for_report(&args.get::<PathBuf>("out")?, TITLE)?, Sheet::default());
     for (name, bench) in chosen {
         say(format!("Measuring {name}."));
         sheet.bench = name;
         bench(&mut sheet, Scratch::new()?.path())?;
     }
-    let (mut page, table) = (
-        Page::new("Benchmarks"),
-        Table::new(&["bench", "measure", "value", "target", "met"], sheet.rows),
-    );
+    let (mut page, table) =
+        (Page::new(TITLE), Table::new(&["bench", "measure", "value", "target", "met"], sheet.rows));
     page.text(format!("On {}.", procfs::machine()));
     page.table(table.clone());
     if sheet.missed > 0 {

@@ -14,6 +14,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 use std::path::PathBuf;
 
+const TITLE: &str = "Cluster membership";
 const QUIET_SPAN: Nanos = 10 * SECOND;
 const PAUSE_BISECTIONS: usize = 4;
 /// The size at which our timeout is also raised to match serf's tolerance, or the nearest.
@@ -116,7 +117,7 @@ pub fn run(args: &Args) -> Result<()> {
     let (sizes, rounds) = (args.numbers("sizes", 3..=256)?, args.number("rounds", 1..=1000)?);
     let extra = flags::builtin("node_args", flags::words(args, "node_args")?)?.extra;
     let with_serf = args.on("serf")? && flags::runnable("serf", &["serf".into()]).is_ok();
-    let out = OutDir::create(&args.get::<PathBuf>("out")?)?;
+    let out = OutDir::for_report(&args.get::<PathBuf>("out")?, TITLE)?;
 
     let matched_size = sizes.iter().copied().min_by_key(|size| size.abs_diff(MATCHED_SIZE));
     let mut results: Vec<(String, u64, Figures)> = Vec::new();
@@ -139,7 +140,7 @@ pub fn run(args: &Args) -> Result<()> {
 
     let about =
         format!("Real processes on loopback, medians of {rounds}, on {}", procfs::machine());
-    let mut page = Page::new("Cluster membership");
+    let mut page = Page::new(TITLE);
     page.text(&about);
     if args.on("serf")? && !with_serf {
         page.warning("serf is not installed, so only kvnode was measured");

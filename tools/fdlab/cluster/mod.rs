@@ -8,6 +8,7 @@ mod fleet;
 mod harness;
 pub mod kv;
 pub mod partition;
+pub mod soak;
 pub mod store_bench;
 pub mod stress;
 pub mod throughput;

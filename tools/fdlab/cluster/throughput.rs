@@ -2,8 +2,8 @@
 
 use super::fleet::{Fleet, System};
 use crate::analyse::stats::Sorted;
-use crate::bench::Sheet;
-use crate::run::launch::{self, Launcher, Node};
+use crate::bench::{Sheet, servers};
+use crate::run::launch;
 use crate::run::ports::Port;
 use kvnode::internal::base::cli::{Context, Result, failed};
 use std::fs;
@@ -60,13 +60,6 @@ fn wrk(script: &Path, address: SocketAddr, words: &[&str]) -> Result<[f64; 3]> {
     }
 }
 
-fn server(program: &str, words: &[String], port: &Port, folder: &Path) -> Result<Node> {
-    let launcher = Launcher { program: vec![program.into()], ..Default::default() };
-    let mut node =
-        launcher.start(words, &folder.join(format!("{program}.txt"))).context(program)?;
-    node.await_listening(port.address()).context(format!("{program} did not start")).map(|()| node)
-}
-
 pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     let script = folder.join("load.lua");
     fs::write(&script, format!("local KEYS = {KEYS}{SCRIPT}")).context("the script")?;
@@ -82,7 +75,7 @@ pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         ("initial-advertise-peer-urls", &peers),
         ("initial-cluster", &format!("default={peers}")),
     ]);
-    let etcd = server("etcd", &words, &etcd_port, folder)?;
+    let etcd = servers::start("etcd", &words, &etcd_port, folder)?;
     let fleet = Fleet::start(System::Kvnode(vec![]), &folder.join("kvnode"), 1)?;
     let servers = [("kvnode", fleet.members[0].port.address()), ("etcd", etcd_port.address())];
 
@@ -117,15 +110,7 @@ pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     }
     drop((etcd, fleet));
 
-    let words = launch::flags(&[
-        ("port", &redis_port.number),
-        ("bind", &"127.0.0.1"),
-        ("save", &""),
-        ("appendonly", &"yes"),
-        ("appendfsync", &"always"),
-        ("dir", &folder.display()),
-    ]);
-    let _redis = server("redis-server", &words, &redis_port, folder)?;
+    let _redis = servers::redis(&redis_port, folder, true)?;
     let load = format!(
         "-h 127.0.0.1 -p {} -c 32 -n 300000 -r {KEYS} -d 100 -t set,get --csv",
         redis_port.number

@@ -6,6 +6,8 @@ use kvnode::internal::base::cli::{Args, Command, Result, failed, flag};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+const TITLE: &str = "Which timeout?";
+
 pub static COMMAND: Command = Command {
     name: "fdlab advise",
     operands: "LOG",
@@ -26,9 +28,15 @@ pub static COMMAND: Command = Command {
 pub fn run(args: &Args) -> Result<()> {
     let max_per_hour = args.number("max_false_per_day", 0.000_001..=100_000_000.0)? / 24.0;
     let max_detection_ms = args.optional_number("max_detection_ms", 1.0..=1_000_000_000.0)?;
-    let mut page = Page::new("Which timeout?");
+    let mut page = Page::new(TITLE);
     let mut recording = replay::load(args, None, &mut page)?;
-    let out = OutDir::create(&args.get::<PathBuf>("out")?)?;
+    let out = OutDir::for_report(&args.get::<PathBuf>("out")?, TITLE)?;
+    if recording.ends_dead {
+        page.warning(
+            "the log ends in a death, which is taken to be a true one. If it was false, this advice \
+             is too eager: record again with --recover",
+        );
+    }
 
     let mut heartbeats = BTreeMap::new();
     for stretch in &recording.stretches {
@@ -53,8 +61,8 @@ pub fn run(args: &Args) -> Result<()> {
 
     let curves = search.curves();
     let choice = search.choose(&curves);
-    let json = advice::explain(&search, &curves, choice, &mut page);
-    out.write("advice.svg", &advice::plot(&search, &curves))?;
+    let (json, plot) = advice::explain(&search, &curves, choice, &mut page);
+    out.write("advice.svg", &plot)?;
     let found = json["status"] != "none";
     present(args, &page, json, Some(&out))?;
     if found { Ok(()) } else { failed("nothing meets the budget") }

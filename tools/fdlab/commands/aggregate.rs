@@ -1,7 +1,7 @@
 use super::present;
 use crate::analyse::cells;
 use crate::analyse::discover::{DETECTOR_LOG, INJECTOR_LOG};
-use crate::report::{OutDir, sweep};
+use crate::report::{OutDir, page::Page, sweep};
 use crate::run::flags;
 use kvnode::internal::base::cli::{Args, Command, Context, Result, failed, flag, usage};
 use kvnode::internal::base::text::warn;
@@ -14,7 +14,10 @@ pub static COMMAND: Command = Command {
     about: "Turns run folders, at any depth and from any implementation, into CSV, plots and a report.",
     groups: &[(
         "Flags",
-        &[flag("out", "DIR", "", "Folder for the output [default: the first DIR]"), flags::JSON],
+        &[
+            flag("out", "DIR", "", "Folder for the output [default: DIR, if there is only one]"),
+            flags::JSON,
+        ],
     )],
     example: "fdlab aggregate shard-1 shard-2 --out merged",
 };
@@ -24,18 +27,23 @@ pub fn run(args: &Args) -> Result<()> {
     let Some(first) = roots.first() else {
         return usage("name at least one folder of runs; see fdlab aggregate --help");
     };
+    if roots.len() > 1 && !args.has("out") {
+        return usage(
+            "--out is required with several folders, or the first one's own results would be replaced",
+        );
+    }
     for root in &roots {
         std::fs::read_dir(root).context(format!("cannot read the folder {}", root.display()))?;
     }
-    aggregate(args, &roots, args.text("out").map_or(first, Path::new), None).map(drop)
+    aggregate(args, &roots, args.text("out").map_or(first, Path::new), |_, _| ()).map(drop)
 }
 
-/// `about` is a closing line for the report. Returns one of the reasons if no trial is valid.
+/// `close` ends the report, and is told the number of trials. Returns one of the reasons if no trial is valid.
 pub fn aggregate(
     args: &Args,
     roots: &[PathBuf],
     out: &Path,
-    about: Option<String>,
+    close: impl FnOnce(&mut Page, usize),
 ) -> Result<Option<String>> {
     let mut notes = Vec::new();
     let grids = cells::read(roots, &mut notes);
@@ -47,10 +55,10 @@ pub fn aggregate(
             roots.join(" or ")
         ));
     }
-    let out = OutDir::create(out)?;
+    let out = OutDir::for_report(out, sweep::TITLE)?;
     let mut page = sweep::write(&grids, &notes, &out)?;
-    about.into_iter().for_each(|about| page.aside(about));
     let trials: usize = grids.iter().map(|grid| grid.trials.len()).sum();
+    close(&mut page, trials);
     present(
         args,
         &page,

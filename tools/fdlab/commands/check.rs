@@ -10,7 +10,7 @@ use crate::run::pair::Plan;
 use crate::run::trial::{self, Conditions, Spec};
 use crate::run::{flags, ports::Port, procfs};
 use kvnode::internal::base::cli::{Args, Command, Context, Result, failed, flag};
-use kvnode::internal::eventlog::name;
+use kvnode::internal::eventlog::{name, run_id};
 use kvnode::internal::os::clock;
 use kvnode::internal::wire::{client::Client, message::Message};
 use serde_json::json;
@@ -64,7 +64,7 @@ pub fn run(args: &Args) -> Result<()> {
         jobs: 1,
         machine: procfs::machine(),
     };
-    let run_id = format!("fd_run_{}_{}_{}", timing.0, timing.1, clock::wall_ms());
+    let run_id = run_id(timing, clock::wall_ms());
     let spec = Spec { run_id, folder: out.path().join("trial"), timing, phase: 0.5, seed: 0 };
     let trial = trial::run(&conditions, &spec)?;
     let seen = Seen::read(&trial, timing)?;
@@ -124,7 +124,7 @@ impl Seen {
             if record.is(Fault::Kill.event()) {
                 seen.killed = record.moment()?.wall_ms;
             }
-            seen.summary_ms = seen.summary_ms.or(record.detection_latency_ms.0);
+            seen.summary_ms = seen.summary_ms.or(record.detection_latency_ms.and_then(|ms| ms.0));
             Ok(())
         });
         injector.context(INJECTOR_LOG)?;

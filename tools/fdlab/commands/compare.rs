@@ -7,6 +7,7 @@ use crate::run::trial::{self, Conditions, Spec, stratified_phase};
 use crate::run::{flags, floor, hogs::Hogs, words};
 use kvnode::internal::base::cli::{Args, Command, Result, failed, flag, usage};
 use kvnode::internal::base::rng::Rng;
+use kvnode::internal::eventlog::run_id;
 use kvnode::internal::os::clock;
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -120,18 +121,14 @@ pub fn run(args: &Args) -> Result<()> {
         rng.shuffle(&mut order);
         for index in order {
             let (variant, conditions) = &mut variants[index];
-            let run_id = format!(
-                "fd_run_{}_{}_{started_ms}_{}_{}",
-                timing.0,
-                timing.1,
-                index + 1,
-                round + 1
-            );
+            let run_id = format!("{}_{}_{}", run_id(timing, started_ms), index + 1, round + 1);
             let (folder, phase) =
                 (out.path().join("runs").join(&run_id), stratified_phase(round, trials));
             let trial =
                 trial::run(conditions, &Spec { run_id, folder, timing, phase, seed: link_seed })?;
             if let Some(reason) = trial::hopeless(&trial).filter(|_| variant.trials.is_empty()) {
+                // Nothing has been measured yet, so the next attempt may have the folder.
+                let _ = std::fs::remove_dir_all(out.path().join("runs"));
                 return failed(format!("--variant {}: {reason}", variant.name));
             }
             variant.trials.push(trial);
@@ -151,5 +148,9 @@ pub fn run(args: &Args) -> Result<()> {
         seed,
     };
     let (page, json) = comparison.write(&out)?;
-    present(args, &page, json, Some(&out))
+    present(args, &page, json, Some(&out))?;
+    match comparison.variants.iter().find(|variant| variant.count("invalid") == trials) {
+        Some(variant) => failed(format!("every trial of {} is invalid", variant.name)),
+        None => Ok(()),
+    }
 }

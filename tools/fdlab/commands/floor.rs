@@ -6,6 +6,8 @@ use crate::run::{flags, floor, hogs::Hogs, procfs, progress::say};
 use kvnode::internal::base::cli::{Args, Command, Result, flag};
 use std::path::Path;
 
+const TITLE: &str = "Sleep lateness";
+
 pub static COMMAND: Command = Command {
     name: "fdlab floor",
     operands: "",
@@ -29,7 +31,8 @@ pub fn run(args: &Args) -> Result<()> {
     let (samples, period_us) =
         (args.number("samples", 1..=10_000_000)?, args.number("period_us", 1..=10_000_000)?);
     let (load, wrap) = (flags::load(args)?, flags::wrap(args)?);
-    let out = args.text("out").map(|path| OutDir::create(Path::new(path))).transpose()?;
+    let out =
+        args.text("out").map(|path| OutDir::for_report(Path::new(path), TITLE)).transpose()?;
     say(format!("Sleeping for about {} s.", (samples as u64 * period_us).div_ceil(1_000_000)));
     let hogs = Hogs::start(load)?;
     let late_us: Sorted = floor::measure(&wrap, samples, period_us)?.into_iter().collect();
@@ -38,8 +41,7 @@ pub fn run(args: &Args) -> Result<()> {
     let implementation = format!("Lateness in us of a {period_us} us sleep");
     let setup = Setup { implementation, wrap: wrap.join(" "), load, ..Default::default() };
     let conditions = format!("{}, on {}", setup.label(), procfs::machine());
-    let (mut page, table) =
-        (Page::new("Sleep lateness"), Table::new(&SPREAD_COLUMNS, [spread(&late_us)]));
+    let (mut page, table) = (Page::new(TITLE), Table::new(&SPREAD_COLUMNS, [spread(&late_us)]));
     page.text(&conditions);
     floor_warning(&late_us).into_iter().for_each(|warning| page.warning(warning));
     page.table(table.clone());

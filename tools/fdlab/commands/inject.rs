@@ -8,6 +8,7 @@ use crate::run::trial::{self, Spec};
 use crate::run::{flags, hogs::Hogs};
 use kvnode::internal::base::cli::{Args, Command, Result, failed, flag};
 use kvnode::internal::base::rng::Rng;
+use kvnode::internal::eventlog::run_id;
 use kvnode::internal::os::clock;
 use std::path::{Path, PathBuf};
 
@@ -50,7 +51,7 @@ pub static COMMAND: Command = Command {
 pub fn run(args: &Args) -> Result<()> {
     let (timing, seed) = (flags::timing(args)?, flags::seed(args)?);
     let phase = args.optional_number("phase", 0.0..=1.0)?.unwrap_or(Rng::new(seed).unit());
-    let generated = format!("fd_run_{}_{}_{}", timing.0, timing.1, clock::wall_ms());
+    let generated = run_id(timing, clock::wall_ms());
     let folder: PathBuf =
         args.optional("out")?.unwrap_or(Path::new("results-trials").join(&generated));
     let run_id = args.text("run_id").filter(|id| !id.is_empty()).map_or(generated, String::from);

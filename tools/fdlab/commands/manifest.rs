@@ -1,11 +1,13 @@
 //! `sweep.json`: what a results folder was made with, so that a sweep resumes and never mixes.
 
 use crate::analyse::setup::{Machine, Setup};
-use crate::report::OutDir;
+use crate::report::{OutDir, REPORT};
 use kvnode::internal::base::cli::{Context, Result, failed};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use std::ffi::OsString;
 use std::fs::{self, File, TryLockError};
+use std::path::Path;
 
 const NAME: &str = "sweep.json";
 pub const FORMAT: u32 = 1;
@@ -28,8 +30,18 @@ pub struct Settings {
     pub trials: usize,
     pub warmup_ms: u64,
     pub wait_ms: Option<u64>,
+    /// Of `--node_bin`, so that a program that was changed meanwhile is not mixed in.
+    pub program: Option<String>,
     #[serde(flatten)]
     pub setup: Setup,
+}
+
+/// FNV-1a over those words of a command that are files, such as a script.
+pub fn fingerprint(command: &[OsString]) -> String {
+    let files = command.iter().filter(|word| Path::new(word).is_file());
+    let bytes = files.flat_map(|file| fs::read(file).unwrap_or_default());
+    let step = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
+    format!("{:016x}", bytes.fold(0xcbf2_9ce4_8422_2325, step))
 }
 
 impl Manifest {
@@ -41,7 +53,7 @@ impl Manifest {
         let _ = gate.lock();
         if !path.exists() {
             if fs::read_dir(out.path().join("runs")).is_ok_and(|mut runs| runs.next().is_some())
-                || out.path().join("report.html").exists()
+                || out.path().join(REPORT).exists()
             {
                 return failed(format!(
                     "{folder} holds results that no sweep made; choose another --out"
@@ -94,6 +106,14 @@ pub fn claim(out: &OutDir, (shard, shards): (usize, usize)) -> Result<Vec<File>>
             .context("cannot lock the shard")?;
         attempts.push(own.try_lock());
         files.push(own);
+        // Parts of another division overlap this one.
+        let overlaps =
+            |name: &str| name.starts_with(".shard-") && !name.ends_with(&format!("-of-{shards}"));
+        let entries = fs::read_dir(out.path()).into_iter().flatten().flatten();
+        let others = entries.filter(|entry| overlaps(&entry.file_name().to_string_lossy()));
+        attempts.extend(
+            others.filter_map(|entry| Some(File::open(entry.path()).ok()?.try_lock_shared())),
+        );
     }
     // A file system without locks is no reason to refuse.
     if attempts.iter().any(|attempt| matches!(attempt, Err(TryLockError::WouldBlock))) {

@@ -1,6 +1,6 @@
 use super::present;
 use crate::analyse::quality::{Candidate, Quality};
-use crate::analyse::recording::{self, Recording};
+use crate::analyse::recording::{self, Arrival, Recording};
 use crate::analyse::stats::poisson_interval;
 use crate::report::{
     page::Page,
@@ -43,10 +43,11 @@ pub fn load(args: &Args, fallback: Option<(u64, u64)>, page: &mut Page) -> Resul
     let mut notes = Vec::new();
     let recording = recording::read(Path::new(log), fallback, &mut notes)
         .context(format!("cannot read {log}"))?;
-    if recording.stretches.iter().all(|stretch| stretch.arrivals.len() < 2) {
+    let shows_a_gap = |pair: &[Arrival]| pair[1].at > pair[0].at && !pair[1].excused;
+    if !recording.stretches.iter().any(|stretch| stretch.arrivals.windows(2).any(shows_a_gap)) {
         notes.iter().for_each(warn);
         return failed(format!(
-            "{log} has no two hb_ack_recv events in a row; it must be a detector's log"
+            "{log} has no two hb_ack_recv events in a row, apart in time and outside a fault; it must be a detector's log"
         ));
     }
     notes.into_iter().for_each(|note| page.warning(note));

@@ -1,11 +1,12 @@
 use super::aggregate::aggregate;
 use super::manifest::{self, Manifest, Settings};
-use crate::report::OutDir;
+use crate::report::{OutDir, page::Page};
 use crate::run::progress::{Progress, say};
 use crate::run::trial::{self, Conditions, Spec, stratified_phase};
 use crate::run::{flags, hogs::Hogs, procfs};
 use kvnode::internal::base::cli::{Args, Command, Context, Exit, Result, failed, flag, usage};
 use kvnode::internal::base::{rng::Rng, thread::lock};
+use kvnode::internal::eventlog::run_id;
 use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode::internal::os::clock::{self, MS};
 use std::fs;
@@ -13,6 +14,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 const MAX_TRIALS: usize = 1_000_000;
+const GIVE_UP_AFTER: usize = 4;
 
 pub static COMMAND: Command = Command {
     name: "fdlab sweep",
@@ -48,7 +50,8 @@ pub fn run(args: &Args) -> Result<()> {
         args.numbers("timeouts", 1..=MAX_TIMEOUT_MS)?,
     );
     let (trials, shard) = (args.number("trials", 1..=MAX_TRIALS)?, shard(args)?);
-    if intervals.len().saturating_mul(timeouts.len()).saturating_mul(trials) > MAX_TRIALS {
+    let all = intervals.len().saturating_mul(timeouts.len()).saturating_mul(trials);
+    if all > MAX_TRIALS {
         return usage(format!(
             "--intervals, --timeouts and --trials make more than {MAX_TRIALS} trials"
         ));
@@ -56,6 +59,13 @@ pub fn run(args: &Args) -> Result<()> {
     let jobs = args.optional_number("jobs", 1..=512)?.unwrap_or((8 * procfs::cores()).min(32));
     let (seed, mut conditions) = (flags::seed(args)?, flags::conditions(args)?);
     let Conditions { warmup_ms, wait_ms, .. } = conditions;
+    let sets_timing = |word: &String| {
+        let name = word.trim_start_matches('-').replace('-', "_");
+        name.starts_with("hb_interval_ms") || name.starts_with("hb_timeout_ms")
+    };
+    if conditions.launcher.extra.iter().any(sets_timing) {
+        return usage("--node_args would override the grid; use --intervals and --timeouts");
+    }
 
     let out = OutDir::create(&args.get::<PathBuf>("out")?)?;
     let manifest = Manifest {
@@ -70,6 +80,9 @@ pub fn run(args: &Args) -> Result<()> {
             trials,
             warmup_ms,
             wait_ms,
+            program: args
+                .has("node_bin")
+                .then(|| manifest::fingerprint(&conditions.launcher.program)),
             setup: conditions.setup.clone(),
         },
     };
@@ -95,15 +108,19 @@ pub fn run(args: &Args) -> Result<()> {
         }
     }
     execute(&conditions, pending)?;
-    aggregate(
-        args,
-        &[runs],
-        out.path(),
-        Some(format!("Seed {}, fdlab {}.", manifest.seed, manifest.version)),
-    )?
-    .map_or(Ok(()), |reason| {
-        failed(format!("every trial is invalid: {reason}. Once that is mended, use a new --out"))
-    })
+    let close = |page: &mut Page, found| {
+        if found < all {
+            page.warning(format!(
+                "this is {found} of the sweep's {all} trials; medians are skewed until every shard is in"
+            ));
+        }
+        page.aside(format!("Seed {}, fdlab {}.", manifest.seed, manifest.version));
+    };
+    aggregate(args, &[runs], out.path(), close)?.map_or(Ok(()), |reason| all_invalid(&reason))
+}
+
+fn all_invalid(reason: &str) -> Result<()> {
+    failed(format!("every trial is invalid: {reason}. Once that is mended, use a new --out"))
 }
 
 fn shard(args: &Args) -> Result<(usize, usize)> {
@@ -122,7 +139,7 @@ fn plan(manifest: &Manifest, (shard, shards): (usize, usize), runs: &Path) -> Ve
         for &timeout in &settings.timeouts {
             for index in 0..settings.trials {
                 let run_id =
-                    format!("fd_run_{interval}_{timeout}_{}_{}", manifest.created_ms, index + 1);
+                    format!("{}_{}", run_id((interval, timeout), manifest.created_ms), index + 1);
                 let (folder, phase) =
                     (runs.join(&run_id), stratified_phase(index, settings.trials));
                 all.push(Spec {
@@ -143,20 +160,28 @@ fn plan(manifest: &Manifest, (shard, shards): (usize, usize), runs: &Path) -> Ve
 struct Queue {
     pending: std::vec::IntoIter<Spec>,
     failure: Option<Exit>,
+    /// Trials whose nodes did not start; `None` once any did.
+    never_started: Option<usize>,
 }
 
 fn execute(conditions: &Conditions, pending: Vec<Spec>) -> Result<()> {
     let _hogs = Hogs::start(conditions.setup.load)?;
     let progress = Progress::new(pending.len(), "trials");
-    let queue = Mutex::new(Queue { pending: pending.into_iter(), failure: None });
+    let queue =
+        Mutex::new(Queue { pending: pending.into_iter(), failure: None, never_started: Some(0) });
     let next = || Some(lock(&queue)).filter(|queue| queue.failure.is_none())?.pending.next();
     let one = |spec: Spec| -> Result<()> {
         if spec.folder.exists() {
             fs::remove_dir_all(&spec.folder)
                 .context(format!("cannot redo {}", spec.folder.display()))?;
         }
-        trial::run(conditions, &spec)?;
+        let trial = trial::run(conditions, &spec)?;
         progress.step();
+        match (trial::hopeless(&trial), &mut lock(&queue).never_started) {
+            (Some(reason), Some(GIVE_UP_AFTER..)) => return all_invalid(reason),
+            (Some(_), Some(count)) => *count += 1,
+            (_, count) => *count = None,
+        }
         Ok(())
     };
     std::thread::scope(|scope| {

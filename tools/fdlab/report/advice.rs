@@ -33,7 +33,7 @@ fn multiple_of(curve: &Curve) -> u32 {
 }
 
 /// Each policy's best trade-offs on the tuning half, over all its settings.
-pub fn plot(search: &Search, curves: &[Curve]) -> String {
+fn plot(search: &Search, curves: &[Curve]) -> String {
     let half_a_mistake =
         curves.first().map_or(1.0, |curve| 0.5 / curve.points[0].tuning.hours() * 24.0);
     let frontier = |policy: &str| {
@@ -97,72 +97,38 @@ fn alternatives(search: &Search, curves: &[Curve]) -> Table {
     Table::new(&["mean_detection_ms", "mistakes", "flags"], rows)
 }
 
-/// Fills the page, and returns the same as JSON. `status` is `met`, `unproven` (the log is too short) or `none`.
+/// Fills the page. Returns the same as JSON, and the plot. `status` is `met`, `unproven` (the log is
+/// too short) or `none`.
 pub fn explain(
     search: &Search,
     curves: &[Curve],
     fastest: Option<Choice>,
     page: &mut Page,
-) -> Value {
+) -> (Value, String) {
     let (budget, one_way_ms) = (search.max_per_hour * 24.0, search.recording.one_way_ms);
-    let hours_needed = search.hours_needed();
-    let mut json = json!({ "status": "none", "flags": null, "max_false_per_day": budget, "hours_needed": hours_needed });
+    let mut json = json!({ "status": "none", "flags": null });
     match fastest {
-        None => page.text("Nothing meets the budget: every setting tried makes too many mistakes on this log. Raise --max_false_per_day, or mend the link."),
+        None => page.text(
+            "Nothing meets the budget: every setting tried makes too many mistakes on this log. \
+             Raise --max_false_per_day, or mend the link.",
+        ),
         Some(choice) if !search.in_time(&choice) => {
-            let needed = choice.point.tuning.max_detection_ms(one_way_ms).max(choice.validation.max_detection_ms(one_way_ms));
-            json["needs_detection_ms"] = needed.into();
+            let halves = [choice.point.tuning, choice.validation];
+            let [first, second] = halves.map(|half| half.max_detection_ms(one_way_ms));
+            json["needs_detection_ms"] = first.max(second).into();
             page.text(format!(
                 "Nothing meets the budget: at {} mistakes a day, detection takes up to {} ms. Raise \
                  --max_detection_ms or --max_false_per_day, or record at a shorter interval.",
                 readable(budget),
-                readable(needed)
+                readable(first.max(second))
             ));
         }
-        Some(Choice { point, validation }) => {
-            let (mistakes, days) = (validation.mistakes, validation.hours() / 24.0);
-            let (supported, (low, high)) = (poisson_upper(mistakes) / days, poisson_interval(mistakes));
-            let (flags, proven) = (flags(&point.candidate, search.interval_ms), supported <= budget);
-            let hours = point.tuning.hours() + validation.hours();
-            page.text(match proven {
-                true => format!("The fastest setting that meets {} mistakes a day:", readable(budget)),
-                false => format!(
-                    "This log is too short to prove {} mistakes a day. Its {} hours support only {} a day at 95% \
-                     confidence; record for {} hours or more. The fastest setting that made no mistake in it, unproven:",
-                    readable(budget),
-                    readable(hours),
-                    readable(supported),
-                    readable(hours_needed)
-                ),
-            });
-            page.text(format!("    {flags}"));
-            let (mean_ms, max_ms) = (search.mean_detection_ms(&validation), validation.max_detection_ms(one_way_ms));
-            page.text(format!("It detects a crash in {} ms on average, and in {} ms at worst.", readable(mean_ms), readable(max_ms)));
-            page.text(format!(
-                "On the {} hours kept for validation it made {mistakes} mistakes: {} a day, with a 95% interval of {} to {}.",
-                readable(validation.hours()),
-                readable(mistakes as f64 / days),
-                readable(low / days),
-                readable(high / days)
-            ));
-            let found = json!({
-                "status": if proven { "met" } else { "unproven" },
-                "flags": flags,
-                "policy": Rule::from(point.candidate.policy).name(),
-                "mean_detection_ms": mean_ms,
-                "max_detection_ms": max_ms,
-                "hours": hours,
-                "validation_hours": validation.hours(),
-                "validation_mistakes": mistakes,
-                "mistakes_per_day": mistakes as f64 / days,
-                "mistakes_per_day_95": [low / days, high / days],
-                "supported_per_day": supported,
-            });
-            found.as_object().into_iter().flatten().for_each(|(key, value)| json[key] = value.clone());
-        }
+        Some(choice) => json = recommend(search, choice, page),
     }
-    page.figure(plot(search, curves));
-    let others = alternatives(search, curves);
+    let (plot, others) = (plot(search, curves), alternatives(search, curves));
+    page.figure(plot.clone());
+    json["max_false_per_day"] = budget.into();
+    json["hours_needed"] = search.hours_needed().into();
     json["alternatives"] = others.json();
     if !others.is_empty() {
         page.heading(
@@ -170,5 +136,53 @@ pub fn explain(
         );
         page.table(others);
     }
-    json
+    (json, plot)
+}
+
+fn recommend(search: &Search, Choice { point, validation }: Choice, page: &mut Page) -> Value {
+    let (budget, mistakes) = (search.max_per_hour * 24.0, validation.mistakes);
+    let (days, hours) = (validation.hours() / 24.0, point.tuning.hours() + validation.hours());
+    let (supported, (low, high)) = (poisson_upper(mistakes) / days, poisson_interval(mistakes));
+    let (flags, proven) = (flags(&point.candidate, search.interval_ms), supported <= budget);
+    page.text(match proven {
+        true => format!("The fastest setting that meets {} mistakes a day:", readable(budget)),
+        false => format!(
+            "This log is too short to prove {} mistakes a day. Its {} hours support only {} a day \
+             at 95% confidence; record for {} hours or more. The fastest setting that made no \
+             mistake in it, unproven:",
+            readable(budget),
+            readable(hours),
+            readable(supported),
+            readable(search.hours_needed())
+        ),
+    });
+    page.text(format!("    {flags}"));
+    let mean_ms = search.mean_detection_ms(&validation);
+    let max_ms = validation.max_detection_ms(search.recording.one_way_ms);
+    page.text(format!(
+        "It detects a crash in {} ms on average, and in {} ms at worst.",
+        readable(mean_ms),
+        readable(max_ms)
+    ));
+    page.text(format!(
+        "On the {} hours kept for validation it made {mistakes} mistakes: {} a day, with a 95% \
+         interval of {} to {}.",
+        readable(validation.hours()),
+        readable(mistakes as f64 / days),
+        readable(low / days),
+        readable(high / days)
+    ));
+    json!({
+        "status": if proven { "met" } else { "unproven" },
+        "flags": flags,
+        "policy": Rule::from(point.candidate.policy).name(),
+        "mean_detection_ms": mean_ms,
+        "max_detection_ms": max_ms,
+        "hours": hours,
+        "validation_hours": validation.hours(),
+        "validation_mistakes": mistakes,
+        "mistakes_per_day": mistakes as f64 / days,
+        "mistakes_per_day_95": [low / days, high / days],
+        "supported_per_day": supported,
+    })
 }

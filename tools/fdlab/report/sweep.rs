@@ -10,6 +10,8 @@ use crate::row;
 use kvnode::internal::base::cli::Result;
 use std::collections::{BTreeMap, BTreeSet};
 
+pub const TITLE: &str = "Heartbeat failure detection";
+
 /// What follows the leading columns in both `heatmap.csv` and `scatter.csv`.
 const CELL_COLUMNS: [&str; 12] = [
     "median_detection_ms",
@@ -81,7 +83,7 @@ pub fn trials<'a>(trials: impl Iterator<Item = (&'a Trial, &'a str)>) -> Table {
             model_ms(trial),
             trial.overshoot_us(),
             trial.wake_late_us(),
-            trial.mean_period_ms(),
+            trial.evidence.detector.mean_period_ms(),
             trial.outcome.reason(),
             setup,
             trial.folder.display().to_string(),
@@ -181,6 +183,16 @@ fn describe(grid: &Grid, page: &mut Page) {
     }
 }
 
+/// Files that a later run of fewer setups, or without false deaths, would not write again.
+fn is_of_one_grid(name: &str) -> bool {
+    let Some((stem, ending)) = name.rsplit_once('.') else { return false };
+    let numbered = stem.rsplit_once('-').filter(|(_, number)| number.parse::<usize>().is_ok());
+    matches!(
+        (numbered.map_or(stem, |(stem, _)| stem), ending),
+        ("heatmap" | "scatter" | "false_positives", "svg") | ("heatmap_median", "csv")
+    )
+}
+
 /// Writes the CSV files and the plots, and returns the report.
 pub fn write(grids: &[Grid], notes: &[String], out: &OutDir) -> Result<Page> {
     let all =
@@ -194,7 +206,7 @@ pub fn write(grids: &[Grid], notes: &[String], out: &OutDir) -> Result<Page> {
             .csv(),
     )?;
 
-    let mut page = Page::new("Heartbeat failure detection");
+    let mut page = Page::new(TITLE);
     page.aside(
         "Latency runs from the fault to the detector's first declared_dead, and only detected trials \
          enter it. The model is timeout - interval/2 + check interval/2, plus the link's delay; \
@@ -206,6 +218,7 @@ pub fn write(grids: &[Grid], notes: &[String], out: &OutDir) -> Result<Page> {
             grids.len()
         ));
     }
+    out.remove(is_of_one_grid)?;
     for (index, grid) in grids.iter().enumerate() {
         let suffix = if index == 0 { String::new() } else { format!("-{}", index + 1) };
         page.heading(&grid.label);

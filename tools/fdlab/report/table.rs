@@ -49,7 +49,7 @@ pub fn decimals(number: f64, places: usize) -> String {
 /// For people: about four significant digits.
 pub fn readable(number: f64) -> String {
     let digits = if number == 0.0 { 0 } else { number.abs().log10().floor() as i32 + 1 };
-    decimals(number, (4 - digits).clamp(0, 4) as usize)
+    decimals(number, (4 - digits).clamp(0, if digits < -2 { 7 } else { 4 }) as usize)
 }
 
 #[derive(Clone, Debug)]
@@ -116,7 +116,9 @@ impl Table {
         };
         let layouts: Vec<_> = (0..self.headers.len()).map(layout).collect();
         let pad = |(text, &(width, left)): (&String, &(usize, bool))| {
-            if left { format!("{text:<width$}") } else { format!("{text:>width$}") }
+            // Not a format width, which panics past 65,535.
+            let spaces = " ".repeat(width - text.chars().count());
+            if left { format!("{text}{spaces}") } else { spaces + text }
         };
         let line = |row: &Vec<String>| {
             row.iter().zip(&layouts).map(pad).collect::<Vec<_>>().join("  ").trim_end().to_owned()

@@ -4,7 +4,7 @@ use super::launch::Launcher;
 use super::trial::Conditions;
 use super::{floor, procfs, words};
 use crate::analyse::fault::{Fault, Link};
-use crate::analyse::setup::{Setup, describe_sched};
+use crate::analyse::setup::{Setup, describe_sched, join};
 use kvnode::internal::base::cli::{Args, Flag, Result, failed, flag, switch, usage};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::node;
@@ -136,6 +136,13 @@ pub fn launcher(args: &Args) -> Result<Launcher> {
     Ok(Launcher { program, extra, wrap: vec![] })
 }
 
+fn inherited() -> String {
+    let own = InForce::of_this_thread();
+    let pinned =
+        (own.cpus.len() < procfs::online_cpus()).then(|| format!("{} CPUs", own.cpus.len()));
+    join([Some(describe_sched(&own)), pinned])
+}
+
 /// The conditions for the implementation that the flags name, one trial at a time.
 pub fn conditions(args: &Args) -> Result<Conditions> {
     let fault: Fault = args.get("fault")?;
@@ -156,7 +163,7 @@ pub fn conditions(args: &Args) -> Result<Conditions> {
         implementation: args.text("node_bin").unwrap_or("kvnode").into(),
         node_args: args.text("node_args").unwrap_or("").trim().into(),
         wrap: args.text("wrap").unwrap_or("").trim().into(),
-        inherited: describe_sched(&InForce::of_this_thread()),
+        inherited: inherited(),
         load: load(args)?,
         fault,
         observe_ms: (!fault.lasts()).then(|| observe_ms.unwrap_or(fault.pause_ms() + 3000)),

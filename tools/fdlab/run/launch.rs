@@ -105,8 +105,9 @@ impl Node {
 
     /// Looks past wrappers for the process that listens on `port`, else the last descendant.
     pub fn identify(&mut self, port: u16) {
-        if let [_, .., last] = procfs::family(self.child.id())[..] {
-            self.pid = procfs::listener(&procfs::family(self.child.id()), port).unwrap_or(last);
+        let family = procfs::family(self.child.id());
+        if let [_, .., last] = family[..] {
+            self.pid = procfs::listener(&family, port).unwrap_or(last);
             let _ = janitor::watch(self.pid);
         }
     }

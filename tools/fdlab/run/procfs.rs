@@ -22,6 +22,11 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// Whether or not this process may use them.
+pub fn online_cpus() -> usize {
+    text("/proc/stat").lines().skip(1).take_while(|line| line.starts_with("cpu")).count()
+}
+
 pub fn machine() -> Machine {
     let cpu = field(&text("/proc/cpuinfo"), "model name").unwrap_or(std::env::consts::ARCH).into();
     Machine { cpu, cores: cores(), kernel: text("/proc/sys/kernel/osrelease").trim().into() }

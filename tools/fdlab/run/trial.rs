@@ -6,6 +6,7 @@ use super::pair::{Pair, Plan};
 use super::procfs::{self, Meter};
 use crate::analyse::discover::RunFolder;
 use crate::analyse::fault::{Fault, RESUME_EVENT};
+use crate::analyse::record::Moment;
 use crate::analyse::setup::{Machine, RunEnd, RunStart, Setup};
 use crate::analyse::trial::{self, Outcome, Trial, default_wait_ms};
 use kvnode::internal::base::cli::{Context, Result};
@@ -64,7 +65,7 @@ fn record(conditions: &Conditions, spec: &Spec) -> io::Result<Trial> {
     let mut log = InjectorLog::create(&spec.folder, &spec.run_id, spec.timing)?;
     let start = RunStart {
         setup: Some(conditions.setup.clone()),
-        wait_ms: Some(wait_ms),
+        wait_ms: conditions.wait_ms,
         warmup_ms: Some(conditions.warmup_ms),
         jobs: Some(conditions.jobs),
         seed: Some(spec.seed),
@@ -81,7 +82,7 @@ fn record(conditions: &Conditions, spec: &Spec) -> io::Result<Trial> {
 
     let read = || trial::read(&RunFolder::ours(&spec.folder), true, &mut Vec::new()).swap_remove(0);
     let seen = read().evidence;
-    let unanswered = (seen.detector.acks == 0).then(|| "the detector never got an ack".into());
+    let unanswered = seen.detector.silence().map(String::from);
     if let Some(((declared, _), (_, failed))) = seen.detector.declared.zip(seen.injector.fault) {
         let latency = json!({
             "t_fail": failed.wall_ms as u64,
@@ -217,7 +218,10 @@ impl Injector<'_> {
             let now = Stamp::now();
             let origin = ping.map_or(pair.a_started, |ping| {
                 let by_wall = now.mono as f64 - (now.wall_ms as f64 - ping.wall_ms) * MS as f64;
-                (ping.mono_us.map_or(by_wall, |us| us * US as f64) as Nanos).min(now.mono)
+                let present =
+                    Moment { wall_ms: now.wall_ms as f64, mono_us: Some((now.mono / US) as f64) };
+                let exact = ping.mono_us.filter(|_| ping.shares_origin(present));
+                (exact.map_or(by_wall, |us| us * US as f64) as Nanos).min(now.mono)
             });
             let first = origin + offset;
             let due =

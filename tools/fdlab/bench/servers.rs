@@ -1,0 +1,26 @@
+//! Other people's servers, to measure beside ours.
+
+use crate::run::launch::{self, Launcher, Node};
+use crate::run::ports::Port;
+use kvnode::internal::base::cli::{Context, Result};
+use std::path::Path;
+
+pub fn start(program: &str, words: &[String], port: &Port, folder: &Path) -> Result<Node> {
+    let launcher = Launcher { program: vec![program.into()], ..Default::default() };
+    let mut node =
+        launcher.start(words, &folder.join(format!("{program}.txt"))).context(program)?;
+    node.await_listening(port.address()).context(format!("{program} did not start")).map(|()| node)
+}
+
+/// With `durable` it syncs every write; without, it keeps nothing on disk.
+pub fn redis(port: &Port, folder: &Path, durable: bool) -> Result<Node> {
+    let words = launch::flags(&[
+        ("port", &port.number),
+        ("bind", &"127.0.0.1"),
+        ("save", &""),
+        ("appendonly", &if durable { "yes" } else { "no" }),
+        ("appendfsync", &"always"),
+        ("dir", &folder.display()),
+    ]);
+    start("redis-server", &words, port, folder)
+}
