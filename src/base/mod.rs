@@ -1,5 +1,6 @@
 //! Small tools that every layer uses and that know nothing of heartbeats.
 
+pub mod budget;
 pub mod cli;
 pub mod grid;
 pub mod histogram;

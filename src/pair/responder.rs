@@ -29,7 +29,7 @@ impl PairService {
         Self { store: Store::new(max_store_bytes), log }
     }
 
-    fn answer(&self, message: Message, Exchange { reply, class }: Exchange) {
+    fn answer(&self, message: Message, Exchange { reply, class, .. }: Exchange) {
         if let Message::Ping { seq, .. } = message {
             return Message::ack(seq).write(reply);
         }

@@ -1,18 +1,22 @@
 //! The leader's side of the line protocol.
 
 use super::Leader;
+use crate::base::budget::Claim;
 use crate::os::clock::{self, MS};
 use crate::wire::listener::Service;
 use crate::wire::message::{Message, WorkerRow};
-use crate::wire::serve::{Exchange, serve_lines};
+use crate::wire::serve::{Exchange, TOO_MANY_ANSWERS, serve_lines};
 use std::net::TcpStream;
 use std::sync::Arc;
+
+/// What a worker takes while a listing is built, beside its id.
+const ROW_BYTES: usize = 80;
 
 pub struct LeaderService(pub Arc<Leader>);
 
 impl Service for LeaderService {
     fn serve(&self, stream: &Arc<TcpStream>) {
-        serve_lines(stream, |message, Exchange { reply, class }| match message {
+        serve_lines(stream, |message, Exchange { reply, class, room }| match message {
             Message::WorkerPing(ping) => match self.0.ping(&ping) {
                 Ok(()) => Message::ack(ping.seq).write(reply),
                 Err(refused) => Message::error(refused.to_string()).write(reply),
@@ -24,7 +28,7 @@ impl Service for LeaderService {
             }
             Message::ListWorkers => {
                 class.leave_realtime();
-                self.list(reply);
+                self.list(reply, room);
             }
             _ => {
                 class.leave_realtime();
@@ -37,10 +41,13 @@ impl Service for LeaderService {
 }
 
 impl LeaderService {
-    fn list(&self, reply: &mut Vec<u8>) {
+    fn list(&self, reply: &mut Vec<u8>, room: &mut Claim) {
         let Some(listing) = self.0.list() else {
             return Message::error("too many WORKERS requests at once; try again").write(reply);
         };
+        if !room.resize(listing.iter().map(|(id, _)| id.len() + ROW_BYTES).sum()) {
+            return Message::error(TOO_MANY_ANSWERS).write(reply);
+        }
         let now = clock::now();
         let mut workers: Vec<_> = (listing.iter())
             .map(|(id, last)| WorkerRow {

@@ -1,17 +1,15 @@
 //! Splits a byte stream into lines, within a memory limit.
 
+use crate::base::budget::{Budget, Claim, FREE_BYTES};
 use std::io::{self, Read};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub const MAX_LINE: usize = 1024 * 1024;
 /// Every connection has this much; ten thousand idle ones must stay cheap.
 const OWN_BYTES: usize = 512;
 /// A buffer up to this size is kept between lines.
-const KEPT_BYTES: usize = 16 * 1024;
-/// What all the process's connections together may hold in buffers above `KEPT_BYTES`.
-const SHARED_BYTES: usize = 256 * 1024 * 1024;
+const KEPT_BYTES: usize = FREE_BYTES;
 
-static SHARED_IN_USE: AtomicUsize = AtomicUsize::new(0);
+static LONG_LINES: Budget = Budget::new();
 
 pub struct Lines {
     buffer: Vec<u8>,
@@ -20,11 +18,19 @@ pub struct Lines {
     scanned: usize,
     end: usize,
     limit: usize,
+    claim: Claim,
 }
 
 impl Lines {
     pub fn new(limit: usize) -> Self {
-        Self { buffer: vec![0; OWN_BYTES], start: 0, scanned: 0, end: 0, limit }
+        Self {
+            buffer: vec![0; OWN_BYTES],
+            start: 0,
+            scanned: 0,
+            end: 0,
+            limit,
+            claim: LONG_LINES.claim(),
+        }
     }
 
     pub fn set_limit(&mut self, limit: usize) {
@@ -86,26 +92,14 @@ impl Lines {
     }
 
     fn resize(&mut self, size: usize) -> io::Result<()> {
-        let (old, new) = (shared_part(self.buffer.len()), shared_part(size));
-        let trade = |used: usize| Some(used - old + new).filter(|&sum| sum <= SHARED_BYTES);
-        SHARED_IN_USE
-            .fetch_update(Relaxed, Relaxed, trade)
-            .map_err(|_| refusal("too many long lines at once; try again".into()))?;
+        if !self.claim.resize(size) {
+            return Err(refusal("too many long lines at once; try again".into()));
+        }
         self.buffer.reserve_exact(size.saturating_sub(self.buffer.len()));
         self.buffer.resize(size, 0);
         self.buffer.shrink_to_fit();
         Ok(())
     }
-}
-
-impl Drop for Lines {
-    fn drop(&mut self) {
-        SHARED_IN_USE.fetch_sub(shared_part(self.buffer.len()), Relaxed);
-    }
-}
-
-fn shared_part(size: usize) -> usize {
-    size.saturating_sub(KEPT_BYTES)
 }
 
 fn refusal(why: String) -> io::Error {

@@ -2,6 +2,7 @@
 
 use super::framing::{Lines, MAX_LINE};
 use super::message::Message;
+use crate::base::budget::{Budget, Claim, FREE_BYTES};
 use crate::os::clock::{self, SECOND};
 use crate::os::sched;
 use std::io::{self, Read, Write};
@@ -12,7 +13,11 @@ use std::time::Duration;
 const HEARTBEAT_BYTES: usize = 4096;
 /// After this many requests, a client is taken to want throughput more than the quickest answer.
 const BUSY_CLIENT: u64 = 200;
-const REPLY_BATCH: usize = 32 * 1024;
+const REPLY_BATCH: usize = FREE_BYTES / 2;
+
+/// Answers that wait for their client to read them.
+pub static ANSWERS: Budget = Budget::new();
+pub const TOO_MANY_ANSWERS: &str = "too many large answers are waiting to be read; try again";
 
 /// A connection keeps the real-time class only for as long as it carries nothing but heartbeats.
 #[derive(Default)]
@@ -42,6 +47,8 @@ impl Class {
 pub struct Exchange<'a> {
     pub reply: &'a mut Vec<u8>,
     pub class: &'a mut Class,
+    /// For a handler that should ask before it builds a large answer.
+    pub room: &'a mut Claim,
 }
 
 /// Answers messages until the client goes. A bad line gets an error and the connection goes on.
@@ -61,14 +68,26 @@ pub fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message, Excha
             class.leave_realtime();
         }
         while let Some(line) = lines.next_line() {
+            let (mut room, earlier) = (ANSWERS.claim(), reply.len());
             match Message::parse(line) {
                 Ok(message) => {
-                    answer(message, Exchange { reply: &mut reply, class: &mut class });
+                    answer(
+                        message,
+                        Exchange { reply: &mut reply, class: &mut class, room: &mut room },
+                    );
                 }
                 Err(error) => {
                     class.leave_realtime();
                     Message::error(error).write(&mut reply);
                 }
+            }
+            // An answer no longer than its request may be to a write, which has been made.
+            if !room.resize(reply.len() - earlier)
+                && reply.len() - earlier > line.len() + FREE_BYTES
+            {
+                reply.truncate(earlier);
+                reply.shrink_to(FREE_BYTES);
+                Message::error(TOO_MANY_ANSWERS).write(&mut reply);
             }
             if reply.len() > REPLY_BATCH && send(stream, &mut reply).is_err() {
                 return;
@@ -83,7 +102,7 @@ pub fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message, Excha
 fn send(mut stream: &TcpStream, reply: &mut Vec<u8>) -> io::Result<()> {
     stream.write_all(reply)?;
     reply.clear();
-    reply.shrink_to(2 * REPLY_BATCH);
+    reply.shrink_to(FREE_BYTES);
     Ok(())
 }
 

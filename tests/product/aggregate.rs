@@ -235,3 +235,11 @@ fn a_report_replaces_all_of_its_own_kind_and_nothing_else() {
     dir.run(FDLAB, "aggregate in in/a").assert_refused(2, "--out");
     dir.run(FDLAB, "aggregate in --out=").assert_refused(2, "--out is empty");
 }
+
+#[test]
+fn scattered_runs_do_not_make_a_huge_matrix() {
+    let (dir, run) = (Dir::new(), |ms| injector(&format!("fd_run_{ms}_{ms}_1"), Some(9.into())));
+    dir.write("in/injector.jsonl", (1..=1001).map(run).collect::<String>());
+    assert!(dir.fdlab("aggregate in --out out").stderr.contains("1002001 fields"));
+    assert!(outcomes(&dir).len() == 1001 && !dir.path("out/heatmap_median.csv").exists());
+}

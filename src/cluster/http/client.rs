@@ -77,9 +77,6 @@ fn read_answer(source: &mut Source<TcpStream>) -> Result<(Answer, bool), Broken>
         });
         let reusable = head.version == Some(1) && !closes && length != Length::Unstated;
         source.consume(used);
-        return Ok((
-            Answer { status, body: std::mem::take(&mut source.body(length, MAX_BODY)?.bytes) },
-            reusable,
-        ));
+        return Ok((Answer { status, body: source.body(length, MAX_BODY)?.bytes }, reusable));
     }
 }

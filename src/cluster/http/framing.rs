@@ -1,17 +1,15 @@
 //! Reads heads and bodies from a stream, within limits of size, time and memory. Requests and
 //! answers are framed alike.
 
+use crate::base::budget::{Budget, Claim};
 use crate::os::clock::{self, Nanos};
 use crate::wire::framing::timed_out;
 use std::io::{self, Read};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub const MAX_HEAD: usize = 16 * 1024;
 pub const MAX_HEADERS: usize = 100;
-/// What the bodies of all connections together may take.
-const SHARED_BYTES: usize = 256 * 1024 * 1024;
 
-static SHARED_IN_USE: AtomicUsize = AtomicUsize::new(0);
+static BODIES: Budget = Budget::new();
 
 /// Why a message cannot be read. The stream is of no use afterwards.
 #[derive(Debug, PartialEq)]
@@ -61,18 +59,10 @@ impl Length {
 }
 
 /// A body, and its share of the memory for bodies.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Body {
     pub bytes: Vec<u8>,
-    claimed: usize,
-}
-
-impl Drop for Body {
-    fn drop(&mut self) {
-        if self.claimed > 0 {
-            SHARED_IN_USE.fetch_sub(self.claimed, Relaxed);
-        }
-    }
+    claim: Claim,
 }
 
 pub struct Source<S> {
@@ -139,11 +129,8 @@ impl<S: Read> Source<S> {
                 self.fill()?;
             }
             let part = self.pending().len().min(target - body.bytes.len());
-            if body.bytes.len() > MAX_HEAD {
-                body.claimed += part;
-                if SHARED_IN_USE.fetch_add(part, Relaxed) + part > SHARED_BYTES {
-                    return refuse(503, "too many large bodies at once; try again");
-                }
+            if !body.claim.resize(body.bytes.len() + part) {
+                return refuse(503, "too many large bodies at once; try again");
             }
             body.bytes.extend_from_slice(&self.pending()[..part]);
             self.consume(part);
@@ -153,7 +140,7 @@ impl<S: Read> Source<S> {
 
     /// A body of unstated length runs to the end of the stream.
     pub fn body(&mut self, length: Length, limit: usize) -> Result<Body, Broken> {
-        let mut body = Body::default();
+        let mut body = Body { bytes: Vec::new(), claim: BODIES.claim() };
         match length {
             Length::Exactly(count) => self.extend(&mut body, count, limit)?,
             Length::Chunked => self.chunks(&mut body, limit)?,

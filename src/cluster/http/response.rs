@@ -42,7 +42,11 @@ impl Response {
         self
     }
 
-    pub fn write(&self, out: &mut Vec<u8>, with_body: bool) {
+    pub fn body_bytes(&self) -> usize {
+        self.body.len()
+    }
+
+    pub fn write(self, out: &mut Vec<u8>, with_body: bool) {
         let _ = write!(out, "HTTP/1.1 {} {}\r\n", self.status, reason(self.status));
         if self.status != 204 {
             let _ = write!(

@@ -4,13 +4,13 @@ use super::framing::{Broken, Length, Source};
 use super::request::Request;
 use super::response::{Outcome, Response, bad_request};
 use super::{Gate, kv, members, url};
-use crate::base::text::clip;
+use crate::base::{budget::FREE_BYTES, text::clip};
 use crate::cluster::metrics;
 use crate::cluster::node::Node;
 use crate::cluster::replication::MAX_VALUE_BYTES;
 use crate::eventlog::{Class, Event};
 use crate::os::clock::{self, Nanos, SECOND};
-use crate::wire::serve::{self, hang_up};
+use crate::wire::serve::{self, ANSWERS, TOO_MANY_ANSWERS, hang_up};
 use serde_json::json;
 use std::io::Write;
 use std::net::TcpStream;
@@ -44,7 +44,7 @@ pub fn serve(node: &Node, gate: &Gate, mut stream: &TcpStream) {
         source.deadline = started + HEAD_TIME;
         let exchange = Request::read(&mut source)
             .and_then(|request| Ok((answer(node, gate, &request, &mut source)?, request)));
-        let ((response, reusable), request) = match exchange {
+        let ((mut response, reusable), request) = match exchange {
             Ok(exchange) => exchange,
             Err(Broken::Closed) => return,
             Err(Broken::Refuse(status, why)) => {
@@ -52,6 +52,11 @@ pub fn serve(node: &Node, gate: &Gate, mut stream: &TcpStream) {
                 return hang_up(stream, &last_words(Response::error(status, why)));
             }
         };
+        // A write's answer is never large, and a guest's announcement may be repeated.
+        let mut room = ANSWERS.claim();
+        if !room.resize(response.body_bytes()) {
+            response = Response::error(503, TOO_MANY_ANSWERS).header("Retry-After", 1);
+        }
         record(node, stream, &request, response.status, clock::now() - started);
         let keep_alive = request.keep_alive && reusable;
         let response = match (keep_alive, request.http_1_0) {
@@ -59,14 +64,14 @@ pub fn serve(node: &Node, gate: &Gate, mut stream: &TcpStream) {
             (true, true) => response.header("Connection", "keep-alive"),
             (true, false) => response,
         };
-        out.clear();
-        out.shrink_to(64 * 1024);
         response.write(&mut out, request.method != "HEAD");
         if !reusable {
             return hang_up(stream, &out);
         } else if stream.write_all(&out).is_err() || !keep_alive {
             return;
         }
+        out.clear();
+        out.shrink_to(FREE_BYTES);
     }
 }
 

@@ -38,11 +38,7 @@ fn http_is_framed_the_same_however_it_is_split() {
         let mut source = Source::new(Trickle(bytes, packet));
         let mut next = || -> Result<_, Broken> {
             let request = Request::read(&mut source)?;
-            Ok((
-                source.body(request.length, 64)?.bytes.clone(),
-                request.parameter("lease"),
-                request.path,
-            ))
+            Ok((source.body(request.length, 64)?.bytes, request.parameter("lease"), request.path))
         };
         std::iter::from_fn(|| next().ok()).collect::<Vec<_>>()
     };

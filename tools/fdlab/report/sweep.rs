@@ -11,6 +11,8 @@ use kvnode::internal::base::cli::Result;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub const TITLE: &str = "Heartbeat failure detection";
+/// Scattered runs make a matrix that grows with the square of their number.
+const MAX_MATRIX: usize = 1_000_000;
 
 /// What follows the leading columns in both `heatmap.csv` and `scatter.csv`.
 const CELL_COLUMNS: [&str; 12] = [
@@ -223,7 +225,12 @@ pub fn write(grids: &[Grid], notes: &[String], out: &OutDir) -> Result<Page> {
         let suffix = if index == 0 { String::new() } else { format!("-{}", index + 1) };
         page.heading(&grid.label);
         describe(grid, &mut page);
-        out.write(&format!("heatmap_median{suffix}.csv"), &matrix(grid).csv())?;
+        match grid.intervals().len() * grid.timeouts().len() {
+            ..=MAX_MATRIX => drop(out.write(&format!("heatmap_median{suffix}.csv"), &matrix(grid).csv())?),
+            size => page.warning(format!(
+                "the matrix of medians is left out: it would have {size} fields (limit {MAX_MATRIX})"
+            )),
+        }
         let (lasts, any_false) =
             (grid.fault_lasts(), grid.cells.iter().any(|cell| cell.false_positive > 0));
         let mut plots = vec![
