@@ -3,20 +3,20 @@
 mod analysis;
 pub mod clients;
 mod experiment;
+mod invoke;
 mod load;
 pub mod servers;
+mod sheet;
 mod tuning;
 
-use crate::commands::{Scratch, present};
-use crate::report::table::{Table, Value, readable};
-use crate::report::{OutDir, page::Page};
-use crate::row;
-use crate::run::launch::Launcher;
-use crate::run::{flags, procfs, progress::say};
-use kvnode::internal::base::cli::{Args, Command, Context, Result, failed, flag, usage};
-use kvnode::internal::os::{clock, process};
+pub use sheet::Sheet;
+
+use crate::commands::present;
+use crate::report::{OutDir, page::Page, table::Table};
+use crate::run::{flags, procfs, progress::say, scratch::Scratch};
+use invoke::{fdlab, sweep};
+use kvnode::internal::base::cli::{Args, Command, Result, flag, usage};
 use serde_json::json;
-use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 const TITLE: &str = "Benchmarks";
@@ -75,57 +75,6 @@ const BENCHES: &[(&str, Bench)] = &[
     ("soak", crate::cluster::soak::run),
 ];
 
-/// The figures so far.
-#[derive(Default)]
-pub struct Sheet {
-    bench: &'static str,
-    rows: Vec<Vec<Value>>,
-    missed: usize,
-}
-
-impl Sheet {
-    fn add(&mut self, what: &str, value: Option<f64>, target: String, met: Option<bool>) {
-        self.missed += usize::from(met == Some(false));
-        self.rows.push(row![
-            self.bench,
-            what,
-            value,
-            target,
-            met.map_or("", |met| if met { "yes" } else { "NO" })
-        ]);
-    }
-
-    pub fn note(&mut self, what: &str, value: impl Into<Option<f64>>) {
-        self.add(what, value.into(), String::new(), None);
-    }
-
-    /// A figure that could not be measured misses its target.
-    pub fn at_most(&mut self, what: &str, value: impl Into<Option<f64>>, limit: f64) {
-        let value = value.into();
-        self.add(
-            what,
-            value,
-            format!("at most {}", readable(limit)),
-            Some(value.is_some_and(|v| v <= limit)),
-        );
-    }
-
-    pub fn at_least(&mut self, what: &str, value: impl Into<Option<f64>>, limit: f64) {
-        let value = value.into();
-        self.add(
-            what,
-            value,
-            format!("at least {}", readable(limit)),
-            Some(value.is_some_and(|v| v >= limit)),
-        );
-    }
-
-    pub fn between(&mut self, what: &str, value: impl Into<Option<f64>>, low: f64, high: f64) {
-        let (value, target) = (value.into(), format!("{} to {}", readable(low), readable(high)));
-        self.add(what, value, target, Some(value.is_some_and(|v| (low..=high).contains(&v))));
-    }
-}
-
 pub fn run(args: &Args) -> Result<()> {
     let find = |name: &String| BENCHES.iter().find(|(known, _)| known == name);
     let Some(chosen) =
@@ -150,53 +99,4 @@ pub fn run(args: &Args) -> Result<()> {
     }
     out.write("bench.csv", &table.csv())?;
     present(args, &page, json!({ "figures": table.json() }), Some(&out))
-}
-
-/// What one run of an `fdlab` command printed, and what it cost.
-pub struct Ran {
-    pub json: serde_json::Value,
-    pub seconds: f64,
-    pub peak_mb: f64,
-}
-
-impl Ran {
-    pub fn number(&self, key: &str) -> Option<f64> {
-        self.json[key].as_f64()
-    }
-}
-
-/// Runs `fdlab LINE --json` in `folder`, as a user would.
-pub fn fdlab(folder: &Path, line: &str) -> Result<Ran> {
-    let words = crate::run::words::split(line).context(line)?;
-    let (stdout, stderr) = (folder.join("stdout.txt"), folder.join("stderr.txt"));
-    let mut command = Launcher::own(&words[0]).command(&words[1..]);
-    command.arg("--json").current_dir(folder);
-    command
-        .stdout(File::create(&stdout).context(line)?)
-        .stderr(File::create(&stderr).context(line)?);
-    process::die_with_parent(&mut command);
-    let (started, mut child, mut peak_kib) = (clock::now(), command.spawn().context(line)?, 0f64);
-    while child.try_wait().context(line)?.is_none() {
-        peak_kib = procfs::status(child.id(), "VmHWM").unwrap_or(peak_kib);
-        // Often enough to time a short command, and seldom enough not to disturb a long one.
-        clock::sleep_until(
-            clock::now() + ((clock::now() - started) / 100).clamp(clock::MS, 100 * clock::MS),
-        );
-    }
-    let seconds = (clock::now() - started) as f64 / clock::SECOND as f64;
-    match serde_json::from_slice(&fs::read(stdout).context(line)?) {
-        Ok(json) => Ok(Ran { json, seconds, peak_mb: peak_kib * 1024.0 / 1e6 }),
-        Err(_) => failed(format!(
-            "fdlab {line}: {}",
-            fs::read_to_string(stderr).unwrap_or_default().trim()
-        )),
-    }
-}
-
-/// Runs a sweep into `folder/name`, and reads it back.
-pub fn sweep(folder: &Path, name: &str, flags: &str) -> Result<(crate::analyse::cells::Grid, Ran)> {
-    let ran = fdlab(folder, &format!("sweep --out {name} {flags}"))?;
-    let grid =
-        crate::analyse::cells::read(&[folder.join(name)], &mut Vec::new()).into_iter().next();
-    Ok((grid.ok_or("it left no runs").context(name)?, ran))
 }

@@ -2,11 +2,11 @@
 
 use super::fleet::{Fleet, System};
 use crate::analyse::stats::Sorted;
-use crate::commands::{Scratch, present};
+use crate::commands::present;
 use crate::report::chart::{Chart, Series, linear, log};
 use crate::report::{OutDir, page::Page, table::Table};
 use crate::row;
-use crate::run::{flags, procfs, progress::say};
+use crate::run::{flags, procfs, progress::say, scratch::Scratch};
 use kvnode::internal::base::cli::{Args, Context, Result};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};

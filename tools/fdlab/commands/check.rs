@@ -1,4 +1,4 @@
-use super::{Scratch, present};
+use super::present;
 use crate::analyse::discover::{DETECTOR_LOG, INJECTOR_LOG};
 use crate::analyse::record::read_log;
 use crate::analyse::{fault::Fault, setup::Setup, stats::Sorted, trial::Trial};
@@ -8,7 +8,7 @@ use crate::row;
 use crate::run::launch::Launcher;
 use crate::run::pair::Plan;
 use crate::run::trial::{self, Conditions, Spec};
-use crate::run::{flags, ports::Port, procfs};
+use crate::run::{flags, ports::Port, procfs, scratch::Scratch};
 use kvnode::internal::base::cli::{Args, Command, Context, Result, failed, flag};
 use kvnode::internal::eventlog::{name, run_id};
 use kvnode::internal::os::clock;

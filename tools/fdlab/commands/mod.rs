@@ -18,8 +18,6 @@ use crate::report::{OutDir, REPORT, page::Page};
 use kvnode::internal::base::cli::{Args, Result};
 use kvnode::internal::base::text::{print, warn};
 use serde_json::Value;
-use std::fs;
-use std::path::{Path, PathBuf};
 
 /// Warnings shown on a terminal; the report has them all.
 const SHOWN_WARNINGS: usize = 200;
@@ -41,26 +39,4 @@ pub fn present(args: &Args, page: &Page, mut json: Value, out: Option<&OutDir>) 
         report.iter().for_each(|path| print(format!("\nReport: {}", path.display())));
     }
     Ok(())
-}
-
-/// A temporary folder, removed when dropped.
-pub struct Scratch(PathBuf);
-
-impl Scratch {
-    pub fn new() -> Result<Self> {
-        use kvnode::internal::base::{cli::Context, rng::Rng};
-        let path = std::env::temp_dir().join(format!("fdlab-{:016x}", Rng::from_entropy().bits()));
-        fs::create_dir(&path).context(format!("cannot create {}", path.display()))?;
-        Ok(Self(path))
-    }
-
-    pub fn path(&self) -> &Path {
-        &self.0
-    }
-}
-
-impl Drop for Scratch {
-    fn drop(&mut self) {
-        let _ = fs::remove_dir_all(&self.0);
-    }
 }

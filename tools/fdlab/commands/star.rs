@@ -88,9 +88,10 @@ pub fn run(args: &Args) -> Result<()> {
         stall_s,
     };
     let out = OutDir::create_fresh(&args.get::<PathBuf>("out")?, "star.csv")?;
-    let (mut rows, mut series) = (Vec::new(), Vec::new());
+    let (mut rows, mut series, mut page) =
+        (Vec::new(), Vec::new(), Page::new("One leader, many workers"));
     for &size in &sizes {
-        let (row, overshoot_us) = plan.measure(size as usize, &out)?;
+        let (row, overshoot_us) = plan.measure(size as usize, &out, &mut page)?;
         rows.push(row);
         series.push(Series::distribution(format!("{size} workers"), &overshoot_us, 1.0));
     }
@@ -100,7 +101,6 @@ pub fn run(args: &Args) -> Result<()> {
         "Interval {interval_ms} ms, timeout {timeout_ms} ms, {duration_s} s of churn, on {}",
         procfs::machine()
     );
-    let mut page = Page::new("One leader, many workers");
     page.text(&about);
     let headers: Vec<_> = ["measure".into()]
         .into_iter()
@@ -121,7 +121,7 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 impl Plan {
-    fn measure(&self, size: usize, out: &OutDir) -> Result<(Vec<Value>, Sorted)> {
+    fn measure(&self, size: usize, out: &OutDir, page: &mut Page) -> Result<(Vec<Value>, Sorted)> {
         let (interval, timeout) = (self.timing.0 * MS, self.timing.1 * MS);
         let (port, log) = (
             Port::claim().context("no free port")?,
@@ -171,19 +171,25 @@ impl Plan {
 
         let mut deaths: HashMap<_, _> = silenced.iter().map(|id| (id.as_str(), 0usize)).collect();
         let (mut overshoot_us, mut false_before, mut false_after) = (Vec::new(), 0u64, 0u64);
+        let mut stalls = 0;
         let read = read_log(&log, |record, _| {
+            let before_ours = record.extra().mono_us.0 < Some(stalled_us);
+            stalls += u64::from(before_ours && record.is(name::OBSERVER_STALLED));
             match deaths.get_mut(&*record.peer_id.0) {
                 _ if !record.is(name::DECLARED_DEAD) => {}
                 Some(count) => {
                     *count += 1;
                     overshoot_us.extend(record.extra().overshoot_us.0);
                 }
-                None if record.extra().mono_us.0 >= Some(stalled_us) => false_after += 1,
-                None => false_before += 1,
+                None if before_ours => false_before += 1,
+                None => false_after += 1,
             }
             Ok(())
         });
         read.context(log.display())?;
+        if stalls > 0 {
+            page.warning(format!("the machine was noisy: with {size} workers, the leader stalled {stalls} times before it was stopped"));
+        }
 
         let (overshoot_us, workers): (Sorted, _) =
             (overshoot_us.into_iter().collect(), size as f64);

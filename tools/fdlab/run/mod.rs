@@ -11,6 +11,7 @@ pub mod ports;
 pub mod procfs;
 pub mod progress;
 pub mod proxy;
+pub mod scratch;
 pub mod swarm;
 pub mod tail;
 pub mod trial;

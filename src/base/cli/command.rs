@@ -1,64 +1,8 @@
 //! Flags: one table per command drives parsing, defaults and `--help`.
 
-use super::text::{print, printable};
+use super::{Args, Exit, Result, usage, version};
 use std::ffi::OsString;
-use std::fmt::{Display, Write as _};
-use std::io::Write as _;
-use std::ops::RangeInclusive;
-use std::process::ExitCode;
-use std::str::FromStr;
-
-/// Why a command ends early.
-#[derive(Debug, PartialEq)]
-pub enum Exit {
-    /// `--help` or `--version`: print this and succeed.
-    Info(String),
-    Usage(String),
-    Failed(String),
-}
-
-pub type Result<T> = std::result::Result<T, Exit>;
-
-pub fn usage<T>(message: impl Display) -> Result<T> {
-    Err(Exit::Usage(message.to_string()))
-}
-
-pub fn failed<T>(message: impl Display) -> Result<T> {
-    Err(Exit::Failed(message.to_string()))
-}
-
-/// Turns any error into a failure that says what was being done.
-pub trait Context<T> {
-    fn context(self, doing: impl Display) -> Result<T>;
-}
-
-impl<T, E: Display> Context<T> for std::result::Result<T, E> {
-    fn context(self, doing: impl Display) -> Result<T> {
-        self.map_err(|error| Exit::Failed(format!("{doing}: {error}")))
-    }
-}
-
-impl Display for Exit {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (Self::Info(text) | Self::Usage(text) | Self::Failed(text)) = self;
-        f.write_str(text)
-    }
-}
-
-/// Prints the outcome of a command and gives its exit code.
-pub fn finish(outcome: Result<()>) -> ExitCode {
-    let Err(exit) = outcome else { return ExitCode::SUCCESS };
-    if let Exit::Info(text) = &exit {
-        print(text);
-        return ExitCode::SUCCESS;
-    }
-    let _ = writeln!(std::io::stderr(), "error: {}", printable(&exit.to_string()));
-    ExitCode::from(if matches!(exit, Exit::Usage(_)) { 2 } else { 1 })
-}
-
-pub fn version(program: &str) -> Exit {
-    Exit::Info(format!("{program} {}", env!("CARGO_PKG_VERSION")))
-}
+use std::fmt::Write;
 
 #[derive(Debug)]
 pub struct Flag {
@@ -66,7 +10,7 @@ pub struct Flag {
     /// What the value is called in `--help`; empty for a switch.
     value: &'static str,
     /// Empty when there is none, or when the help text explains it.
-    default: &'static str,
+    pub(super) default: &'static str,
     help: &'static str,
 }
 
@@ -178,85 +122,6 @@ impl Command {
         }
         format!("{text}\n  --help, --version\n\nExample:\n  {}", self.example)
     }
-}
-
-/// A parsed command line. When a flag is repeated, the last one counts.
-#[derive(Debug)]
-pub struct Args {
-    command: &'static Command,
-    given: Vec<(&'static str, String)>,
-    pub operands: Vec<String>,
-}
-
-impl Args {
-    pub fn all(&self, name: &'static str) -> impl Iterator<Item = &str> {
-        self.given.iter().filter(move |(given, _)| *given == name).map(|(_, value)| value.as_str())
-    }
-
-    pub fn has(&self, name: &'static str) -> bool {
-        self.all(name).next().is_some()
-    }
-
-    /// The value given, else the default.
-    pub fn text(&self, name: &'static str) -> Option<&str> {
-        let default = || self.command.flags().find(|flag| flag.name == name).map(|f| f.default);
-        self.all(name).last().or_else(|| default().filter(|text| !text.is_empty()))
-    }
-
-    pub fn optional<T: FromStr<Err: Display>>(&self, name: &'static str) -> Result<Option<T>> {
-        let parse = |text: &str| text.parse().or_else(|e| usage(format!("--{name} '{text}': {e}")));
-        self.text(name).map(parse).transpose()
-    }
-
-    pub fn get<T: FromStr<Err: Display>>(&self, name: &'static str) -> Result<T> {
-        self.optional(name)?.ok_or_else(|| self.missing(name))
-    }
-
-    pub fn on(&self, name: &'static str) -> Result<bool> {
-        Ok(self.optional(name)?.unwrap_or(false))
-    }
-
-    pub fn optional_number<T: Number>(
-        &self,
-        name: &'static str,
-        range: RangeInclusive<T>,
-    ) -> Result<Option<T>> {
-        self.text(name).map(|text| number(name, text, &range)).transpose()
-    }
-
-    pub fn number<T: Number>(&self, name: &'static str, range: RangeInclusive<T>) -> Result<T> {
-        self.optional_number(name, range)?.ok_or_else(|| self.missing(name))
-    }
-
-    /// A comma-separated list, sorted, without repeats.
-    pub fn numbers(&self, name: &'static str, range: RangeInclusive<u64>) -> Result<Vec<u64>> {
-        let text = self.text(name).ok_or_else(|| self.missing(name))?;
-        let list = text.split(',').map(|word| number(name, word, &range));
-        Ok(list.collect::<Result<std::collections::BTreeSet<_>>>()?.into_iter().collect())
-    }
-
-    pub fn choice<T: Copy>(&self, name: &'static str, choices: &[(&str, T)]) -> Result<T> {
-        let text = self.text(name).ok_or_else(|| self.missing(name))?;
-        choices.iter().find(|(word, _)| *word == text).map(|&(_, value)| value).ok_or_else(|| {
-            let words: Vec<_> = choices.iter().map(|&(word, _)| word).collect();
-            Exit::Usage(format!("--{name} '{text}': expected one of {}", words.join(", ")))
-        })
-    }
-
-    fn missing(&self, name: &str) -> Exit {
-        Exit::Usage(format!("--{name} is required; see {} --help", self.command.name))
-    }
-}
-
-pub trait Number: FromStr + PartialOrd + Display {}
-impl<T: FromStr + PartialOrd + Display> Number for T {}
-
-fn number<T: Number>(name: &str, text: &str, range: &RangeInclusive<T>) -> Result<T> {
-    text.trim().parse().ok().filter(|value| range.contains(value)).ok_or_else(|| {
-        let kind = if "0.5".parse::<T>().is_ok() { "a number" } else { "a whole number" };
-        let (low, high) = (range.start(), range.end());
-        Exit::Usage(format!("--{name} '{text}': expected {kind} from {low} to {high}"))
-    })
 }
 
 #[cfg(test)]

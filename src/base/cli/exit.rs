@@ -1,0 +1,58 @@
+//! How a command ends.
+
+use crate::base::text::{print, printable};
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+/// Why a command ends early.
+#[derive(Debug, PartialEq)]
+pub enum Exit {
+    /// `--help` or `--version`: print this and succeed.
+    Info(String),
+    Usage(String),
+    Failed(String),
+}
+
+pub type Result<T> = std::result::Result<T, Exit>;
+
+pub fn usage<T>(message: impl Display) -> Result<T> {
+    Err(Exit::Usage(message.to_string()))
+}
+
+pub fn failed<T>(message: impl Display) -> Result<T> {
+    Err(Exit::Failed(message.to_string()))
+}
+
+/// Turns any error into a failure that says what was being done.
+pub trait Context<T> {
+    fn context(self, doing: impl Display) -> Result<T>;
+}
+
+impl<T, E: Display> Context<T> for std::result::Result<T, E> {
+    fn context(self, doing: impl Display) -> Result<T> {
+        self.map_err(|error| Exit::Failed(format!("{doing}: {error}")))
+    }
+}
+
+impl Display for Exit {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (Self::Info(text) | Self::Usage(text) | Self::Failed(text)) = self;
+        f.write_str(text)
+    }
+}
+
+/// Prints the outcome of a command and gives its exit code.
+pub fn finish(outcome: Result<()>) -> ExitCode {
+    let Err(exit) = outcome else { return ExitCode::SUCCESS };
+    if let Exit::Info(text) = &exit {
+        print(text);
+        return ExitCode::SUCCESS;
+    }
+    let _ = writeln!(std::io::stderr(), "error: {}", printable(&exit.to_string()));
+    ExitCode::from(if matches!(exit, Exit::Usage(_)) { 2 } else { 1 })
+}
+
+pub fn version(program: &str) -> Exit {
+    Exit::Info(format!("{program} {}", env!("CARGO_PKG_VERSION")))
+}

@@ -1,0 +1,54 @@
+//! Figures, each beside its target.
+
+use crate::report::table::{Value, readable};
+use crate::row;
+
+#[derive(Default)]
+pub struct Sheet {
+    pub(super) bench: &'static str,
+    pub(super) rows: Vec<Vec<Value>>,
+    pub(super) missed: usize,
+}
+
+impl Sheet {
+    fn add(&mut self, what: &str, value: Option<f64>, target: String, met: Option<bool>) {
+        self.missed += usize::from(met == Some(false));
+        self.rows.push(row![
+            self.bench,
+            what,
+            value,
+            target,
+            met.map_or("", |met| if met { "yes" } else { "NO" })
+        ]);
+    }
+
+    pub fn note(&mut self, what: &str, value: impl Into<Option<f64>>) {
+        self.add(what, value.into(), String::new(), None);
+    }
+
+    /// A figure that could not be measured misses its target.
+    pub fn at_most(&mut self, what: &str, value: impl Into<Option<f64>>, limit: f64) {
+        let value = value.into();
+        self.add(
+            what,
+            value,
+            format!("at most {}", readable(limit)),
+            Some(value.is_some_and(|v| v <= limit)),
+        );
+    }
+
+    pub fn at_least(&mut self, what: &str, value: impl Into<Option<f64>>, limit: f64) {
+        let value = value.into();
+        self.add(
+            what,
+            value,
+            format!("at least {}", readable(limit)),
+            Some(value.is_some_and(|v| v >= limit)),
+        );
+    }
+
+    pub fn between(&mut self, what: &str, value: impl Into<Option<f64>>, low: f64, high: f64) {
+        let (value, target) = (value.into(), format!("{} to {}", readable(low), readable(high)));
+        self.add(what, value, target, Some(value.is_some_and(|v| (low..=high).contains(&v))));
+    }
+}

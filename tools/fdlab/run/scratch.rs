@@ -1,0 +1,26 @@
+//! A temporary folder, removed when dropped.
+
+use kvnode::internal::base::cli::{Context, Result};
+use kvnode::internal::base::rng::Rng;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+pub struct Scratch(PathBuf);
+
+impl Scratch {
+    pub fn new() -> Result<Self> {
+        let path = std::env::temp_dir().join(format!("fdlab-{:016x}", Rng::from_entropy().bits()));
+        fs::create_dir(&path).context(format!("cannot create {}", path.display()))?;
+        Ok(Self(path))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.0);
+    }
+}
