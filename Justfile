@@ -114,6 +114,18 @@ bench *names="sweep idle aggregate": build
 test:
     cargo test
 
+# Fuzz each parser for so many seconds (needs cargo-fuzz and a C++ compiler)
+fuzz seconds="600" targets="lines http peer logs import flags":
+    #!/bin/sh
+    set -eu
+    cd tools/fuzz
+    mkdir -p target/tmp
+    for target in $2; do
+        mkdir -p "corpus/$target" && cp "seeds/$target" "corpus/$target/seed"
+        FUZZ_TARGET="$target" TMPDIR="$PWD/target/tmp" cargo fuzz run --fuzz-dir . --sanitizer none parsers \
+            "corpus/$target" -- -dict=words.dict -max_len=8192 -timeout=20 -max_total_time="$1"
+    done
+
 # Formatting and clippy
 lint:
     cargo fmt --check

@@ -1,0 +1,68 @@
+//! Files, from their bytes to the result.
+
+use crate::analyse::quality::{Candidate, Quality};
+use crate::analyse::{advice::Search, cells, recording};
+use crate::dump;
+use crate::report::{self, OutDir, page::Page};
+use kvnode::Policy;
+use kvnode::internal::base::lines;
+use std::fs;
+use std::path::PathBuf;
+use std::sync::LazyLock;
+
+static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+    let folder = std::env::temp_dir().join(format!("kvnode-fuzz-{}", std::process::id()));
+    fs::create_dir_all(folder.join("run")).unwrap();
+    folder
+});
+
+fn saved(name: &str, bytes: &[u8]) -> PathBuf {
+    let path = FOLDER.join(name);
+    fs::write(&path, bytes).unwrap();
+    path
+}
+
+/// The injector's log, a `|`, and the detector's.
+pub fn logs(input: &[u8]) {
+    let mut parts = input.splitn(2, |&byte| byte == b'|');
+    let [_, log] = ["run/injector.jsonl", "run/A.jsonl"]
+        .map(|name| saved(name, parts.next().unwrap_or_default()));
+    let mut notes = Vec::new();
+    let grids = cells::read(&[FOLDER.join("run")], &mut notes);
+    let out = OutDir::create(&FOLDER.join("out")).unwrap();
+    let mut page = report::sweep::write(&grids, &notes, &out).unwrap();
+
+    let recording = recording::read(&log, None, &mut notes).unwrap_or_default();
+    for policy in [Policy::fixed(), Policy::phi(8.0), Policy::chen(Default::default())] {
+        let mut quality = Quality::default();
+        for stretch in &recording.stretches {
+            let timeout_ms = stretch.timeout_ms;
+            let candidate = Candidate { policy, timeout_ms, multiple: 1, pause_guard: true };
+            quality.add(stretch, &stretch.arrivals, 0, &candidate);
+        }
+        assert!(quality.mistakes <= quality.heartbeats);
+    }
+    advise(&recording, &mut page);
+    page.terminal();
+    let html = page.html();
+    let coordinates = html.split(" points=\"").skip(1).filter_map(|rest| rest.split('"').next());
+    assert!(coordinates.flat_map(str::chars).all(|c| c.is_ascii_digit() || "-., ".contains(c)));
+}
+
+fn advise(recording: &recording::Recording, page: &mut Page) {
+    let interval_ms = recording.stretches.first().map_or(1, |stretch| stretch.interval_ms);
+    let search = Search { recording, interval_ms, max_per_hour: 1.0, max_detection_ms: None };
+    if search.is_long_enough() {
+        let curves = search.curves();
+        report::advice::explain(&search, &curves, search.choose(&curves), page);
+    }
+}
+
+/// Whatever is imported would be exported so that it imports the same.
+pub fn import(input: &[u8]) {
+    let _ = lines::read(&saved("import.jsonl", input), |line| {
+        let (key, value) = dump::parse(line)?;
+        assert_eq!(dump::parse(&dump::line(&key, &value)), Ok((key, value)));
+        Ok(())
+    });
+}

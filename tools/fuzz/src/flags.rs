@@ -1,0 +1,18 @@
+//! A command line, split as `--node_args` is and checked as a node checks it.
+
+use crate::analyse::fault::Fault;
+use crate::words;
+
+pub fn node(input: &[u8]) {
+    let line = String::from_utf8_lossy(input);
+    let mut words = words::split(&line).unwrap_or_default();
+    // A token flag would open a file, and a name in --bind would be looked up.
+    words.retain(|word| !word.contains("token"));
+    words.extend(["--bind", "127.0.0.1"].map(String::from));
+    for fault in words.iter().filter_map(|word| word.parse::<Fault>().ok()) {
+        assert_eq!(fault.to_string().parse(), Ok(fault));
+    }
+    if let Err(refusal) = kvnode::internal::node::check(words.iter().map(Into::into).collect()) {
+        assert!(!refusal.to_string().is_empty());
+    }
+}

@@ -1,0 +1,39 @@
+//! Coverage-guided fuzzing of everything that is parsed. `$FUZZ_TARGET` picks the entry point;
+//! `just fuzz` runs them.
+#![no_main]
+
+mod files;
+mod flags;
+mod peer;
+mod streams;
+
+// fdlab and the simulation are no libraries, so the parts under test are compiled in.
+#[path = "../../fdlab/analyse/mod.rs"]
+#[allow(dead_code)]
+mod analyse;
+#[path = "../../../tests/simulation/disk.rs"]
+#[allow(dead_code)]
+mod disk;
+#[path = "../../fdlab/cluster/dump.rs"]
+#[allow(dead_code)]
+mod dump;
+#[path = "../../fdlab/report/mod.rs"]
+#[allow(dead_code, unused_imports)]
+mod report;
+#[path = "../../fdlab/run/words.rs"]
+mod words;
+
+use std::sync::LazyLock;
+
+static TARGET: LazyLock<fn(&[u8])> =
+    LazyLock::new(|| match std::env::var("FUZZ_TARGET").as_deref() {
+        Ok("lines") => streams::lines,
+        Ok("http") => streams::http,
+        Ok("peer") => peer::envelopes,
+        Ok("logs") => files::logs,
+        Ok("import") => files::import,
+        Ok("flags") => flags::node,
+        _ => panic!("set FUZZ_TARGET to lines, http, peer, logs, import or flags"),
+    });
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| TARGET(input));
