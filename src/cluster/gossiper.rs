@@ -173,7 +173,8 @@ impl Gossiper {
                 Output::Unwatch(uid) => self.watchers.unwatch(uid),
                 Output::Changed(member, before) => self.announce(member, before),
                 Output::Note(note) => self.node.note(note),
-                Output::Stop => {
+                Output::Stop(failure) => {
+                    *lock(&self.node.failure) = failure;
                     lock(&self.node.subscribers).clear();
                     (self.on_dismissed)();
                 }

@@ -29,6 +29,8 @@ pub struct Node {
     pub metrics: Metrics,
     pub gauges: Mutex<Gauges>,
     pub subscribers: Mutex<Vec<mpsc::SyncSender<MemberInfo>>>,
+    /// Why it has stopped itself, if that is a failure.
+    pub failure: Mutex<Option<String>>,
     pub stopping: AtomicBool,
 }
 
@@ -64,7 +66,9 @@ impl Node {
         let view = self.view();
         match view.cluster {
             _ if view.retired => Some("this node has been retired".into()),
-            _ if !view.is_running() => Some("this node has left the cluster".into()),
+            _ if !view.is_running() => {
+                lock(&self.failure).clone().or(Some("this node has left the cluster".into()))
+            }
             None => Some(format!(
                 "not in a cluster yet: {}",
                 view.waiting.as_deref().unwrap_or("joining")

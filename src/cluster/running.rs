@@ -58,6 +58,7 @@ impl Running {
             metrics: Default::default(),
             gauges: Mutex::default(),
             subscribers: Mutex::default(),
+            failure: Mutex::default(),
             stopping: false.into(),
         });
         let committer = Committer::new(node.clone())?;
@@ -68,6 +69,11 @@ impl Running {
         let port = Port::new(node, bound, &advertised);
         running.listener = Some(Listener::start(socket, port.capacity(), Arc::new(port))?);
         Ok(running)
+    }
+
+    /// Why it has stopped itself, if that is a failure.
+    pub fn failure(&self) -> Option<String> {
+        thread::lock(&self.node.failure).clone()
     }
 }
 

@@ -129,8 +129,9 @@ pub fn prepare(args: &Args, node: &Config) -> Result<Start> {
         let running = Running::start(config, socket, sink, log.is_debug(), signal::request_stop)
             .context("cannot start")?;
         Ok(Box::new(move || {
+            let failure = running.failure();
             drop(running);
-            Event::now(name::NODE_STOP)
+            failure.map_or(Ok(Event::now(name::NODE_STOP)), failed)
         }))
     }))
 }

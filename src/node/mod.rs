@@ -62,8 +62,8 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
             log.reopen();
         }
     }
-    let (last, outcome) = match stop {
-        Ok(stop) => (stop(), Ok(())),
+    let (last, outcome) = match stop.and_then(|stop| stop()) {
+        Ok(last) => (last, Ok(())),
         Err(exit) => (Event::now(name::NODE_STOP).with("error", exit.to_string()), Err(exit)),
     };
     if !log.close(last) {

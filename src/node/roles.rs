@@ -20,7 +20,7 @@ pub struct Parts {
 }
 
 /// Ends a running role, and gives its `node_stop` event.
-pub type Stop = Box<dyn FnOnce() -> Event>;
+pub type Stop = Box<dyn FnOnce() -> Result<Event>>;
 pub type Start = Box<dyn FnOnce(Parts) -> Result<Stop>>;
 
 /// Checks the role's own flags now, so that a usage error comes before anything is opened.
@@ -80,7 +80,7 @@ fn pair(args: &Args, config: &Config) -> Result<Start> {
             let lateness = detector.map(|mut detector| detector.stop().wake_late_us);
             drop(listener);
             let event = Event::now(name::NODE_STOP);
-            lateness.into_iter().fold(event, |event, late| event.with("check_late_us", late))
+            Ok(lateness.into_iter().fold(event, |event, late| event.with("check_late_us", late)))
         }))
     }))
 }
@@ -95,9 +95,8 @@ fn leader(args: &Args, config: &Config) -> Result<Start> {
         Ok(Box::new(move || {
             let lateness = leader.stop();
             drop(listener);
-            Event::now(name::NODE_STOP)
-                .with("check_late_us", lateness)
-                .with("workers", leader.count())
+            let event = Event::now(name::NODE_STOP).with("check_late_us", lateness);
+            Ok(event.with("workers", leader.count()))
         }))
     }))
 }
@@ -114,7 +113,7 @@ fn worker(args: &Args, config: &Config) -> Result<Start> {
                 warn(format!("could not say goodbye to the leader: {error}"));
             });
             drop(listener);
-            Event::now(name::NODE_STOP).with("left", left.is_ok())
+            Ok(Event::now(name::NODE_STOP).with("left", left.is_ok()))
         }))
     }))
 }

@@ -109,14 +109,19 @@ fn guest_at(world: &mut World, place: usize) -> Status {
 }
 
 #[test]
-fn a_guest_that_leaves_through_a_member_that_is_behind_stays_left() {
-    let mut world = World::formed(1, 2);
-    post(&mut world, 1);
-    world.run(2 * SECOND);
-    post(&mut world, 2);
-    world.with_membership(1, |membership, now| membership.dismiss(now, "guest")).unwrap();
-    world.run(30 * SECOND);
-    assert_eq!([guest_at(&mut world, 0), guest_at(&mut world, 1)], [Left, Left]);
+fn a_guest_that_leaves_stays_left_whoever_is_behind() {
+    for seed in 0..20 {
+        let mut world = World::formed(seed, 6);
+        for counter in 0..50 {
+            post(&mut world, counter);
+            world.run(100 * MS);
+        }
+        world
+            .with_membership(seed as usize % 2, |membership, now| membership.dismiss(now, "guest"))
+            .unwrap();
+        world.run(30 * SECOND);
+        assert!((0..6).all(|place| guest_at(&mut world, place) == Left), "seed {seed}");
+    }
 }
 
 #[test]

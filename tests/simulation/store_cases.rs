@@ -19,6 +19,13 @@ fn restore(world: &mut World, place: usize, backup: Memory) {
     world.start(place);
 }
 
+#[track_caller]
+fn assert_stamped_now(world: &mut World) {
+    put(world, 0, "other", 2);
+    let written = rows::current(&world.nodes[0].disk, false, "other").unwrap().unwrap();
+    assert_eq!(written.time.0, world.stamp(0).wall_ms);
+}
+
 /// Adds a node that skips what is over ten seconds old.
 fn add_skipper(world: &mut World) -> usize {
     let place = world.add(&[0]);
@@ -200,9 +207,7 @@ fn a_delete_under_a_wrong_clock_does_not_carry_other_keys_into_the_future() {
     put(&mut world, 1, "k", 1);
     assert!(world.write(1, "k", None, None));
     world.run(20 * SECOND);
-    put(&mut world, 0, "other", 2);
-    let written = rows::current(&world.nodes[0].disk, false, "other").unwrap().unwrap();
-    assert_eq!(written.time.0, world.stamp(0).wall_ms);
+    assert_stamped_now(&mut world);
 }
 
 #[test]
@@ -232,4 +237,41 @@ fn a_node_that_found_nothing_to_skip_has_a_whole_copy() {
     put(&mut world, 0, "k", 1);
     let place = add_skipper(&mut world);
     assert!(world.nodes[place].state().is_whole());
+}
+
+#[test]
+fn a_backup_from_before_any_peer_still_gets_back_what_it_forgot() {
+    let mut world = World::formed(1, 1);
+    let backup = (world.nodes[0].saved.clone(), world.nodes[0].disk.clone());
+    world.start(0);
+    let peer = world.add(&[0]);
+    world.start(peer);
+    world.run(3 * SECOND);
+    put(&mut world, 0, "forgotten", 1);
+    world.run(SECOND);
+    world.with_membership(0, |membership, now| membership.leave(now));
+    world.run(SECOND);
+    world.pause(peer, 30 * SECOND);
+
+    world.nodes[0].saved = backup.0;
+    restore(&mut world, 0, backup.1);
+    put(&mut world, 0, "new", 2);
+    world.run(60 * SECOND);
+    assert!(world.is_running(0) && world.all_see(&[0], kvnode::Status::Alive));
+    assert_eq!(
+        [everywhere(&world, "forgotten"), everywhere(&world, "new")],
+        [[Some("1".into())], [Some("2".into())]]
+    );
+}
+
+#[test]
+fn a_skipping_node_s_fast_clock_stays_its_own() {
+    let mut world = World::formed(1, 2);
+    put(&mut world, 0, "old", 1);
+    let place = world.add(&[0]);
+    (world.nodes[place].skew_ms, world.nodes[place].store_config.bootstrap_max_age_ms) =
+        (86_400_000, Some(10_000));
+    world.start(place);
+    world.run(10 * SECOND);
+    assert_stamped_now(&mut world);
 }

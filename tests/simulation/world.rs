@@ -312,7 +312,7 @@ impl World {
                 membership::Output::Note(note) if note.event != "gossip_round" => {
                     self.notes.push((place, note.event))
                 }
-                membership::Output::Stop => self.kill(place),
+                membership::Output::Stop(_) => self.kill(place),
                 _ => {}
             }
         }

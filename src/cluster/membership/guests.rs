@@ -45,6 +45,7 @@ impl Guests {
         // old gossip.
         let restarted = (news.epoch, news.counter) < (epoch, counter)
             && guest.status.is_some_and(|status| !status.is_live())
+            && (posted || !left)
             && guest.lower.replace(news.counter).is_some_and(|lower| news.counter > lower);
         if restarted {
             news.epoch = epoch + 1;

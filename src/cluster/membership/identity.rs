@@ -7,29 +7,39 @@ use crate::cluster::Note;
 use crate::os::clock::Nanos;
 
 /// An old copy of a folder outranks its forgotten life once. A twin keeps answering back.
-const TWIN_SIGHTINGS: u32 = 3;
+const TWIN_SIGHTINGS: usize = 3;
+const TWIN_ROUNDS: u64 = 20;
 
 impl Membership {
     pub(super) fn hear_of_self(&mut self, now: Nanos, News { record: said, version, .. }: &News) {
         let (me, own) = (self.table.me, self.table.own());
         let ours = (own.record.generation, own.record.incarnation);
         let elsewhere = said.generation >= ours.0 && said.address != own.record.address;
-        self.twin_sightings += u32::from(elsewhere);
+        // A goodbye in this generation that it never said: the folder has forgotten a whole run.
+        let forgotten = said.generation == ours.0 && said.left && !said.dismissed;
+        let outrun = (said.generation, *version) > (ours.0, own.version);
+        if elsewhere {
+            let memory = TWIN_ROUNDS * (self.config.interval + self.config.interval_spread);
+            self.twin_sightings.retain(|&at| now.saturating_sub(at) < memory);
+            self.twin_sightings.push(now);
+        }
         if said.retired {
             return self.accept_retirement();
-        } else if elsewhere && self.twin_sightings >= TWIN_SIGHTINGS {
+        } else if elsewhere && self.twin_sightings.len() >= TWIN_SIGHTINGS {
             let text = format!(
                 "the node at {} runs on a copy of this data folder, so this one stops; start \
                  each member on an empty folder of its own",
                 said.address
             );
-            self.out.push(Output::Note(Note::error("identity_conflict", text)));
-            return self.stop();
-        } else if elsewhere || (said.generation, *version) > (ours.0, own.version) {
+            self.out.push(Output::Note(Note::error("identity_conflict", text.clone())));
+            return self.stop(Some(text));
+        } else if elsewhere || forgotten || outrun {
             self.table.edit(me, |record| record.generation = said.generation + 1);
             self.save = Save::First;
-        } else if said.left && said.generation == ours.0 {
-            return self.stop();
+        } else if said.dismissed && said.generation == ours.0 {
+            let text = "an operator has marked this node as left, so it stops";
+            self.out.push(Output::Note(Note::warning("node_dismissed", text.into())));
+            return self.stop(None);
         } else if (said.generation, said.incarnation) == ours
             && (said.replaced || !said.accusers.is_empty())
         {
@@ -46,9 +56,9 @@ impl Membership {
         self.broadcast(now, me);
     }
 
-    fn stop(&mut self) {
+    fn stop(&mut self, failure: Option<String>) {
         self.table.edit(self.table.me, |record| record.left = true);
-        self.out.push(Output::Stop);
+        self.out.push(Output::Stop(failure));
     }
 
     pub(super) fn accept_retirement(&mut self) {

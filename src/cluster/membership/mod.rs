@@ -78,8 +78,8 @@ pub enum Output {
     /// Another member's status has changed; `None` if it was unknown before.
     Changed(MemberInfo, Option<Status>),
     Note(Note),
-    /// This node has been marked as left, and should stop.
-    Stop,
+    /// This node has left and should stop; with the cause, if that is a failure.
+    Stop(Option<String>),
 }
 
 pub struct Membership {
@@ -99,8 +99,8 @@ pub struct Membership {
     next_attempt: Nanos,
     attempts: usize,
     next_complaint: Nanos,
-    /// How often its own uid has turned up at another address.
-    twin_sightings: u32,
+    /// When its own uid has lately turned up at another address.
+    twin_sightings: Vec<Nanos>,
     save: Save,
     out: Vec<Output>,
 }
@@ -135,7 +135,7 @@ impl Membership {
             next_attempt: now.mono,
             attempts: 0,
             next_complaint: 0,
-            twin_sightings: 0,
+            twin_sightings: Vec::new(),
             save: Save::First,
             out: Vec::new(),
         };

@@ -46,9 +46,10 @@ impl Membership {
     }
 
     fn mark_left(&mut self, now: Stamp, uid: Uid) {
-        self.table.edit(uid, |record| record.left = true);
+        let dismissed = uid != self.table.me;
+        self.table.edit(uid, |record| (record.left, record.dismissed) = (true, dismissed));
         self.broadcast(now.mono, uid);
-        self.out.extend((uid == self.table.me).then_some(Output::Stop));
+        self.out.extend((uid == self.table.me).then_some(Output::Stop(None)));
         self.settle(now, true);
     }
 

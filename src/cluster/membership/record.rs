@@ -59,6 +59,9 @@ pub struct Record {
     pub replaced: bool,
     /// Of this generation.
     pub left: bool,
+    /// Of this generation: it left on an operator's word, and must stop if it has not.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dismissed: bool,
     /// For ever.
     pub retired: bool,
 }
@@ -104,6 +107,7 @@ impl Record {
             accusers,
             replaced,
             left,
+            dismissed: false,
             retired,
         }
     }
@@ -117,6 +121,7 @@ impl Record {
         merged.retired |= other.retired;
         if other.generation == merged.generation {
             merged.left |= other.left;
+            merged.dismissed |= other.dismissed;
             if other.incarnation == merged.incarnation {
                 merged.replaced |= other.replaced;
                 other.accusers.iter().for_each(|(&accuser, &known)| merged.accuse(accuser, known));
@@ -135,7 +140,7 @@ impl Record {
 
     /// Differs whenever two records do, so that a digest can stand for one (FNV-1a).
     pub fn fingerprint(&self) -> u32 {
-        let flags = [self.replaced, self.left, self.retired].map(u64::from);
+        let flags = [self.replaced, self.left, self.dismissed, self.retired].map(u64::from);
         let accusers = self.accusers.iter().flat_map(|(uid, &known)| [uid.0 as u64, known]);
         let words = [self.generation, self.incarnation, self.key.into()]
             .into_iter()

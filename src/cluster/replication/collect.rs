@@ -16,6 +16,8 @@ use std::io;
 
 /// Tombstones collected in one transaction.
 const BATCH: usize = 2000;
+/// Each run that writes leaves one gap in its numbers.
+const GAPS_KEPT_ALONE: usize = 16;
 
 #[derive(Default)]
 struct Reports {
@@ -104,7 +106,9 @@ impl Replica {
         let ripe = ripe.map(|(now, before)| now.intersection(before));
         if ripe.is_some() {
             // Nobody holds an update of ours that we lack, so the numbers that we passed over are unused.
-            self.state.marks.add(step.view.me, (1, self.state.marks.highest(step.view.me)));
+            // A node with no peers may be an old copy that has forgotten them.
+            let alone = step.view.peers.iter().all(|peer| step.view.is_retired(peer.uid));
+            self.state.marks.close_gaps(step.view.me, if alone { GAPS_KEPT_ALONE } else { 0 });
         }
         let (ripe, present_ms, mut due) =
             (ripe.unwrap_or_default(), self.present_ms(step), Vec::new());

@@ -77,6 +77,13 @@ impl Marks {
         }
     }
 
+    /// Marks an origin's gaps, all but the `kept` latest.
+    pub fn close_gaps(&mut self, origin: Uid, kept: usize) {
+        if let Some(&(_, high)) = self.ranges(origin).iter().nth_back(kept) {
+            self.add(origin, (1, high));
+        }
+    }
+
     /// False if there are too many gaps to mark it.
     pub fn insert(&mut self, Dot(origin, seq): Dot) -> bool {
         let touches = self.contains(Dot(origin, seq - 1)) || self.contains(Dot(origin, seq + 1));

@@ -7,7 +7,7 @@
 use super::marks::Marks;
 use super::message::{Message, Page, Report, Want};
 use super::rows::{self, Row};
-use super::version::{Content, Time, Update};
+use super::version::{Content, Update};
 use super::{CALL_TIMEOUT, Output, Replica, Skipped, Step};
 use crate::cluster::membership::{Peer, Status};
 use crate::cluster::{MAX_COUNT, Note, Uid};
@@ -234,8 +234,6 @@ impl Replica {
         }
         self.state.marks.unite(&common);
         if pass.left_out {
-            // Its own writes must outrank what it skipped, whatever its clock does.
-            self.state.floor = self.state.floor.max(Time(pass.oldest_ms, 0));
             self.state.skipped = Some(Skipped { before_ms: pass.oldest_ms, marks: pass.any });
         }
         if !std::mem::replace(&mut self.state.ready, true) {

@@ -57,8 +57,10 @@ impl Replica {
             Content::Lease(holder) if !view.is_retired(holder) => Some(holder),
             _ => None,
         });
-        let seen =
-            current.as_ref().map_or(self.state.floor, |version| version.time.max(self.state.floor));
+        // What was collected or skipped here must be outranked too, whatever the clock does.
+        let skipped = self.state.skipped.as_ref().map_or(0, |skipped| skipped.before_ms);
+        let floor = self.state.floor.max(Time(skipped, 0));
+        let seen = current.as_ref().map_or(floor, |version| version.time.max(floor));
         let seen_afar = request
             .forwarded
             .as_ref()

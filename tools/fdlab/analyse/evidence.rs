@@ -134,8 +134,10 @@ impl Runs {
     /// One injected run without a log, and one log without an injected run, belong together.
     /// Returns the log's id, which from now on leads to the injected run.
     fn pair_up(&mut self) -> Option<String> {
-        let [injected, _] = &self.all[..] else { return None };
-        if self.injected != 1 || injected.detector.last_event.is_some() {
+        let [injected, logged] = &self.all[..] else { return None };
+        // A log that ended before the fault is left over from an earlier run.
+        let stale = logged.detector.last_event?.wall_ms < injected.injector.fault?.1.wall_ms;
+        if self.injected != 1 || injected.detector.last_event.is_some() || stale {
             return None;
         }
         let alias = self.all.pop()?.run_id;
