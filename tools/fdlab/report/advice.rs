@@ -117,7 +117,7 @@ pub fn explain(
             let [first, second] = halves.map(|half| half.max_detection_ms(one_way_ms));
             json["needs_detection_ms"] = first.max(second).into();
             page.text(format!(
-                "Nothing meets the budget: at {} mistakes a day, detection takes up to {} ms. Raise \
+                "Nothing meets the budget: at {} a day, detection takes up to {} ms. Raise \
                  --max_detection_ms or --max_false_per_day, or record at a shorter interval.",
                 readable(budget),
                 readable(first.max(second))
@@ -145,9 +145,9 @@ fn recommend(search: &Search, Choice { point, validation }: Choice, page: &mut P
     let (supported, (low, high)) = (poisson_upper(mistakes) / days, poisson_interval(mistakes));
     let (flags, proven) = (flags(&point.candidate, search.interval_ms), supported <= budget);
     page.text(match proven {
-        true => format!("The fastest setting that meets {} mistakes a day:", readable(budget)),
+        true => format!("The fastest setting that meets a budget of {} a day:", readable(budget)),
         false => format!(
-            "This log is too short to prove {} mistakes a day. Its {} hours support only {} a day \
+            "This log is too short to prove a budget of {} a day. Its {} hours support only {} a day \
              at 95% confidence; record for {} hours or more. The fastest setting that made no \
              mistake in it, unproven:",
             readable(budget),

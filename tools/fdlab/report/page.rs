@@ -9,7 +9,8 @@ body{font:16px/1.5 system-ui,sans-serif;color:#1a1a1a;background:#fff;max-width:
 h2{margin-top:2.2rem;overflow-wrap:anywhere}p{overflow-wrap:anywhere}\
 svg{max-width:100%;height:auto;display:block;margin:1.2rem 0}.scroll{overflow-x:auto;margin:1rem 0}\
 table{border-collapse:collapse;font-size:.9rem;font-variant-numeric:tabular-nums}\
-th,td{padding:.25rem .7rem;text-align:right;border-bottom:1px solid #ddd}th{border-bottom-color:#555}\
+th,td{padding:.25rem .45rem;text-align:right;border-bottom:1px solid #ddd}th{border-bottom-color:#555}\
+th{vertical-align:bottom}td:first-child{white-space:nowrap}\
 .text{text-align:left}.warning{background:#fff4e0;border-left:4px solid #d55e00;padding:.5rem .8rem}";
 
 enum Block {

@@ -142,11 +142,11 @@ impl Table {
             .map(|column| if self.is_text(column) { " class=\"text\"" } else { "" })
             .collect();
         let row = |(index, row): (usize, &Vec<String>)| {
-            let tag = if index == 0 { "th" } else { "td" };
-            let cells = row
-                .iter()
-                .zip(&classes)
-                .map(|(text, class)| format!("<{tag}{class}>{}</{tag}>", escape(text)));
+            // A header may break at its underscores, or a wide table's last columns are out of sight.
+            let (tag, underscore) = if index == 0 { ("th", "_<wbr>") } else { ("td", "_") };
+            let cells = row.iter().zip(&classes).map(|(text, class)| {
+                format!("<{tag}{class}>{}</{tag}>", escape(text).replace('_', underscore))
+            });
             format!("<tr>{}</tr>\n", cells.collect::<String>())
         };
         format!(
