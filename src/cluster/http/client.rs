@@ -43,7 +43,8 @@ impl Client {
             .map_or(String::new(), |token| format!("Authorization: Bearer {token}\r\n"));
         let (host, length) = (&self.address, body.len());
         let head = format!(
-            "{method} {target} HTTP/1.1\r\nHost: {host}\r\n{authorization}Content-Type: application/json\r\nContent-Length: {length}\r\n\r\n"
+            "{method} {target} HTTP/1.1\r\nHost: {host}\r\n{authorization}\
+             Content-Type: application/json\r\nContent-Length: {length}\r\n\r\n"
         );
         source.stream.write_all(&[head.as_bytes(), body].concat())?;
         source.deadline = clock::now() + clock::span(self.timeout);

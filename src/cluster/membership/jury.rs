@@ -167,7 +167,11 @@ impl Jury {
         let reachable: Vec<_> = asked.into_iter().filter(|entry| entry.status.is_live()).collect();
         let present = granted.len() + reachable.len();
         let reason = (present < needed).then(|| {
-            format!("no majority: {present} of {} members are alive and {needed} must agree; start the others, or retire them", jurors.len())
+            format!(
+                "no majority: {present} of {} members are alive and {needed} must agree; start \
+                 the others, or retire them",
+                jurors.len()
+            )
         });
         let propose = |entry: &Entry| {
             (entry.record.address.clone(), Message::Propose { key: *key, applicant: applicant.uid })

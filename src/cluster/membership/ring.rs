@@ -65,7 +65,7 @@ impl Ring {
     }
 
     /// Lets go of a displaced member only once it has answered. Otherwise steady joining would hand
-    /// a dead member from one fresh timeout to the next.
+    /// a dead member from one fresh timeout to the next. An answer also ends an old accusation.
     pub fn release(&mut self, last_ack: &dyn Fn(Uid) -> Option<Nanos>, out: &mut Vec<Output>) {
         self.watches.retain(|&uid, watch| {
             watch.accused &= watch.silent || last_ack(uid).is_none();

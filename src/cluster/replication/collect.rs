@@ -105,8 +105,8 @@ impl Replica {
         let ripe = stable.as_ref().zip(self.collector.ripening.as_ref());
         let ripe = ripe.map(|(now, before)| now.intersection(before));
         if ripe.is_some() {
-            // Nobody holds an update of ours that we lack, so the numbers that we passed over are unused.
-            // A node with no peers may be an old copy that has forgotten them.
+            // No peer holds an update of ours that we lack, so the numbers passed over are unused.
+            // But a node with no peers may be an old copy that has forgotten them.
             let alone = step.view.peers.iter().all(|peer| step.view.is_retired(peer.uid));
             self.state.marks.close_gaps(step.view.me, if alone { GAPS_KEPT_ALONE } else { 0 });
         }

@@ -197,7 +197,8 @@ impl Harness {
                 let mut client =
                     Endpoint { timeout: Duration::from_secs(1), ..Endpoint::local(node.id) }
                         .client();
-                json!({ "id": node.id, "pid": node.pid, "members": node.is_running().then(|| client.json("/members?all=1").ok()).flatten() })
+                let members = node.is_running().then(|| client.json("/members?all=1").ok());
+                json!({ "id": node.id, "pid": node.pid, "members": members.flatten() })
             };
             let views: Vec<_> = harness.state.nodes.iter().map(view).collect();
             let text = if as_json {

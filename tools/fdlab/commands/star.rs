@@ -188,7 +188,10 @@ impl Plan {
         });
         read.context(log.display())?;
         if stalls > 0 {
-            page.warning(format!("the machine was noisy: with {size} workers, the leader stalled {stalls} times before it was stopped"));
+            page.warning(format!(
+                "the machine was noisy: with {size} workers, the leader stalled {stalls} times \
+                 before it was stopped"
+            ));
         }
 
         let (overshoot_us, workers): (Sorted, _) =
