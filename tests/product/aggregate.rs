@@ -243,3 +243,24 @@ fn scattered_runs_do_not_make_a_huge_matrix() {
     assert!(dir.fdlab("aggregate in --out out").stderr.contains("1002001 fields"));
     assert!(outcomes(&dir).len() == 1001 && !dir.path("out/heatmap_median.csv").exists());
 }
+
+#[test]
+fn a_setup_survives_another_writer_s_numbers_or_is_reported() {
+    for (load, setup, warning) in [
+        ("4.0", "4 CPU hogs", ""),
+        ("\"4\"", "4 CPU hogs", ""),
+        ("[]", "settings not recorded", "setup cannot be read"),
+    ] {
+        let (dir, extra) = (Dir::new(), format!(r#"{{"extra":{{"setup":{{"load":{load}}}}},"#));
+        dir.write(
+            "in/injector.jsonl",
+            injector("fd_run_100_400_1", Some(390.into())).replacen('{', &extra, 1),
+        );
+        let warnings = dir.fdlab("aggregate in").stderr;
+        assert_eq!(csv(&dir.read("in/heatmap.csv"))[0]["setup"], setup);
+        assert!(
+            warnings.contains(warning) && warnings.is_empty() == warning.is_empty(),
+            "{warnings}"
+        );
+    }
+}

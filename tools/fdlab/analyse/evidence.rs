@@ -184,7 +184,11 @@ impl Runs {
         }
         if record.is("run_start") {
             injector.started_ms = record.ts_ms.0;
-            injector.start = extra_of(line).unwrap_or_default();
+            match extra_of(line) {
+                Some(start) => injector.start = start,
+                None if line.contains("\"setup\"") => return Err("its setup cannot be read".into()),
+                None => {}
+            }
         } else if record.is("run_end") {
             injector.end = Some(extra_of(line).unwrap_or_default());
         }

@@ -2,6 +2,7 @@
 
 use serde::Deserialize;
 use serde::de::{self, Deserializer, Visitor};
+use serde_json::Value;
 use std::borrow::Cow;
 use std::fmt;
 use std::path::Path;
@@ -151,7 +152,21 @@ pub fn extra_of<T: de::DeserializeOwned>(line: &str) -> Option<T> {
     struct Line<T> {
         extra: T,
     }
-    serde_json::from_str::<Line<T>>(line).ok().map(|line| line.extra)
+    let Line::<Value> { mut extra } = serde_json::from_str(line).ok()?;
+    T::deserialize(&extra).ok().or_else(|| {
+        plain_numbers(&mut extra);
+        T::deserialize(&extra).ok()
+    })
+}
+
+/// Turns `5.0` and `"5"` into `5`.
+fn plain_numbers(value: &mut Value) {
+    match (Num::deserialize(&*value), value) {
+        (_, Value::Object(fields)) => fields.values_mut().for_each(plain_numbers),
+        (Ok(Num(Some(number))), value) if number.fract() == 0.0 => *value = (number as i64).into(),
+        (Ok(Num(Some(number))), value) => *value = number.into(),
+        _ => {}
+    }
 }
 
 enum Scalar<'a> {
