@@ -6,6 +6,7 @@ use crate::base::cli::{Args, Result, usage};
 use crate::detect::{Policy, Settings};
 use crate::eventlog::{Identity, Level, Options, run_id};
 use crate::os::clock;
+use crate::os::sched::{CpuList, Realtime};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -52,6 +53,8 @@ pub struct Config {
     pub log_path: Option<PathBuf>,
     pub log: Options,
     pub hook: Option<Hook>,
+    pub cpus: Option<CpuList>,
+    pub class: Option<Realtime>,
 }
 
 impl Config {
@@ -104,6 +107,8 @@ impl Config {
                 vital_places: vital_places.max(256),
             },
             hook: Hook::read(args)?,
+            cpus: args.optional("cpu")?,
+            class: args.optional("sched")?,
         })
     }
 

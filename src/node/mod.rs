@@ -11,7 +11,7 @@ mod roles;
 use crate::base::cli::{Args, Context, Result};
 use crate::base::text::warn;
 use crate::eventlog::{Class, Event, Identity, Log, Sink, name};
-use crate::os::sched::{self, CpuList, InForce, Realtime};
+use crate::os::sched::{self, InForce};
 use crate::os::{process, signal};
 use config::Config;
 use std::ffi::OsString;
@@ -22,7 +22,6 @@ fn plan(words: Vec<OsString>) -> Result<(Args, Config, roles::Start)> {
     let args = flags::KVNODE.parse(words)?;
     let config = Config::read(&args)?;
     let role = roles::prepare(&args, &config)?;
-    args.optional::<CpuList>("cpu").and(args.optional::<Realtime>("sched"))?;
     Ok((args, config, role))
 }
 
@@ -34,7 +33,7 @@ pub fn check(words: Vec<OsString>) -> Result<()> {
 /// Runs a node until it is told to stop.
 pub fn run(words: Vec<OsString>) -> Result<()> {
     let (args, config, role) = plan(words)?;
-    schedule(&args)?;
+    schedule(&args, &config)?;
     signal::install().context("cannot handle signals")?;
     process::raise_descriptor_limit();
     if let Some(warning) = config.warning() {
@@ -73,12 +72,11 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
 }
 
 /// Before any thread starts, so that all inherit it.
-fn schedule(args: &Args) -> Result<()> {
-    let (cpus, class) = (args.optional::<CpuList>("cpu")?, args.optional::<Realtime>("sched")?);
-    if let Some(cpus) = cpus {
+fn schedule(args: &Args, config: &Config) -> Result<()> {
+    if let Some(cpus) = &config.cpus {
         cpus.pin().context("--cpu")?;
     }
-    if let Some(class) = class {
+    if let Some(class) = config.class {
         class.enter().context("--sched")?;
     }
     if args.on("mlock")? {

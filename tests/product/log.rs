@@ -69,9 +69,8 @@ fn a_full_disk_leaves_whole_lines_and_shows_the_verdict_on_stderr() {
     let flags = format!(
         "--role detector --port 0 --log_path a.jsonl --peer_addr {peer} --hb_interval_ms 5 --hb_timeout_ms 1500"
     );
-    let mut command = dir.command("sh", "");
     // Stderr goes through a pipe, which the limit on file size does not touch.
-    command.args(["-c", &format!("mkfifo p; cat p > errors & ulimit -f 4; exec {KVNODE} {flags} --on_event 'mkdir declared' 2> p")]);
+    let command = dir.shell(&format!("mkfifo p; cat p > errors & ulimit -f 4; exec {KVNODE} {flags} --on_event 'mkdir declared' 2> p"));
     let mut a = dir.start("a", command);
     wait_until("the verdict", || dir.path("declared").exists());
     assert!(a.end(Signal::SIGTERM).success());

@@ -90,11 +90,9 @@ fn a_worker_waits_for_its_leader_and_a_slow_one_is_warned_about() {
 #[test]
 fn running_out_of_descriptors_refuses_the_newcomer_and_harms_nobody() {
     let dir = Dir::new();
-    let mut command = dir.command("sh", "");
-    command.args([
-        "-c",
-        &format!("ulimit -n 24; exec {KVNODE} --role leader --port 0 --log_path leader.jsonl"),
-    ]);
+    let command = dir.shell(&format!(
+        "ulimit -n 24; exec {KVNODE} --role leader --port 0 --log_path leader.jsonl"
+    ));
     let leader = dir.start("leader", command);
     let mut first = leader.connect();
     let mut idle: Vec<_> = (0..40).map(|_| leader.connect()).collect();

@@ -85,6 +85,12 @@ impl Dir {
         command
     }
 
+    pub fn shell(&self, script: &str) -> Command {
+        let mut command = self.command("sh", "-c");
+        command.arg(script);
+        command
+    }
+
     pub fn run(&self, program: &str, line: &str) -> Ran {
         let output = self.command(program, line).output().unwrap();
         let [stdout, stderr] = [output.stdout, output.stderr]

@@ -66,13 +66,9 @@ fn a_folder_that_is_locked_newer_or_damaged_is_refused_and_not_reset() {
 #[test]
 fn a_full_disk_is_a_507_that_loses_nothing_and_reads_go_on() {
     let dir = Dir::new();
-    let mut command = dir.command("sh", "");
-    command.args([
-        "-c",
-        &format!(
-            "ulimit -f 12000; exec {KVNODE} {FLAGS} --port 0 --id a --data_dir a --log_path a.jsonl"
-        ),
-    ]);
+    let command = dir.shell(&format!(
+        "ulimit -f 12000; exec {KVNODE} {FLAGS} --port 0 --id a --data_dir a --log_path a.jsonl"
+    ));
     let (mut a, value) = (dir.start("a", command), format!("\"{}\"", "v".repeat(200_000)));
     let mut replies = (0..200).map(|n| a.http("PUT", &format!("/kv/{n}"), &value)).enumerate();
     let (stored, refusal) = replies.find(|(_, reply)| reply.status != 201).unwrap();

@@ -36,8 +36,11 @@ pub struct Record<'a> {
     extra: Option<Extra>,
 }
 
-fn present<'de, D: Deserializer<'de>>(source: D) -> Result<Option<Num>, D::Error> {
-    Num::deserialize(source).map(Some)
+/// For an optional field whose `null` differs from its absence.
+pub fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    source: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(source).map(Some)
 }
 
 impl Num {

@@ -2,6 +2,7 @@
 
 use crate::report::table::{Value, readable};
 use crate::row;
+use std::ops::RangeBounds;
 
 #[derive(Default)]
 pub struct Sheet {
@@ -27,28 +28,26 @@ impl Sheet {
     }
 
     /// A figure that could not be measured misses its target.
+    fn judge(
+        &mut self,
+        what: &str,
+        value: Option<f64>,
+        target: String,
+        good: impl RangeBounds<f64>,
+    ) {
+        self.add(what, value, target, Some(value.is_some_and(|value| good.contains(&value))));
+    }
+
     pub fn at_most(&mut self, what: &str, value: impl Into<Option<f64>>, limit: f64) {
-        let value = value.into();
-        self.add(
-            what,
-            value,
-            format!("at most {}", readable(limit)),
-            Some(value.is_some_and(|v| v <= limit)),
-        );
+        self.judge(what, value.into(), format!("at most {}", readable(limit)), ..=limit);
     }
 
     pub fn at_least(&mut self, what: &str, value: impl Into<Option<f64>>, limit: f64) {
-        let value = value.into();
-        self.add(
-            what,
-            value,
-            format!("at least {}", readable(limit)),
-            Some(value.is_some_and(|v| v >= limit)),
-        );
+        self.judge(what, value.into(), format!("at least {}", readable(limit)), limit..);
     }
 
     pub fn between(&mut self, what: &str, value: impl Into<Option<f64>>, low: f64, high: f64) {
-        let (value, target) = (value.into(), format!("{} to {}", readable(low), readable(high)));
-        self.add(what, value, target, Some(value.is_some_and(|v| (low..=high).contains(&v))));
+        let target = format!("{} to {}", readable(low), readable(high));
+        self.judge(what, value.into(), target, low..=high);
     }
 }

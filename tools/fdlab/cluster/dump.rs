@@ -1,5 +1,6 @@
 //! The file that `fdlab kv export` writes and `import` reads: one key and its value a line.
 
+use crate::analyse::record::present;
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::{lines, text::warn};
 use kvnode::internal::cluster::replication::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
@@ -24,12 +25,6 @@ struct Line<'a> {
     #[serde(default, borrow, deserialize_with = "present")]
     value: Option<&'a RawValue>,
     text: Option<String>,
-}
-
-fn present<'de, D: serde::Deserializer<'de>>(
-    source: D,
-) -> std::result::Result<Option<&'de RawValue>, D::Error> {
-    Deserialize::deserialize(source).map(Some)
 }
 
 pub fn parse(line: &str) -> std::result::Result<(String, String), String> {
