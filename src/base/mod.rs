@@ -1,4 +1,4 @@
-//! Small tools that every layer uses and that know nothing of heartbeats.
+//! Small tools that every layer uses.
 
 pub mod budget;
 pub mod cli;
@@ -10,3 +10,4 @@ pub mod notifier;
 pub mod rng;
 pub mod text;
 pub mod thread;
+pub mod timing;

@@ -4,7 +4,9 @@ use super::{Args, Exit, Result, usage, version};
 use std::ffi::OsString;
 use std::fmt::Write;
 
-#[derive(Debug)]
+/// One flag. Declare it as a constant, list it in its command, and read its value by that
+/// constant, so that a misspelled name does not compile.
+#[derive(Clone, Copy, Debug)]
 pub struct Flag {
     pub name: &'static str,
     /// What the value is called in `--help`; empty for a switch.
@@ -12,6 +14,12 @@ pub struct Flag {
     /// Empty when there is none, or when the help text explains it.
     pub(super) default: &'static str,
     help: &'static str,
+}
+
+impl std::fmt::Display for Flag {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "--{}", self.name)
+    }
 }
 
 pub const fn flag(
