@@ -51,7 +51,7 @@ impl<T: Send + 'static> Notifier<T> {
     }
 
     /// Queues an item; `flush` gets it handled.
-    pub fn queue(&self, item: T) {
+    pub fn push(&self, item: T) {
         self.0.queue.put(item, 0);
         self.0.pending.store(true, SeqCst);
     }

@@ -3,23 +3,16 @@
 use super::replication::{Update, rows};
 use super::{MemberConfig, MemberInfo, Revision, Running, StoreError};
 use crate::base::thread::lock;
-use crate::eventlog::{Class, Event, Sink};
+use crate::detect::Sinks;
+use crate::eventlog::Discard;
 use std::collections::VecDeque;
 use std::net::{SocketAddr, TcpListener};
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 use std::{fmt, io};
 
 const QUEUED_CHANGES: usize = 8192;
 const PAGE_ENTRIES: usize = 256;
 const PAGE_BYTES: usize = 1024 * 1024;
-
-struct Silent;
-
-impl Sink for Silent {
-    fn record(&self, _: Class, _: Event) {}
-
-    fn flush(&self) {}
-}
 
 /// A member of a gossip cluster, with its copy of the store and its HTTP routes: what
 /// `kvnode --role member` runs. Dropping it leaves the cluster without raising an alarm. If an
@@ -73,7 +66,7 @@ impl Member {
         let socket = TcpListener::bind(&config.bind)?;
         let address = socket.local_addr()?;
         Ok(Self {
-            running: Running::start(config, socket, Arc::new(Silent), false, || ())?,
+            running: Running::start(config, socket, Sinks::without_log(Discard), false, || ())?,
             address,
         })
     }

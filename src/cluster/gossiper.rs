@@ -9,7 +9,8 @@ use super::node::Node;
 use super::watchers::{Sighting, Watchers};
 use super::{Note, http};
 use crate::base::{notifier::Notifier, thread::lock};
-use crate::eventlog::{Class, Event, name};
+use crate::detect::{Evidence, Verdict, VerdictKind};
+use crate::eventlog::{Class, Event};
 use crate::os::clock::{self, Nanos, SECOND, Stamp};
 use crate::wire::client::Address;
 use crossbeam_channel::{Receiver, bounded};
@@ -87,6 +88,15 @@ impl Node {
 
 fn rests_on_a_promise(message: &Message) -> bool {
     matches!(message, Message::Propose { .. } | Message::Vote { .. } | Message::Welcome { .. })
+}
+
+fn evidence_of(member: &MemberInfo) -> Evidence {
+    Evidence::Cluster {
+        generation: member.generation,
+        node_key: member.node_key,
+        status: member.status.name(),
+        uid: member.uid.map(|uid| uid.to_string()),
+    }
 }
 
 pub struct Gossiper {
@@ -190,7 +200,7 @@ impl Gossiper {
             let saved = self.membership.saved(now);
             (self.saves, self.next_save) = (self.saves + 1, now + SECOND);
             if self.unsaved == Save::Soon {
-                self.saver.queue((self.saves, saved));
+                self.saver.push((self.saves, saved));
                 self.saver.flush();
             } else if let Err(error) = self.node.folder.save(self.saves, &saved) {
                 if fresh == Save::First {
@@ -218,26 +228,29 @@ impl Gossiper {
         });
     }
 
+    fn declare(&self, member: &MemberInfo, kind: VerdictKind) {
+        let peer = member.id.as_str().into();
+        let verdict = Verdict { peer, at: Stamp::now(), kind, evidence: evidence_of(member) };
+        self.node.verdicts.declare(&verdict);
+    }
+
+    /// Logs a change that is no verdict, with the same fields as one.
+    fn log(&self, member: &MemberInfo, class: Class, name: &'static str) {
+        let event = Event::now(name).peer(member.id.as_str());
+        self.node.sink.emit(class, evidence_of(member).add_to(event));
+    }
+
     fn announce(&self, member: MemberInfo, before: Option<Status>) {
-        let (class, event) = match (before, member.status) {
-            (None, status) if status.is_live() => (Class::Info, "member_joined"),
-            (None, _) => (Class::Info, "member_known"),
-            (_, Status::Dead) => (Class::Vital, name::DECLARED_DEAD),
-            (_, Status::Left) => (Class::Info, "member_left"),
-            (_, Status::Retired) => (Class::Info, "member_retired"),
-            (Some(Status::Dead), _) => (Class::Vital, name::DECLARED_ALIVE),
-            (_, Status::Suspected) => (Class::Warning, "member_suspected"),
-            (_, Status::Alive) => (Class::Info, "member_alive"),
-        };
-        let event =
-            Event::now(event).peer(member.id.as_str()).number("generation", member.generation);
-        let event = member
-            .node_key
-            .into_iter()
-            .fold(event, |event, key| event.number("node_key", key.into()));
-        self.node
-            .sink
-            .emit(class, event.with("status", member.status.name()).with("uid", member.uid));
+        match (before, member.status) {
+            (None, status) if status.is_live() => self.log(&member, Class::Info, "member_joined"),
+            (None, _) => self.log(&member, Class::Info, "member_known"),
+            (_, Status::Dead) => self.declare(&member, VerdictKind::Dead),
+            (_, Status::Left) => self.log(&member, Class::Info, "member_left"),
+            (_, Status::Retired) => self.log(&member, Class::Info, "member_retired"),
+            (Some(Status::Dead), _) => self.declare(&member, VerdictKind::Alive),
+            (_, Status::Suspected) => self.log(&member, Class::Warning, "member_suspected"),
+            (_, Status::Alive) => self.log(&member, Class::Info, "member_alive"),
+        }
         // A subscriber that has fallen too far behind is cut off, which it can see.
         lock(&self.node.subscribers)
             .retain(|subscriber| subscriber.try_send(member.clone()).is_ok());

@@ -8,6 +8,7 @@ use super::replication::{Counters, Replica};
 use super::store::{committer, disk::Disk, feed::Feed, folder::Folder};
 use super::{MemberConfig, Note, StoreError, Uid, gossiper};
 use crate::base::thread::lock;
+use crate::detect::VerdictSink;
 use crate::eventlog::{Class, Event, Level, Sink};
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, mpsc};
@@ -16,6 +17,7 @@ pub struct Node {
     pub config: MemberConfig,
     pub uid: Uid,
     pub sink: Arc<dyn Sink>,
+    pub verdicts: Arc<dyn VerdictSink>,
     pub debug: bool,
     pub view: Mutex<Arc<View>>,
     pub gossip: crossbeam_channel::Sender<gossiper::Job>,

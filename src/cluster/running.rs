@@ -8,7 +8,7 @@ use super::node::Node;
 use super::store::committer::{self, Committer};
 use super::store::{feed::Feed, folder::Folder};
 use crate::base::{rng::Rng, thread};
-use crate::eventlog::Sink;
+use crate::detect::Sinks;
 use crate::os::clock::Stamp;
 use crate::wire::listener::Listener;
 use crossbeam_channel::bounded;
@@ -31,7 +31,7 @@ impl Running {
     pub fn start(
         config: MemberConfig,
         socket: TcpListener,
-        sink: Arc<dyn Sink>,
+        sinks: Sinks,
         debug: bool,
         on_dismissed: fn(),
     ) -> io::Result<Self> {
@@ -48,7 +48,8 @@ impl Running {
             feed: Feed::new(rng.bits()),
             config,
             uid,
-            sink,
+            sink: sinks.events,
+            verdicts: sinks.verdicts,
             debug,
             gossip,
             jobs,

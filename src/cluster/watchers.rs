@@ -4,8 +4,8 @@ use super::Uid;
 use super::membership::Record;
 use super::node::Node;
 use crate::base::{notifier::Notifier, thread::Starter};
-use crate::detect::Settings;
-use crate::eventlog::{Class, Event, Sink, name};
+use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
+use crate::eventlog::{Class, Event, Sink};
 use crate::os::clock::Nanos;
 use crate::pair::{Detector, Target};
 use std::collections::HashMap;
@@ -22,26 +22,39 @@ pub struct Sighting {
     serial: u64,
 }
 
-struct Lookout {
+/// Passes one watcher's verdicts on to the membership. They are not the cluster's verdicts, so they
+/// reach neither the log nor a hook.
+struct ToMembership {
     sighting: Sighting,
     verdicts: Arc<Notifier<Sighting>>,
-    log: Arc<dyn Sink>,
 }
 
-impl Sink for Lookout {
+impl VerdictSink for ToMembership {
+    fn queue(&self, verdict: &Verdict) {
+        let silent = match verdict.kind {
+            VerdictKind::Dead => true,
+            VerdictKind::Alive => false,
+            // A pair's acks carry no generation.
+            VerdictKind::Restarted => return,
+        };
+        self.verdicts.push(Sighting { silent, ..self.sighting });
+    }
+
+    fn wake(&self) {
+        self.verdicts.flush();
+    }
+}
+
+/// The log as watchers write to it: all but their warnings shows only at the debug level.
+struct WatcherLog(Arc<dyn Sink>);
+
+impl Sink for WatcherLog {
     fn record(&self, class: Class, event: Event) {
-        match (class, event.name) {
-            (Class::Vital, verdict) => self
-                .verdicts
-                .queue(Sighting { silent: verdict == name::DECLARED_DEAD, ..self.sighting }),
-            (Class::Warning, _) => self.log.record(class, event),
-            _ => self.log.record(Class::Heartbeat, event),
-        }
+        self.0.record(if class == Class::Warning { class } else { Class::Heartbeat }, event);
     }
 
     fn flush(&self) {
-        self.verdicts.flush();
-        self.log.flush();
+        self.0.flush();
     }
 }
 
@@ -65,7 +78,7 @@ impl Watchers {
             settings: node.config.watchers,
             greeting: node.transport.greeting().into(),
             verdicts: Arc::new(Notifier::start(1024, on_sighting)?),
-            log: node.sink.clone(),
+            log: Arc::new(WatcherLog(node.sink.clone())),
             starter: Starter::new()?,
             started: 0,
             running: HashMap::new(),
@@ -81,12 +94,12 @@ impl Watchers {
             silent: false,
             serial: self.started,
         };
-        let lookout =
-            Arc::new(Lookout { sighting, verdicts: self.verdicts.clone(), log: self.log.clone() });
+        let verdicts = Arc::new(ToMembership { sighting, verdicts: self.verdicts.clone() });
+        let sinks = Sinks { events: self.log.clone(), verdicts };
         let mut target = Target::new(&record.id, record.address.clone(), true);
         (target.answerer, target.greeting, target.resolve_first) =
             (Some(record.uid.to_string()), self.greeting.clone(), false);
-        let detector = self.starter.run(move || Detector::start(settings, target, lookout))??;
+        let detector = self.starter.run(move || Detector::start(settings, target, sinks))??;
         self.running.insert(record.uid, (self.started, detector));
         Ok(())
     }

@@ -3,6 +3,7 @@
 use super::window::Window;
 use crate::os::clock::Nanos;
 
+/// Chen's policy's state for one peer: how late its recent heartbeats were.
 #[derive(Clone, Debug)]
 pub struct Chen {
     /// How long after its slot on the sender's schedule each heartbeat arrived.
@@ -12,12 +13,14 @@ pub struct Chen {
     last: Option<Arrival>,
 }
 
+/// One heartbeat, placed on the sender's schedule.
 #[derive(Clone, Copy, Debug)]
 struct Arrival {
     at: f64,
     seq: Option<u64>,
     /// When its slot began, on our clock, give or take a constant.
     slot: f64,
+    /// Whether it missed its expected time by more than an interval and the margin.
     far_off: bool,
 }
 
@@ -29,7 +32,7 @@ impl Chen {
 
     /// Learns from a heartbeat, and returns the next deadline. After a stale heartbeat the
     /// deadline may already have passed.
-    pub fn heard(&mut self, now: Nanos, seq: Option<u64>) -> Nanos {
+    pub fn next_deadline(&mut self, now: Nanos, seq: Option<u64>) -> Nanos {
         let at = now as f64;
         let mut slot = self.last.map_or(at, |last| self.slot_after(last, at, seq));
         let error = at - slot - self.delays.mean();

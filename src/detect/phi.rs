@@ -36,6 +36,7 @@ pub fn deviations_at(threshold: f64) -> f64 {
     high
 }
 
+/// The phi policy's state for one peer: the recent gaps between its heartbeats.
 #[derive(Clone, Debug)]
 pub struct Phi {
     gaps: Window,
@@ -57,18 +58,19 @@ impl Phi {
         Self { gaps, interval, deviations, min_deviation, last: None, backlog: 0 }
     }
 
-    fn patience(&self) -> f64 {
+    fn allowed_silence(&self) -> f64 {
         self.gaps.mean() + self.deviations * self.gaps.deviation().max(self.min_deviation)
     }
 
     /// Learns from a heartbeat, and returns the next deadline.
-    pub fn heard(&mut self, now: Nanos) -> Nanos {
+    pub fn next_deadline(&mut self, now: Nanos) -> Nanos {
         if let Some(last) = self.last.replace(now) {
-            let (gap, patience) = (now.saturating_sub(last) as f64, self.patience());
-            if gap > patience {
+            let gap = now.saturating_sub(last) as f64;
+            let allowed_silence = self.allowed_silence();
+            if gap > allowed_silence {
                 // An outage counts as the longest gap that was tolerable: enough to learn that a
                 // link has got worse, too little to blind the detector afterwards.
-                self.gaps.push(patience);
+                self.gaps.push(allowed_silence);
                 self.backlog = (gap / self.interval) as u64;
             } else if self.backlog > 0 && gap < self.interval / 2.0 {
                 self.backlog -= 1;
@@ -77,7 +79,7 @@ impl Phi {
                 self.backlog = 0;
             }
         }
-        now.saturating_add(self.patience().max(self.interval) as Nanos)
+        now.saturating_add(self.allowed_silence().max(self.interval) as Nanos)
     }
 }
 
@@ -101,7 +103,7 @@ mod tests {
         let (mut now, mut deadline) = (0, 0);
         for beat in 0..300 {
             now += if beat % 2 == 0 { 900 * MS } else { 1100 * MS };
-            deadline = detector.heard(now);
+            deadline = detector.next_deadline(now);
         }
         assert!((deadline - now).abs_diff(1300 * MS) < MS / 10);
     }

@@ -2,7 +2,10 @@
 
 use super::chen::Chen;
 use super::phi::{self, Phi};
+use super::settings::Settings;
 use crate::os::clock::{MS, Nanos, span};
+use serde::{Deserialize, Serialize};
+use std::str::FromStr;
 use std::time::Duration;
 
 const DEFAULT_WINDOW: usize = 200;
@@ -11,11 +14,44 @@ const DEFAULT_WINDOW: usize = 200;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Policy(Rule);
 
+/// A [`Policy`] with its parameters in view. They are private there, so that they can change.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rule {
     Fixed,
     Phi { threshold: f64, deviations: f64, min_deviation: Option<Nanos>, window: usize },
     Chen { margin: Nanos, window: usize },
+}
+
+/// Which policy, without its parameters. Code that treats policies differently matches on this, so
+/// that a new policy does not compile until every such place handles it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PolicyKind {
+    Fixed,
+    Phi,
+    Chen,
+}
+
+impl PolicyKind {
+    pub const ALL: [Self; 3] = [Self::Fixed, Self::Phi, Self::Chen];
+
+    /// As in `--policy` and in the log.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Fixed => "fixed",
+            Self::Phi => "phi",
+            Self::Chen => "chen",
+        }
+    }
+}
+
+impl FromStr for PolicyKind {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let known = Self::ALL.into_iter().find(|kind| kind.name() == text);
+        known.ok_or_else(|| format!("expected one of {}", Self::ALL.map(Self::name).join(", ")))
+    }
 }
 
 impl Policy {
@@ -65,12 +101,16 @@ impl From<Policy> for Rule {
 }
 
 impl Rule {
-    pub fn name(&self) -> &'static str {
+    pub fn kind(&self) -> PolicyKind {
         match self {
-            Self::Fixed => "fixed",
-            Self::Phi { .. } => "phi",
-            Self::Chen { .. } => "chen",
+            Self::Fixed => PolicyKind::Fixed,
+            Self::Phi { .. } => PolicyKind::Phi,
+            Self::Chen { .. } => PolicyKind::Chen,
         }
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.kind().name()
     }
 
     pub fn default_min_deviation(interval: Nanos) -> Nanos {
@@ -78,7 +118,7 @@ impl Rule {
     }
 }
 
-/// A policy at work on one peer.
+/// A policy, with what it has learned from one peer's heartbeats.
 #[derive(Clone, Debug)]
 pub enum Estimator {
     Fixed(Nanos),
@@ -87,7 +127,8 @@ pub enum Estimator {
 }
 
 impl Estimator {
-    pub fn new(policy: Policy, interval: Nanos, timeout: Nanos) -> Self {
+    pub fn new(settings: &Settings) -> Self {
+        let &Settings { policy, interval, timeout, .. } = settings;
         match policy.0 {
             Rule::Fixed => Self::Fixed(timeout),
             Rule::Phi { deviations, min_deviation, window, .. } => {
@@ -102,11 +143,11 @@ impl Estimator {
 
     /// Takes a heartbeat, and returns the time at which the peer is dead unless another comes.
     /// `seq` counts the sender's intervals.
-    pub fn heard(&mut self, now: Nanos, seq: Option<u64>) -> Nanos {
+    pub fn next_deadline(&mut self, now: Nanos, seq: Option<u64>) -> Nanos {
         match self {
             Self::Fixed(timeout) => now.saturating_add(*timeout),
-            Self::Phi(phi) => phi.heard(now),
-            Self::Chen(chen) => chen.heard(now, seq),
+            Self::Phi(phi) => phi.next_deadline(now),
+            Self::Chen(chen) => chen.next_deadline(now, seq),
         }
     }
 }
@@ -123,25 +164,32 @@ mod tests {
         [Policy::phi(8.0), Policy::chen(Duration::from_millis(50))]
     }
 
-    /// Feeds heartbeats `seqs`, each `shift` after its slot, and returns the last one's patience.
+    fn estimator(policy: Policy, interval: Nanos) -> Estimator {
+        Estimator::new(
+            &Settings::new(Duration::from_nanos(interval), Duration::ZERO).policy(policy),
+        )
+    }
+
+    /// Feeds heartbeats `seqs`, each `shift` after its slot. Returns the silence allowed after the
+    /// last one.
     fn feed(estimator: &mut Estimator, seqs: std::ops::Range<u64>, shift: Nanos) -> Nanos {
-        let patience = |seq| {
+        let allowed_silence = |seq| {
             let at = seq * INTERVAL + shift;
-            estimator.heard(at, Some(seq)).saturating_sub(at)
+            estimator.next_deadline(at, Some(seq)).saturating_sub(at)
         };
-        seqs.map(patience).fold(0, |_, last| last)
+        seqs.map(allowed_silence).fold(0, |_, last| last)
     }
 
     #[test]
     fn a_steady_peer_stays_alive_at_any_interval() {
         for policy in adaptive() {
             for interval in [10 * MS, 5 * SECOND] {
-                let mut estimator = Estimator::new(policy, interval, 0);
+                let mut estimator = estimator(policy, interval);
                 let (mut rng, mut deadline) = (Rng::new(1), Nanos::MAX);
                 for seq in 0..5000 {
                     let at = seq * interval + rng.below(4 * MS);
                     assert!(at < deadline, "{policy:?} at {seq}");
-                    deadline = estimator.heard(at, Some(seq));
+                    deadline = estimator.next_deadline(at, Some(seq));
                 }
             }
         }
@@ -150,10 +198,10 @@ mod tests {
     #[test]
     fn an_outage_and_its_backlog_leave_the_deadline_where_it_was() {
         for policy in adaptive() {
-            let mut estimator = Estimator::new(policy, INTERVAL, 0);
+            let mut estimator = estimator(policy, INTERVAL);
             let before = feed(&mut estimator, 0..300, 0);
             for seq in 300..900 {
-                estimator.heard(900 * INTERVAL - 1000 + seq, Some(seq));
+                estimator.next_deadline(900 * INTERVAL - 1000 + seq, Some(seq));
             }
             let after = feed(&mut estimator, 900..903, 0);
             assert!(after.abs_diff(before) < 2 * MS, "{policy:?}: {before} became {after}");
@@ -162,23 +210,23 @@ mod tests {
 
     #[test]
     fn chen_expects_the_next_slot_however_late_the_last_heartbeat_was() {
-        let mut estimator = Estimator::new(adaptive()[1], INTERVAL, 0);
+        let mut estimator = estimator(adaptive()[1], INTERVAL);
         assert_eq!(feed(&mut estimator, 0..200, 0), 150 * MS);
         assert!(feed(&mut estimator, 200..201, 40 * MS).abs_diff(110 * MS) < MS);
     }
 
     #[test]
     fn chen_follows_a_schedule_that_moved_and_a_sequence_that_jumped() {
-        let mut estimator = Estimator::new(adaptive()[1], INTERVAL, 0);
+        let mut estimator = estimator(adaptive()[1], INTERVAL);
         feed(&mut estimator, 0..200, 0);
         assert_eq!(feed(&mut estimator, 200..203, 60 * SECOND), 150 * MS);
         let now = 81 * SECOND;
-        assert_eq!(estimator.heard(now, Some(u64::MAX)), now + 150 * MS);
+        assert_eq!(estimator.next_deadline(now, Some(u64::MAX)), now + 150 * MS);
     }
 
     #[test]
     fn phi_learns_that_a_link_has_become_jittery() {
-        let mut estimator = Estimator::new(Policy::phi(8.0), INTERVAL, 0);
+        let mut estimator = estimator(Policy::phi(8.0), INTERVAL);
         let calm = feed(&mut estimator, 0..300, 0);
         let mut rng = Rng::new(2);
         let rough = (300..600).map(|seq| feed(&mut estimator, seq..seq + 1, rng.below(90 * MS)));

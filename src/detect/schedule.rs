@@ -4,6 +4,7 @@ use super::Settings;
 use crate::base::grid::Grid;
 use crate::os::clock::Nanos;
 
+/// A checker's next wake.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Wake {
     pub at: Nanos,
@@ -11,6 +12,7 @@ pub struct Wake {
     pub spin: Nanos,
 }
 
+/// Plans a checker's wakes: one each check interval, and in deadline mode one at the deadline.
 #[derive(Debug)]
 pub struct Schedule {
     ticks: Grid,

@@ -1,6 +1,7 @@
 //! The settings that every detector shares.
 
-use super::Policy;
+use super::policy::Policy;
+use super::stall::Stall;
 use crate::os::clock::{MS, Nanos, span};
 use std::time::Duration;
 
@@ -66,8 +67,8 @@ impl Settings {
         Self { pause_guard, ..self }
     }
 
-    /// A check this late is a stall, not jitter.
-    pub(crate) fn stall_threshold(&self) -> Nanos {
-        (self.timeout / 4).clamp(2 * MS, 25 * MS)
+    /// The stall, if a check that was due at `due` runs too late for jitter to explain it.
+    pub(crate) fn stall(&self, due: Nanos, now: Nanos) -> Option<Stall> {
+        Stall::detect(due, now, (self.timeout / 4).clamp(2 * MS, 25 * MS))
     }
 }

@@ -1,112 +1,136 @@
-//! The decision about one peer.
+//! Verdicts, and how they reach the log, callbacks, hooks and the membership.
 
-use super::Settings;
-use crate::os::clock::Nanos;
+use super::monitor::Transition;
+use crate::eventlog::{Class, Discard, Event, Log, Sink, name};
+use crate::os::clock::{Nanos, Stamp};
+use std::sync::Arc;
 
-/// The last heartbeat, and the deadline that the policy drew from it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Heard {
-    pub at: Nanos,
-    pub deadline: Nanos,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Change {
-    Dead { overshoot: Nanos },
-    Alive { dead_for: Nanos },
-}
-
-#[derive(Debug)]
+/// What a detector has concluded about a peer. A timing thread builds one without allocating.
+#[derive(Clone, Debug)]
 pub struct Verdict {
-    recover: bool,
-    pause_guard: bool,
-    /// When death was declared, and the last heartbeat before it.
-    dead: Option<(Nanos, Nanos)>,
-    /// Time forgiven, and the heartbeat whose silence it belongs to.
-    credit: (Nanos, Nanos),
+    pub peer: Arc<str>,
+    /// When it was reached.
+    pub at: Stamp,
+    pub kind: VerdictKind,
+    pub evidence: Evidence,
+}
+
+/// What a verdict says of the peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum VerdictKind {
+    Dead,
+    /// It was declared dead, and answers again.
+    Alive,
+    /// Another process answers under its name, so what the old one held is lost.
+    Restarted,
+}
+
+/// What a verdict is based on.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Evidence {
+    /// No heartbeat came for `silence`. The check ran `overshoot` after the deadline, and
+    /// `wake_late` after the time that it was planned for.
+    Silence { silence: Nanos, overshoot: Nanos, wake_late: Nanos },
+    /// A heartbeat came `dead_for` after the death was declared.
+    Heartbeat { dead_for: Nanos },
+    /// A worker's generation rose.
+    Generation { previous: u64, current: u64 },
+    /// The cluster changed a member's status.
+    #[cfg(feature = "cluster")]
+    Cluster { generation: u64, node_key: Option<u32>, status: &'static str, uid: Option<String> },
 }
 
 impl Verdict {
-    pub fn new(settings: &Settings, recover: bool) -> Self {
-        Self { recover, pause_guard: settings.pause_guard, dead: None, credit: (0, 0) }
-    }
-
-    /// The detector did not run from `from` until `until`.
-    pub fn stalled(&mut self, from: Nanos, until: Nanos, heard: Heard) {
-        if self.pause_guard {
-            self.credit =
-                (self.credit_for(heard) + until.saturating_sub(from.max(heard.at)), heard.at);
+    /// The verdict for a monitor's transition, found by a check that woke `wake_late` late.
+    pub fn of(transition: Transition, peer: Arc<str>, at: Stamp, wake_late: Nanos) -> Self {
+        match transition {
+            Transition::Dead { silence, overshoot } => {
+                let evidence = Evidence::Silence { silence, overshoot, wake_late };
+                Self { peer, at, kind: VerdictKind::Dead, evidence }
+            }
+            Transition::Alive { dead_for } => {
+                let evidence = Evidence::Heartbeat { dead_for };
+                Self { peer, at, kind: VerdictKind::Alive, evidence }
+            }
         }
     }
 
-    fn credit_for(&self, heard: Heard) -> Nanos {
-        if self.credit.1 == heard.at { self.credit.0 } else { 0 }
-    }
-
-    /// When the peer will be declared dead; `None` if it already is.
-    pub fn deadline(&self, heard: Heard) -> Option<Nanos> {
-        self.dead.is_none().then(|| heard.deadline.saturating_add(self.credit_for(heard)))
-    }
-
-    pub fn check(&mut self, now: Nanos, heard: Heard) -> Option<Change> {
-        let Some((since, last)) = self.dead else {
-            let overshoot = now.checked_sub(self.deadline(heard)?)?;
-            self.dead = Some((now, heard.at));
-            return Some(Change::Dead { overshoot });
+    /// Its line in the log.
+    pub fn to_event(&self) -> Event {
+        let name = match self.kind {
+            VerdictKind::Dead => name::DECLARED_DEAD,
+            VerdictKind::Alive => name::DECLARED_ALIVE,
+            VerdictKind::Restarted => name::WORKER_RESTARTED,
         };
-        let back = self.recover && heard.at != last && heard.deadline > now;
-        back.then(|| {
-            self.dead = None;
-            Change::Alive { dead_for: now - since }
-        })
+        self.evidence.add_to(Event::new(name, self.at).peer(self.peer.clone()))
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use std::time::Duration;
-
-    fn verdict(recover: bool, guard: bool) -> Verdict {
-        Verdict::new(&Settings::new(Duration::ZERO, Duration::ZERO).pause_guard(guard), recover)
-    }
-
-    fn heard(at: Nanos) -> Heard {
-        Heard { at, deadline: at + 400 }
-    }
-
-    #[test]
-    fn death_is_never_early_and_is_final() {
-        let mut verdict = verdict(false, false);
-        assert_eq!(verdict.check(499, heard(100)), None);
-        assert_eq!(verdict.check(500, heard(100)), Some(Change::Dead { overshoot: 0 }));
-        assert_eq!(verdict.check(600, heard(590)), None);
-        assert_eq!(verdict.check(5000, heard(590)), None);
-    }
-
-    #[test]
-    fn with_recovery_a_peer_can_die_twice() {
-        let mut verdict = verdict(true, false);
-        assert_eq!(verdict.check(503, heard(100)), Some(Change::Dead { overshoot: 3 }));
-        assert_eq!(verdict.check(510, heard(100)), None);
-        assert_eq!(verdict.check(603, heard(600)), Some(Change::Alive { dead_for: 100 }));
-        assert_eq!(verdict.check(1000, heard(600)), Some(Change::Dead { overshoot: 0 }));
-    }
-
-    #[test]
-    fn the_guard_forgives_a_stall_and_no_more() {
-        for (guard, deadline) in [(false, 500), (true, 1700)] {
-            let mut verdict = verdict(false, guard);
-            verdict.stalled(150, 1350, heard(100));
-            assert_eq!(verdict.deadline(heard(100)), Some(deadline));
-            assert_eq!(verdict.deadline(heard(1360)), Some(1760));
+impl Evidence {
+    /// Adds its fields to a line of the log.
+    pub fn add_to(&self, event: Event) -> Event {
+        match self {
+            &Self::Silence { silence, overshoot, wake_late } => event
+                .micros("overshoot_us", overshoot)
+                .micros("wake_late_us", wake_late)
+                .micros("silence_us", silence),
+            &Self::Heartbeat { dead_for } => event.micros("dead_for_us", dead_for),
+            &Self::Generation { previous, current } => {
+                event.number("generation", current).number("previous_generation", previous)
+            }
+            #[cfg(feature = "cluster")]
+            Self::Cluster { generation, node_key, status, uid } => {
+                let mut event = event.number("generation", *generation);
+                if let Some(node_key) = *node_key {
+                    event = event.number("node_key", node_key.into());
+                }
+                event.with("status", status).with("uid", uid)
+            }
         }
     }
+}
 
-    #[test]
-    fn a_stall_before_the_last_heartbeat_earns_nothing() {
-        let mut verdict = verdict(false, true);
-        verdict.stalled(150, 1350, heard(1349));
-        assert_eq!(verdict.deadline(heard(1349)), Some(1750));
+/// A consumer of verdicts. Timing threads call it, so it must never block.
+pub trait VerdictSink: Send + Sync {
+    /// Queues a verdict, without the system call that wakes the consumer.
+    fn queue(&self, verdict: &Verdict);
+
+    /// Wakes the consumer if anything was queued.
+    fn wake(&self);
+
+    fn declare(&self, verdict: &Verdict) {
+        self.queue(verdict);
+        self.wake();
+    }
+}
+
+impl VerdictSink for Log {
+    fn queue(&self, verdict: &Verdict) {
+        self.record(Class::Vital, verdict.to_event());
+    }
+
+    fn wake(&self) {
+        self.flush();
+    }
+}
+
+impl VerdictSink for Discard {
+    fn queue(&self, _: &Verdict) {}
+
+    fn wake(&self) {}
+}
+
+/// Where a detector reports to. Nothing reads `events` to learn a verdict.
+#[derive(Clone)]
+pub struct Sinks {
+    /// Takes heartbeats, warnings and changes of connection.
+    pub events: Arc<dyn Sink>,
+    pub verdicts: Arc<dyn VerdictSink>,
+}
+
+impl Sinks {
+    /// For a detector inside another program, which has no log.
+    pub fn without_log(verdicts: impl VerdictSink + 'static) -> Self {
+        Self { events: Arc::new(Discard), verdicts: Arc::new(verdicts) }
     }
 }

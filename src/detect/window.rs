@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 /// Room for this many samples is taken at the start, so that a heartbeat does not allocate.
 const RESERVED: usize = 256;
 
+/// A sliding window of at most `limit` samples, with running sums.
 #[derive(Clone, Debug)]
 pub struct Window {
     samples: VecDeque<f64>,

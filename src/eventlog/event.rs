@@ -1,5 +1,6 @@
 //! One event, and its line in the log.
 
+use crate::base::timing::Timing;
 use crate::os::clock::{Nanos, Stamp, US};
 use serde::Serialize;
 use serde_json::json;
@@ -11,8 +12,7 @@ use std::sync::Arc;
 pub struct Identity {
     pub node_id: String,
     pub run_id: String,
-    pub hb_interval_ms: u64,
-    pub hb_timeout_ms: u64,
+    pub timing: Timing,
 }
 
 impl Identity {
@@ -21,8 +21,8 @@ impl Identity {
             r#""node_id":{},"run_id":{},"hb_interval_ms":{},"hb_timeout_ms":{}"#,
             json!(self.node_id),
             json!(self.run_id),
-            self.hb_interval_ms,
-            self.hb_timeout_ms
+            self.timing.interval_ms,
+            self.timing.timeout_ms
         )
     }
 }
@@ -113,8 +113,8 @@ mod tests {
     #[test]
     fn any_text_stays_inside_one_json_line() {
         let nasty = "a\"b\n\\";
-        let (node_id, run_id) = (nasty.into(), nasty.into());
-        let identity = Identity { node_id, run_id, hb_interval_ms: 1, hb_timeout_ms: 2 };
+        let timing = Timing { interval_ms: 1, timeout_ms: 2 };
+        let identity = Identity { node_id: nasty.into(), run_id: nasty.into(), timing };
         let event = Event::new("e", Stamp { mono: 5000, wall_ms: 9 }).peer(nasty).with("k", nasty);
         let event = event.number("a", 1).number("b", 2).number("c", 3).number("d", 4);
         let mut line = Vec::new();

@@ -54,6 +54,16 @@ pub trait Sink: Send + Sync {
     }
 }
 
+/// The sink of a detector that has no log.
+pub struct Discard;
+
+impl Sink for Discard {
+    fn record(&self, _: Class, _: Event) {}
+
+    fn flush(&self) {}
+}
+
+/// How much a log says, as in `--log_level`.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Level {
     Debug,

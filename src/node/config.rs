@@ -1,10 +1,12 @@
 //! The flags that all roles share, checked and given their per-role defaults.
 
+use super::flags;
 use super::hook::Hook;
 use super::policy_flags::{self, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
-use crate::base::cli::{Args, Result, usage};
+use crate::base::cli::{Args, Flag, Result, usage};
+use crate::base::timing::Timing;
 use crate::detect::{Policy, Settings};
-use crate::eventlog::{Identity, Level, Options, run_id};
+use crate::eventlog::{Identity, Level, Options};
 use crate::os::clock;
 use crate::os::sched::{CpuList, Realtime};
 use std::path::PathBuf;
@@ -12,6 +14,7 @@ use std::time::Duration;
 
 const MAX_NAME_BYTES: usize = 256;
 
+/// What a node does, as in `--role`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
     Detector,
@@ -29,10 +32,13 @@ const ROLES: &[(&str, Role)] = &[
     ("member", Role::Member),
 ];
 
-const PRESETS: &[(&str, (u64, u64))] = &[
-    ("aggressive", (1000, 5000)),
-    ("default", (5000, 15_000)),
-    ("conservative", (10_000, 30_000)),
+/// A leader's and a worker's timing, unless flags say otherwise.
+const STAR_TIMING: Timing = Timing { interval_ms: 5000, timeout_ms: 15_000 };
+
+const PRESETS: &[(&str, Timing)] = &[
+    ("aggressive", Timing { interval_ms: 1000, timeout_ms: 5000 }),
+    ("default", STAR_TIMING),
+    ("conservative", Timing { interval_ms: 10_000, timeout_ms: 30_000 }),
 ];
 
 const LEVELS: &[(&str, Level)] = &[
@@ -42,6 +48,7 @@ const LEVELS: &[(&str, Level)] = &[
     ("error", Level::Error),
 ];
 
+/// The flags that every role reads, checked and with that role's defaults filled in.
 pub struct Config {
     pub role: Role,
     pub identity: Identity,
@@ -59,30 +66,33 @@ pub struct Config {
 
 impl Config {
     pub fn read(args: &Args) -> Result<Self> {
-        let role = args.choice("role", ROLES)?;
+        let role = args.choice(flags::ROLE, ROLES)?;
         let pair = matches!(role, Role::Detector | Role::Monitored);
         let identity = identity(args, role)?;
-        let (interval_ms, timeout_ms) = (identity.hb_interval_ms, identity.hb_timeout_ms);
+        let Timing { interval_ms, timeout_ms } = identity.timing;
         let millis = Duration::from_millis;
         // A member runs three detectors, and many members may share a machine: it wakes seldom,
         // and is exact by waking at the deadline.
         let member = role == Role::Member;
-        let (check_ms, usual_spin_us) = if member { (100, 0) } else { (10, 300) };
+        let usual_check_ms = if member { 100 } else { 10 };
+        let usual_spin_us = if member { 0 } else { 300 };
+        let policy = policy_flags::read(args, identity.timing)?;
+        let check_ms = args.optional_number(flags::CHECK_INTERVAL_MS, 1..=60_000)?;
         let mut settings = Settings::new(millis(interval_ms), millis(timeout_ms))
-            .policy(policy_flags::read(args, interval_ms, timeout_ms)?)
-            .check_interval(millis(
-                args.optional_number("check_interval_ms", 1..=60_000)?.unwrap_or(check_ms),
-            ))
-            .pause_guard(args.optional("pause_guard")?.unwrap_or(!pair));
-        let spin_us = args.optional_number("spin_us", 0..=100_000)?.unwrap_or(usual_spin_us);
-        let chosen = args
-            .has("check_mode")
-            .then(|| args.choice("check_mode", &[("tick", false), ("deadline", true)]));
-        if chosen.transpose()?.unwrap_or(member) {
+            .policy(policy)
+            .check_interval(millis(check_ms.unwrap_or(usual_check_ms)))
+            .pause_guard(args.optional(flags::PAUSE_GUARD)?.unwrap_or(!pair));
+        let spin_us = args.optional_number(flags::SPIN_US, 0..=100_000)?.unwrap_or(usual_spin_us);
+        let wake_at_deadline = if args.has(flags::CHECK_MODE) {
+            args.choice(flags::CHECK_MODE, &[("tick", false), ("deadline", true)])?
+        } else {
+            member
+        };
+        if wake_at_deadline {
             settings = settings.wake_at_deadline(Duration::from_micros(spin_us));
         }
-        let host = args.get::<String>("bind")?.trim_matches(['[', ']']).to_owned();
-        let listens = role != Role::Worker || args.has("port");
+        let host = args.get::<String>(flags::BIND)?.trim_matches(['[', ']']).to_owned();
+        let listens = role != Role::Worker || args.has(flags::PORT);
         let connections = if role == Role::Leader { 15_000 } else { 1024 };
         // Every worker, or member, can die in the same instant.
         let vital_places = match role {
@@ -95,29 +105,33 @@ impl Config {
             identity,
             settings,
             spin_us,
-            recover: args.on("recover")? || !pair,
-            listen: if listens { Some((host, args.number("port", 0..=u16::MAX)?)) } else { None },
+            recover: args.on(flags::RECOVER)? || !pair,
+            listen: if listens {
+                Some((host, args.number(flags::PORT, 0..=u16::MAX)?))
+            } else {
+                None
+            },
             max_connections: args
-                .optional_number("max_connections", 1..=1_000_000)?
+                .optional_number(flags::MAX_CONNECTIONS, 1..=1_000_000)?
                 .unwrap_or(connections),
-            log_path: args.optional("log_path")?,
+            log_path: args.optional(flags::LOG_PATH)?,
             log: Options {
-                level: args.choice("log_level", LEVELS)?,
+                level: args.choice(flags::LOG_LEVEL, LEVELS)?,
                 heartbeats: if pair { Level::Info } else { Level::Debug },
                 vital_places: vital_places.max(256),
             },
             hook: Hook::read(args)?,
-            cpus: args.optional("cpu")?,
-            class: args.optional("sched")?,
+            cpus: args.optional(flags::CPU)?,
+            class: args.optional(flags::SCHED)?,
         })
     }
 
     pub fn warning(&self) -> Option<String> {
-        let Identity { hb_interval_ms, hb_timeout_ms, .. } = self.identity;
+        let Timing { interval_ms, timeout_ms } = self.identity.timing;
         let applies = self.role != Role::Monitored && self.settings.policy == Policy::fixed();
-        (applies && hb_timeout_ms < 2 * hb_interval_ms).then(|| {
+        (applies && timeout_ms < 2 * interval_ms).then(|| {
             format!(
-                "--hb_timeout_ms {hb_timeout_ms} is under two intervals of {hb_interval_ms} ms, so \
+                "--hb_timeout_ms {timeout_ms} is under two intervals of {interval_ms} ms, so \
                  one late heartbeat can declare a live peer dead"
             )
         })
@@ -125,30 +139,32 @@ impl Config {
 }
 
 pub fn max_workers(args: &Args) -> Result<usize> {
-    args.number("max_workers", 1..=10_000_000)
+    args.number(flags::MAX_WORKERS, 1..=10_000_000)
 }
 
 /// A name that goes on log lines.
-pub fn name(flag: &str, text: &str) -> Result<String> {
+pub fn name(flag: Flag, text: &str) -> Result<String> {
     match text.len() {
         1..=MAX_NAME_BYTES => Ok(text.into()),
-        _ => usage(format!("--{flag} must be 1 to {MAX_NAME_BYTES} bytes long")),
+        _ => usage(format!("{flag} must be 1 to {MAX_NAME_BYTES} bytes long")),
     }
 }
 
 fn identity(args: &Args, role: Role) -> Result<Identity> {
-    let (interval, timeout) = match role {
-        _ if args.has("preset") => args.choice("preset", PRESETS)?,
-        Role::Detector | Role::Monitored => (100, 400),
-        Role::Leader | Role::Worker => PRESETS[1].1,
-        Role::Member => (200, 1000),
+    let usual = match role {
+        _ if args.has(flags::PRESET) => args.choice(flags::PRESET, PRESETS)?,
+        Role::Detector | Role::Monitored => Timing { interval_ms: 100, timeout_ms: 400 },
+        Role::Leader | Role::Worker => STAR_TIMING,
+        Role::Member => Timing { interval_ms: 200, timeout_ms: 1000 },
     };
-    let hb_interval_ms =
-        args.optional_number("hb_interval_ms", 1..=MAX_INTERVAL_MS)?.unwrap_or(interval);
-    let hb_timeout_ms =
-        args.optional_number("hb_timeout_ms", 1..=MAX_TIMEOUT_MS)?.unwrap_or(timeout);
-    let node_id = match (args.text("id"), role) {
-        (Some(id), _) => name("id", id)?,
+    let interval_ms = args.optional_number(flags::HB_INTERVAL_MS, 1..=MAX_INTERVAL_MS)?;
+    let timeout_ms = args.optional_number(flags::HB_TIMEOUT_MS, 1..=MAX_TIMEOUT_MS)?;
+    let timing = Timing {
+        interval_ms: interval_ms.unwrap_or(usual.interval_ms),
+        timeout_ms: timeout_ms.unwrap_or(usual.timeout_ms),
+    };
+    let node_id = match (args.text(flags::ID), role) {
+        (Some(id), _) => name(flags::ID, id)?,
         (None, Role::Detector) => "A".into(),
         (None, Role::Monitored) => "B".into(),
         (None, Role::Leader) => "leader".into(),
@@ -157,10 +173,10 @@ fn identity(args: &Args, role: Role) -> Result<Identity> {
             return usage("--id is required for a worker: the leader knows it by that");
         }
     };
-    let given = [args.text("run_id").map(String::from), std::env::var("RUN_ID").ok()];
+    let given = [args.text(flags::RUN_ID).map(String::from), std::env::var("RUN_ID").ok()];
     let run_id = match given.into_iter().flatten().find(|id| !id.is_empty()) {
-        Some(id) => name("run_id", &id)?,
-        None => run_id((hb_interval_ms, hb_timeout_ms), clock::wall_ms()),
+        Some(id) => name(flags::RUN_ID, &id)?,
+        None => timing.run_id(clock::wall_ms()),
     };
-    Ok(Identity { node_id, run_id, hb_interval_ms, hb_timeout_ms })
+    Ok(Identity { node_id, run_id, timing })
 }

@@ -1,7 +1,9 @@
 //! `--on_event`: runs the user's command for each verdict, one at a time, off the timing threads.
 
+use super::flags;
 use crate::base::cli::{Args, Result};
 use crate::base::notifier::Notifier;
+use crate::detect::{Verdict, VerdictSink};
 use crate::eventlog::{Class, Event, Identity, Log, Sink};
 use crate::os::clock::{self, MS, Nanos};
 use crate::os::process;
@@ -13,34 +15,38 @@ use std::time::Duration;
 
 const QUEUED_COMMANDS: usize = 100_000;
 
+/// The user's command, and how long it may run.
 #[derive(Clone)]
 pub struct Hook {
     command: String,
     timeout: Nanos,
 }
 
-/// The log, with verdicts also going to the command.
-pub struct Hooked {
+/// Takes each verdict to the log and to the command.
+pub struct LogAndHook {
     log: Log,
-    notifier: Notifier<Event>,
+    notifier: Notifier<Verdict>,
 }
 
 impl Hook {
     pub fn read(args: &Args) -> Result<Option<Self>> {
-        let timeout = args.number("on_event_timeout_ms", 1..=3_600_000)? * MS;
-        Ok(args.optional("on_event")?.map(|command| Self { command, timeout }))
+        let timeout = args.number(flags::ON_EVENT_TIMEOUT_MS, 1..=3_600_000)? * MS;
+        Ok(args.optional(flags::ON_EVENT)?.map(|command| Self { command, timeout }))
     }
 
-    pub fn start(&self, identity: &Identity, log: Log) -> io::Result<Hooked> {
-        let (hook, identity, errors) = (self.clone(), identity.clone(), log.clone());
-        let notifier = Notifier::start(QUEUED_COMMANDS, move |event: Event| {
+    pub fn start(&self, identity: &Identity, log: Log) -> io::Result<LogAndHook> {
+        let hook = self.clone();
+        let identity = identity.clone();
+        let errors = log.clone();
+        let notifier = Notifier::start(QUEUED_COMMANDS, move |verdict: Verdict| {
+            let event = verdict.to_event();
             if let Err(error) = hook.run(&identity, &event) {
                 let mut failure = Event::now("on_event_failed").with("for_event", event.name);
                 failure.peer = event.peer;
                 errors.emit(Class::Warning, failure.notice(format!("--on_event: {error}")));
             }
         })?;
-        Ok(Hooked { log, notifier })
+        Ok(LogAndHook { log, notifier })
     }
 
     fn run(&self, identity: &Identity, event: &Event) -> io::Result<()> {
@@ -61,7 +67,8 @@ impl Hook {
             .stdout(io::stderr())
             .process_group(0)
             .spawn()?;
-        let (until, mut nap) = (clock::now() + self.timeout, Duration::from_micros(500));
+        let until = clock::now() + self.timeout;
+        let mut nap = Duration::from_micros(500);
         while clock::now() < until {
             match child.try_wait()? {
                 Some(status) if status.success() => return Ok(()),
@@ -78,16 +85,14 @@ impl Hook {
     }
 }
 
-impl Sink for Hooked {
-    fn record(&self, class: Class, event: Event) {
-        if class == Class::Vital && event.peer.is_some() {
-            self.notifier.queue(event.clone());
-        }
-        self.log.record(class, event);
+impl VerdictSink for LogAndHook {
+    fn queue(&self, verdict: &Verdict) {
+        self.log.queue(verdict);
+        self.notifier.push(verdict.clone());
     }
 
-    fn flush(&self) {
-        self.log.flush();
+    fn wake(&self) {
+        self.log.wake();
         self.notifier.flush();
     }
 }

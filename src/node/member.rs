@@ -124,9 +124,9 @@ pub fn prepare(args: &Args, node: &Config) -> Result<Start> {
         .as_ref()
         .and_then(|(host, port)| (host.as_str(), (*port).max(1)).to_socket_addrs().ok()?.next());
     planned.map(|address| config.membership(address)).transpose().or_else(usage)?;
-    Ok(Box::new(move |Parts { socket, log, sink }| {
+    Ok(Box::new(move |Parts { socket, log, sinks }| {
         let socket = socket.ok_or("it is required").context("--port")?;
-        let running = Running::start(config, socket, sink, log.is_debug(), signal::request_stop)
+        let running = Running::start(config, socket, sinks, log.is_debug(), signal::request_stop)
             .context("cannot start")?;
         Ok(Box::new(move || {
             let failure = running.failure();

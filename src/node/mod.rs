@@ -10,6 +10,7 @@ mod roles;
 
 use crate::base::cli::{Args, Context, Result};
 use crate::base::text::warn;
+use crate::detect::{Sinks, VerdictSink};
 use crate::eventlog::{Class, Event, Identity, Log, Sink, name};
 use crate::os::sched::{self, InForce};
 use crate::os::{process, signal};
@@ -49,13 +50,14 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
         "--log_path: cannot open {}",
         path.unwrap_or("stdout".as_ref()).display()
     ))?;
-    let sink: Arc<dyn Sink> = match &config.hook {
+    let verdicts: Arc<dyn VerdictSink> = match &config.hook {
         Some(hook) => Arc::new(hook.start(&identity, log.clone()).context("--on_event")?),
         None => Arc::new(log.clone()),
     };
     log.emit(Class::Vital, start_event(&args, &config, address)?);
 
-    let stop = role(roles::Parts { socket, log: log.clone(), sink });
+    let sinks = Sinks { events: Arc::new(log.clone()), verdicts };
+    let stop = role(roles::Parts { socket, log: log.clone(), sinks });
     if stop.is_ok() {
         while signal::wait() == signal::Request::ReopenLog {
             log.reopen();
@@ -79,7 +81,7 @@ fn schedule(args: &Args, config: &Config) -> Result<()> {
     if let Some(class) = config.class {
         class.enter().context("--sched")?;
     }
-    if args.on("mlock")? {
+    if args.on(flags::MLOCK)? {
         sched::lock_memory().context("--mlock")?;
     }
     Ok(())
@@ -94,18 +96,18 @@ fn bind(host: &str, port: u16) -> Result<TcpListener> {
 fn start_event(args: &Args, config: &Config, address: Option<SocketAddr>) -> Result<Event> {
     let settings = &config.settings;
     let event = Event::now(name::NODE_START)
-        .with("role", args.text("role"))
+        .with("role", args.text(flags::ROLE))
         .with("version", env!("CARGO_PKG_VERSION"))
         .with("pid", std::process::id())
         .with("bind", address.map(|address| address.ip()))
         .with("port", address.map(|address| address.port()))
-        .with("peer_addr", args.text("peer_addr"))
+        .with("peer_addr", args.text(flags::PEER_ADDR))
         .with("check_interval_ms", settings.check_interval / crate::os::clock::MS)
         .with("check_mode", if settings.deadline_spin.is_some() { "deadline" } else { "tick" })
         .with("spin_us", config.spin_us)
         .with("recover", config.recover)
         .with("pause_guard", settings.pause_guard)
         .with("sched", InForce::read().context("cannot start a thread")?)
-        .with("mlock", args.on("mlock")?);
+        .with("mlock", args.on(flags::MLOCK)?);
     Ok(policy_flags::describe(settings.policy, settings.interval, event))
 }

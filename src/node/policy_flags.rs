@@ -1,7 +1,8 @@
 //! A policy as flags and as log fields. `fdlab` reads and prints the same ones.
 
 use crate::base::cli::{Args, Flag, Result, flag, usage};
-use crate::detect::{Policy, Rule};
+use crate::base::timing::Timing;
+use crate::detect::{Policy, PolicyKind, Rule};
 use crate::eventlog::Event;
 use crate::os::clock::{MS, Nanos};
 use std::time::Duration;
@@ -9,52 +10,61 @@ use std::time::Duration;
 pub const MAX_INTERVAL_MS: u64 = 3_600_000;
 pub const MAX_TIMEOUT_MS: u64 = 86_400_000;
 
-pub const FLAGS: &[Flag] = &[
-    flag(
-        "policy",
-        "NAME",
-        "fixed",
-        "fixed (the timeout), phi (accrual) or chen (expected arrival)",
-    ),
-    flag("phi_threshold", "PHI", "8", "phi: higher is slower and surer"),
-    flag(
-        "phi_min_std_ms",
-        "MS",
-        "",
-        "phi: floor on the deviation [default: interval/10, at least 10]",
-    ),
-    flag(
-        "margin_ms",
-        "MS",
-        "",
-        "chen: wait past the expected arrival [default: timeout - interval]",
-    ),
-    flag("window", "N", "200", "phi and chen: heartbeats remembered"),
-];
+pub const POLICY: Flag = flag(
+    "policy",
+    "NAME",
+    "fixed",
+    "fixed (the timeout), phi (accrual) or chen (expected arrival)",
+);
+pub const PHI_THRESHOLD: Flag =
+    flag("phi_threshold", "PHI", "8", "phi: higher is slower and surer");
+pub const PHI_MIN_STD_MS: Flag = flag(
+    "phi_min_std_ms",
+    "MS",
+    "",
+    "phi: floor on the deviation [default: interval/10, at least 10]",
+);
+pub const MARGIN_MS: Flag = flag(
+    "margin_ms",
+    "MS",
+    "",
+    "chen: wait past the expected arrival [default: timeout - interval]",
+);
+pub const WINDOW: Flag = flag("window", "N", "200", "phi and chen: heartbeats remembered");
 
-pub fn read(args: &Args, interval_ms: u64, timeout_ms: u64) -> Result<Policy> {
-    let name = args.choice("policy", &["fixed", "phi", "chen"].map(|name| (name, name)))?;
-    for (flag, owner) in
-        [("phi_threshold", "phi"), ("phi_min_std_ms", "phi"), ("margin_ms", "chen")]
-    {
-        if args.has(flag) && name != owner {
-            return usage(format!("--{flag} has no effect without --policy {owner}"));
+pub const FLAGS: &[Flag] = &[POLICY, PHI_THRESHOLD, PHI_MIN_STD_MS, MARGIN_MS, WINDOW];
+
+/// The flags that only this policy reads.
+fn own_flags(kind: PolicyKind) -> &'static [Flag] {
+    match kind {
+        PolicyKind::Fixed => &[],
+        PolicyKind::Phi => &[PHI_THRESHOLD, PHI_MIN_STD_MS],
+        PolicyKind::Chen => &[MARGIN_MS],
+    }
+}
+
+/// The policy that the flags ask for. `timing` gives the defaults that depend on it.
+pub fn read(args: &Args, timing: Timing) -> Result<Policy> {
+    let kind: PolicyKind = args.get(POLICY)?;
+    for other in PolicyKind::ALL.into_iter().filter(|&other| other != kind) {
+        if let Some(flag) = own_flags(other).iter().find(|&&flag| args.has(flag)) {
+            return usage(format!("{flag} has no effect without {POLICY} {}", other.name()));
         }
     }
-    let millis = |flag| args.optional_number(flag, 0.0..=MAX_TIMEOUT_MS as f64);
+    let millis = |flag: Flag| args.optional_number(flag, 0.0..=MAX_TIMEOUT_MS as f64);
     let span = |ms: f64| Duration::from_nanos((ms * 1e6).round() as u64);
-    let policy = match name {
-        "phi" => {
-            let policy = Policy::phi(args.number("phi_threshold", 0.5..=1000.0)?);
-            millis("phi_min_std_ms")?.map_or(policy, |floor| policy.min_deviation(span(floor)))
+    let policy = match kind {
+        PolicyKind::Fixed => Policy::fixed(),
+        PolicyKind::Phi => {
+            let policy = Policy::phi(args.number(PHI_THRESHOLD, 0.5..=1000.0)?);
+            millis(PHI_MIN_STD_MS)?.map_or(policy, |floor| policy.min_deviation(span(floor)))
         }
-        "chen" => {
-            let spare = timeout_ms.saturating_sub(interval_ms) as f64;
-            Policy::chen(span(millis("margin_ms")?.unwrap_or(spare)))
+        PolicyKind::Chen => {
+            let spare = timing.timeout_ms.saturating_sub(timing.interval_ms) as f64;
+            Policy::chen(span(millis(MARGIN_MS)?.unwrap_or(spare)))
         }
-        _ => Policy::fixed(),
     };
-    Ok(policy.window(args.number("window", 2..=100_000)?))
+    Ok(policy.window(args.number(WINDOW, 2..=100_000)?))
 }
 
 /// Every setting of the policy, under its flag's name.
@@ -63,15 +73,15 @@ pub fn settings(policy: Policy, interval: Nanos) -> Vec<(&'static str, f64)> {
     match policy.into() {
         Rule::Fixed => vec![],
         Rule::Phi { threshold, min_deviation, window, .. } => vec![
-            ("phi_threshold", threshold),
+            (PHI_THRESHOLD.name, threshold),
             (
-                "phi_min_std_ms",
+                PHI_MIN_STD_MS.name,
                 millis(min_deviation.unwrap_or(Rule::default_min_deviation(interval))),
             ),
-            ("window", window as f64),
+            (WINDOW.name, window as f64),
         ],
         Rule::Chen { margin, window } => {
-            vec![("margin_ms", millis(margin)), ("window", window as f64)]
+            vec![(MARGIN_MS.name, millis(margin)), (WINDOW.name, window as f64)]
         }
     }
 }

@@ -1,9 +1,11 @@
 //! Assembles each role from the layers below.
 
 use super::config::{self, Config, Role};
+use super::flags;
 use crate::base::cli::{Args, Context, Result};
 use crate::base::text::warn;
-use crate::eventlog::{Event, Log, Sink, name};
+use crate::detect::Sinks;
+use crate::eventlog::{Event, Log, name};
 use crate::pair::{Detector, PairService, Target};
 use crate::star::{Leader, LeaderService, Worker};
 use crate::wire::client::Address;
@@ -15,8 +17,8 @@ use std::sync::Arc;
 pub struct Parts {
     pub socket: Option<TcpListener>,
     pub log: Log,
-    /// The log, and the `--on_event` command.
-    pub sink: Arc<dyn Sink>,
+    /// The log, with verdicts also going to the `--on_event` command.
+    pub sinks: Sinks,
 }
 
 /// Ends a running role, and gives its `node_stop` event.
@@ -59,21 +61,22 @@ fn listen(
 
 fn peer(args: &Args, default_id: &str) -> Result<(String, Address)> {
     Ok((
-        config::name("peer_id", args.text("peer_id").unwrap_or(default_id))?,
-        args.get("peer_addr")?,
+        config::name(flags::PEER_ID, args.text(flags::PEER_ID).unwrap_or(default_id))?,
+        args.get(flags::PEER_ADDR)?,
     ))
 }
 
 fn pair(args: &Args, config: &Config) -> Result<Start> {
     let &Config { settings, max_connections, recover, .. } = config;
     let peer = (config.role == Role::Detector).then(|| peer(args, "B")).transpose()?;
-    let store_bytes = args.number::<usize>("max_store_mb", 0..=1 << 20)?.saturating_mul(1 << 20);
-    let log_kv = args.on("log_kv")?;
-    Ok(Box::new(move |Parts { socket, log, sink }| {
+    let store_bytes =
+        args.number::<usize>(flags::MAX_STORE_MB, 0..=1 << 20)?.saturating_mul(1 << 20);
+    let log_kv = args.on(flags::LOG_KV)?;
+    Ok(Box::new(move |Parts { socket, log, sinks }| {
         let service = PairService::new(store_bytes, log_kv.then_some(log));
         let listener = listen(socket, max_connections, service)?;
         let watch = |(id, address): (String, _)| {
-            Detector::start(settings, Target::new(&id, address, recover), sink)
+            Detector::start(settings, Target::new(&id, address, recover), sinks)
         };
         let detector = peer.map(watch).transpose().context("cannot start the detector")?;
         Ok(Box::new(move || {
@@ -88,8 +91,8 @@ fn pair(args: &Args, config: &Config) -> Result<Start> {
 fn leader(args: &Args, config: &Config) -> Result<Start> {
     let &Config { settings, max_connections, .. } = config;
     let max_workers = config::max_workers(args)?;
-    Ok(Box::new(move |Parts { socket, sink, .. }| {
-        let leader = Leader::new(settings, max_workers, sink);
+    Ok(Box::new(move |Parts { socket, sinks, .. }| {
+        let leader = Leader::new(settings, max_workers, sinks);
         leader.start().context("cannot start the checker")?;
         let listener = listen(socket, max_connections, LeaderService(leader.clone()))?;
         Ok(Box::new(move || {
@@ -104,10 +107,10 @@ fn leader(args: &Args, config: &Config) -> Result<Start> {
 fn worker(args: &Args, config: &Config) -> Result<Start> {
     let &Config { settings, max_connections, .. } = config;
     let (id, (leader_id, leader)) = (config.identity.node_id.clone(), peer(args, "leader")?);
-    Ok(Box::new(move |Parts { socket, sink, .. }| {
+    Ok(Box::new(move |Parts { socket, sinks, .. }| {
         let listener = listen(socket, max_connections, PairService::new(0, None))?;
         let worker =
-            Worker::start(&id, &leader_id, leader, settings, sink).context("cannot start")?;
+            Worker::start(&id, &leader_id, leader, settings, sinks).context("cannot start")?;
         Ok(Box::new(move || {
             let left = worker.leave().inspect_err(|error| {
                 warn(format!("could not say goodbye to the leader: {error}"));

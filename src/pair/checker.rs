@@ -3,24 +3,24 @@
 use super::detector::Shared;
 use crate::base::histogram::{Histogram, Percentiles};
 use crate::base::rng::Rng;
-use crate::detect::{Change, Schedule, Verdict};
+use crate::detect::{Liveness, Schedule, StallTotal, Verdict, VerdictKind};
 use crate::eventlog::{Class, name};
 use crate::os::clock::{self, Stamp, US};
 use std::sync::atomic::Ordering::SeqCst;
 
-/// Returns how late its wakes were, in microseconds.
-pub fn run(shared: &Shared) -> Percentiles {
-    let mut verdict = Verdict::new(&shared.settings, shared.target.recover);
+/// Checks until the detector stops. Returns how late its wakes were, in microseconds.
+pub fn run(shared: &Shared, mut liveness: Liveness) -> Percentiles {
+    let mut stalls = StallTotal::default();
     let mut lateness = Histogram::default();
     // Each plan is made from the previous wake's time, so a stall between two sleeps shows too.
     let mut now = clock::now();
     let mut schedule = Schedule::new(&shared.settings, now, Rng::from_entropy().bits());
     loop {
-        let wake = schedule.next(now, verdict.deadline(shared.heard()));
+        let wake = schedule.next(now, liveness.deadline(&stalls));
         let rung = shared.checker_bell.wait_exactly(wake.at, wake.spin);
         // The time is read before the ack, so a delay between the two can only favour the peer.
         let at = Stamp::now();
-        let heard = shared.heard();
+        let last_ack = shared.last_ack();
         now = at.mono;
         if shared.stopping.load(SeqCst) {
             return lateness.percentiles();
@@ -30,24 +30,16 @@ pub fn run(shared: &Shared) -> Percentiles {
         if !rung {
             lateness.record(late / US);
         }
-        if late >= shared.settings.stall_threshold() {
-            verdict.stalled(wake.at, now, heard);
+        if let Some(stall) = shared.settings.stall(wake.at, now) {
+            stalls.add(stall);
             let event = shared.event(name::OBSERVER_STALLED, at).micros("stalled_us", late);
-            shared.sink.emit(Class::Warning, event);
+            shared.sinks.events.emit(Class::Warning, event);
         }
-        let event = match verdict.check(now, heard) {
-            None => continue,
-            Some(Change::Dead { overshoot }) => {
-                shared.dead.store(true, SeqCst);
-                (shared.event(name::DECLARED_DEAD, at).micros("overshoot_us", overshoot))
-                    .micros("wake_late_us", late)
-                    .micros("silence_us", now.saturating_sub(heard.at))
-            }
-            Some(Change::Alive { dead_for }) => {
-                shared.dead.store(false, SeqCst);
-                shared.event(name::DECLARED_ALIVE, at).micros("dead_for_us", dead_for)
-            }
-        };
-        shared.sink.emit(Class::Vital, event);
+        liveness.update(last_ack, &stalls);
+        if let Some(transition) = liveness.check(now, &stalls) {
+            let verdict = Verdict::of(transition, shared.target.id.clone(), at, late);
+            shared.dead.store(verdict.kind == VerdictKind::Dead, SeqCst);
+            shared.sinks.verdicts.declare(&verdict);
+        }
     }
 }

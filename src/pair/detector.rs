@@ -3,8 +3,8 @@
 use super::{checker, dialer::Dialer, pinger, reader};
 use crate::base::histogram::Percentiles;
 use crate::base::{mailbox::Mailbox, thread};
-use crate::detect::{Heard, Settings};
-use crate::eventlog::{Event, Sink};
+use crate::detect::{LastHeartbeat, PeerMonitor, Settings, Sinks, StallTotal};
+use crate::eventlog::Event;
 use crate::os::bell::Bell;
 use crate::os::clock::{self, MS, Nanos, Stamp};
 use crate::wire::{client::Address, message::Message};
@@ -52,10 +52,18 @@ impl Target {
     }
 }
 
+/// A ping's sequence number, and when it was sent.
+#[derive(Default)]
+struct SentPing {
+    seq: AtomicU64,
+    at: AtomicU64,
+}
+
+/// What the pinger, the reader and the checker share. None of it is behind a lock.
 pub(super) struct Shared {
     pub settings: Settings,
     pub target: Target,
-    pub sink: Arc<dyn Sink>,
+    pub sinks: Sinks,
     started: Nanos,
     last_ack: AtomicU64,
     deadline: AtomicU64,
@@ -63,8 +71,8 @@ pub(super) struct Shared {
     pub stopping: AtomicBool,
     /// The connection, or its loss, from the reader to the pinger.
     pub connections: Mailbox<Option<Arc<TcpStream>>>,
-    /// The sequence number and send time of recent pings.
-    sent: Box<[(AtomicU64, AtomicU64)]>,
+    /// Recent pings, by sequence number modulo the length.
+    sent: Box<[SentPing]>,
     pub last_seq: AtomicU64,
     pub pinger_bell: Bell,
     pub reader_bell: Bell,
@@ -72,28 +80,28 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    /// Read in the opposite order to `store_heard`, so the deadline is never older than the ack.
-    pub fn heard(&self) -> Heard {
-        Heard { at: self.last_ack.load(SeqCst), deadline: self.deadline.load(SeqCst) }
+    /// Read in the opposite order to `store_ack`, so the deadline is never older than the ack.
+    pub fn last_ack(&self) -> LastHeartbeat {
+        LastHeartbeat { at: self.last_ack.load(SeqCst), deadline: self.deadline.load(SeqCst) }
     }
 
     /// Returns the deadline that it replaces.
-    pub fn store_heard(&self, heard: Heard) -> Nanos {
-        let before = self.deadline.swap(heard.deadline, SeqCst);
-        self.last_ack.store(heard.at, SeqCst);
+    pub fn store_ack(&self, ack: LastHeartbeat) -> Nanos {
+        let before = self.deadline.swap(ack.deadline, SeqCst);
+        self.last_ack.store(ack.at, SeqCst);
         before
     }
 
     pub fn note_sent(&self, seq: u64, at: Nanos) {
-        let (slot_seq, slot_at) = &self.sent[seq as usize % REMEMBERED_PINGS];
-        slot_at.store(at, SeqCst);
-        slot_seq.store(seq, SeqCst);
+        let slot = &self.sent[seq as usize % REMEMBERED_PINGS];
+        slot.at.store(at, SeqCst);
+        slot.seq.store(seq, SeqCst);
         self.last_seq.store(seq, SeqCst);
     }
 
     pub fn sent_at(&self, seq: u64) -> Option<Nanos> {
-        let (slot_seq, slot_at) = &self.sent[seq as usize % REMEMBERED_PINGS];
-        (seq > 0 && slot_seq.load(SeqCst) == seq).then(|| slot_at.load(SeqCst))
+        let slot = &self.sent[seq as usize % REMEMBERED_PINGS];
+        (seq > 0 && slot.seq.load(SeqCst) == seq).then(|| slot.at.load(SeqCst))
     }
 
     /// Whether there is no more reason to ping or to connect.
@@ -106,6 +114,8 @@ impl Shared {
     }
 }
 
+/// The threads that watch one peer: a pinger, a reader and a checker. The peer has one timeout from
+/// the start to answer. Dropping it ends the threads without waiting for them.
 pub struct Detector {
     shared: Arc<Shared>,
     pinger: Option<JoinHandle<Option<Arc<TcpStream>>>>,
@@ -113,9 +123,9 @@ pub struct Detector {
     checker: Option<JoinHandle<Percentiles>>,
 }
 
-/// What a stopped detector leaves.
+/// What is left of a detector after it has stopped.
 #[derive(Default)]
-pub struct Remains {
+pub struct Stopped {
     /// How late the checker woke, in microseconds.
     pub wake_late_us: Percentiles,
     /// The last connection, for a goodbye that must not overtake a ping.
@@ -123,16 +133,18 @@ pub struct Remains {
 }
 
 impl Detector {
-    pub fn start(settings: Settings, target: Target, sink: Arc<dyn Sink>) -> io::Result<Self> {
+    pub fn start(settings: Settings, target: Target, sinks: Sinks) -> io::Result<Self> {
         let dialer = Dialer::new(&target.address, target.resolve_first)?;
         let now = clock::now();
+        let PeerMonitor { estimator, liveness } =
+            PeerMonitor::new(&settings, target.recover, now, &StallTotal::default());
         let shared = Arc::new(Shared {
             settings,
             target,
-            sink,
+            sinks,
             started: now,
             last_ack: now.into(),
-            deadline: (now + settings.timeout).into(),
+            deadline: liveness.last_heartbeat().deadline.into(),
             dead: false.into(),
             stopping: false.into(),
             connections: Mailbox::new(64),
@@ -142,12 +154,14 @@ impl Detector {
             reader_bell: Bell::new(),
             checker_bell: Bell::new(),
         });
-        let [a, b, c] = [(); 3].map(|()| shared.clone());
+        let [for_pinger, for_reader, for_checker] = [(); 3].map(|()| shared.clone());
         // Filled in one by one, so that a failure stops the threads that did start.
         let mut detector = Self { shared, pinger: None, reader: None, checker: None };
-        detector.pinger = Some(thread::timing("pinger", move || pinger::run(&a))?);
-        detector.reader = Some(thread::timing("reader", move || reader::run(&b, dialer))?);
-        detector.checker = Some(thread::timing("checker", move || checker::run(&c))?);
+        detector.pinger = Some(thread::timing("pinger", move || pinger::run(&for_pinger))?);
+        detector.reader =
+            Some(thread::timing("reader", move || reader::run(&for_reader, dialer, estimator))?);
+        detector.checker =
+            Some(thread::timing("checker", move || checker::run(&for_checker, liveness))?);
         Ok(detector)
     }
 
@@ -157,7 +171,7 @@ impl Detector {
 
     /// When the peer last answered, if it ever has.
     pub fn last_ack(&self) -> Option<Nanos> {
-        Some(self.shared.heard().at).filter(|&at| at != self.shared.started)
+        Some(self.shared.last_ack().at).filter(|&at| at != self.shared.started)
     }
 
     /// Tells the threads to end, without waiting for them.
@@ -171,19 +185,19 @@ impl Detector {
 
     /// Waits for the pinger and the checker. The reader ends by itself within its socket timeout,
     /// and reports nothing more.
-    pub fn stop(&mut self) -> Remains {
+    pub fn stop(&mut self) -> Stopped {
         self.request_stop();
-        Remains {
+        Stopped {
             wake_late_us: self.checker.take().and_then(|t| t.join().ok()).unwrap_or_default(),
             connection: self.pinger.take().and_then(|t| t.join().ok()).flatten(),
         }
     }
 
     /// Like `stop`, and also waits until the reader has let go of the connection.
-    pub fn stop_reading(&mut self) -> Remains {
-        let remains = self.stop();
+    pub fn stop_reading(&mut self) -> Stopped {
+        let stopped = self.stop();
         self.reader.take().map(JoinHandle::join);
-        remains
+        stopped
     }
 }
 

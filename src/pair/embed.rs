@@ -2,8 +2,7 @@
 
 use super::{Detector, PairService, Target};
 use crate::base::notifier::Notifier;
-use crate::detect::Settings;
-use crate::eventlog::{Class, Event, Sink, name};
+use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::os::clock;
 use crate::wire::{client::Address, listener::Listener};
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
@@ -53,8 +52,8 @@ impl PeerDetector {
     ) -> io::Result<Self> {
         let invalid = |why| io::Error::new(io::ErrorKind::InvalidInput, format!("'{peer}': {why}"));
         let address: Address = peer.parse().map_err(invalid)?;
-        let sink = Arc::new(Notifier::start(QUEUED_EVENTS, on_event)?);
-        Detector::start(settings, Target::new(peer, address, true), sink).map(Self)
+        let sinks = Sinks::without_log(Notifier::start(QUEUED_EVENTS, on_event)?);
+        Detector::start(settings, Target::new(peer, address, true), sinks).map(Self)
     }
 
     /// Whether the peer is declared dead at this moment.
@@ -80,17 +79,18 @@ impl fmt::Debug for PeerDetector {
     }
 }
 
-impl Sink for Notifier<PeerEvent> {
-    fn record(&self, _: Class, event: Event) {
-        match event.name {
-            name::DECLARED_DEAD => self.queue(PeerEvent::Dead),
-            name::DECLARED_ALIVE => self.queue(PeerEvent::Alive),
-            _ => {}
+impl VerdictSink for Notifier<PeerEvent> {
+    fn queue(&self, verdict: &Verdict) {
+        match verdict.kind {
+            VerdictKind::Dead => self.push(PeerEvent::Dead),
+            VerdictKind::Alive => self.push(PeerEvent::Alive),
+            // A pair's acks carry no generation.
+            VerdictKind::Restarted => {}
         }
     }
 
-    fn flush(&self) {
-        Notifier::flush(self);
+    fn wake(&self) {
+        self.flush();
     }
 }
 

@@ -37,12 +37,12 @@ pub fn run(shared: &Shared) -> Option<Arc<TcpStream>> {
         // Recorded first, so that the ack cannot overtake it in the log; flushed after the
         // write, so that waking the log's writer is not part of the round trip.
         let event = shared.event(name::PING_SENT, at).number("seq", seq);
-        shared.sink.record(Class::Heartbeat, event.micros("wake_late_us", at.mono - due));
+        shared.sinks.events.record(Class::Heartbeat, event.micros("wake_late_us", at.mono - due));
         if (&**stream).write_all(&line).is_err() {
             // Half a ping may be on the wire. The reader sees the shutdown and connects again.
             let _ = stream.shutdown(Shutdown::Both);
             connection = None;
         }
-        shared.sink.flush();
+        shared.sinks.events.flush();
     }
 }

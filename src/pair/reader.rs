@@ -1,7 +1,7 @@
 //! The reader: owns the connection, and stores the time of each ack. It never declares anything.
 
 use super::{detector::Shared, dialer::Dialer};
-use crate::detect::{Estimator, Heard};
+use crate::detect::{Estimator, LastHeartbeat};
 use crate::eventlog::{Class, name};
 use crate::os::clock::{self, MS, Nanos, SECOND, Stamp};
 use crate::wire::framing::{Lines, timed_out};
@@ -16,19 +16,19 @@ use std::time::Duration;
 const SOCKET_TIMEOUT: Duration = Duration::from_millis(250);
 const MAX_ACK_BYTES: usize = 64 * 1024;
 
+/// The reader thread's own state.
 struct Reader<'a> {
     shared: &'a Shared,
     estimator: Estimator,
-    /// Connections in a row that gave no ack.
-    fruitless: u32,
-    /// The last trouble logged, so that a retry loop does not repeat it.
-    trouble: Option<String>,
+    /// Counts the current connection too, until its first ack.
+    connections_without_ack: u32,
+    /// The last error logged, so that a retry loop does not repeat it.
+    last_error: Option<String>,
 }
 
-pub fn run(shared: &Shared, mut dialer: Dialer) {
+pub fn run(shared: &Shared, mut dialer: Dialer, estimator: Estimator) {
     let settings = &shared.settings;
-    let estimator = Estimator::new(settings.policy, settings.interval, settings.timeout);
-    let mut reader = Reader { shared, estimator, fruitless: 0, trouble: None };
+    let mut reader = Reader { shared, estimator, connections_without_ack: 0, last_error: None };
     while !shared.finished() {
         let retry_at = clock::now() + (settings.interval / 2).clamp(5 * MS, 500 * MS);
         match dialer.connect(Duration::from_nanos(settings.timeout.clamp(SECOND, 3 * SECOND))) {
@@ -46,11 +46,11 @@ impl Reader<'_> {
         let _ = stream.set_write_timeout(Some(SOCKET_TIMEOUT));
         // If this fails, so does the first read.
         let _ = (&*stream).write_all(&shared.target.greeting);
-        if self.fruitless == 0 {
-            shared.sink.emit(Class::Info, shared.event("peer_connected", Stamp::now()));
+        if self.connections_without_ack == 0 {
+            shared.sinks.events.emit(Class::Info, shared.event("peer_connected", Stamp::now()));
         }
         shared.connections.post(Some(stream.clone()), &shared.pinger_bell);
-        self.fruitless = self.fruitless.saturating_add(1);
+        self.connections_without_ack = self.connections_without_ack.saturating_add(1);
         if let Err(why) = self.read_acks(&stream) {
             let _ = stream.shutdown(Shutdown::Both);
             // Lets the pinger drop the connection before it logs a ping into it.
@@ -75,19 +75,20 @@ impl Reader<'_> {
             while let Some(line) = lines.next_line() {
                 self.take(line, at);
             }
-            if self.half_open(at.mono, opened) {
+            if self.is_half_open(at.mono, opened) {
                 return Err("silent for too long; replacing the connection".into());
             }
         }
     }
 
-    fn half_open(&self, now: Nanos, opened: Nanos) -> bool {
+    /// Whether to give up a connection that is open here and may be gone at the other end.
+    fn is_half_open(&self, now: Nanos, opened: Nanos) -> bool {
         let Shared { settings, target, dead, .. } = self.shared;
-        // Patience grows, or a link slower than the first allowance would never deliver an ack.
+        // The limit grows with each attempt, or a slower link would never deliver an ack.
         let allowance = settings.timeout.max(2 * settings.interval).max(500 * MS);
-        let patience = allowance * u64::from(self.fruitless.clamp(1, 4));
-        let silence = now.saturating_sub(opened.max(self.shared.heard().at));
-        target.recover && dead.load(SeqCst) && silence > patience
+        let limit = allowance * u64::from(self.connections_without_ack.clamp(1, 4));
+        let silence = now.saturating_sub(opened.max(self.shared.last_ack().at));
+        target.recover && dead.load(SeqCst) && silence > limit
     }
 
     fn take(&mut self, line: &[u8], at: Stamp) {
@@ -109,8 +110,8 @@ impl Reader<'_> {
 
     fn ack(&mut self, seq: Option<u64>, at: Stamp) {
         let shared = self.shared;
-        let deadline = self.estimator.heard(at.mono, seq);
-        let replaced = shared.store_heard(Heard { at: at.mono, deadline });
+        let deadline = self.estimator.next_deadline(at.mono, seq);
+        let replaced = shared.store_ack(LastHeartbeat { at: at.mono, deadline });
 
         // A peer that does not echo `seq` is taken to answer the latest ping.
         let seq = seq.unwrap_or_else(|| shared.last_seq.load(SeqCst));
@@ -118,21 +119,21 @@ impl Reader<'_> {
         if let Some(round_trip) = shared.sent_at(seq).and_then(|sent| at.mono.checked_sub(sent)) {
             event = event.micros("rtt_us", round_trip);
         }
-        shared.sink.emit(Class::Heartbeat, event);
+        shared.sinks.events.emit(Class::Heartbeat, event);
         if deadline < replaced || shared.dead.load(SeqCst) {
             shared.checker_bell.ring();
         }
-        if self.trouble.take().is_some() && self.fruitless > 1 {
-            shared.sink.emit(Class::Info, shared.event("peer_connected", at));
+        if self.last_error.take().is_some() && self.connections_without_ack > 1 {
+            shared.sinks.events.emit(Class::Info, shared.event("peer_connected", at));
         }
-        self.fruitless = 0;
+        self.connections_without_ack = 0;
     }
 
     fn report(&mut self, event: &'static str, error: String) {
-        if self.trouble.as_ref() != Some(&error) && !self.shared.stopping.load(SeqCst) {
+        if self.last_error.as_ref() != Some(&error) && !self.shared.stopping.load(SeqCst) {
             let event = self.shared.event(event, Stamp::now()).with("error", &error);
-            self.shared.sink.emit(Class::Warning, event);
-            self.trouble = Some(error);
+            self.shared.sinks.events.emit(Class::Warning, event);
+            self.last_error = Some(error);
         }
     }
 }

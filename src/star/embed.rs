@@ -3,8 +3,7 @@
 use super::table::{DEFAULT_MAX_WORKERS, MAX_ID_BYTES};
 use super::{Leader, LeaderService};
 use crate::base::{notifier::Notifier, thread::lock};
-use crate::detect::Settings;
-use crate::eventlog::{Class, Event, Sink, name};
+use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::os::clock;
 use crate::wire::{listener::Listener, message::WorkerPing};
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
@@ -90,9 +89,9 @@ impl FailureDetector {
         settings: Settings,
         on_failure: impl FnMut(Failure) + Send + 'static,
     ) -> io::Result<Self> {
-        let sink = Arc::new(Notifier::start(QUEUED_FAILURES, on_failure)?);
+        let sinks = Sinks::without_log(Notifier::start(QUEUED_FAILURES, on_failure)?);
         Ok(Self {
-            leader: Leader::new(settings, DEFAULT_MAX_WORKERS, sink),
+            leader: Leader::new(settings, DEFAULT_MAX_WORKERS, sinks),
             listeners: Mutex::default(),
         })
     }
@@ -167,17 +166,18 @@ impl fmt::Debug for FailureDetector {
     }
 }
 
-impl Sink for Notifier<Failure> {
-    fn record(&self, _: Class, event: Event) {
-        let cause = match event.name {
-            name::DECLARED_DEAD => Cause::Silent,
-            name::WORKER_RESTARTED => Cause::Restarted,
-            _ => return,
+impl VerdictSink for Notifier<Failure> {
+    fn queue(&self, verdict: &Verdict) {
+        let cause = match verdict.kind {
+            VerdictKind::Dead => Cause::Silent,
+            VerdictKind::Restarted => Cause::Restarted,
+            // A leader forgets a dead worker, which registers afresh if it returns.
+            VerdictKind::Alive => return,
         };
-        self.queue(Failure { worker_id: event.peer.as_deref().unwrap_or_default().into(), cause });
+        self.push(Failure { worker_id: verdict.peer.as_ref().into(), cause });
     }
 
-    fn flush(&self) {
-        Notifier::flush(self);
+    fn wake(&self) {
+        self.flush();
     }
 }

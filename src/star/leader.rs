@@ -1,12 +1,12 @@
 //! The leader's table behind a lock, and the thread that checks it.
 
 use super::Refused;
-use super::table::{Report, Table};
+use super::table::{LastPing, WorkerEvent, WorkerTable};
 use crate::base::histogram::{Histogram, Percentiles};
 use crate::base::thread::{self, lock};
 use crate::base::{mailbox::Mailbox, rng::Rng};
-use crate::detect::{Schedule, Settings};
-use crate::eventlog::{Class, Event, Sink, name};
+use crate::detect::{Evidence, Schedule, Settings, Sinks, Verdict, VerdictKind};
+use crate::eventlog::{Class, Event, name};
 use crate::os::bell::Bell;
 use crate::os::clock::{self, MS, Nanos, Stamp, US};
 use crate::wire::message::WorkerPing;
@@ -17,14 +17,17 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-type Listing = Arc<Vec<(Arc<str>, Nanos)>>;
+/// A copy of the table, shared by all who asked for one at the same check.
+type Listing = Arc<Vec<LastPing>>;
 
+/// Takes workers' pings from any thread, and declares those that fall silent while its checker
+/// runs.
 pub struct Leader {
     settings: Settings,
     /// Held only for in-memory steps. Events are recorded under it, which keeps a death and the
     /// registration that follows it in order.
-    table: Mutex<Table>,
-    sink: Arc<dyn Sink>,
+    table: Mutex<WorkerTable>,
+    sinks: Sinks,
     listing_requests: Mailbox<Sender<Listing>>,
     stopping: AtomicBool,
     bell: Bell,
@@ -32,11 +35,11 @@ pub struct Leader {
 }
 
 impl Leader {
-    pub fn new(settings: Settings, max_workers: usize, sink: Arc<dyn Sink>) -> Arc<Self> {
+    pub fn new(settings: Settings, max_workers: usize, sinks: Sinks) -> Arc<Self> {
         Arc::new(Self {
             settings,
-            table: Mutex::new(Table::new(settings, max_workers)),
-            sink,
+            table: Mutex::new(WorkerTable::new(settings, max_workers)),
+            sinks,
             listing_requests: Mailbox::new(256),
             stopping: false.into(),
             bell: Bell::new(),
@@ -106,17 +109,18 @@ impl Leader {
             .ok()
     }
 
-    fn change<T>(&self, step: impl FnOnce(&mut Table, Stamp) -> T) -> T {
+    fn change<T>(&self, step: impl FnOnce(&mut WorkerTable, Stamp) -> T) -> T {
         let mut table = lock(&self.table);
         let result = step(&mut table, Stamp::now());
         drop(table);
-        self.sink.flush();
+        self.sinks.events.flush();
+        self.sinks.verdicts.wake();
         result
     }
 
     fn check_until_stopped(&self) -> Percentiles {
         let mut schedule = Schedule::new(&self.settings, clock::now(), Rng::from_entropy().bits());
-        let mut plan = |table: &mut Table, now| {
+        let mut plan = |table: &mut WorkerTable, now| {
             let wake = schedule.next(now, table.next_deadline());
             table.expect_check(Some(wake.at));
             wake
@@ -130,9 +134,9 @@ impl Leader {
             wake = self.change(|table, at| {
                 let late = at.mono.saturating_sub(wake.at);
                 lateness.record(late / US);
-                if late >= self.settings.stall_threshold() {
+                if self.settings.stall(wake.at, at.mono).is_some() {
                     let event = Event::new(name::OBSERVER_STALLED, at).micros("stalled_us", late);
-                    self.sink.record(Class::Warning, event);
+                    self.sinks.events.record(Class::Warning, event);
                 }
                 table.expire(at.mono, |id, report| self.record(at, id, report, late));
                 plan(table, at.mono)
@@ -154,33 +158,36 @@ impl Leader {
         }
     }
 
-    fn record(&self, at: Stamp, id: &Arc<str>, report: Report, late: Nanos) {
+    /// `wake_late` is how late the check woke that found this; 0 if no check did.
+    fn record(&self, at: Stamp, id: &Arc<str>, happened: WorkerEvent, wake_late: Nanos) {
+        let Sinks { events, verdicts } = &self.sinks;
         let event = |name| Event::new(name, at).peer(id.clone());
-        let (class, event) = match report {
-            Report::Heartbeat => (Class::Heartbeat, event("hb_ping_recv")),
-            Report::Registered { generation } => {
-                (Class::Info, event(name::WORKER_REGISTERED).with("generation", generation))
+        match happened {
+            WorkerEvent::Heartbeat => events.record(Class::Heartbeat, event("hb_ping_recv")),
+            WorkerEvent::Registered { generation } => {
+                let registered = event(name::WORKER_REGISTERED).with("generation", generation);
+                events.record(Class::Info, registered);
             }
-            Report::Left => (Class::Info, event(name::WORKER_LEFT)),
-            Report::Restarted { from, to } => {
-                let event = event(name::WORKER_RESTARTED).number("generation", to);
-                (Class::Vital, event.number("previous_generation", from))
+            WorkerEvent::Left => events.record(Class::Info, event(name::WORKER_LEFT)),
+            WorkerEvent::Restarted { from, to } => {
+                let evidence = Evidence::Generation { previous: from, current: to };
+                let kind = VerdictKind::Restarted;
+                verdicts.queue(&Verdict { peer: id.clone(), at, kind, evidence });
             }
-            Report::Dead { overshoot, silence } => {
-                let event = event(name::DECLARED_DEAD).micros("overshoot_us", overshoot);
-                (Class::Vital, event.micros("wake_late_us", late).micros("silence_us", silence))
+            WorkerEvent::Expired(death) => {
+                verdicts.queue(&Verdict::of(death, id.clone(), at, wake_late));
             }
-            Report::SlowInterval { interval } => {
-                let (interval_ms, timeout_ms) = (interval / MS, self.settings.timeout / MS);
-                let event =
-                    event("worker_interval_too_long").number("worker_interval_ms", interval_ms);
+            WorkerEvent::SlowInterval { interval } => {
+                let interval_ms = interval / MS;
+                let timeout_ms = self.settings.timeout / MS;
                 let message = format!(
                     "worker {id} pings every {interval_ms} ms, over a third of the {timeout_ms} ms \
                      timeout; shorten its interval or raise the timeout"
                 );
-                (Class::Warning, event.notice(message))
+                let warning =
+                    event("worker_interval_too_long").number("worker_interval_ms", interval_ms);
+                events.record(Class::Warning, warning.notice(message));
             }
-        };
-        self.sink.record(class, event);
+        }
     }
 }

@@ -12,6 +12,7 @@ use std::sync::Arc;
 /// What a worker takes while a listing is built, beside its id.
 const ROW_BYTES: usize = 80;
 
+/// Serves a leader's port: workers' pings and goodbyes, and requests for the table.
 pub struct LeaderService(pub Arc<Leader>);
 
 impl Service for LeaderService {
@@ -45,14 +46,14 @@ impl LeaderService {
         let Some(listing) = self.0.list() else {
             return Message::error("too many WORKERS requests at once; try again").write(reply);
         };
-        if !room.resize(listing.iter().map(|(id, _)| id.len() + ROW_BYTES).sum()) {
+        if !room.resize(listing.iter().map(|worker| worker.id.len() + ROW_BYTES).sum()) {
             return Message::error(TOO_MANY_ANSWERS).write(reply);
         }
         let now = clock::now();
         let mut workers: Vec<_> = (listing.iter())
-            .map(|(id, last)| WorkerRow {
-                worker_id: (**id).into(),
-                since_last_ms: now.saturating_sub(*last) / MS,
+            .map(|worker| WorkerRow {
+                worker_id: worker.id.as_ref().into(),
+                since_last_ms: now.saturating_sub(worker.at) / MS,
             })
             .collect();
         workers.sort_unstable_by(|a, b| a.worker_id.cmp(&b.worker_id));

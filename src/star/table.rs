@@ -1,7 +1,7 @@
 //! The leader's table of workers, kept in order of deadline. Pure: time comes in as an argument.
 
 use super::Refused;
-use crate::detect::{Estimator, Settings};
+use crate::detect::{PeerMonitor, Settings, StallTotal, Transition};
 use crate::os::clock::{MS, Nanos};
 use crate::wire::message::WorkerPing;
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -15,68 +15,98 @@ fn check_id(id: &str) -> Result<(), Refused> {
     if (1..=MAX_ID_BYTES).contains(&id.len()) { Ok(()) } else { Err(Refused::BadId) }
 }
 
+/// Something that happened to one worker.
 #[derive(Debug, PartialEq)]
-pub enum Report {
-    Registered { generation: Option<u64> },
-    Restarted { from: u64, to: u64 },
+pub enum WorkerEvent {
+    Registered {
+        generation: Option<u64>,
+    },
+    Restarted {
+        from: u64,
+        to: u64,
+    },
     Heartbeat,
-    SlowInterval { interval: Nanos },
+    /// It says that it pings less than three times a timeout.
+    SlowInterval {
+        interval: Nanos,
+    },
     Left,
-    Dead { overshoot: Nanos, silence: Nanos },
+    /// Its deadline passed, and it was removed.
+    Expired(Transition),
 }
 
-/// A deadline less the credit at the time it was set, and a number that keeps keys distinct.
-type Place = (i64, u64);
+/// A worker, and when it last pinged.
+pub struct LastPing {
+    pub id: Arc<str>,
+    pub at: Nanos,
+}
 
-struct Entry {
-    id: Arc<str>,
-    number: u64,
+/// A worker's place in the order of deadlines.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct DeadlineKey {
+    /// The deadline less the stall total. A stall adds the same to both, so it moves no key.
     due: i64,
-    last: Nanos,
-    generation: Option<u64>,
-    estimator: Estimator,
+    /// Keeps equal deadlines apart.
+    registration: u64,
 }
 
-pub struct Table {
+/// One registered worker.
+struct WorkerEntry {
+    id: Arc<str>,
+    key: DeadlineKey,
+    generation: Option<u64>,
+    monitor: PeerMonitor,
+}
+
+impl WorkerEntry {
+    fn last_ping_at(&self) -> Nanos {
+        self.monitor.liveness.last_heartbeat().at
+    }
+}
+
+/// The workers that a leader believes alive. A ping costs log n, and a check costs only what the
+/// workers that expire cost.
+pub struct WorkerTable {
     settings: Settings,
     pub max_workers: usize,
-    workers: HashMap<Arc<str>, Entry>,
-    order: BTreeMap<Place, Arc<str>>,
+    workers: HashMap<Arc<str>, WorkerEntry>,
+    by_deadline: BTreeMap<DeadlineKey, Arc<str>>,
     registrations: u64,
-    /// All the time forgiven so far. Raising it postpones every deadline at once.
-    credit: Nanos,
+    /// Stays at zero without the pause guard.
+    stalls: StallTotal,
     /// When the checker should have run by.
-    expected: Option<Nanos>,
+    check_due: Option<Nanos>,
     warned: HashSet<Arc<str>>,
 }
 
-impl Table {
+impl WorkerTable {
     pub fn new(settings: Settings, max_workers: usize) -> Self {
-        let (workers, order, warned) = Default::default();
         Self {
             settings,
             max_workers,
-            workers,
-            order,
+            workers: HashMap::new(),
+            by_deadline: BTreeMap::new(),
             registrations: 0,
-            credit: 0,
-            expected: None,
-            warned,
+            stalls: StallTotal::default(),
+            check_due: None,
+            warned: HashSet::new(),
         }
     }
 
     /// Says when the next check is due. Time past it in which nothing ran is a stall.
     pub fn expect_check(&mut self, at: Option<Nanos>) {
-        self.expected = at;
+        self.check_due = at;
     }
 
     /// Whoever comes first after a stall accounts for it; otherwise a worker that pings before the
     /// checker wakes would be forgiven time that passed before its ping.
-    fn forgive_stall(&mut self, now: Nanos) {
-        let late = self.expected.map_or(0, |expected| now.saturating_sub(expected));
-        if self.settings.pause_guard && late >= self.settings.stall_threshold() {
-            self.credit += late;
-            self.expected = Some(now);
+    fn notice_stall(&mut self, now: Nanos) {
+        if self.settings.pause_guard
+            && let Some(due) = self.check_due
+            && let Some(stall) = self.settings.stall(due, now)
+        {
+            self.stalls.add(stall);
+            self.check_due = Some(now);
         }
     }
 
@@ -84,13 +114,16 @@ impl Table {
         &mut self,
         now: Nanos,
         ping: &WorkerPing,
-        mut report: impl FnMut(&Arc<str>, Report),
+        mut report: impl FnMut(&Arc<str>, WorkerEvent),
     ) -> Result<(), Refused> {
         check_id(&ping.worker_id)?;
-        self.forgive_stall(now);
-        let Settings { policy, timeout, .. } = self.settings;
-        let told = ping.hb_interval_ms.map(|ms| ms.clamp(1, MAX_INTERVAL_MS) * MS);
-        let estimator = || Estimator::new(policy, told.unwrap_or(self.settings.interval), timeout);
+        self.notice_stall(now);
+        let Settings { timeout, check_interval, .. } = self.settings;
+        let stated_interval = ping.hb_interval_ms.map(|ms| ms.clamp(1, MAX_INTERVAL_MS) * MS);
+        let new_monitor = || {
+            let interval = stated_interval.unwrap_or(self.settings.interval);
+            PeerMonitor::new(&Settings { interval, ..self.settings }, false, now, &self.stalls)
+        };
         let full = self.workers.len() >= self.max_workers;
         let entry = match self.workers.get_mut(&*ping.worker_id) {
             Some(entry) => {
@@ -98,45 +131,41 @@ impl Table {
                     // A dying process's last ping says nothing about its successor.
                     Some((known, stale)) if stale < known => return Ok(()),
                     Some((from, to)) if to > from => {
-                        entry.estimator = estimator();
-                        report(&entry.id, Report::Restarted { from, to });
+                        entry.monitor = new_monitor();
+                        report(&entry.id, WorkerEvent::Restarted { from, to });
                     }
-                    _ => report(&entry.id, Report::Heartbeat),
+                    _ => report(&entry.id, WorkerEvent::Heartbeat),
                 }
-                self.order.remove(&(entry.due, entry.number));
+                self.by_deadline.remove(&entry.key);
                 entry
             }
             None if full => return Err(Refused::TableFull),
             None => {
                 let id: Arc<str> = ping.worker_id.as_ref().into();
-                report(&id, Report::Registered { generation: ping.generation });
+                report(&id, WorkerEvent::Registered { generation: ping.generation });
                 self.registrations += 1;
-                let (number, estimator) = (self.registrations, estimator());
-                let entry = Entry {
+                let entry = WorkerEntry {
                     id: id.clone(),
-                    number,
-                    due: 0,
-                    last: now,
+                    key: DeadlineKey { due: 0, registration: self.registrations },
                     generation: None,
-                    estimator,
+                    monitor: new_monitor(),
                 };
                 self.workers.entry(id).or_insert(entry)
             }
         };
         entry.generation = ping.generation.or(entry.generation);
-        entry.last = now.max(entry.last);
+        entry.monitor.heartbeat(now.max(entry.last_ping_at()), ping.seq, &self.stalls);
         // A backlog of old pings must not put the deadline in the past: the worker is there.
-        let deadline = entry
-            .estimator
-            .heard(entry.last, ping.seq)
-            .max(entry.last + self.settings.check_interval.min(timeout));
-        entry.due = deadline.min(i64::MAX as u64) as i64 - self.credit as i64;
-        self.order.insert((entry.due, entry.number), entry.id.clone());
-        if let Some(interval) = told.filter(|interval| interval * 3 > timeout)
+        entry.monitor.liveness.wait_at_least(check_interval.min(timeout));
+        let deadline = entry.monitor.liveness.deadline(&self.stalls).unwrap_or(now);
+        entry.key.due = deadline.min(i64::MAX as u64) as i64 - self.stalls.get() as i64;
+        self.by_deadline.insert(entry.key, entry.id.clone());
+
+        if let Some(interval) = stated_interval.filter(|interval| interval * 3 > timeout)
             && self.warned.len() < self.max_workers
             && self.warned.insert(entry.id.clone())
         {
-            report(&entry.id, Report::SlowInterval { interval });
+            report(&entry.id, WorkerEvent::SlowInterval { interval });
         }
         Ok(())
     }
@@ -146,35 +175,34 @@ impl Table {
         &mut self,
         id: &str,
         generation: Option<u64>,
-        mut report: impl FnMut(&Arc<str>, Report),
+        mut report: impl FnMut(&Arc<str>, WorkerEvent),
     ) -> bool {
         let Some(entry) = self.workers.get(id) else { return false };
         match entry.generation.zip(generation) {
             Some((known, stale)) if stale < known => return false,
-            Some((from, to)) if to > from => report(&entry.id, Report::Restarted { from, to }),
+            Some((from, to)) if to > from => report(&entry.id, WorkerEvent::Restarted { from, to }),
             _ => {}
         }
-        report(&entry.id, Report::Left);
-        self.order.remove(&(entry.due, entry.number));
+        report(&entry.id, WorkerEvent::Left);
+        self.by_deadline.remove(&entry.key);
         self.workers.remove(id);
         true
     }
 
     pub fn next_deadline(&self) -> Option<Nanos> {
-        let (&(due, _), _) = self.order.first_key_value()?;
-        Some(self.credit.saturating_add_signed(due))
+        let (key, _) = self.by_deadline.first_key_value()?;
+        Some(self.stalls.get().saturating_add_signed(key.due))
     }
 
-    /// Removes the workers whose deadline has passed, at a cost that depends on them alone.
-    pub fn expire(&mut self, now: Nanos, mut report: impl FnMut(&Arc<str>, Report)) {
-        self.forgive_stall(now);
-        while let Some(overshoot) = self.next_deadline().and_then(|due| now.checked_sub(due)) {
-            if let Some(entry) = self.order.pop_first().and_then(|(_, id)| self.workers.remove(&id))
+    /// Removes the workers whose deadline has passed.
+    pub fn expire(&mut self, now: Nanos, mut report: impl FnMut(&Arc<str>, WorkerEvent)) {
+        self.notice_stall(now);
+        while self.next_deadline().is_some_and(|deadline| deadline <= now) {
+            if let Some((_, id)) = self.by_deadline.pop_first()
+                && let Some(mut entry) = self.workers.remove(&id)
+                && let Some(death) = entry.monitor.liveness.check(now, &self.stalls)
             {
-                report(
-                    &entry.id,
-                    Report::Dead { overshoot, silence: now.saturating_sub(entry.last) },
-                );
+                report(&id, WorkerEvent::Expired(death));
             }
         }
     }
@@ -184,12 +212,12 @@ impl Table {
     }
 
     pub fn last_heartbeat(&self, id: &str) -> Option<Nanos> {
-        self.workers.get(id).map(|entry| entry.last)
+        self.workers.get(id).map(WorkerEntry::last_ping_at)
     }
 
-    /// Each worker and its last heartbeat.
-    pub fn list(&self) -> Vec<(Arc<str>, Nanos)> {
-        self.workers.values().map(|entry| (entry.id.clone(), entry.last)).collect()
+    pub fn list(&self) -> Vec<LastPing> {
+        let row = |entry: &WorkerEntry| LastPing { id: entry.id.clone(), at: entry.last_ping_at() };
+        self.workers.values().map(row).collect()
     }
 }
 
@@ -199,21 +227,30 @@ mod tests {
     use crate::os::clock::SECOND;
     use std::time::Duration;
 
-    fn table() -> Table {
-        Table::new(Settings::new(Duration::from_secs(1), Duration::from_secs(3)), 2)
+    fn table() -> WorkerTable {
+        WorkerTable::new(Settings::new(Duration::from_secs(1), Duration::from_secs(3)), 2)
     }
 
-    fn send(table: &mut Table, second: u64, ping: WorkerPing) -> Result<Vec<Report>, Refused> {
+    fn send(
+        table: &mut WorkerTable,
+        second: u64,
+        ping: WorkerPing,
+    ) -> Result<Vec<WorkerEvent>, Refused> {
         let mut reports = Vec::new();
         table.ping(second * SECOND, &ping, |_, report| reports.push(report)).map(|()| reports)
     }
 
-    fn ping(table: &mut Table, second: u64, id: &str, generation: Option<u64>) -> Vec<Report> {
+    fn ping(
+        table: &mut WorkerTable,
+        second: u64,
+        id: &str,
+        generation: Option<u64>,
+    ) -> Vec<WorkerEvent> {
         let ping = WorkerPing { worker_id: id.into(), generation, ..Default::default() };
         send(table, second, ping).unwrap()
     }
 
-    fn dead(table: &mut Table, now: Nanos) -> Vec<String> {
+    fn dead(table: &mut WorkerTable, now: Nanos) -> Vec<String> {
         let mut ids = Vec::new();
         table.expire(now, |id, _| ids.push(id.to_string()));
         ids
@@ -228,14 +265,14 @@ mod tests {
         assert!(dead(&mut table, 3 * SECOND - 1).is_empty());
         assert_eq!(dead(&mut table, 3 * SECOND), ["a"]);
         assert!(dead(&mut table, 4 * SECOND).is_empty());
-        assert_eq!(ping(&mut table, 4, "a", None), [Report::Registered { generation: None }]);
+        assert_eq!(ping(&mut table, 4, "a", None), [WorkerEvent::Registered { generation: None }]);
     }
 
     #[test]
     fn a_higher_generation_is_a_restart_and_a_lower_one_has_no_say() {
         let mut table = table();
         ping(&mut table, 0, "a", Some(5));
-        assert_eq!(ping(&mut table, 1, "a", Some(6)), [Report::Restarted { from: 5, to: 6 }]);
+        assert_eq!(ping(&mut table, 1, "a", Some(6)), [WorkerEvent::Restarted { from: 5, to: 6 }]);
         assert!(!table.leave("a", Some(5), |_, _| {}));
         assert_eq!(ping(&mut table, 3, "a", Some(5)), []);
         assert_eq!(dead(&mut table, 4 * SECOND), ["a"]);
@@ -245,7 +282,7 @@ mod tests {
     fn a_worker_that_left_raises_no_alarm() {
         let mut table = table();
         ping(&mut table, 0, "a", Some(5));
-        assert!(table.leave("a", Some(5), |_, report| assert_eq!(report, Report::Left)));
+        assert!(table.leave("a", Some(5), |_, report| assert_eq!(report, WorkerEvent::Left)));
         assert!(dead(&mut table, 60 * SECOND).is_empty());
     }
 
@@ -268,7 +305,7 @@ mod tests {
         ping(&mut table, 0, "b", None);
         let newcomer = WorkerPing { worker_id: "c".into(), ..Default::default() };
         assert_eq!(send(&mut table, 0, newcomer), Err(Refused::TableFull));
-        assert_eq!(ping(&mut table, 1, "a", None), [Report::Heartbeat]);
+        assert_eq!(ping(&mut table, 1, "a", None), [WorkerEvent::Heartbeat]);
     }
 
     #[test]
@@ -282,7 +319,7 @@ mod tests {
         assert!(
             send(&mut table, 0, slow())
                 .unwrap()
-                .contains(&Report::SlowInterval { interval: 1001 * MS })
+                .contains(&WorkerEvent::SlowInterval { interval: 1001 * MS })
         );
         dead(&mut table, 5 * SECOND);
         assert_eq!(send(&mut table, 5, slow()).unwrap().len(), 1);

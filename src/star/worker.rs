@@ -1,7 +1,6 @@
 //! A worker: the pair's detector, pointed at the leader, with pings that say who sends them.
 
-use crate::detect::Settings;
-use crate::eventlog::Sink;
+use crate::detect::{Settings, Sinks};
 use crate::os::clock::{self, MS};
 use crate::pair::{Detector, Target};
 use crate::wire::client::Address;
@@ -9,11 +8,12 @@ use crate::wire::framing::{Lines, MAX_LINE};
 use crate::wire::message::{Message, WorkerPing};
 use std::io::{self, Write};
 use std::net::TcpStream;
-use std::sync::Arc;
 use std::time::Duration;
 
 const GOODBYE_TIMEOUT: Duration = Duration::from_millis(700);
 
+/// Sends heartbeats to a leader, and watches the leader by its acks. Its generation is its start
+/// time, so the leader can tell a restart from a pause.
 pub struct Worker {
     detector: Detector,
     leader: Address,
@@ -26,18 +26,19 @@ impl Worker {
         leader_id: &str,
         leader: Address,
         settings: Settings,
-        sink: Arc<dyn Sink>,
+        sinks: Sinks,
     ) -> io::Result<Self> {
         let generation = Some(clock::wall_ms());
         let goodbye = Message::Leave { worker_id: id.into(), generation }.to_line();
-        let (id, hb_interval_ms) = (id.to_owned(), Some(settings.interval / MS));
+        let id = id.to_owned();
+        let hb_interval_ms = Some(settings.interval / MS);
         let mut target = Target::new(leader_id, leader.clone(), true);
         target.ping = Box::new(move |seq, _, out| {
             let ping =
                 WorkerPing { worker_id: (&id).into(), generation, hb_interval_ms, seq: Some(seq) };
             Message::WorkerPing(ping).write(out);
         });
-        Ok(Self { detector: Detector::start(settings, target, sink)?, leader, goodbye })
+        Ok(Self { detector: Detector::start(settings, target, sinks)?, leader, goodbye })
     }
 
     /// Stops pinging and tells the leader. The goodbye goes on the pings' own connection if it
@@ -53,8 +54,8 @@ impl Worker {
     fn say_goodbye(&self, mut stream: &TcpStream) -> io::Result<()> {
         stream.set_read_timeout(Some(GOODBYE_TIMEOUT))?;
         stream.write_all(&self.goodbye)?;
-        let (mut lines, until) =
-            (Lines::new(MAX_LINE), clock::now() + clock::span(GOODBYE_TIMEOUT));
+        let mut lines = Lines::new(MAX_LINE);
+        let until = clock::now() + clock::span(GOODBYE_TIMEOUT);
         while lines.fill(&mut stream)? > 0 && clock::now() < until {
             while let Some(line) = lines.next_line() {
                 if let Ok(Message::Left { .. }) = Message::parse(line) {

@@ -4,7 +4,7 @@ use crate::disk::Memory;
 use kvnode::internal::cluster::Uid;
 use kvnode::internal::cluster::membership::{self, Membership, Record, Saved, View};
 use kvnode::internal::cluster::replication::{self, Replica, State, Update, rows};
-use kvnode::internal::detect::{Heard, Verdict};
+use kvnode::internal::detect::{PeerMonitor, StallTotal};
 use kvnode::internal::os::clock::{MS, Nanos, SECOND};
 use kvnode::internal::wire::client::Address;
 use std::collections::BTreeMap;
@@ -21,11 +21,11 @@ pub fn place_of(address: &Address) -> usize {
     address.as_str()[1..].trim_end_matches(":1").parse().unwrap()
 }
 
-/// The pair's detector without its threads: the real verdict, fed by simulated acks.
+/// The pair's detector without its threads: the real monitor, fed by simulated acks.
 pub struct Watch {
     pub record: Arc<Record>,
-    pub verdict: Verdict,
-    pub heard: Heard,
+    pub monitor: PeerMonitor,
+    pub stalls: StallTotal,
     pub answered: bool,
     pub next_ping: Nanos,
 }

@@ -7,7 +7,7 @@ use kvnode::internal::cluster::Uid;
 use kvnode::internal::cluster::membership::{self, Membership, Save, TICK, View};
 use kvnode::internal::cluster::net::envelope::{Body, Envelope};
 use kvnode::internal::cluster::replication::{self, Replica, Request, Step, Time, Verdict};
-use kvnode::internal::detect::{self, Change, Heard};
+use kvnode::internal::detect::{PeerMonitor, Stall, StallTotal, Transition};
 use kvnode::internal::os::clock::{MS, Nanos, SECOND, Stamp};
 use kvnode::{Settings, Status};
 use std::collections::{BTreeMap, BTreeSet};
@@ -240,9 +240,9 @@ impl World {
         let planned = std::mem::replace(&mut process.last_tick, now) + TICK;
         let (mut watches, mut sightings) = (std::mem::take(&mut process.watches), Vec::new());
         for (&uid, watch) in &mut watches {
-            watch.verdict.stalled(planned, now, watch.heard);
-            sightings.extend(watch.verdict.check(now, watch.heard).map(|change| {
-                (uid, watch.record.generation, matches!(change, Change::Dead { .. }))
+            watch.stalls.add(Stall { from: planned, until: now });
+            sightings.extend(watch.monitor.liveness.check(now, &watch.stalls).map(|change| {
+                (uid, watch.record.generation, matches!(change, Transition::Dead { .. }))
             }));
             let peer = place_of(&watch.record.address);
             if now >= watch.next_ping {
@@ -252,15 +252,15 @@ impl World {
                     && self.passes(place, peer)
                     && self.passes(peer, place)
                 {
-                    (watch.heard, watch.answered) =
-                        (Heard { at: now, deadline: now + TIMEOUT }, true);
+                    watch.monitor.heartbeat(now, None, &watch.stalls);
+                    watch.answered = true;
                 }
             }
         }
         let acks: Vec<_> = watches
             .iter()
             .filter(|(_, watch)| watch.answered)
-            .map(|(&uid, watch)| (uid, watch.heard.at))
+            .map(|(&uid, watch)| (uid, watch.monitor.liveness.last_heartbeat().at))
             .collect();
         self.nodes[place].process.as_mut().unwrap().watches = watches;
         self.with_membership(place, |membership, now| {
@@ -297,12 +297,15 @@ impl World {
                     self.send(place, place_of(&address), Body::Membership(message), None)
                 }
                 membership::Output::Watch(record) => {
-                    let verdict =
-                        detect::Verdict::new(&Settings::new(Duration::ZERO, Duration::ZERO), true);
-                    let heard = Heard { at: now.mono, deadline: now.mono + TIMEOUT };
+                    let settings = Settings::new(
+                        Duration::from_nanos(PING_INTERVAL),
+                        Duration::from_nanos(TIMEOUT),
+                    );
+                    let stalls = StallTotal::default();
+                    let monitor = PeerMonitor::new(&settings, true, now.mono, &stalls);
                     process.watches.insert(
                         record.uid,
-                        Watch { record, verdict, heard, answered: false, next_ping: 0 },
+                        Watch { record, monitor, stalls, answered: false, next_ping: 0 },
                     );
                 }
                 membership::Output::Unwatch(uid) => drop(process.watches.remove(&uid)),

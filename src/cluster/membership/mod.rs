@@ -21,6 +21,7 @@ pub use view::{MemberInfo, Peer, View};
 
 use super::{Note, Uid, ceiling};
 use crate::base::rng::Rng;
+use crate::detect::Stall;
 use crate::os::clock::{MS, Nanos, SECOND, Stamp};
 use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
@@ -258,11 +259,11 @@ impl Membership {
     }
 
     fn notice_stall(&mut self, now: Nanos) {
-        let gap = now.saturating_sub(self.last_input);
+        let stall = Stall::detect(self.last_input + TICK, now, TICK);
         self.last_input = self.last_input.max(now);
-        if gap > 2 * TICK {
-            self.table.entries.values_mut().for_each(|entry| entry.advanced.forgive(gap - TICK));
-            self.guests.0.values_mut().for_each(|guest| guest.advanced.forgive(gap - TICK));
+        if let Some(length) = stall.map(Stall::length) {
+            self.table.entries.values_mut().for_each(|entry| entry.advanced.forgive(length));
+            self.guests.0.values_mut().for_each(|guest| guest.advanced.forgive(length));
         }
     }
 

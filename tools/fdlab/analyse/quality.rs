@@ -1,7 +1,7 @@
 //! Runs recorded arrivals through a policy, and measures it as Chen, Toueg and Aguilera do.
 
 use super::recording::{Arrival, Stretch};
-use kvnode::internal::detect::{Change, Estimator, Heard, Verdict};
+use kvnode::internal::detect::{PeerMonitor, Stall, StallTotal, Transition};
 use kvnode::internal::os::clock::{MS, Nanos};
 use kvnode::{Policy, Settings};
 use std::time::Duration;
@@ -66,23 +66,29 @@ impl Quality {
     ) {
         let millis = |span: Nanos| span as f64 / MS as f64;
         let interval = stretch.interval_ms * MS * u64::from(candidate.multiple);
-        let mut estimator = Estimator::new(candidate.policy, interval, candidate.timeout_ms * MS);
-        let settings =
-            Settings::new(Duration::ZERO, Duration::ZERO).pause_guard(candidate.pause_guard);
-        let mut verdict = Verdict::new(&settings, true);
+        let settings = Settings::new(
+            Duration::from_nanos(interval),
+            Duration::from_millis(candidate.timeout_ms),
+        )
+        .policy(candidate.policy)
+        .pause_guard(candidate.pause_guard);
+        let mut stall_total = StallTotal::default();
+        let mut monitor = PeerMonitor::new(&settings, true, 0, &stall_total);
         let mut stalls = stretch.stalls.iter().peekable();
-        let (mut heard, mut excused, mut mistaken) = (None, false, false);
+        let (mut previous, mut excused, mut mistaken) = (None, false, false);
         for (index, arrival) in arrivals.iter().enumerate() {
             excused |= arrival.excused || index < skip;
             if candidate.multiple > 1 && arrival.slot % candidate.multiple != 0 {
                 continue;
             }
-            if let Some(last @ Heard { at: since, .. }) = heard {
+            if let Some(since) = previous {
                 while let Some(&(from, until)) = stalls.next_if(|stall| stall.0 < arrival.at) {
-                    verdict.stalled(from, until, last);
+                    stall_total.add(Stall { from: from.max(since), until });
                 }
-                let trusted_until = verdict.deadline(last).unwrap_or(since).max(since);
-                if let Some(Change::Dead { .. }) = verdict.check(arrival.at.saturating_sub(1), last)
+                let trusted_until =
+                    monitor.liveness.deadline(&stall_total).unwrap_or(since).max(since);
+                if let Some(Transition::Dead { .. }) =
+                    monitor.liveness.check(arrival.at.saturating_sub(1), &stall_total)
                 {
                     self.deaths += u64::from(index >= skip);
                     mistaken = !excused;
@@ -99,18 +105,21 @@ impl Quality {
                 }
             }
             let seq = arrival.numbered.then(|| u64::from(arrival.slot / candidate.multiple));
-            let now = Heard { at: arrival.at, deadline: estimator.heard(arrival.at, seq) };
+            // Each recorded stall counts towards one gap only.
+            stall_total = StallTotal::default();
+            monitor.heartbeat(arrival.at, seq, &stall_total);
             // A heartbeat that is stale on arrival revives nobody, and kills nobody by itself.
-            if verdict.deadline(now).is_none() {
-                verdict.check(arrival.at, now);
+            if monitor.liveness.deadline(&stall_total).is_none() {
+                monitor.liveness.check(arrival.at, &stall_total);
             }
-            (heard, excused) = (Some(now), false);
+            previous = Some(arrival.at);
+            excused = false;
             self.heartbeats += u64::from(index >= skip);
         }
         let whole = arrivals.len() == stretch.arrivals.len();
-        let silent_to_the_end =
-            |last| matches!(verdict.check(stretch.end, last), Some(Change::Dead { .. }));
-        self.deaths += u64::from(whole && heard.is_some_and(silent_to_the_end));
+        let at_the_end = monitor.liveness.check(stretch.end, &stall_total);
+        let silent_to_the_end = matches!(at_the_end, Some(Transition::Dead { .. }));
+        self.deaths += u64::from(whole && previous.is_some() && silent_to_the_end);
     }
 }
 

@@ -58,7 +58,7 @@ pub fn run(args: &Args) -> Result<()> {
     let interval_ms = args.optional_number("hb_interval_ms", 1..=MAX_INTERVAL_MS)?;
     let timeout_ms = args.optional_number("hb_timeout_ms", 1..=MAX_TIMEOUT_MS)?;
     // A mistyped flag should not wait for a long log to be read.
-    policy_flags::read(args, 1, 1)?;
+    policy_flags::read(args, Default::default())?;
     let mut page = Page::new("Replay");
     let recording = load(args, interval_ms.zip(timeout_ms), &mut page)?;
 
@@ -73,7 +73,10 @@ pub fn run(args: &Args) -> Result<()> {
             ));
         }
         let (policy, multiple) = (
-            policy_flags::read(args, interval_ms, timeout_ms)?,
+            policy_flags::read(
+                args,
+                kvnode::internal::base::timing::Timing { interval_ms, timeout_ms },
+            )?,
             (interval_ms / stretch.interval_ms) as u32,
         );
         let candidate =
