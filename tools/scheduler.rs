@@ -20,13 +20,16 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 const TASKS: u64 = 12;
 const VICTIM: &str = "worker-2";
 
+/// Any error ends the example.
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
+/// What the scheduler's loop waits for.
 enum Event {
     Done { worker: String, task: u64, square: u64 },
     Failed { worker: String },
 }
 
+/// A worker's process, and the tasks that it has not finished.
 struct Worker {
     process: Child,
     tasks: BTreeSet<u64>,

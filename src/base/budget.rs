@@ -6,32 +6,46 @@ const SHARED_BYTES: usize = 256 * 1024 * 1024;
 /// Each holder has this much without asking, so a flood of large messages never costs a small one.
 pub const FREE_BYTES: usize = 16 * 1024;
 
+/// A pool of 256 MiB that claims draw on.
 #[derive(Debug, Default)]
-pub struct Budget(AtomicUsize);
+pub struct Budget {
+    used: AtomicUsize,
+}
 
 /// A share of a budget, given back when it is dropped.
 #[derive(Debug)]
-pub struct Claim(&'static Budget, usize);
+pub struct Claim {
+    budget: &'static Budget,
+    /// What it holds beyond its free bytes.
+    held: usize,
+}
 
 impl Budget {
     pub const fn new() -> Self {
-        Self(AtomicUsize::new(0))
+        Self { used: AtomicUsize::new(0) }
     }
 
     pub fn claim(&'static self) -> Claim {
-        Claim(self, 0)
+        Claim { budget: self, held: 0 }
     }
 }
 
 impl Claim {
     /// False, with nothing changed, if others hold too much. Alone, it may have any amount.
     pub fn resize(&mut self, bytes: usize) -> bool {
-        let (old, new) = (self.1, bytes.saturating_sub(FREE_BYTES));
-        let trade = |used: usize| {
-            Some(used - old + new).filter(|&sum| sum <= SHARED_BYTES || new <= old || used == old)
+        let wanted = bytes.saturating_sub(FREE_BYTES);
+        if wanted == self.held {
+            return true;
+        }
+        let new_total = |used: usize| {
+            let total = used - self.held + wanted;
+            let alone = used == self.held;
+            (total <= SHARED_BYTES || wanted < self.held || alone).then_some(total)
         };
-        let granted = old == new || self.0.0.fetch_update(Relaxed, Relaxed, trade).is_ok();
-        self.1 = if granted { new } else { old };
+        let granted = self.budget.used.fetch_update(Relaxed, Relaxed, new_total).is_ok();
+        if granted {
+            self.held = wanted;
+        }
         granted
     }
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 const STEPS: u64 = 64;
 const DOUBLINGS: u64 = 32;
 
+/// Counts of values, in buckets that widen with the value.
 #[derive(Clone, Debug)]
 pub struct Histogram {
     buckets: Box<[u64]>,
@@ -13,6 +14,7 @@ pub struct Histogram {
     max: u64,
 }
 
+/// A histogram's summary, as `node_stop` logs it.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Percentiles {
     pub count: u64,

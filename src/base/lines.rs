@@ -15,7 +15,9 @@ pub fn read(
     mut take: impl FnMut(&str) -> Result<(), String>,
 ) -> io::Result<Vec<String>> {
     let mut source = decoded(BufReader::with_capacity(64 * 1024, File::open(path)?))?;
-    let (mut line, mut notes, mut skipped) = (Vec::new(), Vec::new(), 0);
+    let mut line = Vec::new();
+    let mut notes = Vec::new();
+    let mut skipped = 0;
     for number in 1u64.. {
         line.clear();
         if source.by_ref().take(MAX_LINE as u64).read_until(b'\n', &mut line)? == 0 {
@@ -79,6 +81,7 @@ impl<R: Read> Read for CarriageReturns<R> {
     }
 }
 
+/// Decoded characters, read as UTF-8 bytes.
 struct Utf8<I>(I);
 
 impl<I: Iterator<Item = char>> Read for Utf8<I> {

@@ -10,6 +10,8 @@ const GAP: usize = 64;
 /// A larger mailbox takes its memory as it fills; `put` still holds it to its capacity.
 const PREALLOCATED: usize = 2048;
 
+/// A queue that drops and counts what does not fit.
+///
 /// The receiver never blocks on the channel, whose wake-up path takes a lock; it waits on a
 /// [`Bell`], which senders ring.
 pub struct Mailbox<T> {

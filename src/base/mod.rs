@@ -2,7 +2,6 @@
 
 pub mod budget;
 pub mod cli;
-pub mod grid;
 pub mod histogram;
 pub mod lines;
 pub mod mailbox;
@@ -10,4 +9,5 @@ pub mod notifier;
 pub mod rng;
 pub mod text;
 pub mod thread;
+pub mod ticker;
 pub mod timing;

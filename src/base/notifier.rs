@@ -7,6 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+/// What a notifier and its thread share.
 struct Shared<T> {
     queue: Mailbox<T>,
     wake: Bell,
@@ -14,6 +15,8 @@ struct Shared<T> {
     closed: AtomicBool,
 }
 
+/// A queue with a thread that handles each item. Pushing never waits.
+///
 /// When it is dropped, the thread finishes what is queued and ends. Nobody waits for it, so a
 /// reaction that hangs, or that drops its own owner, holds nothing up.
 pub struct Notifier<T>(Arc<Shared<T>>);

@@ -2,6 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 
+/// A stream of random numbers that one seed always repeats.
 #[derive(Clone, Debug)]
 pub struct Rng(u64);
 

@@ -36,25 +36,26 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-type Errand = Box<dyn FnOnce() + Send>;
+/// Work for a starter's thread.
+type Task = Box<dyn FnOnce() + Send>;
 
-/// Runs errands in the scheduling class of whoever made it. A thread that has left the real-time
+/// Runs tasks in the scheduling class of whoever made it. A thread that has left the real-time
 /// class cannot return to it, and neither can the threads that it starts.
-pub struct Starter(std::sync::mpsc::Sender<Errand>);
+pub struct Starter(std::sync::mpsc::Sender<Task>);
 
 impl Starter {
     pub fn new() -> io::Result<Self> {
-        let (sender, errands) = std::sync::mpsc::channel::<Errand>();
-        timing("starter", move || errands.into_iter().for_each(|errand| errand()))?;
+        let (sender, tasks) = std::sync::mpsc::channel::<Task>();
+        timing("starter", move || tasks.into_iter().for_each(|task| task()))?;
         Ok(Self(sender))
     }
 
     pub fn run<T: Send + 'static>(
         &self,
-        errand: impl FnOnce() -> T + Send + 'static,
+        task: impl FnOnce() -> T + Send + 'static,
     ) -> io::Result<T> {
         let (sender, result) = std::sync::mpsc::channel();
-        let _ = self.0.send(Box::new(move || drop(sender.send(errand()))));
+        let _ = self.0.send(Box::new(move || drop(sender.send(task()))));
         result.recv().map_err(io::Error::other)
     }
 }

@@ -1,7 +1,7 @@
 //! When a checker next wakes.
 
 use super::Settings;
-use crate::base::grid::Grid;
+use crate::base::ticker::Ticker;
 use crate::os::clock::Nanos;
 
 /// A checker's next wake.
@@ -15,7 +15,7 @@ pub struct Wake {
 /// Plans a checker's wakes: one each check interval, and in deadline mode one at the deadline.
 #[derive(Debug)]
 pub struct Schedule {
-    ticks: Grid,
+    ticks: Ticker,
     deadline_spin: Option<Nanos>,
 }
 
@@ -23,7 +23,7 @@ impl Schedule {
     /// `random` sets the ticks' phase. If ticks and pings started together, every deadline would
     /// fall just after a tick and be found a whole check interval late.
     pub fn new(settings: &Settings, now: Nanos, random: u64) -> Self {
-        let ticks = Grid::new(now + random % settings.check_interval, settings.check_interval);
+        let ticks = Ticker::new(now + random % settings.check_interval, settings.check_interval);
         Self { ticks, deadline_spin: settings.deadline_spin }
     }
 
@@ -49,7 +49,7 @@ mod tests {
     }
 
     #[test]
-    fn tick_mode_keeps_to_its_grid_whatever_the_deadline() {
+    fn tick_mode_keeps_to_its_ticks_whatever_the_deadline() {
         let mut schedule = Schedule::new(&settings(), 0, 3 * MS);
         assert_eq!(schedule.next(0, Some(MS)), Wake { at: 3 * MS, spin: 0 });
         assert_eq!(schedule.next(47 * MS, Some(48 * MS)), Wake { at: 53 * MS, spin: 0 });

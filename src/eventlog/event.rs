@@ -29,6 +29,7 @@ impl Identity {
 
 const INLINE_NUMBERS: usize = 3;
 
+/// One line of the log, before it is rendered.
 #[derive(Clone, Debug)]
 pub struct Event {
     pub at: Stamp,

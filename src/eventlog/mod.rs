@@ -10,7 +10,7 @@ pub use event::{Event, Identity};
 use crate::base::{mailbox::Mailbox, thread};
 use crate::os::bell::Bell;
 use crate::os::clock::{self, SECOND};
-use output::Output;
+use output::LogFile;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -26,10 +26,10 @@ pub fn run_id((interval_ms, timeout_ms): (u64, u64), started_ms: u64) -> String 
     format!("fd_run_{interval_ms}_{timeout_ms}_{started_ms}")
 }
 
-/// What an event is to the log: when it is written, and what may crowd it out.
+/// How much an event matters: the level at which it is written, and what may crowd it out.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Class {
-    /// A verdict. Always written, never crowded out, and kept through a full disk.
+    /// A verdict or an error. Always written, never crowded out, and kept through a full disk.
     Vital,
     /// Something an operator should look at.
     Warning,
@@ -72,6 +72,7 @@ pub enum Level {
     Error,
 }
 
+/// What a log writes, and how much may wait for it.
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
     pub level: Level,
@@ -81,6 +82,7 @@ pub struct Options {
     pub vital_places: usize,
 }
 
+/// What the handles and the writer thread share.
 struct Shared {
     options: Options,
     timing: Mailbox<Event>,
@@ -100,7 +102,7 @@ pub struct Log(Arc<Shared>);
 impl Log {
     /// Appends to `path`, or to stdout.
     pub fn open(path: Option<&Path>, identity: &Identity, options: Options) -> io::Result<Self> {
-        let output = Output::open(path)?;
+        let output = LogFile::open(path)?;
         let shared = Arc::new(Shared {
             timing: Mailbox::new(ROUTINE_PLACES.max(options.vital_places) + options.vital_places),
             options,

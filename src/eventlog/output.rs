@@ -6,7 +6,8 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-pub struct Output {
+/// The file or stdout that the log goes to. A failed write leaves no half line if it can help it.
+pub struct LogFile {
     file: File,
     path: Option<PathBuf>,
     /// The file ends in the middle of a line, so the next write starts a new one.
@@ -14,12 +15,12 @@ pub struct Output {
 }
 
 /// A write that failed after `written` bytes of whole lines.
-pub struct Shortfall {
+pub struct PartialWrite {
     pub written: usize,
     pub error: io::Error,
 }
 
-impl Output {
+impl LogFile {
     pub fn open(path: Option<&Path>) -> io::Result<Self> {
         let Some(path) = path else {
             let file = io::stdout().as_fd().try_clone_to_owned()?.into();
@@ -41,9 +42,9 @@ impl Output {
         self.path.as_ref().map_or("stdout".into(), |path| path.display().to_string())
     }
 
-    pub fn write(&mut self, lines: &[u8]) -> Result<(), Shortfall> {
+    pub fn write(&mut self, lines: &[u8]) -> Result<(), PartialWrite> {
         if self.torn {
-            self.file.write_all(b"\n").map_err(|error| Shortfall { written: 0, error })?;
+            self.file.write_all(b"\n").map_err(|error| PartialWrite { written: 0, error })?;
             self.torn = false;
         }
         let mut done = 0;
@@ -58,13 +59,13 @@ impl Output {
                 Err(error) => error,
             };
             let written = lines[..done].iter().rposition(|&b| b == b'\n').map_or(0, |at| at + 1);
-            self.torn = done > written && self.take_back((done - written) as u64).is_err();
-            return Err(Shortfall { written, error });
+            self.torn = done > written && self.truncate_by((done - written) as u64).is_err();
+            return Err(PartialWrite { written, error });
         }
         Ok(())
     }
 
-    fn take_back(&mut self, bytes: u64) -> io::Result<()> {
+    fn truncate_by(&mut self, bytes: u64) -> io::Result<()> {
         let length = self.file.metadata()?.len();
         match length.checked_sub(bytes) {
             // Only a file that we opened is known to be in append mode.

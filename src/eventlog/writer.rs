@@ -1,6 +1,6 @@
 //! The writer thread: drains the queues, and accounts for whatever cannot be written.
 
-use super::output::{Output, Shortfall};
+use super::output::{LogFile, PartialWrite};
 use super::{Event, Identity, Shared, name};
 use crate::base::text::warn;
 use crate::os::clock::{self, MS, Nanos, SECOND};
@@ -13,17 +13,25 @@ const BATCH_BYTES: usize = 64 * 1024;
 const KEPT_BYTES: usize = 4 * 1024 * 1024;
 const RETRY: Nanos = 200 * MS;
 
+/// The writer thread's state: the batch of lines in hand, and the count of those lost.
 pub struct Writer {
     shared: Arc<Shared>,
-    output: Output,
+    output: LogFile,
     identity: String,
     batch: Vec<u8>,
-    /// Each line of the batch, and whether it is vital.
-    lines: Vec<(Range<usize>, bool)>,
+    lines: Vec<BatchLine>,
     failing: bool,
     dropped: Dropped,
 }
 
+/// Where one line lies in the batch.
+struct BatchLine {
+    bytes: Range<usize>,
+    /// Whether to keep it if the write fails.
+    vital: bool,
+}
+
+/// Counts of the events that a full queue or a full disk turned away.
 #[derive(Default)]
 struct Dropped {
     total: u64,
@@ -42,8 +50,9 @@ impl Dropped {
 }
 
 impl Writer {
-    pub fn new(shared: Arc<Shared>, output: Output, identity: &Identity) -> Self {
-        let (identity, dropped) = (identity.render(), Dropped::default());
+    pub fn new(shared: Arc<Shared>, output: LogFile, identity: &Identity) -> Self {
+        let identity = identity.render();
+        let dropped = Dropped::default();
         Self { shared, output, identity, batch: vec![], lines: vec![], failing: false, dropped }
     }
 
@@ -97,7 +106,7 @@ impl Writer {
         }
         let start = self.batch.len();
         event.render(&self.identity, &mut self.batch);
-        self.lines.push((start..self.batch.len(), event.vital));
+        self.lines.push(BatchLine { bytes: start..self.batch.len(), vital: event.vital });
     }
 
     fn report_drops(&mut self, closing: bool) {
@@ -114,7 +123,7 @@ impl Writer {
     }
 
     fn write(&mut self) {
-        let Err(Shortfall { written, error }) = self.output.write(&self.batch) else {
+        let Err(PartialWrite { written, error }) = self.output.write(&self.batch) else {
             self.failing &= self.batch.is_empty() && self.dropped.fresh == 0;
             self.batch.clear();
             self.lines.clear();
@@ -125,13 +134,13 @@ impl Writer {
             warn(format!("cannot write {name}: {error}; keeping verdicts, dropping other events"));
         }
         let batch = std::mem::take(&mut self.batch);
-        for (line, vital) in std::mem::take(&mut self.lines) {
+        for BatchLine { bytes, vital } in std::mem::take(&mut self.lines) {
             let start = self.batch.len();
-            if line.end <= written {
+            if bytes.end <= written {
                 continue;
             } else if vital && start < KEPT_BYTES {
-                self.batch.extend_from_slice(&batch[line]);
-                self.lines.push((start..self.batch.len(), true));
+                self.batch.extend_from_slice(&batch[bytes]);
+                self.lines.push(BatchLine { bytes: start..self.batch.len(), vital });
             } else {
                 self.dropped.add(1, 0);
             }

@@ -48,6 +48,13 @@ const LEVELS: &[(&str, Level)] = &[
     ("error", Level::Error),
 ];
 
+/// `--bind` and `--port`.
+pub struct ListenAddress {
+    pub host: String,
+    /// 0 picks a free one.
+    pub port: u16,
+}
+
 /// The flags that every role reads, checked and with that role's defaults filled in.
 pub struct Config {
     pub role: Role,
@@ -55,7 +62,7 @@ pub struct Config {
     pub settings: Settings,
     pub spin_us: u64,
     pub recover: bool,
-    pub listen: Option<(String, u16)>,
+    pub listen: Option<ListenAddress>,
     pub max_connections: usize,
     pub log_path: Option<PathBuf>,
     pub log: Options,
@@ -107,7 +114,7 @@ impl Config {
             spin_us,
             recover: args.on(flags::RECOVER)? || !pair,
             listen: if listens {
-                Some((host, args.number(flags::PORT, 0..=u16::MAX)?))
+                Some(ListenAddress { host, port: args.number(flags::PORT, 0..=u16::MAX)? })
             } else {
                 None
             },

@@ -119,10 +119,9 @@ pub fn id(args: &Args, node: &Config, bound: SocketAddr) -> Result<String> {
 pub fn prepare(args: &Args, node: &Config) -> Result<Start> {
     let config = read(args, node)?;
     // Tried before the port is opened, so that an unsafe address is never listened on.
-    let planned = node
-        .listen
-        .as_ref()
-        .and_then(|(host, port)| (host.as_str(), (*port).max(1)).to_socket_addrs().ok()?.next());
+    let planned = node.listen.as_ref().and_then(|listen| {
+        (listen.host.as_str(), listen.port.max(1)).to_socket_addrs().ok()?.next()
+    });
     planned.map(|address| config.membership(address)).transpose().or_else(usage)?;
     Ok(Box::new(move |Parts { socket, log, sinks }| {
         let socket = socket.ok_or("it is required").context("--port")?;

@@ -14,16 +14,23 @@ use crate::detect::{Sinks, VerdictSink};
 use crate::eventlog::{Class, Event, Identity, Log, Sink, name};
 use crate::os::sched::{self, InForce};
 use crate::os::{process, signal};
-use config::Config;
+use config::{Config, ListenAddress};
 use std::ffi::OsString;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
-fn plan(words: Vec<OsString>) -> Result<(Args, Config, roles::Start)> {
+/// A command line that has passed every check.
+struct Plan {
+    args: Args,
+    config: Config,
+    start_role: roles::Start,
+}
+
+fn plan(words: Vec<OsString>) -> Result<Plan> {
     let args = flags::KVNODE.parse(words)?;
     let config = Config::read(&args)?;
-    let role = roles::prepare(&args, &config)?;
-    Ok((args, config, role))
+    let start_role = roles::prepare(&args, &config)?;
+    Ok(Plan { args, config, start_role })
 }
 
 /// Whether a node would take these flags. It starts nothing.
@@ -33,7 +40,7 @@ pub fn check(words: Vec<OsString>) -> Result<()> {
 
 /// Runs a node until it is told to stop.
 pub fn run(words: Vec<OsString>) -> Result<()> {
-    let (args, config, role) = plan(words)?;
+    let Plan { args, config, start_role } = plan(words)?;
     schedule(&args, &config)?;
     signal::install().context("cannot handle signals")?;
     process::raise_descriptor_limit();
@@ -41,7 +48,7 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
         warn(warning);
     }
 
-    let socket = config.listen.as_ref().map(|(host, port)| bind(host, *port)).transpose()?;
+    let socket = config.listen.as_ref().map(bind).transpose()?;
     let address = socket.as_ref().and_then(|socket| socket.local_addr().ok());
     let identity =
         Identity { node_id: roles::node_id(&args, &config, address)?, ..config.identity.clone() };
@@ -57,9 +64,9 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
     log.emit(Class::Vital, start_event(&args, &config, address)?);
 
     let sinks = Sinks { events: Arc::new(log.clone()), verdicts };
-    let stop = role(roles::Parts { socket, log: log.clone(), sinks });
+    let stop = start_role(roles::Parts { socket, log: log.clone(), sinks });
     if stop.is_ok() {
-        while signal::wait() == signal::Request::ReopenLog {
+        while signal::wait() == signal::SignalRequest::ReopenLog {
             log.reopen();
         }
     }
@@ -87,8 +94,8 @@ fn schedule(args: &Args, config: &Config) -> Result<()> {
     Ok(())
 }
 
-fn bind(host: &str, port: u16) -> Result<TcpListener> {
-    TcpListener::bind((host, port))
+fn bind(ListenAddress { host, port }: &ListenAddress) -> Result<TcpListener> {
+    TcpListener::bind((host.as_str(), *port))
         .map_err(|error| format!("{error}; choose another --port or --bind"))
         .context(format!("cannot listen on {host}:{port}"))
 }

@@ -23,6 +23,7 @@ pub struct Parts {
 
 /// Ends a running role, and gives its `node_stop` event.
 pub type Stop = Box<dyn FnOnce() -> Result<Event>>;
+/// Starts a role whose flags have been checked.
 pub type Start = Box<dyn FnOnce(Parts) -> Result<Stop>>;
 
 /// Checks the role's own flags now, so that a usage error comes before anything is opened.
@@ -59,11 +60,15 @@ fn listen(
     socket.map(start).transpose().context("cannot start the listener")
 }
 
-fn peer(args: &Args, default_id: &str) -> Result<(String, Address)> {
-    Ok((
-        config::name(flags::PEER_ID, args.text(flags::PEER_ID).unwrap_or(default_id))?,
-        args.get(flags::PEER_ADDR)?,
-    ))
+/// The peer that a detector or a worker pings.
+struct PeerFlags {
+    id: String,
+    address: Address,
+}
+
+fn peer(args: &Args, default_id: &str) -> Result<PeerFlags> {
+    let id = config::name(flags::PEER_ID, args.text(flags::PEER_ID).unwrap_or(default_id))?;
+    Ok(PeerFlags { id, address: args.get(flags::PEER_ADDR)? })
 }
 
 fn pair(args: &Args, config: &Config) -> Result<Start> {
@@ -75,15 +80,18 @@ fn pair(args: &Args, config: &Config) -> Result<Start> {
     Ok(Box::new(move |Parts { socket, log, sinks }| {
         let service = PairService::new(store_bytes, log_kv.then_some(log));
         let listener = listen(socket, max_connections, service)?;
-        let watch = |(id, address): (String, _)| {
+        let watch = |PeerFlags { id, address }| {
             Detector::start(settings, Target::new(&id, address, recover), sinks)
         };
         let detector = peer.map(watch).transpose().context("cannot start the detector")?;
         Ok(Box::new(move || {
             let lateness = detector.map(|mut detector| detector.stop().wake_late_us);
             drop(listener);
-            let event = Event::now(name::NODE_STOP);
-            Ok(lateness.into_iter().fold(event, |event, late| event.with("check_late_us", late)))
+            let mut event = Event::now(name::NODE_STOP);
+            if let Some(lateness) = lateness {
+                event = event.with("check_late_us", lateness);
+            }
+            Ok(event)
         }))
     }))
 }
@@ -106,11 +114,12 @@ fn leader(args: &Args, config: &Config) -> Result<Start> {
 
 fn worker(args: &Args, config: &Config) -> Result<Start> {
     let &Config { settings, max_connections, .. } = config;
-    let (id, (leader_id, leader)) = (config.identity.node_id.clone(), peer(args, "leader")?);
+    let id = config.identity.node_id.clone();
+    let leader = peer(args, "leader")?;
     Ok(Box::new(move |Parts { socket, sinks, .. }| {
         let listener = listen(socket, max_connections, PairService::new(0, None))?;
-        let worker =
-            Worker::start(&id, &leader_id, leader, settings, sinks).context("cannot start")?;
+        let worker = Worker::start(&id, &leader.id, leader.address, settings, sinks)
+            .context("cannot start")?;
         Ok(Box::new(move || {
             let left = worker.leave().inspect_err(|error| {
                 warn(format!("could not say goodbye to the leader: {error}"));

@@ -8,7 +8,8 @@ const QUIET: u32 = 0;
 const RUNG: u32 = 1;
 const WAITING: u32 = 2;
 
-/// One thread waits; any thread, or a signal handler, rings. A ring is kept until it is heard.
+/// A wake-up signal on a futex. One thread waits; any thread, or a signal handler, rings. A ring that
+/// comes while nobody waits ends the next wait at once.
 #[derive(Debug, Default)]
 pub struct Bell(AtomicU32);
 
@@ -38,9 +39,9 @@ impl Bell {
         }
         // A real-time thread must let its equals run: one may be about to read the very ack that
         // is awaited. Any other thread would lose the CPU for milliseconds by yielding.
-        let polite = spin > 0 && super::sched::is_realtime();
+        let must_yield = spin > 0 && super::sched::is_realtime();
         while clock::now() < deadline {
-            if polite { std::thread::yield_now() } else { std::hint::spin_loop() }
+            if must_yield { std::thread::yield_now() } else { std::hint::spin_loop() }
         }
         false
     }

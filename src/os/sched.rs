@@ -89,7 +89,7 @@ pub fn leave_realtime() {
 
 /// Stops the thread from pre-empting others when it wakes, at the same share of the CPU. Many busy
 /// threads then take turns in batches, with fewer switches between them.
-pub fn wake_politely() {
+pub fn enter_batch_class() {
     if class() == libc::SCHED_OTHER {
         let _ = set_class(libc::SCHED_BATCH, 0);
     }

@@ -7,8 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 static STOP: AtomicBool = AtomicBool::new(false);
 static BELL: Bell = Bell::new();
 
+/// What a signal asks of a node.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Request {
+pub enum SignalRequest {
     /// SIGTERM or SIGINT.
     Stop,
     /// SIGHUP.
@@ -42,7 +43,7 @@ pub fn request_stop() {
 }
 
 /// Blocks until the next request.
-pub fn wait() -> Request {
+pub fn wait() -> SignalRequest {
     BELL.wait();
-    if STOP.load(SeqCst) { Request::Stop } else { Request::ReopenLog }
+    if STOP.load(SeqCst) { SignalRequest::Stop } else { SignalRequest::ReopenLog }
 }

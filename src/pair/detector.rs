@@ -1,6 +1,6 @@
 //! Starts and stops the detector's threads, and holds what they share.
 
-use super::{checker, dialer::Dialer, pinger, reader};
+use super::{checker, connector::Connector, pinger, reader};
 use crate::base::histogram::Percentiles;
 use crate::base::{mailbox::Mailbox, thread};
 use crate::detect::{LastHeartbeat, PeerMonitor, Settings, Sinks, StallTotal};
@@ -134,7 +134,7 @@ pub struct Stopped {
 
 impl Detector {
     pub fn start(settings: Settings, target: Target, sinks: Sinks) -> io::Result<Self> {
-        let dialer = Dialer::new(&target.address, target.resolve_first)?;
+        let connector = Connector::new(&target.address, target.resolve_first)?;
         let now = clock::now();
         let PeerMonitor { estimator, liveness } =
             PeerMonitor::new(&settings, target.recover, now, &StallTotal::default());
@@ -159,7 +159,7 @@ impl Detector {
         let mut detector = Self { shared, pinger: None, reader: None, checker: None };
         detector.pinger = Some(thread::timing("pinger", move || pinger::run(&for_pinger))?);
         detector.reader =
-            Some(thread::timing("reader", move || reader::run(&for_reader, dialer, estimator))?);
+            Some(thread::timing("reader", move || reader::run(&for_reader, connector, estimator))?);
         detector.checker =
             Some(thread::timing("checker", move || checker::run(&for_checker, liveness))?);
         Ok(detector)

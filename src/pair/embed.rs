@@ -104,7 +104,8 @@ impl Responder {
     /// Listens on `address`; port 0 picks a free one.
     pub fn start(address: impl ToSocketAddrs) -> io::Result<Self> {
         let socket = TcpListener::bind(address)?;
-        let (address, service) = (socket.local_addr()?, Arc::new(PairService::new(0, None)));
+        let address = socket.local_addr()?;
+        let service = Arc::new(PairService::new(0, None));
         Ok(Self { address, _listener: Listener::start(socket, 1024, service)? })
     }
 

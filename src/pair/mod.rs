@@ -1,8 +1,8 @@
 //! The pair: a detector that pings one peer, and the server that answers pings, GET and SET.
 
 mod checker;
+mod connector;
 mod detector;
-mod dialer;
 mod embed;
 mod pinger;
 mod reader;

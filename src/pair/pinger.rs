@@ -1,7 +1,7 @@
 //! The pinger: one ping per interval, on an absolute schedule.
 
 use super::detector::Shared;
-use crate::base::grid::Grid;
+use crate::base::ticker::Ticker;
 use crate::eventlog::{Class, name};
 use crate::os::clock::{self, Stamp};
 use std::io::Write;
@@ -10,15 +10,16 @@ use std::sync::Arc;
 
 /// Returns the connection that it last used.
 pub fn run(shared: &Shared) -> Option<Arc<TcpStream>> {
-    let (mut connection, mut line) = (None, Vec::with_capacity(512));
+    let mut connection = None;
+    let mut line = Vec::with_capacity(512);
     // The schedule starts with the first connection, so that the first ping goes at once.
     while connection.is_none() && !shared.finished() {
         shared.pinger_bell.wait();
         connection = shared.connections.take().flatten();
     }
-    let mut grid = Grid::new(clock::now(), shared.settings.interval);
+    let mut ticker = Ticker::new(clock::now(), shared.settings.interval);
     loop {
-        let due = grid.due();
+        let due = ticker.due();
         shared.pinger_bell.wait_until(due);
         let at = Stamp::now();
         if shared.finished() {
@@ -27,7 +28,7 @@ pub fn run(shared: &Shared) -> Option<Arc<TcpStream>> {
         while let Some(fresh) = shared.connections.take() {
             connection = fresh;
         }
-        let (Some(slot), Some(stream)) = (grid.advance(at.mono), &connection) else { continue };
+        let (Some(slot), Some(stream)) = (ticker.advance(at.mono), &connection) else { continue };
 
         // `seq` counts intervals, not pings, so a gap in it shows what was skipped.
         let seq = slot + 1;

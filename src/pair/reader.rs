@@ -1,6 +1,6 @@
 //! The reader: owns the connection, and stores the time of each ack. It never declares anything.
 
-use super::{detector::Shared, dialer::Dialer};
+use super::{connector::Connector, detector::Shared};
 use crate::detect::{Estimator, LastHeartbeat};
 use crate::eventlog::{Class, name};
 use crate::os::clock::{self, MS, Nanos, SECOND, Stamp};
@@ -26,12 +26,12 @@ struct Reader<'a> {
     last_error: Option<String>,
 }
 
-pub fn run(shared: &Shared, mut dialer: Dialer, estimator: Estimator) {
+pub fn run(shared: &Shared, mut connector: Connector, estimator: Estimator) {
     let settings = &shared.settings;
     let mut reader = Reader { shared, estimator, connections_without_ack: 0, last_error: None };
     while !shared.finished() {
         let retry_at = clock::now() + (settings.interval / 2).clamp(5 * MS, 500 * MS);
-        match dialer.connect(Duration::from_nanos(settings.timeout.clamp(SECOND, 3 * SECOND))) {
+        match connector.connect(Duration::from_nanos(settings.timeout.clamp(SECOND, 3 * SECOND))) {
             Ok(stream) => reader.use_connection(Arc::new(stream)),
             Err(error) => reader.report("peer_connect_failed", error),
         }
@@ -60,7 +60,8 @@ impl Reader<'_> {
     }
 
     fn read_acks(&mut self, mut stream: &TcpStream) -> Result<(), String> {
-        let (opened, mut lines) = (clock::now(), Lines::new(MAX_ACK_BYTES));
+        let opened = clock::now();
+        let mut lines = Lines::new(MAX_ACK_BYTES);
         loop {
             let result = lines.fill(&mut stream);
             let at = Stamp::now();

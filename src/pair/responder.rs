@@ -12,6 +12,7 @@ use std::sync::Arc;
 /// Longer keys and values are cut in the log.
 const LOGGED_BYTES: usize = 256;
 
+/// Serves the port of a detector or a monitored node.
 pub struct PairService {
     store: Store,
     /// Where KV events go, if anywhere.
@@ -38,7 +39,8 @@ impl PairService {
             Message::Get { key } => {
                 self.log("kv_get", &key, None, |event| event);
                 let value = self.store.get(&key);
-                let (value, ok) = (value.as_deref(), value.is_some());
+                let value = value.as_deref();
+                let ok = value.is_some();
                 self.log("kv_resp", &key, value, |event| event.with("ok", ok));
                 Message::Got { key, value: value.map(Into::into), ok }.write(reply);
             }

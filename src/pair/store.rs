@@ -10,8 +10,10 @@ const SHARDS: usize = 32;
 /// Roughly what the map and the allocator add to each entry, so that tiny entries count too.
 const ENTRY_OVERHEAD: usize = 96;
 
+/// The keys of one hash range, under a lock of their own.
 type Shard = Mutex<HashMap<Box<str>, Arc<str>>>;
 
+/// A map of strings, up to a size in bytes.
 pub struct Store {
     shards: [Shard; SHARDS],
     hasher: RandomState,
@@ -38,8 +40,9 @@ impl Store {
         let mut shard = lock(self.shard(key));
         let stored = shard.get_mut(key);
         let freed = stored.as_ref().map_or(0, |old| cost(old));
-        let trade = |used| Some(used - freed + cost(value)).filter(|&sum| sum <= self.max_bytes);
-        if self.bytes.fetch_update(Relaxed, Relaxed, trade).is_err() {
+        let new_total =
+            |used| Some(used - freed + cost(value)).filter(|&sum| sum <= self.max_bytes);
+        if self.bytes.fetch_update(Relaxed, Relaxed, new_total).is_err() {
             return false;
         }
         match stored {

@@ -123,8 +123,8 @@ impl FailureDetector {
     /// Returns the address in use; port 0 picks a free one.
     pub fn listen(&self, address: impl ToSocketAddrs) -> io::Result<SocketAddr> {
         let socket = TcpListener::bind(address)?;
-        let (address, service) =
-            (socket.local_addr()?, Arc::new(LeaderService(self.leader.clone())));
+        let address = socket.local_addr()?;
+        let service = Arc::new(LeaderService(self.leader.clone()));
         lock(&self.listeners).push(Listener::start(socket, MAX_CONNECTIONS, service)?);
         Ok(address)
     }

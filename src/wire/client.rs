@@ -29,13 +29,13 @@ impl FromStr for Address {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim();
         let name_char = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
-        let sound = text.rsplit_once(':').is_some_and(|(host, port)| {
+        let well_formed = text.rsplit_once(':').is_some_and(|(host, port)| {
             let named = (1..=253).contains(&host.len()) && host.chars().all(name_char);
             text.len() <= 260
                 && port.parse::<u16>().is_ok_and(|port| port > 0)
                 && (named || text.parse::<SocketAddr>().is_ok())
         });
-        sound
+        well_formed
             .then(|| Self(text.into()))
             .ok_or("expected HOST:PORT, like 127.0.0.1:8002, node-b:8002 or [::1]:8002")
     }
@@ -90,6 +90,7 @@ pub fn connect(addresses: &[SocketAddr], timeout: Duration) -> io::Result<TcpStr
     addresses.iter().fold(none, |so_far, address| so_far.or_else(|_| attempt(address)))
 }
 
+/// A connection to a node, on which each request waits for its answer.
 pub struct Client {
     stream: TcpStream,
     lines: Lines,

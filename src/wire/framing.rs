@@ -11,6 +11,7 @@ const KEPT_BYTES: usize = FREE_BYTES;
 
 static LONG_LINES: Budget = Budget::new();
 
+/// A stream's read buffer, from which whole lines are taken.
 pub struct Lines {
     buffer: Vec<u8>,
     start: usize,

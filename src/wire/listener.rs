@@ -16,11 +16,12 @@ use std::time::Duration;
 /// How long a client may leave an answer unread.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// What a listener does with each connection.
 pub trait Service: Send + Sync + 'static {
     /// Serves one connection to its end, on a thread of its own.
     fn serve(&self, stream: &Arc<TcpStream>);
 
-    /// The last words for a connection that cannot be served.
+    /// What to send on a connection that cannot be served, before closing it.
     fn refusal(&self, why: &str) -> Vec<u8> {
         super::message::Message::error(why).to_line()
     }
@@ -32,6 +33,7 @@ pub struct Listener {
     acceptor: Option<JoinHandle<()>>,
 }
 
+/// What a listener, its acceptor and its connections share.
 struct Shared {
     socket: TcpListener,
     stopping: AtomicBool,
@@ -64,18 +66,22 @@ impl Drop for Listener {
     }
 }
 
+/// The thread that accepts connections.
 struct Acceptor {
     shared: Arc<Shared>,
     service: Arc<dyn Service>,
     max_connections: usize,
 }
 
-/// Frees a connection's place however its thread ends.
-struct Place(Arc<Shared>, u64);
+/// Takes a connection out of the open ones, however its thread ends.
+struct OpenConnection {
+    shared: Arc<Shared>,
+    number: u64,
+}
 
-impl Drop for Place {
+impl Drop for OpenConnection {
     fn drop(&mut self) {
-        lock(&self.0.open).remove(&self.1);
+        lock(&self.shared.open).remove(&self.number);
     }
 }
 
@@ -114,10 +120,11 @@ impl Acceptor {
         let _ = setsockopt(&*stream, sockopt::TcpKeepIdle, &120);
         let _ = setsockopt(&*stream, sockopt::TcpKeepInterval, &10);
         lock(&self.shared.open).insert(number, stream.clone());
-        let place = Place(self.shared.clone(), number);
-        let (service, served) = (self.service.clone(), stream.clone());
+        let open = OpenConnection { shared: self.shared.clone(), number };
+        let service = self.service.clone();
+        let served = stream.clone();
         let started = thread::timing("connection", move || {
-            let _place = place;
+            let _open = open;
             service.serve(&served);
         });
         if let Err(error) = started {

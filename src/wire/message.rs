@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use std::borrow::Cow;
 
+/// One line of the protocol, in either direction. Text borrows from the line where it can.
 #[derive(Debug, PartialEq, Serialize)]
 #[serde(tag = "type")]
 pub enum Message<'a> {
@@ -57,6 +58,7 @@ pub enum Message<'a> {
     Error { error: Cow<'a, str> },
 }
 
+/// A worker's heartbeat. Only the id is required.
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct WorkerPing<'a> {
     pub worker_id: Cow<'a, str>,
@@ -68,6 +70,7 @@ pub struct WorkerPing<'a> {
     pub seq: Option<u64>,
 }
 
+/// One worker in a leader's answer to `WORKERS`.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct WorkerRow<'a> {
     #[serde(borrow)]
@@ -75,7 +78,7 @@ pub struct WorkerRow<'a> {
     pub since_last_ms: u64,
 }
 
-/// Fields stay raw until the type says which matter, so a foreign field of the same name is
+/// Every field that any message has. Fields stay raw until the type says which matter, so a foreign field of the same name is
 /// ignored like any other.
 #[derive(Deserialize)]
 struct Fields<'a> {
@@ -94,6 +97,7 @@ struct Fields<'a> {
     workers: Option<&'a RawValue>,
 }
 
+/// A JSON string that is borrowed unless it has escapes.
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 

@@ -19,7 +19,7 @@ const REPLY_BATCH: usize = FREE_BYTES / 2;
 pub static ANSWERS: Budget = Budget::new();
 pub const TOO_MANY_ANSWERS: &str = "too many large answers are waiting to be read; try again";
 
-/// A connection keeps the real-time class only for as long as it carries nothing but heartbeats.
+/// A connection's scheduling class. It keeps the real-time class only for as long as it carries nothing but heartbeats.
 #[derive(Default)]
 pub struct Class {
     /// Messages other than heartbeats.
@@ -37,7 +37,7 @@ impl Class {
         self.others += 1;
         match self.others {
             1 => sched::leave_realtime(),
-            BUSY_CLIENT => sched::wake_politely(),
+            BUSY_CLIENT => sched::enter_batch_class(),
             _ => {}
         }
     }
@@ -53,7 +53,9 @@ pub struct Exchange<'a> {
 
 /// Answers messages until the client goes. A bad line gets an error and the connection goes on.
 pub fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message, Exchange)) {
-    let (mut lines, mut reply, mut class) = (Lines::new(MAX_LINE), Vec::new(), Class::default());
+    let mut lines = Lines::new(MAX_LINE);
+    let mut reply = Vec::new();
+    let mut class = Class::default();
     loop {
         let ended = match lines.fill(&mut stream) {
             // A client may end its last message with the end of the stream.
@@ -68,7 +70,8 @@ pub fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message, Excha
             class.leave_realtime();
         }
         while let Some(line) = lines.next_line() {
-            let (mut room, earlier) = (ANSWERS.claim(), reply.len());
+            let mut room = ANSWERS.claim();
+            let earlier = reply.len();
             match Message::parse(line) {
                 Ok(message) => {
                     answer(
@@ -81,7 +84,7 @@ pub fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message, Excha
                     Message::error(error).write(&mut reply);
                 }
             }
-            // An answer no longer than its request may be to a write, which has been made.
+            // A short answer is always sent: it may confirm a write that has already been made.
             if !room.resize(reply.len() - earlier)
                 && reply.len() - earlier > line.len() + FREE_BYTES
             {
@@ -106,11 +109,11 @@ fn send(mut stream: &TcpStream, reply: &mut Vec<u8>) -> io::Result<()> {
     Ok(())
 }
 
-/// Sends last words and reads on for a moment: closing on unread data would reset the connection,
-/// and the client might never see them.
-pub fn hang_up(mut stream: &TcpStream, last_words: &[u8]) {
+/// Sends a last answer and reads on for a moment: closing on unread data would reset the connection,
+/// and the client might never see it.
+pub fn hang_up(mut stream: &TcpStream, last_answer: &[u8]) {
     sched::leave_realtime();
-    let _ = stream.write_all(last_words);
+    let _ = stream.write_all(last_answer);
     let _ = stream.shutdown(Shutdown::Write);
     let _ = stream.set_read_timeout(Some(Duration::from_secs(1)));
     let (until, mut waste) = (clock::now() + 2 * SECOND, vec![0; 16 * 1024]);

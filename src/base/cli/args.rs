@@ -83,6 +83,7 @@ impl Args {
     }
 }
 
+/// A flag's value that can be held to a range.
 pub trait Number: FromStr + PartialOrd + Display {}
 impl<T: FromStr + PartialOrd + Display> Number for T {}
 

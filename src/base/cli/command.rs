@@ -35,6 +35,7 @@ pub const fn switch(name: &'static str, help: &'static str) -> Flag {
     Flag { name, value: "", default: "", help }
 }
 
+/// A command's flags and help text.
 #[derive(Debug)]
 pub struct Command {
     /// As typed, such as `fdlab sweep`.

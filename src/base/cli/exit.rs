@@ -14,6 +14,7 @@ pub enum Exit {
     Failed(String),
 }
 
+/// The outcome of any step of a command.
 pub type Result<T> = std::result::Result<T, Exit>;
 
 pub fn usage<T>(message: impl Display) -> Result<T> {

@@ -7,7 +7,7 @@ use crate::bench::Sheet;
 use crate::run::launch::wait_for;
 use crate::run::procfs;
 use kvnode::internal::base::cli::{Context, Result};
-use kvnode::internal::base::grid::Grid;
+use kvnode::internal::base::ticker::Ticker;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
 use std::collections::HashMap;
 use std::path::Path;
@@ -48,11 +48,11 @@ pub fn spread(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         let watchers: Vec<_> = (0..5).map(|member| scope.spawn(move || watch(member))).collect();
         let (mut clients, mut sent): (Vec<_>, _) =
             (endpoints.iter().map(|endpoint| endpoint.client()).collect(), Vec::new());
-        let mut grid = Grid::new(clock::now() + SECOND, 10 * MS);
+        let mut ticker = Ticker::new(clock::now() + SECOND, 10 * MS);
         for (n, (key, value)) in entries(0..WRITES, 'a').into_iter().enumerate() {
-            clock::sleep_until(grid.due());
+            clock::sleep_until(ticker.due());
             let at = clock::now();
-            grid.advance(at);
+            ticker.advance(at);
             clients[n % 5].call("PUT", &key_path(&key), &value)?;
             sent.push((key, at));
         }

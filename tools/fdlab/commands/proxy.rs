@@ -1,6 +1,6 @@
 use crate::run::{flags, progress::say, proxy::Proxy};
 use kvnode::internal::base::cli::{Args, Command, Context, Result, flag};
-use kvnode::internal::os::signal::{self, Request};
+use kvnode::internal::os::signal::{self, SignalRequest};
 use kvnode::internal::wire::client::Address;
 use std::net::TcpListener;
 
@@ -32,6 +32,6 @@ pub fn run(args: &Args) -> Result<()> {
         .context(format!("cannot listen on {host}:{port}"))?;
     say(format!("Relaying {} to {target}, seed {seed}.", socket.local_addr().context("--port")?));
     let _proxy = Proxy::start(socket, target, link, seed).context("cannot start")?;
-    while signal::wait() != Request::Stop {}
+    while signal::wait() != SignalRequest::Stop {}
     Ok(())
 }

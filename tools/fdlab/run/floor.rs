@@ -2,7 +2,7 @@
 
 use super::launch::Launcher;
 use kvnode::internal::base::cli::{Context, Result, failed};
-use kvnode::internal::base::{grid::Grid, text::print};
+use kvnode::internal::base::{text::print, ticker::Ticker};
 use kvnode::internal::os::clock::{self, US};
 use kvnode::internal::os::{process, sched};
 use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
@@ -57,7 +57,7 @@ pub fn probe(words: &[OsString]) -> Result<()> {
         return failed("use fdlab floor");
     };
     sched::keep_time();
-    let mut grid = Grid::new(clock::now(), u64::from(period_us) * US);
+    let mut grid = Ticker::new(clock::now(), u64::from(period_us) * US);
     let mut sleep = |_| {
         grid.advance(clock::now());
         let (due, absolute) = (grid.due(), ClockNanosleepFlags::TIMER_ABSTIME);

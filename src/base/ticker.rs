@@ -4,13 +4,13 @@ use crate::os::clock::Nanos;
 
 /// Slots at `origin + n * period`. It never drifts, and it skips missed slots instead of bursting.
 #[derive(Clone, Copy, Debug)]
-pub struct Grid {
+pub struct Ticker {
     origin: Nanos,
     period: Nanos,
     slot: u64,
 }
 
-impl Grid {
+impl Ticker {
     pub fn new(origin: Nanos, period: Nanos) -> Self {
         Self { origin, period: period.max(1), slot: 0 }
     }
@@ -37,17 +37,17 @@ mod tests {
 
     #[test]
     fn lateness_does_not_move_later_slots() {
-        let mut grid = Grid::new(5, 100);
-        assert_eq!(grid.advance(4), None);
-        assert_eq!(grid.advance(37), Some(0));
-        assert_eq!(grid.due(), 105);
+        let mut ticker = Ticker::new(5, 100);
+        assert_eq!(ticker.advance(4), None);
+        assert_eq!(ticker.advance(37), Some(0));
+        assert_eq!(ticker.due(), 105);
     }
 
     #[test]
     fn missed_slots_are_skipped() {
-        let mut grid = Grid::new(0, 100);
-        assert_eq!(grid.advance(950), Some(9));
-        assert_eq!(grid.advance(951), None);
-        assert_eq!(grid.due(), 1000);
+        let mut ticker = Ticker::new(0, 100);
+        assert_eq!(ticker.advance(950), Some(9));
+        assert_eq!(ticker.advance(951), None);
+        assert_eq!(ticker.due(), 1000);
     }
 }

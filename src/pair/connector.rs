@@ -9,17 +9,19 @@ use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub struct Dialer {
+/// Opens connections to the addresses that the peer's name last had.
+pub struct Connector {
     known: Result<Vec<SocketAddr>, String>,
     resolver: Option<Arc<Resolver>>,
 }
 
+/// The link to the thread that looks the name up.
 struct Resolver {
     asked: Bell,
     answers: Mailbox<Result<Vec<SocketAddr>, String>>,
 }
 
-impl Dialer {
+impl Connector {
     /// With `resolve_first`, a name's first lookup happens here, before the clock starts to run
     /// against the peer.
     pub fn new(address: &Address, resolve_first: bool) -> io::Result<Self> {
@@ -31,7 +33,7 @@ impl Dialer {
             move || address.resolve().map_err(|e| format!("cannot resolve {address}: {e}"));
         let resolver = Arc::new(Resolver { asked: Bell::new(), answers: Mailbox::new(4) });
         let known = if resolve_first { look_up() } else { Ok(Vec::new()) };
-        let dialer = Self { known, resolver: Some(resolver.clone()) };
+        let connector = Self { known, resolver: Some(resolver.clone()) };
         thread::background("resolver", move || {
             while Arc::strong_count(&resolver) > 1 {
                 if resolver.asked.wait_until(clock::now() + SECOND) {
@@ -41,7 +43,7 @@ impl Dialer {
                 }
             }
         })?;
-        Ok(dialer)
+        Ok(connector)
     }
 
     /// Tries the addresses last known, and has the name looked up again for the next attempt.
