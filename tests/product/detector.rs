@@ -1,6 +1,6 @@
 //! When the detector declares, and when it does not.
 
-use crate::support::{Dir, Line, Node, fixed_port, listener, wait_until};
+use crate::support::{Dir, KVNODE, Line, Node, fixed_port, listener, wait_until};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use std::time::Duration;
@@ -142,16 +142,16 @@ fn classes(node: &Node, name: &str) -> Vec<String> {
 }
 
 #[test]
-fn only_timing_threads_stay_real_time_or_else_the_error_says_how_to_get_it() {
+fn without_the_privilege_for_real_time_the_error_says_how_to_get_it() {
     let dir = Dir::new();
-    let (_socket, taken) = listener();
-    let probe = dir.run(
-        crate::support::KVNODE,
-        &format!("--role monitored --sched fifo:5 --port {}", taken.rsplit(':').next().unwrap()),
-    );
-    if probe.stderr.contains("--sched") {
-        return probe.assert_refused(1, "CAP_SYS_NICE");
-    }
+    let ran = dir.run_unprivileged(KVNODE, "--role monitored --port 0 --sched fifo:5");
+    ran.assert_refused(1, "CAP_SYS_NICE");
+}
+
+#[test]
+#[ignore = "needs the privilege for real-time scheduling"]
+fn privileged_only_timing_threads_stay_real_time() {
+    let dir = Dir::new();
     let b = dir.node("b", "--role monitored --sched fifo:5");
     let a = detector(&dir, &b.address(), "--sched fifo:5");
     a.await_event("hb_ack_recv", 1);

@@ -1,6 +1,6 @@
 //! The embedding API under awkward callbacks and races.
 
-use crate::support::{PATIENCE, wait_until};
+use crate::support::{WAIT_LIMIT, wait_until};
 use kvnode::{FailureDetector, Settings};
 use std::sync::{Arc, OnceLock, Weak, mpsc};
 use std::time::Duration;
@@ -32,7 +32,7 @@ fn a_callback_may_panic_call_back_or_hang_while_detection_goes_on() {
         detector.ping(id).unwrap();
         wait_until(id, || detector.worker_count() == 0);
     }
-    assert_eq!(seen.recv_timeout(PATIENCE), Ok(false));
+    assert_eq!(seen.recv_timeout(WAIT_LIMIT), Ok(false));
     detector.stop();
     assert!(!detector.is_running());
 }
@@ -53,7 +53,7 @@ fn a_ping_that_races_an_expiry_is_never_lost() {
         );
         std::thread::sleep(Duration::from_micros(1700 + 5 * round));
     }
-    assert_eq!(failures.recv_timeout(PATIENCE).unwrap().worker_id, "w");
+    assert_eq!(failures.recv_timeout(WAIT_LIMIT).unwrap().worker_id, "w");
 }
 
 #[test]
@@ -68,5 +68,5 @@ fn a_stopped_detector_declares_nothing_until_it_is_started_again() {
         detector.time_since_last_heartbeat("w").unwrap() > Duration::from_millis(50)
     });
     detector.start().unwrap();
-    assert_eq!(failures.recv_timeout(PATIENCE).unwrap().cause, kvnode::Cause::Silent);
+    assert_eq!(failures.recv_timeout(WAIT_LIMIT).unwrap().cause, kvnode::Cause::Silent);
 }

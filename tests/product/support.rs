@@ -6,6 +6,7 @@ use serde_json::Value;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -13,7 +14,7 @@ use std::time::{Duration, Instant};
 
 pub const KVNODE: &str = env!("CARGO_BIN_EXE_kvnode");
 pub const FDLAB: &str = env!("CARGO_BIN_EXE_fdlab");
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut answer: impl FnMut() -> Option<T>) -> T {
@@ -22,7 +23,7 @@ pub fn wait_for<T>(what: &str, mut answer: impl FnMut() -> Option<T>) -> T {
         if let Some(answer) = answer() {
             return answer;
         }
-        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(started.elapsed() < WAIT_LIMIT, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(15));
     }
 }
@@ -96,6 +97,14 @@ impl Dir {
         let [stdout, stderr] = [output.stdout, output.stderr]
             .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         Ran { code: output.status.code().unwrap_or(-1), stdout, stderr }
+    }
+
+    /// Runs a program that may not raise its priority, whoever runs the tests.
+    pub fn run_unprivileged(&self, program: &str, line: &str) -> Ran {
+        let is_root = fs::metadata(&self.0).unwrap().uid() == 0;
+        let drop_capability = if is_root { "setpriv --bounding-set -sys_nice" } else { "" };
+        let program = program.replace(' ', "~");
+        self.run("prlimit", &format!("--rtprio=0 --nice=0 {drop_capability} {program} {line}"))
     }
 
     /// Runs fdlab, which must succeed.
@@ -231,7 +240,7 @@ pub struct Line(pub BufReader<TcpStream>);
 
 impl Line {
     pub fn new(stream: TcpStream) -> Self {
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }
