@@ -53,8 +53,8 @@ fn dispatch(mut words: Vec<OsString>) -> Result<()> {
         "--version" | "-V" => Err(cli::version("fdlab")),
         "node" => kvnode::internal::node::run(words),
         run::floor::COMMAND => run::floor::probe(&words),
-        run::janitor::COMMAND => {
-            run::janitor::serve();
+        run::cleanup::COMMAND => {
+            run::cleanup::serve();
             Ok(())
         }
         word => match COMMANDS.iter().find(|(command, _)| word_of(command) == word) {

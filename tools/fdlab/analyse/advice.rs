@@ -14,11 +14,11 @@ use std::time::Duration;
 const MULTIPLES: [u32; 5] = [1, 2, 3, 5, 10];
 /// Heartbeats that a half must keep for a longer interval to be judged at all.
 const MIN_HEARTBEATS: usize = 10;
-const LADDER_STEPS: i32 = 18;
+const PARAMETER_STEPS: i32 = 18;
 const REFINEMENTS: usize = 7;
 
 #[derive(Clone, Copy, Debug)]
-enum Kind {
+enum FixedSettings {
     Fixed,
     Phi { floor_ms: f64, window: usize },
     Chen { window: usize },
@@ -26,13 +26,13 @@ enum Kind {
 
 #[derive(Clone, Copy, Debug)]
 struct Family {
-    kind: Kind,
+    kind: FixedSettings,
     multiple: u32,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Point {
-    knob: f64,
+pub struct Evaluation {
+    parameter: f64,
     pub candidate: Candidate,
     pub tuning: Quality,
 }
@@ -40,27 +40,27 @@ pub struct Point {
 /// One family's settings, from the most eager to the most patient.
 pub struct Curve {
     family: Family,
-    pub points: Vec<Point>,
+    pub points: Vec<Evaluation>,
     /// The most eager from which on all met the budget while tuning.
-    pub tuned: Option<Point>,
+    pub tuned: Option<Evaluation>,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Choice {
-    pub point: Point,
+    pub point: Evaluation,
     pub validation: Quality,
 }
 
-pub struct Search<'a> {
+pub struct AdviceSearch<'a> {
     pub recording: &'a Recording,
     pub interval_ms: u64,
     pub max_per_hour: f64,
     pub max_detection_ms: Option<f64>,
 }
 
-impl Search<'_> {
+impl AdviceSearch<'_> {
     pub fn heartbeats(&self) -> usize {
-        self.recording.stretches.iter().map(|stretch| stretch.arrivals.len()).sum()
+        self.recording.segments.iter().map(|segment| segment.arrivals.len()).sum()
     }
 
     pub fn is_long_enough(&self) -> bool {
@@ -75,13 +75,13 @@ impl Search<'_> {
     /// Replays the first half of the heartbeats, or the second.
     fn replay(&self, candidate: &Candidate, second_half: bool) -> Quality {
         let (mut quality, mut left) = (Quality::default(), self.heartbeats() / 2);
-        for stretch in &self.recording.stretches {
-            let split = left.min(stretch.arrivals.len());
+        for segment in &self.recording.segments {
+            let split = left.min(segment.arrivals.len());
             left -= split;
             if second_half {
-                quality.add(stretch, &stretch.arrivals, split, candidate);
+                quality.add(segment, &segment.arrivals, split, candidate);
             } else {
-                quality.add(stretch, &stretch.arrivals[..split], 0, candidate);
+                quality.add(segment, &segment.arrivals[..split], 0, candidate);
             }
         }
         quality
@@ -111,17 +111,21 @@ impl Search<'_> {
             Rule::default_min_deviation(self.interval_ms * MS) as f64 / MS as f64,
             (interval_ms / 50.0).max(1.0),
         ];
-        let mut kinds = vec![Kind::Fixed, Kind::Chen { window: 200 }, Kind::Chen { window: 1000 }];
-        kinds.extend(floors.map(|floor_ms| Kind::Phi { floor_ms, window: 200 }));
-        kinds.push(Kind::Phi { floor_ms: floors[0], window: 1000 });
+        let mut kinds = vec![
+            FixedSettings::Fixed,
+            FixedSettings::Chen { window: 200 },
+            FixedSettings::Chen { window: 1000 },
+        ];
+        kinds.extend(floors.map(|floor_ms| FixedSettings::Phi { floor_ms, window: 200 }));
+        kinds.push(FixedSettings::Phi { floor_ms: floors[0], window: 1000 });
         let usable = |&multiple: &u32| self.heartbeats() / 2 / multiple as usize >= MIN_HEARTBEATS;
         let multiples: Vec<_> = MULTIPLES.into_iter().filter(usable).collect();
         std::thread::scope(|scope| {
-            let trace = |kind| {
+            let curve = |kind| {
                 let families = multiples.iter().map(move |&multiple| Family { kind, multiple });
-                scope.spawn(move || families.map(|family| self.trace(family)).collect::<Vec<_>>())
+                scope.spawn(move || families.map(|family| self.curve(family)).collect::<Vec<_>>())
             };
-            let threads: Vec<_> = kinds.into_iter().map(trace).collect();
+            let threads: Vec<_> = kinds.into_iter().map(curve).collect();
             threads
                 .into_iter()
                 .flat_map(|thread| thread.join().expect("replay does not panic"))
@@ -129,67 +133,69 @@ impl Search<'_> {
         })
     }
 
-    fn point(&self, family: Family, knob: f64) -> Point {
+    fn point(&self, family: Family, parameter: f64) -> Evaluation {
         let interval_ms = self.interval_ms * u64::from(family.multiple);
         let millis = |ms: f64| Duration::from_secs_f64(ms / 1000.0);
-        let (knob, policy) = match family.kind {
-            Kind::Fixed => (knob.ceil(), Policy::fixed()),
-            Kind::Chen { window } => {
-                (knob.ceil(), Policy::chen(millis(knob.ceil())).window(window))
+        let (parameter, policy) = match family.kind {
+            FixedSettings::Fixed => (parameter.ceil(), Policy::fixed()),
+            FixedSettings::Chen { window } => {
+                (parameter.ceil(), Policy::chen(millis(parameter.ceil())).window(window))
             }
-            Kind::Phi { floor_ms, window } => {
-                let threshold = (knob * 10.0).ceil() / 10.0;
+            FixedSettings::Phi { floor_ms, window } => {
+                let threshold = (parameter * 10.0).ceil() / 10.0;
                 (threshold, Policy::phi(threshold).min_deviation(millis(floor_ms)).window(window))
             }
         };
         // An adaptive policy uses the timeout only until the first ack.
         let timeout_ms = match family.kind {
-            Kind::Fixed => interval_ms + knob as u64,
+            FixedSettings::Fixed => interval_ms + parameter as u64,
             _ => (4 * interval_ms).max(1000),
         };
         let candidate =
             Candidate { policy, timeout_ms, multiple: family.multiple, pause_guard: false };
-        Point { knob, candidate, tuning: self.replay(&candidate, false) }
+        Evaluation { parameter, candidate, tuning: self.replay(&candidate, false) }
     }
 
     /// The knob is the wait past one interval in milliseconds, or phi's threshold.
-    fn ladder(&self, family: Family) -> impl Iterator<Item = f64> {
+    fn parameter_steps(&self, family: Family) -> impl Iterator<Item = f64> {
         let interval_ms = (self.interval_ms * u64::from(family.multiple)) as f64;
         let (low, high) = match family.kind {
-            Kind::Phi { .. } => (1.0, 1000.0),
+            FixedSettings::Phi { .. } => (1.0, 1000.0),
             _ => {
                 ((interval_ms / 100.0).max(1.0), (20.0 * interval_ms).clamp(60_000.0, 36_000_000.0))
             }
         };
-        (0..=LADDER_STEPS)
-            .map(move |step| low * (high / low).powf(f64::from(step) / f64::from(LADDER_STEPS)))
+        (0..=PARAMETER_STEPS)
+            .map(move |step| low * (high / low).powf(f64::from(step) / f64::from(PARAMETER_STEPS)))
     }
 
-    fn trace(&self, family: Family) -> Curve {
+    fn curve(&self, family: Family) -> Curve {
         let mut points = Vec::new();
-        for knob in self.ladder(family) {
-            points.push(self.point(family, knob));
+        for parameter in self.parameter_steps(family) {
+            points.push(self.point(family, parameter));
             if points.last().is_some_and(|point| point.tuning.mistakes == 0) {
                 break;
             }
         }
         let failing = points.iter().rposition(|point| !self.within_budget(&point.tuning));
         let mut tuned = points.get(failing.map_or(0, |index| index + 1)).copied();
-        if let Some((mut low, high)) = failing.map(|index| points[index].knob).zip(tuned.as_mut()) {
+        if let Some((mut low, high)) =
+            failing.map(|index| points[index].parameter).zip(tuned.as_mut())
+        {
             for _ in 0..REFINEMENTS {
-                let middle = self.point(family, (low + high.knob) / 2.0);
-                if middle.knob >= high.knob {
+                let middle = self.point(family, (low + high.parameter) / 2.0);
+                if middle.parameter >= high.parameter {
                     break;
                 }
                 if self.within_budget(&middle.tuning) {
                     *high = middle
                 } else {
-                    low = middle.knob
+                    low = middle.parameter
                 }
                 points.push(middle);
             }
         }
-        points.sort_by(|a, b| a.knob.total_cmp(&b.knob));
+        points.sort_by(|a, b| a.parameter.total_cmp(&b.parameter));
         Curve { family, points, tuned }
     }
 
@@ -208,23 +214,24 @@ impl Search<'_> {
 
     /// Phi's threshold has a ceiling and can fail at all of its settings; a timeout is the fallback.
     pub fn choose(&self, curves: &[Curve]) -> Option<Choice> {
-        let fixed = || curves.iter().filter(|curve| matches!(curve.family.kind, Kind::Fixed));
+        let fixed =
+            || curves.iter().filter(|curve| matches!(curve.family.kind, FixedSettings::Fixed));
         self.validate(self.fastest(curves.iter())?)
             .or_else(|| self.validate(self.fastest(fixed())?))
     }
 
     /// The most eager setting of the curve, no lower than the tuned one, that holds on the second half.
     fn validate(&self, curve: &Curve) -> Option<Choice> {
-        let (tuned, top) = (curve.tuned?.knob, self.ladder(curve.family).last()?);
+        let (tuned, top) = (curve.tuned?.parameter, self.parameter_steps(curve.family).last()?);
         let factors = [1.0, 1.02, 1.05, 1.1, 1.2, 1.35, 1.5, 1.75].into_iter();
         let factors = factors.chain((2..40).map(|step| 2f64.powf(f64::from(step) / 2.0)));
-        let mut knobs: Vec<_> = factors.map(|factor| (tuned * factor).min(top)).collect();
-        knobs.dedup();
-        let test = |knob| {
-            let point = self.point(curve.family, knob);
+        let mut parameters: Vec<_> = factors.map(|factor| (tuned * factor).min(top)).collect();
+        parameters.dedup();
+        let test = |parameter| {
+            let point = self.point(curve.family, parameter);
             Choice { point, validation: self.replay(&point.candidate, true) }
         };
-        knobs
+        parameters
             .into_iter()
             .rev()
             .map(test)

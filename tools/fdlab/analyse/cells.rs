@@ -4,7 +4,7 @@ use super::discover;
 use super::record::Moment;
 use super::setup::{NodeSettings, join};
 use super::stats::Sorted;
-use super::trial::{self, DISTURBED_US, Outcome, Trial};
+use super::trial::{self, DISTURBED_US, Trial, TrialOutcome};
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 
@@ -13,7 +13,7 @@ const NOISY_SHARE: f64 = 0.1;
 
 /// Trials that were made under the same conditions.
 #[derive(Debug)]
-pub struct Grid {
+pub struct SweepGrid {
     pub label: String,
     pub trials: Vec<Trial>,
     /// In order of timeout, then interval.
@@ -46,7 +46,7 @@ impl Cell {
 }
 
 /// Reads every run under the roots. The grid with the most trials comes first.
-pub fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<Grid> {
+pub fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid> {
     let (mut trials, mut seen) = (Vec::new(), HashSet::new());
     for folder in discover::find(roots, notes) {
         for trial in trial::read(&folder, false, notes) {
@@ -81,7 +81,7 @@ fn labels(trial: &Trial) -> (Option<String>, Option<String>) {
     (injector.or(foreign_fault), node.map(|(settings, timing)| settings.label(timing)))
 }
 
-fn group(trials: Vec<Trial>) -> Vec<Grid> {
+fn group(trials: Vec<Trial>) -> Vec<SweepGrid> {
     let labelled: Vec<_> = trials.into_iter().map(|trial| (labels(&trial), trial)).collect();
     // A node that never started could not describe itself; it belongs with its siblings.
     let mut siblings = HashMap::new();
@@ -102,7 +102,7 @@ fn group(trials: Vec<Trial>) -> Vec<Grid> {
         groups.entry(label).or_default().push(trial);
     }
     let mut grids: Vec<_> =
-        groups.into_iter().map(|(label, trials)| Grid::new(label, trials)).collect();
+        groups.into_iter().map(|(label, trials)| SweepGrid::new(label, trials)).collect();
     grids.sort_by_key(|grid| std::cmp::Reverse(grid.trials.len()));
     grids
 }
@@ -113,13 +113,13 @@ pub fn model_ms(trial: &Trial) -> Option<f64> {
     settings.model_ms(trial.timing?, &trial.link()).filter(|_| trial.fault().lasts())
 }
 
-impl Grid {
+impl SweepGrid {
     fn new(label: String, mut trials: Vec<Trial>) -> Self {
         let place = |trial: &Trial| trial.timing.map(|(interval, timeout)| (timeout, interval));
         trials.sort_by(|a, b| (place(a), &a.run_id).cmp(&(place(b), &b.run_id)));
         let cell = |same: &[Trial]| {
             let (interval_ms, timeout_ms) = same[0].timing?;
-            let count = |wanted: fn(&Outcome) -> bool| {
+            let count = |wanted: fn(&TrialOutcome) -> bool| {
                 same.iter().filter(|trial| wanted(&trial.outcome)).count()
             };
             let described = same.iter().find(|trial| trial.evidence.detector.settings.is_some());
@@ -130,9 +130,9 @@ impl Grid {
                     .iter()
                     .filter_map(|trial| Some(trial.latency()?.best_ms()))
                     .collect(),
-                survived: count(|outcome| *outcome == Outcome::Survived),
-                false_positive: count(|outcome| *outcome == Outcome::FalsePositive),
-                undetected: count(|outcome| *outcome == Outcome::Undetected),
+                survived: count(|outcome| *outcome == TrialOutcome::Survived),
+                false_positive: count(|outcome| *outcome == TrialOutcome::FalsePositive),
+                undetected: count(|outcome| *outcome == TrialOutcome::Undetected),
                 invalid: count(|outcome| outcome.reason().is_some()),
                 model_ms: model_ms(described.unwrap_or(&same[0])),
             })

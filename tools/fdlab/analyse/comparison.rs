@@ -1,6 +1,6 @@
 //! Variants side by side: distributions, and ratios with their uncertainty.
 
-use super::evidence::Samples;
+use super::evidence::HeartbeatSamples;
 use super::setup::Usage;
 use super::stats::{Sorted, bootstrap};
 use super::trial::Trial;
@@ -66,7 +66,7 @@ impl Ratio {
 }
 
 /// Mean detection latency and the three parts that add up to it.
-pub struct Split {
+pub struct LatencyParts {
     pub total_ms: f64,
     /// From the fault to the deadline: the timeout less the time since the last ack.
     pub phase_ms: f64,
@@ -93,8 +93,9 @@ impl Variant {
                 .samples
                 .as_ref()
                 .filter(|_| trial.outcome.reason().is_none());
-            let many =
-                |pick: fn(&Samples) -> &Vec<f64>| valid.map(pick).cloned().unwrap_or_default();
+            let many = |pick: fn(&HeartbeatSamples) -> &Vec<f64>| {
+                valid.map(pick).cloned().unwrap_or_default()
+            };
             match metric {
                 Metric::Overshoot => trial.overshoot_us().into_iter().collect(),
                 Metric::WakeLate => trial.wake_late_us().into_iter().collect(),
@@ -123,7 +124,7 @@ impl Variant {
         usages.map(figure).collect::<Sorted>().median()
     }
 
-    pub fn split(&self) -> Option<Split> {
+    pub fn split(&self) -> Option<LatencyParts> {
         let mean_ms = |us: fn(&Trial) -> Option<f64>| {
             Some(self.trials.iter().filter_map(us).collect::<Sorted>().mean()? / 1000.0)
         };
@@ -131,7 +132,7 @@ impl Variant {
         // A tick planned before the deadline may wake after it; only the part past it was lost.
         let scheduler_ms = mean_ms(|trial| Some(trial.wake_late_us()?.min(trial.overshoot_us()?)));
         let tick_ms = scheduler_ms.map(|late| overshoot_ms - late);
-        Some(Split { total_ms, phase_ms: total_ms - overshoot_ms, tick_ms, scheduler_ms })
+        Some(LatencyParts { total_ms, phase_ms: total_ms - overshoot_ms, tick_ms, scheduler_ms })
     }
 
     /// At the coarser of the two resolutions, with bootstrap 95% intervals.

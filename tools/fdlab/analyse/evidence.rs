@@ -2,7 +2,7 @@
 
 use super::discover::RunFolder;
 use super::fault::Fault;
-use super::record::{Extra, Moment, Num, Record, extra_of, read_log};
+use super::record::{Extra, LenientNumber, LogRecord, Moment, extra_of, read_log};
 use super::setup::{NodeSettings, RunEnd, RunStart};
 use kvnode::internal::eventlog::name;
 use std::collections::HashMap;
@@ -14,17 +14,17 @@ const SAME_FAULT_MS: f64 = 10.0;
 #[derive(Debug, Default)]
 pub struct Evidence {
     pub run_id: String,
-    pub injector: Injector,
-    pub detector: Detector,
+    pub injector: InjectorEvidence,
+    pub detector: DetectorEvidence,
 }
 
 #[derive(Debug, Default)]
-pub struct Injector {
+pub struct InjectorEvidence {
     pub timing: Option<(u64, u64)>,
     pub started_ms: Option<f64>,
     pub start: RunStart,
     pub fault: Option<(Fault, Moment)>,
-    pub summary: Option<Summary>,
+    pub summary: Option<InjectorSummary>,
     /// It said that it saw no declaration.
     pub gave_up: bool,
     pub end: Option<RunEnd>,
@@ -32,14 +32,14 @@ pub struct Injector {
 
 /// The injector's own account of the declaration; all empty if it saw none.
 #[derive(Clone, Copy, Debug)]
-pub struct Summary {
+pub struct InjectorSummary {
     pub detected_ms: Option<f64>,
     pub latency_ms: Option<f64>,
     pub latency_us: Option<f64>,
 }
 
 #[derive(Debug, Default)]
-pub struct Detector {
+pub struct DetectorEvidence {
     pub timing: Option<(u64, u64)>,
     pub settings: Option<NodeSettings>,
     pub first_event: Option<Moment>,
@@ -57,17 +57,17 @@ pub struct Detector {
     pub answered_after_fault_us: f64,
     pub declared: Option<(Moment, Extra)>,
     pub stalls: u64,
-    pub samples: Option<Samples>,
+    pub samples: Option<HeartbeatSamples>,
 }
 
-impl Detector {
+impl DetectorEvidence {
     pub fn mean_period_ms(&self) -> Option<f64> {
         let span_us = self.ping_before_fault?.us_since(self.first_ping?);
         (self.pings > 1).then(|| span_us / 1000.0 / (self.pings - 1) as f64)
     }
 
     /// Why its log proves nothing, if it shows no ack.
-    pub fn silence(&self) -> Option<&'static str> {
+    pub fn missing_ack_reason(&self) -> Option<&'static str> {
         match (self.acks, self.first_ping, self.last_event) {
             (1.., ..) => None,
             (_, Some(_), _) => Some("the detector never got an ack"),
@@ -81,13 +81,13 @@ impl Detector {
 
 /// Every heartbeat's figures. These grow with the log, so they are kept only on request.
 #[derive(Clone, Debug, Default)]
-pub struct Samples {
+pub struct HeartbeatSamples {
     pub period_error_us: Vec<f64>,
     pub round_trip_us: Vec<f64>,
 }
 
 #[derive(Default)]
-struct Runs {
+struct RunIndex {
     all: Vec<Evidence>,
     by_id: HashMap<String, Vec<usize>>,
     /// How many of `all` came from the injector.
@@ -95,7 +95,7 @@ struct Runs {
 }
 
 pub fn gather(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> Vec<Evidence> {
-    let mut runs = Runs::default();
+    let mut runs = RunIndex::default();
     let mut report = |path: &Path, outcome: std::io::Result<Vec<String>>| match outcome {
         Ok(skipped) => notes.extend(skipped),
         Err(error) => notes.push(format!("{}: skipped: {error}", path.display())),
@@ -105,7 +105,7 @@ pub fn gather(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -
     }
     runs.injected = runs.all.len();
     if let Some(path) = &folder.detector {
-        let read = |runs: &mut Runs| {
+        let read = |runs: &mut RunIndex| {
             read_log(path, |record, line| runs.take_detector(record, line, keep_samples))
         };
         let mut outcome = read(&mut runs);
@@ -124,7 +124,7 @@ pub fn gather(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -
     runs.all
 }
 
-impl Runs {
+impl RunIndex {
     fn add(&mut self, run_id: &str) -> usize {
         self.by_id.entry(run_id.into()).or_default().push(self.all.len());
         self.all.push(Evidence { run_id: run_id.into(), ..Default::default() });
@@ -145,7 +145,7 @@ impl Runs {
         Some(alias)
     }
 
-    fn take_injector(&mut self, record: &Record, line: &str) -> Result<(), String> {
+    fn take_injector(&mut self, record: &LogRecord, line: &str) -> Result<(), String> {
         let marked = Fault::of_event(&record.event.0);
         let fault = match (marked, record.t_fail.unless_zero()) {
             (Some(fault), None) => Some((fault, record.moment()?)),
@@ -173,9 +173,9 @@ impl Runs {
         injector.fault = injector.fault.or(fault);
         let declared = record.ts_ms.0.filter(|_| record.is(name::DECLARED_DEAD));
         let latency = record.detection_latency_ms;
-        let summary = Summary {
+        let summary = InjectorSummary {
             detected_ms: record.t_detect.unless_zero().or(declared.filter(|_| latency.is_none())),
-            latency_ms: latency.and_then(Num::unless_zero),
+            latency_ms: latency.and_then(LenientNumber::unless_zero),
             latency_us: record.detection_latency_us.unless_zero(),
         };
         injector.gave_up |= latency.is_some_and(|ms| ms.0.is_none());
@@ -215,7 +215,7 @@ impl Runs {
 
     fn take_detector(
         &mut self,
-        record: &Record,
+        record: &LogRecord,
         line: &str,
         keep_samples: bool,
     ) -> Result<(), String> {

@@ -1,6 +1,6 @@
 //! Runs recorded arrivals through a policy, and measures it as Chen, Toueg and Aguilera do.
 
-use super::recording::{Arrival, Stretch};
+use super::recording::{AckArrival, Segment};
 use kvnode::internal::detect::{PeerMonitor, Stall, StallTotal, Transition};
 use kvnode::internal::os::clock::{MS, Nanos};
 use kvnode::{Policy, Settings};
@@ -27,7 +27,7 @@ pub struct Quality {
     mistaken_ms: f64,
     /// Detection time, integrated over every moment at which a crash could have come.
     detection_area: f64,
-    longest_patience_ms: f64,
+    longest_wait_ms: f64,
 }
 
 impl Quality {
@@ -53,19 +53,19 @@ impl Quality {
 
     /// For a crash just after the heartbeat that earned the most patience.
     pub fn max_detection_ms(&self, one_way_ms: f64) -> f64 {
-        self.longest_patience_ms + one_way_ms
+        self.longest_wait_ms + one_way_ms
     }
 
     /// Adds the arrivals from `skip` on. Those before only warm the policy up.
     pub fn add(
         &mut self,
-        stretch: &Stretch,
-        arrivals: &[Arrival],
+        segment: &Segment,
+        arrivals: &[AckArrival],
         skip: usize,
         candidate: &Candidate,
     ) {
         let millis = |span: Nanos| span as f64 / MS as f64;
-        let interval = stretch.interval_ms * MS * u64::from(candidate.multiple);
+        let interval = segment.interval_ms * MS * u64::from(candidate.multiple);
         let settings = Settings::new(
             Duration::from_nanos(interval),
             Duration::from_millis(candidate.timeout_ms),
@@ -74,7 +74,7 @@ impl Quality {
         .pause_guard(candidate.pause_guard);
         let mut stall_total = StallTotal::default();
         let mut monitor = PeerMonitor::new(&settings, true, 0, &stall_total);
-        let mut stalls = stretch.stalls.iter().peekable();
+        let mut stalls = segment.stalls.iter().peekable();
         let (mut previous, mut excused, mut mistaken) = (None, false, false);
         for (index, arrival) in arrivals.iter().enumerate() {
             excused |= arrival.excused || index < skip;
@@ -95,13 +95,12 @@ impl Quality {
                     self.mistakes += u64::from(mistaken);
                 }
                 if !excused {
-                    let (gap, patience) =
-                        (millis(arrival.at - since), millis(trusted_until - since));
-                    let trusted = gap.min(patience);
+                    let (gap, wait) = (millis(arrival.at - since), millis(trusted_until - since));
+                    let trusted = gap.min(wait);
                     self.observed_ms += gap;
                     self.mistaken_ms += if mistaken { gap - trusted } else { 0.0 };
-                    self.detection_area += trusted * (patience - trusted / 2.0);
-                    self.longest_patience_ms = self.longest_patience_ms.max(patience);
+                    self.detection_area += trusted * (wait - trusted / 2.0);
+                    self.longest_wait_ms = self.longest_wait_ms.max(wait);
                 }
             }
             let seq = arrival.numbered.then(|| u64::from(arrival.slot / candidate.multiple));
@@ -116,8 +115,8 @@ impl Quality {
             excused = false;
             self.heartbeats += u64::from(index >= skip);
         }
-        let whole = arrivals.len() == stretch.arrivals.len();
-        let at_the_end = monitor.liveness.check(stretch.end, &stall_total);
+        let whole = arrivals.len() == segment.arrivals.len();
+        let at_the_end = monitor.liveness.check(segment.end, &stall_total);
         let silent_to_the_end = matches!(at_the_end, Some(Transition::Dead { .. }));
         self.deaths += u64::from(whole && previous.is_some() && silent_to_the_end);
     }
@@ -129,9 +128,13 @@ mod tests {
     use kvnode::internal::base::rng::Rng;
 
     fn replay(slots: impl Iterator<Item = u32>, timeout_ms: u64) -> Quality {
-        let arrive =
-            |slot| Arrival { at: u64::from(slot) * 100 * MS, slot, numbered: true, excused: false };
-        let stretch = Stretch {
+        let arrive = |slot| AckArrival {
+            at: u64::from(slot) * 100 * MS,
+            slot,
+            numbered: true,
+            excused: false,
+        };
+        let segment = Segment {
             interval_ms: 100,
             arrivals: slots.map(arrive).collect(),
             ..Default::default()
@@ -139,7 +142,7 @@ mod tests {
         let candidate =
             Candidate { policy: Policy::fixed(), timeout_ms, multiple: 1, pause_guard: false };
         let mut quality = Quality::default();
-        quality.add(&stretch, &stretch.arrivals, 0, &candidate);
+        quality.add(&segment, &segment.arrivals, 0, &candidate);
         quality
     }
 

@@ -9,30 +9,30 @@ use std::path::Path;
 
 /// A number, however another language wrote it: `5`, `5.0`, `"5"`; or absent.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Num(pub Option<f64>);
+pub struct LenientNumber(pub Option<f64>);
 
 /// A name, even one that was written as a number; empty if absent.
 #[derive(Debug, Default)]
-pub struct Name<'a>(pub Cow<'a, str>);
+pub struct LenientText<'a>(pub Cow<'a, str>);
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct Record<'a> {
+pub struct LogRecord<'a> {
     #[serde(borrow)]
-    pub event: Name<'a>,
+    pub event: LenientText<'a>,
     #[serde(borrow)]
-    pub run_id: Name<'a>,
+    pub run_id: LenientText<'a>,
     #[serde(borrow)]
-    pub peer_id: Name<'a>,
-    pub ts_ms: Num,
-    pub hb_interval_ms: Num,
-    pub hb_timeout_ms: Num,
-    pub t_fail: Num,
-    pub t_detect: Num,
+    pub peer_id: LenientText<'a>,
+    pub ts_ms: LenientNumber,
+    pub hb_interval_ms: LenientNumber,
+    pub hb_timeout_ms: LenientNumber,
+    pub t_fail: LenientNumber,
+    pub t_detect: LenientNumber,
     /// `Some` if the key is there at all: an injector that gave up writes a null.
     #[serde(deserialize_with = "present")]
-    pub detection_latency_ms: Option<Num>,
-    pub detection_latency_us: Num,
+    pub detection_latency_ms: Option<LenientNumber>,
+    pub detection_latency_us: LenientNumber,
     extra: Option<Extra>,
 }
 
@@ -43,7 +43,7 @@ pub fn present<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
     T::deserialize(source).map(Some)
 }
 
-impl Num {
+impl LenientNumber {
     /// Go and Java write 0 for a field that was never set.
     pub fn unless_zero(self) -> Option<f64> {
         self.0.filter(|&number| number != 0.0)
@@ -53,13 +53,13 @@ impl Num {
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct Extra {
-    pub mono_us: Num,
-    pub seq: Num,
-    pub rtt_us: Num,
-    pub overshoot_us: Num,
-    pub wake_late_us: Num,
-    pub stalled_us: Num,
-    pub timing: Num,
+    pub mono_us: LenientNumber,
+    pub seq: LenientNumber,
+    pub rtt_us: LenientNumber,
+    pub overshoot_us: LenientNumber,
+    pub wake_late_us: LenientNumber,
+    pub stalled_us: LenientNumber,
+    pub timing: LenientNumber,
 }
 
 /// A time from a log: always the wall clock, and the monotonic one if the writer gave it.
@@ -91,7 +91,7 @@ impl Moment {
     }
 }
 
-impl<'a> Record<'a> {
+impl<'a> LogRecord<'a> {
     pub fn parse(line: &'a str) -> Result<Self, String> {
         let error = match line.starts_with('{').then(|| serde_json::from_str(line)) {
             Some(Ok(record)) => return Ok(record),
@@ -122,8 +122,9 @@ impl<'a> Record<'a> {
 
     /// The interval and timeout, if the line has both.
     pub fn timing(&self) -> Option<(u64, u64)> {
-        let whole =
-            |num: Num| num.0.filter(|ms| (1.0..=1e9).contains(ms)).map(|ms| ms.round() as u64);
+        let whole = |num: LenientNumber| {
+            num.0.filter(|ms| (1.0..=1e9).contains(ms)).map(|ms| ms.round() as u64)
+        };
         whole(self.hb_interval_ms).zip(whole(self.hb_timeout_ms))
     }
 }
@@ -131,14 +132,14 @@ impl<'a> Record<'a> {
 /// Calls `take` with each record of a log and its line. Returns notes on what was skipped.
 pub fn read_log(
     path: &Path,
-    mut take: impl FnMut(&Record, &str) -> Result<(), String>,
+    mut take: impl FnMut(&LogRecord, &str) -> Result<(), String>,
 ) -> std::io::Result<Vec<String>> {
-    kvnode::internal::base::lines::read(path, |line| match Record::parse(line) {
+    kvnode::internal::base::lines::read(path, |line| match LogRecord::parse(line) {
         Ok(record) => take(&record, line),
         Err(why) => {
             // A writer that appends after a cut line leaves a good record glued to its end.
             let starts = line.rmatch_indices("{\"").take(4).map(|(at, _)| &line[at..]);
-            let mut whole = starts.filter_map(|rest| Some((Record::parse(rest).ok()?, rest)));
+            let mut whole = starts.filter_map(|rest| Some((LogRecord::parse(rest).ok()?, rest)));
             match whole.find(|(record, _)| !record.event.0.is_empty()) {
                 Some((record, rest)) => {
                     take(&record, rest).and(Err("the start of the line is damaged".into()))
@@ -152,10 +153,10 @@ pub fn read_log(
 /// The `extra` of a rare line, in whatever shape the caller wants.
 pub fn extra_of<T: de::DeserializeOwned>(line: &str) -> Option<T> {
     #[derive(Deserialize)]
-    struct Line<T> {
+    struct WithExtra<T> {
         extra: T,
     }
-    let Line::<Value> { mut extra } = serde_json::from_str(line).ok()?;
+    let WithExtra::<Value> { mut extra } = serde_json::from_str(line).ok()?;
     T::deserialize(&extra).ok().or_else(|| {
         plain_numbers(&mut extra);
         T::deserialize(&extra).ok()
@@ -164,10 +165,12 @@ pub fn extra_of<T: de::DeserializeOwned>(line: &str) -> Option<T> {
 
 /// Turns `5.0` and `"5"` into `5`.
 fn plain_numbers(value: &mut Value) {
-    match (Num::deserialize(&*value), value) {
+    match (LenientNumber::deserialize(&*value), value) {
         (_, Value::Object(fields)) => fields.values_mut().for_each(plain_numbers),
-        (Ok(Num(Some(number))), value) if number.fract() == 0.0 => *value = (number as i64).into(),
-        (Ok(Num(Some(number))), value) => *value = number.into(),
+        (Ok(LenientNumber(Some(number))), value) if number.fract() == 0.0 => {
+            *value = (number as i64).into()
+        }
+        (Ok(LenientNumber(Some(number))), value) => *value = number.into(),
         _ => {}
     }
 }
@@ -216,7 +219,7 @@ impl<'de> Visitor<'de> for ScalarVisitor {
     }
 }
 
-impl<'de> Deserialize<'de> for Num {
+impl<'de> Deserialize<'de> for LenientNumber {
     fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
         let number = match source.deserialize_any(ScalarVisitor)? {
             Scalar::Number(number) => Some(number),
@@ -228,7 +231,7 @@ impl<'de> Deserialize<'de> for Num {
     }
 }
 
-impl<'de: 'a, 'a> Deserialize<'de> for Name<'a> {
+impl<'de: 'a, 'a> Deserialize<'de> for LenientText<'a> {
     fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
         Ok(Self(match source.deserialize_any(ScalarVisitor)? {
             Scalar::Number(number) => number.to_string().into(),

@@ -2,14 +2,14 @@
 
 use super::discover::INJECTOR_LOG;
 use super::fault::{Fault, RESUME_EVENT};
-use super::record::{Moment, Record, read_log};
+use super::record::{LogRecord, Moment, read_log};
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{MS, Nanos, US};
 use std::io;
 use std::path::Path;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Arrival {
+pub struct AckArrival {
     /// Since the start of its stretch.
     pub at: Nanos,
     /// The sender's interval number, counted from the stretch's first.
@@ -22,10 +22,10 @@ pub struct Arrival {
 
 /// One unbroken life of the detector.
 #[derive(Clone, Debug, Default)]
-pub struct Stretch {
+pub struct Segment {
     pub interval_ms: u64,
     pub timeout_ms: u64,
-    pub arrivals: Vec<Arrival>,
+    pub arrivals: Vec<AckArrival>,
     /// When the detector itself did not run.
     pub stalls: Vec<(Nanos, Nanos)>,
     /// The last event of any kind.
@@ -34,7 +34,7 @@ pub struct Stretch {
 
 #[derive(Debug, Default)]
 pub struct Recording {
-    pub stretches: Vec<Stretch>,
+    pub segments: Vec<Segment>,
     pub logged_deaths: u64,
     /// Its last word is a death that no injected fault explains.
     pub ends_dead: bool,
@@ -64,7 +64,7 @@ fn outages(log: &Path, notes: &mut Vec<String>) -> io::Result<Vec<(f64, f64)>> {
 }
 
 #[derive(Default)]
-struct Reader {
+struct RecordingReader {
     recording: Recording,
     outages: Vec<(f64, f64)>,
     /// The interval and timeout to assume when lines have none.
@@ -74,13 +74,13 @@ struct Reader {
     other_peers: bool,
     /// The log marks its own starts, so none needs guessing.
     marks_starts: bool,
-    open: Option<Open>,
+    open: Option<OpenSegment>,
     round_trips: (f64, u64),
     /// Pauses in the pings that were taken for restarts.
     guesses: u64,
 }
 
-struct Open {
+struct OpenSegment {
     origin: Moment,
     first_seq: Option<f64>,
     last_ack: Moment,
@@ -96,7 +96,8 @@ pub fn read(
     fallback: Option<(u64, u64)>,
     notes: &mut Vec<String>,
 ) -> io::Result<Recording> {
-    let mut reader = Reader { outages: outages(log, notes)?, fallback, ..Default::default() };
+    let mut reader =
+        RecordingReader { outages: outages(log, notes)?, fallback, ..Default::default() };
     notes.extend(read_log(log, |record, _| reader.take(record))?);
     if let Some(peer) = reader.peer_id.filter(|_| reader.other_peers) {
         notes.push(format!("{}: it has several peers; only {peer} is replayed", log.display()));
@@ -114,8 +115,8 @@ pub fn read(
     Ok(reader.recording)
 }
 
-impl Reader {
-    fn take(&mut self, record: &Record) -> Result<(), String> {
+impl RecordingReader {
+    fn take(&mut self, record: &LogRecord) -> Result<(), String> {
         let (at, extra, event) = (record.moment()?, record.extra(), &*record.event.0);
         let heartbeat = matches!(event, name::PING_SENT | name::ACK_RECEIVED | name::DECLARED_DEAD);
         if heartbeat
@@ -141,27 +142,27 @@ impl Reader {
             }
             _ => {}
         }
-        let Some((open, stretch)) = self.open.as_mut().zip(self.recording.stretches.last_mut())
+        let Some((open, segment)) = self.open.as_mut().zip(self.recording.segments.last_mut())
         else {
             return Ok(());
         };
         let now = since(at, open.origin);
-        stretch.end = stretch.end.max(now);
+        segment.end = segment.end.max(now);
         match event {
             name::OBSERVER_STALLED => {
                 let stalled = (extra.stalled_us.0.unwrap_or(0.0) * US as f64) as Nanos;
-                stretch.stalls.push((now.saturating_sub(stalled), now));
+                segment.stalls.push((now.saturating_sub(stalled), now));
             }
             name::LOG_DROPPED if extra.timing.0 != Some(0.0) => {
                 // The report comes with the first events after the hole, so it may lie on either
                 // side: excuse the longest recent silence as well as the present one.
                 open.hole = true;
                 let recent =
-                    stretch.arrivals.len().saturating_sub(4096).max(1)..stretch.arrivals.len();
+                    segment.arrivals.len().saturating_sub(4096).max(1)..segment.arrivals.len();
                 if let Some(after) =
-                    recent.max_by_key(|&i| stretch.arrivals[i].at - stretch.arrivals[i - 1].at)
+                    recent.max_by_key(|&i| segment.arrivals[i].at - segment.arrivals[i - 1].at)
                 {
-                    stretch.arrivals[after].excused = true;
+                    segment.arrivals[after].excused = true;
                 }
             }
             _ => {}
@@ -171,12 +172,12 @@ impl Reader {
 
     /// A log without `node_start` shows a restart only by its pings starting over.
     fn ping(&mut self, at: Moment, seq: Option<f64>) {
-        let Some((open, stretch)) = self.open.as_mut().zip(self.recording.stretches.last()) else {
+        let Some((open, segment)) = self.open.as_mut().zip(self.recording.segments.last()) else {
             return;
         };
         let declared = std::mem::take(&mut open.declared);
         let Some((last_at, last_seq)) = open.last_ping.replace((at, seq)) else { return };
-        let long_ms = stretch.timeout_ms.max(5 * stretch.interval_ms) as f64;
+        let long_ms = segment.timeout_ms.max(5 * segment.interval_ms) as f64;
         let restarted = match last_seq.zip(seq) {
             Some((last, seq)) => seq < last,
             // A pinger that waits for each ack pauses in an outage too, but its checker runs on.
@@ -188,23 +189,23 @@ impl Reader {
         }
     }
 
-    fn ack(&mut self, record: &Record, at: Moment) -> Result<(), String> {
+    fn ack(&mut self, record: &LogRecord, at: Moment) -> Result<(), String> {
         let (interval_ms, timeout_ms) = (record.timing().or(self.fallback))
             .ok_or("no hb_interval_ms and hb_timeout_ms; give both as flags")?;
         let seq = record.extra().seq.0;
         self.recording.ends_dead = false;
-        let stretches = &mut self.recording.stretches;
-        let continues = self.open.as_ref().zip(stretches.last()).is_some_and(|(open, stretch)| {
-            (stretch.interval_ms, stretch.timeout_ms) == (interval_ms, timeout_ms)
+        let segments = &mut self.recording.segments;
+        let continues = self.open.as_ref().zip(segments.last()).is_some_and(|(open, segment)| {
+            (segment.interval_ms, segment.timeout_ms) == (interval_ms, timeout_ms)
                 && at.us_since(open.last_ack) >= 0.0
                 && (self.marks_starts
                     || seq.zip(open.last_ack_seq).is_none_or(|(seq, last)| seq >= last))
         });
         if !continues {
-            stretches.push(Stretch { interval_ms, timeout_ms, ..Default::default() });
+            segments.push(Segment { interval_ms, timeout_ms, ..Default::default() });
             self.open = None;
         }
-        let fresh = Open {
+        let fresh = OpenSegment {
             origin: at,
             first_seq: seq,
             last_ack: at,
@@ -222,9 +223,9 @@ impl Reader {
         let slot = counted.unwrap_or((now as f64 / (interval_ms * MS) as f64).round()) as u32;
         let excused = std::mem::take(&mut open.hole) || injected;
         (open.last_ack, open.last_ack_seq) = (at, seq);
-        if let Some(stretch) = stretches.last_mut() {
-            let at = now.max(stretch.arrivals.last().map_or(0, |last| last.at));
-            stretch.arrivals.push(Arrival { at, slot, numbered: counted.is_some(), excused });
+        if let Some(segment) = segments.last_mut() {
+            let at = now.max(segment.arrivals.last().map_or(0, |last| last.at));
+            segment.arrivals.push(AckArrival { at, slot, numbered: counted.is_some(), excused });
         }
         if let Some(us) = record.extra().rtt_us.0.filter(|_| !excused) {
             self.round_trips = (self.round_trips.0 + us.max(0.0), self.round_trips.1 + 1);

@@ -1,7 +1,7 @@
 //! The conditions of a trial. Trials are pooled only when these agree.
 
 use super::fault::{Fault, Link};
-use super::record::Num;
+use super::record::LenientNumber;
 use kvnode::internal::detect::Rule;
 use kvnode::internal::os::{clock::MS, sched::InForce};
 use serde::{Deserialize, Serialize};
@@ -74,7 +74,7 @@ impl NodeSettings {
     /// Field by field, so that one of an odd type does not cost the rest.
     pub fn read(extra: Value) -> Self {
         let text = |key: &str| extra[key].as_str().map(String::from);
-        let number = |key: &str| Num::deserialize(&extra[key]).ok()?.0;
+        let number = |key: &str| LenientNumber::deserialize(&extra[key]).ok()?.0;
         Self {
             check_mode: text("check_mode"),
             check_interval_ms: number("check_interval_ms"),
@@ -119,7 +119,7 @@ impl NodeSettings {
 
     /// The expected latency of a fault at a random moment. Phi's depends on the data, so it has none.
     pub fn model_ms(&self, (interval_ms, timeout_ms): (u64, u64), link: &Link) -> Option<f64> {
-        let patience = match self.policy.as_deref() {
+        let wait_ms = match self.policy.as_deref() {
             None | Some("fixed") => timeout_ms as f64,
             Some("chen") => interval_ms as f64 + self.margin_ms?,
             Some(_) => return None,
@@ -129,7 +129,7 @@ impl NodeSettings {
         } else {
             self.check_interval_ms.unwrap_or(10.0) / 2.0
         };
-        let model = patience - interval_ms as f64 / 2.0 + rounding + link.typical_delay_ms();
+        let model = wait_ms - interval_ms as f64 / 2.0 + rounding + link.typical_delay_ms();
         // A damaged setting must not stretch a plot's axis past what a float holds.
         Some(model).filter(|ms| ms.abs() < 1e12)
     }

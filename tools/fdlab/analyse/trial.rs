@@ -9,12 +9,12 @@ use std::path::PathBuf;
 /// Both wall-clock stamps are cut to a millisecond, so they can honestly be this far out.
 const CLOCK_STEP_MS: f64 = 2.0;
 /// A killed process can finish an answer that it has begun, but not one asked for this much later.
-const DYING_US: f64 = 2000.0;
+const ANSWER_AFTER_KILL_US: f64 = 2000.0;
 /// A wake this late is the machine's doing, whatever the timer.
 pub const DISTURBED_US: f64 = 5000.0;
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Outcome {
+pub enum TrialOutcome {
     Detected(Latency),
     Survived,
     FalsePositive,
@@ -34,7 +34,7 @@ impl Latency {
     }
 }
 
-impl Outcome {
+impl TrialOutcome {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Detected(_) => "detected",
@@ -56,7 +56,7 @@ pub struct Trial {
     pub folder: PathBuf,
     /// The interval and the timeout.
     pub timing: Option<(u64, u64)>,
-    pub outcome: Outcome,
+    pub outcome: TrialOutcome,
     pub evidence: Evidence,
 }
 
@@ -97,13 +97,13 @@ fn timing_in(run_id: &str) -> Option<(u64, u64)> {
     next().zip(next())
 }
 
-fn clock_trouble(
+fn clock_mismatch(
     Evidence { injector, detector, .. }: &Evidence,
     timing: Option<(u64, u64)>,
 ) -> Option<&'static str> {
     let (failed, first, last) = (injector.fault?.1, detector.first_event?, detector.last_event?);
     let outside_ms = (first.wall_ms - failed.wall_ms).max(failed.wall_ms - last.wall_ms);
-    let pace =
+    let period_over_interval =
         detector.mean_period_ms().zip(timing).map(|(ms, (interval, _))| ms / interval as f64);
     if outside_ms > 3_600_000.0 {
         return Some(
@@ -111,7 +111,9 @@ fn clock_trouble(
         );
     }
     // A few pings can come in one burst after a stall; many cannot.
-    let odd = pace.is_some_and(|pace| !(0.002..500.0).contains(&pace)) && detector.pings >= 5;
+    let odd = period_over_interval
+        .is_some_and(|period_over_interval| !(0.002..500.0).contains(&period_over_interval))
+        && detector.pings >= 5;
     odd.then_some("ts_ms is not in milliseconds: the pings are nowhere near one interval apart")
 }
 
@@ -119,23 +121,25 @@ fn outcome(
     evidence: &Evidence,
     timing: Option<(u64, u64)>,
     note: &mut impl FnMut(String),
-) -> Outcome {
+) -> TrialOutcome {
     let Evidence { injector, detector, .. } = evidence;
-    let invalid = |reason: &str| Outcome::Invalid(reason.into());
+    let invalid = |reason: &str| TrialOutcome::Invalid(reason.into());
     if let Some(reason) = injector.end.as_ref().and_then(|end| end.invalid.as_ref()) {
         return invalid(reason);
-    } else if let Some(reason) = detector.silence().filter(|_| detector.first_ping.is_some()) {
+    } else if let Some(reason) =
+        detector.missing_ack_reason().filter(|_| detector.first_ping.is_some())
+    {
         return invalid(reason);
     }
     let (fault, failed) = injector.fault.unzip();
-    if let Some(reason) = clock_trouble(evidence, timing) {
+    if let Some(reason) = clock_mismatch(evidence, timing) {
         return invalid(reason);
     } else if detector.own_clock {
         note("the logs' mono_us do not count from one origin; statistics use ts_ms".into());
     }
     if fault == Some(Fault::Kill)
         && injector.start.setup.is_some()
-        && detector.answered_after_fault_us > DYING_US
+        && detector.answered_after_fault_us > ANSWER_AFTER_KILL_US
     {
         return invalid("B answered a ping sent after t_fail, so the kill came late or missed");
     }
@@ -156,12 +160,12 @@ fn outcome(
                             .into(),
                     );
                 }
-                Outcome::Undetected
+                TrialOutcome::Undetected
             }
             Some(_) if detector.last_event.is_none() => {
                 invalid("the detector's log is missing or empty")
             }
-            Some(_) => Outcome::Survived,
+            Some(_) => TrialOutcome::Survived,
         };
     };
     if let Some(step) = latency
@@ -176,10 +180,10 @@ fn outcome(
         .or(injector.start.wait_ms)
         .or(timing.map(|(_, timeout)| default_wait_ms(timeout)));
     match (lasts, wait_ms.is_some_and(|wait| latency.best_ms() > wait as f64)) {
-        (true, true) => Outcome::Undetected,
-        (false, true) => Outcome::Survived,
-        (true, false) if latency.best_ms() >= 0.0 => Outcome::Detected(latency),
-        _ => Outcome::FalsePositive,
+        (true, true) => TrialOutcome::Undetected,
+        (false, true) => TrialOutcome::Survived,
+        (true, false) if latency.best_ms() >= 0.0 => TrialOutcome::Detected(latency),
+        _ => TrialOutcome::FalsePositive,
     }
 }
 
@@ -199,13 +203,13 @@ fn latency(
     let Some((declared, _)) = detector.declared else {
         let (claimed, Some(last)) = (claimed?, detector.last_event) else { return claimed };
         let log_goes_on = last.wall_ms > failed.wall_ms + claimed.wall_ms;
-        let verdict = if log_goes_on {
+        let which_counts = if log_goes_on {
             "the log counts"
         } else {
             "the log ends before it, so the summary counts"
         };
         note(format!(
-            "the injector's summary has a declared_dead that the detector's log lacks; {verdict}"
+            "the injector's summary has a declared_dead that the detector's log lacks; {which_counts}"
         ));
         return (!log_goes_on).then_some(claimed);
     };
@@ -226,7 +230,7 @@ fn latency(
 
 impl Trial {
     pub fn latency(&self) -> Option<Latency> {
-        if let Outcome::Detected(latency) = self.outcome { Some(latency) } else { None }
+        if let TrialOutcome::Detected(latency) = self.outcome { Some(latency) } else { None }
     }
 
     pub fn fault(&self) -> Fault {

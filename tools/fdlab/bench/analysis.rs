@@ -1,6 +1,6 @@
 //! How fast and how truly logs are read.
 
-use super::{Sheet, fdlab};
+use super::{BenchResults, fdlab};
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::base::rng::Rng;
 use std::fs::{self, File};
@@ -34,7 +34,7 @@ fn synthesise(path: &Path, pings: u64, loss: f64) -> Result<()> {
     write().context(path.display())
 }
 
-pub fn aggregate(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn aggregate(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let (real, _) = super::sweep(folder, "real", "--trials 1 --jobs 25")?;
     for (copy, trial) in
         (0..100).flat_map(|copy| real.trials.iter().map(move |trial| (copy, trial)))
@@ -48,8 +48,8 @@ pub fn aggregate(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         }
     }
     let ran = fdlab(folder, "aggregate many")?;
-    sheet.at_least("runs read", ran.number("trials"), 2500.0);
-    sheet.at_most("aggregate (s)", ran.seconds, 2.0);
+    results.at_least("runs read", ran.number("trials"), 2500.0);
+    results.at_most("aggregate (s)", ran.seconds, 2.0);
 
     let peak = |name: &str, pings| {
         fs::create_dir(folder.join(name)).context(name)?;
@@ -57,8 +57,8 @@ pub fn aggregate(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         fdlab(folder, &format!("aggregate {name}")).map(|ran| ran.peak_mb)
     };
     let short = peak("short", 50_000)?;
-    sheet.note("peak memory, a log of 100,000 lines (MB)", short);
-    sheet.at_most(
+    results.note("peak memory, a log of 100,000 lines (MB)", short);
+    results.at_most(
         "peak memory, a log of 2,000,000 lines (MB)",
         peak("long", 1_000_000)?,
         short + 0.5,
@@ -66,7 +66,7 @@ pub fn aggregate(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn replay(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn replay(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const LOSS: f64 = 0.02;
     synthesise(&folder.join("day.jsonl"), PINGS_A_DAY, LOSS)?;
     for k in 1..=3 {
@@ -74,7 +74,7 @@ pub fn replay(sheet: &mut Sheet, folder: &Path) -> Result<()> {
             .number("mistakes");
         let expected = PINGS_A_DAY as f64 * (1.0 - LOSS) * LOSS.powi(k);
         let what = format!("mistakes at 2% loss, k = {k} (theory {expected:.1}, within 3 sigma)");
-        sheet.between(
+        results.between(
             &what,
             found,
             (expected - 3.0 * expected.sqrt()).max(0.0),
@@ -88,8 +88,8 @@ pub fn replay(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     fdlab(folder, &format!("inject --out live --warmup_ms 100 {link} {node}"))?;
     let live = fdlab(folder, "replay live/A.jsonl")?;
     let logged = live.number("logged_deaths").unwrap_or(0.0);
-    sheet.at_least("deaths that a live deadline run logged", logged, 1.0);
-    sheet.between("deaths that its replay finds", live.number("deaths"), logged, logged);
+    results.at_least("deaths that a live deadline run logged", logged, 1.0);
+    results.between("deaths that its replay finds", live.number("deaths"), logged, logged);
 
     synthesise(&folder.join("ten.jsonl"), 10 * PINGS_A_DAY, LOSS)?;
     for (command, flags, limit) in
@@ -98,14 +98,14 @@ pub fn replay(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         let [day, ten] =
             ["day", "ten"].map(|log| fdlab(folder, &format!("{command} {log}.jsonl {flags}")));
         let (day, ten) = (day?, ten?);
-        sheet.at_most(&format!("{command}, a day's log (s)"), day.seconds, limit);
-        sheet.at_most(&format!("{command}, a day's log (MB)"), day.peak_mb, 200.0);
-        sheet.at_most(
+        results.at_most(&format!("{command}, a day's log (s)"), day.seconds, limit);
+        results.at_most(&format!("{command}, a day's log (MB)"), day.peak_mb, 200.0);
+        results.at_most(
             &format!("{command}, time of ten days over one"),
             ten.seconds / day.seconds,
             11.0,
         );
-        sheet.at_most(
+        results.at_most(
             &format!("{command}, memory of ten days over one"),
             ten.peak_mb / day.peak_mb,
             11.0,

@@ -12,14 +12,14 @@ const KEYS: u64 = 10_000;
 const VALUE: &str = "0123456789abcdef0123456789abcdef";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Protocol {
+pub enum LoadProtocol {
     Lines,
     Redis,
 }
 
 #[derive(Clone, Copy)]
-pub struct Load<'a> {
-    pub protocol: Protocol,
+pub struct ClientLoad<'a> {
+    pub protocol: LoadProtocol,
     /// The clients are dealt out among these.
     pub servers: &'a [SocketAddr],
     /// Each thread keeps one request open on each of its share of the clients.
@@ -28,7 +28,7 @@ pub struct Load<'a> {
     pub span: Nanos,
 }
 
-impl Load<'_> {
+impl ClientLoad<'_> {
     /// Answers a second.
     pub fn run(&self) -> io::Result<f64> {
         let started = clock::now();
@@ -65,16 +65,18 @@ impl Load<'_> {
         let key = rng.below(KEYS);
         request.clear();
         match (self.protocol, rng.chance(self.set_share)) {
-            (Protocol::Lines, true) => {
+            (LoadProtocol::Lines, true) => {
                 writeln!(request, r#"{{"type":"KV_SET","key":"k{key:05}","value":"{VALUE}"}}"#)
             }
-            (Protocol::Lines, false) => {
+            (LoadProtocol::Lines, false) => {
                 writeln!(request, r#"{{"type":"KV_GET","key":"k{key:05}"}}"#)
             }
-            (Protocol::Redis, true) => {
+            (LoadProtocol::Redis, true) => {
                 write!(request, "*3\r\n$3\r\nSET\r\n$6\r\nk{key:05}\r\n$32\r\n{VALUE}\r\n")
             }
-            (Protocol::Redis, false) => write!(request, "*2\r\n$3\r\nGET\r\n$6\r\nk{key:05}\r\n"),
+            (LoadProtocol::Redis, false) => {
+                write!(request, "*2\r\n$3\r\nGET\r\n$6\r\nk{key:05}\r\n")
+            }
         }?;
         stream.write_all(request)
     }

@@ -1,17 +1,17 @@
 //! The main job: is the sweep quick and true, and is the detector exact and cheap?
 
-use super::Sheet;
+use super::BenchResults;
 use crate::analyse::cells::Cell;
 use crate::analyse::trial::Trial;
 use kvnode::internal::base::cli::Result;
 use std::path::Path;
 
-pub fn sweep(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let (grid, ran) = super::sweep(folder, "default", "")?;
     let count = |of: fn(&Cell) -> usize| grid.cells.iter().map(of).sum::<usize>() as f64;
-    sheet.at_most("default sweep (s)", ran.seconds, 60.0);
-    sheet.note("detected trials", count(|cell| cell.latency_ms.count()));
-    sheet.at_most(
+    results.at_most("default sweep (s)", ran.seconds, 60.0);
+    results.note("detected trials", count(|cell| cell.latency_ms.count()));
+    results.at_most(
         "invalid or undetected trials",
         count(|cell| cell.invalid + cell.undetected),
         0.0,
@@ -20,26 +20,26 @@ pub fn sweep(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         cell.latency_ms.median().zip(cell.model_ms).map_or(f64::MAX, |(a, b)| (a - b).abs())
     };
     let share = |cell: &Cell| error(cell) / (6.0 + cell.interval_ms as f64 / 10.0);
-    sheet.note(
+    results.note(
         "worst cell's distance from the model (ms)",
         grid.cells.iter().map(error).reduce(f64::max),
     );
-    sheet.at_most(
+    results.at_most(
         "worst cell's share of its allowance, 6 ms + interval/10",
         grid.cells.iter().map(share).reduce(f64::max),
         1.0,
     );
-    sheet.between("mean latency minus model (ms)", grid.residuals_ms().mean(), -1.5, 1.5);
+    results.between("mean latency minus model (ms)", grid.residuals_ms().mean(), -1.5, 1.5);
 
     let (alone, _) = super::sweep(folder, "alone", "--jobs 1 --timeouts 250")?;
     let [together, alone] = [grid, alone].map(|grid| grid.of_trials(Trial::wake_late_us).median());
-    sheet.note("median wake_late_us, side by side", together);
-    sheet.note("median wake_late_us, --jobs 1", alone);
-    sheet.between("difference (us)", together.zip(alone).map(|(a, b)| a - b), -200.0, 200.0);
+    results.note("median wake_late_us, side by side", together);
+    results.note("median wake_late_us, --jobs 1", alone);
+    results.between("difference (us)", together.zip(alone).map(|(a, b)| a - b), -200.0, 200.0);
     Ok(())
 }
 
-pub fn idle(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const LONG: &str = "--timeouts 400 --trials 1 --warmup_ms 15000 --jobs 1";
     let (mut long, _) = super::sweep(folder, "long", &format!("--intervals 10,100 {LONG}"))?;
     // `fdlab node` maps fdlab's code as well; `kvnode` is what runs in earnest.
@@ -65,7 +65,7 @@ pub fn idle(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         );
         let error =
             trial.evidence.detector.mean_period_ms().map(|ms| 100.0 * (ms / interval - 1.0).abs());
-        sheet.at_most(
+        results.at_most(
             &format!("{program}: mean ping period error at {interval} ms (%)"),
             error,
             0.05,
@@ -76,11 +76,11 @@ pub fn idle(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         );
         // The target is for the default interval; at 10 ms the pings themselves are the work.
         if interval == 100.0 {
-            sheet.at_most(&what, cpu, 1.0)
+            results.at_most(&what, cpu, 1.0)
         } else {
-            sheet.note(&what, cpu)
+            results.note(&what, cpu)
         }
-        sheet.at_most(
+        results.at_most(
             &format!("{program}: RSS at {interval} ms (MB)"),
             usage.map(|usage| usage.rss_kib * 1024.0 / 1e6),
             5.0,
@@ -88,7 +88,7 @@ pub fn idle(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     }
     let flags = "--intervals 100 --timeouts 250 --trials 50 --warmup_ms 200 --jobs 1 --node_args '--check_mode deadline'";
     let (exact, _) = super::sweep(folder, "deadline", flags)?;
-    sheet.at_most(
+    results.at_most(
         "median overshoot_us in deadline mode",
         exact.of_trials(Trial::overshoot_us).median(),
         50.0,

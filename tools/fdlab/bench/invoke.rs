@@ -1,6 +1,6 @@
 //! Runs fdlab's own commands as a user would, and times them.
 
-use crate::analyse::cells::{self, Grid};
+use crate::analyse::cells::{self, SweepGrid};
 use crate::run::{launch::Launcher, procfs, words};
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::os::{clock, process};
@@ -8,20 +8,20 @@ use std::fs::{self, File};
 use std::path::Path;
 
 /// What one run of an `fdlab` command printed, and what it cost.
-pub struct Ran {
+pub struct CommandRun {
     pub json: serde_json::Value,
     pub seconds: f64,
     pub peak_mb: f64,
 }
 
-impl Ran {
+impl CommandRun {
     pub fn number(&self, key: &str) -> Option<f64> {
         self.json[key].as_f64()
     }
 }
 
 /// Runs `fdlab LINE --json` in `folder`.
-pub fn fdlab(folder: &Path, line: &str) -> Result<Ran> {
+pub fn fdlab(folder: &Path, line: &str) -> Result<CommandRun> {
     let words = words::split(line).context(line)?;
     let (stdout, stderr) = (folder.join("stdout.txt"), folder.join("stderr.txt"));
     let mut command = Launcher::own(&words[0]).command(&words[1..]);
@@ -40,7 +40,7 @@ pub fn fdlab(folder: &Path, line: &str) -> Result<Ran> {
     }
     let seconds = (clock::now() - started) as f64 / clock::SECOND as f64;
     match serde_json::from_slice(&fs::read(stdout).context(line)?) {
-        Ok(json) => Ok(Ran { json, seconds, peak_mb: peak_kib * 1024.0 / 1e6 }),
+        Ok(json) => Ok(CommandRun { json, seconds, peak_mb: peak_kib * 1024.0 / 1e6 }),
         Err(_) => failed(format!(
             "fdlab {line}: {}",
             fs::read_to_string(stderr).unwrap_or_default().trim()
@@ -49,7 +49,7 @@ pub fn fdlab(folder: &Path, line: &str) -> Result<Ran> {
 }
 
 /// Runs a sweep into `folder/name`, and reads it back.
-pub fn sweep(folder: &Path, name: &str, flags: &str) -> Result<(Grid, Ran)> {
+pub fn sweep(folder: &Path, name: &str, flags: &str) -> Result<(SweepGrid, CommandRun)> {
     let ran = fdlab(folder, &format!("sweep --out {name} {flags}"))?;
     let grid = cells::read(&[folder.join(name)], &mut Vec::new()).into_iter().next();
     Ok((grid.ok_or("it left no runs").context(name)?, ran))

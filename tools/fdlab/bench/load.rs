@@ -1,11 +1,11 @@
 //! The pair under client load.
 
-use super::Sheet;
-use super::clients::{CLIENTS, Load, Protocol};
+use super::BenchResults;
+use super::clients::{CLIENTS, ClientLoad, LoadProtocol};
 use crate::analyse::record::{extra_of, read_log};
 use crate::analyse::stats::Sorted;
 use crate::run::launch::Launcher;
-use crate::run::{floor, pair::Plan, ports::Port};
+use crate::run::{floor, pair::PairPlan, ports::ReservedPort};
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, SECOND};
@@ -13,7 +13,7 @@ use serde_json::Value;
 use std::fs;
 use std::path::Path;
 
-pub fn flood(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn flood(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const SPAN: u64 = 60 * SECOND;
     let launcher =
         Launcher { wrap: ["chrt", "-f", "50"].map(String::from).into(), ..Launcher::own("node") };
@@ -22,21 +22,22 @@ pub fn flood(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     for run_id in ["quiet", "flooded"] {
         let folder = &folder.join(run_id);
         fs::create_dir(folder).context(run_id)?;
-        let mut pair = Plan { launcher: &launcher, folder, run_id, timing: (10, 50), proxy: None }
-            .start()
-            .context(run_id)?;
+        let mut pair =
+            PairPlan { launcher: &launcher, folder, run_id, timing: (10, 50), proxy: None }
+                .start()
+                .context(run_id)?;
         if run_id == "quiet" {
             clock::sleep_until(clock::now() + SPAN);
         } else {
             let servers = &[pair.a_port.address(), pair.b_port.address()];
-            let load = Load {
-                protocol: Protocol::Lines,
+            let load = ClientLoad {
+                protocol: LoadProtocol::Lines,
                 servers,
                 threads: CLIENTS,
                 set_share: 0.5,
                 span: SPAN,
             };
-            sheet.note("flooded: requests a second", load.run().context("the flood")?);
+            results.note("flooded: requests a second", load.run().context("the flood")?);
         }
         pair.a.terminate();
 
@@ -50,40 +51,40 @@ pub fn flood(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         });
         read.context("A.jsonl")?;
         let late = |key: &str| stop["check_late_us"][key].as_f64();
-        sheet.at_most(&format!("{run_id}: false deaths in 60 s"), deaths, 0.0);
+        results.at_most(&format!("{run_id}: false deaths in 60 s"), deaths, 0.0);
         if run_id == "quiet" {
             quiet_p90 = late("p90").unwrap_or(0.0);
-            sheet.note("quiet: p90 lateness of every check (us)", quiet_p90);
+            results.note("quiet: p90 lateness of every check (us)", quiet_p90);
         } else {
-            sheet.at_most(
+            results.at_most(
                 "flooded: p90 lateness of every check (us)",
                 late("p90"),
                 2.0 * quiet_p90,
             );
         }
-        sheet.note(&format!("{run_id}: p99 lateness (us)"), late("p99"));
+        results.note(&format!("{run_id}: p99 lateness (us)"), late("p99"));
     }
     Ok(())
 }
 
-pub fn kv(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn kv(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const ROUNDS: usize = 3;
-    let port = Port::claim().context("no free port")?;
+    let port = ReservedPort::claim().context("no free port")?;
     let _redis = super::servers::redis(&port, folder, false)?;
     let start = |log_kv: &str| {
         let launcher =
             Launcher { extra: vec!["--log_kv".into(), log_kv.into()], ..Launcher::own("node") };
         let folder = &folder.join(log_kv);
         fs::create_dir(folder).context("a folder")?;
-        Plan { launcher: &launcher, folder, run_id: "kv", timing: (100, 400), proxy: None }
+        PairPlan { launcher: &launcher, folder, run_id: "kv", timing: (100, 400), proxy: None }
             .start()
             .context("the pair")
     };
     let (silent, logging) = (start("false")?, start("true")?);
     let servers = [
-        (Protocol::Redis, port.address()),
-        (Protocol::Lines, silent.a_port.address()),
-        (Protocol::Lines, logging.a_port.address()),
+        (LoadProtocol::Redis, port.address()),
+        (LoadProtocol::Lines, silent.a_port.address()),
+        (LoadProtocol::Lines, logging.a_port.address()),
     ];
 
     // One client thread leaves the server a core to itself; 32 make both compete.
@@ -94,9 +95,15 @@ pub fn kv(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         for _ in 0..ROUNDS {
             for (&(protocol, address), rates) in servers.iter().zip(&mut rates) {
                 rates.push(
-                    Load { protocol, servers: &[address], threads, set_share, span: 2 * SECOND }
-                        .run()
-                        .context(verb)?,
+                    ClientLoad {
+                        protocol,
+                        servers: &[address],
+                        threads,
+                        set_share,
+                        span: 2 * SECOND,
+                    }
+                    .run()
+                    .context(verb)?,
                 );
             }
             // Keeps the disk's work on one round's log out of the next.
@@ -105,10 +112,10 @@ pub fn kv(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         let [redis, silent, logging] =
             rates.map(|rates| rates.into_iter().collect::<Sorted>().median().unwrap_or(0.0));
         let what = format!("{verb}, 32 clients on {threads} threads");
-        sheet.note(&format!("{what}: Redis, a second"), redis);
-        sheet.note(&format!("{what}: kvnode, a second"), silent);
-        sheet.at_least(&format!("{what}: kvnode over Redis"), silent / redis, 0.7);
-        sheet.note(&format!("{what}: the same with KV events logged"), logging / redis);
+        results.note(&format!("{what}: Redis, a second"), redis);
+        results.note(&format!("{what}: kvnode, a second"), silent);
+        results.at_least(&format!("{what}: kvnode over Redis"), silent / redis, 0.7);
+        results.note(&format!("{what}: the same with KV events logged"), logging / redis);
     }
     Ok(())
 }

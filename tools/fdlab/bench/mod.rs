@@ -5,14 +5,14 @@ pub mod clients;
 mod experiment;
 mod invoke;
 mod load;
+mod results;
 pub mod servers;
-mod sheet;
 mod tuning;
 
-pub use sheet::Sheet;
+pub use results::BenchResults;
 
 use crate::commands::present;
-use crate::report::{OutDir, page::Page, table::Table};
+use crate::report::{OutDir, page::ReportPage, table::DataTable};
 use crate::run::{flags, procfs, progress::say, scratch::Scratch};
 use invoke::{fdlab, sweep};
 use kvnode::internal::base::cli::{Args, Command, Result, flag, usage};
@@ -48,7 +48,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab bench sweep idle aggregate",
 };
 
-type Bench = fn(&mut Sheet, &Path) -> Result<()>;
+type Bench = fn(&mut BenchResults, &Path) -> Result<()>;
 
 const BENCHES: &[(&str, Bench)] = &[
     ("sweep", experiment::sweep),
@@ -83,19 +83,21 @@ pub fn run(args: &Args) -> Result<()> {
         let names: Vec<_> = BENCHES.iter().map(|(name, _)| *name).collect();
         return usage(format!("name one or more of: {}", names.join(", ")));
     };
-    let (out, mut sheet) =
-        (OutDir::for_report(&args.get::<PathBuf>("out")?, TITLE)?, Sheet::default());
+    let (out, mut results) =
+        (OutDir::for_report(&args.get::<PathBuf>("out")?, TITLE)?, BenchResults::default());
     for (name, bench) in chosen {
         say(format!("Measuring {name}."));
-        sheet.bench = name;
-        bench(&mut sheet, Scratch::new()?.path())?;
+        results.bench = name;
+        bench(&mut results, Scratch::new()?.path())?;
     }
-    let (mut page, table) =
-        (Page::new(TITLE), Table::new(&["bench", "measure", "value", "target", "met"], sheet.rows));
+    let (mut page, table) = (
+        ReportPage::new(TITLE),
+        DataTable::new(&["bench", "measure", "value", "target", "met"], results.rows),
+    );
     page.text(format!("On {}.", procfs::machine()));
     page.table(table.clone());
-    if sheet.missed > 0 {
-        page.warning(format!("targets missed: {}", sheet.missed));
+    if results.missed > 0 {
+        page.warning(format!("targets missed: {}", results.missed));
     }
     out.write("bench.csv", &table.csv())?;
     present(args, &page, json!({ "figures": table.json() }), Some(&out))

@@ -1,11 +1,16 @@
 //! Other people's servers, to measure beside ours.
 
-use crate::run::launch::{self, Launcher, Node};
-use crate::run::ports::Port;
+use crate::run::launch::{self, Launcher, Process};
+use crate::run::ports::ReservedPort;
 use kvnode::internal::base::cli::{Context, Result};
 use std::path::Path;
 
-pub fn start(program: &str, words: &[String], port: &Port, folder: &Path) -> Result<Node> {
+pub fn start(
+    program: &str,
+    words: &[String],
+    port: &ReservedPort,
+    folder: &Path,
+) -> Result<Process> {
     let launcher = Launcher { program: vec![program.into()], ..Default::default() };
     let mut node =
         launcher.start(words, &folder.join(format!("{program}.txt"))).context(program)?;
@@ -13,7 +18,7 @@ pub fn start(program: &str, words: &[String], port: &Port, folder: &Path) -> Res
 }
 
 /// With `durable` it syncs every write; without, it keeps nothing on disk.
-pub fn redis(port: &Port, folder: &Path, durable: bool) -> Result<Node> {
+pub fn redis(port: &ReservedPort, folder: &Path, durable: bool) -> Result<Process> {
     let words = launch::flags(&[
         ("port", &port.number),
         ("bind", &"127.0.0.1"),

@@ -1,12 +1,12 @@
 //! Faults, the pause guard, and advice put to the test.
 
-use super::{Sheet, fdlab};
+use super::{BenchResults, fdlab};
 use crate::analyse::record::read_log;
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::eventlog::name;
 use std::path::Path;
 
-pub fn faults(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn faults(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const CELL: &str = "--intervals 50 --timeouts 200 --trials 100 --warmup_ms 500 --jobs 8";
     let mut kill_ms = 0.0;
     for fault in ["kill", "stop", "blackhole"] {
@@ -17,10 +17,10 @@ pub fn faults(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         )?;
         let latency = &grid.cells[0].latency_ms;
         kill_ms = latency.median().filter(|_| fault == "kill").unwrap_or(kill_ms);
-        sheet.at_least(&format!("{fault}: detected of 100"), latency.count() as f64, 100.0);
+        results.at_least(&format!("{fault}: detected of 100"), latency.count() as f64, 100.0);
         match fault {
-            "kill" => sheet.note("kill: median latency (ms)", latency.median()),
-            _ => sheet.between(
+            "kill" => results.note("kill: median latency (ms)", latency.median()),
+            _ => results.between(
                 &format!("{fault}: median latency (ms)"),
                 latency.median(),
                 kill_ms - 2.0,
@@ -36,13 +36,13 @@ pub fn faults(sheet: &mut Sheet, folder: &Path) -> Result<()> {
             .map(|(grid, _)| (grid.cells[0].false_positive as f64, grid.cells[0].survived as f64))
     };
     let (guarded, survived) = false_deaths(true)?;
-    sheet.at_most("false deaths in 100 observer pauses, with the guard", guarded, 0.0);
-    sheet.at_least("survived, with the guard", survived, 100.0);
-    sheet.at_least("false deaths in 100 observer pauses, without", false_deaths(false)?.0, 1.0);
+    results.at_most("false deaths in 100 observer pauses, with the guard", guarded, 0.0);
+    results.at_least("survived, with the guard", survived, 100.0);
+    results.at_least("false deaths in 100 observer pauses, without", false_deaths(false)?.0, 1.0);
     Ok(())
 }
 
-pub fn advice(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn advice(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const LINK: &str = "--fault none --warmup_ms 100 --delay_ms 5 --jitter_ms 15";
     const RECORD_MS: u64 = 80_000;
     // Longer than the validating half, so that the live rate is known better than the prediction.
@@ -54,7 +54,8 @@ pub fn advice(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     let advice = fdlab(folder, "advise record/A.jsonl --max_false_per_day 50000")?;
     let flags =
         advice.json["flags"].as_str().ok_or("nothing meets the budget").context("advise")?;
-    sheet.note(&format!("predicted mistakes a day for {flags}"), advice.number("mistakes_per_day"));
+    results
+        .note(&format!("predicted mistakes a day for {flags}"), advice.number("mistakes_per_day"));
 
     let timing = flags.split(" --policy").next().unwrap_or_default();
     fdlab(
@@ -73,8 +74,8 @@ pub fn advice(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     read.context("the live log")?;
     let [low, high] =
         [0, 1].map(|end| advice.json["mistakes_per_day_95"][end].as_f64().unwrap_or(f64::NAN));
-    sheet.note("false deaths in the live run", deaths);
-    sheet.between(
+    results.note("false deaths in the live run", deaths);
+    results.between(
         "live mistakes a day",
         span_ms.map(|(first, last)| deaths * 86_400_000.0 / (last - first)),
         low,

@@ -12,13 +12,13 @@ use std::time::Duration;
 const WRITERS: usize = 32;
 
 #[derive(Clone)]
-pub struct Endpoint {
+pub struct MemberEndpoint {
     pub address: Address,
     pub token: Option<String>,
     pub timeout: Duration,
 }
 
-pub struct Client {
+pub struct MemberClient {
     pub http: http::Client,
     address: Address,
 }
@@ -27,14 +27,14 @@ pub fn key_path(key: &str) -> String {
     format!("/kv/{}", url::encode(key))
 }
 
-impl Endpoint {
+impl MemberEndpoint {
     pub fn local(address: impl Into<Address>) -> Self {
         let token = std::env::var("KVNODE_CLIENT_TOKEN").ok().map(|token| token.trim().to_owned());
         Self { address: address.into(), token, timeout: Duration::from_secs(10) }
     }
 
-    pub fn client(&self) -> Client {
-        Client {
+    pub fn client(&self) -> MemberClient {
+        MemberClient {
             http: http::Client::new(self.address.clone(), self.token.clone(), self.timeout),
             address: self.address.clone(),
         }
@@ -64,7 +64,7 @@ impl Endpoint {
     }
 }
 
-impl Client {
+impl MemberClient {
     /// Any status but 2xx is an error.
     pub fn call(&mut self, method: &str, target: &str, body: &str) -> Result<Vec<u8>> {
         let address = &self.address;

@@ -1,10 +1,10 @@
 //! `fdlab cluster bench`.
 
-use super::fleet::{Fleet, System};
+use super::bench_cluster::{BenchCluster, ClusterSystem};
 use crate::analyse::stats::Sorted;
 use crate::commands::present;
 use crate::report::chart::{Chart, Series, linear, log};
-use crate::report::{OutDir, page::Page, table::Table};
+use crate::report::{OutDir, page::ReportPage, table::DataTable};
 use crate::row;
 use crate::run::{flags, procfs, progress::say, scratch::Scratch};
 use kvnode::internal::base::cli::{Args, Context, Result};
@@ -49,57 +49,57 @@ fn millis(from: Nanos, until: Nanos) -> f64 {
     until.saturating_sub(from) as f64 / MS as f64
 }
 
-fn rest(span: Nanos) {
+fn sleep(span: Nanos) {
     clock::sleep_until(clock::now() + span);
 }
 
-fn measure(name: &str, system: System, size: usize, rounds: usize) -> Result<Figures> {
+fn measure(name: &str, system: ClusterSystem, size: usize, rounds: usize) -> Result<Figures> {
     say(format!("{name}, {size} nodes."));
     let (scratch, mut rng) = (Scratch::new()?, Rng::from_entropy());
-    let mut fleet = Fleet::start(system, scratch.path(), size - 1)?;
-    rest(2 * SECOND);
-    let (launched, last) = (clock::now(), fleet.add()?);
-    let join_ms = millis(launched, fleet.await_belief(last, true)?.1);
-    rest(3 * SECOND);
+    let mut cluster = BenchCluster::start(system, scratch.path(), size - 1)?;
+    sleep(2 * SECOND);
+    let (launched, last) = (clock::now(), cluster.add()?);
+    let join_ms = millis(launched, cluster.await_status(last, true)?.1);
+    sleep(3 * SECOND);
 
     let before = procfs::loopback_bytes();
-    rest(QUIET_SPAN);
+    sleep(QUIET_SPAN);
     let traffic = (procfs::loopback_bytes() - before) / size as f64 / (QUIET_SPAN / SECOND) as f64;
     let rss: Sorted = (0..size)
-        .filter_map(|member| procfs::status(fleet.process(member).ok()?.pid, "VmRSS"))
+        .filter_map(|member| procfs::status(cluster.process(member).ok()?.pid, "VmRSS"))
         .collect();
 
     // Never the first member, through which the others rejoin; and at a random phase.
-    let mut strike = |fleet: &mut Fleet, signal| -> Result<(usize, Nanos)> {
-        rest(SECOND + rng.below(SECOND));
+    let mut signal_a_member = |cluster: &mut BenchCluster, signal| -> Result<(usize, Nanos)> {
+        sleep(SECOND + rng.below(SECOND));
         let victim = 1 + rng.index(size - 1);
-        let (process, at) = (fleet.process(victim)?, clock::now());
+        let (process, at) = (cluster.process(victim)?, clock::now());
         process.signal(signal).context("a member").map(|()| (victim, at))
     };
     let mut times = [const { Vec::new() }; 4];
     for (signal, column) in
         [(Signal::SIGKILL, 0), (Signal::SIGSTOP, 2)].into_iter().cycle().take(2 * rounds)
     {
-        let (victim, at) = strike(&mut fleet, signal)?;
-        let (first, all) = fleet.await_belief(victim, false)?;
+        let (victim, at) = signal_a_member(&mut cluster, signal)?;
+        let (first, all) = cluster.await_status(victim, false)?;
         times[column].push(millis(at, first));
         times[column + 1].push(millis(at, all));
-        fleet.launch(victim)?;
-        fleet.await_belief(victim, true)?;
+        cluster.launch(victim)?;
+        cluster.await_status(victim, true)?;
     }
     let [kill_first, kill_all, stop_first, stop_all] =
         times.map(|ms| ms.into_iter().collect::<Sorted>().median().unwrap_or(f64::NAN));
 
     let (mut survived, mut fatal) = (0.0, 1.25 * stop_first);
     for _ in 0..PAUSE_BISECTIONS {
-        fleet.listen();
-        let (pause_ms, deaths) = ((survived + fatal) / 2.0, fleet.deaths);
-        let (victim, at) = strike(&mut fleet, Signal::SIGSTOP)?;
+        cluster.read_output();
+        let (pause_ms, deaths) = ((survived + fatal) / 2.0, cluster.deaths);
+        let (victim, at) = signal_a_member(&mut cluster, Signal::SIGSTOP)?;
         clock::sleep_until(at + (pause_ms * MS as f64) as Nanos);
-        fleet.process(victim)?.signal(Signal::SIGCONT).context("a member")?;
-        rest(SECOND);
-        fleet.await_belief(victim, true)?;
-        if fleet.deaths == deaths { survived = pause_ms } else { fatal = pause_ms }
+        cluster.process(victim)?.signal(Signal::SIGCONT).context("a member")?;
+        sleep(SECOND);
+        cluster.await_status(victim, true)?;
+        if cluster.deaths == deaths { survived = pause_ms } else { fatal = pause_ms }
     }
     Ok([
         kill_first,
@@ -127,20 +127,20 @@ pub fn run(args: &Args) -> Result<()> {
             results.push((name, size, figures));
             Ok(figures)
         };
-        add("kvnode".into(), System::Kvnode(extra.clone()))?;
-        let serf = with_serf.then(|| add("serf local".into(), System::Serf)).transpose()?;
+        add("kvnode".into(), ClusterSystem::Kvnode(extra.clone()))?;
+        let serf = with_serf.then(|| add("serf local".into(), ClusterSystem::Serf)).transpose()?;
         if let Some(serf) = serf.filter(|_| Some(size) == matched_size) {
             // A pause is sure to be survived if it is under the timeout less one interval.
             let timeout_ms = (serf[4] as u64 + 200).next_multiple_of(100);
             let flags =
                 [extra.clone(), vec!["--hb_timeout_ms".into(), timeout_ms.to_string()]].concat();
-            add(format!("kvnode, timeout {timeout_ms}"), System::Kvnode(flags))?;
+            add(format!("kvnode, timeout {timeout_ms}"), ClusterSystem::Kvnode(flags))?;
         }
     }
 
     let about =
         format!("Real processes on loopback, medians of {rounds}, on {}", procfs::machine());
-    let mut page = Page::new(TITLE);
+    let mut page = ReportPage::new(TITLE);
     page.text(&about);
     if args.on("serf")? && !with_serf {
         page.warning("serf is not installed, so only kvnode was measured");
@@ -148,7 +148,7 @@ pub fn run(args: &Args) -> Result<()> {
     let row = |(name, size, figures): &(String, u64, Figures)| {
         [row![name, *size], figures.iter().map(|&figure| figure.into()).collect()].concat()
     };
-    let table = Table::new(&COLUMNS, results.iter().map(row));
+    let table = DataTable::new(&COLUMNS, results.iter().map(row));
     page.table(table.clone());
     page.aside(format!(
         "Times are taken when a member's log line is read, to within 10 ms. The pause is bisected in \

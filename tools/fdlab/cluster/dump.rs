@@ -18,7 +18,7 @@ pub fn line(key: &str, value: &str) -> String {
 }
 
 #[derive(Deserialize)]
-struct Line<'a> {
+struct DumpLine<'a> {
     #[serde(alias = "path")]
     key: String,
     /// `null` is a value like any other.
@@ -29,8 +29,9 @@ struct Line<'a> {
 
 pub fn parse(line: &str) -> std::result::Result<(String, String), String> {
     const SHAPE: &str = r#"expected one {"key": "...", "value": ...} a line"#;
-    let parsed = line.starts_with('{').then(|| serde_json::from_str::<Line>(line)).ok_or(SHAPE)?;
-    let Line { key, value, text } =
+    let parsed =
+        line.starts_with('{').then(|| serde_json::from_str::<DumpLine>(line)).ok_or(SHAPE)?;
+    let DumpLine { key, value, text } =
         parsed.map_err(|error| format!("{}; {SHAPE}", error.to_string().replace("line 1 ", "")))?;
     let value = text
         .or(value.map(|value| value.get().into()))

@@ -1,7 +1,7 @@
 //! A local cluster that outlives the command which starts it. `cluster.json` remembers it.
 
-use super::client::Endpoint;
-use crate::report::{OutDir, table::Table};
+use super::client::MemberEndpoint;
+use crate::report::{OutDir, table::DataTable};
 use crate::row;
 use crate::run::launch::{self, START_TIMEOUT, wait_for};
 use crate::run::{flags, procfs};
@@ -19,33 +19,33 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 const STATE: &str = "cluster.json";
-const MOST_NODES: usize = 256;
+const MAX_MEMBERS: usize = 256;
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Node {
+struct LocalMember {
     id: SocketAddr,
     pid: u32,
     /// With the pid, it tells our process from a later one that got the same number.
     started: Option<String>,
 }
 
-impl Node {
+impl LocalMember {
     fn is_running(&self) -> bool {
         self.started.is_some()
             && procfs::is_alive(self.pid)
-            && procfs::birth(self.pid) == self.started
+            && procfs::start_time(self.pid) == self.started
     }
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct State {
-    nodes: Vec<Node>,
+struct HarnessState {
+    nodes: Vec<LocalMember>,
     node_args: Vec<String>,
 }
 
 pub struct Harness {
     dir: PathBuf,
-    state: State,
+    state: HarnessState,
 }
 
 impl Harness {
@@ -54,12 +54,12 @@ impl Harness {
         let state = match fs::read(dir.join(STATE)) {
             Ok(bytes) => serde_json::from_slice(&bytes)
                 .context(format!("{} is damaged", dir.join(STATE).display()))?,
-            Err(_) => State::default(),
+            Err(_) => HarnessState::default(),
         };
         Ok(Self { dir, state })
     }
 
-    fn running(&self) -> Result<Vec<Node>> {
+    fn running(&self) -> Result<Vec<LocalMember>> {
         let running: Vec<_> =
             self.state.nodes.iter().filter(|node| node.is_running()).cloned().collect();
         if running.is_empty() {
@@ -78,7 +78,7 @@ impl Harness {
                 self.state.nodes.iter().all(|node| node.id != *id) && TcpListener::bind(id).is_ok()
             };
             let id = ports.find(unused).ok_or("no free port at or above it").context("--port")?;
-            self.state.nodes.push(Node { id, pid: 0, started: None });
+            self.state.nodes.push(LocalMember { id, pid: 0, started: None });
         }
         Ok(())
     }
@@ -94,8 +94,9 @@ impl Harness {
             peers.iter().map(ToString::to_string).collect::<Vec<_>>().join(","),
         );
         let launcher = flags::builtin("node_args", self.state.node_args.clone())?;
-        let file =
-            |node: &Node, ending: &str| out.path().join(format!("{}{ending}", node.id.port()));
+        let file = |node: &LocalMember, ending: &str| {
+            out.path().join(format!("{}{ending}", node.id.port()))
+        };
         for place in places.clone() {
             let node = &mut self.state.nodes[place];
             let (data, log) = (file(node, ""), file(node, ".jsonl"));
@@ -114,11 +115,11 @@ impl Harness {
                 .spawn()
                 .context("cannot start a node")?
                 .id();
-            node.started = procfs::birth(node.pid);
+            node.started = procfs::start_time(node.pid);
             out.write(STATE, &json!(self.state).to_string())?;
         }
         for node in &self.state.nodes[places.clone()] {
-            let mut client = Endpoint::local(node.id).client();
+            let mut client = MemberEndpoint::local(node.id).client();
             if wait_for(START_TIMEOUT, || {
                 if node.is_running() { client.is_ready().then_some(true) } else { Some(false) }
             }) != Some(true)
@@ -135,7 +136,7 @@ impl Harness {
     }
 
     pub fn up(mut self, args: &Args) -> Result<()> {
-        let size = args.number("size", 1..=MOST_NODES)?;
+        let size = args.number("size", 1..=MAX_MEMBERS)?;
         if self.running().is_ok() {
             return failed(format!(
                 "a cluster is already running in {}; use add or down, or another --dir",
@@ -150,8 +151,8 @@ impl Harness {
 
     pub fn add(mut self, args: &Args) -> Result<()> {
         let (running, place) = (self.running()?, self.state.nodes.len());
-        if running.len() >= MOST_NODES {
-            return failed(format!("the harness runs at most {MOST_NODES} members"));
+        if running.len() >= MAX_MEMBERS {
+            return failed(format!("the harness runs at most {MAX_MEMBERS} members"));
         }
         self.state.node_args.extend(flags::words(args, "node_args")?);
         self.grow(args, place + 1)?;
@@ -183,7 +184,7 @@ impl Harness {
             for node in running.iter().filter(|node| node.is_running()) {
                 let _ = process::signal(node.pid, signal);
             }
-            wait_for(5 * SECOND, || (!running.iter().any(Node::is_running)).then_some(()));
+            wait_for(5 * SECOND, || (!running.iter().any(LocalMember::is_running)).then_some(()));
         }
         report(args, "Stopped", &running)
     }
@@ -193,10 +194,12 @@ impl Harness {
         loop {
             let harness = Self::open(args)?;
             harness.running()?;
-            let view = |node: &Node| {
-                let mut client =
-                    Endpoint { timeout: Duration::from_secs(1), ..Endpoint::local(node.id) }
-                        .client();
+            let view = |node: &LocalMember| {
+                let mut client = MemberEndpoint {
+                    timeout: Duration::from_secs(1),
+                    ..MemberEndpoint::local(node.id)
+                }
+                .client();
                 let members = node.is_running().then(|| client.json("/members?all=1").ok());
                 json!({ "id": node.id, "pid": node.pid, "members": members.flatten() })
             };
@@ -230,7 +233,7 @@ fn describe(view: &Value) -> String {
     };
     format!(
         "As {id} sees it:\n{}\n",
-        Table::new(
+        DataTable::new(
             &["id", "status", "node_key", "generation", "last_heartbeat"],
             members.iter().map(row)
         )
@@ -238,7 +241,7 @@ fn describe(view: &Value) -> String {
     )
 }
 
-fn report(args: &Args, verb: &str, nodes: &[Node]) -> Result<()> {
+fn report(args: &Args, verb: &str, nodes: &[LocalMember]) -> Result<()> {
     match args.on("json")? {
         true => print(
             nodes.iter().map(|node| json!({ "id": node.id, "pid": node.pid })).collect::<Value>(),

@@ -1,6 +1,6 @@
 //! `fdlab kv`, for a member.
 
-use super::client::{Endpoint, key_path};
+use super::client::{MemberEndpoint, key_path};
 use super::dump;
 use crate::run::progress::{Progress, say};
 use kvnode::internal::base::cli::{Args, Context, Result, failed, usage};
@@ -16,7 +16,7 @@ const PARTIAL: &str = "keys may be missing: this member is still syncing, or ski
 
 pub fn run(args: &Args, words: &[&str]) -> Result<()> {
     let timeout = Duration::from_millis(args.number("timeout_ms", 1..=3_600_000)?);
-    let endpoint = Endpoint {
+    let endpoint = MemberEndpoint {
         address: args.get("addr")?,
         token: token(args, "token_file", "KVNODE_CLIENT_TOKEN")?,
         timeout,
@@ -70,9 +70,10 @@ pub fn run(args: &Args, words: &[&str]) -> Result<()> {
     Ok(())
 }
 
-fn watch(endpoint: &Endpoint, prefix: &str, as_json: bool) -> Result<()> {
+fn watch(endpoint: &MemberEndpoint, prefix: &str, as_json: bool) -> Result<()> {
     const POLL: Duration = Duration::from_secs(20);
-    let mut client = Endpoint { timeout: endpoint.timeout + POLL, ..endpoint.clone() }.client();
+    let mut client =
+        MemberEndpoint { timeout: endpoint.timeout + POLL, ..endpoint.clone() }.client();
     let mut answer = client.json("/watch?timeout_ms=0")?;
     say("Watching; Ctrl-C ends it.");
     loop {
@@ -96,7 +97,7 @@ fn watch(endpoint: &Endpoint, prefix: &str, as_json: bool) -> Result<()> {
     }
 }
 
-fn export(endpoint: &Endpoint, prefix: &str) -> Result<()> {
+fn export(endpoint: &MemberEndpoint, prefix: &str) -> Result<()> {
     let mut out = BufWriter::new(io::stdout());
     let whole = endpoint.client().each(prefix, true, |entry| {
         let [key, value] = ["path", "text"].map(|name| entry[name].as_str().unwrap_or_default());

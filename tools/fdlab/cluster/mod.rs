@@ -1,10 +1,10 @@
 //! Everything that needs the `member` role: its harness, its client and its benchmarks.
 
+mod bench_cluster;
 pub mod client;
 pub mod command;
 mod detection;
 mod dump;
-mod fleet;
 mod harness;
 pub mod kv;
 pub mod partition;

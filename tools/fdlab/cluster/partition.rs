@@ -1,7 +1,7 @@
 //! Five members in network namespaces of their own, split by nftables. It needs root, and touches
 //! nothing in the machine's own namespace.
 
-use crate::bench::Sheet;
+use crate::bench::BenchResults;
 use crate::run::launch::{self, Launcher, wait_for};
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::os::clock::{self, SECOND};
@@ -91,7 +91,7 @@ impl Drop for Network {
     }
 }
 
-pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let (network, peers) = (
         Network::build()?,
         (0..NODES).map(|node| host(node) + ":7001").collect::<Vec<_>>().join(","),
@@ -152,16 +152,16 @@ pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     }
     // Longer than every timeout.
     clock::sleep_until(clock::now() + 15 * SECOND);
-    sheet.between("different stores during the partition", network.stores()?.0 as f64, 2.0, 2.0);
+    results.between("different stores during the partition", network.stores()?.0 as f64, 2.0, 2.0);
 
     (0..MINORITY).try_for_each(|node| network.nft(node, "delete table inet cut").map(drop))?;
     let (healed, stores) = (clock::now(), converge());
-    sheet.at_most(
+    results.at_most(
         "different stores after healing",
         stores.as_ref().ok().map(|stores| stores.0 as f64),
         1.0,
     );
-    sheet.note("seconds until then", (clock::now() - healed) as f64 / SECOND as f64);
+    results.note("seconds until then", (clock::now() - healed) as f64 / SECOND as f64);
     let wanted: Vec<_> = expected
         .iter()
         .filter_map(|(key, value)| Some(format!(r#"{{"key":"{key}","value":{}}}"#, (*value)?)))
@@ -169,6 +169,6 @@ pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     let found = stores.map(|stores| stores.1).unwrap_or_default();
     let wrong = found.lines().filter(|line| !wanted.iter().any(|want| want == line)).count()
         + wanted.len().abs_diff(found.lines().count());
-    sheet.at_most("keys that differ from last-write-wins", wrong as f64, 0.0);
+    results.at_most("keys that differ from last-write-wins", wrong as f64, 0.0);
     Ok(())
 }

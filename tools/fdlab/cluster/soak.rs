@@ -1,11 +1,11 @@
 //! The pair, the star and five members, all under load for 20 minutes: does anything keep growing?
 
-use super::client::{Endpoint, key_path};
-use super::fleet::{Fleet, System};
-use crate::bench::Sheet;
-use crate::bench::clients::{Load, Protocol};
-use crate::run::launch::{self, Launcher, Node};
-use crate::run::{pair::Plan, ports::Port, procfs, swarm::Swarm};
+use super::bench_cluster::{BenchCluster, ClusterSystem};
+use super::client::{MemberEndpoint, key_path};
+use crate::bench::BenchResults;
+use crate::bench::clients::{ClientLoad, LoadProtocol};
+use crate::run::launch::{self, Launcher, Process};
+use crate::run::{pair::PairPlan, ports::ReservedPort, procfs, worker_pool::WorkerPool};
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
@@ -32,7 +32,7 @@ fn gauges(pid: u32) -> [f64; 3] {
 }
 
 /// Puts, gets and deletes on a new connection. Returns how many were answered with success.
-fn use_store(endpoint: Endpoint, until: Nanos) -> f64 {
+fn use_store(endpoint: MemberEndpoint, until: Nanos) -> f64 {
     let (mut client, mut rng, mut done) = (endpoint.client(), Rng::from_entropy(), 0.0);
     let value = format!("\"{}\"", "v".repeat(98));
     while clock::now() < until {
@@ -46,16 +46,17 @@ fn use_store(endpoint: Endpoint, until: Nanos) -> f64 {
 }
 
 /// Whether the node opens a new log when the old one is taken away.
-fn rotates(node: &Node, log: &Path) -> bool {
+fn rotates(node: &Process, log: &Path) -> bool {
     let asked = fs::remove_file(log).is_ok() && node.signal(Signal::SIGHUP).is_ok();
     asked && launch::wait_for(5 * SECOND, || log.exists().then_some(())).is_some()
 }
 
-pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let launcher = Launcher { extra: vec!["--recover".into()], ..Launcher::own("node") };
     let plan =
-        Plan { launcher: &launcher, folder, run_id: "soak", timing: (100, 400), proxy: None };
-    let (pair, port) = (plan.start().context("the pair")?, Port::claim().context("no free port")?);
+        PairPlan { launcher: &launcher, folder, run_id: "soak", timing: (100, 400), proxy: None };
+    let (pair, port) =
+        (plan.start().context("the pair")?, ReservedPort::claim().context("no free port")?);
     let leader_log = folder.join("leader.jsonl");
     let words = launch::flags(&[
         ("role", &"leader"),
@@ -64,28 +65,34 @@ pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     ]);
     let mut leader = launcher.start(&words, &folder.join("leader.txt")).context("the leader")?;
     leader.await_listening(port.address()).context("the leader did not start")?;
-    let mut swarm = Swarm::new(port.address(), 1000, SECOND);
-    let mut fleet = Fleet::start(System::Kvnode(vec![]), &folder.join("members"), MEMBERS)?;
+    let mut pool = WorkerPool::new(port.address(), 1000, SECOND);
+    let mut cluster =
+        BenchCluster::start(ClusterSystem::Kvnode(vec![]), &folder.join("members"), MEMBERS)?;
 
     let mut watched =
         vec![("A".to_owned(), pair.a.pid), ("B".into(), pair.b.pid), ("leader".into(), leader.pid)];
     for member in 0..MEMBERS - 1 {
-        watched.push((format!("member {member}"), fleet.process(member)?.pid));
+        watched.push((format!("member {member}"), cluster.process(member)?.pid));
     }
     let servers = &[pair.a_port.address(), pair.b_port.address()];
-    let burst =
-        Load { protocol: Protocol::Lines, servers, threads: 1, set_share: 0.5, span: SECOND };
+    let burst = ClientLoad {
+        protocol: LoadProtocol::Lines,
+        servers,
+        threads: 1,
+        set_share: 0.5,
+        span: SECOND,
+    };
     let (mut samples, mut pair_requests, mut store_requests, mut rotations) =
         (Vec::new(), 0.0, 0.0, 0);
     for round in 1..=ROUNDS {
         let until = clock::now() + ROUND;
         std::thread::scope(|scope| -> Result<()> {
             let endpoints =
-                (0..WRITERS as usize).map(|writer| fleet.endpoint(writer % (MEMBERS - 1)));
+                (0..WRITERS as usize).map(|writer| cluster.endpoint(writer % (MEMBERS - 1)));
             let writers: Vec<_> =
                 endpoints.map(|at| scope.spawn(move || use_store(at, until))).collect();
             let clients = scope.spawn(|| burst.run());
-            swarm.run(ROUND - SECOND, 1000, Some(200)).context("the workers")?;
+            pool.run(ROUND - SECOND, 1000, Some(200)).context("the workers")?;
             samples.push(watched.iter().map(|&(_, pid)| gauges(pid)).collect::<Vec<_>>());
             pair_requests +=
                 clients.join().expect("a client does not panic").context("the pair")?;
@@ -96,18 +103,18 @@ pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         let logs = [(&pair.a, "A.jsonl"), (&pair.b, "B.jsonl"), (&leader, "leader.jsonl")];
         rotations += logs.iter().filter(|(node, log)| rotates(node, &folder.join(log))).count();
         match round % RESTART_EVERY {
-            1 => fleet.members[MEMBERS - 1].process = None,
-            2 => fleet.launch(MEMBERS - 1)?,
+            1 => cluster.members[MEMBERS - 1].process = None,
+            2 => cluster.launch(MEMBERS - 1)?,
             _ => {}
         }
     }
 
-    sheet.note("requests to the pair", pair_requests.round());
-    sheet.note("workers that left and were replaced", swarm.left as f64);
-    sheet.note("successful requests to the members", store_requests);
-    sheet.at_least("logs rotated", rotations as f64, 3.0 * ROUNDS as f64);
-    let log = fs::read_to_string(fleet.output(0)).context("a member's log")?;
-    sheet.at_most("lines a minute in a member's log", log.lines().count() as f64 / 20.0, 30.0);
+    results.note("requests to the pair", pair_requests.round());
+    results.note("workers that left and were replaced", pool.left as f64);
+    results.note("successful requests to the members", store_requests);
+    results.at_least("logs rotated", rotations as f64, 3.0 * ROUNDS as f64);
+    let log = fs::read_to_string(cluster.output(0)).context("a member's log")?;
+    results.at_most("lines a minute in a member's log", log.lines().count() as f64 / 20.0, 30.0);
     for (place, (name, _)) in watched.iter().enumerate() {
         for (gauge, (what, factor, margin)) in GAUGES.into_iter().enumerate() {
             let peak = |quarter: &[Vec<[f64; 3]>]| {
@@ -117,7 +124,7 @@ pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
                 (peak(&samples[ROUNDS / 4..ROUNDS / 2]), peak(&samples[3 * ROUNDS / 4..]));
             let what =
                 format!("{name}: {what} in the last 5 minutes, after {second:.1} in the second");
-            sheet.at_most(&what, last, second * factor + margin);
+            results.at_most(&what, last, second * factor + margin);
         }
     }
     Ok(())

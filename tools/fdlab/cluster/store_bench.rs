@@ -1,9 +1,9 @@
 //! How fast data spreads: by rumour, to a new node, and to one that was away.
 
+use super::bench_cluster::{BenchCluster, ClusterSystem};
 use super::client::key_path;
-use super::fleet::{Fleet, System};
 use crate::analyse::stats::Sorted;
-use crate::bench::Sheet;
+use crate::bench::BenchResults;
 use crate::run::launch::wait_for;
 use crate::run::procfs;
 use kvnode::internal::base::cli::{Context, Result};
@@ -20,12 +20,12 @@ fn entries(numbers: impl Iterator<Item = usize>, fill: char) -> Vec<(String, Str
         .collect()
 }
 
-pub fn spread(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn spread(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const WRITES: usize = 2000;
-    let fleet = Fleet::start(System::Kvnode(vec![]), folder, 5)?;
-    (0..5).try_for_each(|member| fleet.await_ready(member))?;
+    let cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, 5)?;
+    (0..5).try_for_each(|member| cluster.await_ready(member))?;
     let (endpoints, give_up): (Vec<_>, _) =
-        ((0..5).map(|member| fleet.endpoint(member)).collect(), clock::now() + 40 * SECOND);
+        ((0..5).map(|member| cluster.endpoint(member)).collect(), clock::now() + 40 * SECOND);
     // A change is published after its commit, so by then it can be read there.
     let watch = |member: usize| -> Result<HashMap<String, Nanos>> {
         let (mut client, mut seen) = (endpoints[member].client(), HashMap::new());
@@ -71,43 +71,43 @@ pub fn spread(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         .iter()
         .map(|(key, at)| everywhere(key).saturating_sub(*at) as f64 / MS as f64)
         .collect();
-    sheet.note(
+    results.note(
         "writes a second, over five nodes",
         (WRITES - 1) as f64 * SECOND as f64 / (sent[WRITES - 1].1 - sent[0].1) as f64,
     );
-    sheet.note("from request to readable everywhere, median (ms)", delays.median());
-    sheet.at_most("from request to readable everywhere, p99 (ms)", delays.quantile(0.99), 50.0);
+    results.note("from request to readable everywhere, median (ms)", delays.median());
+    results.at_most("from request to readable everywhere, p99 (ms)", delays.quantile(0.99), 50.0);
     Ok(())
 }
 
 /// The seconds and the peak megabytes that a new node takes to copy `keys` keys.
-fn copy(folder: &Path, keys: usize) -> Result<(Fleet, f64, f64)> {
-    let mut fleet = Fleet::start(System::Kvnode(vec![]), folder, 1)?;
-    fleet.endpoint(0).put_all(&entries(0..keys, 'a'), || ())?;
-    let (started, newcomer) = (clock::now(), fleet.add()?);
-    fleet.await_ready(newcomer)?;
+fn copy(folder: &Path, keys: usize) -> Result<(BenchCluster, f64, f64)> {
+    let mut cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, 1)?;
+    cluster.endpoint(0).put_all(&entries(0..keys, 'a'), || ())?;
+    let (started, newcomer) = (clock::now(), cluster.add()?);
+    cluster.await_ready(newcomer)?;
     let seconds = (clock::now() - started) as f64 / SECOND as f64;
-    let copied = fleet.endpoint(newcomer).client().metric("kvnode_store_keys");
+    let copied = cluster.endpoint(newcomer).client().metric("kvnode_store_keys");
     copied
         .filter(|&copied| copied == keys as f64)
         .ok_or(format!("it has {copied:?} of {keys} keys"))
         .context("the new node")?;
     let peak_mb =
-        procfs::status(fleet.process(newcomer)?.pid, "VmHWM").unwrap_or(f64::NAN) * 1024.0 / 1e6;
-    Ok((fleet, seconds, peak_mb))
+        procfs::status(cluster.process(newcomer)?.pid, "VmHWM").unwrap_or(f64::NAN) * 1024.0 / 1e6;
+    Ok((cluster, seconds, peak_mb))
 }
 
-pub fn bootstrap(sheet: &mut Sheet, folder: &Path) -> Result<()> {
-    let (mut fleet, seconds, peak_mb) = copy(&folder.join("small"), 100_000)?;
-    sheet.at_most("a new node copies 100,000 keys (s)", seconds, 10.0);
-    sheet.at_most("its peak memory (MB)", peak_mb, 150.0);
+pub fn bootstrap(results: &mut BenchResults, folder: &Path) -> Result<()> {
+    let (mut cluster, seconds, peak_mb) = copy(&folder.join("small"), 100_000)?;
+    results.at_most("a new node copies 100,000 keys (s)", seconds, 10.0);
+    results.at_most("its peak memory (MB)", peak_mb, 150.0);
 
-    fleet.members[1].process = None;
-    fleet.await_belief(1, false)?;
+    cluster.members[1].process = None;
+    cluster.await_status(1, false)?;
     let missed = entries((0..100).map(|n| n * 997), 'b');
-    fleet.endpoint(0).put_all(&missed, || ())?;
-    fleet.launch(1)?;
-    let mut client = fleet.endpoint(1).client();
+    cluster.endpoint(0).put_all(&missed, || ())?;
+    cluster.launch(1)?;
+    let mut client = cluster.endpoint(1).client();
     let mut has = |(key, value): &(String, String)| {
         client.call("GET", &key_path(key), "").is_ok_and(|stored| stored == value.as_bytes())
     };
@@ -115,16 +115,16 @@ pub fn bootstrap(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         .ok_or("it never caught up")
         .context("the returning node")?;
     clock::sleep_until(clock::now() + 3 * SECOND);
-    sheet.between(
+    results.between(
         "updates received by a node that missed 100",
         client.metric(RECEIVED),
         100.0,
         110.0,
     );
-    drop(fleet);
+    drop(cluster);
 
     let (_, large_seconds, large_mb) = copy(&folder.join("large"), 1_000_000)?;
-    sheet.at_most("a new node copies 1,000,000 keys (s)", large_seconds, 15.0 * seconds);
-    sheet.at_most("its peak memory (MB)", large_mb, 2.0 * peak_mb);
+    results.at_most("a new node copies 1,000,000 keys (s)", large_seconds, 15.0 * seconds);
+    results.at_most("its peak memory (MB)", large_mb, 2.0 * peak_mb);
     Ok(())
 }

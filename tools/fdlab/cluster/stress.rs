@@ -1,8 +1,8 @@
 //! Members under abuse: pauses on a busy machine, and kills in the middle of writing.
 
+use super::bench_cluster::{BenchCluster, ClusterSystem};
 use super::client::key_path;
-use super::fleet::{Fleet, System};
-use crate::bench::Sheet;
+use crate::bench::BenchResults;
 use crate::run::hogs::Hogs;
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::base::rng::Rng;
@@ -11,13 +11,16 @@ use nix::sys::signal::Signal;
 use std::collections::HashMap;
 use std::path::Path;
 
-pub fn pauses(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn pauses(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const SIZE: usize = 16;
-    let (mut fleet, mut rng, mut count) =
-        (Fleet::start(System::Kvnode(vec![]), folder, SIZE)?, Rng::from_entropy(), 0.0);
+    let (mut cluster, mut rng, mut count) = (
+        BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, SIZE)?,
+        Rng::from_entropy(),
+        0.0,
+    );
     let (_hogs, until) = (Hogs::start(4)?, clock::now() + 300 * SECOND);
     while clock::now() < until {
-        let victim = fleet.process(rng.index(SIZE))?;
+        let victim = cluster.process(rng.index(SIZE))?;
         for (signal, span) in [
             (Signal::SIGSTOP, rng.below(500 * MS)),
             (Signal::SIGCONT, 250 * MS + rng.below(250 * MS)),
@@ -28,21 +31,21 @@ pub fn pauses(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         count += 1.0;
     }
     clock::sleep_until(clock::now() + 2 * SECOND);
-    fleet.listen();
-    sheet.note("pauses of up to 500 ms, on 16 nodes with 4 hogs, in 5 minutes", count);
-    sheet.at_most("false deaths", fleet.deaths as f64, 0.0);
+    cluster.read_output();
+    results.note("pauses of up to 500 ms, on 16 nodes with 4 hogs, in 5 minutes", count);
+    results.at_most("false deaths", cluster.deaths as f64, 0.0);
     Ok(())
 }
 
-pub fn crashes(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn crashes(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const WRITERS: u64 = 8;
     const KEYS: u64 = 500;
-    let (mut fleet, mut rng) =
-        (Fleet::start(System::Kvnode(vec![]), folder, 1)?, Rng::from_entropy());
+    let (mut cluster, mut rng) =
+        (BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, 1)?, Rng::from_entropy());
     // Each key's values only rise, so a lost write shows as a value that is too low.
     let (mut acknowledged, mut writes, mut lost) = (HashMap::new(), 0, 0);
     for round in 0..200u64 {
-        let endpoint = fleet.endpoint(0);
+        let endpoint = cluster.endpoint(0);
         let write_until_killed = |writer: u64| {
             let (mut client, mut done) = (endpoint.client(), Vec::new());
             for value in round << 32.. {
@@ -54,7 +57,7 @@ pub fn crashes(sheet: &mut Sheet, folder: &Path) -> Result<()> {
             }
             done
         };
-        let (victim, span) = (fleet.process(0)?, 20 * MS + rng.below(150 * MS));
+        let (victim, span) = (cluster.process(0)?, 20 * MS + rng.below(150 * MS));
         let done: Vec<_> = std::thread::scope(|scope| {
             let writers: Vec<_> = (0..WRITERS)
                 .map(|writer| scope.spawn(move || write_until_killed(writer)))
@@ -69,10 +72,10 @@ pub fn crashes(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         writes += done.len();
         acknowledged.extend(done);
 
-        fleet.launch(0)?;
-        fleet.await_ready(0)?;
+        cluster.launch(0)?;
+        cluster.await_ready(0)?;
         let mut stored = HashMap::new();
-        fleet.endpoint(0).client().each("", true, |entry| {
+        cluster.endpoint(0).client().each("", true, |entry| {
             stored.insert(
                 entry["path"].as_str().map(String::from),
                 entry["text"].as_str().and_then(|text| text.parse::<u64>().ok()),
@@ -86,7 +89,7 @@ pub fn crashes(sheet: &mut Sheet, folder: &Path) -> Result<()> {
             })
             .count();
     }
-    sheet.at_least("writes acknowledged in 200 rounds of SIGKILL", writes as f64, 200.0);
-    sheet.at_most("acknowledged writes lost", lost as f64, 0.0);
+    results.at_least("writes acknowledged in 200 rounds of SIGKILL", writes as f64, 200.0);
+    results.at_most("acknowledged writes lost", lost as f64, 0.0);
     Ok(())
 }

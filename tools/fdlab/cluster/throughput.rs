@@ -1,10 +1,10 @@
 //! One member beside etcd, both under wrk, and beside Redis with every write synced.
 
-use super::fleet::{Fleet, System};
+use super::bench_cluster::{BenchCluster, ClusterSystem};
 use crate::analyse::stats::Sorted;
-use crate::bench::{Sheet, servers};
+use crate::bench::{BenchResults, servers};
 use crate::run::launch;
-use crate::run::ports::Port;
+use crate::run::ports::ReservedPort;
 use kvnode::internal::base::cli::{Context, Result, failed};
 use std::fs;
 use std::net::SocketAddr;
@@ -60,10 +60,10 @@ fn wrk(script: &Path, address: SocketAddr, words: &[&str]) -> Result<[f64; 3]> {
     }
 }
 
-pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
+pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let script = folder.join("load.lua");
     fs::write(&script, format!("local KEYS = {KEYS}{SCRIPT}")).context("the script")?;
-    let claim = || Port::claim().context("no free port");
+    let claim = || ReservedPort::claim().context("no free port");
     let (etcd_port, peer_port, redis_port) = (claim()?, claim()?, claim()?);
     let [clients, peers] =
         [&etcd_port, &peer_port].map(|port| format!("http://{}", port.address()));
@@ -76,13 +76,13 @@ pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         ("initial-cluster", &format!("default={peers}")),
     ]);
     let etcd = servers::start("etcd", &words, &etcd_port, folder)?;
-    let fleet = Fleet::start(System::Kvnode(vec![]), &folder.join("kvnode"), 1)?;
-    let servers = [("kvnode", fleet.members[0].port.address()), ("etcd", etcd_port.address())];
+    let cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), &folder.join("kvnode"), 1)?;
+    let servers = [("kvnode", cluster.members[0].port.address()), ("etcd", etcd_port.address())];
 
     // Every key is there before the measurement, so that each GET finds a value.
     let seeded = |n: usize| (format!("k{n:07}"), format!("\"{}\"", "v".repeat(98)));
-    fleet.endpoint(0).put_all(&(0..KEYS).map(seeded).collect::<Vec<_>>(), || ())?;
-    let mut client = super::client::Endpoint::local(etcd_port.address()).client();
+    cluster.endpoint(0).put_all(&(0..KEYS).map(seeded).collect::<Vec<_>>(), || ())?;
+    let mut client = super::client::MemberEndpoint::local(etcd_port.address()).client();
     for first in (0..KEYS).step_by(100) {
         let put = |n| serde_json::json!({ "request_put": { "key": seeded(n).0, "value": "dnZ2".repeat(33) + "dg==" } });
         client.call(
@@ -103,12 +103,12 @@ pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
         };
         let [(ours, our_p99), (theirs, their_p99)] =
             runs.map(|runs| (median(&runs, 1), median(&runs, 2)));
-        sheet.note(&format!("{verb}: kvnode, a second"), ours);
-        sheet.note(&format!("{verb}: etcd, a second"), theirs);
-        sheet.at_least(&format!("{verb}: kvnode over etcd"), ours / theirs, factor);
-        sheet.at_most(&format!("{verb}: kvnode's p99, against etcd's (ms)"), our_p99, their_p99);
+        results.note(&format!("{verb}: kvnode, a second"), ours);
+        results.note(&format!("{verb}: etcd, a second"), theirs);
+        results.at_least(&format!("{verb}: kvnode over etcd"), ours / theirs, factor);
+        results.at_most(&format!("{verb}: kvnode's p99, against etcd's (ms)"), our_p99, their_p99);
     }
-    drop((etcd, fleet));
+    drop((etcd, cluster));
 
     let _redis = servers::redis(&redis_port, folder, true)?;
     let load = format!(
@@ -118,11 +118,11 @@ pub fn run(sheet: &mut Sheet, folder: &Path) -> Result<()> {
     for line in output(Command::new("redis-benchmark").args(load.split(' ')))?.lines().skip(1) {
         let fields: Vec<_> = line.split(',').map(|field| field.trim_matches('"')).collect();
         let number = |at: usize| fields.get(at).and_then(|field| field.parse::<f64>().ok());
-        sheet.note(
+        results.note(
             &format!("{}: Redis with appendfsync always, its own protocol, a second", fields[0]),
             number(1),
         );
-        sheet.note(&format!("{}: Redis's p99 (ms)", fields[0]), number(6));
+        results.note(&format!("{}: Redis's p99 (ms)", fields[0]), number(6));
     }
     Ok(())
 }

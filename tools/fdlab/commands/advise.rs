@@ -1,6 +1,6 @@
 use super::{present, replay};
-use crate::analyse::advice::Search;
-use crate::report::{OutDir, advice, page::Page};
+use crate::analyse::advice::AdviceSearch;
+use crate::report::{OutDir, advice, page::ReportPage};
 use crate::run::flags;
 use kvnode::internal::base::cli::{Args, Command, Result, failed, flag};
 use std::collections::BTreeMap;
@@ -28,7 +28,7 @@ pub static COMMAND: Command = Command {
 pub fn run(args: &Args) -> Result<()> {
     let max_per_hour = args.number("max_false_per_day", 0.000_001..=100_000_000.0)? / 24.0;
     let max_detection_ms = args.optional_number("max_detection_ms", 1.0..=1_000_000_000.0)?;
-    let mut page = Page::new(TITLE);
+    let mut page = ReportPage::new(TITLE);
     let mut recording = replay::load(args, None, &mut page)?;
     let out = OutDir::for_report(&args.get::<PathBuf>("out")?, TITLE)?;
     if recording.ends_dead {
@@ -39,8 +39,8 @@ pub fn run(args: &Args) -> Result<()> {
     }
 
     let mut heartbeats = BTreeMap::new();
-    for stretch in &recording.stretches {
-        *heartbeats.entry(stretch.interval_ms).or_insert(0) += stretch.arrivals.len();
+    for segment in &recording.segments {
+        *heartbeats.entry(segment.interval_ms).or_insert(0) += segment.arrivals.len();
     }
     let interval_ms =
         heartbeats.iter().max_by_key(|(_, count)| **count).map_or(1, |(interval, _)| *interval);
@@ -48,9 +48,10 @@ pub fn run(args: &Args) -> Result<()> {
         page.warning(format!(
             "the log has several intervals; only the runs at {interval_ms} ms are used"
         ));
-        recording.stretches.retain(|stretch| stretch.interval_ms == interval_ms);
+        recording.segments.retain(|segment| segment.interval_ms == interval_ms);
     }
-    let search = Search { recording: &recording, interval_ms, max_per_hour, max_detection_ms };
+    let search =
+        AdviceSearch { recording: &recording, interval_ms, max_per_hour, max_detection_ms };
     if !search.is_long_enough() {
         let hours = search.hours_needed();
         return failed(format!(

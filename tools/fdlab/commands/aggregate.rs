@@ -1,7 +1,7 @@
 use super::present;
 use crate::analyse::cells;
 use crate::analyse::discover::{DETECTOR_LOG, INJECTOR_LOG};
-use crate::report::{OutDir, page::Page, sweep};
+use crate::report::{OutDir, page::ReportPage, sweep};
 use crate::run::flags;
 use kvnode::internal::base::cli::{Args, Command, Context, Result, failed, flag, usage};
 use kvnode::internal::base::text::warn;
@@ -43,7 +43,7 @@ pub fn aggregate(
     args: &Args,
     roots: &[PathBuf],
     out: &Path,
-    close: impl FnOnce(&mut Page, usize),
+    close: impl FnOnce(&mut ReportPage, usize),
 ) -> Result<Option<String>> {
     let mut notes = Vec::new();
     let grids = cells::read(roots, &mut notes);

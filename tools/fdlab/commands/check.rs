@@ -2,13 +2,13 @@ use super::present;
 use crate::analyse::discover::{DETECTOR_LOG, INJECTOR_LOG};
 use crate::analyse::record::read_log;
 use crate::analyse::{fault::Fault, setup::Setup, stats::Sorted, trial::Trial};
-use crate::report::page::Page;
-use crate::report::{OutDir, table::Table};
+use crate::report::page::ReportPage;
+use crate::report::{OutDir, table::DataTable};
 use crate::row;
 use crate::run::launch::Launcher;
-use crate::run::pair::Plan;
-use crate::run::trial::{self, Conditions, Spec};
-use crate::run::{flags, ports::Port, procfs, scratch::Scratch};
+use crate::run::pair::PairPlan;
+use crate::run::trial::{self, Conditions, TrialPlan};
+use crate::run::{flags, ports::ReservedPort, procfs, scratch::Scratch};
 use kvnode::internal::base::cli::{Args, Command, Context, Result, failed, flag};
 use kvnode::internal::eventlog::{name, run_id};
 use kvnode::internal::os::clock;
@@ -65,17 +65,17 @@ pub fn run(args: &Args) -> Result<()> {
         machine: procfs::machine(),
     };
     let run_id = run_id(timing, clock::wall_ms());
-    let spec = Spec { run_id, folder: out.path().join("trial"), timing, phase: 0.5, seed: 0 };
-    let trial = trial::run(&conditions, &spec)?;
-    let seen = Seen::read(&trial, timing)?;
-    let valid = |check: fn(&Seen) -> Finding| {
+    let plan = TrialPlan { run_id, folder: out.path().join("trial"), timing, phase: 0.5, seed: 0 };
+    let trial = trial::run(&conditions, &plan)?;
+    let seen = LoggedTimes::read(&trial, timing)?;
+    let valid = |check: fn(&LoggedTimes) -> Finding| {
         trial.outcome.reason().map_or_else(|| check(&seen), |why| Err(why.into()))
     };
     let findings = [
-        ("pings and acks repeat at the interval", valid(Seen::spacing)),
-        ("one declared_dead, within timeout + interval", valid(Seen::declared_once)),
-        ("latency is positive and near the timeout", valid(Seen::plausible)),
-        ("the injector's latency matches the raw logs", valid(Seen::consistent)),
+        ("pings and acks repeat at the interval", valid(LoggedTimes::spacing)),
+        ("one declared_dead, within timeout + interval", valid(LoggedTimes::declared_once)),
+        ("latency is positive and near the timeout", valid(LoggedTimes::plausible)),
+        ("the injector's latency matches the raw logs", valid(LoggedTimes::consistent)),
         (
             "GET and SET return what they should",
             store(&conditions.launcher, &out.path().join("kv"), timing),
@@ -87,7 +87,7 @@ pub fn run(args: &Args) -> Result<()> {
         Err(seen) => row!["FAIL", *check, seen],
     });
     let (table, mut page) =
-        (Table::new(&["result", "check", "seen"], rows), Page::new("Checklist"));
+        (DataTable::new(&["result", "check", "seen"], rows), ReportPage::new("Checklist"));
     let failures = findings.iter().filter(|(_, finding)| finding.is_err()).count();
     page.table(table.clone());
     present(args, &page, json!({ "passed": failures == 0, "checks": table.json() }), None)?;
@@ -100,7 +100,7 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// The wall-clock times in the raw logs, read apart from the analysis that they are to check.
 #[derive(Default)]
-struct Seen {
+struct LoggedTimes {
     interval_ms: f64,
     timeout_ms: f64,
     pings: Vec<f64>,
@@ -111,7 +111,7 @@ struct Seen {
     measured_ms: Option<f64>,
 }
 
-impl Seen {
+impl LoggedTimes {
     fn read(trial: &Trial, timing: (u64, u64)) -> Result<Self> {
         let measured_ms = trial.latency().map(|latency| latency.best_ms());
         let mut seen = Self {
@@ -199,7 +199,8 @@ impl Seen {
 /// B's store is optional, so only A must have one.
 fn store(launcher: &Launcher, folder: &Path, timing: (u64, u64)) -> Finding {
     std::fs::create_dir_all(folder).map_err(|error| error.to_string())?;
-    let mut pair = Plan { launcher, folder, run_id: "kv_check", timing, proxy: None }.start()?;
+    let mut pair =
+        PairPlan { launcher, folder, run_id: "kv_check", timing, proxy: None }.start()?;
     pair.a
         .await_listening(pair.a_port.address())
         .map_err(|why| format!("A does not listen: {why}"))?;
@@ -210,7 +211,7 @@ fn store(launcher: &Launcher, folder: &Path, timing: (u64, u64)) -> Finding {
     ))
 }
 
-fn exercise(port: &Port) -> std::result::Result<(), String> {
+fn exercise(port: &ReservedPort) -> std::result::Result<(), String> {
     let mut client = Client::connect(&port.address().into(), Duration::from_secs(2))
         .map_err(|error| error.to_string())?;
     let key = || "fdlab-check".into();

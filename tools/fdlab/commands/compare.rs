@@ -3,7 +3,7 @@ use crate::analyse::comparison::Variant;
 use crate::report::{OutDir, comparison::Comparison};
 use crate::run::launch::Launcher;
 use crate::run::progress::{Progress, say};
-use crate::run::trial::{self, Conditions, Spec, stratified_phase};
+use crate::run::trial::{self, Conditions, TrialPlan, stratified_phase};
 use crate::run::{flags, floor, hogs::Hogs, words};
 use kvnode::internal::base::cli::{Args, Command, Result, failed, flag, usage};
 use kvnode::internal::base::rng::Rng;
@@ -124,9 +124,12 @@ pub fn run(args: &Args) -> Result<()> {
             let run_id = format!("{}_{}_{}", run_id(timing, started_ms), index + 1, round + 1);
             let (folder, phase) =
                 (out.path().join("runs").join(&run_id), stratified_phase(round, trials));
-            let trial =
-                trial::run(conditions, &Spec { run_id, folder, timing, phase, seed: link_seed })?;
-            if let Some(reason) = trial::hopeless(&trial).filter(|_| variant.trials.is_empty()) {
+            let trial = trial::run(
+                conditions,
+                &TrialPlan { run_id, folder, timing, phase, seed: link_seed },
+            )?;
+            if let Some(reason) = trial::start_failure(&trial).filter(|_| variant.trials.is_empty())
+            {
                 // Nothing has been measured yet, so the next attempt may have the folder.
                 let _ = std::fs::remove_dir_all(out.path().join("runs"));
                 return failed(format!("--variant {}: {reason}", variant.name));

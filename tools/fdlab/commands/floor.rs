@@ -1,7 +1,7 @@
 use super::present;
 use crate::analyse::{comparison::floor_warning, setup::Setup, stats::Sorted};
 use crate::report::comparison::{FLOOR, SPREAD_COLUMNS, distribution, spread};
-use crate::report::{OutDir, chart::Series, page::Page, table::Table};
+use crate::report::{OutDir, chart::Series, page::ReportPage, table::DataTable};
 use crate::run::{flags, floor, hogs::Hogs, procfs, progress::say};
 use kvnode::internal::base::cli::{Args, Command, Result, flag};
 use std::path::Path;
@@ -41,7 +41,8 @@ pub fn run(args: &Args) -> Result<()> {
     let implementation = format!("Lateness in us of a {period_us} us sleep");
     let setup = Setup { implementation, wrap: wrap.join(" "), load, ..Default::default() };
     let conditions = format!("{}, on {}", setup.label(), procfs::machine());
-    let (mut page, table) = (Page::new(TITLE), Table::new(&SPREAD_COLUMNS, [spread(&late_us)]));
+    let (mut page, table) =
+        (ReportPage::new(TITLE), DataTable::new(&SPREAD_COLUMNS, [spread(&late_us)]));
     page.text(&conditions);
     floor_warning(&late_us).into_iter().for_each(|warning| page.warning(warning));
     page.table(table.clone());

@@ -3,8 +3,8 @@ use crate::analyse::{
     cells::model_ms,
     discover::{DETECTOR_LOG, INJECTOR_LOG, RunFolder},
 };
-use crate::report::{self, OutDir, page::Page, table::decimals};
-use crate::run::trial::{self, Spec};
+use crate::report::{self, OutDir, page::ReportPage, table::decimals};
+use crate::run::trial::{self, TrialPlan};
 use crate::run::{flags, hogs::Hogs};
 use kvnode::internal::base::cli::{Args, Command, Result, failed, flag};
 use kvnode::internal::base::rng::Rng;
@@ -61,10 +61,10 @@ pub fn run(args: &Args) -> Result<()> {
     }
 
     let hogs = Hogs::start(conditions.setup.load)?;
-    trial::run(&conditions, &Spec { run_id, folder: folder.clone(), timing, phase, seed })?;
+    trial::run(&conditions, &TrialPlan { run_id, folder: folder.clone(), timing, phase, seed })?;
     drop(hogs);
 
-    let (mut page, mut notes) = (Page::new("Trial"), Vec::new());
+    let (mut page, mut notes) = (ReportPage::new("Trial"), Vec::new());
     let trial =
         crate::analyse::trial::read(&RunFolder::ours(&folder), false, &mut notes).swap_remove(0);
     notes.into_iter().for_each(|note| page.warning(note));

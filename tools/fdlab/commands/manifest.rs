@@ -19,12 +19,12 @@ pub struct Manifest {
     pub created_ms: u64,
     pub seed: u64,
     pub machine: Machine,
-    pub settings: Settings,
+    pub settings: SweepSettings,
 }
 
 /// Everything that must match for two runs of a sweep to be the same sweep.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Settings {
+pub struct SweepSettings {
     pub intervals: Vec<u64>,
     pub timeouts: Vec<u64>,
     pub trials: usize,
@@ -46,11 +46,11 @@ pub fn fingerprint(command: &[OsString]) -> String {
 
 impl Manifest {
     /// Stores this manifest, or returns the one already there if it describes the same sweep.
-    pub fn settle(self, out: &OutDir, seed_given: bool) -> Result<Self> {
+    pub fn store_or_match(self, out: &OutDir, seed_given: bool) -> Result<Self> {
         let (folder, path) = (out.path().display(), out.path().join(NAME));
         // Shards may start at the same moment.
-        let gate = File::open(out.path()).context(&folder)?;
-        let _ = gate.lock();
+        let folder_lock = File::open(out.path()).context(&folder)?;
+        let _ = folder_lock.lock();
         if !path.exists() {
             if fs::read_dir(out.path().join("runs")).is_ok_and(|mut runs| runs.next().is_some())
                 || out.path().join(REPORT).exists()

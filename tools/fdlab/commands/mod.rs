@@ -14,7 +14,7 @@ pub mod star;
 pub mod sweep;
 pub mod workers;
 
-use crate::report::{OutDir, REPORT, page::Page};
+use crate::report::{OutDir, REPORT, page::ReportPage};
 use kvnode::internal::base::cli::{Args, Result};
 use kvnode::internal::base::text::{print, warn};
 use serde_json::Value;
@@ -23,7 +23,12 @@ use serde_json::Value;
 const SHOWN_WARNINGS: usize = 200;
 
 /// Shows a result: as JSON or as text on stdout, with warnings on stderr, and as `report.html`.
-pub fn present(args: &Args, page: &Page, mut json: Value, out: Option<&OutDir>) -> Result<()> {
+pub fn present(
+    args: &Args,
+    page: &ReportPage,
+    mut json: Value,
+    out: Option<&OutDir>,
+) -> Result<()> {
     let report = out.map(|out| out.write(REPORT, &page.html())).transpose()?;
     let warnings = page.warnings();
     warnings.iter().take(SHOWN_WARNINGS).for_each(warn);

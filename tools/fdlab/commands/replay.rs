@@ -1,10 +1,10 @@
 use super::present;
 use crate::analyse::quality::{Candidate, Quality};
-use crate::analyse::recording::{self, Arrival, Recording};
+use crate::analyse::recording::{self, AckArrival, Recording};
 use crate::analyse::stats::poisson_interval;
 use crate::report::{
-    page::Page,
-    table::{Table, Value},
+    page::ReportPage,
+    table::{DataTable, TableValue},
 };
 use crate::{row, run::flags};
 use kvnode::internal::base::cli::{Args, Command, Context, Result, failed, flag, switch, usage};
@@ -38,13 +38,13 @@ pub static COMMAND: Command = Command {
 };
 
 /// Reads the one log that a command names. Its notes go to the page.
-pub fn load(args: &Args, fallback: Option<(u64, u64)>, page: &mut Page) -> Result<Recording> {
+pub fn load(args: &Args, fallback: Option<(u64, u64)>, page: &mut ReportPage) -> Result<Recording> {
     let [log] = &args.operands[..] else { return usage("name one detector log, such as A.jsonl") };
     let mut notes = Vec::new();
     let recording = recording::read(Path::new(log), fallback, &mut notes)
         .context(format!("cannot read {log}"))?;
-    let shows_a_gap = |pair: &[Arrival]| pair[1].at > pair[0].at && !pair[1].excused;
-    if !recording.stretches.iter().any(|stretch| stretch.arrivals.windows(2).any(shows_a_gap)) {
+    let shows_a_gap = |pair: &[AckArrival]| pair[1].at > pair[0].at && !pair[1].excused;
+    if !recording.segments.iter().any(|segment| segment.arrivals.windows(2).any(shows_a_gap)) {
         notes.iter().for_each(warn);
         return failed(format!(
             "{log} has no two hb_ack_recv events in a row, apart in time and outside a fault; it must be a detector's log"
@@ -59,17 +59,17 @@ pub fn run(args: &Args) -> Result<()> {
     let timeout_ms = args.optional_number("hb_timeout_ms", 1..=MAX_TIMEOUT_MS)?;
     // A mistyped flag should not wait for a long log to be read.
     policy_flags::read(args, Default::default())?;
-    let mut page = Page::new("Replay");
+    let mut page = ReportPage::new("Replay");
     let recording = load(args, interval_ms.zip(timeout_ms), &mut page)?;
 
     let mut quality = Quality::default();
-    for stretch in &recording.stretches {
+    for segment in &recording.segments {
         let (interval_ms, timeout_ms) =
-            (interval_ms.unwrap_or(stretch.interval_ms), timeout_ms.unwrap_or(stretch.timeout_ms));
-        if interval_ms % stretch.interval_ms != 0 {
+            (interval_ms.unwrap_or(segment.interval_ms), timeout_ms.unwrap_or(segment.timeout_ms));
+        if interval_ms % segment.interval_ms != 0 {
             return usage(format!(
                 "--hb_interval_ms must be a multiple of the log's {} ms",
-                stretch.interval_ms
+                segment.interval_ms
             ));
         }
         let (policy, multiple) = (
@@ -77,15 +77,15 @@ pub fn run(args: &Args) -> Result<()> {
                 args,
                 kvnode::internal::base::timing::Timing { interval_ms, timeout_ms },
             )?,
-            (interval_ms / stretch.interval_ms) as u32,
+            (interval_ms / segment.interval_ms) as u32,
         );
         let candidate =
             Candidate { policy, timeout_ms, multiple, pause_guard: args.on("pause_guard")? };
-        quality.add(stretch, &stretch.arrivals, 0, &candidate);
+        quality.add(segment, &segment.arrivals, 0, &candidate);
     }
 
     let ((low, high), hours) = (poisson_interval(quality.mistakes), quality.hours());
-    let figures: [(&str, Value); 13] = [
+    let figures: [(&str, TableValue); 13] = [
         ("policy", args.text("policy").into()),
         ("hours", hours.into()),
         ("heartbeats", quality.heartbeats.into()),
@@ -100,12 +100,12 @@ pub fn run(args: &Args) -> Result<()> {
         ("deaths", quality.deaths.into()),
         ("logged_deaths", recording.logged_deaths.into()),
     ];
-    let shown = |(name, value): &(&str, Value)| match value {
+    let shown = |(name, value): &(&str, TableValue)| match value {
         // Its interest lies in the last digits.
-        Value::Number(share) if *name == "accuracy" => row![*name, format!("{share:.7}")],
+        TableValue::Number(share) if *name == "accuracy" => row![*name, format!("{share:.7}")],
         _ => vec![(*name).into(), value.clone()],
     };
-    page.table(Table::new(&["measure", "value"], figures.iter().map(shown)));
+    page.table(DataTable::new(&["measure", "value"], figures.iter().map(shown)));
     let (names, values): (Vec<_>, Vec<_>) = figures.into_iter().unzip();
-    present(args, &page, Table::new(&names, [values]).json()[0].take(), None)
+    present(args, &page, DataTable::new(&names, [values]).json()[0].take(), None)
 }

@@ -4,13 +4,13 @@ use crate::report::chart::Series;
 use crate::report::{
     OutDir,
     comparison::distribution,
-    page::Page,
-    table::{Table, Value},
+    page::ReportPage,
+    table::{DataTable, TableValue},
 };
 use crate::row;
 use crate::run::launch::{self, Launcher};
-use crate::run::procfs::{self, Meter};
-use crate::run::{flags, ports::Port, progress::say, swarm::Swarm};
+use crate::run::procfs::{self, UsageMeter};
+use crate::run::{flags, ports::ReservedPort, progress::say, worker_pool::WorkerPool};
 use kvnode::internal::base::cli::{Args, Command, Context, Result, flag};
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, MS, SECOND, US};
@@ -70,7 +70,7 @@ const COLUMNS: [&str; 16] = [
     "false_deaths_after_stall",
 ];
 
-struct Plan {
+struct StarPlan {
     launcher: Launcher,
     timing: (u64, u64),
     duration_s: u64,
@@ -81,7 +81,7 @@ pub fn run(args: &Args) -> Result<()> {
     let sizes = args.numbers("workers", 1..=100_000)?;
     let (duration_s, stall_s) =
         (args.number("duration_s", 1..=86_400)?, args.number("stall_s", 0..=600)?);
-    let plan = Plan {
+    let plan = StarPlan {
         timing: flags::timing(args)?,
         launcher: flags::launcher(args)?,
         duration_s,
@@ -89,7 +89,7 @@ pub fn run(args: &Args) -> Result<()> {
     };
     let out = OutDir::create_fresh(&args.get::<PathBuf>("out")?, "star.csv")?;
     let (mut rows, mut series, mut page) =
-        (Vec::new(), Vec::new(), Page::new("One leader, many workers"));
+        (Vec::new(), Vec::new(), ReportPage::new("One leader, many workers"));
     for &size in &sizes {
         let (row, overshoot_us) = plan.measure(size as usize, &out, &mut page)?;
         rows.push(row);
@@ -109,22 +109,27 @@ pub fn run(args: &Args) -> Result<()> {
     let across = |(at, name): (usize, &&str)| {
         [(*name).into()].into_iter().chain(rows.iter().map(|row| row[at].clone())).collect()
     };
-    page.table(Table::new(&headers, COLUMNS.iter().enumerate().skip(1).map(across)));
+    page.table(DataTable::new(&headers, COLUMNS.iter().enumerate().skip(1).map(across)));
     page.aside(
         "CPU and RSS are the leader's whole process during the churn. Kernel memory is the growth of the \
          machine's kernel stacks, page tables and slabs, so it includes both ends of each connection.",
     );
     page.figure(distribution("Overshoot of the silenced workers' deaths", &about, series));
-    let table = Table::new(&COLUMNS, rows);
+    let table = DataTable::new(&COLUMNS, rows);
     out.write("star.csv", &table.csv())?;
     present(args, &page, json!({ "runs": table.json() }), Some(&out))
 }
 
-impl Plan {
-    fn measure(&self, size: usize, out: &OutDir, page: &mut Page) -> Result<(Vec<Value>, Sorted)> {
+impl StarPlan {
+    fn measure(
+        &self,
+        size: usize,
+        out: &OutDir,
+        page: &mut ReportPage,
+    ) -> Result<(Vec<TableValue>, Sorted)> {
         let (interval, timeout) = (self.timing.0 * MS, self.timing.1 * MS);
         let (port, log) = (
-            Port::claim().context("no free port")?,
+            ReservedPort::claim().context("no free port")?,
             out.path().join(format!("leader-{size}.jsonl")),
         );
         // What an interrupted run left.
@@ -142,31 +147,30 @@ impl Plan {
             self.launcher.start(&words, &log.with_extension("output.txt")).context("the leader")?;
         leader.await_listening(port.address()).context("the leader did not start")?;
 
-        let mut swarm = Swarm::new(port.address(), size, interval);
-        let play = |swarm: &mut Swarm, span, churn| {
-            swarm
-                .run(span, JOINS_PER_INTERVAL, churn)
+        let mut pool = WorkerPool::new(port.address(), size, interval);
+        let play = |pool: &mut WorkerPool, span, churn| {
+            pool.run(span, JOINS_PER_INTERVAL, churn)
                 .context(format!("{size} workers (each needs a descriptor; see ulimit -n)"))
         };
         say(format!("{size} workers: joining, then {} s of churn.", self.duration_s));
-        play(&mut swarm, (size.div_ceil(JOINS_PER_INTERVAL) as u64 + 1) * interval, None)?;
-        let meter = Meter::start(leader.pid);
-        play(&mut swarm, self.duration_s * SECOND, Some(CHURN))?;
+        play(&mut pool, (size.div_ceil(JOINS_PER_INTERVAL) as u64 + 1) * interval, None)?;
+        let meter = UsageMeter::start(leader.pid);
+        play(&mut pool, self.duration_s * SECOND, Some(CHURN))?;
         let (usage, kernel_kib) =
             (meter.and_then(|meter| meter.read()), procfs::kernel_memory_kib() - kernel_before);
-        play(&mut swarm, 2 * interval, None)?;
+        play(&mut pool, 2 * interval, None)?;
 
         say(format!(
             "{size} workers: silencing a tenth, then stopping the leader for {} s.",
             self.stall_s
         ));
-        let silenced = swarm.silence(size.div_ceil(10)).context("cannot send")?;
-        play(&mut swarm, timeout + interval, None)?;
+        let silenced = pool.silence(size.div_ceil(10)).context("cannot send")?;
+        play(&mut pool, timeout + interval, None)?;
         let stalled_us = (clock::now() / US) as f64;
         leader.signal(Signal::SIGSTOP).context("the leader")?;
-        play(&mut swarm, self.stall_s * SECOND, None)?;
+        play(&mut pool, self.stall_s * SECOND, None)?;
         leader.signal(Signal::SIGCONT).context("the leader")?;
-        play(&mut swarm, 2 * timeout, None)?;
+        play(&mut pool, 2 * timeout, None)?;
         leader.terminate();
 
         let mut deaths: HashMap<_, _> = silenced.iter().map(|id| (id.as_str(), 0usize)).collect();
@@ -204,8 +208,8 @@ impl Plan {
             |wanted: fn(usize) -> bool| deaths.values().filter(|&&count| wanted(count)).count();
         let steady = row![
             size,
-            swarm.joined,
-            swarm.left,
+            pool.joined,
+            pool.left,
             false_before,
             cpu,
             per_heartbeat,

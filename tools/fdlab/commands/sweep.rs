@@ -1,8 +1,8 @@
 use super::aggregate::aggregate;
-use super::manifest::{self, Manifest, Settings};
-use crate::report::{OutDir, page::Page};
+use super::manifest::{self, Manifest, SweepSettings};
+use crate::report::{OutDir, page::ReportPage};
 use crate::run::progress::{Progress, say};
-use crate::run::trial::{self, Conditions, Spec, stratified_phase};
+use crate::run::trial::{self, Conditions, TrialPlan, stratified_phase};
 use crate::run::{flags, hogs::Hogs, procfs};
 use kvnode::internal::base::cli::{Args, Command, Context, Exit, Result, failed, flag, usage};
 use kvnode::internal::base::{rng::Rng, thread::lock};
@@ -74,7 +74,7 @@ pub fn run(args: &Args) -> Result<()> {
         created_ms: clock::wall_ms(),
         seed,
         machine: conditions.machine.clone(),
-        settings: Settings {
+        settings: SweepSettings {
             intervals,
             timeouts,
             trials,
@@ -86,16 +86,16 @@ pub fn run(args: &Args) -> Result<()> {
             setup: conditions.setup.clone(),
         },
     };
-    let manifest = manifest.settle(&out, args.has("seed"))?;
+    let manifest = manifest.store_or_match(&out, args.has("seed"))?;
     let _claim = manifest::claim(&out, shard)?;
 
     let runs = out.path().join("runs");
-    let mut pending = plan(&manifest, shard, &runs);
+    let mut pending = plan_trials(&manifest, shard, &runs);
     let planned = pending.len();
     if planned == 0 {
         return usage(format!("--shard {}/{} has no trials; use fewer shards", shard.0, shard.1));
     }
-    pending.retain(|spec| !trial::is_finished(spec));
+    pending.retain(|plan| !trial::is_finished(plan));
     conditions.jobs = jobs.min(pending.len());
     match pending.len() {
         0 => say(format!("All {planned} trials are already done.")),
@@ -108,7 +108,7 @@ pub fn run(args: &Args) -> Result<()> {
         }
     }
     execute(&conditions, pending)?;
-    let close = |page: &mut Page, found| {
+    let close = |page: &mut ReportPage, found| {
         if found < all {
             page.warning(format!(
                 "this is {found} of the sweep's {all} trials; medians are skewed until every shard is in"
@@ -132,7 +132,11 @@ fn shard(args: &Args) -> Result<(usize, usize)> {
 }
 
 /// Shards are cut before the shuffle, so they fit together even if their seeds differ.
-fn plan(manifest: &Manifest, (shard, shards): (usize, usize), runs: &Path) -> Vec<Spec> {
+fn plan_trials(
+    manifest: &Manifest,
+    (shard, shards): (usize, usize),
+    runs: &Path,
+) -> Vec<TrialPlan> {
     let (settings, mut rng) = (&manifest.settings, Rng::new(manifest.seed));
     let mut all = Vec::new();
     for &interval in &settings.intervals {
@@ -142,7 +146,7 @@ fn plan(manifest: &Manifest, (shard, shards): (usize, usize), runs: &Path) -> Ve
                     format!("{}_{}", run_id((interval, timeout), manifest.created_ms), index + 1);
                 let (folder, phase) =
                     (runs.join(&run_id), stratified_phase(index, settings.trials));
-                all.push(Spec {
+                all.push(TrialPlan {
                     run_id,
                     folder,
                     timing: (interval, timeout),
@@ -157,27 +161,30 @@ fn plan(manifest: &Manifest, (shard, shards): (usize, usize), runs: &Path) -> Ve
     ours
 }
 
-struct Queue {
-    pending: std::vec::IntoIter<Spec>,
+struct TrialQueue {
+    pending: std::vec::IntoIter<TrialPlan>,
     failure: Option<Exit>,
     /// Trials whose nodes did not start; `None` once any did.
     never_started: Option<usize>,
 }
 
-fn execute(conditions: &Conditions, pending: Vec<Spec>) -> Result<()> {
+fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Result<()> {
     let _hogs = Hogs::start(conditions.setup.load)?;
     let progress = Progress::new(pending.len(), "trials");
-    let queue =
-        Mutex::new(Queue { pending: pending.into_iter(), failure: None, never_started: Some(0) });
+    let queue = Mutex::new(TrialQueue {
+        pending: pending.into_iter(),
+        failure: None,
+        never_started: Some(0),
+    });
     let next = || Some(lock(&queue)).filter(|queue| queue.failure.is_none())?.pending.next();
-    let one = |spec: Spec| -> Result<()> {
-        if spec.folder.exists() {
-            fs::remove_dir_all(&spec.folder)
-                .context(format!("cannot redo {}", spec.folder.display()))?;
+    let one = |plan: TrialPlan| -> Result<()> {
+        if plan.folder.exists() {
+            fs::remove_dir_all(&plan.folder)
+                .context(format!("cannot redo {}", plan.folder.display()))?;
         }
-        let trial = trial::run(conditions, &spec)?;
+        let trial = trial::run(conditions, &plan)?;
         progress.step();
-        match (trial::hopeless(&trial), &mut lock(&queue).never_started) {
+        match (trial::start_failure(&trial), &mut lock(&queue).never_started) {
             (Some(reason), Some(GIVE_UP_AFTER..)) => return all_invalid(reason),
             (Some(_), Some(count)) => *count += 1,
             (_, count) => *count = None,
@@ -193,8 +200,8 @@ fn execute(conditions: &Conditions, pending: Vec<Spec>) -> Result<()> {
                     clock::now()
                         + job * conditions.warmup_ms.min(2000) * MS / conditions.jobs as u64,
                 );
-                while let Some(spec) = next() {
-                    if let Err(failure) = one(spec) {
+                while let Some(plan) = next() {
+                    if let Err(failure) = one(plan) {
                         lock(queue).failure = Some(failure);
                     }
                 }

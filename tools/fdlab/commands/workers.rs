@@ -1,5 +1,5 @@
 use super::kv::ask;
-use crate::{report::table::Table, row, run::flags};
+use crate::{report::table::DataTable, row, run::flags};
 use kvnode::internal::base::cli::{Args, Command, Result, failed, flag};
 use kvnode::internal::base::text::print;
 use kvnode::internal::wire::message::Message;
@@ -26,7 +26,7 @@ pub fn run(args: &Args) -> Result<()> {
             return failed("the answer is not a list of workers");
         };
         let rows = workers.iter().map(|worker| row![&*worker.worker_id, worker.since_last_ms]);
-        let table = Table::new(&["worker_id", "since_last_ms"], rows);
+        let table = DataTable::new(&["worker_id", "since_last_ms"], rows);
         match args.on("json")? {
             true => print(json!({ "count": count, "workers": table.json() })),
             false => print(format!("{}\n{count} in all", table.terminal())),

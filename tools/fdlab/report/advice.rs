@@ -1,9 +1,9 @@
 //! Advice in words, as flags, and as a plot.
 
 use super::chart::{Chart, Series, linear, log};
-use super::page::Page;
-use super::table::{Table, decimals, readable};
-use crate::analyse::advice::{Choice, Curve, Search};
+use super::page::ReportPage;
+use super::table::{DataTable, decimals, readable};
+use crate::analyse::advice::{AdviceSearch, Choice, Curve};
 use crate::analyse::quality::Candidate;
 use crate::analyse::stats::{poisson_interval, poisson_upper};
 use crate::row;
@@ -33,7 +33,7 @@ fn multiple_of(curve: &Curve) -> u32 {
 }
 
 /// Each policy's best trade-offs on the tuning half, over all its settings.
-fn plot(search: &Search, curves: &[Curve]) -> String {
+fn plot(search: &AdviceSearch, curves: &[Curve]) -> String {
     let half_a_mistake =
         curves.first().map_or(1.0, |curve| 0.5 / curve.points[0].tuning.hours() * 24.0);
     let frontier = |policy: &str| {
@@ -79,7 +79,7 @@ fn plot(search: &Search, curves: &[Curve]) -> String {
     .svg()
 }
 
-fn alternatives(search: &Search, curves: &[Curve]) -> Table {
+fn alternatives(search: &AdviceSearch, curves: &[Curve]) -> DataTable {
     let by_policy = ["fixed", "phi", "chen"]
         .map(|policy| search.fastest(curves.iter().filter(|curve| policy_of(curve) == policy)));
     let by_interval = (2..=10).map(|multiple| {
@@ -94,16 +94,16 @@ fn alternatives(search: &Search, curves: &[Curve]) -> Table {
         ])
     };
     let rows = by_policy.into_iter().chain(by_interval).flatten().filter_map(row);
-    Table::new(&["mean_detection_ms", "mistakes", "flags"], rows)
+    DataTable::new(&["mean_detection_ms", "mistakes", "flags"], rows)
 }
 
 /// Fills the page. Returns the same as JSON, and the plot. `status` is `met`, `unproven` (the log is
 /// too short) or `none`.
 pub fn explain(
-    search: &Search,
+    search: &AdviceSearch,
     curves: &[Curve],
     fastest: Option<Choice>,
-    page: &mut Page,
+    page: &mut ReportPage,
 ) -> (Value, String) {
     let (budget, one_way_ms) = (search.max_per_hour * 24.0, search.recording.one_way_ms);
     let mut json = json!({ "status": "none", "flags": null });
@@ -139,7 +139,11 @@ pub fn explain(
     (json, plot)
 }
 
-fn recommend(search: &Search, Choice { point, validation }: Choice, page: &mut Page) -> Value {
+fn recommend(
+    search: &AdviceSearch,
+    Choice { point, validation }: Choice,
+    page: &mut ReportPage,
+) -> Value {
     let (budget, mistakes) = (search.max_per_hour * 24.0, validation.mistakes);
     let (days, hours) = (validation.hours() / 24.0, point.tuning.hours() + validation.hours());
     let (supported, (low, high)) = (poisson_upper(mistakes) / days, poisson_interval(mistakes));

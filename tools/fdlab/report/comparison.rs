@@ -1,8 +1,8 @@
 //! The files and the report of a comparison.
 
 use super::chart::{Chart, Series, linear, log};
-use super::page::Page;
-use super::table::{Table, Value, decimals, readable};
+use super::page::ReportPage;
+use super::table::{DataTable, TableValue, decimals, readable};
 use super::{OutDir, sweep};
 use crate::analyse::comparison::{Metric, Ratio, SHARES, Variant, floor_warning};
 use crate::analyse::stats::Sorted;
@@ -24,7 +24,7 @@ fn percentile(share: f64) -> String {
 }
 
 /// The count, the three percentiles, the maximum, and which of them have too few samples.
-pub fn spread(samples: &Sorted) -> Vec<Value> {
+pub fn spread(samples: &Sorted) -> Vec<TableValue> {
     let thin: Vec<_> =
         SHARES.into_iter().filter(|&share| !samples.supports(share)).map(percentile).collect();
     let note = (!thin.is_empty()).then(|| format!("too few samples for {}", thin.join(" and ")));
@@ -40,7 +40,7 @@ pub fn distribution(title: &str, subtitle: &str, series: Vec<Series>) -> String 
         .svg()
 }
 
-fn verdict(ratio: &Ratio) -> String {
+fn finding(ratio: &Ratio) -> String {
     let finding = match (ratio.enough_samples, ratio.significant()) {
         (false, _) => "too few samples",
         (true, false) => "not significant",
@@ -62,7 +62,7 @@ impl Comparison {
         )
     }
 
-    fn overview(&self) -> Table {
+    fn overview(&self) -> DataTable {
         let headers = [
             "variant",
             "detected",
@@ -92,11 +92,14 @@ impl Comparison {
                 variant.usage(|u| u.rss_kib),
                 variant.usage(|u| u.switches_per_s)
             ];
-            let latency =
-                [variant.latency_ms().median()].into_iter().chain(parts).map(Value::from).collect();
+            let latency = [variant.latency_ms().median()]
+                .into_iter()
+                .chain(parts)
+                .map(TableValue::from)
+                .collect();
             [row![&variant.name], counts, latency, usage, row![variant.resolution_us()]].concat()
         };
-        Table::new(&headers, self.variants.iter().map(row))
+        DataTable::new(&headers, self.variants.iter().map(row))
     }
 
     fn samples(&self, metric: Metric) -> Vec<(String, Sorted)> {
@@ -108,7 +111,7 @@ impl Comparison {
         variants.chain(floor).filter(|(_, samples)| samples.count() > 0).collect()
     }
 
-    fn ratios(&self, metric: Metric) -> Vec<Vec<Value>> {
+    fn ratios(&self, metric: Metric) -> Vec<Vec<TableValue>> {
         let others =
             self.variants.iter().enumerate().filter(|(index, variant)| variant.baseline != *index);
         let rows = others.flat_map(|(_, variant)| {
@@ -122,7 +125,7 @@ impl Comparison {
                     ratio.value,
                     ratio.low,
                     ratio.high,
-                    verdict(&ratio)
+                    finding(&ratio)
                 ]
             })
         });
@@ -130,8 +133,8 @@ impl Comparison {
     }
 
     /// Writes the CSV files and the plots, and returns the report and its JSON.
-    pub fn write(&self, out: &OutDir) -> Result<(Page, serde_json::Value)> {
-        let mut page = Page::new("Detectors compared");
+    pub fn write(&self, out: &OutDir) -> Result<(ReportPage, serde_json::Value)> {
+        let mut page = ReportPage::new("Detectors compared");
         page.text(&self.conditions);
         floor_warning(&self.floor_us).into_iter().for_each(|warning| page.warning(warning));
         for variant in &self.variants {
@@ -166,7 +169,7 @@ impl Comparison {
                 .iter()
                 .map(|(name, samples)| [row![name], spread(samples)].concat())
                 .collect();
-            let keyed = |row: &Vec<Value>| [row![metric.key()], row.clone()].concat();
+            let keyed = |row: &Vec<TableValue>| [row![metric.key()], row.clone()].concat();
             all_spreads.extend(spreads.iter().map(keyed));
             all_ratios.extend(ratios.iter().map(keyed));
             let series =
@@ -175,8 +178,8 @@ impl Comparison {
             out.write(&format!("{}.svg", metric.key()), &svg)?;
             page.heading(format!("{} (us)", metric.title()));
             page.figure(svg);
-            page.table(Table::new(&spread_headers, spreads));
-            Some(Table::new(&ratio_headers, ratios))
+            page.table(DataTable::new(&spread_headers, spreads));
+            Some(DataTable::new(&ratio_headers, ratios))
                 .filter(|table| !table.is_empty())
                 .into_iter()
                 .for_each(|table| page.table(table));
@@ -187,8 +190,8 @@ impl Comparison {
             readable(self.floor_us.median().unwrap_or(0.0))
         ));
 
-        let spreads = Table::new(&[&["metric"][..], &spread_headers].concat(), all_spreads);
-        let ratios = Table::new(&[&["metric"][..], &ratio_headers].concat(), all_ratios);
+        let spreads = DataTable::new(&[&["metric"][..], &spread_headers].concat(), all_spreads);
+        let ratios = DataTable::new(&[&["metric"][..], &ratio_headers].concat(), all_ratios);
         let trials = self
             .variants
             .iter()

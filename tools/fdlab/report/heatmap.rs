@@ -3,7 +3,7 @@
 use super::chart::round_ticks;
 use super::svg::{Font, INK, Svg, font};
 use super::table::decimals;
-use crate::analyse::cells::{Cell, Grid};
+use crate::analyse::cells::{Cell, SweepGrid};
 
 /// Evenly spaced stops of viridis, which is ordered by lightness and safe for colour blindness.
 const VIRIDIS: [[f64; 3]; 9] = [
@@ -28,7 +28,7 @@ fn colour(position: f64) -> String {
     format!("#{r:02x}{g:02x}{b:02x}")
 }
 
-struct Map {
+struct Heatmap {
     title: &'static str,
     scale_label: &'static str,
     ticks: Vec<f64>,
@@ -38,7 +38,7 @@ struct Map {
     empty: &'static str,
 }
 
-pub fn latency(grid: &Grid) -> String {
+pub fn latency(grid: &SweepGrid) -> String {
     let medians = || grid.cells.iter().filter_map(|cell| cell.latency_ms.median());
     let (low, high) = (medians().reduce(f64::min).unwrap_or(0.0), medians().fold(1.0, f64::max));
     let texts = |cell: &Cell, median: f64| {
@@ -47,7 +47,7 @@ pub fn latency(grid: &Grid) -> String {
             cell.model_ms.map_or(String::new(), |ms| format!("model {}, ", decimals(ms, places)));
         (format!("{median:.places$}"), format!("{model}n = {}", cell.latency_ms.count()))
     };
-    let map = Map {
+    let map = Heatmap {
         title: "Median detection latency (ms)",
         scale_label: "Median detection latency (ms)",
         ticks: round_ticks(low, high),
@@ -58,8 +58,8 @@ pub fn latency(grid: &Grid) -> String {
     map.draw(grid)
 }
 
-pub fn false_positives(grid: &Grid) -> String {
-    let map = Map {
+pub fn false_positives(grid: &SweepGrid) -> String {
+    let map = Heatmap {
         title: "Trials with a false death",
         scale_label: "False positives (% of valid trials)",
         ticks: round_ticks(0.0, 100.0),
@@ -70,8 +70,8 @@ pub fn false_positives(grid: &Grid) -> String {
     map.draw(grid)
 }
 
-impl Map {
-    fn draw(&self, grid: &Grid) -> String {
+impl Heatmap {
+    fn draw(&self, grid: &SweepGrid) -> String {
         let (intervals, timeouts) = (grid.intervals(), grid.timeouts());
         let (columns, rows) = (intervals.len().max(1) as f64, timeouts.len().max(1) as f64);
         let (cell_width, cell_height) = ((500.0 / columns).max(104.0), (280.0 / rows).max(52.0));

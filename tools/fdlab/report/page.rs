@@ -1,7 +1,7 @@
 //! A report, built once and shown as a self-contained web page, as Markdown, or on a terminal.
 
 use super::svg::escape;
-use super::table::{Table, markdown_text};
+use super::table::{DataTable, markdown_text};
 use kvnode::internal::base::text::printable;
 
 const STYLE: &str = "\
@@ -19,16 +19,16 @@ enum Block {
     /// An explanation that a terminal does without.
     Aside(String),
     Warning(String),
-    Table(Table),
+    Table(DataTable),
     Figure(String),
 }
 
-pub struct Page {
+pub struct ReportPage {
     title: String,
     blocks: Vec<Block>,
 }
 
-impl Page {
+impl ReportPage {
     pub fn new(title: &str) -> Self {
         Self { title: title.into(), blocks: Vec::new() }
     }
@@ -49,7 +49,7 @@ impl Page {
         self.blocks.push(Block::Warning(text.into()));
     }
 
-    pub fn table(&mut self, table: Table) {
+    pub fn table(&mut self, table: DataTable) {
         self.blocks.push(Block::Table(table));
     }
 

@@ -1,9 +1,9 @@
 //! Median latency against missed heartbeats.
 
 use super::chart::{Axis, Chart, Series, linear};
-use crate::analyse::cells::{Cell, Grid};
+use crate::analyse::cells::{Cell, SweepGrid};
 
-pub fn svg(grid: &Grid) -> String {
+pub fn svg(grid: &SweepGrid) -> String {
     let series = |interval_ms| {
         let cells: Vec<_> =
             grid.cells.iter().filter(|cell| cell.interval_ms == interval_ms).collect();

@@ -1,9 +1,9 @@
 //! The files and the report of a sweep.
 
-use super::page::Page;
-use super::table::{Table, Value, readable};
+use super::page::ReportPage;
+use super::table::{DataTable, TableValue, readable};
 use super::{OutDir, heatmap, scatter};
-use crate::analyse::cells::{Cell, Grid, model_ms};
+use crate::analyse::cells::{Cell, SweepGrid, model_ms};
 use crate::analyse::setup::RunStart;
 use crate::analyse::trial::Trial;
 use crate::row;
@@ -30,7 +30,11 @@ const CELL_COLUMNS: [&str; 12] = [
     "setup",
 ];
 
-fn cell_table(grids: &[Grid], leading: &[&str], lead: fn(&Cell) -> Vec<Value>) -> Table {
+fn cell_table(
+    grids: &[SweepGrid],
+    leading: &[&str],
+    lead: fn(&Cell) -> Vec<TableValue>,
+) -> DataTable {
     let rows = grids.iter().flat_map(|grid| {
         grid.cells.iter().map(move |cell| {
             let latency = &cell.latency_ms;
@@ -46,16 +50,16 @@ fn cell_table(grids: &[Grid], leading: &[&str], lead: fn(&Cell) -> Vec<Value>) -
                 .concat()
         })
     });
-    Table::new(&[leading, &CELL_COLUMNS].concat(), rows)
+    DataTable::new(&[leading, &CELL_COLUMNS].concat(), rows)
 }
 
-pub fn cells(grids: &[Grid]) -> Table {
+pub fn cells(grids: &[SweepGrid]) -> DataTable {
     cell_table(grids, &["hb_timeout_ms", "hb_interval_ms"], |cell| {
         row![cell.timeout_ms, cell.interval_ms]
     })
 }
 
-pub fn trials<'a>(trials: impl Iterator<Item = (&'a Trial, &'a str)>) -> Table {
+pub fn trials<'a>(trials: impl Iterator<Item = (&'a Trial, &'a str)>) -> DataTable {
     let headers = [
         "run_id",
         "hb_interval_ms",
@@ -91,10 +95,10 @@ pub fn trials<'a>(trials: impl Iterator<Item = (&'a Trial, &'a str)>) -> Table {
             trial.folder.display().to_string(),
         ]
     };
-    Table::new(&headers, trials.map(row))
+    DataTable::new(&headers, trials.map(row))
 }
 
-fn matrix(grid: &Grid) -> Table {
+fn matrix(grid: &SweepGrid) -> DataTable {
     let intervals = grid.intervals();
     let headers: Vec<_> =
         ["hb_timeout_ms".into()].into_iter().chain(intervals.iter().map(u64::to_string)).collect();
@@ -104,10 +108,10 @@ fn matrix(grid: &Grid) -> Table {
         };
         [timeout.into()].into_iter().chain(intervals.iter().map(median)).collect()
     };
-    Table::new(&headers, grid.timeouts().into_iter().map(row))
+    DataTable::new(&headers, grid.timeouts().into_iter().map(row))
 }
 
-fn summary(grid: &Grid) -> Table {
+fn summary(grid: &SweepGrid) -> DataTable {
     if !grid.fault_lasts() {
         let headers = ["timeout ms", "interval ms", "survived", "false", "false %", "invalid"];
         let row = |c: &Cell| {
@@ -120,7 +124,7 @@ fn summary(grid: &Grid) -> Table {
                 c.invalid
             ]
         };
-        return Table::new(&headers, grid.cells.iter().map(row));
+        return DataTable::new(&headers, grid.cells.iter().map(row));
     }
     let headers = [
         "timeout ms",
@@ -145,10 +149,10 @@ fn summary(grid: &Grid) -> Table {
         ]
         .concat()
     };
-    Table::new(&headers, grid.cells.iter().map(row))
+    DataTable::new(&headers, grid.cells.iter().map(row))
 }
 
-fn describe(grid: &Grid, page: &mut Page) {
+fn describe(grid: &SweepGrid, page: &mut ReportPage) {
     let distinct = |fact: fn(&RunStart) -> Option<String>| {
         let all: BTreeSet<_> =
             grid.trials.iter().filter_map(|trial| fact(&trial.evidence.injector.start)).collect();
@@ -196,7 +200,7 @@ fn is_of_one_grid(name: &str) -> bool {
 }
 
 /// Writes the CSV files and the plots, and returns the report.
-pub fn write(grids: &[Grid], notes: &[String], out: &OutDir) -> Result<Page> {
+pub fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Result<ReportPage> {
     let all =
         grids.iter().flat_map(|grid| grid.trials.iter().map(|trial| (trial, grid.label.as_str())));
     out.write("trials.csv", &trials(all).csv())?;
@@ -208,7 +212,7 @@ pub fn write(grids: &[Grid], notes: &[String], out: &OutDir) -> Result<Page> {
             .csv(),
     )?;
 
-    let mut page = Page::new(TITLE);
+    let mut page = ReportPage::new(TITLE);
     page.aside(
         "Latency runs from the fault to the detector's first declared_dead, and only detected trials \
          enter it. The model is timeout - interval/2 + check interval/2, plus the link's delay; \

@@ -5,7 +5,7 @@ use kvnode::internal::base::text::printable;
 use serde_json::json;
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Value {
+pub enum TableValue {
     Empty,
     Number(f64),
     Text(String),
@@ -13,7 +13,7 @@ pub enum Value {
 
 macro_rules! from {
     ($($kind:ty => |$value:ident| $made:expr),* $(,)?) => {
-        $(impl From<$kind> for Value { fn from($value: $kind) -> Self { $made } })*
+        $(impl From<$kind> for TableValue { fn from($value: $kind) -> Self { $made } })*
     };
 }
 
@@ -26,7 +26,7 @@ from! {
     String => |text| Self::Text(text),
 }
 
-impl<T: Into<Value>> From<Option<T>> for Value {
+impl<T: Into<TableValue>> From<Option<T>> for TableValue {
     fn from(value: Option<T>) -> Self {
         value.map_or(Self::Empty, Into::into)
     }
@@ -35,7 +35,7 @@ impl<T: Into<Value>> From<Option<T>> for Value {
 /// Builds a row from values of mixed types.
 #[macro_export]
 macro_rules! row {
-    ($($value:expr),* $(,)?) => { vec![$($crate::report::table::Value::from($value)),*] };
+    ($($value:expr),* $(,)?) => { vec![$($crate::report::table::TableValue::from($value)),*] };
 }
 
 /// At most this many decimals, without trailing zeros.
@@ -53,13 +53,13 @@ pub fn readable(number: f64) -> String {
 }
 
 #[derive(Clone, Debug)]
-pub struct Table {
+pub struct DataTable {
     headers: Vec<String>,
-    rows: Vec<Vec<Value>>,
+    rows: Vec<Vec<TableValue>>,
 }
 
-impl Table {
-    pub fn new(headers: &[impl ToString], rows: impl IntoIterator<Item = Vec<Value>>) -> Self {
+impl DataTable {
+    pub fn new(headers: &[impl ToString], rows: impl IntoIterator<Item = Vec<TableValue>>) -> Self {
         Self {
             headers: headers.iter().map(ToString::to_string).collect(),
             rows: rows.into_iter().collect(),
@@ -71,25 +71,25 @@ impl Table {
     }
 
     fn is_text(&self, column: usize) -> bool {
-        self.rows.iter().any(|row| matches!(row[column], Value::Text(_)))
+        self.rows.iter().any(|row| matches!(row[column], TableValue::Text(_)))
     }
 
     /// The header and the rows, as people read them.
     fn shown(&self) -> Vec<Vec<String>> {
-        let show = |value: &Value| match value {
-            Value::Empty => "-".into(),
-            Value::Number(number) => readable(*number),
-            Value::Text(text) => printable(text),
+        let show = |value: &TableValue| match value {
+            TableValue::Empty => "-".into(),
+            TableValue::Number(number) => readable(*number),
+            TableValue::Text(text) => printable(text),
         };
         let rows = self.rows.iter().map(|row| row.iter().map(show).collect());
         std::iter::once(self.headers.clone()).chain(rows).collect()
     }
 
     pub fn csv(&self) -> String {
-        let field = |value: &Value| match value {
-            Value::Empty => String::new(),
-            Value::Number(number) => decimals(*number, 6),
-            Value::Text(text) => {
+        let field = |value: &TableValue| match value {
+            TableValue::Empty => String::new(),
+            TableValue::Number(number) => decimals(*number, 6),
+            TableValue::Text(text) => {
                 // A spreadsheet would run these as formulas.
                 let guard =
                     if text.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
@@ -157,15 +157,15 @@ impl Table {
 
     /// An array of objects, keyed by the headers.
     pub fn json(&self) -> serde_json::Value {
-        let value = |value: &Value| match value {
-            Value::Empty => json!(null),
-            Value::Number(number) if number.fract() == 0.0 && number.abs() < 9e15 => {
+        let value = |value: &TableValue| match value {
+            TableValue::Empty => json!(null),
+            TableValue::Number(number) if number.fract() == 0.0 && number.abs() < 9e15 => {
                 json!(*number as i64)
             }
-            Value::Number(number) => json!(number),
-            Value::Text(text) => json!(text),
+            TableValue::Number(number) => json!(number),
+            TableValue::Text(text) => json!(text),
         };
-        let object = |row: &Vec<Value>| {
+        let object = |row: &Vec<TableValue>| {
             self.headers
                 .iter()
                 .cloned()
@@ -187,7 +187,7 @@ mod tests {
 
     #[test]
     fn text_stays_text_in_every_format() {
-        let table = Table::new(&["a", "b", "c"], [row!["=1+1,\"<b>|\n", -2.50, None::<f64>]]);
+        let table = DataTable::new(&["a", "b", "c"], [row!["=1+1,\"<b>|\n", -2.50, None::<f64>]]);
         assert_eq!(table.csv(), "a,b,c\n\"'=1+1,\"\"<b>|\\n\",-2.5,\n");
         assert!(table.html().contains("&lt;b&gt;") && table.markdown().contains("\\<b\\>\\|"));
         assert_eq!(table.terminal().lines().count(), 2);

@@ -16,7 +16,7 @@ pub struct InjectorLog {
 }
 
 #[derive(Serialize)]
-struct Line<'a> {
+struct InjectorLine<'a> {
     event: &'a str,
     run_id: &'a str,
     ts_ms: u64,
@@ -47,7 +47,7 @@ impl InjectorLog {
 
     pub fn line(&mut self, event: &str, ts_ms: u64, fields: Value, extra: Value) -> io::Result<()> {
         let (run_id, (hb_interval_ms, hb_timeout_ms)) = (&self.run_id, self.timing);
-        let line = Line {
+        let line = InjectorLine {
             event,
             run_id,
             ts_ms,

@@ -1,6 +1,6 @@
 //! Starts a node, ours or anyone's, and makes sure that it ends.
 
-use super::{janitor, procfs};
+use super::{cleanup, procfs};
 use kvnode::internal::base::text::clip;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
 use kvnode::internal::os::process;
@@ -41,21 +41,21 @@ impl Launcher {
     }
 
     /// What the process prints goes to `output`. It dies with the calling thread.
-    pub fn start(&self, flags: &[impl AsRef<OsStr>], output: &Path) -> Result<Node, String> {
-        Node::start(self.command(flags), output)
+    pub fn start(&self, flags: &[impl AsRef<OsStr>], output: &Path) -> Result<Process, String> {
+        Process::start(self.command(flags), output)
     }
 }
 
 /// Polls until there is an answer or `timeout` has passed, gently enough not to disturb anything.
 pub fn wait_for<T>(timeout: Nanos, mut answer: impl FnMut() -> Option<T>) -> Option<T> {
-    let (until, mut nap) = (clock::now() + timeout, MS);
+    let (until, mut pause) = (clock::now() + timeout, MS);
     loop {
         let expired = clock::now() >= until;
         match answer() {
-            None if !expired => clock::sleep_until((clock::now() + nap).min(until)),
+            None if !expired => clock::sleep_until((clock::now() + pause).min(until)),
             answer => return answer,
         }
-        nap = (nap + MS / 2).min(10 * MS);
+        pause = (pause + MS / 2).min(10 * MS);
     }
 }
 
@@ -63,14 +63,14 @@ pub fn is_listening(address: SocketAddr) -> bool {
     TcpStream::connect_timeout(&address, Duration::from_millis(200)).is_ok()
 }
 
-pub struct Node {
+pub struct Process {
     child: Child,
     /// The node itself, which is not `child` when a wrapper forks.
     pub pid: u32,
     output: PathBuf,
 }
 
-impl Node {
+impl Process {
     pub fn start(mut command: Command, output: &Path) -> Result<Self, String> {
         let name = command.get_program().to_string_lossy().into_owned();
         let mut spawn = || {
@@ -78,7 +78,7 @@ impl Node {
             process::die_with_parent(command.stdout(file.try_clone()?).stderr(file));
             let child = command.spawn()?;
             let node = Self { pid: child.id(), child, output: output.into() };
-            janitor::watch(node.pid).map(|()| node)
+            cleanup::watch(node.pid).map(|()| node)
         };
         spawn().map_err(|error: std::io::Error| format!("cannot run {name}: {error}"))
     }
@@ -105,10 +105,10 @@ impl Node {
 
     /// Looks past wrappers for the process that listens on `port`, else the last descendant.
     pub fn identify(&mut self, port: u16) {
-        let family = procfs::family(self.child.id());
-        if let [_, .., last] = family[..] {
-            self.pid = procfs::listener(&family, port).unwrap_or(last);
-            let _ = janitor::watch(self.pid);
+        let process_tree = procfs::process_tree(self.child.id());
+        if let [_, .., last] = process_tree[..] {
+            self.pid = procfs::listener(&process_tree, port).unwrap_or(last);
+            let _ = cleanup::watch(self.pid);
         }
     }
 
@@ -124,17 +124,17 @@ impl Node {
     }
 }
 
-impl Drop for Node {
+impl Drop for Process {
     fn drop(&mut self) {
         // A process that was waited for no longer owns its id; its group does while it has members.
         let _ = process::signal_group(self.child.id(), Signal::SIGKILL);
         if self.pid != self.child.id() {
             if procfs::is_alive(self.pid) {
-                janitor::kill(self.pid);
+                cleanup::kill(self.pid);
             }
-            janitor::forget(self.pid);
+            cleanup::forget(self.pid);
         }
-        janitor::forget(self.child.id());
+        cleanup::forget(self.child.id());
         let _ = self.child.kill();
         let _ = self.child.wait();
         if fs::metadata(&self.output).is_ok_and(|meta| meta.is_file() && meta.len() == 0) {

@@ -1,7 +1,7 @@
 //! A running pair, and what the detector's log has shown so far.
 
-use super::launch::{self, Launcher, Node, is_listening};
-use super::{ports::Port, proxy::Proxy, tail::Tail};
+use super::launch::{self, Launcher, Process, is_listening};
+use super::{ports::ReservedPort, proxy::Proxy, tail::Tail};
 use crate::analyse::discover::{DETECTOR_LOG, MONITORED_LOG};
 use crate::analyse::{fault::Link, record::Moment};
 use kvnode::internal::eventlog::name;
@@ -9,7 +9,7 @@ use kvnode::internal::os::clock::{self, Nanos};
 use std::net::TcpListener;
 use std::path::Path;
 
-pub struct Plan<'a> {
+pub struct PairPlan<'a> {
     pub launcher: &'a Launcher,
     pub folder: &'a Path,
     pub run_id: &'a str,
@@ -21,25 +21,25 @@ pub struct Plan<'a> {
 
 /// Fields drop in order: A goes first, so that it never sees B end, and the ports go last.
 pub struct Pair {
-    pub a: Node,
-    pub b: Node,
+    pub a: Process,
+    pub b: Process,
     pub proxy: Option<Proxy>,
-    pub a_port: Port,
-    pub b_port: Port,
-    _proxy_port: Port,
+    pub a_port: ReservedPort,
+    pub b_port: ReservedPort,
+    _proxy_port: ReservedPort,
     /// When A was first seen to be up.
     pub a_started: Nanos,
-    pub log: Watched,
+    pub log: LiveLog,
 }
 
-pub struct Watched {
+pub struct LiveLog {
     tail: Tail,
     pub last_ping: Option<Moment>,
     pub acks: u64,
     pub declared: bool,
 }
 
-impl Watched {
+impl LiveLog {
     pub fn refresh(&mut self) -> &Self {
         self.tail.poll(|record, _| match &*record.event.0 {
             name::PING_SENT => self.last_ping = record.moment().ok(),
@@ -51,15 +51,15 @@ impl Watched {
     }
 }
 
-impl Plan<'_> {
+impl PairPlan<'_> {
     /// Passes the common flags and no others, so that any implementation can be run.
     fn node(
         &self,
         id: &str,
         log: &str,
-        port: &Port,
+        port: &ReservedPort,
         role: &[(&str, &dyn std::fmt::Display)],
-    ) -> Result<Node, String> {
+    ) -> Result<Process, String> {
         let mut flags = launch::flags(&[
             ("id", &id),
             ("port", &port.number),
@@ -71,12 +71,12 @@ impl Plan<'_> {
         flags.extend(launch::flags(role));
         let mut command = self.launcher.command(&flags);
         command.env("RUN_ID", self.run_id);
-        Node::start(command, &self.folder.join(format!("{id}.output.txt")))
+        Process::start(command, &self.folder.join(format!("{id}.output.txt")))
     }
 
     /// The nodes die with the calling thread. The error is a reason for an invalid trial.
     pub fn start(&self) -> Result<Pair, String> {
-        let port = || Port::claim().map_err(|error| format!("no free port: {error}"));
+        let port = || ReservedPort::claim().map_err(|error| format!("no free port: {error}"));
         let (a_port, b_port, proxy_port) = (port()?, port()?, port()?);
         let b = self.node("B", MONITORED_LOG, &b_port, &[("role", &"monitored")]);
         let mut b = (b.and_then(|mut b| b.await_listening(b_port.address()).map(|()| b)))
@@ -96,7 +96,7 @@ impl Plan<'_> {
         let peer = if proxy.is_some() { proxy_port.address() } else { b_port.address() };
 
         let tail = Tail::new(&self.folder.join(DETECTOR_LOG));
-        let mut log = Watched { tail, last_ping: None, acks: 0, declared: false };
+        let mut log = LiveLog { tail, last_ping: None, acks: 0, declared: false };
         let up = || log.refresh().last_ping.is_some() || is_listening(a_port.address());
         let a =
             self.node("A", DETECTOR_LOG, &a_port, &[("role", &"detector"), ("peer_addr", &peer)]);

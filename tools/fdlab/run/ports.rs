@@ -13,13 +13,13 @@ use std::os::unix::net::{self, UnixDatagram};
 const FIRST: u64 = 10_000;
 const COUNT: u64 = 22_000;
 
-pub struct Port {
+pub struct ReservedPort {
     pub number: u16,
     /// An abstract socket named after the port: a lock among all fdlabs that leaves no file.
     _claim: UnixDatagram,
 }
 
-impl Port {
+impl ReservedPort {
     pub fn claim() -> io::Result<Self> {
         let mut rng = Rng::from_entropy();
         let mut attempt = || {

@@ -52,7 +52,7 @@ fn stat(pid: u32) -> Option<(char, u32)> {
 
 #[cfg(feature = "cluster")]
 /// The boot and the moment at which a process started: with its id, this names it for good.
-pub fn birth(pid: u32) -> Option<String> {
+pub fn start_time(pid: u32) -> Option<String> {
     let stat = text(format!("/proc/{pid}/stat"));
     let ticks = stat.rsplit_once(')')?.1.split_whitespace().nth(19)?;
     Some(format!("{}/{ticks}", text("/proc/sys/kernel/random/boot_id").trim()))
@@ -69,17 +69,17 @@ pub fn is_alive(pid: u32) -> bool {
 }
 
 /// The process and its descendants, parents first.
-pub fn family(root: u32) -> Vec<u32> {
+pub fn process_tree(root: u32) -> Vec<u32> {
     let pids = fs::read_dir("/proc").into_iter().flatten().flatten();
     let pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
     let parents: Vec<(u32, u32)> = pids.filter_map(|pid| Some((pid, stat(pid)?.1))).collect();
-    let mut family = vec![root];
+    let mut process_tree = vec![root];
     let mut next = 0;
-    while let Some(&parent) = family.get(next) {
-        family.extend(parents.iter().filter(|(_, of)| *of == parent).map(|(pid, _)| pid));
+    while let Some(&parent) = process_tree.get(next) {
+        process_tree.extend(parents.iter().filter(|(_, of)| *of == parent).map(|(pid, _)| pid));
         next += 1;
     }
-    family
+    process_tree
 }
 
 /// Which of the processes listens on the TCP port.
@@ -102,14 +102,14 @@ pub fn listener(pids: &[u32], port: u16) -> Option<u32> {
 
 /// A process's counters at one moment.
 #[derive(Clone, Copy)]
-pub struct Meter {
+pub struct UsageMeter {
     pid: u32,
     at: Nanos,
     cpu: Nanos,
     switches: f64,
 }
 
-impl Meter {
+impl UsageMeter {
     pub fn start(pid: u32) -> Option<Self> {
         let of_thread = |thread: fs::DirEntry| {
             let status = text(thread.path().join("status"));

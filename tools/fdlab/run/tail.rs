@@ -1,6 +1,6 @@
 //! Follows a log while its node writes it.
 
-use crate::analyse::record::Record;
+use crate::analyse::record::LogRecord;
 use kvnode::internal::wire::framing::{Lines, MAX_LINE};
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -17,7 +17,7 @@ impl Tail {
     }
 
     /// Calls `take` with each whole record, and its line, written since the last call.
-    pub fn poll(&mut self, mut take: impl FnMut(&Record, &str)) {
+    pub fn poll(&mut self, mut take: impl FnMut(&LogRecord, &str)) {
         if self.file.is_none() {
             self.file = File::open(&self.path).ok();
         }
@@ -25,7 +25,7 @@ impl Tail {
         while self.lines.fill(file).is_ok_and(|count| count > 0) {
             while let Some(line) = self.lines.next_line() {
                 let line = String::from_utf8_lossy(line);
-                if let Ok(record) = Record::parse(&line) {
+                if let Ok(record) = LogRecord::parse(&line) {
                     take(&record, &line);
                 }
             }

@@ -2,13 +2,13 @@
 
 use super::injector::InjectorLog;
 use super::launch::{Launcher, is_listening, wait_for};
-use super::pair::{Pair, Plan};
-use super::procfs::{self, Meter};
+use super::pair::{Pair, PairPlan};
+use super::procfs::{self, UsageMeter};
 use crate::analyse::discover::RunFolder;
 use crate::analyse::fault::{Fault, RESUME_EVENT};
 use crate::analyse::record::Moment;
 use crate::analyse::setup::{Machine, RunEnd, RunStart, Setup};
-use crate::analyse::trial::{self, Outcome, Trial, default_wait_ms};
+use crate::analyse::trial::{self, Trial, TrialOutcome, default_wait_ms};
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND, Stamp, US};
@@ -19,7 +19,7 @@ use std::io;
 use std::path::PathBuf;
 
 /// How often a late injector lets a heartbeat cycle pass and aims again.
-const AIM_ATTEMPTS: usize = 5;
+const PHASE_ATTEMPTS: usize = 5;
 
 /// What all the trials of one implementation share.
 #[derive(Clone, Debug)]
@@ -35,7 +35,7 @@ pub struct Conditions {
 }
 
 #[derive(Clone, Debug)]
-pub struct Spec {
+pub struct TrialPlan {
     pub run_id: String,
     pub folder: PathBuf,
     /// The interval and the timeout.
@@ -51,38 +51,38 @@ pub fn stratified_phase(index: usize, count: usize) -> f64 {
 }
 
 /// An error means that the results could not be written; a node's failure is an invalid trial.
-pub fn run(conditions: &Conditions, spec: &Spec) -> Result<Trial> {
+pub fn run(conditions: &Conditions, plan: &TrialPlan) -> Result<Trial> {
     // A thread of its own: the nodes inherit its class and die with it, and it can then leave
     // the real-time class without affecting the next trial.
-    let outcome = std::thread::scope(|scope| scope.spawn(|| record(conditions, spec)).join());
+    let outcome = std::thread::scope(|scope| scope.spawn(|| record(conditions, plan)).join());
     outcome
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        .context(format!("cannot write {}", spec.folder.display()))
+        .context(format!("cannot write {}", plan.folder.display()))
 }
 
-fn record(conditions: &Conditions, spec: &Spec) -> io::Result<Trial> {
-    let wait_ms = conditions.wait_ms.unwrap_or(default_wait_ms(spec.timing.1));
-    let mut log = InjectorLog::create(&spec.folder, &spec.run_id, spec.timing)?;
+fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
+    let wait_ms = conditions.wait_ms.unwrap_or(default_wait_ms(plan.timing.1));
+    let mut log = InjectorLog::create(&plan.folder, &plan.run_id, plan.timing)?;
     let start = RunStart {
         setup: Some(conditions.setup.clone()),
         wait_ms: conditions.wait_ms,
         warmup_ms: Some(conditions.warmup_ms),
         jobs: Some(conditions.jobs),
-        seed: Some(spec.seed),
+        seed: Some(plan.seed),
         machine: Some(conditions.machine.clone()),
     };
     log.event("run_start", Stamp::now(), start)?;
 
     let mut injector =
-        Injector { conditions, spec, log, wait_ms, end: RunEnd::default(), failure: Ok(()) };
-    let invalid = injector.conduct().err();
+        Injector { conditions, plan, log, wait_ms, end: RunEnd::default(), failure: Ok(()) };
+    let invalid = injector.run_pair().err();
     sched::leave_realtime();
     let Injector { mut log, end, failure, .. } = injector;
     failure?;
 
-    let read = || trial::read(&RunFolder::ours(&spec.folder), true, &mut Vec::new()).swap_remove(0);
+    let read = || trial::read(&RunFolder::ours(&plan.folder), true, &mut Vec::new()).swap_remove(0);
     let seen = read().evidence;
-    let unanswered = seen.detector.silence().map(String::from);
+    let unanswered = seen.detector.missing_ack_reason().map(String::from);
     if let Some(((declared, _), (_, failed))) = seen.detector.declared.zip(seen.injector.fault) {
         let latency = json!({
             "t_fail": failed.wall_ms as u64,
@@ -102,22 +102,22 @@ fn record(conditions: &Conditions, spec: &Spec) -> io::Result<Trial> {
 }
 
 /// Whether a trial's folder holds a finished trial.
-pub fn is_finished(spec: &Spec) -> bool {
-    let trials = trial::read(&RunFolder::ours(&spec.folder), false, &mut Vec::new());
+pub fn is_finished(plan: &TrialPlan) -> bool {
+    let trials = trial::read(&RunFolder::ours(&plan.folder), false, &mut Vec::new());
     trials.iter().any(|trial| trial.evidence.injector.end.is_some())
 }
 
 /// The reason, if the trial shows that no other can work either.
-pub fn hopeless(trial: &Trial) -> Option<&str> {
+pub fn start_failure(trial: &Trial) -> Option<&str> {
     match &trial.outcome {
-        Outcome::Invalid(reason) if reason.contains("did not start") => Some(reason),
+        TrialOutcome::Invalid(reason) if reason.contains("did not start") => Some(reason),
         _ => None,
     }
 }
 
 struct Injector<'a> {
     conditions: &'a Conditions,
-    spec: &'a Spec,
+    plan: &'a TrialPlan,
     log: InjectorLog,
     wait_ms: u64,
     end: RunEnd,
@@ -126,20 +126,20 @@ struct Injector<'a> {
 
 impl Injector<'_> {
     /// The error is the reason why the trial is invalid.
-    fn conduct(&mut self) -> std::result::Result<(), String> {
-        let (Conditions { launcher, setup, .. }, spec) = (self.conditions, self.spec);
+    fn run_pair(&mut self) -> std::result::Result<(), String> {
+        let (Conditions { launcher, setup, .. }, plan) = (self.conditions, self.plan);
         let proxied = setup.fault == Fault::Blackhole || !setup.link.is_direct();
-        let proxy = proxied.then_some((setup.link, spec.seed));
-        let mut pair = Plan {
+        let proxy = proxied.then_some((setup.link, plan.seed));
+        let mut pair = PairPlan {
             launcher,
-            folder: &spec.folder,
-            run_id: &spec.run_id,
-            timing: spec.timing,
+            folder: &plan.folder,
+            run_id: &plan.run_id,
+            timing: plan.timing,
             proxy,
         }
         .start()?;
         sched::keep_time();
-        let outcome = self.disturb(&mut pair);
+        let outcome = self.inject_and_watch(&mut pair);
         pair.a.terminate();
         if setup.fault != Fault::Stop {
             pair.b.terminate();
@@ -147,14 +147,14 @@ impl Injector<'_> {
         outcome
     }
 
-    fn disturb(&mut self, pair: &mut Pair) -> std::result::Result<(), String> {
+    fn inject_and_watch(&mut self, pair: &mut Pair) -> std::result::Result<(), String> {
         let Setup { fault, observe_ms, .. } = self.conditions.setup;
         let warm = pair.a_started + self.conditions.warmup_ms * MS;
         self.sleep_until(warm.min(pair.a_started + 20 * MS));
-        let meter = Meter::start(pair.a.pid);
+        let meter = UsageMeter::start(pair.a.pid);
         self.sleep_until(warm);
         // A log that shows nothing yet may be buffered; one that shows pings will show the ack.
-        wait_for(self.spec.timing.1 * MS + SECOND, || {
+        wait_for(self.plan.timing.1 * MS + SECOND, || {
             let log = pair.log.refresh();
             (log.acks > 0 || log.declared || log.last_ping.is_none()).then_some(())
         });
@@ -165,7 +165,7 @@ impl Injector<'_> {
 
         // Read now: threads that end after the declaration take their counters with them.
         self.end.usage = meter.and_then(|meter| meter.read());
-        self.aim(pair);
+        self.sleep_until_phase(pair);
         let failed = Stamp::now();
         match fault {
             Fault::Kill => pair.b.signal(Signal::SIGKILL)?,
@@ -174,17 +174,17 @@ impl Injector<'_> {
             Fault::Blackhole => pair.proxy.iter().for_each(|proxy| proxy.blackhole()),
             Fault::None => {}
         }
-        self.note(
+        self.log_event(
             fault.event(),
             failed,
-            json!({ "planned_phase": self.spec.phase, "pid": pair.b.pid }),
+            json!({ "planned_phase": self.plan.phase, "pid": pair.b.pid }),
         );
 
         if let Fault::Pause(ms) | Fault::PauseObserver(ms) = fault {
             self.sleep_until(failed.mono + ms * MS);
             let resumed = Stamp::now();
             if fault == Fault::Pause(ms) { &pair.b } else { &pair.a }.signal(Signal::SIGCONT)?;
-            self.note(RESUME_EVENT, resumed, json!({}));
+            self.log_event(RESUME_EVENT, resumed, json!({}));
         }
         sched::leave_realtime();
         match observe_ms {
@@ -208,12 +208,12 @@ impl Injector<'_> {
     }
 
     /// Returns at the wanted phase, counted from a ping in A's log, else from A's start.
-    fn aim(&mut self, pair: &mut Pair) {
-        let interval = self.spec.timing.0 * MS;
+    fn sleep_until_phase(&mut self, pair: &mut Pair) {
+        let interval = self.plan.timing.0 * MS;
         // The cycle that matters is the one at B, which pings reach after the link's delay.
         let delay = (self.conditions.setup.link.typical_delay_ms() * MS as f64) as Nanos;
-        let offset = (self.spec.phase * interval as f64) as Nanos + delay;
-        for _ in 0..AIM_ATTEMPTS {
+        let offset = (self.plan.phase * interval as f64) as Nanos + delay;
+        for _ in 0..PHASE_ATTEMPTS {
             let ping = pair.log.refresh().last_ping;
             let now = Stamp::now();
             let origin = ping.map_or(pair.a_started, |ping| {
@@ -237,7 +237,7 @@ impl Injector<'_> {
     /// that is awake runs the detector's timer sooner.
     fn await_declaration(&mut self, pair: &mut Pair, failed: Nanos) {
         let give_up = failed + self.wait_ms * MS;
-        let mut next = failed + (self.spec.timing.1 + 13) * MS;
+        let mut next = failed + (self.plan.timing.1 + 13) * MS;
         loop {
             self.sleep_until(next.min(give_up));
             if pair.log.refresh().declared || next >= give_up || pair.a.ended().is_some() {
@@ -253,7 +253,7 @@ impl Injector<'_> {
         self.end.injector_late_us = self.end.injector_late_us.max(Some((clock::now() - due) / US));
     }
 
-    fn note(&mut self, event: &str, at: Stamp, extra: serde_json::Value) {
+    fn log_event(&mut self, event: &str, at: Stamp, extra: serde_json::Value) {
         if self.failure.is_ok() {
             self.failure = self.log.event(event, at, extra);
         }

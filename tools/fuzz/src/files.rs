@@ -1,9 +1,9 @@
 //! Files, from their bytes to the result.
 
 use crate::analyse::quality::{Candidate, Quality};
-use crate::analyse::{advice::Search, cells, recording};
+use crate::analyse::{advice::AdviceSearch, cells, recording};
 use crate::dump;
-use crate::report::{self, OutDir, page::Page};
+use crate::report::{self, OutDir, page::ReportPage};
 use kvnode::Policy;
 use kvnode::internal::base::lines;
 use std::fs;
@@ -35,10 +35,10 @@ pub fn logs(input: &[u8]) {
     let recording = recording::read(&log, None, &mut notes).unwrap_or_default();
     for policy in [Policy::fixed(), Policy::phi(8.0), Policy::chen(Default::default())] {
         let mut quality = Quality::default();
-        for stretch in &recording.stretches {
-            let timeout_ms = stretch.timeout_ms;
+        for segment in &recording.segments {
+            let timeout_ms = segment.timeout_ms;
             let candidate = Candidate { policy, timeout_ms, multiple: 1, pause_guard: true };
-            quality.add(stretch, &stretch.arrivals, 0, &candidate);
+            quality.add(segment, &segment.arrivals, 0, &candidate);
         }
         assert!(quality.mistakes <= quality.heartbeats);
     }
@@ -49,9 +49,9 @@ pub fn logs(input: &[u8]) {
     assert!(coordinates.flat_map(str::chars).all(|c| c.is_ascii_digit() || "-., ".contains(c)));
 }
 
-fn advise(recording: &recording::Recording, page: &mut Page) {
-    let interval_ms = recording.stretches.first().map_or(1, |stretch| stretch.interval_ms);
-    let search = Search { recording, interval_ms, max_per_hour: 1.0, max_detection_ms: None };
+fn advise(recording: &recording::Recording, page: &mut ReportPage) {
+    let interval_ms = recording.segments.first().map_or(1, |segment| segment.interval_ms);
+    let search = AdviceSearch { recording, interval_ms, max_per_hour: 1.0, max_detection_ms: None };
     if search.is_long_enough() {
         let curves = search.curves();
         report::advice::explain(&search, &curves, search.choose(&curves), page);

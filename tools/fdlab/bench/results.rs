@@ -1,17 +1,17 @@
 //! Figures, each beside its target.
 
-use crate::report::table::{Value, readable};
+use crate::report::table::{TableValue, readable};
 use crate::row;
 use std::ops::RangeBounds;
 
 #[derive(Default)]
-pub struct Sheet {
+pub struct BenchResults {
     pub(super) bench: &'static str,
-    pub(super) rows: Vec<Vec<Value>>,
+    pub(super) rows: Vec<Vec<TableValue>>,
     pub(super) missed: usize,
 }
 
-impl Sheet {
+impl BenchResults {
     fn add(&mut self, what: &str, value: Option<f64>, target: String, met: Option<bool>) {
         self.missed += usize::from(met == Some(false));
         self.rows.push(row![

@@ -1,7 +1,7 @@
 //! A helper process that kills our children if we die first, even by SIGKILL.
 //!
 //! The kernel's parent-death signal reaches only direct children, not a node under a wrapper that
-//! forks. The janitor reads process ids from a pipe, and acts when the pipe closes.
+//! forks. This one reads process ids from a pipe, and acts when the pipe closes.
 
 use kvnode::internal::base::thread::lock;
 use kvnode::internal::os::process;
@@ -19,15 +19,15 @@ static PIPE: Mutex<Option<ChildStdin>> = Mutex::new(None);
 fn tell(line: String) -> io::Result<()> {
     let mut pipe = lock(&PIPE);
     if pipe.is_none() {
-        let mut janitor = Command::new(std::env::current_exe()?);
+        let mut cleanup = Command::new(std::env::current_exe()?);
         // In a group of its own, so that Ctrl-C does not take it along.
-        janitor
+        cleanup
             .arg(COMMAND)
             .process_group(0)
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::null());
-        *pipe = janitor.spawn()?.stdin.take();
+        *pipe = cleanup.spawn()?.stdin.take();
     }
     pipe.as_mut().map_or(Ok(()), |pipe| pipe.write_all(line.as_bytes()))
 }
@@ -46,7 +46,7 @@ pub fn kill(pid: u32) {
     let _ = process::signal(pid, Signal::SIGKILL);
 }
 
-/// The janitor process itself.
+/// The cleanup process itself.
 pub fn serve() {
     let mut watched = HashSet::new();
     for line in io::stdin().lines().map_while(Result::ok) {

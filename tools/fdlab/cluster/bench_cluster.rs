@@ -1,9 +1,9 @@
 //! A cluster for a benchmark, of our members or of serf agents, watched the same way: through
 //! what each process prints.
 
-use super::client::Endpoint;
-use crate::run::launch::{self, Launcher, Node, wait_for};
-use crate::run::ports::Port;
+use super::client::MemberEndpoint;
+use crate::run::launch::{self, Launcher, Process, wait_for};
+use crate::run::ports::ReservedPort;
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::os::clock::{self, Nanos, SECOND};
 use kvnode::internal::wire::framing::{Lines, MAX_LINE};
@@ -12,15 +12,15 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 #[derive(Clone)]
-pub enum System {
+pub enum ClusterSystem {
     /// With these extra flags.
     Kvnode(Vec<String>),
     Serf,
 }
 
-impl System {
+impl ClusterSystem {
     /// Whom a line is about, and whether it says that they are up.
-    fn news(&self, line: &str) -> Option<(usize, bool)> {
+    fn status_change(&self, line: &str) -> Option<(usize, bool)> {
         let markers: &[(&str, bool)] = match self {
             Self::Kvnode(_) => &[
                 (r#""declared_dead","peer_id":"n"#, false),
@@ -35,33 +35,33 @@ impl System {
     }
 }
 
-pub struct Member {
-    pub process: Option<Node>,
-    pub port: Port,
-    rpc_port: Port,
+pub struct BenchMember {
+    pub process: Option<Process>,
+    pub port: ReservedPort,
+    rpc_port: ReservedPort,
     output: (File, Lines),
     /// Whether it believes each other member to be up, and since when.
-    beliefs: HashMap<usize, (bool, Nanos)>,
+    statuses: HashMap<usize, (bool, Nanos)>,
 }
 
-pub struct Fleet {
-    system: System,
+pub struct BenchCluster {
+    system: ClusterSystem,
     folder: PathBuf,
-    pub members: Vec<Member>,
+    pub members: Vec<BenchMember>,
     /// How often any member has declared any other dead.
     pub deaths: usize,
 }
 
-impl Fleet {
+impl BenchCluster {
     /// Returns once every member knows every other.
-    pub fn start(system: System, folder: &Path, size: usize) -> Result<Self> {
+    pub fn start(system: ClusterSystem, folder: &Path, size: usize) -> Result<Self> {
         fs::create_dir_all(folder).context(folder.display())?;
-        let mut fleet = Self { system, folder: folder.into(), members: Vec::new(), deaths: 0 };
+        let mut cluster = Self { system, folder: folder.into(), members: Vec::new(), deaths: 0 };
         for _ in 0..size {
-            fleet.add()?;
+            cluster.add()?;
         }
-        (0..size).try_for_each(|member| fleet.await_belief(member, true).map(drop))?;
-        Ok(fleet)
+        (0..size).try_for_each(|member| cluster.await_status(member, true).map(drop))?;
+        Ok(cluster)
     }
 
     pub fn output(&self, member: usize) -> PathBuf {
@@ -69,27 +69,28 @@ impl Fleet {
     }
 
     pub fn add(&mut self) -> Result<usize> {
-        let (member, port) = (self.members.len(), || Port::claim().context("no free port"));
+        let (member, port) = (self.members.len(), || ReservedPort::claim().context("no free port"));
         let output = File::create(self.output(member))
             .and_then(|_| File::open(self.output(member)))
             .context("a log")?;
-        self.members.push(Member {
+        self.members.push(BenchMember {
             process: None,
             port: port()?,
             rpc_port: port()?,
             output: (output, Lines::new(MAX_LINE)),
-            beliefs: HashMap::new(),
+            statuses: HashMap::new(),
         });
         self.launch(member).map(|()| member)
     }
 
     /// Starts a member, or starts it again; all but the first join through the first.
     pub fn launch(&mut self, member: usize) -> Result<()> {
-        let (name, Member { port, rpc_port, .. }) = (format!("n{member}"), &self.members[member]);
+        let (name, BenchMember { port, rpc_port, .. }) =
+            (format!("n{member}"), &self.members[member]);
         let (address, seed) =
             (port.address(), (member > 0).then(|| self.members[0].port.address()));
         let (launcher, words) = match &self.system {
-            System::Kvnode(extra) => {
+            ClusterSystem::Kvnode(extra) => {
                 let (data, peers) =
                     (self.folder.join(&name), seed.map_or(String::new(), |seed| seed.to_string()));
                 let words = launch::flags(&[
@@ -101,7 +102,7 @@ impl Fleet {
                 ]);
                 (Launcher { extra: extra.clone(), ..Launcher::own("node") }, words)
             }
-            System::Serf => {
+            ClusterSystem::Serf => {
                 let mut words = launch::flags(&[
                     ("node", &name),
                     ("bind", &address),
@@ -122,7 +123,7 @@ impl Fleet {
         Ok(())
     }
 
-    pub fn process(&self, member: usize) -> Result<&Node> {
+    pub fn process(&self, member: usize) -> Result<&Process> {
         self.members[member]
             .process
             .as_ref()
@@ -130,8 +131,8 @@ impl Fleet {
             .context(format!("n{member}"))
     }
 
-    pub fn endpoint(&self, member: usize) -> Endpoint {
-        Endpoint::local(self.members[member].port.address())
+    pub fn endpoint(&self, member: usize) -> MemberEndpoint {
+        MemberEndpoint::local(self.members[member].port.address())
     }
 
     pub fn await_ready(&self, member: usize) -> Result<()> {
@@ -142,12 +143,14 @@ impl Fleet {
     }
 
     /// Reads what the members have printed since the last call.
-    pub fn listen(&mut self) {
-        for Member { output: (file, lines), beliefs, .. } in &mut self.members {
+    pub fn read_output(&mut self) {
+        for BenchMember { output: (file, lines), statuses, .. } in &mut self.members {
             while lines.fill(file).is_ok_and(|count| count > 0) {
                 while let Some(line) = lines.next_line() {
-                    if let Some((about, up)) = self.system.news(&String::from_utf8_lossy(line)) {
-                        beliefs.insert(about, (up, clock::now()));
+                    if let Some((about, up)) =
+                        self.system.status_change(&String::from_utf8_lossy(line))
+                    {
+                        statuses.insert(about, (up, clock::now()));
                         self.deaths += usize::from(!up);
                     }
                 }
@@ -157,17 +160,17 @@ impl Fleet {
 
     /// Waits until all the others believe that a member is up, or down. Returns when the first
     /// and the last came to.
-    pub fn await_belief(&mut self, member: usize, up: bool) -> Result<(Nanos, Nanos)> {
+    pub fn await_status(&mut self, member: usize, up: bool) -> Result<(Nanos, Nanos)> {
         let times = wait_for(120 * SECOND, || {
-            self.listen();
+            self.read_output();
             let others = self.members.iter().enumerate().filter(|(other, _)| *other != member);
             others
                 .map(|(_, other)| {
                     other
-                        .beliefs
+                        .statuses
                         .get(&member)
-                        .filter(|belief| belief.0 == up)
-                        .map(|belief| belief.1)
+                        .filter(|status| status.0 == up)
+                        .map(|status| status.1)
                 })
                 .collect::<Option<Vec<_>>>()
         });

@@ -7,7 +7,7 @@ use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-struct Worker {
+struct PooledWorker {
     id: String,
     stream: TcpStream,
     ping: Vec<u8>,
@@ -15,31 +15,31 @@ struct Worker {
     leaving: bool,
 }
 
-pub struct Swarm {
+pub struct WorkerPool {
     leader: SocketAddr,
     interval: Nanos,
     /// A place is empty until its first turn.
-    workers: Vec<Option<Worker>>,
+    workers: Vec<Option<PooledWorker>>,
     origin: Nanos,
     turns: u64,
     pub joined: u64,
     pub left: u64,
 }
 
-impl Swarm {
+impl WorkerPool {
     pub fn new(leader: SocketAddr, count: usize, interval: Nanos) -> Self {
         let workers = (0..count).map(|_| None).collect();
         Self { leader, interval, workers, origin: clock::now(), turns: 0, joined: 0, left: 0 }
     }
 
-    fn join(&mut self) -> io::Result<Worker> {
+    fn join(&mut self) -> io::Result<PooledWorker> {
         let stream = client::connect(&[self.leader], Duration::from_secs(5))?;
         stream.set_nonblocking(true)?;
         self.joined += 1;
         let (id, hb_interval_ms) = (format!("w{}", self.joined), Some(self.interval / MS));
         let ping =
             WorkerPing { worker_id: (&id).into(), generation: Some(1), hb_interval_ms, seq: None };
-        Ok(Worker {
+        Ok(PooledWorker {
             ping: Message::WorkerPing(ping).to_line(),
             id,
             stream,
@@ -57,17 +57,16 @@ impl Swarm {
             let due = (u128::from(clock::now() - self.origin) * u128::from(count)
                 / u128::from(self.interval)) as u64;
             while self.turns < due {
-                let place = (self.turns % count) as usize;
-                joins_left = if place == 0 { joins } else { joins_left };
+                let slot = (self.turns % count) as usize;
+                joins_left = if slot == 0 { joins } else { joins_left };
                 self.turns += 1;
-                if joins_left > 0
-                    && self.workers[place].as_ref().is_none_or(|worker| worker.leaving)
+                if joins_left > 0 && self.workers[slot].as_ref().is_none_or(|worker| worker.leaving)
                 {
                     joins_left -= 1;
-                    self.workers[place].iter_mut().try_for_each(Worker::drain)?;
-                    self.workers[place] = Some(self.join()?);
+                    self.workers[slot].iter_mut().try_for_each(PooledWorker::drain)?;
+                    self.workers[slot] = Some(self.join()?);
                 }
-                let Some(worker) = self.workers[place].as_mut().filter(|w| !w.silent && !w.leaving)
+                let Some(worker) = self.workers[slot].as_mut().filter(|w| !w.silent && !w.leaving)
                 else {
                     continue;
                 };
@@ -92,15 +91,15 @@ impl Swarm {
     /// Has `count` workers send one last ping in a burst, so that their deadlines fall together.
     pub fn silence(&mut self, count: usize) -> io::Result<Vec<String>> {
         let chosen = self.workers.iter_mut().flatten().filter(|worker| !worker.leaving).take(count);
-        let hush = |worker: &mut Worker| {
+        let silence_one = |worker: &mut PooledWorker| {
             worker.silent = true;
             worker.stream.write_all(&worker.ping).map(|()| worker.id.clone())
         };
-        chosen.map(hush).collect()
+        chosen.map(silence_one).collect()
     }
 }
 
-impl Worker {
+impl PooledWorker {
     /// Reads what the leader has answered since the last turn.
     fn drain(&mut self) -> io::Result<()> {
         let mut answers = [0; 4096];
