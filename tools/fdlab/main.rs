@@ -1,47 +1,91 @@
 //! `fdlab`, the laboratory. It knows a node only by its flags, its sockets and its log.
+//!
+//! Each job has a folder, and no job imports another. They share `trial`, which uses `render`,
+//! which uses `model`. `bench` lies above the jobs.
 
-mod analyse;
+mod advise;
 mod bench;
-#[cfg(feature = "cluster")]
-mod cluster;
-mod commands;
-mod report;
-mod run;
+mod check;
+mod client;
+mod compare;
+mod harness;
+mod jitter;
+mod model;
+mod render;
+mod sweep;
+mod trial;
 
-use commands::{
-    advise, aggregate, check, compare, floor, inject, kv, proxy, replay, star, sweep, workers,
-};
 use kvnode::internal::base::cli::{self, Args, Command, Exit, Result};
 use kvnode::internal::os::process;
 use std::ffi::OsString;
 use std::process::ExitCode;
+use trial::{floor, launch::cleanup};
 
-type Run = fn(&Args) -> Result<()>;
+/// One of fdlab's commands: its flags and help, and the function that runs it.
+struct Subcommand {
+    command: &'static Command,
+    run: fn(&Args) -> Result<()>,
+}
 
-static COMMANDS: &[(&Command, Run)] = &[
-    (&sweep::COMMAND, sweep::run),
-    (&inject::COMMAND, inject::run),
-    (&aggregate::COMMAND, aggregate::run),
-    (&check::COMMAND, check::run),
-    (&compare::COMMAND, compare::run),
-    (&floor::COMMAND, floor::run),
-    (&replay::COMMAND, replay::run),
-    (&advise::COMMAND, advise::run),
-    (&proxy::COMMAND, proxy::run),
-    (&kv::COMMAND, kv::run),
-    (&workers::COMMAND, workers::run),
-    (&star::COMMAND, star::run),
-    #[cfg(feature = "cluster")]
-    (&cluster::command::COMMAND, cluster::command::run),
-    (&bench::COMMAND, bench::run),
+/// The commands that `--help` lists under one heading.
+struct CommandGroup {
+    purpose: &'static str,
+    subcommands: &'static [Subcommand],
+}
+
+static GROUPS: &[CommandGroup] = &[
+    CommandGroup {
+        purpose: "Measure detection latency",
+        subcommands: &[
+            Subcommand { command: &sweep::command::COMMAND, run: sweep::command::run },
+            Subcommand { command: &sweep::inject::COMMAND, run: sweep::inject::run },
+            Subcommand { command: &sweep::aggregate::COMMAND, run: sweep::aggregate::run },
+        ],
+    },
+    CommandGroup {
+        purpose: "Check and compare implementations",
+        subcommands: &[
+            Subcommand { command: &check::command::COMMAND, run: check::command::run },
+            Subcommand { command: &compare::command::COMMAND, run: compare::command::run },
+            Subcommand { command: &jitter::floor::COMMAND, run: jitter::floor::run },
+        ],
+    },
+    CommandGroup {
+        purpose: "Choose a timeout",
+        subcommands: &[
+            Subcommand { command: &advise::replay::COMMAND, run: advise::replay::run },
+            Subcommand { command: &advise::command::COMMAND, run: advise::command::run },
+        ],
+    },
+    CommandGroup {
+        purpose: "Benchmark this project",
+        subcommands: &[
+            Subcommand { command: &bench::command::COMMAND, run: bench::command::run },
+            Subcommand { command: &bench::star::COMMAND, run: bench::star::run },
+        ],
+    },
+    // Last, because `help` adds `node` after it.
+    CommandGroup {
+        purpose: "Run nodes and talk to them",
+        subcommands: &[
+            Subcommand { command: &client::kv::COMMAND, run: client::kv::run },
+            Subcommand { command: &client::workers::COMMAND, run: client::workers::run },
+            Subcommand { command: &harness::proxy::COMMAND, run: harness::proxy::run },
+            #[cfg(feature = "cluster")]
+            Subcommand { command: &harness::cluster::COMMAND, run: run_cluster },
+        ],
+    },
 ];
+
+impl Subcommand {
+    /// What the user types after `fdlab`.
+    fn word(&self) -> &'static str {
+        self.command.name.trim_start_matches("fdlab ")
+    }
+}
 
 fn main() -> ExitCode {
     cli::finish(dispatch(std::env::args_os().skip(1).collect()))
-}
-
-fn word_of(command: &Command) -> &'static str {
-    command.name.trim_start_matches("fdlab ")
 }
 
 fn dispatch(mut words: Vec<OsString>) -> Result<()> {
@@ -52,30 +96,42 @@ fn dispatch(mut words: Vec<OsString>) -> Result<()> {
         "--help" | "-h" | "help" => Err(Exit::Info(help())),
         "--version" | "-V" => Err(cli::version("fdlab")),
         "node" => kvnode::internal::node::run(words),
-        run::floor::COMMAND => run::floor::probe(&words),
-        run::cleanup::COMMAND => {
-            run::cleanup::serve();
+        floor::COMMAND => floor::probe(&words),
+        cleanup::COMMAND => {
+            cleanup::serve();
             Ok(())
         }
-        word => match COMMANDS.iter().find(|(command, _)| word_of(command) == word) {
-            Some((command, run)) => {
-                let args = command.parse(words)?;
-                process::raise_descriptor_limit();
-                run(&args)
-            }
-            None => cli::usage(format!("unknown command '{word}'; see fdlab --help")),
-        },
+        word => {
+            let mut all = GROUPS.iter().flat_map(|group| group.subcommands);
+            let Some(subcommand) = all.find(|subcommand| subcommand.word() == word) else {
+                return cli::usage(format!("unknown command '{word}'; see fdlab --help"));
+            };
+            let args = subcommand.command.parse(words)?;
+            process::raise_descriptor_limit();
+            (subcommand.run)(&args)
+        }
+    }
+}
+
+#[cfg(feature = "cluster")]
+fn run_cluster(args: &Args) -> Result<()> {
+    if args.operands == ["bench"] {
+        bench::cluster::membership::run(args)
+    } else {
+        harness::cluster::run(args)
     }
 }
 
 fn help() -> String {
-    let line = |(command, _): &(&Command, Run)| {
-        format!("  {:<10} {}\n", word_of(command), command.about.lines().next().unwrap_or(""))
-    };
-    format!(
-        "Measures heartbeat failure detection.\n\nUsage: fdlab COMMAND [flags]\n\nCommands:\n{}  \
-         node       Runs a node, exactly as kvnode does.\n\n\
-         Each command has --help and --version.\n\nExample:\n  fdlab sweep --out results",
-        COMMANDS.iter().map(line).collect::<String>()
-    )
+    let mut text =
+        "Measures heartbeat failure detection.\n\nUsage: fdlab COMMAND [flags]\n".to_owned();
+    for group in GROUPS {
+        text += &format!("\n{}:\n", group.purpose);
+        for subcommand in group.subcommands {
+            let summary = subcommand.command.about.lines().next().unwrap_or("");
+            text += &format!("  {:<10} {summary}\n", subcommand.word());
+        }
+    }
+    text += "  node       Runs a node, exactly as kvnode does.\n";
+    text + "\nEach command has --help and --version.\n\nExample:\n  fdlab sweep --out results"
 }

@@ -1,6 +1,7 @@
 //! How fast and how truly logs are read.
 
-use super::{BenchResults, fdlab};
+use super::invoke::{self, fdlab};
+use super::results::BenchResults;
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::base::rng::Rng;
 use std::fs::{self, File};
@@ -35,7 +36,7 @@ fn synthesise(path: &Path, pings: u64, loss: f64) -> Result<()> {
 }
 
 pub fn aggregate(results: &mut BenchResults, folder: &Path) -> Result<()> {
-    let (real, _) = super::sweep(folder, "real", "--trials 1 --jobs 25")?;
+    let (real, _) = invoke::sweep(folder, "real", "--trials 1 --jobs 25")?;
     for (copy, trial) in
         (0..100).flat_map(|copy| real.trials.iter().map(move |trial| (copy, trial)))
     {

@@ -1,13 +1,14 @@
 //! The main job: is the sweep quick and true, and is the detector exact and cheap?
 
-use super::BenchResults;
-use crate::analyse::cells::Cell;
-use crate::analyse::trial::Trial;
+use super::invoke;
+use super::results::BenchResults;
+use crate::sweep::cells::Cell;
+use crate::trial::judge::outcome::Trial;
 use kvnode::internal::base::cli::Result;
 use std::path::Path;
 
 pub fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
-    let (grid, ran) = super::sweep(folder, "default", "")?;
+    let (grid, ran) = invoke::sweep(folder, "default", "")?;
     let count = |of: fn(&Cell) -> usize| grid.cells.iter().map(of).sum::<usize>() as f64;
     results.at_most("default sweep (s)", ran.seconds, 60.0);
     results.note("detected trials", count(|cell| cell.latency_ms.count()));
@@ -31,7 +32,7 @@ pub fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
     );
     results.between("mean latency minus model (ms)", grid.residuals_ms().mean(), -1.5, 1.5);
 
-    let (alone, _) = super::sweep(folder, "alone", "--jobs 1 --timeouts 250")?;
+    let (alone, _) = invoke::sweep(folder, "alone", "--jobs 1 --timeouts 250")?;
     let [together, alone] = [grid, alone].map(|grid| grid.of_trials(Trial::wake_late_us).median());
     results.note("median wake_late_us, side by side", together);
     results.note("median wake_late_us, --jobs 1", alone);
@@ -41,7 +42,7 @@ pub fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
 
 pub fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const LONG: &str = "--timeouts 400 --trials 1 --warmup_ms 15000 --jobs 1";
-    let (mut long, _) = super::sweep(folder, "long", &format!("--intervals 10,100 {LONG}"))?;
+    let (mut long, _) = invoke::sweep(folder, "long", &format!("--intervals 10,100 {LONG}"))?;
     // `fdlab node` maps fdlab's code as well; `kvnode` is what runs in earnest.
     if let Some(kvnode) = std::env::current_exe()
         .ok()
@@ -49,7 +50,7 @@ pub fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
         .filter(|path| path.exists())
     {
         long.trials.extend(
-            super::sweep(
+            invoke::sweep(
                 folder,
                 "kvnode",
                 &format!("--intervals 100 {LONG} --node_bin '{}'", kvnode.display()),
@@ -87,7 +88,7 @@ pub fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
         );
     }
     let flags = "--intervals 100 --timeouts 250 --trials 50 --warmup_ms 200 --jobs 1 --node_args '--check_mode deadline'";
-    let (exact, _) = super::sweep(folder, "deadline", flags)?;
+    let (exact, _) = invoke::sweep(folder, "deadline", flags)?;
     results.at_most(
         "median overshoot_us in deadline mode",
         exact.of_trials(Trial::overshoot_us).median(),

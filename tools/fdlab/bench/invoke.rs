@@ -1,7 +1,8 @@
 //! Runs fdlab's own commands as a user would, and times them.
 
-use crate::analyse::cells::{self, SweepGrid};
-use crate::run::{launch::Launcher, procfs, words};
+use crate::sweep::cells::{self, SweepGrid};
+use crate::trial::launch::launcher::Launcher;
+use crate::trial::launch::{procfs, words};
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::os::{clock, process};
 use std::fs::{self, File};

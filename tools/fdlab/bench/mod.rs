@@ -1,104 +1,16 @@
-//! `fdlab bench`: measures the product against its own targets.
+//! Measures the project against its own targets (`bench`, `star`, `cluster bench`).
+//! It may use any job, and only `main.rs` uses it.
 
 mod analysis;
-pub mod clients;
+mod client_load;
+#[cfg(feature = "cluster")]
+pub mod cluster;
+pub mod command;
 mod experiment;
 mod invoke;
-mod load;
+mod pair_load;
 mod results;
-pub mod servers;
+mod servers;
+pub mod star;
 mod tuning;
-
-pub use results::BenchResults;
-
-use crate::commands::present;
-use crate::report::{OutDir, page::ReportPage, table::DataTable};
-use crate::run::{flags, procfs, progress::say, scratch::Scratch};
-use invoke::{fdlab, sweep};
-use kvnode::internal::base::cli::{Args, Command, Result, flag, usage};
-use serde_json::json;
-use std::path::{Path, PathBuf};
-
-const TITLE: &str = "Benchmarks";
-
-pub static COMMAND: Command = Command {
-    name: "fdlab bench",
-    operands: "NAME...",
-    about: "Measures this machine against the project's targets. Run nothing else meanwhile.\n  \
-            sweep      the default sweep: time, fit to the model, effect of concurrency (3 min)\n  \
-            idle       ping period, overshoot, CPU and memory (1 min)\n  \
-            aggregate  2,500 runs, and memory against a log's length\n  \
-            flood      timing under 32 GET and SET clients; needs chrt's privilege (2 min)\n  \
-            kv         GET and SET beside Redis; needs redis-server (2 min)\n  \
-            faults     stop and blackhole beside kill; the pause guard (1 min)\n  \
-            replay     replay beside theory and a live run; speed of replay and advise (3 min)\n  \
-            advice     advised settings, run live on a jittery link (5 min)\n\
-            With the cluster feature:\n  \
-            pauses     16 members, 4 hogs and random pauses (5 min)\n  \
-            crashes    200 rounds of SIGKILL under writes (1 min)\n  \
-            partition  five members in network namespaces; needs root, ip and nft (1 min)\n  \
-            etcd       PUT and GET beside etcd and Redis; needs them and wrk (2 min)\n  \
-            spread     how soon a write is readable on five members\n  \
-            bootstrap  a new member copies 100,000 and 1,000,000 keys (3 min)\n  \
-            soak       memory, threads and descriptors of every role under load (20 min)",
-    groups: &[(
-        "Flags",
-        &[flag("out", "DIR", "results-bench", "Folder for the report"), flags::JSON],
-    )],
-    example: "fdlab bench sweep idle aggregate",
-};
-
-type Bench = fn(&mut BenchResults, &Path) -> Result<()>;
-
-const BENCHES: &[(&str, Bench)] = &[
-    ("sweep", experiment::sweep),
-    ("idle", experiment::idle),
-    ("aggregate", analysis::aggregate),
-    ("flood", load::flood),
-    ("kv", load::kv),
-    ("faults", tuning::faults),
-    ("replay", analysis::replay),
-    ("advice", tuning::advice),
-    #[cfg(feature = "cluster")]
-    ("pauses", crate::cluster::stress::pauses),
-    #[cfg(feature = "cluster")]
-    ("crashes", crate::cluster::stress::crashes),
-    #[cfg(feature = "cluster")]
-    ("partition", crate::cluster::partition::run),
-    #[cfg(feature = "cluster")]
-    ("etcd", crate::cluster::throughput::run),
-    #[cfg(feature = "cluster")]
-    ("spread", crate::cluster::store_bench::spread),
-    #[cfg(feature = "cluster")]
-    ("bootstrap", crate::cluster::store_bench::bootstrap),
-    #[cfg(feature = "cluster")]
-    ("soak", crate::cluster::soak::run),
-];
-
-pub fn run(args: &Args) -> Result<()> {
-    let find = |name: &String| BENCHES.iter().find(|(known, _)| known == name);
-    let Some(chosen) =
-        args.operands.iter().map(find).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
-    else {
-        let names: Vec<_> = BENCHES.iter().map(|(name, _)| *name).collect();
-        return usage(format!("name one or more of: {}", names.join(", ")));
-    };
-    let (out, mut results) =
-        (OutDir::for_report(&args.get::<PathBuf>("out")?, TITLE)?, BenchResults::default());
-    for (name, bench) in chosen {
-        say(format!("Measuring {name}."));
-        results.bench = name;
-        bench(&mut results, Scratch::new()?.path())?;
-    }
-    let (mut page, table) = (
-        ReportPage::new(TITLE),
-        DataTable::new(&["bench", "measure", "value", "target", "met"], results.rows),
-    );
-    page.text(format!("On {}.", procfs::machine()));
-    page.table(table.clone());
-    if results.missed > 0 {
-        page.warning(format!("targets missed: {}", results.missed));
-    }
-    out.write("bench.csv", &table.csv())?;
-    present(args, &page, json!({ "figures": table.json() }), Some(&out))
-}
+mod worker_pool;

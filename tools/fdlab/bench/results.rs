@@ -1,6 +1,6 @@
 //! Figures, each beside its target.
 
-use crate::report::table::{TableValue, readable};
+use crate::render::table::{TableValue, readable};
 use crate::row;
 use std::ops::RangeBounds;
 

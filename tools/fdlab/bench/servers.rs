@@ -1,7 +1,8 @@
 //! Other people's servers, to measure beside ours.
 
-use crate::run::launch::{self, Launcher, Process};
-use crate::run::ports::ReservedPort;
+use crate::trial::launch::launcher::{Launcher, flag_words};
+use crate::trial::launch::ports::ReservedPort;
+use crate::trial::launch::running::Process;
 use kvnode::internal::base::cli::{Context, Result};
 use std::path::Path;
 
@@ -19,7 +20,7 @@ pub fn start(
 
 /// With `durable` it syncs every write; without, it keeps nothing on disk.
 pub fn redis(port: &ReservedPort, folder: &Path, durable: bool) -> Result<Process> {
-    let words = launch::flags(&[
+    let words = flag_words(&[
         ("port", &port.number),
         ("bind", &"127.0.0.1"),
         ("save", &""),

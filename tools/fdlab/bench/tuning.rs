@@ -1,7 +1,8 @@
 //! Faults, the pause guard, and advice put to the test.
 
-use super::{BenchResults, fdlab};
-use crate::analyse::record::read_log;
+use super::invoke::{self, fdlab};
+use super::results::BenchResults;
+use crate::model::record::read_log;
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::eventlog::name;
 use std::path::Path;
@@ -10,7 +11,7 @@ pub fn faults(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const CELL: &str = "--intervals 50 --timeouts 200 --trials 100 --warmup_ms 500 --jobs 8";
     let mut kill_ms = 0.0;
     for fault in ["kill", "stop", "blackhole"] {
-        let (grid, _) = super::sweep(
+        let (grid, _) = invoke::sweep(
             folder,
             fault,
             &format!("{CELL} --fault {fault} --node_args '--check_mode deadline'"),
@@ -32,7 +33,7 @@ pub fn faults(results: &mut BenchResults, folder: &Path) -> Result<()> {
         let flags = format!(
             "{CELL} --fault pause_observer:600 --observe_ms 1200 --node_args '--pause_guard {guard}'"
         );
-        super::sweep(folder, &format!("guard-{guard}"), &flags)
+        invoke::sweep(folder, &format!("guard-{guard}"), &flags)
             .map(|(grid, _)| (grid.cells[0].false_positive as f64, grid.cells[0].survived as f64))
     };
     let (guarded, survived) = false_deaths(true)?;

@@ -1,9 +1,10 @@
 //! Files, from their bytes to the result.
 
-use crate::analyse::quality::{Candidate, Quality};
-use crate::analyse::{advice::AdviceSearch, cells, recording};
+use crate::advise::quality::{Candidate, Quality};
+use crate::advise::{self, recording, search::AdviceSearch};
 use crate::dump;
-use crate::report::{self, OutDir, page::ReportPage};
+use crate::render::{out_dir::OutDir, page::ReportPage};
+use crate::sweep::{self, cells};
 use kvnode::Policy;
 use kvnode::internal::base::lines;
 use std::fs;
@@ -30,7 +31,7 @@ pub fn logs(input: &[u8]) {
     let mut notes = Vec::new();
     let grids = cells::read(&[FOLDER.join("run")], &mut notes);
     let out = OutDir::create(&FOLDER.join("out")).unwrap();
-    let mut page = report::sweep::write(&grids, &notes, &out).unwrap();
+    let mut page = sweep::report::write(&grids, &notes, &out).unwrap();
 
     let recording = recording::read(&log, None, &mut notes).unwrap_or_default();
     for policy in [Policy::fixed(), Policy::phi(8.0), Policy::chen(Default::default())] {
@@ -54,7 +55,7 @@ fn advise(recording: &recording::Recording, page: &mut ReportPage) {
     let search = AdviceSearch { recording, interval_ms, max_per_hour: 1.0, max_detection_ms: None };
     if search.is_long_enough() {
         let curves = search.curves();
-        report::advice::explain(&search, &curves, search.choose(&curves), page);
+        advise::report::explain(&search, &curves, search.choose(&curves), page);
     }
 }
 

@@ -1,6 +1,6 @@
 //! A command line, split as `--node_args` is and checked as a node checks it.
 
-use crate::analyse::fault::Fault;
+use crate::model::fault::Fault;
 use crate::words;
 
 pub fn node(input: &[u8]) {

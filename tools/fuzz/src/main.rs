@@ -8,19 +8,41 @@ mod peer;
 mod streams;
 
 // fdlab and the simulation are no libraries, so the parts under test are compiled in.
-#[path = "../../fdlab/analyse/mod.rs"]
+#[path = "../../fdlab/advise"]
 #[allow(dead_code)]
-mod analyse;
+mod advise {
+    pub mod quality;
+    pub mod recording;
+    pub mod report;
+    pub mod search;
+}
 #[path = "../../../tests/simulation/disk.rs"]
 #[allow(dead_code)]
 mod disk;
-#[path = "../../fdlab/cluster/dump.rs"]
+#[path = "../../fdlab/client/dump.rs"]
 #[allow(dead_code)]
 mod dump;
-#[path = "../../fdlab/report/mod.rs"]
-#[allow(dead_code, unused_imports)]
-mod report;
-#[path = "../../fdlab/run/words.rs"]
+#[path = "../../fdlab/model/mod.rs"]
+#[allow(dead_code)]
+mod model;
+#[path = "../../fdlab/render/mod.rs"]
+#[allow(dead_code)]
+mod render;
+#[path = "../../fdlab/sweep"]
+#[allow(dead_code)]
+mod sweep {
+    pub mod cells;
+    mod heatmap;
+    pub mod report;
+    mod scatter;
+}
+#[path = "../../fdlab/trial"]
+#[allow(dead_code)]
+mod trial {
+    pub mod judge;
+    pub mod table;
+}
+#[path = "../../fdlab/trial/launch/words.rs"]
 mod words;
 
 use std::sync::LazyLock;

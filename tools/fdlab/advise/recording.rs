@@ -1,0 +1,240 @@
+//! A detector's log, reduced to the arrivals that a policy needs.
+
+use crate::model::fault::{Fault, RESUME_EVENT};
+use crate::model::record::{LogRecord, Moment, read_log};
+use crate::trial::judge::discover::INJECTOR_LOG;
+use kvnode::internal::eventlog::name;
+use kvnode::internal::os::clock::{MS, Nanos, US};
+use std::io;
+use std::path::Path;
+
+#[derive(Clone, Copy, Debug)]
+pub struct AckArrival {
+    /// Since the start of its stretch.
+    pub at: Nanos,
+    /// The sender's interval number, counted from the stretch's first.
+    pub slot: u32,
+    /// The slot is the ping's own `seq`, not a guess from the time.
+    pub numbered: bool,
+    /// The silence before it was injected, or is a hole in the log.
+    pub excused: bool,
+}
+
+/// One unbroken life of the detector.
+#[derive(Clone, Debug, Default)]
+pub struct Segment {
+    pub interval_ms: u64,
+    pub timeout_ms: u64,
+    pub arrivals: Vec<AckArrival>,
+    /// When the detector itself did not run.
+    pub stalls: Vec<(Nanos, Nanos)>,
+    /// The last event of any kind.
+    pub end: Nanos,
+}
+
+#[derive(Debug, Default)]
+pub struct Recording {
+    pub segments: Vec<Segment>,
+    pub logged_deaths: u64,
+    /// Its last word is a death that no injected fault explains.
+    pub ends_dead: bool,
+    /// Half the mean round trip: how stale an ack is when it arrives.
+    pub one_way_ms: f64,
+}
+
+/// Injected faults, as wall-clock spans.
+fn outages(log: &Path, notes: &mut Vec<String>) -> io::Result<Vec<(f64, f64)>> {
+    let (path, mut spans) = (log.with_file_name(INJECTOR_LOG), Vec::new());
+    if path.is_file() {
+        notes.extend(read_log(&path, |record, _| {
+            match Fault::of_event(&record.event.0) {
+                Some(Fault::None) => {}
+                Some(_) => spans.push(record.moment().map(|at| (at.wall_ms, at.wall_ms))?),
+                None if record.is(RESUME_EVENT) => {
+                    if let Some(span) = spans.last_mut() {
+                        span.1 = record.moment()?.wall_ms;
+                    }
+                }
+                None => {}
+            }
+            Ok(())
+        })?);
+    }
+    Ok(spans)
+}
+
+#[derive(Default)]
+struct RecordingReader {
+    recording: Recording,
+    outages: Vec<(f64, f64)>,
+    /// The interval and timeout to assume when lines have none.
+    fallback: Option<(u64, u64)>,
+    run_id: String,
+    peer_id: Option<String>,
+    other_peers: bool,
+    /// The log marks its own starts, so none needs guessing.
+    marks_starts: bool,
+    open: Option<OpenSegment>,
+    round_trips: (f64, u64),
+    /// Pauses in the pings that were taken for restarts.
+    guesses: u64,
+}
+
+struct OpenSegment {
+    origin: Moment,
+    first_seq: Option<f64>,
+    last_ack: Moment,
+    last_ack_seq: Option<f64>,
+    last_ping: Option<(Moment, Option<f64>)>,
+    hole: bool,
+    /// It has declared a death since its last ping.
+    declared: bool,
+}
+
+pub fn read(
+    log: &Path,
+    fallback: Option<(u64, u64)>,
+    notes: &mut Vec<String>,
+) -> io::Result<Recording> {
+    let mut reader =
+        RecordingReader { outages: outages(log, notes)?, fallback, ..Default::default() };
+    notes.extend(read_log(log, |record, _| reader.take(record))?);
+    if let Some(peer) = reader.peer_id.filter(|_| reader.other_peers) {
+        notes.push(format!("{}: it has several peers; only {peer} is replayed", log.display()));
+    }
+    if reader.guesses > 0 {
+        notes.push(format!(
+            "{}: {} long pauses in the pings are taken for restarts of the detector, not mistakes; \
+             log seq or node_start to tell them apart",
+            log.display(),
+            reader.guesses
+        ));
+    }
+    let (sum_us, count) = reader.round_trips;
+    reader.recording.one_way_ms = sum_us / count.max(1) as f64 / 2000.0;
+    Ok(reader.recording)
+}
+
+impl RecordingReader {
+    fn take(&mut self, record: &LogRecord) -> Result<(), String> {
+        let (at, extra, event) = (record.moment()?, record.extra(), &*record.event.0);
+        let heartbeat = matches!(event, name::PING_SENT | name::ACK_RECEIVED | name::DECLARED_DEAD);
+        if heartbeat
+            && *self.peer_id.get_or_insert_with(|| record.peer_id.0.to_string()) != record.peer_id.0
+        {
+            self.other_peers = true;
+            return Ok(());
+        }
+        self.marks_starts |= event == name::NODE_START;
+        if event == name::NODE_START || (heartbeat && self.run_id != record.run_id.0) {
+            self.open = None;
+            record.run_id.0.as_ref().clone_into(&mut self.run_id);
+        }
+        match event {
+            name::ACK_RECEIVED => self.ack(record, at)?,
+            name::PING_SENT => self.ping(at, extra.seq.0),
+            name::DECLARED_DEAD => {
+                self.recording.logged_deaths += 1;
+                let since_ms = self.open.as_ref().map_or(at.wall_ms, |open| open.last_ack.wall_ms);
+                self.recording.ends_dead =
+                    !self.outages.iter().any(|&(_, until)| until >= since_ms);
+                self.open.iter_mut().for_each(|open| open.declared = true);
+            }
+            _ => {}
+        }
+        let Some((open, segment)) = self.open.as_mut().zip(self.recording.segments.last_mut())
+        else {
+            return Ok(());
+        };
+        let now = since(at, open.origin);
+        segment.end = segment.end.max(now);
+        match event {
+            name::OBSERVER_STALLED => {
+                let stalled = (extra.stalled_us.0.unwrap_or(0.0) * US as f64) as Nanos;
+                segment.stalls.push((now.saturating_sub(stalled), now));
+            }
+            name::LOG_DROPPED if extra.timing.0 != Some(0.0) => {
+                // The report comes with the first events after the hole, so it may lie on either
+                // side: excuse the longest recent silence as well as the present one.
+                open.hole = true;
+                let recent =
+                    segment.arrivals.len().saturating_sub(4096).max(1)..segment.arrivals.len();
+                if let Some(after) =
+                    recent.max_by_key(|&i| segment.arrivals[i].at - segment.arrivals[i - 1].at)
+                {
+                    segment.arrivals[after].excused = true;
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// A log without `node_start` shows a restart only by its pings starting over.
+    fn ping(&mut self, at: Moment, seq: Option<f64>) {
+        let Some((open, segment)) = self.open.as_mut().zip(self.recording.segments.last()) else {
+            return;
+        };
+        let declared = std::mem::take(&mut open.declared);
+        let Some((last_at, last_seq)) = open.last_ping.replace((at, seq)) else { return };
+        let long_ms = segment.timeout_ms.max(5 * segment.interval_ms) as f64;
+        let restarted = match last_seq.zip(seq) {
+            Some((last, seq)) => seq < last,
+            // A pinger that waits for each ack pauses in an outage too, but its checker runs on.
+            None => at.us_since(last_at) / 1000.0 > long_ms && !declared,
+        };
+        if restarted && !self.marks_starts {
+            self.guesses += u64::from(last_seq.zip(seq).is_none());
+            self.open = None;
+        }
+    }
+
+    fn ack(&mut self, record: &LogRecord, at: Moment) -> Result<(), String> {
+        let (interval_ms, timeout_ms) = (record.timing().or(self.fallback))
+            .ok_or("no hb_interval_ms and hb_timeout_ms; give both as flags")?;
+        let seq = record.extra().seq.0;
+        self.recording.ends_dead = false;
+        let segments = &mut self.recording.segments;
+        let continues = self.open.as_ref().zip(segments.last()).is_some_and(|(open, segment)| {
+            (segment.interval_ms, segment.timeout_ms) == (interval_ms, timeout_ms)
+                && at.us_since(open.last_ack) >= 0.0
+                && (self.marks_starts
+                    || seq.zip(open.last_ack_seq).is_none_or(|(seq, last)| seq >= last))
+        });
+        if !continues {
+            segments.push(Segment { interval_ms, timeout_ms, ..Default::default() });
+            self.open = None;
+        }
+        let fresh = OpenSegment {
+            origin: at,
+            first_seq: seq,
+            last_ack: at,
+            last_ack_seq: seq,
+            last_ping: None,
+            hole: false,
+            declared: false,
+        };
+        let open = self.open.get_or_insert(fresh);
+        let since_ms = open.last_ack.wall_ms - interval_ms as f64;
+        let injected =
+            self.outages.iter().any(|&(from, until)| from <= at.wall_ms && until >= since_ms);
+        let (now, counted) =
+            (since(at, open.origin), seq.zip(open.first_seq).map(|(seq, first)| seq - first));
+        let slot = counted.unwrap_or((now as f64 / (interval_ms * MS) as f64).round()) as u32;
+        let excused = std::mem::take(&mut open.hole) || injected;
+        (open.last_ack, open.last_ack_seq) = (at, seq);
+        if let Some(segment) = segments.last_mut() {
+            let at = now.max(segment.arrivals.last().map_or(0, |last| last.at));
+            segment.arrivals.push(AckArrival { at, slot, numbered: counted.is_some(), excused });
+        }
+        if let Some(us) = record.extra().rtt_us.0.filter(|_| !excused) {
+            self.round_trips = (self.round_trips.0 + us.max(0.0), self.round_trips.1 + 1);
+        }
+        Ok(())
+    }
+}
+
+/// Capped at a century, so that adding a timeout cannot overflow.
+fn since(at: Moment, origin: Moment) -> Nanos {
+    (at.us_since(origin) * US as f64).min(3e18) as Nanos
+}

@@ -1,0 +1,192 @@
+//! Advice in words, as flags, and as a plot.
+
+use super::quality::Candidate;
+use super::search::{AdviceSearch, Choice, Curve};
+use crate::model::stats::{poisson_interval, poisson_upper};
+use crate::render::chart::{Chart, Series, linear, log};
+use crate::render::page::ReportPage;
+use crate::render::table::{DataTable, decimals, readable};
+use crate::row;
+use kvnode::internal::detect::Rule;
+use kvnode::internal::node::policy_flags;
+use kvnode::internal::os::clock::MS;
+use serde_json::{Value, json};
+
+/// Ready to paste. Replay declares at the deadline itself, so the flags ask for that too.
+fn flags(candidate: &Candidate, recorded_interval_ms: u64) -> String {
+    let interval_ms = recorded_interval_ms * u64::from(candidate.multiple);
+    let settings = policy_flags::settings(candidate.policy, interval_ms * MS);
+    let settings: String =
+        settings.iter().map(|(name, value)| format!(" --{name} {}", decimals(*value, 3))).collect();
+    let (policy, timeout_ms) = (Rule::from(candidate.policy).name(), candidate.timeout_ms);
+    format!(
+        "--hb_interval_ms {interval_ms} --hb_timeout_ms {timeout_ms} --policy {policy}{settings} --check_mode deadline"
+    )
+}
+
+fn policy_of(curve: &Curve) -> &'static str {
+    curve.points.first().map_or("", |point| Rule::from(point.candidate.policy).name())
+}
+
+fn multiple_of(curve: &Curve) -> u32 {
+    curve.points.first().map_or(0, |point| point.candidate.multiple)
+}
+
+/// Each policy's best trade-offs on the tuning half, over all its settings.
+fn plot(search: &AdviceSearch, curves: &[Curve]) -> String {
+    let half_a_mistake =
+        curves.first().map_or(1.0, |curve| 0.5 / curve.points[0].tuning.hours() * 24.0);
+    let frontier = |policy: &str| {
+        let points = curves
+            .iter()
+            .filter(|curve| policy_of(curve) == policy)
+            .flat_map(|curve| &curve.points);
+        let rate = |per_hour: f64| (per_hour * 24.0).max(half_a_mistake);
+        let mut points: Vec<_> = points
+            .map(|p| (search.mean_detection_ms(&p.tuning), rate(p.tuning.mistakes_per_hour())))
+            .collect();
+        // Left out: settings so eager that they distrust the peer most of the time.
+        points
+            .retain(|&(ms, rate)| rate < 8_640_000.0 / search.interval_ms as f64 && ms.is_finite());
+        points.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let mut best = f64::MAX;
+        points.retain(|&(_, rate)| {
+            rate < 0.97 * best && {
+                best = rate;
+                true
+            }
+        });
+        Series::joined(policy, points)
+    };
+    let mut series: Vec<_> = ["fixed", "phi", "chen"].into_iter().map(frontier).collect();
+    let slowest =
+        series.iter().flat_map(|series| &series.line).map(|point| point.0).fold(1.0, f64::max);
+    let budget = search.max_per_hour * 24.0;
+    series.push(Series {
+        name: "budget".into(),
+        line: vec![(0.0, budget), (slowest, budget)],
+        ..Default::default()
+    });
+    Chart {
+        title: "Detection time against mistakes",
+        subtitle: "Each policy's best settings, on the first half of the log",
+        x: linear("Mean detection time (ms)"),
+        y: log("Mistakes a day (log scale)"),
+        series,
+        model: "",
+        notes: &["No mistake at all is drawn", "as half of one"],
+    }
+    .svg()
+}
+
+fn alternatives(search: &AdviceSearch, curves: &[Curve]) -> DataTable {
+    let by_policy = ["fixed", "phi", "chen"]
+        .map(|policy| search.fastest(curves.iter().filter(|curve| policy_of(curve) == policy)));
+    let by_interval = (2..=10).map(|multiple| {
+        search.fastest(curves.iter().filter(|curve| multiple_of(curve) == multiple))
+    });
+    let row = |curve: &Curve| {
+        let point = curve.tuned?;
+        Some(row![
+            search.mean_detection_ms(&point.tuning),
+            point.tuning.mistakes,
+            flags(&point.candidate, search.interval_ms)
+        ])
+    };
+    let rows = by_policy.into_iter().chain(by_interval).flatten().filter_map(row);
+    DataTable::new(&["mean_detection_ms", "mistakes", "flags"], rows)
+}
+
+/// Fills the page. Returns the same as JSON, and the plot. `status` is `met`, `unproven` (the log is
+/// too short) or `none`.
+pub fn explain(
+    search: &AdviceSearch,
+    curves: &[Curve],
+    fastest: Option<Choice>,
+    page: &mut ReportPage,
+) -> (Value, String) {
+    let (budget, one_way_ms) = (search.max_per_hour * 24.0, search.recording.one_way_ms);
+    let mut json = json!({ "status": "none", "flags": null });
+    match fastest {
+        None => page.text(
+            "Nothing meets the budget: every setting tried makes too many mistakes on this log. \
+             Raise --max_false_per_day, or mend the link.",
+        ),
+        Some(choice) if !search.in_time(&choice) => {
+            let halves = [choice.point.tuning, choice.validation];
+            let [first, second] = halves.map(|half| half.max_detection_ms(one_way_ms));
+            json["needs_detection_ms"] = first.max(second).into();
+            page.text(format!(
+                "Nothing meets the budget: at {} a day, detection takes up to {} ms. Raise \
+                 --max_detection_ms or --max_false_per_day, or record at a shorter interval.",
+                readable(budget),
+                readable(first.max(second))
+            ));
+        }
+        Some(choice) => json = recommend(search, choice, page),
+    }
+    let (plot, others) = (plot(search, curves), alternatives(search, curves));
+    page.figure(plot.clone());
+    json["max_false_per_day"] = budget.into();
+    json["hours_needed"] = search.hours_needed().into();
+    json["alternatives"] = others.json();
+    if !others.is_empty() {
+        page.heading(
+            "The best of each policy and of each longer interval (first half only, not validated)",
+        );
+        page.table(others);
+    }
+    (json, plot)
+}
+
+fn recommend(
+    search: &AdviceSearch,
+    Choice { point, validation }: Choice,
+    page: &mut ReportPage,
+) -> Value {
+    let (budget, mistakes) = (search.max_per_hour * 24.0, validation.mistakes);
+    let (days, hours) = (validation.hours() / 24.0, point.tuning.hours() + validation.hours());
+    let (supported, (low, high)) = (poisson_upper(mistakes) / days, poisson_interval(mistakes));
+    let (flags, proven) = (flags(&point.candidate, search.interval_ms), supported <= budget);
+    page.text(match proven {
+        true => format!("The fastest setting that meets a budget of {} a day:", readable(budget)),
+        false => format!(
+            "This log is too short to prove a budget of {} a day. Its {} hours support only {} a day \
+             at 95% confidence; record for {} hours or more. The fastest setting that made no \
+             mistake in it, unproven:",
+            readable(budget),
+            readable(hours),
+            readable(supported),
+            readable(search.hours_needed())
+        ),
+    });
+    page.text(format!("    {flags}"));
+    let mean_ms = search.mean_detection_ms(&validation);
+    let max_ms = validation.max_detection_ms(search.recording.one_way_ms);
+    page.text(format!(
+        "It detects a crash in {} ms on average, and in {} ms at worst.",
+        readable(mean_ms),
+        readable(max_ms)
+    ));
+    page.text(format!(
+        "On the {} hours kept for validation it made {mistakes} mistakes: {} a day, with a 95% \
+         interval of {} to {}.",
+        readable(validation.hours()),
+        readable(mistakes as f64 / days),
+        readable(low / days),
+        readable(high / days)
+    ));
+    json!({
+        "status": if proven { "met" } else { "unproven" },
+        "flags": flags,
+        "policy": Rule::from(point.candidate.policy).name(),
+        "mean_detection_ms": mean_ms,
+        "max_detection_ms": max_ms,
+        "hours": hours,
+        "validation_hours": validation.hours(),
+        "validation_mistakes": mistakes,
+        "mistakes_per_day": mistakes as f64 / days,
+        "mistakes_per_day_95": [low / days, high / days],
+        "supported_per_day": supported,
+    })
+}

@@ -1,0 +1,246 @@
+//! Searches for the fastest detector that stays within a budget of mistakes.
+//!
+//! The first half of the log picks a family (a policy with all but one setting fixed) and the
+//! lowest value of its knob. The second half then tests that family from its most patient setting
+//! downwards and stops at the first failure, which keeps the confidence of a single test.
+
+use super::quality::{Candidate, Quality};
+use super::recording::Recording;
+use crate::model::stats::poisson_upper;
+use kvnode::Policy;
+use kvnode::internal::detect::Rule;
+use kvnode::internal::os::clock::MS;
+use std::time::Duration;
+
+const MULTIPLES: [u32; 5] = [1, 2, 3, 5, 10];
+/// Heartbeats that a half must keep for a longer interval to be judged at all.
+const MIN_HEARTBEATS: usize = 10;
+const PARAMETER_STEPS: i32 = 18;
+const REFINEMENTS: usize = 7;
+
+#[derive(Clone, Copy, Debug)]
+enum FixedSettings {
+    Fixed,
+    Phi { floor_ms: f64, window: usize },
+    Chen { window: usize },
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Family {
+    kind: FixedSettings,
+    multiple: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Evaluation {
+    parameter: f64,
+    pub candidate: Candidate,
+    pub tuning: Quality,
+}
+
+/// One family's settings, from the most eager to the most patient.
+pub struct Curve {
+    family: Family,
+    pub points: Vec<Evaluation>,
+    /// The most eager from which on all met the budget while tuning.
+    pub tuned: Option<Evaluation>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Choice {
+    pub point: Evaluation,
+    pub validation: Quality,
+}
+
+pub struct AdviceSearch<'a> {
+    pub recording: &'a Recording,
+    pub interval_ms: u64,
+    pub max_per_hour: f64,
+    pub max_detection_ms: Option<f64>,
+}
+
+impl AdviceSearch<'_> {
+    pub fn heartbeats(&self) -> usize {
+        self.recording.segments.iter().map(|segment| segment.arrivals.len()).sum()
+    }
+
+    pub fn is_long_enough(&self) -> bool {
+        self.heartbeats() >= 2 * MIN_HEARTBEATS
+    }
+
+    /// The shortest log that could prove the budget; only its validating half counts.
+    pub fn hours_needed(&self) -> f64 {
+        2.0 * poisson_upper(0) / self.max_per_hour
+    }
+
+    /// Replays the first half of the heartbeats, or the second.
+    fn replay(&self, candidate: &Candidate, second_half: bool) -> Quality {
+        let (mut quality, mut left) = (Quality::default(), self.heartbeats() / 2);
+        for segment in &self.recording.segments {
+            let split = left.min(segment.arrivals.len());
+            left -= split;
+            if second_half {
+                quality.add(segment, &segment.arrivals, split, candidate);
+            } else {
+                quality.add(segment, &segment.arrivals[..split], 0, candidate);
+            }
+        }
+        quality
+    }
+
+    /// Whether the count proves the budget at 95%. A log too short to prove it with any count is
+    /// held to the best it can show: no mistake.
+    fn within_budget(&self, quality: &Quality) -> bool {
+        let allowed = self.max_per_hour * quality.hours();
+        let proven =
+            || (quality.mistakes as f64) < allowed && poisson_upper(quality.mistakes) <= allowed;
+        quality.observed_ms > 0.0 && (quality.mistakes == 0 || proven())
+    }
+
+    fn fast_enough(&self, quality: &Quality) -> bool {
+        self.max_detection_ms
+            .is_none_or(|ms| quality.max_detection_ms(self.recording.one_way_ms) <= ms)
+    }
+
+    pub fn mean_detection_ms(&self, quality: &Quality) -> f64 {
+        quality.mean_detection_ms(self.recording.one_way_ms)
+    }
+
+    pub fn curves(&self) -> Vec<Curve> {
+        let interval_ms = self.interval_ms as f64;
+        let floors = [
+            Rule::default_min_deviation(self.interval_ms * MS) as f64 / MS as f64,
+            (interval_ms / 50.0).max(1.0),
+        ];
+        let mut kinds = vec![
+            FixedSettings::Fixed,
+            FixedSettings::Chen { window: 200 },
+            FixedSettings::Chen { window: 1000 },
+        ];
+        kinds.extend(floors.map(|floor_ms| FixedSettings::Phi { floor_ms, window: 200 }));
+        kinds.push(FixedSettings::Phi { floor_ms: floors[0], window: 1000 });
+        let usable = |&multiple: &u32| self.heartbeats() / 2 / multiple as usize >= MIN_HEARTBEATS;
+        let multiples: Vec<_> = MULTIPLES.into_iter().filter(usable).collect();
+        std::thread::scope(|scope| {
+            let curve = |kind| {
+                let families = multiples.iter().map(move |&multiple| Family { kind, multiple });
+                scope.spawn(move || families.map(|family| self.curve(family)).collect::<Vec<_>>())
+            };
+            let threads: Vec<_> = kinds.into_iter().map(curve).collect();
+            threads
+                .into_iter()
+                .flat_map(|thread| thread.join().expect("replay does not panic"))
+                .collect()
+        })
+    }
+
+    fn point(&self, family: Family, parameter: f64) -> Evaluation {
+        let interval_ms = self.interval_ms * u64::from(family.multiple);
+        let millis = |ms: f64| Duration::from_secs_f64(ms / 1000.0);
+        let (parameter, policy) = match family.kind {
+            FixedSettings::Fixed => (parameter.ceil(), Policy::fixed()),
+            FixedSettings::Chen { window } => {
+                (parameter.ceil(), Policy::chen(millis(parameter.ceil())).window(window))
+            }
+            FixedSettings::Phi { floor_ms, window } => {
+                let threshold = (parameter * 10.0).ceil() / 10.0;
+                (threshold, Policy::phi(threshold).min_deviation(millis(floor_ms)).window(window))
+            }
+        };
+        // An adaptive policy uses the timeout only until the first ack.
+        let timeout_ms = match family.kind {
+            FixedSettings::Fixed => interval_ms + parameter as u64,
+            _ => (4 * interval_ms).max(1000),
+        };
+        let candidate =
+            Candidate { policy, timeout_ms, multiple: family.multiple, pause_guard: false };
+        Evaluation { parameter, candidate, tuning: self.replay(&candidate, false) }
+    }
+
+    /// The knob is the wait past one interval in milliseconds, or phi's threshold.
+    fn parameter_steps(&self, family: Family) -> impl Iterator<Item = f64> {
+        let interval_ms = (self.interval_ms * u64::from(family.multiple)) as f64;
+        let (low, high) = match family.kind {
+            FixedSettings::Phi { .. } => (1.0, 1000.0),
+            _ => {
+                ((interval_ms / 100.0).max(1.0), (20.0 * interval_ms).clamp(60_000.0, 36_000_000.0))
+            }
+        };
+        (0..=PARAMETER_STEPS)
+            .map(move |step| low * (high / low).powf(f64::from(step) / f64::from(PARAMETER_STEPS)))
+    }
+
+    fn curve(&self, family: Family) -> Curve {
+        let mut points = Vec::new();
+        for parameter in self.parameter_steps(family) {
+            points.push(self.point(family, parameter));
+            if points.last().is_some_and(|point| point.tuning.mistakes == 0) {
+                break;
+            }
+        }
+        let failing = points.iter().rposition(|point| !self.within_budget(&point.tuning));
+        let mut tuned = points.get(failing.map_or(0, |index| index + 1)).copied();
+        if let Some((mut low, high)) =
+            failing.map(|index| points[index].parameter).zip(tuned.as_mut())
+        {
+            for _ in 0..REFINEMENTS {
+                let middle = self.point(family, (low + high.parameter) / 2.0);
+                if middle.parameter >= high.parameter {
+                    break;
+                }
+                if self.within_budget(&middle.tuning) {
+                    *high = middle
+                } else {
+                    low = middle.parameter
+                }
+                points.push(middle);
+            }
+        }
+        points.sort_by(|a, b| a.parameter.total_cmp(&b.parameter));
+        Curve { family, points, tuned }
+    }
+
+    /// The curve whose tuned setting is fastest. A simpler policy, which comes earlier, keeps its
+    /// place unless it is beaten by over a percent.
+    pub fn fastest<'c>(&self, curves: impl Iterator<Item = &'c Curve>) -> Option<&'c Curve> {
+        let tuned: Vec<_> = curves.filter_map(|curve| Some((curve, curve.tuned?.tuning))).collect();
+        let any_in_time = tuned.iter().any(|(_, quality)| self.fast_enough(quality));
+        let eligible =
+            tuned.into_iter().filter(|(_, quality)| self.fast_enough(quality) || !any_in_time);
+        let timed = eligible.map(|(curve, quality)| (curve, self.mean_detection_ms(&quality)));
+        timed
+            .reduce(|best, next| if next.1 < 0.99 * best.1 { next } else { best })
+            .map(|(curve, _)| curve)
+    }
+
+    /// Phi's threshold has a ceiling and can fail at all of its settings; a timeout is the fallback.
+    pub fn choose(&self, curves: &[Curve]) -> Option<Choice> {
+        let fixed =
+            || curves.iter().filter(|curve| matches!(curve.family.kind, FixedSettings::Fixed));
+        self.validate(self.fastest(curves.iter())?)
+            .or_else(|| self.validate(self.fastest(fixed())?))
+    }
+
+    /// The most eager setting of the curve, no lower than the tuned one, that holds on the second half.
+    fn validate(&self, curve: &Curve) -> Option<Choice> {
+        let (tuned, top) = (curve.tuned?.parameter, self.parameter_steps(curve.family).last()?);
+        let factors = [1.0, 1.02, 1.05, 1.1, 1.2, 1.35, 1.5, 1.75].into_iter();
+        let factors = factors.chain((2..40).map(|step| 2f64.powf(f64::from(step) / 2.0)));
+        let mut parameters: Vec<_> = factors.map(|factor| (tuned * factor).min(top)).collect();
+        parameters.dedup();
+        let test = |parameter| {
+            let point = self.point(curve.family, parameter);
+            Choice { point, validation: self.replay(&point.candidate, true) }
+        };
+        parameters
+            .into_iter()
+            .rev()
+            .map(test)
+            .take_while(|choice| self.within_budget(&choice.validation))
+            .last()
+    }
+
+    pub fn in_time(&self, choice: &Choice) -> bool {
+        self.fast_enough(&choice.point.tuning) && self.fast_enough(&choice.validation)
+    }
+}

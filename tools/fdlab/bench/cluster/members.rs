@@ -1,0 +1,190 @@
+//! A cluster for a benchmark, of our members or of serf agents, watched the same way: through
+//! what each process prints.
+
+use crate::trial::launch::launcher::{Launcher, flag_words};
+use crate::trial::launch::ports::ReservedPort;
+use crate::trial::launch::running::Process;
+use crate::trial::launch::wait::wait_for;
+use crate::trial::member_client::MemberEndpoint;
+use kvnode::internal::base::cli::{Context, Result, failed};
+use kvnode::internal::os::clock::{self, Nanos, SECOND};
+use kvnode::internal::wire::framing::{Lines, MAX_LINE};
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+#[derive(Clone)]
+pub enum ClusterSystem {
+    /// With these extra flags.
+    Kvnode(Vec<String>),
+    Serf,
+}
+
+impl ClusterSystem {
+    /// Whom a line is about, and whether it says that they are up.
+    fn status_change(&self, line: &str) -> Option<(usize, bool)> {
+        let markers: &[(&str, bool)] = match self {
+            Self::Kvnode(_) => &[
+                (r#""declared_dead","peer_id":"n"#, false),
+                (r#""declared_alive","peer_id":"n"#, true),
+                (r#""member_joined","peer_id":"n"#, true),
+            ],
+            Self::Serf => &[("EventMemberFailed: n", false), ("EventMemberJoin: n", true)],
+        };
+        markers.iter().find_map(|&(marker, up)| {
+            Some((line.split_once(marker)?.1.split([' ', '"']).next()?.parse().ok()?, up))
+        })
+    }
+}
+
+pub struct BenchMember {
+    pub process: Option<Process>,
+    pub port: ReservedPort,
+    rpc_port: ReservedPort,
+    output: (File, Lines),
+    /// Whether it believes each other member to be up, and since when.
+    statuses: HashMap<usize, (bool, Nanos)>,
+}
+
+pub struct BenchCluster {
+    system: ClusterSystem,
+    folder: PathBuf,
+    pub members: Vec<BenchMember>,
+    /// How often any member has declared any other dead.
+    pub deaths: usize,
+}
+
+impl BenchCluster {
+    /// Returns once every member knows every other.
+    pub fn start(system: ClusterSystem, folder: &Path, size: usize) -> Result<Self> {
+        fs::create_dir_all(folder).context(folder.display())?;
+        let mut cluster = Self { system, folder: folder.into(), members: Vec::new(), deaths: 0 };
+        for _ in 0..size {
+            cluster.add()?;
+        }
+        (0..size).try_for_each(|member| cluster.await_status(member, true).map(drop))?;
+        Ok(cluster)
+    }
+
+    pub fn output(&self, member: usize) -> PathBuf {
+        self.folder.join(format!("n{member}.txt"))
+    }
+
+    pub fn add(&mut self) -> Result<usize> {
+        let (member, port) = (self.members.len(), || ReservedPort::claim().context("no free port"));
+        let output = File::create(self.output(member))
+            .and_then(|_| File::open(self.output(member)))
+            .context("a log")?;
+        self.members.push(BenchMember {
+            process: None,
+            port: port()?,
+            rpc_port: port()?,
+            output: (output, Lines::new(MAX_LINE)),
+            statuses: HashMap::new(),
+        });
+        self.launch(member).map(|()| member)
+    }
+
+    /// Starts a member, or starts it again; all but the first join through the first.
+    pub fn launch(&mut self, member: usize) -> Result<()> {
+        let (name, BenchMember { port, rpc_port, .. }) =
+            (format!("n{member}"), &self.members[member]);
+        let (address, seed) =
+            (port.address(), (member > 0).then(|| self.members[0].port.address()));
+        let (launcher, words) = match &self.system {
+            ClusterSystem::Kvnode(extra) => {
+                let (data, peers) =
+                    (self.folder.join(&name), seed.map_or(String::new(), |seed| seed.to_string()));
+                let words = flag_words(&[
+                    ("role", &"member"),
+                    ("id", &name),
+                    ("port", &port.number),
+                    ("data_dir", &data.display()),
+                    ("peers", &peers),
+                ]);
+                (Launcher { extra: extra.clone(), ..Launcher::own("node") }, words)
+            }
+            ClusterSystem::Serf => {
+                let mut words = flag_words(&[
+                    ("node", &name),
+                    ("bind", &address),
+                    ("rpc-addr", &rpc_port.address()),
+                    ("profile", &"local"),
+                ]);
+                words.extend(seed.map(|seed| format!("--join={seed}")));
+                (
+                    Launcher { program: vec!["serf".into(), "agent".into()], ..Default::default() },
+                    words,
+                )
+            }
+        };
+        self.members[member].process = None;
+        let mut process = launcher.start(&words, &self.output(member)).context(&name)?;
+        process.await_listening(address).context(format!("{name} did not start"))?;
+        self.members[member].process = Some(process);
+        Ok(())
+    }
+
+    pub fn process(&self, member: usize) -> Result<&Process> {
+        self.members[member]
+            .process
+            .as_ref()
+            .ok_or("it is not running")
+            .context(format!("n{member}"))
+    }
+
+    pub fn endpoint(&self, member: usize) -> MemberEndpoint {
+        MemberEndpoint::local(self.members[member].port.address())
+    }
+
+    pub fn await_ready(&self, member: usize) -> Result<()> {
+        let mut client = self.endpoint(member).client();
+        wait_for(600 * SECOND, || client.is_ready().then_some(()))
+            .ok_or("it never became ready")
+            .context(format!("n{member}"))
+    }
+
+    /// Reads what the members have printed since the last call.
+    pub fn read_output(&mut self) {
+        for BenchMember { output: (file, lines), statuses, .. } in &mut self.members {
+            while lines.fill(file).is_ok_and(|count| count > 0) {
+                while let Some(line) = lines.next_line() {
+                    if let Some((about, up)) =
+                        self.system.status_change(&String::from_utf8_lossy(line))
+                    {
+                        statuses.insert(about, (up, clock::now()));
+                        self.deaths += usize::from(!up);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Waits until all the others believe that a member is up, or down. Returns when the first
+    /// and the last came to.
+    pub fn await_status(&mut self, member: usize, up: bool) -> Result<(Nanos, Nanos)> {
+        let times = wait_for(120 * SECOND, || {
+            self.read_output();
+            let others = self.members.iter().enumerate().filter(|(other, _)| *other != member);
+            others
+                .map(|(_, other)| {
+                    other
+                        .statuses
+                        .get(&member)
+                        .filter(|status| status.0 == up)
+                        .map(|status| status.1)
+                })
+                .collect::<Option<Vec<_>>>()
+        });
+        match times {
+            Some(times) => Ok((
+                times.iter().copied().min().unwrap_or(0),
+                times.iter().copied().max().unwrap_or(0),
+            )),
+            None => failed(format!(
+                "after 120 s, not every member has n{member} as {}",
+                if up { "alive" } else { "dead" }
+            )),
+        }
+    }
+}

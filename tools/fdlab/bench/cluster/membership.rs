@@ -1,0 +1,191 @@
+//! `fdlab cluster bench`.
+
+use super::members::{BenchCluster, ClusterSystem};
+use crate::model::stats::Sorted;
+use crate::render::chart::{Chart, Series, linear, log};
+use crate::render::out_dir::OutDir;
+use crate::render::output::present;
+use crate::render::page::ReportPage;
+use crate::render::progress::say;
+use crate::render::table::DataTable;
+use crate::row;
+use crate::trial::flags;
+use crate::trial::launch::procfs;
+use crate::trial::launch::scratch::Scratch;
+use kvnode::internal::base::cli::{Args, Context, Result};
+use kvnode::internal::base::rng::Rng;
+use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
+use nix::sys::signal::Signal;
+use serde_json::json;
+use std::path::PathBuf;
+
+const TITLE: &str = "Cluster membership";
+const QUIET_SPAN: Nanos = 10 * SECOND;
+const PAUSE_BISECTIONS: usize = 4;
+/// The size at which our timeout is also raised to match serf's tolerance, or the nearest.
+const MATCHED_SIZE: u64 = 16;
+
+const COLUMNS: [&str; 10] = [
+    "system",
+    "nodes",
+    "kill_first_ms",
+    "kill_all_ms",
+    "stop_first_ms",
+    "stop_all_ms",
+    "pause_survived_ms",
+    "join_ms",
+    "bytes_per_node_s",
+    "rss_mb",
+];
+/// A file name, a title, an axis label, and the figure's place in `Figures`.
+const PLOTS: [(&str, &str, &str, usize); 6] = [
+    ("kill", "Until all survivors know of a kill", "Milliseconds", 1),
+    ("stop", "Until all survivors know of a SIGSTOP", "Milliseconds", 3),
+    ("pause", "Longest pause survived", "Milliseconds", 4),
+    ("join", "Until all know a new member", "Milliseconds", 5),
+    ("traffic", "Traffic, with TCP and IP headers", "Bytes a node a second", 6),
+    ("memory", "Resident memory", "MB a node", 7),
+];
+
+/// In the order of `COLUMNS`, from the third.
+type Figures = [f64; 8];
+
+fn millis(from: Nanos, until: Nanos) -> f64 {
+    until.saturating_sub(from) as f64 / MS as f64
+}
+
+fn sleep(span: Nanos) {
+    clock::sleep_until(clock::now() + span);
+}
+
+fn measure(name: &str, system: ClusterSystem, size: usize, rounds: usize) -> Result<Figures> {
+    say(format!("{name}, {size} nodes."));
+    let (scratch, mut rng) = (Scratch::new()?, Rng::from_entropy());
+    let mut cluster = BenchCluster::start(system, scratch.path(), size - 1)?;
+    sleep(2 * SECOND);
+    let (launched, last) = (clock::now(), cluster.add()?);
+    let join_ms = millis(launched, cluster.await_status(last, true)?.1);
+    sleep(3 * SECOND);
+
+    let before = procfs::loopback_bytes();
+    sleep(QUIET_SPAN);
+    let traffic = (procfs::loopback_bytes() - before) / size as f64 / (QUIET_SPAN / SECOND) as f64;
+    let rss: Sorted = (0..size)
+        .filter_map(|member| procfs::status(cluster.process(member).ok()?.pid, "VmRSS"))
+        .collect();
+
+    // Never the first member, through which the others rejoin; and at a random phase.
+    let mut signal_a_member = |cluster: &mut BenchCluster, signal| -> Result<(usize, Nanos)> {
+        sleep(SECOND + rng.below(SECOND));
+        let victim = 1 + rng.index(size - 1);
+        let (process, at) = (cluster.process(victim)?, clock::now());
+        process.signal(signal).context("a member").map(|()| (victim, at))
+    };
+    let mut times = [const { Vec::new() }; 4];
+    for (signal, column) in
+        [(Signal::SIGKILL, 0), (Signal::SIGSTOP, 2)].into_iter().cycle().take(2 * rounds)
+    {
+        let (victim, at) = signal_a_member(&mut cluster, signal)?;
+        let (first, all) = cluster.await_status(victim, false)?;
+        times[column].push(millis(at, first));
+        times[column + 1].push(millis(at, all));
+        cluster.launch(victim)?;
+        cluster.await_status(victim, true)?;
+    }
+    let [kill_first, kill_all, stop_first, stop_all] =
+        times.map(|ms| ms.into_iter().collect::<Sorted>().median().unwrap_or(f64::NAN));
+
+    let (mut survived, mut fatal) = (0.0, 1.25 * stop_first);
+    for _ in 0..PAUSE_BISECTIONS {
+        cluster.read_output();
+        let (pause_ms, deaths) = ((survived + fatal) / 2.0, cluster.deaths);
+        let (victim, at) = signal_a_member(&mut cluster, Signal::SIGSTOP)?;
+        clock::sleep_until(at + (pause_ms * MS as f64) as Nanos);
+        cluster.process(victim)?.signal(Signal::SIGCONT).context("a member")?;
+        sleep(SECOND);
+        cluster.await_status(victim, true)?;
+        if cluster.deaths == deaths { survived = pause_ms } else { fatal = pause_ms }
+    }
+    Ok([
+        kill_first,
+        kill_all,
+        stop_first,
+        stop_all,
+        survived,
+        join_ms,
+        traffic,
+        rss.median().unwrap_or(f64::NAN) * 1024.0 / 1e6,
+    ])
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (sizes, rounds) = (args.numbers("sizes", 3..=256)?, args.number("rounds", 1..=1000)?);
+    let extra = flags::builtin("node_args", flags::words(args, "node_args")?)?.extra;
+    let with_serf = args.on("serf")? && flags::runnable("serf", &["serf".into()]).is_ok();
+    let out = OutDir::for_report(&args.get::<PathBuf>("out")?, TITLE)?;
+
+    let matched_size = sizes.iter().copied().min_by_key(|size| size.abs_diff(MATCHED_SIZE));
+    let mut results: Vec<(String, u64, Figures)> = Vec::new();
+    for &size in &sizes {
+        let mut add = |name: String, system| {
+            let figures = measure(&name, system, size as usize, rounds)?;
+            results.push((name, size, figures));
+            Ok(figures)
+        };
+        add("kvnode".into(), ClusterSystem::Kvnode(extra.clone()))?;
+        let serf = with_serf.then(|| add("serf local".into(), ClusterSystem::Serf)).transpose()?;
+        if let Some(serf) = serf.filter(|_| Some(size) == matched_size) {
+            // A pause is sure to be survived if it is under the timeout less one interval.
+            let timeout_ms = (serf[4] as u64 + 200).next_multiple_of(100);
+            let flags =
+                [extra.clone(), vec!["--hb_timeout_ms".into(), timeout_ms.to_string()]].concat();
+            add(format!("kvnode, timeout {timeout_ms}"), ClusterSystem::Kvnode(flags))?;
+        }
+    }
+
+    let about =
+        format!("Real processes on loopback, medians of {rounds}, on {}", procfs::machine());
+    let mut page = ReportPage::new(TITLE);
+    page.text(&about);
+    if args.on("serf")? && !with_serf {
+        page.warning("serf is not installed, so only kvnode was measured");
+    }
+    let row = |(name, size, figures): &(String, u64, Figures)| {
+        [row![name, *size], figures.iter().map(|&figure| figure.into()).collect()].concat()
+    };
+    let table = DataTable::new(&COLUMNS, results.iter().map(row));
+    page.table(table.clone());
+    page.aside(format!(
+        "Times are taken when a member's log line is read, to within 10 ms. The pause is bisected in \
+         {PAUSE_BISECTIONS} single tries, so it is rough. Traffic is the loopback interface's, over a quiet 10 s."
+    ));
+    for (file, title, label, figure) in PLOTS {
+        let mut series: Vec<Series> = Vec::new();
+        for (name, size, figures) in &results {
+            let earlier = series
+                .iter()
+                .position(|series| series.name == *name)
+                .map(|at| series.remove(at).line)
+                .unwrap_or_default();
+            series.push(Series::joined(
+                name,
+                [earlier, vec![(*size as f64, figures[figure])]].concat(),
+            ));
+        }
+        series.sort_by(|a, b| a.name.cmp(&b.name));
+        let svg = Chart {
+            title,
+            subtitle: &about,
+            x: log("Members (log scale)"),
+            y: linear(label),
+            series,
+            model: "",
+            notes: &[],
+        }
+        .svg();
+        out.write(&format!("{file}.svg"), &svg)?;
+        page.figure(svg);
+    }
+    out.write("cluster.csv", &table.csv())?;
+    present(args, &page, json!({ "results": table.json() }), Some(&out))
+}

@@ -1,0 +1,235 @@
+//! `fdlab star`: one leader under thousands of workers.
+
+use super::worker_pool::WorkerPool;
+use crate::model::record::read_log;
+use crate::model::stats::Sorted;
+use crate::render::chart::Series;
+use crate::render::distribution::distribution;
+use crate::render::out_dir::OutDir;
+use crate::render::output::{JSON, present};
+use crate::render::page::ReportPage;
+use crate::render::progress::say;
+use crate::render::table::{DataTable, TableValue};
+use crate::row;
+use crate::trial::flags;
+use crate::trial::launch::launcher::{Launcher, flag_words};
+use crate::trial::launch::ports::ReservedPort;
+use crate::trial::launch::procfs::{self, UsageMeter};
+use kvnode::internal::base::cli::{Args, Command, Context, Result, flag};
+use kvnode::internal::eventlog::name;
+use kvnode::internal::os::clock::{self, MS, SECOND, US};
+use nix::sys::signal::Signal;
+use serde_json::json;
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+/// Workers that connect in one interval while the table fills.
+const JOINS_PER_INTERVAL: usize = 2000;
+/// One turn in this many is a leave, followed by a join.
+const CHURN: u64 = 200;
+
+pub static COMMAND: Command = Command {
+    name: "fdlab star",
+    operands: "",
+    about: "Benchmarks a leader: steady churn, a tenth of the workers silenced at once, then a stall.",
+    groups: &[
+        (
+            "Benchmark",
+            &[
+                flag(
+                    "workers",
+                    "LIST",
+                    "10000",
+                    "Workers, each on its own connection; a list runs each size",
+                ),
+                flag("hb_interval_ms", "MS", "1000", "Time between heartbeats"),
+                flag("hb_timeout_ms", "MS", "3000", "Silence that means death"),
+                flag("duration_s", "S", "120", "Length of the steady part"),
+                flag("stall_s", "S", "10", "How long the leader is stopped"),
+                flag("out", "DIR", "results-star", "Folder for logs and report"),
+                JSON,
+            ],
+        ),
+        ("Implementation", flags::IMPLEMENTATION),
+    ],
+    example: "fdlab star --workers 1000,10000",
+};
+
+const COLUMNS: [&str; 16] = [
+    "workers",
+    "joined",
+    "left",
+    "false_deaths",
+    "cpu_percent",
+    "cpu_us_per_heartbeat",
+    "rss_kib_per_worker",
+    "kernel_kib_per_worker",
+    "silenced",
+    "declared_once",
+    "declared_more_than_once",
+    "overshoot_p50_ms",
+    "overshoot_p99_ms",
+    "overshoot_max_ms",
+    "stall_s",
+    "false_deaths_after_stall",
+];
+
+struct StarPlan {
+    launcher: Launcher,
+    timing: (u64, u64),
+    duration_s: u64,
+    stall_s: u64,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let sizes = args.numbers("workers", 1..=100_000)?;
+    let (duration_s, stall_s) =
+        (args.number("duration_s", 1..=86_400)?, args.number("stall_s", 0..=600)?);
+    let plan = StarPlan {
+        timing: flags::timing(args)?,
+        launcher: flags::launcher(args)?,
+        duration_s,
+        stall_s,
+    };
+    let out = OutDir::create_fresh(&args.get::<PathBuf>("out")?, "star.csv")?;
+    let (mut rows, mut series, mut page) =
+        (Vec::new(), Vec::new(), ReportPage::new("One leader, many workers"));
+    for &size in &sizes {
+        let (row, overshoot_us) = plan.measure(size as usize, &out, &mut page)?;
+        rows.push(row);
+        series.push(Series::distribution(format!("{size} workers"), &overshoot_us, 1.0));
+    }
+
+    let (interval_ms, timeout_ms) = plan.timing;
+    let about = format!(
+        "Interval {interval_ms} ms, timeout {timeout_ms} ms, {duration_s} s of churn, on {}",
+        procfs::machine()
+    );
+    page.text(&about);
+    let headers: Vec<_> = ["measure".into()]
+        .into_iter()
+        .chain(sizes.iter().map(|size| format!("{size} workers")))
+        .collect();
+    let across = |(at, name): (usize, &&str)| {
+        [(*name).into()].into_iter().chain(rows.iter().map(|row| row[at].clone())).collect()
+    };
+    page.table(DataTable::new(&headers, COLUMNS.iter().enumerate().skip(1).map(across)));
+    page.aside(
+        "CPU and RSS are the leader's whole process during the churn. Kernel memory is the growth of the \
+         machine's kernel stacks, page tables and slabs, so it includes both ends of each connection.",
+    );
+    page.figure(distribution("Overshoot of the silenced workers' deaths", &about, series));
+    let table = DataTable::new(&COLUMNS, rows);
+    out.write("star.csv", &table.csv())?;
+    present(args, &page, json!({ "runs": table.json() }), Some(&out))
+}
+
+impl StarPlan {
+    fn measure(
+        &self,
+        size: usize,
+        out: &OutDir,
+        page: &mut ReportPage,
+    ) -> Result<(Vec<TableValue>, Sorted)> {
+        let (interval, timeout) = (self.timing.0 * MS, self.timing.1 * MS);
+        let (port, log) = (
+            ReservedPort::claim().context("no free port")?,
+            out.path().join(format!("leader-{size}.jsonl")),
+        );
+        // What an interrupted run left.
+        let _ = std::fs::remove_file(&log);
+        let words = flag_words(&[
+            ("role", &"leader"),
+            ("port", &port.number),
+            ("hb_interval_ms", &self.timing.0),
+            ("hb_timeout_ms", &self.timing.1),
+            ("max_connections", &(2 * size + 100)),
+            ("log_path", &log.display()),
+        ]);
+        let kernel_before = procfs::kernel_memory_kib();
+        let mut leader =
+            self.launcher.start(&words, &log.with_extension("output.txt")).context("the leader")?;
+        leader.await_listening(port.address()).context("the leader did not start")?;
+
+        let mut pool = WorkerPool::new(port.address(), size, interval);
+        let play = |pool: &mut WorkerPool, span, churn| {
+            pool.run(span, JOINS_PER_INTERVAL, churn)
+                .context(format!("{size} workers (each needs a descriptor; see ulimit -n)"))
+        };
+        say(format!("{size} workers: joining, then {} s of churn.", self.duration_s));
+        play(&mut pool, (size.div_ceil(JOINS_PER_INTERVAL) as u64 + 1) * interval, None)?;
+        let meter = UsageMeter::start(leader.pid);
+        play(&mut pool, self.duration_s * SECOND, Some(CHURN))?;
+        let (usage, kernel_kib) =
+            (meter.and_then(|meter| meter.read()), procfs::kernel_memory_kib() - kernel_before);
+        play(&mut pool, 2 * interval, None)?;
+
+        say(format!(
+            "{size} workers: silencing a tenth, then stopping the leader for {} s.",
+            self.stall_s
+        ));
+        let silenced = pool.silence(size.div_ceil(10)).context("cannot send")?;
+        play(&mut pool, timeout + interval, None)?;
+        let stalled_us = (clock::now() / US) as f64;
+        leader.signal(Signal::SIGSTOP).context("the leader")?;
+        play(&mut pool, self.stall_s * SECOND, None)?;
+        leader.signal(Signal::SIGCONT).context("the leader")?;
+        play(&mut pool, 2 * timeout, None)?;
+        leader.terminate();
+
+        let mut deaths: HashMap<_, _> = silenced.iter().map(|id| (id.as_str(), 0usize)).collect();
+        let (mut overshoot_us, mut false_before, mut false_after) = (Vec::new(), 0u64, 0u64);
+        let mut stalls = 0;
+        let read = read_log(&log, |record, _| {
+            let before_ours = record.extra().mono_us.0 < Some(stalled_us);
+            stalls += u64::from(before_ours && record.is(name::OBSERVER_STALLED));
+            match deaths.get_mut(&*record.peer_id.0) {
+                _ if !record.is(name::DECLARED_DEAD) => {}
+                Some(count) => {
+                    *count += 1;
+                    overshoot_us.extend(record.extra().overshoot_us.0);
+                }
+                None if before_ours => false_before += 1,
+                None => false_after += 1,
+            }
+            Ok(())
+        });
+        read.context(log.display())?;
+        if stalls > 0 {
+            page.warning(format!(
+                "the machine was noisy: with {size} workers, the leader stalled {stalls} times \
+                 before it was stopped"
+            ));
+        }
+
+        let (overshoot_us, workers): (Sorted, _) =
+            (overshoot_us.into_iter().collect(), size as f64);
+        let [p50, p99, max] =
+            [0.5, 0.99, 1.0].map(|share| overshoot_us.quantile(share).map(|us| us / 1000.0));
+        let (cpu, rss) = usage.map(|usage| (usage.cpu_percent, usage.rss_kib)).unzip();
+        let per_heartbeat = cpu.map(|percent| percent / 100.0 * (interval / US) as f64 / workers);
+        let declared =
+            |wanted: fn(usize) -> bool| deaths.values().filter(|&&count| wanted(count)).count();
+        let steady = row![
+            size,
+            pool.joined,
+            pool.left,
+            false_before,
+            cpu,
+            per_heartbeat,
+            rss.map(|kib| kib / workers),
+            kernel_kib / workers
+        ];
+        let rest = row![
+            silenced.len(),
+            declared(|n| n == 1),
+            declared(|n| n > 1),
+            p50,
+            p99,
+            max,
+            self.stall_s,
+            false_after
+        ];
+        Ok(([steady, rest].concat(), overshoot_us))
+    }
+}

@@ -1,0 +1,6 @@
+//! The sanity checklist for an implementation (`check`).
+
+pub mod command;
+mod finding;
+mod store;
+mod timing;

@@ -1,0 +1,108 @@
+//! The checks of a detector's timing, on the logs of one trial.
+
+use super::finding::{Finding, finding};
+use crate::model::fault::Fault;
+use crate::model::record::read_log;
+use crate::model::stats::Sorted;
+use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
+use crate::trial::judge::outcome::Trial;
+use kvnode::internal::base::cli::{Context, Result};
+use kvnode::internal::eventlog::name;
+
+/// The wall-clock times in the raw logs, read apart from the analysis that they are to check.
+#[derive(Default)]
+pub struct LoggedTimes {
+    interval_ms: f64,
+    timeout_ms: f64,
+    pings: Vec<f64>,
+    acks: Vec<f64>,
+    deaths: Vec<f64>,
+    killed: f64,
+    summary_ms: Option<f64>,
+    measured_ms: Option<f64>,
+}
+
+impl LoggedTimes {
+    pub fn read(trial: &Trial, timing: (u64, u64)) -> Result<Self> {
+        let measured_ms = trial.latency().map(|latency| latency.best_ms());
+        let mut seen = Self {
+            interval_ms: timing.0 as f64,
+            timeout_ms: timing.1 as f64,
+            measured_ms,
+            ..Default::default()
+        };
+        let injector = read_log(&trial.folder.join(INJECTOR_LOG), |record, _| {
+            if record.is(Fault::Kill.event()) {
+                seen.killed = record.moment()?.wall_ms;
+            }
+            seen.summary_ms = seen.summary_ms.or(record.detection_latency_ms.and_then(|ms| ms.0));
+            Ok(())
+        });
+        injector.context(INJECTOR_LOG)?;
+        // A missing log shows as failed checks.
+        let _ = read_log(&trial.folder.join(DETECTOR_LOG), |record, _| {
+            let at = record.moment()?.wall_ms;
+            match &*record.event.0 {
+                name::PING_SENT => seen.pings.push(at),
+                name::ACK_RECEIVED => seen.acks.push(at),
+                name::DECLARED_DEAD => seen.deaths.push(at),
+                _ => {}
+            }
+            Ok(())
+        });
+        Ok(seen)
+    }
+
+    pub fn spacing(&self) -> Finding {
+        let gap = |times: &[f64]| {
+            times
+                .windows(2)
+                .map(|pair| pair[1] - pair[0])
+                .collect::<Sorted>()
+                .median()
+                .unwrap_or(0.0)
+        };
+        let near = |times: &[f64]| {
+            times.len() >= 5
+                && (gap(times) - self.interval_ms).abs() <= 0.2 * self.interval_ms + 1.0
+        };
+        let seen = format!(
+            "{} pings {} ms apart, {} acks {} ms apart",
+            self.pings.len(),
+            gap(&self.pings),
+            self.acks.len(),
+            gap(&self.acks)
+        );
+        finding(near(&self.pings) && near(&self.acks), seen)
+    }
+
+    fn latency_ms(&self) -> std::result::Result<f64, String> {
+        Ok(self.deaths.first().ok_or("no declared_dead")? - self.killed)
+    }
+
+    pub fn declared_once(&self) -> Finding {
+        // "Roughly" leaves room for a check interval and for scheduling.
+        let (latency, limit) =
+            (self.latency_ms()?, 1.1 * (self.timeout_ms + self.interval_ms) + 20.0);
+        let seen =
+            format!("{} declared_dead, the first {latency} ms after the kill", self.deaths.len());
+        finding(self.deaths.len() == 1 && (0.0..=limit).contains(&latency), seen)
+    }
+
+    pub fn plausible(&self) -> Finding {
+        let (latency, least) =
+            (self.latency_ms()?, (0.9 * self.timeout_ms - self.interval_ms).max(1.0));
+        let seen = format!("{latency} ms at a timeout of {} ms", self.timeout_ms);
+        finding((least..=2.0 * self.timeout_ms + 20.0).contains(&latency), seen)
+    }
+
+    pub fn consistent(&self) -> Finding {
+        let raw = self.latency_ms()?;
+        let (summary, measured) =
+            self.summary_ms.zip(self.measured_ms).ok_or("the trial gave no latency")?;
+        let seen = format!(
+            "ts_ms difference {raw} ms, summary {summary} ms, in statistics {measured:.1} ms"
+        );
+        finding((raw - summary).abs() <= 3.0 && (raw - measured).abs() <= 3.0, seen)
+    }
+}

@@ -1,0 +1,62 @@
+//! The file that `fdlab kv export` writes and `import` reads: one key and its value a line.
+
+use crate::model::record::keep_null;
+use kvnode::internal::base::cli::{Context, Result, failed};
+use kvnode::internal::base::lines;
+use kvnode::internal::base::text::warn;
+use kvnode::internal::cluster::replication::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use serde::Deserialize;
+use serde_json::json;
+use serde_json::value::RawValue;
+use std::path::Path;
+
+pub fn line(key: &str, value: &str) -> String {
+    let key = json!(key);
+    // A value that cannot stand on one line as it is goes as a string, to come back exactly.
+    match value.trim() == value && !value.contains(['\n', '\r']) {
+        true => format!(r#"{{"key":{key},"value":{value}}}"#),
+        false => format!(r#"{{"key":{key},"text":{}}}"#, json!(value)),
+    }
+}
+
+#[derive(Deserialize)]
+struct DumpLine<'a> {
+    #[serde(alias = "path")]
+    key: String,
+    /// `null` is a value like any other.
+    #[serde(default, borrow, deserialize_with = "keep_null")]
+    value: Option<&'a RawValue>,
+    text: Option<String>,
+}
+
+pub fn parse(line: &str) -> std::result::Result<(String, String), String> {
+    const SHAPE: &str = r#"expected one {"key": "...", "value": ...} a line"#;
+    let parsed =
+        line.starts_with('{').then(|| serde_json::from_str::<DumpLine>(line)).ok_or(SHAPE)?;
+    let DumpLine { key, value, text } =
+        parsed.map_err(|error| format!("{}; {SHAPE}", error.to_string().replace("line 1 ", "")))?;
+    let value = text
+        .or(value.map(|value| value.get().into()))
+        .ok_or(format!("it has no value; {SHAPE}"))?;
+    serde_json::from_str::<&RawValue>(&value)
+        .map_err(|error| format!("its text is not JSON: {error}"))?;
+    match (key.len(), value.len()) {
+        (1..=MAX_KEY_BYTES, ..=MAX_VALUE_BYTES) => Ok((key, value)),
+        _ => Err(format!(
+            "a key has 1 to {MAX_KEY_BYTES} bytes, and a value at most {MAX_VALUE_BYTES}"
+        )),
+    }
+}
+
+/// The whole file is checked before anything is written.
+pub fn read(path: &Path) -> Result<Vec<(String, String)>> {
+    let mut entries = Vec::new();
+    let bad = lines::read(path, |line| parse(line).map(|entry| entries.push(entry)))
+        .context(format!("cannot read {}", path.display()))?;
+    bad.iter().for_each(|note| warn(note.replace("skipped: ", "")));
+    if bad.is_empty() {
+        Ok(entries)
+    } else {
+        failed(format!("{} has bad lines; nothing was imported", path.display()))
+    }
+}

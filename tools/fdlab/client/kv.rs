@@ -1,0 +1,88 @@
+//! `fdlab kv`.
+
+use super::connection::ask;
+use crate::render::output::JSON;
+use kvnode::internal::base::cli::{Args, Command, Result, failed, flag, usage};
+use kvnode::internal::base::text::print;
+use kvnode::internal::wire::message::Message;
+use serde_json::json;
+
+pub static COMMAND: Command = Command {
+    name: "fdlab kv",
+    operands: "VERB ...",
+    about: "Reads and writes a node's store. A missing key exits 1.\n  \
+            get KEY, set KEY VALUE   on any node with a store; a member's values are JSON\n\
+            On a member only:\n  \
+            delete KEY\n  \
+            list [PREFIX], watch [PREFIX]\n  \
+            export [PREFIX]          JSONL, to stdout\n  \
+            import FILE              the same JSONL; nothing is written if a line is bad",
+    groups: &[(
+        "Flags",
+        &[
+            flag("addr", "HOST:PORT", "127.0.0.1:8001", "The node"),
+            flag("timeout_ms", "MS", "5000", "How long to wait for it"),
+            flag(
+                "token_file",
+                "FILE",
+                "",
+                "A member's client token [default: $KVNODE_CLIENT_TOKEN]",
+            ),
+            flag(
+                "lease",
+                "NODE_KEY",
+                "",
+                "With set: give the key this leaseholder; 0 is the member called",
+            ),
+            JSON,
+        ],
+    )],
+    example: "fdlab kv set x 42 --addr 127.0.0.1:8001",
+};
+
+pub fn run(args: &Args) -> Result<()> {
+    let words: Vec<_> = args.operands.iter().map(String::as_str).collect();
+    let known = matches!(
+        words[..],
+        ["get" | "delete" | "import", _]
+            | ["set", _, _]
+            | ["list" | "watch" | "export"]
+            | ["list" | "watch" | "export", _]
+    );
+    if !known {
+        return usage(
+            "expected get KEY, set KEY VALUE, delete KEY, list, watch, export or import FILE; see fdlab kv --help",
+        );
+    }
+
+    #[cfg(feature = "cluster")]
+    if super::connection::is_member(args)? {
+        return super::member_kv::run(args, &words);
+    }
+    let request = match words[..] {
+        ["get", key] => Message::Get { key: key.into() },
+        ["set", key, value] => Message::Set { key: key.into(), value: value.into() },
+        _ => {
+            return failed(format!(
+                "{} needs a member, and a build with the cluster feature",
+                words[0]
+            ));
+        }
+    };
+    let as_json = args.on("json")?;
+    ask(args, &request, |answer| {
+        if as_json {
+            print(json!(answer));
+        }
+        match answer {
+            Message::Got { value: Some(value), .. } if !as_json => print(value),
+            Message::Got { value: Some(_), .. } | Message::Stored { ok: true, .. } => {}
+            Message::Got { key, .. } => return failed(format!("no such key: {key}")),
+            Message::Stored { error, .. } => {
+                return failed(error.as_deref().unwrap_or("the node refused the value"));
+            }
+            other => return failed(format!("unexpected answer: {}", json!(other))),
+        }
+        Ok(())
+    })
+}

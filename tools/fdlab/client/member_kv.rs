@@ -1,0 +1,109 @@
+//! `fdlab kv`, for a member.
+
+use super::dump;
+use crate::render::progress::{Progress, say};
+use crate::trial::member_client::{MemberEndpoint, key_path};
+use kvnode::internal::base::cli::{Args, Context, Result, failed, usage};
+use kvnode::internal::base::text::{print, printable, warn};
+use kvnode::internal::cluster::http::url;
+use kvnode::internal::node::member::token;
+use serde_json::json;
+use serde_json::value::RawValue;
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+use std::time::Duration;
+
+const PARTIAL: &str = "keys may be missing: this member is still syncing, or skipped old values";
+
+pub fn run(args: &Args, words: &[&str]) -> Result<()> {
+    let timeout = Duration::from_millis(args.number("timeout_ms", 1..=3_600_000)?);
+    let endpoint = MemberEndpoint {
+        address: args.get("addr")?,
+        token: token(args, "token_file", "KVNODE_CLIENT_TOKEN")?,
+        timeout,
+    };
+    let (mut client, as_json) = (endpoint.client(), args.on("json")?);
+    let prefix = words.get(1).copied().unwrap_or("");
+    match *words {
+        ["get", key] => print(String::from_utf8_lossy(&client.call("GET", &key_path(key), "")?)),
+        ["set", key, value] => {
+            if serde_json::from_str::<&RawValue>(value).is_err() {
+                return usage(format!(
+                    "a member stores JSON; for a string, quote it: '{}'",
+                    json!(value)
+                ));
+            }
+            let lease = args
+                .optional_number("lease", 0..=u32::MAX)?
+                .map_or(String::new(), |key| format!("?lease={key}"));
+            let answer = client.call("PUT", &(key_path(key) + &lease), value)?;
+            as_json.then(|| print(String::from_utf8_lossy(&answer)));
+        }
+        ["delete", key] => drop(client.call("DELETE", &key_path(key), "")?),
+        ["list", ..] => client
+            .each(prefix, false, |entry| {
+                print(if as_json {
+                    entry.to_string()
+                } else {
+                    printable(entry["path"].as_str().unwrap_or_default())
+                });
+                Ok(())
+            })
+            .map(|whole| {
+                if !whole {
+                    warn(PARTIAL)
+                }
+            })?,
+        ["watch", ..] => watch(&endpoint, prefix, as_json)?,
+        ["export", ..] => export(&endpoint, prefix)?,
+        ["import", file] => {
+            let entries = dump::read(Path::new(file))?;
+            let progress = Progress::new(entries.len(), "keys");
+            endpoint.put_all(&entries, || progress.step())?;
+            print(if as_json {
+                json!({ "imported": entries.len() }).to_string()
+            } else {
+                format!("Imported {} keys.", entries.len())
+            });
+        }
+        _ => return usage("see fdlab kv --help"),
+    }
+    Ok(())
+}
+
+fn watch(endpoint: &MemberEndpoint, prefix: &str, as_json: bool) -> Result<()> {
+    const POLL: Duration = Duration::from_secs(20);
+    let mut client =
+        MemberEndpoint { timeout: endpoint.timeout + POLL, ..endpoint.clone() }.client();
+    let mut answer = client.json("/watch?timeout_ms=0")?;
+    say("Watching; Ctrl-C ends it.");
+    loop {
+        let since = url::encode(answer["cursor"].as_str().unwrap_or_default());
+        answer = client.json(&format!(
+            "/watch?prefix={}&since={since}&timeout_ms={}",
+            url::encode(prefix),
+            POLL.as_millis()
+        ))?;
+        for change in answer["changes"].as_array().into_iter().flatten() {
+            let (verb, key) = (
+                if change["deleted"] == true { "delete" } else { "put" },
+                change["path"].as_str().unwrap_or_default(),
+            );
+            let line =
+                if as_json { change.to_string() } else { format!("{verb} {}", printable(key)) };
+            if writeln!(io::stdout(), "{line}").is_err() {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn export(endpoint: &MemberEndpoint, prefix: &str) -> Result<()> {
+    let mut out = BufWriter::new(io::stdout());
+    let whole = endpoint.client().each(prefix, true, |entry| {
+        let [key, value] = ["path", "text"].map(|name| entry[name].as_str().unwrap_or_default());
+        writeln!(out, "{}", dump::line(key, value)).context("cannot write the export")
+    })?;
+    out.flush().context("cannot write the export")?;
+    if whole { Ok(()) } else { failed(PARTIAL) }
+}

@@ -1,0 +1,9 @@
+//! Commands that talk to a running node (`kv`, `workers`).
+
+mod connection;
+#[cfg(feature = "cluster")]
+mod dump;
+pub mod kv;
+#[cfg(feature = "cluster")]
+mod member_kv;
+pub mod workers;

@@ -1,0 +1,40 @@
+//! `fdlab workers`.
+
+use super::connection::ask;
+use crate::render::output::JSON;
+use crate::render::table::DataTable;
+use crate::row;
+use kvnode::internal::base::cli::{Args, Command, Result, failed, flag};
+use kvnode::internal::base::text::print;
+use kvnode::internal::wire::message::Message;
+use serde_json::json;
+
+pub static COMMAND: Command = Command {
+    name: "fdlab workers",
+    operands: "",
+    about: "Prints a leader's table of workers.",
+    groups: &[(
+        "Flags",
+        &[
+            flag("addr", "HOST:PORT", "127.0.0.1:9000", "The leader"),
+            flag("timeout_ms", "MS", "5000", "How long to wait for it"),
+            JSON,
+        ],
+    )],
+    example: "fdlab workers --addr 127.0.0.1:9000",
+};
+
+pub fn run(args: &Args) -> Result<()> {
+    ask(args, &Message::ListWorkers, |answer| {
+        let Message::Workers { count, workers } = answer else {
+            return failed("the answer is not a list of workers");
+        };
+        let rows = workers.iter().map(|worker| row![&*worker.worker_id, worker.since_last_ms]);
+        let table = DataTable::new(&["worker_id", "since_last_ms"], rows);
+        match args.on("json")? {
+            true => print(json!({ "count": count, "workers": table.json() })),
+            false => print(format!("{}\n{count} in all", table.terminal())),
+        }
+        Ok(())
+    })
+}

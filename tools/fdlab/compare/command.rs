@@ -1,0 +1,166 @@
+//! `fdlab compare`.
+
+use super::report::Comparison;
+use super::variant::Variant;
+use crate::render::out_dir::OutDir;
+use crate::render::output::{JSON, present};
+use crate::render::progress::{Progress, say};
+use crate::trial::hogs::Hogs;
+use crate::trial::inject::injector;
+use crate::trial::inject::plan::{Conditions, TrialPlan, stratified_phase};
+use crate::trial::launch::launcher::Launcher;
+use crate::trial::launch::words;
+use crate::trial::{flags, floor};
+use kvnode::internal::base::cli::{Args, Command, Result, failed, flag, usage};
+use kvnode::internal::base::rng::Rng;
+use kvnode::internal::eventlog::run_id;
+use kvnode::internal::os::clock;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+/// Bare sleeps measured in each round, at the checker's own period.
+const FLOOR_SAMPLES: usize = 5;
+const FLOOR_PERIOD_US: u64 = 10_000;
+
+pub static COMMAND: Command = Command {
+    name: "fdlab compare",
+    operands: "",
+    about: "Compares implementations: interleaved trials, one at a time, with the same kill phases.",
+    groups: &[
+        (
+            "Comparison",
+            &[
+                flag(
+                    "variant",
+                    "NAME=COMMAND",
+                    "",
+                    "An implementation; repeat it. The command 'builtin' is our node",
+                ),
+                flag(
+                    "baseline",
+                    "NAME",
+                    "",
+                    "Ratios of the variants from NAME on are over it; repeatable [default: the first]",
+                ),
+                flag("trials", "N", "200", "Trials of each variant"),
+                flag("hb_interval_ms", "MS", "10", "Time between heartbeats"),
+                flag("hb_timeout_ms", "MS", "50", "Silence that means death"),
+                flag("warmup_ms", "MS", "80", "Time before the fault, at the least"),
+                flag("out", "DIR", "results-compare", "Folder for runs and report"),
+                flags::SEED,
+                JSON,
+            ],
+        ),
+        ("Machine", flags::MACHINE),
+        ("Fault", flags::FAULT),
+        ("Link", flags::LINK),
+    ],
+    example: "fdlab compare --variant ours=\"builtin --check_mode deadline\" --variant theirs=./my-node",
+};
+
+fn variants(args: &Args, shared: &Conditions) -> Result<Vec<(Variant, Conditions)>> {
+    let mut all: Vec<(Variant, Conditions)> = Vec::new();
+    for given in args.all("variant") {
+        let Some((name, command)) =
+            given.split_once('=').filter(|(name, _)| (1..=64).contains(&name.len()))
+        else {
+            return usage(format!(
+                "--variant '{given}': expected NAME=COMMAND, with a name of 1 to 64 bytes"
+            ));
+        };
+        if all.iter().any(|(variant, _)| variant.name == name) {
+            return usage(format!("--variant: the name '{name}' is used twice"));
+        }
+        let words =
+            words::split(command).or_else(|why| usage(format!("--variant {name}: {why}")))?;
+        let launcher = match words.split_first() {
+            Some((first, extra)) if first == "builtin" => {
+                flags::builtin("variant", extra.to_vec())?
+            }
+            _ => {
+                let program: Vec<OsString> = words.iter().map(Into::into).collect();
+                flags::runnable("variant", &program)?;
+                Launcher { program, ..Default::default() }
+            }
+        };
+        let mut conditions = Conditions {
+            launcher: Launcher { wrap: shared.launcher.wrap.clone(), ..launcher },
+            ..shared.clone()
+        };
+        conditions.setup.implementation = format!("{name}: {command}");
+        let own = args.all("baseline").any(|baseline| baseline == name);
+        let baseline =
+            all.last().filter(|_| !own).map_or(all.len(), |(previous, _)| previous.baseline);
+        all.push((
+            Variant { name: name.into(), command: command.into(), baseline, trials: vec![] },
+            conditions,
+        ));
+    }
+    match args.all("baseline").find(|name| all.iter().all(|(variant, _)| variant.name != *name)) {
+        Some(name) => usage(format!("--baseline '{name}' is not the name of a --variant")),
+        None if all.is_empty() => {
+            usage("--variant NAME=COMMAND is required; see fdlab compare --help")
+        }
+        None => Ok(all),
+    }
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (timing, seed, trials) =
+        (flags::timing(args)?, flags::seed(args)?, args.number("trials", 1..=100_000)?);
+    let shared = flags::conditions(args)?;
+    let mut variants = variants(args, &shared)?;
+    let out = OutDir::create_fresh(&args.get::<PathBuf>("out")?, "runs")?;
+    say(format!(
+        "{trials} trials of each of {} variants, one at a time, seed {seed}.",
+        variants.len()
+    ));
+
+    let (mut rng, started_ms, mut floor_us) = (Rng::new(seed), clock::wall_ms(), Vec::new());
+    let mut rounds: Vec<_> = (0..trials).collect();
+    rng.shuffle(&mut rounds);
+    let (hogs, progress) = (Hogs::start(shared.setup.load)?, Progress::new(trials, "rounds"));
+    for round in rounds {
+        // A new order each round, so that no variant always follows the same other.
+        let (mut order, link_seed): (Vec<_>, _) =
+            ((0..variants.len()).collect(), rng.below(1 << 32));
+        rng.shuffle(&mut order);
+        for index in order {
+            let (variant, conditions) = &mut variants[index];
+            let run_id = format!("{}_{}_{}", run_id(timing, started_ms), index + 1, round + 1);
+            let (folder, phase) =
+                (out.path().join("runs").join(&run_id), stratified_phase(round, trials));
+            let trial = injector::run(
+                conditions,
+                &TrialPlan { run_id, folder, timing, phase, seed: link_seed },
+            )?;
+            if let Some(reason) =
+                injector::start_failure(&trial).filter(|_| variant.trials.is_empty())
+            {
+                // Nothing has been measured yet, so the next attempt may have the folder.
+                let _ = std::fs::remove_dir_all(out.path().join("runs"));
+                return failed(format!("--variant {}: {reason}", variant.name));
+            }
+            variant.trials.push(trial);
+        }
+        floor_us.extend(floor::measure(&shared.launcher.wrap, FLOOR_SAMPLES, FLOOR_PERIOD_US)?);
+        progress.step();
+    }
+    drop(hogs);
+
+    let mut setup = shared.setup.clone();
+    setup.implementation =
+        format!("Interval {} ms, timeout {} ms, {trials} trials each", timing.0, timing.1);
+    let comparison = Comparison {
+        conditions: format!("{}, on {}", setup.label(), shared.machine),
+        variants: variants.into_iter().map(|(variant, _)| variant).collect(),
+        floor_us: floor_us.into_iter().collect(),
+        seed,
+    };
+    let (page, json) = comparison.write(&out)?;
+    present(args, &page, json, Some(&out))?;
+    match comparison.variants.iter().find(|variant| variant.count("invalid") == trials) {
+        Some(variant) => failed(format!("every trial of {} is invalid", variant.name)),
+        None => Ok(()),
+    }
+}

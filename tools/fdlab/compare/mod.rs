@@ -1,0 +1,5 @@
+//! Implementations side by side (`compare`).
+
+pub mod command;
+mod report;
+mod variant;

@@ -1,0 +1,193 @@
+//! The files and the report of a comparison.
+
+use super::variant::{Metric, Ratio, Variant};
+use crate::model::stats::Sorted;
+use crate::render::chart::Series;
+use crate::render::distribution::{SPREAD_COLUMNS, distribution, percentile, spread};
+use crate::render::out_dir::OutDir;
+use crate::render::page::ReportPage;
+use crate::render::table::{DataTable, TableValue, readable};
+use crate::row;
+use crate::trial::floor::{FLOOR, floor_warning};
+use crate::trial::table::trial_table;
+use kvnode::internal::base::cli::Result;
+use serde_json::json;
+
+pub struct Comparison {
+    pub conditions: String,
+    pub variants: Vec<Variant>,
+    pub floor_us: Sorted,
+    pub seed: u64,
+}
+
+fn finding(ratio: &Ratio) -> String {
+    let finding = match (ratio.enough_samples, ratio.significant()) {
+        (false, _) => "too few samples",
+        (true, false) => "not significant",
+        (true, true) if ratio.value > 1.0 => "higher",
+        (true, true) => "lower",
+    };
+    format!(
+        "{finding}{}",
+        if ratio.at_resolution { "; one side is under the resolution" } else { "" }
+    )
+}
+
+impl Comparison {
+    fn shown_name(variant: &Variant) -> String {
+        format!(
+            "{}{}",
+            variant.name,
+            if variant.resolution_us() > 1.0 { " (ms resolution)" } else { "" }
+        )
+    }
+
+    fn overview(&self) -> DataTable {
+        let headers = [
+            "variant",
+            "detected",
+            "survived",
+            "false_positive",
+            "undetected",
+            "invalid",
+            "median_latency_ms",
+            "mean_latency_ms",
+            "phase_ms",
+            "tick_ms",
+            "scheduler_ms",
+            "cpu_percent",
+            "rss_kib",
+            "switches_per_s",
+            "resolution_us",
+        ];
+        let row = |variant: &Variant| {
+            let counts =
+                headers[1..6].iter().map(|outcome| variant.count(outcome).into()).collect();
+            let split = variant.split();
+            let parts = split.map_or([None; 4], |s| {
+                [Some(s.total_ms), Some(s.phase_ms), s.tick_ms, s.scheduler_ms]
+            });
+            let usage = row![
+                variant.usage(|u| u.cpu_percent),
+                variant.usage(|u| u.rss_kib),
+                variant.usage(|u| u.switches_per_s)
+            ];
+            let latency = [variant.latency_ms().median()]
+                .into_iter()
+                .chain(parts)
+                .map(TableValue::from)
+                .collect();
+            [row![&variant.name], counts, latency, usage, row![variant.resolution_us()]].concat()
+        };
+        DataTable::new(&headers, self.variants.iter().map(row))
+    }
+
+    fn samples(&self, metric: Metric) -> Vec<(String, Sorted)> {
+        let variants = self
+            .variants
+            .iter()
+            .map(|variant| (Self::shown_name(variant), variant.samples(metric)));
+        let floor = (metric == Metric::WakeLate).then(|| (FLOOR.into(), self.floor_us.clone()));
+        variants.chain(floor).filter(|(_, samples)| samples.count() > 0).collect()
+    }
+
+    fn ratios(&self, metric: Metric) -> Vec<Vec<TableValue>> {
+        let others =
+            self.variants.iter().enumerate().filter(|(index, variant)| variant.baseline != *index);
+        let rows = others.flat_map(|(_, variant)| {
+            let baseline = &self.variants[variant.baseline];
+            variant.ratios(baseline, metric, self.seed).into_iter().map(move |ratio| {
+                let (name, over) = (Self::shown_name(variant), Self::shown_name(baseline));
+                row![
+                    name,
+                    over,
+                    percentile(ratio.share),
+                    ratio.value,
+                    ratio.low,
+                    ratio.high,
+                    finding(&ratio)
+                ]
+            })
+        });
+        rows.collect()
+    }
+
+    /// Writes the CSV files and the plots, and returns the report and its JSON.
+    pub fn write(&self, out: &OutDir) -> Result<(ReportPage, serde_json::Value)> {
+        let mut page = ReportPage::new("Detectors compared");
+        page.text(&self.conditions);
+        floor_warning(&self.floor_us).into_iter().for_each(|warning| page.warning(warning));
+        for variant in &self.variants {
+            page.aside(format!("{}: {}", variant.name, variant.command));
+            if let Some(reason) = variant.trials.iter().find_map(|trial| trial.outcome.reason()) {
+                page.warning(format!(
+                    "{}: {} invalid, such as: {reason}",
+                    variant.name,
+                    variant.count("invalid")
+                ));
+            }
+        }
+        page.heading("Detection latency and cost");
+        page.aside(
+            "The mean latency is the sum of three parts: phase (the timeout less the time since the last \
+             ack), tick (the wait for the next check) and scheduler (how late that check woke). CPU, \
+             memory and context switches are the detector's during the warm-up, as medians over the trials.",
+        );
+        let overview = self.overview();
+        page.table(overview.clone());
+
+        let spread_headers = [&["variant"][..], &SPREAD_COLUMNS].concat();
+        let ratio_headers =
+            ["variant", "over", "percentile", "ratio", "low_95", "high_95", "finding"];
+        let (mut all_spreads, mut all_ratios) = (Vec::new(), Vec::new());
+        for metric in Metric::ALL {
+            let (samples, ratios) = (self.samples(metric), self.ratios(metric));
+            if samples.is_empty() {
+                continue;
+            }
+            let spreads: Vec<_> = samples
+                .iter()
+                .map(|(name, samples)| [row![name], spread(samples)].concat())
+                .collect();
+            let keyed = |row: &Vec<TableValue>| [row![metric.key()], row.clone()].concat();
+            all_spreads.extend(spreads.iter().map(keyed));
+            all_ratios.extend(ratios.iter().map(keyed));
+            let series =
+                samples.iter().map(|(name, samples)| Series::distribution(name, samples, 1.0));
+            let svg = distribution(metric.title(), &self.conditions, series.collect());
+            out.write(&format!("{}.svg", metric.key()), &svg)?;
+            page.heading(format!("{} (us)", metric.title()));
+            page.figure(svg);
+            page.table(DataTable::new(&spread_headers, spreads));
+            Some(DataTable::new(&ratio_headers, ratios))
+                .filter(|table| !table.is_empty())
+                .into_iter()
+                .for_each(|table| page.table(table));
+        }
+        page.aside(format!(
+            "Intervals are bootstrap 95% intervals over trials (seed {}). The floor's median is {} us.",
+            self.seed,
+            readable(self.floor_us.median().unwrap_or(0.0))
+        ));
+
+        let spreads = DataTable::new(&[&["metric"][..], &spread_headers].concat(), all_spreads);
+        let ratios = DataTable::new(&[&["metric"][..], &ratio_headers].concat(), all_ratios);
+        let trials = self
+            .variants
+            .iter()
+            .flat_map(|variant| variant.trials.iter().map(|trial| (trial, variant.name.as_str())));
+        for (name, table) in [
+            ("compare", &overview),
+            ("percentiles", &spreads),
+            ("ratios", &ratios),
+            ("trials", &trial_table(trials)),
+        ] {
+            out.write(&format!("{name}.csv"), &table.csv())?;
+        }
+        out.write("compare.md", &page.markdown())?;
+        Ok((
+            page,
+            json!({ "variants": overview.json(), "percentiles": spreads.json(), "ratios": ratios.json() }),
+        ))
+    }
+}

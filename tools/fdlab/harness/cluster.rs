@@ -1,0 +1,53 @@
+//! `fdlab cluster`. `main.rs` takes its verb `bench` to the benchmarks, which lie above this folder.
+
+use super::local_cluster::Harness;
+use crate::render::output::JSON;
+use kvnode::internal::base::cli::{Args, Command, Result, flag, switch, usage};
+
+pub static COMMAND: Command = Command {
+    name: "fdlab cluster",
+    operands: "up | add | list | kill [ID] | down | bench",
+    about: "Runs a local cluster of members, or benchmarks membership.\n  \
+            up     starts --size members, which keep running; their data is kept between runs\n  \
+            add    starts one more, with a random member as its peer\n  \
+            list   prints every member's own table\n  \
+            kill   sends SIGKILL to a member, by default a random one\n  \
+            down   stops them all\n  \
+            bench  measures detection, joining, traffic and memory; serf's too, if it is installed",
+    groups: &[
+        (
+            "Harness",
+            &[
+                flag("size", "N", "3", "Members to start"),
+                flag("port", "PORT", "7001", "The first port to try"),
+                flag("dir", "DIR", "results-cluster", "Folder for the members' data and logs"),
+                flag("node_args", "ARGS", "", "More flags for the members"),
+                switch("watch", "Print the list again every second"),
+                JSON,
+            ],
+        ),
+        (
+            "Benchmark",
+            &[
+                flag("sizes", "LIST", "4,8,16,32,64", "Cluster sizes"),
+                flag("rounds", "N", "3", "Kills, and stops, at each size"),
+                flag("serf", "BOOL", "true", "Measure serf's local profile as well"),
+                flag("out", "DIR", "results-cluster-bench", "Folder for the report"),
+            ],
+        ),
+    ],
+    example: "fdlab cluster up --size 5 && fdlab cluster kill && fdlab cluster list --watch",
+};
+
+pub fn run(args: &Args) -> Result<()> {
+    match args.operands.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["up"] => Harness::open(args)?.up(args),
+        ["add"] => Harness::open(args)?.add(args),
+        ["list"] => Harness::list(args),
+        ["kill"] => Harness::open(args)?.kill(args, None),
+        ["kill", id] => Harness::open(args)?.kill(args, Some(id)),
+        ["down"] => Harness::open(args)?.down(args),
+
+        _ => usage("expected up, add, list, kill [ID], down or bench; see fdlab cluster --help"),
+    }
+}

@@ -1,0 +1,66 @@
+//! `fdlab floor`.
+
+use crate::model::setup::Setup;
+use crate::model::stats::Sorted;
+use crate::render::chart::Series;
+use crate::render::distribution::{SPREAD_COLUMNS, distribution, spread};
+use crate::render::out_dir::OutDir;
+use crate::render::output::{JSON, present};
+use crate::render::page::ReportPage;
+use crate::render::progress::say;
+use crate::render::table::DataTable;
+use crate::trial::flags;
+use crate::trial::floor::{self, FLOOR, floor_warning};
+use crate::trial::hogs::Hogs;
+use crate::trial::launch::procfs;
+use kvnode::internal::base::cli::{Args, Command, Result, flag};
+use std::path::Path;
+
+const TITLE: &str = "Sleep lateness";
+
+pub static COMMAND: Command = Command {
+    name: "fdlab floor",
+    operands: "",
+    about: "Measures how late a bare sleep wakes here: the limit that no sleeping detector beats.",
+    groups: &[
+        (
+            "Floor",
+            &[
+                flag("samples", "N", "1000", "Sleeps to measure"),
+                flag("period_us", "US", "10000", "Length of each sleep"),
+                flag("out", "DIR", "", "Also write floor.csv and a report here"),
+                JSON,
+            ],
+        ),
+        ("Machine", flags::MACHINE),
+    ],
+    example: "fdlab floor --load 4 --wrap \"chrt -f 50\"",
+};
+
+pub fn run(args: &Args) -> Result<()> {
+    let (samples, period_us) =
+        (args.number("samples", 1..=10_000_000)?, args.number("period_us", 1..=10_000_000)?);
+    let (load, wrap) = (flags::load(args)?, flags::wrap(args)?);
+    let out =
+        args.text("out").map(|path| OutDir::for_report(Path::new(path), TITLE)).transpose()?;
+    say(format!("Sleeping for about {} s.", (samples as u64 * period_us).div_ceil(1_000_000)));
+    let hogs = Hogs::start(load)?;
+    let late_us: Sorted = floor::measure(&wrap, samples, period_us)?.into_iter().collect();
+    drop(hogs);
+
+    let implementation = format!("Lateness in us of a {period_us} us sleep");
+    let setup = Setup { implementation, wrap: wrap.join(" "), load, ..Default::default() };
+    let conditions = format!("{}, on {}", setup.label(), procfs::machine());
+    let (mut page, table) =
+        (ReportPage::new(TITLE), DataTable::new(&SPREAD_COLUMNS, [spread(&late_us)]));
+    page.text(&conditions);
+    floor_warning(&late_us).into_iter().for_each(|warning| page.warning(warning));
+    page.table(table.clone());
+    page.figure(distribution(
+        "Lateness of a bare sleep",
+        &conditions,
+        vec![Series::distribution(FLOOR, &late_us, 1.0)],
+    ));
+    out.as_ref().map(|out| out.write("floor.csv", &table.csv())).transpose()?;
+    present(args, &page, table.json()[0].take(), out.as_ref())
+}

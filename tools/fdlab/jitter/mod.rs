@@ -1,0 +1,3 @@
+//! How late timers wake on this machine (`floor`).
+
+pub mod floor;

@@ -1,0 +1,92 @@
+//! A detector's settings as its log states them, and the latency that they predict.
+
+use super::link::Link;
+use super::record::LenientNumber;
+use super::setup::{describe_sched, join};
+use kvnode::internal::detect::Rule;
+use kvnode::internal::os::clock::MS;
+use kvnode::internal::os::sched::InForce;
+use serde::Deserialize;
+use serde_json::Value;
+
+/// What the detector said of itself in `node_start`.
+#[derive(Clone, Debug, Default)]
+pub struct NodeSettings {
+    check_mode: Option<String>,
+    check_interval_ms: Option<f64>,
+    spin_us: Option<f64>,
+    policy: Option<String>,
+    phi_threshold: Option<f64>,
+    phi_min_std_ms: Option<f64>,
+    margin_ms: Option<f64>,
+    window: Option<f64>,
+    pause_guard: bool,
+    recover: bool,
+    mlock: bool,
+    sched: Option<InForce>,
+}
+
+impl NodeSettings {
+    /// Field by field, so that one of an odd type does not cost the rest.
+    pub fn read(extra: Value) -> Self {
+        let text = |key: &str| extra[key].as_str().map(String::from);
+        let number = |key: &str| LenientNumber::deserialize(&extra[key]).ok()?.0;
+        Self {
+            check_mode: text("check_mode"),
+            check_interval_ms: number("check_interval_ms"),
+            spin_us: number("spin_us"),
+            policy: text("policy"),
+            phi_threshold: number("phi_threshold"),
+            phi_min_std_ms: number("phi_min_std_ms"),
+            margin_ms: number("margin_ms"),
+            window: number("window"),
+            pause_guard: extra["pause_guard"] == true,
+            recover: extra["recover"] == true,
+            mlock: extra["mlock"] == true,
+            sched: InForce::deserialize(&extra["sched"]).ok(),
+        }
+    }
+
+    fn wakes_at_deadline(&self) -> bool {
+        self.check_mode.as_deref() == Some("deadline")
+    }
+
+    /// Leaves out settings that only follow from the cell, so that a sweep has one label.
+    pub fn label(&self, (interval_ms, timeout_ms): (u64, u64)) -> String {
+        let usual_floor = Rule::default_min_deviation(interval_ms * MS) as f64 / MS as f64;
+        let usual_margin = timeout_ms.saturating_sub(interval_ms) as f64;
+        join([
+            self.check_mode.as_ref().map(|mode| format!("{mode} mode")),
+            self.check_interval_ms
+                .filter(|&ms| ms != 10.0)
+                .map(|ms| format!("check every {ms} ms")),
+            self.spin_us.filter(|_| self.wakes_at_deadline()).map(|us| format!("spin {us} us")),
+            self.policy.as_ref().filter(|policy| *policy != "fixed").map(|p| format!("policy {p}")),
+            self.phi_threshold.map(|phi| format!("threshold {phi}")),
+            self.phi_min_std_ms.filter(|&ms| ms != usual_floor).map(|ms| format!("floor {ms} ms")),
+            self.margin_ms.filter(|&ms| ms != usual_margin).map(|ms| format!("margin {ms} ms")),
+            self.window.map(|n| format!("window {n}")),
+            self.pause_guard.then(|| "pause guard".into()),
+            self.recover.then(|| "recover".into()),
+            self.mlock.then(|| "mlock".into()),
+            self.sched.as_ref().map(describe_sched),
+        ])
+    }
+
+    /// The expected latency of a fault at a random moment. Phi's depends on the data, so it has none.
+    pub fn model_ms(&self, (interval_ms, timeout_ms): (u64, u64), link: &Link) -> Option<f64> {
+        let wait_ms = match self.policy.as_deref() {
+            None | Some("fixed") => timeout_ms as f64,
+            Some("chen") => interval_ms as f64 + self.margin_ms?,
+            Some(_) => return None,
+        };
+        let rounding = if self.wakes_at_deadline() {
+            0.0
+        } else {
+            self.check_interval_ms.unwrap_or(10.0) / 2.0
+        };
+        let model = wait_ms - interval_ms as f64 / 2.0 + rounding + link.typical_delay_ms();
+        // A damaged setting must not stretch a plot's axis past what a float holds.
+        Some(model).filter(|ms| ms.abs() < 1e12)
+    }
+}

@@ -1,0 +1,242 @@
+//! One line of a log in the common schema, read as leniently as is safe.
+
+use serde::de::{Deserializer, Visitor};
+use serde::{Deserialize, de};
+use serde_json::Value;
+use std::borrow::Cow;
+use std::fmt;
+use std::path::Path;
+
+/// A number, however another language wrote it: `5`, `5.0`, `"5"`; or absent.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LenientNumber(pub Option<f64>);
+
+/// A name, even one that was written as a number; empty if absent.
+#[derive(Debug, Default)]
+pub struct LenientText<'a>(pub Cow<'a, str>);
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct LogRecord<'a> {
+    #[serde(borrow)]
+    pub event: LenientText<'a>,
+    #[serde(borrow)]
+    pub run_id: LenientText<'a>,
+    #[serde(borrow)]
+    pub peer_id: LenientText<'a>,
+    pub ts_ms: LenientNumber,
+    pub hb_interval_ms: LenientNumber,
+    pub hb_timeout_ms: LenientNumber,
+    pub t_fail: LenientNumber,
+    pub t_detect: LenientNumber,
+    /// `Some` if the key is there at all: an injector that gave up writes a null.
+    #[serde(deserialize_with = "keep_null")]
+    pub detection_latency_ms: Option<LenientNumber>,
+    pub detection_latency_us: LenientNumber,
+    extra: Option<Extra>,
+}
+
+/// For an optional field whose `null` differs from its absence.
+pub fn keep_null<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    source: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(source).map(Some)
+}
+
+impl LenientNumber {
+    /// Go and Java write 0 for a field that was never set.
+    pub fn unless_zero(self) -> Option<f64> {
+        self.0.filter(|&number| number != 0.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Extra {
+    pub mono_us: LenientNumber,
+    pub seq: LenientNumber,
+    pub rtt_us: LenientNumber,
+    pub overshoot_us: LenientNumber,
+    pub wake_late_us: LenientNumber,
+    pub stalled_us: LenientNumber,
+    pub timing: LenientNumber,
+}
+
+/// A time from a log: always the wall clock, and the monotonic one if the writer gave it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Moment {
+    pub wall_ms: f64,
+    pub mono_us: Option<f64>,
+}
+
+impl Moment {
+    pub fn wall(wall_ms: f64) -> Self {
+        Self { wall_ms, mono_us: None }
+    }
+
+    /// False if the two count their monotonic time from different origins, as when one is a
+    /// process's uptime, or if the wall clock stepped between them.
+    pub fn shares_origin(self, other: Self) -> bool {
+        let drift = |us: f64| (us / 1000.0 - (self.wall_ms - other.wall_ms)).abs();
+        self.exact_us_since(other).is_none_or(|us| drift(us) < 100.0)
+    }
+
+    /// Only when both moments are on the monotonic clock.
+    pub fn exact_us_since(self, earlier: Self) -> Option<f64> {
+        Some(self.mono_us? - earlier.mono_us?)
+    }
+
+    pub fn us_since(self, earlier: Self) -> f64 {
+        self.exact_us_since(earlier).unwrap_or((self.wall_ms - earlier.wall_ms) * 1000.0)
+    }
+}
+
+impl<'a> LogRecord<'a> {
+    pub fn parse(line: &'a str) -> Result<Self, String> {
+        let error = match line.starts_with('{').then(|| serde_json::from_str(line)) {
+            Some(Ok(record)) => return Ok(record),
+            Some(Err(error)) => error,
+            None => return Err("not a JSON object; a log has one object a line".into()),
+        };
+        Err(match error.is_eof() {
+            true if line.len() == 1 => {
+                "the JSON is spread over lines; a log has one object a line".into()
+            }
+            true => "the line is cut short".into(),
+            false => format!("bad JSON: {}", error.to_string().replace("line 1 ", "")),
+        })
+    }
+
+    pub fn is(&self, event: &str) -> bool {
+        self.event.0 == event
+    }
+
+    pub fn extra(&self) -> Extra {
+        self.extra.unwrap_or_default()
+    }
+
+    pub fn moment(&self) -> Result<Moment, String> {
+        let wall_ms = self.ts_ms.0.ok_or("no usable ts_ms")?;
+        Ok(Moment { wall_ms, mono_us: self.extra().mono_us.0.filter(|&us| us >= 0.0) })
+    }
+
+    /// The interval and timeout, if the line has both.
+    pub fn timing(&self) -> Option<(u64, u64)> {
+        let whole = |num: LenientNumber| {
+            num.0.filter(|ms| (1.0..=1e9).contains(ms)).map(|ms| ms.round() as u64)
+        };
+        whole(self.hb_interval_ms).zip(whole(self.hb_timeout_ms))
+    }
+}
+
+/// Calls `take` with each record of a log and its line. Returns notes on what was skipped.
+pub fn read_log(
+    path: &Path,
+    mut take: impl FnMut(&LogRecord, &str) -> Result<(), String>,
+) -> std::io::Result<Vec<String>> {
+    kvnode::internal::base::lines::read(path, |line| match LogRecord::parse(line) {
+        Ok(record) => take(&record, line),
+        Err(why) => {
+            // A writer that appends after a cut line leaves a good record glued to its end.
+            let starts = line.rmatch_indices("{\"").take(4).map(|(at, _)| &line[at..]);
+            let mut whole = starts.filter_map(|rest| Some((LogRecord::parse(rest).ok()?, rest)));
+            match whole.find(|(record, _)| !record.event.0.is_empty()) {
+                Some((record, rest)) => {
+                    take(&record, rest).and(Err("the start of the line is damaged".into()))
+                }
+                None => Err(why),
+            }
+        }
+    })
+}
+
+/// The `extra` of a rare line, in whatever shape the caller wants.
+pub fn extra_of<T: de::DeserializeOwned>(line: &str) -> Option<T> {
+    #[derive(Deserialize)]
+    struct WithExtra<T> {
+        extra: T,
+    }
+    let WithExtra::<Value> { mut extra } = serde_json::from_str(line).ok()?;
+    T::deserialize(&extra).ok().or_else(|| {
+        plain_numbers(&mut extra);
+        T::deserialize(&extra).ok()
+    })
+}
+
+/// Turns `5.0` and `"5"` into `5`.
+fn plain_numbers(value: &mut Value) {
+    match (LenientNumber::deserialize(&*value), value) {
+        (_, Value::Object(fields)) => fields.values_mut().for_each(plain_numbers),
+        (Ok(LenientNumber(Some(number))), value) if number.fract() == 0.0 => {
+            *value = (number as i64).into()
+        }
+        (Ok(LenientNumber(Some(number))), value) => *value = number.into(),
+        _ => {}
+    }
+}
+
+enum Scalar<'a> {
+    Number(f64),
+    Text(Cow<'a, str>),
+    Nothing,
+}
+
+struct ScalarVisitor;
+
+impl<'de> Visitor<'de> for ScalarVisitor {
+    type Value = Scalar<'de>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a number, a string or null")
+    }
+
+    fn visit_u64<E>(self, value: u64) -> Result<Self::Value, E> {
+        Ok(Scalar::Number(value as f64))
+    }
+
+    fn visit_i64<E>(self, value: i64) -> Result<Self::Value, E> {
+        Ok(Scalar::Number(value as f64))
+    }
+
+    fn visit_f64<E>(self, value: f64) -> Result<Self::Value, E> {
+        Ok(Scalar::Number(value))
+    }
+
+    fn visit_borrowed_str<E>(self, text: &'de str) -> Result<Self::Value, E> {
+        Ok(Scalar::Text(text.into()))
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> {
+        Ok(Scalar::Text(text.to_owned().into()))
+    }
+
+    fn visit_bool<E>(self, _: bool) -> Result<Self::Value, E> {
+        Ok(Scalar::Nothing)
+    }
+
+    fn visit_unit<E>(self) -> Result<Self::Value, E> {
+        Ok(Scalar::Nothing)
+    }
+}
+
+impl<'de> Deserialize<'de> for LenientNumber {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        let number = match source.deserialize_any(ScalarVisitor)? {
+            Scalar::Number(number) => Some(number),
+            Scalar::Text(text) => text.trim().parse().ok(),
+            Scalar::Nothing => None,
+        };
+        // Past this a float no longer holds every whole number, and no real time or count is here.
+        Ok(Self(number.filter(|number: &f64| number.abs() < 9e15)))
+    }
+}
+
+impl<'de: 'a, 'a> Deserialize<'de> for LenientText<'a> {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        Ok(Self(match source.deserialize_any(ScalarVisitor)? {
+            Scalar::Number(number) => number.to_string().into(),
+            Scalar::Text(text) => text,
+            Scalar::Nothing => "".into(),
+        }))
+    }
+}

@@ -1,0 +1,100 @@
+//! The conditions of a trial. Trials are pooled only when these agree.
+
+use super::fault::Fault;
+use super::link::Link;
+use kvnode::internal::os::sched::InForce;
+use serde::{Deserialize, Serialize};
+
+/// What the injector arranged; it goes into `run_start`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Setup {
+    pub implementation: String,
+    pub node_args: String,
+    pub wrap: String,
+    /// The injector's own scheduling, which the nodes inherit; empty if ordinary.
+    pub inherited: String,
+    pub load: u64,
+    pub fault: Fault,
+    /// For a passing fault.
+    pub observe_ms: Option<u64>,
+    pub link: Link,
+}
+
+/// Empty for ordinary scheduling.
+pub fn describe_sched(sched: &InForce) -> String {
+    match (sched.policy.as_str(), sched.nice) {
+        ("other", 0) => String::new(),
+        ("other", nice) => format!("nice {nice}"),
+        (policy, _) => format!("{policy}:{}", sched.priority),
+    }
+}
+
+pub fn join(parts: impl IntoIterator<Item = Option<String>>) -> String {
+    parts.into_iter().flatten().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(", ")
+}
+
+impl Setup {
+    pub fn label(&self) -> String {
+        let Link { delay_ms, jitter_ms, stall_rate, stall_ms } = self.link;
+        join([
+            Some(format!("{} {}", self.implementation, self.node_args).trim().into()),
+            (!self.wrap.is_empty()).then(|| format!("under {}", self.wrap)),
+            (!self.inherited.is_empty()).then(|| format!("run with {}", self.inherited)),
+            (self.load > 0).then(|| format!("{} CPU hogs", self.load)),
+            (self.fault != Fault::Kill).then(|| format!("fault {}", self.fault)),
+            self.observe_ms.map(|ms| format!("observed for {ms} ms")),
+            (delay_ms > 0.0).then(|| format!("delay {delay_ms} ms")),
+            (jitter_ms > 0.0).then(|| format!("jitter {jitter_ms} ms")),
+            (stall_rate > 0.0).then(|| format!("stalls of {stall_ms} ms at rate {stall_rate}")),
+        ])
+    }
+}
+
+/// The machine that a trial ran on.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Machine {
+    pub cpu: String,
+    pub cores: usize,
+    pub kernel: String,
+}
+
+impl std::fmt::Display for Machine {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}, {} cores, Linux {}", self.cpu, self.cores, self.kernel)
+    }
+}
+
+/// The `extra` of the injector's `run_start`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RunStart {
+    pub setup: Option<Setup>,
+    /// Only if it is not the default.
+    pub wait_ms: Option<u64>,
+    pub warmup_ms: Option<u64>,
+    pub jobs: Option<usize>,
+    pub seed: Option<u64>,
+    pub machine: Option<Machine>,
+}
+
+/// The `extra` of the injector's `run_end`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RunEnd {
+    /// Why the injector itself found the trial invalid.
+    pub invalid: Option<String>,
+    /// The latest of the injector's own sleeps: a gauge of noise that no implementation affects.
+    pub injector_late_us: Option<u64>,
+    pub usage: Option<Usage>,
+}
+
+/// What the detector's process used while it was watched.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Usage {
+    pub cpu_percent: f64,
+    pub rss_kib: f64,
+    pub switches_per_s: f64,
+}

@@ -1,0 +1,194 @@
+//! A plot with two axes, a legend and any number of series.
+
+use super::svg::{FAINT, INK, Svg, font, shorten};
+use super::table::decimals;
+use crate::model::stats::Sorted;
+
+/// The Okabe-Ito colours, which stay distinct under colour blindness.
+const COLOURS: [&str; 7] =
+    ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"];
+const LEFT: f64 = 76.0;
+const TOP: f64 = 64.0;
+const WIDTH: f64 = 520.0;
+const HEIGHT: f64 = 360.0;
+const MODEL_DASHES: &str = "5 4";
+
+pub type Point = (f64, f64);
+
+#[derive(Clone, Copy)]
+pub struct Axis<'a> {
+    pub label: &'a str,
+    pub log: bool,
+}
+
+pub fn linear(label: &str) -> Axis<'_> {
+    Axis { label, log: false }
+}
+
+pub fn log(label: &str) -> Axis<'_> {
+    Axis { label, log: true }
+}
+
+#[derive(Default)]
+pub struct Series {
+    pub name: String,
+    pub markers: Vec<Point>,
+    pub line: Vec<Point>,
+    /// Vertical bars: x, low, high.
+    pub bars: Vec<(f64, f64, f64)>,
+    /// A thin dashed line.
+    pub model: Vec<Point>,
+}
+
+impl Series {
+    pub fn joined(name: impl Into<String>, points: Vec<Point>) -> Self {
+        Self { name: name.into(), markers: points.clone(), line: points, ..Default::default() }
+    }
+
+    /// The percentage of samples at or below each value. Values under `floor` are drawn at it.
+    pub fn distribution(name: impl Into<String>, samples: &Sorted, floor: f64) -> Self {
+        let (values, count) = (samples.values(), samples.count());
+        // Thinned in the body, whole in the tail.
+        let kept =
+            (0..count).filter(|index| index % count.div_ceil(300) == 0 || count - index < 50);
+        let line =
+            kept.map(|index| (values[index].max(floor), 100.0 * (index + 1) as f64 / count as f64));
+        let start = values.first().map(|first| (first.max(floor), 0.0));
+        Self {
+            name: name.into(),
+            line: start.into_iter().chain(line).collect(),
+            ..Default::default()
+        }
+    }
+
+    fn extent(&self) -> impl Iterator<Item = Point> {
+        let bars = self.bars.iter().flat_map(|&(x, low, high)| [(x, low), (x, high)]);
+        self.markers.iter().chain(&self.line).chain(&self.model).copied().chain(bars)
+    }
+}
+
+pub struct Chart<'a> {
+    pub title: &'a str,
+    pub subtitle: &'a str,
+    pub x: Axis<'a>,
+    pub y: Axis<'a>,
+    pub series: Vec<Series>,
+    /// What the dashed lines are, and any other lines for under the legend.
+    pub model: &'a str,
+    pub notes: &'a [&'a str],
+}
+
+/// Round numbers that cover the range.
+pub fn round_ticks(low: f64, high: f64) -> Vec<f64> {
+    let rough = if high > low { (high - low) / 6.0 } else { high.abs().max(1.0) / 6.0 };
+    let power = 10f64.powf(rough.log10().floor());
+    let step = [1.0, 2.0, 5.0]
+        .map(|m| m * power)
+        .into_iter()
+        .find(|&step| step >= rough)
+        .unwrap_or(10.0 * power);
+    let (first, last) = ((low / step).floor(), (high / step).ceil());
+    (0..=((last - first) as usize).clamp(1, 20))
+        .map(|index| (first + index as f64) * step)
+        .collect()
+}
+
+struct Scale {
+    ticks: Vec<f64>,
+    log: bool,
+}
+
+impl Scale {
+    fn new(axis: Axis, values: impl Iterator<Item = f64>) -> Self {
+        let usable: Sorted =
+            values.filter(|value| value.is_finite() && (!axis.log || *value > 0.0)).collect();
+        let (low, high) = usable.quantile(0.0).zip(usable.quantile(1.0)).unwrap_or((1.0, 10.0));
+        if !axis.log {
+            return Self { ticks: round_ticks(low.min(0.0), high), log: false };
+        }
+        let steps: &[f64] = if high / low > 2000.0 { &[1.0] } else { &[1.0, 2.0, 5.0] };
+        let all: Vec<_> =
+            (-12..20).flat_map(|power| steps.iter().map(move |m| m * 10f64.powi(power))).collect();
+        let first = all.iter().rposition(|&tick| tick <= low).unwrap_or(0).min(all.len() - 2);
+        let last =
+            all.iter().position(|&tick| tick >= high).unwrap_or(all.len() - 1).max(first + 1);
+        Self { ticks: all[first..=last].to_vec(), log: true }
+    }
+
+    /// From 0 to 1 along the axis, with a margin so that no marker sits on the frame.
+    fn place(&self, value: f64) -> f64 {
+        let warp = |value: f64| if self.log { value.max(1e-300).ln() } else { value };
+        let (low, high) = (warp(self.ticks[0]), warp(self.ticks[self.ticks.len() - 1]));
+        0.02 + 0.96 * ((warp(value) - low) / (high - low)).clamp(0.0, 1.0)
+    }
+}
+
+impl Chart<'_> {
+    pub fn svg(&self) -> String {
+        let extent = || self.series.iter().flat_map(Series::extent);
+        let (xs, ys) =
+            (Scale::new(self.x, extent().map(|p| p.0)), Scale::new(self.y, extent().map(|p| p.1)));
+        let at = |&(x, y): &Point| (LEFT + WIDTH * xs.place(x), TOP + HEIGHT * (1.0 - ys.place(y)));
+        let (right, bottom) = (LEFT + WIDTH, TOP + HEIGHT);
+        let legend_bottom = TOP + 22.0 * (self.series.len() + self.notes.len() + 2) as f64;
+        let mut svg =
+            Svg::new(right + 220.0, legend_bottom.max(bottom + 60.0), self.title, self.subtitle);
+        for &tick in &xs.ticks {
+            let (x, _) = at(&(tick, 1.0));
+            svg.line(&[(x, TOP), (x, bottom)], "#e6e6e6", 1.0, "none");
+            svg.text((x, bottom + 14.0), &decimals(tick, 6), font(12.0, "middle"));
+        }
+        for &tick in &ys.ticks {
+            let (_, y) = at(&(1.0, tick));
+            svg.line(&[(LEFT, y), (right, y)], "#e6e6e6", 1.0, "none");
+            svg.text((LEFT - 7.0, y), &decimals(tick, 6), font(12.0, "end"));
+        }
+        svg.line(&[(LEFT, TOP), (LEFT, bottom), (right, bottom)], INK, 1.0, "none");
+        svg.text((LEFT + WIDTH / 2.0, bottom + 40.0), self.x.label, font(14.0, "middle"));
+        svg.vertical_text((22.0, TOP + HEIGHT / 2.0), self.y.label, font(14.0, "middle"));
+
+        let mut key = (right + 20.0, TOP + 8.0);
+        for (index, series) in self.series.iter().enumerate() {
+            let colour = COLOURS[index % COLOURS.len()];
+            let dashes = ["none", "8 3", "2 3"][index / COLOURS.len() % 3];
+            for (points, width, dashes) in
+                [(&series.model, 1.0, MODEL_DASHES), (&series.line, 1.8, dashes)]
+            {
+                if points.len() > 1 {
+                    svg.line(&points.iter().map(at).collect::<Vec<_>>(), colour, width, dashes);
+                }
+            }
+            for &(x, low, high) in &series.bars {
+                let ((x, low), (_, high)) = (at(&(x, low)), at(&(x, high)));
+                let bar = [
+                    (x - 6.0, low),
+                    (x + 6.0, low),
+                    (x, low),
+                    (x, high),
+                    (x - 6.0, high),
+                    (x + 6.0, high),
+                ];
+                svg.line(&bar, colour, 1.2, "none");
+            }
+            series.markers.iter().for_each(|point| svg.marker(at(point), index, colour));
+            if !series.line.is_empty() {
+                svg.line(&[key, (key.0 + 24.0, key.1)], colour, 1.8, dashes);
+            }
+            if !series.markers.is_empty() {
+                svg.marker((key.0 + 12.0, key.1), index, colour);
+            }
+            svg.text((key.0 + 31.0, key.1), &shorten(&series.name, 25), font(12.0, "start"));
+            key.1 += 22.0;
+        }
+        if self.series.iter().any(|series| series.model.len() > 1) {
+            svg.line(&[key, (key.0 + 24.0, key.1)], FAINT, 1.0, MODEL_DASHES);
+            svg.text((key.0 + 31.0, key.1), self.model, font(12.0, "start"));
+            key.1 += 22.0;
+        }
+        for (line, note) in (0..).zip(self.notes) {
+            let faint = super::svg::Font { colour: FAINT, ..font(11.0, "start") };
+            svg.text((key.0, key.1 + 6.0 + 15.0 * f64::from(line)), note, faint);
+        }
+        svg.finish()
+    }
+}

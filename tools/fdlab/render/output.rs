@@ -1,0 +1,36 @@
+//! Shows a command's result to the user.
+
+use super::out_dir::{OutDir, REPORT};
+use super::page::ReportPage;
+use kvnode::internal::base::cli::{Args, Flag, Result, switch};
+use kvnode::internal::base::text::{print, warn};
+use serde_json::Value;
+
+pub const JSON: Flag = switch("json", "Print JSON for programs");
+
+/// Warnings shown on a terminal; the report has them all.
+const SHOWN_WARNINGS: usize = 200;
+
+/// Shows a result: as JSON or as text on stdout, with warnings on stderr, and as `report.html`.
+pub fn present(
+    args: &Args,
+    page: &ReportPage,
+    mut json: Value,
+    out: Option<&OutDir>,
+) -> Result<()> {
+    let report = out.map(|out| out.write(REPORT, &page.html())).transpose()?;
+    let warnings = page.warnings();
+    warnings.iter().take(SHOWN_WARNINGS).for_each(warn);
+    if warnings.len() > SHOWN_WARNINGS {
+        warn(format!("{} more warnings are in the report", warnings.len() - SHOWN_WARNINGS));
+    }
+    if args.on("json")? {
+        json["warnings"] = warnings.into();
+        report.iter().for_each(|path| json["report"] = path.display().to_string().into());
+        print(json);
+    } else {
+        print(page.terminal());
+        report.iter().for_each(|path| print(format!("\nReport: {}", path.display())));
+    }
+    Ok(())
+}

@@ -1,0 +1,195 @@
+//! One table, in every format. Text stays text in all of them.
+
+use super::svg::escape;
+use kvnode::internal::base::text::printable;
+use serde_json::json;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum TableValue {
+    Empty,
+    Number(f64),
+    Text(String),
+}
+
+macro_rules! from {
+    ($($kind:ty => |$value:ident| $made:expr),* $(,)?) => {
+        $(impl From<$kind> for TableValue { fn from($value: $kind) -> Self { $made } })*
+    };
+}
+
+from! {
+    f64 => |number| if number.is_finite() { Self::Number(number) } else { Self::Empty },
+    u64 => |number| Self::Number(number as f64),
+    usize => |number| Self::Number(number as f64),
+    &str => |text| Self::Text(text.into()),
+    &String => |text| Self::Text(text.clone()),
+    String => |text| Self::Text(text),
+}
+
+impl<T: Into<TableValue>> From<Option<T>> for TableValue {
+    fn from(value: Option<T>) -> Self {
+        value.map_or(Self::Empty, Into::into)
+    }
+}
+
+/// Builds a row from values of mixed types.
+#[macro_export]
+macro_rules! row {
+    ($($value:expr),* $(,)?) => { vec![$($crate::render::table::TableValue::from($value)),*] };
+}
+
+/// At most this many decimals, without trailing zeros.
+pub fn decimals(number: f64, places: usize) -> String {
+    let text = format!("{number:.places$}");
+    let text =
+        if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { &text };
+    if text == "-0" { "0".into() } else { text.into() }
+}
+
+/// For people: about four significant digits.
+pub fn readable(number: f64) -> String {
+    let digits = if number == 0.0 { 0 } else { number.abs().log10().floor() as i32 + 1 };
+    decimals(number, (4 - digits).clamp(0, if digits < -2 { 7 } else { 4 }) as usize)
+}
+
+#[derive(Clone, Debug)]
+pub struct DataTable {
+    headers: Vec<String>,
+    rows: Vec<Vec<TableValue>>,
+}
+
+impl DataTable {
+    pub fn new(headers: &[impl ToString], rows: impl IntoIterator<Item = Vec<TableValue>>) -> Self {
+        Self {
+            headers: headers.iter().map(ToString::to_string).collect(),
+            rows: rows.into_iter().collect(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty()
+    }
+
+    fn is_text(&self, column: usize) -> bool {
+        self.rows.iter().any(|row| matches!(row[column], TableValue::Text(_)))
+    }
+
+    /// The header and the rows, as people read them.
+    fn shown(&self) -> Vec<Vec<String>> {
+        let show = |value: &TableValue| match value {
+            TableValue::Empty => "-".into(),
+            TableValue::Number(number) => readable(*number),
+            TableValue::Text(text) => printable(text),
+        };
+        let rows = self.rows.iter().map(|row| row.iter().map(show).collect());
+        std::iter::once(self.headers.clone()).chain(rows).collect()
+    }
+
+    pub fn csv(&self) -> String {
+        let field = |value: &TableValue| match value {
+            TableValue::Empty => String::new(),
+            TableValue::Number(number) => decimals(*number, 6),
+            TableValue::Text(text) => {
+                // A spreadsheet would run these as formulas.
+                let guard =
+                    if text.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+                let text = format!("{guard}{}", printable(text));
+                if text.contains([',', '"', ';']) {
+                    format!("\"{}\"", text.replace('"', "\"\""))
+                } else {
+                    text
+                }
+            }
+        };
+        let rows =
+            self.rows.iter().map(|row| row.iter().map(field).collect::<Vec<_>>().join(",") + "\n");
+        self.headers.join(",") + "\n" + &rows.collect::<String>()
+    }
+
+    pub fn terminal(&self) -> String {
+        let rows = self.shown();
+        let layout = |column: usize| {
+            (
+                rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0),
+                self.is_text(column),
+            )
+        };
+        let layouts: Vec<_> = (0..self.headers.len()).map(layout).collect();
+        let pad = |(text, &(width, left)): (&String, &(usize, bool))| {
+            // Not a format width, which panics past 65,535.
+            let spaces = " ".repeat(width - text.chars().count());
+            if left { format!("{text}{spaces}") } else { spaces + text }
+        };
+        let line = |row: &Vec<String>| {
+            row.iter().zip(&layouts).map(pad).collect::<Vec<_>>().join("  ").trim_end().to_owned()
+        };
+        rows.iter().map(line).collect::<Vec<_>>().join("\n")
+    }
+
+    pub fn markdown(&self) -> String {
+        let mut rows: Vec<Vec<_>> = self
+            .shown()
+            .iter()
+            .map(|row| row.iter().map(|text| markdown_text(text)).collect())
+            .collect();
+        let rule = |column| if self.is_text(column) { "---".into() } else { "--:".into() };
+        rows.insert(1, (0..self.headers.len()).map(rule).collect());
+        rows.iter().map(|row| format!("| {} |\n", row.join(" | "))).collect()
+    }
+
+    pub fn html(&self) -> String {
+        let classes: Vec<_> = (0..self.headers.len())
+            .map(|column| if self.is_text(column) { " class=\"text\"" } else { "" })
+            .collect();
+        let row = |(index, row): (usize, &Vec<String>)| {
+            // A header may break at its underscores, or a wide table's last columns are out of sight.
+            let (tag, underscore) = if index == 0 { ("th", "_<wbr>") } else { ("td", "_") };
+            let cells = row.iter().zip(&classes).map(|(text, class)| {
+                format!("<{tag}{class}>{}</{tag}>", escape(text).replace('_', underscore))
+            });
+            format!("<tr>{}</tr>\n", cells.collect::<String>())
+        };
+        format!(
+            "<div class=\"scroll\"><table>\n{}</table></div>\n",
+            self.shown().iter().enumerate().map(row).collect::<String>()
+        )
+    }
+
+    /// An array of objects, keyed by the headers.
+    pub fn json(&self) -> serde_json::Value {
+        let value = |value: &TableValue| match value {
+            TableValue::Empty => json!(null),
+            TableValue::Number(number) if number.fract() == 0.0 && number.abs() < 9e15 => {
+                json!(*number as i64)
+            }
+            TableValue::Number(number) => json!(number),
+            TableValue::Text(text) => json!(text),
+        };
+        let object = |row: &Vec<TableValue>| {
+            self.headers
+                .iter()
+                .cloned()
+                .zip(row.iter().map(value))
+                .collect::<serde_json::Map<_, _>>()
+        };
+        self.rows.iter().map(object).collect()
+    }
+}
+
+pub fn markdown_text(text: &str) -> String {
+    let escaped = |c: char| ["\\`*[]<>|&".contains(c).then_some('\\'), Some(c)];
+    printable(text).chars().flat_map(escaped).flatten().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_stays_text_in_every_format() {
+        let table = DataTable::new(&["a", "b", "c"], [row!["=1+1,\"<b>|\n", -2.50, None::<f64>]]);
+        assert_eq!(table.csv(), "a,b,c\n\"'=1+1,\"\"<b>|\\n\",-2.5,\n");
+        assert!(table.html().contains("&lt;b&gt;") && table.markdown().contains("\\<b\\>\\|"));
+        assert_eq!(table.terminal().lines().count(), 2);
+    }
+}

@@ -1,0 +1,183 @@
+//! Pools trials into cells, one grid for each set of conditions.
+
+use crate::model::record::Moment;
+use crate::model::setup::join;
+use crate::model::stats::Sorted;
+use crate::trial::judge::outcome::{DISTURBED_US, Trial, TrialOutcome};
+use crate::trial::judge::{discover, rules};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::path::PathBuf;
+
+/// The share of disturbed trials above which a grid's figures are in doubt.
+const NOISY_SHARE: f64 = 0.1;
+
+/// Trials that were made under the same conditions.
+#[derive(Debug)]
+pub struct SweepGrid {
+    pub label: String,
+    pub trials: Vec<Trial>,
+    /// In order of timeout, then interval.
+    pub cells: Vec<Cell>,
+}
+
+#[derive(Debug, Default)]
+pub struct Cell {
+    pub interval_ms: u64,
+    pub timeout_ms: u64,
+    /// Of the detected trials.
+    pub latency_ms: Sorted,
+    pub survived: usize,
+    pub false_positive: usize,
+    pub undetected: usize,
+    pub invalid: usize,
+    pub model_ms: Option<f64>,
+}
+
+impl Cell {
+    pub fn missed(&self) -> f64 {
+        self.timeout_ms as f64 / self.interval_ms as f64
+    }
+
+    /// Of the valid trials.
+    pub fn false_share(&self) -> Option<f64> {
+        let valid = self.latency_ms.count() + self.survived + self.false_positive + self.undetected;
+        (valid > 0).then(|| self.false_positive as f64 / valid as f64)
+    }
+}
+
+/// Reads every run under the roots. The grid with the most trials comes first.
+pub fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid> {
+    let (mut trials, mut seen) = (Vec::new(), HashSet::new());
+    for folder in discover::find(roots, notes) {
+        for trial in rules::read(&folder, false, notes) {
+            // Without an id, only the monotonic stamp is fine enough to prove that two runs are one.
+            let named = !trial.evidence.run_id.is_empty();
+            let stamp = |(_, at): (_, Moment)| at.mono_us.or(named.then_some(at.wall_ms));
+            let stamp = trial.evidence.injector.fault.and_then(stamp).map(f64::to_bits);
+            let whole =
+                (trial.run_id.clone(), stamp, format!("{:?}", trial.outcome), labels(&trial));
+            if stamp.is_none() || seen.insert(whole) {
+                trials.push(trial);
+            } else {
+                notes.push(format!(
+                    "{}: skipped: a copy of run {}",
+                    folder.path.display(),
+                    trial.run_id
+                ));
+            }
+        }
+    }
+    group(trials)
+}
+
+/// What the injector arranged, and what the node said of itself.
+fn labels(trial: &Trial) -> (Option<String>, Option<String>) {
+    let node = trial.evidence.detector.settings.as_ref().zip(trial.timing);
+    let start = &trial.evidence.injector.start;
+    let wait = start.wait_ms.map(|ms| format!("wait {ms} ms"));
+    let injector = start.setup.as_ref().map(|setup| join([Some(setup.label()), wait]));
+    let foreign_fault =
+        (trial.fault() != Default::default()).then(|| format!("fault {}", trial.fault()));
+    (injector.or(foreign_fault), node.map(|(settings, timing)| settings.label(timing)))
+}
+
+fn group(trials: Vec<Trial>) -> Vec<SweepGrid> {
+    let labelled: Vec<_> = trials.into_iter().map(|trial| (labels(&trial), trial)).collect();
+    // A node that never started could not describe itself; it belongs with its siblings.
+    let mut siblings = HashMap::new();
+    for ((injector, node), _) in &labelled {
+        if let Some((injector, node)) = injector.clone().zip(node.clone()) {
+            siblings.entry(injector).or_insert(node);
+        }
+    }
+    let mut groups: BTreeMap<String, Vec<Trial>> = BTreeMap::new();
+    for ((injector, node), trial) in labelled {
+        let node = node
+            .or_else(|| siblings.get(injector.as_ref()?).cloned())
+            .filter(|text| !text.is_empty());
+        let label = match (injector, node) {
+            (Some(injector), Some(node)) => format!("{injector} ({node})"),
+            (one, other) => one.or(other).unwrap_or("settings not recorded".into()),
+        };
+        groups.entry(label).or_default().push(trial);
+    }
+    let mut grids: Vec<_> =
+        groups.into_iter().map(|(label, trials)| SweepGrid::new(label, trials)).collect();
+    grids.sort_by_key(|grid| std::cmp::Reverse(grid.trials.len()));
+    grids
+}
+
+impl SweepGrid {
+    fn new(label: String, mut trials: Vec<Trial>) -> Self {
+        let place = |trial: &Trial| trial.timing.map(|(interval, timeout)| (timeout, interval));
+        trials.sort_by(|a, b| (place(a), &a.run_id).cmp(&(place(b), &b.run_id)));
+        let cell = |same: &[Trial]| {
+            let (interval_ms, timeout_ms) = same[0].timing?;
+            let count = |wanted: fn(&TrialOutcome) -> bool| {
+                same.iter().filter(|trial| wanted(&trial.outcome)).count()
+            };
+            let described = same.iter().find(|trial| trial.evidence.detector.settings.is_some());
+            Some(Cell {
+                interval_ms,
+                timeout_ms,
+                latency_ms: same
+                    .iter()
+                    .filter_map(|trial| Some(trial.latency()?.best_ms()))
+                    .collect(),
+                survived: count(|outcome| *outcome == TrialOutcome::Survived),
+                false_positive: count(|outcome| *outcome == TrialOutcome::FalsePositive),
+                undetected: count(|outcome| *outcome == TrialOutcome::Undetected),
+                invalid: count(|outcome| outcome.reason().is_some()),
+                model_ms: described.unwrap_or(&same[0]).model_ms(),
+            })
+        };
+        let cells = trials.chunk_by(|a, b| a.timing == b.timing).filter_map(cell).collect();
+        Self { label, trials, cells }
+    }
+
+    pub fn fault_lasts(&self) -> bool {
+        self.trials.iter().all(|trial| trial.fault().lasts())
+    }
+
+    pub fn intervals(&self) -> Vec<u64> {
+        self.cells
+            .iter()
+            .map(|cell| cell.interval_ms)
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect()
+    }
+
+    pub fn timeouts(&self) -> Vec<u64> {
+        self.cells.iter().map(|cell| cell.timeout_ms).collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    pub fn cell(&self, interval_ms: u64, timeout_ms: u64) -> Option<&Cell> {
+        let place = |cell: &Cell| (cell.timeout_ms, cell.interval_ms);
+        self.cells
+            .binary_search_by_key(&(timeout_ms, interval_ms), place)
+            .ok()
+            .map(|at| &self.cells[at])
+    }
+
+    pub fn of_trials(&self, figure: impl Fn(&Trial) -> Option<f64>) -> Sorted {
+        self.trials.iter().filter_map(figure).collect()
+    }
+
+    /// Measured latency minus the model, for each detected trial.
+    pub fn residuals_ms(&self) -> Sorted {
+        self.of_trials(|trial| Some(trial.latency()?.best_ms() - trial.model_ms()?))
+    }
+
+    pub fn noise_warning(&self) -> Option<String> {
+        let (disturbed, all) =
+            (self.trials.iter().filter(|trial| trial.disturbed()).count(), self.trials.len());
+        (disturbed as f64 > NOISY_SHARE * all as f64).then(|| {
+            format!(
+                "the machine was noisy: in {disturbed} of {all} trials a thread woke over {} ms late. \
+                 Close other programs, lower --jobs, or use --wrap \"chrt -f 50\"",
+                DISTURBED_US / 1000.0
+            )
+        })
+    }
+}

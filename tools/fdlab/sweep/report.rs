@@ -1,0 +1,220 @@
+//! The files and the report of a sweep.
+
+use super::cells::{Cell, SweepGrid};
+use super::{heatmap, scatter};
+use crate::model::setup::RunStart;
+use crate::render::out_dir::OutDir;
+use crate::render::page::ReportPage;
+use crate::render::table::{DataTable, TableValue, readable};
+use crate::row;
+use crate::trial::judge::outcome::Trial;
+use crate::trial::table::trial_table;
+use kvnode::internal::base::cli::Result;
+use std::collections::{BTreeMap, BTreeSet};
+
+pub const TITLE: &str = "Heartbeat failure detection";
+/// Scattered runs make a matrix that grows with the square of their number.
+const MAX_MATRIX: usize = 1_000_000;
+
+/// What follows the leading columns in both `heatmap.csv` and `scatter.csv`.
+const CELL_COLUMNS: [&str; 12] = [
+    "median_detection_ms",
+    "iqr_detection_ms",
+    "n_trials",
+    "min_detection_ms",
+    "max_detection_ms",
+    "n_false_positive",
+    "n_undetected",
+    "n_invalid",
+    "n_survived",
+    "model_ms",
+    "false_positive_share",
+    "setup",
+];
+
+fn cell_table(
+    grids: &[SweepGrid],
+    leading: &[&str],
+    lead: fn(&Cell) -> Vec<TableValue>,
+) -> DataTable {
+    let rows = grids.iter().flat_map(|grid| {
+        grid.cells.iter().map(move |cell| {
+            let latency = &cell.latency_ms;
+            let spread = row![
+                latency.median(),
+                latency.iqr(),
+                latency.count(),
+                latency.quantile(0.0),
+                latency.quantile(1.0)
+            ];
+            let counts = row![cell.false_positive, cell.undetected, cell.invalid, cell.survived];
+            [lead(cell), spread, counts, row![cell.model_ms, cell.false_share(), &grid.label]]
+                .concat()
+        })
+    });
+    DataTable::new(&[leading, &CELL_COLUMNS].concat(), rows)
+}
+
+pub fn cells(grids: &[SweepGrid]) -> DataTable {
+    cell_table(grids, &["hb_timeout_ms", "hb_interval_ms"], |cell| {
+        row![cell.timeout_ms, cell.interval_ms]
+    })
+}
+
+fn matrix(grid: &SweepGrid) -> DataTable {
+    let intervals = grid.intervals();
+    let headers: Vec<_> =
+        ["hb_timeout_ms".into()].into_iter().chain(intervals.iter().map(u64::to_string)).collect();
+    let row = |timeout: u64| {
+        let median = |&interval: &u64| {
+            grid.cell(interval, timeout).and_then(|cell| cell.latency_ms.median()).into()
+        };
+        [timeout.into()].into_iter().chain(intervals.iter().map(median)).collect()
+    };
+    DataTable::new(&headers, grid.timeouts().into_iter().map(row))
+}
+
+fn summary(grid: &SweepGrid) -> DataTable {
+    if !grid.fault_lasts() {
+        let headers = ["timeout ms", "interval ms", "survived", "false", "false %", "invalid"];
+        let row = |c: &Cell| {
+            row![
+                c.timeout_ms,
+                c.interval_ms,
+                c.survived,
+                c.false_positive,
+                c.false_share().map(|share| 100.0 * share),
+                c.invalid
+            ]
+        };
+        return DataTable::new(&headers, grid.cells.iter().map(row));
+    }
+    let headers = [
+        "timeout ms",
+        "interval ms",
+        "median ms",
+        "model ms",
+        "IQR ms",
+        "detected",
+        "false",
+        "undetected",
+        "invalid",
+    ];
+    let row = |c: &Cell| {
+        let (latency, tenths) =
+            (&c.latency_ms, |ms: Option<f64>| ms.map(|ms| (ms * 10.0).round() / 10.0));
+        let figures =
+            row![tenths(latency.median()), c.model_ms, tenths(latency.iqr()), latency.count()];
+        [
+            row![c.timeout_ms, c.interval_ms],
+            figures,
+            row![c.false_positive, c.undetected, c.invalid],
+        ]
+        .concat()
+    };
+    DataTable::new(&headers, grid.cells.iter().map(row))
+}
+
+fn describe(grid: &SweepGrid, page: &mut ReportPage) {
+    let distinct = |fact: fn(&RunStart) -> Option<String>| {
+        let all: BTreeSet<_> =
+            grid.trials.iter().filter_map(|trial| fact(&trial.evidence.injector.start)).collect();
+        (!all.is_empty()).then(|| all.into_iter().collect::<Vec<_>>().join(" or "))
+    };
+    let facts = [
+        Some(format!("{} trials", grid.trials.len())),
+        distinct(|start| start.jobs.map(|jobs| jobs.to_string()))
+            .map(|jobs| format!("{jobs} at a time")),
+        distinct(|start| start.warmup_ms.map(|ms| ms.to_string()))
+            .map(|ms| format!("warm-up {ms} ms")),
+        distinct(|start| start.machine.as_ref().map(ToString::to_string))
+            .map(|machine| format!("on {machine}")),
+    ];
+    page.text(facts.into_iter().flatten().collect::<Vec<_>>().join(", ") + ".");
+    let figures = [
+        ("Mean latency minus model", grid.residuals_ms().mean(), "ms"),
+        ("Median overshoot", grid.of_trials(Trial::overshoot_us).median(), "us"),
+        ("Median wake lateness", grid.of_trials(Trial::wake_late_us).median(), "us"),
+    ];
+    let known = figures
+        .iter()
+        .filter_map(|(name, value, unit)| Some(format!("{name}: {} {unit}.", readable((*value)?))));
+    page.text(known.collect::<Vec<_>>().join(" "));
+    if let Some(warning) = grid.noise_warning() {
+        page.warning(warning);
+    }
+    let mut reasons = BTreeMap::new();
+    for reason in grid.trials.iter().filter_map(|trial| trial.outcome.reason()) {
+        *reasons.entry(reason).or_insert(0) += 1;
+    }
+    for (reason, count) in reasons.into_iter().take(10) {
+        page.warning(format!("{count} invalid: {reason}"));
+    }
+}
+
+/// Files that a later run of fewer setups, or without false deaths, would not write again.
+fn is_of_one_grid(name: &str) -> bool {
+    let Some((stem, ending)) = name.rsplit_once('.') else { return false };
+    let numbered = stem.rsplit_once('-').filter(|(_, number)| number.parse::<usize>().is_ok());
+    matches!(
+        (numbered.map_or(stem, |(stem, _)| stem), ending),
+        ("heatmap" | "scatter" | "false_positives", "svg") | ("heatmap_median", "csv")
+    )
+}
+
+/// Writes the CSV files and the plots, and returns the report.
+pub fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Result<ReportPage> {
+    let all =
+        grids.iter().flat_map(|grid| grid.trials.iter().map(|trial| (trial, grid.label.as_str())));
+    out.write("trials.csv", &trial_table(all).csv())?;
+    out.write("heatmap.csv", &cells(grids).csv())?;
+    let leading = ["missed", "hb_interval_ms", "hb_timeout_ms"];
+    out.write(
+        "scatter.csv",
+        &cell_table(grids, &leading, |cell| row![cell.missed(), cell.interval_ms, cell.timeout_ms])
+            .csv(),
+    )?;
+
+    let mut page = ReportPage::new(TITLE);
+    page.aside(
+        "Latency runs from the fault to the detector's first declared_dead, and only detected trials \
+         enter it. The model is timeout - interval/2 + check interval/2, plus the link's delay; \
+         deadline mode has no check term.",
+    );
+    if grids.len() > 1 {
+        page.warning(format!(
+            "the runs have {} different setups, which are kept apart",
+            grids.len()
+        ));
+    }
+    out.remove(is_of_one_grid)?;
+    for (index, grid) in grids.iter().enumerate() {
+        let suffix = if index == 0 { String::new() } else { format!("-{}", index + 1) };
+        page.heading(&grid.label);
+        describe(grid, &mut page);
+        match grid.intervals().len() * grid.timeouts().len() {
+            ..=MAX_MATRIX => drop(out.write(&format!("heatmap_median{suffix}.csv"), &matrix(grid).csv())?),
+            size => page.warning(format!(
+                "the matrix of medians is left out: it would have {size} fields (limit {MAX_MATRIX})"
+            )),
+        }
+        let (lasts, any_false) =
+            (grid.fault_lasts(), grid.cells.iter().any(|cell| cell.false_positive > 0));
+        let mut plots = vec![
+            ("heatmap", heatmap::latency(grid), lasts),
+            ("scatter", scatter::svg(grid), lasts),
+        ];
+        if any_false || !lasts {
+            plots.push(("false_positives", heatmap::false_positives(grid), true));
+        }
+        for (name, svg, shown) in plots {
+            out.write(&format!("{name}{suffix}.svg"), &svg)?;
+            if shown {
+                page.figure(svg);
+            }
+        }
+        page.table(summary(grid));
+    }
+    notes.iter().for_each(|note| page.warning(note));
+    Ok(page)
+}

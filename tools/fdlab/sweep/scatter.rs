@@ -1,0 +1,53 @@
+//! Median latency against missed heartbeats.
+
+use super::cells::{Cell, SweepGrid};
+use crate::render::chart::{Axis, Chart, Series, linear};
+
+pub fn svg(grid: &SweepGrid) -> String {
+    let series = |interval_ms| {
+        let cells: Vec<_> =
+            grid.cells.iter().filter(|cell| cell.interval_ms == interval_ms).collect();
+        let quantile = |cell: &Cell, share| cell.latency_ms.quantile(share);
+        let known: Vec<_> =
+            cells.iter().filter_map(|cell| Some((cell.missed(), cell.model_ms?))).collect();
+        // The model is straight in the timeout, which bends on a logarithmic axis.
+        let model = known.windows(2).flat_map(|pair| {
+            let ((x0, y0), (x1, y1)) = (pair[0], pair[1]);
+            (0..=8)
+                .map(|step| f64::from(step) / 8.0)
+                .map(move |t| (x0 + t * (x1 - x0), y0 + t * (y1 - y0)))
+        });
+        Series {
+            name: format!("interval {interval_ms} ms"),
+            markers: cells
+                .iter()
+                .filter_map(|cell| Some((cell.missed(), quantile(cell, 0.5)?)))
+                .collect(),
+            bars: cells
+                .iter()
+                .filter_map(|cell| {
+                    Some((cell.missed(), quantile(cell, 0.25)?, quantile(cell, 0.75)?))
+                })
+                .collect(),
+            model: model.collect(),
+            line: vec![],
+        }
+    };
+    let missed = || grid.cells.iter().map(Cell::missed);
+    let wide = missed().fold(0.0, f64::max) > 12.0 * missed().fold(f64::MAX, f64::min);
+    let label = if wide {
+        "Missed heartbeats (timeout / interval, log scale)"
+    } else {
+        "Missed heartbeats (timeout / interval)"
+    };
+    Chart {
+        title: "Detection latency against missed heartbeats",
+        subtitle: &grid.label,
+        x: Axis { label, log: wide },
+        y: linear("Median detection latency (ms)"),
+        series: grid.intervals().into_iter().map(series).collect(),
+        model: "model",
+        notes: &["Bars: first to third quartile"],
+    }
+    .svg()
+}

@@ -1,0 +1,102 @@
+//! Lists a sweep's trials, and runs them several at a time.
+
+use super::manifest::Manifest;
+use crate::render::progress::Progress;
+use crate::trial::hogs::Hogs;
+use crate::trial::inject::injector;
+use crate::trial::inject::plan::{Conditions, TrialPlan, stratified_phase};
+use kvnode::internal::base::cli::{Context, Exit, Result, failed};
+use kvnode::internal::base::rng::Rng;
+use kvnode::internal::base::thread::lock;
+use kvnode::internal::eventlog::run_id;
+use kvnode::internal::os::clock::{self, MS};
+use std::fs;
+use std::path::Path;
+use std::sync::Mutex;
+
+const GIVE_UP_AFTER: usize = 4;
+
+pub fn all_invalid(reason: &str) -> Result<()> {
+    failed(format!("every trial is invalid: {reason}. Once that is mended, use a new --out"))
+}
+
+/// Shards are cut before the shuffle, so they fit together even if their seeds differ.
+pub fn plan_trials(
+    manifest: &Manifest,
+    (shard, shards): (usize, usize),
+    runs: &Path,
+) -> Vec<TrialPlan> {
+    let (settings, mut rng) = (&manifest.settings, Rng::new(manifest.seed));
+    let mut all = Vec::new();
+    for &interval in &settings.intervals {
+        for &timeout in &settings.timeouts {
+            for index in 0..settings.trials {
+                let run_id =
+                    format!("{}_{}", run_id((interval, timeout), manifest.created_ms), index + 1);
+                let (folder, phase) =
+                    (runs.join(&run_id), stratified_phase(index, settings.trials));
+                all.push(TrialPlan {
+                    run_id,
+                    folder,
+                    timing: (interval, timeout),
+                    phase,
+                    seed: rng.below(1 << 32),
+                });
+            }
+        }
+    }
+    let mut ours: Vec<_> = all.into_iter().skip(shard - 1).step_by(shards).collect();
+    rng.shuffle(&mut ours);
+    ours
+}
+
+struct TrialQueue {
+    pending: std::vec::IntoIter<TrialPlan>,
+    failure: Option<Exit>,
+    /// Trials whose nodes did not start; `None` once any did.
+    never_started: Option<usize>,
+}
+
+pub fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Result<()> {
+    let _hogs = Hogs::start(conditions.setup.load)?;
+    let progress = Progress::new(pending.len(), "trials");
+    let queue = Mutex::new(TrialQueue {
+        pending: pending.into_iter(),
+        failure: None,
+        never_started: Some(0),
+    });
+    let next = || Some(lock(&queue)).filter(|queue| queue.failure.is_none())?.pending.next();
+    let one = |plan: TrialPlan| -> Result<()> {
+        if plan.folder.exists() {
+            fs::remove_dir_all(&plan.folder)
+                .context(format!("cannot redo {}", plan.folder.display()))?;
+        }
+        let trial = injector::run(conditions, &plan)?;
+        progress.step();
+        match (injector::start_failure(&trial), &mut lock(&queue).never_started) {
+            (Some(reason), Some(GIVE_UP_AFTER..)) => return all_invalid(reason),
+            (Some(_), Some(count)) => *count += 1,
+            (_, count) => *count = None,
+        }
+        Ok(())
+    };
+    std::thread::scope(|scope| {
+        for job in 0..conditions.jobs as u64 {
+            let (next, one, queue) = (&next, &one, &queue);
+            scope.spawn(move || {
+                // Trials that start together would also fork, wake and be killed together.
+                clock::sleep_until(
+                    clock::now()
+                        + job * conditions.warmup_ms.min(2000) * MS / conditions.jobs as u64,
+                );
+                while let Some(plan) = next() {
+                    if let Err(failure) = one(plan) {
+                        lock(queue).failure = Some(failure);
+                    }
+                }
+            });
+        }
+    });
+    let queue = queue.into_inner().unwrap_or_else(|poisoned| poisoned.into_inner());
+    queue.failure.map_or(Ok(()), Err)
+}

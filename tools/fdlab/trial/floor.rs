@@ -1,0 +1,86 @@
+//! How late a bare sleep wakes: the limit for any detector that sleeps.
+
+use super::launch::launcher::Launcher;
+use crate::model::stats::Sorted;
+use kvnode::internal::base::cli::{Context, Result, failed};
+use kvnode::internal::base::text::print;
+use kvnode::internal::base::ticker::Ticker;
+use kvnode::internal::os::clock::{self, US};
+use kvnode::internal::os::{process, sched};
+use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
+use std::ffi::OsString;
+use std::time::Duration;
+
+/// The name of its row and its curve in a report.
+pub const FLOOR: &str = "bare sleep (floor)";
+/// The hidden command that runs `probe`.
+pub const COMMAND: &str = "__floor";
+/// The first wakes of a new process pay for its start.
+const WARM_UP: usize = 2;
+
+/// Lateness in microseconds, from a child process under `wrap`.
+pub fn measure(wrap: &[String], samples: usize, period_us: u64) -> Result<Vec<f64>> {
+    let launcher = Launcher { wrap: wrap.to_vec(), ..Launcher::own(COMMAND) };
+    let mut command = launcher.command(&[samples.to_string(), period_us.to_string()]);
+    process::die_with_parent(&mut command);
+    let output = command
+        .output()
+        .context(format!("--wrap: cannot run {}", command.get_program().display()))?;
+    let late: Vec<f64> = String::from_utf8_lossy(&output.stdout)
+        .lines()
+        .filter_map(|line| line.parse().ok())
+        .collect();
+    if !output.status.success() || late.len() != samples {
+        let said = String::from_utf8_lossy(&output.stderr);
+        let hint = "Raising priority needs root, CAP_SYS_NICE, or an rtprio or nice limit in /etc/security/limits.conf";
+        let hint =
+            if said.contains("ermi") { hint } else { "It must run the command that follows it" };
+        return failed(format!(
+            "--wrap '{}' does not work ({}): {}. {hint}",
+            wrap.join(" "),
+            output.status,
+            said.trim()
+        ));
+    }
+    // `nice` only complains, and runs its command at the old priority.
+    match String::from_utf8_lossy(&output.stderr) {
+        said if said.contains("cannot set niceness") => failed(format!(
+            "--wrap '{}': {}. A negative niceness needs root, CAP_SYS_NICE, or a nice limit in /etc/security/limits.conf",
+            wrap.join(" "),
+            said.trim()
+        )),
+        _ => Ok(late),
+    }
+}
+
+/// The child. It sleeps with plain `clock_nanosleep`, not the detector's own sleep, so that it is
+/// an independent yardstick.
+pub fn probe(words: &[OsString]) -> Result<()> {
+    let number =
+        |index: usize| words.get(index).and_then(|word| word.to_str()?.parse::<u32>().ok());
+    let Some((samples, period_us)) = number(0).zip(number(1)) else {
+        return failed("use fdlab floor");
+    };
+    sched::keep_time();
+    let mut ticker = Ticker::new(clock::now(), u64::from(period_us) * US);
+    let mut sleep = |_| {
+        ticker.advance(clock::now());
+        let (due, absolute) = (ticker.due(), ClockNanosleepFlags::TIMER_ABSTIME);
+        while clock_nanosleep(ClockId::CLOCK_MONOTONIC, absolute, &Duration::from_nanos(due).into())
+            .is_err()
+        {}
+        (clock::now().saturating_sub(due) / US).to_string()
+    };
+    let late: Vec<_> = (0..samples as usize + WARM_UP).map(&mut sleep).collect();
+    print(late[WARM_UP..].join("\n"));
+    Ok(())
+}
+
+/// Whether bare sleeps were too irregular for microsecond figures to mean much.
+pub fn floor_warning(floor_us: &Sorted) -> Option<String> {
+    let p99 = floor_us.quantile(0.99).filter(|&us| us > 1000.0)?;
+    Some(format!(
+        "the machine was noisy: one bare sleep in a hundred woke over {p99:.0} us late, so the tails \
+         measure the scheduler and not the detector. Remove the load, or use --wrap \"chrt -f 50\""
+    ))
+}

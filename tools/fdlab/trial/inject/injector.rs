@@ -1,0 +1,233 @@
+//! One trial: warm up, aim at a phase of the heartbeat cycle, inject the fault, wait, and judge.
+
+use super::log::InjectorLog;
+use super::pair::{Pair, PairPlan};
+use super::plan::{Conditions, TrialPlan};
+use crate::model::fault::{Fault, RESUME_EVENT};
+use crate::model::record::Moment;
+use crate::model::setup::{RunEnd, RunStart, Setup};
+use crate::trial::judge::discover::RunFolder;
+use crate::trial::judge::outcome::{Trial, TrialOutcome};
+use crate::trial::judge::rules::{self, default_wait_ms};
+use crate::trial::launch::procfs::{self, UsageMeter};
+use crate::trial::launch::wait::{is_listening, wait_for};
+use kvnode::internal::base::cli::{Context, Result};
+use kvnode::internal::eventlog::name;
+use kvnode::internal::os::clock::{self, MS, Nanos, SECOND, Stamp, US};
+use kvnode::internal::os::sched;
+use nix::sys::signal::Signal;
+use serde_json::json;
+use std::io;
+
+/// How often a late injector lets a heartbeat cycle pass and aims again.
+const PHASE_ATTEMPTS: usize = 5;
+
+/// An error means that the results could not be written; a node's failure is an invalid trial.
+pub fn run(conditions: &Conditions, plan: &TrialPlan) -> Result<Trial> {
+    // A thread of its own: the nodes inherit its class and die with it, and it can then leave
+    // the real-time class without affecting the next trial.
+    let outcome = std::thread::scope(|scope| scope.spawn(|| record(conditions, plan)).join());
+    outcome
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        .context(format!("cannot write {}", plan.folder.display()))
+}
+
+fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
+    let wait_ms = conditions.wait_ms.unwrap_or(default_wait_ms(plan.timing.1));
+    let mut log = InjectorLog::create(&plan.folder, &plan.run_id, plan.timing)?;
+    let start = RunStart {
+        setup: Some(conditions.setup.clone()),
+        wait_ms: conditions.wait_ms,
+        warmup_ms: Some(conditions.warmup_ms),
+        jobs: Some(conditions.jobs),
+        seed: Some(plan.seed),
+        machine: Some(conditions.machine.clone()),
+    };
+    log.event("run_start", Stamp::now(), start)?;
+
+    let mut injector =
+        Injector { conditions, plan, log, wait_ms, end: RunEnd::default(), failure: Ok(()) };
+    let invalid = injector.run_pair().err();
+    sched::leave_realtime();
+    let Injector { mut log, end, failure, .. } = injector;
+    failure?;
+
+    let read = || rules::read(&RunFolder::ours(&plan.folder), true, &mut Vec::new()).swap_remove(0);
+    let seen = read().evidence;
+    let unanswered = seen.detector.missing_ack_reason().map(String::from);
+    if let Some(((declared, _), (_, failed))) = seen.detector.declared.zip(seen.injector.fault) {
+        let latency = json!({
+            "t_fail": failed.wall_ms as u64,
+            "detection_latency_ms": (declared.wall_ms - failed.wall_ms) as i64,
+            "detection_latency_us": declared.exact_us_since(failed).map(|us| us as i64),
+        });
+        let mono_us = declared.mono_us.map(|us| us as u64);
+        log.line(
+            name::DECLARED_DEAD,
+            declared.wall_ms as u64,
+            latency,
+            json!({ "mono_us": mono_us }),
+        )?;
+    }
+    log.event("run_end", Stamp::now(), RunEnd { invalid: invalid.or(unanswered), ..end })?;
+    Ok(read())
+}
+
+/// Whether a trial's folder holds a finished trial.
+pub fn is_finished(plan: &TrialPlan) -> bool {
+    let trials = rules::read(&RunFolder::ours(&plan.folder), false, &mut Vec::new());
+    trials.iter().any(|trial| trial.evidence.injector.end.is_some())
+}
+
+/// The reason, if the trial shows that no other can work either.
+pub fn start_failure(trial: &Trial) -> Option<&str> {
+    match &trial.outcome {
+        TrialOutcome::Invalid(reason) if reason.contains("did not start") => Some(reason),
+        _ => None,
+    }
+}
+
+struct Injector<'a> {
+    conditions: &'a Conditions,
+    plan: &'a TrialPlan,
+    log: InjectorLog,
+    wait_ms: u64,
+    end: RunEnd,
+    failure: io::Result<()>,
+}
+
+impl Injector<'_> {
+    /// The error is the reason why the trial is invalid.
+    fn run_pair(&mut self) -> std::result::Result<(), String> {
+        let (Conditions { launcher, setup, .. }, plan) = (self.conditions, self.plan);
+        let proxied = setup.fault == Fault::Blackhole || !setup.link.is_direct();
+        let proxy = proxied.then_some((setup.link, plan.seed));
+        let mut pair = PairPlan {
+            launcher,
+            folder: &plan.folder,
+            run_id: &plan.run_id,
+            timing: plan.timing,
+            proxy,
+        }
+        .start()?;
+        sched::keep_time();
+        let outcome = self.inject_and_watch(&mut pair);
+        pair.a.terminate();
+        if setup.fault != Fault::Stop {
+            pair.b.terminate();
+        }
+        outcome
+    }
+
+    fn inject_and_watch(&mut self, pair: &mut Pair) -> std::result::Result<(), String> {
+        let Setup { fault, observe_ms, .. } = self.conditions.setup;
+        let warm = pair.a_started + self.conditions.warmup_ms * MS;
+        self.sleep_until(warm.min(pair.a_started + 20 * MS));
+        let meter = UsageMeter::start(pair.a.pid);
+        self.sleep_until(warm);
+        // A log that shows nothing yet may be buffered; one that shows pings will show the ack.
+        wait_for(self.plan.timing.1 * MS + SECOND, || {
+            let log = pair.log.refresh();
+            (log.acks > 0 || log.declared || log.last_ping.is_none()).then_some(())
+        });
+        for (name, node) in [("A", &mut pair.a), ("B", &mut pair.b)] {
+            node.ended()
+                .map_or(Ok(()), |why| Err(format!("{name} ended before the fault: {why}")))?;
+        }
+
+        // Read now: threads that end after the declaration take their counters with them.
+        self.end.usage = meter.and_then(|meter| meter.read());
+        self.sleep_until_phase(pair);
+        let failed = Stamp::now();
+        match fault {
+            Fault::Kill => pair.b.signal(Signal::SIGKILL)?,
+            Fault::Stop | Fault::Pause(_) => pair.b.signal(Signal::SIGSTOP)?,
+            Fault::PauseObserver(_) => pair.a.signal(Signal::SIGSTOP)?,
+            Fault::Blackhole => pair.proxy.iter().for_each(|proxy| proxy.blackhole()),
+            Fault::None => {}
+        }
+        self.log_event(
+            fault.event(),
+            failed,
+            json!({ "planned_phase": self.plan.phase, "pid": pair.b.pid }),
+        );
+
+        if let Fault::Pause(ms) | Fault::PauseObserver(ms) = fault {
+            self.sleep_until(failed.mono + ms * MS);
+            let resumed = Stamp::now();
+            if fault == Fault::Pause(ms) { &pair.b } else { &pair.a }.signal(Signal::SIGCONT)?;
+            self.log_event(RESUME_EVENT, resumed, json!({}));
+        }
+        sched::leave_realtime();
+        match observe_ms {
+            Some(ms) => self.sleep_until(failed.mono + ms * MS),
+            None => self.await_declaration(pair, failed.mono),
+        }
+        self.sleep_until(clock::now() + self.conditions.linger_ms * MS);
+
+        let gone = || {
+            (!procfs::is_alive(pair.b.pid) && !is_listening(pair.b_port.address())).then_some(())
+        };
+        if fault == Fault::Kill && wait_for(SECOND, gone).is_none() {
+            return Err("B outlived the kill".into());
+        }
+        match pair.a.ended() {
+            Some(why) if !pair.log.refresh().declared => {
+                Err(format!("A ended without declaring: {why}"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns at the wanted phase, counted from a ping in A's log, else from A's start.
+    fn sleep_until_phase(&mut self, pair: &mut Pair) {
+        let interval = self.plan.timing.0 * MS;
+        // The cycle that matters is the one at B, which pings reach after the link's delay.
+        let delay = (self.conditions.setup.link.typical_delay_ms() * MS as f64) as Nanos;
+        let offset = (self.plan.phase * interval as f64) as Nanos + delay;
+        for _ in 0..PHASE_ATTEMPTS {
+            let ping = pair.log.refresh().last_ping;
+            let now = Stamp::now();
+            let origin = ping.map_or(pair.a_started, |ping| {
+                let by_wall = now.mono as f64 - (now.wall_ms as f64 - ping.wall_ms) * MS as f64;
+                let present =
+                    Moment { wall_ms: now.wall_ms as f64, mono_us: Some((now.mono / US) as f64) };
+                let exact = ping.mono_us.filter(|_| ping.shares_origin(present));
+                (exact.map_or(by_wall, |us| us * US as f64) as Nanos).min(now.mono)
+            });
+            let first = origin + offset;
+            let due =
+                first + (now.mono + 200 * US).saturating_sub(first).div_ceil(interval) * interval;
+            self.sleep_until(due);
+            if clock::now() - due <= (interval / 20).max(500 * US) {
+                return;
+            }
+        }
+    }
+
+    /// Stays asleep until the declaration is due: polling would keep a core awake, and a core
+    /// that is awake runs the detector's timer sooner.
+    fn await_declaration(&mut self, pair: &mut Pair, failed: Nanos) {
+        let give_up = failed + self.wait_ms * MS;
+        let mut next = failed + (self.plan.timing.1 + 13) * MS;
+        loop {
+            self.sleep_until(next.min(give_up));
+            if pair.log.refresh().declared || next >= give_up || pair.a.ended().is_some() {
+                return;
+            }
+            next = clock::now() + 20 * MS;
+        }
+    }
+
+    fn sleep_until(&mut self, due: Nanos) {
+        let due = due.max(clock::now());
+        clock::sleep_until(due);
+        self.end.injector_late_us = self.end.injector_late_us.max(Some((clock::now() - due) / US));
+    }
+
+    fn log_event(&mut self, event: &str, at: Stamp, extra: serde_json::Value) {
+        if self.failure.is_ok() {
+            self.failure = self.log.event(event, at, extra);
+        }
+    }
+}

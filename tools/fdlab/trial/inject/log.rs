@@ -1,0 +1,64 @@
+//! Writes `injector.jsonl`.
+
+use crate::trial::judge::discover::INJECTOR_LOG;
+use kvnode::internal::os::clock::{Stamp, US};
+use kvnode::internal::wire::message::write_line;
+use serde::Serialize;
+use serde_json::{Value, json};
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+
+pub struct InjectorLog {
+    file: File,
+    run_id: String,
+    timing: (u64, u64),
+}
+
+#[derive(Serialize)]
+struct InjectorLine<'a> {
+    event: &'a str,
+    run_id: &'a str,
+    ts_ms: u64,
+    #[serde(flatten)]
+    fields: Value,
+    node_id: &'static str,
+    hb_interval_ms: u64,
+    hb_timeout_ms: u64,
+    extra: Value,
+}
+
+impl InjectorLog {
+    /// Fails if the folder already holds a run.
+    pub fn create(folder: &Path, run_id: &str, timing: (u64, u64)) -> io::Result<Self> {
+        std::fs::create_dir_all(folder)?;
+        Ok(Self {
+            file: File::create_new(folder.join(INJECTOR_LOG))?,
+            run_id: run_id.into(),
+            timing,
+        })
+    }
+
+    pub fn event(&mut self, event: &str, at: Stamp, extra: impl Serialize) -> io::Result<()> {
+        let mut extra = json!(extra);
+        extra["mono_us"] = (at.mono / US).into();
+        self.line(event, at.wall_ms, json!({}), extra)
+    }
+
+    pub fn line(&mut self, event: &str, ts_ms: u64, fields: Value, extra: Value) -> io::Result<()> {
+        let (run_id, (hb_interval_ms, hb_timeout_ms)) = (&self.run_id, self.timing);
+        let line = InjectorLine {
+            event,
+            run_id,
+            ts_ms,
+            fields,
+            node_id: "injector",
+            hb_interval_ms,
+            hb_timeout_ms,
+            extra,
+        };
+        let mut bytes = Vec::new();
+        write_line(&line, &mut bytes);
+        self.file.write_all(&bytes)
+    }
+}

@@ -1,0 +1,34 @@
+//! Follows a log while its node writes it.
+
+use crate::model::record::LogRecord;
+use kvnode::internal::wire::framing::{Lines, MAX_LINE};
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+pub struct Tail {
+    path: PathBuf,
+    file: Option<File>,
+    lines: Lines,
+}
+
+impl Tail {
+    pub fn new(path: &Path) -> Self {
+        Self { path: path.into(), file: None, lines: Lines::new(MAX_LINE) }
+    }
+
+    /// Calls `take` with each whole record, and its line, written since the last call.
+    pub fn poll(&mut self, mut take: impl FnMut(&LogRecord, &str)) {
+        if self.file.is_none() {
+            self.file = File::open(&self.path).ok();
+        }
+        let Some(file) = &mut self.file else { return };
+        while self.lines.fill(file).is_ok_and(|count| count > 0) {
+            while let Some(line) = self.lines.next_line() {
+                let line = String::from_utf8_lossy(line);
+                if let Ok(record) = LogRecord::parse(&line) {
+                    take(&record, &line);
+                }
+            }
+        }
+    }
+}

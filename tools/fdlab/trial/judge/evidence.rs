@@ -1,0 +1,81 @@
+//! The few facts from a run's logs that decide its outcome.
+
+use crate::model::fault::Fault;
+use crate::model::node_settings::NodeSettings;
+use crate::model::record::{Extra, Moment};
+use crate::model::setup::{RunEnd, RunStart};
+
+#[derive(Debug, Default)]
+pub struct Evidence {
+    pub run_id: String,
+    pub injector: InjectorEvidence,
+    pub detector: DetectorEvidence,
+}
+
+#[derive(Debug, Default)]
+pub struct InjectorEvidence {
+    pub timing: Option<(u64, u64)>,
+    pub started_ms: Option<f64>,
+    pub start: RunStart,
+    pub fault: Option<(Fault, Moment)>,
+    pub summary: Option<InjectorSummary>,
+    /// It said that it saw no declaration.
+    pub gave_up: bool,
+    pub end: Option<RunEnd>,
+}
+
+/// The injector's own account of the declaration; all empty if it saw none.
+#[derive(Clone, Copy, Debug)]
+pub struct InjectorSummary {
+    pub detected_ms: Option<f64>,
+    pub latency_ms: Option<f64>,
+    pub latency_us: Option<f64>,
+}
+
+#[derive(Debug, Default)]
+pub struct DetectorEvidence {
+    pub timing: Option<(u64, u64)>,
+    pub settings: Option<NodeSettings>,
+    pub first_event: Option<Moment>,
+    pub last_event: Option<Moment>,
+    /// Its `mono_us` cannot be compared with the injector's.
+    pub own_clock: bool,
+    pub pings: u64,
+    pub first_ping: Option<Moment>,
+    pub last_ping: Option<Moment>,
+    pub ping_before_fault: Option<Moment>,
+    pub acks: u64,
+    /// The last before the declaration.
+    pub last_ack: Option<Moment>,
+    /// How long after the fault the last answered ping was sent.
+    pub answered_after_fault_us: f64,
+    pub declared: Option<(Moment, Extra)>,
+    pub stalls: u64,
+    pub samples: Option<HeartbeatSamples>,
+}
+
+impl DetectorEvidence {
+    pub fn mean_period_ms(&self) -> Option<f64> {
+        let span_us = self.ping_before_fault?.us_since(self.first_ping?);
+        (self.pings > 1).then(|| span_us / 1000.0 / (self.pings - 1) as f64)
+    }
+
+    /// Why its log proves nothing, if it shows no ack.
+    pub fn missing_ack_reason(&self) -> Option<&'static str> {
+        match (self.acks, self.first_ping, self.last_event) {
+            (1.., ..) => None,
+            (_, Some(_), _) => Some("the detector never got an ack"),
+            (_, _, Some(_)) => {
+                Some("A's log shows no ping and no ack: it never reached B, or does not log them")
+            }
+            _ => Some("A's log is missing or empty; it must be flushed, at the latest on SIGTERM"),
+        }
+    }
+}
+
+/// Every heartbeat's figures. These grow with the log, so they are kept only on request.
+#[derive(Clone, Debug, Default)]
+pub struct HeartbeatSamples {
+    pub period_error_us: Vec<f64>,
+    pub round_trip_us: Vec<f64>,
+}

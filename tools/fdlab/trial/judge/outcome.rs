@@ -1,0 +1,124 @@
+//! A judged trial: its outcome, and the figures that follow from its logs.
+
+use super::evidence::Evidence;
+use crate::model::fault::Fault;
+use crate::model::link::Link;
+use crate::model::node_settings::NodeSettings;
+use std::path::PathBuf;
+
+/// A wake this late is the machine's doing, whatever the timer.
+pub const DISTURBED_US: f64 = 5000.0;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum TrialOutcome {
+    Detected(Latency),
+    Survived,
+    FalsePositive,
+    Undetected,
+    Invalid(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Latency {
+    pub wall_ms: f64,
+    pub mono_us: Option<f64>,
+}
+
+impl Latency {
+    pub fn best_ms(self) -> f64 {
+        self.mono_us.map_or(self.wall_ms, |us| us / 1000.0)
+    }
+}
+
+impl TrialOutcome {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Detected(_) => "detected",
+            Self::Survived => "survived",
+            Self::FalsePositive => "false_positive",
+            Self::Undetected => "undetected",
+            Self::Invalid(_) => "invalid",
+        }
+    }
+
+    pub fn reason(&self) -> Option<&str> {
+        if let Self::Invalid(reason) = self { Some(reason) } else { None }
+    }
+}
+
+#[derive(Debug)]
+pub struct Trial {
+    pub run_id: String,
+    pub folder: PathBuf,
+    /// The interval and the timeout.
+    pub timing: Option<(u64, u64)>,
+    pub outcome: TrialOutcome,
+    pub evidence: Evidence,
+}
+
+impl Trial {
+    pub fn latency(&self) -> Option<Latency> {
+        if let TrialOutcome::Detected(latency) = self.outcome { Some(latency) } else { None }
+    }
+
+    pub fn fault(&self) -> Fault {
+        self.evidence
+            .injector
+            .fault
+            .map(|(fault, _)| fault)
+            .or(self.evidence.injector.start.setup.as_ref().map(|setup| setup.fault))
+            .unwrap_or_default()
+    }
+
+    /// Where in the heartbeat cycle the fault fell: 0 just after a ping reaches B, 1 just before the next.
+    pub fn phase(&self) -> Option<f64> {
+        let since_ping =
+            self.evidence.injector.fault?.1.us_since(self.evidence.detector.ping_before_fault?);
+        let since_arrival_ms = since_ping / 1000.0 - self.link().typical_delay_ms();
+        Some((since_arrival_ms / self.timing?.0 as f64).rem_euclid(1.0))
+    }
+
+    /// How far past its deadline the detector declared: as it says, else from its timestamps.
+    pub fn overshoot_us(&self) -> Option<f64> {
+        self.latency()?;
+        let (declared, extra) = self.evidence.detector.declared?;
+        let derived = || {
+            Some(
+                declared.us_since(self.evidence.detector.last_ack?)
+                    - self.timing?.1 as f64 * 1000.0,
+            )
+        };
+        extra.overshoot_us.0.or_else(derived)
+    }
+
+    pub fn wake_late_us(&self) -> Option<f64> {
+        self.latency().and(self.evidence.detector.declared?.1.wake_late_us.0)
+    }
+
+    pub fn link(&self) -> Link {
+        self.evidence.injector.start.setup.as_ref().map(|setup| setup.link).unwrap_or_default()
+    }
+
+    /// The latency that the model predicts, for a lasting fault and a policy that has a model.
+    pub fn model_ms(&self) -> Option<f64> {
+        if !self.fault().lasts() {
+            return None;
+        }
+        let unknown = NodeSettings::default();
+        let settings = self.evidence.detector.settings.as_ref().unwrap_or(&unknown);
+        settings.model_ms(self.timing?, &self.link())
+    }
+
+    /// Whether the machine got in the way, beyond the load that was asked for.
+    pub fn disturbed(&self) -> bool {
+        let Evidence { injector, detector, .. } = &self.evidence;
+        if matches!(self.fault(), Fault::PauseObserver(_)) {
+            return false;
+        }
+        let unloaded = injector.start.setup.as_ref().is_some_and(|setup| setup.load == 0);
+        let injector_late =
+            injector.end.as_ref().and_then(|end| end.injector_late_us).filter(|_| unloaded);
+        let late = [self.wake_late_us(), injector_late.map(|us| us as f64)];
+        detector.stalls > 0 || late.into_iter().flatten().any(|us| us > DISTURBED_US)
+    }
+}

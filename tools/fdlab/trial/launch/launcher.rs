@@ -1,0 +1,43 @@
+//! The command line that starts a node, ours or anyone's.
+
+use super::running::Process;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+/// How to start one implementation: `wrap program flags... extra`.
+#[derive(Clone, Debug, Default)]
+pub struct Launcher {
+    pub wrap: Vec<String>,
+    pub program: Vec<OsString>,
+    pub extra: Vec<String>,
+}
+
+impl Launcher {
+    /// This very binary, running one of its commands.
+    pub fn own(command: &str) -> Self {
+        let program = std::env::current_exe().map_or("fdlab".into(), PathBuf::into_os_string);
+        Self { program: vec![program, command.into()], ..Default::default() }
+    }
+
+    pub fn command(&self, flags: &[impl AsRef<OsStr>]) -> Command {
+        let words =
+            self.wrap.iter().map(OsStr::new).chain(self.program.iter().map(OsString::as_os_str));
+        let mut words =
+            words.chain(flags.iter().map(AsRef::as_ref)).chain(self.extra.iter().map(OsStr::new));
+        let mut command = Command::new(words.next().unwrap_or_default());
+        command.args(words).stdin(Stdio::null()).process_group(0);
+        command
+    }
+
+    /// What the process prints goes to `output`. It dies with the calling thread.
+    pub fn start(&self, flags: &[impl AsRef<OsStr>], output: &Path) -> Result<Process, String> {
+        Process::start(self.command(flags), output)
+    }
+}
+
+/// `--name value` pairs as words.
+pub fn flag_words(pairs: &[(&str, &dyn std::fmt::Display)]) -> Vec<String> {
+    pairs.iter().flat_map(|(name, value)| [format!("--{name}"), value.to_string()]).collect()
+}

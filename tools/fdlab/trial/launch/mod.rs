@@ -1,0 +1,10 @@
+//! Starts processes, observes them, and makes sure that they end.
+
+pub mod cleanup;
+pub mod launcher;
+pub mod ports;
+pub mod procfs;
+pub mod running;
+pub mod scratch;
+pub mod wait;
+pub mod words;

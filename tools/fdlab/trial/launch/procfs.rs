@@ -1,0 +1,136 @@
+//! What /proc says about the machine and about a process.
+
+use crate::model::setup::{Machine, Usage};
+use kvnode::internal::os::clock::{self, Nanos, SECOND};
+use kvnode::internal::os::process;
+use std::fs;
+
+fn text(path: impl AsRef<std::path::Path>) -> String {
+    fs::read_to_string(path).unwrap_or_default()
+}
+
+fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    let pairs = text.lines().filter_map(|line| line.split_once(':'));
+    pairs.into_iter().find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim())
+}
+
+fn number(text: &str, name: &str) -> Option<f64> {
+    field(text, name)?.split_whitespace().next()?.parse().ok()
+}
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// Whether or not this process may use them.
+pub fn online_cpus() -> usize {
+    text("/proc/stat").lines().skip(1).take_while(|line| line.starts_with("cpu")).count()
+}
+
+pub fn machine() -> Machine {
+    let cpu = field(&text("/proc/cpuinfo"), "model name").unwrap_or(std::env::consts::ARCH).into();
+    Machine { cpu, cores: cores(), kernel: text("/proc/sys/kernel/osrelease").trim().into() }
+}
+
+/// A line of `/proc/PID/status`, such as `VmRSS` (KiB) or `Threads`.
+pub fn status(pid: u32, name: &str) -> Option<f64> {
+    number(&text(format!("/proc/{pid}/status")), name)
+}
+
+/// The kernel's stacks, page tables and slabs (which hold sockets), in KiB, for the whole machine.
+pub fn kernel_memory_kib() -> f64 {
+    let all = text("/proc/meminfo");
+    ["KernelStack", "PageTables", "SUnreclaim"].iter().filter_map(|name| number(&all, name)).sum()
+}
+
+/// The state letter and the parent.
+fn stat(pid: u32) -> Option<(char, u32)> {
+    let stat = text(format!("/proc/{pid}/stat"));
+    let mut fields = stat.rsplit_once(')')?.1.split_whitespace();
+    Some((fields.next()?.chars().next()?, fields.next()?.parse().ok()?))
+}
+
+#[cfg(feature = "cluster")]
+/// The boot and the moment at which a process started: with its id, this names it for good.
+pub fn start_time(pid: u32) -> Option<String> {
+    let stat = text(format!("/proc/{pid}/stat"));
+    let ticks = stat.rsplit_once(')')?.1.split_whitespace().nth(19)?;
+    Some(format!("{}/{ticks}", text("/proc/sys/kernel/random/boot_id").trim()))
+}
+
+#[cfg(feature = "cluster")]
+/// Everything that has crossed the loopback interface.
+pub fn loopback_bytes() -> f64 {
+    number(&text("/proc/net/dev"), "lo").unwrap_or(f64::NAN)
+}
+
+pub fn is_alive(pid: u32) -> bool {
+    stat(pid).is_some_and(|(state, _)| !matches!(state, 'Z' | 'X'))
+}
+
+/// The process and its descendants, parents first.
+pub fn process_tree(root: u32) -> Vec<u32> {
+    let pids = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    let parents: Vec<(u32, u32)> = pids.filter_map(|pid| Some((pid, stat(pid)?.1))).collect();
+    let mut process_tree = vec![root];
+    let mut next = 0;
+    while let Some(&parent) = process_tree.get(next) {
+        process_tree.extend(parents.iter().filter(|(_, of)| *of == parent).map(|(pid, _)| pid));
+        next += 1;
+    }
+    process_tree
+}
+
+/// Which of the processes listens on the TCP port.
+pub fn listener(pids: &[u32], port: u16) -> Option<u32> {
+    const LISTENING: &str = "0A";
+    let tables = text("/proc/net/tcp") + &text("/proc/net/tcp6");
+    let socket_of = |line: &str| {
+        let fields: Vec<_> = line.split_whitespace().collect();
+        let ours =
+            fields.get(1)?.ends_with(&format!(":{port:04X}")) && *fields.get(3)? == LISTENING;
+        Some(format!("socket:[{}]", fields.get(9).filter(|_| ours)?))
+    };
+    let sockets: Vec<_> = tables.lines().filter_map(socket_of).collect();
+    pids.iter().rev().copied().find(|pid| {
+        let descriptors = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+        let mut targets = descriptors.filter_map(|entry| fs::read_link(entry.path()).ok());
+        targets.any(|target| sockets.iter().any(|socket| target.as_os_str() == socket.as_str()))
+    })
+}
+
+/// A process's counters at one moment.
+#[derive(Clone, Copy)]
+pub struct UsageMeter {
+    pid: u32,
+    at: Nanos,
+    cpu: Nanos,
+    switches: f64,
+}
+
+impl UsageMeter {
+    pub fn start(pid: u32) -> Option<Self> {
+        let of_thread = |thread: fs::DirEntry| {
+            let status = text(thread.path().join("status"));
+            Some(
+                number(&status, "voluntary_ctxt_switches")?
+                    + number(&status, "nonvoluntary_ctxt_switches")?,
+            )
+        };
+        let switches =
+            fs::read_dir(format!("/proc/{pid}/task")).ok()?.flatten().filter_map(of_thread).sum();
+        Some(Self { pid, at: clock::now(), cpu: process::cpu_time(pid)?, switches })
+    }
+
+    /// What the process has used since the start.
+    pub fn read(&self) -> Option<Usage> {
+        let now = Self::start(self.pid)?;
+        let elapsed = (now.at - self.at).max(1) as f64;
+        Some(Usage {
+            cpu_percent: 100.0 * now.cpu.saturating_sub(self.cpu) as f64 / elapsed,
+            rss_kib: status(self.pid, "VmRSS")?,
+            switches_per_s: (now.switches - self.switches).max(0.0) * SECOND as f64 / elapsed,
+        })
+    }
+}

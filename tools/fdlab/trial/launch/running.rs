@@ -1,0 +1,94 @@
+//! A process that we started, and that ends when we are done with it.
+
+use super::wait::{is_listening, wait_for};
+use super::{cleanup, procfs};
+use kvnode::internal::base::text::clip;
+use kvnode::internal::os::clock::{Nanos, SECOND};
+use kvnode::internal::os::process;
+use nix::sys::signal::Signal;
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+
+pub const START_TIMEOUT: Nanos = 15 * SECOND;
+
+pub struct Process {
+    child: Child,
+    /// The node itself, which is not `child` when a wrapper forks.
+    pub pid: u32,
+    output: PathBuf,
+}
+
+impl Process {
+    pub fn start(mut command: Command, output: &Path) -> Result<Self, String> {
+        let name = command.get_program().to_string_lossy().into_owned();
+        let mut spawn = || {
+            let file = File::options().append(true).create(true).open(output)?;
+            process::die_with_parent(command.stdout(file.try_clone()?).stderr(file));
+            let child = command.spawn()?;
+            let node = Self { pid: child.id(), child, output: output.into() };
+            cleanup::watch(node.pid).map(|()| node)
+        };
+        spawn().map_err(|error: std::io::Error| format!("cannot run {name}: {error}"))
+    }
+
+    /// Why it has ended, if it has, with its last words.
+    pub fn ended(&mut self) -> Option<String> {
+        let status = self.child.try_wait().ok()??;
+        let said = fs::read(&self.output).unwrap_or_default();
+        let said = String::from_utf8_lossy(&said);
+        let last = said.lines().rfind(|line| !line.trim().is_empty()).unwrap_or("no output");
+        Some(format!("{status}: {}", clip(last, 400)))
+    }
+
+    /// Waits until `ready`, or says why the node never will be.
+    pub fn await_ready(&mut self, mut ready: impl FnMut() -> bool) -> Result<(), String> {
+        let answer =
+            wait_for(START_TIMEOUT, || if ready() { Some(Ok(())) } else { self.ended().map(Err) });
+        answer.unwrap_or(Err(format!("not ready after {} s", START_TIMEOUT / SECOND)))
+    }
+
+    pub fn await_listening(&mut self, address: SocketAddr) -> Result<(), String> {
+        self.await_ready(|| is_listening(address))
+    }
+
+    /// Looks past wrappers for the process that listens on `port`, else the last descendant.
+    pub fn identify(&mut self, port: u16) {
+        let process_tree = procfs::process_tree(self.child.id());
+        if let [_, .., last] = process_tree[..] {
+            self.pid = procfs::listener(&process_tree, port).unwrap_or(last);
+            let _ = cleanup::watch(self.pid);
+        }
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<(), String> {
+        process::signal(self.pid, signal).map_err(|error| format!("cannot send {signal}: {error}"))
+    }
+
+    /// Asks it to end, so that it writes out its log, and waits for that.
+    pub fn terminate(&mut self) {
+        if self.ended().is_none() && self.signal(Signal::SIGTERM).is_ok() {
+            wait_for(4 * SECOND, || (!procfs::is_alive(self.pid)).then_some(()));
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // A process that was waited for no longer owns its id; its group does while it has members.
+        let _ = process::signal_group(self.child.id(), Signal::SIGKILL);
+        if self.pid != self.child.id() {
+            if procfs::is_alive(self.pid) {
+                cleanup::kill(self.pid);
+            }
+            cleanup::forget(self.pid);
+        }
+        cleanup::forget(self.child.id());
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if fs::metadata(&self.output).is_ok_and(|meta| meta.is_file() && meta.len() == 0) {
+            let _ = fs::remove_file(&self.output);
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! Waiting for something that can only be polled.
+
+use kvnode::internal::os::clock::{self, MS, Nanos};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
+
+/// Polls until there is an answer or `timeout` has passed, gently enough not to disturb anything.
+pub fn wait_for<T>(timeout: Nanos, mut answer: impl FnMut() -> Option<T>) -> Option<T> {
+    let (until, mut pause) = (clock::now() + timeout, MS);
+    loop {
+        let expired = clock::now() >= until;
+        match answer() {
+            None if !expired => clock::sleep_until((clock::now() + pause).min(until)),
+            answer => return answer,
+        }
+        pause = (pause + MS / 2).min(10 * MS);
+    }
+}
+
+pub fn is_listening(address: SocketAddr) -> bool {
+    TcpStream::connect_timeout(&address, Duration::from_millis(200)).is_ok()
+}

@@ -1,0 +1,44 @@
+//! The rows of `trials.csv`.
+
+use super::judge::outcome::Trial;
+use crate::render::table::DataTable;
+use crate::row;
+
+pub fn trial_table<'a>(trials: impl Iterator<Item = (&'a Trial, &'a str)>) -> DataTable {
+    let headers = [
+        "run_id",
+        "hb_interval_ms",
+        "hb_timeout_ms",
+        "outcome",
+        "detection_latency_ms",
+        "kill_phase",
+        "detection_latency_us",
+        "model_ms",
+        "overshoot_us",
+        "wake_late_us",
+        "mean_period_ms",
+        "reason",
+        "setup",
+        "folder",
+    ];
+    let row = |(trial, setup): (&Trial, &str)| {
+        let ((interval, timeout), latency) = (trial.timing.unzip(), trial.latency());
+        row![
+            &trial.run_id,
+            interval,
+            timeout,
+            trial.outcome.name(),
+            latency.map(|latency| latency.wall_ms),
+            trial.phase(),
+            latency.and_then(|latency| latency.mono_us),
+            trial.model_ms(),
+            trial.overshoot_us(),
+            trial.wake_late_us(),
+            trial.evidence.detector.mean_period_ms(),
+            trial.outcome.reason(),
+            setup,
+            trial.folder.display().to_string(),
+        ]
+    };
+    DataTable::new(&headers, trials.map(row))
+}
