@@ -1,39 +1,38 @@
 //! `fdlab advise`.
 
+use super::input;
+use super::report::{self, AdviceReport};
 use super::search::AdviceSearch;
-use super::{input, report};
 use crate::render::out_dir::OutDir;
 use crate::render::output::{JSON, present};
 use crate::render::page::ReportPage;
-use kvnode::internal::base::cli::{Args, Command, Result, failed, flag};
+use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 const TITLE: &str = "Which timeout?";
+
+const MAX_FALSE_PER_DAY: Flag =
+    flag("max_false_per_day", "X", "", "False deaths a day that you can bear (required)");
+const MAX_DETECTION_MS: Flag =
+    flag("max_detection_ms", "MS", "", "The longest that a detection may take");
+const OUT: Flag = flag("out", "DIR", "results-advice", "Folder for the plot and report");
 
 pub static COMMAND: Command = Command {
     name: "fdlab advise",
     operands: "LOG",
     about: "Finds the fastest detector settings that keep a recorded link within a budget of false deaths.\n\
             Exits 1 when nothing does.",
-    groups: &[(
-        "Flags",
-        &[
-            flag("max_false_per_day", "X", "", "False deaths a day that you can bear (required)"),
-            flag("max_detection_ms", "MS", "", "The longest that a detection may take"),
-            flag("out", "DIR", "results-advice", "Folder for the plot and report"),
-            JSON,
-        ],
-    )],
+    groups: &[("Flags", &[MAX_FALSE_PER_DAY, MAX_DETECTION_MS, OUT, JSON])],
     example: "fdlab advise a.jsonl --max_false_per_day 1 --max_detection_ms 2000",
 };
 
 pub fn run(args: &Args) -> Result<()> {
-    let max_per_hour = args.number("max_false_per_day", 0.000_001..=100_000_000.0)? / 24.0;
-    let max_detection_ms = args.optional_number("max_detection_ms", 1.0..=1_000_000_000.0)?;
+    let max_per_hour = args.number(MAX_FALSE_PER_DAY, 0.000_001..=100_000_000.0)? / 24.0;
+    let max_detection_ms = args.optional_number(MAX_DETECTION_MS, 1.0..=1_000_000_000.0)?;
     let mut page = ReportPage::new(TITLE);
     let mut recording = input::load(args, None, &mut page)?;
-    let out = OutDir::for_report(&args.get::<PathBuf>("out")?, TITLE)?;
+    let out = OutDir::for_report(&args.get::<PathBuf>(OUT)?, TITLE)?;
     if recording.ends_dead {
         page.warning(
             "the log ends in a death, which is taken to be a true one. If it was false, this advice \
@@ -43,7 +42,7 @@ pub fn run(args: &Args) -> Result<()> {
 
     let mut heartbeats = BTreeMap::new();
     for segment in &recording.segments {
-        *heartbeats.entry(segment.interval_ms).or_insert(0) += segment.arrivals.len();
+        *heartbeats.entry(segment.timing.interval_ms).or_insert(0) += segment.arrivals.len();
     }
     let interval_ms =
         heartbeats.iter().max_by_key(|(_, count)| **count).map_or(1, |(interval, _)| *interval);
@@ -51,7 +50,7 @@ pub fn run(args: &Args) -> Result<()> {
         page.warning(format!(
             "the log has several intervals; only the runs at {interval_ms} ms are used"
         ));
-        recording.segments.retain(|segment| segment.interval_ms == interval_ms);
+        recording.segments.retain(|segment| segment.timing.interval_ms == interval_ms);
     }
     let search =
         AdviceSearch { recording: &recording, interval_ms, max_per_hour, max_detection_ms };
@@ -65,9 +64,9 @@ pub fn run(args: &Args) -> Result<()> {
 
     let curves = search.curves();
     let choice = search.choose(&curves);
-    let (json, plot) = report::explain(&search, &curves, choice, &mut page);
+    let AdviceReport { json, plot, found } = report::explain(&search, &curves, choice, &mut page);
     out.write("advice.svg", &plot)?;
-    let found = json["status"] != "none";
+
     present(args, &page, json, Some(&out))?;
     if found { Ok(()) } else { failed("nothing meets the budget") }
 }

@@ -4,10 +4,11 @@ use super::recording::{self, AckArrival, Recording};
 use crate::render::page::ReportPage;
 use kvnode::internal::base::cli::{Args, Context, Result, failed, usage};
 use kvnode::internal::base::text::warn;
+use kvnode::internal::base::timing::Timing;
 use std::path::Path;
 
 /// Reads the one log that a command names. Its notes go to the page.
-pub fn load(args: &Args, fallback: Option<(u64, u64)>, page: &mut ReportPage) -> Result<Recording> {
+pub fn load(args: &Args, fallback: Option<Timing>, page: &mut ReportPage) -> Result<Recording> {
     let [log] = &args.operands[..] else { return usage("name one detector log, such as A.jsonl") };
     let mut notes = Vec::new();
     let recording = recording::read(Path::new(log), fallback, &mut notes)

@@ -27,7 +27,7 @@ pub struct Quality {
     mistaken_ms: f64,
     /// Detection time, integrated over every moment at which a crash could have come.
     detection_area: f64,
-    longest_wait_ms: f64,
+    longest_allowed_silence_ms: f64,
 }
 
 impl Quality {
@@ -51,9 +51,9 @@ impl Quality {
         self.detection_area / self.observed_ms + one_way_ms
     }
 
-    /// For a crash just after the heartbeat that earned the most patience.
+    /// For a crash just after the heartbeat that allowed the longest silence.
     pub fn max_detection_ms(&self, one_way_ms: f64) -> f64 {
-        self.longest_wait_ms + one_way_ms
+        self.longest_allowed_silence_ms + one_way_ms
     }
 
     /// Adds the arrivals from `skip` on. Those before only warm the policy up.
@@ -65,7 +65,7 @@ impl Quality {
         candidate: &Candidate,
     ) {
         let millis = |span: Nanos| span as f64 / MS as f64;
-        let interval = segment.interval_ms * MS * u64::from(candidate.multiple);
+        let interval = segment.timing.interval_ms * MS * u64::from(candidate.multiple);
         let settings = Settings::new(
             Duration::from_nanos(interval),
             Duration::from_millis(candidate.timeout_ms),
@@ -82,7 +82,9 @@ impl Quality {
                 continue;
             }
             if let Some(since) = previous {
-                while let Some(&(from, until)) = stalls.next_if(|stall| stall.0 < arrival.at) {
+                while let Some(&Stall { from, until }) =
+                    stalls.next_if(|stall| stall.from < arrival.at)
+                {
                     stall_total.add(Stall { from: from.max(since), until });
                 }
                 let trusted_until =
@@ -95,12 +97,14 @@ impl Quality {
                     self.mistakes += u64::from(mistaken);
                 }
                 if !excused {
-                    let (gap, wait) = (millis(arrival.at - since), millis(trusted_until - since));
-                    let trusted = gap.min(wait);
+                    let (gap, allowed_silence) =
+                        (millis(arrival.at - since), millis(trusted_until - since));
+                    let trusted = gap.min(allowed_silence);
                     self.observed_ms += gap;
                     self.mistaken_ms += if mistaken { gap - trusted } else { 0.0 };
-                    self.detection_area += trusted * (wait - trusted / 2.0);
-                    self.longest_wait_ms = self.longest_wait_ms.max(wait);
+                    self.detection_area += trusted * (allowed_silence - trusted / 2.0);
+                    self.longest_allowed_silence_ms =
+                        self.longest_allowed_silence_ms.max(allowed_silence);
                 }
             }
             let seq = arrival.numbered.then(|| u64::from(arrival.slot / candidate.multiple));
@@ -126,6 +130,7 @@ impl Quality {
 mod tests {
     use super::*;
     use kvnode::internal::base::rng::Rng;
+    use kvnode::internal::base::timing::Timing;
 
     fn replay(slots: impl Iterator<Item = u32>, timeout_ms: u64) -> Quality {
         let arrive = |slot| AckArrival {
@@ -135,7 +140,7 @@ mod tests {
             excused: false,
         };
         let segment = Segment {
-            interval_ms: 100,
+            timing: Timing { interval_ms: 100, timeout_ms },
             arrivals: slots.map(arrive).collect(),
             ..Default::default()
         };

@@ -3,6 +3,8 @@
 use crate::model::fault::{Fault, RESUME_EVENT};
 use crate::model::record::{LogRecord, Moment, read_log};
 use crate::trial::judge::discover::INJECTOR_LOG;
+use kvnode::internal::base::timing::Timing;
+use kvnode::internal::detect::Stall;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{MS, Nanos, US};
 use std::io;
@@ -10,9 +12,9 @@ use std::path::Path;
 
 #[derive(Clone, Copy, Debug)]
 pub struct AckArrival {
-    /// Since the start of its stretch.
+    /// Since the start of its segment.
     pub at: Nanos,
-    /// The sender's interval number, counted from the stretch's first.
+    /// The sender's interval number, counted from the segment's first.
     pub slot: u32,
     /// The slot is the ping's own `seq`, not a guess from the time.
     pub numbered: bool,
@@ -23,11 +25,10 @@ pub struct AckArrival {
 /// One unbroken life of the detector.
 #[derive(Clone, Debug, Default)]
 pub struct Segment {
-    pub interval_ms: u64,
-    pub timeout_ms: u64,
+    pub timing: Timing,
     pub arrivals: Vec<AckArrival>,
     /// When the detector itself did not run.
-    pub stalls: Vec<(Nanos, Nanos)>,
+    pub stalls: Vec<Stall>,
     /// The last event of any kind.
     pub end: Nanos,
 }
@@ -36,26 +37,34 @@ pub struct Segment {
 pub struct Recording {
     pub segments: Vec<Segment>,
     pub logged_deaths: u64,
-    /// Its last word is a death that no injected fault explains.
+    /// It ends in a death that no injected fault explains.
     pub ends_dead: bool,
     /// Half the mean round trip: how stale an ack is when it arrives.
     pub one_way_ms: f64,
 }
 
-/// Injected faults, as wall-clock spans.
-fn outages(log: &Path, notes: &mut Vec<String>) -> io::Result<Vec<(f64, f64)>> {
+/// An injected fault, on the wall clock. One that never ended has no length.
+struct Outage {
+    from_ms: f64,
+    until_ms: f64,
+}
+
+/// The faults in the `injector.jsonl` beside the log, if there is one.
+fn outages(log: &Path, notes: &mut Vec<String>) -> io::Result<Vec<Outage>> {
     let (path, mut spans) = (log.with_file_name(INJECTOR_LOG), Vec::new());
     if path.is_file() {
         notes.extend(read_log(&path, |record, _| {
             match Fault::of_event(&record.event.0) {
-                Some(Fault::None) => {}
-                Some(_) => spans.push(record.moment().map(|at| (at.wall_ms, at.wall_ms))?),
+                Some(fault) if fault.target().is_some() => {
+                    let at_ms = record.moment()?.wall_ms;
+                    spans.push(Outage { from_ms: at_ms, until_ms: at_ms });
+                }
                 None if record.is(RESUME_EVENT) => {
                     if let Some(span) = spans.last_mut() {
-                        span.1 = record.moment()?.wall_ms;
+                        span.until_ms = record.moment()?.wall_ms;
                     }
                 }
-                None => {}
+                _ => {}
             }
             Ok(())
         })?);
@@ -66,18 +75,19 @@ fn outages(log: &Path, notes: &mut Vec<String>) -> io::Result<Vec<(f64, f64)>> {
 #[derive(Default)]
 struct RecordingReader {
     recording: Recording,
-    outages: Vec<(f64, f64)>,
+    outages: Vec<Outage>,
     /// The interval and timeout to assume when lines have none.
-    fallback: Option<(u64, u64)>,
+    fallback: Option<Timing>,
     run_id: String,
     peer_id: Option<String>,
     other_peers: bool,
     /// The log marks its own starts, so none needs guessing.
     marks_starts: bool,
     open: Option<OpenSegment>,
-    round_trips: (f64, u64),
+    round_trip_sum_us: f64,
+    round_trips: u64,
     /// Pauses in the pings that were taken for restarts.
-    guesses: u64,
+    guessed_restarts: u64,
 }
 
 struct OpenSegment {
@@ -85,15 +95,23 @@ struct OpenSegment {
     first_seq: Option<f64>,
     last_ack: Moment,
     last_ack_seq: Option<f64>,
-    last_ping: Option<(Moment, Option<f64>)>,
+    last_ping: Option<LoggedPing>,
+    /// The log has dropped lines since the last ack.
     hole: bool,
     /// It has declared a death since its last ping.
     declared: bool,
 }
 
+/// When a ping was sent, and its number if the log gives one.
+struct LoggedPing {
+    at: Moment,
+    seq: Option<f64>,
+}
+
+/// `fallback` is the timing to assume for lines that state none.
 pub fn read(
     log: &Path,
-    fallback: Option<(u64, u64)>,
+    fallback: Option<Timing>,
     notes: &mut Vec<String>,
 ) -> io::Result<Recording> {
     let mut reader =
@@ -102,16 +120,17 @@ pub fn read(
     if let Some(peer) = reader.peer_id.filter(|_| reader.other_peers) {
         notes.push(format!("{}: it has several peers; only {peer} is replayed", log.display()));
     }
-    if reader.guesses > 0 {
+    if reader.guessed_restarts > 0 {
         notes.push(format!(
             "{}: {} long pauses in the pings are taken for restarts of the detector, not mistakes; \
              log seq or node_start to tell them apart",
             log.display(),
-            reader.guesses
+            reader.guessed_restarts
         ));
     }
-    let (sum_us, count) = reader.round_trips;
-    reader.recording.one_way_ms = sum_us / count.max(1) as f64 / 2000.0;
+
+    reader.recording.one_way_ms =
+        reader.round_trip_sum_us / reader.round_trips.max(1) as f64 / 2000.0;
     Ok(reader.recording)
 }
 
@@ -137,8 +156,10 @@ impl RecordingReader {
                 self.recording.logged_deaths += 1;
                 let since_ms = self.open.as_ref().map_or(at.wall_ms, |open| open.last_ack.wall_ms);
                 self.recording.ends_dead =
-                    !self.outages.iter().any(|&(_, until)| until >= since_ms);
-                self.open.iter_mut().for_each(|open| open.declared = true);
+                    !self.outages.iter().any(|outage| outage.until_ms >= since_ms);
+                if let Some(open) = &mut self.open {
+                    open.declared = true;
+                }
             }
             _ => {}
         }
@@ -151,7 +172,7 @@ impl RecordingReader {
         match event {
             name::OBSERVER_STALLED => {
                 let stalled = (extra.stalled_us.0.unwrap_or(0.0) * US as f64) as Nanos;
-                segment.stalls.push((now.saturating_sub(stalled), now));
+                segment.stalls.push(Stall { from: now.saturating_sub(stalled), until: now });
             }
             name::LOG_DROPPED if extra.timing.0 != Some(0.0) => {
                 // The report comes with the first events after the hole, so it may lie on either
@@ -176,33 +197,39 @@ impl RecordingReader {
             return;
         };
         let declared = std::mem::take(&mut open.declared);
-        let Some((last_at, last_seq)) = open.last_ping.replace((at, seq)) else { return };
-        let long_ms = segment.timeout_ms.max(5 * segment.interval_ms) as f64;
+        let Some(LoggedPing { at: last_at, seq: last_seq }) =
+            open.last_ping.replace(LoggedPing { at, seq })
+        else {
+            return;
+        };
+        let long_ms = segment.timing.timeout_ms.max(5 * segment.timing.interval_ms) as f64;
         let restarted = match last_seq.zip(seq) {
             Some((last, seq)) => seq < last,
             // A pinger that waits for each ack pauses in an outage too, but its checker runs on.
             None => at.us_since(last_at) / 1000.0 > long_ms && !declared,
         };
         if restarted && !self.marks_starts {
-            self.guesses += u64::from(last_seq.zip(seq).is_none());
+            self.guessed_restarts += u64::from(last_seq.zip(seq).is_none());
             self.open = None;
         }
     }
 
     fn ack(&mut self, record: &LogRecord, at: Moment) -> Result<(), String> {
-        let (interval_ms, timeout_ms) = (record.timing().or(self.fallback))
+        let timing = record
+            .timing()
+            .or(self.fallback)
             .ok_or("no hb_interval_ms and hb_timeout_ms; give both as flags")?;
         let seq = record.extra().seq.0;
         self.recording.ends_dead = false;
         let segments = &mut self.recording.segments;
         let continues = self.open.as_ref().zip(segments.last()).is_some_and(|(open, segment)| {
-            (segment.interval_ms, segment.timeout_ms) == (interval_ms, timeout_ms)
+            segment.timing == timing
                 && at.us_since(open.last_ack) >= 0.0
                 && (self.marks_starts
                     || seq.zip(open.last_ack_seq).is_none_or(|(seq, last)| seq >= last))
         });
         if !continues {
-            segments.push(Segment { interval_ms, timeout_ms, ..Default::default() });
+            segments.push(Segment { timing, ..Default::default() });
             self.open = None;
         }
         let fresh = OpenSegment {
@@ -215,20 +242,25 @@ impl RecordingReader {
             declared: false,
         };
         let open = self.open.get_or_insert(fresh);
-        let since_ms = open.last_ack.wall_ms - interval_ms as f64;
-        let injected =
-            self.outages.iter().any(|&(from, until)| from <= at.wall_ms && until >= since_ms);
+        let since_ms = open.last_ack.wall_ms - timing.interval_ms as f64;
+        let injected = self
+            .outages
+            .iter()
+            .any(|outage| outage.from_ms <= at.wall_ms && outage.until_ms >= since_ms);
         let (now, counted) =
             (since(at, open.origin), seq.zip(open.first_seq).map(|(seq, first)| seq - first));
-        let slot = counted.unwrap_or((now as f64 / (interval_ms * MS) as f64).round()) as u32;
+        let slot =
+            counted.unwrap_or((now as f64 / (timing.interval_ms * MS) as f64).round()) as u32;
         let excused = std::mem::take(&mut open.hole) || injected;
-        (open.last_ack, open.last_ack_seq) = (at, seq);
+        open.last_ack = at;
+        open.last_ack_seq = seq;
         if let Some(segment) = segments.last_mut() {
             let at = now.max(segment.arrivals.last().map_or(0, |last| last.at));
             segment.arrivals.push(AckArrival { at, slot, numbered: counted.is_some(), excused });
         }
         if let Some(us) = record.extra().rtt_us.0.filter(|_| !excused) {
-            self.round_trips = (self.round_trips.0 + us.max(0.0), self.round_trips.1 + 1);
+            self.round_trip_sum_us += us.max(0.0);
+            self.round_trips += 1;
         }
         Ok(())
     }

@@ -2,13 +2,24 @@
 
 use super::input;
 use super::quality::{Candidate, Quality};
-use crate::model::stats::poisson_interval;
+use crate::model::stats::{ConfidenceInterval, poisson_interval};
 use crate::render::output::{JSON, present};
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, TableValue};
 use crate::row;
-use kvnode::internal::base::cli::{Args, Command, Result, flag, switch, usage};
+use kvnode::internal::base::cli::{Args, Command, Flag, Result, flag, switch, usage};
+use kvnode::internal::base::timing::Timing;
 use kvnode::internal::node::policy_flags::{self, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+
+const HB_TIMEOUT_MS: Flag =
+    flag("hb_timeout_ms", "MS", "", "The fixed policy's timeout [default: the log's]");
+const HB_INTERVAL_MS: Flag = flag(
+    "hb_interval_ms",
+    "MS",
+    "",
+    "The log's interval, or a multiple to thin it to [default: the log's]",
+);
+const PAUSE_GUARD: Flag = switch("pause_guard", "Forgive the stalls that the detector logged");
 
 pub static COMMAND: Command = Command {
     name: "fdlab replay",
@@ -16,58 +27,49 @@ pub static COMMAND: Command = Command {
     about: "Runs a recorded detector log through a policy, and counts its mistakes.\n\
             Faults in an injector.jsonl beside the log are not mistakes.",
     groups: &[
-        (
-            "Replay",
-            &[
-                flag("hb_timeout_ms", "MS", "", "The fixed policy's timeout [default: the log's]"),
-                flag(
-                    "hb_interval_ms",
-                    "MS",
-                    "",
-                    "The log's interval, or a multiple to thin it to [default: the log's]",
-                ),
-                switch("pause_guard", "Forgive the stalls that the detector logged"),
-                JSON,
-            ],
-        ),
+        ("Replay", &[HB_TIMEOUT_MS, HB_INTERVAL_MS, PAUSE_GUARD, JSON]),
         ("Policy", policy_flags::FLAGS),
     ],
     example: "fdlab replay a.jsonl --policy phi --phi_threshold 8",
 };
 
 pub fn run(args: &Args) -> Result<()> {
-    let interval_ms = args.optional_number("hb_interval_ms", 1..=MAX_INTERVAL_MS)?;
-    let timeout_ms = args.optional_number("hb_timeout_ms", 1..=MAX_TIMEOUT_MS)?;
+    let interval_ms = args.optional_number(HB_INTERVAL_MS, 1..=MAX_INTERVAL_MS)?;
+    let timeout_ms = args.optional_number(HB_TIMEOUT_MS, 1..=MAX_TIMEOUT_MS)?;
     // A mistyped flag should not wait for a long log to be read.
-    policy_flags::read(args, Default::default())?;
+    policy_flags::read(args, Timing::default())?;
     let mut page = ReportPage::new("Replay");
-    let recording = input::load(args, interval_ms.zip(timeout_ms), &mut page)?;
+    let fallback = interval_ms
+        .zip(timeout_ms)
+        .map(|(interval_ms, timeout_ms)| Timing { interval_ms, timeout_ms });
+    let recording = input::load(args, fallback, &mut page)?;
 
     let mut quality = Quality::default();
     for segment in &recording.segments {
-        let (interval_ms, timeout_ms) =
-            (interval_ms.unwrap_or(segment.interval_ms), timeout_ms.unwrap_or(segment.timeout_ms));
-        if interval_ms % segment.interval_ms != 0 {
+        let recorded = segment.timing;
+        let timing = Timing {
+            interval_ms: interval_ms.unwrap_or(recorded.interval_ms),
+            timeout_ms: timeout_ms.unwrap_or(recorded.timeout_ms),
+        };
+        if !timing.interval_ms.is_multiple_of(recorded.interval_ms) {
             return usage(format!(
                 "--hb_interval_ms must be a multiple of the log's {} ms",
-                segment.interval_ms
+                recorded.interval_ms
             ));
         }
-        let (policy, multiple) = (
-            policy_flags::read(
-                args,
-                kvnode::internal::base::timing::Timing { interval_ms, timeout_ms },
-            )?,
-            (interval_ms / segment.interval_ms) as u32,
-        );
-        let candidate =
-            Candidate { policy, timeout_ms, multiple, pause_guard: args.on("pause_guard")? };
+        let candidate = Candidate {
+            policy: policy_flags::read(args, timing)?,
+            timeout_ms: timing.timeout_ms,
+            multiple: (timing.interval_ms / recorded.interval_ms) as u32,
+            pause_guard: args.on(PAUSE_GUARD)?,
+        };
         quality.add(segment, &segment.arrivals, 0, &candidate);
     }
 
-    let ((low, high), hours) = (poisson_interval(quality.mistakes), quality.hours());
+    let ConfidenceInterval { low, high } = poisson_interval(quality.mistakes);
+    let hours = quality.hours();
     let figures: [(&str, TableValue); 13] = [
-        ("policy", args.text("policy").into()),
+        ("policy", args.text(policy_flags::POLICY).into()),
         ("hours", hours.into()),
         ("heartbeats", quality.heartbeats.into()),
         ("mistakes", quality.mistakes.into()),

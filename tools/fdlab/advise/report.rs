@@ -2,12 +2,12 @@
 
 use super::quality::Candidate;
 use super::search::{AdviceSearch, Choice, Curve};
-use crate::model::stats::{poisson_interval, poisson_upper};
+use crate::model::stats::{ConfidenceInterval, poisson_interval, poisson_upper};
 use crate::render::chart::{Chart, Series, linear, log};
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, decimals, readable};
 use crate::row;
-use kvnode::internal::detect::Rule;
+use kvnode::internal::detect::{PolicyKind, Rule};
 use kvnode::internal::node::policy_flags;
 use kvnode::internal::os::clock::MS;
 use serde_json::{Value, json};
@@ -18,47 +18,38 @@ fn flags(candidate: &Candidate, recorded_interval_ms: u64) -> String {
     let settings = policy_flags::settings(candidate.policy, interval_ms * MS);
     let settings: String =
         settings.iter().map(|(name, value)| format!(" --{name} {}", decimals(*value, 3))).collect();
-    let (policy, timeout_ms) = (Rule::from(candidate.policy).name(), candidate.timeout_ms);
+    let (policy, timeout_ms) = (Rule::from(candidate.policy).kind().name(), candidate.timeout_ms);
     format!(
         "--hb_interval_ms {interval_ms} --hb_timeout_ms {timeout_ms} --policy {policy}{settings} --check_mode deadline"
     )
-}
-
-fn policy_of(curve: &Curve) -> &'static str {
-    curve.points.first().map_or("", |point| Rule::from(point.candidate.policy).name())
-}
-
-fn multiple_of(curve: &Curve) -> u32 {
-    curve.points.first().map_or(0, |point| point.candidate.multiple)
 }
 
 /// Each policy's best trade-offs on the tuning half, over all its settings.
 fn plot(search: &AdviceSearch, curves: &[Curve]) -> String {
     let half_a_mistake =
         curves.first().map_or(1.0, |curve| 0.5 / curve.points[0].tuning.hours() * 24.0);
-    let frontier = |policy: &str| {
-        let points = curves
-            .iter()
-            .filter(|curve| policy_of(curve) == policy)
-            .flat_map(|curve| &curve.points);
+    let frontier = |policy: PolicyKind| {
+        let points =
+            curves.iter().filter(|curve| curve.policy() == policy).flat_map(|curve| &curve.points);
         let rate = |per_hour: f64| (per_hour * 24.0).max(half_a_mistake);
         let mut points: Vec<_> = points
             .map(|p| (search.mean_detection_ms(&p.tuning), rate(p.tuning.mistakes_per_hour())))
             .collect();
-        // Left out: settings so eager that they distrust the peer most of the time.
+        // Left out: settings that hold the peer for dead most of the time.
         points
             .retain(|&(ms, rate)| rate < 8_640_000.0 / search.interval_ms as f64 && ms.is_finite());
         points.sort_by(|a, b| a.0.total_cmp(&b.0));
         let mut best = f64::MAX;
         points.retain(|&(_, rate)| {
-            rate < 0.97 * best && {
+            let improves = rate < 0.97 * best;
+            if improves {
                 best = rate;
-                true
             }
+            improves
         });
-        Series::joined(policy, points)
+        Series::joined(policy.name(), points)
     };
-    let mut series: Vec<_> = ["fixed", "phi", "chen"].into_iter().map(frontier).collect();
+    let mut series: Vec<_> = PolicyKind::ALL.into_iter().map(frontier).collect();
     let slowest =
         series.iter().flat_map(|series| &series.line).map(|point| point.0).fold(1.0, f64::max);
     let budget = search.max_per_hour * 24.0;
@@ -80,11 +71,10 @@ fn plot(search: &AdviceSearch, curves: &[Curve]) -> String {
 }
 
 fn alternatives(search: &AdviceSearch, curves: &[Curve]) -> DataTable {
-    let by_policy = ["fixed", "phi", "chen"]
-        .map(|policy| search.fastest(curves.iter().filter(|curve| policy_of(curve) == policy)));
-    let by_interval = (2..=10).map(|multiple| {
-        search.fastest(curves.iter().filter(|curve| multiple_of(curve) == multiple))
-    });
+    let by_policy = PolicyKind::ALL
+        .map(|policy| search.fastest(curves.iter().filter(|curve| curve.policy() == policy)));
+    let by_interval = (2..=10)
+        .map(|multiple| search.fastest(curves.iter().filter(|curve| curve.multiple() == multiple)));
     let row = |curve: &Curve| {
         let point = curve.tuned?;
         Some(row![
@@ -97,14 +87,22 @@ fn alternatives(search: &AdviceSearch, curves: &[Curve]) -> DataTable {
     DataTable::new(&["mean_detection_ms", "mistakes", "flags"], rows)
 }
 
-/// Fills the page. Returns the same as JSON, and the plot. `status` is `met`, `unproven` (the log is
-/// too short) or `none`.
+/// What advice gives besides its page.
+pub struct AdviceReport {
+    /// Its `status` is `met`, `unproven` (the log is too short) or `none`.
+    pub json: Value,
+    pub plot: String,
+    /// Whether a setting is advised, proven or not.
+    pub found: bool,
+}
+
+/// Writes the advice on the page.
 pub fn explain(
     search: &AdviceSearch,
     curves: &[Curve],
     fastest: Option<Choice>,
     page: &mut ReportPage,
-) -> (Value, String) {
+) -> AdviceReport {
     let (budget, one_way_ms) = (search.max_per_hour * 24.0, search.recording.one_way_ms);
     let mut json = json!({ "status": "none", "flags": null });
     match fastest {
@@ -136,7 +134,8 @@ pub fn explain(
         );
         page.table(others);
     }
-    (json, plot)
+    let found = fastest.is_some_and(|choice| search.in_time(&choice));
+    AdviceReport { json, plot, found }
 }
 
 fn recommend(
@@ -146,20 +145,17 @@ fn recommend(
 ) -> Value {
     let (budget, mistakes) = (search.max_per_hour * 24.0, validation.mistakes);
     let (days, hours) = (validation.hours() / 24.0, point.tuning.hours() + validation.hours());
-    let (supported, (low, high)) = (poisson_upper(mistakes) / days, poisson_interval(mistakes));
+    let supported = poisson_upper(mistakes) / days;
+    let ConfidenceInterval { low, high } = poisson_interval(mistakes);
     let (flags, proven) = (flags(&point.candidate, search.interval_ms), supported <= budget);
-    page.text(match proven {
-        true => format!("The fastest setting that meets a budget of {} a day:", readable(budget)),
-        false => format!(
+    page.text(if proven {  format!("The fastest setting that meets a budget of {} a day:", readable(budget)) } else {  format!(
             "This log is too short to prove a budget of {} a day. Its {} hours support only {} a day \
              at 95% confidence; record for {} hours or more. The fastest setting that made no \
              mistake in it, unproven:",
             readable(budget),
             readable(hours),
             readable(supported),
-            readable(search.hours_needed())
-        ),
-    });
+            readable(search.hours_needed()) ) });
     page.text(format!("    {flags}"));
     let mean_ms = search.mean_detection_ms(&validation);
     let max_ms = validation.max_detection_ms(search.recording.one_way_ms);
@@ -179,7 +175,7 @@ fn recommend(
     json!({
         "status": if proven { "met" } else { "unproven" },
         "flags": flags,
-        "policy": Rule::from(point.candidate.policy).name(),
+        "policy": Rule::from(point.candidate.policy).kind().name(),
         "mean_detection_ms": mean_ms,
         "max_detection_ms": max_ms,
         "hours": hours,

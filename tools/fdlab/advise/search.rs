@@ -1,14 +1,17 @@
 //! Searches for the fastest detector that stays within a budget of mistakes.
 //!
-//! The first half of the log picks a family (a policy with all but one setting fixed) and the
-//! lowest value of its knob. The second half then tests that family from its most patient setting
-//! downwards and stops at the first failure, which keeps the confidence of a single test.
+//! A family is a policy and an interval with every setting chosen but one, its parameter: the wait
+//! past one interval in milliseconds, or phi's threshold. A higher parameter is slower and surer.
+//!
+//! The first half of the log picks a family and the lowest value of its parameter. The second half
+//! then tests that family from its highest value downwards and stops at the first failure, which
+//! keeps the confidence of a single test.
 
 use super::quality::{Candidate, Quality};
 use super::recording::Recording;
 use crate::model::stats::poisson_upper;
 use kvnode::Policy;
-use kvnode::internal::detect::Rule;
+use kvnode::internal::detect::{PolicyKind, Rule};
 use kvnode::internal::os::clock::MS;
 use std::time::Duration;
 
@@ -19,15 +22,43 @@ const PARAMETER_STEPS: i32 = 18;
 const REFINEMENTS: usize = 7;
 
 #[derive(Clone, Copy, Debug)]
-enum FixedSettings {
+enum PolicyTemplate {
     Fixed,
     Phi { floor_ms: f64, window: usize },
     Chen { window: usize },
 }
 
+impl PolicyTemplate {
+    /// Those of a policy that are worth trying on a log with this interval.
+    fn all_of(policy: PolicyKind, interval_ms: u64) -> Vec<Self> {
+        match policy {
+            PolicyKind::Fixed => vec![Self::Fixed],
+            PolicyKind::Chen => vec![Self::Chen { window: 200 }, Self::Chen { window: 1000 }],
+            PolicyKind::Phi => {
+                let usual_ms = Rule::default_min_deviation(interval_ms * MS) as f64 / MS as f64;
+                let low_ms = (interval_ms as f64 / 50.0).max(1.0);
+                vec![
+                    Self::Phi { floor_ms: usual_ms, window: 200 },
+                    Self::Phi { floor_ms: low_ms, window: 200 },
+                    Self::Phi { floor_ms: usual_ms, window: 1000 },
+                ]
+            }
+        }
+    }
+}
+
+/// Of two policies that are about as fast, the less complex one is advised.
+fn complexity(policy: PolicyKind) -> u8 {
+    match policy {
+        PolicyKind::Fixed => 0,
+        PolicyKind::Chen => 1,
+        PolicyKind::Phi => 2,
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 struct Family {
-    kind: FixedSettings,
+    template: PolicyTemplate,
     multiple: u32,
 }
 
@@ -38,12 +69,27 @@ pub struct Evaluation {
     pub tuning: Quality,
 }
 
-/// One family's settings, from the most eager to the most patient.
+/// One family's evaluations, from the lowest parameter to the highest.
 pub struct Curve {
     family: Family,
     pub points: Vec<Evaluation>,
-    /// The most eager from which on all met the budget while tuning.
+    /// The lowest that met the budget on the first half, as all above it did.
     pub tuned: Option<Evaluation>,
+}
+
+impl Curve {
+    pub fn policy(&self) -> PolicyKind {
+        match self.family.template {
+            PolicyTemplate::Fixed => PolicyKind::Fixed,
+            PolicyTemplate::Phi { .. } => PolicyKind::Phi,
+            PolicyTemplate::Chen { .. } => PolicyKind::Chen,
+        }
+    }
+
+    /// Its interval, as a multiple of the recorded one.
+    pub fn multiple(&self) -> u32 {
+        self.family.multiple
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -88,8 +134,8 @@ impl AdviceSearch<'_> {
         quality
     }
 
-    /// Whether the count proves the budget at 95%. A log too short to prove it with any count is
-    /// held to the best it can show: no mistake.
+    /// Whether the count proves the budget at 95%. No mistake at all also passes, since a short log
+    /// can show nothing better.
     fn within_budget(&self, quality: &Quality) -> bool {
         let allowed = self.max_per_hour * quality.hours();
         let proven =
@@ -107,26 +153,19 @@ impl AdviceSearch<'_> {
     }
 
     pub fn curves(&self) -> Vec<Curve> {
-        let interval_ms = self.interval_ms as f64;
-        let floors = [
-            Rule::default_min_deviation(self.interval_ms * MS) as f64 / MS as f64,
-            (interval_ms / 50.0).max(1.0),
-        ];
-        let mut kinds = vec![
-            FixedSettings::Fixed,
-            FixedSettings::Chen { window: 200 },
-            FixedSettings::Chen { window: 1000 },
-        ];
-        kinds.extend(floors.map(|floor_ms| FixedSettings::Phi { floor_ms, window: 200 }));
-        kinds.push(FixedSettings::Phi { floor_ms: floors[0], window: 1000 });
+        let mut policies = PolicyKind::ALL;
+        policies.sort_by_key(|&policy| complexity(policy));
+        let templates = policies
+            .into_iter()
+            .flat_map(|policy| PolicyTemplate::all_of(policy, self.interval_ms));
         let usable = |&multiple: &u32| self.heartbeats() / 2 / multiple as usize >= MIN_HEARTBEATS;
         let multiples: Vec<_> = MULTIPLES.into_iter().filter(usable).collect();
         std::thread::scope(|scope| {
-            let curve = |kind| {
-                let families = multiples.iter().map(move |&multiple| Family { kind, multiple });
+            let spawn = |template| {
+                let families = multiples.iter().map(move |&multiple| Family { template, multiple });
                 scope.spawn(move || families.map(|family| self.curve(family)).collect::<Vec<_>>())
             };
-            let threads: Vec<_> = kinds.into_iter().map(curve).collect();
+            let threads: Vec<_> = templates.map(spawn).collect();
             threads
                 .into_iter()
                 .flat_map(|thread| thread.join().expect("replay does not panic"))
@@ -134,35 +173,35 @@ impl AdviceSearch<'_> {
         })
     }
 
-    fn point(&self, family: Family, parameter: f64) -> Evaluation {
+    fn evaluate(&self, family: Family, parameter: f64) -> Evaluation {
         let interval_ms = self.interval_ms * u64::from(family.multiple);
         let millis = |ms: f64| Duration::from_secs_f64(ms / 1000.0);
-        let (parameter, policy) = match family.kind {
-            FixedSettings::Fixed => (parameter.ceil(), Policy::fixed()),
-            FixedSettings::Chen { window } => {
+        let (parameter, policy) = match family.template {
+            PolicyTemplate::Fixed => (parameter.ceil(), Policy::fixed()),
+            PolicyTemplate::Chen { window } => {
                 (parameter.ceil(), Policy::chen(millis(parameter.ceil())).window(window))
             }
-            FixedSettings::Phi { floor_ms, window } => {
+            PolicyTemplate::Phi { floor_ms, window } => {
                 let threshold = (parameter * 10.0).ceil() / 10.0;
                 (threshold, Policy::phi(threshold).min_deviation(millis(floor_ms)).window(window))
             }
         };
         // An adaptive policy uses the timeout only until the first ack.
-        let timeout_ms = match family.kind {
-            FixedSettings::Fixed => interval_ms + parameter as u64,
-            _ => (4 * interval_ms).max(1000),
+        let timeout_ms = match family.template {
+            PolicyTemplate::Fixed => interval_ms + parameter as u64,
+            PolicyTemplate::Phi { .. } | PolicyTemplate::Chen { .. } => (4 * interval_ms).max(1000),
         };
         let candidate =
             Candidate { policy, timeout_ms, multiple: family.multiple, pause_guard: false };
         Evaluation { parameter, candidate, tuning: self.replay(&candidate, false) }
     }
 
-    /// The knob is the wait past one interval in milliseconds, or phi's threshold.
+    /// Values of the parameter over its whole range, ascending in equal ratios.
     fn parameter_steps(&self, family: Family) -> impl Iterator<Item = f64> {
         let interval_ms = (self.interval_ms * u64::from(family.multiple)) as f64;
-        let (low, high) = match family.kind {
-            FixedSettings::Phi { .. } => (1.0, 1000.0),
-            _ => {
+        let (low, high) = match family.template {
+            PolicyTemplate::Phi { .. } => (1.0, 1000.0),
+            PolicyTemplate::Fixed | PolicyTemplate::Chen { .. } => {
                 ((interval_ms / 100.0).max(1.0), (20.0 * interval_ms).clamp(60_000.0, 36_000_000.0))
             }
         };
@@ -170,10 +209,11 @@ impl AdviceSearch<'_> {
             .map(move |step| low * (high / low).powf(f64::from(step) / f64::from(PARAMETER_STEPS)))
     }
 
+    /// Raises the parameter until no mistake is left, then bisects where the budget is first met.
     fn curve(&self, family: Family) -> Curve {
         let mut points = Vec::new();
         for parameter in self.parameter_steps(family) {
-            points.push(self.point(family, parameter));
+            points.push(self.evaluate(family, parameter));
             if points.last().is_some_and(|point| point.tuning.mistakes == 0) {
                 break;
             }
@@ -184,7 +224,7 @@ impl AdviceSearch<'_> {
             failing.map(|index| points[index].parameter).zip(tuned.as_mut())
         {
             for _ in 0..REFINEMENTS {
-                let middle = self.point(family, (low + high.parameter) / 2.0);
+                let middle = self.evaluate(family, (low + high.parameter) / 2.0);
                 if middle.parameter >= high.parameter {
                     break;
                 }
@@ -207,21 +247,24 @@ impl AdviceSearch<'_> {
         let any_in_time = tuned.iter().any(|(_, quality)| self.fast_enough(quality));
         let eligible =
             tuned.into_iter().filter(|(_, quality)| self.fast_enough(quality) || !any_in_time);
-        let timed = eligible.map(|(curve, quality)| (curve, self.mean_detection_ms(&quality)));
-        timed
-            .reduce(|best, next| if next.1 < 0.99 * best.1 { next } else { best })
-            .map(|(curve, _)| curve)
+        let mut best = None;
+        for (curve, quality) in eligible {
+            let mean_ms = self.mean_detection_ms(&quality);
+            if best.is_none_or(|(_, best_ms)| mean_ms < 0.99 * best_ms) {
+                best = Some((curve, mean_ms));
+            }
+        }
+        best.map(|(curve, _)| curve)
     }
 
     /// Phi's threshold has a ceiling and can fail at all of its settings; a timeout is the fallback.
     pub fn choose(&self, curves: &[Curve]) -> Option<Choice> {
-        let fixed =
-            || curves.iter().filter(|curve| matches!(curve.family.kind, FixedSettings::Fixed));
+        let fixed = || curves.iter().filter(|curve| curve.policy() == PolicyKind::Fixed);
         self.validate(self.fastest(curves.iter())?)
             .or_else(|| self.validate(self.fastest(fixed())?))
     }
 
-    /// The most eager setting of the curve, no lower than the tuned one, that holds on the second half.
+    /// The lowest setting, no lower than the tuned one, that holds on the second half.
     fn validate(&self, curve: &Curve) -> Option<Choice> {
         let (tuned, top) = (curve.tuned?.parameter, self.parameter_steps(curve.family).last()?);
         let factors = [1.0, 1.02, 1.05, 1.1, 1.2, 1.35, 1.5, 1.75].into_iter();
@@ -229,7 +272,7 @@ impl AdviceSearch<'_> {
         let mut parameters: Vec<_> = factors.map(|factor| (tuned * factor).min(top)).collect();
         parameters.dedup();
         let test = |parameter| {
-            let point = self.point(curve.family, parameter);
+            let point = self.evaluate(curve.family, parameter);
             Choice { point, validation: self.replay(&point.candidate, true) }
         };
         parameters
@@ -240,6 +283,7 @@ impl AdviceSearch<'_> {
             .last()
     }
 
+    /// Whether its worst detection time is within the limit on both halves.
     pub fn in_time(&self, choice: &Choice) -> bool {
         self.fast_enough(&choice.point.tuning) && self.fast_enough(&choice.validation)
     }

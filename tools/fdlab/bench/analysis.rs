@@ -1,4 +1,4 @@
-//! How fast and how truly logs are read.
+//! How quickly and how accurately logs are analysed.
 
 use super::invoke::{self, fdlab};
 use super::results::BenchResults;
@@ -14,20 +14,18 @@ const PINGS_A_DAY: u64 = 864_000;
 fn synthesise(path: &Path, pings: u64, loss: f64) -> Result<()> {
     let write = || -> io::Result<()> {
         let (mut file, mut rng) = (BufWriter::new(File::create(path)?), Rng::new(pings));
-        let mut line = |event: &str, us: u64, seq: u64, last: (&str, u64)| {
+        let mut line = |event: &str, us: u64, seq: u64, field: &str, value: u64| {
             writeln!(
                 file,
-                r#"{{"ts_ms":{},"node_id":"A","run_id":"fd_run_100_400_1700000000000","hb_interval_ms":100,"hb_timeout_ms":400,"event":"{event}","peer_id":"B","extra":{{"mono_us":{us},"seq":{seq},"{}":{}}}}}"#,
-                1_700_000_000_000 + us / 1000,
-                last.0,
-                last.1
+                r#"{{"ts_ms":{},"node_id":"A","run_id":"fd_run_100_400_1700000000000","hb_interval_ms":100,"hb_timeout_ms":400,"event":"{event}","peer_id":"B","extra":{{"mono_us":{us},"seq":{seq},"{field}":{value}}}}}"#,
+                1_700_000_000_000 + us / 1000
             )
         };
         for seq in 1..=pings {
-            line("hb_ping_sent", seq * 100_000, seq, ("wake_late_us", 60))?;
+            line("hb_ping_sent", seq * 100_000, seq, "wake_late_us", 60)?;
             let round_trip = 200 + rng.below(20_000);
             if !rng.chance(loss) {
-                line("hb_ack_recv", seq * 100_000 + round_trip, seq, ("rtt_us", round_trip))?;
+                line("hb_ack_recv", seq * 100_000 + round_trip, seq, "rtt_us", round_trip)?;
             }
         }
         file.into_inner()?.sync_all()
@@ -36,7 +34,7 @@ fn synthesise(path: &Path, pings: u64, loss: f64) -> Result<()> {
 }
 
 pub fn aggregate(results: &mut BenchResults, folder: &Path) -> Result<()> {
-    let (real, _) = invoke::sweep(folder, "real", "--trials 1 --jobs 25")?;
+    let real = invoke::sweep(folder, "real", "--trials 1 --jobs 25")?.grid;
     for (copy, trial) in
         (0..100).flat_map(|copy| real.trials.iter().map(move |trial| (copy, trial)))
     {

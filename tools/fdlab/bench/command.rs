@@ -11,11 +11,13 @@ use crate::render::progress::say;
 use crate::render::table::DataTable;
 use crate::trial::launch::procfs;
 use crate::trial::launch::scratch::Scratch;
-use kvnode::internal::base::cli::{Args, Command, Result, flag, usage};
+use kvnode::internal::base::cli::{Args, Command, Flag, Result, flag, usage};
 use serde_json::json;
 use std::path::{Path, PathBuf};
 
 const TITLE: &str = "Benchmarks";
+
+const OUT: Flag = flag("out", "DIR", "results-bench", "Folder for the report");
 
 pub static COMMAND: Command = Command {
     name: "fdlab bench",
@@ -37,51 +39,54 @@ pub static COMMAND: Command = Command {
             spread     how soon a write is readable on five members\n  \
             bootstrap  a new member copies 100,000 and 1,000,000 keys (3 min)\n  \
             soak       memory, threads and descriptors of every role under load (20 min)",
-    groups: &[("Flags", &[flag("out", "DIR", "results-bench", "Folder for the report"), JSON])],
+    groups: &[("Flags", &[OUT, JSON])],
     example: "fdlab bench sweep idle aggregate",
 };
 
-type Bench = fn(&mut BenchResults, &Path) -> Result<()>;
+/// One benchmark. `run` adds its figures to the results, and is given an empty folder to work in.
+struct Benchmark {
+    name: &'static str,
+    run: fn(&mut BenchResults, &Path) -> Result<()>,
+}
 
-const BENCHES: &[(&str, Bench)] = &[
-    ("sweep", experiment::sweep),
-    ("idle", experiment::idle),
-    ("aggregate", analysis::aggregate),
-    ("flood", pair_load::flood),
-    ("kv", pair_load::kv),
-    ("faults", tuning::faults),
-    ("replay", analysis::replay),
-    ("advice", tuning::advice),
+const BENCHES: &[Benchmark] = &[
+    Benchmark { name: "sweep", run: experiment::sweep },
+    Benchmark { name: "idle", run: experiment::idle },
+    Benchmark { name: "aggregate", run: analysis::aggregate },
+    Benchmark { name: "flood", run: pair_load::flood },
+    Benchmark { name: "kv", run: pair_load::kv },
+    Benchmark { name: "faults", run: tuning::faults },
+    Benchmark { name: "replay", run: analysis::replay },
+    Benchmark { name: "advice", run: tuning::advice },
     #[cfg(feature = "cluster")]
-    ("pauses", cluster::stress::pauses),
+    Benchmark { name: "pauses", run: cluster::stress::pauses },
     #[cfg(feature = "cluster")]
-    ("crashes", cluster::stress::crashes),
+    Benchmark { name: "crashes", run: cluster::stress::crashes },
     #[cfg(feature = "cluster")]
-    ("partition", cluster::partition::run),
+    Benchmark { name: "partition", run: cluster::partition::run },
     #[cfg(feature = "cluster")]
-    ("etcd", cluster::throughput::run),
+    Benchmark { name: "etcd", run: cluster::throughput::run },
     #[cfg(feature = "cluster")]
-    ("spread", cluster::replication::spread),
+    Benchmark { name: "spread", run: cluster::replication::spread },
     #[cfg(feature = "cluster")]
-    ("bootstrap", cluster::replication::bootstrap),
+    Benchmark { name: "bootstrap", run: cluster::replication::bootstrap },
     #[cfg(feature = "cluster")]
-    ("soak", cluster::soak::run),
+    Benchmark { name: "soak", run: cluster::soak::run },
 ];
 
 pub fn run(args: &Args) -> Result<()> {
-    let find = |name: &String| BENCHES.iter().find(|(known, _)| known == name);
-    let Some(chosen) =
-        args.operands.iter().map(find).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
-    else {
-        let names: Vec<_> = BENCHES.iter().map(|(name, _)| *name).collect();
+    let find = |name: &String| BENCHES.iter().find(|bench| bench.name == name);
+    let chosen: Option<Vec<_>> = args.operands.iter().map(find).collect();
+    let Some(chosen) = chosen.filter(|all| !all.is_empty()) else {
+        let names: Vec<_> = BENCHES.iter().map(|bench| bench.name).collect();
         return usage(format!("name one or more of: {}", names.join(", ")));
     };
     let (out, mut results) =
-        (OutDir::for_report(&args.get::<PathBuf>("out")?, TITLE)?, BenchResults::default());
-    for (name, bench) in chosen {
+        (OutDir::for_report(&args.get::<PathBuf>(OUT)?, TITLE)?, BenchResults::default());
+    for Benchmark { name, run } in chosen {
         say(format!("Measuring {name}."));
         results.bench = name;
-        bench(&mut results, Scratch::new()?.path())?;
+        run(&mut results, Scratch::new()?.path())?;
     }
     let (mut page, table) = (
         ReportPage::new(TITLE),

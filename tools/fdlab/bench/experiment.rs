@@ -1,6 +1,6 @@
-//! The main job: is the sweep quick and true, and is the detector exact and cheap?
+//! How quick and how accurate a sweep is, and how exact and how cheap the detector.
 
-use super::invoke;
+use super::invoke::{self, SweepRun};
 use super::results::BenchResults;
 use crate::sweep::cells::Cell;
 use crate::trial::judge::outcome::Trial;
@@ -8,19 +8,19 @@ use kvnode::internal::base::cli::Result;
 use std::path::Path;
 
 pub fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
-    let (grid, ran) = invoke::sweep(folder, "default", "")?;
+    let SweepRun { grid, seconds } = invoke::sweep(folder, "default", "")?;
     let count = |of: fn(&Cell) -> usize| grid.cells.iter().map(of).sum::<usize>() as f64;
-    results.at_most("default sweep (s)", ran.seconds, 60.0);
+    results.at_most("default sweep (s)", seconds, 60.0);
     results.note("detected trials", count(|cell| cell.latency_ms.count()));
     results.at_most(
         "invalid or undetected trials",
-        count(|cell| cell.invalid + cell.undetected),
+        count(|cell| cell.counts.invalid + cell.counts.undetected),
         0.0,
     );
     let error = |cell: &Cell| {
         cell.latency_ms.median().zip(cell.model_ms).map_or(f64::MAX, |(a, b)| (a - b).abs())
     };
-    let share = |cell: &Cell| error(cell) / (6.0 + cell.interval_ms as f64 / 10.0);
+    let share = |cell: &Cell| error(cell) / (6.0 + cell.timing.interval_ms as f64 / 10.0);
     results.note(
         "worst cell's distance from the model (ms)",
         grid.cells.iter().map(error).reduce(f64::max),
@@ -32,7 +32,7 @@ pub fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
     );
     results.between("mean latency minus model (ms)", grid.residuals_ms().mean(), -1.5, 1.5);
 
-    let (alone, _) = invoke::sweep(folder, "alone", "--jobs 1 --timeouts 250")?;
+    let alone = invoke::sweep(folder, "alone", "--jobs 1 --timeouts 250")?.grid;
     let [together, alone] = [grid, alone].map(|grid| grid.of_trials(Trial::wake_late_us).median());
     results.note("median wake_late_us, side by side", together);
     results.note("median wake_late_us, --jobs 1", alone);
@@ -42,8 +42,8 @@ pub fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
 
 pub fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const LONG: &str = "--timeouts 400 --trials 1 --warmup_ms 15000 --jobs 1";
-    let (mut long, _) = invoke::sweep(folder, "long", &format!("--intervals 10,100 {LONG}"))?;
-    // `fdlab node` maps fdlab's code as well; `kvnode` is what runs in earnest.
+    let mut long = invoke::sweep(folder, "long", &format!("--intervals 10,100 {LONG}"))?.grid;
+    // `fdlab node` maps fdlab's code as well; `kvnode` is what users run.
     if let Some(kvnode) = std::env::current_exe()
         .ok()
         .map(|own| own.with_file_name("kvnode"))
@@ -55,13 +55,13 @@ pub fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
                 "kvnode",
                 &format!("--intervals 100 {LONG} --node_bin '{}'", kvnode.display()),
             )?
-            .0
+            .grid
             .trials,
         );
     }
     for (trial, program) in long.trials.iter().zip(["fdlab node", "fdlab node", "kvnode"]) {
         let (interval, usage) = (
-            trial.timing.unwrap_or_default().0 as f64,
+            trial.timing.unwrap_or_default().interval_ms as f64,
             trial.evidence.injector.end.as_ref().and_then(|end| end.usage),
         );
         let error =
@@ -88,7 +88,7 @@ pub fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
         );
     }
     let flags = "--intervals 100 --timeouts 250 --trials 50 --warmup_ms 200 --jobs 1 --node_args '--check_mode deadline'";
-    let (exact, _) = invoke::sweep(folder, "deadline", flags)?;
+    let exact = invoke::sweep(folder, "deadline", flags)?.grid;
     results.at_most(
         "median overshoot_us in deadline mode",
         exact.of_trials(Trial::overshoot_us).median(),

@@ -49,9 +49,15 @@ pub fn fdlab(folder: &Path, line: &str) -> Result<CommandRun> {
     }
 }
 
+/// A finished sweep, and how long it took.
+pub struct SweepRun {
+    pub grid: SweepGrid,
+    pub seconds: f64,
+}
+
 /// Runs a sweep into `folder/name`, and reads it back.
-pub fn sweep(folder: &Path, name: &str, flags: &str) -> Result<(SweepGrid, CommandRun)> {
+pub fn sweep(folder: &Path, name: &str, flags: &str) -> Result<SweepRun> {
     let ran = fdlab(folder, &format!("sweep --out {name} {flags}"))?;
     let grid = cells::read(&[folder.join(name)], &mut Vec::new()).into_iter().next();
-    Ok((grid.ok_or("it left no runs").context(name)?, ran))
+    Ok(SweepRun { grid: grid.ok_or("it left no runs").context(name)?, seconds: ran.seconds })
 }

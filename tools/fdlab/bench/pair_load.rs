@@ -10,6 +10,7 @@ use crate::trial::inject::pair::PairPlan;
 use crate::trial::launch::launcher::Launcher;
 use crate::trial::launch::ports::ReservedPort;
 use kvnode::internal::base::cli::{Context, Result};
+use kvnode::internal::base::timing::Timing;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, SECOND};
 use serde_json::Value;
@@ -25,10 +26,15 @@ pub fn flood(results: &mut BenchResults, folder: &Path) -> Result<()> {
     for run_id in ["quiet", "flooded"] {
         let folder = &folder.join(run_id);
         fs::create_dir(folder).context(run_id)?;
-        let mut pair =
-            PairPlan { launcher: &launcher, folder, run_id, timing: (10, 50), proxy: None }
-                .start()
-                .context(run_id)?;
+        let mut pair = PairPlan {
+            launcher: &launcher,
+            folder,
+            run_id,
+            timing: Timing { interval_ms: 10, timeout_ms: 50 },
+            proxy: None,
+        }
+        .start()
+        .context(run_id)?;
         if run_id == "quiet" {
             clock::sleep_until(clock::now() + SPAN);
         } else {
@@ -79,9 +85,15 @@ pub fn kv(results: &mut BenchResults, folder: &Path) -> Result<()> {
             Launcher { extra: vec!["--log_kv".into(), log_kv.into()], ..Launcher::own("node") };
         let folder = &folder.join(log_kv);
         fs::create_dir(folder).context("a folder")?;
-        PairPlan { launcher: &launcher, folder, run_id: "kv", timing: (100, 400), proxy: None }
-            .start()
-            .context("the pair")
+        PairPlan {
+            launcher: &launcher,
+            folder,
+            run_id: "kv",
+            timing: Timing { interval_ms: 100, timeout_ms: 400 },
+            proxy: None,
+        }
+        .start()
+        .context("the pair")
     };
     let (silent, logging) = (start("false")?, start("true")?);
     let servers = [

@@ -6,9 +6,9 @@ use std::ops::RangeBounds;
 
 #[derive(Default)]
 pub struct BenchResults {
-    pub(super) bench: &'static str,
-    pub(super) rows: Vec<Vec<TableValue>>,
-    pub(super) missed: usize,
+    pub bench: &'static str,
+    pub rows: Vec<Vec<TableValue>>,
+    pub missed: usize,
 }
 
 impl BenchResults {

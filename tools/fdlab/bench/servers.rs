@@ -15,7 +15,8 @@ pub fn start(
     let launcher = Launcher { program: vec![program.into()], ..Default::default() };
     let mut node =
         launcher.start(words, &folder.join(format!("{program}.txt"))).context(program)?;
-    node.await_listening(port.address()).context(format!("{program} did not start")).map(|()| node)
+    node.await_listening(port.address()).context(format!("{program} did not start"))?;
+    Ok(node)
 }
 
 /// With `durable` it syncs every write; without, it keeps nothing on disk.

@@ -15,7 +15,8 @@ use crate::trial::flags;
 use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::ports::ReservedPort;
 use crate::trial::launch::procfs::{self, UsageMeter};
-use kvnode::internal::base::cli::{Args, Command, Context, Result, flag};
+use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result, flag};
+use kvnode::internal::base::timing::Timing;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, MS, SECOND, US};
 use nix::sys::signal::Signal;
@@ -28,29 +29,21 @@ const JOINS_PER_INTERVAL: usize = 2000;
 /// One turn in this many is a leave, followed by a join.
 const CHURN: u64 = 200;
 
+const WORKERS: Flag =
+    flag("workers", "LIST", "10000", "Workers, each on its own connection; a list runs each size");
+const HB_INTERVAL_MS: Flag = flag("hb_interval_ms", "MS", "1000", "Time between heartbeats");
+const HB_TIMEOUT_MS: Flag = flag("hb_timeout_ms", "MS", "3000", "Silence that means death");
+const DURATION_S: Flag = flag("duration_s", "S", "120", "Length of the steady part");
+const STALL_S: Flag = flag("stall_s", "S", "10", "How long the leader is stopped");
+const OUT: Flag = flag("out", "DIR", "results-star", "Folder for logs and report");
+
 pub static COMMAND: Command = Command {
     name: "fdlab star",
     operands: "",
     about: "Benchmarks a leader: steady churn, a tenth of the workers silenced at once, then a stall.",
     groups: &[
-        (
-            "Benchmark",
-            &[
-                flag(
-                    "workers",
-                    "LIST",
-                    "10000",
-                    "Workers, each on its own connection; a list runs each size",
-                ),
-                flag("hb_interval_ms", "MS", "1000", "Time between heartbeats"),
-                flag("hb_timeout_ms", "MS", "3000", "Silence that means death"),
-                flag("duration_s", "S", "120", "Length of the steady part"),
-                flag("stall_s", "S", "10", "How long the leader is stopped"),
-                flag("out", "DIR", "results-star", "Folder for logs and report"),
-                JSON,
-            ],
-        ),
-        ("Implementation", flags::IMPLEMENTATION),
+        ("Benchmark", &[WORKERS, HB_INTERVAL_MS, HB_TIMEOUT_MS, DURATION_S, STALL_S, OUT, JSON]),
+        ("Implementation", flags::IMPLEMENTATION_GROUP),
     ],
     example: "fdlab star --workers 1000,10000",
 };
@@ -76,31 +69,38 @@ const COLUMNS: [&str; 16] = [
 
 struct StarPlan {
     launcher: Launcher,
-    timing: (u64, u64),
+    timing: Timing,
     duration_s: u64,
     stall_s: u64,
 }
 
+/// What was measured with one number of workers.
+struct StarResult {
+    /// In the order of `COLUMNS`.
+    row: Vec<TableValue>,
+    overshoot_us: Sorted,
+}
+
 pub fn run(args: &Args) -> Result<()> {
-    let sizes = args.numbers("workers", 1..=100_000)?;
+    let sizes = args.numbers(WORKERS, 1..=100_000)?;
     let (duration_s, stall_s) =
-        (args.number("duration_s", 1..=86_400)?, args.number("stall_s", 0..=600)?);
+        (args.number(DURATION_S, 1..=86_400)?, args.number(STALL_S, 0..=600)?);
     let plan = StarPlan {
-        timing: flags::timing(args)?,
+        timing: flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?,
         launcher: flags::launcher(args)?,
         duration_s,
         stall_s,
     };
-    let out = OutDir::create_fresh(&args.get::<PathBuf>("out")?, "star.csv")?;
+    let out = OutDir::create_fresh(&args.get::<PathBuf>(OUT)?, "star.csv")?;
     let (mut rows, mut series, mut page) =
         (Vec::new(), Vec::new(), ReportPage::new("One leader, many workers"));
     for &size in &sizes {
-        let (row, overshoot_us) = plan.measure(size as usize, &out, &mut page)?;
+        let StarResult { row, overshoot_us } = plan.measure(size as usize, &out, &mut page)?;
         rows.push(row);
         series.push(Series::distribution(format!("{size} workers"), &overshoot_us, 1.0));
     }
 
-    let (interval_ms, timeout_ms) = plan.timing;
+    let Timing { interval_ms, timeout_ms } = plan.timing;
     let about = format!(
         "Interval {interval_ms} ms, timeout {timeout_ms} ms, {duration_s} s of churn, on {}",
         procfs::machine()
@@ -125,13 +125,8 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 impl StarPlan {
-    fn measure(
-        &self,
-        size: usize,
-        out: &OutDir,
-        page: &mut ReportPage,
-    ) -> Result<(Vec<TableValue>, Sorted)> {
-        let (interval, timeout) = (self.timing.0 * MS, self.timing.1 * MS);
+    fn measure(&self, size: usize, out: &OutDir, page: &mut ReportPage) -> Result<StarResult> {
+        let (interval, timeout) = (self.timing.interval_ms * MS, self.timing.timeout_ms * MS);
         let (port, log) = (
             ReservedPort::claim().context("no free port")?,
             out.path().join(format!("leader-{size}.jsonl")),
@@ -141,8 +136,8 @@ impl StarPlan {
         let words = flag_words(&[
             ("role", &"leader"),
             ("port", &port.number),
-            ("hb_interval_ms", &self.timing.0),
-            ("hb_timeout_ms", &self.timing.1),
+            ("hb_interval_ms", &self.timing.interval_ms),
+            ("hb_timeout_ms", &self.timing.timeout_ms),
             ("max_connections", &(2 * size + 100)),
             ("log_path", &log.display()),
         ]);
@@ -152,29 +147,29 @@ impl StarPlan {
         leader.await_listening(port.address()).context("the leader did not start")?;
 
         let mut pool = WorkerPool::new(port.address(), size, interval);
-        let play = |pool: &mut WorkerPool, span, churn| {
+        let run_workers = |pool: &mut WorkerPool, span, churn| {
             pool.run(span, JOINS_PER_INTERVAL, churn)
                 .context(format!("{size} workers (each needs a descriptor; see ulimit -n)"))
         };
         say(format!("{size} workers: joining, then {} s of churn.", self.duration_s));
-        play(&mut pool, (size.div_ceil(JOINS_PER_INTERVAL) as u64 + 1) * interval, None)?;
+        run_workers(&mut pool, (size.div_ceil(JOINS_PER_INTERVAL) as u64 + 1) * interval, None)?;
         let meter = UsageMeter::start(leader.pid);
-        play(&mut pool, self.duration_s * SECOND, Some(CHURN))?;
+        run_workers(&mut pool, self.duration_s * SECOND, Some(CHURN))?;
         let (usage, kernel_kib) =
             (meter.and_then(|meter| meter.read()), procfs::kernel_memory_kib() - kernel_before);
-        play(&mut pool, 2 * interval, None)?;
+        run_workers(&mut pool, 2 * interval, None)?;
 
         say(format!(
             "{size} workers: silencing a tenth, then stopping the leader for {} s.",
             self.stall_s
         ));
         let silenced = pool.silence(size.div_ceil(10)).context("cannot send")?;
-        play(&mut pool, timeout + interval, None)?;
+        run_workers(&mut pool, timeout + interval, None)?;
         let stalled_us = (clock::now() / US) as f64;
         leader.signal(Signal::SIGSTOP).context("the leader")?;
-        play(&mut pool, self.stall_s * SECOND, None)?;
+        run_workers(&mut pool, self.stall_s * SECOND, None)?;
         leader.signal(Signal::SIGCONT).context("the leader")?;
-        play(&mut pool, 2 * timeout, None)?;
+        run_workers(&mut pool, 2 * timeout, None)?;
         leader.terminate();
 
         let mut deaths: HashMap<_, _> = silenced.iter().map(|id| (id.as_str(), 0usize)).collect();
@@ -202,8 +197,8 @@ impl StarPlan {
             ));
         }
 
-        let (overshoot_us, workers): (Sorted, _) =
-            (overshoot_us.into_iter().collect(), size as f64);
+        let overshoot_us: Sorted = overshoot_us.into_iter().collect();
+        let workers = size as f64;
         let [p50, p99, max] =
             [0.5, 0.99, 1.0].map(|share| overshoot_us.quantile(share).map(|us| us / 1000.0));
         let (cpu, rss) = usage.map(|usage| (usage.cpu_percent, usage.rss_kib)).unzip();
@@ -230,6 +225,6 @@ impl StarPlan {
             self.stall_s,
             false_after
         ];
-        Ok(([steady, rest].concat(), overshoot_us))
+        Ok(StarResult { row: [steady, rest].concat(), overshoot_us })
     }
 }

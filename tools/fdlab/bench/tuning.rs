@@ -11,11 +11,12 @@ pub fn faults(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const CELL: &str = "--intervals 50 --timeouts 200 --trials 100 --warmup_ms 500 --jobs 8";
     let mut kill_ms = 0.0;
     for fault in ["kill", "stop", "blackhole"] {
-        let (grid, _) = invoke::sweep(
+        let grid = invoke::sweep(
             folder,
             fault,
             &format!("{CELL} --fault {fault} --node_args '--check_mode deadline'"),
-        )?;
+        )?
+        .grid;
         let latency = &grid.cells[0].latency_ms;
         kill_ms = latency.median().filter(|_| fault == "kill").unwrap_or(kill_ms);
         results.at_least(&format!("{fault}: detected of 100"), latency.count() as f64, 100.0);
@@ -29,17 +30,24 @@ pub fn faults(results: &mut BenchResults, folder: &Path) -> Result<()> {
             ),
         }
     }
-    let false_deaths = |guard: bool| {
+    let observer_pauses = |guard: bool| {
         let flags = format!(
             "{CELL} --fault pause_observer:600 --observe_ms 1200 --node_args '--pause_guard {guard}'"
         );
-        invoke::sweep(folder, &format!("guard-{guard}"), &flags)
-            .map(|(grid, _)| (grid.cells[0].false_positive as f64, grid.cells[0].survived as f64))
+        invoke::sweep(folder, &format!("guard-{guard}"), &flags).map(|run| run.grid.cells[0].counts)
     };
-    let (guarded, survived) = false_deaths(true)?;
-    results.at_most("false deaths in 100 observer pauses, with the guard", guarded, 0.0);
-    results.at_least("survived, with the guard", survived, 100.0);
-    results.at_least("false deaths in 100 observer pauses, without", false_deaths(false)?.0, 1.0);
+    let guarded = observer_pauses(true)?;
+    results.at_most(
+        "false deaths in 100 observer pauses, with the guard",
+        guarded.false_positive as f64,
+        0.0,
+    );
+    results.at_least("survived, with the guard", guarded.survived as f64, 100.0);
+    results.at_least(
+        "false deaths in 100 observer pauses, without",
+        observer_pauses(false)?.false_positive as f64,
+        1.0,
+    );
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! Thousands of workers, each on its own connection, played by one thread.
+//! Thousands of workers, each on its own connection, simulated by one thread.
 
 use kvnode::internal::os::clock::{self, MS, Nanos};
 use kvnode::internal::wire::client;
@@ -18,7 +18,7 @@ struct PooledWorker {
 pub struct WorkerPool {
     leader: SocketAddr,
     interval: Nanos,
-    /// A place is empty until its first turn.
+    /// A slot is empty until its first turn.
     workers: Vec<Option<PooledWorker>>,
     origin: Nanos,
     turns: u64,
@@ -48,8 +48,8 @@ impl WorkerPool {
         })
     }
 
-    /// Lets every worker ping in turn, evenly spread, for `span`. At most `joins` empty places are
-    /// filled in an interval, and on every `churn`-th turn a worker leaves and frees its place.
+    /// Lets every worker ping in turn, evenly spread, for `span`. At most `joins` empty slots are
+    /// filled in an interval, and on every `churn`-th turn a worker leaves and frees its slot.
     pub fn run(&mut self, span: Nanos, joins: usize, churn: Option<u64>) -> io::Result<()> {
         let (until, count) = (clock::now() + span, self.workers.len() as u64);
         let mut joins_left = joins;
@@ -58,7 +58,9 @@ impl WorkerPool {
                 / u128::from(self.interval)) as u64;
             while self.turns < due {
                 let slot = (self.turns % count) as usize;
-                joins_left = if slot == 0 { joins } else { joins_left };
+                if slot == 0 {
+                    joins_left = joins;
+                }
                 self.turns += 1;
                 if joins_left > 0 && self.workers[slot].as_ref().is_none_or(|worker| worker.leaving)
                 {
@@ -71,7 +73,7 @@ impl WorkerPool {
                     continue;
                 };
                 worker.drain()?;
-                // Shifted each cycle, so that the same places do not always leave.
+                // Shifted each cycle, so that the same slots do not always leave.
                 worker.leaving = churn
                     .is_some_and(|every| (self.turns + self.turns / count).is_multiple_of(every));
                 if worker.leaving {

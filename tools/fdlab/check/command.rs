@@ -15,53 +15,51 @@ use crate::trial::inject::injector;
 use crate::trial::inject::plan::{Conditions, TrialPlan};
 use crate::trial::launch::procfs;
 use crate::trial::launch::scratch::Scratch;
-use kvnode::internal::base::cli::{Args, Command, Result, failed, flag};
-use kvnode::internal::eventlog::run_id;
+use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
 use kvnode::internal::os::clock;
 use serde_json::json;
 use std::path::PathBuf;
+
+const HB_INTERVAL_MS: Flag = flag("hb_interval_ms", "MS", "100", "Time between heartbeats");
+const HB_TIMEOUT_MS: Flag = flag("hb_timeout_ms", "MS", "400", "Silence that means death");
+const OUT: Flag = flag("out", "DIR", "", "Keep the logs here [default: not kept]");
 
 pub static COMMAND: Command = Command {
     name: "fdlab check",
     operands: "",
     about: "Runs the sanity checklist against an implementation, and prints pass or fail per line.",
     groups: &[
-        (
-            "Check",
-            &[
-                flag("hb_interval_ms", "MS", "100", "Time between heartbeats"),
-                flag("hb_timeout_ms", "MS", "400", "Silence that means death"),
-                flag("out", "DIR", "", "Keep the logs here [default: not kept]"),
-                JSON,
-            ],
-        ),
-        ("Implementation", flags::IMPLEMENTATION),
+        ("Check", &[HB_INTERVAL_MS, HB_TIMEOUT_MS, OUT, JSON]),
+        ("Implementation", flags::IMPLEMENTATION_GROUP),
     ],
     example: "fdlab check --node_bin ./my-node",
 };
 
 pub fn run(args: &Args) -> Result<()> {
-    let (timing, launcher, scratch) =
-        (flags::timing(args)?, flags::launcher(args)?, Scratch::new()?);
+    let (timing, launcher, scratch) = (
+        flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?,
+        flags::launcher(args)?,
+        Scratch::new()?,
+    );
     let out = OutDir::create_fresh(
-        &args.optional::<PathBuf>("out")?.unwrap_or(scratch.path().into()),
+        &args.optional::<PathBuf>(OUT)?.unwrap_or(scratch.path().into()),
         "trial",
     )?;
     let conditions = Conditions {
         launcher,
         setup: Setup {
-            implementation: args.text("node_bin").unwrap_or("kvnode").into(),
+            implementation: args.text(flags::NODE_BIN).unwrap_or("kvnode").into(),
             fault: Fault::Kill,
             ..Default::default()
         },
-        warmup_ms: (12 * timing.0).max(1000),
+        warmup_ms: (12 * timing.interval_ms).max(1000),
         wait_ms: None,
         // Long enough for a detector that repeats itself to do so.
-        linger_ms: timing.1 + 2 * timing.0,
+        linger_ms: timing.timeout_ms + 2 * timing.interval_ms,
         jobs: 1,
         machine: procfs::machine(),
     };
-    let run_id = run_id(timing, clock::wall_ms());
+    let run_id = timing.run_id(clock::wall_ms());
     let plan = TrialPlan { run_id, folder: out.path().join("trial"), timing, phase: 0.5, seed: 0 };
     let trial = injector::run(&conditions, &plan)?;
     let seen = LoggedTimes::read(&trial, timing)?;

@@ -4,13 +4,14 @@ use super::finding::Finding;
 use crate::trial::inject::pair::PairPlan;
 use crate::trial::launch::launcher::Launcher;
 use crate::trial::launch::ports::ReservedPort;
+use kvnode::internal::base::timing::Timing;
 use kvnode::internal::wire::client::Client;
 use kvnode::internal::wire::message::Message;
 use std::path::Path;
 use std::time::Duration;
 
 /// B's store is optional, so only A must have one.
-pub fn check_store(launcher: &Launcher, folder: &Path, timing: (u64, u64)) -> Finding {
+pub fn check_store(launcher: &Launcher, folder: &Path, timing: Timing) -> Finding {
     std::fs::create_dir_all(folder).map_err(|error| error.to_string())?;
     let mut pair =
         PairPlan { launcher, folder, run_id: "kv_check", timing, proxy: None }.start()?;

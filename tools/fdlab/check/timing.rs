@@ -7,6 +7,7 @@ use crate::model::stats::Sorted;
 use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
 use crate::trial::judge::outcome::Trial;
 use kvnode::internal::base::cli::{Context, Result};
+use kvnode::internal::base::timing::Timing;
 use kvnode::internal::eventlog::name;
 
 /// The wall-clock times in the raw logs, read apart from the analysis that they are to check.
@@ -23,11 +24,11 @@ pub struct LoggedTimes {
 }
 
 impl LoggedTimes {
-    pub fn read(trial: &Trial, timing: (u64, u64)) -> Result<Self> {
+    pub fn read(trial: &Trial, timing: Timing) -> Result<Self> {
         let measured_ms = trial.latency().map(|latency| latency.best_ms());
         let mut seen = Self {
-            interval_ms: timing.0 as f64,
-            timeout_ms: timing.1 as f64,
+            interval_ms: timing.interval_ms as f64,
+            timeout_ms: timing.timeout_ms as f64,
             measured_ms,
             ..Default::default()
         };

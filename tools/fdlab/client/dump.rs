@@ -1,6 +1,6 @@
 //! The file that `fdlab kv export` writes and `import` reads: one key and its value a line.
 
-use crate::model::record::keep_null;
+use crate::model::lenient::keep_null;
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::lines;
 use kvnode::internal::base::text::warn;
@@ -13,9 +13,11 @@ use std::path::Path;
 pub fn line(key: &str, value: &str) -> String {
     let key = json!(key);
     // A value that cannot stand on one line as it is goes as a string, to come back exactly.
-    match value.trim() == value && !value.contains(['\n', '\r']) {
-        true => format!(r#"{{"key":{key},"value":{value}}}"#),
-        false => format!(r#"{{"key":{key},"text":{}}}"#, json!(value)),
+    let fits_a_line = value.trim() == value && !value.contains(['\n', '\r']);
+    if fits_a_line {
+        format!(r#"{{"key":{key},"value":{value}}}"#)
+    } else {
+        format!(r#"{{"key":{key},"text":{}}}"#, json!(value))
     }
 }
 

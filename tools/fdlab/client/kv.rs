@@ -1,8 +1,9 @@
 //! `fdlab kv`.
 
 use super::connection::ask;
+use super::flags::{KV_ADDR, LEASE, TIMEOUT_MS, TOKEN_FILE};
 use crate::render::output::JSON;
-use kvnode::internal::base::cli::{Args, Command, Result, failed, flag, usage};
+use kvnode::internal::base::cli::{Args, Command, Result, failed, usage};
 use kvnode::internal::base::text::print;
 use kvnode::internal::wire::message::Message;
 use serde_json::json;
@@ -17,26 +18,7 @@ pub static COMMAND: Command = Command {
             list [PREFIX], watch [PREFIX]\n  \
             export [PREFIX]          JSONL, to stdout\n  \
             import FILE              the same JSONL; nothing is written if a line is bad",
-    groups: &[(
-        "Flags",
-        &[
-            flag("addr", "HOST:PORT", "127.0.0.1:8001", "The node"),
-            flag("timeout_ms", "MS", "5000", "How long to wait for it"),
-            flag(
-                "token_file",
-                "FILE",
-                "",
-                "A member's client token [default: $KVNODE_CLIENT_TOKEN]",
-            ),
-            flag(
-                "lease",
-                "NODE_KEY",
-                "",
-                "With set: give the key this leaseholder; 0 is the member called",
-            ),
-            JSON,
-        ],
-    )],
+    groups: &[("Flags", &[KV_ADDR, TIMEOUT_MS, TOKEN_FILE, LEASE, JSON])],
     example: "fdlab kv set x 42 --addr 127.0.0.1:8001",
 };
 
@@ -56,7 +38,7 @@ pub fn run(args: &Args) -> Result<()> {
     }
 
     #[cfg(feature = "cluster")]
-    if super::connection::is_member(args)? {
+    if super::connection::is_member(args, KV_ADDR)? {
         return super::member_kv::run(args, &words);
     }
     let request = match words[..] {
@@ -69,8 +51,8 @@ pub fn run(args: &Args) -> Result<()> {
             ));
         }
     };
-    let as_json = args.on("json")?;
-    ask(args, &request, |answer| {
+    let as_json = args.on(JSON)?;
+    ask(args, KV_ADDR, &request, |answer| {
         if as_json {
             print(json!(answer));
         }

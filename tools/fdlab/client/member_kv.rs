@@ -1,8 +1,10 @@
 //! `fdlab kv`, for a member.
 
 use super::dump;
+use super::flags::{KV_ADDR, LEASE, TIMEOUT_MS, TOKEN_FILE};
+use crate::render::output::JSON;
 use crate::render::progress::{Progress, say};
-use crate::trial::member_client::{MemberEndpoint, key_path};
+use crate::trial::member_client::{MemberClient, MemberEndpoint, key_path};
 use kvnode::internal::base::cli::{Args, Context, Result, failed, usage};
 use kvnode::internal::base::text::{print, printable, warn};
 use kvnode::internal::cluster::http::url;
@@ -16,13 +18,13 @@ use std::time::Duration;
 const PARTIAL: &str = "keys may be missing: this member is still syncing, or skipped old values";
 
 pub fn run(args: &Args, words: &[&str]) -> Result<()> {
-    let timeout = Duration::from_millis(args.number("timeout_ms", 1..=3_600_000)?);
+    let timeout = Duration::from_millis(args.number(TIMEOUT_MS, 1..=3_600_000)?);
     let endpoint = MemberEndpoint {
-        address: args.get("addr")?,
-        token: token(args, "token_file", "KVNODE_CLIENT_TOKEN")?,
+        address: args.get(KV_ADDR)?,
+        token: token(args, TOKEN_FILE.name, "KVNODE_CLIENT_TOKEN")?,
         timeout,
     };
-    let (mut client, as_json) = (endpoint.client(), args.on("json")?);
+    let (mut client, as_json) = (endpoint.client(), args.on(JSON)?);
     let prefix = words.get(1).copied().unwrap_or("");
     match *words {
         ["get", key] => print(String::from_utf8_lossy(&client.call("GET", &key_path(key), "")?)),
@@ -34,26 +36,15 @@ pub fn run(args: &Args, words: &[&str]) -> Result<()> {
                 ));
             }
             let lease = args
-                .optional_number("lease", 0..=u32::MAX)?
+                .optional_number(LEASE, 0..=u32::MAX)?
                 .map_or(String::new(), |key| format!("?lease={key}"));
             let answer = client.call("PUT", &(key_path(key) + &lease), value)?;
-            as_json.then(|| print(String::from_utf8_lossy(&answer)));
+            if as_json {
+                print(String::from_utf8_lossy(&answer));
+            }
         }
         ["delete", key] => drop(client.call("DELETE", &key_path(key), "")?),
-        ["list", ..] => client
-            .each(prefix, false, |entry| {
-                print(if as_json {
-                    entry.to_string()
-                } else {
-                    printable(entry["path"].as_str().unwrap_or_default())
-                });
-                Ok(())
-            })
-            .map(|whole| {
-                if !whole {
-                    warn(PARTIAL)
-                }
-            })?,
+        ["list", ..] => list(&mut client, prefix, as_json)?,
         ["watch", ..] => watch(&endpoint, prefix, as_json)?,
         ["export", ..] => export(&endpoint, prefix)?,
         ["import", file] => {
@@ -67,6 +58,21 @@ pub fn run(args: &Args, words: &[&str]) -> Result<()> {
             });
         }
         _ => return usage("see fdlab kv --help"),
+    }
+    Ok(())
+}
+
+fn list(client: &mut MemberClient, prefix: &str, as_json: bool) -> Result<()> {
+    let whole = client.each(prefix, false, |entry| {
+        if as_json {
+            print(entry);
+        } else {
+            print(printable(entry["path"].as_str().unwrap_or_default()));
+        }
+        Ok(())
+    })?;
+    if !whole {
+        warn(PARTIAL);
     }
     Ok(())
 }

@@ -3,6 +3,7 @@
 mod connection;
 #[cfg(feature = "cluster")]
 mod dump;
+mod flags;
 pub mod kv;
 #[cfg(feature = "cluster")]
 mod member_kv;

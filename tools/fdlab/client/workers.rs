@@ -1,39 +1,36 @@
 //! `fdlab workers`.
 
 use super::connection::ask;
+use super::flags::TIMEOUT_MS;
 use crate::render::output::JSON;
 use crate::render::table::DataTable;
 use crate::row;
-use kvnode::internal::base::cli::{Args, Command, Result, failed, flag};
+use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
 use kvnode::internal::base::text::print;
 use kvnode::internal::wire::message::Message;
 use serde_json::json;
+
+const LEADER_ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:9000", "The leader");
 
 pub static COMMAND: Command = Command {
     name: "fdlab workers",
     operands: "",
     about: "Prints a leader's table of workers.",
-    groups: &[(
-        "Flags",
-        &[
-            flag("addr", "HOST:PORT", "127.0.0.1:9000", "The leader"),
-            flag("timeout_ms", "MS", "5000", "How long to wait for it"),
-            JSON,
-        ],
-    )],
+    groups: &[("Flags", &[LEADER_ADDR, TIMEOUT_MS, JSON])],
     example: "fdlab workers --addr 127.0.0.1:9000",
 };
 
 pub fn run(args: &Args) -> Result<()> {
-    ask(args, &Message::ListWorkers, |answer| {
+    ask(args, LEADER_ADDR, &Message::ListWorkers, |answer| {
         let Message::Workers { count, workers } = answer else {
             return failed("the answer is not a list of workers");
         };
         let rows = workers.iter().map(|worker| row![&*worker.worker_id, worker.since_last_ms]);
         let table = DataTable::new(&["worker_id", "since_last_ms"], rows);
-        match args.on("json")? {
-            true => print(json!({ "count": count, "workers": table.json() })),
-            false => print(format!("{}\n{count} in all", table.terminal())),
+        if args.on(JSON)? {
+            print(json!({ "count": count, "workers": table.json() }));
+        } else {
+            print(format!("{}\n{count} in all", table.terminal()));
         }
         Ok(())
     })

@@ -1,6 +1,6 @@
 //! `fdlab compare`.
 
-use super::report::Comparison;
+use super::report::{Comparison, ComparisonReport};
 use super::variant::Variant;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{JSON, present};
@@ -11,9 +11,8 @@ use crate::trial::inject::plan::{Conditions, TrialPlan, stratified_phase};
 use crate::trial::launch::launcher::Launcher;
 use crate::trial::launch::words;
 use crate::trial::{flags, floor};
-use kvnode::internal::base::cli::{Args, Command, Result, failed, flag, usage};
+use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
 use kvnode::internal::base::rng::Rng;
-use kvnode::internal::eventlog::run_id;
 use kvnode::internal::os::clock;
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -21,6 +20,24 @@ use std::path::PathBuf;
 /// Bare sleeps measured in each round, at the checker's own period.
 const FLOOR_SAMPLES: usize = 5;
 const FLOOR_PERIOD_US: u64 = 10_000;
+
+const VARIANT: Flag = flag(
+    "variant",
+    "NAME=COMMAND",
+    "",
+    "An implementation; repeat it. The command 'builtin' is our node",
+);
+const BASELINE: Flag = flag(
+    "baseline",
+    "NAME",
+    "",
+    "Ratios of the variants from NAME on are over it; repeatable [default: the first]",
+);
+const TRIALS: Flag = flag("trials", "N", "200", "Trials of each variant");
+const HB_INTERVAL_MS: Flag = flag("hb_interval_ms", "MS", "10", "Time between heartbeats");
+const HB_TIMEOUT_MS: Flag = flag("hb_timeout_ms", "MS", "50", "Silence that means death");
+const WARMUP_MS: Flag = flag("warmup_ms", "MS", "80", "Time before the fault, at the least");
+const OUT: Flag = flag("out", "DIR", "results-compare", "Folder for runs and report");
 
 pub static COMMAND: Command = Command {
     name: "fdlab compare",
@@ -30,37 +47,33 @@ pub static COMMAND: Command = Command {
         (
             "Comparison",
             &[
-                flag(
-                    "variant",
-                    "NAME=COMMAND",
-                    "",
-                    "An implementation; repeat it. The command 'builtin' is our node",
-                ),
-                flag(
-                    "baseline",
-                    "NAME",
-                    "",
-                    "Ratios of the variants from NAME on are over it; repeatable [default: the first]",
-                ),
-                flag("trials", "N", "200", "Trials of each variant"),
-                flag("hb_interval_ms", "MS", "10", "Time between heartbeats"),
-                flag("hb_timeout_ms", "MS", "50", "Silence that means death"),
-                flag("warmup_ms", "MS", "80", "Time before the fault, at the least"),
-                flag("out", "DIR", "results-compare", "Folder for runs and report"),
+                VARIANT,
+                BASELINE,
+                TRIALS,
+                HB_INTERVAL_MS,
+                HB_TIMEOUT_MS,
+                WARMUP_MS,
+                OUT,
                 flags::SEED,
                 JSON,
             ],
         ),
-        ("Machine", flags::MACHINE),
-        ("Fault", flags::FAULT),
-        ("Link", flags::LINK),
+        ("Machine", flags::MACHINE_GROUP),
+        ("Fault", flags::FAULT_GROUP),
+        ("Link", flags::LINK_GROUP),
     ],
     example: "fdlab compare --variant ours=\"builtin --check_mode deadline\" --variant theirs=./my-node",
 };
 
-fn variants(args: &Args, shared: &Conditions) -> Result<Vec<(Variant, Conditions)>> {
-    let mut all: Vec<(Variant, Conditions)> = Vec::new();
-    for given in args.all("variant") {
+/// A variant, and how to run its trials.
+struct VariantRun {
+    variant: Variant,
+    conditions: Conditions,
+}
+
+fn variants(args: &Args, shared: &Conditions) -> Result<Vec<VariantRun>> {
+    let mut all: Vec<VariantRun> = Vec::new();
+    for given in args.all(VARIANT) {
         let Some((name, command)) =
             given.split_once('=').filter(|(name, _)| (1..=64).contains(&name.len()))
         else {
@@ -68,18 +81,16 @@ fn variants(args: &Args, shared: &Conditions) -> Result<Vec<(Variant, Conditions
                 "--variant '{given}': expected NAME=COMMAND, with a name of 1 to 64 bytes"
             ));
         };
-        if all.iter().any(|(variant, _)| variant.name == name) {
+        if all.iter().any(|run| run.variant.name == name) {
             return usage(format!("--variant: the name '{name}' is used twice"));
         }
         let words =
             words::split(command).or_else(|why| usage(format!("--variant {name}: {why}")))?;
         let launcher = match words.split_first() {
-            Some((first, extra)) if first == "builtin" => {
-                flags::builtin("variant", extra.to_vec())?
-            }
+            Some((first, extra)) if first == "builtin" => flags::builtin(VARIANT, extra.to_vec())?,
             _ => {
                 let program: Vec<OsString> = words.iter().map(Into::into).collect();
-                flags::runnable("variant", &program)?;
+                flags::runnable(VARIANT, &program)?;
                 Launcher { program, ..Default::default() }
             }
         };
@@ -88,15 +99,16 @@ fn variants(args: &Args, shared: &Conditions) -> Result<Vec<(Variant, Conditions
             ..shared.clone()
         };
         conditions.setup.implementation = format!("{name}: {command}");
-        let own = args.all("baseline").any(|baseline| baseline == name);
-        let baseline =
-            all.last().filter(|_| !own).map_or(all.len(), |(previous, _)| previous.baseline);
-        all.push((
-            Variant { name: name.into(), command: command.into(), baseline, trials: vec![] },
-            conditions,
-        ));
+        let is_baseline = args.all(BASELINE).any(|baseline| baseline == name);
+        let baseline = match all.last() {
+            Some(previous) if !is_baseline => previous.variant.baseline,
+            _ => all.len(),
+        };
+        let variant =
+            Variant { name: name.into(), command: command.into(), baseline, trials: vec![] };
+        all.push(VariantRun { variant, conditions });
     }
-    match args.all("baseline").find(|name| all.iter().all(|(variant, _)| variant.name != *name)) {
+    match args.all(BASELINE).find(|name| all.iter().all(|run| run.variant.name != *name)) {
         Some(name) => usage(format!("--baseline '{name}' is not the name of a --variant")),
         None if all.is_empty() => {
             usage("--variant NAME=COMMAND is required; see fdlab compare --help")
@@ -106,11 +118,15 @@ fn variants(args: &Args, shared: &Conditions) -> Result<Vec<(Variant, Conditions
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (timing, seed, trials) =
-        (flags::timing(args)?, flags::seed(args)?, args.number("trials", 1..=100_000)?);
-    let shared = flags::conditions(args)?;
+    let (timing, seed, trials) = (
+        flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?,
+        flags::seed(args)?,
+        args.number(TRIALS, 1..=100_000)?,
+    );
+    let mut shared = flags::conditions_without_launcher(args, WARMUP_MS)?;
+    shared.launcher.wrap = flags::wrap(args)?;
     let mut variants = variants(args, &shared)?;
-    let out = OutDir::create_fresh(&args.get::<PathBuf>("out")?, "runs")?;
+    let out = OutDir::create_fresh(&args.get::<PathBuf>(OUT)?, "runs")?;
     say(format!(
         "{trials} trials of each of {} variants, one at a time, seed {seed}.",
         variants.len()
@@ -122,12 +138,12 @@ pub fn run(args: &Args) -> Result<()> {
     let (hogs, progress) = (Hogs::start(shared.setup.load)?, Progress::new(trials, "rounds"));
     for round in rounds {
         // A new order each round, so that no variant always follows the same other.
-        let (mut order, link_seed): (Vec<_>, _) =
-            ((0..variants.len()).collect(), rng.below(1 << 32));
+        let mut order: Vec<_> = (0..variants.len()).collect();
+        let link_seed = rng.below(1 << 32);
         rng.shuffle(&mut order);
         for index in order {
-            let (variant, conditions) = &mut variants[index];
-            let run_id = format!("{}_{}_{}", run_id(timing, started_ms), index + 1, round + 1);
+            let VariantRun { variant, conditions } = &mut variants[index];
+            let run_id = format!("{}_{}_{}", timing.run_id(started_ms), index + 1, round + 1);
             let (folder, phase) =
                 (out.path().join("runs").join(&run_id), stratified_phase(round, trials));
             let trial = injector::run(
@@ -149,17 +165,19 @@ pub fn run(args: &Args) -> Result<()> {
     drop(hogs);
 
     let mut setup = shared.setup.clone();
-    setup.implementation =
-        format!("Interval {} ms, timeout {} ms, {trials} trials each", timing.0, timing.1);
+    setup.implementation = format!(
+        "Interval {} ms, timeout {} ms, {trials} trials each",
+        timing.interval_ms, timing.timeout_ms
+    );
     let comparison = Comparison {
         conditions: format!("{}, on {}", setup.label(), shared.machine),
-        variants: variants.into_iter().map(|(variant, _)| variant).collect(),
+        variants: variants.into_iter().map(|run| run.variant).collect(),
         floor_us: floor_us.into_iter().collect(),
         seed,
     };
-    let (page, json) = comparison.write(&out)?;
+    let ComparisonReport { page, json } = comparison.write(&out)?;
     present(args, &page, json, Some(&out))?;
-    match comparison.variants.iter().find(|variant| variant.count("invalid") == trials) {
+    match comparison.variants.iter().find(|variant| variant.counts().invalid == trials) {
         Some(variant) => failed(format!("every trial of {} is invalid", variant.name)),
         None => Ok(()),
     }

@@ -9,7 +9,8 @@ use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, TableValue, readable};
 use crate::row;
 use crate::trial::floor::{FLOOR, floor_warning};
-use crate::trial::table::trial_table;
+use crate::trial::judge::outcome::OutcomeCounts;
+use crate::trial::table::{LabelledTrial, trial_table};
 use kvnode::internal::base::cli::Result;
 use serde_json::json;
 
@@ -18,6 +19,18 @@ pub struct Comparison {
     pub variants: Vec<Variant>,
     pub floor_us: Sorted,
     pub seed: u64,
+}
+
+/// A comparison's results, for people and for programs.
+pub struct ComparisonReport {
+    pub page: ReportPage,
+    pub json: serde_json::Value,
+}
+
+/// One row of a table of percentiles, and one curve of its plot.
+struct NamedSamples {
+    name: String,
+    samples: Sorted,
 }
 
 fn finding(ratio: &Ratio) -> String {
@@ -61,11 +74,11 @@ impl Comparison {
             "resolution_us",
         ];
         let row = |variant: &Variant| {
-            let counts =
-                headers[1..6].iter().map(|outcome| variant.count(outcome).into()).collect();
-            let split = variant.split();
-            let parts = split.map_or([None; 4], |s| {
-                [Some(s.total_ms), Some(s.phase_ms), s.tick_ms, s.scheduler_ms]
+            let OutcomeCounts { detected, survived, false_positive, undetected, invalid } =
+                variant.counts();
+            let counts = row![detected, survived, false_positive, undetected, invalid];
+            let parts = variant.latency_parts().map_or([None; 4], |parts| {
+                [Some(parts.total_ms), Some(parts.phase_ms), parts.tick_ms, parts.scheduler_ms]
             });
             let usage = row![
                 variant.usage(|u| u.cpu_percent),
@@ -82,13 +95,17 @@ impl Comparison {
         DataTable::new(&headers, self.variants.iter().map(row))
     }
 
-    fn samples(&self, metric: Metric) -> Vec<(String, Sorted)> {
-        let variants = self
-            .variants
-            .iter()
-            .map(|variant| (Self::shown_name(variant), variant.samples(metric)));
-        let floor = (metric == Metric::WakeLate).then(|| (FLOOR.into(), self.floor_us.clone()));
-        variants.chain(floor).filter(|(_, samples)| samples.count() > 0).collect()
+    fn samples(&self, metric: Metric) -> Vec<NamedSamples> {
+        let of_variant = |variant| NamedSamples {
+            name: Self::shown_name(variant),
+            samples: variant.samples(metric),
+        };
+        let mut all: Vec<_> = self.variants.iter().map(of_variant).collect();
+        if metric == Metric::WakeLate {
+            all.push(NamedSamples { name: FLOOR.into(), samples: self.floor_us.clone() });
+        }
+        all.retain(|named| named.samples.count() > 0);
+        all
     }
 
     fn ratios(&self, metric: Metric) -> Vec<Vec<TableValue>> {
@@ -112,18 +129,20 @@ impl Comparison {
         rows.collect()
     }
 
-    /// Writes the CSV files and the plots, and returns the report and its JSON.
-    pub fn write(&self, out: &OutDir) -> Result<(ReportPage, serde_json::Value)> {
+    /// Writes the CSV files and the plots, and returns the report.
+    pub fn write(&self, out: &OutDir) -> Result<ComparisonReport> {
         let mut page = ReportPage::new("Detectors compared");
         page.text(&self.conditions);
-        floor_warning(&self.floor_us).into_iter().for_each(|warning| page.warning(warning));
+        if let Some(warning) = floor_warning(&self.floor_us) {
+            page.warning(warning);
+        }
         for variant in &self.variants {
             page.aside(format!("{}: {}", variant.name, variant.command));
             if let Some(reason) = variant.trials.iter().find_map(|trial| trial.outcome.reason()) {
                 page.warning(format!(
                     "{}: {} invalid, such as: {reason}",
                     variant.name,
-                    variant.count("invalid")
+                    variant.counts().invalid
                 ));
             }
         }
@@ -147,22 +166,22 @@ impl Comparison {
             }
             let spreads: Vec<_> = samples
                 .iter()
-                .map(|(name, samples)| [row![name], spread(samples)].concat())
+                .map(|NamedSamples { name, samples }| [row![name], spread(samples)].concat())
                 .collect();
             let keyed = |row: &Vec<TableValue>| [row![metric.key()], row.clone()].concat();
             all_spreads.extend(spreads.iter().map(keyed));
             all_ratios.extend(ratios.iter().map(keyed));
-            let series =
-                samples.iter().map(|(name, samples)| Series::distribution(name, samples, 1.0));
+            let series = samples
+                .iter()
+                .map(|NamedSamples { name, samples }| Series::distribution(name, samples, 1.0));
             let svg = distribution(metric.title(), &self.conditions, series.collect());
             out.write(&format!("{}.svg", metric.key()), &svg)?;
             page.heading(format!("{} (us)", metric.title()));
             page.figure(svg);
             page.table(DataTable::new(&spread_headers, spreads));
-            Some(DataTable::new(&ratio_headers, ratios))
-                .filter(|table| !table.is_empty())
-                .into_iter()
-                .for_each(|table| page.table(table));
+            if !ratios.is_empty() {
+                page.table(DataTable::new(&ratio_headers, ratios));
+            }
         }
         page.aside(format!(
             "Intervals are bootstrap 95% intervals over trials (seed {}). The floor's median is {} us.",
@@ -172,10 +191,9 @@ impl Comparison {
 
         let spreads = DataTable::new(&[&["metric"][..], &spread_headers].concat(), all_spreads);
         let ratios = DataTable::new(&[&["metric"][..], &ratio_headers].concat(), all_ratios);
-        let trials = self
-            .variants
-            .iter()
-            .flat_map(|variant| variant.trials.iter().map(|trial| (trial, variant.name.as_str())));
+        let trials = self.variants.iter().flat_map(|variant| {
+            variant.trials.iter().map(|trial| LabelledTrial { trial, setup: &variant.name })
+        });
         for (name, table) in [
             ("compare", &overview),
             ("percentiles", &spreads),
@@ -185,9 +203,9 @@ impl Comparison {
             out.write(&format!("{name}.csv"), &table.csv())?;
         }
         out.write("compare.md", &page.markdown())?;
-        Ok((
+        Ok(ComparisonReport {
             page,
-            json!({ "variants": overview.json(), "percentiles": spreads.json(), "ratios": ratios.json() }),
-        ))
+            json: json!({ "variants": overview.json(), "percentiles": spreads.json(), "ratios": ratios.json() }),
+        })
     }
 }

@@ -4,7 +4,7 @@ use crate::model::setup::Usage;
 use crate::model::stats::{Sorted, bootstrap};
 use crate::render::distribution::SHARES;
 use crate::trial::judge::evidence::HeartbeatSamples;
-use crate::trial::judge::outcome::Trial;
+use crate::trial::judge::outcome::{OutcomeCounts, Trial};
 use kvnode::internal::base::rng::Rng;
 
 pub struct Variant {
@@ -109,8 +109,8 @@ impl Variant {
         self.groups(metric).into_iter().flatten().collect()
     }
 
-    pub fn count(&self, outcome: &str) -> usize {
-        self.trials.iter().filter(|trial| trial.outcome.name() == outcome).count()
+    pub fn counts(&self) -> OutcomeCounts {
+        OutcomeCounts::of(&self.trials)
     }
 
     pub fn latency_ms(&self) -> Sorted {
@@ -123,7 +123,7 @@ impl Variant {
         usages.map(figure).collect::<Sorted>().median()
     }
 
-    pub fn split(&self) -> Option<LatencyParts> {
+    pub fn latency_parts(&self) -> Option<LatencyParts> {
         let mean_ms = |us: fn(&Trial) -> Option<f64>| {
             Some(self.trials.iter().filter_map(us).collect::<Sorted>().mean()? / 1000.0)
         };

@@ -1,8 +1,9 @@
 //! `fdlab cluster`. `main.rs` takes its verb `bench` to the benchmarks, which lie above this folder.
 
+use super::cluster_flags::{DIR, NODE_ARGS, OUT, PORT, ROUNDS, SERF, SIZE, SIZES, WATCH};
 use super::local_cluster::Harness;
 use crate::render::output::JSON;
-use kvnode::internal::base::cli::{Args, Command, Result, flag, switch, usage};
+use kvnode::internal::base::cli::{Args, Command, Result, usage};
 
 pub static COMMAND: Command = Command {
     name: "fdlab cluster",
@@ -15,26 +16,8 @@ pub static COMMAND: Command = Command {
             down   stops them all\n  \
             bench  measures detection, joining, traffic and memory; serf's too, if it is installed",
     groups: &[
-        (
-            "Harness",
-            &[
-                flag("size", "N", "3", "Members to start"),
-                flag("port", "PORT", "7001", "The first port to try"),
-                flag("dir", "DIR", "results-cluster", "Folder for the members' data and logs"),
-                flag("node_args", "ARGS", "", "More flags for the members"),
-                switch("watch", "Print the list again every second"),
-                JSON,
-            ],
-        ),
-        (
-            "Benchmark",
-            &[
-                flag("sizes", "LIST", "4,8,16,32,64", "Cluster sizes"),
-                flag("rounds", "N", "3", "Kills, and stops, at each size"),
-                flag("serf", "BOOL", "true", "Measure serf's local profile as well"),
-                flag("out", "DIR", "results-cluster-bench", "Folder for the report"),
-            ],
-        ),
+        ("Harness", &[SIZE, PORT, DIR, NODE_ARGS, WATCH, JSON]),
+        ("Benchmark", &[SIZES, ROUNDS, SERF, OUT]),
     ],
     example: "fdlab cluster up --size 5 && fdlab cluster kill && fdlab cluster list --watch",
 };

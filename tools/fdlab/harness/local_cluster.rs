@@ -1,6 +1,8 @@
 //! A local cluster that outlives the command which starts it. `cluster.json` remembers it.
 
+use super::cluster_flags::{DIR, NODE_ARGS, PORT, SIZE, WATCH};
 use crate::render::out_dir::OutDir;
+use crate::render::output::JSON;
 use crate::render::table::DataTable;
 use crate::row;
 use crate::trial::flags;
@@ -55,7 +57,7 @@ pub struct Harness {
 
 impl Harness {
     pub fn open(args: &Args) -> Result<Self> {
-        let dir: PathBuf = args.get("dir")?;
+        let dir: PathBuf = args.get(DIR)?;
         let state = match fs::read(dir.join(STATE)) {
             Ok(bytes) => serde_json::from_slice(&bytes)
                 .context(format!("{} is damaged", dir.join(STATE).display()))?,
@@ -74,9 +76,9 @@ impl Harness {
         }
     }
 
-    /// Adds places for nodes on ports that are free.
+    /// Adds members, not yet started, on free ports until there are `size`.
     fn grow(&mut self, args: &Args, size: usize) -> Result<()> {
-        let mut ports = (args.number("port", 1..=u16::MAX)?..=u16::MAX)
+        let mut ports = (args.number(PORT, 1..=u16::MAX)?..=u16::MAX)
             .map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
         while self.state.nodes.len() < size {
             let unused = |id: &SocketAddr| {
@@ -91,19 +93,19 @@ impl Harness {
     fn start(
         &mut self,
         args: &Args,
-        places: std::ops::Range<usize>,
+        indices: std::ops::Range<usize>,
         peers: &[SocketAddr],
     ) -> Result<()> {
         let (out, peers) = (
             OutDir::create(&self.dir)?,
             peers.iter().map(ToString::to_string).collect::<Vec<_>>().join(","),
         );
-        let launcher = flags::builtin("node_args", self.state.node_args.clone())?;
+        let launcher = flags::builtin(NODE_ARGS, self.state.node_args.clone())?;
         let file = |node: &LocalMember, ending: &str| {
             out.path().join(format!("{}{ending}", node.id.port()))
         };
-        for place in places.clone() {
-            let node = &mut self.state.nodes[place];
+        for index in indices.clone() {
+            let node = &mut self.state.nodes[index];
             let (data, log) = (file(node, ""), file(node, ".jsonl"));
             let words = flag_words(&[
                 ("role", &"member"),
@@ -123,12 +125,12 @@ impl Harness {
             node.started = procfs::start_time(node.pid);
             out.write(STATE, &json!(self.state).to_string())?;
         }
-        for node in &self.state.nodes[places.clone()] {
+        for node in &self.state.nodes[indices.clone()] {
             let mut client = MemberEndpoint::local(node.id).client();
-            if wait_for(START_TIMEOUT, || {
+            let ready = wait_for(START_TIMEOUT, || {
                 if node.is_running() { client.is_ready().then_some(true) } else { Some(false) }
-            }) != Some(true)
-            {
+            });
+            if ready != Some(true) {
                 let said = fs::read_to_string(file(node, ".output.txt")).unwrap_or_default();
                 return failed(format!(
                     "{} is not ready: {}; fdlab cluster down stops the rest",
@@ -137,31 +139,31 @@ impl Harness {
                 ));
             }
         }
-        report(args, "Started", &self.state.nodes[places])
+        report(args, "Started", &self.state.nodes[indices])
     }
 
     pub fn up(mut self, args: &Args) -> Result<()> {
-        let size = args.number("size", 1..=MAX_MEMBERS)?;
+        let size = args.number(SIZE, 1..=MAX_MEMBERS)?;
         if self.running().is_ok() {
             return failed(format!(
                 "a cluster is already running in {}; use add or down, or another --dir",
                 self.dir.display()
             ));
         }
-        self.state.node_args = flags::words(args, "node_args")?;
+        self.state.node_args = flags::words(args, NODE_ARGS)?;
         self.grow(args, size)?;
         let peers: Vec<_> = self.state.nodes[..size].iter().map(|node| node.id).collect();
         self.start(args, 0..size, &peers)
     }
 
     pub fn add(mut self, args: &Args) -> Result<()> {
-        let (running, place) = (self.running()?, self.state.nodes.len());
+        let (running, index) = (self.running()?, self.state.nodes.len());
         if running.len() >= MAX_MEMBERS {
             return failed(format!("the harness runs at most {MAX_MEMBERS} members"));
         }
-        self.state.node_args.extend(flags::words(args, "node_args")?);
-        self.grow(args, place + 1)?;
-        self.start(args, place..place + 1, &[running[Rng::from_entropy().index(running.len())].id])
+        self.state.node_args.extend(flags::words(args, NODE_ARGS)?);
+        self.grow(args, index + 1)?;
+        self.start(args, index..index + 1, &[running[Rng::from_entropy().index(running.len())].id])
     }
 
     pub fn kill(self, args: &Args, id: Option<&str>) -> Result<()> {
@@ -195,7 +197,7 @@ impl Harness {
     }
 
     pub fn list(args: &Args) -> Result<()> {
-        let (watch, as_json) = (args.on("watch")?, args.on("json")?);
+        let (watch, as_json) = (args.on(WATCH)?, args.on(JSON)?);
         loop {
             let harness = Self::open(args)?;
             harness.running()?;
@@ -227,13 +229,13 @@ impl Harness {
 fn describe(view: &Value) -> String {
     let id = view["id"].as_str().unwrap_or_default();
     let Some(members) = view["members"].as_array() else { return format!("{id} is down\n") };
-    let row = |m: &Value| {
+    let row = |member: &Value| {
         row![
-            m["id"].as_str(),
-            m["status"].as_str(),
-            m["node_key"].as_u64(),
-            m["generation"].as_u64(),
-            m["last_heartbeat"].as_u64()
+            member["id"].as_str(),
+            member["status"].as_str(),
+            member["node_key"].as_u64(),
+            member["generation"].as_u64(),
+            member["last_heartbeat"].as_u64()
         ]
     };
     format!(
@@ -247,13 +249,15 @@ fn describe(view: &Value) -> String {
 }
 
 fn report(args: &Args, verb: &str, nodes: &[LocalMember]) -> Result<()> {
-    match args.on("json")? {
-        true => print(
+    if args.on(JSON)? {
+        print(
             nodes.iter().map(|node| json!({ "id": node.id, "pid": node.pid })).collect::<Value>(),
-        ),
-        false if nodes.is_empty() => print("No member was running."),
-        false => {
-            nodes.iter().for_each(|node| print(format!("{verb} {} (pid {})", node.id, node.pid)))
+        );
+    } else if nodes.is_empty() {
+        print("No member was running.");
+    } else {
+        for node in nodes {
+            print(format!("{verb} {} (pid {})", node.id, node.pid));
         }
     }
     Ok(())

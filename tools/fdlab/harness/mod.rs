@@ -3,5 +3,7 @@
 #[cfg(feature = "cluster")]
 pub mod cluster;
 #[cfg(feature = "cluster")]
+pub mod cluster_flags;
+#[cfg(feature = "cluster")]
 mod local_cluster;
 pub mod proxy;

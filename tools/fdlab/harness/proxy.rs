@@ -3,34 +3,29 @@
 use crate::render::progress::say;
 use crate::trial::flags;
 use crate::trial::proxy::Proxy;
-use kvnode::internal::base::cli::{Args, Command, Context, Result, flag};
+use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result, flag};
 use kvnode::internal::os::signal::{self, SignalRequest};
 use kvnode::internal::wire::client::Address;
 use std::net::TcpListener;
+
+const PORT: Flag = flag("port", "PORT", "", "Port to listen on (required)");
+const BIND: Flag = flag("bind", "HOST", "127.0.0.1", "Address to listen on");
+const TO: Flag = flag("to", "HOST:PORT", "", "Where to relay to (required)");
 
 pub static COMMAND: Command = Command {
     name: "fdlab proxy",
     operands: "",
     about: "Relays TCP with delay, jitter and stalls, to put a bad link between nodes of your own.",
-    groups: &[
-        (
-            "Proxy",
-            &[
-                flag("port", "PORT", "", "Port to listen on (required)"),
-                flag("bind", "HOST", "127.0.0.1", "Address to listen on"),
-                flag("to", "HOST:PORT", "", "Where to relay to (required)"),
-                flags::SEED,
-            ],
-        ),
-        ("Link", flags::LINK),
-    ],
+    groups: &[("Proxy", &[PORT, BIND, TO, flags::SEED]), ("Link", flags::LINK_GROUP)],
     example: "fdlab proxy --port 8003 --to 127.0.0.1:8002 --delay_ms 20 --jitter_ms 30",
 };
 
 pub fn run(args: &Args) -> Result<()> {
-    let (host, port): (String, _) = (args.get("bind")?, args.number("port", 0..=u16::MAX)?);
-    let (target, link, seed): (Address, _, _) =
-        (args.get("to")?, flags::link(args)?, flags::seed(args)?);
+    let host: String = args.get(BIND)?;
+    let port = args.number(PORT, 0..=u16::MAX)?;
+    let target: Address = args.get(TO)?;
+    let link = flags::link(args)?;
+    let seed = flags::seed(args)?;
     signal::install().context("cannot handle signals")?;
     let socket = TcpListener::bind((host.as_str(), port))
         .context(format!("cannot listen on {host}:{port}"))?;

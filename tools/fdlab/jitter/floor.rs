@@ -13,36 +13,28 @@ use crate::trial::flags;
 use crate::trial::floor::{self, FLOOR, floor_warning};
 use crate::trial::hogs::Hogs;
 use crate::trial::launch::procfs;
-use kvnode::internal::base::cli::{Args, Command, Result, flag};
+use kvnode::internal::base::cli::{Args, Command, Flag, Result, flag};
 use std::path::Path;
 
 const TITLE: &str = "Sleep lateness";
+
+const SAMPLES: Flag = flag("samples", "N", "1000", "Sleeps to measure");
+const PERIOD_US: Flag = flag("period_us", "US", "10000", "Length of each sleep");
+const OUT: Flag = flag("out", "DIR", "", "Also write floor.csv and a report here");
 
 pub static COMMAND: Command = Command {
     name: "fdlab floor",
     operands: "",
     about: "Measures how late a bare sleep wakes here: the limit that no sleeping detector beats.",
-    groups: &[
-        (
-            "Floor",
-            &[
-                flag("samples", "N", "1000", "Sleeps to measure"),
-                flag("period_us", "US", "10000", "Length of each sleep"),
-                flag("out", "DIR", "", "Also write floor.csv and a report here"),
-                JSON,
-            ],
-        ),
-        ("Machine", flags::MACHINE),
-    ],
+    groups: &[("Floor", &[SAMPLES, PERIOD_US, OUT, JSON]), ("Machine", flags::MACHINE_GROUP)],
     example: "fdlab floor --load 4 --wrap \"chrt -f 50\"",
 };
 
 pub fn run(args: &Args) -> Result<()> {
     let (samples, period_us) =
-        (args.number("samples", 1..=10_000_000)?, args.number("period_us", 1..=10_000_000)?);
+        (args.number(SAMPLES, 1..=10_000_000)?, args.number(PERIOD_US, 1..=10_000_000)?);
     let (load, wrap) = (flags::load(args)?, flags::wrap(args)?);
-    let out =
-        args.text("out").map(|path| OutDir::for_report(Path::new(path), TITLE)).transpose()?;
+    let out = args.text(OUT).map(|path| OutDir::for_report(Path::new(path), TITLE)).transpose()?;
     say(format!("Sleeping for about {} s.", (samples as u64 * period_us).div_ceil(1_000_000)));
     let hogs = Hogs::start(load)?;
     let late_us: Sorted = floor::measure(&wrap, samples, period_us)?.into_iter().collect();
@@ -54,13 +46,17 @@ pub fn run(args: &Args) -> Result<()> {
     let (mut page, table) =
         (ReportPage::new(TITLE), DataTable::new(&SPREAD_COLUMNS, [spread(&late_us)]));
     page.text(&conditions);
-    floor_warning(&late_us).into_iter().for_each(|warning| page.warning(warning));
+    if let Some(warning) = floor_warning(&late_us) {
+        page.warning(warning);
+    }
     page.table(table.clone());
     page.figure(distribution(
         "Lateness of a bare sleep",
         &conditions,
         vec![Series::distribution(FLOOR, &late_us, 1.0)],
     ));
-    out.as_ref().map(|out| out.write("floor.csv", &table.csv())).transpose()?;
+    if let Some(out) = &out {
+        out.write("floor.csv", &table.csv())?;
+    }
     present(args, &page, table.json()[0].take(), out.as_ref())
 }

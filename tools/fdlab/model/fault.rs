@@ -7,28 +7,108 @@ use std::str::FromStr;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum Fault {
+    /// SIGKILL to B.
     #[default]
     Kill,
+    /// SIGSTOP to B, for good.
     Stop,
+    /// The link drops everything from then on.
     Blackhole,
+    /// Stops B for this many milliseconds.
     Pause(u64),
+    /// Stops A for this many milliseconds.
     PauseObserver(u64),
+    /// Nothing happens, so any declaration is false.
     None,
+}
+
+/// The part of a pair that a fault acts on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum FaultTarget {
+    Detector,
+    Monitored,
+    Link,
+}
+
+/// What has become of a process once a fault has run its course.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ProcessState {
+    Running,
+    Stopped,
+    Dead,
 }
 
 /// Ends a pause in `injector.jsonl`.
 pub const RESUME_EVENT: &str = "resume";
 
+// No match here has a wildcard, so that a new fault does not compile until it answers each question.
 impl Fault {
-    /// A lasting fault should be detected; a passing one should be survived.
-    pub fn lasts(self) -> bool {
-        matches!(self, Self::Kill | Self::Stop | Self::Blackhole)
+    /// One fault of each kind. Flags and logs are read through it, so a kind that is left out is
+    /// never constructed, which the compiler reports.
+    pub const KINDS: [Self; 6] = [
+        Self::Kill,
+        Self::Stop,
+        Self::Blackhole,
+        Self::Pause(0),
+        Self::PauseObserver(0),
+        Self::None,
+    ];
+
+    /// As in `--fault`, without the length.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Kill => "kill",
+            Self::Stop => "stop",
+            Self::Blackhole => "blackhole",
+            Self::Pause(_) => "pause",
+            Self::PauseObserver(_) => "pause_observer",
+            Self::None => "none",
+        }
     }
 
-    pub fn pause_ms(self) -> u64 {
+    /// A lasting fault should be detected; a passing one should be survived.
+    pub fn lasts(self) -> bool {
         match self {
-            Self::Pause(ms) | Self::PauseObserver(ms) => ms,
-            _ => 0,
+            Self::Kill | Self::Stop | Self::Blackhole => true,
+            Self::Pause(_) | Self::PauseObserver(_) | Self::None => false,
+        }
+    }
+
+    /// How long it lasts, if it ends by itself.
+    pub fn length_ms(self) -> Option<u64> {
+        match self {
+            Self::Pause(ms) | Self::PauseObserver(ms) => Some(ms),
+            Self::Kill | Self::Stop | Self::Blackhole | Self::None => None,
+        }
+    }
+
+    /// This kind of fault with that length; `None` if it needs one and has none, or the reverse.
+    fn with_length(self, ms: Option<u64>) -> Option<Self> {
+        match self {
+            Self::Pause(_) => ms.map(Self::Pause),
+            Self::PauseObserver(_) => ms.map(Self::PauseObserver),
+            Self::Kill | Self::Stop | Self::Blackhole | Self::None => ms.is_none().then_some(self),
+        }
+    }
+
+    /// What it acts on; `None` if on nothing.
+    pub fn target(self) -> Option<FaultTarget> {
+        match self {
+            Self::Kill | Self::Stop | Self::Pause(_) => Some(FaultTarget::Monitored),
+            Self::PauseObserver(_) => Some(FaultTarget::Detector),
+            Self::Blackhole => Some(FaultTarget::Link),
+            Self::None => None,
+        }
+    }
+
+    /// The state in which it leaves B's process.
+    pub fn leaves_b(self) -> ProcessState {
+        match self {
+            Self::Kill => ProcessState::Dead,
+            Self::Stop => ProcessState::Stopped,
+            Self::Blackhole | Self::Pause(_) | Self::PauseObserver(_) | Self::None => {
+                ProcessState::Running
+            }
         }
     }
 
@@ -46,15 +126,7 @@ impl Fault {
 
     /// The kind of fault that an event marks; a pause's length is not part of it.
     pub fn of_event(event: &str) -> Option<Self> {
-        let all = [
-            Self::Kill,
-            Self::Stop,
-            Self::Blackhole,
-            Self::Pause(0),
-            Self::PauseObserver(0),
-            Self::None,
-        ];
-        all.into_iter().find(|fault| fault.event() == event)
+        Self::KINDS.into_iter().find(|fault| fault.event() == event)
     }
 }
 
@@ -62,29 +134,25 @@ impl FromStr for Fault {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (kind, ms) = text.split_once(':').map_or((text, None), |(kind, ms)| (kind, Some(ms)));
-        match (kind, ms.map(|ms| ms.parse().ok().filter(|ms| (1..=3_600_000).contains(ms)))) {
-            ("kill", None) => Ok(Self::Kill),
-            ("stop", None) => Ok(Self::Stop),
-            ("blackhole", None) => Ok(Self::Blackhole),
-            ("none", None) => Ok(Self::None),
-            ("pause", Some(Some(ms))) => Ok(Self::Pause(ms)),
-            ("pause_observer", Some(Some(ms))) => Ok(Self::PauseObserver(ms)),
-            _ => Err("expected kill, stop, blackhole, none, pause:MS or pause_observer:MS, \
-                      with MS from 1 to 3600000"),
-        }
+        const EXPECTED: &str = "expected kill, stop, blackhole, none, pause:MS or pause_observer:MS, \
+                                with MS from 1 to 3600000";
+        let (name, length_ms) = match text.split_once(':') {
+            Some((name, ms)) => {
+                let ms = ms.parse().ok().filter(|ms| (1..=3_600_000).contains(ms));
+                (name, Some(ms.ok_or(EXPECTED)?))
+            }
+            None => (text, None),
+        };
+        let kind = Self::KINDS.into_iter().find(|kind| kind.name() == name);
+        kind.and_then(|kind| kind.with_length(length_ms)).ok_or(EXPECTED)
     }
 }
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Kill => f.write_str("kill"),
-            Self::Stop => f.write_str("stop"),
-            Self::Blackhole => f.write_str("blackhole"),
-            Self::Pause(ms) => write!(f, "pause:{ms}"),
-            Self::PauseObserver(ms) => write!(f, "pause_observer:{ms}"),
-            Self::None => f.write_str("none"),
+        match self.length_ms() {
+            Some(ms) => write!(f, "{}:{ms}", self.name()),
+            None => f.write_str(self.name()),
         }
     }
 }

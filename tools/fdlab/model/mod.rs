@@ -2,6 +2,7 @@
 //! Nothing here starts a process or writes a file.
 
 pub mod fault;
+pub mod lenient;
 pub mod link;
 pub mod node_settings;
 pub mod record;

@@ -1,9 +1,10 @@
 //! A detector's settings as its log states them, and the latency that they predict.
 
+use super::lenient::LenientNumber;
 use super::link::Link;
-use super::record::LenientNumber;
 use super::setup::{describe_sched, join};
-use kvnode::internal::detect::Rule;
+use kvnode::internal::base::timing::Timing;
+use kvnode::internal::detect::{PolicyKind, Rule};
 use kvnode::internal::os::clock::MS;
 use kvnode::internal::os::sched::InForce;
 use serde::Deserialize;
@@ -15,7 +16,8 @@ pub struct NodeSettings {
     check_mode: Option<String>,
     check_interval_ms: Option<f64>,
     spin_us: Option<f64>,
-    policy: Option<String>,
+    /// As logged, because another implementation may have a policy that we lack.
+    policy_name: Option<String>,
     phi_threshold: Option<f64>,
     phi_min_std_ms: Option<f64>,
     margin_ms: Option<f64>,
@@ -35,7 +37,7 @@ impl NodeSettings {
             check_mode: text("check_mode"),
             check_interval_ms: number("check_interval_ms"),
             spin_us: number("spin_us"),
-            policy: text("policy"),
+            policy_name: text("policy"),
             phi_threshold: number("phi_threshold"),
             phi_min_std_ms: number("phi_min_std_ms"),
             margin_ms: number("margin_ms"),
@@ -47,21 +49,28 @@ impl NodeSettings {
         }
     }
 
+    /// `None` for a policy that we lack. A log that names none has the fixed one.
+    fn policy(&self) -> Option<PolicyKind> {
+        self.policy_name.as_ref().map_or(Some(PolicyKind::Fixed), |name| name.parse().ok())
+    }
+
     fn wakes_at_deadline(&self) -> bool {
         self.check_mode.as_deref() == Some("deadline")
     }
 
     /// Leaves out settings that only follow from the cell, so that a sweep has one label.
-    pub fn label(&self, (interval_ms, timeout_ms): (u64, u64)) -> String {
+    pub fn label(&self, Timing { interval_ms, timeout_ms }: Timing) -> String {
         let usual_floor = Rule::default_min_deviation(interval_ms * MS) as f64 / MS as f64;
         let usual_margin = timeout_ms.saturating_sub(interval_ms) as f64;
+        let unusual_policy =
+            self.policy_name.as_ref().filter(|_| self.policy() != Some(PolicyKind::Fixed));
         join([
             self.check_mode.as_ref().map(|mode| format!("{mode} mode")),
             self.check_interval_ms
                 .filter(|&ms| ms != 10.0)
                 .map(|ms| format!("check every {ms} ms")),
             self.spin_us.filter(|_| self.wakes_at_deadline()).map(|us| format!("spin {us} us")),
-            self.policy.as_ref().filter(|policy| *policy != "fixed").map(|p| format!("policy {p}")),
+            unusual_policy.map(|name| format!("policy {name}")),
             self.phi_threshold.map(|phi| format!("threshold {phi}")),
             self.phi_min_std_ms.filter(|&ms| ms != usual_floor).map(|ms| format!("floor {ms} ms")),
             self.margin_ms.filter(|&ms| ms != usual_margin).map(|ms| format!("margin {ms} ms")),
@@ -74,18 +83,19 @@ impl NodeSettings {
     }
 
     /// The expected latency of a fault at a random moment. Phi's depends on the data, so it has none.
-    pub fn model_ms(&self, (interval_ms, timeout_ms): (u64, u64), link: &Link) -> Option<f64> {
-        let wait_ms = match self.policy.as_deref() {
-            None | Some("fixed") => timeout_ms as f64,
-            Some("chen") => interval_ms as f64 + self.margin_ms?,
-            Some(_) => return None,
+    pub fn model_ms(&self, Timing { interval_ms, timeout_ms }: Timing, link: &Link) -> Option<f64> {
+        let allowed_silence_ms = match self.policy()? {
+            PolicyKind::Fixed => timeout_ms as f64,
+            PolicyKind::Chen => interval_ms as f64 + self.margin_ms?,
+            PolicyKind::Phi => return None,
         };
         let rounding = if self.wakes_at_deadline() {
             0.0
         } else {
             self.check_interval_ms.unwrap_or(10.0) / 2.0
         };
-        let model = wait_ms - interval_ms as f64 / 2.0 + rounding + link.typical_delay_ms();
+        let model =
+            allowed_silence_ms - interval_ms as f64 / 2.0 + rounding + link.typical_delay_ms();
         // A damaged setting must not stretch a plot's axis past what a float holds.
         Some(model).filter(|ms| ms.abs() < 1e12)
     }

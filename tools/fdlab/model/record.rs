@@ -1,19 +1,10 @@
 //! One line of a log in the common schema, read as leniently as is safe.
 
-use serde::de::{Deserializer, Visitor};
+use super::lenient::{LenientNumber, LenientText, keep_null, plain_numbers};
+use kvnode::internal::base::timing::Timing;
 use serde::{Deserialize, de};
 use serde_json::Value;
-use std::borrow::Cow;
-use std::fmt;
 use std::path::Path;
-
-/// A number, however another language wrote it: `5`, `5.0`, `"5"`; or absent.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct LenientNumber(pub Option<f64>);
-
-/// A name, even one that was written as a number; empty if absent.
-#[derive(Debug, Default)]
-pub struct LenientText<'a>(pub Cow<'a, str>);
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -34,20 +25,6 @@ pub struct LogRecord<'a> {
     pub detection_latency_ms: Option<LenientNumber>,
     pub detection_latency_us: LenientNumber,
     extra: Option<Extra>,
-}
-
-/// For an optional field whose `null` differs from its absence.
-pub fn keep_null<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
-    source: D,
-) -> Result<Option<T>, D::Error> {
-    T::deserialize(source).map(Some)
-}
-
-impl LenientNumber {
-    /// Go and Java write 0 for a field that was never set.
-    pub fn unless_zero(self) -> Option<f64> {
-        self.0.filter(|&number| number != 0.0)
-    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
@@ -93,17 +70,17 @@ impl Moment {
 
 impl<'a> LogRecord<'a> {
     pub fn parse(line: &'a str) -> Result<Self, String> {
-        let error = match line.starts_with('{').then(|| serde_json::from_str(line)) {
-            Some(Ok(record)) => return Ok(record),
-            Some(Err(error)) => error,
-            None => return Err("not a JSON object; a log has one object a line".into()),
-        };
-        Err(match error.is_eof() {
-            true if line.len() == 1 => {
+        if !line.starts_with('{') {
+            return Err("not a JSON object; a log has one object a line".into());
+        }
+        serde_json::from_str(line).map_err(|error| {
+            if !error.is_eof() {
+                format!("bad JSON: {}", error.to_string().replace("line 1 ", ""))
+            } else if line.len() == 1 {
                 "the JSON is spread over lines; a log has one object a line".into()
+            } else {
+                "the line is cut short".into()
             }
-            true => "the line is cut short".into(),
-            false => format!("bad JSON: {}", error.to_string().replace("line 1 ", "")),
         })
     }
 
@@ -121,11 +98,14 @@ impl<'a> LogRecord<'a> {
     }
 
     /// The interval and timeout, if the line has both.
-    pub fn timing(&self) -> Option<(u64, u64)> {
+    pub fn timing(&self) -> Option<Timing> {
         let whole = |num: LenientNumber| {
             num.0.filter(|ms| (1.0..=1e9).contains(ms)).map(|ms| ms.round() as u64)
         };
-        whole(self.hb_interval_ms).zip(whole(self.hb_timeout_ms))
+        Some(Timing {
+            interval_ms: whole(self.hb_interval_ms)?,
+            timeout_ms: whole(self.hb_timeout_ms)?,
+        })
     }
 }
 
@@ -161,82 +141,4 @@ pub fn extra_of<T: de::DeserializeOwned>(line: &str) -> Option<T> {
         plain_numbers(&mut extra);
         T::deserialize(&extra).ok()
     })
-}
-
-/// Turns `5.0` and `"5"` into `5`.
-fn plain_numbers(value: &mut Value) {
-    match (LenientNumber::deserialize(&*value), value) {
-        (_, Value::Object(fields)) => fields.values_mut().for_each(plain_numbers),
-        (Ok(LenientNumber(Some(number))), value) if number.fract() == 0.0 => {
-            *value = (number as i64).into()
-        }
-        (Ok(LenientNumber(Some(number))), value) => *value = number.into(),
-        _ => {}
-    }
-}
-
-enum Scalar<'a> {
-    Number(f64),
-    Text(Cow<'a, str>),
-    Nothing,
-}
-
-struct ScalarVisitor;
-
-impl<'de> Visitor<'de> for ScalarVisitor {
-    type Value = Scalar<'de>;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("a number, a string or null")
-    }
-
-    fn visit_u64<E>(self, value: u64) -> Result<Self::Value, E> {
-        Ok(Scalar::Number(value as f64))
-    }
-
-    fn visit_i64<E>(self, value: i64) -> Result<Self::Value, E> {
-        Ok(Scalar::Number(value as f64))
-    }
-
-    fn visit_f64<E>(self, value: f64) -> Result<Self::Value, E> {
-        Ok(Scalar::Number(value))
-    }
-
-    fn visit_borrowed_str<E>(self, text: &'de str) -> Result<Self::Value, E> {
-        Ok(Scalar::Text(text.into()))
-    }
-
-    fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> {
-        Ok(Scalar::Text(text.to_owned().into()))
-    }
-
-    fn visit_bool<E>(self, _: bool) -> Result<Self::Value, E> {
-        Ok(Scalar::Nothing)
-    }
-
-    fn visit_unit<E>(self) -> Result<Self::Value, E> {
-        Ok(Scalar::Nothing)
-    }
-}
-
-impl<'de> Deserialize<'de> for LenientNumber {
-    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
-        let number = match source.deserialize_any(ScalarVisitor)? {
-            Scalar::Number(number) => Some(number),
-            Scalar::Text(text) => text.trim().parse().ok(),
-            Scalar::Nothing => None,
-        };
-        // Past this a float no longer holds every whole number, and no real time or count is here.
-        Ok(Self(number.filter(|number: &f64| number.abs() < 9e15)))
-    }
-}
-
-impl<'de: 'a, 'a> Deserialize<'de> for LenientText<'a> {
-    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
-        Ok(Self(match source.deserialize_any(ScalarVisitor)? {
-            Scalar::Number(number) => number.to_string().into(),
-            Scalar::Text(text) => text,
-            Scalar::Nothing => "".into(),
-        }))
-    }
 }

@@ -88,12 +88,17 @@ pub fn poisson_upper(count: u64) -> f64 {
     poisson_mean(count, 0.05)
 }
 
+/// The range in which a true value lies, at some confidence.
+#[derive(Clone, Copy, Debug)]
+pub struct ConfidenceInterval {
+    pub low: f64,
+    pub high: f64,
+}
+
 /// The exact two-sided 95% interval of a count.
-pub fn poisson_interval(count: u64) -> (f64, f64) {
-    (
-        count.checked_sub(1).map_or(0.0, |fewer| poisson_mean(fewer, 0.975)),
-        poisson_mean(count, 0.025),
-    )
+pub fn poisson_interval(count: u64) -> ConfidenceInterval {
+    let low = if count == 0 { 0.0 } else { poisson_mean(count - 1, 0.975) };
+    ConfidenceInterval { low, high: poisson_mean(count, 0.025) }
 }
 
 #[cfg(test)]
@@ -110,7 +115,7 @@ mod tests {
     #[test]
     fn poisson_bounds_match_the_tables() {
         assert!((poisson_upper(0) - 2.996).abs() < 1e-3);
-        let (low, high) = poisson_interval(10);
+        let ConfidenceInterval { low, high } = poisson_interval(10);
         assert!((low - 4.795).abs() < 1e-3 && (high - 18.390).abs() < 1e-3);
         assert!((poisson_upper(10_000) - 10_166.0).abs() < 1.0);
     }

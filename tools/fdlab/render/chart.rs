@@ -1,6 +1,6 @@
 //! A plot with two axes, a legend and any number of series.
 
-use super::svg::{FAINT, INK, Svg, font, shorten};
+use super::svg::{FAINT, Font, INK, Point, Svg, font, shorten};
 use super::table::decimals;
 use crate::model::stats::Sorted;
 
@@ -12,8 +12,6 @@ const TOP: f64 = 64.0;
 const WIDTH: f64 = 520.0;
 const HEIGHT: f64 = 360.0;
 const MODEL_DASHES: &str = "5 4";
-
-pub type Point = (f64, f64);
 
 #[derive(Clone, Copy)]
 pub struct Axis<'a> {
@@ -29,13 +27,20 @@ pub fn log(label: &str) -> Axis<'_> {
     Axis { label, log: true }
 }
 
+/// A vertical bar at `x`, from `low` to `high`.
+#[derive(Clone, Copy)]
+pub struct ErrorBar {
+    pub x: f64,
+    pub low: f64,
+    pub high: f64,
+}
+
 #[derive(Default)]
 pub struct Series {
     pub name: String,
     pub markers: Vec<Point>,
     pub line: Vec<Point>,
-    /// Vertical bars: x, low, high.
-    pub bars: Vec<(f64, f64, f64)>,
+    pub bars: Vec<ErrorBar>,
     /// A thin dashed line.
     pub model: Vec<Point>,
 }
@@ -48,7 +53,7 @@ impl Series {
     /// The percentage of samples at or below each value. Values under `floor` are drawn at it.
     pub fn distribution(name: impl Into<String>, samples: &Sorted, floor: f64) -> Self {
         let (values, count) = (samples.values(), samples.count());
-        // Thinned in the body, whole in the tail.
+        // About 300 points draw the curve, but each of the last 50 matters.
         let kept =
             (0..count).filter(|index| index % count.div_ceil(300) == 0 || count - index < 50);
         let line =
@@ -62,7 +67,7 @@ impl Series {
     }
 
     fn extent(&self) -> impl Iterator<Item = Point> {
-        let bars = self.bars.iter().flat_map(|&(x, low, high)| [(x, low), (x, high)]);
+        let bars = self.bars.iter().flat_map(|&ErrorBar { x, low, high }| [(x, low), (x, high)]);
         self.markers.iter().chain(&self.line).chain(&self.model).copied().chain(bars)
     }
 }
@@ -73,8 +78,9 @@ pub struct Chart<'a> {
     pub x: Axis<'a>,
     pub y: Axis<'a>,
     pub series: Vec<Series>,
-    /// What the dashed lines are, and any other lines for under the legend.
+    /// What the dashed lines are.
     pub model: &'a str,
+    /// Lines for under the legend.
     pub notes: &'a [&'a str],
 }
 
@@ -158,7 +164,7 @@ impl Chart<'_> {
                     svg.line(&points.iter().map(at).collect::<Vec<_>>(), colour, width, dashes);
                 }
             }
-            for &(x, low, high) in &series.bars {
+            for &ErrorBar { x, low, high } in &series.bars {
                 let ((x, low), (_, high)) = (at(&(x, low)), at(&(x, high)));
                 let bar = [
                     (x - 6.0, low),
@@ -186,7 +192,7 @@ impl Chart<'_> {
             key.1 += 22.0;
         }
         for (line, note) in (0..).zip(self.notes) {
-            let faint = super::svg::Font { colour: FAINT, ..font(11.0, "start") };
+            let faint = Font { colour: FAINT, ..font(11.0, "start") };
             svg.text((key.0, key.1 + 6.0 + 15.0 * f64::from(line)), note, faint);
         }
         svg.finish()

@@ -25,17 +25,15 @@ impl OutDir {
     /// Like `create`, for a report that may replace an earlier one of its own kind, and no other.
     pub fn for_report(path: &Path, title: &str) -> Result<Self> {
         let out = Self::create(path)?;
-        match fs::read(path.join(REPORT)) {
-            Ok(page)
-                if !String::from_utf8_lossy(&page).contains(&format!("<title>{title}</title>")) =>
-            {
-                failed(format!(
-                    "{} holds another kind of {REPORT}; choose another --out",
-                    path.display()
-                ))
-            }
-            _ => Ok(out),
+        if let Ok(earlier) = fs::read(path.join(REPORT))
+            && !String::from_utf8_lossy(&earlier).contains(&format!("<title>{title}</title>"))
+        {
+            return failed(format!(
+                "{} holds another kind of {REPORT}; choose another --out",
+                path.display()
+            ));
         }
+        Ok(out)
     }
 
     /// Like `create`, for a command whose results must not mix with earlier ones.

@@ -24,13 +24,17 @@ pub fn present(
     if warnings.len() > SHOWN_WARNINGS {
         warn(format!("{} more warnings are in the report", warnings.len() - SHOWN_WARNINGS));
     }
-    if args.on("json")? {
+    if args.on(JSON)? {
         json["warnings"] = warnings.into();
-        report.iter().for_each(|path| json["report"] = path.display().to_string().into());
+        if let Some(path) = report {
+            json["report"] = path.display().to_string().into();
+        }
         print(json);
     } else {
         print(page.terminal());
-        report.iter().for_each(|path| print(format!("\nReport: {}", path.display())));
+        if let Some(path) = report {
+            print(format!("\nReport: {}", path.display()));
+        }
     }
     Ok(())
 }

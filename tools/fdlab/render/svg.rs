@@ -6,6 +6,9 @@ use std::fmt::Write;
 pub const INK: &str = "#1a1a1a";
 pub const FAINT: &str = "#555555";
 
+/// `(x, y)`.
+pub type Point = (f64, f64);
+
 /// Safe inside an element or an attribute, in HTML or XML.
 pub fn escape(text: &str) -> String {
     let text = printable(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
@@ -37,7 +40,7 @@ pub struct Svg {
 }
 
 impl Svg {
-    /// A white sheet with a title, and the conditions under it.
+    /// A white drawing with a title, and the conditions under it.
     pub fn new(width: f64, height: f64, title: &str, subtitle: &str) -> Self {
         let body = format!(
             "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
@@ -46,14 +49,14 @@ impl Svg {
             escape(title)
         );
         let mut svg = Self { body };
-        svg.rect((0.0, 0.0), (width, height), "#ffffff");
+        svg.rect((0.0, 0.0), width, height, "#ffffff");
         svg.text((width / 2.0, 24.0), title, font(17.0, "middle"));
         let subtitle = shorten(subtitle, (width / 6.2) as usize);
         svg.text((width / 2.0, 44.0), &subtitle, Font { colour: FAINT, ..font(12.0, "middle") });
         svg
     }
 
-    pub fn rect(&mut self, (x, y): (f64, f64), (width, height): (f64, f64), fill: &str) {
+    pub fn rect(&mut self, (x, y): Point, width: f64, height: f64, fill: &str) {
         let _ = writeln!(
             self.body,
             r#"<rect x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}" fill="{fill}"/>"#
@@ -61,11 +64,11 @@ impl Svg {
     }
 
     /// `y` is the middle of the text.
-    pub fn text(&mut self, (x, y): (f64, f64), text: &str, font: Font) {
+    pub fn text(&mut self, (x, y): Point, text: &str, font: Font) {
         self.placed_text(format!(r#"x="{x:.1}" y="{:.1}""#, y + font.size * 0.35), text, font);
     }
 
-    pub fn vertical_text(&mut self, (x, y): (f64, f64), text: &str, font: Font) {
+    pub fn vertical_text(&mut self, (x, y): Point, text: &str, font: Font) {
         self.placed_text(
             format!(r#"transform="translate({x:.1} {y:.1}) rotate(-90)""#),
             text,
@@ -81,7 +84,7 @@ impl Svg {
         );
     }
 
-    pub fn line(&mut self, points: &[(f64, f64)], colour: &str, width: f64, dashes: &str) {
+    pub fn line(&mut self, points: &[Point], colour: &str, width: f64, dashes: &str) {
         let points = list(points.iter().copied());
         let _ = writeln!(
             self.body,
@@ -90,7 +93,7 @@ impl Svg {
     }
 
     /// Shapes differ as well as colours, so that series can be told apart in grey.
-    pub fn marker(&mut self, (x, y): (f64, f64), shape: usize, colour: &str) {
+    pub fn marker(&mut self, (x, y): Point, shape: usize, colour: &str) {
         let (corners, turn, radius) =
             [(16, 0.0, 4.0), (4, 0.5, 5.0), (3, 0.5, 5.5), (4, 0.0, 5.2), (3, 0.0, 5.5)][shape % 5];
         let corner = |index: i32| {
@@ -109,6 +112,6 @@ impl Svg {
     }
 }
 
-fn list(points: impl Iterator<Item = (f64, f64)>) -> String {
+fn list(points: impl Iterator<Item = Point>) -> String {
     points.map(|(x, y)| format!("{x:.1},{y:.1}")).collect::<Vec<_>>().join(" ")
 }

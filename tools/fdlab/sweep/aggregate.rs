@@ -5,22 +5,19 @@ use crate::render::out_dir::OutDir;
 use crate::render::output::{JSON, present};
 use crate::render::page::ReportPage;
 use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
-use kvnode::internal::base::cli::{Args, Command, Context, Result, failed, flag, usage};
+use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result, failed, flag, usage};
 use kvnode::internal::base::text::warn;
 use serde_json::json;
 use std::path::{Path, PathBuf};
+
+const OUT: Flag =
+    flag("out", "DIR", "", "Folder for the output [default: DIR, if there is only one]");
 
 pub static COMMAND: Command = Command {
     name: "fdlab aggregate",
     operands: "DIR...",
     about: "Turns run folders, at any depth and from any implementation, into CSV, plots and a report.",
-    groups: &[(
-        "Flags",
-        &[
-            flag("out", "DIR", "", "Folder for the output [default: DIR, if there is only one]"),
-            JSON,
-        ],
-    )],
+    groups: &[("Flags", &[OUT, JSON])],
     example: "fdlab aggregate shard-1 shard-2 --out merged",
 };
 
@@ -29,7 +26,7 @@ pub fn run(args: &Args) -> Result<()> {
     let Some(first) = roots.first() else {
         return usage("name at least one folder of runs; see fdlab aggregate --help");
     };
-    if roots.len() > 1 && !args.has("out") {
+    if roots.len() > 1 && !args.has(OUT) {
         return usage(
             "--out is required with several folders, or the first one's own results would be replaced",
         );
@@ -37,10 +34,11 @@ pub fn run(args: &Args) -> Result<()> {
     for root in &roots {
         std::fs::read_dir(root).context(format!("cannot read the folder {}", root.display()))?;
     }
-    aggregate(args, &roots, args.text("out").map_or(first, Path::new), |_, _| ()).map(drop)
+    aggregate(args, &roots, args.text(OUT).map_or(first, Path::new), |_, _| ()).map(drop)
 }
 
-/// `close` ends the report, and is told the number of trials. Returns one of the reasons if no trial is valid.
+/// Reads the runs, and writes and shows their report. `close` may add to its end, and is given the
+/// number of trials. If every trial is invalid, returns the first one's reason.
 pub fn aggregate(
     args: &Args,
     roots: &[PathBuf],

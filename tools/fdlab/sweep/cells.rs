@@ -1,10 +1,11 @@
 //! Pools trials into cells, one grid for each set of conditions.
 
-use crate::model::record::Moment;
 use crate::model::setup::join;
 use crate::model::stats::Sorted;
-use crate::trial::judge::outcome::{DISTURBED_US, Trial, TrialOutcome};
+use crate::trial::judge::evidence::InjectedFault;
+use crate::trial::judge::outcome::{DISTURBED_US, OutcomeCounts, Trial};
 use crate::trial::judge::{discover, rules};
+use kvnode::internal::base::timing::Timing;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 
@@ -22,26 +23,24 @@ pub struct SweepGrid {
 
 #[derive(Debug, Default)]
 pub struct Cell {
-    pub interval_ms: u64,
-    pub timeout_ms: u64,
+    pub timing: Timing,
     /// Of the detected trials.
     pub latency_ms: Sorted,
-    pub survived: usize,
-    pub false_positive: usize,
-    pub undetected: usize,
-    pub invalid: usize,
+    pub counts: OutcomeCounts,
     pub model_ms: Option<f64>,
 }
 
 impl Cell {
+    /// How many heartbeats fit in the timeout.
     pub fn missed(&self) -> f64 {
-        self.timeout_ms as f64 / self.interval_ms as f64
+        self.timing.timeout_ms as f64 / self.timing.interval_ms as f64
     }
 
-    /// Of the valid trials.
+    /// The share of the valid trials that had a false death.
     pub fn false_share(&self) -> Option<f64> {
-        let valid = self.latency_ms.count() + self.survived + self.false_positive + self.undetected;
-        (valid > 0).then(|| self.false_positive as f64 / valid as f64)
+        let OutcomeCounts { detected, survived, false_positive, undetected, .. } = self.counts;
+        let valid = detected + survived + false_positive + undetected;
+        (valid > 0).then(|| false_positive as f64 / valid as f64)
     }
 }
 
@@ -52,11 +51,11 @@ pub fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid> {
         for trial in rules::read(&folder, false, notes) {
             // Without an id, only the monotonic stamp is fine enough to prove that two runs are one.
             let named = !trial.evidence.run_id.is_empty();
-            let stamp = |(_, at): (_, Moment)| at.mono_us.or(named.then_some(at.wall_ms));
+            let stamp = |InjectedFault { at, .. }| at.mono_us.or(named.then_some(at.wall_ms));
             let stamp = trial.evidence.injector.fault.and_then(stamp).map(f64::to_bits);
-            let whole =
+            let identity =
                 (trial.run_id.clone(), stamp, format!("{:?}", trial.outcome), labels(&trial));
-            if stamp.is_none() || seen.insert(whole) {
+            if stamp.is_none() || seen.insert(identity) {
                 trials.push(trial);
             } else {
                 notes.push(format!(
@@ -70,30 +69,42 @@ pub fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid> {
     group(trials)
 }
 
-/// What the injector arranged, and what the node said of itself.
-fn labels(trial: &Trial) -> (Option<String>, Option<String>) {
+/// A trial's conditions in words, from each of its two logs that states them.
+#[derive(PartialEq, Eq, Hash)]
+struct SetupLabels {
+    /// What the injector arranged.
+    injector: Option<String>,
+    /// What the detector said of itself.
+    node: Option<String>,
+}
+
+fn labels(trial: &Trial) -> SetupLabels {
     let node = trial.evidence.detector.settings.as_ref().zip(trial.timing);
     let start = &trial.evidence.injector.start;
     let wait = start.wait_ms.map(|ms| format!("wait {ms} ms"));
     let injector = start.setup.as_ref().map(|setup| join([Some(setup.label()), wait]));
     let foreign_fault =
         (trial.fault() != Default::default()).then(|| format!("fault {}", trial.fault()));
-    (injector.or(foreign_fault), node.map(|(settings, timing)| settings.label(timing)))
+    SetupLabels {
+        injector: injector.or(foreign_fault),
+        node: node.map(|(settings, timing)| settings.label(timing)),
+    }
 }
 
 fn group(trials: Vec<Trial>) -> Vec<SweepGrid> {
     let labelled: Vec<_> = trials.into_iter().map(|trial| (labels(&trial), trial)).collect();
-    // A node that never started could not describe itself; it belongs with its siblings.
-    let mut siblings = HashMap::new();
-    for ((injector, node), _) in &labelled {
+    // A node that never started could not describe itself; it takes the label of
+    // another trial with the same injector setup.
+    let mut node_label_of = HashMap::new();
+    for (SetupLabels { injector, node }, _) in &labelled {
         if let Some((injector, node)) = injector.clone().zip(node.clone()) {
-            siblings.entry(injector).or_insert(node);
+            node_label_of.entry(injector).or_insert(node);
         }
     }
     let mut groups: BTreeMap<String, Vec<Trial>> = BTreeMap::new();
-    for ((injector, node), trial) in labelled {
+    for (SetupLabels { injector, node }, trial) in labelled {
         let node = node
-            .or_else(|| siblings.get(injector.as_ref()?).cloned())
+            .or_else(|| node_label_of.get(injector.as_ref()?).cloned())
             .filter(|text| !text.is_empty());
         let label = match (injector, node) {
             (Some(injector), Some(node)) => format!("{injector} ({node})"),
@@ -107,27 +118,25 @@ fn group(trials: Vec<Trial>) -> Vec<SweepGrid> {
     grids
 }
 
+/// The order of a grid's cells and trials.
+fn timeout_then_interval(timing: Timing) -> impl Ord {
+    (timing.timeout_ms, timing.interval_ms)
+}
+
 impl SweepGrid {
     fn new(label: String, mut trials: Vec<Trial>) -> Self {
-        let place = |trial: &Trial| trial.timing.map(|(interval, timeout)| (timeout, interval));
+        let place = |trial: &Trial| trial.timing.map(timeout_then_interval);
         trials.sort_by(|a, b| (place(a), &a.run_id).cmp(&(place(b), &b.run_id)));
         let cell = |same: &[Trial]| {
-            let (interval_ms, timeout_ms) = same[0].timing?;
-            let count = |wanted: fn(&TrialOutcome) -> bool| {
-                same.iter().filter(|trial| wanted(&trial.outcome)).count()
-            };
+            let timing = same[0].timing?;
             let described = same.iter().find(|trial| trial.evidence.detector.settings.is_some());
             Some(Cell {
-                interval_ms,
-                timeout_ms,
+                timing,
                 latency_ms: same
                     .iter()
                     .filter_map(|trial| Some(trial.latency()?.best_ms()))
                     .collect(),
-                survived: count(|outcome| *outcome == TrialOutcome::Survived),
-                false_positive: count(|outcome| *outcome == TrialOutcome::FalsePositive),
-                undetected: count(|outcome| *outcome == TrialOutcome::Undetected),
-                invalid: count(|outcome| outcome.reason().is_some()),
+                counts: OutcomeCounts::of(same),
                 model_ms: described.unwrap_or(&same[0]).model_ms(),
             })
         };
@@ -142,22 +151,26 @@ impl SweepGrid {
     pub fn intervals(&self) -> Vec<u64> {
         self.cells
             .iter()
-            .map(|cell| cell.interval_ms)
+            .map(|cell| cell.timing.interval_ms)
             .collect::<BTreeSet<_>>()
             .into_iter()
             .collect()
     }
 
     pub fn timeouts(&self) -> Vec<u64> {
-        self.cells.iter().map(|cell| cell.timeout_ms).collect::<BTreeSet<_>>().into_iter().collect()
+        self.cells
+            .iter()
+            .map(|cell| cell.timing.timeout_ms)
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect()
     }
 
-    pub fn cell(&self, interval_ms: u64, timeout_ms: u64) -> Option<&Cell> {
-        let place = |cell: &Cell| (cell.timeout_ms, cell.interval_ms);
-        self.cells
-            .binary_search_by_key(&(timeout_ms, interval_ms), place)
-            .ok()
-            .map(|at| &self.cells[at])
+    pub fn cell(&self, timing: Timing) -> Option<&Cell> {
+        let found = self.cells.binary_search_by_key(&timeout_then_interval(timing), |cell| {
+            timeout_then_interval(cell.timing)
+        });
+        found.ok().map(|at| &self.cells[at])
     }
 
     pub fn of_trials(&self, figure: impl Fn(&Trial) -> Option<f64>) -> Sorted {

@@ -1,7 +1,7 @@
 //! `fdlab sweep`.
 
 use super::aggregate::aggregate;
-use super::manifest::{self, Manifest, SweepSettings};
+use super::manifest::{self, Manifest, SweepSettings, SweepShard};
 use super::schedule::{all_invalid, execute, plan_trials};
 use crate::render::out_dir::OutDir;
 use crate::render::output::JSON;
@@ -11,12 +11,21 @@ use crate::trial::flags;
 use crate::trial::inject::injector;
 use crate::trial::inject::plan::Conditions;
 use crate::trial::launch::procfs;
-use kvnode::internal::base::cli::{Args, Command, Exit, Result, flag, usage};
+use kvnode::internal::base::cli::{Args, Command, Flag, Result, flag, usage};
 use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode::internal::os::clock;
 use std::path::PathBuf;
 
 const MAX_TRIALS: usize = 1_000_000;
+
+const INTERVALS: Flag = flag("intervals", "LIST", "10,20,50,100,200", "Heartbeat intervals in ms");
+const TIMEOUTS: Flag = flag("timeouts", "LIST", "250,400,600,800,1000", "Timeouts in ms");
+const TRIALS: Flag =
+    flag("trials", "N", "10", "Trials in each cell, spread over the heartbeat cycle");
+const WARMUP_MS: Flag = flag("warmup_ms", "MS", "2000", "Time before the fault, at the least");
+const JOBS: Flag = flag("jobs", "N", "", "Trials at once [default: 8 a core, at most 32]");
+const SHARD: Flag = flag("shard", "I/N", "1/1", "Run only the I-th of N parts, counting from 1");
+const OUT: Flag = flag("out", "DIR", "results", "Folder for runs and report");
 
 pub static COMMAND: Command = Command {
     name: "fdlab sweep",
@@ -24,42 +33,29 @@ pub static COMMAND: Command = Command {
     about: "Runs the experiment over a grid of intervals and timeouts, and writes a report.\n\
             Run it again to resume after an interruption.",
     groups: &[
-        (
-            "Sweep",
-            &[
-                flag("intervals", "LIST", "10,20,50,100,200", "Heartbeat intervals in ms"),
-                flag("timeouts", "LIST", "250,400,600,800,1000", "Timeouts in ms"),
-                flag("trials", "N", "10", "Trials in each cell, spread over the heartbeat cycle"),
-                flag("warmup_ms", "MS", "2000", "Time before the fault, at the least"),
-                flag("jobs", "N", "", "Trials at once [default: 8 a core, at most 32]"),
-                flag("shard", "I/N", "1/1", "Run only the I-th of N parts, counting from 1"),
-                flag("out", "DIR", "results", "Folder for runs and report"),
-                flags::SEED,
-                JSON,
-            ],
-        ),
-        ("Implementation", flags::IMPLEMENTATION),
-        ("Machine", flags::MACHINE),
-        ("Fault", flags::FAULT),
-        ("Link", flags::LINK),
+        ("Sweep", &[INTERVALS, TIMEOUTS, TRIALS, WARMUP_MS, JOBS, SHARD, OUT, flags::SEED, JSON]),
+        ("Implementation", flags::IMPLEMENTATION_GROUP),
+        ("Machine", flags::MACHINE_GROUP),
+        ("Fault", flags::FAULT_GROUP),
+        ("Link", flags::LINK_GROUP),
     ],
     example: "fdlab sweep --intervals 50,100 --timeouts 200,400 --wrap \"chrt -f 50\" --out results-rt",
 };
 
 pub fn run(args: &Args) -> Result<()> {
     let (intervals, timeouts) = (
-        args.numbers("intervals", 1..=MAX_INTERVAL_MS)?,
-        args.numbers("timeouts", 1..=MAX_TIMEOUT_MS)?,
+        args.numbers(INTERVALS, 1..=MAX_INTERVAL_MS)?,
+        args.numbers(TIMEOUTS, 1..=MAX_TIMEOUT_MS)?,
     );
-    let (trials, shard) = (args.number("trials", 1..=MAX_TRIALS)?, shard(args)?);
+    let (trials, shard) = (args.number(TRIALS, 1..=MAX_TRIALS)?, shard(args)?);
     let all = intervals.len().saturating_mul(timeouts.len()).saturating_mul(trials);
     if all > MAX_TRIALS {
         return usage(format!(
             "--intervals, --timeouts and --trials make more than {MAX_TRIALS} trials"
         ));
     }
-    let jobs = args.optional_number("jobs", 1..=512)?.unwrap_or((8 * procfs::cores()).min(32));
-    let (seed, mut conditions) = (flags::seed(args)?, flags::conditions(args)?);
+    let jobs = args.optional_number(JOBS, 1..=512)?.unwrap_or((8 * procfs::cores()).min(32));
+    let (seed, mut conditions) = (flags::seed(args)?, flags::conditions(args, WARMUP_MS)?);
     let Conditions { warmup_ms, wait_ms, .. } = conditions;
     let sets_timing = |word: &String| {
         let name = word.trim_start_matches('-').replace('-', "_");
@@ -69,7 +65,7 @@ pub fn run(args: &Args) -> Result<()> {
         return usage("--node_args would override the grid; use --intervals and --timeouts");
     }
 
-    let out = OutDir::create(&args.get::<PathBuf>("out")?)?;
+    let out = OutDir::create(&args.get::<PathBuf>(OUT)?)?;
     let manifest = Manifest {
         format: manifest::FORMAT,
         version: env!("CARGO_PKG_VERSION").into(),
@@ -83,19 +79,22 @@ pub fn run(args: &Args) -> Result<()> {
             warmup_ms,
             wait_ms,
             program: args
-                .has("node_bin")
+                .has(flags::NODE_BIN)
                 .then(|| manifest::fingerprint(&conditions.launcher.program)),
             setup: conditions.setup.clone(),
         },
     };
-    let manifest = manifest.store_or_match(&out, args.has("seed"))?;
+    let manifest = manifest.store_or_match(&out, args.has(flags::SEED))?;
     let _claim = manifest::claim(&out, shard)?;
 
     let runs = out.path().join("runs");
     let mut pending = plan_trials(&manifest, shard, &runs);
     let planned = pending.len();
     if planned == 0 {
-        return usage(format!("--shard {}/{} has no trials; use fewer shards", shard.0, shard.1));
+        return usage(format!(
+            "--shard {}/{} has no trials; use fewer shards",
+            shard.number, shard.count
+        ));
     }
     pending.retain(|plan| !injector::is_finished(plan));
     conditions.jobs = jobs.min(pending.len());
@@ -118,13 +117,17 @@ pub fn run(args: &Args) -> Result<()> {
         }
         page.aside(format!("Seed {}, fdlab {}.", manifest.seed, manifest.version));
     };
-    aggregate(args, &[runs], out.path(), close)?.map_or(Ok(()), |reason| all_invalid(&reason))
+    match aggregate(args, &[runs], out.path(), close)? {
+        Some(reason) => all_invalid(&reason),
+        None => Ok(()),
+    }
 }
 
-fn shard(args: &Args) -> Result<(usize, usize)> {
-    let text = args.text("shard").unwrap_or_default();
+fn shard(args: &Args) -> Result<SweepShard> {
+    let text = args.text(SHARD).unwrap_or_default();
     let parts = text.split_once('/').and_then(|(i, n)| i.parse().ok().zip(n.parse().ok()));
-    parts
-        .filter(|&(i, n)| (1..=n).contains(&i))
-        .ok_or(Exit::Usage(format!("--shard '{text}': expected I/N, with I from 1 to N")))
+    match parts {
+        Some((number, count)) if (1..=count).contains(&number) => Ok(SweepShard { number, count }),
+        _ => usage(format!("--shard '{text}': expected I/N, with I from 1 to N")),
+    }
 }

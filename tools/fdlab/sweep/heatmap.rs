@@ -33,9 +33,15 @@ struct Heatmap {
     scale_label: &'static str,
     ticks: Vec<f64>,
     value: fn(&Cell) -> Option<f64>,
-    /// The large text and the small text of a cell.
-    texts: fn(&Cell, f64) -> (String, String),
+    texts: fn(&Cell, f64) -> CellText,
+    /// The text of a cell that has no value.
     empty: &'static str,
+}
+
+/// The two lines of text in a cell.
+struct CellText {
+    large: String,
+    small: String,
 }
 
 pub fn latency(grid: &SweepGrid) -> String {
@@ -45,7 +51,10 @@ pub fn latency(grid: &SweepGrid) -> String {
         let places = usize::from(median < 100.0);
         let model =
             cell.model_ms.map_or(String::new(), |ms| format!("model {}, ", decimals(ms, places)));
-        (format!("{median:.places$}"), format!("{model}n = {}", cell.latency_ms.count()))
+        CellText {
+            large: format!("{median:.places$}"),
+            small: format!("{model}n = {}", cell.latency_ms.count()),
+        }
     };
     let map = Heatmap {
         title: "Median detection latency (ms)",
@@ -64,7 +73,10 @@ pub fn false_positives(grid: &SweepGrid) -> String {
         scale_label: "False positives (% of valid trials)",
         ticks: round_ticks(0.0, 100.0),
         value: |cell| Some(100.0 * cell.false_share()?),
-        texts: |cell, percent| (format!("{percent:.0}%"), format!("{} false", cell.false_positive)),
+        texts: |cell, percent| CellText {
+            large: format!("{percent:.0}%"),
+            small: format!("{} false", cell.counts.false_positive),
+        },
         empty: "no valid trial",
     };
     map.draw(grid)
@@ -78,7 +90,7 @@ impl Heatmap {
         let (right, bottom) = (LEFT + cell_width * columns, TOP + cell_height * rows);
         let (low, high) = (self.ticks[0], self.ticks[self.ticks.len() - 1]);
         let mut svg = Svg::new(right + 116.0, bottom + 60.0, self.title, &grid.label);
-        svg.rect((LEFT, TOP), (right - LEFT, bottom - TOP), "#f2f2f2");
+        svg.rect((LEFT, TOP), right - LEFT, bottom - TOP, "#f2f2f2");
 
         let x_of = |interval| {
             LEFT + cell_width * (intervals.partition_point(|&ms| ms < interval) as f64 + 0.5)
@@ -87,15 +99,15 @@ impl Heatmap {
             bottom - cell_height * (timeouts.partition_point(|&ms| ms < timeout) as f64 + 0.5)
         };
         for cell in &grid.cells {
-            let (x, y) = (x_of(cell.interval_ms), y_of(cell.timeout_ms));
+            let (x, y) = (x_of(cell.timing.interval_ms), y_of(cell.timing.timeout_ms));
             let Some(value) = (self.value)(cell) else {
                 svg.text((x, y), self.empty, font(11.0, "middle"));
                 continue;
             };
-            let (position, (large, small)) =
-                ((value - low) / (high - low), (self.texts)(cell, value));
+            let position = (value - low) / (high - low);
+            let CellText { large, small } = (self.texts)(cell, value);
             let corner = (x - cell_width / 2.0 + 0.5, y - cell_height / 2.0 + 0.5);
-            svg.rect(corner, (cell_width - 1.0, cell_height - 1.0), &colour(position));
+            svg.rect(corner, cell_width - 1.0, cell_height - 1.0, &colour(position));
             let ink = if position < 0.5 { "#ffffff" } else { INK };
             svg.text((x, y - 8.0), &large, Font { colour: ink, ..font(17.0, "middle") });
             svg.text((x, y + 12.0), &small, Font { colour: ink, ..font(10.5, "middle") });
@@ -118,7 +130,8 @@ impl Heatmap {
             let top = TOP + height * band / 64.0;
             svg.rect(
                 (right + 20.0, top),
-                (16.0, (height / 64.0 + 1.0).min(bottom - top)),
+                16.0,
+                (height / 64.0 + 1.0).min(bottom - top),
                 &colour(1.0 - band / 63.0),
             );
         }

@@ -10,12 +10,20 @@ use crate::trial::inject::injector;
 use crate::trial::inject::plan::TrialPlan;
 use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG, RunFolder};
 use crate::trial::judge::rules;
-use crate::trial::table::trial_table;
-use kvnode::internal::base::cli::{Args, Command, Result, failed, flag};
+use crate::trial::table::{LabelledTrial, trial_table};
+use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
 use kvnode::internal::base::rng::Rng;
-use kvnode::internal::eventlog::run_id;
 use kvnode::internal::os::clock;
 use std::path::{Path, PathBuf};
+
+const HB_INTERVAL_MS: Flag = flag("hb_interval_ms", "MS", "100", "Time between heartbeats");
+const HB_TIMEOUT_MS: Flag = flag("hb_timeout_ms", "MS", "400", "Silence that means death");
+const WARMUP_MS: Flag = flag("warmup_ms", "MS", "2000", "Time before the fault, at the least");
+const PHASE: Flag =
+    flag("phase", "P", "", "Where in the heartbeat cycle, from 0 to 1 [default: random]");
+const RUN_ID: Flag = flag("run_id", "ID", "", "[default: fd_run_INTERVAL_TIMEOUT_TIME]");
+const OUT: Flag =
+    flag("out", "DIR", "", "Folder for the three logs [default: results-trials/RUN_ID]");
 
 pub static COMMAND: Command = Command {
     name: "fdlab inject",
@@ -24,43 +32,24 @@ pub static COMMAND: Command = Command {
     groups: &[
         (
             "Trial",
-            &[
-                flag("hb_interval_ms", "MS", "100", "Time between heartbeats"),
-                flag("hb_timeout_ms", "MS", "400", "Silence that means death"),
-                flag("warmup_ms", "MS", "2000", "Time before the fault, at the least"),
-                flag(
-                    "phase",
-                    "P",
-                    "",
-                    "Where in the heartbeat cycle, from 0 to 1 [default: random]",
-                ),
-                flag("run_id", "ID", "", "[default: fd_run_INTERVAL_TIMEOUT_TIME]"),
-                flag(
-                    "out",
-                    "DIR",
-                    "",
-                    "Folder for the three logs [default: results-trials/RUN_ID]",
-                ),
-                flags::SEED,
-                JSON,
-            ],
+            &[HB_INTERVAL_MS, HB_TIMEOUT_MS, WARMUP_MS, PHASE, RUN_ID, OUT, flags::SEED, JSON],
         ),
-        ("Implementation", flags::IMPLEMENTATION),
-        ("Machine", flags::MACHINE),
-        ("Fault", flags::FAULT),
-        ("Link", flags::LINK),
+        ("Implementation", flags::IMPLEMENTATION_GROUP),
+        ("Machine", flags::MACHINE_GROUP),
+        ("Fault", flags::FAULT_GROUP),
+        ("Link", flags::LINK_GROUP),
     ],
     example: "fdlab inject --hb_interval_ms 50 --hb_timeout_ms 200 --out trial",
 };
 
 pub fn run(args: &Args) -> Result<()> {
-    let (timing, seed) = (flags::timing(args)?, flags::seed(args)?);
-    let phase = args.optional_number("phase", 0.0..=1.0)?.unwrap_or(Rng::new(seed).unit());
-    let generated = run_id(timing, clock::wall_ms());
+    let (timing, seed) = (flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?, flags::seed(args)?);
+    let phase = args.optional_number(PHASE, 0.0..=1.0)?.unwrap_or(Rng::new(seed).unit());
+    let generated = timing.run_id(clock::wall_ms());
     let folder: PathBuf =
-        args.optional("out")?.unwrap_or(Path::new("results-trials").join(&generated));
-    let run_id = args.text("run_id").filter(|id| !id.is_empty()).map_or(generated, String::from);
-    let conditions = flags::conditions(args)?;
+        args.optional(OUT)?.unwrap_or(Path::new("results-trials").join(&generated));
+    let run_id = args.text(RUN_ID).filter(|id| !id.is_empty()).map_or(generated, String::from);
+    let conditions = flags::conditions(args, WARMUP_MS)?;
     for log in [INJECTOR_LOG, DETECTOR_LOG] {
         OutDir::create_fresh(&folder, log)?;
     }
@@ -84,14 +73,10 @@ pub fn run(args: &Args) -> Result<()> {
     page.text(format!("{}{details}", trial.outcome.name()));
     page.text(format!("Logs: {}", folder.display()));
     let label = conditions.setup.label();
-    present(
-        args,
-        &page,
-        trial_table([(&trial, label.as_str())].into_iter()).json()[0].take(),
-        None,
-    )?;
-    trial
-        .outcome
-        .reason()
-        .map_or(Ok(()), |reason| failed(format!("the trial is invalid: {reason}")))
+    let row = trial_table([LabelledTrial { trial: &trial, setup: &label }]).json()[0].take();
+    present(args, &page, row, None)?;
+    match trial.outcome.reason() {
+        Some(reason) => failed(format!("the trial is invalid: {reason}")),
+        None => Ok(()),
+    }
 }

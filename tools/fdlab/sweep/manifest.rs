@@ -79,7 +79,8 @@ impl Manifest {
         }
         let (mut was, mut now) = (json!(stored.settings), json!(self.settings));
         if seed_given {
-            (was["seed"], now["seed"]) = (stored.seed.into(), self.seed.into());
+            was["seed"] = stored.seed.into();
+            now["seed"] = self.seed.into();
         }
         let differs = |(key, value): (&String, &Value)| {
             (was[key] != *value).then(|| format!("{key} was {}, now {value}", was[key]))
@@ -96,19 +97,26 @@ impl Manifest {
     }
 }
 
+/// One of the equal parts into which a sweep's trials are dealt. `number` is from 1 to `count`.
+#[derive(Clone, Copy)]
+pub struct SweepShard {
+    pub number: usize,
+    pub count: usize,
+}
+
 /// Keeps a second sweep away from the same trials for as long as the files are held.
-pub fn claim(out: &OutDir, (shard, shards): (usize, usize)) -> Result<Vec<File>> {
+pub fn claim(out: &OutDir, SweepShard { number, count }: SweepShard) -> Result<Vec<File>> {
     let whole = File::options().read(true).write(true).open(out.path().join(NAME)).context(NAME)?;
-    let (mut attempts, mut files) =
-        (vec![if shards == 1 { whole.try_lock() } else { whole.try_lock_shared() }], vec![whole]);
-    if shards > 1 {
-        let own = File::create(out.path().join(format!(".shard-{shard}-of-{shards}")))
+    let mut attempts = vec![if count == 1 { whole.try_lock() } else { whole.try_lock_shared() }];
+    let mut files = vec![whole];
+    if count > 1 {
+        let own = File::create(out.path().join(format!(".shard-{number}-of-{count}")))
             .context("cannot lock the shard")?;
         attempts.push(own.try_lock());
         files.push(own);
-        // Parts of another division overlap this one.
+        // Shards with another count share trials with this one.
         let overlaps =
-            |name: &str| name.starts_with(".shard-") && !name.ends_with(&format!("-of-{shards}"));
+            |name: &str| name.starts_with(".shard-") && !name.ends_with(&format!("-of-{count}"));
         let entries = fs::read_dir(out.path()).into_iter().flatten().flatten();
         let others = entries.filter(|entry| overlaps(&entry.file_name().to_string_lossy()));
         attempts.extend(

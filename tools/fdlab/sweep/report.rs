@@ -8,8 +8,9 @@ use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, TableValue, readable};
 use crate::row;
 use crate::trial::judge::outcome::Trial;
-use crate::trial::table::trial_table;
+use crate::trial::table::{LabelledTrial, trial_table};
 use kvnode::internal::base::cli::Result;
+use kvnode::internal::base::timing::Timing;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub const TITLE: &str = "Heartbeat failure detection";
@@ -47,7 +48,12 @@ fn cell_table(
                 latency.quantile(0.0),
                 latency.quantile(1.0)
             ];
-            let counts = row![cell.false_positive, cell.undetected, cell.invalid, cell.survived];
+            let counts = row![
+                cell.counts.false_positive,
+                cell.counts.undetected,
+                cell.counts.invalid,
+                cell.counts.survived
+            ];
             [lead(cell), spread, counts, row![cell.model_ms, cell.false_share(), &grid.label]]
                 .concat()
         })
@@ -57,7 +63,7 @@ fn cell_table(
 
 pub fn cells(grids: &[SweepGrid]) -> DataTable {
     cell_table(grids, &["hb_timeout_ms", "hb_interval_ms"], |cell| {
-        row![cell.timeout_ms, cell.interval_ms]
+        row![cell.timing.timeout_ms, cell.timing.interval_ms]
     })
 }
 
@@ -65,11 +71,13 @@ fn matrix(grid: &SweepGrid) -> DataTable {
     let intervals = grid.intervals();
     let headers: Vec<_> =
         ["hb_timeout_ms".into()].into_iter().chain(intervals.iter().map(u64::to_string)).collect();
-    let row = |timeout: u64| {
-        let median = |&interval: &u64| {
-            grid.cell(interval, timeout).and_then(|cell| cell.latency_ms.median()).into()
+    let row = |timeout_ms: u64| {
+        let median = |&interval_ms: &u64| {
+            grid.cell(Timing { interval_ms, timeout_ms })
+                .and_then(|cell| cell.latency_ms.median())
+                .into()
         };
-        [timeout.into()].into_iter().chain(intervals.iter().map(median)).collect()
+        [timeout_ms.into()].into_iter().chain(intervals.iter().map(median)).collect()
     };
     DataTable::new(&headers, grid.timeouts().into_iter().map(row))
 }
@@ -77,14 +85,14 @@ fn matrix(grid: &SweepGrid) -> DataTable {
 fn summary(grid: &SweepGrid) -> DataTable {
     if !grid.fault_lasts() {
         let headers = ["timeout ms", "interval ms", "survived", "false", "false %", "invalid"];
-        let row = |c: &Cell| {
+        let row = |cell: &Cell| {
             row![
-                c.timeout_ms,
-                c.interval_ms,
-                c.survived,
-                c.false_positive,
-                c.false_share().map(|share| 100.0 * share),
-                c.invalid
+                cell.timing.timeout_ms,
+                cell.timing.interval_ms,
+                cell.counts.survived,
+                cell.counts.false_positive,
+                cell.false_share().map(|share| 100.0 * share),
+                cell.counts.invalid
             ]
         };
         return DataTable::new(&headers, grid.cells.iter().map(row));
@@ -100,15 +108,15 @@ fn summary(grid: &SweepGrid) -> DataTable {
         "undetected",
         "invalid",
     ];
-    let row = |c: &Cell| {
+    let row = |cell: &Cell| {
         let (latency, tenths) =
-            (&c.latency_ms, |ms: Option<f64>| ms.map(|ms| (ms * 10.0).round() / 10.0));
+            (&cell.latency_ms, |ms: Option<f64>| ms.map(|ms| (ms * 10.0).round() / 10.0));
         let figures =
-            row![tenths(latency.median()), c.model_ms, tenths(latency.iqr()), latency.count()];
+            row![tenths(latency.median()), cell.model_ms, tenths(latency.iqr()), latency.count()];
         [
-            row![c.timeout_ms, c.interval_ms],
+            row![cell.timing.timeout_ms, cell.timing.interval_ms],
             figures,
-            row![c.false_positive, c.undetected, c.invalid],
+            row![cell.counts.false_positive, cell.counts.undetected, cell.counts.invalid],
         ]
         .concat()
     };
@@ -164,15 +172,18 @@ fn is_of_one_grid(name: &str) -> bool {
 
 /// Writes the CSV files and the plots, and returns the report.
 pub fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Result<ReportPage> {
-    let all =
-        grids.iter().flat_map(|grid| grid.trials.iter().map(|trial| (trial, grid.label.as_str())));
+    let all = grids.iter().flat_map(|grid| {
+        grid.trials.iter().map(|trial| LabelledTrial { trial, setup: &grid.label })
+    });
     out.write("trials.csv", &trial_table(all).csv())?;
     out.write("heatmap.csv", &cells(grids).csv())?;
     let leading = ["missed", "hb_interval_ms", "hb_timeout_ms"];
     out.write(
         "scatter.csv",
-        &cell_table(grids, &leading, |cell| row![cell.missed(), cell.interval_ms, cell.timeout_ms])
-            .csv(),
+        &cell_table(grids, &leading, |cell| {
+            row![cell.missed(), cell.timing.interval_ms, cell.timing.timeout_ms]
+        })
+        .csv(),
     )?;
 
     let mut page = ReportPage::new(TITLE);
@@ -192,14 +203,16 @@ pub fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Result<Repo
         let suffix = if index == 0 { String::new() } else { format!("-{}", index + 1) };
         page.heading(&grid.label);
         describe(grid, &mut page);
-        match grid.intervals().len() * grid.timeouts().len() {
-            ..=MAX_MATRIX => drop(out.write(&format!("heatmap_median{suffix}.csv"), &matrix(grid).csv())?),
-            size => page.warning(format!(
+        let size = grid.intervals().len() * grid.timeouts().len();
+        if size <= MAX_MATRIX {
+            out.write(&format!("heatmap_median{suffix}.csv"), &matrix(grid).csv())?;
+        } else {
+            page.warning(format!(
                 "the matrix of medians is left out: it would have {size} fields (limit {MAX_MATRIX})"
-            )),
+            ));
         }
         let (lasts, any_false) =
-            (grid.fault_lasts(), grid.cells.iter().any(|cell| cell.false_positive > 0));
+            (grid.fault_lasts(), grid.cells.iter().any(|cell| cell.counts.false_positive > 0));
         let mut plots = vec![
             ("heatmap", heatmap::latency(grid), lasts),
             ("scatter", scatter::svg(grid), lasts),

@@ -1,12 +1,12 @@
 //! Median latency against missed heartbeats.
 
 use super::cells::{Cell, SweepGrid};
-use crate::render::chart::{Axis, Chart, Series, linear};
+use crate::render::chart::{Axis, Chart, ErrorBar, Series, linear};
 
 pub fn svg(grid: &SweepGrid) -> String {
     let series = |interval_ms| {
         let cells: Vec<_> =
-            grid.cells.iter().filter(|cell| cell.interval_ms == interval_ms).collect();
+            grid.cells.iter().filter(|cell| cell.timing.interval_ms == interval_ms).collect();
         let quantile = |cell: &Cell, share| cell.latency_ms.quantile(share);
         let known: Vec<_> =
             cells.iter().filter_map(|cell| Some((cell.missed(), cell.model_ms?))).collect();
@@ -26,7 +26,11 @@ pub fn svg(grid: &SweepGrid) -> String {
             bars: cells
                 .iter()
                 .filter_map(|cell| {
-                    Some((cell.missed(), quantile(cell, 0.25)?, quantile(cell, 0.75)?))
+                    Some(ErrorBar {
+                        x: cell.missed(),
+                        low: quantile(cell, 0.25)?,
+                        high: quantile(cell, 0.75)?,
+                    })
                 })
                 .collect(),
             model: model.collect(),

@@ -1,6 +1,6 @@
 //! Lists a sweep's trials, and runs them several at a time.
 
-use super::manifest::Manifest;
+use super::manifest::{Manifest, SweepShard};
 use crate::render::progress::Progress;
 use crate::trial::hogs::Hogs;
 use crate::trial::inject::injector;
@@ -8,12 +8,13 @@ use crate::trial::inject::plan::{Conditions, TrialPlan, stratified_phase};
 use kvnode::internal::base::cli::{Context, Exit, Result, failed};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::base::thread::lock;
-use kvnode::internal::eventlog::run_id;
+use kvnode::internal::base::timing::Timing;
 use kvnode::internal::os::clock::{self, MS};
 use std::fs;
 use std::path::Path;
 use std::sync::Mutex;
 
+/// A sweep ends if this many trials, and then one more, fail to start before any does start.
 const GIVE_UP_AFTER: usize = 4;
 
 pub fn all_invalid(reason: &str) -> Result<()> {
@@ -21,31 +22,21 @@ pub fn all_invalid(reason: &str) -> Result<()> {
 }
 
 /// Shards are cut before the shuffle, so they fit together even if their seeds differ.
-pub fn plan_trials(
-    manifest: &Manifest,
-    (shard, shards): (usize, usize),
-    runs: &Path,
-) -> Vec<TrialPlan> {
+pub fn plan_trials(manifest: &Manifest, shard: SweepShard, runs: &Path) -> Vec<TrialPlan> {
     let (settings, mut rng) = (&manifest.settings, Rng::new(manifest.seed));
     let mut all = Vec::new();
-    for &interval in &settings.intervals {
-        for &timeout in &settings.timeouts {
+    for &interval_ms in &settings.intervals {
+        for &timeout_ms in &settings.timeouts {
+            let timing = Timing { interval_ms, timeout_ms };
             for index in 0..settings.trials {
-                let run_id =
-                    format!("{}_{}", run_id((interval, timeout), manifest.created_ms), index + 1);
+                let run_id = format!("{}_{}", timing.run_id(manifest.created_ms), index + 1);
                 let (folder, phase) =
                     (runs.join(&run_id), stratified_phase(index, settings.trials));
-                all.push(TrialPlan {
-                    run_id,
-                    folder,
-                    timing: (interval, timeout),
-                    phase,
-                    seed: rng.below(1 << 32),
-                });
+                all.push(TrialPlan { run_id, folder, timing, phase, seed: rng.below(1 << 32) });
             }
         }
     }
-    let mut ours: Vec<_> = all.into_iter().skip(shard - 1).step_by(shards).collect();
+    let mut ours: Vec<_> = all.into_iter().skip(shard.number - 1).step_by(shard.count).collect();
     rng.shuffle(&mut ours);
     ours
 }
@@ -65,8 +56,11 @@ pub fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Result<()> {
         failure: None,
         never_started: Some(0),
     });
-    let next = || Some(lock(&queue)).filter(|queue| queue.failure.is_none())?.pending.next();
-    let one = |plan: TrialPlan| -> Result<()> {
+    let next = || {
+        let mut queue = lock(&queue);
+        if queue.failure.is_some() { None } else { queue.pending.next() }
+    };
+    let run_one = |plan: TrialPlan| -> Result<()> {
         if plan.folder.exists() {
             fs::remove_dir_all(&plan.folder)
                 .context(format!("cannot redo {}", plan.folder.display()))?;
@@ -82,7 +76,7 @@ pub fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Result<()> {
     };
     std::thread::scope(|scope| {
         for job in 0..conditions.jobs as u64 {
-            let (next, one, queue) = (&next, &one, &queue);
+            let (next, run_one, queue) = (&next, &run_one, &queue);
             scope.spawn(move || {
                 // Trials that start together would also fork, wake and be killed together.
                 clock::sleep_until(
@@ -90,7 +84,7 @@ pub fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Result<()> {
                         + job * conditions.warmup_ms.min(2000) * MS / conditions.jobs as u64,
                 );
                 while let Some(plan) = next() {
-                    if let Err(failure) = one(plan) {
+                    if let Err(failure) = run_one(plan) {
                         lock(queue).failure = Some(failure);
                     }
                 }

@@ -9,6 +9,7 @@ use crate::model::link::Link;
 use crate::model::setup::{Setup, describe_sched, join};
 use kvnode::internal::base::cli::{Args, Flag, Result, failed, flag, usage};
 use kvnode::internal::base::rng::Rng;
+use kvnode::internal::base::timing::Timing;
 use kvnode::internal::node;
 use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode::internal::os::sched::InForce;
@@ -19,76 +20,75 @@ use std::path::Path;
 pub const SEED: Flag =
     flag("seed", "S", "", "Seed of everything random [default: a new one, recorded]");
 
-pub const IMPLEMENTATION: &[Flag] = &[
-    flag("node_bin", "PATH", "", "Another implementation to run [default: the built-in node]"),
-    flag("node_args", "ARGS", "", "More flags for both nodes, like \"--check_mode deadline\""),
-];
+pub const NODE_BIN: Flag =
+    flag("node_bin", "PATH", "", "Another implementation to run [default: the built-in node]");
+const NODE_ARGS: Flag =
+    flag("node_args", "ARGS", "", "More flags for both nodes, like \"--check_mode deadline\"");
+const WRAP: Flag =
+    flag("wrap", "COMMAND", "", "Run what is measured under this, like \"chrt -f 50\"");
+const LOAD: Flag = flag("load", "N", "0", "CPU hogs to run meanwhile, at normal priority");
+const FAULT: Flag =
+    flag("fault", "FAULT", "kill", "kill, stop, blackhole, pause:MS, pause_observer:MS or none");
+const WAIT_MS: Flag = flag(
+    "wait_ms",
+    "MS",
+    "",
+    "A lasting fault is undetected after this [default: 5 timeouts + 2000]",
+);
+const OBSERVE_MS: Flag = flag(
+    "observe_ms",
+    "MS",
+    "",
+    "How long to watch from a passing fault [default: the pause + 3000]",
+);
+const DELAY_MS: Flag = flag("delay_ms", "MS", "0", "Delay in each direction");
+const JITTER_MS: Flag =
+    flag("jitter_ms", "MS", "0", "Extra delay for each packet, uniform from 0 to this");
+const STALL_RATE: Flag =
+    flag("stall_rate", "P", "0", "Chance that a packet stalls its direction, as a lost one does");
+const STALL_MS: Flag = flag("stall_ms", "MS", "200", "Length of a stall");
 
-pub const MACHINE: &[Flag] = &[
-    flag("wrap", "COMMAND", "", "Run what is measured under this, like \"chrt -f 50\""),
-    flag("load", "N", "0", "CPU hogs to run meanwhile, at normal priority"),
-];
+pub const IMPLEMENTATION_GROUP: &[Flag] = &[NODE_BIN, NODE_ARGS];
 
-pub const FAULT: &[Flag] = &[
-    flag("fault", "FAULT", "kill", "kill, stop, blackhole, pause:MS, pause_observer:MS or none"),
-    flag(
-        "wait_ms",
-        "MS",
-        "",
-        "A lasting fault is undetected after this [default: 5 timeouts + 2000]",
-    ),
-    flag(
-        "observe_ms",
-        "MS",
-        "",
-        "How long to watch from a passing fault [default: the pause + 3000]",
-    ),
-];
+pub const MACHINE_GROUP: &[Flag] = &[WRAP, LOAD];
 
-pub const LINK: &[Flag] = &[
-    flag("delay_ms", "MS", "0", "Delay in each direction"),
-    flag("jitter_ms", "MS", "0", "Extra delay for each packet, uniform from 0 to this"),
-    flag("stall_rate", "P", "0", "Chance that a packet stalls its direction, as a lost one does"),
-    flag("stall_ms", "MS", "200", "Length of a stall"),
-];
+pub const FAULT_GROUP: &[Flag] = &[FAULT, WAIT_MS, OBSERVE_MS];
 
-pub fn words(args: &Args, name: &'static str) -> Result<Vec<String>> {
-    words::split(args.text(name).unwrap_or("")).or_else(|why| usage(format!("--{name}: {why}")))
+pub const LINK_GROUP: &[Flag] = &[DELAY_MS, JITTER_MS, STALL_RATE, STALL_MS];
+
+pub fn words(args: &Args, flag: Flag) -> Result<Vec<String>> {
+    words::split(args.text(flag).unwrap_or("")).or_else(|why| usage(format!("{flag}: {why}")))
 }
 
 pub fn seed(args: &Args) -> Result<u64> {
     // A new seed is kept short enough to type.
     Ok(args
-        .optional_number("seed", 0..=u64::MAX)?
+        .optional_number(SEED, 0..=u64::MAX)?
         .unwrap_or_else(|| Rng::from_entropy().below(1 << 32)))
 }
 
-pub fn timing(args: &Args) -> Result<(u64, u64)> {
-    Ok((
-        args.number("hb_interval_ms", 1..=MAX_INTERVAL_MS)?,
-        args.number("hb_timeout_ms", 1..=MAX_TIMEOUT_MS)?,
-    ))
+/// Each command has its own two flags, because their defaults differ.
+pub fn timing(args: &Args, interval: Flag, timeout: Flag) -> Result<Timing> {
+    Ok(Timing {
+        interval_ms: args.number(interval, 1..=MAX_INTERVAL_MS)?,
+        timeout_ms: args.number(timeout, 1..=MAX_TIMEOUT_MS)?,
+    })
 }
 
 pub fn load(args: &Args) -> Result<u64> {
-    args.number("load", 0..=1024)
+    args.number(LOAD, 0..=1024)
 }
 
 pub fn link(args: &Args) -> Result<Link> {
-    let millis = |name| args.number(name, 0.0..=60_000.0);
-    let stall_rate = args.number("stall_rate", 0.0..=1.0)?;
-    let stall_ms = if stall_rate > 0.0 { millis("stall_ms")? } else { 0.0 };
-    Ok(Link {
-        delay_ms: millis("delay_ms")?,
-        jitter_ms: millis("jitter_ms")?,
-        stall_rate,
-        stall_ms,
-    })
+    let millis = |flag: Flag| args.number(flag, 0.0..=60_000.0);
+    let stall_rate = args.number(STALL_RATE, 0.0..=1.0)?;
+    let stall_ms = if stall_rate > 0.0 { millis(STALL_MS)? } else { 0.0 };
+    Ok(Link { delay_ms: millis(DELAY_MS)?, jitter_ms: millis(JITTER_MS)?, stall_rate, stall_ms })
 }
 
 /// The wrapper, tried once: a missing privilege should be one clear error, not many bad trials.
 pub fn wrap(args: &Args) -> Result<Vec<String>> {
-    let wrap = words(args, "wrap")?;
+    let wrap = words(args, WRAP)?;
     if !wrap.is_empty() {
         floor::measure(&wrap, 1, 100)?;
     }
@@ -96,16 +96,15 @@ pub fn wrap(args: &Args) -> Result<Vec<String>> {
 }
 
 /// The built-in node, with flags that are checked now.
-pub fn builtin(flag: &str, extra: Vec<String>) -> Result<Launcher> {
+pub fn builtin(flag: Flag, extra: Vec<String>) -> Result<Launcher> {
     let given =
         ["--role", "monitored", "--port", "0"].into_iter().chain(extra.iter().map(|word| &**word));
-    node::check(given.map(Into::into).collect())
-        .or_else(|why| usage(format!("--{flag}: {why}")))?;
+    node::check(given.map(Into::into).collect()).or_else(|why| usage(format!("{flag}: {why}")))?;
     Ok(Launcher { extra, ..Launcher::own("node") })
 }
 
 /// Checks that the first word is a program, before any folder is made.
-pub fn runnable(flag: &str, words: &[OsString]) -> Result<()> {
+pub fn runnable(flag: Flag, words: &[OsString]) -> Result<()> {
     let program = Path::new(words.first().map_or("".as_ref(), OsString::as_os_str));
     let executable = |path: &Path| {
         path.metadata().is_ok_and(|meta| meta.is_file() && meta.permissions().mode() & 0o111 != 0)
@@ -114,29 +113,32 @@ pub fn runnable(flag: &str, words: &[OsString]) -> Result<()> {
         std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
             .any(|dir| executable(&dir.join(program)))
     };
-    if if program.components().count() > 1 { executable(program) } else { on_path() } {
+    let is_path = program.components().count() > 1;
+    let found = if is_path { executable(program) } else { on_path() };
+    if found {
         return Ok(());
     }
     failed(format!(
-        "--{flag}: '{}' is not an executable file; check the path, or build it first",
+        "{flag}: '{}' is not an executable file; check the path, or build it first",
         program.display()
     ))
 }
 
 pub fn launcher(args: &Args) -> Result<Launcher> {
-    let extra = words(args, "node_args")?;
-    let program: Vec<OsString> = match args.text("node_bin") {
-        None => return builtin("node_args", extra),
+    let extra = words(args, NODE_ARGS)?;
+    let program: Vec<OsString> = match args.text(NODE_BIN) {
+        None => return builtin(NODE_ARGS, extra),
         Some(path) if Path::new(path).is_file() => {
             // A bare name would be looked up on PATH.
             vec![Path::new(if path.contains('/') { "" } else { "." }).join(path).into()]
         }
-        Some(_) => words(args, "node_bin")?.into_iter().map(Into::into).collect(),
+        Some(_) => words(args, NODE_BIN)?.into_iter().map(Into::into).collect(),
     };
-    runnable("node_bin", &program)?;
+    runnable(NODE_BIN, &program)?;
     Ok(Launcher { program, extra, wrap: vec![] })
 }
 
+/// Our own scheduling and CPU set, which the nodes inherit; empty if ordinary.
 fn inherited() -> String {
     let own = InForce::of_this_thread();
     let pinned =
@@ -144,37 +146,43 @@ fn inherited() -> String {
     join([Some(describe_sched(&own)), pinned])
 }
 
-/// The conditions for the implementation that the flags name, one trial at a time.
-pub fn conditions(args: &Args) -> Result<Conditions> {
-    let fault: Fault = args.get("fault")?;
+/// The conditions that all four groups of flags describe, one trial at a time.
+pub fn conditions(args: &Args, warmup: Flag) -> Result<Conditions> {
+    let mut conditions = conditions_without_launcher(args, warmup)?;
+    conditions.setup.implementation = args.text(NODE_BIN).unwrap_or("kvnode").into();
+    conditions.setup.node_args = args.text(NODE_ARGS).unwrap_or("").trim().into();
+    conditions.launcher = launcher(args)?;
+    conditions.launcher.wrap = wrap(args)?;
+    Ok(conditions)
+}
+
+/// For a command that lacks `IMPLEMENTATION_GROUP`, and names its programs in another way.
+pub fn conditions_without_launcher(args: &Args, warmup: Flag) -> Result<Conditions> {
+    let fault: Fault = args.get(FAULT)?;
+    let length_ms = fault.length_ms().unwrap_or(0);
     let (wait_ms, observe_ms) = (
-        args.optional_number("wait_ms", 1..=10 * MAX_TIMEOUT_MS)?,
-        args.optional_number("observe_ms", fault.pause_ms() + 1..=10 * MAX_TIMEOUT_MS)?,
+        args.optional_number(WAIT_MS, 1..=10 * MAX_TIMEOUT_MS)?,
+        args.optional_number(OBSERVE_MS, length_ms + 1..=10 * MAX_TIMEOUT_MS)?,
     );
-    match (fault.lasts(), wait_ms, observe_ms) {
-        (true, _, Some(_)) => {
-            return usage(format!("--observe_ms is for passing faults; {fault} takes --wait_ms"));
-        }
-        (false, Some(_), _) => {
-            return usage(format!("--wait_ms is for lasting faults; {fault} takes --observe_ms"));
-        }
-        _ => {}
+    if fault.lasts() && observe_ms.is_some() {
+        return usage(format!("--observe_ms is for passing faults; {fault} takes --wait_ms"));
+    }
+    if !fault.lasts() && wait_ms.is_some() {
+        return usage(format!("--wait_ms is for lasting faults; {fault} takes --observe_ms"));
     }
     let setup = Setup {
-        implementation: args.text("node_bin").unwrap_or("kvnode").into(),
-        node_args: args.text("node_args").unwrap_or("").trim().into(),
-        wrap: args.text("wrap").unwrap_or("").trim().into(),
+        implementation: String::new(),
+        node_args: String::new(),
+        wrap: args.text(WRAP).unwrap_or("").trim().into(),
         inherited: inherited(),
         load: load(args)?,
         fault,
-        observe_ms: (!fault.lasts()).then(|| observe_ms.unwrap_or(fault.pause_ms() + 3000)),
+        observe_ms: (!fault.lasts()).then(|| observe_ms.unwrap_or(length_ms + 3000)),
         link: link(args)?,
     };
-    let warmup_ms = args.number("warmup_ms", 0..=MAX_TIMEOUT_MS)?;
-    let launcher = launcher(args)?;
-    let launcher = Launcher { wrap: wrap(args)?, ..launcher };
+    let warmup_ms = args.number(warmup, 0..=MAX_TIMEOUT_MS)?;
     Ok(Conditions {
-        launcher,
+        launcher: Launcher::default(),
         setup,
         warmup_ms,
         wait_ms,
@@ -182,4 +190,20 @@ pub fn conditions(args: &Args) -> Result<Conditions> {
         jobs: 1,
         machine: procfs::machine(),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_help_and_the_refusal_name_every_fault() {
+        let refusal = "nonsense".parse::<Fault>().unwrap_err();
+        for text in [&format!("{FAULT:?}"), refusal] {
+            let words: Vec<_> = text.split([' ', ',', ':', '"']).collect();
+            for fault in Fault::KINDS {
+                assert!(words.contains(&fault.name()), "{fault} is not in: {text}");
+            }
+        }
+    }
 }

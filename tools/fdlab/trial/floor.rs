@@ -30,11 +30,15 @@ pub fn measure(wrap: &[String], samples: usize, period_us: u64) -> Result<Vec<f6
         .lines()
         .filter_map(|line| line.parse().ok())
         .collect();
+    let said = String::from_utf8_lossy(&output.stderr);
     if !output.status.success() || late.len() != samples {
-        let said = String::from_utf8_lossy(&output.stderr);
-        let hint = "Raising priority needs root, CAP_SYS_NICE, or an rtprio or nice limit in /etc/security/limits.conf";
-        let hint =
-            if said.contains("ermi") { hint } else { "It must run the command that follows it" };
+        // "Permission denied" or "Operation not permitted".
+        let lacks_privilege = said.contains("ermi");
+        let hint = if lacks_privilege {
+            "Raising priority needs root, CAP_SYS_NICE, or an rtprio or nice limit in /etc/security/limits.conf"
+        } else {
+            "It must run the command that follows it"
+        };
         return failed(format!(
             "--wrap '{}' does not work ({}): {}. {hint}",
             wrap.join(" "),
@@ -43,18 +47,18 @@ pub fn measure(wrap: &[String], samples: usize, period_us: u64) -> Result<Vec<f6
         ));
     }
     // `nice` only complains, and runs its command at the old priority.
-    match String::from_utf8_lossy(&output.stderr) {
-        said if said.contains("cannot set niceness") => failed(format!(
+    if said.contains("cannot set niceness") {
+        return failed(format!(
             "--wrap '{}': {}. A negative niceness needs root, CAP_SYS_NICE, or a nice limit in /etc/security/limits.conf",
             wrap.join(" "),
             said.trim()
-        )),
-        _ => Ok(late),
+        ));
     }
+    Ok(late)
 }
 
 /// The child. It sleeps with plain `clock_nanosleep`, not the detector's own sleep, so that it is
-/// an independent yardstick.
+/// an independent reference.
 pub fn probe(words: &[OsString]) -> Result<()> {
     let number =
         |index: usize| words.get(index).and_then(|word| word.to_str()?.parse::<u32>().ok());

@@ -29,6 +29,12 @@ struct Relay {
     blackhole: AtomicBool,
 }
 
+/// What one read returned, and when to deliver it. No bytes stand for a close.
+struct Packet {
+    due: Nanos,
+    bytes: Vec<u8>,
+}
+
 impl Proxy {
     pub fn start(socket: TcpListener, target: Address, link: Link, seed: u64) -> io::Result<Self> {
         let relay =
@@ -66,12 +72,12 @@ impl Relay {
 
     /// Packets leave in order, so a stalled one holds up all behind it, as a lost segment does.
     fn carry(&self, mut from: &TcpStream, to: &TcpStream, mut rng: Rng) {
-        let (sender, queue) = bounded::<(Nanos, Vec<u8>)>(IN_FLIGHT);
+        let (sender, queue) = bounded::<Packet>(IN_FLIGHT);
         let Ok(mut to) = to.try_clone() else { return };
         let deliver = thread::timing("proxy", move || {
-            for (due, packet) in queue {
+            for Packet { due, bytes } in queue {
                 clock::sleep_until(due);
-                if packet.is_empty() || to.write_all(&packet).is_err() {
+                if bytes.is_empty() || to.write_all(&bytes).is_err() {
                     let _ = to.shutdown(Shutdown::Both);
                     return;
                 }
@@ -83,7 +89,10 @@ impl Relay {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 result => result.unwrap_or(0),
             };
-            let packet = (clock::now() + self.delay(&mut rng), buffer[..count].to_vec());
+            let packet = Packet {
+                due: clock::now() + self.delay(&mut rng),
+                bytes: buffer[..count].to_vec(),
+            };
             if (!self.blackhole.load(SeqCst) && sender.send(packet).is_err()) || count == 0 {
                 break;
             }

@@ -4,7 +4,13 @@ use super::judge::outcome::Trial;
 use crate::render::table::DataTable;
 use crate::row;
 
-pub fn trial_table<'a>(trials: impl Iterator<Item = (&'a Trial, &'a str)>) -> DataTable {
+/// A trial, with the text of its `setup` column.
+pub struct LabelledTrial<'a> {
+    pub trial: &'a Trial,
+    pub setup: &'a str,
+}
+
+pub fn trial_table<'a>(trials: impl IntoIterator<Item = LabelledTrial<'a>>) -> DataTable {
     let headers = [
         "run_id",
         "hb_interval_ms",
@@ -21,12 +27,12 @@ pub fn trial_table<'a>(trials: impl Iterator<Item = (&'a Trial, &'a str)>) -> Da
         "setup",
         "folder",
     ];
-    let row = |(trial, setup): (&Trial, &str)| {
-        let ((interval, timeout), latency) = (trial.timing.unzip(), trial.latency());
+    let row = |LabelledTrial { trial, setup }| {
+        let latency = trial.latency();
         row![
             &trial.run_id,
-            interval,
-            timeout,
+            trial.timing.map(|timing| timing.interval_ms),
+            trial.timing.map(|timing| timing.timeout_ms),
             trial.outcome.name(),
             latency.map(|latency| latency.wall_ms),
             trial.phase(),
@@ -40,5 +46,5 @@ pub fn trial_table<'a>(trials: impl Iterator<Item = (&'a Trial, &'a str)>) -> Da
             trial.folder.display().to_string(),
         ]
     };
-    DataTable::new(&headers, trials.map(row))
+    DataTable::new(&headers, trials.into_iter().map(row))
 }

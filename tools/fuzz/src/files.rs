@@ -37,7 +37,7 @@ pub fn logs(input: &[u8]) {
     for policy in [Policy::fixed(), Policy::phi(8.0), Policy::chen(Default::default())] {
         let mut quality = Quality::default();
         for segment in &recording.segments {
-            let timeout_ms = segment.timeout_ms;
+            let timeout_ms = segment.timing.timeout_ms;
             let candidate = Candidate { policy, timeout_ms, multiple: 1, pause_guard: true };
             quality.add(segment, &segment.arrivals, 0, &candidate);
         }
@@ -51,7 +51,7 @@ pub fn logs(input: &[u8]) {
 }
 
 fn advise(recording: &recording::Recording, page: &mut ReportPage) {
-    let interval_ms = recording.segments.first().map_or(1, |segment| segment.interval_ms);
+    let interval_ms = recording.segments.first().map_or(1, |segment| segment.timing.interval_ms);
     let search = AdviceSearch { recording, interval_ms, max_per_hour: 1.0, max_detection_ms: None };
     if search.is_long_enough() {
         let curves = search.curves();

@@ -21,8 +21,8 @@ pub enum ClusterSystem {
 }
 
 impl ClusterSystem {
-    /// Whom a line is about, and whether it says that they are up.
-    fn status_change(&self, line: &str) -> Option<(usize, bool)> {
+    /// What a line of a member's output says of another member, if anything.
+    fn status_change(&self, line: &str) -> Option<StatusChange> {
         let markers: &[(&str, bool)] = match self {
             Self::Kvnode(_) => &[
                 (r#""declared_dead","peer_id":"n"#, false),
@@ -32,7 +32,9 @@ impl ClusterSystem {
             Self::Serf => &[("EventMemberFailed: n", false), ("EventMemberJoin: n", true)],
         };
         markers.iter().find_map(|&(marker, up)| {
-            Some((line.split_once(marker)?.1.split([' ', '"']).next()?.parse().ok()?, up))
+            let (_, rest) = line.split_once(marker)?;
+            let member = rest.split([' ', '"']).next()?.parse().ok()?;
+            Some(StatusChange { member, up })
         })
     }
 }
@@ -41,9 +43,28 @@ pub struct BenchMember {
     pub process: Option<Process>,
     pub port: ReservedPort,
     rpc_port: ReservedPort,
-    output: (File, Lines),
-    /// Whether it believes each other member to be up, and since when.
-    statuses: HashMap<usize, (bool, Nanos)>,
+    output: File,
+    lines: Lines,
+    /// What it last said of each other member.
+    statuses: HashMap<usize, SeenStatus>,
+}
+
+/// A member's report that another is up, or down.
+struct StatusChange {
+    member: usize,
+    up: bool,
+}
+
+/// Whether a member is held to be up, and when we read that.
+struct SeenStatus {
+    up: bool,
+    since: Nanos,
+}
+
+/// When the first of the other members knew of a change, and when all did.
+pub struct KnownAt {
+    pub first: Nanos,
+    pub all: Nanos,
 }
 
 pub struct BenchCluster {
@@ -79,7 +100,8 @@ impl BenchCluster {
             process: None,
             port: port()?,
             rpc_port: port()?,
-            output: (output, Lines::new(MAX_LINE)),
+            output,
+            lines: Lines::new(MAX_LINE),
             statuses: HashMap::new(),
         });
         self.launch(member).map(|()| member)
@@ -87,8 +109,8 @@ impl BenchCluster {
 
     /// Starts a member, or starts it again; all but the first join through the first.
     pub fn launch(&mut self, member: usize) -> Result<()> {
-        let (name, BenchMember { port, rpc_port, .. }) =
-            (format!("n{member}"), &self.members[member]);
+        let name = format!("n{member}");
+        let BenchMember { port, rpc_port, .. } = &self.members[member];
         let (address, seed) =
             (port.address(), (member > 0).then(|| self.members[0].port.address()));
         let (launcher, words) = match &self.system {
@@ -146,13 +168,13 @@ impl BenchCluster {
 
     /// Reads what the members have printed since the last call.
     pub fn read_output(&mut self) {
-        for BenchMember { output: (file, lines), statuses, .. } in &mut self.members {
-            while lines.fill(file).is_ok_and(|count| count > 0) {
+        for BenchMember { output, lines, statuses, .. } in &mut self.members {
+            while lines.fill(output).is_ok_and(|count| count > 0) {
                 while let Some(line) = lines.next_line() {
-                    if let Some((about, up)) =
+                    if let Some(StatusChange { member, up }) =
                         self.system.status_change(&String::from_utf8_lossy(line))
                     {
-                        statuses.insert(about, (up, clock::now()));
+                        statuses.insert(member, SeenStatus { up, since: clock::now() });
                         self.deaths += usize::from(!up);
                     }
                 }
@@ -160,9 +182,8 @@ impl BenchCluster {
         }
     }
 
-    /// Waits until all the others believe that a member is up, or down. Returns when the first
-    /// and the last came to.
-    pub fn await_status(&mut self, member: usize, up: bool) -> Result<(Nanos, Nanos)> {
+    /// Waits until all the others hold a member to be up, or down.
+    pub fn await_status(&mut self, member: usize, up: bool) -> Result<KnownAt> {
         let times = wait_for(120 * SECOND, || {
             self.read_output();
             let others = self.members.iter().enumerate().filter(|(other, _)| *other != member);
@@ -171,16 +192,16 @@ impl BenchCluster {
                     other
                         .statuses
                         .get(&member)
-                        .filter(|status| status.0 == up)
-                        .map(|status| status.1)
+                        .filter(|status| status.up == up)
+                        .map(|status| status.since)
                 })
                 .collect::<Option<Vec<_>>>()
         });
         match times {
-            Some(times) => Ok((
-                times.iter().copied().min().unwrap_or(0),
-                times.iter().copied().max().unwrap_or(0),
-            )),
+            Some(times) => Ok(KnownAt {
+                first: times.iter().copied().min().unwrap_or(0),
+                all: times.iter().copied().max().unwrap_or(0),
+            }),
             None => failed(format!(
                 "after 120 s, not every member has n{member} as {}",
                 if up { "alive" } else { "dead" }

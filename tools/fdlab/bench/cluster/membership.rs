@@ -1,12 +1,14 @@
-//! `fdlab cluster bench`.
+//! `fdlab cluster bench`: detection, joining, traffic and memory by cluster size, beside serf.
 
-use super::members::{BenchCluster, ClusterSystem};
+use super::members::{BenchCluster, ClusterSystem, KnownAt};
+use crate::harness::cluster_flags::{NODE_ARGS, OUT, ROUNDS, SERF, SIZES};
 use crate::model::stats::Sorted;
 use crate::render::chart::{Chart, Series, linear, log};
 use crate::render::out_dir::OutDir;
 use crate::render::output::present;
 use crate::render::page::ReportPage;
 use crate::render::progress::say;
+use crate::render::svg::Point;
 use crate::render::table::DataTable;
 use crate::row;
 use crate::trial::flags;
@@ -17,6 +19,7 @@ use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
 use nix::sys::signal::Signal;
 use serde_json::json;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 const TITLE: &str = "Cluster membership";
@@ -37,18 +40,73 @@ const COLUMNS: [&str; 10] = [
     "bytes_per_node_s",
     "rss_mb",
 ];
-/// A file name, a title, an axis label, and the figure's place in `Figures`.
-const PLOTS: [(&str, &str, &str, usize); 6] = [
-    ("kill", "Until all survivors know of a kill", "Milliseconds", 1),
-    ("stop", "Until all survivors know of a SIGSTOP", "Milliseconds", 3),
-    ("pause", "Longest pause survived", "Milliseconds", 4),
-    ("join", "Until all know a new member", "Milliseconds", 5),
-    ("traffic", "Traffic, with TCP and IP headers", "Bytes a node a second", 6),
-    ("memory", "Resident memory", "MB a node", 7),
+
+/// One figure, drawn against the cluster's size.
+struct SizePlot {
+    file: &'static str,
+    title: &'static str,
+    label: &'static str,
+    figure: fn(&MembershipFigures) -> f64,
+}
+
+const PLOTS: [SizePlot; 6] = [
+    SizePlot {
+        file: "kill",
+        title: "Until all survivors know of a kill",
+        label: "Milliseconds",
+        figure: |figures| figures.kill_all_ms,
+    },
+    SizePlot {
+        file: "stop",
+        title: "Until all survivors know of a SIGSTOP",
+        label: "Milliseconds",
+        figure: |figures| figures.stop_all_ms,
+    },
+    SizePlot {
+        file: "pause",
+        title: "Longest pause survived",
+        label: "Milliseconds",
+        figure: |figures| figures.pause_survived_ms,
+    },
+    SizePlot {
+        file: "join",
+        title: "Until all know a new member",
+        label: "Milliseconds",
+        figure: |figures| figures.join_ms,
+    },
+    SizePlot {
+        file: "traffic",
+        title: "Traffic, with TCP and IP headers",
+        label: "Bytes a node a second",
+        figure: |figures| figures.bytes_per_node_s,
+    },
+    SizePlot {
+        file: "memory",
+        title: "Resident memory",
+        label: "MB a node",
+        figure: |figures| figures.rss_mb,
+    },
 ];
 
-/// In the order of `COLUMNS`, from the third.
-type Figures = [f64; 8];
+/// What was measured of one system at one size. The fields are those of `COLUMNS`.
+#[derive(Clone, Copy)]
+struct MembershipFigures {
+    kill_first_ms: f64,
+    kill_all_ms: f64,
+    stop_first_ms: f64,
+    stop_all_ms: f64,
+    pause_survived_ms: f64,
+    join_ms: f64,
+    bytes_per_node_s: f64,
+    rss_mb: f64,
+}
+
+/// One row of the report.
+struct MembershipRow {
+    system: String,
+    size: u64,
+    figures: MembershipFigures,
+}
 
 fn millis(from: Nanos, until: Nanos) -> f64 {
     until.saturating_sub(from) as f64 / MS as f64
@@ -58,13 +116,18 @@ fn sleep(span: Nanos) {
     clock::sleep_until(clock::now() + span);
 }
 
-fn measure(name: &str, system: ClusterSystem, size: usize, rounds: usize) -> Result<Figures> {
+fn measure(
+    name: &str,
+    system: ClusterSystem,
+    size: usize,
+    rounds: usize,
+) -> Result<MembershipFigures> {
     say(format!("{name}, {size} nodes."));
     let (scratch, mut rng) = (Scratch::new()?, Rng::from_entropy());
     let mut cluster = BenchCluster::start(system, scratch.path(), size - 1)?;
     sleep(2 * SECOND);
     let (launched, last) = (clock::now(), cluster.add()?);
-    let join_ms = millis(launched, cluster.await_status(last, true)?.1);
+    let join_ms = millis(launched, cluster.await_status(last, true)?.all);
     sleep(3 * SECOND);
 
     let before = procfs::loopback_bytes();
@@ -86,16 +149,16 @@ fn measure(name: &str, system: ClusterSystem, size: usize, rounds: usize) -> Res
         [(Signal::SIGKILL, 0), (Signal::SIGSTOP, 2)].into_iter().cycle().take(2 * rounds)
     {
         let (victim, at) = signal_a_member(&mut cluster, signal)?;
-        let (first, all) = cluster.await_status(victim, false)?;
+        let KnownAt { first, all } = cluster.await_status(victim, false)?;
         times[column].push(millis(at, first));
         times[column + 1].push(millis(at, all));
         cluster.launch(victim)?;
         cluster.await_status(victim, true)?;
     }
-    let [kill_first, kill_all, stop_first, stop_all] =
+    let [kill_first_ms, kill_all_ms, stop_first_ms, stop_all_ms] =
         times.map(|ms| ms.into_iter().collect::<Sorted>().median().unwrap_or(f64::NAN));
 
-    let (mut survived, mut fatal) = (0.0, 1.25 * stop_first);
+    let (mut survived, mut fatal) = (0.0, 1.25 * stop_first_ms);
     for _ in 0..PAUSE_BISECTIONS {
         cluster.read_output();
         let (pause_ms, deaths) = ((survived + fatal) / 2.0, cluster.deaths);
@@ -106,37 +169,37 @@ fn measure(name: &str, system: ClusterSystem, size: usize, rounds: usize) -> Res
         cluster.await_status(victim, true)?;
         if cluster.deaths == deaths { survived = pause_ms } else { fatal = pause_ms }
     }
-    Ok([
-        kill_first,
-        kill_all,
-        stop_first,
-        stop_all,
-        survived,
+    Ok(MembershipFigures {
+        kill_first_ms,
+        kill_all_ms,
+        stop_first_ms,
+        stop_all_ms,
+        pause_survived_ms: survived,
         join_ms,
-        traffic,
-        rss.median().unwrap_or(f64::NAN) * 1024.0 / 1e6,
-    ])
+        bytes_per_node_s: traffic,
+        rss_mb: rss.median().unwrap_or(f64::NAN) * 1024.0 / 1e6,
+    })
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (sizes, rounds) = (args.numbers("sizes", 3..=256)?, args.number("rounds", 1..=1000)?);
-    let extra = flags::builtin("node_args", flags::words(args, "node_args")?)?.extra;
-    let with_serf = args.on("serf")? && flags::runnable("serf", &["serf".into()]).is_ok();
-    let out = OutDir::for_report(&args.get::<PathBuf>("out")?, TITLE)?;
+    let (sizes, rounds) = (args.numbers(SIZES, 3..=256)?, args.number(ROUNDS, 1..=1000)?);
+    let extra = flags::builtin(NODE_ARGS, flags::words(args, NODE_ARGS)?)?.extra;
+    let with_serf = args.on(SERF)? && flags::runnable(SERF, &["serf".into()]).is_ok();
+    let out = OutDir::for_report(&args.get::<PathBuf>(OUT)?, TITLE)?;
 
     let matched_size = sizes.iter().copied().min_by_key(|size| size.abs_diff(MATCHED_SIZE));
-    let mut results: Vec<(String, u64, Figures)> = Vec::new();
+    let mut results: Vec<MembershipRow> = Vec::new();
     for &size in &sizes {
         let mut add = |name: String, system| {
             let figures = measure(&name, system, size as usize, rounds)?;
-            results.push((name, size, figures));
+            results.push(MembershipRow { system: name, size, figures });
             Ok(figures)
         };
         add("kvnode".into(), ClusterSystem::Kvnode(extra.clone()))?;
         let serf = with_serf.then(|| add("serf local".into(), ClusterSystem::Serf)).transpose()?;
         if let Some(serf) = serf.filter(|_| Some(size) == matched_size) {
             // A pause is sure to be survived if it is under the timeout less one interval.
-            let timeout_ms = (serf[4] as u64 + 200).next_multiple_of(100);
+            let timeout_ms = (serf.pause_survived_ms as u64 + 200).next_multiple_of(100);
             let flags =
                 [extra.clone(), vec!["--hb_timeout_ms".into(), timeout_ms.to_string()]].concat();
             add(format!("kvnode, timeout {timeout_ms}"), ClusterSystem::Kvnode(flags))?;
@@ -147,11 +210,22 @@ pub fn run(args: &Args) -> Result<()> {
         format!("Real processes on loopback, medians of {rounds}, on {}", procfs::machine());
     let mut page = ReportPage::new(TITLE);
     page.text(&about);
-    if args.on("serf")? && !with_serf {
+    if args.on(SERF)? && !with_serf {
         page.warning("serf is not installed, so only kvnode was measured");
     }
-    let row = |(name, size, figures): &(String, u64, Figures)| {
-        [row![name, *size], figures.iter().map(|&figure| figure.into()).collect()].concat()
+    let row = |MembershipRow { system, size, figures }: &MembershipRow| {
+        row![
+            system,
+            *size,
+            figures.kill_first_ms,
+            figures.kill_all_ms,
+            figures.stop_first_ms,
+            figures.stop_all_ms,
+            figures.pause_survived_ms,
+            figures.join_ms,
+            figures.bytes_per_node_s,
+            figures.rss_mb
+        ]
     };
     let table = DataTable::new(&COLUMNS, results.iter().map(row));
     page.table(table.clone());
@@ -159,20 +233,13 @@ pub fn run(args: &Args) -> Result<()> {
         "Times are taken when a member's log line is read, to within 10 ms. The pause is bisected in \
          {PAUSE_BISECTIONS} single tries, so it is rough. Traffic is the loopback interface's, over a quiet 10 s."
     ));
-    for (file, title, label, figure) in PLOTS {
-        let mut series: Vec<Series> = Vec::new();
-        for (name, size, figures) in &results {
-            let earlier = series
-                .iter()
-                .position(|series| series.name == *name)
-                .map(|at| series.remove(at).line)
-                .unwrap_or_default();
-            series.push(Series::joined(
-                name,
-                [earlier, vec![(*size as f64, figures[figure])]].concat(),
-            ));
+    for SizePlot { file, title, label, figure } in PLOTS {
+        let mut points: BTreeMap<&str, Vec<Point>> = BTreeMap::new();
+        for row in &results {
+            points.entry(&row.system).or_default().push((row.size as f64, figure(&row.figures)));
         }
-        series.sort_by(|a, b| a.name.cmp(&b.name));
+        let series =
+            points.into_iter().map(|(system, points)| Series::joined(system, points)).collect();
         let svg = Chart {
             title,
             subtitle: &about,

@@ -6,7 +6,7 @@ use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::wait::wait_for;
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::os::clock::{self, SECOND};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::process::Command;
 
@@ -14,7 +14,7 @@ const NODES: usize = 5;
 const MINORITY: usize = 2;
 
 /// Namespaces `0..NODES` for the nodes, and one more for their bridge.
-struct Network(Vec<String>);
+struct Namespaces(Vec<String>);
 
 fn host(node: usize) -> String {
     format!("10.77.0.{}", node + 1)
@@ -23,10 +23,10 @@ fn host(node: usize) -> String {
 fn output(mut command: Command) -> Result<String> {
     let output =
         command.output().context(format!("cannot run {}", command.get_program().display()))?;
-    match output.status.success() {
-        true => Ok(String::from_utf8_lossy(&output.stdout).into()),
-        false => failed(format!("{command:?}: {}", String::from_utf8_lossy(&output.stderr).trim())),
+    if !output.status.success() {
+        return failed(format!("{command:?}: {}", String::from_utf8_lossy(&output.stderr).trim()));
     }
+    Ok(String::from_utf8_lossy(&output.stdout).into())
 }
 
 fn ip(line: &str) -> Result<String> {
@@ -35,7 +35,7 @@ fn ip(line: &str) -> Result<String> {
     output(command)
 }
 
-impl Network {
+impl Namespaces {
     fn build() -> Result<Self> {
         let mut network = Self(Vec::new());
         for place in 0..=NODES {
@@ -77,16 +77,13 @@ impl Network {
         ip(&format!("netns exec {} nft {rules}", self.0[node]))
     }
 
-    /// How many different stores the nodes have, and the first one's.
-    fn stores(&self) -> Result<(usize, String)> {
-        let exports = (0..NODES)
-            .map(|node| self.kv(node, "export"))
-            .collect::<Result<std::collections::BTreeSet<_>>>()?;
-        Ok((exports.len(), exports.into_iter().next().unwrap_or_default()))
+    /// The distinct contents of the nodes' stores; one if they all agree.
+    fn stores(&self) -> Result<BTreeSet<String>> {
+        (0..NODES).map(|node| self.kv(node, "export")).collect()
     }
 }
 
-impl Drop for Network {
+impl Drop for Namespaces {
     fn drop(&mut self) {
         self.0.iter().for_each(|name| drop(ip(&format!("netns del {name}"))));
     }
@@ -94,7 +91,7 @@ impl Drop for Network {
 
 pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let (network, peers) = (
-        Network::build()?,
+        Namespaces::build()?,
         (0..NODES).map(|node| host(node) + ":7001").collect::<Vec<_>>().join(","),
     );
     let start = |node: usize| {
@@ -123,7 +120,7 @@ pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
             .map(drop)
     };
     let converge = || {
-        wait_for(60 * SECOND, || network.stores().ok().filter(|stores| stores.0 == 1))
+        wait_for(60 * SECOND, || network.stores().ok().filter(|stores| stores.len() == 1))
             .ok_or("the stores still differ after 60 s")
     };
     (0..40).try_for_each(|n| write(n % NODES, format!("k{n:02}"), Some(n)))?;
@@ -153,13 +150,18 @@ pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     }
     // Longer than every timeout.
     clock::sleep_until(clock::now() + 15 * SECOND);
-    results.between("different stores during the partition", network.stores()?.0 as f64, 2.0, 2.0);
+    results.between(
+        "different stores during the partition",
+        network.stores()?.len() as f64,
+        2.0,
+        2.0,
+    );
 
     (0..MINORITY).try_for_each(|node| network.nft(node, "delete table inet cut").map(drop))?;
     let (healed, stores) = (clock::now(), converge());
     results.at_most(
         "different stores after healing",
-        stores.as_ref().ok().map(|stores| stores.0 as f64),
+        stores.as_ref().ok().map(|stores| stores.len() as f64),
         1.0,
     );
     results.note("seconds until then", (clock::now() - healed) as f64 / SECOND as f64);
@@ -167,7 +169,7 @@ pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
         .iter()
         .filter_map(|(key, value)| Some(format!(r#"{{"key":"{key}","value":{}}}"#, (*value)?)))
         .collect();
-    let found = stores.map(|stores| stores.1).unwrap_or_default();
+    let found = stores.ok().and_then(|mut stores| stores.pop_first()).unwrap_or_default();
     let wrong = found.lines().filter(|line| !wanted.iter().any(|want| want == line)).count()
         + wanted.len().abs_diff(found.lines().count());
     results.at_most("keys that differ from last-write-wins", wrong as f64, 0.0);

@@ -6,7 +6,7 @@ use crate::model::stats::Sorted;
 use crate::trial::launch::procfs;
 use crate::trial::launch::wait::wait_for;
 use crate::trial::member_client::key_path;
-use kvnode::internal::base::cli::{Context, Result};
+use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::ticker::Ticker;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
 use std::collections::HashMap;
@@ -24,8 +24,8 @@ pub fn spread(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const WRITES: usize = 2000;
     let cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, 5)?;
     (0..5).try_for_each(|member| cluster.await_ready(member))?;
-    let (endpoints, give_up): (Vec<_>, _) =
-        ((0..5).map(|member| cluster.endpoint(member)).collect(), clock::now() + 40 * SECOND);
+    let endpoints: Vec<_> = (0..5).map(|member| cluster.endpoint(member)).collect();
+    let give_up = clock::now() + 40 * SECOND;
     // A change is published after its commit, so by then it can be read there.
     let watch = |member: usize| -> Result<HashMap<String, Nanos>> {
         let (mut client, mut seen) = (endpoints[member].client(), HashMap::new());
@@ -46,8 +46,8 @@ pub fn spread(results: &mut BenchResults, folder: &Path) -> Result<()> {
     };
     let (sent, seen) = std::thread::scope(|scope| -> Result<_> {
         let watchers: Vec<_> = (0..5).map(|member| scope.spawn(move || watch(member))).collect();
-        let (mut clients, mut sent): (Vec<_>, _) =
-            (endpoints.iter().map(|endpoint| endpoint.client()).collect(), Vec::new());
+        let mut clients: Vec<_> = endpoints.iter().map(|endpoint| endpoint.client()).collect();
+        let mut sent = Vec::new();
         let mut ticker = Ticker::new(clock::now() + SECOND, 10 * MS);
         for (n, (key, value)) in entries(0..WRITES, 'a').into_iter().enumerate() {
             clock::sleep_until(ticker.due());
@@ -80,25 +80,30 @@ pub fn spread(results: &mut BenchResults, folder: &Path) -> Result<()> {
     Ok(())
 }
 
-/// The seconds and the peak megabytes that a new node takes to copy `keys` keys.
-fn copy(folder: &Path, keys: usize) -> Result<(BenchCluster, f64, f64)> {
+/// A cluster whose second member has just copied the store, and what that cost the member.
+struct StoreCopy {
+    cluster: BenchCluster,
+    seconds: f64,
+    peak_mb: f64,
+}
+
+fn copy(folder: &Path, keys: usize) -> Result<StoreCopy> {
     let mut cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, 1)?;
     cluster.endpoint(0).put_all(&entries(0..keys, 'a'), || ())?;
     let (started, newcomer) = (clock::now(), cluster.add()?);
     cluster.await_ready(newcomer)?;
     let seconds = (clock::now() - started) as f64 / SECOND as f64;
     let copied = cluster.endpoint(newcomer).client().metric("kvnode_store_keys");
-    copied
-        .filter(|&copied| copied == keys as f64)
-        .ok_or(format!("it has {copied:?} of {keys} keys"))
-        .context("the new node")?;
+    if copied != Some(keys as f64) {
+        return failed(format!("the new node: it has {copied:?} of {keys} keys"));
+    }
     let peak_mb =
         procfs::status(cluster.process(newcomer)?.pid, "VmHWM").unwrap_or(f64::NAN) * 1024.0 / 1e6;
-    Ok((cluster, seconds, peak_mb))
+    Ok(StoreCopy { cluster, seconds, peak_mb })
 }
 
 pub fn bootstrap(results: &mut BenchResults, folder: &Path) -> Result<()> {
-    let (mut cluster, seconds, peak_mb) = copy(&folder.join("small"), 100_000)?;
+    let StoreCopy { mut cluster, seconds, peak_mb } = copy(&folder.join("small"), 100_000)?;
     results.at_most("a new node copies 100,000 keys (s)", seconds, 10.0);
     results.at_most("its peak memory (MB)", peak_mb, 150.0);
 
@@ -123,8 +128,8 @@ pub fn bootstrap(results: &mut BenchResults, folder: &Path) -> Result<()> {
     );
     drop(cluster);
 
-    let (_, large_seconds, large_mb) = copy(&folder.join("large"), 1_000_000)?;
-    results.at_most("a new node copies 1,000,000 keys (s)", large_seconds, 15.0 * seconds);
-    results.at_most("its peak memory (MB)", large_mb, 2.0 * peak_mb);
+    let large = copy(&folder.join("large"), 1_000_000)?;
+    results.at_most("a new node copies 1,000,000 keys (s)", large.seconds, 15.0 * seconds);
+    results.at_most("its peak memory (MB)", large.peak_mb, 2.0 * peak_mb);
     Ok(())
 }

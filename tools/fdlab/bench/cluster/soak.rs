@@ -13,6 +13,7 @@ use crate::trial::launch::wait::wait_for;
 use crate::trial::member_client::{MemberEndpoint, key_path};
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::base::rng::Rng;
+use kvnode::internal::base::timing::Timing;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
 use nix::sys::signal::Signal;
 use std::fs;
@@ -25,9 +26,20 @@ const RESTART_EVERY: usize = 6;
 const MEMBERS: usize = 5;
 const WRITERS: u64 = 8;
 const KEYS: u64 = 10_000;
-/// A name, and how far the last quarter's peak may lie above the second's: a factor and a margin.
-const GAUGES: [(&str, f64, f64); 3] =
-    [("memory (MB)", 1.1, 1.0), ("threads", 1.0, 12.0), ("descriptors", 1.0, 12.0)];
+
+/// How far a resource's peak in the last quarter may lie above its peak in the second.
+struct GrowthLimit {
+    what: &'static str,
+    factor: f64,
+    margin: f64,
+}
+
+/// In the order of `gauges`.
+const LIMITS: [GrowthLimit; 3] = [
+    GrowthLimit { what: "memory (MB)", factor: 1.1, margin: 1.0 },
+    GrowthLimit { what: "threads", factor: 1.0, margin: 12.0 },
+    GrowthLimit { what: "descriptors", factor: 1.0, margin: 12.0 },
+];
 
 fn gauges(pid: u32) -> [f64; 3] {
     let status = |name| procfs::status(pid, name).unwrap_or(f64::NAN);
@@ -58,8 +70,13 @@ fn rotates(node: &Process, log: &Path) -> bool {
 
 pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let launcher = Launcher { extra: vec!["--recover".into()], ..Launcher::own("node") };
-    let plan =
-        PairPlan { launcher: &launcher, folder, run_id: "soak", timing: (100, 400), proxy: None };
+    let plan = PairPlan {
+        launcher: &launcher,
+        folder,
+        run_id: "soak",
+        timing: Timing { interval_ms: 100, timeout_ms: 400 },
+        proxy: None,
+    };
     let (pair, port) =
         (plan.start().context("the pair")?, ReservedPort::claim().context("no free port")?);
     let leader_log = folder.join("leader.jsonl");
@@ -121,7 +138,7 @@ pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let log = fs::read_to_string(cluster.output(0)).context("a member's log")?;
     results.at_most("lines a minute in a member's log", log.lines().count() as f64 / 20.0, 30.0);
     for (place, (name, _)) in watched.iter().enumerate() {
-        for (gauge, (what, factor, margin)) in GAUGES.into_iter().enumerate() {
+        for (gauge, GrowthLimit { what, factor, margin }) in LIMITS.into_iter().enumerate() {
             let peak = |quarter: &[Vec<[f64; 3]>]| {
                 quarter.iter().map(|all| all[place][gauge]).fold(f64::NAN, f64::max)
             };

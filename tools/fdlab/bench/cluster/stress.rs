@@ -1,4 +1,4 @@
-//! Members under abuse: pauses on a busy machine, and kills in the middle of writing.
+//! Members under stress: pauses on a busy machine, and kills in the middle of writing.
 
 use super::members::{BenchCluster, ClusterSystem};
 use crate::bench::results::BenchResults;

@@ -39,8 +39,13 @@ fn output(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into())
 }
 
-/// Successes, successes a second, and the p99 in milliseconds.
-fn wrk(script: &Path, address: SocketAddr, words: &[&str]) -> Result<[f64; 3]> {
+/// What one run of wrk measured. Only successful requests count.
+struct WrkResult {
+    per_second: f64,
+    p99_ms: f64,
+}
+
+fn wrk(script: &Path, address: SocketAddr, words: &[&str]) -> Result<WrkResult> {
     let text = output(
         Command::new("wrk")
             .args(["-t1", "-c32", "-d5s", "-s"])
@@ -57,7 +62,9 @@ fn wrk(script: &Path, address: SocketAddr, words: &[&str]) -> Result<[f64; 3]> {
         .filter_map(|word| word.parse().ok())
         .collect();
     match numbers[..] {
-        [good, micros, p99_us] => Ok([good, good * 1e6 / micros, p99_us / 1000.0]),
+        [good, micros, p99_us] => {
+            Ok(WrkResult { per_second: good * 1e6 / micros, p99_ms: p99_us / 1000.0 })
+        }
         _ => failed(format!("wrk gave no result: {text}")),
     }
 }
@@ -100,11 +107,11 @@ pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
         for (place, (name, address)) in servers.iter().enumerate().cycle().take(2 * ROUNDS) {
             runs[place].push(wrk(&script, *address, &[name, verb])?);
         }
-        let median = |runs: &Vec<[f64; 3]>, figure: usize| {
-            runs.iter().map(|run| run[figure]).collect::<Sorted>().median().unwrap_or(0.0)
+        let median = |runs: &[WrkResult], figure: fn(&WrkResult) -> f64| {
+            runs.iter().map(figure).collect::<Sorted>().median().unwrap_or(0.0)
         };
         let [(ours, our_p99), (theirs, their_p99)] =
-            runs.map(|runs| (median(&runs, 1), median(&runs, 2)));
+            runs.map(|runs| (median(&runs, |run| run.per_second), median(&runs, |run| run.p99_ms)));
         results.note(&format!("{verb}: kvnode, a second"), ours);
         results.note(&format!("{verb}: etcd, a second"), theirs);
         results.at_least(&format!("{verb}: kvnode over etcd"), ours / theirs, factor);

@@ -1,12 +1,13 @@
-//! One trial: warm up, aim at a phase of the heartbeat cycle, inject the fault, wait, and judge.
+//! One trial: warm up, wait for a phase of the heartbeat cycle, cause the fault, watch, and judge.
 
 use super::log::InjectorLog;
-use super::pair::{Pair, PairPlan};
+use super::pair::{Pair, PairPlan, ProxyPlan};
 use super::plan::{Conditions, TrialPlan};
-use crate::model::fault::{Fault, RESUME_EVENT};
+use crate::model::fault::{Fault, FaultTarget, ProcessState, RESUME_EVENT};
 use crate::model::record::Moment;
 use crate::model::setup::{RunEnd, RunStart, Setup};
 use crate::trial::judge::discover::RunFolder;
+use crate::trial::judge::evidence::{Declaration, InjectedFault};
 use crate::trial::judge::outcome::{Trial, TrialOutcome};
 use crate::trial::judge::rules::{self, default_wait_ms};
 use crate::trial::launch::procfs::{self, UsageMeter};
@@ -19,7 +20,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 use std::io;
 
-/// How often a late injector lets a heartbeat cycle pass and aims again.
+/// How many heartbeat cycles the injector tries, if it keeps waking too late for its phase.
 const PHASE_ATTEMPTS: usize = 5;
 
 /// An error means that the results could not be written; a node's failure is an invalid trial.
@@ -33,7 +34,7 @@ pub fn run(conditions: &Conditions, plan: &TrialPlan) -> Result<Trial> {
 }
 
 fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
-    let wait_ms = conditions.wait_ms.unwrap_or(default_wait_ms(plan.timing.1));
+    let wait_ms = conditions.wait_ms.unwrap_or(default_wait_ms(plan.timing.timeout_ms));
     let mut log = InjectorLog::create(&plan.folder, &plan.run_id, plan.timing)?;
     let start = RunStart {
         setup: Some(conditions.setup.clone()),
@@ -55,7 +56,9 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
     let read = || rules::read(&RunFolder::ours(&plan.folder), true, &mut Vec::new()).swap_remove(0);
     let seen = read().evidence;
     let unanswered = seen.detector.missing_ack_reason().map(String::from);
-    if let Some(((declared, _), (_, failed))) = seen.detector.declared.zip(seen.injector.fault) {
+    if let Some(Declaration { at: declared, .. }) = seen.detector.declared
+        && let Some(InjectedFault { at: failed, .. }) = seen.injector.fault
+    {
         let latency = json!({
             "t_fail": failed.wall_ms as u64,
             "detection_latency_ms": (declared.wall_ms - failed.wall_ms) as i64,
@@ -79,7 +82,7 @@ pub fn is_finished(plan: &TrialPlan) -> bool {
     trials.iter().any(|trial| trial.evidence.injector.end.is_some())
 }
 
-/// The reason, if the trial shows that no other can work either.
+/// Why a node did not start, if one did not. Further trials would most likely fail the same way.
 pub fn start_failure(trial: &Trial) -> Option<&str> {
     match &trial.outcome {
         TrialOutcome::Invalid(reason) if reason.contains("did not start") => Some(reason),
@@ -93,15 +96,17 @@ struct Injector<'a> {
     log: InjectorLog,
     wait_ms: u64,
     end: RunEnd,
+    /// The first failure to write `log`. It is reported once the nodes have ended.
     failure: io::Result<()>,
 }
 
 impl Injector<'_> {
     /// The error is the reason why the trial is invalid.
     fn run_pair(&mut self) -> std::result::Result<(), String> {
-        let (Conditions { launcher, setup, .. }, plan) = (self.conditions, self.plan);
-        let proxied = setup.fault == Fault::Blackhole || !setup.link.is_direct();
-        let proxy = proxied.then_some((setup.link, plan.seed));
+        let Conditions { launcher, setup, .. } = self.conditions;
+        let plan = self.plan;
+        let proxied = setup.fault.target() == Some(FaultTarget::Link) || !setup.link.is_direct();
+        let proxy = proxied.then_some(ProxyPlan { link: setup.link, seed: plan.seed });
         let mut pair = PairPlan {
             launcher,
             folder: &plan.folder,
@@ -113,7 +118,8 @@ impl Injector<'_> {
         sched::keep_time();
         let outcome = self.inject_and_watch(&mut pair);
         pair.a.terminate();
-        if setup.fault != Fault::Stop {
+        // A stopped process would not act on SIGTERM.
+        if setup.fault.leaves_b() != ProcessState::Stopped {
             pair.b.terminate();
         }
         outcome
@@ -126,36 +132,31 @@ impl Injector<'_> {
         let meter = UsageMeter::start(pair.a.pid);
         self.sleep_until(warm);
         // A log that shows nothing yet may be buffered; one that shows pings will show the ack.
-        wait_for(self.plan.timing.1 * MS + SECOND, || {
+        wait_for(self.plan.timing.timeout_ms * MS + SECOND, || {
             let log = pair.log.refresh();
             (log.acks > 0 || log.declared || log.last_ping.is_none()).then_some(())
         });
         for (name, node) in [("A", &mut pair.a), ("B", &mut pair.b)] {
-            node.ended()
-                .map_or(Ok(()), |why| Err(format!("{name} ended before the fault: {why}")))?;
+            if let Some(why) = node.ended() {
+                return Err(format!("{name} ended before the fault: {why}"));
+            }
         }
 
         // Read now: threads that end after the declaration take their counters with them.
         self.end.usage = meter.and_then(|meter| meter.read());
         self.sleep_until_phase(pair);
         let failed = Stamp::now();
-        match fault {
-            Fault::Kill => pair.b.signal(Signal::SIGKILL)?,
-            Fault::Stop | Fault::Pause(_) => pair.b.signal(Signal::SIGSTOP)?,
-            Fault::PauseObserver(_) => pair.a.signal(Signal::SIGSTOP)?,
-            Fault::Blackhole => pair.proxy.iter().for_each(|proxy| proxy.blackhole()),
-            Fault::None => {}
-        }
+        begin_fault(fault, pair)?;
         self.log_event(
             fault.event(),
             failed,
             json!({ "planned_phase": self.plan.phase, "pid": pair.b.pid }),
         );
 
-        if let Fault::Pause(ms) | Fault::PauseObserver(ms) = fault {
+        if let Some(ms) = fault.length_ms() {
             self.sleep_until(failed.mono + ms * MS);
             let resumed = Stamp::now();
-            if fault == Fault::Pause(ms) { &pair.b } else { &pair.a }.signal(Signal::SIGCONT)?;
+            end_fault(fault, pair)?;
             self.log_event(RESUME_EVENT, resumed, json!({}));
         }
         sched::leave_realtime();
@@ -168,7 +169,7 @@ impl Injector<'_> {
         let gone = || {
             (!procfs::is_alive(pair.b.pid) && !is_listening(pair.b_port.address())).then_some(())
         };
-        if fault == Fault::Kill && wait_for(SECOND, gone).is_none() {
+        if fault.leaves_b() == ProcessState::Dead && wait_for(SECOND, gone).is_none() {
             return Err("B outlived the kill".into());
         }
         match pair.a.ended() {
@@ -181,20 +182,14 @@ impl Injector<'_> {
 
     /// Returns at the wanted phase, counted from a ping in A's log, else from A's start.
     fn sleep_until_phase(&mut self, pair: &mut Pair) {
-        let interval = self.plan.timing.0 * MS;
+        let interval = self.plan.timing.interval_ms * MS;
         // The cycle that matters is the one at B, which pings reach after the link's delay.
         let delay = (self.conditions.setup.link.typical_delay_ms() * MS as f64) as Nanos;
         let offset = (self.plan.phase * interval as f64) as Nanos + delay;
         for _ in 0..PHASE_ATTEMPTS {
             let ping = pair.log.refresh().last_ping;
             let now = Stamp::now();
-            let origin = ping.map_or(pair.a_started, |ping| {
-                let by_wall = now.mono as f64 - (now.wall_ms as f64 - ping.wall_ms) * MS as f64;
-                let present =
-                    Moment { wall_ms: now.wall_ms as f64, mono_us: Some((now.mono / US) as f64) };
-                let exact = ping.mono_us.filter(|_| ping.shares_origin(present));
-                (exact.map_or(by_wall, |us| us * US as f64) as Nanos).min(now.mono)
-            });
+            let origin = ping.map_or(pair.a_started, |ping| on_our_clock(ping, now));
             let first = origin + offset;
             let due =
                 first + (now.mono + 200 * US).saturating_sub(first).div_ceil(interval) * interval;
@@ -209,7 +204,7 @@ impl Injector<'_> {
     /// that is awake runs the detector's timer sooner.
     fn await_declaration(&mut self, pair: &mut Pair, failed: Nanos) {
         let give_up = failed + self.wait_ms * MS;
-        let mut next = failed + (self.plan.timing.1 + 13) * MS;
+        let mut next = failed + (self.plan.timing.timeout_ms + 13) * MS;
         loop {
             self.sleep_until(next.min(give_up));
             if pair.log.refresh().declared || next >= give_up || pair.a.ended().is_some() {
@@ -230,4 +225,35 @@ impl Injector<'_> {
             self.failure = self.log.event(event, at, extra);
         }
     }
+}
+
+fn begin_fault(fault: Fault, pair: &Pair) -> std::result::Result<(), String> {
+    match fault {
+        Fault::Kill => pair.b.signal(Signal::SIGKILL)?,
+        Fault::Stop | Fault::Pause(_) => pair.b.signal(Signal::SIGSTOP)?,
+        Fault::PauseObserver(_) => pair.a.signal(Signal::SIGSTOP)?,
+        Fault::Blackhole => pair.proxy.iter().for_each(|proxy| proxy.blackhole()),
+        Fault::None => {}
+    }
+    Ok(())
+}
+
+/// Undoes a fault that has a length.
+fn end_fault(fault: Fault, pair: &Pair) -> std::result::Result<(), String> {
+    match fault {
+        Fault::Pause(_) => pair.b.signal(Signal::SIGCONT),
+        Fault::PauseObserver(_) => pair.a.signal(Signal::SIGCONT),
+        Fault::Kill | Fault::Stop | Fault::Blackhole | Fault::None => Ok(()),
+    }
+}
+
+/// A logged time on our monotonic clock. It goes by the wall clock if the log has no monotonic
+/// time, or counts it from another origin.
+fn on_our_clock(logged: Moment, now: Stamp) -> Nanos {
+    let present = Moment { wall_ms: now.wall_ms as f64, mono_us: Some((now.mono / US) as f64) };
+    let at = match logged.mono_us {
+        Some(us) if logged.shares_origin(present) => us * US as f64,
+        _ => now.mono as f64 - (now.wall_ms as f64 - logged.wall_ms) * MS as f64,
+    };
+    (at as Nanos).min(now.mono)
 }

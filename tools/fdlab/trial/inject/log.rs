@@ -1,6 +1,7 @@
 //! Writes `injector.jsonl`.
 
 use crate::trial::judge::discover::INJECTOR_LOG;
+use kvnode::internal::base::timing::Timing;
 use kvnode::internal::os::clock::{Stamp, US};
 use kvnode::internal::wire::message::write_line;
 use serde::Serialize;
@@ -12,7 +13,7 @@ use std::path::Path;
 pub struct InjectorLog {
     file: File,
     run_id: String,
-    timing: (u64, u64),
+    timing: Timing,
 }
 
 #[derive(Serialize)]
@@ -30,7 +31,7 @@ struct InjectorLine<'a> {
 
 impl InjectorLog {
     /// Fails if the folder already holds a run.
-    pub fn create(folder: &Path, run_id: &str, timing: (u64, u64)) -> io::Result<Self> {
+    pub fn create(folder: &Path, run_id: &str, timing: Timing) -> io::Result<Self> {
         std::fs::create_dir_all(folder)?;
         Ok(Self {
             file: File::create_new(folder.join(INJECTOR_LOG))?,
@@ -46,15 +47,14 @@ impl InjectorLog {
     }
 
     pub fn line(&mut self, event: &str, ts_ms: u64, fields: Value, extra: Value) -> io::Result<()> {
-        let (run_id, (hb_interval_ms, hb_timeout_ms)) = (&self.run_id, self.timing);
         let line = InjectorLine {
             event,
-            run_id,
+            run_id: &self.run_id,
             ts_ms,
             fields,
             node_id: "injector",
-            hb_interval_ms,
-            hb_timeout_ms,
+            hb_interval_ms: self.timing.interval_ms,
+            hb_timeout_ms: self.timing.timeout_ms,
             extra,
         };
         let mut bytes = Vec::new();

@@ -9,6 +9,7 @@ use crate::trial::launch::ports::ReservedPort;
 use crate::trial::launch::running::Process;
 use crate::trial::launch::wait::is_listening;
 use crate::trial::proxy::Proxy;
+use kvnode::internal::base::timing::Timing;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, Nanos};
 use std::net::TcpListener;
@@ -18,12 +19,20 @@ pub struct PairPlan<'a> {
     pub launcher: &'a Launcher,
     pub folder: &'a Path,
     pub run_id: &'a str,
-    /// The interval and the timeout.
-    pub timing: (u64, u64),
-    /// A link and its seed, to put a proxy between the nodes.
-    pub proxy: Option<(Link, u64)>,
+    pub timing: Timing,
+    /// Without one, A connects straight to B.
+    pub proxy: Option<ProxyPlan>,
 }
 
+/// The link that a proxy between the nodes is to imitate, and the seed of its delays.
+#[derive(Clone, Copy)]
+pub struct ProxyPlan {
+    pub link: Link,
+    pub seed: u64,
+}
+
+/// Two running nodes, A the detector and B the monitored, which end when this is dropped.
+///
 /// Fields drop in order: A goes first, so that it never sees B end, and the ports go last.
 pub struct Pair {
     pub a: Process,
@@ -68,8 +77,8 @@ impl PairPlan<'_> {
         let mut flags = flag_words(&[
             ("id", &id),
             ("port", &port.number),
-            ("hb_interval_ms", &self.timing.0),
-            ("hb_timeout_ms", &self.timing.1),
+            ("hb_interval_ms", &self.timing.interval_ms),
+            ("hb_timeout_ms", &self.timing.timeout_ms),
             ("run_id", &self.run_id),
             ("log_path", &self.folder.join(log).display()),
         ]);
@@ -83,12 +92,13 @@ impl PairPlan<'_> {
     pub fn start(&self) -> Result<Pair, String> {
         let port = || ReservedPort::claim().map_err(|error| format!("no free port: {error}"));
         let (a_port, b_port, proxy_port) = (port()?, port()?, port()?);
-        let b = self.node("B", MONITORED_LOG, &b_port, &[("role", &"monitored")]);
-        let mut b = (b.and_then(|mut b| b.await_listening(b_port.address()).map(|()| b)))
-            .map_err(|why| format!("B did not start: {why}"))?;
-        b.identify(b_port.number);
+        let b_failed = |why| format!("B did not start: {why}");
+        let mut b =
+            self.node("B", MONITORED_LOG, &b_port, &[("role", &"monitored")]).map_err(b_failed)?;
+        b.await_listening(b_port.address()).map_err(b_failed)?;
+        b.find_behind_wrappers(b_port.number);
 
-        let relay = |(link, seed)| {
+        let relay = |ProxyPlan { link, seed }| {
             Proxy::start(
                 TcpListener::bind(proxy_port.address())?,
                 b_port.address().into(),
@@ -103,13 +113,13 @@ impl PairPlan<'_> {
         let tail = Tail::new(&self.folder.join(DETECTOR_LOG));
         let mut log = LiveLog { tail, last_ping: None, acks: 0, declared: false };
         let up = || log.refresh().last_ping.is_some() || is_listening(a_port.address());
-        let a =
-            self.node("A", DETECTOR_LOG, &a_port, &[("role", &"detector"), ("peer_addr", &peer)]);
-        let mut a = a
-            .and_then(|mut a| a.await_ready(up).map(|()| a))
-            .map_err(|why| format!("A did not start: {why}"))?;
+        let a_failed = |why| format!("A did not start: {why}");
+        let mut a = self
+            .node("A", DETECTOR_LOG, &a_port, &[("role", &"detector"), ("peer_addr", &peer)])
+            .map_err(a_failed)?;
+        a.await_ready(up).map_err(a_failed)?;
         let a_started = clock::now();
-        a.identify(a_port.number);
+        a.find_behind_wrappers(a_port.number);
         Ok(Pair { a, b, proxy, a_port, b_port, _proxy_port: proxy_port, a_started, log })
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::model::setup::{Machine, Setup};
 use crate::trial::launch::launcher::Launcher;
+use kvnode::internal::base::timing::Timing;
 use std::path::PathBuf;
 
 /// What all the trials of one implementation share.
@@ -21,8 +22,7 @@ pub struct Conditions {
 pub struct TrialPlan {
     pub run_id: String,
     pub folder: PathBuf,
-    /// The interval and the timeout.
-    pub timing: (u64, u64),
+    pub timing: Timing,
     /// Where in the heartbeat cycle the fault should fall, from 0 to 1.
     pub phase: f64,
     pub seed: u64,

@@ -4,9 +4,10 @@ use crate::model::fault::Fault;
 use crate::model::node_settings::NodeSettings;
 use crate::model::record::{Extra, Moment};
 use crate::model::setup::{RunEnd, RunStart};
+use kvnode::internal::base::timing::Timing;
 
 #[derive(Debug, Default)]
-pub struct Evidence {
+pub struct RunEvidence {
     pub run_id: String,
     pub injector: InjectorEvidence,
     pub detector: DetectorEvidence,
@@ -14,14 +15,28 @@ pub struct Evidence {
 
 #[derive(Debug, Default)]
 pub struct InjectorEvidence {
-    pub timing: Option<(u64, u64)>,
+    pub timing: Option<Timing>,
     pub started_ms: Option<f64>,
     pub start: RunStart,
-    pub fault: Option<(Fault, Moment)>,
+    pub fault: Option<InjectedFault>,
     pub summary: Option<InjectorSummary>,
     /// It said that it saw no declaration.
     pub gave_up: bool,
     pub end: Option<RunEnd>,
+}
+
+/// A fault, and when the injector caused it.
+#[derive(Clone, Copy, Debug)]
+pub struct InjectedFault {
+    pub fault: Fault,
+    pub at: Moment,
+}
+
+/// The detector's first `declared_dead`.
+#[derive(Clone, Copy, Debug)]
+pub struct Declaration {
+    pub at: Moment,
+    pub extra: Extra,
 }
 
 /// The injector's own account of the declaration; all empty if it saw none.
@@ -34,12 +49,13 @@ pub struct InjectorSummary {
 
 #[derive(Debug, Default)]
 pub struct DetectorEvidence {
-    pub timing: Option<(u64, u64)>,
+    pub timing: Option<Timing>,
     pub settings: Option<NodeSettings>,
     pub first_event: Option<Moment>,
     pub last_event: Option<Moment>,
     /// Its `mono_us` cannot be compared with the injector's.
-    pub own_clock: bool,
+    pub has_own_clock: bool,
+    /// Counted up to the fault.
     pub pings: u64,
     pub first_ping: Option<Moment>,
     pub last_ping: Option<Moment>,
@@ -49,7 +65,7 @@ pub struct DetectorEvidence {
     pub last_ack: Option<Moment>,
     /// How long after the fault the last answered ping was sent.
     pub answered_after_fault_us: f64,
-    pub declared: Option<(Moment, Extra)>,
+    pub declared: Option<Declaration>,
     pub stalls: u64,
     pub samples: Option<HeartbeatSamples>,
 }
@@ -60,15 +76,16 @@ impl DetectorEvidence {
         (self.pings > 1).then(|| span_us / 1000.0 / (self.pings - 1) as f64)
     }
 
-    /// Why its log proves nothing, if it shows no ack.
+    /// If the log shows no ack, the trial is invalid, and this says why.
     pub fn missing_ack_reason(&self) -> Option<&'static str> {
-        match (self.acks, self.first_ping, self.last_event) {
-            (1.., ..) => None,
-            (_, Some(_), _) => Some("the detector never got an ack"),
-            (_, _, Some(_)) => {
-                Some("A's log shows no ping and no ack: it never reached B, or does not log them")
-            }
-            _ => Some("A's log is missing or empty; it must be flushed, at the latest on SIGTERM"),
+        if self.acks > 0 {
+            None
+        } else if self.first_ping.is_some() {
+            Some("the detector never got an ack")
+        } else if self.last_event.is_some() {
+            Some("A's log shows no ping and no ack: it never reached B, or does not log them")
+        } else {
+            Some("A's log is missing or empty; it must be flushed, at the latest on SIGTERM")
         }
     }
 }

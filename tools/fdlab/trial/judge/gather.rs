@@ -1,10 +1,11 @@
 //! Streams a run folder's logs, and keeps the few facts that decide each run in it.
 
 use super::discover::RunFolder;
-use super::evidence::{Evidence, InjectorSummary};
+use super::evidence::{Declaration, InjectedFault, InjectorSummary, RunEvidence};
 use crate::model::fault::Fault;
+use crate::model::lenient::LenientNumber;
 use crate::model::node_settings::NodeSettings;
-use crate::model::record::{LenientNumber, LogRecord, Moment, extra_of, read_log};
+use crate::model::record::{LogRecord, Moment, extra_of, read_log};
 use kvnode::internal::eventlog::name;
 use std::collections::HashMap;
 use std::path::Path;
@@ -14,13 +15,13 @@ const SAME_FAULT_MS: f64 = 10.0;
 
 #[derive(Default)]
 struct RunIndex {
-    all: Vec<Evidence>,
+    all: Vec<RunEvidence>,
     by_id: HashMap<String, Vec<usize>>,
     /// How many of `all` came from the injector.
     injected: usize,
 }
 
-pub fn gather(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> Vec<Evidence> {
+pub fn gather(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> Vec<RunEvidence> {
     let mut runs = RunIndex::default();
     let mut report = |path: &Path, outcome: std::io::Result<Vec<String>>| match outcome {
         Ok(skipped) => notes.extend(skipped),
@@ -35,7 +36,7 @@ pub fn gather(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -
             read_log(path, |record, line| runs.take_detector(record, line, keep_samples))
         };
         let mut outcome = read(&mut runs);
-        if let Some(alias) = runs.pair_up() {
+        if let Some(alias) = runs.match_lone_runs() {
             let note = format!(
                 "{}: its run id {alias} is not the injector's; the two are taken as one run",
                 path.display()
@@ -53,16 +54,16 @@ pub fn gather(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -
 impl RunIndex {
     fn add(&mut self, run_id: &str) -> usize {
         self.by_id.entry(run_id.into()).or_default().push(self.all.len());
-        self.all.push(Evidence { run_id: run_id.into(), ..Default::default() });
+        self.all.push(RunEvidence { run_id: run_id.into(), ..Default::default() });
         self.all.len() - 1
     }
 
     /// One injected run without a log, and one log without an injected run, belong together.
     /// Returns the log's id, which from now on leads to the injected run.
-    fn pair_up(&mut self) -> Option<String> {
+    fn match_lone_runs(&mut self) -> Option<String> {
         let [injected, logged] = &self.all[..] else { return None };
         // A log that ended before the fault is left over from an earlier run.
-        let stale = logged.detector.last_event?.wall_ms < injected.injector.fault?.1.wall_ms;
+        let stale = logged.detector.last_event?.wall_ms < injected.injector.fault?.at.wall_ms;
         if self.injected != 1 || injected.detector.last_event.is_some() || stale {
             return None;
         }
@@ -74,11 +75,11 @@ impl RunIndex {
     fn take_injector(&mut self, record: &LogRecord, line: &str) -> Result<(), String> {
         let marked = Fault::of_event(&record.event.0);
         let fault = match (marked, record.t_fail.unless_zero()) {
-            (Some(fault), None) => Some((fault, record.moment()?)),
-            (_, Some(ms)) => Some((
-                marked.unwrap_or_default(),
-                record.moment().ok().filter(|at| at.wall_ms == ms).unwrap_or(Moment::wall(ms)),
-            )),
+            (Some(fault), None) => Some(InjectedFault { fault, at: record.moment()? }),
+            (_, Some(ms)) => Some(InjectedFault {
+                fault: marked.unwrap_or_default(),
+                at: record.moment().ok().filter(|at| at.wall_ms == ms).unwrap_or(Moment::wall(ms)),
+            }),
             (None, None) => None,
         };
         let latest = match &*record.run_id.0 {
@@ -87,10 +88,10 @@ impl RunIndex {
         };
         // An id that starts again, or is killed again, is another run.
         let continues = |&index: &usize| {
-            let known = self.all[index].injector.fault.map(|(_, at)| at.wall_ms);
-            let same_fault = known
-                .zip(fault)
-                .is_none_or(|(known, (_, at))| (known - at.wall_ms).abs() <= SAME_FAULT_MS);
+            let known = self.all[index].injector.fault;
+            let same_fault = known.zip(fault).is_none_or(|(known, new)| {
+                (known.at.wall_ms - new.at.wall_ms).abs() <= SAME_FAULT_MS
+            });
             !record.is("run_start") && same_fault
         };
         let index = latest.filter(continues).unwrap_or_else(|| self.add(&record.run_id.0));
@@ -122,12 +123,13 @@ impl RunIndex {
     }
 
     /// The run that a detector's line belongs to: by id, and by time where ids do not tell.
-    fn owner(&mut self, run_id: &str, at: Moment) -> usize {
+    fn run_of_line(&mut self, run_id: &str, at: Moment) -> usize {
         let began = |&index: &usize| {
-            let previous_fault = || Some(self.all[index.checked_sub(1)?].injector.fault?.1.wall_ms);
+            let previous_fault =
+                || Some(self.all[index.checked_sub(1)?].injector.fault?.at.wall_ms);
             // With no start on record, a run begins halfway from the previous fault to its own.
             let halfway =
-                || Some((previous_fault()? + self.all[index].injector.fault?.1.wall_ms) / 2.0);
+                || Some((previous_fault()? + self.all[index].injector.fault?.at.wall_ms) / 2.0);
             self.all[index].injector.started_ms.or_else(halfway).is_some_and(|ms| ms <= at.wall_ms)
         };
         match self.by_id.get(run_id).or(self.by_id.get("").filter(|runs| runs[0] < self.injected)) {
@@ -146,29 +148,31 @@ impl RunIndex {
         keep_samples: bool,
     ) -> Result<(), String> {
         let at = record.moment()?;
-        let index = self.owner(&record.run_id.0, at);
-        let Evidence { injector, detector, .. } = &mut self.all[index];
+        let index = self.run_of_line(&record.run_id.0, at);
+        let RunEvidence { injector, detector, .. } = &mut self.all[index];
         if detector.first_event.is_none() {
             detector.first_event = Some(at);
-            if let Some((_, failed)) =
-                injector.fault.as_mut().filter(|(_, failed)| !failed.shares_origin(at))
+            if let Some(injected) = &mut injector.fault
+                && !injected.at.shares_origin(at)
             {
-                (failed.mono_us, detector.own_clock) = (None, true);
+                injected.at.mono_us = None;
+                detector.has_own_clock = true;
             }
         }
-        let (fault, extra) = (injector.fault.map(|(_, at)| at), record.extra());
+        let (fault, extra) = (injector.fault.map(|injected| injected.at), record.extra());
         detector.timing = detector.timing.or(record.timing());
         detector.last_event = Some(at);
         let samples = keep_samples.then(|| detector.samples.get_or_insert_default());
         match &*record.event.0 {
             name::PING_SENT => {
                 let before_fault = fault.is_none_or(|fault| at.us_since(fault) <= 0.0);
-                if let (Some(samples), Some(last), Some((interval_ms, _)), true) =
-                    (samples, detector.last_ping, detector.timing, before_fault)
+                if before_fault
+                    && let Some(samples) = samples
+                    && let Some(last) = detector.last_ping
+                    && let Some(timing) = detector.timing
                 {
-                    samples
-                        .period_error_us
-                        .push((at.us_since(last) - interval_ms as f64 * 1000.0).abs());
+                    let error_us = at.us_since(last) - timing.interval_ms as f64 * 1000.0;
+                    samples.period_error_us.push(error_us.abs());
                 }
                 if before_fault {
                     detector.ping_before_fault = Some(at);
@@ -194,7 +198,9 @@ impl RunIndex {
                     detector.last_ack = Some(at);
                 }
             }
-            name::DECLARED_DEAD => drop(detector.declared.get_or_insert((at, extra))),
+            name::DECLARED_DEAD => {
+                detector.declared.get_or_insert(Declaration { at, extra });
+            }
             name::OBSERVER_STALLED => detector.stalls += 1,
             name::NODE_START if detector.settings.is_none() => {
                 detector.settings = extra_of(line).map(NodeSettings::read)

@@ -1,12 +1,13 @@
 //! A judged trial: its outcome, and the figures that follow from its logs.
 
-use super::evidence::Evidence;
-use crate::model::fault::Fault;
+use super::evidence::{Declaration, RunEvidence};
+use crate::model::fault::{Fault, FaultTarget};
 use crate::model::link::Link;
 use crate::model::node_settings::NodeSettings;
+use kvnode::internal::base::timing::Timing;
 use std::path::PathBuf;
 
-/// A wake this late is the machine's doing, whatever the timer.
+/// No timer is this coarse, so a wake this late means that the machine was busy.
 pub const DISTURBED_US: f64 = 5000.0;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -25,6 +26,7 @@ pub struct Latency {
 }
 
 impl Latency {
+    /// By the monotonic clock if both logs have it, else by the wall clock.
     pub fn best_ms(self) -> f64 {
         self.mono_us.map_or(self.wall_ms, |us| us / 1000.0)
     }
@@ -41,6 +43,7 @@ impl TrialOutcome {
         }
     }
 
+    /// Why the trial is invalid, if it is.
     pub fn reason(&self) -> Option<&str> {
         if let Self::Invalid(reason) = self { Some(reason) } else { None }
     }
@@ -50,10 +53,35 @@ impl TrialOutcome {
 pub struct Trial {
     pub run_id: String,
     pub folder: PathBuf,
-    /// The interval and the timeout.
-    pub timing: Option<(u64, u64)>,
+    pub timing: Option<Timing>,
     pub outcome: TrialOutcome,
-    pub evidence: Evidence,
+    pub evidence: RunEvidence,
+}
+
+/// How many trials had each outcome.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OutcomeCounts {
+    pub detected: usize,
+    pub survived: usize,
+    pub false_positive: usize,
+    pub undetected: usize,
+    pub invalid: usize,
+}
+
+impl OutcomeCounts {
+    pub fn of(trials: &[Trial]) -> Self {
+        let mut counts = Self::default();
+        for trial in trials {
+            match trial.outcome {
+                TrialOutcome::Detected(_) => counts.detected += 1,
+                TrialOutcome::Survived => counts.survived += 1,
+                TrialOutcome::FalsePositive => counts.false_positive += 1,
+                TrialOutcome::Undetected => counts.undetected += 1,
+                TrialOutcome::Invalid(_) => counts.invalid += 1,
+            }
+        }
+        counts
+    }
 }
 
 impl Trial {
@@ -62,37 +90,35 @@ impl Trial {
     }
 
     pub fn fault(&self) -> Fault {
-        self.evidence
-            .injector
-            .fault
-            .map(|(fault, _)| fault)
-            .or(self.evidence.injector.start.setup.as_ref().map(|setup| setup.fault))
-            .unwrap_or_default()
+        let injector = &self.evidence.injector;
+        let logged = injector.fault.map(|injected| injected.fault);
+        let planned = injector.start.setup.as_ref().map(|setup| setup.fault);
+        logged.or(planned).unwrap_or_default()
     }
 
     /// Where in the heartbeat cycle the fault fell: 0 just after a ping reaches B, 1 just before the next.
     pub fn phase(&self) -> Option<f64> {
         let since_ping =
-            self.evidence.injector.fault?.1.us_since(self.evidence.detector.ping_before_fault?);
+            self.evidence.injector.fault?.at.us_since(self.evidence.detector.ping_before_fault?);
         let since_arrival_ms = since_ping / 1000.0 - self.link().typical_delay_ms();
-        Some((since_arrival_ms / self.timing?.0 as f64).rem_euclid(1.0))
+        Some((since_arrival_ms / self.timing?.interval_ms as f64).rem_euclid(1.0))
     }
 
     /// How far past its deadline the detector declared: as it says, else from its timestamps.
     pub fn overshoot_us(&self) -> Option<f64> {
         self.latency()?;
-        let (declared, extra) = self.evidence.detector.declared?;
+        let Declaration { at: declared, extra } = self.evidence.detector.declared?;
         let derived = || {
             Some(
                 declared.us_since(self.evidence.detector.last_ack?)
-                    - self.timing?.1 as f64 * 1000.0,
+                    - self.timing?.timeout_ms as f64 * 1000.0,
             )
         };
         extra.overshoot_us.0.or_else(derived)
     }
 
     pub fn wake_late_us(&self) -> Option<f64> {
-        self.latency().and(self.evidence.detector.declared?.1.wake_late_us.0)
+        self.latency().and(self.evidence.detector.declared?.extra.wake_late_us.0)
     }
 
     pub fn link(&self) -> Link {
@@ -111,8 +137,8 @@ impl Trial {
 
     /// Whether the machine got in the way, beyond the load that was asked for.
     pub fn disturbed(&self) -> bool {
-        let Evidence { injector, detector, .. } = &self.evidence;
-        if matches!(self.fault(), Fault::PauseObserver(_)) {
+        let RunEvidence { injector, detector, .. } = &self.evidence;
+        if self.fault().target() == Some(FaultTarget::Detector) {
             return false;
         }
         let unloaded = injector.start.setup.as_ref().is_some_and(|setup| setup.load == 0);

@@ -1,13 +1,14 @@
 //! Gives each run its one outcome.
 
 use super::discover::RunFolder;
-use super::evidence::Evidence;
+use super::evidence::{Declaration, RunEvidence};
 use super::gather::gather;
 use super::outcome::{Latency, Trial, TrialOutcome};
-use crate::model::fault::Fault;
+use crate::model::fault::{Fault, ProcessState};
 use crate::model::record::Moment;
+use kvnode::internal::base::timing::Timing;
 
-/// Both wall-clock stamps are cut to a millisecond, so they can honestly be this far out.
+/// Wall-clock stamps are cut to a millisecond, so two of them can be this far out with no step.
 const CLOCK_STEP_MS: f64 = 2.0;
 /// A killed process can finish an answer that it has begun, but not one asked for this much later.
 const ANSWER_AFTER_KILL_US: f64 = 2000.0;
@@ -19,7 +20,7 @@ pub fn default_wait_ms(timeout_ms: u64) -> u64 {
 pub fn read(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> Vec<Trial> {
     let runs = gather(folder, keep_samples, notes);
     let folder_name = folder.path.file_name().unwrap_or_default().to_string_lossy();
-    let judge = |evidence: Evidence| {
+    let judge = |evidence: RunEvidence| {
         let run_id = if evidence.run_id.is_empty() {
             folder_name.to_string()
         } else {
@@ -42,20 +43,21 @@ pub fn read(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> 
 }
 
 /// From an id like `fd_run_100_400_1699900000`.
-fn timing_in(run_id: &str) -> Option<(u64, u64)> {
+fn timing_in(run_id: &str) -> Option<Timing> {
     let mut numbers = run_id.split_once("fd_run_")?.1.split('_').map(str::parse::<u32>);
     let mut next = || numbers.next()?.ok().filter(|&ms| ms > 0).map(u64::from);
-    next().zip(next())
+    Some(Timing { interval_ms: next()?, timeout_ms: next()? })
 }
 
+/// Why the two logs' times cannot be compared, if they cannot.
 fn clock_mismatch(
-    Evidence { injector, detector, .. }: &Evidence,
-    timing: Option<(u64, u64)>,
+    RunEvidence { injector, detector, .. }: &RunEvidence,
+    timing: Option<Timing>,
 ) -> Option<&'static str> {
-    let (failed, first, last) = (injector.fault?.1, detector.first_event?, detector.last_event?);
+    let (failed, first, last) = (injector.fault?.at, detector.first_event?, detector.last_event?);
     let outside_ms = (first.wall_ms - failed.wall_ms).max(failed.wall_ms - last.wall_ms);
     let period_over_interval =
-        detector.mean_period_ms().zip(timing).map(|(ms, (interval, _))| ms / interval as f64);
+        detector.mean_period_ms().zip(timing).map(|(ms, timing)| ms / timing.interval_ms as f64);
     if outside_ms > 3_600_000.0 {
         return Some(
             "the two logs are on different clocks; ts_ms must be milliseconds since the epoch",
@@ -69,11 +71,11 @@ fn clock_mismatch(
 }
 
 fn outcome(
-    evidence: &Evidence,
-    timing: Option<(u64, u64)>,
+    evidence: &RunEvidence,
+    timing: Option<Timing>,
     note: &mut impl FnMut(String),
 ) -> TrialOutcome {
-    let Evidence { injector, detector, .. } = evidence;
+    let RunEvidence { injector, detector, .. } = evidence;
     let invalid = |reason: &str| TrialOutcome::Invalid(reason.into());
     if let Some(reason) = injector.end.as_ref().and_then(|end| end.invalid.as_ref()) {
         return invalid(reason);
@@ -82,13 +84,14 @@ fn outcome(
     {
         return invalid(reason);
     }
-    let (fault, failed) = injector.fault.unzip();
+    let fault = injector.fault.map(|injected| injected.fault);
+    let failed = injector.fault.map(|injected| injected.at);
     if let Some(reason) = clock_mismatch(evidence, timing) {
         return invalid(reason);
-    } else if detector.own_clock {
+    } else if detector.has_own_clock {
         note("the logs' mono_us do not count from one origin; statistics use ts_ms".into());
     }
-    if fault == Some(Fault::Kill)
+    if fault.is_some_and(|fault| fault.leaves_b() == ProcessState::Dead)
         && injector.start.setup.is_some()
         && detector.answered_after_fault_us > ANSWER_AFTER_KILL_US
     {
@@ -129,30 +132,33 @@ fn outcome(
     let observe_ms = injector.start.setup.as_ref().and_then(|setup| setup.observe_ms);
     let wait_ms = observe_ms
         .or(injector.start.wait_ms)
-        .or(timing.map(|(_, timeout)| default_wait_ms(timeout)));
-    match (lasts, wait_ms.is_some_and(|wait| latency.best_ms() > wait as f64)) {
-        (true, true) => TrialOutcome::Undetected,
-        (false, true) => TrialOutcome::Survived,
-        (true, false) if latency.best_ms() >= 0.0 => TrialOutcome::Detected(latency),
-        _ => TrialOutcome::FalsePositive,
+        .or(timing.map(|timing| default_wait_ms(timing.timeout_ms)));
+    let too_late = wait_ms.is_some_and(|wait| latency.best_ms() > wait as f64);
+    if too_late {
+        if lasts { TrialOutcome::Undetected } else { TrialOutcome::Survived }
+    } else if lasts && latency.best_ms() >= 0.0 {
+        TrialOutcome::Detected(latency)
+    } else {
+        TrialOutcome::FalsePositive
     }
 }
 
 /// From the fault to the first declaration. The detector's log outranks the injector's summary.
 fn latency(
-    evidence: &Evidence,
+    evidence: &RunEvidence,
     failed: Option<Moment>,
     note: &mut impl FnMut(String),
 ) -> Option<Latency> {
-    let Evidence { injector, detector, .. } = evidence;
+    let RunEvidence { injector, detector, .. } = evidence;
     let claimed = injector.summary.and_then(|summary| {
         let wall_ms =
             summary.latency_ms.or_else(|| Some(summary.detected_ms? - failed?.wall_ms))?;
         Some(Latency { wall_ms, mono_us: summary.latency_us })
     });
     let Some(failed) = failed else { return claimed };
-    let Some((declared, _)) = detector.declared else {
-        let (claimed, Some(last)) = (claimed?, detector.last_event) else { return claimed };
+    let Some(Declaration { at: declared, .. }) = detector.declared else {
+        let claimed = claimed?;
+        let Some(last) = detector.last_event else { return Some(claimed) };
         let log_goes_on = last.wall_ms > failed.wall_ms + claimed.wall_ms;
         let which_counts = if log_goes_on {
             "the log counts"

@@ -12,6 +12,7 @@ use std::os::unix::net::{self, UnixDatagram};
 /// Below the range from which Linux gives ports to outgoing connections.
 const FIRST: u64 = 10_000;
 const COUNT: u64 = 22_000;
+const RETRIES: usize = 200;
 
 pub struct ReservedPort {
     pub number: u16,
@@ -34,7 +35,14 @@ impl ReservedPort {
             )?;
             Ok(port)
         };
-        (0..200).fold(attempt(), |so_far: io::Result<Self>, _| so_far.or_else(|_| attempt()))
+        let mut result: io::Result<Self> = attempt();
+        for _ in 0..RETRIES {
+            if result.is_ok() {
+                break;
+            }
+            result = attempt();
+        }
+        result
     }
 
     pub fn address(&self) -> SocketAddr {

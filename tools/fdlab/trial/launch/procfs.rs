@@ -43,36 +43,44 @@ pub fn kernel_memory_kib() -> f64 {
     ["KernelStack", "PageTables", "SUnreclaim"].iter().filter_map(|name| number(&all, name)).sum()
 }
 
-/// The state letter and the parent.
-fn stat(pid: u32) -> Option<(char, u32)> {
-    let stat = text(format!("/proc/{pid}/stat"));
-    let mut fields = stat.rsplit_once(')')?.1.split_whitespace();
-    Some((fields.next()?.chars().next()?, fields.next()?.parse().ok()?))
+/// The first fields of `/proc/PID/stat`.
+struct ProcessStat {
+    state: char,
+    parent: u32,
 }
 
-#[cfg(feature = "cluster")]
+fn stat(pid: u32) -> Option<ProcessStat> {
+    let stat = text(format!("/proc/{pid}/stat"));
+    let mut fields = stat.rsplit_once(')')?.1.split_whitespace();
+    Some(ProcessStat {
+        state: fields.next()?.chars().next()?,
+        parent: fields.next()?.parse().ok()?,
+    })
+}
+
 /// The boot and the moment at which a process started: with its id, this names it for good.
+#[cfg(feature = "cluster")]
 pub fn start_time(pid: u32) -> Option<String> {
     let stat = text(format!("/proc/{pid}/stat"));
     let ticks = stat.rsplit_once(')')?.1.split_whitespace().nth(19)?;
     Some(format!("{}/{ticks}", text("/proc/sys/kernel/random/boot_id").trim()))
 }
 
-#[cfg(feature = "cluster")]
 /// Everything that has crossed the loopback interface.
+#[cfg(feature = "cluster")]
 pub fn loopback_bytes() -> f64 {
     number(&text("/proc/net/dev"), "lo").unwrap_or(f64::NAN)
 }
 
 pub fn is_alive(pid: u32) -> bool {
-    stat(pid).is_some_and(|(state, _)| !matches!(state, 'Z' | 'X'))
+    stat(pid).is_some_and(|stat| !matches!(stat.state, 'Z' | 'X'))
 }
 
 /// The process and its descendants, parents first.
 pub fn process_tree(root: u32) -> Vec<u32> {
     let pids = fs::read_dir("/proc").into_iter().flatten().flatten();
     let pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    let parents: Vec<(u32, u32)> = pids.filter_map(|pid| Some((pid, stat(pid)?.1))).collect();
+    let parents: Vec<(u32, u32)> = pids.filter_map(|pid| Some((pid, stat(pid)?.parent))).collect();
     let mut process_tree = vec![root];
     let mut next = 0;
     while let Some(&parent) = process_tree.get(next) {

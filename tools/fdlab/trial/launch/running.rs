@@ -33,7 +33,7 @@ impl Process {
         spawn().map_err(|error: std::io::Error| format!("cannot run {name}: {error}"))
     }
 
-    /// Why it has ended, if it has, with its last words.
+    /// Why it has ended, if it has, with the last line that it printed.
     pub fn ended(&mut self) -> Option<String> {
         let status = self.child.try_wait().ok()??;
         let said = fs::read(&self.output).unwrap_or_default();
@@ -54,7 +54,7 @@ impl Process {
     }
 
     /// Looks past wrappers for the process that listens on `port`, else the last descendant.
-    pub fn identify(&mut self, port: u16) {
+    pub fn find_behind_wrappers(&mut self, port: u16) {
         let process_tree = procfs::process_tree(self.child.id());
         if let [_, .., last] = process_tree[..] {
             self.pid = procfs::listener(&process_tree, port).unwrap_or(last);
