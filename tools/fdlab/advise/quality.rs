@@ -16,6 +16,7 @@ pub struct Candidate {
     pub pause_guard: bool,
 }
 
+/// How a detector did on the heartbeats added so far. Excused silences count only in `deaths`.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Quality {
     pub heartbeats: u64,
@@ -75,7 +76,9 @@ impl Quality {
         let mut stall_total = StallTotal::default();
         let mut monitor = PeerMonitor::new(&settings, true, 0, &stall_total);
         let mut stalls = segment.stalls.iter().peekable();
-        let (mut previous, mut excused, mut mistaken) = (None, false, false);
+        let mut previous = None;
+        let mut excused = false;
+        let mut mistaken = false;
         for (index, arrival) in arrivals.iter().enumerate() {
             excused |= arrival.excused || index < skip;
             if candidate.multiple > 1 && arrival.slot % candidate.multiple != 0 {
@@ -97,8 +100,8 @@ impl Quality {
                     self.mistakes += u64::from(mistaken);
                 }
                 if !excused {
-                    let (gap, allowed_silence) =
-                        (millis(arrival.at - since), millis(trusted_until - since));
+                    let gap = millis(arrival.at - since);
+                    let allowed_silence = millis(trusted_until - since);
                     let trusted = gap.min(allowed_silence);
                     self.observed_ms += gap;
                     self.mistaken_ms += if mistaken { gap - trusted } else { 0.0 };

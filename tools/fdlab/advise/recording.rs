@@ -10,6 +10,7 @@ use kvnode::internal::os::clock::{MS, Nanos, US};
 use std::io;
 use std::path::Path;
 
+/// One ack in a detector's log. Within a segment, their times never decrease.
 #[derive(Clone, Copy, Debug)]
 pub struct AckArrival {
     /// Since the start of its segment.
@@ -22,7 +23,7 @@ pub struct AckArrival {
     pub excused: bool,
 }
 
-/// One unbroken life of the detector.
+/// A part of a log in which the detector neither restarted nor changed its timing.
 #[derive(Clone, Debug, Default)]
 pub struct Segment {
     pub timing: Timing,
@@ -33,6 +34,7 @@ pub struct Segment {
     pub end: Nanos,
 }
 
+/// What one detector heard from one peer, in the order of the log.
 #[derive(Debug, Default)]
 pub struct Recording {
     pub segments: Vec<Segment>,
@@ -51,7 +53,8 @@ struct Outage {
 
 /// The faults in the `injector.jsonl` beside the log, if there is one.
 fn outages(log: &Path, notes: &mut Vec<String>) -> io::Result<Vec<Outage>> {
-    let (path, mut spans) = (log.with_file_name(INJECTOR_LOG), Vec::new());
+    let path = log.with_file_name(INJECTOR_LOG);
+    let mut spans = Vec::new();
     if path.is_file() {
         notes.extend(read_log(&path, |record, _| {
             match Fault::of_event(&record.event.0) {
@@ -72,6 +75,7 @@ fn outages(log: &Path, notes: &mut Vec<String>) -> io::Result<Vec<Outage>> {
     Ok(spans)
 }
 
+/// Builds a `Recording` from a log, line by line.
 #[derive(Default)]
 struct RecordingReader {
     recording: Recording,
@@ -90,6 +94,7 @@ struct RecordingReader {
     guessed_restarts: u64,
 }
 
+/// What the reader remembers of the segment that it is still adding to.
 struct OpenSegment {
     origin: Moment,
     first_seq: Option<f64>,
@@ -136,7 +141,9 @@ pub fn read(
 
 impl RecordingReader {
     fn take(&mut self, record: &LogRecord) -> Result<(), String> {
-        let (at, extra, event) = (record.moment()?, record.extra(), &*record.event.0);
+        let at = record.moment()?;
+        let extra = record.extra();
+        let event = &*record.event.0;
         let heartbeat = matches!(event, name::PING_SENT | name::ACK_RECEIVED | name::DECLARED_DEAD);
         if heartbeat
             && *self.peer_id.get_or_insert_with(|| record.peer_id.0.to_string()) != record.peer_id.0
@@ -247,8 +254,8 @@ impl RecordingReader {
             .outages
             .iter()
             .any(|outage| outage.from_ms <= at.wall_ms && outage.until_ms >= since_ms);
-        let (now, counted) =
-            (since(at, open.origin), seq.zip(open.first_seq).map(|(seq, first)| seq - first));
+        let now = since(at, open.origin);
+        let counted = seq.zip(open.first_seq).map(|(seq, first)| seq - first);
         let slot =
             counted.unwrap_or((now as f64 / (timing.interval_ms * MS) as f64).round()) as u32;
         let excused = std::mem::take(&mut open.hole) || injected;

@@ -18,7 +18,8 @@ fn flags(candidate: &Candidate, recorded_interval_ms: u64) -> String {
     let settings = policy_flags::settings(candidate.policy, interval_ms * MS);
     let settings: String =
         settings.iter().map(|(name, value)| format!(" --{name} {}", decimals(*value, 3))).collect();
-    let (policy, timeout_ms) = (Rule::from(candidate.policy).kind().name(), candidate.timeout_ms);
+    let policy = Rule::from(candidate.policy).kind().name();
+    let timeout_ms = candidate.timeout_ms;
     format!(
         "--hb_interval_ms {interval_ms} --hb_timeout_ms {timeout_ms} --policy {policy}{settings} --check_mode deadline"
     )
@@ -103,7 +104,8 @@ pub fn explain(
     fastest: Option<Choice>,
     page: &mut ReportPage,
 ) -> AdviceReport {
-    let (budget, one_way_ms) = (search.max_per_hour * 24.0, search.recording.one_way_ms);
+    let budget = search.max_per_hour * 24.0;
+    let one_way_ms = search.recording.one_way_ms;
     let mut json = json!({ "status": "none", "flags": null });
     match fastest {
         None => page.text(
@@ -123,7 +125,8 @@ pub fn explain(
         }
         Some(choice) => json = recommend(search, choice, page),
     }
-    let (plot, others) = (plot(search, curves), alternatives(search, curves));
+    let plot = plot(search, curves);
+    let others = alternatives(search, curves);
     page.figure(plot.clone());
     json["max_false_per_day"] = budget.into();
     json["hours_needed"] = search.hours_needed().into();
@@ -143,11 +146,14 @@ fn recommend(
     Choice { point, validation }: Choice,
     page: &mut ReportPage,
 ) -> Value {
-    let (budget, mistakes) = (search.max_per_hour * 24.0, validation.mistakes);
-    let (days, hours) = (validation.hours() / 24.0, point.tuning.hours() + validation.hours());
+    let budget = search.max_per_hour * 24.0;
+    let mistakes = validation.mistakes;
+    let days = validation.hours() / 24.0;
+    let hours = point.tuning.hours() + validation.hours();
     let supported = poisson_upper(mistakes) / days;
     let ConfidenceInterval { low, high } = poisson_interval(mistakes);
-    let (flags, proven) = (flags(&point.candidate, search.interval_ms), supported <= budget);
+    let flags = flags(&point.candidate, search.interval_ms);
+    let proven = supported <= budget;
     page.text(if proven {  format!("The fastest setting that meets a budget of {} a day:", readable(budget)) } else {  format!(
             "This log is too short to prove a budget of {} a day. Its {} hours support only {} a day \
              at 95% confidence; record for {} hours or more. The fastest setting that made no \

@@ -21,6 +21,7 @@ const MIN_HEARTBEATS: usize = 10;
 const PARAMETER_STEPS: i32 = 18;
 const REFINEMENTS: usize = 7;
 
+/// A policy with every setting chosen but its parameter.
 #[derive(Clone, Copy, Debug)]
 enum PolicyTemplate {
     Fixed,
@@ -56,12 +57,15 @@ fn complexity(policy: PolicyKind) -> u8 {
     }
 }
 
+/// Detectors that differ only in their parameter.
 #[derive(Clone, Copy, Debug)]
 struct Family {
     template: PolicyTemplate,
     multiple: u32,
 }
 
+/// One value of a family's parameter, the detector that it gives, and how that did on the first
+/// half.
 #[derive(Clone, Copy, Debug)]
 pub struct Evaluation {
     parameter: f64,
@@ -92,12 +96,14 @@ impl Curve {
     }
 }
 
+/// The advised setting, and how it did on the second half of the log.
 #[derive(Clone, Copy, Debug)]
 pub struct Choice {
     pub point: Evaluation,
     pub validation: Quality,
 }
 
+/// A recording, all at one interval, and the limits that advice must meet on it.
 pub struct AdviceSearch<'a> {
     pub recording: &'a Recording,
     pub interval_ms: u64,
@@ -121,7 +127,8 @@ impl AdviceSearch<'_> {
 
     /// Replays the first half of the heartbeats, or the second.
     fn replay(&self, candidate: &Candidate, second_half: bool) -> Quality {
-        let (mut quality, mut left) = (Quality::default(), self.heartbeats() / 2);
+        let mut quality = Quality::default();
+        let mut left = self.heartbeats() / 2;
         for segment in &self.recording.segments {
             let split = left.min(segment.arrivals.len());
             left -= split;
@@ -257,7 +264,8 @@ impl AdviceSearch<'_> {
         best.map(|(curve, _)| curve)
     }
 
-    /// Phi's threshold has a ceiling and can fail at all of its settings; a timeout is the fallback.
+    /// Phi's threshold has a ceiling and can fail at all of its settings; a timeout is the
+    /// fallback.
     pub fn choose(&self, curves: &[Curve]) -> Option<Choice> {
         let fixed = || curves.iter().filter(|curve| curve.policy() == PolicyKind::Fixed);
         self.validate(self.fastest(curves.iter())?)
@@ -266,7 +274,8 @@ impl AdviceSearch<'_> {
 
     /// The lowest setting, no lower than the tuned one, that holds on the second half.
     fn validate(&self, curve: &Curve) -> Option<Choice> {
-        let (tuned, top) = (curve.tuned?.parameter, self.parameter_steps(curve.family).last()?);
+        let tuned = curve.tuned?.parameter;
+        let top = self.parameter_steps(curve.family).last()?;
         let factors = [1.0, 1.02, 1.05, 1.1, 1.2, 1.35, 1.5, 1.75].into_iter();
         let factors = factors.chain((2..40).map(|step| 2f64.powf(f64::from(step) / 2.0)));
         let mut parameters: Vec<_> = factors.map(|factor| (tuned * factor).min(top)).collect();

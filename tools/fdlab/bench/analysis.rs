@@ -13,7 +13,8 @@ const PINGS_A_DAY: u64 = 864_000;
 /// A detector's log at 100 ms, with a round trip of up to 20 ms and independent loss.
 fn synthesise(path: &Path, pings: u64, loss: f64) -> Result<()> {
     let write = || -> io::Result<()> {
-        let (mut file, mut rng) = (BufWriter::new(File::create(path)?), Rng::new(pings));
+        let mut file = BufWriter::new(File::create(path)?);
+        let mut rng = Rng::new(pings);
         let mut line = |event: &str, us: u64, seq: u64, field: &str, value: u64| {
             writeln!(
                 file,
@@ -96,7 +97,8 @@ pub fn replay(results: &mut BenchResults, folder: &Path) -> Result<()> {
     {
         let [day, ten] =
             ["day", "ten"].map(|log| fdlab(folder, &format!("{command} {log}.jsonl {flags}")));
-        let (day, ten) = (day?, ten?);
+        let day = day?;
+        let ten = ten?;
         results.at_most(&format!("{command}, a day's log (s)"), day.seconds, limit);
         results.at_most(&format!("{command}, a day's log (MB)"), day.peak_mb, 200.0);
         results.at_most(

@@ -11,12 +11,14 @@ pub const CLIENTS: usize = 32;
 const KEYS: u64 = 10_000;
 const VALUE: &str = "0123456789abcdef0123456789abcdef";
 
+/// What a server under load speaks: our JSON lines, or Redis's protocol.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LoadProtocol {
     Lines,
     Redis,
 }
 
+/// `CLIENTS` connections that send GET and SET for `span`, each as soon as its last was answered.
 #[derive(Clone, Copy)]
 pub struct ClientLoad<'a> {
     pub protocol: LoadProtocol,
@@ -47,7 +49,9 @@ impl ClientLoad<'_> {
         };
         let mut streams: Vec<_> =
             (thread..CLIENTS).step_by(self.threads).map(connect).collect::<io::Result<_>>()?;
-        let (mut rng, mut request, mut answers) = (Rng::new(thread as u64), Vec::new(), 0);
+        let mut rng = Rng::new(thread as u64);
+        let mut request = Vec::new();
+        let mut answers = 0;
         for stream in &mut streams {
             self.send(stream, &mut rng, &mut request)?;
         }

@@ -81,17 +81,15 @@ pub fn run(args: &Args) -> Result<()> {
         let names: Vec<_> = BENCHES.iter().map(|bench| bench.name).collect();
         return usage(format!("name one or more of: {}", names.join(", ")));
     };
-    let (out, mut results) =
-        (OutDir::for_report(&args.get::<PathBuf>(OUT)?, TITLE)?, BenchResults::default());
+    let out = OutDir::for_report(&args.get::<PathBuf>(OUT)?, TITLE)?;
+    let mut results = BenchResults::default();
     for Benchmark { name, run } in chosen {
         say(format!("Measuring {name}."));
         results.bench = name;
         run(&mut results, Scratch::new()?.path())?;
     }
-    let (mut page, table) = (
-        ReportPage::new(TITLE),
-        DataTable::new(&["bench", "measure", "value", "target", "met"], results.rows),
-    );
+    let mut page = ReportPage::new(TITLE);
+    let table = DataTable::new(&["bench", "measure", "value", "target", "met"], results.rows);
     page.text(format!("On {}.", procfs::machine()));
     page.table(table.clone());
     if results.missed > 0 {

@@ -60,10 +60,8 @@ pub fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
         );
     }
     for (trial, program) in long.trials.iter().zip(["fdlab node", "fdlab node", "kvnode"]) {
-        let (interval, usage) = (
-            trial.timing.unwrap_or_default().interval_ms as f64,
-            trial.evidence.injector.end.as_ref().and_then(|end| end.usage),
-        );
+        let interval = trial.timing.unwrap_or_default().interval_ms as f64;
+        let usage = trial.evidence.injector.end.as_ref().and_then(|end| end.usage);
         let error =
             trial.evidence.detector.mean_period_ms().map(|ms| 100.0 * (ms / interval - 1.0).abs());
         results.at_most(
@@ -71,10 +69,8 @@ pub fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
             error,
             0.05,
         );
-        let (what, cpu) = (
-            format!("{program}: CPU at {interval} ms (% of a core)"),
-            usage.map(|usage| usage.cpu_percent),
-        );
+        let what = format!("{program}: CPU at {interval} ms (% of a core)");
+        let cpu = usage.map(|usage| usage.cpu_percent);
         // The target is for the default interval; at 10 ms the pings themselves are the work.
         if interval == 100.0 {
             results.at_most(&what, cpu, 1.0)

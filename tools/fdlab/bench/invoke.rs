@@ -24,14 +24,17 @@ impl CommandRun {
 /// Runs `fdlab LINE --json` in `folder`.
 pub fn fdlab(folder: &Path, line: &str) -> Result<CommandRun> {
     let words = words::split(line).context(line)?;
-    let (stdout, stderr) = (folder.join("stdout.txt"), folder.join("stderr.txt"));
+    let stdout = folder.join("stdout.txt");
+    let stderr = folder.join("stderr.txt");
     let mut command = Launcher::own(&words[0]).command(&words[1..]);
     command.arg("--json").current_dir(folder);
     command
         .stdout(File::create(&stdout).context(line)?)
         .stderr(File::create(&stderr).context(line)?);
     process::die_with_parent(&mut command);
-    let (started, mut child, mut peak_kib) = (clock::now(), command.spawn().context(line)?, 0f64);
+    let started = clock::now();
+    let mut child = command.spawn().context(line)?;
+    let mut peak_kib = 0f64;
     while child.try_wait().context(line)?.is_none() {
         peak_kib = procfs::status(child.id(), "VmHWM").unwrap_or(peak_kib);
         // Often enough to time a short command, and seldom enough not to disturb a long one.

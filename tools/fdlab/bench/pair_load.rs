@@ -50,7 +50,8 @@ pub fn flood(results: &mut BenchResults, folder: &Path) -> Result<()> {
         }
         pair.a.terminate();
 
-        let (mut deaths, mut stop) = (0.0, Value::Null);
+        let mut deaths = 0.0;
+        let mut stop = Value::Null;
         let read = read_log(&folder.join("A.jsonl"), |record, line| {
             deaths += f64::from(record.is(name::DECLARED_DEAD));
             if record.is(name::NODE_STOP) {
@@ -95,7 +96,8 @@ pub fn kv(results: &mut BenchResults, folder: &Path) -> Result<()> {
         .start()
         .context("the pair")
     };
-    let (silent, logging) = (start("false")?, start("true")?);
+    let silent = start("false")?;
+    let logging = start("true")?;
     let servers = [
         (LoadProtocol::Redis, port.address()),
         (LoadProtocol::Lines, silent.a_port.address()),

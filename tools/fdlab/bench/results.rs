@@ -4,6 +4,7 @@ use crate::render::table::{TableValue, readable};
 use crate::row;
 use std::ops::RangeBounds;
 
+/// The rows of the report so far, and how many of them missed their target.
 #[derive(Default)]
 pub struct BenchResults {
     pub bench: &'static str,

@@ -67,6 +67,7 @@ const COLUMNS: [&str; 16] = [
     "false_deaths_after_stall",
 ];
 
+/// What the runs at every number of workers share.
 struct StarPlan {
     launcher: Launcher,
     timing: Timing,
@@ -83,8 +84,8 @@ struct StarResult {
 
 pub fn run(args: &Args) -> Result<()> {
     let sizes = args.numbers(WORKERS, 1..=100_000)?;
-    let (duration_s, stall_s) =
-        (args.number(DURATION_S, 1..=86_400)?, args.number(STALL_S, 0..=600)?);
+    let duration_s = args.number(DURATION_S, 1..=86_400)?;
+    let stall_s = args.number(STALL_S, 0..=600)?;
     let plan = StarPlan {
         timing: flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?,
         launcher: flags::launcher(args)?,
@@ -92,8 +93,9 @@ pub fn run(args: &Args) -> Result<()> {
         stall_s,
     };
     let out = OutDir::create_fresh(&args.get::<PathBuf>(OUT)?, "star.csv")?;
-    let (mut rows, mut series, mut page) =
-        (Vec::new(), Vec::new(), ReportPage::new("One leader, many workers"));
+    let mut rows = Vec::new();
+    let mut series = Vec::new();
+    let mut page = ReportPage::new("One leader, many workers");
     for &size in &sizes {
         let StarResult { row, overshoot_us } = plan.measure(size as usize, &out, &mut page)?;
         rows.push(row);
@@ -126,11 +128,10 @@ pub fn run(args: &Args) -> Result<()> {
 
 impl StarPlan {
     fn measure(&self, size: usize, out: &OutDir, page: &mut ReportPage) -> Result<StarResult> {
-        let (interval, timeout) = (self.timing.interval_ms * MS, self.timing.timeout_ms * MS);
-        let (port, log) = (
-            ReservedPort::claim().context("no free port")?,
-            out.path().join(format!("leader-{size}.jsonl")),
-        );
+        let interval = self.timing.interval_ms * MS;
+        let timeout = self.timing.timeout_ms * MS;
+        let port = ReservedPort::claim().context("no free port")?;
+        let log = out.path().join(format!("leader-{size}.jsonl"));
         // What an interrupted run left.
         let _ = std::fs::remove_file(&log);
         let words = flag_words(&[
@@ -155,8 +156,8 @@ impl StarPlan {
         run_workers(&mut pool, (size.div_ceil(JOINS_PER_INTERVAL) as u64 + 1) * interval, None)?;
         let meter = UsageMeter::start(leader.pid);
         run_workers(&mut pool, self.duration_s * SECOND, Some(CHURN))?;
-        let (usage, kernel_kib) =
-            (meter.and_then(|meter| meter.read()), procfs::kernel_memory_kib() - kernel_before);
+        let usage = meter.and_then(|meter| meter.read());
+        let kernel_kib = procfs::kernel_memory_kib() - kernel_before;
         run_workers(&mut pool, 2 * interval, None)?;
 
         say(format!(
@@ -173,7 +174,9 @@ impl StarPlan {
         leader.terminate();
 
         let mut deaths: HashMap<_, _> = silenced.iter().map(|id| (id.as_str(), 0usize)).collect();
-        let (mut overshoot_us, mut false_before, mut false_after) = (Vec::new(), 0u64, 0u64);
+        let mut overshoot_us = Vec::new();
+        let mut false_before = 0u64;
+        let mut false_after = 0u64;
         let mut stalls = 0;
         let read = read_log(&log, |record, _| {
             let before_ours = record.extra().mono_us.0 < Some(stalled_us);

@@ -73,7 +73,8 @@ pub fn advice(results: &mut BenchResults, folder: &Path) -> Result<()> {
             "inject --out live {LINK} --observe_ms {LIVE_MS} {timing} --node_args '--recover {flags}'"
         ),
     )?;
-    let (mut deaths, mut span_ms) = (0.0, None::<(f64, f64)>);
+    let mut deaths = 0.0;
+    let mut span_ms = None::<(f64, f64)>;
     let read = read_log(&folder.join("live/A.jsonl"), |record, _| {
         let at = record.moment()?.wall_ms;
         span_ms = Some((span_ms.map_or(at, |(first, _)| first), at));

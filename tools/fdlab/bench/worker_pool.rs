@@ -7,6 +7,7 @@ use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
+/// One simulated worker and its connection.
 struct PooledWorker {
     id: String,
     stream: TcpStream,
@@ -15,6 +16,7 @@ struct PooledWorker {
     leaving: bool,
 }
 
+/// Simulated workers of one leader. They ping only while `run` runs.
 pub struct WorkerPool {
     leader: SocketAddr,
     interval: Nanos,
@@ -36,7 +38,8 @@ impl WorkerPool {
         let stream = client::connect(&[self.leader], Duration::from_secs(5))?;
         stream.set_nonblocking(true)?;
         self.joined += 1;
-        let (id, hb_interval_ms) = (format!("w{}", self.joined), Some(self.interval / MS));
+        let id = format!("w{}", self.joined);
+        let hb_interval_ms = Some(self.interval / MS);
         let ping =
             WorkerPing { worker_id: (&id).into(), generation: Some(1), hb_interval_ms, seq: None };
         Ok(PooledWorker {
@@ -51,7 +54,8 @@ impl WorkerPool {
     /// Lets every worker ping in turn, evenly spread, for `span`. At most `joins` empty slots are
     /// filled in an interval, and on every `churn`-th turn a worker leaves and frees its slot.
     pub fn run(&mut self, span: Nanos, joins: usize, churn: Option<u64>) -> io::Result<()> {
-        let (until, count) = (clock::now() + span, self.workers.len() as u64);
+        let until = clock::now() + span;
+        let count = self.workers.len() as u64;
         let mut joins_left = joins;
         while clock::now() < until {
             let due = (u128::from(clock::now() - self.origin) * u128::from(count)

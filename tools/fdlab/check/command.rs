@@ -36,11 +36,9 @@ pub static COMMAND: Command = Command {
 };
 
 pub fn run(args: &Args) -> Result<()> {
-    let (timing, launcher, scratch) = (
-        flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?,
-        flags::launcher(args)?,
-        Scratch::new()?,
-    );
+    let timing = flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?;
+    let launcher = flags::launcher(args)?;
+    let scratch = Scratch::new()?;
     let out = OutDir::create_fresh(
         &args.optional::<PathBuf>(OUT)?.unwrap_or(scratch.path().into()),
         "trial",
@@ -81,8 +79,8 @@ pub fn run(args: &Args) -> Result<()> {
         Ok(seen) => row!["pass", *check, seen],
         Err(seen) => row!["FAIL", *check, seen],
     });
-    let (table, mut page) =
-        (DataTable::new(&["result", "check", "seen"], rows), ReportPage::new("Checklist"));
+    let table = DataTable::new(&["result", "check", "seen"], rows);
+    let mut page = ReportPage::new("Checklist");
     let failures = findings.iter().filter(|(_, finding)| finding.is_err()).count();
     page.table(table.clone());
     present(args, &page, json!({ "passed": failures == 0, "checks": table.json() }), None)?;

@@ -83,16 +83,16 @@ impl LoggedTimes {
 
     pub fn declared_once(&self) -> Finding {
         // "Roughly" leaves room for a check interval and for scheduling.
-        let (latency, limit) =
-            (self.latency_ms()?, 1.1 * (self.timeout_ms + self.interval_ms) + 20.0);
+        let latency = self.latency_ms()?;
+        let limit = 1.1 * (self.timeout_ms + self.interval_ms) + 20.0;
         let seen =
             format!("{} declared_dead, the first {latency} ms after the kill", self.deaths.len());
         finding(self.deaths.len() == 1 && (0.0..=limit).contains(&latency), seen)
     }
 
     pub fn plausible(&self) -> Finding {
-        let (latency, least) =
-            (self.latency_ms()?, (0.9 * self.timeout_ms - self.interval_ms).max(1.0));
+        let latency = self.latency_ms()?;
+        let least = (0.9 * self.timeout_ms - self.interval_ms).max(1.0);
         let seen = format!("{latency} ms at a timeout of {} ms", self.timeout_ms);
         finding((least..=2.0 * self.timeout_ms + 20.0).contains(&latency), seen)
     }

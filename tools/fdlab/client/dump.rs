@@ -21,6 +21,7 @@ pub fn line(key: &str, value: &str) -> String {
     }
 }
 
+/// One line of an export. It needs a `value`, or the value's JSON as `text`.
 #[derive(Deserialize)]
 struct DumpLine<'a> {
     #[serde(alias = "path")]

@@ -24,7 +24,8 @@ pub fn run(args: &Args, words: &[&str]) -> Result<()> {
         token: token(args, TOKEN_FILE.name, "KVNODE_CLIENT_TOKEN")?,
         timeout,
     };
-    let (mut client, as_json) = (endpoint.client(), args.on(JSON)?);
+    let mut client = endpoint.client();
+    let as_json = args.on(JSON)?;
     let prefix = words.get(1).copied().unwrap_or("");
     match *words {
         ["get", key] => print(String::from_utf8_lossy(&client.call("GET", &key_path(key), "")?)),
@@ -91,10 +92,8 @@ fn watch(endpoint: &MemberEndpoint, prefix: &str, as_json: bool) -> Result<()> {
             POLL.as_millis()
         ))?;
         for change in answer["changes"].as_array().into_iter().flatten() {
-            let (verb, key) = (
-                if change["deleted"] == true { "delete" } else { "put" },
-                change["path"].as_str().unwrap_or_default(),
-            );
+            let verb = if change["deleted"] == true { "delete" } else { "put" };
+            let key = change["path"].as_str().unwrap_or_default();
             let line =
                 if as_json { change.to_string() } else { format!("{verb} {}", printable(key)) };
             if writeln!(io::stdout(), "{line}").is_err() {

@@ -118,11 +118,9 @@ fn variants(args: &Args, shared: &Conditions) -> Result<Vec<VariantRun>> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (timing, seed, trials) = (
-        flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?,
-        flags::seed(args)?,
-        args.number(TRIALS, 1..=100_000)?,
-    );
+    let timing = flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?;
+    let seed = flags::seed(args)?;
+    let trials = args.number(TRIALS, 1..=100_000)?;
     let mut shared = flags::conditions_without_launcher(args, WARMUP_MS)?;
     shared.launcher.wrap = flags::wrap(args)?;
     let mut variants = variants(args, &shared)?;
@@ -132,10 +130,13 @@ pub fn run(args: &Args) -> Result<()> {
         variants.len()
     ));
 
-    let (mut rng, started_ms, mut floor_us) = (Rng::new(seed), clock::wall_ms(), Vec::new());
+    let mut rng = Rng::new(seed);
+    let started_ms = clock::wall_ms();
+    let mut floor_us = Vec::new();
     let mut rounds: Vec<_> = (0..trials).collect();
     rng.shuffle(&mut rounds);
-    let (hogs, progress) = (Hogs::start(shared.setup.load)?, Progress::new(trials, "rounds"));
+    let hogs = Hogs::start(shared.setup.load)?;
+    let progress = Progress::new(trials, "rounds");
     for round in rounds {
         // A new order each round, so that no variant always follows the same other.
         let mut order: Vec<_> = (0..variants.len()).collect();
@@ -144,8 +145,8 @@ pub fn run(args: &Args) -> Result<()> {
         for index in order {
             let VariantRun { variant, conditions } = &mut variants[index];
             let run_id = format!("{}_{}_{}", timing.run_id(started_ms), index + 1, round + 1);
-            let (folder, phase) =
-                (out.path().join("runs").join(&run_id), stratified_phase(round, trials));
+            let folder = out.path().join("runs").join(&run_id);
+            let phase = stratified_phase(round, trials);
             let trial = injector::run(
                 conditions,
                 &TrialPlan { run_id, folder, timing, phase, seed: link_seed },

@@ -14,6 +14,7 @@ use crate::trial::table::{LabelledTrial, trial_table};
 use kvnode::internal::base::cli::Result;
 use serde_json::json;
 
+/// The finished trials of all variants, and the floor that was sampled between them.
 pub struct Comparison {
     pub conditions: String,
     pub variants: Vec<Variant>,
@@ -114,7 +115,8 @@ impl Comparison {
         let rows = others.flat_map(|(_, variant)| {
             let baseline = &self.variants[variant.baseline];
             variant.ratios(baseline, metric, self.seed).into_iter().map(move |ratio| {
-                let (name, over) = (Self::shown_name(variant), Self::shown_name(baseline));
+                let name = Self::shown_name(variant);
+                let over = Self::shown_name(baseline);
                 row![
                     name,
                     over,
@@ -158,9 +160,11 @@ impl Comparison {
         let spread_headers = [&["variant"][..], &SPREAD_COLUMNS].concat();
         let ratio_headers =
             ["variant", "over", "percentile", "ratio", "low_95", "high_95", "finding"];
-        let (mut all_spreads, mut all_ratios) = (Vec::new(), Vec::new());
+        let mut all_spreads = Vec::new();
+        let mut all_ratios = Vec::new();
         for metric in Metric::ALL {
-            let (samples, ratios) = (self.samples(metric), self.ratios(metric));
+            let samples = self.samples(metric);
+            let ratios = self.ratios(metric);
             if samples.is_empty() {
                 continue;
             }

@@ -7,6 +7,7 @@ use crate::trial::judge::evidence::HeartbeatSamples;
 use crate::trial::judge::outcome::{OutcomeCounts, Trial};
 use kvnode::internal::base::rng::Rng;
 
+/// One implementation in a comparison, and its trials so far.
 pub struct Variant {
     pub name: String,
     pub command: String,
@@ -15,6 +16,7 @@ pub struct Variant {
     pub trials: Vec<Trial>,
 }
 
+/// A measure of timing, in microseconds, whose distribution is compared.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Metric {
     Overshoot,
@@ -46,7 +48,7 @@ impl Metric {
     }
 }
 
-/// A variant's quantile over its baseline's.
+/// A variant's quantile over its baseline's, with its 95% interval from `low` to `high`.
 #[derive(Debug)]
 pub struct Ratio {
     pub share: f64,
@@ -127,7 +129,8 @@ impl Variant {
         let mean_ms = |us: fn(&Trial) -> Option<f64>| {
             Some(self.trials.iter().filter_map(us).collect::<Sorted>().mean()? / 1000.0)
         };
-        let (total_ms, overshoot_ms) = (self.latency_ms().mean()?, mean_ms(Trial::overshoot_us)?);
+        let total_ms = self.latency_ms().mean()?;
+        let overshoot_ms = mean_ms(Trial::overshoot_us)?;
         // A tick planned before the deadline may wake after it; only the part past it was lost.
         let scheduler_ms = mean_ms(|trial| Some(trial.wake_late_us()?.min(trial.overshoot_us()?)));
         let tick_ms = scheduler_ms.map(|late| overshoot_ms - late);
@@ -136,7 +139,8 @@ impl Variant {
 
     /// At the coarser of the two resolutions, with bootstrap 95% intervals.
     pub fn ratios(&self, baseline: &Self, metric: Metric, seed: u64) -> Vec<Ratio> {
-        let (ours, theirs) = (self.samples(metric), baseline.samples(metric));
+        let ours = self.samples(metric);
+        let theirs = baseline.samples(metric);
         if ours.count() < 2 || theirs.count() < 2 {
             return Vec::new();
         }
@@ -147,7 +151,8 @@ impl Variant {
         let at = |(index, share): (usize, f64)| {
             let spread: Sorted =
                 draws[0].iter().zip(&draws[1]).map(|(a, b)| ratio(a[index], b[index])).collect();
-            let (a, b) = (ours.quantile(share)?, theirs.quantile(share)?);
+            let a = ours.quantile(share)?;
+            let b = theirs.quantile(share)?;
             Some(Ratio {
                 share,
                 value: ratio(a, b),

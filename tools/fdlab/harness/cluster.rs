@@ -1,4 +1,5 @@
-//! `fdlab cluster`. `main.rs` takes its verb `bench` to the benchmarks, which lie above this folder.
+//! `fdlab cluster`. `main.rs` takes its verb `bench` to the benchmarks, which lie above this
+//! folder.
 
 use super::cluster_flags::{DIR, NODE_ARGS, OUT, PORT, ROUNDS, SERF, SIZE, SIZES, WATCH};
 use super::local_cluster::Harness;

@@ -28,6 +28,7 @@ use std::time::Duration;
 const STATE: &str = "cluster.json";
 const MAX_MEMBERS: usize = 256;
 
+/// A member that the harness has given a port, running or not.
 #[derive(Clone, Serialize, Deserialize)]
 struct LocalMember {
     id: SocketAddr,
@@ -44,12 +45,14 @@ impl LocalMember {
     }
 }
 
+/// The contents of `cluster.json`.
 #[derive(Default, Serialize, Deserialize)]
 struct HarnessState {
     nodes: Vec<LocalMember>,
     node_args: Vec<String>,
 }
 
+/// The local cluster in one folder, as `cluster.json` described it when it was opened.
 pub struct Harness {
     dir: PathBuf,
     state: HarnessState,
@@ -96,17 +99,16 @@ impl Harness {
         indices: std::ops::Range<usize>,
         peers: &[SocketAddr],
     ) -> Result<()> {
-        let (out, peers) = (
-            OutDir::create(&self.dir)?,
-            peers.iter().map(ToString::to_string).collect::<Vec<_>>().join(","),
-        );
+        let out = OutDir::create(&self.dir)?;
+        let peers = peers.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
         let launcher = flags::builtin(NODE_ARGS, self.state.node_args.clone())?;
         let file = |node: &LocalMember, ending: &str| {
             out.path().join(format!("{}{ending}", node.id.port()))
         };
         for index in indices.clone() {
             let node = &mut self.state.nodes[index];
-            let (data, log) = (file(node, ""), file(node, ".jsonl"));
+            let data = file(node, "");
+            let log = file(node, ".jsonl");
             let words = flag_words(&[
                 ("role", &"member"),
                 ("port", &node.id.port()),
@@ -157,7 +159,8 @@ impl Harness {
     }
 
     pub fn add(mut self, args: &Args) -> Result<()> {
-        let (running, index) = (self.running()?, self.state.nodes.len());
+        let running = self.running()?;
+        let index = self.state.nodes.len();
         if running.len() >= MAX_MEMBERS {
             return failed(format!("the harness runs at most {MAX_MEMBERS} members"));
         }
@@ -197,7 +200,8 @@ impl Harness {
     }
 
     pub fn list(args: &Args) -> Result<()> {
-        let (watch, as_json) = (args.on(WATCH)?, args.on(JSON)?);
+        let watch = args.on(WATCH)?;
+        let as_json = args.on(JSON)?;
         loop {
             let harness = Self::open(args)?;
             harness.running()?;

@@ -31,9 +31,10 @@ pub static COMMAND: Command = Command {
 };
 
 pub fn run(args: &Args) -> Result<()> {
-    let (samples, period_us) =
-        (args.number(SAMPLES, 1..=10_000_000)?, args.number(PERIOD_US, 1..=10_000_000)?);
-    let (load, wrap) = (flags::load(args)?, flags::wrap(args)?);
+    let samples = args.number(SAMPLES, 1..=10_000_000)?;
+    let period_us = args.number(PERIOD_US, 1..=10_000_000)?;
+    let load = flags::load(args)?;
+    let wrap = flags::wrap(args)?;
     let out = args.text(OUT).map(|path| OutDir::for_report(Path::new(path), TITLE)).transpose()?;
     say(format!("Sleeping for about {} s.", (samples as u64 * period_us).div_ceil(1_000_000)));
     let hogs = Hogs::start(load)?;
@@ -43,8 +44,8 @@ pub fn run(args: &Args) -> Result<()> {
     let implementation = format!("Lateness in us of a {period_us} us sleep");
     let setup = Setup { implementation, wrap: wrap.join(" "), load, ..Default::default() };
     let conditions = format!("{}, on {}", setup.label(), procfs::machine());
-    let (mut page, table) =
-        (ReportPage::new(TITLE), DataTable::new(&SPREAD_COLUMNS, [spread(&late_us)]));
+    let mut page = ReportPage::new(TITLE);
+    let table = DataTable::new(&SPREAD_COLUMNS, [spread(&late_us)]);
     page.text(&conditions);
     if let Some(warning) = floor_warning(&late_us) {
         page.warning(warning);

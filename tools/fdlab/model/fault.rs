@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::str::FromStr;
 
+/// What the injector does to a pair, once, after the warm-up. A is the detector, and B its peer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum Fault {
@@ -41,7 +42,8 @@ pub enum ProcessState {
 /// Ends a pause in `injector.jsonl`.
 pub const RESUME_EVENT: &str = "resume";
 
-// No match here has a wildcard, so that a new fault does not compile until it answers each question.
+// No match here has a wildcard, so that a new fault does not compile until it answers each
+// question.
 impl Fault {
     /// One fault of each kind. Flags and logs are read through it, so a kind that is left out is
     /// never constructed, which the compiler reports.

@@ -40,12 +40,14 @@ pub fn plain_numbers(value: &mut Value) {
     }
 }
 
+/// Any JSON value but an array or an object. Booleans count as nothing.
 enum Scalar<'a> {
     Number(f64),
     Text(Cow<'a, str>),
     Nothing,
 }
 
+/// Reads a `Scalar`, borrowing its text where it can.
 struct ScalarVisitor;
 
 impl<'de> Visitor<'de> for ScalarVisitor {

@@ -82,7 +82,8 @@ impl NodeSettings {
         ])
     }
 
-    /// The expected latency of a fault at a random moment. Phi's depends on the data, so it has none.
+    /// The expected latency of a fault at a random moment. Phi's depends on the data, so it has
+    /// none.
     pub fn model_ms(&self, Timing { interval_ms, timeout_ms }: Timing, link: &Link) -> Option<f64> {
         let allowed_silence_ms = match self.policy()? {
             PolicyKind::Fixed => timeout_ms as f64,

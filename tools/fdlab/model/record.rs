@@ -6,6 +6,7 @@ use serde::{Deserialize, de};
 use serde_json::Value;
 use std::path::Path;
 
+/// The fields of a log line that any analysis reads. All may be absent, and others are ignored.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct LogRecord<'a> {
@@ -27,6 +28,7 @@ pub struct LogRecord<'a> {
     extra: Option<Extra>,
 }
 
+/// The numbers that are read from a line's `extra`.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct Extra {
@@ -132,6 +134,7 @@ pub fn read_log(
 
 /// The `extra` of a rare line, in whatever shape the caller wants.
 pub fn extra_of<T: de::DeserializeOwned>(line: &str) -> Option<T> {
+    /// A line, of which only `extra` is read.
     #[derive(Deserialize)]
     struct WithExtra<T> {
         extra: T,

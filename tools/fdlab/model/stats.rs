@@ -28,7 +28,8 @@ impl Sorted {
     /// Linear interpolation between ranks, as NumPy's default.
     pub fn quantile(&self, share: f64) -> Option<f64> {
         let rank = self.0.len().checked_sub(1)? as f64 * share;
-        let (below, above) = (self.0[rank.floor() as usize], self.0[rank.ceil() as usize]);
+        let below = self.0[rank.floor() as usize];
+        let above = self.0[rank.ceil() as usize];
         Some(below + (above - below) * rank.fract())
     }
 
@@ -75,7 +76,8 @@ fn poisson_mean(count: u64, chance: f64) -> f64 {
         });
         (-mean).exp() + log_terms.map(f64::exp).sum::<f64>()
     };
-    let (mut low, mut high) = (0.0, 2.0 * count as f64 + 20.0);
+    let mut low = 0.0;
+    let mut high = 2.0 * count as f64 + 20.0;
     for _ in 0..40 {
         let middle = (low + high) / 2.0;
         if at_most(middle) > chance { low = middle } else { high = middle }

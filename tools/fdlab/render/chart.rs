@@ -13,6 +13,7 @@ const WIDTH: f64 = 520.0;
 const HEIGHT: f64 = 360.0;
 const MODEL_DASHES: &str = "5 4";
 
+/// An axis of a chart. Its range follows from the data.
 #[derive(Clone, Copy)]
 pub struct Axis<'a> {
     pub label: &'a str,
@@ -35,6 +36,7 @@ pub struct ErrorBar {
     pub high: f64,
 }
 
+/// One entry of a chart's legend, and all that is drawn in its colour.
 #[derive(Default)]
 pub struct Series {
     pub name: String,
@@ -52,7 +54,8 @@ impl Series {
 
     /// The percentage of samples at or below each value. Values under `floor` are drawn at it.
     pub fn distribution(name: impl Into<String>, samples: &Sorted, floor: f64) -> Self {
-        let (values, count) = (samples.values(), samples.count());
+        let values = samples.values();
+        let count = samples.count();
         // About 300 points draw the curve, but each of the last 50 matters.
         let kept =
             (0..count).filter(|index| index % count.div_ceil(300) == 0 || count - index < 50);
@@ -72,6 +75,7 @@ impl Series {
     }
 }
 
+/// A plot, ready to draw as SVG.
 pub struct Chart<'a> {
     pub title: &'a str,
     pub subtitle: &'a str,
@@ -93,12 +97,14 @@ pub fn round_ticks(low: f64, high: f64) -> Vec<f64> {
         .into_iter()
         .find(|&step| step >= rough)
         .unwrap_or(10.0 * power);
-    let (first, last) = ((low / step).floor(), (high / step).ceil());
+    let first = (low / step).floor();
+    let last = (high / step).ceil();
     (0..=((last - first) as usize).clamp(1, 20))
         .map(|index| (first + index as f64) * step)
         .collect()
 }
 
+/// Maps values to places on an axis. It has two ticks or more, in ascending order.
 struct Scale {
     ticks: Vec<f64>,
     log: bool,
@@ -124,7 +130,8 @@ impl Scale {
     /// From 0 to 1 along the axis, with a margin so that no marker sits on the frame.
     fn place(&self, value: f64) -> f64 {
         let warp = |value: f64| if self.log { value.max(1e-300).ln() } else { value };
-        let (low, high) = (warp(self.ticks[0]), warp(self.ticks[self.ticks.len() - 1]));
+        let low = warp(self.ticks[0]);
+        let high = warp(self.ticks[self.ticks.len() - 1]);
         0.02 + 0.96 * ((warp(value) - low) / (high - low)).clamp(0.0, 1.0)
     }
 }
@@ -132,10 +139,11 @@ impl Scale {
 impl Chart<'_> {
     pub fn svg(&self) -> String {
         let extent = || self.series.iter().flat_map(Series::extent);
-        let (xs, ys) =
-            (Scale::new(self.x, extent().map(|p| p.0)), Scale::new(self.y, extent().map(|p| p.1)));
+        let xs = Scale::new(self.x, extent().map(|p| p.0));
+        let ys = Scale::new(self.y, extent().map(|p| p.1));
         let at = |&(x, y): &Point| (LEFT + WIDTH * xs.place(x), TOP + HEIGHT * (1.0 - ys.place(y)));
-        let (right, bottom) = (LEFT + WIDTH, TOP + HEIGHT);
+        let right = LEFT + WIDTH;
+        let bottom = TOP + HEIGHT;
         let legend_bottom = TOP + 22.0 * (self.series.len() + self.notes.len() + 2) as f64;
         let mut svg =
             Svg::new(right + 220.0, legend_bottom.max(bottom + 60.0), self.title, self.subtitle);
@@ -165,7 +173,8 @@ impl Chart<'_> {
                 }
             }
             for &ErrorBar { x, low, high } in &series.bars {
-                let ((x, low), (_, high)) = (at(&(x, low)), at(&(x, high)));
+                let (x, low) = at(&(x, low));
+                let (_, high) = at(&(x, high));
                 let bar = [
                     (x - 6.0, low),
                     (x + 6.0, low),

@@ -24,7 +24,8 @@ pub fn spread(samples: &Sorted) -> Vec<TableValue> {
 pub const SPREAD_COLUMNS: [&str; 6] = ["samples", "p50", "p90", "p99", "max", "note"];
 
 pub fn distribution(title: &str, subtitle: &str, series: Vec<Series>) -> String {
-    let (x, y) = (log("Microseconds (log scale)"), linear("Samples at or below (%)"));
+    let x = log("Microseconds (log scale)");
+    let y = linear("Samples at or below (%)");
     Chart { title, subtitle, x, y, series, model: "", notes: &["Values under 1 are drawn at 1"] }
         .svg()
 }

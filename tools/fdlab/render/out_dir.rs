@@ -65,8 +65,8 @@ impl OutDir {
 
     /// A reader sees the old file or the new one, never half of either.
     pub fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
-        let (path, draft) =
-            (self.0.join(name), self.0.join(format!(".{name}-{}", std::process::id())));
+        let path = self.0.join(name);
+        let draft = self.0.join(format!(".{name}-{}", std::process::id()));
         let written = fs::write(&draft, text).and_then(|()| fs::rename(&draft, &path));
         written
             .inspect_err(|_| drop(fs::remove_file(&draft)))

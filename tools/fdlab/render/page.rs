@@ -13,6 +13,7 @@ th,td{padding:.25rem .45rem;text-align:right;border-bottom:1px solid #ddd}th{bor
 th{vertical-align:bottom}td:first-child{white-space:nowrap}\
 .text{text-align:left}.warning{background:#fff4e0;border-left:4px solid #d55e00;padding:.5rem .8rem}";
 
+/// One part of a page. All but a figure hold plain text, which is escaped when shown.
 enum Block {
     Heading(String),
     Text(String),
@@ -23,6 +24,7 @@ enum Block {
     Figure(String),
 }
 
+/// A report: a title, and blocks in the order in which they were added.
 pub struct ReportPage {
     title: String,
     blocks: Vec<Block>,
@@ -74,8 +76,8 @@ impl ReportPage {
             Block::Table(table) => table.html(),
             Block::Figure(svg) => svg.clone(),
         };
-        let (title, body) =
-            (escape(&self.title), self.blocks.iter().map(block).collect::<String>());
+        let title = escape(&self.title);
+        let body = self.blocks.iter().map(block).collect::<String>();
         format!(
             "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
              <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\

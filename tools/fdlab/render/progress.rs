@@ -7,6 +7,7 @@ use std::time::Instant;
 
 const BAR_WIDTH: usize = 30;
 
+/// Counts finished steps towards a known total, from any thread.
 pub struct Progress {
     unit: &'static str,
     total: usize,
@@ -27,7 +28,8 @@ impl Progress {
     pub fn step(&self) {
         let mut done = lock(&self.done);
         *done += 1;
-        let (done, total) = (*done, self.total.max(*done));
+        let done = *done;
+        let total = self.total.max(done);
         let left = self.started.elapsed().as_secs_f64() * (total - done) as f64 / done as f64;
         let line = format!(
             "{done}/{total} {}, {}:{:02} left",

@@ -23,6 +23,7 @@ pub fn shorten(text: &str, chars: usize) -> String {
     }
 }
 
+/// How a piece of text is drawn.
 #[derive(Clone, Copy)]
 pub struct Font {
     pub size: f64,
@@ -35,6 +36,7 @@ pub const fn font(size: f64, anchor: &'static str) -> Font {
     Font { size, anchor, colour: INK }
 }
 
+/// A drawing under way. All text that goes into it is escaped.
 pub struct Svg {
     body: String,
 }

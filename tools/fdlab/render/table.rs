@@ -4,6 +4,7 @@ use super::svg::escape;
 use kvnode::internal::base::text::printable;
 use serde_json::json;
 
+/// One field of a table. A number that is not finite becomes `Empty`.
 #[derive(Clone, Debug, PartialEq)]
 pub enum TableValue {
     Empty,
@@ -52,6 +53,7 @@ pub fn readable(number: f64) -> String {
     decimals(number, (4 - digits).clamp(0, if digits < -2 { 7 } else { 4 }) as usize)
 }
 
+/// Named columns, and rows with one value for each.
 #[derive(Clone, Debug)]
 pub struct DataTable {
     headers: Vec<String>,
@@ -142,7 +144,8 @@ impl DataTable {
             .map(|column| if self.is_text(column) { " class=\"text\"" } else { "" })
             .collect();
         let row = |(index, row): (usize, &Vec<String>)| {
-            // A header may break at its underscores, or a wide table's last columns are out of sight.
+            // A header may break at its underscores, or a wide table's last columns are out of
+            // sight.
             let (tag, underscore) = if index == 0 { ("th", "_<wbr>") } else { ("td", "_") };
             let cells = row.iter().zip(&classes).map(|(text, class)| {
                 format!("<{tag}{class}>{}</{tag}>", escape(text).replace('_', underscore))

@@ -12,7 +12,7 @@ use std::path::PathBuf;
 /// The share of disturbed trials above which a grid's figures are in doubt.
 const NOISY_SHARE: f64 = 0.1;
 
-/// Trials that were made under the same conditions.
+/// Trials that were made under the same conditions, pooled by interval and timeout.
 #[derive(Debug)]
 pub struct SweepGrid {
     pub label: String,
@@ -21,6 +21,7 @@ pub struct SweepGrid {
     pub cells: Vec<Cell>,
 }
 
+/// The trials of a grid that share one interval and timeout.
 #[derive(Debug, Default)]
 pub struct Cell {
     pub timing: Timing,
@@ -46,10 +47,12 @@ impl Cell {
 
 /// Reads every run under the roots. The grid with the most trials comes first.
 pub fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid> {
-    let (mut trials, mut seen) = (Vec::new(), HashSet::new());
+    let mut trials = Vec::new();
+    let mut seen = HashSet::new();
     for folder in discover::find(roots, notes) {
         for trial in rules::read(&folder, false, notes) {
-            // Without an id, only the monotonic stamp is fine enough to prove that two runs are one.
+            // Without an id, only the monotonic stamp is fine enough to prove that two runs are
+            // one.
             let named = !trial.evidence.run_id.is_empty();
             let stamp = |InjectedFault { at, .. }| at.mono_us.or(named.then_some(at.wall_ms));
             let stamp = trial.evidence.injector.fault.and_then(stamp).map(f64::to_bits);
@@ -183,8 +186,8 @@ impl SweepGrid {
     }
 
     pub fn noise_warning(&self) -> Option<String> {
-        let (disturbed, all) =
-            (self.trials.iter().filter(|trial| trial.disturbed()).count(), self.trials.len());
+        let disturbed = self.trials.iter().filter(|trial| trial.disturbed()).count();
+        let all = self.trials.len();
         (disturbed as f64 > NOISY_SHARE * all as f64).then(|| {
             format!(
                 "the machine was noisy: in {disturbed} of {all} trials a thread woke over {} ms late. \

@@ -43,11 +43,10 @@ pub static COMMAND: Command = Command {
 };
 
 pub fn run(args: &Args) -> Result<()> {
-    let (intervals, timeouts) = (
-        args.numbers(INTERVALS, 1..=MAX_INTERVAL_MS)?,
-        args.numbers(TIMEOUTS, 1..=MAX_TIMEOUT_MS)?,
-    );
-    let (trials, shard) = (args.number(TRIALS, 1..=MAX_TRIALS)?, shard(args)?);
+    let intervals = args.numbers(INTERVALS, 1..=MAX_INTERVAL_MS)?;
+    let timeouts = args.numbers(TIMEOUTS, 1..=MAX_TIMEOUT_MS)?;
+    let trials = args.number(TRIALS, 1..=MAX_TRIALS)?;
+    let shard = shard(args)?;
     let all = intervals.len().saturating_mul(timeouts.len()).saturating_mul(trials);
     if all > MAX_TRIALS {
         return usage(format!(
@@ -55,7 +54,8 @@ pub fn run(args: &Args) -> Result<()> {
         ));
     }
     let jobs = args.optional_number(JOBS, 1..=512)?.unwrap_or((8 * procfs::cores()).min(32));
-    let (seed, mut conditions) = (flags::seed(args)?, flags::conditions(args, WARMUP_MS)?);
+    let seed = flags::seed(args)?;
+    let mut conditions = flags::conditions(args, WARMUP_MS)?;
     let Conditions { warmup_ms, wait_ms, .. } = conditions;
     let sets_timing = |word: &String| {
         let name = word.trim_start_matches('-').replace('-', "_");

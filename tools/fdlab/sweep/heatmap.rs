@@ -22,12 +22,14 @@ const TOP: f64 = 64.0;
 
 fn colour(position: f64) -> String {
     let scaled = position.clamp(0.0, 1.0) * (VIRIDIS.len() - 1) as f64;
-    let (low, high) = (VIRIDIS[scaled.floor() as usize], VIRIDIS[scaled.ceil() as usize]);
+    let low = VIRIDIS[scaled.floor() as usize];
+    let high = VIRIDIS[scaled.ceil() as usize];
     let [r, g, b] = [0, 1, 2]
         .map(|channel| (low[channel] + (high[channel] - low[channel]) * scaled.fract()) as u8);
     format!("#{r:02x}{g:02x}{b:02x}")
 }
 
+/// Which figure of a grid's cells to draw, and how to label it.
 struct Heatmap {
     title: &'static str,
     scale_label: &'static str,
@@ -46,7 +48,8 @@ struct CellText {
 
 pub fn latency(grid: &SweepGrid) -> String {
     let medians = || grid.cells.iter().filter_map(|cell| cell.latency_ms.median());
-    let (low, high) = (medians().reduce(f64::min).unwrap_or(0.0), medians().fold(1.0, f64::max));
+    let low = medians().reduce(f64::min).unwrap_or(0.0);
+    let high = medians().fold(1.0, f64::max);
     let texts = |cell: &Cell, median: f64| {
         let places = usize::from(median < 100.0);
         let model =
@@ -84,11 +87,16 @@ pub fn false_positives(grid: &SweepGrid) -> String {
 
 impl Heatmap {
     fn draw(&self, grid: &SweepGrid) -> String {
-        let (intervals, timeouts) = (grid.intervals(), grid.timeouts());
-        let (columns, rows) = (intervals.len().max(1) as f64, timeouts.len().max(1) as f64);
-        let (cell_width, cell_height) = ((500.0 / columns).max(104.0), (280.0 / rows).max(52.0));
-        let (right, bottom) = (LEFT + cell_width * columns, TOP + cell_height * rows);
-        let (low, high) = (self.ticks[0], self.ticks[self.ticks.len() - 1]);
+        let intervals = grid.intervals();
+        let timeouts = grid.timeouts();
+        let columns = intervals.len().max(1) as f64;
+        let rows = timeouts.len().max(1) as f64;
+        let cell_width = (500.0 / columns).max(104.0);
+        let cell_height = (280.0 / rows).max(52.0);
+        let right = LEFT + cell_width * columns;
+        let bottom = TOP + cell_height * rows;
+        let low = self.ticks[0];
+        let high = self.ticks[self.ticks.len() - 1];
         let mut svg = Svg::new(right + 116.0, bottom + 60.0, self.title, &grid.label);
         svg.rect((LEFT, TOP), right - LEFT, bottom - TOP, "#f2f2f2");
 
@@ -99,7 +107,8 @@ impl Heatmap {
             bottom - cell_height * (timeouts.partition_point(|&ms| ms < timeout) as f64 + 0.5)
         };
         for cell in &grid.cells {
-            let (x, y) = (x_of(cell.timing.interval_ms), y_of(cell.timing.timeout_ms));
+            let x = x_of(cell.timing.interval_ms);
+            let y = y_of(cell.timing.timeout_ms);
             let Some(value) = (self.value)(cell) else {
                 svg.text((x, y), self.empty, font(11.0, "middle"));
                 continue;

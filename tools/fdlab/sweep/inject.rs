@@ -43,7 +43,8 @@ pub static COMMAND: Command = Command {
 };
 
 pub fn run(args: &Args) -> Result<()> {
-    let (timing, seed) = (flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?, flags::seed(args)?);
+    let timing = flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?;
+    let seed = flags::seed(args)?;
     let phase = args.optional_number(PHASE, 0.0..=1.0)?.unwrap_or(Rng::new(seed).unit());
     let generated = timing.run_id(clock::wall_ms());
     let folder: PathBuf =
@@ -58,7 +59,8 @@ pub fn run(args: &Args) -> Result<()> {
     injector::run(&conditions, &TrialPlan { run_id, folder: folder.clone(), timing, phase, seed })?;
     drop(hogs);
 
-    let (mut page, mut notes) = (ReportPage::new("Trial"), Vec::new());
+    let mut page = ReportPage::new("Trial");
+    let mut notes = Vec::new();
     let trial = rules::read(&RunFolder::ours(&folder), false, &mut notes).swap_remove(0);
     notes.into_iter().for_each(|note| page.warning(note));
     if trial.disturbed() {

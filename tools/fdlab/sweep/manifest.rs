@@ -12,6 +12,8 @@ use std::path::Path;
 const NAME: &str = "sweep.json";
 pub const FORMAT: u32 = 1;
 
+/// The contents of `sweep.json`. It is written once, so a resumed sweep has the same seed and run
+/// ids.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Manifest {
     pub format: u32,
@@ -47,7 +49,8 @@ pub fn fingerprint(command: &[OsString]) -> String {
 impl Manifest {
     /// Stores this manifest, or returns the one already there if it describes the same sweep.
     pub fn store_or_match(self, out: &OutDir, seed_given: bool) -> Result<Self> {
-        let (folder, path) = (out.path().display(), out.path().join(NAME));
+        let folder = out.path().display();
+        let path = out.path().join(NAME);
         // Shards may start at the same moment.
         let folder_lock = File::open(out.path()).context(&folder)?;
         let _ = folder_lock.lock();
@@ -77,7 +80,8 @@ impl Manifest {
                 stored.version
             ));
         }
-        let (mut was, mut now) = (json!(stored.settings), json!(self.settings));
+        let mut was = json!(stored.settings);
+        let mut now = json!(self.settings);
         if seed_given {
             was["seed"] = stored.seed.into();
             now["seed"] = self.seed.into();

@@ -1,4 +1,5 @@
-//! Detection latency: one trial (`inject`), a grid of them (`sweep`), and their report (`aggregate`).
+//! Detection latency: one trial (`inject`), a grid of them (`sweep`), and their report
+//! (`aggregate`).
 
 pub mod aggregate;
 pub mod cells;

@@ -109,8 +109,8 @@ fn summary(grid: &SweepGrid) -> DataTable {
         "invalid",
     ];
     let row = |cell: &Cell| {
-        let (latency, tenths) =
-            (&cell.latency_ms, |ms: Option<f64>| ms.map(|ms| (ms * 10.0).round() / 10.0));
+        let latency = &cell.latency_ms;
+        let tenths = |ms: Option<f64>| ms.map(|ms| (ms * 10.0).round() / 10.0);
         let figures =
             row![tenths(latency.median()), cell.model_ms, tenths(latency.iqr()), latency.count()];
         [
@@ -211,8 +211,8 @@ pub fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Result<Repo
                 "the matrix of medians is left out: it would have {size} fields (limit {MAX_MATRIX})"
             ));
         }
-        let (lasts, any_false) =
-            (grid.fault_lasts(), grid.cells.iter().any(|cell| cell.counts.false_positive > 0));
+        let lasts = grid.fault_lasts();
+        let any_false = grid.cells.iter().any(|cell| cell.counts.false_positive > 0);
         let mut plots = vec![
             ("heatmap", heatmap::latency(grid), lasts),
             ("scatter", scatter::svg(grid), lasts),

@@ -12,7 +12,8 @@ pub fn svg(grid: &SweepGrid) -> String {
             cells.iter().filter_map(|cell| Some((cell.missed(), cell.model_ms?))).collect();
         // The model is straight in the timeout, which bends on a logarithmic axis.
         let model = known.windows(2).flat_map(|pair| {
-            let ((x0, y0), (x1, y1)) = (pair[0], pair[1]);
+            let (x0, y0) = pair[0];
+            let (x1, y1) = pair[1];
             (0..=8)
                 .map(|step| f64::from(step) / 8.0)
                 .map(move |t| (x0 + t * (x1 - x0), y0 + t * (y1 - y0)))

@@ -23,15 +23,16 @@ pub fn all_invalid(reason: &str) -> Result<()> {
 
 /// Shards are cut before the shuffle, so they fit together even if their seeds differ.
 pub fn plan_trials(manifest: &Manifest, shard: SweepShard, runs: &Path) -> Vec<TrialPlan> {
-    let (settings, mut rng) = (&manifest.settings, Rng::new(manifest.seed));
+    let settings = &manifest.settings;
+    let mut rng = Rng::new(manifest.seed);
     let mut all = Vec::new();
     for &interval_ms in &settings.intervals {
         for &timeout_ms in &settings.timeouts {
             let timing = Timing { interval_ms, timeout_ms };
             for index in 0..settings.trials {
                 let run_id = format!("{}_{}", timing.run_id(manifest.created_ms), index + 1);
-                let (folder, phase) =
-                    (runs.join(&run_id), stratified_phase(index, settings.trials));
+                let folder = runs.join(&run_id);
+                let phase = stratified_phase(index, settings.trials);
                 all.push(TrialPlan { run_id, folder, timing, phase, seed: rng.below(1 << 32) });
             }
         }
@@ -41,6 +42,7 @@ pub fn plan_trials(manifest: &Manifest, shard: SweepShard, runs: &Path) -> Vec<T
     ours
 }
 
+/// What a sweep's threads share. After a failure, no further trial starts.
 struct TrialQueue {
     pending: std::vec::IntoIter<TrialPlan>,
     failure: Option<Exit>,
@@ -76,7 +78,9 @@ pub fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Result<()> {
     };
     std::thread::scope(|scope| {
         for job in 0..conditions.jobs as u64 {
-            let (next, run_one, queue) = (&next, &run_one, &queue);
+            let next = &next;
+            let run_one = &run_one;
+            let queue = &queue;
             scope.spawn(move || {
                 // Trials that start together would also fork, wake and be killed together.
                 clock::sleep_until(

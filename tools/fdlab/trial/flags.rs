@@ -160,10 +160,8 @@ pub fn conditions(args: &Args, warmup: Flag) -> Result<Conditions> {
 pub fn conditions_without_launcher(args: &Args, warmup: Flag) -> Result<Conditions> {
     let fault: Fault = args.get(FAULT)?;
     let length_ms = fault.length_ms().unwrap_or(0);
-    let (wait_ms, observe_ms) = (
-        args.optional_number(WAIT_MS, 1..=10 * MAX_TIMEOUT_MS)?,
-        args.optional_number(OBSERVE_MS, length_ms + 1..=10 * MAX_TIMEOUT_MS)?,
-    );
+    let wait_ms = args.optional_number(WAIT_MS, 1..=10 * MAX_TIMEOUT_MS)?;
+    let observe_ms = args.optional_number(OBSERVE_MS, length_ms + 1..=10 * MAX_TIMEOUT_MS)?;
     if fault.lasts() && observe_ms.is_some() {
         return usage(format!("--observe_ms is for passing faults; {fault} takes --wait_ms"));
     }

@@ -69,7 +69,8 @@ pub fn probe(words: &[OsString]) -> Result<()> {
     let mut ticker = Ticker::new(clock::now(), u64::from(period_us) * US);
     let mut sleep = |_| {
         ticker.advance(clock::now());
-        let (due, absolute) = (ticker.due(), ClockNanosleepFlags::TIMER_ABSTIME);
+        let due = ticker.due();
+        let absolute = ClockNanosleepFlags::TIMER_ABSTIME;
         while clock_nanosleep(ClockId::CLOCK_MONOTONIC, absolute, &Duration::from_nanos(due).into())
             .is_err()
         {}

@@ -6,14 +6,15 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 
-/// They spin until this is dropped.
+/// Threads that spin at normal priority until this is dropped.
 pub struct Hogs(Arc<AtomicBool>);
 
 impl Hogs {
     pub fn start(count: u64) -> Result<Self> {
         let hogs = Self(Arc::new(AtomicBool::new(true)));
         for _ in 0..count {
-            let (running, (sender, demoted)) = (hogs.0.clone(), mpsc::channel());
+            let running = hogs.0.clone();
+            let (sender, demoted) = mpsc::channel();
             let spin = move || {
                 // Under chrt an inherited class would starve the very nodes being measured.
                 let _ = sender.send(sched::become_ordinary());

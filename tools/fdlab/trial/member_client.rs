@@ -11,6 +11,7 @@ use std::time::Duration;
 /// Enough at once to fill the member's group commits.
 const WRITERS: usize = 32;
 
+/// Where a member is, and what it takes to call it.
 #[derive(Clone)]
 pub struct MemberEndpoint {
     pub address: Address,
@@ -18,6 +19,7 @@ pub struct MemberEndpoint {
     pub timeout: Duration,
 }
 
+/// Calls one member's HTTP routes.
 pub struct MemberClient {
     pub http: http::Client,
     address: Address,
@@ -110,10 +112,8 @@ impl MemberClient {
         mut visit: impl FnMut(&Value) -> Result<()>,
     ) -> Result<bool> {
         let mut whole = true;
-        let (first, mut cursor) = (
-            format!("/kv/?prefix={}&limit=1000&values={with_values}", url::encode(prefix)),
-            String::new(),
-        );
+        let first = format!("/kv/?prefix={}&limit=1000&values={with_values}", url::encode(prefix));
+        let mut cursor = String::new();
         loop {
             let page = self.json(&format!("{first}{cursor}"))?;
             page["keys"].as_array().into_iter().flatten().try_for_each(&mut visit)?;

@@ -17,11 +17,13 @@ use std::time::Duration;
 /// Packets in flight in one direction; past it the sender waits, as on a real link.
 const IN_FLIGHT: usize = 4096;
 
+/// Relays each connection to one target over an imitated link, until it is dropped.
 pub struct Proxy {
     relay: Arc<Relay>,
     _listener: Listener,
 }
 
+/// What a proxy's connections share.
 struct Relay {
     target: Address,
     link: Link,
@@ -53,7 +55,8 @@ impl Service for Relay {
         let Ok(far) = self.target.connect(Duration::from_secs(5)) else { return };
         let _ = far.set_read_timeout(None);
         let mut seeds = Rng::new(self.next_seed.fetch_add(1, SeqCst));
-        let (out, back) = (Rng::new(seeds.bits()), Rng::new(seeds.bits()));
+        let out = Rng::new(seeds.bits());
+        let back = Rng::new(seeds.bits());
         std::thread::scope(|scope| {
             scope.spawn(|| self.carry(&far, near, back));
             self.carry(near, &far, out);

@@ -13,6 +13,7 @@ use std::collections::HashMap;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
+/// The software that a benchmark's members run.
 #[derive(Clone)]
 pub enum ClusterSystem {
     /// With these extra flags.
@@ -39,6 +40,7 @@ impl ClusterSystem {
     }
 }
 
+/// One member of a `BenchCluster`. It keeps its ports and its output across restarts.
 pub struct BenchMember {
     pub process: Option<Process>,
     pub port: ReservedPort,
@@ -67,6 +69,7 @@ pub struct KnownAt {
     pub all: Nanos,
 }
 
+/// Members on loopback, known by their index, which end when this is dropped.
 pub struct BenchCluster {
     system: ClusterSystem,
     folder: PathBuf,
@@ -92,7 +95,8 @@ impl BenchCluster {
     }
 
     pub fn add(&mut self) -> Result<usize> {
-        let (member, port) = (self.members.len(), || ReservedPort::claim().context("no free port"));
+        let member = self.members.len();
+        let port = || ReservedPort::claim().context("no free port");
         let output = File::create(self.output(member))
             .and_then(|_| File::open(self.output(member)))
             .context("a log")?;
@@ -111,12 +115,12 @@ impl BenchCluster {
     pub fn launch(&mut self, member: usize) -> Result<()> {
         let name = format!("n{member}");
         let BenchMember { port, rpc_port, .. } = &self.members[member];
-        let (address, seed) =
-            (port.address(), (member > 0).then(|| self.members[0].port.address()));
+        let address = port.address();
+        let seed = (member > 0).then(|| self.members[0].port.address());
         let (launcher, words) = match &self.system {
             ClusterSystem::Kvnode(extra) => {
-                let (data, peers) =
-                    (self.folder.join(&name), seed.map_or(String::new(), |seed| seed.to_string()));
+                let data = self.folder.join(&name);
+                let peers = seed.map_or(String::new(), |seed| seed.to_string());
                 let words = flag_words(&[
                     ("role", &"member"),
                     ("id", &name),

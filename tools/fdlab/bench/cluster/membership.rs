@@ -123,10 +123,12 @@ fn measure(
     rounds: usize,
 ) -> Result<MembershipFigures> {
     say(format!("{name}, {size} nodes."));
-    let (scratch, mut rng) = (Scratch::new()?, Rng::from_entropy());
+    let scratch = Scratch::new()?;
+    let mut rng = Rng::from_entropy();
     let mut cluster = BenchCluster::start(system, scratch.path(), size - 1)?;
     sleep(2 * SECOND);
-    let (launched, last) = (clock::now(), cluster.add()?);
+    let launched = clock::now();
+    let last = cluster.add()?;
     let join_ms = millis(launched, cluster.await_status(last, true)?.all);
     sleep(3 * SECOND);
 
@@ -141,7 +143,8 @@ fn measure(
     let mut signal_a_member = |cluster: &mut BenchCluster, signal| -> Result<(usize, Nanos)> {
         sleep(SECOND + rng.below(SECOND));
         let victim = 1 + rng.index(size - 1);
-        let (process, at) = (cluster.process(victim)?, clock::now());
+        let process = cluster.process(victim)?;
+        let at = clock::now();
         process.signal(signal).context("a member").map(|()| (victim, at))
     };
     let mut times = [const { Vec::new() }; 4];
@@ -158,10 +161,12 @@ fn measure(
     let [kill_first_ms, kill_all_ms, stop_first_ms, stop_all_ms] =
         times.map(|ms| ms.into_iter().collect::<Sorted>().median().unwrap_or(f64::NAN));
 
-    let (mut survived, mut fatal) = (0.0, 1.25 * stop_first_ms);
+    let mut survived = 0.0;
+    let mut fatal = 1.25 * stop_first_ms;
     for _ in 0..PAUSE_BISECTIONS {
         cluster.read_output();
-        let (pause_ms, deaths) = ((survived + fatal) / 2.0, cluster.deaths);
+        let pause_ms = (survived + fatal) / 2.0;
+        let deaths = cluster.deaths;
         let (victim, at) = signal_a_member(&mut cluster, Signal::SIGSTOP)?;
         clock::sleep_until(at + (pause_ms * MS as f64) as Nanos);
         cluster.process(victim)?.signal(Signal::SIGCONT).context("a member")?;
@@ -182,7 +187,8 @@ fn measure(
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (sizes, rounds) = (args.numbers(SIZES, 3..=256)?, args.number(ROUNDS, 1..=1000)?);
+    let sizes = args.numbers(SIZES, 3..=256)?;
+    let rounds = args.number(ROUNDS, 1..=1000)?;
     let extra = flags::builtin(NODE_ARGS, flags::words(args, NODE_ARGS)?)?.extra;
     let with_serf = args.on(SERF)? && flags::runnable(SERF, &["serf".into()]).is_ok();
     let out = OutDir::for_report(&args.get::<PathBuf>(OUT)?, TITLE)?;

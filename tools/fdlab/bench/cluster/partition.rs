@@ -90,10 +90,8 @@ impl Drop for Namespaces {
 }
 
 pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
-    let (network, peers) = (
-        Namespaces::build()?,
-        (0..NODES).map(|node| host(node) + ":7001").collect::<Vec<_>>().join(","),
-    );
+    let network = Namespaces::build()?;
+    let peers = (0..NODES).map(|node| host(node) + ":7001").collect::<Vec<_>>().join(",");
     let start = |node: usize| {
         let data = folder.join(node.to_string());
         let words = flag_words(&[
@@ -158,7 +156,8 @@ pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     );
 
     (0..MINORITY).try_for_each(|node| network.nft(node, "delete table inet cut").map(drop))?;
-    let (healed, stores) = (clock::now(), converge());
+    let healed = clock::now();
+    let stores = converge();
     results.at_most(
         "different stores after healing",
         stores.as_ref().ok().map(|stores| stores.len() as f64),

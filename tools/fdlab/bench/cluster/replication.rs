@@ -28,7 +28,8 @@ pub fn spread(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let give_up = clock::now() + 40 * SECOND;
     // A change is published after its commit, so by then it can be read there.
     let watch = |member: usize| -> Result<HashMap<String, Nanos>> {
-        let (mut client, mut seen) = (endpoints[member].client(), HashMap::new());
+        let mut client = endpoints[member].client();
+        let mut seen = HashMap::new();
         let mut answer = client.json("/watch?timeout_ms=0")?;
         while seen.len() < WRITES && clock::now() < give_up {
             answer = client.json(&format!(
@@ -90,7 +91,8 @@ struct StoreCopy {
 fn copy(folder: &Path, keys: usize) -> Result<StoreCopy> {
     let mut cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, 1)?;
     cluster.endpoint(0).put_all(&entries(0..keys, 'a'), || ())?;
-    let (started, newcomer) = (clock::now(), cluster.add()?);
+    let started = clock::now();
+    let newcomer = cluster.add()?;
     cluster.await_ready(newcomer)?;
     let seconds = (clock::now() - started) as f64 / SECOND as f64;
     let copied = cluster.endpoint(newcomer).client().metric("kvnode_store_keys");

@@ -50,7 +50,9 @@ fn gauges(pid: u32) -> [f64; 3] {
 
 /// Puts, gets and deletes on a new connection. Returns how many were answered with success.
 fn use_store(endpoint: MemberEndpoint, until: Nanos) -> f64 {
-    let (mut client, mut rng, mut done) = (endpoint.client(), Rng::from_entropy(), 0.0);
+    let mut client = endpoint.client();
+    let mut rng = Rng::from_entropy();
+    let mut done = 0.0;
     let value = format!("\"{}\"", "v".repeat(98));
     while clock::now() < until {
         let (method, body) =
@@ -77,8 +79,8 @@ pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
         timing: Timing { interval_ms: 100, timeout_ms: 400 },
         proxy: None,
     };
-    let (pair, port) =
-        (plan.start().context("the pair")?, ReservedPort::claim().context("no free port")?);
+    let pair = plan.start().context("the pair")?;
+    let port = ReservedPort::claim().context("no free port")?;
     let leader_log = folder.join("leader.jsonl");
     let words = flag_words(&[
         ("role", &"leader"),
@@ -104,8 +106,10 @@ pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
         set_share: 0.5,
         span: SECOND,
     };
-    let (mut samples, mut pair_requests, mut store_requests, mut rotations) =
-        (Vec::new(), 0.0, 0.0, 0);
+    let mut samples = Vec::new();
+    let mut pair_requests = 0.0;
+    let mut store_requests = 0.0;
+    let mut rotations = 0;
     for round in 1..=ROUNDS {
         let until = clock::now() + ROUND;
         std::thread::scope(|scope| -> Result<()> {
@@ -142,8 +146,8 @@ pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
             let peak = |quarter: &[Vec<[f64; 3]>]| {
                 quarter.iter().map(|all| all[place][gauge]).fold(f64::NAN, f64::max)
             };
-            let (second, last) =
-                (peak(&samples[ROUNDS / 4..ROUNDS / 2]), peak(&samples[3 * ROUNDS / 4..]));
+            let second = peak(&samples[ROUNDS / 4..ROUNDS / 2]);
+            let last = peak(&samples[3 * ROUNDS / 4..]);
             let what =
                 format!("{name}: {what} in the last 5 minutes, after {second:.1} in the second");
             results.at_most(&what, last, second * factor + margin);

@@ -13,12 +13,11 @@ use std::path::Path;
 
 pub fn pauses(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const SIZE: usize = 16;
-    let (mut cluster, mut rng, mut count) = (
-        BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, SIZE)?,
-        Rng::from_entropy(),
-        0.0,
-    );
-    let (_hogs, until) = (Hogs::start(4)?, clock::now() + 300 * SECOND);
+    let mut cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, SIZE)?;
+    let mut rng = Rng::from_entropy();
+    let mut count = 0.0;
+    let _hogs = Hogs::start(4)?;
+    let until = clock::now() + 300 * SECOND;
     while clock::now() < until {
         let victim = cluster.process(rng.index(SIZE))?;
         for (signal, span) in [
@@ -40,14 +39,17 @@ pub fn pauses(results: &mut BenchResults, folder: &Path) -> Result<()> {
 pub fn crashes(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const WRITERS: u64 = 8;
     const KEYS: u64 = 500;
-    let (mut cluster, mut rng) =
-        (BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, 1)?, Rng::from_entropy());
+    let mut cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, 1)?;
+    let mut rng = Rng::from_entropy();
     // Each key's values only rise, so a lost write shows as a value that is too low.
-    let (mut acknowledged, mut writes, mut lost) = (HashMap::new(), 0, 0);
+    let mut acknowledged = HashMap::new();
+    let mut writes = 0;
+    let mut lost = 0;
     for round in 0..200u64 {
         let endpoint = cluster.endpoint(0);
         let write_until_killed = |writer: u64| {
-            let (mut client, mut done) = (endpoint.client(), Vec::new());
+            let mut client = endpoint.client();
+            let mut done = Vec::new();
             for value in round << 32.. {
                 let key = format!("w{writer}/{}", (value + round * 37) % KEYS);
                 if client.call("PUT", &key_path(&key), &value.to_string()).is_err() {
@@ -57,7 +59,8 @@ pub fn crashes(results: &mut BenchResults, folder: &Path) -> Result<()> {
             }
             done
         };
-        let (victim, span) = (cluster.process(0)?, 20 * MS + rng.below(150 * MS));
+        let victim = cluster.process(0)?;
+        let span = 20 * MS + rng.below(150 * MS);
         let done: Vec<_> = std::thread::scope(|scope| {
             let writers: Vec<_> = (0..WRITERS)
                 .map(|writer| scope.spawn(move || write_until_killed(writer)))

@@ -73,7 +73,9 @@ pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let script = folder.join("load.lua");
     fs::write(&script, format!("local KEYS = {KEYS}{SCRIPT}")).context("the script")?;
     let claim = || ReservedPort::claim().context("no free port");
-    let (etcd_port, peer_port, redis_port) = (claim()?, claim()?, claim()?);
+    let etcd_port = claim()?;
+    let peer_port = claim()?;
+    let redis_port = claim()?;
     let [clients, peers] =
         [&etcd_port, &peer_port].map(|port| format!("http://{}", port.address()));
     let words = flag_words(&[

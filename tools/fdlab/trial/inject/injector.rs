@@ -90,6 +90,7 @@ pub fn start_failure(trial: &Trial) -> Option<&str> {
     }
 }
 
+/// One trial under way, and what it has to report at its end.
 struct Injector<'a> {
     conditions: &'a Conditions,
     plan: &'a TrialPlan,

@@ -10,12 +10,14 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 
+/// The open `injector.jsonl` of one run. Each line is written at once.
 pub struct InjectorLog {
     file: File,
     run_id: String,
     timing: Timing,
 }
 
+/// One line of `injector.jsonl`, with its fields in the order in which they are written.
 #[derive(Serialize)]
 struct InjectorLine<'a> {
     event: &'a str,

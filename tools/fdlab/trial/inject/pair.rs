@@ -15,6 +15,7 @@ use kvnode::internal::os::clock::{self, Nanos};
 use std::net::TcpListener;
 use std::path::Path;
 
+/// How to start a pair. Its logs go to `folder`.
 pub struct PairPlan<'a> {
     pub launcher: &'a Launcher,
     pub folder: &'a Path,
@@ -46,6 +47,7 @@ pub struct Pair {
     pub log: LiveLog,
 }
 
+/// What the detector's log had shown at the last `refresh`.
 pub struct LiveLog {
     tail: Tail,
     pub last_ping: Option<Moment>,
@@ -91,7 +93,9 @@ impl PairPlan<'_> {
     /// The nodes die with the calling thread. The error is a reason for an invalid trial.
     pub fn start(&self) -> Result<Pair, String> {
         let port = || ReservedPort::claim().map_err(|error| format!("no free port: {error}"));
-        let (a_port, b_port, proxy_port) = (port()?, port()?, port()?);
+        let a_port = port()?;
+        let b_port = port()?;
+        let proxy_port = port()?;
         let b_failed = |why| format!("B did not start: {why}");
         let mut b =
             self.node("B", MONITORED_LOG, &b_port, &[("role", &"monitored")]).map_err(b_failed)?;

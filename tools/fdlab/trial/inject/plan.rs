@@ -18,6 +18,7 @@ pub struct Conditions {
     pub machine: Machine,
 }
 
+/// What sets one trial apart from the others under the same `Conditions`.
 #[derive(Clone, Debug)]
 pub struct TrialPlan {
     pub run_id: String,

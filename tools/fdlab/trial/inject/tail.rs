@@ -5,6 +5,7 @@ use kvnode::internal::wire::framing::{Lines, MAX_LINE};
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
+/// A place in a growing log. The file need not exist yet.
 pub struct Tail {
     path: PathBuf,
     file: Option<File>,

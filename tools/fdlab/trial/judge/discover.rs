@@ -8,6 +8,7 @@ pub const INJECTOR_LOG: &str = "injector.jsonl";
 pub const DETECTOR_LOG: &str = "A.jsonl";
 pub const MONITORED_LOG: &str = "B.jsonl";
 
+/// A folder with the logs of one run or several. A log that is absent is `None`.
 #[derive(Debug)]
 pub struct RunFolder {
     pub path: PathBuf,
@@ -25,7 +26,8 @@ impl RunFolder {
 
 /// Every folder at any depth that holds an injector's or a detector's log, once each, in order.
 pub fn find(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<RunFolder> {
-    let (mut found, mut seen) = (Vec::new(), HashSet::new());
+    let mut found = Vec::new();
+    let mut seen = HashSet::new();
     let mut pending: Vec<_> = roots.iter().rev().cloned().collect();
     while let Some(path) = pending.pop() {
         if !seen.insert(fs::canonicalize(&path).unwrap_or_else(|_| path.clone())) {

@@ -6,6 +6,7 @@ use crate::model::record::{Extra, Moment};
 use crate::model::setup::{RunEnd, RunStart};
 use kvnode::internal::base::timing::Timing;
 
+/// What the two logs say of one run. Either may be missing, and then says nothing.
 #[derive(Debug, Default)]
 pub struct RunEvidence {
     pub run_id: String,
@@ -13,6 +14,7 @@ pub struct RunEvidence {
     pub detector: DetectorEvidence,
 }
 
+/// What `injector.jsonl` says of one run.
 #[derive(Debug, Default)]
 pub struct InjectorEvidence {
     pub timing: Option<Timing>,
@@ -47,6 +49,7 @@ pub struct InjectorSummary {
     pub latency_us: Option<f64>,
 }
 
+/// What the detector's log says of one run. Without `samples`, it does not grow with the log.
 #[derive(Debug, Default)]
 pub struct DetectorEvidence {
     pub timing: Option<Timing>,

@@ -13,6 +13,7 @@ use std::path::Path;
 /// An injector may read its clock once for `kill_b` and again for `t_fail`.
 const SAME_FAULT_MS: f64 = 10.0;
 
+/// The runs found so far in one folder, the injector's first. Several may share an id.
 #[derive(Default)]
 struct RunIndex {
     all: Vec<RunEvidence>,
@@ -159,7 +160,8 @@ impl RunIndex {
                 detector.has_own_clock = true;
             }
         }
-        let (fault, extra) = (injector.fault.map(|injected| injected.at), record.extra());
+        let fault = injector.fault.map(|injected| injected.at);
+        let extra = record.extra();
         detector.timing = detector.timing.or(record.timing());
         detector.last_event = Some(at);
         let samples = keep_samples.then(|| detector.samples.get_or_insert_default());

@@ -10,6 +10,7 @@ use std::path::PathBuf;
 /// No timer is this coarse, so a wake this late means that the machine was busy.
 pub const DISTURBED_US: f64 = 5000.0;
 
+/// How a trial ended. Each has exactly one outcome, and only `Detected` enters latency figures.
 #[derive(Clone, Debug, PartialEq)]
 pub enum TrialOutcome {
     Detected(Latency),
@@ -19,6 +20,7 @@ pub enum TrialOutcome {
     Invalid(String),
 }
 
+/// From the fault to the first declaration; negative if the declaration came first.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Latency {
     pub wall_ms: f64,
@@ -49,6 +51,7 @@ impl TrialOutcome {
     }
 }
 
+/// One judged run. `timing` is `None` if neither its logs nor its id give one.
 #[derive(Debug)]
 pub struct Trial {
     pub run_id: String,
@@ -96,7 +99,8 @@ impl Trial {
         logged.or(planned).unwrap_or_default()
     }
 
-    /// Where in the heartbeat cycle the fault fell: 0 just after a ping reaches B, 1 just before the next.
+    /// Where in the heartbeat cycle the fault fell: 0 just after a ping reaches B, 1 just before
+    /// the next.
     pub fn phase(&self) -> Option<f64> {
         let since_ping =
             self.evidence.injector.fault?.at.us_since(self.evidence.detector.ping_before_fault?);

@@ -54,7 +54,9 @@ fn clock_mismatch(
     RunEvidence { injector, detector, .. }: &RunEvidence,
     timing: Option<Timing>,
 ) -> Option<&'static str> {
-    let (failed, first, last) = (injector.fault?.at, detector.first_event?, detector.last_event?);
+    let failed = injector.fault?.at;
+    let first = detector.first_event?;
+    let last = detector.last_event?;
     let outside_ms = (first.wall_ms - failed.wall_ms).max(failed.wall_ms - last.wall_ms);
     let period_over_interval =
         detector.mean_period_ms().zip(timing).map(|(ms, timing)| ms / timing.interval_ms as f64);

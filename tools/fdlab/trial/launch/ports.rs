@@ -14,6 +14,7 @@ const FIRST: u64 = 10_000;
 const COUNT: u64 = 22_000;
 const RETRIES: usize = 200;
 
+/// A loopback port that was free when claimed, and that no other fdlab takes while this lives.
 pub struct ReservedPort {
     pub number: u16,
     /// An abstract socket named after the port: a lock among all fdlabs that leaves no file.

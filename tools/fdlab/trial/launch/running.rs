@@ -13,6 +13,7 @@ use std::process::{Child, Command};
 
 pub const START_TIMEOUT: Nanos = 15 * SECOND;
 
+/// A child process and its group, which are killed when this is dropped, or when fdlab dies.
 pub struct Process {
     child: Child,
     /// The node itself, which is not `child` when a wrapper forks.

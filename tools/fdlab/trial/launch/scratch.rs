@@ -5,6 +5,7 @@ use kvnode::internal::base::rng::Rng;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+/// A new, empty folder that is removed with its contents when this is dropped.
 pub struct Scratch(PathBuf);
 
 impl Scratch {

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 /// Polls until there is an answer or `timeout` has passed, gently enough not to disturb anything.
 pub fn wait_for<T>(timeout: Nanos, mut answer: impl FnMut() -> Option<T>) -> Option<T> {
-    let (until, mut pause) = (clock::now() + timeout, MS);
+    let until = clock::now() + timeout;
+    let mut pause = MS;
     loop {
         let expired = clock::now() >= until;
         match answer() {
