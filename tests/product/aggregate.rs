@@ -170,7 +170,8 @@ fn a_folder_without_runs_is_an_error() {
 
 #[test]
 fn what_other_languages_write_by_habit_changes_no_result() {
-    let (plain, log) = (injector("r", Some(390.into())), dead_after("r", 390));
+    let plain = injector("r", Some(390.into()));
+    let log = dead_after("r", 390);
     let unset = r#"{"t_fail":0,"t_detect":0,"detection_latency_us":0,"#;
     let read_twice = format!(r#"{{"t_fail":{KILL_MS}.42,"detection"#);
     let with_mono = |log: &str, origin_us: i64| {
@@ -238,7 +239,8 @@ fn a_report_replaces_all_of_its_own_kind_and_nothing_else() {
 
 #[test]
 fn scattered_runs_do_not_make_a_huge_matrix() {
-    let (dir, run) = (Dir::new(), |ms| injector(&format!("fd_run_{ms}_{ms}_1"), Some(9.into())));
+    let dir = Dir::new();
+    let run = |ms| injector(&format!("fd_run_{ms}_{ms}_1"), Some(9.into()));
     dir.write("in/injector.jsonl", (1..=1001).map(run).collect::<String>());
     assert!(dir.fdlab("aggregate in --out out").stderr.contains("1002001 fields"));
     assert!(outcomes(&dir).len() == 1001 && !dir.path("out/heatmap_median.csv").exists());
@@ -251,7 +253,8 @@ fn a_setup_survives_another_writer_s_numbers_or_is_reported() {
         ("\"4\"", "4 CPU hogs", ""),
         ("[]", "settings not recorded", "setup cannot be read"),
     ] {
-        let (dir, extra) = (Dir::new(), format!(r#"{{"extra":{{"setup":{{"load":{load}}}}},"#));
+        let dir = Dir::new();
+        let extra = format!(r#"{{"extra":{{"setup":{{"load":{load}}}}},"#);
         dir.write(
             "in/injector.jsonl",
             injector("fd_run_100_400_1", Some(390.into())).replacen('{', &extra, 1),

@@ -10,6 +10,10 @@ fn results_of_format_1_resume_and_give_the_same_figures() {
     let tables = ["heatmap", "scatter", "heatmap_median", "trials"];
     let read = || tables.map(|name| csv(&dir.read(&format!("results-1/{name}.csv"))));
     let stored = read();
+    // Otherwise a table that was not written again would equal itself.
+    for name in tables {
+        std::fs::remove_file(dir.path(&format!("results-1/{name}.csv"))).unwrap();
+    }
     let ran = dir.fdlab("aggregate results-1/runs --out results-1 --json");
     assert_eq!(ran.json()["trials"], 4);
     for (stored, now) in stored.iter().zip(read()) {

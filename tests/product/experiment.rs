@@ -3,6 +3,7 @@
 use crate::support::{Dir, FDLAB, KVNODE, csv, read_log, wait_until};
 use serde_json::Value;
 use std::fs;
+use std::path::{Path, PathBuf};
 
 const QUICK: &str = "--hb_interval_ms 50 --hb_timeout_ms 800 --warmup_ms 100";
 const SWEEP: &str = "sweep --intervals 20,50 --timeouts 800 --trials 2 --warmup_ms 100";
@@ -11,7 +12,7 @@ fn inject(dir: &Dir, flags: &str) -> Value {
     dir.run(FDLAB, &format!("inject --json {QUICK} {flags}")).json()
 }
 
-fn folders(dir: &Dir, name: &str) -> Vec<std::path::PathBuf> {
+fn folders(dir: &Dir, name: &str) -> Vec<PathBuf> {
     let mut all: Vec<_> = fs::read_dir(dir.path(name))
         .into_iter()
         .flatten()
@@ -83,10 +84,11 @@ fn the_signal_reaches_a_node_under_a_wrapper_that_forks() {
 fn a_b_that_outlives_the_kill_makes_the_trial_invalid() {
     let dir = Dir::new();
     dir.script(
-        "phoenix",
+        "restarter",
         &format!("case \"$*\" in *monitored*) {KVNODE} \"$@\";; esac; exec {KVNODE} \"$@\""),
     );
-    assert_eq!(inject(&dir, "--node_bin phoenix --wait_ms 1500")["outcome"], "invalid");
+    let result = inject(&dir, "--node_bin restarter --wait_ms 1500");
+    assert_eq!([&result["outcome"], &result["reason"]], ["invalid", "B outlived the kill"]);
 }
 
 #[test]
@@ -106,20 +108,54 @@ fn a_sweep_resumes_refuses_other_settings_and_its_shards_add_up() {
         cells.iter().map(|cell| (&*cell["n_trials"], &*cell["model_ms"])).collect::<Vec<_>>(),
         [("2", "795"), ("2", "780")]
     );
-    let planned = |run: &std::path::PathBuf| {
-        read_log(&run.join("injector.jsonl"))[1]["extra"]["planned_phase"].as_f64().unwrap()
-    };
-    assert_eq!(
-        folders(&dir, "results/runs").iter().map(planned).collect::<Vec<_>>(),
-        [0.25, 0.75, 0.25, 0.75]
-    );
+
     assert_eq!(dir.read("results/report.html").matches("<svg").count(), 2);
     dir.run(FDLAB, &format!("{SWEEP} --node_args --recover")).assert_refused(1, "node_args was");
 }
 
+/// Where in the ping cycle B was killed, from 0 to 1, by the raw stamps of the kill and the pings.
+fn kill_phase(run: &Path, interval_ms: f64) -> f64 {
+    let stamps = |log: &str, event: &str| -> Vec<f64> {
+        let lines = read_log(&run.join(log));
+        let wanted = lines.iter().filter(|line| line["event"] == event);
+        wanted.map(|line| line["extra"]["mono_us"].as_f64().unwrap()).collect()
+    };
+    let killed_us = stamps("injector.jsonl", "kill_b")[0];
+    let pings_us = stamps("A.jsonl", "hb_ping_sent");
+    let last_ping_us = pings_us.into_iter().rfind(|&us| us <= killed_us).unwrap();
+    (killed_us - last_ping_us) / 1000.0 / interval_ms
+}
+
+#[test]
+fn a_sweep_s_kills_land_in_the_middles_of_equal_parts_of_the_ping_cycle() {
+    let sweep = "sweep --intervals 500 --timeouts 1500 --trials 4 --jobs 4 --warmup_ms 600";
+    let middles = [0.125, 0.375, 0.625, 0.875];
+    // A busy machine can delay a ping or a kill, so a miss is tried again. Kills at random phases
+    // would all come this near in one sweep of 625.
+    let mut missed = Vec::new();
+    for _ in 0..4 {
+        let dir = Dir::new();
+        dir.fdlab(sweep);
+        let runs = folders(&dir, "results/runs");
+        let phases: Vec<_> = runs.iter().map(|run| kill_phase(run, 500.0)).collect();
+        let trials = csv(&dir.read("results/trials.csv"));
+        assert_eq!([phases.len(), trials.len()], [4, 4]);
+        if phases.iter().zip(middles).all(|(phase, middle)| (phase - middle).abs() < 0.1) {
+            for (trial, phase) in trials.iter().zip(phases) {
+                let reported: f64 = trial["kill_phase"].parse().unwrap();
+                assert!((reported - phase).abs() < 1e-3, "{reported} is reported for {phase}");
+            }
+            return;
+        }
+        missed.push(phases);
+    }
+    panic!("the kills landed at {missed:?}, never near {middles:?}");
+}
+
 #[test]
 fn a_sweep_gives_up_on_a_program_that_never_starts_and_notices_when_it_changes() {
-    let (dir, sweep) = (Dir::new(), format!("{SWEEP} --trials 50 --jobs 1 --node_bin node"));
+    let dir = Dir::new();
+    let sweep = format!("{SWEEP} --trials 50 --jobs 1 --node_bin node");
     dir.script("node", "echo no such flag; exit 2");
     dir.run(FDLAB, &sweep).assert_refused(1, "no such flag");
     assert_eq!(folders(&dir, "results/runs").len(), 5);
@@ -149,30 +185,28 @@ fn the_checklist_passes_our_node_and_fails_one_that_ignores_its_timeout() {
     let dir = Dir::new();
     dir.script("hasty", &format!("exec {KVNODE} \"$@\" --hb_timeout_ms 500"));
     let check = "check --json --hb_interval_ms 150 --hb_timeout_ms 2000";
-    let mut wrong = dir
-        .command(FDLAB, &format!("{check} --node_bin hasty"))
-        .stdout(std::process::Stdio::null())
-        .stderr(std::process::Stdio::null())
-        .spawn()
-        .unwrap();
-    assert_eq!(dir.fdlab(check).json()["passed"], true);
-    assert_eq!(wrong.wait().unwrap().code(), Some(1));
+    let wrong = std::thread::scope(|scope| {
+        let wrong = scope.spawn(|| dir.run(FDLAB, &format!("{check} --node_bin hasty")));
+        assert_eq!(dir.fdlab(check).json()["passed"], true);
+        wrong.join().unwrap()
+    });
+    wrong.assert_refused(1, "checks did not hold");
+    // It fails for its latency, and not because it never ran.
+    let checks = &wrong.json()["checks"];
+    assert_eq!([&checks[0]["result"], &checks[2]["result"]], ["pass", "FAIL"], "{checks}");
 }
 
 #[test]
-fn a_comparison_splits_latency_and_admits_thin_samples() {
+fn a_comparison_runs_each_variant_and_admits_thin_samples() {
     let dir = Dir::new();
     let variants = format!("--variant tick=builtin --variant <b>={KVNODE}~--check_mode~deadline");
     let result = dir.fdlab(&format!("compare --json --trials 2 {QUICK} {variants}")).json();
-    for variant in result["variants"].as_array().unwrap() {
-        let parts: f64 = ["phase_ms", "tick_ms", "scheduler_ms"]
-            .iter()
-            .map(|part| variant[part].as_f64().unwrap())
-            .sum();
-        assert!(
-            (parts - variant["mean_latency_ms"].as_f64().unwrap()).abs() < 1e-6
-                && variant["detected"] == 2
-        );
+    for index in 0..2 {
+        let variant = &result["variants"][index];
+        assert_eq!(variant["detected"], 2);
+        for part in ["phase_ms", "tick_ms", "scheduler_ms"] {
+            assert!(variant[part].is_number(), "{part} is missing from {variant}");
+        }
     }
     assert!(result["ratios"][0]["finding"].as_str().unwrap().starts_with("too few samples"));
     assert!(

@@ -103,13 +103,13 @@ fn an_outage_that_also_stops_the_pings_is_a_mistake_and_a_final_death_is_pointed
             json!({ "ts_ms": ms, "hb_interval_ms": 100, "hb_timeout_ms": 400, "event": event })
         )
     };
-    let spell = |from: u64| {
+    let acks_then_death = |from: u64| {
         let beats = (0..30).map(|n| {
             line("hb_ping_sent", from + 100 * n) + &line("hb_ack_recv", from + 100 * n + 1)
         });
         beats.collect::<String>() + &line("declared_dead", from + 3301)
     };
-    dir.write("A.jsonl", spell(0) + &spell(5000) + &spell(10_000));
+    dir.write("A.jsonl", acks_then_death(0) + &acks_then_death(5000) + &acks_then_death(10_000));
     assert_eq!(dir.fdlab("replay A.jsonl --json").json()["mistakes"], 2);
     assert!(dir.fdlab("advise A.jsonl --max_false_per_day 1").stderr.contains("--recover"));
 }

@@ -213,3 +213,60 @@ impl Comparison {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::lenient::LenientNumber;
+    use crate::model::record::{Extra, Moment};
+    use crate::trial::judge::evidence::{Declaration, RunEvidence};
+    use crate::trial::judge::outcome::{Latency, Trial, TrialOutcome};
+    use kvnode::internal::base::timing::Timing;
+
+    /// A trial with a timeout of 400 ms. The times count from the fault.
+    fn detected(last_ack_ms: f64, declared_ms: f64, wake_late_us: Option<f64>) -> Trial {
+        let extra = Extra { wake_late_us: LenientNumber(wake_late_us), ..Default::default() };
+        let mut evidence = RunEvidence::default();
+        evidence.detector.last_ack = Some(Moment::wall(last_ack_ms));
+        evidence.detector.declared = Some(Declaration { at: Moment::wall(declared_ms), extra });
+        Trial {
+            run_id: String::new(),
+            folder: Default::default(),
+            timing: Some(Timing { interval_ms: 100, timeout_ms: 400 }),
+            outcome: TrialOutcome::Detected(Latency { wall_ms: declared_ms, mono_us: None }),
+            evidence,
+        }
+    }
+
+    /// The mean latency and its three parts, as the report has them.
+    fn parts(trials: Vec<Trial>) -> [Option<f64>; 4] {
+        let variant = Variant { name: "v".into(), command: String::new(), baseline: 0, trials };
+        let comparison = Comparison {
+            conditions: String::new(),
+            variants: vec![variant],
+            floor_us: Sorted::default(),
+            seed: 0,
+        };
+        let row = comparison.overview().json()[0].take();
+        ["mean_latency_ms", "phase_ms", "tick_ms", "scheduler_ms"]
+            .map(|column| row[column].as_f64())
+    }
+
+    #[test]
+    fn latency_splits_into_phase_tick_and_scheduler() {
+        // The deadline is at 380, the next check is planned for 387, and it wakes at 389.
+        let planned_after_the_deadline = detected(-20.0, 389.0, Some(2000.0));
+        // The deadline is at 320, and a check planned for 316 wakes at 321: 1 ms is lost, not 5.
+        let planned_before_the_deadline = detected(-80.0, 321.0, Some(5000.0));
+        let found = parts(vec![planned_after_the_deadline, planned_before_the_deadline]);
+        assert_eq!(found, [355.0, 350.0, 3.5, 1.5].map(Some));
+    }
+
+    #[test]
+    fn without_the_planned_wake_only_the_phase_is_known() {
+        assert_eq!(
+            parts(vec![detected(-20.0, 389.0, None)]),
+            [Some(389.0), Some(380.0), None, None]
+        );
+    }
+}
