@@ -1,7 +1,6 @@
 //! Figures, each beside its target.
 
-use crate::render::table::{TableValue, readable};
-use crate::row;
+use crate::render::table::{TableValue, readable, row};
 use std::ops::RangeBounds;
 
 /// The rows of the report so far, and how many of them missed their target.

@@ -1,4 +1,4 @@
-//! The flags that several files here read.
+//! The flags of `fdlab kv`. `fdlab workers` has the same `--timeout_ms`.
 
 use kvnode::internal::base::cli::{Flag, flag};
 

@@ -3,8 +3,7 @@
 use super::connection::ask;
 use super::flags::TIMEOUT_MS;
 use crate::render::output::JSON;
-use crate::render::table::DataTable;
-use crate::row;
+use crate::render::table::{DataTable, row};
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
 use kvnode::internal::base::text::print;
 use kvnode::internal::wire::message::Message;

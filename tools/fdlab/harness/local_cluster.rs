@@ -3,8 +3,7 @@
 use super::cluster_flags::{DIR, NODE_ARGS, PORT, SIZE, WATCH};
 use crate::render::out_dir::OutDir;
 use crate::render::output::JSON;
-use crate::render::table::DataTable;
-use crate::row;
+use crate::render::table::{DataTable, row};
 use crate::trial::flags;
 use crate::trial::launch::launcher::flag_words;
 use crate::trial::launch::procfs;

@@ -1,9 +1,8 @@
 //! A set of timing samples, as a row of percentiles and as a plot.
 
 use super::chart::{Chart, Series, linear, log};
-use super::table::{TableValue, decimals};
+use super::table::{TableValue, decimals, row};
 use crate::model::stats::Sorted;
-use crate::row;
 
 /// The percentiles that reports give.
 pub const SHARES: [f64; 3] = [0.5, 0.9, 0.99];

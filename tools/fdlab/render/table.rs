@@ -34,10 +34,10 @@ impl<T: Into<TableValue>> From<Option<T>> for TableValue {
 }
 
 /// Builds a row from values of mixed types.
-#[macro_export]
 macro_rules! row {
     ($($value:expr),* $(,)?) => { vec![$($crate::render::table::TableValue::from($value)),*] };
 }
+pub(crate) use row;
 
 /// At most this many decimals, without trailing zeros.
 pub fn decimals(number: f64, places: usize) -> String {

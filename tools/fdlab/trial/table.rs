@@ -1,8 +1,7 @@
 //! The rows of `trials.csv`.
 
 use super::judge::outcome::Trial;
-use crate::render::table::DataTable;
-use crate::row;
+use crate::render::table::{DataTable, row};
 
 /// A trial, with the text of its `setup` column.
 pub struct LabelledTrial<'a> {
