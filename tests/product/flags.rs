@@ -6,8 +6,8 @@ use crate::support::{Dir, FDLAB, KVNODE, listener};
 fn every_command_has_help_with_an_example_and_a_version() {
     let dir = Dir::new();
     let overview = dir.fdlab("--help").stdout;
-    let listed =
-        overview.split("Commands:\n").nth(1).unwrap().lines().take_while(|line| !line.is_empty());
+    let (listing, _) = overview.split_once("Example:").unwrap();
+    let listed = listing.lines().filter(|line| line.starts_with("  "));
     let commands: Vec<_> = listed.map(|line| line.split_whitespace().next().unwrap()).collect();
     assert!(commands.contains(&"sweep") && commands.contains(&"node"));
     for command in commands {
