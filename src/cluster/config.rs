@@ -1,6 +1,7 @@
 //! How a member is set up.
 
-use super::{membership, replication};
+use crate::cluster::protocol::membership;
+use crate::cluster::protocol::replication;
 use crate::detect::Settings;
 use crate::os::clock::{MS, Nanos, SECOND, span};
 use crate::wire::client::Address;

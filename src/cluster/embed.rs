@@ -1,8 +1,9 @@
 //! A member, for programs that embed it.
 
-use super::replication::{Update, rows};
-use super::{MemberConfig, MemberInfo, Revision, Running, StoreError};
+use super::{MemberConfig, MemberInfo, Revision, Running};
 use crate::base::thread::lock;
+use crate::cluster::protocol::error::StoreError;
+use crate::cluster::protocol::replication::{Update, rows};
 use crate::detect::Sinks;
 use crate::eventlog::Discard;
 use std::collections::VecDeque;

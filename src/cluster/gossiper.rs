@@ -1,14 +1,15 @@
 //! The thread that owns the membership: it feeds it, and acts on what it says.
 
-use super::membership::{
-    MemberInfo, Membership, Message, Output, Save, Saved, Sender, Status, TICK,
-};
-use super::net::envelope::Body;
+use super::http;
 use super::net::transport::CallError;
 use super::node::Node;
 use super::watchers::{Sighting, Watchers};
-use super::{Note, http};
 use crate::base::{notifier::Notifier, thread::lock};
+use crate::cluster::protocol::envelope::Body;
+use crate::cluster::protocol::membership::{
+    MemberInfo, Membership, Message, Output, Save, Saved, Sender, Status, TICK,
+};
+use crate::cluster::protocol::note::Note;
 use crate::detect::{Evidence, Verdict, VerdictKind};
 use crate::eventlog::{Class, Event};
 use crate::os::clock::{self, Nanos, SECOND, Stamp};

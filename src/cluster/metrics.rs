@@ -1,8 +1,8 @@
 //! Counters, and the Prometheus text that shows them. No label holds a user's text.
 
-use super::membership::Status;
 use super::node::Node;
 use crate::base::thread::lock;
+use crate::cluster::protocol::membership::Status;
 use crate::os::clock::{self, Nanos, SECOND, US};
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};

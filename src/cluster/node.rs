@@ -1,13 +1,16 @@
 //! What a running member's threads share.
 
-use super::membership::{MemberInfo, Sender, View};
 use super::metrics::Metrics;
-use super::net::envelope::{Body, Envelope};
 use super::net::transport::Transport;
-use super::replication::{Counters, Replica};
 use super::store::{committer, disk::Disk, feed::Feed, folder::Folder};
-use super::{MemberConfig, Note, StoreError, Uid, gossiper};
+use super::{MemberConfig, gossiper};
 use crate::base::thread::lock;
+use crate::cluster::protocol::envelope::{Body, Envelope};
+use crate::cluster::protocol::error::StoreError;
+use crate::cluster::protocol::membership::{MemberInfo, Sender, View};
+use crate::cluster::protocol::note::Note;
+use crate::cluster::protocol::replication::{Counters, Replica};
+use crate::cluster::protocol::uid::Uid;
 use crate::detect::VerdictSink;
 use crate::eventlog::{Class, Event, Level, Sink};
 use std::sync::atomic::AtomicBool;

@@ -2,12 +2,12 @@
 
 use super::MemberConfig;
 use super::gossiper::{self, Gossiper};
-use super::membership::{self, Membership};
 use super::net::{port::Port, transport::Transport};
 use super::node::Node;
 use super::store::committer::{self, Committer};
 use super::store::{feed::Feed, folder::Folder};
 use crate::base::{rng::Rng, thread};
+use crate::cluster::protocol::membership::{self, Membership};
 use crate::detect::Sinks;
 use crate::os::clock::Stamp;
 use crate::wire::listener::Listener;

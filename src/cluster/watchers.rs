@@ -1,9 +1,9 @@
 //! The pair's detector, once for each member that this one watches.
 
-use super::Uid;
-use super::membership::Record;
 use super::node::Node;
 use crate::base::{notifier::Notifier, thread::Starter};
+use crate::cluster::protocol::membership::Record;
+use crate::cluster::protocol::uid::Uid;
 use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::eventlog::{Class, Event, Sink};
 use crate::os::clock::Nanos;

@@ -1,13 +1,15 @@
 //! A client's read or write, from HTTP or from the library, with the hop to a leaseholder.
 
-use super::membership::{MemberInfo, Status};
-use super::net::envelope::Body;
 use super::net::transport::CallError;
 use super::node::Node;
-use super::replication::{
+use crate::cluster::protocol::envelope::Body;
+use crate::cluster::protocol::error::StoreError;
+use crate::cluster::protocol::membership::{MemberInfo, Status};
+use crate::cluster::protocol::replication::Content;
+use crate::cluster::protocol::replication::{
     MAX_KEY_BYTES, MAX_VALUE_BYTES, Request, Verdict, Version, Written, rows,
 };
-use super::{StoreError, Uid, replication::Content};
+use crate::cluster::protocol::uid::Uid;
 use serde::de::IgnoredAny;
 use std::time::Duration;
 

@@ -1,6 +1,6 @@
 //! An ordered map whose uncommitted writes can be lost.
 
-use kvnode::internal::cluster::replication::storage::{Read, Span, Visit, Write};
+use kvnode::internal::cluster::protocol::replication::storage::{Read, Span, Visit, Write};
 use std::collections::BTreeMap;
 use std::io;
 

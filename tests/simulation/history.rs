@@ -1,8 +1,8 @@
 //! An outside record of what each node has held, against which the store's promises are checked.
 //! It orders versions by itself, and it never forgets a delete.
 
-use kvnode::internal::cluster::Uid;
-use kvnode::internal::cluster::replication::{Content, Time, Update};
+use kvnode::internal::cluster::protocol::replication::{Content, Time, Update};
+use kvnode::internal::cluster::protocol::uid::Uid;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 

@@ -3,7 +3,7 @@
 use crate::node::{Node, address};
 use crate::world::World;
 use kvnode::Status::{Alive, Dead, Left, Suspected};
-use kvnode::internal::cluster::Uid;
+use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::os::clock::{MS, SECOND};
 use std::collections::BTreeSet;
 

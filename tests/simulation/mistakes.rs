@@ -3,8 +3,8 @@
 use crate::node::{Node, address};
 use crate::world::World;
 use kvnode::Status::{self, Alive, Dead, Left, Retired};
-use kvnode::internal::cluster::Uid;
-use kvnode::internal::cluster::membership::{Denied, GuestNews};
+use kvnode::internal::cluster::protocol::membership::{Denied, GuestNews};
+use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::os::clock::{MS, SECOND};
 
 #[test]

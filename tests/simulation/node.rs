@@ -1,9 +1,9 @@
 //! One simulated machine: what is on its disk, and the process that may be running on it.
 
 use crate::disk::Memory;
-use kvnode::internal::cluster::Uid;
-use kvnode::internal::cluster::membership::{self, Membership, Record, Saved, View};
-use kvnode::internal::cluster::replication::{self, Replica, State, Update, rows};
+use kvnode::internal::cluster::protocol::membership::{self, Membership, Record, Saved, View};
+use kvnode::internal::cluster::protocol::replication::{self, Replica, State, Update, rows};
+use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::detect::{PeerMonitor, StallTotal};
 use kvnode::internal::os::clock::{MS, Nanos, SECOND};
 use kvnode::internal::wire::client::Address;

@@ -4,7 +4,7 @@ use crate::node::Node;
 use crate::world::World;
 use kvnode::Status;
 use kvnode::internal::base::rng::Rng;
-use kvnode::internal::cluster::Uid;
+use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::os::clock::{MS, SECOND};
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -200,7 +200,7 @@ impl Run {
                 "the views of {place} and {} differ",
                 survivors[0]
             );
-            let live = |all: &[kvnode::internal::cluster::replication::Update]| {
+            let live = |all: &[kvnode::internal::cluster::protocol::replication::Update]| {
                 all.iter()
                     .filter(|update| update.version.value().is_some() || update.version.is_lease())
                     .cloned()

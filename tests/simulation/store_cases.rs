@@ -1,7 +1,7 @@
 //! Particular histories of the store.
 
 use crate::{disk::Memory, world::World};
-use kvnode::internal::cluster::replication::rows;
+use kvnode::internal::cluster::protocol::replication::rows;
 use kvnode::internal::os::clock::{MS, SECOND};
 
 fn put(world: &mut World, place: usize, key: &str, value: u64) {

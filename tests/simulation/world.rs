@@ -3,10 +3,12 @@
 use crate::history::History;
 use crate::node::{Node, PING_INTERVAL, Process, TIMEOUT, Watch, place_of};
 use kvnode::internal::base::rng::Rng;
-use kvnode::internal::cluster::Uid;
-use kvnode::internal::cluster::membership::{self, Membership, Save, TICK, View};
-use kvnode::internal::cluster::net::envelope::{Body, Envelope};
-use kvnode::internal::cluster::replication::{self, Replica, Request, Step, Time, Verdict};
+use kvnode::internal::cluster::protocol::envelope::{Body, Envelope};
+use kvnode::internal::cluster::protocol::membership::{self, Membership, Save, TICK, View};
+use kvnode::internal::cluster::protocol::replication::{
+    self, Replica, Request, Step, Time, Verdict,
+};
+use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::detect::{PeerMonitor, Stall, StallTotal, Transition};
 use kvnode::internal::os::clock::{MS, Nanos, SECOND, Stamp};
 use kvnode::{Settings, Status};

@@ -3,10 +3,11 @@
 use super::request::Request;
 use super::response::{Outcome, Response, bad_request, object};
 use super::url;
+use crate::cluster::Revision;
 use crate::cluster::node::Node;
-use crate::cluster::replication::{Content, Update, Version, rows};
+use crate::cluster::protocol::replication::{Content, Update, Version, rows};
+use crate::cluster::protocol::uid::Uid;
 use crate::cluster::store::feed::{BadCursor, Change, KEPT_CHANGES};
-use crate::cluster::{Revision, Uid};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, value::RawValue};
 use std::time::Duration;

@@ -1,8 +1,9 @@
 //! The routes that change membership.
 
 use super::response::{Outcome, Response, bad_request, object};
-use crate::cluster::membership::{Denied, GuestNews, MAX_ID_BYTES, Membership};
-use crate::cluster::{Uid, node::Node};
+use crate::cluster::node::Node;
+use crate::cluster::protocol::membership::{Denied, GuestNews, MAX_ID_BYTES, Membership};
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{self, Stamp};
 use crate::wire::client::Address;
 use serde::Deserialize;

@@ -1,7 +1,7 @@
 //! Answers, and reading a request's parameters with an answer ready for what is wrong.
 
 use super::request::Request;
-use crate::cluster::StoreError;
+use crate::cluster::protocol::error::StoreError;
 use serde::Serialize;
 use serde_json::json;
 use std::fmt::Display;

@@ -7,7 +7,7 @@ use super::{Gate, kv, members, url};
 use crate::base::{budget::FREE_BYTES, text::clip};
 use crate::cluster::metrics;
 use crate::cluster::node::Node;
-use crate::cluster::replication::MAX_VALUE_BYTES;
+use crate::cluster::protocol::replication::MAX_VALUE_BYTES;
 use crate::eventlog::{Class, Event};
 use crate::os::clock::{self, Nanos, SECOND};
 use crate::wire::serve::{self, ANSWERS, TOO_MANY_ANSWERS, hang_up};

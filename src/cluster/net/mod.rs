@@ -1,7 +1,6 @@
 //! The member's one port, and its calls to other members.
 
 mod admission;
-pub mod envelope;
 pub(super) mod port;
 pub(super) mod transport;
 

@@ -2,10 +2,13 @@
 //! Nothing on the port is ever read as a length.
 
 use super::admission::{Allowance, Lobby, same_token};
-use super::envelope::{Body, Envelope, GREETING, Greeting, MAX_ENVELOPE, PROTOCOL};
 use crate::cluster::http::{self, Gate};
 use crate::cluster::node::Node;
-use crate::cluster::{Note, StoreError};
+use crate::cluster::protocol::envelope::{
+    Body, Envelope, GREETING, Greeting, MAX_ENVELOPE, PROTOCOL,
+};
+use crate::cluster::protocol::error::StoreError;
+use crate::cluster::protocol::note::Note;
 use crate::os::{clock, process, sched};
 use crate::wire::client::Address;
 use crate::wire::framing::{Lines, timed_out};

@@ -1,8 +1,8 @@
 //! Calls to other members: a few kept connections, and threads that come and go with the need.
 
-use super::envelope::{Envelope, GREETING, Greeting, MAX_ENVELOPE, PROTOCOL};
 use crate::base::text::clip;
 use crate::base::thread::{self, lock};
+use crate::cluster::protocol::envelope::{Envelope, GREETING, Greeting, MAX_ENVELOPE, PROTOCOL};
 use crate::os::clock::{self, Nanos, SECOND};
 use crate::wire::client::Address;
 use crate::wire::framing::{Lines, timed_out};

@@ -2,11 +2,12 @@
 //! hears anything until it is on disk.
 
 use crate::base::{rng::Rng, thread::lock};
-use crate::cluster::membership::TICK;
-use crate::cluster::net::envelope::Body;
 use crate::cluster::node::{Gauges, Node};
-use crate::cluster::replication::{Message, Output, Replica, State, Step};
-use crate::cluster::{Note, StoreError};
+use crate::cluster::protocol::envelope::Body;
+use crate::cluster::protocol::error::StoreError;
+use crate::cluster::protocol::membership::TICK;
+use crate::cluster::protocol::note::Note;
+use crate::cluster::protocol::replication::{Message, Output, Replica, State, Step};
 use crate::os::clock::{self, Nanos, SECOND, Stamp};
 use crate::wire::client::Address;
 use crossbeam_channel::{Receiver, bounded};

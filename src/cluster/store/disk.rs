@@ -6,8 +6,8 @@
 //! are read from memory. It is all one redb transaction.
 
 use super::overlay::{Change, Changes, Overlay, Small, weight};
-use crate::cluster::replication::State;
-use crate::cluster::replication::storage::{Read, Span, Visit, Write};
+use crate::cluster::protocol::replication::State;
+use crate::cluster::protocol::replication::storage::{Read, Span, Visit, Write};
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, Table, TableDefinition};
 use std::io;
 use std::ops::Bound::{Excluded, Unbounded};

@@ -1,8 +1,8 @@
 //! The latest changes, for `GET /watch`. They live in memory, so a restart ends every cursor.
 
 use crate::base::thread::lock;
-use crate::cluster::Uid;
-use crate::cluster::replication::Update;
+use crate::cluster::protocol::replication::Update;
+use crate::cluster::protocol::uid::Uid;
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};

@@ -3,12 +3,13 @@
 
 use super::disk::Disk;
 use crate::base::thread::lock;
-use crate::cluster::membership::Saved;
-use crate::cluster::replication::State;
-use crate::cluster::{MAX_COUNT, Uid};
+use crate::cluster::protocol::counter::MAX_COUNT;
+use crate::cluster::protocol::membership::Saved;
+use crate::cluster::protocol::replication::State;
+use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -34,6 +35,13 @@ fn damaged(name: &str, why: impl std::fmt::Display) -> io::Error {
     let advice =
         "Nothing was removed. Move the folder away to join as a new member, and retire the old one";
     io::Error::new(io::ErrorKind::InvalidData, format!("{name} is damaged: {why}. {advice}"))
+}
+
+/// From the kernel's generator, because two nodes must never draw the same.
+fn random_uid() -> io::Result<Uid> {
+    let mut bytes = [0; 16];
+    File::open("/dev/urandom")?.read_exact(&mut bytes)?;
+    Ok(Uid(u128::from_be_bytes(bytes)))
 }
 
 impl Folder {
@@ -63,7 +71,7 @@ impl Folder {
         if identity.is_none() && !path.join(STORE).exists() {
             let draft = path.join("store.new");
             let _ = fs::remove_file(&draft);
-            Disk::create(&draft, &State::new(Uid::fresh()?))?;
+            Disk::create(&draft, &State::new(random_uid()?))?;
             folder.publish(&draft, STORE)?;
         }
         let disk = Disk::open(&path.join(STORE)).map_err(|error| match error.kind() {

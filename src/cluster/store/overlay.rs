@@ -1,6 +1,6 @@
 //! Changes held in memory, read as if they were already in the map below them.
 
-use crate::cluster::replication::storage::{Read, Span, Visit, Write};
+use crate::cluster::protocol::replication::storage::{Read, Span, Visit, Write};
 use std::borrow::Borrow;
 use std::cmp::Ordering;
 use std::collections::BTreeMap;

@@ -1,10 +1,10 @@
 //! Whatever a peer says, a member goes on with counters that its other peers still take.
 
 use crate::disk::Memory;
-use kvnode::internal::cluster::Uid;
-use kvnode::internal::cluster::membership::{self, Membership, Saved};
-use kvnode::internal::cluster::net::envelope::Body;
-use kvnode::internal::cluster::replication::{self, Replica, Request, State, Step, Verdict};
+use kvnode::internal::cluster::protocol::uid::{Uid};
+use kvnode::internal::cluster::protocol::membership::{self, Membership, Saved};
+use kvnode::internal::cluster::protocol::envelope::Body;
+use kvnode::internal::cluster::protocol::replication::{self, Replica, Request, State, Step, Verdict};
 use kvnode::internal::os::clock::{MS, SECOND, Stamp};
 
 const ME: Uid = Uid(0xa);

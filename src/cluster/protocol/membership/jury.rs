@@ -3,7 +3,7 @@
 use super::message::{Applicant, Message};
 use super::record::{Record, Status};
 use super::table::{Entry, MAX_MEMBERS, Table};
-use crate::cluster::Uid;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, SECOND};
 use crate::wire::client::Address;
 use std::collections::{BTreeMap, BTreeSet};

@@ -6,7 +6,8 @@ use super::record::{MAX_ID_BYTES, News};
 use super::search::{Answer, Step};
 use super::{Membership, Output, Save};
 use crate::base::text::clip;
-use crate::cluster::{Note, Uid};
+use crate::cluster::protocol::note::Note;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{MS, Nanos, Stamp};
 use crate::wire::client::Address;
 

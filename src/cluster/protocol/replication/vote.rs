@@ -4,8 +4,10 @@
 use super::message::Message;
 use super::version::Version;
 use super::{CALL_TIMEOUT, Output, Replica, Step, rows};
-use crate::cluster::membership::Status;
-use crate::cluster::{MAX_COUNT, Note, Uid};
+use crate::cluster::protocol::counter::MAX_COUNT;
+use crate::cluster::protocol::membership::Status;
+use crate::cluster::protocol::note::Note;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Nanos;
 use std::collections::BTreeMap;
 use std::io;

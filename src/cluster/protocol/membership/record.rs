@@ -1,6 +1,7 @@
 //! What the cluster knows of one member, and the one rule for merging it.
 
-use crate::cluster::{MAX_COUNT, Uid};
+use crate::cluster::protocol::counter::MAX_COUNT;
+use crate::cluster::protocol::uid::Uid;
 use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;

@@ -1,6 +1,7 @@
 //! Updates, and their one total order.
 
-use crate::cluster::{Uid, ceiling};
+use crate::cluster::protocol::counter::ceiling;
+use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::sync::Arc;

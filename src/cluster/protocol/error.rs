@@ -39,7 +39,7 @@ impl fmt::Display for StoreError {
 impl std::error::Error for StoreError {}
 
 impl StoreError {
-    pub(super) fn of(error: std::io::Error) -> Self {
+    pub(crate) fn of(error: std::io::Error) -> Self {
         Self::Storage(error.to_string())
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Output;
 use super::table::Table;
-use crate::cluster::Uid;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Nanos;
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};

@@ -3,20 +3,12 @@
 use crate::base::rng::Rng;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::fmt;
-use std::io::{self, Read};
 use std::str::FromStr;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Uid(pub u128);
 
 impl Uid {
-    /// From the kernel's generator: safety rests on two nodes never drawing the same.
-    pub fn fresh() -> io::Result<Self> {
-        let mut bytes = [0; 16];
-        std::fs::File::open("/dev/urandom")?.read_exact(&mut bytes)?;
-        Ok(Self(u128::from_be_bytes(bytes)))
-    }
-
     pub fn drawn(rng: &mut Rng) -> Self {
         Self(u128::from(rng.bits()) << 64 | u128::from(rng.bits()))
     }

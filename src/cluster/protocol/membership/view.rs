@@ -3,7 +3,7 @@
 use super::guests::Guest;
 use super::record::Status;
 use super::table::{Advanced, Entry};
-use crate::cluster::Uid;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{MS, Stamp};
 use crate::wire::client::Address;
 use serde_json::{Value, json};

@@ -22,9 +22,10 @@ pub use message::Message;
 pub use version::{Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Time, Update, Version};
 pub use write::{Request, Verdict, Written};
 
-use super::membership::View;
-use super::{Note, Uid};
 use crate::base::rng::Rng;
+use crate::cluster::protocol::membership::View;
+use crate::cluster::protocol::note::Note;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, SECOND, Stamp};
 use crate::wire::client::Address;
 use marks::Marks;

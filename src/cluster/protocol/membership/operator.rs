@@ -2,7 +2,7 @@
 
 use super::record::{News, Record, Status};
 use super::{GuestNews, Membership, Output, Save};
-use crate::cluster::Uid;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, Stamp};
 use crate::wire::client::Address;
 

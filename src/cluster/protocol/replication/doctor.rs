@@ -5,7 +5,7 @@ use super::message::{Message, Page, Report, Want};
 use super::rows::{self, Row};
 use super::version::Update;
 use super::{MESSAGE_BYTES, Replica, Skipped, Step};
-use crate::cluster::Uid;
+use crate::cluster::protocol::uid::Uid;
 use std::io;
 
 /// Rows passed over for one page, so that a page of skipped keys takes bounded time too.

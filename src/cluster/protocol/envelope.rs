@@ -1,8 +1,9 @@
 //! The peer protocol: a greeting line, then one envelope a line, each answered by one.
 
-use crate::cluster::membership::{self, Sender};
-use crate::cluster::replication::{self, Request, Verdict};
-use crate::cluster::{StoreError, Uid};
+use super::error::StoreError;
+use super::membership::{self, Sender};
+use super::replication::{self, Request, Verdict};
+use super::uid::Uid;
 use serde::{Deserialize, Serialize};
 
 pub const PROTOCOL: u64 = 1;

@@ -2,7 +2,7 @@
 
 use super::guests::GuestNews;
 use super::record::News;
-use crate::cluster::Uid;
+use crate::cluster::protocol::uid::Uid;
 use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
 

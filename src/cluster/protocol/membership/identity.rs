@@ -3,7 +3,7 @@
 use super::record::{News, Record};
 use super::table::Entry;
 use super::{Membership, Output, Save};
-use crate::cluster::Note;
+use crate::cluster::protocol::note::Note;
 use crate::os::clock::Nanos;
 
 /// An old copy of a folder outranks its forgotten life once. A twin keeps answering back.

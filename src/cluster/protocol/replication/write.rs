@@ -2,7 +2,8 @@
 
 use super::version::{Content, Dot, Time, Update, Version};
 use super::{Replica, Step, rows};
-use crate::cluster::{COUNTS_PER_MS, Uid};
+use crate::cluster::protocol::counter::COUNTS_PER_MS;
+use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
 use std::io;
 use std::sync::Arc;

@@ -3,7 +3,8 @@
 use super::message::{Digest, Message};
 use super::record::{News, Status};
 use super::{GuestNews, Membership, Output};
-use crate::cluster::{Note, Uid};
+use crate::cluster::protocol::note::Note;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, Stamp};
 use crate::wire::client::Address;
 

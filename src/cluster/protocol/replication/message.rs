@@ -3,7 +3,7 @@
 use super::marks::Marks;
 use super::rows::Row;
 use super::version::{Time, Update};
-use crate::cluster::Uid;
+use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -1,7 +1,8 @@
 //! High-water marks with gaps: which updates a node has, or has something better than.
 
 use super::version::Dot;
-use crate::cluster::{MAX_COUNT, Uid, ceiling};
+use crate::cluster::protocol::counter::{MAX_COUNT, ceiling};
+use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 

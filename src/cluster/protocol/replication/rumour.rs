@@ -5,7 +5,8 @@ use super::message::{Message, Rumour};
 use super::version::Update;
 use super::{CALL_TIMEOUT, MESSAGE_BYTES, Output, Replica, Step};
 use crate::base::rng::Rng;
-use crate::cluster::Uid;
+use crate::cluster::protocol::counter::MAX_COUNT;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Nanos;
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -156,7 +157,7 @@ impl Mill {
                 bytes += size + NAMED * 36;
                 sent.push(id);
             }
-            let call = rng.below(crate::cluster::MAX_COUNT);
+            let call = rng.below(MAX_COUNT);
             lane.call = Some((call, now + CALL_TIMEOUT, sent));
             out.extend(reachable(uid).map(|peer| {
                 Output::Send(peer.address.clone(), Message::Rumours { call, rumours })

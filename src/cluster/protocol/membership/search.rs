@@ -1,7 +1,7 @@
 //! A node with no cluster: find one, or prove that there is none and found it.
 
 use super::message::Applicant;
-use crate::cluster::Uid;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, SECOND};
 use crate::wire::client::Address;
 use std::collections::BTreeMap;

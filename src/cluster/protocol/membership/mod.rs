@@ -19,8 +19,10 @@ pub use operator::Denied;
 pub use record::{MAX_ID_BYTES, News, Record, Status};
 pub use view::{MemberInfo, Peer, View};
 
-use super::{Note, Uid, ceiling};
 use crate::base::rng::Rng;
+use crate::cluster::protocol::counter::ceiling;
+use crate::cluster::protocol::note::Note;
+use crate::cluster::protocol::uid::Uid;
 use crate::detect::Stall;
 use crate::os::clock::{MS, Nanos, SECOND, Stamp};
 use crate::wire::client::Address;

@@ -11,7 +11,7 @@
 
 use super::storage::{Read, Write};
 use super::version::{Content, Dot, Time, Update, Version};
-use crate::cluster::Uid;
+use crate::cluster::protocol::uid::Uid;
 use std::io;
 use std::ops::Bound::{self, Excluded, Included};
 

@@ -5,7 +5,7 @@
 use super::Config;
 use super::message::Digest;
 use super::record::{News, Record, Status};
-use crate::cluster::Uid;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{MS, Nanos};
 use std::collections::BTreeMap;
 use std::sync::Arc;
