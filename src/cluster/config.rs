@@ -30,7 +30,7 @@ pub struct MemberConfig {
     pub(crate) fanout: usize,
     pub(crate) suspect_beats: u64,
     pub(crate) dead_beats: u64,
-    pub(crate) replication: replication::Config,
+    pub(crate) replication: replication::ReplicaConfig,
 }
 
 fn invalid(why: String) -> io::Error {
@@ -45,7 +45,7 @@ impl MemberConfig {
         let watchers = Settings::new(millis(200), millis(1000))
             .check_interval(millis(100))
             .wake_at_deadline(Duration::ZERO);
-        let replication = replication::Config {
+        let replication = replication::ReplicaConfig {
             sync_interval: SECOND,
             catch_up_interval: 100 * MS,
             page_updates: 4000,
@@ -127,7 +127,7 @@ impl MemberConfig {
 
     /// Minutes between rounds, small throttled batches, and no watchers.
     pub(crate) fn lazy(self) -> Self {
-        let replication = replication::Config {
+        let replication = replication::ReplicaConfig {
             sync_interval: 300 * SECOND,
             catch_up_interval: 120 * SECOND,
             page_updates: 15,
@@ -138,7 +138,7 @@ impl MemberConfig {
     }
 
     /// Everything that can be checked before anything is opened. `bound` is where it will listen.
-    pub(crate) fn membership(&self, bound: SocketAddr) -> io::Result<membership::Config> {
+    pub(crate) fn membership(&self, bound: SocketAddr) -> io::Result<membership::MembershipConfig> {
         let tokens = [&self.cluster_token, &self.client_token];
         let unfit = |token: &String| {
             !(1..=1024).contains(&token.len()) || !token.bytes().all(|byte| byte.is_ascii_graphic())
@@ -177,7 +177,7 @@ impl MemberConfig {
                 membership::MAX_ID_BYTES
             )));
         }
-        Ok(membership::Config {
+        Ok(membership::MembershipConfig {
             id,
             address,
             seeds: self.peers.iter().map(|peer| parse("peers", peer)).collect::<io::Result<_>>()?,

@@ -1,6 +1,6 @@
 //! A member, for programs that embed it.
 
-use super::{MemberConfig, MemberInfo, Revision, Running};
+use super::{MemberConfig, MemberInfo, Revision, RunningMember};
 use crate::base::thread::lock;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::replication::{Update, rows};
@@ -38,7 +38,7 @@ const PAGE_BYTES: usize = 1024 * 1024;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Member {
-    running: Running,
+    running: RunningMember,
     address: SocketAddr,
 }
 
@@ -67,7 +67,13 @@ impl Member {
         let socket = TcpListener::bind(&config.bind)?;
         let address = socket.local_addr()?;
         Ok(Self {
-            running: Running::start(config, socket, Sinks::without_log(Discard), false, || ())?,
+            running: RunningMember::start(
+                config,
+                socket,
+                Sinks::without_log(Discard),
+                false,
+                || (),
+            )?,
             address,
         })
     }

@@ -5,9 +5,10 @@ use super::net::transport::CallError;
 use super::node::Node;
 use super::watchers::{Sighting, Watchers};
 use crate::base::{notifier::Notifier, thread::lock};
-use crate::cluster::protocol::envelope::Body;
+use crate::cluster::protocol::envelope::PeerBody;
 use crate::cluster::protocol::membership::{
-    MemberInfo, Membership, Message, Output, Save, Saved, Sender, Status, TICK,
+    MemberInfo, Membership, MembershipMessage, MembershipOutput, SaveUrgency, SavedMembership,
+    SenderId, Status, TICK,
 };
 use crate::cluster::protocol::note::Note;
 use crate::detect::{Evidence, Verdict, VerdictKind};
@@ -48,10 +49,15 @@ impl Node {
     }
 
     /// Gives the membership a peer's message, and returns its reply.
-    pub fn hear(&self, from: Sender, via: Option<Address>, message: Message) -> Option<Message> {
+    pub fn hear(
+        &self,
+        from: SenderId,
+        via: Option<Address>,
+        message: MembershipMessage,
+    ) -> Option<MembershipMessage> {
         let (reply, saved) =
             self.ask(move |membership, now| membership.receive(now, from, via.as_ref(), message))?;
-        reply.filter(|reply| saved || !rests_on_a_promise(reply))
+        reply.filter(|reply| saved || !needs_saved_state(reply))
     }
 
     fn note_refusal(&self, by: Address, why: String) {
@@ -62,7 +68,7 @@ impl Node {
     }
 
     /// Holds a conversation on a thread of its own, so that a hung peer delays nothing.
-    fn converse(self: &Arc<Self>, address: Address, opening: Message) {
+    fn converse(self: &Arc<Self>, address: Address, opening: MembershipMessage) {
         let node = self.clone();
         let started = self.transport.spawn(address, move |transport, address| {
             let mut next = Some(opening);
@@ -70,11 +76,11 @@ impl Node {
                 let Some(message) = next.take() else { return };
                 match transport.call(
                     address,
-                    &node.envelope(None, Body::Membership(message)),
+                    &node.envelope(None, PeerBody::Membership(message)),
                     CALL_TIMEOUT,
                 ) {
                     Ok(answer) => {
-                        if let Some(Body::Membership(reply)) = answer.body {
+                        if let Some(PeerBody::Membership(reply)) = answer.body {
                             next = node.hear(answer.from, Some(address.clone()), reply);
                         }
                     }
@@ -87,8 +93,13 @@ impl Node {
     }
 }
 
-fn rests_on_a_promise(message: &Message) -> bool {
-    matches!(message, Message::Propose { .. } | Message::Vote { .. } | Message::Welcome { .. })
+fn needs_saved_state(message: &MembershipMessage) -> bool {
+    matches!(
+        message,
+        MembershipMessage::Propose { .. }
+            | MembershipMessage::Vote { .. }
+            | MembershipMessage::Welcome { .. }
+    )
 }
 
 fn evidence_of(member: &MemberInfo) -> Evidence {
@@ -105,16 +116,16 @@ pub struct Gossiper {
     membership: Membership,
     watchers: Watchers,
     /// Saves what is not urgent, so that a slow disk does not hold up a verdict.
-    saver: Notifier<(u64, Saved)>,
+    saver: Notifier<(u64, SavedMembership)>,
     saves: u64,
-    unsaved: Save,
+    unsaved: SaveUrgency,
     next_save: Nanos,
-    on_dismissed: fn(),
+    on_stop: fn(),
 }
 
 impl Gossiper {
     /// Takes the first step at once, so that a founder has its cluster before it serves anyone.
-    pub fn new(node: Arc<Node>, membership: Membership, on_dismissed: fn()) -> io::Result<Self> {
+    pub fn new(node: Arc<Node>, membership: Membership, on_stop: fn()) -> io::Result<Self> {
         let (saving, gossip) = (node.clone(), node.gossip.clone());
         // A failure here loses only the latest news of peers, and the next save tries again.
         let saver =
@@ -127,9 +138,9 @@ impl Gossiper {
             watchers,
             saver,
             saves: 0,
-            unsaved: Save::No,
+            unsaved: SaveUrgency::No,
             next_save: 0,
-            on_dismissed,
+            on_stop,
         };
         gossiper.membership.tick(Stamp::now(), &|_| None);
         gossiper.act();
@@ -170,10 +181,10 @@ impl Gossiper {
         *lock(&self.node.view) = Arc::new(self.membership.view(Stamp::now()));
         for output in outputs {
             match output {
-                Output::Send(_, message) if !saved && rests_on_a_promise(&message) => {}
-                Output::Send(address, message) => self.node.converse(address, message),
-                Output::SendList(address) => self.send_list(address),
-                Output::Watch(record) => {
+                MembershipOutput::Send(_, message) if !saved && needs_saved_state(&message) => {}
+                MembershipOutput::Send(address, message) => self.node.converse(address, message),
+                MembershipOutput::SendList(address) => self.send_list(address),
+                MembershipOutput::Watch(record) => {
                     if let Err(error) = self.watchers.watch(&record) {
                         self.node.note(Note::error(
                             "watch_failed",
@@ -181,30 +192,31 @@ impl Gossiper {
                         ));
                     }
                 }
-                Output::Unwatch(uid) => self.watchers.unwatch(uid),
-                Output::Changed(member, before) => self.announce(member, before),
-                Output::Note(note) => self.node.note(note),
-                Output::Stop(failure) => {
+                MembershipOutput::Unwatch(uid) => self.watchers.unwatch(uid),
+                MembershipOutput::Changed(member, before) => self.announce(member, before),
+                MembershipOutput::Note(note) => self.node.note(note),
+                MembershipOutput::Stop(failure) => {
                     *lock(&self.node.failure) = failure;
                     lock(&self.node.subscribers).clear();
-                    (self.on_dismissed)();
+                    (self.on_stop)();
                 }
             }
         }
         saved
     }
 
-    fn save(&mut self, fresh: Save) -> bool {
+    fn save(&mut self, fresh: SaveUrgency) -> bool {
         let now = clock::now();
         self.unsaved = self.unsaved.max(fresh);
-        if self.unsaved != Save::No && (fresh == Save::First || now >= self.next_save) {
+        if self.unsaved != SaveUrgency::No && (fresh == SaveUrgency::First || now >= self.next_save)
+        {
             let saved = self.membership.saved(now);
             (self.saves, self.next_save) = (self.saves + 1, now + SECOND);
-            if self.unsaved == Save::Soon {
+            if self.unsaved == SaveUrgency::Soon {
                 self.saver.push((self.saves, saved));
                 self.saver.flush();
             } else if let Err(error) = self.node.folder.save(self.saves, &saved) {
-                if fresh == Save::First {
+                if fresh == SaveUrgency::First {
                     self.node.note(Note::error(
                         "storage_failed",
                         format!("cannot save member.json: {error}; no votes until it works"),
@@ -212,16 +224,16 @@ impl Gossiper {
                 }
                 return false;
             }
-            self.unsaved = Save::No;
+            self.unsaved = SaveUrgency::No;
         }
-        self.unsaved != Save::First
+        self.unsaved != SaveUrgency::First
     }
 
     /// Guests get no token: anyone who can post a list can name an address.
     fn send_list(&self, guest: Address) {
         let list = self.node.view().list(false).to_string();
         self.node.transport.spawn(guest, move |_, guest| {
-            let _ = http::Client::new(guest.clone(), None, CALL_TIMEOUT).request(
+            let _ = http::HttpClient::new(guest.clone(), None, CALL_TIMEOUT).request(
                 "POST",
                 "/members",
                 list.as_bytes(),

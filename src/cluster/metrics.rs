@@ -13,7 +13,7 @@ const BUCKETS_US: [u64; 8] = [100, 500, 1000, 5000, 20_000, 100_000, 1_000_000, 
 const METHODS: [&str; 5] = ["GET", "HEAD", "PUT", "POST", "DELETE"];
 
 #[derive(Default)]
-struct Requests {
+struct RequestStats {
     by_outcome: BTreeMap<(&'static str, u16), u64>,
     within: [u64; BUCKETS_US.len()],
     time: Nanos,
@@ -23,7 +23,7 @@ struct Requests {
 pub struct Metrics {
     pub commits: AtomicU64,
     pub calls_dropped: AtomicU64,
-    requests: Mutex<Requests>,
+    requests: Mutex<RequestStats>,
 }
 
 impl Metrics {
@@ -40,9 +40,9 @@ impl Metrics {
     }
 }
 
-struct Text(String);
+struct PrometheusText(String);
 
-impl Text {
+impl PrometheusText {
     /// `samples` are what follows the name, such as labels, and a value.
     fn family<V: Display>(
         &mut self,
@@ -64,7 +64,8 @@ impl Text {
 }
 
 pub fn render(node: &Node) -> String {
-    let (view, gauges, mut text) = (node.view(), *lock(&node.gauges), Text(String::new()));
+    let (view, gauges, mut text) =
+        (node.view(), *lock(&node.gauges), PrometheusText(String::new()));
     let seconds = |span: Nanos| span as f64 / SECOND as f64;
     let with = |status: Status| {
         (

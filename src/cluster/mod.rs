@@ -21,5 +21,5 @@ pub use embed::{Entries, Entry, Member};
 pub use protocol::error::StoreError;
 pub use protocol::membership::{MemberInfo, Status};
 pub use protocol::replication;
-pub use running::Running;
+pub use running::RunningMember;
 pub use writes::Revision;

@@ -2,14 +2,14 @@
 
 use super::metrics::Metrics;
 use super::net::transport::Transport;
-use super::store::{committer, disk::Disk, feed::Feed, folder::Folder};
+use super::store::{committer, disk::Disk, feed::Feed, folder::DataFolder};
 use super::{MemberConfig, gossiper};
 use crate::base::thread::lock;
-use crate::cluster::protocol::envelope::{Body, Envelope};
+use crate::cluster::protocol::envelope::{Envelope, PeerBody};
 use crate::cluster::protocol::error::StoreError;
-use crate::cluster::protocol::membership::{MemberInfo, Sender, View};
+use crate::cluster::protocol::membership::{MemberInfo, SenderId, View};
 use crate::cluster::protocol::note::Note;
-use crate::cluster::protocol::replication::{Counters, Replica};
+use crate::cluster::protocol::replication::{Replica, ReplicaCounters};
 use crate::cluster::protocol::uid::Uid;
 use crate::detect::VerdictSink;
 use crate::eventlog::{Class, Event, Level, Sink};
@@ -25,7 +25,7 @@ pub struct Node {
     pub view: Mutex<Arc<View>>,
     pub gossip: crossbeam_channel::Sender<gossiper::Job>,
     pub jobs: crossbeam_channel::Sender<committer::Job>,
-    pub folder: Folder,
+    pub folder: DataFolder,
     pub disk: Disk,
     /// Why the last write that failed did.
     pub disk_trouble: Mutex<Option<StoreError>>,
@@ -46,7 +46,7 @@ pub struct Gauges {
     pub whole: bool,
     pub keys: u64,
     pub tombstones: u64,
-    pub counters: Counters,
+    pub counters: ReplicaCounters,
 }
 
 impl Gauges {
@@ -90,9 +90,9 @@ impl Node {
         if ready { whole } else { self.view().founder }
     }
 
-    pub fn envelope(&self, to: Option<Uid>, body: impl Into<Option<Body>>) -> Envelope {
+    pub fn envelope(&self, to: Option<Uid>, body: impl Into<Option<PeerBody>>) -> Envelope {
         Envelope {
-            from: Sender { uid: self.uid, cluster: self.view().cluster },
+            from: SenderId { uid: self.uid, cluster: self.view().cluster },
             to,
             body: body.into(),
         }

@@ -2,10 +2,10 @@
 
 use super::MemberConfig;
 use super::gossiper::{self, Gossiper};
-use super::net::{port::Port, transport::Transport};
+use super::net::{port::MemberPort, transport::Transport};
 use super::node::Node;
 use super::store::committer::{self, Committer};
-use super::store::{feed::Feed, folder::Folder};
+use super::store::{feed::Feed, folder::DataFolder};
 use crate::base::{rng::Rng, thread};
 use crate::cluster::protocol::membership::{self, Membership};
 use crate::detect::Sinks;
@@ -20,24 +20,24 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 /// A member at work. Dropping it leaves the cluster and releases the data folder.
-pub struct Running {
+pub struct RunningMember {
     pub(super) node: Arc<Node>,
     listener: Option<Listener>,
     threads: Vec<JoinHandle<()>>,
 }
 
-impl Running {
-    /// `on_dismissed` is called if someone else marks this node as left.
+impl RunningMember {
+    /// `on_stop` is called if someone else marks this node as left.
     pub fn start(
         config: MemberConfig,
         socket: TcpListener,
         sinks: Sinks,
         debug: bool,
-        on_dismissed: fn(),
+        on_stop: fn(),
     ) -> io::Result<Self> {
         let bound = socket.local_addr()?;
-        let settings: membership::Config = config.membership(bound)?;
-        let (folder, saved, disk) = Folder::open(&config.data_dir)?;
+        let settings: membership::MembershipConfig = config.membership(bound)?;
+        let (folder, saved, disk) = DataFolder::open(&config.data_dir)?;
         let (mut rng, uid, advertised) = (Rng::from_entropy(), saved.uid, settings.address.clone());
         let membership = Membership::new(settings, saved, Stamp::now(), rng.bits());
         let ((gossip, gossip_jobs), (jobs, store_jobs)) =
@@ -63,11 +63,11 @@ impl Running {
             stopping: false.into(),
         });
         let committer = Committer::new(node.clone())?;
-        let gossiper = Gossiper::new(node.clone(), membership, on_dismissed)?;
+        let gossiper = Gossiper::new(node.clone(), membership, on_stop)?;
         let mut running = Self { node: node.clone(), listener: None, threads: Vec::new() };
         running.threads.push(thread::background("gossiper", move || gossiper.run(gossip_jobs))?);
         running.threads.push(thread::background("committer", move || committer.run(store_jobs))?);
-        let port = Port::new(node, bound, &advertised);
+        let port = MemberPort::new(node, bound, &advertised);
         running.listener = Some(Listener::start(socket, port.capacity(), Arc::new(port))?);
         Ok(running)
     }
@@ -78,7 +78,7 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for RunningMember {
     fn drop(&mut self) {
         let node = &self.node;
         if !self.threads.is_empty() {

@@ -2,7 +2,7 @@
 
 use super::node::Node;
 use crate::base::{notifier::Notifier, thread::Starter};
-use crate::cluster::protocol::membership::Record;
+use crate::cluster::protocol::membership::MemberRecord;
 use crate::cluster::protocol::uid::Uid;
 use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::eventlog::{Class, Event, Sink};
@@ -85,7 +85,7 @@ impl Watchers {
         })
     }
 
-    pub fn watch(&mut self, record: &Record) -> io::Result<()> {
+    pub fn watch(&mut self, record: &MemberRecord) -> io::Result<()> {
         let Some(settings) = self.settings else { return Ok(()) };
         self.started += 1;
         let sighting = Sighting {

@@ -2,12 +2,12 @@
 
 use super::net::transport::CallError;
 use super::node::Node;
-use crate::cluster::protocol::envelope::Body;
+use crate::cluster::protocol::envelope::PeerBody;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::membership::{MemberInfo, Status};
 use crate::cluster::protocol::replication::Content;
 use crate::cluster::protocol::replication::{
-    MAX_KEY_BYTES, MAX_VALUE_BYTES, Request, Verdict, Version, Written, rows,
+    MAX_KEY_BYTES, MAX_VALUE_BYTES, Version, WriteOutcome, WriteRequest, Written, rows,
 };
 use crate::cluster::protocol::uid::Uid;
 use serde::de::IgnoredAny;
@@ -70,16 +70,20 @@ impl Node {
             return Err(StoreError::Forbidden(format!("{} is read-only", self.name_of(self.uid))));
         }
         let lease_to = lease.map(|node_key| self.holder_of(node_key)).transpose()?;
-        let request =
-            Request { key: key.into(), value: value.map(Into::into), lease_to, forwarded: None };
-        let verdict = match self.write_here(request)? {
-            Verdict::Forward(holder, request) => self.forward(holder, request)?,
-            verdict => verdict,
+        let request = WriteRequest {
+            key: key.into(),
+            value: value.map(Into::into),
+            lease_to,
+            forwarded: None,
         };
-        Ok(if let Verdict::Written(written) = verdict { Some(written) } else { None })
+        let outcome = match self.write_here(request)? {
+            WriteOutcome::Forward(holder, request) => self.forward(holder, request)?,
+            outcome => outcome,
+        };
+        Ok(if let WriteOutcome::Written(written) = outcome { Some(written) } else { None })
     }
 
-    pub fn write_here(&self, request: Request) -> Result<Verdict, StoreError> {
+    pub fn write_here(&self, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
         let view = self.view();
         if !view.is_running() && !view.retired {
             return Err(StoreError::Forbidden(format!(
@@ -89,17 +93,17 @@ impl Node {
         }
         check(&request.key, request.value.as_deref())?;
         let bytes = request.value.as_ref().map_or(0, |value| 256 + request.key.len() + value.len());
-        match self.commit(bytes, move |replica, step| replica.write(step, request))? {
-            Verdict::Syncing => Err(StoreError::Unavailable(format!(
+        match self.commit(bytes, move |replica, context| replica.write(context, request))? {
+            WriteOutcome::Syncing => Err(StoreError::Unavailable(format!(
                 "{}: {}",
                 self.name_of(self.uid),
                 self.not_ready().unwrap_or("syncing".into())
             ))),
-            Verdict::Retired => Err(StoreError::Forbidden(format!(
+            WriteOutcome::Retired => Err(StoreError::Forbidden(format!(
                 "{} has been retired; its data can still be exported",
                 self.name_of(self.uid)
             ))),
-            verdict => Ok(verdict),
+            outcome => Ok(outcome),
         }
     }
 
@@ -131,7 +135,7 @@ impl Node {
         }
     }
 
-    fn forward(&self, holder: Uid, request: Request) -> Result<Verdict, StoreError> {
+    fn forward(&self, holder: Uid, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
         let (view, name) = (self.view(), self.name_of(holder));
         let unreachable = |why: &str| {
             StoreError::Unavailable(format!("the leaseholder {name} cannot be reached: {why}"))
@@ -142,7 +146,7 @@ impl Node {
         }
         let answer = match self.transport.call(
             &peer.address,
-            &self.envelope(Some(holder), Body::Write(request)),
+            &self.envelope(Some(holder), PeerBody::Write(request)),
             FORWARD_TIMEOUT,
         ) {
             Ok(answer) => answer.body,
@@ -155,16 +159,16 @@ impl Node {
                 )));
             }
         };
-        let verdict = match answer {
-            Some(Body::Verdict(verdict)) => verdict,
-            Some(Body::Refusal(error)) => return Err(error),
+        let outcome = match answer {
+            Some(PeerBody::WriteOutcome(outcome)) => outcome,
+            Some(PeerBody::Refusal(error)) => return Err(error),
             _ => return Err(unreachable("another node answers at its address")),
         };
-        let (verdict, learnt) = match verdict {
-            Verdict::Written(written) if !written.updates.is_empty() => {
-                (Ok(Verdict::Written(written.clone())), written.updates)
+        let (outcome, learnt) = match outcome {
+            WriteOutcome::Written(written) if !written.updates.is_empty() => {
+                (Ok(WriteOutcome::Written(written.clone())), written.updates)
             }
-            Verdict::LeaseMoved(lease) => {
+            WriteOutcome::LeaseMoved(lease) => {
                 let next = if let Content::Lease(next) = lease.version.content {
                     self.name_of(next)
                 } else {
@@ -177,13 +181,13 @@ impl Node {
                     vec![lease],
                 )
             }
-            _ => return Ok(Verdict::NotFound),
+            _ => return Ok(WriteOutcome::NotFound),
         };
         // The write is safe at the leaseholder whether or not this works.
         let _ = self
-            .commit(learnt.iter().map(|update| update.bytes()).sum(), move |replica, step| {
-                replica.adopt(step, &learnt)
+            .commit(learnt.iter().map(|update| update.bytes()).sum(), move |replica, context| {
+                replica.adopt(context, &learnt)
             });
-        verdict
+        outcome
     }
 }

@@ -3,7 +3,7 @@
 use super::config::Config;
 use super::roles::{Parts, Start};
 use crate::base::cli::{Args, Context, Flag, Result, failed, flag, switch, usage};
-use crate::cluster::{MemberConfig, Running};
+use crate::cluster::{MemberConfig, RunningMember};
 use crate::eventlog::{Event, name};
 use crate::os::clock::MS;
 use crate::os::signal;
@@ -125,8 +125,9 @@ pub fn prepare(args: &Args, node: &Config) -> Result<Start> {
     planned.map(|address| config.membership(address)).transpose().or_else(usage)?;
     Ok(Box::new(move |Parts { socket, log, sinks }| {
         let socket = socket.ok_or("it is required").context("--port")?;
-        let running = Running::start(config, socket, sinks, log.is_debug(), signal::request_stop)
-            .context("cannot start")?;
+        let running =
+            RunningMember::start(config, socket, sinks, log.is_debug(), signal::request_stop)
+                .context("cannot start")?;
         Ok(Box::new(move || {
             let failure = running.failure();
             drop(running);

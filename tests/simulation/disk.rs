@@ -1,6 +1,8 @@
 //! An ordered map whose uncommitted writes can be lost.
 
-use kvnode::internal::cluster::protocol::replication::storage::{Read, Span, Visit, Write};
+use kvnode::internal::cluster::protocol::replication::storage::{
+    KeyRange, StorageRead, StorageWrite, Visit,
+};
 use std::collections::BTreeMap;
 use std::io;
 
@@ -29,13 +31,13 @@ impl Memory {
     }
 }
 
-impl Read for Memory {
+impl StorageRead for Memory {
     fn get(&self, key: &[u8], take: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         self.rows.get(key).into_iter().for_each(|value| take(value));
         Ok(())
     }
 
-    fn scan(&self, span: Span, backwards: bool, visit: Visit) -> io::Result<()> {
+    fn scan(&self, span: KeyRange, backwards: bool, visit: Visit) -> io::Result<()> {
         let mut range = self.rows.range::<[u8], _>(span);
         while let Some((key, value)) = if backwards { range.next_back() } else { range.next() } {
             if !visit(key, value)? {
@@ -46,7 +48,7 @@ impl Read for Memory {
     }
 }
 
-impl Write for Memory {
+impl StorageWrite for Memory {
     fn put(&mut self, key: &[u8], value: &[u8]) -> io::Result<()> {
         self.undo.push((key.into(), self.rows.insert(key.into(), value.into())));
         Ok(())

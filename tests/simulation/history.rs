@@ -7,15 +7,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 /// The time, and whether it is a delete.
-type Standing = (Time, bool);
+type Precedence = (Time, bool);
 
-fn standing(update: &Update) -> Standing {
+fn precedence(update: &Update) -> Precedence {
     (update.version.time, update.version.content == Content::Delete)
 }
 
 #[derive(Default)]
 pub struct History {
-    seen: BTreeMap<(Uid, Arc<str>), Standing>,
+    seen: BTreeMap<(Uid, Arc<str>), Precedence>,
     deletes: BTreeMap<Arc<str>, Time>,
     pub acknowledged: u64,
 }
@@ -25,10 +25,10 @@ impl History {
     pub fn held(&mut self, node: Uid, update: &Update, ready: bool) {
         let seen = self.seen.entry((node, update.key.clone())).or_default();
         assert!(
-            !ready || standing(update) >= *seen,
+            !ready || precedence(update) >= *seen,
             "{node:?} went back from {seen:?} to {update:?}"
         );
-        *seen = standing(update).max(*seen);
+        *seen = precedence(update).max(*seen);
         if update.version.content == Content::Delete {
             let latest = self.deletes.entry(update.key.clone()).or_default();
             *latest = update.version.time.max(*latest);
@@ -50,7 +50,10 @@ impl History {
                 .find(|update| update.key == *key && update.version.value().is_some())
             {
                 Some(last) => {
-                    assert!(standing(last) >= *seen, "{node:?} held {seen:?}, yet {last:?} remains")
+                    assert!(
+                        precedence(last) >= *seen,
+                        "{node:?} held {seen:?}, yet {last:?} remains"
+                    )
                 }
                 None => assert!(
                     self.deletes.get(key) >= Some(&seen.0),

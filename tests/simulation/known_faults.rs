@@ -1,6 +1,6 @@
 //! Faults that users of gossip systems have met.
 
-use crate::node::{Node, address};
+use crate::node::{SimNode, address};
 use crate::world::World;
 use kvnode::Status::{Alive, Dead, Left, Suspected};
 use kvnode::internal::cluster::protocol::uid::Uid;
@@ -16,7 +16,7 @@ fn keys(world: &World) -> BTreeSet<u32> {
 }
 
 #[test]
-fn a_dead_node_is_never_gossiped_back_even_by_a_newcomer_or_a_sleeper() {
+fn a_dead_node_is_never_gossiped_back_even_by_a_new_or_a_paused_node() {
     each_seed(|seed| {
         let mut world = World::formed(seed, 6);
         world.pause(4, 40 * SECOND);
@@ -26,18 +26,18 @@ fn a_dead_node_is_never_gossiped_back_even_by_a_newcomer_or_a_sleeper() {
         world.start(newcomer);
         world.changes.clear();
         world.run(120 * SECOND);
-        let victim = world.nodes[5].uid();
+        let target = world.nodes[5].uid();
         // The sleeper hears the verdicts one at a time.
         let expected = |change: &(_, usize, Uid, _)| {
             change.3 == Dead || (change.1, change.3) == (4, Suspected)
         };
-        assert!(world.changes.iter().filter(|change| change.2 == victim).all(expected));
+        assert!(world.changes.iter().filter(|change| change.2 == target).all(expected));
         assert!(world.all_see(&[5], Dead));
     });
 }
 
 #[test]
-fn the_halves_of_a_long_partition_find_each_other_and_condemn_none_of_their_own() {
+fn the_halves_of_a_long_partition_find_each_other_with_no_new_deaths() {
     each_seed(|seed| {
         let mut world = World::formed(seed, 6);
         world.nodes.iter_mut().for_each(|node| node.config.seeds.clear());
@@ -141,7 +141,7 @@ fn however_the_peer_lists_are_drawn_only_one_cluster_is_founded() {
 fn an_address_reused_by_another_cluster_is_not_merged_or_taken_for_the_old_node() {
     let mut world = World::formed(1, 4);
     let old = world.nodes[3].uid();
-    world.nodes[3] = Node::new(3, &[], Uid(7));
+    world.nodes[3] = SimNode::new(3, &[], Uid(7));
     world.start(3);
     world.run(30 * SECOND);
     assert_eq!(world.view(0).peer(old).unwrap().status, Dead);
@@ -152,16 +152,16 @@ fn an_address_reused_by_another_cluster_is_not_merged_or_taken_for_the_old_node(
 #[test]
 fn steady_joining_does_not_postpone_a_verdict() {
     let mut world = World::formed(1, 5);
-    let victim = world.nodes[4].uid();
+    let target = world.nodes[4].uid();
     world.kill(4);
     // Each newcomer lands directly after the victim on the ring, and displaces a watcher.
     for nearer in (1..=8).rev() {
         let place = world.nodes.len();
-        world.nodes.push(Node::new(place, &[0], Uid(victim.0 + nearer)));
+        world.nodes.push(SimNode::new(place, &[0], Uid(target.0 + nearer)));
         world.start(place);
         world.run(160 * MS);
     }
-    assert_eq!(world.view(0).peer(victim).unwrap().status, Dead);
+    assert_eq!(world.view(0).peer(target).unwrap().status, Dead);
 }
 
 #[test]
@@ -170,14 +170,14 @@ fn a_paused_node_wakes_and_accuses_nobody() {
         let mut world = World::formed(seed, 5);
         world.pause(2, 60 * SECOND);
         world.run(70 * SECOND);
-        let sleeper = world.nodes[2].uid();
-        assert!(world.changes.iter().all(|change| change.2 == sleeper), "{:?}", world.changes);
+        let paused = world.nodes[2].uid();
+        assert!(world.changes.iter().all(|change| change.2 == paused), "{:?}", world.changes);
         assert!(world.all_see(&[2], Alive));
     });
 }
 
 #[test]
-fn one_broken_link_condemns_nobody_and_raises_one_alarm() {
+fn one_broken_link_raises_one_alarm_and_no_death() {
     each_seed(|seed| {
         let mut world = World::formed(seed, 4);
         world.cuts.extend([(0, 1), (1, 0)]);
@@ -194,17 +194,17 @@ fn one_broken_link_condemns_nobody_and_raises_one_alarm() {
 }
 
 #[test]
-fn a_node_that_hears_nothing_condemns_nobody_elsewhere() {
+fn a_node_that_hears_nothing_causes_no_death_elsewhere() {
     each_seed(|seed| {
         let mut world = World::formed(seed, 5);
         world.cuts.extend((1..5).map(|other| (other, 0)));
         world.run(30 * SECOND);
-        let sick = world.nodes[0].uid();
+        let deaf = world.nodes[0].uid();
         assert!(
             !world
                 .changes
                 .iter()
-                .any(|change| change.1 != 0 && change.2 != sick && change.3 == Dead)
+                .any(|change| change.1 != 0 && change.2 != deaf && change.3 == Dead)
         );
     });
 }
@@ -223,7 +223,7 @@ fn without_watchers_a_stalled_counter_means_suspected_and_then_dead() {
 }
 
 #[test]
-fn a_join_waits_for_a_majority_and_a_wiped_node_is_no_juror() {
+fn a_join_waits_for_a_majority_and_a_wiped_node_has_no_vote() {
     let mut world = World::formed(1, 2);
     world.kill(1);
     world.run(3 * SECOND);
@@ -240,7 +240,7 @@ fn a_join_waits_for_a_majority_and_a_wiped_node_is_no_juror() {
     );
 
     let old = world.nodes[1].uid();
-    world.nodes[1] = Node::new(1, &[0], Uid(9));
+    world.nodes[1] = SimNode::new(1, &[0], Uid(9));
     world.start(1);
     world.run(5 * SECOND);
     assert!(world.all_see(&[0, 1, newcomer], Alive));
@@ -248,12 +248,12 @@ fn a_join_waits_for_a_majority_and_a_wiped_node_is_no_juror() {
 }
 
 #[test]
-fn of_two_nodes_with_one_key_the_younger_pledges_again() {
+fn of_two_nodes_with_one_key_the_younger_asks_for_another() {
     let mut world = World::formed(1, 3);
-    let elder = world.nodes[0].saved.key;
-    world.nodes[2].saved.key = elder;
+    let older_key = world.nodes[0].saved.key;
+    world.nodes[2].saved.key = older_key;
     world.start(2);
     world.run(5 * SECOND);
-    assert_eq!((world.nodes[0].saved.key, keys(&world).len()), (elder, 3));
+    assert_eq!((world.nodes[0].saved.key, keys(&world).len()), (older_key, 3));
     assert!(!keys(&world).contains(&0));
 }

@@ -1,6 +1,6 @@
 //! What operators get wrong, and what guests do.
 
-use crate::node::{Node, address};
+use crate::node::{SimNode, address};
 use crate::world::World;
 use kvnode::Status::{self, Alive, Dead, Left, Retired};
 use kvnode::internal::cluster::protocol::membership::{Denied, GuestNews};
@@ -22,19 +22,19 @@ fn a_joiner_gets_in_once_its_advertised_address_is_mended() {
 }
 
 #[test]
-fn two_live_members_with_one_id_are_reported_and_not_condemned() {
+fn two_live_members_with_one_id_are_reported_and_stay_alive() {
     let mut world = World::formed(1, 3);
     world.kill(2);
     world.run(3 * SECOND);
-    let namesake = world.add(&[0]);
-    world.nodes[namesake].config.id = world.nodes[2].config.id.clone();
-    world.start(namesake);
+    let same_id = world.add(&[0]);
+    world.nodes[same_id].config.id = world.nodes[2].config.id.clone();
+    world.start(same_id);
     world.run(3 * SECOND);
     world.changes.clear();
     world.start(2);
     world.run(30 * SECOND);
-    assert!(world.all_see(&[2, namesake], Alive) && world.count(Dead) == 0);
-    assert!(world.notes.contains(&(namesake, "id_conflict")));
+    assert!(world.all_see(&[2, same_id], Alive) && world.count(Dead) == 0);
+    assert!(world.notes.contains(&(same_id, "id_conflict")));
 }
 
 #[test]
@@ -51,20 +51,20 @@ fn a_member_that_nobody_can_call_does_not_flap() {
 #[test]
 fn a_copied_folder_is_noticed_and_does_not_keep_running_twice() {
     let mut world = World::formed(1, 3);
-    let twin = world.add(&[0]);
-    world.nodes[twin].saved = world.nodes[2].saved.clone();
-    world.nodes[twin].disk = world.nodes[2].disk.clone();
-    world.start(twin);
+    let duplicate = world.add(&[0]);
+    world.nodes[duplicate].saved = world.nodes[2].saved.clone();
+    world.nodes[duplicate].disk = world.nodes[2].disk.clone();
+    world.start(duplicate);
     world.run(30 * SECOND);
     assert!(world.notes.iter().any(|note| note.1 == "identity_conflict"));
-    assert!(!(world.is_running(2) && world.is_running(twin)));
+    assert!(!(world.is_running(2) && world.is_running(duplicate)));
 }
 
 #[test]
 fn retiring_a_wiped_node_spares_its_successor_and_a_typo_retires_nobody() {
     let mut world = World::formed(1, 3);
     let (old, id) = (world.nodes[2].uid(), world.nodes[2].config.id.clone());
-    world.nodes[2] = Node::new(2, &[0], Uid(7));
+    world.nodes[2] = SimNode::new(2, &[0], Uid(7));
     world.start(2);
     world.run(5 * SECOND);
     world.with_membership(2, |membership, now| membership.leave(now));
@@ -100,7 +100,9 @@ fn post(world: &mut World, counter: u64) {
         left: false,
         stalled_ms: 0,
     };
-    world.with_membership(0, |membership, now| membership.hear_list(now, vec![news])).unwrap();
+    world
+        .with_membership(0, |membership, now| membership.receive_guest_list(now, vec![news]))
+        .unwrap();
 }
 
 fn guest_at(world: &mut World, place: usize) -> Status {
@@ -117,7 +119,9 @@ fn a_guest_that_leaves_stays_left_whoever_is_behind() {
             world.run(100 * MS);
         }
         world
-            .with_membership(seed as usize % 2, |membership, now| membership.dismiss(now, "guest"))
+            .with_membership(seed as usize % 2, |membership, now| {
+                membership.force_leave(now, "guest")
+            })
             .unwrap();
         world.run(30 * SECOND);
         assert!((0..6).all(|place| guest_at(&mut world, place) == Left), "seed {seed}");

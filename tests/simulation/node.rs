@@ -1,8 +1,10 @@
 //! One simulated machine: what is on its disk, and the process that may be running on it.
 
 use crate::disk::Memory;
-use kvnode::internal::cluster::protocol::membership::{self, Membership, Record, Saved, View};
-use kvnode::internal::cluster::protocol::replication::{self, Replica, State, Update, rows};
+use kvnode::internal::cluster::protocol::membership::{
+    self, MemberRecord, Membership, SavedMembership, View,
+};
+use kvnode::internal::cluster::protocol::replication::{self, Replica, ReplicaState, Update, rows};
 use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::detect::{PeerMonitor, StallTotal};
 use kvnode::internal::os::clock::{MS, Nanos, SECOND};
@@ -22,8 +24,8 @@ pub fn place_of(address: &Address) -> usize {
 }
 
 /// The pair's detector without its threads: the real monitor, fed by simulated acks.
-pub struct Watch {
-    pub record: Arc<Record>,
+pub struct SimWatch {
+    pub record: Arc<MemberRecord>,
     pub monitor: PeerMonitor,
     pub stalls: StallTotal,
     pub answered: bool,
@@ -35,27 +37,27 @@ pub struct Process {
     pub replica: Replica,
     /// Made when it is needed, and dropped when the membership changes.
     pub view: Option<Arc<View>>,
-    pub watches: BTreeMap<Uid, Watch>,
+    pub watches: BTreeMap<Uid, SimWatch>,
     pub last_tick: Nanos,
     pub paused_until: Nanos,
     pub unsaved: bool,
     /// The next transaction that writes ends in a crash: after its commit if true, else before.
-    pub doomed: Option<bool>,
+    pub crash: Option<bool>,
     pub serial: u64,
 }
 
-pub struct Node {
-    pub config: membership::Config,
-    pub store_config: replication::Config,
-    pub saved: Saved,
+pub struct SimNode {
+    pub config: membership::MembershipConfig,
+    pub store_config: replication::ReplicaConfig,
+    pub saved: SavedMembership,
     pub disk: Memory,
     pub skew_ms: i64,
     pub process: Option<Process>,
 }
 
-impl Node {
+impl SimNode {
     pub fn new(place: usize, seeds: &[usize], uid: Uid) -> Self {
-        let config = membership::Config {
+        let config = membership::MembershipConfig {
             id: format!("n{place:04}"),
             address: address(place),
             seeds: seeds.iter().copied().map(address).collect(),
@@ -67,7 +69,7 @@ impl Node {
             watchers: Some(TIMEOUT),
         };
         // Tiny pages and no grace, so that paging and collection are always under way.
-        let store_config = replication::Config {
+        let store_config = replication::ReplicaConfig {
             sync_interval: 400 * MS,
             catch_up_interval: 100 * MS,
             page_updates: 3,
@@ -76,12 +78,12 @@ impl Node {
             bootstrap_max_age_ms: None,
         };
         let mut disk = Memory::default();
-        State::new(uid).store(&mut disk).unwrap();
+        ReplicaState::new(uid).store(&mut disk).unwrap();
         disk.commit();
         Self {
             config,
             store_config,
-            saved: Saved { uid, ..Default::default() },
+            saved: SavedMembership { uid, ..Default::default() },
             disk,
             skew_ms: 0,
             process: None,
@@ -92,8 +94,8 @@ impl Node {
         self.saved.uid
     }
 
-    pub fn state(&self) -> State {
-        State::load(&self.disk).unwrap()
+    pub fn state(&self) -> ReplicaState {
+        ReplicaState::load(&self.disk).unwrap()
     }
 
     /// The current version of every value and lease.

@@ -54,9 +54,9 @@ fn a_thousand_nodes() {
         spread(&world, newcomer, Status::Alive, joined)
     );
 
-    let (killed, victim) = (world.now, size / 2);
-    world.kill(victim);
+    let (killed, target) = (world.now, size / 2);
+    world.kill(target);
     world.run(3 * SECOND);
-    assert!(world.all_see(&[victim], Status::Dead));
-    println!("a kill is known to all after {:.2} s", spread(&world, victim, Status::Dead, killed));
+    assert!(world.all_see(&[target], Status::Dead));
+    println!("a kill is known to all after {:.2} s", spread(&world, target, Status::Dead, killed));
 }

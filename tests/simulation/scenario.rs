@@ -1,6 +1,6 @@
 //! Random faults and writes, then healing, then the checks.
 
-use crate::node::Node;
+use crate::node::SimNode;
 use crate::world::World;
 use kvnode::Status;
 use kvnode::internal::base::rng::Rng;
@@ -29,7 +29,7 @@ enum Op {
     CutOneWay(usize, usize),
     Partition(Vec<usize>),
     Heal,
-    Weather {
+    Network {
         loss: f64,
         max_delay_ms: u64,
     },
@@ -55,7 +55,7 @@ fn draw(rng: &mut Rng, nodes: usize) -> Op {
         79..82 => Op::CutOneWay(a, b),
         82..84 => Op::Partition((0..nodes).filter(|_| rng.chance(0.5)).collect()),
         84..89 => Op::Heal,
-        89..92 => Op::Weather {
+        89..92 => Op::Network {
             loss: [0.0, 0.0, 0.05, 0.3][rng.index(4)],
             max_delay_ms: [2, 300, 4000, 12_000][rng.index(4)],
         },
@@ -66,13 +66,13 @@ fn draw(rng: &mut Rng, nodes: usize) -> Op {
     }
 }
 
-struct Run {
+struct ScenarioRun {
     world: World,
     /// Nodes that were wiped or retired.
     gone: BTreeSet<Uid>,
 }
 
-impl Run {
+impl ScenarioRun {
     fn survivors(&self) -> Vec<usize> {
         (0..self.world.nodes.len())
             .filter(|&place| !self.gone.contains(&self.world.nodes[place].uid()))
@@ -103,7 +103,7 @@ impl Run {
             Op::Crash(place, after) => world.nodes[place]
                 .process
                 .iter_mut()
-                .for_each(|process| process.doomed = Some(after)),
+                .for_each(|process| process.crash = Some(after)),
             Op::Leave(place) if world.is_running(place) => {
                 world.with_membership(place, |membership, now| membership.leave(now))
             }
@@ -112,7 +112,7 @@ impl Run {
             Op::CutOneWay(from, to) => drop(world.cuts.insert((from, to))),
             Op::Partition(ref side) => world.partition(side),
             Op::Heal => world.cuts.clear(),
-            Op::Weather { loss, max_delay_ms } => {
+            Op::Network { loss, max_delay_ms } => {
                 (world.loss, world.max_delay) = (loss, max_delay_ms * MS)
             }
             Op::Skew(place, ms) => world.nodes[place].skew_ms = ms,
@@ -122,7 +122,7 @@ impl Run {
             }
             Op::Wipe(place) if spare => {
                 self.gone.insert(world.nodes[place].uid());
-                world.nodes[place] = Node::new(
+                world.nodes[place] = SimNode::new(
                     place,
                     &(0..MOST_NODES).collect::<Vec<_>>(),
                     Uid::drawn(&mut world.rng),
@@ -150,7 +150,7 @@ impl Run {
         for place in 0..world.nodes.len() {
             // Past every skew, so that no tombstone is still in the future.
             world.nodes[place].skew_ms = 2 * 86_400_000;
-            world.nodes[place].process.iter_mut().for_each(|process| process.doomed = None);
+            world.nodes[place].process.iter_mut().for_each(|process| process.crash = None);
             match (survivors.contains(&place), world.nodes[place].process.is_some()) {
                 (true, false) => world.start(place),
                 (false, _) => world.kill(place),
@@ -164,7 +164,7 @@ impl Run {
                 survivors.iter().flat_map(|place| self.gone.iter().map(move |uid| (place, uid)))
             {
                 let _ = world.with_membership(place, |membership, now| {
-                    membership.recall(now.mono, *uid);
+                    membership.add_placeholder(now.mono, *uid);
                     membership.retire(now, &uid.to_string())
                 });
             }
@@ -229,11 +229,11 @@ impl Run {
 
     fn check_the_dead_stay_dead(&mut self) {
         let (mut survivors, world) = (self.survivors(), &mut self.world);
-        let victim = survivors.swap_remove(world.rng.index(survivors.len()));
+        let target = survivors.swap_remove(world.rng.index(survivors.len()));
         world.with_store = false;
-        world.kill(victim);
+        world.kill(target);
         world.run(2 * SECOND);
-        assert!(world.all_see(&[victim], Status::Dead), "a kill was not known to all in 2 s");
+        assert!(world.all_see(&[target], Status::Dead), "a kill was not known to all in 2 s");
         world.changes.clear();
         world.run(13 * SECOND);
         assert_eq!(world.changes, [], "nothing should change after a death");
@@ -250,7 +250,8 @@ struct Tally {
 
 fn play(seed: u64, ops: &mut Vec<Op>, tally: &mut Tally) {
     let mut rng = Rng::new(seed);
-    let mut run = Run { world: World::formed(rng.bits(), 2 + rng.index(4)), gone: BTreeSet::new() };
+    let mut run =
+        ScenarioRun { world: World::formed(rng.bits(), 2 + rng.index(4)), gone: BTreeSet::new() };
     for step in 0..STEPS {
         ops.push(draw(&mut rng, run.world.nodes.len()));
         run.apply(&ops[step], step);

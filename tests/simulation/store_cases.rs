@@ -27,7 +27,7 @@ fn assert_stamped_now(world: &mut World) {
 }
 
 /// Adds a node that skips what is over ten seconds old.
-fn add_skipper(world: &mut World) -> usize {
+fn add_skipping_node(world: &mut World) -> usize {
     let place = world.add(&[0]);
     world.nodes[place].store_config.bootstrap_max_age_ms = Some(10_000);
     world.start(place);
@@ -70,7 +70,7 @@ fn a_slow_clock_writes_above_a_collected_tombstone() {
 }
 
 #[test]
-fn in_an_exact_collision_the_majority_can_overturn_seniority() {
+fn in_an_exact_collision_the_majority_can_outvote_the_older_author() {
     let mut world = World::formed(1, 5);
     world.partition(&[0]);
     put(&mut world, 0, "k", 0);
@@ -109,7 +109,7 @@ fn a_node_that_skipped_old_keys_spreads_its_writes_and_bootstraps_nobody() {
     put(&mut world, 0, "old", 1);
     world.run(20 * SECOND);
     put(&mut world, 0, "new", 2);
-    let partial = add_skipper(&mut world);
+    let partial = add_skipping_node(&mut world);
     assert_eq!(
         (world.nodes[partial].value("old"), world.nodes[partial].value("new")),
         (None, Some("2".into()))
@@ -219,7 +219,7 @@ fn a_node_that_skipped_a_value_never_serves_its_loser_and_can_delete_it() {
     put(&mut world, 0, "k", 2);
     world.kill(1);
     world.run(20 * SECOND);
-    let partial = add_skipper(&mut world);
+    let partial = add_skipping_node(&mut world);
     world.start(1);
     world.run(30 * SECOND);
     assert_eq!(world.nodes[partial].value("k"), None);
@@ -235,7 +235,7 @@ fn a_node_that_skipped_a_value_never_serves_its_loser_and_can_delete_it() {
 fn a_node_that_found_nothing_to_skip_has_a_whole_copy() {
     let mut world = World::formed(1, 1);
     put(&mut world, 0, "k", 1);
-    let place = add_skipper(&mut world);
+    let place = add_skipping_node(&mut world);
     assert!(world.nodes[place].state().is_whole());
 }
 

@@ -1,12 +1,12 @@
 //! The clock, the network, and the loop that runs every node.
 
 use crate::history::History;
-use crate::node::{Node, PING_INTERVAL, Process, TIMEOUT, Watch, place_of};
+use crate::node::{PING_INTERVAL, Process, SimNode, SimWatch, TIMEOUT, place_of};
 use kvnode::internal::base::rng::Rng;
-use kvnode::internal::cluster::protocol::envelope::{Body, Envelope};
-use kvnode::internal::cluster::protocol::membership::{self, Membership, Save, TICK, View};
+use kvnode::internal::cluster::protocol::envelope::{Envelope, PeerBody};
+use kvnode::internal::cluster::protocol::membership::{self, Membership, SaveUrgency, TICK, View};
 use kvnode::internal::cluster::protocol::replication::{
-    self, Replica, Request, Step, Time, Verdict,
+    self, Replica, ReplicaContext, Time, WriteOutcome, WriteRequest,
 };
 use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::detect::{PeerMonitor, Stall, StallTotal, Transition};
@@ -17,7 +17,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-enum Event {
+enum SimEvent {
     Tick {
         place: usize,
         serial: u64,
@@ -35,7 +35,7 @@ enum Event {
 pub struct World {
     pub now: Nanos,
     pub rng: Rng,
-    pub nodes: Vec<Node>,
+    pub nodes: Vec<SimNode>,
     pub loss: f64,
     pub max_delay: Nanos,
     /// Directions in which nothing passes.
@@ -47,7 +47,7 @@ pub struct World {
     pub history: History,
     /// Bytes that nodes below this place have sent.
     pub metered: (usize, u64),
-    events: BTreeMap<(Nanos, u64), Event>,
+    events: BTreeMap<(Nanos, u64), SimEvent>,
     serial: u64,
 }
 
@@ -86,7 +86,7 @@ impl World {
     }
 
     pub fn add(&mut self, seeds: &[usize]) -> usize {
-        self.nodes.push(Node::new(self.nodes.len(), seeds, Uid::drawn(&mut self.rng)));
+        self.nodes.push(SimNode::new(self.nodes.len(), seeds, Uid::drawn(&mut self.rng)));
         self.nodes.len() - 1
     }
 
@@ -96,7 +96,7 @@ impl World {
         Stamp { mono: self.now, wall_ms }
     }
 
-    fn schedule(&mut self, delay: Nanos, event: Event) {
+    fn schedule(&mut self, delay: Nanos, event: SimEvent) {
         self.serial += 1;
         self.events.insert((self.now + delay, self.serial), event);
     }
@@ -116,12 +116,12 @@ impl World {
             last_tick,
             paused_until: 0,
             unsaved: false,
-            doomed: None,
+            crash: None,
             serial,
         });
         self.with_membership(place, |_, _| ());
         let phase = self.rng.below(TICK);
-        self.schedule(phase, Event::Tick { place, serial });
+        self.schedule(phase, SimEvent::Tick { place, serial });
     }
 
     pub fn kill(&mut self, place: usize) {
@@ -182,8 +182,8 @@ impl World {
             self.now = next.key().0;
             let event = next.remove();
             let (place, serial) = match event {
-                Event::Tick { place, serial } => (place, Some(serial)),
-                Event::Packet { to, caller, is_answer, .. } => (to, is_answer.then_some(caller)),
+                SimEvent::Tick { place, serial } => (place, Some(serial)),
+                SimEvent::Packet { to, caller, is_answer, .. } => (to, is_answer.then_some(caller)),
             };
             let process = self.nodes.get(place).and_then(|node| node.process.as_ref());
             match (
@@ -194,11 +194,11 @@ impl World {
                 (Some(process), event) if process.paused_until > self.now => {
                     self.schedule(process.paused_until - self.now, event)
                 }
-                (_, Event::Tick { place, serial }) => {
-                    self.schedule(TICK, Event::Tick { place, serial });
+                (_, SimEvent::Tick { place, serial }) => {
+                    self.schedule(TICK, SimEvent::Tick { place, serial });
                     self.tick(place);
                 }
-                (_, Event::Packet { from, to, envelope, caller, is_answer }) => {
+                (_, SimEvent::Packet { from, to, envelope, caller, is_answer }) => {
                     self.deliver((from, to), *envelope, caller, is_answer)
                 }
             }
@@ -210,7 +210,7 @@ impl World {
         !self.cuts.contains(&(from, to)) && !self.rng.chance(self.loss)
     }
 
-    fn send(&mut self, from: usize, to: usize, body: Body, answering: Option<u64>) {
+    fn send(&mut self, from: usize, to: usize, body: PeerBody, answering: Option<u64>) {
         let Some(process) = &self.nodes[from].process else { return };
         let mut envelope =
             Envelope { from: process.membership.sender(), to: None, body: Some(body) };
@@ -226,7 +226,7 @@ impl World {
             let delay = (self.max_delay as f64 * self.rng.unit().powi(6)) as Nanos + MS / 5;
             self.schedule(
                 delay,
-                Event::Packet {
+                SimEvent::Packet {
                     from,
                     to,
                     envelope: envelope.into(),
@@ -240,10 +240,10 @@ impl World {
     fn tick(&mut self, place: usize) {
         let (now, Some(process)) = (self.now, &mut self.nodes[place].process) else { return };
         let planned = std::mem::replace(&mut process.last_tick, now) + TICK;
-        let (mut watches, mut sightings) = (std::mem::take(&mut process.watches), Vec::new());
+        let (mut watches, mut verdicts) = (std::mem::take(&mut process.watches), Vec::new());
         for (&uid, watch) in &mut watches {
             watch.stalls.add(Stall { from: planned, until: now });
-            sightings.extend(watch.monitor.liveness.check(now, &watch.stalls).map(|change| {
+            verdicts.extend(watch.monitor.liveness.check(now, &watch.stalls).map(|change| {
                 (uid, watch.record.generation, matches!(change, Transition::Dead { .. }))
             }));
             let peer = place_of(&watch.record.address);
@@ -266,13 +266,13 @@ impl World {
             .collect();
         self.nodes[place].process.as_mut().unwrap().watches = watches;
         self.with_membership(place, |membership, now| {
-            sightings.into_iter().for_each(|(uid, generation, silent)| {
+            verdicts.into_iter().for_each(|(uid, generation, silent)| {
                 membership.watched(now, uid, generation, silent)
             });
             membership.tick(now, &|uid| acks.iter().find(|ack| ack.0 == uid).map(|ack| ack.1));
         });
         if self.with_store {
-            self.transact(place, |replica, step| replica.tick(step));
+            self.transact(place, |replica, context| replica.tick(context));
         }
     }
 
@@ -285,20 +285,22 @@ impl World {
         let process = node.process.as_mut().unwrap();
         let result = work(&mut process.membership, now);
         let (save, outputs) = process.membership.take_outputs();
-        if save != Save::No {
+        if save != SaveUrgency::No {
             (process.view, process.unsaved) = (None, true);
         }
         // What need not be saved first lingers, for a crash to lose.
-        if save == Save::First || (process.unsaved && self.with_store && self.rng.chance(0.05)) {
+        if save == SaveUrgency::First
+            || (process.unsaved && self.with_store && self.rng.chance(0.05))
+        {
             (node.saved, process.unsaved) = (process.membership.saved(now.mono), false);
         }
         for output in outputs {
             let Some(process) = &mut self.nodes[place].process else { break };
             match output {
-                membership::Output::Send(address, message) => {
-                    self.send(place, place_of(&address), Body::Membership(message), None)
+                membership::MembershipOutput::Send(address, message) => {
+                    self.send(place, place_of(&address), PeerBody::Membership(message), None)
                 }
-                membership::Output::Watch(record) => {
+                membership::MembershipOutput::Watch(record) => {
                     let settings = Settings::new(
                         Duration::from_nanos(PING_INTERVAL),
                         Duration::from_nanos(TIMEOUT),
@@ -307,17 +309,17 @@ impl World {
                     let monitor = PeerMonitor::new(&settings, true, now.mono, &stalls);
                     process.watches.insert(
                         record.uid,
-                        Watch { record, monitor, stalls, answered: false, next_ping: 0 },
+                        SimWatch { record, monitor, stalls, answered: false, next_ping: 0 },
                     );
                 }
-                membership::Output::Unwatch(uid) => drop(process.watches.remove(&uid)),
-                membership::Output::Changed(member, _) => self
+                membership::MembershipOutput::Unwatch(uid) => drop(process.watches.remove(&uid)),
+                membership::MembershipOutput::Changed(member, _) => self
                     .changes
                     .extend(View::uid_of(&member).map(|uid| (now.mono, place, uid, member.status))),
-                membership::Output::Note(note) if note.event != "gossip_round" => {
+                membership::MembershipOutput::Note(note) if note.event != "gossip_round" => {
                     self.notes.push((place, note.event))
                 }
-                membership::Output::Stop(_) => self.kill(place),
+                membership::MembershipOutput::Stop(_) => self.kill(place),
                 _ => {}
             }
         }
@@ -328,17 +330,19 @@ impl World {
     fn transact<T>(
         &mut self,
         place: usize,
-        work: impl FnOnce(&mut Replica, &mut Step) -> io::Result<T>,
+        work: impl FnOnce(&mut Replica, &mut ReplicaContext) -> io::Result<T>,
     ) -> Option<T> {
         self.nodes[place].process.as_ref()?;
         let (now, view, node) = (self.stamp(place), self.view(place), &mut self.nodes[place]);
         let process = node.process.as_mut()?;
-        let (ready, step) =
-            (process.replica.state.ready, &mut Step { now, view: &view, disk: &mut node.disk });
-        let result = work(&mut process.replica, step).unwrap();
+        let (ready, context) = (
+            process.replica.state.ready,
+            &mut ReplicaContext { now, view: &view, disk: &mut node.disk },
+        );
+        let result = work(&mut process.replica, context).unwrap();
         let (outputs, crash) = (
-            process.replica.finish(step).unwrap(),
-            process.doomed.filter(|_| node.disk.is_dirty()),
+            process.replica.finish(context).unwrap(),
+            process.crash.filter(|_| node.disk.is_dirty()),
         );
         if crash == Some(false) {
             node.disk.roll_back();
@@ -351,16 +355,18 @@ impl World {
         }
         for output in outputs {
             match output {
-                replication::Output::Send(address, message) => {
-                    self.send(place, place_of(&address), Body::Data(message), None)
+                replication::ReplicaOutput::Send(address, message) => {
+                    self.send(place, place_of(&address), PeerBody::Data(message), None)
                 }
-                replication::Output::Changed(update) => self.history.held(view.me, &update, ready),
-                replication::Output::Note(note)
+                replication::ReplicaOutput::Changed(update) => {
+                    self.history.held(view.me, &update, ready)
+                }
+                replication::ReplicaOutput::Note(note)
                     if !matches!(note.event, "sync_started" | "sync_finished") =>
                 {
                     self.notes.push((place, note.event))
                 }
-                replication::Output::Note(_) => {}
+                replication::ReplicaOutput::Note(_) => {}
             }
         }
         crash.is_none().then_some(result)
@@ -375,17 +381,17 @@ impl World {
     ) {
         let ours = sender.cluster.is_some() && sender.cluster == self.nodes[to].saved.cluster;
         let reply = match body {
-            Some(Body::Membership(message)) => {
+            Some(PeerBody::Membership(message)) => {
                 let via = is_answer.then(|| crate::node::address(from));
                 self.with_membership(to, |membership, now| {
                     membership.receive(now, sender, via.as_ref(), message)
                 })
-                .map(Body::Membership)
+                .map(PeerBody::Membership)
             }
-            Some(Body::Data(message)) if ours => self
-                .transact(to, |replica, step| replica.receive(step, sender.uid, message))
+            Some(PeerBody::Data(message)) if ours => self
+                .transact(to, |replica, context| replica.receive(context, sender.uid, message))
                 .flatten()
-                .map(Body::Data),
+                .map(PeerBody::Data),
             _ => None,
         };
         reply
@@ -404,29 +410,29 @@ impl World {
         let (key, lease_to): (Arc<str>, _) =
             (key.into(), lease_to.map(|holder| self.nodes[holder].uid()));
         let seen: Time = self.history.latest_seen(self.nodes[place].uid(), &key);
-        let request = Request { key, value: value.map(Into::into), lease_to, forwarded: None };
-        let mut verdict = self
+        let request = WriteRequest { key, value: value.map(Into::into), lease_to, forwarded: None };
+        let mut outcome = self
             .is_running(place)
-            .then(|| self.transact(place, |replica, step| replica.write(step, request)))
+            .then(|| self.transact(place, |replica, context| replica.write(context, request)))
             .flatten();
-        if let Some(Verdict::Forward(holder, request)) = verdict.clone() {
+        if let Some(WriteOutcome::Forward(holder, request)) = outcome.clone() {
             let at = self
                 .nodes
                 .iter()
                 .position(|node| node.uid() == holder)
                 .filter(|&at| self.is_running(at) && self.passes(place, at));
-            verdict = at.and_then(|at| {
-                self.transact(at, |replica, step| replica.write(step, request))
+            outcome = at.and_then(|at| {
+                self.transact(at, |replica, context| replica.write(context, request))
                     .filter(|_| self.passes(at, place))
             });
         }
-        let Some(Verdict::Written(written)) = verdict else { return false };
+        let Some(WriteOutcome::Written(written)) = outcome else { return false };
         assert!(
             written.updates[0].version.time > seen,
             "{:?} loses to {seen:?}, which its node had seen",
             written.updates[0]
         );
-        self.transact(place, |replica, step| replica.adopt(step, &written.updates));
+        self.transact(place, |replica, context| replica.adopt(context, &written.updates));
         self.history.acknowledged += 1;
         true
     }

@@ -1,6 +1,6 @@
 //! A small HTTP/1.1 client, for guests' lists and for `fdlab`.
 
-use super::framing::{Broken, Length, MAX_HEADERS, Source, refuse};
+use super::framing::{BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse};
 use crate::os::clock;
 use crate::wire::client::Address;
 use std::io::{self, Write};
@@ -10,32 +10,32 @@ use std::time::Duration;
 const MAX_BODY: usize = 32 * 1024 * 1024;
 
 #[derive(Debug)]
-pub struct Answer {
+pub struct HttpAnswer {
     pub status: u16,
     pub body: Vec<u8>,
 }
 
-pub struct Client {
+pub struct HttpClient {
     address: Address,
     token: Option<String>,
     timeout: Duration,
-    connection: Option<Source<TcpStream>>,
+    connection: Option<HttpReader<TcpStream>>,
 }
 
-impl Client {
+impl HttpClient {
     pub fn new(address: Address, token: Option<String>, timeout: Duration) -> Self {
         Self { address, token, timeout, connection: None }
     }
 
     /// Keeps the connection for the next request if it can. It never repeats a request.
-    pub fn request(&mut self, method: &str, target: &str, body: &[u8]) -> io::Result<Answer> {
+    pub fn request(&mut self, method: &str, target: &str, body: &[u8]) -> io::Result<HttpAnswer> {
         // The deadline of the last request tells how long the connection has been idle.
-        let recent = |source: &Source<_>| {
-            clock::now() + clock::span(self.timeout) < source.deadline + 20 * clock::SECOND
+        let recent = |reader: &HttpReader<_>| {
+            clock::now() + clock::span(self.timeout) < reader.deadline + 20 * clock::SECOND
         };
-        let mut source = match self.connection.take().filter(recent) {
-            Some(source) => source,
-            None => Source::new(self.address.connect(self.timeout)?),
+        let mut reader = match self.connection.take().filter(recent) {
+            Some(reader) => reader,
+            None => HttpReader::new(self.address.connect(self.timeout)?),
         };
         let authorization = self
             .token
@@ -46,38 +46,39 @@ impl Client {
             "{method} {target} HTTP/1.1\r\nHost: {host}\r\n{authorization}\
              Content-Type: application/json\r\nContent-Length: {length}\r\n\r\n"
         );
-        source.stream.write_all(&[head.as_bytes(), body].concat())?;
-        source.deadline = clock::now() + clock::span(self.timeout);
-        let (answer, reusable) = read_answer(&mut source).map_err(|broken| match broken {
-            Broken::Closed => io::Error::other("the connection closed without an answer"),
-            Broken::Refuse(408, _) => io::ErrorKind::TimedOut.into(),
-            Broken::Refuse(_, why) => io::Error::new(io::ErrorKind::InvalidData, why),
+        reader.stream.write_all(&[head.as_bytes(), body].concat())?;
+        reader.deadline = clock::now() + clock::span(self.timeout);
+        let (answer, reusable) = read_answer(&mut reader).map_err(|error| match error {
+            FramingError::Closed => io::Error::other("the connection closed without an answer"),
+            FramingError::Refuse(408, _) => io::ErrorKind::TimedOut.into(),
+            FramingError::Refuse(_, why) => io::Error::new(io::ErrorKind::InvalidData, why),
         })?;
-        self.connection = reusable.then_some(source);
+        self.connection = reusable.then_some(reader);
         Ok(answer)
     }
 }
 
-fn read_answer(source: &mut Source<TcpStream>) -> Result<(Answer, bool), Broken> {
+fn read_answer(reader: &mut HttpReader<TcpStream>) -> Result<(HttpAnswer, bool), FramingError> {
     loop {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut head = httparse::Response::new(&mut headers);
-        let used = match head.parse(source.pending()) {
+        let used = match head.parse(reader.pending()) {
             Ok(httparse::Status::Complete(used)) => used,
             Ok(httparse::Status::Partial) => {
-                source.fill()?;
+                reader.fill()?;
                 continue;
             }
             Err(_) => return refuse(400, "the answer is not HTTP"),
         };
         let status = head.code.unwrap_or(0);
-        let length = if status == 204 { Length::Exactly(0) } else { Length::of(head.headers)? };
+        let length =
+            if status == 204 { BodyLength::Exactly(0) } else { BodyLength::of(head.headers)? };
         let closes = head.headers.iter().any(|header| {
             header.name.eq_ignore_ascii_case("connection")
                 && header.value.eq_ignore_ascii_case(b"close")
         });
-        let reusable = head.version == Some(1) && !closes && length != Length::Unstated;
-        source.consume(used);
-        return Ok((Answer { status, body: source.body(length, MAX_BODY)?.bytes }, reusable));
+        let reusable = head.version == Some(1) && !closes && length != BodyLength::Unstated;
+        reader.consume(used);
+        return Ok((HttpAnswer { status, body: reader.body(length, MAX_BODY)?.bytes }, reusable));
     }
 }

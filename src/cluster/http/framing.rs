@@ -13,26 +13,26 @@ static BODIES: Budget = Budget::new();
 
 /// Why a message cannot be read. The stream is of no use afterwards.
 #[derive(Debug, PartialEq)]
-pub enum Broken {
+pub enum FramingError {
     Closed,
     /// The status to answer with, and why.
     Refuse(u16, String),
 }
 
-pub fn refuse<T>(status: u16, why: impl Into<String>) -> Result<T, Broken> {
-    Err(Broken::Refuse(status, why.into()))
+pub fn refuse<T>(status: u16, why: impl Into<String>) -> Result<T, FramingError> {
+    Err(FramingError::Refuse(status, why.into()))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Length {
+pub enum BodyLength {
     Unstated,
     Exactly(usize),
     Chunked,
 }
 
-impl Length {
+impl BodyLength {
     /// Refuses whatever two parsers could frame differently.
-    pub fn of(headers: &[httparse::Header]) -> Result<Self, Broken> {
+    pub fn of(headers: &[httparse::Header]) -> Result<Self, FramingError> {
         let mut length = Self::Unstated;
         for header in headers {
             let value = header.value.trim_ascii();
@@ -60,12 +60,12 @@ impl Length {
 
 /// A body, and its share of the memory for bodies.
 #[derive(Debug)]
-pub struct Body {
+pub struct HttpBody {
     pub bytes: Vec<u8>,
     claim: Claim,
 }
 
-pub struct Source<S> {
+pub struct HttpReader<S> {
     pub stream: S,
     buffer: Box<[u8]>,
     start: usize,
@@ -74,7 +74,7 @@ pub struct Source<S> {
     pub deadline: Nanos,
 }
 
-impl<S: Read> Source<S> {
+impl<S: Read> HttpReader<S> {
     pub fn new(stream: S) -> Self {
         Self { stream, buffer: vec![0; MAX_HEAD].into(), start: 0, end: 0, deadline: Nanos::MAX }
     }
@@ -87,7 +87,7 @@ impl<S: Read> Source<S> {
         self.start += count;
     }
 
-    pub fn fill(&mut self) -> Result<(), Broken> {
+    pub fn fill(&mut self) -> Result<(), FramingError> {
         self.buffer.copy_within(self.start..self.end, 0);
         (self.start, self.end) = (0, self.end - self.start);
         if self.end == MAX_HEAD {
@@ -100,13 +100,13 @@ impl<S: Read> Source<S> {
                     return Ok(());
                 }
                 Err(error) if timed_out(&error) || error.kind() == io::ErrorKind::Interrupted => {}
-                _ => return Err(Broken::Closed),
+                _ => return Err(FramingError::Closed),
             }
         }
         refuse(408, "the message took too long to arrive")
     }
 
-    fn line(&mut self) -> Result<Vec<u8>, Broken> {
+    fn line(&mut self) -> Result<Vec<u8>, FramingError> {
         loop {
             if let Some(end) = self.pending().iter().position(|&byte| byte == b'\n') {
                 let line = self.pending()[..end].strip_suffix(b"\r").map(<[u8]>::to_vec);
@@ -119,7 +119,12 @@ impl<S: Read> Source<S> {
     }
 
     /// Memory is claimed as bytes arrive, so a length that is only announced costs nothing.
-    fn extend(&mut self, body: &mut Body, count: usize, limit: usize) -> Result<(), Broken> {
+    fn extend(
+        &mut self,
+        body: &mut HttpBody,
+        count: usize,
+        limit: usize,
+    ) -> Result<(), FramingError> {
         let Some(target) = body.bytes.len().checked_add(count).filter(|&total| total <= limit)
         else {
             return refuse(413, format!("the body is longer than {limit} bytes"));
@@ -139,22 +144,24 @@ impl<S: Read> Source<S> {
     }
 
     /// A body of unstated length runs to the end of the stream.
-    pub fn body(&mut self, length: Length, limit: usize) -> Result<Body, Broken> {
-        let mut body = Body { bytes: Vec::new(), claim: BODIES.claim() };
+    pub fn body(&mut self, length: BodyLength, limit: usize) -> Result<HttpBody, FramingError> {
+        let mut body = HttpBody { bytes: Vec::new(), claim: BODIES.claim() };
         match length {
-            Length::Exactly(count) => self.extend(&mut body, count, limit)?,
-            Length::Chunked => self.chunks(&mut body, limit)?,
-            Length::Unstated => match std::iter::repeat_with(|| self.extend(&mut body, 1, limit))
-                .find_map(Result::err)
-            {
-                Some(Broken::Closed) | None => {}
-                Some(other) => return Err(other),
-            },
+            BodyLength::Exactly(count) => self.extend(&mut body, count, limit)?,
+            BodyLength::Chunked => self.chunks(&mut body, limit)?,
+            BodyLength::Unstated => {
+                match std::iter::repeat_with(|| self.extend(&mut body, 1, limit))
+                    .find_map(Result::err)
+                {
+                    Some(FramingError::Closed) | None => {}
+                    Some(other) => return Err(other),
+                }
+            }
         }
         Ok(body)
     }
 
-    fn chunks(&mut self, body: &mut Body, limit: usize) -> Result<(), Broken> {
+    fn chunks(&mut self, body: &mut HttpBody, limit: usize) -> Result<(), FramingError> {
         loop {
             let line = self.line()?;
             let digits =

@@ -1,13 +1,13 @@
 //! The store's routes.
 
-use super::request::Request;
-use super::response::{Outcome, Response, bad_request, object};
+use super::request::HttpRequest;
+use super::response::{Response, RouteResult, bad_request, object};
 use super::url;
 use crate::cluster::Revision;
 use crate::cluster::node::Node;
 use crate::cluster::protocol::replication::{Content, Update, Version, rows};
 use crate::cluster::protocol::uid::Uid;
-use crate::cluster::store::feed::{BadCursor, Change, KEPT_CHANGES};
+use crate::cluster::store::feed::{BadCursor, KEPT_CHANGES, KeyChange};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, value::RawValue};
 use std::time::Duration;
@@ -28,13 +28,13 @@ fn pair(key: &str, uuid: Uid, timestamp: u64) -> Value {
     json!({ "path": key, "uuid": uuid.hyphenated(), "timestamp": timestamp })
 }
 
-pub fn get(node: &Node, key: &str) -> Outcome {
+pub fn get(node: &Node, key: &str) -> RouteResult {
     let version = node.get(key)?.ok_or_else(not_found)?;
     let value = version.value().map_or(&[][..], |value| value.as_bytes());
     Ok(stamped(Response::raw(200, "application/json", value), &version))
 }
 
-pub fn put(node: &Node, request: &Request, key: &str, body: &[u8]) -> Outcome {
+pub fn put(node: &Node, request: &HttpRequest, key: &str, body: &[u8]) -> RouteResult {
     let lease = request.number("lease", 0..=u32::MAX.into())?.map(|node_key| node_key as u32);
     let value = std::str::from_utf8(body).map_err(|_| bad_request("the value is not UTF-8"))?;
     let written = node.write(key, Some(value), lease)?.ok_or_else(not_found)?;
@@ -43,14 +43,14 @@ pub fn put(node: &Node, request: &Request, key: &str, body: &[u8]) -> Outcome {
     Ok(stamped(Response::json(if written.created { 201 } else { 200 }, &body), version))
 }
 
-pub fn delete(node: &Node, key: &str) -> Outcome {
+pub fn delete(node: &Node, key: &str) -> RouteResult {
     let written = node.write(key, None, None)?.ok_or_else(not_found)?;
     Ok(stamped(Response::no_content(), &written.updates[0].version))
 }
 
-pub fn revisions(node: &Node, key: &str) -> Outcome {
+pub fn revisions(node: &Node, key: &str) -> RouteResult {
     #[derive(Serialize)]
-    struct Listed<'a> {
+    struct ListedVersion<'a> {
         uuid: String,
         timestamp: u64,
         deleted: bool,
@@ -61,7 +61,7 @@ pub fn revisions(node: &Node, key: &str) -> Outcome {
         .read(|disk| Ok((rows::versions(disk, false, key)?, rows::current(disk, true, key)?)))?;
     let listed = versions.iter().map(|version| {
         let data = version.value().and_then(|value| serde_json::from_str(value).ok());
-        Listed {
+        ListedVersion {
             uuid: version.uuid.hyphenated(),
             timestamp: version.time.0,
             deleted: version.value().is_none(),
@@ -90,7 +90,7 @@ fn to_cursor(text: &str) -> String {
     text.bytes().map(|byte| format!("{byte:02x}")).collect()
 }
 
-fn from_cursor(cursor: &str) -> Outcome<String> {
+fn from_cursor(cursor: &str) -> RouteResult<String> {
     let escaped: String = cursor
         .as_bytes()
         .chunks(2)
@@ -103,7 +103,7 @@ fn bad_cursor() -> Response {
     bad_request("the cursor is not one that this route gave")
 }
 
-pub fn list(node: &Node, request: &Request) -> Outcome {
+pub fn list(node: &Node, request: &HttpRequest) -> RouteResult {
     let (prefix, with_values) =
         (request.text("prefix")?.unwrap_or_default(), request.flag("values")?);
     let after = request.text("cursor")?.map(|cursor| from_cursor(&cursor)).transpose()?;
@@ -128,7 +128,7 @@ pub fn list(node: &Node, request: &Request) -> Outcome {
     Ok(Response::json(200, &listing))
 }
 
-pub fn watch(node: &Node, request: &Request) -> Outcome {
+pub fn watch(node: &Node, request: &HttpRequest) -> RouteResult {
     let (prefix, since) = (
         request.text("prefix")?.unwrap_or_default(),
         request.text("since")?.filter(|since| !since.is_empty()),
@@ -142,7 +142,7 @@ pub fn watch(node: &Node, request: &Request) -> Outcome {
             Response::error(410, format!("{why}. List /kv/ again and watch from its watch_cursor"))
         }
     })?;
-    let entry = |change: &Change| {
+    let entry = |change: &KeyChange| {
         let mut entry = pair(&change.key, change.uuid, change.timestamp);
         entry["deleted"] = change.deleted.into();
         entry
@@ -153,7 +153,7 @@ pub fn watch(node: &Node, request: &Request) -> Outcome {
     ))
 }
 
-pub fn pairs_by_time(node: &Node, body: &[u8]) -> Outcome {
+pub fn pairs_by_time(node: &Node, body: &[u8]) -> RouteResult {
     #[derive(Deserialize)]
     struct Query {
         start_timestamp: Option<u64>,

@@ -1,6 +1,6 @@
 //! The routes that change membership.
 
-use super::response::{Outcome, Response, bad_request, object};
+use super::response::{Response, RouteResult, bad_request, object};
 use crate::cluster::node::Node;
 use crate::cluster::protocol::membership::{Denied, GuestNews, MAX_ID_BYTES, Membership};
 use crate::cluster::protocol::uid::Uid;
@@ -13,7 +13,7 @@ fn ask(
     node: &Node,
     id: &str,
     work: impl FnOnce(&mut Membership, Stamp) -> Result<(), Denied> + Send + 'static,
-) -> Outcome<()> {
+) -> RouteResult<()> {
     let (outcome, _) =
         node.ask(work).ok_or_else(|| Response::error(503, "the node is busy or stopping"))?;
     outcome.map_err(|denied| match denied {
@@ -32,7 +32,7 @@ fn ask(
     })
 }
 
-fn check_id(id: &str) -> Outcome<()> {
+fn check_id(id: &str) -> RouteResult<()> {
     (1..=MAX_ID_BYTES)
         .contains(&id.len())
         .then_some(())
@@ -50,12 +50,12 @@ struct Listed {
 }
 
 /// The list's timestamps are from another machine's clock, and are not used.
-pub fn hear_list(node: &Node, body: &[u8]) -> Outcome {
+pub fn receive_guest_list(node: &Node, body: &[u8]) -> RouteResult {
     let list: Vec<Listed> = serde_json::from_slice(body).map_err(|error| {
         bad_request(format!("expected a list of members with id and last_heartbeat: {error}"))
     })?;
     list.iter().try_for_each(|listed| check_id(&listed.id))?;
-    let vouched = |listed: &Listed| {
+    let is_live_guest = |listed: &Listed| {
         listed.node_key.is_none()
             && listed.status.as_deref().is_none_or(|status| status.eq_ignore_ascii_case("alive"))
     };
@@ -76,12 +76,12 @@ pub fn hear_list(node: &Node, body: &[u8]) -> Outcome {
             stalled_ms: 0,
         })
     };
-    let guests = list.into_iter().filter(vouched).map(guest).collect::<Outcome<_>>()?;
-    ask(node, "", move |membership, now| membership.hear_list(now, guests))?;
+    let guests = list.into_iter().filter(is_live_guest).map(guest).collect::<RouteResult<_>>()?;
+    ask(node, "", move |membership, now| membership.receive_guest_list(now, guests))?;
     Ok(Response::json(200, &json!({})))
 }
 
-pub fn join(node: &Node, body: &[u8]) -> Outcome {
+pub fn join(node: &Node, body: &[u8]) -> RouteResult {
     #[derive(Deserialize)]
     struct Announcement {
         id: String,
@@ -91,12 +91,12 @@ pub fn join(node: &Node, body: &[u8]) -> Outcome {
     let Announcement { id, address, joined_timestamp } = object(body)?;
     check_id(&id)?;
     ask(node, &id.clone(), move |membership, now| {
-        membership.hear_announcement(now, id, address, joined_timestamp.unwrap_or(now.wall_ms))
+        membership.receive_announcement(now, id, address, joined_timestamp.unwrap_or(now.wall_ms))
     })?;
     Ok(Response::json(200, &node.view().list(false)))
 }
 
-fn named(body: &[u8]) -> Outcome<String> {
+fn named(body: &[u8]) -> RouteResult<String> {
     #[derive(Deserialize)]
     struct Named {
         id: String,
@@ -105,19 +105,19 @@ fn named(body: &[u8]) -> Outcome<String> {
     check_id(&id).map(|()| id)
 }
 
-pub fn leave(node: &Node, body: &[u8]) -> Outcome {
+pub fn leave(node: &Node, body: &[u8]) -> RouteResult {
     let id = named(body)?;
-    ask(node, &id.clone(), move |membership, now| membership.dismiss(now, &id))?;
+    ask(node, &id.clone(), move |membership, now| membership.force_leave(now, &id))?;
     Ok(Response::no_content())
 }
 
-pub fn retire(node: &Node, body: &[u8]) -> Outcome {
+pub fn retire(node: &Node, body: &[u8]) -> RouteResult {
     let id = named(body)?;
     let on_roster =
         |&uid: &Uid| node.commit(0, move |replica, _| Ok(replica.state.knows_of(uid))) == Ok(true);
     let remembered = id.parse().ok().filter(on_roster);
     ask(node, &id.clone(), move |membership, now| {
-        remembered.into_iter().for_each(|uid| membership.recall(now.mono, uid));
+        remembered.into_iter().for_each(|uid| membership.add_placeholder(now.mono, uid));
         membership.retire(now, &id)
     })?;
     Ok(Response::no_content())

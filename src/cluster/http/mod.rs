@@ -1,8 +1,8 @@
 //! HTTP/1.1 on a blocking thread: framing, access, and the routes.
 
+mod access;
 mod client;
 pub mod framing;
-mod gate;
 mod kv;
 mod members;
 pub mod request;
@@ -10,6 +10,6 @@ mod response;
 mod server;
 pub mod url;
 
-pub use client::{Answer, Client};
-pub(super) use gate::Gate;
+pub(super) use access::AccessControl;
+pub use client::{HttpAnswer, HttpAnswer as Answer, HttpClient, HttpClient as Client};
 pub(super) use server::{refusal, serve};

@@ -1,16 +1,16 @@
 //! A request's head.
 
-use super::framing::{Broken, Length, MAX_HEADERS, Source, refuse};
+use super::framing::{BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse};
 use super::url;
 use std::io::Read;
 
 #[derive(Debug)]
-pub struct Request {
+pub struct HttpRequest {
     pub method: String,
     /// Still percent-encoded.
     pub path: String,
     query: String,
-    pub length: Length,
+    pub length: BodyLength,
     pub keep_alive: bool,
     pub http_1_0: bool,
     pub expects_continue: bool,
@@ -20,18 +20,18 @@ pub struct Request {
     pub authorization: Option<String>,
 }
 
-impl Request {
-    pub fn read(source: &mut Source<impl Read>) -> Result<Self, Broken> {
+impl HttpRequest {
+    pub fn read(reader: &mut HttpReader<impl Read>) -> Result<Self, FramingError> {
         loop {
             let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
             let mut head = httparse::Request::new(&mut headers);
-            match head.parse(source.pending()) {
+            match head.parse(reader.pending()) {
                 Ok(httparse::Status::Complete(length)) => {
                     let request = Self::from_head(&head);
-                    source.consume(length);
+                    reader.consume(length);
                     return request;
                 }
-                Ok(httparse::Status::Partial) => source.fill()?,
+                Ok(httparse::Status::Partial) => reader.fill()?,
                 Err(httparse::Error::TooManyHeaders) => {
                     return refuse(431, format!("more than {MAX_HEADERS} headers"));
                 }
@@ -40,7 +40,7 @@ impl Request {
         }
     }
 
-    fn from_head(head: &httparse::Request) -> Result<Self, Broken> {
+    fn from_head(head: &httparse::Request) -> Result<Self, FramingError> {
         let header = |name: &str| {
             let found = head.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
             found.map(|header| String::from_utf8_lossy(header.value).trim().to_owned())
@@ -65,9 +65,9 @@ impl Request {
             method: head.method.unwrap_or_default().into(),
             path: path.into(),
             query: query.into(),
-            length: Some(Length::of(head.headers)?)
-                .filter(|length| *length != Length::Unstated)
-                .unwrap_or(Length::Exactly(0)),
+            length: Some(BodyLength::of(head.headers)?)
+                .filter(|length| *length != BodyLength::Unstated)
+                .unwrap_or(BodyLength::Exactly(0)),
             keep_alive: !asks("close") && (!http_1_0 || asks("keep-alive")),
             http_1_0,
             expects_continue,

@@ -1,6 +1,6 @@
 //! Answers, and reading a request's parameters with an answer ready for what is wrong.
 
-use super::request::Request;
+use super::request::HttpRequest;
 use crate::cluster::protocol::error::StoreError;
 use serde::Serialize;
 use serde_json::json;
@@ -17,7 +17,7 @@ pub struct Response {
 }
 
 /// Either side is an answer, so that `?` can end a route early.
-pub type Outcome<T = Response> = Result<T, Response>;
+pub type RouteResult<T = Response> = Result<T, Response>;
 
 impl Response {
     pub fn raw(status: u16, content_type: &'static str, body: impl Into<Vec<u8>>) -> Self {
@@ -112,12 +112,12 @@ impl From<std::io::Error> for Response {
     }
 }
 
-impl Request {
-    pub(super) fn text(&self, name: &str) -> Outcome<Option<String>> {
+impl HttpRequest {
+    pub(super) fn text(&self, name: &str) -> RouteResult<Option<String>> {
         self.parameter(name).map_err(bad_request)
     }
 
-    pub(super) fn flag(&self, name: &str) -> Outcome<bool> {
+    pub(super) fn flag(&self, name: &str) -> RouteResult<bool> {
         match self.text(name)?.map(|value| value.to_ascii_lowercase()).as_deref() {
             None | Some("0" | "false") => Ok(false),
             Some("" | "1" | "true") => Ok(true),
@@ -125,7 +125,11 @@ impl Request {
         }
     }
 
-    pub(super) fn number(&self, name: &str, range: RangeInclusive<u64>) -> Outcome<Option<u64>> {
+    pub(super) fn number(
+        &self,
+        name: &str,
+        range: RangeInclusive<u64>,
+    ) -> RouteResult<Option<u64>> {
         let wrong = || {
             bad_request(format!(
                 "{name} must be a whole number from {} to {}",
@@ -140,7 +144,7 @@ impl Request {
 }
 
 /// A JSON object in a body. serde would also take an array for a struct.
-pub fn object<T: serde::de::DeserializeOwned>(body: &[u8]) -> Outcome<T> {
+pub fn object<T: serde::de::DeserializeOwned>(body: &[u8]) -> RouteResult<T> {
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
     if !body.starts_with(b"{") {
         return Err(bad_request("the body must be a JSON object"));

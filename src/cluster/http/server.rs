@@ -1,9 +1,9 @@
 //! One connection's requests, each sent to its route.
 
-use super::framing::{Broken, Length, Source};
-use super::request::Request;
-use super::response::{Outcome, Response, bad_request};
-use super::{Gate, kv, members, url};
+use super::framing::{BodyLength, FramingError, HttpReader};
+use super::request::HttpRequest;
+use super::response::{Response, RouteResult, bad_request};
+use super::{AccessControl, kv, members, url};
 use crate::base::{budget::FREE_BYTES, text::clip};
 use crate::cluster::metrics;
 use crate::cluster::node::Node;
@@ -20,36 +20,36 @@ const IDLE: Nanos = 60 * SECOND;
 const HEAD_TIME: Nanos = 10 * SECOND;
 const BODY_TIME: Nanos = 30 * SECOND;
 
-fn last_words(response: Response) -> Vec<u8> {
+fn closing_response(response: Response) -> Vec<u8> {
     let mut out = Vec::new();
     response.header("Connection", "close").write(&mut out, true);
     out
 }
 
 pub fn refusal(why: &str) -> Vec<u8> {
-    last_words(Response::error(503, why).header("Retry-After", 1))
+    closing_response(Response::error(503, why).header("Retry-After", 1))
 }
 
-pub fn serve(node: &Node, gate: &Gate, mut stream: &TcpStream) {
+pub fn serve(node: &Node, access: &AccessControl, mut stream: &TcpStream) {
     let _ = stream.set_read_timeout(Some(Duration::from_secs(5)));
-    let (mut source, mut out) = (Source::new(stream), Vec::new());
+    let (mut reader, mut out) = (HttpReader::new(stream), Vec::new());
     let mut class = serve::Class::default();
     loop {
         class.leave_realtime();
-        source.deadline = clock::now() + IDLE;
-        if source.pending().is_empty() && source.fill().is_err() {
+        reader.deadline = clock::now() + IDLE;
+        if reader.pending().is_empty() && reader.fill().is_err() {
             return;
         }
         let started = clock::now();
-        source.deadline = started + HEAD_TIME;
-        let exchange = Request::read(&mut source)
-            .and_then(|request| Ok((answer(node, gate, &request, &mut source)?, request)));
+        reader.deadline = started + HEAD_TIME;
+        let exchange = HttpRequest::read(&mut reader)
+            .and_then(|request| Ok((answer(node, access, &request, &mut reader)?, request)));
         let ((mut response, reusable), request) = match exchange {
             Ok(exchange) => exchange,
-            Err(Broken::Closed) => return,
-            Err(Broken::Refuse(status, why)) => {
+            Err(FramingError::Closed) => return,
+            Err(FramingError::Refuse(status, why)) => {
                 node.metrics.request("", status, clock::now() - started);
-                return hang_up(stream, &last_words(Response::error(status, why)));
+                return hang_up(stream, &closing_response(Response::error(status, why)));
             }
         };
         // A write's answer is never large, and a guest's announcement may be repeated.
@@ -78,23 +78,27 @@ pub fn serve(node: &Node, gate: &Gate, mut stream: &TcpStream) {
 /// The response, and whether the whole request was read.
 fn answer(
     node: &Node,
-    gate: &Gate,
-    request: &Request,
-    source: &mut Source<&TcpStream>,
-) -> Result<(Response, bool), Broken> {
-    if let Err(refused) = gate.admit(request) {
-        return Ok((refused, request.length == Length::Exactly(0)));
+    access: &AccessControl,
+    request: &HttpRequest,
+    reader: &mut HttpReader<&TcpStream>,
+) -> Result<(Response, bool), FramingError> {
+    if let Err(refused) = access.admit(request) {
+        return Ok((refused, request.length == BodyLength::Exactly(0)));
     }
-    let too_long = matches!(request.length, Length::Exactly(length) if length > MAX_VALUE_BYTES);
+    let too_long =
+        matches!(request.length, BodyLength::Exactly(length) if length > MAX_VALUE_BYTES);
     if request.expects_continue && !too_long {
-        source.stream.write_all(b"HTTP/1.1 100 Continue\r\n\r\n").map_err(|_| Broken::Closed)?;
+        reader
+            .stream
+            .write_all(b"HTTP/1.1 100 Continue\r\n\r\n")
+            .map_err(|_| FramingError::Closed)?;
     }
-    source.deadline = clock::now() + BODY_TIME;
-    let body = source.body(request.length, MAX_VALUE_BYTES)?;
+    reader.deadline = clock::now() + BODY_TIME;
+    let body = reader.body(request.length, MAX_VALUE_BYTES)?;
     Ok((route(node, request, &body.bytes).unwrap_or_else(|refused| refused), true))
 }
 
-fn route(node: &Node, request: &Request, body: &[u8]) -> Outcome {
+fn route(node: &Node, request: &HttpRequest, body: &[u8]) -> RouteResult {
     let method = if request.method == "HEAD" { "GET" } else { &request.method };
     let not_allowed = |allowed: &str| {
         Err(Response::error(405, format!("use {allowed} here")).header("Allow", allowed))
@@ -114,7 +118,7 @@ fn route(node: &Node, request: &Request, body: &[u8]) -> Outcome {
         ("/kv", "PUT" | "DELETE") => Err(bad_request("name a key: /kv/KEY")),
         ("/watch", "GET") => kv::watch(node, request),
         ("/members", "GET") => Ok(Response::json(200, &node.view().list(request.flag("all")?))),
-        ("/members", "POST") => members::hear_list(node, body),
+        ("/members", "POST") => members::receive_guest_list(node, body),
         ("/members/join", "POST") => members::join(node, body),
         ("/members/leave", "DELETE") => members::leave(node, body),
         ("/members/retire", "POST") => members::retire(node, body),
@@ -140,7 +144,7 @@ fn route(node: &Node, request: &Request, body: &[u8]) -> Outcome {
     }
 }
 
-fn record(node: &Node, stream: &TcpStream, request: &Request, status: u16, took: Nanos) {
+fn record(node: &Node, stream: &TcpStream, request: &HttpRequest, status: u16, took: Nanos) {
     node.metrics.request(&request.method, status, took);
     if node.debug || status == 500 {
         let event =

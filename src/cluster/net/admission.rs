@@ -17,27 +17,27 @@ pub fn same_token(expected: &str, given: &str) -> bool {
     (differences == 0) & (expected.len() == given.len())
 }
 
-pub struct Allowance {
+pub struct ConnectionLimit {
     pub limit: usize,
     used: AtomicUsize,
 }
 
-pub struct Seat<'a>(&'a Allowance);
+pub struct Permit<'a>(&'a ConnectionLimit);
 
-impl Allowance {
+impl ConnectionLimit {
     pub fn new(limit: usize) -> Self {
         Self { limit, used: 0.into() }
     }
 
-    pub fn take(&self) -> Option<Seat<'_>> {
+    pub fn take(&self) -> Option<Permit<'_>> {
         self.used
             .fetch_update(SeqCst, SeqCst, |used| (used < self.limit).then_some(used + 1))
             .ok()
-            .map(|_| Seat(self))
+            .map(|_| Permit(self))
     }
 }
 
-impl Drop for Seat<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
         self.0.used.fetch_sub(1, SeqCst);
     }
@@ -45,20 +45,20 @@ impl Drop for Seat<'_> {
 
 /// Connections that have not yet shown what they are. When it is full the oldest is closed: a peer
 /// greets at once, so it is never the oldest for long.
-pub struct Lobby {
+pub struct PendingConnections {
     pub limit: usize,
     arrivals: AtomicU64,
     waiting: Mutex<BTreeMap<u64, Arc<TcpStream>>>,
 }
 
-pub struct Waiting<'a>(&'a Lobby, u64);
+pub struct PendingGuard<'a>(&'a PendingConnections, u64);
 
-impl Lobby {
+impl PendingConnections {
     pub fn new(limit: usize) -> Self {
         Self { limit, arrivals: 0.into(), waiting: Mutex::default() }
     }
 
-    pub fn enter(&self, stream: &Arc<TcpStream>) -> Waiting<'_> {
+    pub fn enter(&self, stream: &Arc<TcpStream>) -> PendingGuard<'_> {
         let (number, mut waiting) = (self.arrivals.fetch_add(1, SeqCst), lock(&self.waiting));
         waiting.insert(number, stream.clone());
         if let Some((_, oldest)) =
@@ -67,11 +67,11 @@ impl Lobby {
             drop(waiting);
             let _ = oldest.shutdown(Shutdown::Both);
         }
-        Waiting(self, number)
+        PendingGuard(self, number)
     }
 }
 
-impl Drop for Waiting<'_> {
+impl Drop for PendingGuard<'_> {
     fn drop(&mut self) {
         lock(&self.0.waiting).remove(&self.1);
     }

@@ -1,11 +1,11 @@
 //! Sorts each connection by its first byte: `{` begins the line protocol, anything else is HTTP.
 //! Nothing on the port is ever read as a length.
 
-use super::admission::{Allowance, Lobby, same_token};
-use crate::cluster::http::{self, Gate};
+use super::admission::{ConnectionLimit, PendingConnections, same_token};
+use crate::cluster::http::{self, AccessControl};
 use crate::cluster::node::Node;
 use crate::cluster::protocol::envelope::{
-    Body, Envelope, GREETING, Greeting, MAX_ENVELOPE, PROTOCOL,
+    Envelope, GREETING, MAX_ENVELOPE, PROTOCOL, PeerBody, PeerHello,
 };
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::note::Note;
@@ -21,25 +21,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const MAX_PEER_CONNECTIONS: usize = 2048;
-const LOBBY: usize = 1024;
+const MAX_PENDING_CONNECTIONS: usize = 1024;
 /// Until a connection has shown the cluster token.
-const MAX_STRANGER_LINE: usize = 8192;
-const FIRST_WORDS: Duration = Duration::from_secs(60);
+const MAX_UNAUTHENTICATED_LINE: usize = 8192;
+const FIRST_BYTE_TIMEOUT: Duration = Duration::from_secs(60);
 const IDLE: Duration = Duration::from_secs(60);
 
-pub struct Port {
+pub struct MemberPort {
     node: Arc<Node>,
-    gate: Gate,
+    access: AccessControl,
     uid: String,
-    lobby: Lobby,
-    clients: Allowance,
-    peers: Allowance,
+    pending: PendingConnections,
+    clients: ConnectionLimit,
+    peers: ConnectionLimit,
 }
 
-impl Service for Port {
+impl Service for MemberPort {
     fn serve(&self, stream: &Arc<TcpStream>) {
-        let (waiting, mut first) = (self.lobby.enter(stream), [0]);
-        let _ = stream.set_read_timeout(Some(FIRST_WORDS));
+        let (waiting, mut first) = (self.pending.enter(stream), [0]);
+        let _ = stream.set_read_timeout(Some(FIRST_BYTE_TIMEOUT));
         while let Err(error) = stream.peek(&mut first) {
             if error.kind() != io::ErrorKind::Interrupted {
                 return;
@@ -50,9 +50,9 @@ impl Service for Port {
         }
         sched::leave_realtime();
         match self.clients.take() {
-            Some(_seat) => {
+            Some(_permit) => {
                 drop(waiting);
-                http::serve(&self.node, &self.gate, stream);
+                http::serve(&self.node, &self.access, stream);
             }
             None => hang_up(
                 stream,
@@ -66,25 +66,25 @@ impl Service for Port {
     }
 }
 
-impl Port {
+impl MemberPort {
     pub fn new(node: Arc<Node>, bound: SocketAddr, advertised: &Address) -> Self {
         // With few descriptors, each kind still gets its share.
         let share = (process::descriptor_limit() / 4) as usize;
         Self {
-            gate: Gate::new(node.config.client_token.clone(), bound, advertised),
+            access: AccessControl::new(node.config.client_token.clone(), bound, advertised),
             uid: node.uid.to_string(),
-            lobby: Lobby::new(LOBBY.min(share / 2)),
-            clients: Allowance::new(node.config.max_clients.min(2 * share)),
-            peers: Allowance::new(MAX_PEER_CONNECTIONS),
+            pending: PendingConnections::new(MAX_PENDING_CONNECTIONS.min(share / 2)),
+            clients: ConnectionLimit::new(node.config.max_clients.min(2 * share)),
+            peers: ConnectionLimit::new(MAX_PEER_CONNECTIONS),
             node,
         }
     }
 
     pub fn capacity(&self) -> usize {
-        2 * self.lobby.limit + self.clients.limit + self.peers.limit
+        2 * self.pending.limit + self.clients.limit + self.peers.limit
     }
 
-    fn check(&self, greeting: &Greeting) -> Result<(), String> {
+    fn check(&self, greeting: &PeerHello) -> Result<(), String> {
         let expected = self.node.config.cluster_token.as_deref();
         if greeting.protocol != PROTOCOL {
             Err(format!(
@@ -98,14 +98,18 @@ impl Port {
         }
     }
 
-    fn serve_lines(&self, mut stream: &TcpStream, mut waiting: Option<super::admission::Waiting>) {
+    fn serve_lines(
+        &self,
+        mut stream: &TcpStream,
+        mut waiting: Option<super::admission::PendingGuard>,
+    ) {
         let (mut lines, mut reply, mut class) =
-            (Lines::new(MAX_STRANGER_LINE), Vec::new(), Class::default());
-        let (mut seat, mut is_peer) = (None, false);
+            (Lines::new(MAX_UNAUTHENTICATED_LINE), Vec::new(), Class::default());
+        let (mut permit, mut is_peer) = (None, false);
         let refuse = |stream, why: String| hang_up(stream, &Message::error(why).to_line());
         loop {
             let Some(line) = lines.next_line() else {
-                if lines.pending().len() > MAX_STRANGER_LINE && !class.has_left() {
+                if lines.pending().len() > MAX_UNAUTHENTICATED_LINE && !class.has_left() {
                     class.leave_realtime();
                 }
                 match lines.fill(&mut stream) {
@@ -126,8 +130,8 @@ impl Port {
                     _ => return,
                 }
             };
-            if seat.is_none() {
-                let greeting = serde_json::from_slice::<Greeting>(line)
+            if permit.is_none() {
+                let greeting = serde_json::from_slice::<PeerHello>(line)
                     .ok()
                     .filter(|greeting| greeting.kind == GREETING);
                 if let Some(Err(why)) = greeting.as_ref().map(|greeting| self.check(greeting)) {
@@ -135,8 +139,8 @@ impl Port {
                     return refuse(stream, why);
                 }
                 is_peer = greeting.is_some();
-                seat = if is_peer { self.peers.take() } else { self.clients.take() };
-                if seat.is_none() {
+                permit = if is_peer { self.peers.take() } else { self.clients.take() };
+                if permit.is_none() {
                     return refuse(stream, "too many connections".into());
                 }
                 waiting.take();
@@ -168,7 +172,7 @@ impl Port {
 
     fn answer(&self, line: &[u8], is_peer: bool, class: &mut Class, reply: &mut Vec<u8>) {
         if let Some(Ok(Message::Ping { seq, .. })) =
-            (line.len() <= MAX_STRANGER_LINE).then(|| Message::parse(line))
+            (line.len() <= MAX_UNAUTHENTICATED_LINE).then(|| Message::parse(line))
         {
             return Message::Ack {
                 seq,
@@ -194,25 +198,27 @@ impl Port {
         }
     }
 
-    fn deliver(&self, Envelope { from, to, body }: Envelope) -> Option<Body> {
+    fn deliver(&self, Envelope { from, to, body }: Envelope) -> Option<PeerBody> {
         let (node, view) = (&self.node, self.node.view());
         let ours = from.cluster.is_some()
             && from.cluster == view.cluster
             && to.is_none_or(|to| to == node.uid);
         match body? {
-            Body::Membership(message) => node.hear(from, None, message).map(Body::Membership),
-            Body::Data(message) if ours => node
-                .commit(message.bytes(), move |replica, step| {
-                    replica.receive(step, from.uid, message)
+            PeerBody::Membership(message) => {
+                node.hear(from, None, message).map(PeerBody::Membership)
+            }
+            PeerBody::Data(message) if ours => node
+                .commit(message.bytes(), move |replica, context| {
+                    replica.receive(context, from.uid, message)
                 })
                 .ok()?
-                .map(Body::Data),
-            Body::Write(_) if ours && view.is_retired(from.uid) => {
-                Some(Body::Refusal(StoreError::Forbidden("this node has been retired".into())))
+                .map(PeerBody::Data),
+            PeerBody::Write(_) if ours && view.is_retired(from.uid) => {
+                Some(PeerBody::Refusal(StoreError::Forbidden("this node has been retired".into())))
             }
-            Body::Write(request) if ours && request.forwarded.is_some() => {
-                Some(node.write_here(request).map_or_else(Body::Refusal, Body::Verdict))
-            }
+            PeerBody::Write(request) if ours && request.forwarded.is_some() => Some(
+                node.write_here(request).map_or_else(PeerBody::Refusal, PeerBody::WriteOutcome),
+            ),
             _ => None,
         }
     }

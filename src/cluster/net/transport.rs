@@ -2,7 +2,7 @@
 
 use crate::base::text::clip;
 use crate::base::thread::{self, lock};
-use crate::cluster::protocol::envelope::{Envelope, GREETING, Greeting, MAX_ENVELOPE, PROTOCOL};
+use crate::cluster::protocol::envelope::{Envelope, GREETING, MAX_ENVELOPE, PROTOCOL, PeerHello};
 use crate::os::clock::{self, Nanos, SECOND};
 use crate::wire::client::Address;
 use crate::wire::framing::{Lines, timed_out};
@@ -31,23 +31,23 @@ pub enum CallError {
     NoAnswer(String),
 }
 
-type Task = Box<dyn FnOnce() + Send>;
+type CallTask = Box<dyn FnOnce() + Send>;
 
 pub struct Transport {
     greeting: Vec<u8>,
     kept: Mutex<VecDeque<(Address, Nanos, TcpStream)>>,
     open: Mutex<HashMap<Address, usize>>,
     /// No capacity: a send succeeds only if a thread is idle.
-    idle: (Sender<Task>, Receiver<Task>),
+    idle: (Sender<CallTask>, Receiver<CallTask>),
     next_complaint: AtomicU64,
     pub sent_bytes: AtomicU64,
     pub received_bytes: AtomicU64,
 }
 
 /// Counts a call as open until it is dropped.
-struct Open(Arc<Transport>, Address);
+struct OpenCall(Arc<Transport>, Address);
 
-impl Drop for Open {
+impl Drop for OpenCall {
     fn drop(&mut self) {
         let mut open = lock(&self.0.open);
         open.entry(self.1.clone()).and_modify(|count| *count -= 1);
@@ -59,7 +59,7 @@ impl Transport {
     pub fn new(token: Option<&str>) -> Arc<Self> {
         let mut greeting = Vec::new();
         write_line(
-            &Greeting {
+            &PeerHello {
                 kind: GREETING.into(),
                 protocol: PROTOCOL.into(),
                 token: token.map(Into::into),
@@ -105,8 +105,8 @@ impl Transport {
         }
         *open.entry(address.clone()).or_default() += 1;
         drop(open);
-        let call = Open(self.clone(), address);
-        let task: Task = Box::new(move || {
+        let call = OpenCall(self.clone(), address);
+        let task: CallTask = Box::new(move || {
             let call = call;
             work(&call.0, &call.1);
         });

@@ -1,8 +1,8 @@
 //! The peer protocol: a greeting line, then one envelope a line, each answered by one.
 
 use super::error::StoreError;
-use super::membership::{self, Sender};
-use super::replication::{self, Request, Verdict};
+use super::membership::{self, SenderId};
+use super::replication::{self, WriteOutcome, WriteRequest};
 use super::uid::Uid;
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +12,7 @@ pub const GREETING: &str = "PEER_HELLO";
 pub const MAX_ENVELOPE: usize = 16 * 1024 * 1024;
 
 #[derive(Serialize, Deserialize)]
-pub struct Greeting {
+pub struct PeerHello {
     #[serde(rename = "type")]
     pub kind: String,
     pub protocol: serde_json::Value,
@@ -22,27 +22,28 @@ pub struct Greeting {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope {
-    pub from: Sender,
+    pub from: SenderId,
     /// Set when no other node at the same address will do.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub to: Option<Uid>,
-    pub body: Option<Body>,
+    pub body: Option<PeerBody>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Body {
-    Membership(membership::Message),
-    Data(replication::Message),
-    Write(Request),
-    Verdict(Verdict),
-    Refusal(#[serde(with = "Refusal")] StoreError),
+pub enum PeerBody {
+    Membership(membership::MembershipMessage),
+    Data(replication::ReplicaMessage),
+    Write(WriteRequest),
+    #[serde(rename = "verdict")]
+    WriteOutcome(WriteOutcome),
+    Refusal(#[serde(with = "WireError")] StoreError),
 }
 
 /// The wire's form of the error, which keeps serde out of the public type.
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "StoreError", rename_all = "snake_case")]
-enum Refusal {
+enum WireError {
     Invalid(String),
     Forbidden(String),
     Unavailable(String),

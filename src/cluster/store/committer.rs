@@ -3,11 +3,13 @@
 
 use crate::base::{rng::Rng, thread::lock};
 use crate::cluster::node::{Gauges, Node};
-use crate::cluster::protocol::envelope::Body;
+use crate::cluster::protocol::envelope::PeerBody;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::membership::TICK;
 use crate::cluster::protocol::note::Note;
-use crate::cluster::protocol::replication::{Message, Output, Replica, State, Step};
+use crate::cluster::protocol::replication::{
+    Replica, ReplicaContext, ReplicaMessage, ReplicaOutput, ReplicaState,
+};
 use crate::os::clock::{self, Nanos, SECOND, Stamp};
 use crate::wire::client::Address;
 use crossbeam_channel::{Receiver, bounded};
@@ -24,7 +26,7 @@ const RESERVE_BYTES: u64 = 1024 * 1024;
 
 /// Runs once the transaction is on disk; dropped unrun if it fails.
 type Release = Box<dyn FnOnce()>;
-type Work = Box<dyn FnOnce(&mut Replica, &mut Step) -> io::Result<Release> + Send>;
+type Work = Box<dyn FnOnce(&mut Replica, &mut ReplicaContext) -> io::Result<Release> + Send>;
 
 pub struct Job {
     /// About how much it may add to the store.
@@ -44,11 +46,11 @@ impl Node {
     pub fn commit<T: Send + 'static>(
         &self,
         bytes: usize,
-        work: impl FnOnce(&mut Replica, &mut Step) -> io::Result<T> + Send + 'static,
+        work: impl FnOnce(&mut Replica, &mut ReplicaContext) -> io::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
         let (sender, result) = bounded(1);
-        let work: Work = Box::new(move |replica, step| {
-            let result = work(replica, step)?;
+        let work: Work = Box::new(move |replica, context| {
+            let result = work(replica, context)?;
             Ok(Box::new(move || drop(sender.send(result))))
         });
         self.jobs.try_send(Job { bytes, work }).map_err(|_| {
@@ -61,12 +63,12 @@ impl Node {
         })
     }
 
-    fn send_data(self: &Arc<Self>, address: Address, message: Message) {
+    fn send_data(self: &Arc<Self>, address: Address, message: ReplicaMessage) {
         let (node, call) = (self.clone(), message.call());
         let started = self.transport.spawn(address, move |transport, address| {
             let answer = transport.call(
                 address,
-                &node.envelope(None, Body::Data(message)),
+                &node.envelope(None, PeerBody::Data(message)),
                 Duration::from_secs(5),
             );
             let ours = |cluster| node.view().cluster == cluster;
@@ -75,12 +77,12 @@ impl Node {
                 .filter(|answer| ours(answer.from.cluster))
                 .map(|answer| (answer.from.uid, answer.body))
             {
-                Some((from, Some(Body::Data(reply)))) => node
-                    .commit(reply.bytes(), move |replica, step| {
-                        replica.receive(step, from, reply).map(drop)
+                Some((from, Some(PeerBody::Data(reply)))) => node
+                    .commit(reply.bytes(), move |replica, context| {
+                        replica.receive(context, from, reply).map(drop)
                     }),
-                _ => node.commit(0, move |replica, step| {
-                    replica.unanswered(step.now.mono, call);
+                _ => node.commit(0, move |replica, context| {
+                    replica.unanswered(context.now.mono, call);
                     Ok(())
                 }),
             };
@@ -107,7 +109,7 @@ impl Committer {
 
     fn load(&mut self) -> io::Result<()> {
         let (config, state) =
-            (self.node.config.replication.clone(), self.node.disk.read(State::load)?);
+            (self.node.config.replication.clone(), self.node.disk.read(ReplicaState::load)?);
         let replica = self.replica.insert(Replica::new(config, state, Rng::from_entropy().bits()));
         *lock(&self.node.gauges) = Gauges::of(replica);
         Ok(())
@@ -152,12 +154,13 @@ impl Committer {
         // Outside the transaction, so that on failure the cause is on record before anyone is told.
         let (mut releases, mut turned_away) = (Vec::new(), false);
         let outcome = node.disk.write(|disk| {
-            let (mut step, mut free) = (Step { now: Stamp::now(), view: &view, disk }, None);
+            let (mut context, mut free) =
+                (ReplicaContext { now: Stamp::now(), view: &view, disk }, None);
             for job in jobs.take(BATCH_JOBS) {
-                step.now = Stamp::now();
+                context.now = Stamp::now();
                 // A row keeps three versions, and the old row stays until the commit.
                 let needed = RESERVE_BYTES + 8 * (bytes + job.bytes) as u64;
-                if job.bytes > 0 && step.now.mono < self.cautious_until {
+                if job.bytes > 0 && context.now.mono < self.cautious_until {
                     turned_away = true;
                     continue;
                 } else if job.bytes > 0
@@ -168,16 +171,16 @@ impl Committer {
                     continue;
                 }
                 bytes += job.bytes;
-                releases.push((job.work)(&mut replica, &mut step)?);
+                releases.push((job.work)(&mut replica, &mut context)?);
                 if bytes >= BATCH_BYTES {
                     break;
                 }
             }
-            if step.now.mono >= self.next_tick {
-                self.next_tick = step.now.mono + TICK / 2;
-                replica.tick(&mut step)?;
+            if context.now.mono >= self.next_tick {
+                self.next_tick = context.now.mono + TICK / 2;
+                replica.tick(&mut context)?;
             }
-            replica.finish(&mut step)
+            replica.finish(&mut context)
         });
         let (outputs, written) = outcome.inspect_err(|error| {
             self.report(if is_full(error) {
@@ -196,9 +199,9 @@ impl Committer {
         let mut changes = Vec::new();
         for output in outputs {
             match output {
-                Output::Send(address, message) => node.send_data(address, message),
-                Output::Changed(update) => changes.push(update),
-                Output::Note(note) => node.note(note),
+                ReplicaOutput::Send(address, message) => node.send_data(address, message),
+                ReplicaOutput::Changed(update) => changes.push(update),
+                ReplicaOutput::Note(note) => node.note(note),
             }
         }
         node.feed.publish(changes);

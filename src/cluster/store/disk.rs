@@ -5,9 +5,9 @@
 //! sweeping through them in key order so that neighbours share their pages. Until then the changes
 //! are read from memory. It is all one redb transaction.
 
-use super::overlay::{Change, Changes, Overlay, Small, weight};
-use crate::cluster::protocol::replication::State;
-use crate::cluster::protocol::replication::storage::{Read, Span, Visit, Write};
+use super::overlay::{Overlay, PendingChanges, PendingValue, SmallBytes, weight};
+use crate::cluster::protocol::replication::ReplicaState;
+use crate::cluster::protocol::replication::storage::{KeyRange, StorageRead, StorageWrite, Visit};
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, Table, TableDefinition};
 use std::io;
 use std::ops::Bound::{Excluded, Unbounded};
@@ -36,7 +36,7 @@ fn failure(error: impl Into<redb::Error>) -> io::Error {
     }
 }
 
-fn apply(rows: &mut Table<Bytes, Bytes>, key: &[u8], change: &Change) -> redb::Result<()> {
+fn apply(rows: &mut Table<Bytes, Bytes>, key: &[u8], change: &PendingValue) -> redb::Result<()> {
     match change {
         Some(value) => rows.insert(key, &**value).map(drop),
         None => rows.remove(key).map(drop),
@@ -51,13 +51,13 @@ impl Tree {
     }
 }
 
-impl Read for Tree {
+impl StorageRead for Tree {
     fn get(&self, key: &[u8], take: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         self.0.get(key).map_err(failure)?.iter().for_each(|value| take(value.value()));
         Ok(())
     }
 
-    fn scan(&self, span: Span, backwards: bool, visit: Visit) -> io::Result<()> {
+    fn scan(&self, span: KeyRange, backwards: bool, visit: Visit) -> io::Result<()> {
         let mut range = self.0.range::<&[u8]>(span).map_err(failure)?;
         while let Some((key, value)) =
             if backwards { range.next_back() } else { range.next() }.transpose().map_err(failure)?
@@ -72,10 +72,10 @@ impl Read for Tree {
 
 /// Where the sweep is. A journal entry is spent once a whole sweep has begun after it and ended.
 #[derive(Clone)]
-struct Sweep {
-    after: Small,
+struct JournalSweep {
+    after: SmallBytes,
     /// Bytes journalled since the last slice.
-    owed: usize,
+    unswept_bytes: usize,
     /// Journal entries: the oldest kept, the first that is not spent, the first of this sweep, the next.
     oldest: u64,
     needed: u64,
@@ -83,18 +83,18 @@ struct Sweep {
     next: u64,
 }
 
-struct Open {
+struct OpenDatabase {
     tree: Tree,
-    pending: Changes,
-    sweep: Sweep,
+    pending: PendingChanges,
+    sweep: JournalSweep,
     /// The size of the journal when it was opened.
     replayed: usize,
     database: Database,
 }
 
-impl Open {
+impl OpenDatabase {
     fn new(database: Database) -> io::Result<Self> {
-        let (mut pending, mut kept, mut replayed) = (Changes::default(), None, 0);
+        let (mut pending, mut kept, mut replayed) = (PendingChanges::default(), None, 0);
         for entry in database
             .begin_read()
             .map_err(failure)?
@@ -111,12 +111,18 @@ impl Open {
             kept = Some((kept.map_or(number.value(), |(oldest, _)| oldest), number.value() + 1));
         }
         let (oldest, next) = kept.unwrap_or_default();
-        let sweep =
-            Sweep { after: [][..].into(), owed: 0, oldest, needed: oldest, began: next, next };
+        let sweep = JournalSweep {
+            after: [][..].into(),
+            unswept_bytes: 0,
+            oldest,
+            needed: oldest,
+            began: next,
+            next,
+        };
         Ok(Self { tree: Tree::of(&database)?, pending, sweep, replayed, database })
     }
 
-    fn view(&self) -> impl Read {
+    fn view(&self) -> impl StorageRead {
         Overlay { changes: &self.pending, below: &self.tree }
     }
 
@@ -130,15 +136,18 @@ impl Open {
     }
 
     /// Returns the last key that has gone into the tree, and the sweep after it.
-    fn commit(&self, batch: &Changes) -> Result<(Option<Small>, Sweep), redb::Error> {
+    fn commit(
+        &self,
+        batch: &PendingChanges,
+    ) -> Result<(Option<SmallBytes>, JournalSweep), redb::Error> {
         let (transaction, mut sweep, mut moved) =
             (self.database.begin_write()?, self.sweep.clone(), None);
         let (mut rows, mut journal) =
             (transaction.open_table(ROWS)?, transaction.open_table(JOURNAL)?);
-        sweep.owed += batch.bytes;
-        let mut share = match sweep.owed {
+        sweep.unswept_bytes += batch.bytes;
+        let mut share = match sweep.unswept_bytes {
             ..SLICE_BYTES => 0,
-            _ => (std::mem::take(&mut sweep.owed).saturating_mul(self.pending.bytes)
+            _ => (std::mem::take(&mut sweep.unswept_bytes).saturating_mul(self.pending.bytes)
                 / PENDING_BYTES)
                 .max(SLICE_BYTES / 8),
         };
@@ -146,8 +155,12 @@ impl Open {
             self.pending.map.range::<[u8], _>((Excluded(&*self.sweep.after), Unbounded));
         while share > 0 {
             let Some((key, change)) = ahead.next() else {
-                sweep =
-                    Sweep { after: [][..].into(), needed: sweep.began, began: sweep.next, ..sweep };
+                sweep = JournalSweep {
+                    after: [][..].into(),
+                    needed: sweep.began,
+                    began: sweep.next,
+                    ..sweep
+                };
                 break;
             };
             apply(&mut rows, key, change)?;
@@ -169,10 +182,10 @@ impl Open {
 pub struct Disk {
     path: PathBuf,
     /// `None` once closed, or while it cannot be opened again.
-    open: RwLock<Option<Open>>,
+    open: RwLock<Option<OpenDatabase>>,
 }
 
-fn open(path: &Path, check: bool) -> io::Result<Open> {
+fn open(path: &Path, check: bool) -> io::Result<OpenDatabase> {
     let attempt = || {
         let mut database =
             Database::builder().set_cache_size(CACHE_BYTES).open(path).map_err(failure)?;
@@ -180,13 +193,13 @@ fn open(path: &Path, check: bool) -> io::Result<Open> {
         if check && !database.check_integrity().map_err(failure)? {
             return Err(io::Error::other("its checksums do not match"));
         }
-        Open::new(database)
+        OpenDatabase::new(database)
     };
     catch_unwind(attempt).unwrap_or_else(|_| Err(io::Error::other("it is not a whole redb file")))
 }
 
 impl Disk {
-    pub fn create(path: &Path, state: &State) -> io::Result<()> {
+    pub fn create(path: &Path, state: &ReplicaState) -> io::Result<()> {
         let empty = || -> Result<_, redb::Error> {
             let database = Database::create(path)?;
             let transaction = database.begin_write()?;
@@ -194,7 +207,7 @@ impl Disk {
             transaction.commit()?;
             Ok(database)
         };
-        let open = Some(Open::new(empty().map_err(failure)?)?).into();
+        let open = Some(OpenDatabase::new(empty().map_err(failure)?)?).into();
         Self { path: path.into(), open }.write(|rows| state.store(rows)).map(drop)
     }
 
@@ -210,7 +223,7 @@ impl Disk {
         tried.map_or(Ok(()), |_| self.reopen())
     }
 
-    fn change<T>(&self, work: impl FnOnce(&mut Option<Open>) -> T) -> T {
+    fn change<T>(&self, work: impl FnOnce(&mut Option<OpenDatabase>) -> T) -> T {
         work(&mut self.open.write().unwrap_or_else(PoisonError::into_inner))
     }
 
@@ -226,13 +239,13 @@ impl Disk {
         self.change(|place| *place = None);
     }
 
-    fn with<T>(&self, work: impl FnOnce(&Open) -> io::Result<T>) -> io::Result<T> {
+    fn with<T>(&self, work: impl FnOnce(&OpenDatabase) -> io::Result<T>) -> io::Result<T> {
         let open = self.open.read().unwrap_or_else(PoisonError::into_inner);
         work(open.as_ref().ok_or_else(|| io::Error::other("the store is closed"))?)
     }
 
     /// Reads what was last committed.
-    pub fn read<T>(&self, work: impl Fn(&dyn Read) -> io::Result<T>) -> io::Result<T> {
+    pub fn read<T>(&self, work: impl Fn(&dyn StorageRead) -> io::Result<T>) -> io::Result<T> {
         let attempt = || self.with(|open| work(&open.view()));
         // A read that met a failed commit succeeds once the committer has reopened the file.
         attempt().or_else(|_| {
@@ -244,10 +257,10 @@ impl Disk {
     /// One transaction, on disk when this returns. Also says whether it wrote anything.
     pub fn write<T>(
         &self,
-        work: impl FnOnce(&mut dyn Write) -> io::Result<T>,
+        work: impl FnOnce(&mut dyn StorageWrite) -> io::Result<T>,
     ) -> io::Result<(T, bool)> {
         let (result, committed) = self.with(|open| {
-            let mut batch = Overlay { changes: Changes::default(), below: &open.view() };
+            let mut batch = Overlay { changes: PendingChanges::default(), below: &open.view() };
             let (result, batch) = (work(&mut batch)?, batch.changes);
             let commit = || {
                 Ok::<_, io::Error>((
@@ -289,7 +302,7 @@ mod tests {
     use std::collections::BTreeMap;
 
     fn first(
-        disk: &dyn Read,
+        disk: &dyn StorageRead,
         from: &[u8],
         backwards: bool,
         most: usize,
@@ -306,10 +319,10 @@ mod tests {
     #[test]
     fn it_behaves_as_a_plain_map_across_sweeps_and_reopenings() {
         let path = std::env::temp_dir().join(format!("kvnode-disk-{}", std::process::id()));
-        Disk::create(&path, &State::default()).unwrap();
+        Disk::create(&path, &ReplicaState::default()).unwrap();
         let (disk, mut model, mut rng) = (Disk::open(&path).unwrap(), BTreeMap::new(), Rng::new(1));
         for round in 0..900u32 {
-            let step = |rows: &mut dyn Write| {
+            let step = |rows: &mut dyn StorageWrite| {
                 for _ in 0..3 {
                     let (key, value) =
                         (vec![rng.below(40) as u8], round.to_be_bytes().repeat(1 << rng.below(15)));
@@ -343,7 +356,7 @@ mod tests {
     #[test]
     fn short_runs_do_not_pile_up_in_the_journal() {
         let path = std::env::temp_dir().join(format!("kvnode-journal-{}", std::process::id()));
-        Disk::create(&path, &State::default()).unwrap();
+        Disk::create(&path, &ReplicaState::default()).unwrap();
         let (disk, mut most) = (Disk::open(&path).unwrap(), 0);
         for run in 0..6 {
             disk.write(|rows| rows.put(&[run], &vec![run; PENDING_BYTES / 3])).unwrap();

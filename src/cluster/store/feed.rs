@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 pub const KEPT_CHANGES: usize = 10_000;
 
 #[derive(Clone)]
-pub struct Change {
+pub struct KeyChange {
     pub key: Arc<str>,
     pub deleted: bool,
     pub uuid: Uid,
@@ -18,14 +18,14 @@ pub struct Change {
 }
 
 #[derive(Default)]
-struct Recent {
-    changes: VecDeque<Change>,
+struct RecentChanges {
+    changes: VecDeque<KeyChange>,
     /// How many came before those.
     forgotten: u64,
     closed: bool,
 }
 
-impl Recent {
+impl RecentChanges {
     fn end(&self) -> u64 {
         self.forgotten + self.changes.len() as u64
     }
@@ -34,7 +34,7 @@ impl Recent {
 pub struct Feed {
     /// Tells this process's cursors from any other's.
     epoch: u64,
-    recent: Mutex<Recent>,
+    recent: Mutex<RecentChanges>,
     grown: Condvar,
 }
 
@@ -58,7 +58,7 @@ impl Feed {
                 recent.changes.pop_front();
                 recent.forgotten += 1;
             }
-            recent.changes.push_back(Change {
+            recent.changes.push_back(KeyChange {
                 key,
                 deleted: version.value().is_none(),
                 uuid: version.uuid,
@@ -88,7 +88,7 @@ impl Feed {
         since: Option<&str>,
         limit: usize,
         timeout: Duration,
-    ) -> Result<(Vec<Change>, String), BadCursor> {
+    ) -> Result<(Vec<KeyChange>, String), BadCursor> {
         let parse = |cursor: &str| {
             let (epoch, position) = cursor.split_once('-')?;
             u64::from_str_radix(epoch, 16).ok().zip(position.parse().ok())

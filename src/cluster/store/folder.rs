@@ -4,8 +4,8 @@
 use super::disk::Disk;
 use crate::base::thread::lock;
 use crate::cluster::protocol::counter::MAX_COUNT;
-use crate::cluster::protocol::membership::Saved;
-use crate::cluster::protocol::replication::State;
+use crate::cluster::protocol::membership::SavedMembership;
+use crate::cluster::protocol::replication::ReplicaState;
 use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -19,12 +19,12 @@ const IDENTITY: &str = "member.json";
 const STORE: &str = "store.redb";
 
 #[derive(Serialize, Deserialize)]
-struct Identity<T> {
+struct IdentityFile<T> {
     format: u64,
     member: T,
 }
 
-pub struct Folder {
+pub struct DataFolder {
     path: PathBuf,
     lock: File,
     /// The serial number of the last save, so that a slow old one cannot replace a newer.
@@ -44,14 +44,14 @@ fn random_uid() -> io::Result<Uid> {
     Ok(Uid(u128::from_be_bytes(bytes)))
 }
 
-impl Folder {
-    pub fn open(path: &Path) -> io::Result<(Self, Saved, Disk)> {
+impl DataFolder {
+    pub fn open(path: &Path) -> io::Result<(Self, SavedMembership, Disk)> {
         Self::unlock(path).map_err(|error| {
             io::Error::new(error.kind(), format!("data folder {}: {error}", path.display()))
         })
     }
 
-    fn unlock(path: &Path) -> io::Result<(Self, Saved, Disk)> {
+    fn unlock(path: &Path) -> io::Result<(Self, SavedMembership, Disk)> {
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
         let lock = File::options().create(true).append(true).open(path.join("lock"))?;
         lock.try_lock().map_err(|error| match error {
@@ -71,7 +71,7 @@ impl Folder {
         if identity.is_none() && !path.join(STORE).exists() {
             let draft = path.join("store.new");
             let _ = fs::remove_file(&draft);
-            Disk::create(&draft, &State::new(random_uid()?))?;
+            Disk::create(&draft, &ReplicaState::new(random_uid()?))?;
             folder.publish(&draft, STORE)?;
         }
         let disk = Disk::open(&path.join(STORE)).map_err(|error| match error.kind() {
@@ -80,14 +80,14 @@ impl Folder {
             }
             _ => damaged(STORE, error),
         })?;
-        let state = disk.read(State::load).map_err(|error| damaged(STORE, error))?;
+        let state = disk.read(ReplicaState::load).map_err(|error| damaged(STORE, error))?;
         let saved = match identity {
             Some(saved) if saved.uid == state.owner => saved,
             Some(_) => {
                 return Err(damaged(STORE, format!("it belongs to another node than {IDENTITY}")));
             }
-            None if state == State::new(state.owner) => {
-                Saved { uid: state.owner, ..Default::default() }
+            None if state == ReplicaState::new(state.owner) => {
+                SavedMembership { uid: state.owner, ..Default::default() }
             }
             None => return Err(damaged(IDENTITY, "it is missing")),
         };
@@ -95,12 +95,12 @@ impl Folder {
         Ok((folder, saved, disk))
     }
 
-    pub fn save(&self, serial: u64, member: &Saved) -> io::Result<()> {
+    pub fn save(&self, serial: u64, member: &SavedMembership) -> io::Result<()> {
         let mut last = lock(&self.saved);
         if serial > *last {
             let draft = self.path.join("member.new");
             let mut file = File::create(&draft)?;
-            file.write_all(&serde_json::to_vec(&Identity { format: FORMAT, member })?)?;
+            file.write_all(&serde_json::to_vec(&IdentityFile { format: FORMAT, member })?)?;
             file.sync_all()?;
             self.publish(&draft, IDENTITY)?;
             *last = serial;
@@ -120,7 +120,7 @@ impl Folder {
     }
 }
 
-fn read_identity(bytes: &[u8]) -> io::Result<Saved> {
+fn read_identity(bytes: &[u8]) -> io::Result<SavedMembership> {
     #[derive(Deserialize)]
     struct Head {
         format: u64,
@@ -134,7 +134,7 @@ fn read_identity(bytes: &[u8]) -> io::Result<Saved> {
         );
         return Err(io::Error::new(io::ErrorKind::Unsupported, why));
     }
-    let Identity::<Saved> { member, .. } =
+    let IdentityFile::<SavedMembership> { member, .. } =
         serde_json::from_slice(bytes).map_err(|error| damaged(IDENTITY, error))?;
     let sound =
         member.generation < MAX_COUNT - 1 && member.peers.iter().all(|peer| peer.is_sound());

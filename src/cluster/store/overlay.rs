@@ -1,6 +1,6 @@
 //! Changes held in memory, read as if they were already in the map below them.
 
-use crate::cluster::protocol::replication::storage::{Read, Span, Visit, Write};
+use crate::cluster::protocol::replication::storage::{KeyRange, StorageRead, StorageWrite, Visit};
 use std::borrow::Borrow;
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
@@ -16,12 +16,12 @@ const INLINE: usize = 30;
 /// Bytes that sit in the map's own nodes when short, as index entries are: following a pointer
 /// for each comparison would be most of the cost of a write.
 #[derive(Clone)]
-pub enum Small {
+pub enum SmallBytes {
     Inline(u8, [u8; INLINE]),
     Boxed(Box<[u8]>),
 }
 
-impl From<&[u8]> for Small {
+impl From<&[u8]> for SmallBytes {
     fn from(bytes: &[u8]) -> Self {
         let mut inline = [0; INLINE];
         let Some(head) = inline.get_mut(..bytes.len()) else { return Self::Boxed(bytes.into()) };
@@ -30,7 +30,7 @@ impl From<&[u8]> for Small {
     }
 }
 
-impl std::ops::Deref for Small {
+impl std::ops::Deref for SmallBytes {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -41,54 +41,54 @@ impl std::ops::Deref for Small {
     }
 }
 
-impl Borrow<[u8]> for Small {
+impl Borrow<[u8]> for SmallBytes {
     fn borrow(&self) -> &[u8] {
         self
     }
 }
 
-impl Ord for Small {
+impl Ord for SmallBytes {
     fn cmp(&self, other: &Self) -> Ordering {
         (**self).cmp(other)
     }
 }
 
-impl PartialOrd for Small {
+impl PartialOrd for SmallBytes {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl PartialEq for Small {
+impl PartialEq for SmallBytes {
     fn eq(&self, other: &Self) -> bool {
         **self == **other
     }
 }
 
-impl Eq for Small {}
+impl Eq for SmallBytes {}
 
 /// `None` is a removal.
-pub type Change = Option<Small>;
+pub type PendingValue = Option<SmallBytes>;
 
 #[derive(Default)]
-pub struct Changes {
-    pub map: BTreeMap<Small, Change>,
+pub struct PendingChanges {
+    pub map: BTreeMap<SmallBytes, PendingValue>,
     pub bytes: usize,
 }
 
-pub fn weight(key: &[u8], change: &Change) -> usize {
+pub fn weight(key: &[u8], change: &PendingValue) -> usize {
     ENTRY_OVERHEAD + key.len() + change.as_ref().map_or(0, |value| value.len())
 }
 
-impl Changes {
-    pub fn set(&mut self, key: Small, change: Change) {
+impl PendingChanges {
+    pub fn set(&mut self, key: SmallBytes, change: PendingValue) {
         let length = key.len();
         self.bytes += weight(&key, &change);
         self.bytes -= self.map.insert(key, change).map_or(0, |old| length + weight(&[], &old));
     }
 
     /// Drops the changes after `after`, through `last`.
-    pub fn forget(&mut self, after: &Small, last: &Small) {
+    pub fn forget(&mut self, after: &SmallBytes, last: &SmallBytes) {
         let dropped = self.map.extract_if((Excluded(after), Included(last)), |_, _| true);
         self.bytes -= dropped.map(|(key, change)| weight(&key, &change)).sum::<usize>();
     }
@@ -130,10 +130,10 @@ impl Changes {
 /// `C` is the changes, owned or borrowed.
 pub struct Overlay<'a, C> {
     pub changes: C,
-    pub below: &'a dyn Read,
+    pub below: &'a dyn StorageRead,
 }
 
-impl<C: Borrow<Changes>> Read for Overlay<'_, C> {
+impl<C: Borrow<PendingChanges>> StorageRead for Overlay<'_, C> {
     fn get(&self, key: &[u8], take: &mut dyn FnMut(&[u8])) -> io::Result<()> {
         let Some(change) = self.changes.borrow().map.get(key) else {
             return self.below.get(key, take);
@@ -142,7 +142,7 @@ impl<C: Borrow<Changes>> Read for Overlay<'_, C> {
         Ok(())
     }
 
-    fn scan(&self, span: Span, backwards: bool, visit: Visit) -> io::Result<()> {
+    fn scan(&self, span: KeyRange, backwards: bool, visit: Visit) -> io::Result<()> {
         let mut range = self.changes.borrow().map.range::<[u8], _>(span);
         let mut changes =
             std::iter::from_fn(|| if backwards { range.next_back() } else { range.next() })
@@ -168,7 +168,7 @@ impl<C: Borrow<Changes>> Read for Overlay<'_, C> {
     }
 }
 
-impl Write for Overlay<'_, Changes> {
+impl StorageWrite for Overlay<'_, PendingChanges> {
     fn put(&mut self, key: &[u8], value: &[u8]) -> io::Result<()> {
         self.changes.set(key.into(), Some(value.into()));
         Ok(())

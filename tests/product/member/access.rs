@@ -19,18 +19,18 @@ fn clients_and_peers_each_need_their_own_token() {
     dir.run(FDLAB, &format!("kv list --addr {}", a.address())).assert_refused(1, "--token_file");
     dir.fdlab(&format!("kv set k 1 --token_file client --addr {}", a.address()));
 
-    let stranger =
+    let outsider =
         launch(&dir, "stranger", &format!("--peers {} --cluster_token_file client", a.address()));
     assert!(
-        stranger.await_event("peer_refused", 1)["extra"]["message"]
+        outsider.await_event("peer_refused", 1)["extra"]["message"]
             .as_str()
             .unwrap()
             .contains("token")
     );
-    wait_until("the cause", || stranger.get("/ready").body.contains("token is wrong"));
+    wait_until("the cause", || outsider.get("/ready").body.contains("token is wrong"));
     let _b = joining(&dir, "b", &a, tokens);
     assert_eq!(a.await_event("member_joined", 1)["peer_id"], "b");
-    assert!(!(dir.read("a.jsonl") + &a.stderr() + &stranger.stderr()).contains("secret"));
+    assert!(!(dir.read("a.jsonl") + &a.stderr() + &outsider.stderr()).contains("secret"));
 }
 
 #[test]

@@ -2,8 +2,8 @@ use super::{joining, member};
 use crate::mangle::{mangle, renumber};
 use crate::support::{Dir, FDLAB, Line, Node, listener, wait_until};
 use kvnode::internal::base::rng::Rng;
-use kvnode::internal::cluster::http::framing::{Broken, Source};
-use kvnode::internal::cluster::http::request::Request;
+use kvnode::internal::cluster::http::framing::{FramingError, HttpReader};
+use kvnode::internal::cluster::http::request::HttpRequest;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use std::io::Read;
@@ -35,10 +35,10 @@ impl Read for Trickle<'_> {
 fn http_is_framed_the_same_however_it_is_split() {
     let stream = "PUT /kv/a%20b?lease=1 HTTP/1.1\r\nContent-Length: 3\r\n\r\n[1]POST /members HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n2\r\n[]\r\n0\r\n\r\n";
     let requests = |bytes: &[u8], packet| {
-        let mut source = Source::new(Trickle(bytes, packet));
-        let mut next = || -> Result<_, Broken> {
-            let request = Request::read(&mut source)?;
-            Ok((source.body(request.length, 64)?.bytes, request.parameter("lease"), request.path))
+        let mut reader = HttpReader::new(Trickle(bytes, packet));
+        let mut next = || -> Result<_, FramingError> {
+            let request = HttpRequest::read(&mut reader)?;
+            Ok((reader.body(request.length, 64)?.bytes, request.parameter("lease"), request.path))
         };
         std::iter::from_fn(|| next().ok()).collect::<Vec<_>>()
     };

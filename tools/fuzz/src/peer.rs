@@ -2,16 +2,16 @@
 
 use crate::disk::Memory;
 use kvnode::internal::cluster::protocol::uid::{Uid};
-use kvnode::internal::cluster::protocol::membership::{self, Membership, Saved};
-use kvnode::internal::cluster::protocol::envelope::Body;
-use kvnode::internal::cluster::protocol::replication::{self, Replica, Request, State, Step, Verdict};
+use kvnode::internal::cluster::protocol::membership::{self, Membership, SavedMembership};
+use kvnode::internal::cluster::protocol::envelope::PeerBody;
+use kvnode::internal::cluster::protocol::replication::{self, Replica, WriteRequest, ReplicaState, ReplicaContext, WriteOutcome};
 use kvnode::internal::os::clock::{MS, SECOND, Stamp};
 
 const ME: Uid = Uid(0xa);
 const PEER: Uid = Uid(0xb);
 const CLUSTER: Uid = Uid(0xc);
 
-struct Member {
+struct FuzzedMember {
     now: Stamp,
     membership: Membership,
     replica: Replica,
@@ -20,9 +20,9 @@ struct Member {
     call: u64,
 }
 
-impl Member {
+impl FuzzedMember {
     fn new() -> Self {
-        let config = membership::Config {
+        let config = membership::MembershipConfig {
             id: "me".into(),
             address: "me:1".parse().unwrap(),
             seeds: vec![],
@@ -33,7 +33,7 @@ impl Member {
             dead_beats: 10,
             watchers: Some(SECOND),
         };
-        let store = replication::Config {
+        let store = replication::ReplicaConfig {
             sync_interval: 0,
             catch_up_interval: 0,
             page_updates: 3,
@@ -43,18 +43,18 @@ impl Member {
         };
         let now = Stamp { mono: SECOND, wall_ms: 1_700_000_000_000 };
         let saved =
-            Saved { uid: ME, cluster: Some(CLUSTER), founder: true, key: 1, ..Default::default() };
+            SavedMembership { uid: ME, cluster: Some(CLUSTER), founder: true, key: 1, ..Default::default() };
         let membership = Membership::new(config, saved, now, 1);
-        let replica = Replica::new(store, State::new(ME), 1);
+        let replica = Replica::new(store, ReplicaState::new(ME), 1);
         Self { now, membership, replica, disk: Memory::default(), call: 0 }
     }
 
-    fn transact<T>(&mut self, work: impl FnOnce(&mut Replica, &mut Step) -> T) -> T {
+    fn transact<T>(&mut self, work: impl FnOnce(&mut Replica, &mut ReplicaContext) -> T) -> T {
         let view = self.membership.view(self.now);
-        let step = &mut Step { now: self.now, view: &view, disk: &mut self.disk };
-        let result = work(&mut self.replica, step);
-        for output in self.replica.finish(step).unwrap() {
-            if let replication::Output::Send(_, message) = output {
+        let context = &mut ReplicaContext { now: self.now, view: &view, disk: &mut self.disk };
+        let result = work(&mut self.replica, context);
+        for output in self.replica.finish(context).unwrap() {
+            if let replication::ReplicaOutput::Send(_, message) = output {
                 self.call = message.call();
             }
         }
@@ -65,26 +65,26 @@ impl Member {
         self.now = Stamp { mono: self.now.mono + 100 * MS, wall_ms: self.now.wall_ms + 100 };
         self.membership.tick(self.now, &|_| None);
         self.membership.take_outputs();
-        self.transact(|replica, step| replica.tick(step).unwrap());
+        self.transact(|replica, context| replica.tick(context).unwrap());
     }
 
     /// One character stands for each long word that a fuzzer would never guess.
-    fn hear(&mut self, line: &str) {
+    fn receive(&mut self, line: &str) {
         let mut line = line.replace('#', &self.call.to_string());
         for (mark, uid) in [('@', ME), ('$', PEER), ('%', CLUSTER)] {
             line = line.replace(mark, &format!("\"{uid}\""));
         }
         let cluster = Some(CLUSTER).filter(|_| !line.starts_with(' '));
         match serde_json::from_str(&line) {
-            Ok(Body::Membership(message)) => {
-                let from = membership::Sender { uid: PEER, cluster };
+            Ok(PeerBody::Membership(message)) => {
+                let from = membership::SenderId { uid: PEER, cluster };
                 self.membership.receive(self.now, from, None, message);
             }
-            Ok(Body::Data(message)) => {
-                self.transact(|replica, step| replica.receive(step, PEER, message).unwrap());
+            Ok(PeerBody::Data(message)) => {
+                self.transact(|replica, context| replica.receive(context, PEER, message).unwrap());
             }
-            Ok(Body::Write(request)) if (1..=1024).contains(&request.key.len()) => {
-                self.transact(|replica, step| replica.write(step, request).unwrap());
+            Ok(PeerBody::Write(request)) if (1..=1024).contains(&request.key.len()) => {
+                self.transact(|replica, context| replica.write(context, request).unwrap());
             }
             _ => {}
         }
@@ -93,10 +93,10 @@ impl Member {
 
 /// An envelope's body on each line.
 pub fn envelopes(input: &[u8]) {
-    let mut member = Member::new();
+    let mut member = FuzzedMember::new();
     for line in String::from_utf8_lossy(input).lines().take(20) {
         member.tick();
-        member.hear(line);
+        member.receive(line);
     }
     for _ in 0..11 {
         member.tick();
@@ -107,9 +107,9 @@ pub fn envelopes(input: &[u8]) {
     for counter in ["generation", "last_heartbeat"] {
         assert!(own.as_ref().unwrap()[counter].as_u64().unwrap() < 1 << 53, "{counter}");
     }
-    let put = Request { key: "k".into(), value: Some("0".into()), lease_to: None, forwarded: None };
-    if let Verdict::Written(written) =
-        member.transact(|replica, step| replica.write(step, put).unwrap())
+    let put = WriteRequest { key: "k".into(), value: Some("0".into()), lease_to: None, forwarded: None };
+    if let WriteOutcome::Written(written) =
+        member.transact(|replica, context| replica.write(context, put).unwrap())
     {
         assert!(
             written.updates.iter().all(|update| update.is_sound(member.now.wall_ms + 100)),

@@ -1,7 +1,7 @@
 //! What arrives on a socket means the same however it is cut into packets.
 
-use kvnode::internal::cluster::http::framing::{Broken, Source};
-use kvnode::internal::cluster::http::{request::Request, url};
+use kvnode::internal::cluster::http::framing::{FramingError, HttpReader};
+use kvnode::internal::cluster::http::{request::HttpRequest, url};
 use kvnode::internal::wire::{framing::Lines, message::Message};
 use std::io::{self, Read};
 
@@ -36,10 +36,10 @@ pub fn lines(input: &[u8]) {
 
 pub fn http(input: &[u8]) {
     let [whole, cut] = whole_and_cut(input).map(|stream| {
-        let mut source = Source::new(stream);
-        let mut next = || -> Result<_, Broken> {
-            let request = Request::read(&mut source)?;
-            let body = source.body(request.length, 256)?.bytes;
+        let mut reader = HttpReader::new(stream);
+        let mut next = || -> Result<_, FramingError> {
+            let request = HttpRequest::read(&mut reader)?;
+            let body = reader.body(request.length, 256)?.bytes;
             Ok((url::decode(&request.path, false), request.parameter("prefix"), body))
         };
         std::iter::from_fn(|| next().ok()).collect::<Vec<_>>()

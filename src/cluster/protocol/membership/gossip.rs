@@ -1,8 +1,8 @@
 //! The sync, ack, ack2 conversation, and news that is pushed at once.
 
-use super::message::{Digest, Message};
+use super::message::{Digest, MembershipMessage};
 use super::record::{News, Status};
-use super::{GuestNews, Membership, Output};
+use super::{GuestNews, Membership, MembershipOutput};
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, Stamp};
@@ -12,10 +12,13 @@ use crate::wire::client::Address;
 const PROBE_CHANCE: f64 = 0.2;
 
 impl Membership {
-    fn sync(&self, now: Nanos) -> Message {
+    fn sync(&self, now: Nanos) -> MembershipMessage {
         let digests =
             self.table.entries.values().map(|entry| self.table.digest(now, entry)).collect();
-        Message::Sync { digests, guests: self.guests.news(now, &self.table.guest_patience) }
+        MembershipMessage::Sync {
+            digests,
+            guests: self.guests.news(now, &self.table.guest_timeouts),
+        }
     }
 
     fn pick(&mut self, mut from: Vec<Address>, count: usize) -> Vec<Address> {
@@ -36,25 +39,29 @@ impl Membership {
             self.rng.chance((lost.len() as f64 / (live.len() + 1) as f64).max(PROBE_CHANCE))
                 || live.is_empty();
         let peers = [self.pick(live, self.config.fanout), self.pick(lost, probes.into())].concat();
-        self.out.push(Output::Note(Note::debug(
+        self.out.push(MembershipOutput::Note(Note::debug(
             "gossip_round",
             format!("calling {} peers", peers.len()),
         )));
         let sync = self.sync(now);
-        self.out.extend(peers.into_iter().map(|address| Output::Send(address, sync.clone())));
+        self.out
+            .extend(peers.into_iter().map(|address| MembershipOutput::Send(address, sync.clone())));
 
         let guests =
             self.guests.0.values().filter(|guest| guest.status.is_some_and(Status::is_live));
         let guests = guests.filter_map(|guest| guest.news.address.clone()).collect();
         let guests = self.pick(guests, self.config.fanout);
-        self.out.extend(guests.into_iter().map(Output::SendList));
+        self.out.extend(guests.into_iter().map(MembershipOutput::SendList));
     }
 
     /// Tells every live member what we know of one.
     pub(super) fn broadcast(&mut self, now: Nanos, uid: Uid) {
         let news = self.table.news(now, &self.table.entries[&uid]);
         let tell = |address: &Address| {
-            Output::Send(address.clone(), Message::Ack2 { news: vec![news.clone()] })
+            MembershipOutput::Send(
+                address.clone(),
+                MembershipMessage::Ack2 { news: vec![news.clone()] },
+            )
         };
         self.out.extend(self.table.live().map(|entry| tell(&entry.record.address)));
     }
@@ -70,22 +77,24 @@ impl Membership {
                 .map(|entry| &entry.record.address);
             let everyone: std::collections::BTreeSet<_> = known.chain(&self.config.seeds).collect();
             let others = everyone.into_iter().filter(|address| **address != self.config.address);
-            self.out.extend(others.map(|address| Output::Send(address.clone(), sync.clone())));
+            self.out.extend(
+                others.map(|address| MembershipOutput::Send(address.clone(), sync.clone())),
+            );
         }
     }
 
-    pub(super) fn hear_member(
+    pub(super) fn receive_from_member(
         &mut self,
         now: Stamp,
         from: Uid,
-        message: Message,
-    ) -> Option<Message> {
+        message: MembershipMessage,
+    ) -> Option<MembershipMessage> {
         match message {
-            Message::Sync { digests, guests } => {
+            MembershipMessage::Sync { digests, guests } => {
                 self.learn_guests(now.mono, guests);
                 return Some(self.acknowledge(now.mono, digests));
             }
-            Message::Ack { beats, news, wanted, guests } => {
+            MembershipMessage::Ack { beats, news, wanted, guests } => {
                 self.learn_guests(now.mono, guests);
                 for beat in &beats {
                     self.table.learn_beat(now.mono, beat);
@@ -93,29 +102,29 @@ impl Membership {
                 self.learn(now.mono, &news);
                 let known = wanted.iter().filter_map(|uid| self.table.entries.get(uid));
                 let news: Vec<_> = known.map(|entry| self.table.news(now.mono, entry)).collect();
-                return (!news.is_empty()).then_some(Message::Ack2 { news });
+                return (!news.is_empty()).then_some(MembershipMessage::Ack2 { news });
             }
-            Message::Ack2 { news } => self.learn(now.mono, &news),
-            Message::Propose { key, applicant } => {
-                return Some(self.jury.vote(&self.table, key, applicant));
+            MembershipMessage::Ack2 { news } => self.learn(now.mono, &news),
+            MembershipMessage::Propose { key, applicant } => {
+                return Some(self.quorum.vote(&self.table, key, applicant));
             }
-            Message::Vote { key, applicant, granted, highest } => {
-                let ruling = self.jury.count(
+            MembershipMessage::Vote { key, applicant, granted, highest } => {
+                let outcome = self.quorum.count(
                     &self.table,
                     from,
                     (key, applicant),
                     (!granted).then_some(highest),
                 )?;
-                self.carry_out(now.mono, ruling);
+                self.apply_outcome(now.mono, outcome);
             }
-            Message::Retired { uid } if uid == self.table.me => self.accept_retirement(),
+            MembershipMessage::Retired { uid } if uid == self.table.me => self.accept_retirement(),
             // Left over from the days before one of the two had joined.
             _ => {}
         }
         None
     }
 
-    fn acknowledge(&mut self, now: Nanos, mut digests: Vec<Digest>) -> Message {
+    fn acknowledge(&mut self, now: Nanos, mut digests: Vec<Digest>) -> MembershipMessage {
         let (mut beats, mut news, mut wanted) = (Vec::new(), Vec::new(), Vec::new());
         digests.sort_by_key(|digest| digest.0);
         digests.retain(|digest| {
@@ -134,11 +143,11 @@ impl Membership {
                 None => news.push(self.table.news(now, entry)),
             }
         }
-        Message::Ack {
+        MembershipMessage::Ack {
             beats,
             news,
             wanted,
-            guests: self.guests.news(now, &self.table.guest_patience),
+            guests: self.guests.news(now, &self.table.guest_timeouts),
         }
     }
 
@@ -151,7 +160,7 @@ impl Membership {
     pub(super) fn learn(&mut self, now: Nanos, news: &[News]) {
         for news in news.iter().filter(|news| news.is_sound()) {
             if news.record.uid == self.table.me {
-                self.hear_of_self(now, news)
+                self.learn_about_self(now, news)
             } else {
                 self.table.learn(now, news)
             }

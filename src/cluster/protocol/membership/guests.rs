@@ -1,7 +1,7 @@
 //! Programs that join through the plain HTTP routes. They are listed and timed out, and no more.
 
 use super::record::{MAX_ID_BYTES, Status};
-use super::table::{Advanced, Patience};
+use super::table::{CounterTimeouts, LastAdvance};
 use crate::os::clock::Nanos;
 use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
@@ -24,7 +24,7 @@ pub struct GuestNews {
 #[derive(Clone, Debug)]
 pub struct Guest {
     pub news: GuestNews,
-    pub advanced: Advanced,
+    pub advanced: LastAdvance,
     pub status: Option<Status>,
     /// The last counter offered that was lower than ours.
     lower: Option<u64>,
@@ -73,34 +73,38 @@ impl Guests {
             self.0.remove(&oldest.news.id.clone());
         }
         if (1..=MAX_ID_BYTES).contains(&news.id.len()) {
-            let advanced = Advanced::new(now, news.stalled_ms);
+            let advanced = LastAdvance::new(now, news.stalled_ms);
             self.0.insert(news.id.clone(), Guest { news, advanced, status: None, lower: None });
         }
         true
     }
 
     /// Those still worth telling others about.
-    pub fn news(&self, now: Nanos, patience: &Patience) -> Vec<GuestNews> {
+    pub fn news(&self, now: Nanos, timeouts: &CounterTimeouts) -> Vec<GuestNews> {
         let recent =
-            self.0.values().filter(|guest| patience.status(guest.advanced.age(now)).is_live());
+            self.0.values().filter(|guest| timeouts.status(guest.advanced.age(now)).is_live());
         let tell = |guest: &Guest| GuestNews {
-            stalled_ms: patience.stalled_ms(guest.advanced.age(now)),
+            stalled_ms: timeouts.stalled_ms(guest.advanced.age(now)),
             ..guest.news.clone()
         };
         recent.map(tell).collect()
     }
 
     /// Gives each its status. Returns those that changed, with their status before.
-    pub fn judge(&mut self, now: Nanos, patience: &Patience) -> Vec<(Guest, Option<Status>)> {
-        let judge = |guest: &mut Guest| {
+    pub fn update_statuses(
+        &mut self,
+        now: Nanos,
+        timeouts: &CounterTimeouts,
+    ) -> Vec<(Guest, Option<Status>)> {
+        let update_statuses = |guest: &mut Guest| {
             let status = if guest.news.left {
                 Status::Left
             } else {
-                patience.status(guest.advanced.age(now))
+                timeouts.status(guest.advanced.age(now))
             };
             let before = guest.status.replace(status);
             (before != guest.status).then(|| (guest.clone(), before))
         };
-        self.0.values_mut().filter_map(judge).collect()
+        self.0.values_mut().filter_map(update_statuses).collect()
     }
 }

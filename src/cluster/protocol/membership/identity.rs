@@ -1,54 +1,58 @@
 //! What a node does when others say something of it, or claim what is its own.
 
-use super::record::{News, Record};
-use super::table::Entry;
-use super::{Membership, Output, Save};
+use super::record::{MemberRecord, News};
+use super::table::TableEntry;
+use super::{Membership, MembershipOutput, SaveUrgency};
 use crate::cluster::protocol::note::Note;
 use crate::os::clock::Nanos;
 
 /// An old copy of a folder outranks its forgotten life once. A twin keeps answering back.
-const TWIN_SIGHTINGS: usize = 3;
-const TWIN_ROUNDS: u64 = 20;
+const DUPLICATE_REPORTS: usize = 3;
+const DUPLICATE_ROUNDS: u64 = 20;
 
 impl Membership {
-    pub(super) fn hear_of_self(&mut self, now: Nanos, News { record: said, version, .. }: &News) {
+    pub(super) fn learn_about_self(
+        &mut self,
+        now: Nanos,
+        News { record: claimed, version, .. }: &News,
+    ) {
         let (me, own) = (self.table.me, self.table.own());
         let ours = (own.record.generation, own.record.incarnation);
-        let elsewhere = said.generation >= ours.0 && said.address != own.record.address;
+        let elsewhere = claimed.generation >= ours.0 && claimed.address != own.record.address;
         // A goodbye in this generation that it never said: the folder has forgotten a whole run.
-        let forgotten = said.generation == ours.0 && said.left && !said.dismissed;
-        let outrun = (said.generation, *version) > (ours.0, own.version);
+        let forgotten = claimed.generation == ours.0 && claimed.left && !claimed.forced_leave;
+        let outranked = (claimed.generation, *version) > (ours.0, own.version);
         if elsewhere {
-            let memory = TWIN_ROUNDS * (self.config.interval + self.config.interval_spread);
-            self.twin_sightings.retain(|&at| now.saturating_sub(at) < memory);
-            self.twin_sightings.push(now);
+            let memory = DUPLICATE_ROUNDS * (self.config.interval + self.config.interval_spread);
+            self.duplicate_reports.retain(|&at| now.saturating_sub(at) < memory);
+            self.duplicate_reports.push(now);
         }
-        if said.retired {
+        if claimed.retired {
             return self.accept_retirement();
-        } else if elsewhere && self.twin_sightings.len() >= TWIN_SIGHTINGS {
+        } else if elsewhere && self.duplicate_reports.len() >= DUPLICATE_REPORTS {
             let text = format!(
                 "the node at {} runs on a copy of this data folder, so this one stops; start \
                  each member on an empty folder of its own",
-                said.address
+                claimed.address
             );
-            self.out.push(Output::Note(Note::error("identity_conflict", text.clone())));
+            self.out.push(MembershipOutput::Note(Note::error("identity_conflict", text.clone())));
             return self.stop(Some(text));
-        } else if elsewhere || forgotten || outrun {
-            self.table.edit(me, |record| record.generation = said.generation + 1);
-            self.save = Save::First;
-        } else if said.dismissed && said.generation == ours.0 {
+        } else if elsewhere || forgotten || outranked {
+            self.table.edit(me, |record| record.generation = claimed.generation + 1);
+            self.save = SaveUrgency::First;
+        } else if claimed.forced_leave && claimed.generation == ours.0 {
             let text = "an operator has marked this node as left, so it stops";
-            self.out.push(Output::Note(Note::warning("node_dismissed", text.into())));
+            self.out.push(MembershipOutput::Note(Note::warning("node_dismissed", text.into())));
             return self.stop(None);
-        } else if (said.generation, said.incarnation) == ours
-            && (said.replaced || !said.accusers.is_empty())
+        } else if (claimed.generation, claimed.incarnation) == ours
+            && (claimed.replaced || !claimed.accusers.is_empty())
         {
             self.table.edit(me, |record| record.incarnation += 1);
             let text = format!(
                 "this node was reported dead or suspected: it was paused, or peers cannot reach {}",
                 self.config.address
             );
-            self.out.push(Output::Note(Note::warning("verdict_refuted", text)));
+            self.out.push(MembershipOutput::Note(Note::warning("verdict_refuted", text)));
         } else {
             return;
         }
@@ -58,28 +62,28 @@ impl Membership {
 
     fn stop(&mut self, failure: Option<String>) {
         self.table.edit(self.table.me, |record| record.left = true);
-        self.out.push(Output::Stop(failure));
+        self.out.push(MembershipOutput::Stop(failure));
     }
 
     pub(super) fn accept_retirement(&mut self) {
         if !self.table.own().record.retired {
             self.table.edit(self.table.me, |record| record.retired = true);
-            self.save = Save::First;
+            self.save = SaveUrgency::First;
             let text =
                 "this node has been retired: it refuses writes, and keeps its data for export";
-            self.out.push(Output::Note(Note::error("node_retired", text.into())));
+            self.out.push(MembershipOutput::Note(Note::error("node_retired", text.into())));
         }
     }
 
     /// The other entries that still claim a place; none once this node has given up its own.
-    fn rivals(&self) -> impl Iterator<Item = &Entry> {
-        let claims = |entry: &&Entry| !entry.record.retired && !entry.record.replaced;
+    fn active_others(&self) -> impl Iterator<Item = &TableEntry> {
+        let claims = |entry: &&TableEntry| !entry.record.retired && !entry.record.replaced;
         self.table.others().filter(claims).filter(|_| self.is_active())
     }
 
     /// True if there was any.
-    fn mark_replaced(&mut self, now: Nanos, is_ours: impl Fn(&Entry) -> bool) -> bool {
-        let taken = self.rivals().filter(|entry| is_ours(entry));
+    fn mark_replaced(&mut self, now: Nanos, is_ours: impl Fn(&TableEntry) -> bool) -> bool {
+        let taken = self.active_others().filter(|entry| is_ours(entry));
         let uids: Vec<_> = taken.map(|entry| entry.record.uid).collect();
         for &uid in &uids {
             self.table.edit(uid, |record| record.replaced = true);
@@ -89,28 +93,29 @@ impl Membership {
     }
 
     /// Takes the place of whoever had this address, and gives way to an elder with our key.
-    pub(super) fn defend_address_and_key(&mut self, now: Nanos) {
+    pub(super) fn resolve_address_and_key_conflicts(&mut self, now: Nanos) {
         let own = self.table.own().record.clone();
-        let is_elder = |other: &Record| {
+        let is_older = |other: &MemberRecord| {
             other.key == own.key && (other.joined_ms, other.uid) < (own.joined_ms, own.uid)
         };
-        let yields = own.key != 0 && self.rivals().any(|entry| is_elder(&entry.record));
+        let yields = own.key != 0 && self.active_others().any(|entry| is_older(&entry.record));
         self.mark_replaced(now, |entry| entry.record.address == own.address);
         if yields {
             let text = format!("an older member also has node key {}; pledging again", own.key);
-            self.out.push(Output::Note(Note::warning("key_conflict", text)));
+            self.out.push(MembershipOutput::Note(Note::warning("key_conflict", text)));
             self.take_key(now, 0);
         }
     }
 
     /// Takes the place of namesakes that are gone. True if there was any.
-    pub(super) fn defend_id(&mut self, now: Nanos) -> bool {
+    pub(super) fn resolve_id_conflicts(&mut self, now: Nanos) -> bool {
         let id = self.config.id.clone();
-        let live = self.rivals().find(|entry| entry.record.id == id && entry.status.is_live());
+        let live =
+            self.active_others().find(|entry| entry.record.id == id && entry.status.is_live());
         if let Some(address) = live.map(|entry| entry.record.address.clone()) {
             let text =
                 format!("the member at {address} is also called {id}; give one another --id");
-            self.complain(now, "id_conflict", text);
+            self.log_rate_limited(now, "id_conflict", text);
         }
         self.mark_replaced(now, |entry| entry.record.id == id && !entry.status.is_live())
     }

@@ -20,18 +20,20 @@ pub struct Applicant {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Message {
+pub enum MembershipMessage {
     /// From a node with no cluster: do you have one?
     Hello {
         caller: Applicant,
     },
     /// `key` is 0 when it has none either; `peers` are then those that it waits for.
-    Greeting {
+    #[serde(rename = "greeting")]
+    HelloReply {
         id: String,
         key: u32,
         peers: Vec<Address>,
     },
-    Pledge {
+    #[serde(rename = "pledge")]
+    JoinRequest {
         applicant: Applicant,
     },
     Wait {
@@ -77,7 +79,7 @@ pub enum Message {
     },
 }
 
-impl Message {
+impl MembershipMessage {
     /// The highest counter in it that another may have to count on from.
     pub fn highest_count(&self) -> u64 {
         let (digests, news, guests): (&[_], &[_], &[_]) = match self {
@@ -94,7 +96,7 @@ impl Message {
 
 /// Who a message is from.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Sender {
+pub struct SenderId {
     pub uid: Uid,
     pub cluster: Option<Uid>,
 }

@@ -1,22 +1,22 @@
-//! Who is in the cluster, and who is alive. Pure: time and messages in, `Output`s out.
+//! Who is in the cluster, and who is alive. Pure: time and messages in, `MembershipOutput`s out.
 
+mod discovery;
 mod gossip;
 mod guests;
 mod identity;
 mod join;
-mod jury;
 mod message;
 mod operator;
+mod quorum;
 mod record;
 mod ring;
-mod search;
 mod table;
 mod view;
 
 pub use guests::GuestNews;
-pub use message::{Applicant, Message, Sender};
+pub use message::{Applicant, MembershipMessage, SenderId};
 pub use operator::Denied;
-pub use record::{MAX_ID_BYTES, News, Record, Status};
+pub use record::{MAX_ID_BYTES, MemberRecord, News, Status};
 pub use view::{MemberInfo, Peer, View};
 
 use crate::base::rng::Rng;
@@ -29,13 +29,13 @@ use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use table::Table;
+use table::MemberTable;
 
 /// `tick` must be called at least this often.
 pub const TICK: Nanos = 100 * MS;
 
 #[derive(Clone, Debug)]
-pub struct Config {
+pub struct MembershipConfig {
     pub id: String,
     pub address: Address,
     pub seeds: Vec<Address>,
@@ -51,7 +51,7 @@ pub struct Config {
 
 /// What must survive a restart.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Saved {
+pub struct SavedMembership {
     pub uid: Uid,
     pub generation: u64,
     pub cluster: Option<Uid>,
@@ -64,7 +64,7 @@ pub struct Saved {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Save {
+pub enum SaveUrgency {
     No,
     Soon,
     /// Before any output or reply is acted on.
@@ -72,11 +72,11 @@ pub enum Save {
 }
 
 #[derive(Debug)]
-pub enum Output {
-    Send(Address, Message),
+pub enum MembershipOutput {
+    Send(Address, MembershipMessage),
     /// Post the plain list to a guest.
     SendList(Address),
-    Watch(Arc<Record>),
+    Watch(Arc<MemberRecord>),
     Unwatch(Uid),
     /// Another member's status has changed; `None` if it was unknown before.
     Changed(MemberInfo, Option<Status>),
@@ -86,14 +86,14 @@ pub enum Output {
 }
 
 pub struct Membership {
-    config: Config,
+    config: MembershipConfig,
     rng: Rng,
-    table: Table,
+    table: MemberTable,
     guests: guests::Guests,
     ring: ring::Ring,
-    jury: jury::Jury,
+    quorum: quorum::KeyQuorum,
     /// Until it has a cluster.
-    search: Option<search::Search>,
+    discovery: Option<discovery::Discovery>,
     cluster: Option<Uid>,
     founder: bool,
     waiting: Option<String>,
@@ -101,35 +101,35 @@ pub struct Membership {
     next_round: Nanos,
     next_attempt: Nanos,
     attempts: usize,
-    next_complaint: Nanos,
+    next_error_log: Nanos,
     /// When its own uid has lately turned up at another address.
-    twin_sightings: Vec<Nanos>,
-    save: Save,
-    out: Vec<Output>,
+    duplicate_reports: Vec<Nanos>,
+    save: SaveUrgency,
+    out: Vec<MembershipOutput>,
 }
 
 impl Membership {
-    pub fn new(config: Config, saved: Saved, now: Stamp, seed: u64) -> Self {
-        let me = Record {
+    pub fn new(config: MembershipConfig, saved: SavedMembership, now: Stamp, seed: u64) -> Self {
+        let me = MemberRecord {
             key: saved.key,
             joined_ms: saved.joined_ms,
             software: env!("CARGO_PKG_VERSION").into(),
             generation: saved.generation.saturating_add(1),
             retired: saved.retired,
-            ..Record::new(saved.uid, config.id.clone(), config.address.clone())
+            ..MemberRecord::new(saved.uid, config.id.clone(), config.address.clone())
         };
-        let mut table = Table::new(&config, me, now.mono);
+        let mut table = MemberTable::new(&config, me, now.mono);
         saved.peers.iter().for_each(|news| table.learn(now.mono, news));
-        let mut jury = jury::Jury::default();
-        jury.promises = saved.promises;
+        let mut quorum = quorum::KeyQuorum::default();
+        quorum.promises = saved.promises;
         let mut membership = Self {
-            search: saved.cluster.is_none().then(|| search::Search::new(&config.seeds)),
+            discovery: saved.cluster.is_none().then(|| discovery::Discovery::new(&config.seeds)),
             config,
             rng: Rng::new(seed),
             table,
             guests: Default::default(),
             ring: Default::default(),
-            jury,
+            quorum,
             cluster: saved.cluster,
             founder: saved.founder,
             waiting: None,
@@ -137,12 +137,12 @@ impl Membership {
             next_round: now.mono,
             next_attempt: now.mono,
             attempts: 0,
-            next_complaint: 0,
-            twin_sightings: Vec::new(),
-            save: Save::First,
+            next_error_log: 0,
+            duplicate_reports: Vec::new(),
+            save: SaveUrgency::First,
             out: Vec::new(),
         };
-        membership.settle(now, true);
+        membership.apply_changes(now, true);
         membership.announce_return(now.mono);
         membership
     }
@@ -153,7 +153,7 @@ impl Membership {
         if !self.is_active() {
             return;
         }
-        self.pursue_key(now);
+        self.retry_join(now);
         let round = now.mono >= self.next_round;
         if round {
             let wait = self.config.interval + self.rng.below(self.config.interval_spread);
@@ -162,7 +162,7 @@ impl Membership {
                 .unwrap_or(now.mono + wait);
             self.table.beat(now.mono);
         }
-        self.settle(now, round);
+        self.apply_changes(now, round);
         if round && self.cluster.is_some() {
             self.gossip(now.mono);
         }
@@ -179,10 +179,10 @@ impl Membership {
     pub fn receive(
         &mut self,
         now: Stamp,
-        from: Sender,
+        from: SenderId,
         via: Option<&Address>,
-        message: Message,
-    ) -> Option<Message> {
+        message: MembershipMessage,
+    ) -> Option<MembershipMessage> {
         self.notice_stall(now.mono);
         if self.cluster.zip(from.cluster).is_some_and(|(ours, theirs)| ours != theirs) {
             let who = via.map_or(format!("node {}, which called us,", from.uid), |address| {
@@ -193,22 +193,23 @@ impl Membership {
                  its data folder to let it join",
                 from.cluster.unwrap_or_default()
             );
-            self.complain(now.mono, "cluster_mismatch", text);
-            return via.is_none().then_some(Message::OtherCluster);
+            self.log_rate_limited(now.mono, "cluster_mismatch", text);
+            return via.is_none().then_some(MembershipMessage::OtherCluster);
         } else if self.table.entries.get(&from.uid).is_some_and(|entry| entry.record.retired) {
             // Two nodes that were each retired by the other's side must not echo for ever.
-            let first_word = !matches!(message, Message::Retired { .. });
-            return first_word.then_some(Message::Retired { uid: from.uid });
+            let must_reply = !matches!(message, MembershipMessage::Retired { .. });
+            return must_reply.then_some(MembershipMessage::Retired { uid: from.uid });
         } else if !self.is_active() || message.highest_count() >= ceiling(now.wall_ms) {
-            let asked = matches!(message, Message::Hello { .. }) && self.table.own().record.retired;
-            return asked.then_some(Message::Retired { uid: self.table.me });
+            let asked = matches!(message, MembershipMessage::Hello { .. })
+                && self.table.own().record.retired;
+            return asked.then_some(MembershipMessage::Retired { uid: self.table.me });
         }
         let between_members = self.cluster.is_some() && from.cluster.is_some();
         let reply = match between_members {
-            true => self.hear_member(now, from.uid, message),
-            false => self.hear_stranger(now, from, via, message),
+            true => self.receive_from_member(now, from.uid, message),
+            false => self.receive_join_message(now, from, via, message),
         };
-        self.settle(now, false);
+        self.apply_changes(now, false);
         reply
     }
 
@@ -216,29 +217,48 @@ impl Membership {
     pub fn watched(&mut self, now: Stamp, uid: Uid, generation: u64, silent: bool) {
         self.notice_stall(now.mono);
         self.ring.observe(uid, generation, silent);
-        self.settle(now, false);
+        self.apply_changes(now, false);
     }
 
-    pub fn sender(&self) -> Sender {
-        Sender { uid: self.table.me, cluster: self.cluster }
+    pub fn sender(&self) -> SenderId {
+        SenderId { uid: self.table.me, cluster: self.cluster }
     }
 
-    pub fn take_outputs(&mut self) -> (Save, Vec<Output>) {
-        let promised = if std::mem::take(&mut self.jury.unsaved) { Save::First } else { Save::No };
-        (std::mem::replace(&mut self.save, Save::No).max(promised), std::mem::take(&mut self.out))
+    pub fn take_outputs(&mut self) -> (SaveUrgency, Vec<MembershipOutput>) {
+        let promised = if std::mem::take(&mut self.quorum.unsaved) {
+            SaveUrgency::First
+        } else {
+            SaveUrgency::No
+        };
+        (
+            std::mem::replace(&mut self.save, SaveUrgency::No).max(promised),
+            std::mem::take(&mut self.out),
+        )
     }
 
-    pub fn saved(&self, now: Nanos) -> Saved {
-        let Record { uid, generation, key, joined_ms, retired, .. } = *self.table.own().record;
+    pub fn saved(&self, now: Nanos) -> SavedMembership {
+        let MemberRecord { uid, generation, key, joined_ms, retired, .. } =
+            *self.table.own().record;
         let peers = self.table.others().map(|entry| self.table.news(now, entry)).collect();
-        let (cluster, founder, promises) = (self.cluster, self.founder, self.jury.promises.clone());
-        Saved { uid, generation, cluster, founder, key, joined_ms, retired, promises, peers }
+        let (cluster, founder, promises) =
+            (self.cluster, self.founder, self.quorum.promises.clone());
+        SavedMembership {
+            uid,
+            generation,
+            cluster,
+            founder,
+            key,
+            joined_ms,
+            retired,
+            promises,
+            peers,
+        }
     }
 
     pub fn view(&self, now: Stamp) -> View {
         let members = self.table.entries.values().map(|entry| MemberInfo::of_member(now, entry));
         let guests = self.guests.0.values().map(|guest| MemberInfo::of_guest(now, guest));
-        let peer = |entry: &table::Entry| Peer {
+        let peer = |entry: &table::TableEntry| Peer {
             uid: entry.record.uid,
             address: entry.record.address.clone(),
             status: entry.status,
@@ -270,48 +290,46 @@ impl Membership {
     }
 
     /// For an error that lasts, and would fill the log.
-    fn complain(&mut self, now: Nanos, event: &'static str, text: String) {
-        if now >= self.next_complaint {
-            self.next_complaint = now + 10 * SECOND;
-            self.out.push(Output::Note(Note::error(event, text)));
+    fn log_rate_limited(&mut self, now: Nanos, event: &'static str, text: String) {
+        if now >= self.next_error_log {
+            self.next_error_log = now + 10 * SECOND;
+            self.out.push(MembershipOutput::Note(Note::error(event, text)));
         }
     }
 
-    fn judge(&mut self, now: Stamp) {
-        for (uid, before) in self.table.judge(&self.config, now.mono) {
+    fn update_statuses(&mut self, now: Stamp) {
+        for (uid, before) in self.table.update_statuses(&self.config, now.mono) {
             let entry = &self.table.entries[&uid];
             self.guests.0.remove(&entry.record.id);
-            self.save = self.save.max(Save::Soon);
+            self.save = self.save.max(SaveUrgency::Soon);
             self.out.extend(
                 (uid != self.table.me)
-                    .then(|| Output::Changed(MemberInfo::of_member(now, entry), before)),
+                    .then(|| MembershipOutput::Changed(MemberInfo::of_member(now, entry), before)),
             );
         }
     }
 
     /// Draws the consequences of whatever has changed. `by_time` also applies the backstop.
-    fn settle(&mut self, now: Stamp, by_time: bool) {
-        let victims = self.ring.accuse(&mut self.table);
+    fn apply_changes(&mut self, now: Stamp, by_time: bool) {
+        let accused = self.ring.accuse(&mut self.table);
         // Before judging, so that a victim which this verdict condemns still hears of it.
-        victims.into_iter().for_each(|uid| self.broadcast(now.mono, uid));
+        accused.into_iter().for_each(|uid| self.broadcast(now.mono, uid));
         let changed = self.table.changed;
         if changed {
-            self.save = self.save.max(Save::Soon);
-            self.defend_address_and_key(now.mono);
+            self.save = self.save.max(SaveUrgency::Soon);
+            self.resolve_address_and_key_conflicts(now.mono);
         } else if !by_time && self.guests.0.is_empty() {
             return;
         }
-        self.judge(now);
+        self.update_statuses(now);
         // After judging, or a namesake that has just returned would still count as gone.
-        if changed && self.defend_id(now.mono) {
-            self.judge(now);
+        if changed && self.resolve_id_conflicts(now.mono) {
+            self.update_statuses(now);
         }
-        let guests = self.guests.judge(now.mono, &self.table.guest_patience);
-        self.out.extend(
-            guests
-                .iter()
-                .map(|(guest, before)| Output::Changed(MemberInfo::of_guest(now, guest), *before)),
-        );
+        let guests = self.guests.update_statuses(now.mono, &self.table.guest_timeouts);
+        self.out.extend(guests.iter().map(|(guest, before)| {
+            MembershipOutput::Changed(MemberInfo::of_guest(now, guest), *before)
+        }));
         if self.config.watchers.is_some() && self.is_active() {
             self.ring.arrange(now.mono, &self.table, &mut self.out);
         } else {

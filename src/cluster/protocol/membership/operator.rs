@@ -1,7 +1,7 @@
 //! What clients and operators may ask of the membership.
 
-use super::record::{News, Record, Status};
-use super::{GuestNews, Membership, Output, Save};
+use super::record::{MemberRecord, News, Status};
+use super::{GuestNews, Membership, MembershipOutput, SaveUrgency};
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, Stamp};
 use crate::wire::client::Address;
@@ -33,7 +33,7 @@ impl Membership {
     }
 
     /// The table of a node that is out of the cluster is stale, and must not be judged.
-    fn attend(&mut self, now: Stamp) -> Result<(), Denied> {
+    fn require_active(&mut self, now: Stamp) -> Result<(), Denied> {
         self.notice_stall(now.mono);
         self.is_active().then_some(()).ok_or(Denied::NotAMember)
     }
@@ -46,15 +46,15 @@ impl Membership {
     }
 
     fn mark_left(&mut self, now: Stamp, uid: Uid) {
-        let dismissed = uid != self.table.me;
-        self.table.edit(uid, |record| (record.left, record.dismissed) = (true, dismissed));
+        let forced_leave = uid != self.table.me;
+        self.table.edit(uid, |record| (record.left, record.forced_leave) = (true, forced_leave));
         self.broadcast(now.mono, uid);
-        self.out.extend((uid == self.table.me).then_some(Output::Stop(None)));
-        self.settle(now, true);
+        self.out.extend((uid == self.table.me).then_some(MembershipOutput::Stop(None)));
+        self.apply_changes(now, true);
     }
 
-    pub fn dismiss(&mut self, now: Stamp, name: &str) -> Result<(), Denied> {
-        self.attend(now)?;
+    pub fn force_leave(&mut self, now: Stamp, name: &str) -> Result<(), Denied> {
+        self.require_active(now)?;
         let current = self
             .named(name)
             .into_iter()
@@ -64,14 +64,14 @@ impl Membership {
             (None, Some(guest)) => guest.news.left = true,
             (None, None) => return Err(Denied::Unknown),
         }
-        self.settle(now, true);
+        self.apply_changes(now, true);
         Ok(())
     }
 
     /// Of entries with one id, only those that have been replaced are retired: their successor may
     /// merely be restarting.
     pub fn retire(&mut self, now: Stamp, name: &str) -> Result<(), Denied> {
-        self.attend(now)?;
+        self.require_active(now)?;
         self.cluster.ok_or(Denied::NotAMember)?;
         let mut named = self.named(name);
         match self.guests.0.get_mut(name) {
@@ -91,36 +91,37 @@ impl Membership {
         for (uid, ..) in named {
             self.table.edit(uid, |record| record.retired = true);
             self.broadcast(now.mono, uid);
-            self.save = Save::First;
+            self.save = SaveUrgency::First;
         }
-        self.settle(now, true);
+        self.apply_changes(now, true);
         Ok(())
     }
 
     /// The store can remember a node that every table lost in crashes. It gets an entry that
     /// anything real outranks, so that it can be retired by its uid.
-    pub fn recall(&mut self, now: Nanos, uid: Uid) {
+    pub fn add_placeholder(&mut self, now: Nanos, uid: Uid) {
         if let (false, Ok(address)) =
             (self.table.entries.contains_key(&uid), "unknown.invalid:1".parse())
         {
-            let record = Record { left: true, ..Record::new(uid, uid.to_string(), address) };
+            let record =
+                MemberRecord { left: true, ..MemberRecord::new(uid, uid.to_string(), address) };
             self.table.learn(now, &News { record: record.into(), version: 0, stalled_ms: 0 });
         }
     }
 
     /// A plain list. What it says of members proper is ignored: they speak for themselves.
-    pub fn hear_list(&mut self, now: Stamp, list: Vec<GuestNews>) -> Result<(), Denied> {
-        self.attend(now)?;
+    pub fn receive_guest_list(&mut self, now: Stamp, list: Vec<GuestNews>) -> Result<(), Denied> {
+        self.require_active(now)?;
         let refused = list
             .into_iter()
             .filter(|guest| !self.admit_guest(now.mono, guest.clone(), true))
             .count();
-        self.settle(now, true);
+        self.apply_changes(now, true);
         if refused > 0 { Err(Denied::TooManyGuests) } else { Ok(()) }
     }
 
     /// An announcement has no counter, so each one counts as a heartbeat.
-    pub fn hear_announcement(
+    pub fn receive_announcement(
         &mut self,
         now: Stamp,
         id: String,
@@ -130,7 +131,7 @@ impl Membership {
         if !self.named(&id).is_empty() {
             return Err(Denied::IdTaken);
         }
-        self.attend(now)?;
+        self.require_active(now)?;
         let (epoch, counter) = match self.guests.0.get(&id).map(|guest| &guest.news) {
             None => (0, 0),
             Some(known) if known.left || known.counter == u64::MAX => (known.epoch + 1, 0),
@@ -139,7 +140,7 @@ impl Membership {
         let address = Some(address);
         let news = GuestNews { id, address, epoch, counter, joined_ms, left: false, stalled_ms: 0 };
         let admitted = self.admit_guest(now.mono, news, false);
-        self.settle(now, true);
+        self.apply_changes(now, true);
         admitted.then_some(()).ok_or(Denied::TooManyGuests)
     }
 

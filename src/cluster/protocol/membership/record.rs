@@ -41,7 +41,7 @@ impl Status {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Record {
+pub struct MemberRecord {
     // Written only by the member itself.
     pub uid: Uid,
     pub id: String,
@@ -61,8 +61,8 @@ pub struct Record {
     /// Of this generation.
     pub left: bool,
     /// Of this generation: it left on an operator's word, and must stop if it has not.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub dismissed: bool,
+    #[serde(rename = "dismissed", default, skip_serializing_if = "std::ops::Not::not")]
+    pub forced_leave: bool,
     /// For ever.
     pub retired: bool,
 }
@@ -70,7 +70,7 @@ pub struct Record {
 /// A record with its heartbeat.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct News {
-    pub record: Arc<Record>,
+    pub record: Arc<MemberRecord>,
     pub version: u64,
     /// How long the counter has stood still, once that is suspicious; else 0. It keeps the last
     /// counter of a dead node from looking fresh. A span, so no two clocks are compared.
@@ -83,7 +83,7 @@ impl News {
     }
 
     pub fn is_sound(&self) -> bool {
-        let Record { id, software, joined_ms, accusers, .. } = &*self.record;
+        let MemberRecord { id, software, joined_ms, accusers, .. } = &*self.record;
         (1..=MAX_ID_BYTES).contains(&id.len())
             && software.len() <= MAX_ID_BYTES
             && accusers.len() <= MAX_ACCUSERS
@@ -91,7 +91,7 @@ impl News {
     }
 }
 
-impl Record {
+impl MemberRecord {
     /// With no key, no generation, and nothing said of it.
     pub fn new(uid: Uid, id: String, address: Address) -> Self {
         let (key, joined_ms, software, generation, incarnation, accusers, replaced, left, retired) =
@@ -108,7 +108,7 @@ impl Record {
             accusers,
             replaced,
             left,
-            dismissed: false,
+            forced_leave: false,
             retired,
         }
     }
@@ -122,7 +122,7 @@ impl Record {
         merged.retired |= other.retired;
         if other.generation == merged.generation {
             merged.left |= other.left;
-            merged.dismissed |= other.dismissed;
+            merged.forced_leave |= other.forced_leave;
             if other.incarnation == merged.incarnation {
                 merged.replaced |= other.replaced;
                 other.accusers.iter().for_each(|(&accuser, &known)| merged.accuse(accuser, known));
@@ -141,7 +141,7 @@ impl Record {
 
     /// Differs whenever two records do, so that a digest can stand for one (FNV-1a).
     pub fn fingerprint(&self) -> u32 {
-        let flags = [self.replaced, self.left, self.dismissed, self.retired].map(u64::from);
+        let flags = [self.replaced, self.left, self.forced_leave, self.retired].map(u64::from);
         let accusers = self.accusers.iter().flat_map(|(uid, &known)| [uid.0 as u64, known]);
         let words = [self.generation, self.incarnation, self.key.into()]
             .into_iter()
@@ -158,30 +158,30 @@ impl Record {
 mod tests {
     use super::*;
 
-    fn record(generation: u64, incarnation: u64) -> Record {
-        Record {
+    fn record(generation: u64, incarnation: u64) -> MemberRecord {
+        MemberRecord {
             generation,
             incarnation,
-            ..Record::new(Uid(1), "a".into(), "a:1".parse().unwrap())
+            ..MemberRecord::new(Uid(1), "a".into(), "a:1".parse().unwrap())
         }
     }
 
-    fn merged(a: (&Record, u64), b: (&Record, u64)) -> Record {
-        assert_eq!(Record::merge(a, b), Record::merge(b, a));
-        Record::merge(a, b).0
+    fn merged(a: (&MemberRecord, u64), b: (&MemberRecord, u64)) -> MemberRecord {
+        assert_eq!(MemberRecord::merge(a, b), MemberRecord::merge(b, a));
+        MemberRecord::merge(a, b).0
     }
 
     #[test]
     fn a_later_counter_keeps_a_verdict_and_a_refutation_clears_it() {
-        let accused = Record { accusers: [(Uid(2), 5)].into(), ..record(1, 0) };
+        let accused = MemberRecord { accusers: [(Uid(2), 5)].into(), ..record(1, 0) };
         assert_eq!(merged((&accused, 5), (&record(1, 0), 7)).accusers.len(), 1);
         assert!(merged((&accused, 5), (&record(1, 1), 7)).accusers.is_empty());
     }
 
     #[test]
     fn a_restart_outranks_an_old_death_and_a_late_goodbye_but_not_retirement() {
-        let old = Record { accusers: [(Uid(2), 900)].into(), left: true, ..record(1, 4) };
+        let old = MemberRecord { accusers: [(Uid(2), 900)].into(), left: true, ..record(1, 4) };
         assert_eq!(merged((&old, 900), (&record(2, 0), 0)), record(2, 0));
-        assert!(merged((&Record { retired: true, ..old }, 900), (&record(2, 0), 0)).retired);
+        assert!(merged((&MemberRecord { retired: true, ..old }, 900), (&record(2, 0), 0)).retired);
     }
 }

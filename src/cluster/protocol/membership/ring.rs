@@ -1,7 +1,7 @@
 //! The fast path: whom this node watches, and when it accuses.
 
-use super::Output;
-use super::table::Table;
+use super::MembershipOutput;
+use super::table::MemberTable;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Nanos;
 use std::collections::BTreeMap;
@@ -9,7 +9,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 
 const WATCHERS: usize = 3;
 
-struct Watch {
+struct RingWatch {
     generation: u64,
     /// The detector has declared it dead and has had no ack since.
     silent: bool,
@@ -21,14 +21,14 @@ struct Watch {
 
 #[derive(Default)]
 pub struct Ring {
-    watches: BTreeMap<Uid, Watch>,
+    watches: BTreeMap<Uid, RingWatch>,
     /// The generations that were accused and have not answered since their watch ended.
     unanswered: BTreeMap<Uid, u64>,
 }
 
 impl Ring {
     /// Watches this node's three live predecessors, in order of uid.
-    pub fn arrange(&mut self, now: Nanos, table: &Table, out: &mut Vec<Output>) {
+    pub fn arrange(&mut self, now: Nanos, table: &MemberTable, out: &mut Vec<MembershipOutput>) {
         let before = table
             .entries
             .range(..table.me)
@@ -45,15 +45,15 @@ impl Ring {
             let displaced = wanted.iter().all(|entry| entry.record.uid != *uid);
             watch.displaced = displaced.then(|| watch.displaced.unwrap_or(now));
             if !keep {
-                out.push(Output::Unwatch(*uid));
+                out.push(MembershipOutput::Unwatch(*uid));
                 self.unanswered.extend(watch.accused.then_some((*uid, watch.generation)));
             }
             keep
         });
         for entry in wanted {
             self.watches.entry(entry.record.uid).or_insert_with(|| {
-                out.push(Output::Watch(entry.record.clone()));
-                Watch {
+                out.push(MembershipOutput::Watch(entry.record.clone()));
+                RingWatch {
                     generation: entry.record.generation,
                     silent: false,
                     accused: self.unanswered.remove(&entry.record.uid)
@@ -66,17 +66,21 @@ impl Ring {
 
     /// Lets go of a displaced member only once it has answered. Otherwise steady joining would hand
     /// a dead member from one fresh timeout to the next. An answer also ends an old accusation.
-    pub fn release(&mut self, last_ack: &dyn Fn(Uid) -> Option<Nanos>, out: &mut Vec<Output>) {
+    pub fn release(
+        &mut self,
+        last_ack: &dyn Fn(Uid) -> Option<Nanos>,
+        out: &mut Vec<MembershipOutput>,
+    ) {
         self.watches.retain(|&uid, watch| {
             watch.accused &= watch.silent || last_ack(uid).is_none();
             let done = watch.displaced.is_some_and(|since| last_ack(uid) > Some(since));
-            out.extend(done.then_some(Output::Unwatch(uid)));
+            out.extend(done.then_some(MembershipOutput::Unwatch(uid)));
             !done
         });
     }
 
-    pub fn clear(&mut self, out: &mut Vec<Output>) {
-        out.extend(std::mem::take(&mut self.watches).into_keys().map(Output::Unwatch));
+    pub fn clear(&mut self, out: &mut Vec<MembershipOutput>) {
+        out.extend(std::mem::take(&mut self.watches).into_keys().map(MembershipOutput::Unwatch));
     }
 
     pub fn observe(&mut self, uid: Uid, generation: u64, silent: bool) {
@@ -90,21 +94,21 @@ impl Ring {
 
     /// Records this node's accusations, and returns their victims. Once refuted, it only seconds
     /// others until it has had an ack: a broken link must not raise an alarm for ever.
-    pub fn accuse(&mut self, table: &mut Table) -> Vec<Uid> {
-        let (me, mut victims) = (table.me, Vec::new());
+    pub fn accuse(&mut self, table: &mut MemberTable) -> Vec<Uid> {
+        let (me, mut accused) = (table.me, Vec::new());
         for (&uid, watch) in self.watches.iter_mut().filter(|(_, watch)| watch.silent) {
             let entry = &table.entries[&uid];
             let (accusers, version) = (&entry.record.accusers, entry.version);
-            let may_speak = !watch.accused || !accusers.is_empty();
-            if may_speak
+            let may_accuse = !watch.accused || !accusers.is_empty();
+            if may_accuse
                 && !accusers.contains_key(&me)
                 && entry.record.generation == watch.generation
             {
                 table.edit(uid, |record| record.accuse(me, version));
                 watch.accused = true;
-                victims.push(uid);
+                accused.push(uid);
             }
         }
-        victims
+        accused
     }
 }

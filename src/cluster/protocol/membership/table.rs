@@ -2,9 +2,9 @@
 //!
 //! No entry is ever removed: one that was forgotten could be gossiped back as alive.
 
-use super::Config;
+use super::MembershipConfig;
 use super::message::Digest;
-use super::record::{News, Record, Status};
+use super::record::{MemberRecord, News, Status};
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{MS, Nanos};
 use std::collections::BTreeMap;
@@ -14,9 +14,9 @@ pub const MAX_MEMBERS: usize = 4096;
 
 /// When a counter last moved. It can lie before the clock's zero.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub struct Advanced(i64);
+pub struct LastAdvance(i64);
 
-impl Advanced {
+impl LastAdvance {
     pub fn new(now: Nanos, stalled_ms: u64) -> Self {
         Self(now as i64 - (stalled_ms.min(1 << 40) * MS) as i64)
     }
@@ -37,16 +37,16 @@ impl Advanced {
 
 /// The backstop: how long a counter may stand still.
 #[derive(Clone, Copy, Debug)]
-pub struct Patience {
+pub struct CounterTimeouts {
     suspect_beats: u64,
     suspect: Nanos,
     dead: Nanos,
 }
 
-impl Patience {
+impl CounterTimeouts {
     /// News takes log N rounds to reach everyone, so the limits grow with it past ten members.
     /// The backstop never declares a pause that `timeout` tolerates.
-    fn new(config: &Config, members: usize, timeout: Nanos) -> Self {
+    fn new(config: &MembershipConfig, members: usize, timeout: Nanos) -> Self {
         let scaled = |beats: u64| beats as f64 * (members as f64).log10().max(1.0);
         let span =
             |beats| (scaled(beats) * (config.interval + config.interval_spread) as f64) as Nanos;
@@ -71,59 +71,59 @@ impl Patience {
 }
 
 #[derive(Clone, Debug)]
-pub struct Entry {
-    pub record: Arc<Record>,
+pub struct TableEntry {
+    pub record: Arc<MemberRecord>,
     pub version: u64,
-    pub advanced: Advanced,
+    pub advanced: LastAdvance,
     pub status: Status,
     /// The status last reported; `None` for an entry that is new.
     reported: Option<Status>,
     fingerprint: u32,
     /// This incarnation was found dead on watchers' word, and stays so.
-    condemned: bool,
+    confirmed_dead: bool,
 }
 
-pub struct Table {
+pub struct MemberTable {
     pub me: Uid,
-    pub entries: BTreeMap<Uid, Entry>,
-    patience: Patience,
-    pub guest_patience: Patience,
-    /// A record has changed since the last `judge`.
+    pub entries: BTreeMap<Uid, TableEntry>,
+    timeouts: CounterTimeouts,
+    pub guest_timeouts: CounterTimeouts,
+    /// A record has changed since the last `update_statuses`.
     pub changed: bool,
 }
 
-impl Table {
-    pub fn new(config: &Config, me: Record, now: Nanos) -> Self {
+impl MemberTable {
+    pub fn new(config: &MembershipConfig, me: MemberRecord, now: Nanos) -> Self {
         let mut table = Self {
             me: me.uid,
             entries: BTreeMap::new(),
-            patience: Patience::new(config, 1, 0),
-            guest_patience: Patience::new(config, 1, 0),
+            timeouts: CounterTimeouts::new(config, 1, 0),
+            guest_timeouts: CounterTimeouts::new(config, 1, 0),
             changed: true,
         };
         table.learn(now, &News { record: me.into(), version: 0, stalled_ms: 0 });
         table
     }
 
-    pub fn own(&self) -> &Entry {
+    pub fn own(&self) -> &TableEntry {
         &self.entries[&self.me]
     }
 
-    pub fn others(&self) -> impl Iterator<Item = &Entry> {
+    pub fn others(&self) -> impl Iterator<Item = &TableEntry> {
         self.entries.values().filter(|entry| entry.record.uid != self.me)
     }
 
-    pub fn live(&self) -> impl Iterator<Item = &Entry> {
+    pub fn live(&self) -> impl Iterator<Item = &TableEntry> {
         self.others().filter(|entry| entry.status.is_live())
     }
 
-    pub fn news(&self, now: Nanos, entry: &Entry) -> News {
-        let stalled_ms = self.patience.stalled_ms(entry.advanced.age(now));
+    pub fn news(&self, now: Nanos, entry: &TableEntry) -> News {
+        let stalled_ms = self.timeouts.stalled_ms(entry.advanced.age(now));
         News { record: entry.record.clone(), version: entry.version, stalled_ms }
     }
 
-    pub fn digest(&self, now: Nanos, entry: &Entry) -> Digest {
-        let stalled_ms = self.patience.stalled_ms(entry.advanced.age(now));
+    pub fn digest(&self, now: Nanos, entry: &TableEntry) -> Digest {
+        let stalled_ms = self.timeouts.stalled_ms(entry.advanced.age(now));
         Digest(
             entry.record.uid,
             entry.record.generation,
@@ -146,7 +146,7 @@ impl Table {
         now: Nanos,
         &Digest(uid, generation, version, fingerprint, stalled_ms): &Digest,
     ) -> bool {
-        let same = |entry: &&mut Entry| {
+        let same = |entry: &&mut TableEntry| {
             (entry.record.generation, entry.fingerprint) == (generation, fingerprint)
         };
         let Some(entry) = self.entries.get_mut(&uid).filter(same) else { return false };
@@ -169,8 +169,10 @@ impl Table {
                 {
                     entry.advanced.renew(now, news.stalled_ms);
                 }
-                let (record, version) =
-                    Record::merge((&entry.record, entry.version), (&news.record, news.version));
+                let (record, version) = MemberRecord::merge(
+                    (&entry.record, entry.version),
+                    (&news.record, news.version),
+                );
                 entry.version = version;
                 self.changed |= entry.set(if record == *news.record {
                     news.record.clone()
@@ -185,15 +187,15 @@ impl Table {
                 let status =
                     if record.left || record.retired { Status::Left } else { Status::Alive };
                 let (advanced, fingerprint) =
-                    (Advanced::new(now, stalled_ms), record.fingerprint());
-                let entry = Entry {
+                    (LastAdvance::new(now, stalled_ms), record.fingerprint());
+                let entry = TableEntry {
                     record,
                     version,
                     advanced,
                     status,
                     reported: None,
                     fingerprint,
-                    condemned: false,
+                    confirmed_dead: false,
                 };
                 self.entries.insert(entry.record.uid, entry);
                 self.changed = true;
@@ -201,35 +203,39 @@ impl Table {
         }
     }
 
-    pub fn edit(&mut self, uid: Uid, change: impl FnOnce(&mut Record)) {
+    pub fn edit(&mut self, uid: Uid, change: impl FnOnce(&mut MemberRecord)) {
         if let Some(entry) = self.entries.get_mut(&uid) {
-            let mut record = Record::clone(&entry.record);
+            let mut record = MemberRecord::clone(&entry.record);
             change(&mut record);
             self.changed |= entry.set(record.into());
         }
     }
 
     /// Gives every entry its status. Returns those that changed, with their status before.
-    pub fn judge(&mut self, config: &Config, now: Nanos) -> Vec<(Uid, Option<Status>)> {
+    pub fn update_statuses(
+        &mut self,
+        config: &MembershipConfig,
+        now: Nanos,
+    ) -> Vec<(Uid, Option<Status>)> {
         let members = self.entries.values().filter(|entry| !entry.record.retired).count();
-        self.patience = Patience::new(config, members, config.watchers.unwrap_or(0));
-        self.guest_patience = Patience::new(config, members, 0);
-        let (me, patience, live_peers) = (self.me, self.patience, self.live().count());
+        self.timeouts = CounterTimeouts::new(config, members, config.watchers.unwrap_or(0));
+        self.guest_timeouts = CounterTimeouts::new(config, members, 0);
+        let (me, timeouts, live_peers) = (self.me, self.timeouts, self.live().count());
         let mut changes = Vec::new();
         for (&uid, entry) in &mut self.entries {
-            let Record { accusers, replaced, left, retired, .. } = &*entry.record;
+            let MemberRecord { accusers, replaced, left, retired, .. } = &*entry.record;
             // After a partition heals, the other side's verdicts arrive about members whose
             // counters have run on since. Those are grounds for suspicion only.
             let current =
-                |known: &&u64| entry.version <= known.saturating_add(patience.suspect_beats);
-            let no_second_opinion =
+                |known: &&u64| entry.version <= known.saturating_add(timeouts.suspect_beats);
+            let sole_watcher =
                 live_peers == 1 && entry.status.is_live() && accusers.contains_key(&me);
-            entry.condemned |= accusers.values().filter(current).count() >= 2 || no_second_opinion;
-            entry.status = match patience.status(entry.advanced.age(now)) {
+            entry.confirmed_dead |= accusers.values().filter(current).count() >= 2 || sole_watcher;
+            entry.status = match timeouts.status(entry.advanced.age(now)) {
                 _ if *retired => Status::Retired,
                 _ if *left => Status::Left,
                 _ if uid == me => Status::Alive,
-                _ if *replaced || entry.condemned => Status::Dead,
+                _ if *replaced || entry.confirmed_dead => Status::Dead,
                 Status::Alive if !accusers.is_empty() => Status::Suspected,
                 by_counter => by_counter,
             };
@@ -242,13 +248,13 @@ impl Table {
     }
 }
 
-impl Entry {
+impl TableEntry {
     /// True if the record is different.
-    fn set(&mut self, record: Arc<Record>) -> bool {
+    fn set(&mut self, record: Arc<MemberRecord>) -> bool {
         if record == self.record {
             return false;
         }
-        self.condemned &= (record.generation, record.incarnation)
+        self.confirmed_dead &= (record.generation, record.incarnation)
             == (self.record.generation, self.record.incarnation);
         (self.fingerprint, self.record) = (record.fingerprint(), record);
         true

@@ -2,7 +2,7 @@
 
 use super::guests::Guest;
 use super::record::Status;
-use super::table::{Advanced, Entry};
+use super::table::{LastAdvance, TableEntry};
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{MS, Stamp};
 use crate::wire::client::Address;
@@ -31,12 +31,12 @@ pub struct MemberInfo {
     pub(crate) software: Option<String>,
 }
 
-fn last_seen(now: Stamp, advanced: Advanced) -> u64 {
+fn last_seen(now: Stamp, advanced: LastAdvance) -> u64 {
     now.wall_ms.saturating_sub(advanced.age(now.mono) / MS)
 }
 
 impl MemberInfo {
-    pub(super) fn of_member(now: Stamp, entry: &Entry) -> Self {
+    pub(super) fn of_member(now: Stamp, entry: &TableEntry) -> Self {
         let record = &entry.record;
         Self {
             id: record.id.clone(),

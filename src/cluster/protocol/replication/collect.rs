@@ -5,10 +5,10 @@
 //! still on its way is then in this node's marks, and is dropped when it comes.
 
 use super::marks::Marks;
-use super::message::Report;
+use super::message::MarksReport;
 use super::rows::{self, Row};
 use super::version::Version;
-use super::{Output, Replica, Step};
+use super::{Replica, ReplicaContext, ReplicaOutput};
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Nanos;
@@ -21,7 +21,7 @@ const BATCH: usize = 2000;
 const GAPS_KEPT_ALONE: usize = 16;
 
 #[derive(Default)]
-struct Reports {
+struct PeerReports {
     /// The latest that this node's marks cover.
     matched: Option<Marks>,
     /// One that they do not cover yet. Newer ones do not replace it, or under steady writes none
@@ -32,16 +32,16 @@ struct Reports {
 }
 
 #[derive(Default)]
-pub struct Collector {
-    reports: BTreeMap<Uid, Reports>,
+pub struct TombstoneCollector {
+    reports: BTreeMap<Uid, PeerReports>,
     /// What was safe to collect one grace period before `next`.
-    ripening: Option<Marks>,
+    stable_before: Option<Marks>,
     next: Nanos,
-    strangers: BTreeSet<Uid>,
+    unlisted: BTreeSet<Uid>,
 }
 
 impl Replica {
-    pub(super) fn take_report(&mut self, from: Uid, report: Report) {
+    pub(super) fn take_report(&mut self, from: Uid, report: MarksReport) {
         self.state.roster.extend(report.roster.into_iter().chain([from]));
         let (marks, reports) = (&self.state.marks, self.collector.reports.entry(from).or_default());
         reports.wall_ms = report.wall_ms;
@@ -56,81 +56,90 @@ impl Replica {
     }
 
     /// The dots that everyone has, in reports that this node has caught up with.
-    fn stable(&self, step: &Step) -> Option<Marks> {
-        let view = step.view;
+    fn stable(&self, context: &ReplicaContext) -> Option<Marks> {
+        let view = context.view;
         let everyone =
             view.peers.iter().map(|peer| peer.uid).chain(self.state.roster.iter().copied());
-        let mut owed = everyone.filter(|&uid| uid != view.me && !view.is_retired(uid));
-        owed.try_fold(self.state.marks.clone(), |stable, uid| {
+        let mut required = everyone.filter(|&uid| uid != view.me && !view.is_retired(uid));
+        required.try_fold(self.state.marks.clone(), |stable, uid| {
             Some(stable.intersection(self.collector.reports.get(&uid)?.matched.as_ref()?))
         })
     }
 
     /// The time that most clocks have reached. Every later write is stamped above a collected
     /// tombstone, so one from a wrong clock would carry all keys into the future.
-    fn present_ms(&self, step: &Step) -> u64 {
-        let reports = self.collector.reports.iter().filter(|(uid, _)| !step.view.is_retired(**uid));
+    fn present_ms(&self, context: &ReplicaContext) -> u64 {
+        let reports =
+            self.collector.reports.iter().filter(|(uid, _)| !context.view.is_retired(**uid));
         let mut clocks: Vec<_> =
-            reports.map(|(_, reports)| reports.wall_ms).chain([step.now.wall_ms]).collect();
+            reports.map(|(_, reports)| reports.wall_ms).chain([context.now.wall_ms]).collect();
         clocks.sort_unstable();
         clocks[(clocks.len() - 1) / 2]
     }
 
     /// A node on the roster that no table lists would hold up collection unseen. A newcomer can be
     /// on the roster a moment before it is in the table, so it must be missed twice.
-    fn name_strangers(&mut self, step: &Step) {
-        let unlisted = |uid: &&Uid| **uid != step.view.me && step.view.peer(**uid).is_none();
-        let strangers: BTreeSet<_> = self.state.roster.iter().filter(unlisted).copied().collect();
+    fn warn_of_unlisted(&mut self, context: &ReplicaContext) {
+        let is_unlisted =
+            |uid: &&Uid| **uid != context.view.me && context.view.peer(**uid).is_none();
+        let unlisted: BTreeSet<_> = self.state.roster.iter().filter(is_unlisted).copied().collect();
         for uid in
-            strangers.intersection(&self.collector.strangers).filter(|_| self.state.tombstones > 0)
+            unlisted.intersection(&self.collector.unlisted).filter(|_| self.state.tombstones > 0)
         {
             let text = format!(
                 "tombstones wait for node {uid}, which no member lists; if it is gone, retire it by that uid"
             );
-            self.out.push(Output::Note(Note::warning("tombstones_blocked", text)));
+            self.out.push(ReplicaOutput::Note(Note::warning("tombstones_blocked", text)));
         }
-        self.collector.strangers = strangers;
+        self.collector.unlisted = unlisted;
     }
 
-    pub(super) fn collect(&mut self, step: &mut Step) -> io::Result<()> {
+    pub(super) fn collect(&mut self, context: &mut ReplicaContext) -> io::Result<()> {
         // A page on its way may hold a put that no report has counted.
-        if step.now.mono < self.collector.next
+        if context.now.mono < self.collector.next
             || !self.state.ready
-            || self.patient.is_busy()
+            || self.requester.is_busy()
             || self.state.pass.is_some()
         {
             return Ok(());
         }
-        self.name_strangers(step);
-        let stable = self.stable(step);
-        let ripe = stable.as_ref().zip(self.collector.ripening.as_ref());
-        let ripe = ripe.map(|(now, before)| now.intersection(before));
-        if ripe.is_some() {
+        self.warn_of_unlisted(context);
+        let stable = self.stable(context);
+        let collectable = stable.as_ref().zip(self.collector.stable_before.as_ref());
+        let collectable = collectable.map(|(now, before)| now.intersection(before));
+        if collectable.is_some() {
             // No peer holds an update of ours that we lack, so the numbers passed over are unused.
             // But a node with no peers may be an old copy that has forgotten them.
-            let alone = step.view.peers.iter().all(|peer| step.view.is_retired(peer.uid));
-            self.state.marks.close_gaps(step.view.me, if alone { GAPS_KEPT_ALONE } else { 0 });
+            let alone = context.view.peers.iter().all(|peer| context.view.is_retired(peer.uid));
+            self.state.marks.close_gaps(context.view.me, if alone { GAPS_KEPT_ALONE } else { 0 });
         }
-        let (ripe, present_ms, mut due) =
-            (ripe.unwrap_or_default(), self.present_ms(step), Vec::new());
-        for origin in ripe.origins() {
-            rows::tombstones(step.disk, origin, (0, ripe.highest(origin)), |tombstone| {
-                let Version { dot, time, .. } = tombstone.version;
-                due.extend((ripe.contains(dot) && time.0 <= present_ms).then_some(tombstone));
-                due.len() < BATCH
-            })?;
+        let (collectable, present_ms, mut due) =
+            (collectable.unwrap_or_default(), self.present_ms(context), Vec::new());
+        for origin in collectable.origins() {
+            rows::tombstones(
+                context.disk,
+                origin,
+                (0, collectable.highest(origin)),
+                |tombstone| {
+                    let Version { dot, time, .. } = tombstone.version;
+                    due.extend(
+                        (collectable.contains(dot) && time.0 <= present_ms).then_some(tombstone),
+                    );
+                    due.len() < BATCH
+                },
+            )?;
         }
         for tombstone in &due {
-            self.replace(step, &Row::of(tombstone), Some(&tombstone.version), &[])?;
+            self.replace(context, &Row::of(tombstone), Some(&tombstone.version), &[])?;
             self.state.floor = self.state.floor.max(tombstone.version.time);
         }
         self.counters.collected += due.len() as u64;
         if !due.is_empty() {
-            self.state.collected.unite(&ripe);
+            self.state.collected.unite(&collectable);
         }
         if due.len() < BATCH {
-            (self.collector.ripening, self.collector.next) =
-                (stable, step.now.mono + self.config.tombstone_grace);
+            (self.collector.stable_before, self.collector.next) =
+                (stable, context.now.mono + self.config.tombstone_grace);
         }
         Ok(())
     }

@@ -19,11 +19,11 @@ pub struct Marks(BTreeMap<Uid, Ranges>);
 
 impl From<BTreeMap<Uid, Ranges>> for Marks {
     fn from(origins: BTreeMap<Uid, Ranges>) -> Self {
-        Self(origins.into_iter().map(|(origin, ranges)| (origin, tidy(ranges))).collect())
+        Self(origins.into_iter().map(|(origin, ranges)| (origin, normalise(ranges))).collect())
     }
 }
 
-fn tidy(mut ranges: Ranges) -> Ranges {
+fn normalise(mut ranges: Ranges) -> Ranges {
     ranges.retain(|&(low, high)| 1 <= low && low <= high && high < MAX_COUNT);
     ranges.sort_unstable();
     ranges.dedup_by(|next, kept| {
@@ -74,7 +74,7 @@ impl Marks {
         let ranges = self.0.entry(origin).or_default();
         match ranges.last_mut() {
             Some(last) if last.1 + 1 == range.0 && range.0 <= range.1 => last.1 = range.1,
-            _ => *ranges = tidy([ranges.as_slice(), &[range]].concat()),
+            _ => *ranges = normalise([ranges.as_slice(), &[range]].concat()),
         }
     }
 
@@ -98,7 +98,7 @@ impl Marks {
     pub fn unite(&mut self, other: &Self) {
         for (&origin, theirs) in &other.0 {
             let ours = self.0.entry(origin).or_default();
-            *ours = tidy([ours.as_slice(), theirs].concat());
+            *ours = normalise([ours.as_slice(), theirs].concat());
         }
     }
 
@@ -109,7 +109,9 @@ impl Marks {
             };
             (
                 origin,
-                tidy(ours.iter().flat_map(overlaps).filter(|(low, high)| low <= high).collect()),
+                normalise(
+                    ours.iter().flat_map(overlaps).filter(|(low, high)| low <= high).collect(),
+                ),
             )
         };
         Self(self.0.iter().map(common).collect())
@@ -119,7 +121,7 @@ impl Marks {
     pub fn through(&self, Dot(origin, seq): Dot) -> Self {
         let whole = self.0.range(..origin).map(|(&origin, ranges)| (origin, ranges.clone()));
         let cut = self.ranges(origin).iter().map(|&(low, high)| (low, high.min(seq))).collect();
-        Self(whole.chain([(origin, tidy(cut))]).collect())
+        Self(whole.chain([(origin, normalise(cut))]).collect())
     }
 
     /// Everything of an origin's that is not marked.

@@ -17,7 +17,7 @@ pub struct Rumour {
 
 /// What a node holds, and who else it knows may hold data. Tombstone collection rests on these.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Report {
+pub struct MarksReport {
     pub marks: Marks,
     pub roster: BTreeSet<Uid>,
     pub wall_ms: u64,
@@ -25,7 +25,7 @@ pub struct Report {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Want {
+pub enum PullScope {
     /// Every row after this one, in key order; values older than `oldest_ms` may be left out.
     Rows { after: Option<Row>, oldest_ms: u64 },
     /// Whatever is in neither the patient's marks nor these, which earlier pages covered.
@@ -33,7 +33,7 @@ pub enum Want {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Page {
+pub struct SyncPage {
     pub updates: Vec<Update>,
     /// For `Rows`: the last row looked at.
     pub through: Option<Row>,
@@ -49,7 +49,7 @@ pub struct Page {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Message {
+pub enum ReplicaMessage {
     Rumours {
         call: u64,
         rumours: Vec<Rumour>,
@@ -61,15 +61,15 @@ pub enum Message {
     },
     Pull {
         call: u64,
-        report: Report,
-        want: Want,
+        report: MarksReport,
+        want: PullScope,
         limit: usize,
     },
     /// No page means that the node cannot be this patient's doctor.
     Pulled {
         call: u64,
-        report: Report,
-        page: Option<Page>,
+        report: MarksReport,
+        page: Option<SyncPage>,
     },
     /// Which version of the key do you hold?
     Poll {
@@ -82,7 +82,7 @@ pub enum Message {
     },
 }
 
-impl Message {
+impl ReplicaMessage {
     /// Ties an answer to its question.
     pub fn call(&self) -> u64 {
         match *self {
@@ -98,7 +98,7 @@ impl Message {
     /// A message is taken whole or not at all: its marks vouch for every update in it.
     pub fn is_sound(&self, wall_ms: u64) -> bool {
         let all = |updates: &[Update]| updates.iter().all(|update| update.is_sound(wall_ms));
-        let page = |page: &Page| {
+        let page = |page: &SyncPage| {
             all(&page.updates)
                 && page.floor.is_sound(wall_ms)
                 && [&page.covered, &page.collected].iter().all(|marks| marks.is_sound(wall_ms))

@@ -1,4 +1,4 @@
-//! The replicated store. Pure: time, messages and a transaction in, `Output`s out.
+//! The replicated store. Pure: time, messages and a transaction in, `ReplicaOutput`s out.
 //!
 //! The caller commits the transaction before it acts on any reply or output, so nothing leaves a
 //! node before it is on its disk. If the commit fails, it drops them and loads the replica again.
@@ -7,20 +7,20 @@
 //! outranks it, or has collected a tombstone that does.
 
 mod collect;
-mod doctor;
 mod marks;
 mod message;
-mod patient;
+mod requester;
 pub mod rows;
 mod rumour;
+mod source;
 pub mod storage;
 mod version;
 mod vote;
 mod write;
 
-pub use message::Message;
+pub use message::ReplicaMessage;
 pub use version::{Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Time, Update, Version};
-pub use write::{Request, Verdict, Written};
+pub use write::{WriteOutcome, WriteRequest, Written};
 
 use crate::base::rng::Rng;
 use crate::cluster::protocol::membership::View;
@@ -33,7 +33,7 @@ use rows::Row;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::io;
-use storage::{Read, Write};
+use storage::{StorageRead, StorageWrite};
 
 /// How long an answer from a peer is waited for.
 const CALL_TIMEOUT: Nanos = 5 * SECOND;
@@ -41,7 +41,7 @@ const CALL_TIMEOUT: Nanos = 5 * SECOND;
 const MESSAGE_BYTES: usize = 1024 * 1024;
 
 #[derive(Clone, Debug)]
-pub struct Config {
+pub struct ReplicaConfig {
     pub sync_interval: Nanos,
     /// The wait after a sync that found the node far behind.
     pub catch_up_interval: Nanos,
@@ -55,7 +55,7 @@ pub struct Config {
 
 /// Committed together with the data that it describes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct State {
+pub struct ReplicaState {
     pub owner: Uid,
     /// The first sync has ended.
     pub ready: bool,
@@ -67,7 +67,7 @@ pub struct State {
     /// Every node that may hold data. A doctor adds its patient before it gives it any.
     roster: BTreeSet<Uid>,
     /// A pass over all rows that is under way.
-    pass: Option<patient::Pass>,
+    pass: Option<requester::FullPass>,
     pub keys: u64,
     pub tombstones: u64,
 }
@@ -80,7 +80,7 @@ struct Skipped {
     marks: Marks,
 }
 
-impl State {
+impl ReplicaState {
     /// Whether it holds every key, as far as it has heard.
     pub fn is_whole(&self) -> bool {
         self.ready && self.pass.is_none() && self.skipped.is_none()
@@ -95,7 +95,7 @@ impl State {
         Self { owner, ..Default::default() }
     }
 
-    pub fn load(disk: &dyn Read) -> io::Result<Self> {
+    pub fn load(disk: &dyn StorageRead) -> io::Result<Self> {
         let mut state = Err(io::Error::other("it has no state row"));
         disk.get(rows::STATE, &mut |bytes| {
             state = serde_json::from_slice(bytes).map_err(io::Error::other)
@@ -103,28 +103,28 @@ impl State {
         state
     }
 
-    pub fn store(&self, disk: &mut dyn Write) -> io::Result<()> {
+    pub fn store(&self, disk: &mut dyn StorageWrite) -> io::Result<()> {
         disk.put(rows::STATE, &serde_json::to_vec(self)?)
     }
 }
 
 #[derive(Debug)]
-pub enum Output {
-    Send(Address, Message),
+pub enum ReplicaOutput {
+    Send(Address, ReplicaMessage),
     /// A key has a new current version.
     Changed(Update),
     Note(Note),
 }
 
 /// What one step of the replica works with.
-pub struct Step<'a> {
+pub struct ReplicaContext<'a> {
     pub now: Stamp,
     pub view: &'a View,
-    pub disk: &'a mut dyn Write,
+    pub disk: &'a mut dyn StorageWrite,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Counters {
+pub struct ReplicaCounters {
     /// Updates that peers sent, wanted or not.
     pub by_rumour: u64,
     pub by_sync: u64,
@@ -135,31 +135,31 @@ pub struct Counters {
 }
 
 pub struct Replica {
-    config: Config,
+    config: ReplicaConfig,
     rng: Rng,
-    pub state: State,
-    stored: State,
+    pub state: ReplicaState,
+    stored: ReplicaState,
     /// It has numbered an update since it started.
-    has_logged: bool,
-    patient: patient::Patient,
-    mill: rumour::Mill,
-    collector: collect::Collector,
+    has_written: bool,
+    requester: requester::SyncRequester,
+    rumours: rumour::RumourSpreader,
+    collector: collect::TombstoneCollector,
     polls: vote::Polls,
-    pub counters: Counters,
-    out: Vec<Output>,
+    pub counters: ReplicaCounters,
+    out: Vec<ReplicaOutput>,
 }
 
 impl Replica {
-    pub fn new(config: Config, state: State, seed: u64) -> Self {
-        let (patient, mill, collector, polls, counters, out) = Default::default();
+    pub fn new(config: ReplicaConfig, state: ReplicaState, seed: u64) -> Self {
+        let (requester, rumours, collector, polls, counters, out) = Default::default();
         Self {
             config,
             rng: Rng::new(seed),
             stored: state.clone(),
             state,
-            has_logged: false,
-            patient,
-            mill,
+            has_written: false,
+            requester,
+            rumours,
             collector,
             polls,
             counters,
@@ -167,63 +167,65 @@ impl Replica {
         }
     }
 
-    pub fn tick(&mut self, step: &mut Step) -> io::Result<()> {
-        if step.view.cluster.is_none() || step.view.retired {
+    pub fn tick(&mut self, context: &mut ReplicaContext) -> io::Result<()> {
+        if context.view.cluster.is_none() || context.view.retired {
             return Ok(());
         }
-        self.state.ready |= step.view.founder;
-        self.polls.expire(step.now.mono);
+        self.state.ready |= context.view.founder;
+        self.polls.expire(context.now.mono);
         // First, because it waits for a sync to end, and a new one may start at every tick.
-        self.collect(step)?;
-        self.seek_doctor(step);
+        self.collect(context)?;
+        self.advance_sync(context);
         Ok(())
     }
 
     /// Takes a message from a member of this cluster, and returns the reply.
     pub fn receive(
         &mut self,
-        step: &mut Step,
+        context: &mut ReplicaContext,
         from: Uid,
-        message: Message,
-    ) -> io::Result<Option<Message>> {
-        let shunned = step.view.is_retired(from) || from == step.view.me;
-        if step.view.retired || shunned || !message.is_sound(step.now.wall_ms) {
+        message: ReplicaMessage,
+    ) -> io::Result<Option<ReplicaMessage>> {
+        let ignored = context.view.is_retired(from) || from == context.view.me;
+        if context.view.retired || ignored || !message.is_sound(context.now.wall_ms) {
             return Ok(None);
         }
         match message {
-            Message::Rumours { call, rumours } => {
-                return Ok(Some(Message::Feedback {
+            ReplicaMessage::Rumours { call, rumours } => {
+                return Ok(Some(ReplicaMessage::Feedback {
                     call,
-                    fresh: self.hear(step, from, rumours)?,
+                    fresh: self.receive_rumours(context, from, rumours)?,
                 }));
             }
-            Message::Pull { call, report, want, limit } => {
-                return self.treat(step, from, call, (report, want, limit)).map(Some);
+            ReplicaMessage::Pull { call, report, want, limit } => {
+                return self.answer_pull(context, from, call, (report, want, limit)).map(Some);
             }
-            Message::Poll { call, key } => {
-                let holds = rows::current(step.disk, false, &key)?.map(|version| version.uuid);
-                return Ok(Some(Message::Ballot { call, holds }));
+            ReplicaMessage::Poll { call, key } => {
+                let holds = rows::current(context.disk, false, &key)?.map(|version| version.uuid);
+                return Ok(Some(ReplicaMessage::Ballot { call, holds }));
             }
-            Message::Feedback { call, fresh } => self.mill.feedback(from, call, &fresh),
-            Message::Pulled { call, report, page } => {
-                self.take_page(step, from, call, report, page)?
+            ReplicaMessage::Feedback { call, fresh } => self.rumours.feedback(from, call, &fresh),
+            ReplicaMessage::Pulled { call, report, page } => {
+                self.take_page(context, from, call, report, page)?
             }
-            Message::Ballot { call, holds } => self.count_ballot(step, from, call, holds)?,
+            ReplicaMessage::Ballot { call, holds } => {
+                self.count_ballot(context, from, call, holds)?
+            }
         }
         Ok(None)
     }
 
     /// A call that got no answer need not be waited for any longer.
     pub fn unanswered(&mut self, now: Nanos, call: u64) {
-        self.mill.abandon(call);
-        self.patient.abandon(now, call);
+        self.rumours.abandon(call);
+        self.requester.abandon(now, call);
     }
 
     /// Ends a transaction's worth of steps. Act on the outputs once it has been committed.
-    pub fn finish(&mut self, step: &mut Step) -> io::Result<Vec<Output>> {
-        self.mill.turn(step, &mut self.rng, &mut self.out);
+    pub fn finish(&mut self, context: &mut ReplicaContext) -> io::Result<Vec<ReplicaOutput>> {
+        self.rumours.send(context, &mut self.rng, &mut self.out);
         if self.state != self.stored {
-            self.state.store(step.disk)?;
+            self.state.store(context.disk)?;
             self.stored.clone_from(&self.state);
         }
         Ok(std::mem::take(&mut self.out))
@@ -231,9 +233,9 @@ impl Replica {
 
     /// The merge: the same wherever, however often and in whatever order updates arrive. True if
     /// the update is now its row's current version.
-    fn merge(&mut self, step: &mut Step, update: &Update) -> io::Result<bool> {
+    fn merge(&mut self, context: &mut ReplicaContext, update: &Update) -> io::Result<bool> {
         let (row, version) = (Row::of(update), &update.version);
-        let mut versions = rows::versions(step.disk, row.lease, &row.key)?;
+        let mut versions = rows::versions(context.disk, row.lease, &row.key)?;
         let before = versions.first().cloned();
         if versions.iter().any(|held| held.uuid == version.uuid && held.order() >= version.order())
         {
@@ -244,35 +246,39 @@ impl Replica {
         versions.insert(place, version.clone());
         versions.truncate(if row.lease { 1 } else { rows::REVISIONS });
         self.state.marks.introduce(version.dot.0);
-        self.replace(step, &row, before.as_ref(), &versions)?;
-        if let Some(rival) = before.as_ref().filter(|held| held.collides_with(version)) {
-            self.open_poll(step, &row.key, [rival.clone(), version.clone()]);
+        self.replace(context, &row, before.as_ref(), &versions)?;
+        if let Some(candidate) = before.as_ref().filter(|held| held.collides_with(version)) {
+            self.open_poll(context, &row.key, [candidate.clone(), version.clone()]);
         }
         if place == 0 && !row.lease && before.is_none_or(|held| held.uuid != version.uuid) {
-            self.out.push(Output::Changed(update.clone()));
+            self.out.push(ReplicaOutput::Changed(update.clone()));
         }
         Ok(place == 0)
     }
 
     /// Merges a peer's update unless the marks cover it: then it is either held, or was outranked
     /// by a tombstone that is gone. True if it won and is marked, and so may be passed on.
-    fn accept(&mut self, step: &mut Step, update: &Update) -> io::Result<bool> {
+    fn accept(&mut self, context: &mut ReplicaContext, update: &Update) -> io::Result<bool> {
         let dot = update.version.dot;
-        if !update.is_sound(step.now.wall_ms) || self.state.marks.contains(dot) {
+        if !update.is_sound(context.now.wall_ms) || self.state.marks.contains(dot) {
             return Ok(false);
         }
-        let won = !self.skip(step, update)? && self.merge(step, update)?;
+        let won = !self.skip(context, update)? && self.merge(context, update)?;
         Ok(won & self.state.marks.insert(dot))
     }
 
     /// A node that skipped old values skips those that come late too: one might be the loser to a
     /// value that it never saw. True if it did.
-    fn skip(&mut self, step: &mut Step, Update { key, version }: &Update) -> io::Result<bool> {
+    fn skip(
+        &mut self,
+        context: &mut ReplicaContext,
+        Update { key, version }: &Update,
+    ) -> io::Result<bool> {
         let too_old = |skipped: &&mut Skipped| {
             version.value().is_some() && version.time.0 < skipped.before_ms
         };
         let Some(skipped) = self.state.skipped.as_mut().filter(too_old) else { return Ok(false) };
-        if rows::current(step.disk, false, key)?
+        if rows::current(context.disk, false, key)?
             .is_some_and(|held| held.time.0 >= skipped.before_ms)
         {
             return Ok(false);
@@ -283,7 +289,7 @@ impl Replica {
 
     fn replace(
         &mut self,
-        step: &mut Step,
+        context: &mut ReplicaContext,
         row: &Row,
         before: Option<&Version>,
         versions: &[Version],
@@ -296,11 +302,15 @@ impl Replica {
             };
             *count = count.saturating_add_signed(change);
         }
-        rows::store(step.disk, row, before, versions)
+        rows::store(context.disk, row, before, versions)
     }
 
-    fn report(&self, step: &Step) -> message::Report {
-        let State { marks, roster, .. } = &self.state;
-        message::Report { marks: marks.clone(), roster: roster.clone(), wall_ms: step.now.wall_ms }
+    fn report(&self, context: &ReplicaContext) -> message::MarksReport {
+        let ReplicaState { marks, roster, .. } = &self.state;
+        message::MarksReport {
+            marks: marks.clone(),
+            roster: roster.clone(),
+            wall_ms: context.now.wall_ms,
+        }
     }
 }

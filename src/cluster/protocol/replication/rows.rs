@@ -9,7 +9,7 @@
 //! | `x` dot | the row of a tombstone |
 //! | `m` | the replica's state, as JSON |
 
-use super::storage::{Read, Write};
+use super::storage::{StorageRead, StorageWrite};
 use super::version::{Content, Dot, Time, Update, Version};
 use crate::cluster::protocol::uid::Uid;
 use std::io;
@@ -67,8 +67,8 @@ fn time_key(ms: u64, key: &str) -> Vec<u8> {
 
 fn encode(versions: &[Version]) -> Vec<u8> {
     let mut out = Vec::new();
-    for Version { time, rank, seniority, uuid, dot, content } in versions {
-        [time.0, time.1, *seniority, dot.1]
+    for Version { time, rank, author_joined_ms, uuid, dot, content } in versions {
+        [time.0, time.1, *author_joined_ms, dot.1]
             .iter()
             .for_each(|number| out.extend(number.to_be_bytes()));
         [uuid.0, dot.0.0].iter().for_each(|uid| out.extend(uid.to_be_bytes()));
@@ -94,7 +94,7 @@ fn take<const N: usize>(bytes: &mut &[u8]) -> io::Result<[u8; N]> {
 
 fn decode(bytes: &mut &[u8]) -> io::Result<Version> {
     let mut number = || take(bytes).map(u64::from_be_bytes);
-    let (time, seniority, seq) = (Time(number()?, number()?), number()?, number()?);
+    let (time, author_joined_ms, seq) = (Time(number()?, number()?), number()?, number()?);
     let mut uid = || take(bytes).map(u128::from_be_bytes).map(Uid);
     let (uuid, dot) = (uid()?, Dot(uid()?, seq));
     let (rank, length, [tag]) =
@@ -106,10 +106,10 @@ fn decode(bytes: &mut &[u8]) -> io::Result<Version> {
         2 => Content::Lease(Uid(u128::from_be_bytes(take(&mut body)?))),
         _ => return Err(damaged()),
     };
-    Ok(Version { time, rank, seniority, uuid, dot, content })
+    Ok(Version { time, rank, author_joined_ms, uuid, dot, content })
 }
 
-fn read(disk: &dyn Read, row: &[u8], most: usize) -> io::Result<Vec<Version>> {
+fn read(disk: &dyn StorageRead, row: &[u8], most: usize) -> io::Result<Vec<Version>> {
     let mut found = Ok(Vec::new());
     disk.get(row, &mut |mut bytes| {
         found = std::iter::from_fn(|| (!bytes.is_empty()).then(|| decode(&mut bytes)))
@@ -120,18 +120,18 @@ fn read(disk: &dyn Read, row: &[u8], most: usize) -> io::Result<Vec<Version>> {
 }
 
 /// Newest first.
-pub fn versions(disk: &dyn Read, lease: bool, key: &str) -> io::Result<Vec<Version>> {
+pub fn versions(disk: &dyn StorageRead, lease: bool, key: &str) -> io::Result<Vec<Version>> {
     read(disk, &row_key(lease, key), REVISIONS)
 }
 
-pub fn current(disk: &dyn Read, lease: bool, key: &str) -> io::Result<Option<Version>> {
+pub fn current(disk: &dyn StorageRead, lease: bool, key: &str) -> io::Result<Option<Version>> {
     Ok(read(disk, &row_key(lease, key), 1)?.pop())
 }
 
 /// Stores a row whose current version was `before`, and keeps the indexes in step. With no
 /// versions the row is removed.
 pub fn store(
-    disk: &mut dyn Write,
+    disk: &mut dyn StorageWrite,
     row: &Row,
     before: Option<&Version>,
     versions: &[Version],
@@ -161,7 +161,7 @@ pub fn store(
 
 /// Visits current versions in the order of rows, from after `after`, until `visit` says false.
 pub fn in_key_order(
-    disk: &dyn Read,
+    disk: &dyn StorageRead,
     after: Option<&Row>,
     mut visit: impl FnMut(Update) -> bool,
 ) -> io::Result<()> {
@@ -173,7 +173,7 @@ pub fn in_key_order(
 
 /// Live values under a prefix in order of key, from after `after`, and whether more follow.
 pub fn page(
-    disk: &dyn Read,
+    disk: &dyn StorageRead,
     prefix: &str,
     after: Option<&str>,
     limit: usize,
@@ -201,7 +201,7 @@ pub fn page(
 }
 
 fn in_dot_order(
-    disk: &dyn Read,
+    disk: &dyn StorageRead,
     kind: u8,
     origin: Uid,
     (low, high): (u64, u64),
@@ -215,8 +215,8 @@ fn in_dot_order(
 }
 
 /// Visits the current versions that an origin logged in a range.
-pub fn logged(
-    disk: &dyn Read,
+pub fn from_origin(
+    disk: &dyn StorageRead,
     origin: Uid,
     range: (u64, u64),
     mut visit: impl FnMut(Update) -> bool,
@@ -225,7 +225,7 @@ pub fn logged(
 }
 
 pub fn tombstones(
-    disk: &dyn Read,
+    disk: &dyn StorageRead,
     origin: Uid,
     range: (u64, u64),
     mut visit: impl FnMut(Update) -> bool,
@@ -235,7 +235,7 @@ pub fn tombstones(
 
 /// Visits the millisecond, key and uuid of live values, newest first, from below `before` down to `oldest_ms`.
 pub fn newest_first(
-    disk: &dyn Read,
+    disk: &dyn StorageRead,
     oldest_ms: u64,
     before: (u64, &str),
     mut visit: impl FnMut(u64, &str, Uid) -> bool,

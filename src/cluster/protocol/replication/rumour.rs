@@ -1,9 +1,9 @@
 //! Rumours: new updates are pushed at once, in batches, until feedback says they are old news.
 //! They are best effort; anti-entropy delivers whatever they miss.
 
-use super::message::{Message, Rumour};
+use super::message::{ReplicaMessage, Rumour};
 use super::version::Update;
-use super::{CALL_TIMEOUT, MESSAGE_BYTES, Output, Replica, Step};
+use super::{CALL_TIMEOUT, MESSAGE_BYTES, Replica, ReplicaContext, ReplicaOutput};
 use crate::base::rng::Rng;
 use crate::cluster::protocol::counter::MAX_COUNT;
 use crate::cluster::protocol::uid::Uid;
@@ -15,43 +15,43 @@ use std::sync::Arc;
 /// Peers told at once. Up to five nodes, that is everyone in one hop.
 const FANOUT: usize = 4;
 /// A node stops spreading a rumour after this many peers already knew it.
-const PATIENCE: u32 = 2;
+const STOP_AFTER_KNOWN: u32 = 2;
 const MAX_HOT_BYTES: usize = 32 * 1024 * 1024;
 /// How many of the told a message names.
-const NAMED: usize = 16;
+const MAX_TOLD_LISTED: usize = 16;
 
-struct Hot {
+struct HotRumour {
     updates: Arc<[Update]>,
     bytes: usize,
     told: Vec<Uid>,
     /// Peers still to be picked, and peers that have not answered yet.
     to_tell: usize,
     open: usize,
-    patience: u32,
+    known_replies_left: u32,
 }
 
 /// One call at a time goes to a peer; what comes up meanwhile is batched into the next.
 #[derive(Default)]
-struct Lane {
+struct PeerQueue {
     queue: VecDeque<u64>,
     call: Option<(u64, Nanos, Vec<u64>)>,
 }
 
 #[derive(Default)]
-pub struct Mill {
+pub struct RumourSpreader {
     own: Vec<Update>,
-    hot: BTreeMap<u64, Hot>,
+    hot: BTreeMap<u64, HotRumour>,
     hot_bytes: usize,
     started: u64,
-    lanes: BTreeMap<Uid, Lane>,
+    queues: BTreeMap<Uid, PeerQueue>,
 }
 
-impl Mill {
+impl RumourSpreader {
     pub fn start(&mut self, update: Update) {
         self.own.push(update);
     }
 
-    fn heat(&mut self, updates: Vec<Update>, told: Vec<Uid>) {
+    fn add_hot(&mut self, updates: Vec<Update>, told: Vec<Uid>) {
         let mut rest = &updates[..];
         while !rest.is_empty() {
             let mut bytes = 0;
@@ -69,13 +69,13 @@ impl Mill {
                 (self.started, self.hot_bytes) = (self.started + 1, self.hot_bytes + bytes);
                 self.hot.insert(
                     self.started,
-                    Hot {
+                    HotRumour {
                         updates,
                         bytes,
                         told: told.clone(),
                         to_tell: FANOUT,
                         open: 0,
-                        patience: PATIENCE,
+                        known_replies_left: STOP_AFTER_KNOWN,
                     },
                 );
             }
@@ -83,48 +83,52 @@ impl Mill {
     }
 
     pub fn feedback(&mut self, from: Uid, call: u64, fresh: &[bool]) {
-        if let Some((_, _, sent)) =
-            self.lanes.get_mut(&from).and_then(|lane| lane.call.take_if(|open| open.0 == call))
+        if let Some((_, _, sent)) = self
+            .queues
+            .get_mut(&from)
+            .and_then(|peer_queue| peer_queue.call.take_if(|open| open.0 == call))
         {
             sent.into_iter()
                 .enumerate()
-                .for_each(|(at, id)| self.settle(id, fresh.get(at) == Some(&true)));
+                .for_each(|(at, id)| self.count_reply(id, fresh.get(at) == Some(&true)));
         }
     }
 
     pub fn abandon(&mut self, call: u64) {
         let peer = self
-            .lanes
+            .queues
             .iter()
-            .find(|(_, lane)| lane.call.as_ref().is_some_and(|open| open.0 == call));
+            .find(|(_, peer_queue)| peer_queue.call.as_ref().is_some_and(|open| open.0 == call));
         if let Some((&peer, _)) = peer {
             self.feedback(peer, call, &[]);
         }
     }
 
-    fn settle(&mut self, id: u64, fresh: bool) {
+    fn count_reply(&mut self, id: u64, fresh: bool) {
         if let Some(hot) = self.hot.get_mut(&id) {
             hot.open -= 1;
-            hot.patience = hot.patience.saturating_sub(u32::from(!fresh));
-            hot.to_tell += usize::from(hot.patience > 0);
+            hot.known_replies_left = hot.known_replies_left.saturating_sub(u32::from(!fresh));
+            hot.to_tell += usize::from(hot.known_replies_left > 0);
         }
     }
 
     /// Picks peers for the hot rumours, and calls each peer that is free.
-    pub fn turn(&mut self, step: &Step, rng: &mut Rng, out: &mut Vec<Output>) {
-        let (now, view) = (step.now.mono, step.view);
+    pub fn send(&mut self, context: &ReplicaContext, rng: &mut Rng, out: &mut Vec<ReplicaOutput>) {
+        let (now, view) = (context.now.mono, context.view);
         let own = std::mem::take(&mut self.own);
-        self.heat(own, vec![view.me]);
+        self.add_hot(own, vec![view.me]);
         let reachable = |uid| view.peer(uid).filter(|peer| peer.status.is_live());
-        let stuck = |uid: Uid, lane: &Lane| {
-            reachable(uid).is_none() || lane.call.as_ref().is_some_and(|open| now > open.1)
+        let stuck = |uid: Uid, peer_queue: &PeerQueue| {
+            reachable(uid).is_none() || peer_queue.call.as_ref().is_some_and(|open| now > open.1)
         };
-        let dropped: Vec<_> = self.lanes.extract_if(.., |&uid, lane| stuck(uid, lane)).collect();
-        for (_, lane) in dropped {
-            lane.queue
+        let dropped: Vec<_> =
+            self.queues.extract_if(.., |&uid, peer_queue| stuck(uid, peer_queue)).collect();
+        for (_, peer_queue) in dropped {
+            peer_queue
+                .queue
                 .into_iter()
-                .chain(lane.call.into_iter().flat_map(|open| open.2))
-                .for_each(|id| self.settle(id, false));
+                .chain(peer_queue.call.into_iter().flat_map(|open| open.2))
+                .for_each(|id| self.count_reply(id, false));
         }
 
         for (&id, hot) in self.hot.iter_mut().filter(|(_, hot)| hot.to_tell > 0) {
@@ -134,7 +138,7 @@ impl Mill {
                 let peer = untold.swap_remove(rng.index(untold.len()));
                 hot.told.push(peer);
                 hot.open += 1;
-                self.lanes.entry(peer).or_default().queue.push_back(id);
+                self.queues.entry(peer).or_default().queue.push_back(id);
             }
         }
         self.hot.retain(|_, hot| {
@@ -142,25 +146,27 @@ impl Mill {
             hot.open > 0
         });
 
-        for (&uid, lane) in
-            self.lanes.iter_mut().filter(|(_, lane)| lane.call.is_none() && !lane.queue.is_empty())
+        for (&uid, peer_queue) in self
+            .queues
+            .iter_mut()
+            .filter(|(_, peer_queue)| peer_queue.call.is_none() && !peer_queue.queue.is_empty())
         {
             let (mut sent, mut rumours, mut bytes) = (Vec::new(), Vec::new(), 0);
             while let Some(id) =
-                (bytes < MESSAGE_BYTES / 2).then(|| lane.queue.pop_front()).flatten()
+                (bytes < MESSAGE_BYTES / 2).then(|| peer_queue.queue.pop_front()).flatten()
             {
-                let Hot { updates, told, bytes: size, .. } = &self.hot[&id];
+                let HotRumour { updates, told, bytes: size, .. } = &self.hot[&id];
                 rumours.push(Rumour {
                     updates: updates.clone(),
-                    told: told[told.len().saturating_sub(NAMED)..].to_vec(),
+                    told: told[told.len().saturating_sub(MAX_TOLD_LISTED)..].to_vec(),
                 });
-                bytes += size + NAMED * 36;
+                bytes += size + MAX_TOLD_LISTED * 36;
                 sent.push(id);
             }
             let call = rng.below(MAX_COUNT);
-            lane.call = Some((call, now + CALL_TIMEOUT, sent));
+            peer_queue.call = Some((call, now + CALL_TIMEOUT, sent));
             out.extend(reachable(uid).map(|peer| {
-                Output::Send(peer.address.clone(), Message::Rumours { call, rumours })
+                ReplicaOutput::Send(peer.address.clone(), ReplicaMessage::Rumours { call, rumours })
             }));
         }
     }
@@ -168,9 +174,9 @@ impl Mill {
 
 impl Replica {
     /// For each rumour, whether any of it was news.
-    pub(super) fn hear(
+    pub(super) fn receive_rumours(
         &mut self,
-        step: &mut Step,
+        context: &mut ReplicaContext,
         from: Uid,
         rumours: Vec<Rumour>,
     ) -> io::Result<Vec<bool>> {
@@ -178,17 +184,17 @@ impl Replica {
         if !self.state.ready {
             return Ok(Vec::new());
         }
-        let hear = |Rumour { updates, mut told }| {
+        let receive_rumours = |Rumour { updates, mut told }| {
             let mut news = Vec::new();
             for update in updates.iter() {
                 self.counters.by_rumour += 1;
-                news.extend(self.accept(step, update)?.then(|| update.clone()));
+                news.extend(self.accept(context, update)?.then(|| update.clone()));
             }
             let fresh = !news.is_empty();
             told.push(from);
-            self.mill.heat(news, told);
+            self.rumours.add_hot(news, told);
             Ok(fresh)
         };
-        rumours.into_iter().map(hear).collect()
+        rumours.into_iter().map(receive_rumours).collect()
     }
 }

@@ -4,19 +4,19 @@
 use std::io;
 use std::ops::Bound;
 
-pub type Span<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
+pub type KeyRange<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
 /// Sees a key and its value; false stops the scan.
 pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> io::Result<bool>;
 
-pub trait Read {
+pub trait StorageRead {
     /// Calls `take` if the key is there.
     fn get(&self, key: &[u8], take: &mut dyn FnMut(&[u8])) -> io::Result<()>;
 
-    fn scan(&self, span: Span, backwards: bool, visit: Visit) -> io::Result<()>;
+    fn scan(&self, span: KeyRange, backwards: bool, visit: Visit) -> io::Result<()>;
 }
 
 /// One transaction: it reads its own writes, and all of them last or none does.
-pub trait Write: Read {
+pub trait StorageWrite: StorageRead {
     fn put(&mut self, key: &[u8], value: &[u8]) -> io::Result<()>;
 
     fn remove(&mut self, key: &[u8]) -> io::Result<()>;

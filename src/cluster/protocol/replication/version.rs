@@ -45,7 +45,8 @@ pub struct Version {
     /// The votes that it won in a collision.
     pub rank: u32,
     /// When its author joined the cluster.
-    pub seniority: u64,
+    #[serde(rename = "seniority")]
+    pub author_joined_ms: u64,
     pub uuid: Uid,
     pub dot: Dot,
     pub content: Content,
@@ -58,7 +59,7 @@ impl Version {
             self.time,
             self.content == Content::Delete,
             self.rank,
-            Reverse(self.seniority),
+            Reverse(self.author_joined_ms),
             self.uuid,
             self.dot,
         )
@@ -110,7 +111,7 @@ mod tests {
         let base = Version {
             time: Time(5, 5),
             rank: 1,
-            seniority: 5,
+            author_joined_ms: 5,
             uuid: Uid(5),
             dot: Dot(Uid(1), 1),
             content,
@@ -118,8 +119,8 @@ mod tests {
         let ascending = [
             base.clone(),
             Version { uuid: Uid(6), ..base.clone() },
-            Version { seniority: 4, uuid: Uid(0), ..base.clone() },
-            Version { rank: 2, seniority: 9, ..base.clone() },
+            Version { author_joined_ms: 4, uuid: Uid(0), ..base.clone() },
+            Version { rank: 2, author_joined_ms: 9, ..base.clone() },
             Version { content: Content::Delete, rank: 0, ..base.clone() },
             Version { time: Time(5, 6), rank: 0, ..base.clone() },
             Version { time: Time(6, 0), rank: 0, ..base },

@@ -1,9 +1,9 @@
 //! The majority vote on two puts that collide exactly. Nothing waits for it: the total order has
 //! already picked one, and a vote can only give its winner a rank, as an update like any other.
 
-use super::message::Message;
+use super::message::ReplicaMessage;
 use super::version::Version;
-use super::{CALL_TIMEOUT, Output, Replica, Step, rows};
+use super::{CALL_TIMEOUT, Replica, ReplicaContext, ReplicaOutput, rows};
 use crate::cluster::protocol::counter::MAX_COUNT;
 use crate::cluster::protocol::membership::Status;
 use crate::cluster::protocol::note::Note;
@@ -17,7 +17,7 @@ const MAX_POLLS: usize = 16;
 
 struct Poll {
     key: Arc<str>,
-    rivals: [Version; 2],
+    candidates: [Version; 2],
     /// Each voter, and the uuid that it holds.
     ballots: BTreeMap<Uid, Uid>,
     closes: Nanos,
@@ -34,20 +34,29 @@ impl Polls {
 
 impl Replica {
     /// The first rival is the one that this node held, which is its own vote.
-    pub(super) fn open_poll(&mut self, step: &Step, key: &Arc<str>, rivals: [Version; 2]) {
+    pub(super) fn open_poll(
+        &mut self,
+        context: &ReplicaContext,
+        key: &Arc<str>,
+        candidates: [Version; 2],
+    ) {
         if !self.state.ready || self.polls.0.len() >= MAX_POLLS {
             return;
         }
-        let (call, ballots) = (self.rng.below(MAX_COUNT), [(step.view.me, rivals[0].uuid)].into());
+        let (call, ballots) =
+            (self.rng.below(MAX_COUNT), [(context.view.me, candidates[0].uuid)].into());
         self.polls.0.insert(
             call,
-            Poll { key: key.clone(), rivals, ballots, closes: step.now.mono + CALL_TIMEOUT },
+            Poll { key: key.clone(), candidates, ballots, closes: context.now.mono + CALL_TIMEOUT },
         );
-        let voters = step.view.peers.iter().filter(|peer| peer.status.is_live());
+        let voters = context.view.peers.iter().filter(|peer| peer.status.is_live());
         self.out.extend(voters.map(|peer| {
-            Output::Send(peer.address.clone(), Message::Poll { call, key: key.clone() })
+            ReplicaOutput::Send(
+                peer.address.clone(),
+                ReplicaMessage::Poll { call, key: key.clone() },
+            )
         }));
-        self.out.push(Output::Note(Note::info(
+        self.out.push(ReplicaOutput::Note(Note::info(
             "conflict_detected",
             format!("two puts of {key} have the same time; asking for votes"),
         )));
@@ -55,7 +64,7 @@ impl Replica {
 
     pub(super) fn count_ballot(
         &mut self,
-        step: &mut Step,
+        context: &mut ReplicaContext,
         voter: Uid,
         call: u64,
         holds: Option<Uid>,
@@ -64,9 +73,12 @@ impl Replica {
         poll.ballots.insert(voter, holds);
         let votes = poll.ballots.values().filter(|&&uuid| uuid == holds).count();
         let members =
-            1 + step.view.peers.iter().filter(|peer| peer.status != Status::Retired).count();
-        let Some(winner) =
-            poll.rivals.iter().find(|rival| rival.uuid == holds && votes > members / 2).cloned()
+            1 + context.view.peers.iter().filter(|peer| peer.status != Status::Retired).count();
+        let Some(winner) = poll
+            .candidates
+            .iter()
+            .find(|candidate| candidate.uuid == holds && votes > members / 2)
+            .cloned()
         else {
             return Ok(());
         };
@@ -75,11 +87,11 @@ impl Replica {
         // Never over a later write or a delete, and never for a key that has been collected.
         let still_open =
             |held: Version| held.time == winner.time && held.value().is_some() && held.rank == 0;
-        if rows::current(step.disk, false, &key)?.is_some_and(still_open) {
+        if rows::current(context.disk, false, &key)?.is_some_and(still_open) {
             let text =
                 format!("{key}: {} wins with {votes} of {members} votes", winner.uuid.hyphenated());
-            self.log(step, &key, Version { rank: votes as u32, ..winner })?;
-            self.out.push(Output::Note(Note::info("conflict_resolved", text)));
+            self.append(context, &key, Version { rank: votes as u32, ..winner })?;
+            self.out.push(ReplicaOutput::Note(Note::info("conflict_resolved", text)));
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! A client's write: where it must be made, and how it is stamped.
 
 use super::version::{Content, Dot, Time, Update, Version};
-use super::{Replica, Step, rows};
+use super::{Replica, ReplicaContext, rows};
 use crate::cluster::protocol::counter::COUNTS_PER_MS;
 use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
@@ -9,7 +9,7 @@ use std::io;
 use std::sync::Arc;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Request {
+pub struct WriteRequest {
     pub key: Arc<str>,
     /// `None` deletes.
     pub value: Option<Arc<str>>,
@@ -28,10 +28,10 @@ pub struct Written {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Verdict {
+pub enum WriteOutcome {
     Written(Written),
     /// Send this request to that node.
-    Forward(Uid, Request),
+    Forward(Uid, WriteRequest),
     /// A forwarded write came to a node that knows of a later leaseholder.
     LeaseMoved(Update),
     /// There was nothing to delete.
@@ -41,19 +41,23 @@ pub enum Verdict {
 }
 
 impl Replica {
-    pub fn write(&mut self, step: &mut Step, request: Request) -> io::Result<Verdict> {
-        let (view, key) = (step.view, request.key.clone());
+    pub fn write(
+        &mut self,
+        context: &mut ReplicaContext,
+        request: WriteRequest,
+    ) -> io::Result<WriteOutcome> {
+        let (view, key) = (context.view, request.key.clone());
         self.state.ready |= view.founder;
         if view.retired {
-            return Ok(Verdict::Retired);
+            return Ok(WriteOutcome::Retired);
         } else if !self.state.ready {
-            return Ok(Verdict::Syncing);
+            return Ok(WriteOutcome::Syncing);
         }
         if let Some((_, Some(version))) = request.forwarded.clone() {
-            self.accept(step, &Update { key: key.clone(), version })?;
+            self.accept(context, &Update { key: key.clone(), version })?;
         }
         let (lease, current) =
-            (rows::current(step.disk, true, &key)?, rows::current(step.disk, false, &key)?);
+            (rows::current(context.disk, true, &key)?, rows::current(context.disk, false, &key)?);
         let holder = lease.as_ref().and_then(|lease| match lease.content {
             Content::Lease(holder) if !view.is_retired(holder) => Some(holder),
             _ => None,
@@ -62,20 +66,20 @@ impl Replica {
         let skipped = self.state.skipped.as_ref().map_or(0, |skipped| skipped.before_ms);
         let floor = self.state.floor.max(Time(skipped, 0));
         let seen = current.as_ref().map_or(floor, |version| version.time.max(floor));
-        let seen_afar = request
+        let seen_by_forwarder = request
             .forwarded
             .as_ref()
             .map(|(time, _)| *time)
-            .filter(|time| time.is_sound(step.now.wall_ms));
+            .filter(|time| time.is_sound(context.now.wall_ms));
         match (holder.or(request.lease_to).filter(|&writer| writer != view.me), lease.clone()) {
             (Some(writer), lease) if request.forwarded.is_none() => {
-                return Ok(Verdict::Forward(
+                return Ok(WriteOutcome::Forward(
                     writer,
-                    Request { forwarded: Some((seen, lease)), ..request },
+                    WriteRequest { forwarded: Some((seen, lease)), ..request },
                 ));
             }
             (Some(_), Some(version)) if holder.is_some() => {
-                return Ok(Verdict::LeaseMoved(Update { key, version }));
+                return Ok(WriteOutcome::LeaseMoved(Update { key, version }));
             }
             _ => {}
         }
@@ -84,66 +88,70 @@ impl Replica {
         let unknown = current.is_none() && self.state.skipped.is_some();
         let created = current.is_none_or(|version| version.value().is_none());
         if created && request.value.is_none() && !unknown {
-            return Ok(Verdict::NotFound);
+            return Ok(WriteOutcome::NotFound);
         }
         let content = request.value.map_or(Content::Delete, Content::Put);
-        let mut updates =
-            vec![self.author(step, &key, seen.max(seen_afar.unwrap_or_default()), content)?];
+        let mut updates = vec![self.write_new(
+            context,
+            &key,
+            seen.max(seen_by_forwarder.unwrap_or_default()),
+            content,
+        )?];
         if let Some(next) = request.lease_to.filter(|&next| holder != Some(next)) {
-            updates.push(self.author(
-                step,
+            updates.push(self.write_new(
+                context,
                 &key,
                 lease.map(|lease| lease.time).unwrap_or_default(),
                 Content::Lease(next),
             )?);
         }
-        Ok(Verdict::Written(Written { created, updates }))
+        Ok(WriteOutcome::Written(Written { created, updates }))
     }
 
     /// Takes what a leaseholder wrote for this node, so that the client can read it here at once.
-    pub fn adopt(&mut self, step: &mut Step, updates: &[Update]) -> io::Result<()> {
-        updates.iter().try_for_each(|update| self.accept(step, update).map(drop))
+    pub fn adopt(&mut self, context: &mut ReplicaContext, updates: &[Update]) -> io::Result<()> {
+        updates.iter().try_for_each(|update| self.accept(context, update).map(drop))
     }
 
-    fn author(
+    fn write_new(
         &mut self,
-        step: &mut Step,
+        context: &mut ReplicaContext,
         key: &Arc<str>,
         seen: Time,
         content: Content,
     ) -> io::Result<Update> {
-        let (time, uuid) = (Time::after(seen, step.now.wall_ms), Uid::drawn(&mut self.rng).v4());
-        self.log(
-            step,
+        let (time, uuid) = (Time::after(seen, context.now.wall_ms), Uid::drawn(&mut self.rng).v4());
+        self.append(
+            context,
             key,
             Version {
                 time,
                 rank: 0,
-                seniority: step.view.joined_ms,
+                author_joined_ms: context.view.joined_ms,
                 uuid,
-                dot: Dot(step.view.me, 0),
+                dot: Dot(context.view.me, 0),
                 content,
             },
         )
     }
 
     /// Gives a version this node's next number, stores it, and starts its rumour.
-    pub(super) fn log(
+    pub(super) fn append(
         &mut self,
-        step: &mut Step,
+        context: &mut ReplicaContext,
         key: &Arc<str>,
         version: Version,
     ) -> io::Result<Update> {
-        let me = step.view.me;
+        let me = context.view.me;
         let mut seq = self.state.marks.highest(me) + 1;
         // The folder may be an old copy. No number that it has forgotten is as high as the clock's.
-        if !std::mem::replace(&mut self.has_logged, true) {
-            seq = seq.max(step.now.wall_ms * COUNTS_PER_MS);
+        if !std::mem::replace(&mut self.has_written, true) {
+            seq = seq.max(context.now.wall_ms * COUNTS_PER_MS);
         }
         let update = Update { key: key.clone(), version: Version { dot: Dot(me, seq), ..version } };
-        self.merge(step, &update)?;
+        self.merge(context, &update)?;
         self.state.marks.add(me, (seq, seq));
-        self.mill.start(update.clone());
+        self.rumours.start(update.clone());
         Ok(update)
     }
 }

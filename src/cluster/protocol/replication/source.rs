@@ -1,23 +1,23 @@
 //! Anti-entropy, the giving side. A doctor keeps no state about a patient, so either may die.
 
 use super::marks::Marks;
-use super::message::{Message, Page, Report, Want};
+use super::message::{MarksReport, PullScope, ReplicaMessage, SyncPage};
 use super::rows::{self, Row};
 use super::version::Update;
-use super::{MESSAGE_BYTES, Replica, Skipped, Step};
+use super::{MESSAGE_BYTES, Replica, ReplicaContext, Skipped};
 use crate::cluster::protocol::uid::Uid;
 use std::io;
 
 /// Rows passed over for one page, so that a page of skipped keys takes bounded time too.
 const MAX_SKIPPED: usize = 20_000;
 
-struct Filling {
-    page: Page,
+struct PageBuilder {
+    page: SyncPage,
     bytes: usize,
     limit: usize,
 }
 
-impl Filling {
+impl PageBuilder {
     /// False, and the page is not the last, if there is no room.
     fn add(&mut self, update: Update) -> bool {
         self.page.complete &= self.page.updates.len() < self.limit && self.bytes < MESSAGE_BYTES;
@@ -30,21 +30,21 @@ impl Filling {
 }
 
 impl Replica {
-    pub(super) fn treat(
+    pub(super) fn answer_pull(
         &mut self,
-        step: &mut Step,
-        patient: Uid,
+        context: &mut ReplicaContext,
+        requester: Uid,
         call: u64,
-        (report, want, limit): (Report, Want, usize),
-    ) -> io::Result<Message> {
+        (report, want, limit): (MarksReport, PullScope, usize),
+    ) -> io::Result<ReplicaMessage> {
         let state = &self.state;
         // A node that skipped old keys may pass on only what came after them.
-        let vouches = |skipped: &Skipped| {
-            matches!(want, Want::Missing { .. }) && report.marks.covers(&skipped.marks)
+        let can_supply = |skipped: &Skipped| {
+            matches!(want, PullScope::Missing { .. }) && report.marks.covers(&skipped.marks)
         };
         let able =
-            state.ready && state.pass.is_none() && state.skipped.as_ref().is_none_or(vouches);
-        let page = Page {
+            state.ready && state.pass.is_none() && state.skipped.as_ref().is_none_or(can_supply);
+        let page = SyncPage {
             updates: vec![],
             through: None,
             left_out: false,
@@ -53,32 +53,41 @@ impl Replica {
             collected: state.collected.clone(),
             floor: state.floor,
         };
-        let mut filling = Filling { page, bytes: 0, limit: limit.max(1) };
+        let mut builder = PageBuilder { page, bytes: 0, limit: limit.max(1) };
         match want {
             _ if !able => {}
-            Want::Rows { after, oldest_ms } => {
-                fill_with_rows(step, &mut filling, after, oldest_ms)?
+            PullScope::Rows { after, oldest_ms } => {
+                fill_with_rows(context, &mut builder, after, oldest_ms)?
             }
-            Want::Missing { mut covered } => {
+            PullScope::Missing { mut covered } => {
                 covered.unite(&report.marks);
-                self.fill_with_missing(step, &mut filling, &covered)?;
+                self.fill_with_missing(context, &mut builder, &covered)?;
             }
         }
-        self.take_report(patient, report);
-        Ok(Message::Pulled { call, report: self.report(step), page: able.then_some(filling.page) })
+        self.take_report(requester, report);
+        Ok(ReplicaMessage::Pulled {
+            call,
+            report: self.report(context),
+            page: able.then_some(builder.page),
+        })
     }
 
-    fn fill_with_missing(&self, step: &Step, filling: &mut Filling, has: &Marks) -> io::Result<()> {
+    fn fill_with_missing(
+        &self,
+        context: &ReplicaContext,
+        builder: &mut PageBuilder,
+        has: &Marks,
+    ) -> io::Result<()> {
         let marks = &self.state.marks;
         for (origin, gap) in marks
             .origins()
             .flat_map(|origin| has.gaps(origin).into_iter().map(move |gap| (origin, gap)))
         {
-            if filling.page.complete {
-                rows::logged(step.disk, origin, gap, |update| filling.add(update))?;
+            if builder.page.complete {
+                rows::from_origin(context.disk, origin, gap, |update| builder.add(update))?;
             }
         }
-        let Page { updates, covered, .. } = &mut filling.page;
+        let SyncPage { updates, covered, .. } = &mut builder.page;
         if let Some(last) = updates.last() {
             *covered = marks.through(last.version.dot);
             for dot in
@@ -92,21 +101,21 @@ impl Replica {
 }
 
 fn fill_with_rows(
-    step: &Step,
-    filling: &mut Filling,
+    context: &ReplicaContext,
+    builder: &mut PageBuilder,
     after: Option<Row>,
     oldest_ms: u64,
 ) -> io::Result<()> {
     let mut skipped = 0;
-    rows::in_key_order(step.disk, after.as_ref(), |update| {
+    rows::in_key_order(context.disk, after.as_ref(), |update| {
         let row = Row::of(&update);
         let old = update.version.value().is_some() && update.version.time.0 < oldest_ms;
         skipped += usize::from(old);
-        filling.page.complete &= skipped <= MAX_SKIPPED;
-        let taken = filling.page.complete && (old || filling.add(update));
+        builder.page.complete &= skipped <= MAX_SKIPPED;
+        let taken = builder.page.complete && (old || builder.add(update));
         if taken {
-            filling.page.through = Some(row);
-            filling.page.left_out |= old;
+            builder.page.through = Some(row);
+            builder.page.left_out |= old;
         }
         taken
     })

@@ -10,7 +10,7 @@ const MAX_CANDIDATES: usize = 1024;
 /// An older answer may come from a node that has since restarted and forgotten us.
 const ANSWER_LIFETIME: Nanos = 2 * SECOND;
 
-pub struct Answer {
+pub struct PeerAnswer {
     pub at: Nanos,
     pub uid: Uid,
     pub id: String,
@@ -18,21 +18,21 @@ pub struct Answer {
     pub key: Option<u32>,
 }
 
-pub enum Step {
-    Found,
-    Pledge(Address),
+pub enum DiscoveryAction {
+    FoundCluster,
+    RequestJoin(Address),
     Wait(String),
 }
 
 /// The peers listed, the peers that they list, and whoever has called. Callers count because two
 /// nodes that would each found must find out about each other, however the lists are drawn.
-pub struct Search {
-    answers: BTreeMap<Address, Option<Answer>>,
+pub struct Discovery {
+    answers: BTreeMap<Address, Option<PeerAnswer>>,
     seeds: Vec<Address>,
     refusals: BTreeMap<Address, String>,
 }
 
-impl Search {
+impl Discovery {
     pub fn new(seeds: &[Address]) -> Self {
         let answers = seeds.iter().map(|seed| (seed.clone(), None)).collect();
         Self { answers, seeds: seeds.into(), refusals: BTreeMap::new() }
@@ -49,7 +49,7 @@ impl Search {
             && self.answers.insert(address.clone(), None).is_none()
     }
 
-    pub fn answered(&mut self, address: &Address, answer: Answer) {
+    pub fn answered(&mut self, address: &Address, answer: PeerAnswer) {
         if let Some(place) = self.answers.get_mut(address) {
             *place = Some(answer);
             self.refusals.remove(address);
@@ -82,22 +82,22 @@ impl Search {
     }
 
     /// `turn` picks among the members that answered, so that a stuck one is passed over in time.
-    pub fn next(&self, now: Nanos, me: &Applicant, turn: usize) -> Step {
+    pub fn next(&self, now: Nanos, me: &Applicant, turn: usize) -> DiscoveryAction {
         let others = || self.answers.iter().filter(|(address, _)| **address != me.address);
-        let fresh = |answer: &&Answer| now.saturating_sub(answer.at) < ANSWER_LIFETIME;
+        let fresh = |answer: &&PeerAnswer| now.saturating_sub(answer.at) < ANSWER_LIFETIME;
         let mut members: Vec<_> = others()
             .filter_map(|(address, answer)| Some((answer.as_ref().filter(fresh)?.key?, address)))
             .collect();
         // Pledges that go to the same member do not compete for a key.
         members.sort();
         if !members.is_empty() {
-            return Step::Pledge(members[turn % members.len()].1.clone());
+            return DiscoveryAction::RequestJoin(members[turn % members.len()].1.clone());
         }
         let silent = others().filter(|(_, answer)| answer.as_ref().filter(fresh).is_none());
         let silent: Vec<_> =
             silent.map(|(address, _)| self.explain_silence(address)).take(5).collect();
         if !silent.is_empty() {
-            return Step::Wait(format!(
+            return DiscoveryAction::Wait(format!(
                 "{}; a cluster is founded only when every peer says that it has none",
                 silent.join(", ")
             ));
@@ -108,9 +108,9 @@ impl Search {
             .min()
         {
             Some(lowest) if lowest < (&me.id, me.uid) => {
-                Step::Wait(format!("waiting for {} to found the cluster", lowest.0))
+                DiscoveryAction::Wait(format!("waiting for {} to found the cluster", lowest.0))
             }
-            _ => Step::Found,
+            _ => DiscoveryAction::FoundCluster,
         }
     }
 }

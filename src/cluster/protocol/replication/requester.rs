@@ -5,10 +5,10 @@
 //! doctor has overwritten may stand for one that has not been sent.
 
 use super::marks::Marks;
-use super::message::{Message, Page, Report, Want};
+use super::message::{MarksReport, PullScope, ReplicaMessage, SyncPage};
 use super::rows::{self, Row};
 use super::version::{Content, Update};
-use super::{CALL_TIMEOUT, Output, Replica, Skipped, Step};
+use super::{CALL_TIMEOUT, Replica, ReplicaContext, ReplicaOutput, Skipped};
 use crate::cluster::protocol::counter::MAX_COUNT;
 use crate::cluster::protocol::membership::{Peer, Status};
 use crate::cluster::protocol::note::Note;
@@ -20,11 +20,11 @@ use std::io;
 
 const RETRY: Nanos = 200 * MS;
 /// Failed syncs in a row after which the retry slows no further, and the user is told.
-const WORRYING_FAILURES: u32 = 10;
+const FAILURES_BEFORE_WARNING: u32 = 10;
 
 /// A pass in key order. It is on disk, so it resumes after a crash and with another doctor.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Pass {
+pub struct FullPass {
     after: Option<Row>,
     /// What the doctors of all pages so far had in common.
     common: Option<Marks>,
@@ -34,8 +34,8 @@ pub struct Pass {
     left_out: bool,
 }
 
-struct Session {
-    doctor: Uid,
+struct SyncSession {
+    source: Uid,
     covered: Marks,
     call: Option<u64>,
     /// When the call times out, or else when the next may be made.
@@ -45,15 +45,15 @@ struct Session {
 }
 
 #[derive(Default)]
-pub struct Patient {
-    session: Option<Session>,
+pub struct SyncRequester {
+    session: Option<SyncSession>,
     next: Nanos,
     /// Doctors are taken in turn, so that every member's report comes round.
-    last_doctor: Option<Uid>,
+    last_source: Option<Uid>,
     failures: u32,
 }
 
-impl Patient {
+impl SyncRequester {
     pub fn is_busy(&self) -> bool {
         self.session.is_some()
     }
@@ -61,102 +61,106 @@ impl Patient {
     pub fn abandon(&mut self, now: Nanos, call: u64) {
         if self.session.take_if(|session| session.call == Some(call)).is_some() {
             self.failures = self.failures.saturating_add(1);
-            self.next = now + RETRY * u64::from(self.failures.min(WORRYING_FAILURES));
+            self.next = now + RETRY * u64::from(self.failures.min(FAILURES_BEFORE_WARNING));
         }
     }
 }
 
 impl Replica {
-    pub(super) fn seek_doctor(&mut self, step: &Step) {
-        let (now, view) = (step.now.mono, step.view);
-        if let Some(Session { doctor, call, due, .. }) = self.patient.session {
-            match (view.peer(doctor).filter(|peer| peer.status.is_live()), call) {
-                (None, _) => self.patient.session = None,
-                (Some(_), Some(call)) if now >= due => self.patient.abandon(now, call),
-                (Some(_), None) if now >= due => self.pull(step),
+    pub(super) fn advance_sync(&mut self, context: &ReplicaContext) {
+        let (now, view) = (context.now.mono, context.view);
+        if let Some(SyncSession { source, call, due, .. }) = self.requester.session {
+            match (view.peer(source).filter(|peer| peer.status.is_live()), call) {
+                (None, _) => self.requester.session = None,
+                (Some(_), Some(call)) if now >= due => self.requester.abandon(now, call),
+                (Some(_), None) if now >= due => self.pull(context),
                 _ => {}
             }
         }
         let alive: Vec<&Peer> =
             view.peers.iter().filter(|peer| peer.status == Status::Alive).collect();
-        if self.patient.is_busy() || now < self.patient.next || alive.is_empty() {
+        if self.requester.is_busy() || now < self.requester.next || alive.is_empty() {
             return;
         }
-        if self.patient.failures == WORRYING_FAILURES {
+        if self.requester.failures == FAILURES_BEFORE_WARNING {
             let text = "no member has been able to bring this node up to date: each is unreachable, \
                         is still syncing, or skipped old values. Start one that has a whole copy";
-            self.out.push(Output::Note(Note::warning("sync_waiting", text.into())));
+            self.out.push(ReplicaOutput::Note(Note::warning("sync_waiting", text.into())));
         }
-        let last = self.patient.last_doctor.unwrap_or_else(|| Uid::drawn(&mut self.rng));
-        let doctor = alive.iter().find(|peer| peer.uid > last).unwrap_or(&alive[0]).uid;
+        let last = self.requester.last_source.unwrap_or_else(|| Uid::drawn(&mut self.rng));
+        let source = alive.iter().find(|peer| peer.uid > last).unwrap_or(&alive[0]).uid;
         if !self.state.ready && self.state.pass.is_none() {
             let oldest_ms = self
                 .config
                 .bootstrap_max_age_ms
-                .map_or(0, |age| step.now.wall_ms.saturating_sub(age));
-            self.state.pass = Some(Pass { oldest_ms, ..Default::default() });
-            self.out.push(Output::Note(Note::info(
+                .map_or(0, |age| context.now.wall_ms.saturating_sub(age));
+            self.state.pass = Some(FullPass { oldest_ms, ..Default::default() });
+            self.out.push(ReplicaOutput::Note(Note::info(
                 "mode_changed",
                 "syncing: writes are refused until the first sync ends".into(),
             )));
         }
-        self.patient.last_doctor = Some(doctor);
-        self.patient.session = Some(Session {
-            doctor,
+        self.requester.last_source = Some(source);
+        self.requester.session = Some(SyncSession {
+            source,
             covered: Marks::default(),
             call: None,
             due: now,
             pages: 0,
             updates: 0,
         });
-        self.out.push(Output::Note(Note::debug("sync_started", format!("with {doctor}"))));
-        self.pull(step);
+        self.out.push(ReplicaOutput::Note(Note::debug("sync_started", format!("with {source}"))));
+        self.pull(context);
     }
 
-    fn pull(&mut self, step: &Step) {
-        let (call, report) = (self.rng.below(MAX_COUNT), self.report(step));
-        let Some(session) = &mut self.patient.session else { return };
+    fn pull(&mut self, context: &ReplicaContext) {
+        let (call, report) = (self.rng.below(MAX_COUNT), self.report(context));
+        let Some(session) = &mut self.requester.session else { return };
         let want = match &self.state.pass {
-            Some(pass) => Want::Rows { after: pass.after.clone(), oldest_ms: pass.oldest_ms },
-            None => Want::Missing { covered: session.covered.clone() },
+            Some(pass) => PullScope::Rows { after: pass.after.clone(), oldest_ms: pass.oldest_ms },
+            None => PullScope::Missing { covered: session.covered.clone() },
         };
-        (session.call, session.due) = (Some(call), step.now.mono + CALL_TIMEOUT);
-        let pull = Message::Pull { call, report, want, limit: self.config.page_updates };
+        (session.call, session.due) = (Some(call), context.now.mono + CALL_TIMEOUT);
+        let pull = ReplicaMessage::Pull { call, report, want, limit: self.config.page_updates };
         self.out.extend(
-            step.view.peer(session.doctor).map(|peer| Output::Send(peer.address.clone(), pull)),
+            context
+                .view
+                .peer(session.source)
+                .map(|peer| ReplicaOutput::Send(peer.address.clone(), pull)),
         );
     }
 
     pub(super) fn take_page(
         &mut self,
-        step: &mut Step,
+        context: &mut ReplicaContext,
         from: Uid,
         call: u64,
-        report: Report,
-        page: Option<Page>,
+        report: MarksReport,
+        page: Option<SyncPage>,
     ) -> io::Result<()> {
-        let now = step.now.mono;
-        let asked = |session: &mut Session| session.call == Some(call) && session.doctor == from;
-        let Some(page) = page.filter(|_| self.patient.session.as_mut().is_some_and(asked)) else {
-            self.patient.abandon(now, call);
+        let now = context.now.mono;
+        let asked =
+            |session: &mut SyncSession| session.call == Some(call) && session.source == from;
+        let Some(page) = page.filter(|_| self.requester.session.as_mut().is_some_and(asked)) else {
+            self.requester.abandon(now, call);
             self.take_report(from, report);
             return Ok(());
         };
-        let Some(mut session) = self.patient.session.take() else { return Ok(()) };
+        let Some(mut session) = self.requester.session.take() else { return Ok(()) };
         self.state.floor = self.state.floor.max(page.floor);
         self.counters.by_sync += page.updates.len() as u64;
-        (session.pages, session.updates, self.patient.failures) =
+        (session.pages, session.updates, self.requester.failures) =
             (session.pages + 1, session.updates + page.updates.len(), 0);
         self.counters.lag_updates = session.updates as u64;
         let done = match self.state.pass.take() {
-            Some(pass) => self.take_rows(step, pass, &report.marks, &page).map(|()| false)?,
-            None => self.take_missing(step, &mut session, &report.marks, &page)?,
+            Some(pass) => self.take_rows(context, pass, &report.marks, &page).map(|()| false)?,
+            None => self.take_missing(context, &mut session, &report.marks, &page)?,
         };
         self.take_report(from, report);
 
         if done {
             let far_behind = session.pages > 1;
-            self.patient.next = now
+            self.requester.next = now
                 + if far_behind {
                     self.config.catch_up_interval
                 } else {
@@ -165,16 +169,16 @@ impl Replica {
             self.counters.last_sync = Some(now);
             let text =
                 format!("{} updates in {} pages from {from}", session.updates, session.pages);
-            self.out.push(Output::Note(if far_behind {
+            self.out.push(ReplicaOutput::Note(if far_behind {
                 Note::info("sync_finished", text)
             } else {
                 Note::debug("sync_finished", text)
             }));
         } else {
             let pause = self.config.throttle.0 + self.config.throttle.1 * page.updates.len() as u64;
-            self.patient.session = Some(Session { call: None, due: now + pause, ..session });
+            self.requester.session = Some(SyncSession { call: None, due: now + pause, ..session });
             if pause == 0 {
-                self.pull(step);
+                self.pull(context);
             }
         }
         Ok(())
@@ -183,21 +187,21 @@ impl Replica {
     /// True if the sync is complete.
     fn take_missing(
         &mut self,
-        step: &mut Step,
-        session: &mut Session,
+        context: &mut ReplicaContext,
+        session: &mut SyncSession,
         marks: &Marks,
-        page: &Page,
+        page: &SyncPage,
     ) -> io::Result<bool> {
         if !self.state.marks.covers(&page.collected) {
             // Tombstones were collected without this node, as after an old backup is restored.
-            self.state.pass = Some(Pass::default());
-            self.out.push(Output::Note(Note::warning(
+            self.state.pass = Some(FullPass::default());
+            self.out.push(ReplicaOutput::Note(Note::warning(
                 "sync_repair",
                 "this node missed deletes that are now forgotten; comparing every key".into(),
             )));
             return Ok(false);
         }
-        page.updates.iter().try_for_each(|update| self.accept(step, update).map(drop))?;
+        page.updates.iter().try_for_each(|update| self.accept(context, update).map(drop))?;
         session.covered.unite(&page.covered);
         if page.complete {
             self.state.marks.unite(marks);
@@ -207,22 +211,22 @@ impl Replica {
 
     fn take_rows(
         &mut self,
-        step: &mut Step,
-        mut pass: Pass,
+        context: &mut ReplicaContext,
+        mut pass: FullPass,
         marks: &Marks,
-        page: &Page,
+        page: &SyncPage,
     ) -> io::Result<()> {
         let mut known = pass.common.clone().unwrap_or_else(|| marks.clone());
         known.unite(&self.state.marks);
         if !known.covers(&page.collected) {
             // The rows behind us may hold what a tombstone, now gone, has deleted.
-            self.state.pass = Some(Pass { oldest_ms: pass.oldest_ms, ..Default::default() });
+            self.state.pass = Some(FullPass { oldest_ms: pass.oldest_ms, ..Default::default() });
             return Ok(());
         }
-        self.drop_forgotten(step, &pass, marks, page)?;
+        self.drop_forgotten(context, &pass, marks, page)?;
         for update in &page.updates {
             if !self.state.marks.contains(update.version.dot) {
-                self.merge(step, update)?;
+                self.merge(context, update)?;
             }
         }
         let common = pass.common.take().map_or(marks.clone(), |common| common.intersection(marks));
@@ -231,7 +235,7 @@ impl Replica {
         self.state.collected.unite(&page.collected);
         if !page.complete {
             self.state.pass =
-                Some(Pass { after: page.through.clone(), common: Some(common), ..pass });
+                Some(FullPass { after: page.through.clone(), common: Some(common), ..pass });
             return Ok(());
         }
         self.state.marks.unite(&common);
@@ -239,7 +243,7 @@ impl Replica {
             self.state.skipped = Some(Skipped { before_ms: pass.oldest_ms, marks: pass.any });
         }
         if !std::mem::replace(&mut self.state.ready, true) {
-            self.out.push(Output::Note(Note::info(
+            self.out.push(ReplicaOutput::Note(Note::info(
                 "mode_changed",
                 "ready: the first sync has ended".into(),
             )));
@@ -250,14 +254,14 @@ impl Replica {
     /// A row that the doctor's marks cover and that the doctor does not have was deleted.
     fn drop_forgotten(
         &mut self,
-        step: &mut Step,
-        pass: &Pass,
+        context: &mut ReplicaContext,
+        pass: &FullPass,
         marks: &Marks,
-        page: &Page,
+        page: &SyncPage,
     ) -> io::Result<()> {
         let (sent, mut gone): (BTreeSet<_>, _) =
             (page.updates.iter().map(Row::of).collect(), Vec::new());
-        rows::in_key_order(step.disk, pass.after.as_ref(), |update| {
+        rows::in_key_order(context.disk, pass.after.as_ref(), |update| {
             let row = Row::of(&update);
             let inside = page.complete || Some(&row) <= page.through.as_ref();
             gone.extend(
@@ -267,12 +271,12 @@ impl Replica {
             inside
         })?;
         for row in gone {
-            let Some(mut version) = rows::current(step.disk, row.lease, &row.key)? else {
+            let Some(mut version) = rows::current(context.disk, row.lease, &row.key)? else {
                 continue;
             };
-            self.replace(step, &row, Some(&version), &[])?;
+            self.replace(context, &row, Some(&version), &[])?;
             version.content = Content::Delete;
-            self.out.push(Output::Changed(Update { key: row.key, version }));
+            self.out.push(ReplicaOutput::Changed(Update { key: row.key, version }));
         }
         Ok(())
     }

@@ -1,47 +1,47 @@
 //! Giving out node keys: a member proposes one, and a majority of jurors must promise it.
 
-use super::message::{Applicant, Message};
-use super::record::{Record, Status};
-use super::table::{Entry, MAX_MEMBERS, Table};
+use super::message::{Applicant, MembershipMessage};
+use super::record::{MemberRecord, Status};
+use super::table::{MAX_MEMBERS, MemberTable, TableEntry};
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, SECOND};
 use crate::wire::client::Address;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A pledge that is not repeated for this long has been given up.
-const CASE_LIFETIME: Nanos = 30 * SECOND;
-const MAX_CASES: usize = 1024;
+const PROPOSAL_LIFETIME: Nanos = 30 * SECOND;
+const MAX_PROPOSALS: usize = 1024;
 
-struct Case {
+struct Proposal {
     applicant: Applicant,
     key: u32,
     granted_by: BTreeSet<Uid>,
-    last_pledged: Nanos,
+    last_requested: Nanos,
 }
 
 #[derive(Default)]
-pub struct Jury {
+pub struct KeyQuorum {
     /// Keys promised to nodes that are not yet in the table. They must survive a restart.
     pub promises: BTreeMap<u32, Uid>,
     pub unsaved: bool,
-    cases: BTreeMap<Uid, Case>,
+    proposals: BTreeMap<Uid, Proposal>,
 }
 
-pub enum Ruling {
+pub enum VoteOutcome {
     Granted(Applicant, u32),
     /// Proposals to send, and why the applicant must wait if it is more than a moment.
-    Open(Vec<(Address, Message)>, Option<String>),
+    Pending(Vec<(Address, MembershipMessage)>, Option<String>),
 }
 
 /// Whether a member's entry is one that the applicant takes the place of.
-fn is_replaced_by(entry: &Entry, applicant: &Applicant) -> bool {
-    let Record { uid, id, address, .. } = &*entry.record;
+fn is_replaced_by(entry: &TableEntry, applicant: &Applicant) -> bool {
+    let MemberRecord { uid, id, address, .. } = &*entry.record;
     *uid != applicant.uid
         && (*address == applicant.address || (*id == applicant.id && !entry.status.is_live()))
 }
 
-impl Jury {
-    fn highest(&self, table: &Table) -> u32 {
+impl KeyQuorum {
+    fn highest(&self, table: &MemberTable) -> u32 {
         table
             .entries
             .values()
@@ -51,7 +51,7 @@ impl Jury {
             .unwrap_or(0)
     }
 
-    fn promise(&mut self, table: &Table, key: u32, applicant: Uid) -> bool {
+    fn promise(&mut self, table: &MemberTable, key: u32, applicant: Uid) -> bool {
         let taken = key == 0
             || table
                 .entries
@@ -69,13 +69,13 @@ impl Jury {
         true
     }
 
-    pub fn vote(&mut self, table: &Table, key: u32, applicant: Uid) -> Message {
+    pub fn vote(&mut self, table: &MemberTable, key: u32, applicant: Uid) -> MembershipMessage {
         let granted = self.promise(table, key, applicant);
-        Message::Vote { key, applicant, granted, highest: self.highest(table) }
+        MembershipMessage::Vote { key, applicant, granted, highest: self.highest(table) }
     }
 
     /// Promises the first free key above `above` here, ready to propose it.
-    fn reserve(&mut self, table: &Table, above: u32, applicant: Uid) -> u32 {
+    fn reserve(&mut self, table: &MemberTable, above: u32, applicant: Uid) -> u32 {
         let mut key = above.max(self.highest(table)).wrapping_add(1);
         while !self.promise(table, key, applicant) {
             key = key.wrapping_add(1);
@@ -83,9 +83,15 @@ impl Jury {
         key
     }
 
-    pub fn pledge(&mut self, now: Nanos, table: &Table, applicant: Applicant) -> Ruling {
-        self.cases.retain(|_, case| now.saturating_sub(case.last_pledged) < CASE_LIFETIME);
-        let namesake = table.entries.values().find(|entry| {
+    pub fn request_key(
+        &mut self,
+        now: Nanos,
+        table: &MemberTable,
+        applicant: Applicant,
+    ) -> VoteOutcome {
+        self.proposals
+            .retain(|_, proposal| now.saturating_sub(proposal.last_requested) < PROPOSAL_LIFETIME);
+        let same_id = table.entries.values().find(|entry| {
             let record = &entry.record;
             record.id == applicant.id
                 && record.uid != applicant.uid
@@ -93,17 +99,17 @@ impl Jury {
                 && entry.status.is_live()
         });
         let uid = applicant.uid;
-        if let Some(entry) = namesake.filter(|_| uid != table.me) {
+        if let Some(entry) = same_id.filter(|_| uid != table.me) {
             let reason = format!(
                 "the id {} is in use by a live member at {}; choose another --id",
                 applicant.id, entry.record.address
             );
-            return Ruling::Open(vec![], Some(reason));
-        } else if !self.cases.contains_key(&uid) {
-            if table.entries.len() + self.cases.len() >= MAX_MEMBERS
-                || self.cases.len() >= MAX_CASES
+            return VoteOutcome::Pending(vec![], Some(reason));
+        } else if !self.proposals.contains_key(&uid) {
+            if table.entries.len() + self.proposals.len() >= MAX_MEMBERS
+                || self.proposals.len() >= MAX_PROPOSALS
             {
-                return Ruling::Open(
+                return VoteOutcome::Pending(
                     vec![],
                     Some(format!(
                         "the cluster is full (limit {MAX_MEMBERS} members, retired ones included)"
@@ -111,58 +117,58 @@ impl Jury {
                 );
             }
             let key = self.reserve(table, 0, uid);
-            self.cases.insert(
+            self.proposals.insert(
                 uid,
-                Case { applicant, key, granted_by: [table.me].into(), last_pledged: now },
+                Proposal { applicant, key, granted_by: [table.me].into(), last_requested: now },
             );
-        } else if let Some(case) = self.cases.get_mut(&uid) {
+        } else if let Some(proposal) = self.proposals.get_mut(&uid) {
             // It may have restarted on another address.
-            (case.applicant, case.last_pledged) = (applicant, now);
+            (proposal.applicant, proposal.last_requested) = (applicant, now);
         }
-        self.rule(table, uid)
+        self.tally(table, uid)
     }
 
     /// `None` if the vote changes nothing that anyone must hear of.
     pub fn count(
         &mut self,
-        table: &Table,
-        juror: Uid,
+        table: &MemberTable,
+        voter: Uid,
         (key, applicant): (u32, Uid),
         refusal: Option<u32>,
-    ) -> Option<Ruling> {
-        self.cases
+    ) -> Option<VoteOutcome> {
+        self.proposals
             .get(&applicant)
-            .filter(|case| case.key == key && !case.granted_by.contains(&juror))?;
-        if matches!(self.rule(table, applicant), Ruling::Granted(..)) {
+            .filter(|proposal| proposal.key == key && !proposal.granted_by.contains(&voter))?;
+        if matches!(self.tally(table, applicant), VoteOutcome::Granted(..)) {
             return None;
         }
         let next = refusal.map(|highest| self.reserve(table, highest.max(key), applicant));
-        let case = self.cases.get_mut(&applicant)?;
+        let proposal = self.proposals.get_mut(&applicant)?;
         match next {
-            Some(next) => (case.key, case.granted_by) = (next, [table.me].into()),
-            None => drop(case.granted_by.insert(juror)),
+            Some(next) => (proposal.key, proposal.granted_by) = (next, [table.me].into()),
+            None => drop(proposal.granted_by.insert(voter)),
         }
-        Some(self.rule(table, applicant))
-            .filter(|ruling| next.is_some() || matches!(ruling, Ruling::Granted(..)))
+        Some(self.tally(table, applicant))
+            .filter(|outcome| next.is_some() || matches!(outcome, VoteOutcome::Granted(..)))
     }
 
     pub fn close(&mut self, applicant: Uid) {
-        self.cases.remove(&applicant);
+        self.proposals.remove(&applicant);
     }
 
-    fn rule(&self, table: &Table, applicant: Uid) -> Ruling {
-        let Case { applicant, key, granted_by, .. } = &self.cases[&applicant];
-        let sits = |entry: &&Entry| {
+    fn tally(&self, table: &MemberTable, applicant: Uid) -> VoteOutcome {
+        let Proposal { applicant, key, granted_by, .. } = &self.proposals[&applicant];
+        let has_vote = |entry: &&TableEntry| {
             entry.status != Status::Retired
                 && !entry.record.replaced
                 && !is_replaced_by(entry, applicant)
         };
-        let jurors: Vec<_> = table.entries.values().filter(sits).collect();
-        let (granted, asked): (Vec<&Entry>, Vec<&Entry>) =
-            jurors.iter().partition(|entry| granted_by.contains(&entry.record.uid));
-        let needed = jurors.len() / 2 + 1;
+        let voters: Vec<_> = table.entries.values().filter(has_vote).collect();
+        let (granted, asked): (Vec<&TableEntry>, Vec<&TableEntry>) =
+            voters.iter().partition(|entry| granted_by.contains(&entry.record.uid));
+        let needed = voters.len() / 2 + 1;
         if granted.len() >= needed {
-            return Ruling::Granted(applicant.clone(), *key);
+            return VoteOutcome::Granted(applicant.clone(), *key);
         }
         let reachable: Vec<_> = asked.into_iter().filter(|entry| entry.status.is_live()).collect();
         let present = granted.len() + reachable.len();
@@ -170,12 +176,15 @@ impl Jury {
             format!(
                 "no majority: {present} of {} members are alive and {needed} must agree; start \
                  the others, or retire them",
-                jurors.len()
+                voters.len()
             )
         });
-        let propose = |entry: &Entry| {
-            (entry.record.address.clone(), Message::Propose { key: *key, applicant: applicant.uid })
+        let propose = |entry: &TableEntry| {
+            (
+                entry.record.address.clone(),
+                MembershipMessage::Propose { key: *key, applicant: applicant.uid },
+            )
         };
-        Ruling::Open(reachable.into_iter().map(propose).collect(), reason)
+        VoteOutcome::Pending(reachable.into_iter().map(propose).collect(), reason)
     }
 }

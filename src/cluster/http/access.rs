@@ -1,12 +1,12 @@
 //! Who may use the HTTP routes.
 
-use super::request::Request;
-use super::response::{Outcome, Response};
+use super::request::HttpRequest;
+use super::response::{Response, RouteResult};
 use crate::cluster::net::same_token;
 use crate::wire::client::Address;
 use std::net::{IpAddr, SocketAddr};
 
-pub struct Gate {
+pub struct AccessControl {
     token: Option<String>,
     /// On loopback: the one name besides `localhost` that a request may call this node by.
     local_name: Option<String>,
@@ -17,7 +17,7 @@ fn host_of(authority: &str) -> &str {
     authority[..port.unwrap_or(authority.len())].trim_matches(['[', ']'])
 }
 
-impl Gate {
+impl AccessControl {
     pub fn new(token: Option<String>, bound: SocketAddr, advertised: &Address) -> Self {
         Self {
             token,
@@ -25,7 +25,7 @@ impl Gate {
         }
     }
 
-    pub(super) fn admit(&self, request: &Request) -> Outcome<()> {
+    pub(super) fn admit(&self, request: &HttpRequest) -> RouteResult<()> {
         let Some(token) = &self.token else { return self.refuse_other_sites(request) };
         let given = request.authorization.as_deref().and_then(|value| value.split_once(' '));
         let given = given
@@ -40,7 +40,7 @@ impl Gate {
     }
 
     /// Without a token, any page open in the user's browser could otherwise use the node.
-    fn refuse_other_sites(&self, request: &Request) -> Outcome<()> {
+    fn refuse_other_sites(&self, request: &HttpRequest) -> RouteResult<()> {
         let same_origin = |origin: &String| {
             origin.split_once("://").map(|(_, authority)| authority) == request.host.as_deref()
         };
