@@ -1,9 +1,10 @@
 //! A member, for programs that embed it.
 
-use super::{MemberConfig, MemberInfo, Revision, RunningMember};
-use crate::base::thread::lock;
-use crate::cluster::protocol::error::StoreError;
-use crate::cluster::protocol::replication::{Update, rows};
+use super::config::MemberConfig;
+use super::protocol::error::StoreError;
+use super::protocol::membership::MemberInfo;
+use super::protocol::replication::{Revision, Update, rows};
+use super::running::RunningMember;
 use crate::detect::Sinks;
 use crate::eventlog::Discard;
 use std::collections::VecDeque;
@@ -11,7 +12,6 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::mpsc;
 use std::{fmt, io};
 
-const QUEUED_CHANGES: usize = 8192;
 const PAGE_ENTRIES: usize = 256;
 const PAGE_BYTES: usize = 1024 * 1024;
 
@@ -66,16 +66,9 @@ impl Member {
     pub fn start(config: MemberConfig) -> io::Result<Self> {
         let socket = TcpListener::bind(&config.bind)?;
         let address = socket.local_addr()?;
-        Ok(Self {
-            running: RunningMember::start(
-                config,
-                socket,
-                Sinks::without_log(Discard),
-                false,
-                || (),
-            )?,
-            address,
-        })
+        let running =
+            RunningMember::start(config, socket, Sinks::without_log(Discard), false, || ())?;
+        Ok(Self { running, address })
     }
 
     /// The address that it listens on.
@@ -90,35 +83,30 @@ impl Member {
 
     /// What it is waiting for, or what has ended its service, in words for people.
     pub fn why_not_ready(&self) -> Option<String> {
-        self.running.node.not_ready()
+        self.running.readiness().why_not_ready()
     }
 
     /// Every member that it knows of, whatever its status, itself included.
     pub fn members(&self) -> Vec<MemberInfo> {
-        self.running.node.view().members.clone()
+        self.running.membership().view().members.clone()
     }
 
     /// Delivers another member whenever it is first seen or its status changes. The channel closes
     /// when this member stops or is marked as left, or if 8,192 changes are left unread.
     pub fn subscribe(&self) -> mpsc::Receiver<MemberInfo> {
-        let (sender, changes) = mpsc::sync_channel(QUEUED_CHANGES);
-        lock(&self.running.node.subscribers).push(sender);
-        changes
+        self.running.membership().subscribe()
     }
 
     /// Reads this node's copy.
     pub fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
-        Ok(self
-            .running
-            .node
-            .get(key)?
-            .map(|version| Entry::of(&Update { key: key.into(), version })))
+        let version = self.running.store().get(key)?;
+        Ok(version.map(|version| Entry::of(&Update { key: key.into(), version })))
     }
 
     /// Stores any JSON up to 1 MiB. It is on disk when this returns: here, or at the key's
     /// leaseholder if it has one.
     pub fn set(&self, key: &str, json: &str) -> Result<Revision, StoreError> {
-        let written = self.running.node.write(key, Some(json), None)?;
+        let written = self.running.writer().write(key, Some(json), None)?;
         let revision = written.and_then(|written| {
             written.updates.first().map(|update| Revision::of(&update.version))
         });
@@ -127,7 +115,7 @@ impl Member {
 
     /// False if the key had no value.
     pub fn delete(&self, key: &str) -> Result<bool, StoreError> {
-        Ok(self.running.node.write(key, None, None)?.is_some())
+        Ok(self.running.writer().write(key, None, None)?.is_some())
     }
 
     /// The entries whose keys start with `prefix`, in order. It reads a page at a time, so it is
@@ -164,7 +152,7 @@ impl Iterator for Entries<'_> {
 
     fn next(&mut self) -> Option<Self::Item> {
         if self.page.is_empty() && !self.ended {
-            let page = self.member.running.node.disk.read(|disk| {
+            let page = self.member.running.store().read(|disk| {
                 rows::page(disk, &self.prefix, self.after.as_deref(), PAGE_ENTRIES, PAGE_BYTES)
             });
             self.ended = !page.as_ref().is_ok_and(|(_, more)| *more);

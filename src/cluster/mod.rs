@@ -1,25 +1,25 @@
 //! The `member` role: a gossip cluster with a replicated store.
 //!
-//! `membership` and `replication` are pure. `gossiper` and `store::committer` give each a thread,
-//! `net` and `http` carry their messages, and `node` holds what those share.
+//! Each folder imports only from those below it:
+//!
+//! - `port` takes connections, and sorts them into HTTP clients and peers.
+//! - `http` holds the routes.
+//! - `runtime` holds the threads, sockets and disk.
+//! - `protocol` is pure: membership and replication.
+//!
+//! The files here only assemble them.
 
 mod config;
 mod embed;
-mod gossiper;
 pub mod http;
-mod metrics;
-pub mod net;
-mod node;
+mod port;
 pub mod protocol;
 mod running;
-mod store;
-mod watchers;
-mod writes;
+pub mod runtime;
 
 pub use config::MemberConfig;
 pub use embed::{Entries, Entry, Member};
 pub use protocol::error::StoreError;
 pub use protocol::membership::{MemberInfo, Status};
-pub use protocol::replication;
+pub use protocol::replication::{self, Revision};
 pub use running::RunningMember;
-pub use writes::Revision;

@@ -1,33 +1,48 @@
-//! Starts and stops a member's threads.
+//! Builds a member from its parts, and starts and stops its threads.
 
-use super::MemberConfig;
-use super::gossiper::{self, Gossiper};
-use super::net::{port::MemberPort, transport::Transport};
-use super::node::Node;
-use super::store::committer::{self, Committer};
-use super::store::{feed::Feed, folder::DataFolder};
+use super::config::MemberConfig;
+use super::http::access::AccessControl;
+use super::http::{kv::KvRoutes, members::MemberRoutes, metrics::Metrics};
+use super::http::{routes::Routes, server::HttpServer};
+use super::port::{LineServer, MemberPort};
+use super::protocol::membership::Membership;
+use super::runtime::committer::{Committer, StoreHandle};
+use super::runtime::gossiper::{Gossiper, GossiperParts, MembershipHandle};
+use super::runtime::net::transport::Transport;
+use super::runtime::peer_handler::PeerHandler;
+use super::runtime::readiness::Readiness;
+use super::runtime::reporter::Reporter;
+use super::runtime::storage::folder::{DataFolder, OpenedFolder};
+use super::runtime::view::ViewPublisher;
+use super::runtime::writer::StoreWriter;
 use crate::base::{rng::Rng, thread};
-use crate::cluster::protocol::membership::{self, Membership};
 use crate::detect::Sinks;
 use crate::os::clock::Stamp;
 use crate::wire::listener::Listener;
-use crossbeam_channel::bounded;
 use std::io;
 use std::net::TcpListener;
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-/// A member at work. Dropping it leaves the cluster and releases the data folder.
+/// How long a member that stops waits for its goodbye to be delivered.
+const GOODBYE_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// A member at work. It owns the threads, and no part refers back to it. Dropping it leaves the
+/// cluster and releases the data folder.
 pub struct RunningMember {
-    pub(super) node: Arc<Node>,
+    membership: MembershipHandle,
+    store: StoreHandle,
+    writer: StoreWriter,
+    readiness: Readiness,
+    transport: Arc<Transport>,
+    folder: Arc<DataFolder>,
     listener: Option<Listener>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl RunningMember {
-    /// `on_stop` is called if someone else marks this node as left.
+    /// `on_stop` is called when the member has left the cluster, or has been made to.
     pub fn start(
         config: MemberConfig,
         socket: TcpListener,
@@ -36,62 +51,115 @@ impl RunningMember {
         on_stop: fn(),
     ) -> io::Result<Self> {
         let bound = socket.local_addr()?;
-        let settings: membership::MembershipConfig = config.membership(bound)?;
-        let (folder, saved, disk) = DataFolder::open(&config.data_dir)?;
-        let (mut rng, uid, advertised) = (Rng::from_entropy(), saved.uid, settings.address.clone());
-        let membership = Membership::new(settings, saved, Stamp::now(), rng.bits());
-        let ((gossip, gossip_jobs), (jobs, store_jobs)) =
-            (bounded(gossiper::QUEUED_JOBS), bounded(committer::QUEUED_JOBS));
-        let node = Arc::new(Node {
-            transport: Transport::new(config.cluster_token.as_deref()),
-            view: Mutex::new(Arc::new(membership.view(Stamp::now()))),
-            feed: Feed::new(rng.bits()),
-            config,
-            uid,
-            sink: sinks.events,
-            verdicts: sinks.verdicts,
-            debug,
-            gossip,
-            jobs,
-            folder,
+        let settings = config.membership(bound)?;
+        let access = AccessControl::new(config.client_token, bound, &settings.address);
+        let OpenedFolder { folder, saved, disk } = DataFolder::open(&config.data_dir)?;
+        let folder = Arc::new(folder);
+        let uid = saved.uid;
+        let reporter = Reporter::new(sinks.events.clone(), debug);
+        let transport = Transport::new(config.cluster_token.as_deref());
+
+        let membership = Membership::new(settings, saved, Stamp::now(), Rng::from_entropy().bits());
+        let publisher = ViewPublisher::new(membership.view(Stamp::now()));
+        let view = publisher.reader();
+        let committer = Committer::new(
+            config.replication,
             disk,
-            disk_trouble: Mutex::default(),
-            metrics: Default::default(),
-            gauges: Mutex::default(),
-            subscribers: Mutex::default(),
-            failure: Mutex::default(),
-            stopping: false.into(),
-        });
-        let committer = Committer::new(node.clone())?;
-        let gossiper = Gossiper::new(node.clone(), membership, on_stop)?;
-        let mut running = Self { node: node.clone(), listener: None, threads: Vec::new() };
-        running.threads.push(thread::background("gossiper", move || gossiper.run(gossip_jobs))?);
-        running.threads.push(thread::background("committer", move || committer.run(store_jobs))?);
-        let port = MemberPort::new(node, bound, &advertised);
+            view.clone(),
+            transport.clone(),
+            reporter.clone(),
+        )?;
+        let gossiper = Gossiper::new(GossiperParts {
+            membership,
+            view: publisher,
+            folder: folder.clone(),
+            transport: transport.clone(),
+            reporter: reporter.clone(),
+            sinks,
+            watcher_settings: config.watchers,
+            on_stop,
+        })?;
+
+        let readiness = Readiness::new(gossiper.handle(), committer.handle());
+        let writer = StoreWriter::new(
+            committer.handle(),
+            view,
+            transport.clone(),
+            readiness.clone(),
+            config.read_only,
+        );
+        // Built before any thread starts, so that a later failure stops those that have.
+        let mut running = Self {
+            membership: gossiper.handle(),
+            store: committer.handle(),
+            writer,
+            readiness,
+            transport,
+            folder,
+            listener: None,
+            threads: Vec::new(),
+        };
+        running.threads.push(thread::background("gossiper", move || gossiper.run())?);
+        running.threads.push(thread::background("committer", move || committer.run())?);
+
+        let http = HttpServer::new(access, running.routes(), reporter.clone());
+        let lines = LineServer::new(uid, config.cluster_token, running.peer_handler(), reporter);
+        let port = MemberPort::new(http, lines, config.max_clients);
         running.listener = Some(Listener::start(socket, port.capacity(), Arc::new(port))?);
         Ok(running)
     }
 
+    fn routes(&self) -> Routes {
+        let Self { membership, store, writer, readiness, transport, .. } = self;
+        let view = membership.view_reader();
+        Routes::new(
+            KvRoutes::new(store.clone(), writer.clone(), view.clone(), readiness.clone()),
+            MemberRoutes::new(membership.clone(), store.clone(), readiness.clone()),
+            Metrics::new(view, store.clone(), transport.clone(), readiness.clone()),
+            readiness.clone(),
+        )
+    }
+
+    fn peer_handler(&self) -> PeerHandler {
+        PeerHandler::new(self.membership.clone(), self.store.clone(), self.writer.clone())
+    }
+
     /// Why it has stopped itself, if that is a failure.
     pub fn failure(&self) -> Option<String> {
-        thread::lock(&self.node.failure).clone()
+        self.membership.failure()
+    }
+
+    pub(super) fn membership(&self) -> &MembershipHandle {
+        &self.membership
+    }
+
+    pub(super) fn store(&self) -> &StoreHandle {
+        &self.store
+    }
+
+    pub(super) fn writer(&self) -> &StoreWriter {
+        &self.writer
+    }
+
+    pub(super) fn readiness(&self) -> &Readiness {
+        &self.readiness
     }
 }
 
 impl Drop for RunningMember {
     fn drop(&mut self) {
-        let node = &self.node;
         if !self.threads.is_empty() {
-            node.ask(|membership, now| membership.leave(now));
+            self.membership.ask(|membership, now| membership.leave(now));
         }
         // Acks go on until the goodbye is out, so that nobody raises an alarm first.
-        node.transport.drain(Duration::from_millis(500));
-        node.stopping.store(true, SeqCst);
-        node.feed.close();
-        let _ = node.jobs.try_send(committer::Job::nudge());
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        self.transport.drain(GOODBYE_TIMEOUT);
+        self.membership.stop();
+        self.store.stop();
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
         self.listener = None;
-        thread::lock(&node.subscribers).clear();
-        node.folder.release();
+        self.membership.close_subscriptions();
+        self.folder.release();
     }
 }

@@ -2,7 +2,7 @@
 
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult};
-use crate::cluster::net::same_token;
+use crate::cluster::runtime::net::token::same_token;
 use crate::wire::client::Address;
 use std::net::{IpAddr, SocketAddr};
 

@@ -3,11 +3,13 @@
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_request, object};
 use super::url;
-use crate::cluster::Revision;
-use crate::cluster::node::Node;
-use crate::cluster::protocol::replication::{Content, Update, Version, rows};
+use crate::cluster::protocol::replication::{Content, Revision, Update, Version, rows};
 use crate::cluster::protocol::uid::Uid;
-use crate::cluster::store::feed::{BadCursor, KEPT_CHANGES, KeyChange};
+use crate::cluster::runtime::committer::StoreHandle;
+use crate::cluster::runtime::committer::feed::{BadCursor, KEPT_CHANGES, KeyChange};
+use crate::cluster::runtime::readiness::Readiness;
+use crate::cluster::runtime::view::ViewReader;
+use crate::cluster::runtime::writer::StoreWriter;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, value::RawValue};
 use std::time::Duration;
@@ -19,70 +21,13 @@ fn not_found() -> Response {
     Response::error(404, "no such key")
 }
 
-fn stamped(response: Response, version: &Version) -> Response {
+fn with_revision(response: Response, version: &Version) -> Response {
     let Revision { uuid, timestamp } = Revision::of(version);
     response.header("X-Uuid", uuid).header("X-Timestamp", timestamp)
 }
 
-fn pair(key: &str, uuid: Uid, timestamp: u64) -> Value {
+fn key_entry(key: &str, uuid: Uid, timestamp: u64) -> Value {
     json!({ "path": key, "uuid": uuid.hyphenated(), "timestamp": timestamp })
-}
-
-pub fn get(node: &Node, key: &str) -> RouteResult {
-    let version = node.get(key)?.ok_or_else(not_found)?;
-    let value = version.value().map_or(&[][..], |value| value.as_bytes());
-    Ok(stamped(Response::raw(200, "application/json", value), &version))
-}
-
-pub fn put(node: &Node, request: &HttpRequest, key: &str, body: &[u8]) -> RouteResult {
-    let lease = request.number("lease", 0..=u32::MAX.into())?.map(|node_key| node_key as u32);
-    let value = std::str::from_utf8(body).map_err(|_| bad_request("the value is not UTF-8"))?;
-    let written = node.write(key, Some(value), lease)?.ok_or_else(not_found)?;
-    let version = &written.updates[0].version;
-    let body = json!({ "uuid": version.uuid.hyphenated(), "timestamp": version.time.0 });
-    Ok(stamped(Response::json(if written.created { 201 } else { 200 }, &body), version))
-}
-
-pub fn delete(node: &Node, key: &str) -> RouteResult {
-    let written = node.write(key, None, None)?.ok_or_else(not_found)?;
-    Ok(stamped(Response::no_content(), &written.updates[0].version))
-}
-
-pub fn revisions(node: &Node, key: &str) -> RouteResult {
-    #[derive(Serialize)]
-    struct ListedVersion<'a> {
-        uuid: String,
-        timestamp: u64,
-        deleted: bool,
-        data: Option<&'a RawValue>,
-    }
-    let (versions, lease) = node
-        .disk
-        .read(|disk| Ok((rows::versions(disk, false, key)?, rows::current(disk, true, key)?)))?;
-    let listed = versions.iter().map(|version| {
-        let data = version.value().and_then(|value| serde_json::from_str(value).ok());
-        ListedVersion {
-            uuid: version.uuid.hyphenated(),
-            timestamp: version.time.0,
-            deleted: version.value().is_none(),
-            data,
-        }
-    });
-    let response = if versions.is_empty() {
-        not_found()
-    } else {
-        Response::json(200, &listed.collect::<Vec<_>>())
-    };
-    let view = node.view();
-    let holder = lease.and_then(|lease| {
-        if let Content::Lease(holder) = lease.content { Some(holder) } else { None }
-    });
-    let node_key = holder
-        .filter(|&holder| !view.is_retired(holder))
-        .and_then(|holder| view.member(holder)?.node_key);
-    Ok(node_key
-        .into_iter()
-        .fold(response, |response, node_key| response.header("X-Lease", node_key)))
 }
 
 /// Cursors are hexadecimal, so they survive a URL however a client builds it.
@@ -99,107 +44,193 @@ fn from_cursor(cursor: &str) -> RouteResult<String> {
     url::decode(&escaped, false).map_err(|_| bad_cursor())
 }
 
+fn refuse_cursor(bad: BadCursor) -> Response {
+    match bad {
+        BadCursor::Malformed => bad_cursor(),
+        BadCursor::TooOld => {
+            let why = format!(
+                "the cursor is too old: a node keeps its own last {KEPT_CHANGES} changes, until it restarts"
+            );
+            Response::error(410, format!("{why}. List /kv/ again and watch from its watch_cursor"))
+        }
+    }
+}
+
 fn bad_cursor() -> Response {
     bad_request("the cursor is not one that this route gave")
 }
 
-pub fn list(node: &Node, request: &HttpRequest) -> RouteResult {
-    let (prefix, with_values) =
-        (request.text("prefix")?.unwrap_or_default(), request.flag("values")?);
-    let after = request.text("cursor")?.map(|cursor| from_cursor(&cursor)).transpose()?;
-    let limit = request.number("limit", 1..=MAX_PAGE)?.unwrap_or(100) as usize;
-    // Taken before the read, so that watching from it misses nothing.
-    let watch_cursor = node.feed.now();
-    let whole = node.is_whole();
-    let (page, more) = node
-        .disk
-        .read(|disk| rows::page(disk, &prefix, after.as_deref(), limit, MAX_PAGE_BYTES))?;
-    let entry = |Update { key, version }: &Update| {
-        let mut entry = pair(key, version.uuid, version.time.0);
-        if with_values {
-            entry["text"] = json!(version.value());
-        }
-        entry
-    };
-    let cursor = page.last().filter(|_| more).map(|last| to_cursor(&last.key));
-    let keys: Value = page.iter().map(entry).collect();
-    let listing =
-        json!({ "keys": keys, "cursor": cursor, "watch_cursor": watch_cursor, "whole": whole });
-    Ok(Response::json(200, &listing))
+/// The routes that read, write and watch keys.
+pub struct KvRoutes {
+    store: StoreHandle,
+    writer: StoreWriter,
+    view: ViewReader,
+    readiness: Readiness,
 }
 
-pub fn watch(node: &Node, request: &HttpRequest) -> RouteResult {
-    let (prefix, since) = (
-        request.text("prefix")?.unwrap_or_default(),
-        request.text("since")?.filter(|since| !since.is_empty()),
-    );
-    let timeout =
-        Duration::from_millis(request.number("timeout_ms", 0..=300_000)?.unwrap_or(25_000));
-    let (changes, cursor) = node.feed.wait(&prefix, since.as_deref(), MAX_PAGE as usize, timeout).map_err(|bad| match bad {
-        BadCursor::Malformed => bad_cursor(),
-        BadCursor::TooOld => {
-            let why = format!("the cursor is too old: a node keeps its own last {KEPT_CHANGES} changes, until it restarts");
-            Response::error(410, format!("{why}. List /kv/ again and watch from its watch_cursor"))
-        }
-    })?;
-    let entry = |change: &KeyChange| {
-        let mut entry = pair(&change.key, change.uuid, change.timestamp);
-        entry["deleted"] = change.deleted.into();
-        entry
-    };
-    Ok(Response::json(
-        200,
-        &json!({ "changes": changes.iter().map(entry).collect::<Value>(), "cursor": cursor }),
-    ))
-}
+impl KvRoutes {
+    pub fn new(
+        store: StoreHandle,
+        writer: StoreWriter,
+        view: ViewReader,
+        readiness: Readiness,
+    ) -> Self {
+        Self { store, writer, view, readiness }
+    }
 
-pub fn pairs_by_time(node: &Node, body: &[u8]) -> RouteResult {
-    #[derive(Deserialize)]
-    struct Query {
-        start_timestamp: Option<u64>,
-        end_timestamp: Option<u64>,
-        limit: Option<u64>,
-        prefix: Option<String>,
-        cursor: Option<String>,
+    pub(super) fn get(&self, key: &str) -> RouteResult {
+        let version = self.store.get(key)?.ok_or_else(not_found)?;
+        let value = version.value().map_or(&[][..], |value| value.as_bytes());
+        Ok(with_revision(Response::raw(200, "application/json", value), &version))
     }
-    let query: Query = object(body)?;
-    let (start, end) = (
-        query.start_timestamp.unwrap_or(0),
-        query.end_timestamp.filter(|&end| end > 0).unwrap_or(u64::MAX),
-    );
-    let (limit, prefix) =
-        (query.limit.filter(|&limit| limit > 0).unwrap_or(15), query.prefix.unwrap_or_default());
-    if start > end {
-        return Err(bad_request("start_timestamp is after end_timestamp"));
-    } else if limit > MAX_PAGE {
-        return Err(bad_request(format!("limit may be at most {MAX_PAGE}")));
+
+    pub(super) fn put(&self, request: &HttpRequest, key: &str, body: &[u8]) -> RouteResult {
+        let lease = request.number("lease", 0..=u32::MAX.into())?.map(|node_key| node_key as u32);
+        let value = std::str::from_utf8(body).map_err(|_| bad_request("the value is not UTF-8"))?;
+        let written = self.writer.write(key, Some(value), lease)?.ok_or_else(not_found)?;
+        let version = &written.updates[0].version;
+        let body = json!({ "uuid": version.uuid.hyphenated(), "timestamp": version.time.0 });
+        Ok(with_revision(Response::json(if written.created { 201 } else { 200 }, &body), version))
     }
-    let cursor = query
-        .cursor
-        .filter(|cursor| !cursor.is_empty())
-        .map(|cursor| from_cursor(&cursor))
-        .transpose()?;
-    let resume = cursor.as_ref().map(|cursor| {
-        cursor
-            .split_once(':')
-            .and_then(|(ms, key)| Some((ms.parse().ok()?, key)))
-            .ok_or_else(bad_cursor)
-    });
-    let before = resume.transpose()?.unwrap_or((end, "")).min((end, ""));
-    let pairs = node.disk.read(|disk| {
-        let mut pairs = Vec::new();
-        rows::newest_first(disk, start, before, |ms, key, uuid| {
-            if key.starts_with(&prefix) {
-                let mut entry = pair(key, uuid, ms);
-                entry["cursor"] = to_cursor(&format!("{ms}:{key}")).into();
-                pairs.push(entry);
-            }
-            pairs.len() < limit as usize
+
+    pub(super) fn delete(&self, key: &str) -> RouteResult {
+        let written = self.writer.write(key, None, None)?.ok_or_else(not_found)?;
+        Ok(with_revision(Response::no_content(), &written.updates[0].version))
+    }
+
+    pub(super) fn revisions(&self, key: &str) -> RouteResult {
+        #[derive(Serialize)]
+        struct ListedVersion<'a> {
+            uuid: String,
+            timestamp: u64,
+            deleted: bool,
+            data: Option<&'a RawValue>,
+        }
+        let (versions, lease) = self.store.read(|disk| {
+            Ok((rows::versions(disk, false, key)?, rows::current(disk, true, key)?))
         })?;
-        Ok(pairs)
-    })?;
-    let Some(next) = pairs.last().and_then(|last| last["cursor"].as_str()) else {
-        return Ok(Response::no_content());
-    };
-    Ok(Response::json(200, &pairs).header("X-Next-Cursor", next))
+        let listed = versions.iter().map(|version| {
+            let data = version.value().and_then(|value| serde_json::from_str(value).ok());
+            ListedVersion {
+                uuid: version.uuid.hyphenated(),
+                timestamp: version.time.0,
+                deleted: version.value().is_none(),
+                data,
+            }
+        });
+        let response = if versions.is_empty() {
+            not_found()
+        } else {
+            Response::json(200, &listed.collect::<Vec<_>>())
+        };
+        let view = self.view.latest();
+        let holder = lease.and_then(|lease| {
+            if let Content::Lease(holder) = lease.content { Some(holder) } else { None }
+        });
+        let node_key = holder
+            .filter(|&holder| !view.is_retired(holder))
+            .and_then(|holder| view.member(holder)?.node_key);
+        match node_key {
+            Some(node_key) => Ok(response.header("X-Lease", node_key)),
+            None => Ok(response),
+        }
+    }
+
+    pub(super) fn list(&self, request: &HttpRequest) -> RouteResult {
+        let (prefix, with_values) =
+            (request.text("prefix")?.unwrap_or_default(), request.flag("values")?);
+        let after = request.text("cursor")?.map(|cursor| from_cursor(&cursor)).transpose()?;
+        let limit = request.number("limit", 1..=MAX_PAGE)?.unwrap_or(100) as usize;
+        // Taken before the read, so that watching from it misses nothing.
+        let watch_cursor = self.store.feed().now();
+        let whole = self.readiness.is_whole();
+        let (page, more) = self
+            .store
+            .read(|disk| rows::page(disk, &prefix, after.as_deref(), limit, MAX_PAGE_BYTES))?;
+        let entry = |Update { key, version }: &Update| {
+            let mut entry = key_entry(key, version.uuid, version.time.0);
+            if with_values {
+                entry["text"] = json!(version.value());
+            }
+            entry
+        };
+        let cursor = page.last().filter(|_| more).map(|last| to_cursor(&last.key));
+        let keys: Value = page.iter().map(entry).collect();
+        let listing =
+            json!({ "keys": keys, "cursor": cursor, "watch_cursor": watch_cursor, "whole": whole });
+        Ok(Response::json(200, &listing))
+    }
+
+    pub(super) fn watch(&self, request: &HttpRequest) -> RouteResult {
+        let (prefix, since) = (
+            request.text("prefix")?.unwrap_or_default(),
+            request.text("since")?.filter(|since| !since.is_empty()),
+        );
+        let timeout =
+            Duration::from_millis(request.number("timeout_ms", 0..=300_000)?.unwrap_or(25_000));
+        let found = self.store.feed().wait(&prefix, since.as_deref(), MAX_PAGE as usize, timeout);
+        let (changes, cursor) = found.map_err(refuse_cursor)?;
+        let entry = |change: &KeyChange| {
+            let mut entry = key_entry(&change.key, change.uuid, change.timestamp);
+            entry["deleted"] = change.deleted.into();
+            entry
+        };
+        Ok(Response::json(
+            200,
+            &json!({ "changes": changes.iter().map(entry).collect::<Value>(), "cursor": cursor }),
+        ))
+    }
+
+    pub(super) fn pairs_by_time(&self, body: &[u8]) -> RouteResult {
+        #[derive(Deserialize)]
+        struct Query {
+            start_timestamp: Option<u64>,
+            end_timestamp: Option<u64>,
+            limit: Option<u64>,
+            prefix: Option<String>,
+            cursor: Option<String>,
+        }
+        let query: Query = object(body)?;
+        let (start, end) = (
+            query.start_timestamp.unwrap_or(0),
+            query.end_timestamp.filter(|&end| end > 0).unwrap_or(u64::MAX),
+        );
+        let (limit, prefix) = (
+            query.limit.filter(|&limit| limit > 0).unwrap_or(15),
+            query.prefix.unwrap_or_default(),
+        );
+        if start > end {
+            return Err(bad_request("start_timestamp is after end_timestamp"));
+        } else if limit > MAX_PAGE {
+            return Err(bad_request(format!("limit may be at most {MAX_PAGE}")));
+        }
+        let cursor = query
+            .cursor
+            .filter(|cursor| !cursor.is_empty())
+            .map(|cursor| from_cursor(&cursor))
+            .transpose()?;
+        let resume = cursor.as_ref().map(|cursor| {
+            cursor
+                .split_once(':')
+                .and_then(|(ms, key)| Some((ms.parse().ok()?, key)))
+                .ok_or_else(bad_cursor)
+        });
+        let before = resume.transpose()?.unwrap_or((end, "")).min((end, ""));
+        let pairs = self.store.read(|disk| {
+            let mut pairs = Vec::new();
+            rows::newest_first(disk, start, before, |ms, key, uuid| {
+                if key.starts_with(&prefix) {
+                    let mut entry = key_entry(key, uuid, ms);
+                    entry["cursor"] = to_cursor(&format!("{ms}:{key}")).into();
+                    pairs.push(entry);
+                }
+                pairs.len() < limit as usize
+            })?;
+            Ok(pairs)
+        })?;
+        let Some(next) = pairs.last().and_then(|last| last["cursor"].as_str()) else {
+            return Ok(Response::no_content());
+        };
+        Ok(Response::json(200, &pairs).header("X-Next-Cursor", next))
+    }
 }

@@ -1,15 +1,13 @@
-//! HTTP/1.1 on a blocking thread: framing, access, and the routes.
+//! A member's HTTP/1.1 server: one connection's requests, access control, and the routes.
 
-mod access;
-mod client;
-pub mod framing;
-mod kv;
-mod members;
+pub mod access;
+pub mod kv;
+pub mod members;
+pub mod metrics;
 pub mod request;
 mod response;
-mod server;
+pub mod routes;
+pub mod server;
 pub mod url;
 
-pub(super) use access::AccessControl;
-pub use client::{HttpAnswer, HttpAnswer as Answer, HttpClient, HttpClient as Client};
-pub(super) use server::{refusal, serve};
+pub use crate::cluster::runtime::net::http_client::{HttpAnswer as Answer, HttpClient as Client};

@@ -1,7 +1,9 @@
 //! A request's head.
 
-use super::framing::{BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse};
 use super::url;
+use crate::cluster::runtime::net::http_framing::{
+    BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse,
+};
 use std::io::Read;
 
 #[derive(Debug)]

@@ -1,6 +1,6 @@
 //! What arrives on a socket means the same however it is cut into packets.
 
-use kvnode::internal::cluster::http::framing::{FramingError, HttpReader};
+use kvnode::internal::cluster::runtime::net::http_framing::{FramingError, HttpReader};
 use kvnode::internal::cluster::http::{request::HttpRequest, url};
 use kvnode::internal::wire::{framing::Lines, message::Message};
 use std::io::{self, Read};

@@ -80,6 +80,12 @@ pub enum MembershipMessage {
 }
 
 impl MembershipMessage {
+    /// Whether it commits this node to a promise of a key, and so must not be sent until that
+    /// promise is on disk.
+    pub fn needs_saved_state(&self) -> bool {
+        matches!(self, Self::Propose { .. } | Self::Vote { .. } | Self::Welcome { .. })
+    }
+
     /// The highest counter in it that another may have to count on from.
     pub fn highest_count(&self) -> u64 {
         let (digests, news, guests): (&[_], &[_], &[_]) = match self {

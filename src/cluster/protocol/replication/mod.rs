@@ -19,7 +19,7 @@ mod vote;
 mod write;
 
 pub use message::ReplicaMessage;
-pub use version::{Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Time, Update, Version};
+pub use version::{Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Revision, Time, Update, Version};
 pub use write::{WriteOutcome, WriteRequest, Written};
 
 use crate::base::rng::Rng;

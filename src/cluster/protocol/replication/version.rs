@@ -101,6 +101,22 @@ impl Update {
     }
 }
 
+/// Names one version of a value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Revision {
+    /// Unique to the write.
+    pub uuid: String,
+    /// Milliseconds since the Unix epoch.
+    pub timestamp: u64,
+}
+
+impl Revision {
+    pub(crate) fn of(version: &Version) -> Self {
+        Self { uuid: version.uuid.hyphenated(), timestamp: version.time.0 }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

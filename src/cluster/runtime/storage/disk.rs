@@ -126,6 +126,17 @@ impl OpenDatabase {
         Overlay { changes: &self.pending, below: &self.tree }
     }
 
+    fn show_to_readers(&mut self, update: AfterCommit) {
+        if let Some(last) = &update.last_moved {
+            self.pending.forget(&self.sweep.after, last);
+        }
+        for (key, change) in update.batch.map {
+            self.pending.set(key, change);
+        }
+        self.sweep = update.sweep;
+        self.tree = update.tree;
+    }
+
     fn empty_journal(&self) -> Result<(), redb::Error> {
         let transaction = self.database.begin_write()?;
         let mut rows = transaction.open_table(ROWS)?;
@@ -178,7 +189,23 @@ impl OpenDatabase {
     }
 }
 
-/// Any thread may read; one thread writes.
+/// What must change in memory once a batch is on disk.
+struct AfterCommit {
+    batch: PendingChanges,
+    /// The last key that this commit moved into the tree.
+    last_moved: Option<SmallBytes>,
+    sweep: JournalSweep,
+    tree: Tree,
+}
+
+/// A transaction that has succeeded.
+pub struct Committed<T> {
+    pub result: T,
+    /// False if it changed nothing, and so never touched the disk.
+    pub wrote: bool,
+}
+
+/// The store's database file. Any thread may read; one thread writes.
 pub struct Disk {
     path: PathBuf,
     /// `None` once closed, or while it cannot be opened again.
@@ -254,34 +281,29 @@ impl Disk {
         })
     }
 
-    /// One transaction, on disk when this returns. Also says whether it wrote anything.
+    /// One transaction, on disk when this returns.
     pub fn write<T>(
         &self,
         work: impl FnOnce(&mut dyn StorageWrite) -> io::Result<T>,
-    ) -> io::Result<(T, bool)> {
-        let (result, committed) = self.with(|open| {
-            let mut batch = Overlay { changes: PendingChanges::default(), below: &open.view() };
-            let (result, batch) = (work(&mut batch)?, batch.changes);
-            let commit = || {
-                Ok::<_, io::Error>((
-                    open.commit(&batch).map_err(failure)?,
-                    Tree::of(&open.database)?,
-                ))
-            };
-            Ok((
-                result,
-                (!batch.map.is_empty()).then(commit).transpose()?.map(|done| (done, batch)),
-            ))
+    ) -> io::Result<Committed<T>> {
+        let (result, update) = self.with(|open| {
+            let mut overlay = Overlay { changes: PendingChanges::default(), below: &open.view() };
+            let result = work(&mut overlay)?;
+            let batch = overlay.changes;
+            if batch.map.is_empty() {
+                return Ok((result, None));
+            }
+            let (last_moved, sweep) = open.commit(&batch).map_err(failure)?;
+            let tree = Tree::of(&open.database)?;
+            Ok((result, Some(AfterCommit { batch, last_moved, sweep, tree })))
         })?;
-        let Some((((moved, sweep), tree), batch)) = committed else { return Ok((result, false)) };
+        let Some(update) = update else { return Ok(Committed { result, wrote: false }) };
         self.change(|place| {
             if let Some(open) = place {
-                moved.iter().for_each(|last| open.pending.forget(&open.sweep.after, last));
-                batch.map.into_iter().for_each(|(key, change)| open.pending.set(key, change));
-                (open.sweep, open.tree) = (sweep, tree);
+                open.show_to_readers(update);
             }
         });
-        Ok((result, true))
+        Ok(Committed { result, wrote: true })
     }
 
     pub fn file_bytes(&self) -> u64 {

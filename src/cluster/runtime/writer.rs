@@ -1,61 +1,59 @@
-//! A client's read or write, from HTTP or from the library, with the hop to a leaseholder.
+//! A client's write, from HTTP or from the library, with the hop to a leaseholder.
 
-use super::net::transport::CallError;
-use super::node::Node;
+use super::committer::StoreHandle;
+use super::net::transport::{CallError, Transport};
+use super::readiness::Readiness;
+use super::view::ViewReader;
 use crate::cluster::protocol::envelope::PeerBody;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::membership::{MemberInfo, Status};
-use crate::cluster::protocol::replication::Content;
 use crate::cluster::protocol::replication::{
-    MAX_KEY_BYTES, MAX_VALUE_BYTES, Version, WriteOutcome, WriteRequest, Written, rows,
+    Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Update, WriteOutcome, WriteRequest, Written,
 };
 use crate::cluster::protocol::uid::Uid;
 use serde::de::IgnoredAny;
+use std::sync::Arc;
 use std::time::Duration;
 
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Names one version of a value.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Revision {
-    /// Unique to the write.
-    pub uuid: String,
-    /// Milliseconds since the Unix epoch.
-    pub timestamp: u64,
-}
-
-impl Revision {
-    pub(super) fn of(version: &Version) -> Self {
-        Self { uuid: version.uuid.hyphenated(), timestamp: version.time.0 }
+fn check(key: &str, value: Option<&str>) -> Result<(), String> {
+    if !(1..=MAX_KEY_BYTES).contains(&key.len()) {
+        return Err(format!("a key must be 1 to {MAX_KEY_BYTES} bytes long"));
+    }
+    let Some(value) = value else { return Ok(()) };
+    if value.len() > MAX_VALUE_BYTES {
+        return Err(format!("a value may be at most {MAX_VALUE_BYTES} bytes long"));
+    }
+    if value.starts_with('\u{feff}') {
+        return Err("the value starts with a byte order mark; save it as UTF-8 without one".into());
+    }
+    match serde_json::from_str::<IgnoredAny>(value) {
+        Ok(_) => Ok(()),
+        Err(error) => Err(format!("the value is not JSON: {error}")),
     }
 }
 
-fn check(key: &str, value: Option<&str>) -> Result<(), StoreError> {
-    let why = match value.map(|value| (value, serde_json::from_str::<IgnoredAny>(value))) {
-        _ if !(1..=MAX_KEY_BYTES).contains(&key.len()) => {
-            format!("a key must be 1 to {MAX_KEY_BYTES} bytes long")
-        }
-        Some((value, _)) if value.len() > MAX_VALUE_BYTES => {
-            format!("a value may be at most {MAX_VALUE_BYTES} bytes long")
-        }
-        Some((value, _)) if value.starts_with('\u{feff}') => {
-            "the value starts with a byte order mark; save it as UTF-8 without one".into()
-        }
-        Some((_, Err(error))) => format!("the value is not JSON: {error}"),
-        _ => return Ok(()),
-    };
-    Err(StoreError::Invalid(why))
+/// Checks a write, and commits it here or forwards it once to the key's leaseholder. It runs on
+/// the caller's thread.
+#[derive(Clone)]
+pub struct StoreWriter {
+    store: StoreHandle,
+    view: ViewReader,
+    transport: Arc<Transport>,
+    readiness: Readiness,
+    read_only: bool,
 }
 
-impl Node {
-    /// The live version of a key.
-    pub fn get(&self, key: &str) -> Result<Option<Version>, StoreError> {
-        Ok(self
-            .disk
-            .read(|disk| rows::current(disk, false, key))
-            .map_err(StoreError::of)?
-            .filter(|version| version.value().is_some()))
+impl StoreWriter {
+    pub fn new(
+        store: StoreHandle,
+        view: ViewReader,
+        transport: Arc<Transport>,
+        readiness: Readiness,
+        read_only: bool,
+    ) -> Self {
+        Self { store, view, transport, readiness, read_only }
     }
 
     /// `None` if there was nothing to delete. `lease` is a node key, or 0 for this node.
@@ -66,8 +64,8 @@ impl Node {
         lease: Option<u32>,
     ) -> Result<Option<Written>, StoreError> {
         // Not in `write_here`: a read-only leaseholder that refused its peers could never pass the lease on.
-        if self.config.read_only {
-            return Err(StoreError::Forbidden(format!("{} is read-only", self.name_of(self.uid))));
+        if self.read_only {
+            return Err(StoreError::Forbidden(format!("{} is read-only", self.own_name())));
         }
         let lease_to = lease.map(|node_key| self.holder_of(node_key)).transpose()?;
         let request = WriteRequest {
@@ -83,38 +81,36 @@ impl Node {
         Ok(if let WriteOutcome::Written(written) = outcome { Some(written) } else { None })
     }
 
+    /// Never forwards: if the key has another leaseholder, the outcome says so.
     pub fn write_here(&self, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
-        let view = self.view();
+        let view = self.view.latest();
         if !view.is_running() && !view.retired {
-            return Err(StoreError::Forbidden(format!(
-                "{} has left the cluster",
-                self.name_of(self.uid)
-            )));
+            return Err(StoreError::Forbidden(format!("{} has left the cluster", self.own_name())));
         }
-        check(&request.key, request.value.as_deref())?;
+        check(&request.key, request.value.as_deref()).map_err(StoreError::Invalid)?;
         let bytes = request.value.as_ref().map_or(0, |value| 256 + request.key.len() + value.len());
-        match self.commit(bytes, move |replica, context| replica.write(context, request))? {
+        match self.store.commit(bytes, move |replica, context| replica.write(context, request))? {
             WriteOutcome::Syncing => Err(StoreError::Unavailable(format!(
                 "{}: {}",
-                self.name_of(self.uid),
-                self.not_ready().unwrap_or("syncing".into())
+                self.own_name(),
+                self.readiness.why_not_ready().unwrap_or("syncing".into())
             ))),
             WriteOutcome::Retired => Err(StoreError::Forbidden(format!(
                 "{} has been retired; its data can still be exported",
-                self.name_of(self.uid)
+                self.own_name()
             ))),
             outcome => Ok(outcome),
         }
     }
 
     fn holder_of(&self, node_key: u32) -> Result<Uid, StoreError> {
-        let view = self.view();
+        let view = self.view.latest();
         let holders = view
             .members
             .iter()
             .filter(|member| member.node_key == Some(node_key) && member.status != Status::Retired);
         match holders.min_by_key(|member| member.joined_timestamp) {
-            _ if node_key == 0 => Ok(self.uid),
+            _ if node_key == 0 => Ok(view.me),
             Some(MemberInfo { uid: Some(uid), status, .. }) if status.is_live() => Ok(*uid),
             Some(MemberInfo { id, status, .. }) => Err(StoreError::Unavailable(format!(
                 "lease: the status of {id} (node key {node_key}) is {}",
@@ -126,8 +122,12 @@ impl Node {
         }
     }
 
+    fn own_name(&self) -> String {
+        self.name_of(self.view.latest().me)
+    }
+
     fn name_of(&self, uid: Uid) -> String {
-        match self.view().member(uid) {
+        match self.view.latest().member(uid) {
             Some(member) => member
                 .node_key
                 .map_or(member.id.clone(), |key| format!("{} (node key {key})", member.id)),
@@ -136,7 +136,7 @@ impl Node {
     }
 
     fn forward(&self, holder: Uid, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
-        let (view, name) = (self.view(), self.name_of(holder));
+        let (view, name) = (self.view.latest(), self.name_of(holder));
         let unreachable = |why: &str| {
             StoreError::Unavailable(format!("the leaseholder {name} cannot be reached: {why}"))
         };
@@ -144,11 +144,8 @@ impl Node {
         if !peer.status.is_live() {
             return Err(unreachable(&format!("its status is {}", peer.status.name())));
         }
-        let answer = match self.transport.call(
-            &peer.address,
-            &self.envelope(Some(holder), PeerBody::Write(request)),
-            FORWARD_TIMEOUT,
-        ) {
+        let envelope = self.view.envelope(Some(holder), PeerBody::Write(request));
+        let answer = match self.transport.call(&peer.address, &envelope, FORWARD_TIMEOUT) {
             Ok(answer) => answer.body,
             Err(CallError::NotSent(why) | CallError::Refused(why)) => {
                 return Err(unreachable(&why));
@@ -164,30 +161,28 @@ impl Node {
             Some(PeerBody::Refusal(error)) => return Err(error),
             _ => return Err(unreachable("another node answers at its address")),
         };
-        let (outcome, learnt) = match outcome {
+        match outcome {
             WriteOutcome::Written(written) if !written.updates.is_empty() => {
-                (Ok(WriteOutcome::Written(written.clone())), written.updates)
+                self.adopt(written.updates.clone());
+                Ok(WriteOutcome::Written(written))
             }
             WriteOutcome::LeaseMoved(lease) => {
-                let next = if let Content::Lease(next) = lease.version.content {
-                    self.name_of(next)
-                } else {
-                    name
+                let next = match lease.version.content {
+                    Content::Lease(next) => self.name_of(next),
+                    _ => name,
                 };
-                (
-                    Err(StoreError::Unavailable(format!(
-                        "the lease has just moved to {next}; try again"
-                    ))),
-                    vec![lease],
-                )
+                self.adopt(vec![lease]);
+                Err(StoreError::Unavailable(format!(
+                    "the lease has just moved to {next}; try again"
+                )))
             }
-            _ => return Ok(WriteOutcome::NotFound),
-        };
-        // The write is safe at the leaseholder whether or not this works.
-        let _ = self
-            .commit(learnt.iter().map(|update| update.bytes()).sum(), move |replica, context| {
-                replica.adopt(context, &learnt)
-            });
-        outcome
+            _ => Ok(WriteOutcome::NotFound),
+        }
+    }
+
+    /// Stores what the leaseholder sent back. It is safe there whether or not this works.
+    fn adopt(&self, updates: Vec<Update>) {
+        let bytes = updates.iter().map(Update::bytes).sum();
+        let _ = self.store.commit(bytes, move |replica, context| replica.adopt(context, &updates));
     }
 }

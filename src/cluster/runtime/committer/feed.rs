@@ -48,7 +48,7 @@ impl Feed {
         Self { epoch, recent: Mutex::default(), grown: Condvar::new() }
     }
 
-    pub fn publish(&self, updates: Vec<Update>) {
+    pub(super) fn publish(&self, updates: Vec<Update>) {
         if updates.is_empty() {
             return;
         }
@@ -68,7 +68,7 @@ impl Feed {
         self.grown.notify_all();
     }
 
-    pub fn close(&self) {
+    pub(super) fn close(&self) {
         lock(&self.recent).closed = true;
         self.grown.notify_all();
     }

@@ -1,6 +1,6 @@
 //! A small HTTP/1.1 client, for guests' lists and for `fdlab`.
 
-use super::framing::{BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse};
+use super::http_framing::{BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse};
 use crate::os::clock;
 use crate::wire::client::Address;
 use std::io::{self, Write};

@@ -33,24 +33,43 @@ pub enum CallError {
 
 type CallTask = Box<dyn FnOnce() + Send>;
 
+/// A connection that is idle between calls.
+struct KeptConnection {
+    address: Address,
+    idle_since: Nanos,
+    stream: TcpStream,
+}
+
+/// Totals of this member's calls to peers.
+pub struct Traffic {
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
+    /// Calls that were not made, because too many were open.
+    pub dropped_calls: u64,
+}
+
 pub struct Transport {
     greeting: Vec<u8>,
-    kept: Mutex<VecDeque<(Address, Nanos, TcpStream)>>,
+    kept: Mutex<VecDeque<KeptConnection>>,
     open: Mutex<HashMap<Address, usize>>,
-    /// No capacity: a send succeeds only if a thread is idle.
-    idle: (Sender<CallTask>, Receiver<CallTask>),
-    next_complaint: AtomicU64,
-    pub sent_bytes: AtomicU64,
-    pub received_bytes: AtomicU64,
+    /// It has no capacity, so a send succeeds only if a thread is idle.
+    to_idle_thread: Sender<CallTask>,
+    tasks: Receiver<CallTask>,
+    sent_bytes: AtomicU64,
+    received_bytes: AtomicU64,
+    dropped_calls: AtomicU64,
 }
 
 /// Counts a call as open until it is dropped.
-struct OpenCall(Arc<Transport>, Address);
+struct OpenCall {
+    transport: Arc<Transport>,
+    address: Address,
+}
 
 impl Drop for OpenCall {
     fn drop(&mut self) {
-        let mut open = lock(&self.0.open);
-        open.entry(self.1.clone()).and_modify(|count| *count -= 1);
+        let mut open = lock(&self.transport.open);
+        open.entry(self.address.clone()).and_modify(|count| *count -= 1);
         open.retain(|_, count| *count > 0);
     }
 }
@@ -66,15 +85,16 @@ impl Transport {
             },
             &mut greeting,
         );
-        let (kept, open, next_complaint, sent_bytes, received_bytes) = Default::default();
+        let (to_idle_thread, tasks) = bounded(0);
         Arc::new(Self {
             greeting,
-            kept,
-            open,
-            idle: bounded(0),
-            next_complaint,
-            sent_bytes,
-            received_bytes,
+            kept: Mutex::default(),
+            open: Mutex::default(),
+            to_idle_thread,
+            tasks,
+            sent_bytes: AtomicU64::new(0),
+            received_bytes: AtomicU64::new(0),
+            dropped_calls: AtomicU64::new(0),
         })
     }
 
@@ -83,19 +103,30 @@ impl Transport {
         &self.greeting
     }
 
-    /// True at most every ten seconds, so that a refusal which repeats does not fill the log.
-    pub fn may_complain(&self) -> bool {
-        let now = clock::now();
-        self.next_complaint
-            .fetch_update(Relaxed, Relaxed, |next| (now >= next).then_some(now + 10 * SECOND))
-            .is_ok()
+    pub fn traffic(&self) -> Traffic {
+        Traffic {
+            sent_bytes: self.sent_bytes.load(Relaxed),
+            received_bytes: self.received_bytes.load(Relaxed),
+            dropped_calls: self.dropped_calls.load(Relaxed),
+        }
+    }
+
+    /// Like `spawn`, but a call that cannot start is counted as dropped.
+    pub fn spawn_peer_call(
+        self: &Arc<Self>,
+        address: Address,
+        work: impl FnOnce(&Address) + Send + 'static,
+    ) {
+        if !self.spawn(address, work) {
+            self.dropped_calls.fetch_add(1, Relaxed);
+        }
     }
 
     /// Runs `work` on another thread. False if too many calls are open.
     pub fn spawn(
         self: &Arc<Self>,
         address: Address,
-        work: impl FnOnce(&Self, &Address) + Send + 'static,
+        work: impl FnOnce(&Address) + Send + 'static,
     ) -> bool {
         let mut open = lock(&self.open);
         if open.values().sum::<usize>() >= MAX_CALLS
@@ -105,17 +136,18 @@ impl Transport {
         }
         *open.entry(address.clone()).or_default() += 1;
         drop(open);
-        let call = OpenCall(self.clone(), address);
+        let call = OpenCall { transport: self.clone(), address };
         let task: CallTask = Box::new(move || {
-            let call = call;
-            work(&call.0, &call.1);
+            work(&call.address);
+            drop(call);
         });
-        let Err(TrySendError::Full(task)) = self.idle.0.try_send(task) else { return true };
-        let more = self.idle.1.clone();
+        let Err(TrySendError::Full(task)) = self.to_idle_thread.try_send(task) else { return true };
+        let more = self.tasks.clone();
         let serve = move || {
-            std::iter::once(task)
-                .chain(std::iter::from_fn(|| more.recv_timeout(THREAD_IDLE).ok()))
-                .for_each(|task| task())
+            task();
+            while let Ok(next) = more.recv_timeout(THREAD_IDLE) {
+                next();
+            }
         };
         thread::background("caller", serve).is_ok()
     }
@@ -130,18 +162,19 @@ impl Transport {
 
     pub fn close_idle(&self) {
         let now = clock::now();
-        lock(&self.kept).retain(|(_, since, _)| now.saturating_sub(*since) < KEPT_FOR);
+        lock(&self.kept).retain(|kept| now.saturating_sub(kept.idle_since) < KEPT_FOR);
     }
 
     /// A kept connection that the peer has not closed meanwhile.
     fn reuse(&self, address: &Address) -> Option<TcpStream> {
         let mut kept = lock(&self.kept);
-        let place = kept.iter().rposition(|(to, ..)| to == address)?;
-        let (.., stream) = kept.remove(place)?;
+        let place = kept.iter().rposition(|kept| kept.address == *address)?;
+        let stream = kept.remove(place)?.stream;
         drop(kept);
         stream.set_nonblocking(true).ok()?;
         let quiet = stream.peek(&mut [0]).is_err_and(|error| timed_out(&error));
-        stream.set_nonblocking(false).ok().filter(|()| quiet).map(|()| stream)
+        stream.set_nonblocking(false).ok()?;
+        quiet.then_some(stream)
     }
 
     pub fn call(
@@ -181,7 +214,11 @@ impl Transport {
             }
         };
         let mut kept = lock(&self.kept);
-        kept.push_back((address.clone(), clock::now(), stream));
+        kept.push_back(KeptConnection {
+            address: address.clone(),
+            idle_since: clock::now(),
+            stream,
+        });
         if kept.len() > KEPT_CONNECTIONS {
             kept.pop_front();
         }

@@ -14,7 +14,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-pub const FORMAT: u64 = 1;
+const FORMAT: u64 = 1;
 const IDENTITY: &str = "member.json";
 const STORE: &str = "store.redb";
 
@@ -31,6 +31,13 @@ pub struct DataFolder {
     saved: Mutex<u64>,
 }
 
+/// A locked data folder, with what it holds.
+pub struct OpenedFolder {
+    pub folder: DataFolder,
+    pub saved: SavedMembership,
+    pub disk: Disk,
+}
+
 fn damaged(name: &str, why: impl std::fmt::Display) -> io::Error {
     let advice =
         "Nothing was removed. Move the folder away to join as a new member, and retire the old one";
@@ -45,13 +52,13 @@ fn random_uid() -> io::Result<Uid> {
 }
 
 impl DataFolder {
-    pub fn open(path: &Path) -> io::Result<(Self, SavedMembership, Disk)> {
-        Self::unlock(path).map_err(|error| {
+    pub fn open(path: &Path) -> io::Result<OpenedFolder> {
+        Self::lock_and_load(path).map_err(|error| {
             io::Error::new(error.kind(), format!("data folder {}: {error}", path.display()))
         })
     }
 
-    fn unlock(path: &Path) -> io::Result<(Self, SavedMembership, Disk)> {
+    fn lock_and_load(path: &Path) -> io::Result<OpenedFolder> {
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
         let lock = File::options().create(true).append(true).open(path.join("lock"))?;
         lock.try_lock().map_err(|error| match error {
@@ -92,7 +99,7 @@ impl DataFolder {
             None => return Err(damaged(IDENTITY, "it is missing")),
         };
         disk.shorten_journal()?;
-        Ok((folder, saved, disk))
+        Ok(OpenedFolder { folder, saved, disk })
     }
 
     pub fn save(&self, serial: u64, member: &SavedMembership) -> io::Result<()> {

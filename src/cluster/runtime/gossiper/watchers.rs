@@ -1,6 +1,5 @@
 //! The pair's detector, once for each member that this one watches.
 
-use super::node::Node;
 use crate::base::{notifier::Notifier, thread::Starter};
 use crate::cluster::protocol::membership::MemberRecord;
 use crate::cluster::protocol::uid::Uid;
@@ -14,19 +13,19 @@ use std::sync::Arc;
 
 /// A watcher's verdict, or its withdrawal.
 #[derive(Clone, Copy)]
-pub struct Sighting {
+pub struct WatcherVerdict {
     pub uid: Uid,
     pub generation: u64,
     pub silent: bool,
-    /// Tells a stopped detector's last words from its successor's.
+    /// Which detector it came from: a member can be watched again while an old verdict is queued.
     serial: u64,
 }
 
 /// Passes one watcher's verdicts on to the membership. They are not the cluster's verdicts, so they
 /// reach neither the log nor a hook.
 struct ToMembership {
-    sighting: Sighting,
-    verdicts: Arc<Notifier<Sighting>>,
+    template: WatcherVerdict,
+    verdicts: Arc<Notifier<WatcherVerdict>>,
 }
 
 impl VerdictSink for ToMembership {
@@ -37,7 +36,7 @@ impl VerdictSink for ToMembership {
             // A pair's acks carry no generation.
             VerdictKind::Restarted => return,
         };
-        self.verdicts.push(Sighting { silent, ..self.sighting });
+        self.verdicts.push(WatcherVerdict { silent, ..self.template });
     }
 
     fn wake(&self) {
@@ -58,27 +57,36 @@ impl Sink for WatcherLog {
     }
 }
 
+/// The detector for one member.
+struct RunningWatcher {
+    serial: u64,
+    detector: Detector,
+}
+
+/// The detectors that are running: at most one for each member.
 pub struct Watchers {
     settings: Option<Settings>,
     greeting: Vec<u8>,
-    verdicts: Arc<Notifier<Sighting>>,
+    verdicts: Arc<Notifier<WatcherVerdict>>,
     log: Arc<dyn Sink>,
     /// Starts detectors from a thread that has kept the node's scheduling class.
     starter: Starter,
     started: u64,
-    running: HashMap<Uid, (u64, Detector)>,
+    running: HashMap<Uid, RunningWatcher>,
 }
 
 impl Watchers {
     pub fn new(
-        node: &Node,
-        on_sighting: impl FnMut(Sighting) + Send + 'static,
+        settings: Option<Settings>,
+        greeting: &[u8],
+        log: Arc<dyn Sink>,
+        on_verdict: impl FnMut(WatcherVerdict) + Send + 'static,
     ) -> io::Result<Self> {
         Ok(Self {
-            settings: node.config.watchers,
-            greeting: node.transport.greeting().into(),
-            verdicts: Arc::new(Notifier::start(1024, on_sighting)?),
-            log: Arc::new(WatcherLog(node.sink.clone())),
+            settings,
+            greeting: greeting.into(),
+            verdicts: Arc::new(Notifier::start(1024, on_verdict)?),
+            log: Arc::new(WatcherLog(log)),
             starter: Starter::new()?,
             started: 0,
             running: HashMap::new(),
@@ -88,19 +96,20 @@ impl Watchers {
     pub fn watch(&mut self, record: &MemberRecord) -> io::Result<()> {
         let Some(settings) = self.settings else { return Ok(()) };
         self.started += 1;
-        let sighting = Sighting {
+        let template = WatcherVerdict {
             uid: record.uid,
             generation: record.generation,
             silent: false,
             serial: self.started,
         };
-        let verdicts = Arc::new(ToMembership { sighting, verdicts: self.verdicts.clone() });
+        let verdicts = Arc::new(ToMembership { template, verdicts: self.verdicts.clone() });
         let sinks = Sinks { events: self.log.clone(), verdicts };
         let mut target = Target::new(&record.id, record.address.clone(), true);
-        (target.answerer, target.greeting, target.resolve_first) =
-            (Some(record.uid.to_string()), self.greeting.clone(), false);
+        target.answerer = Some(record.uid.to_string());
+        target.greeting = self.greeting.clone();
+        target.resolve_first = false;
         let detector = self.starter.run(move || Detector::start(settings, target, sinks))??;
-        self.running.insert(record.uid, (self.started, detector));
+        self.running.insert(record.uid, RunningWatcher { serial: self.started, detector });
         Ok(())
     }
 
@@ -108,11 +117,12 @@ impl Watchers {
         self.running.remove(&uid);
     }
 
-    pub fn is_current(&self, sighting: &Sighting) -> bool {
-        self.running.get(&sighting.uid).is_some_and(|(serial, _)| *serial == sighting.serial)
+    /// False for a verdict from a detector that has since been stopped.
+    pub fn is_current(&self, verdict: &WatcherVerdict) -> bool {
+        self.running.get(&verdict.uid).is_some_and(|watcher| watcher.serial == verdict.serial)
     }
 
     pub fn last_ack(&self, uid: Uid) -> Option<Nanos> {
-        self.running.get(&uid)?.1.last_ack()
+        self.running.get(&uid)?.detector.last_ack()
     }
 }

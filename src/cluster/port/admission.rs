@@ -1,0 +1,106 @@
+//! Who may hold a connection. Clients and peers have separate limits, so that a flood of one
+//! cannot lock the other out.
+
+use crate::base::thread::lock;
+use crate::os::process;
+use std::collections::BTreeMap;
+use std::net::{Shutdown, TcpStream};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+const MAX_PEER_CONNECTIONS: usize = 2048;
+const MAX_PENDING_CONNECTIONS: usize = 1024;
+
+/// Counts connections. Each is pending until it has shown whether it is a client or a peer.
+pub struct Admission {
+    clients: ConnectionLimit,
+    peers: ConnectionLimit,
+    max_pending: usize,
+    arrivals: AtomicU64,
+    /// By order of arrival.
+    pending: Mutex<BTreeMap<u64, Arc<TcpStream>>>,
+}
+
+impl Admission {
+    pub fn new(max_clients: usize) -> Self {
+        // With few descriptors, each kind still gets its share.
+        let share = (process::descriptor_limit() / 4) as usize;
+        Self {
+            clients: ConnectionLimit::new(max_clients.min(2 * share)),
+            peers: ConnectionLimit::new(MAX_PEER_CONNECTIONS),
+            max_pending: MAX_PENDING_CONNECTIONS.min(share / 2),
+            arrivals: 0.into(),
+            pending: Mutex::default(),
+        }
+    }
+
+    pub fn capacity(&self) -> usize {
+        2 * self.max_pending + self.clients.limit + self.peers.limit
+    }
+
+    pub fn max_clients(&self) -> usize {
+        self.clients.limit
+    }
+
+    /// Counts a new connection as pending. If there are too many, the oldest is closed: a peer
+    /// greets at once, so it is never the oldest for long.
+    pub fn enter(&self, stream: &Arc<TcpStream>) -> PendingGuard<'_> {
+        let arrival = self.arrivals.fetch_add(1, SeqCst);
+        let mut pending = lock(&self.pending);
+        pending.insert(arrival, stream.clone());
+        if pending.len() > self.max_pending
+            && let Some((_, oldest)) = pending.pop_first()
+        {
+            drop(pending);
+            let _ = oldest.shutdown(Shutdown::Both);
+        }
+        PendingGuard { admission: self, arrival }
+    }
+
+    pub fn admit_client(&self) -> Option<Permit<'_>> {
+        self.clients.take()
+    }
+
+    pub fn admit_peer(&self) -> Option<Permit<'_>> {
+        self.peers.take()
+    }
+}
+
+/// Counts a connection as pending until it is dropped.
+pub struct PendingGuard<'a> {
+    admission: &'a Admission,
+    arrival: u64,
+}
+
+impl Drop for PendingGuard<'_> {
+    fn drop(&mut self) {
+        lock(&self.admission.pending).remove(&self.arrival);
+    }
+}
+
+/// A semaphore that never waits.
+struct ConnectionLimit {
+    limit: usize,
+    used: AtomicUsize,
+}
+
+impl ConnectionLimit {
+    fn new(limit: usize) -> Self {
+        Self { limit, used: 0.into() }
+    }
+
+    fn take(&self) -> Option<Permit<'_>> {
+        let one_more = |used| (used < self.limit).then_some(used + 1);
+        self.used.fetch_update(SeqCst, SeqCst, one_more).ok()?;
+        Some(Permit(self))
+    }
+}
+
+/// One place under a limit, given back when it is dropped.
+pub struct Permit<'a>(&'a ConnectionLimit);
+
+impl Drop for Permit<'_> {
+    fn drop(&mut self) {
+        self.0.used.fetch_sub(1, SeqCst);
+    }
+}

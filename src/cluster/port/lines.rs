@@ -1,0 +1,151 @@
+//! The line protocol on a member's port: pings from anyone, and envelopes from peers.
+
+use super::admission::{Admission, PendingGuard};
+use crate::base::text::clip;
+use crate::cluster::protocol::envelope::{Envelope, GREETING, MAX_ENVELOPE, PROTOCOL, PeerHello};
+use crate::cluster::protocol::uid::Uid;
+use crate::cluster::runtime::net::token::same_token;
+use crate::cluster::runtime::peer_handler::PeerHandler;
+use crate::cluster::runtime::reporter::Reporter;
+use crate::os::clock;
+use crate::wire::framing::{Lines, timed_out};
+use crate::wire::message::{Message, write_line};
+use crate::wire::serve::{Class, hang_up};
+use std::io::{self, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
+/// The limit until a connection has shown the cluster token.
+const MAX_UNAUTHENTICATED_LINE: usize = 8192;
+const IDLE: Duration = Duration::from_secs(60);
+
+/// Serves line connections. It answers a ping without leaving the real-time class or taking a
+/// lock, and takes envelopes only after a greeting with the right token.
+pub struct LineServer {
+    uid: String,
+    cluster_token: Option<String>,
+    peers: PeerHandler,
+    reporter: Reporter,
+}
+
+impl LineServer {
+    pub fn new(
+        uid: Uid,
+        cluster_token: Option<String>,
+        peers: PeerHandler,
+        reporter: Reporter,
+    ) -> Self {
+        Self { uid: uid.to_string(), cluster_token, peers, reporter }
+    }
+
+    fn check(&self, greeting: &PeerHello) -> Result<(), String> {
+        let expected = self.cluster_token.as_deref();
+        if greeting.protocol != PROTOCOL {
+            Err(format!(
+                "peer protocol {} is not supported; this node speaks {PROTOCOL}",
+                greeting.protocol
+            ))
+        } else if !same_token(expected.unwrap_or(""), greeting.token.as_deref().unwrap_or("")) {
+            Err("the cluster token is wrong or missing; give every member the same one".into())
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn serve(
+        &self,
+        mut stream: &TcpStream,
+        admission: &Admission,
+        pending: PendingGuard,
+    ) {
+        let mut pending = Some(pending);
+        let (mut lines, mut reply, mut class) =
+            (Lines::new(MAX_UNAUTHENTICATED_LINE), Vec::new(), Class::default());
+        let (mut permit, mut is_peer) = (None, false);
+        let refuse = |stream, why: String| hang_up(stream, &Message::error(why).to_line());
+        loop {
+            let Some(line) = lines.next_line() else {
+                if lines.pending().len() > MAX_UNAUTHENTICATED_LINE && !class.has_left() {
+                    class.leave_realtime();
+                }
+                match lines.fill(&mut stream) {
+                    Ok(1..) => continue,
+                    // A client may end its last message with the end of the stream; a peer's would be cut short.
+                    Ok(0)
+                        if !is_peer
+                            && !lines.pending().is_empty()
+                            && lines.fill(&mut &b"\n"[..]).is_ok() =>
+                    {
+                        continue;
+                    }
+                    Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                        return refuse(stream, error.to_string());
+                    }
+                    // A watcher's interval may be longer than any idle limit; keepalive finds the dead.
+                    Err(error) if timed_out(&error) && is_peer && !class.has_left() => continue,
+                    _ => return,
+                }
+            };
+            if permit.is_none() {
+                let greeting = serde_json::from_slice::<PeerHello>(line)
+                    .ok()
+                    .filter(|greeting| greeting.kind == GREETING);
+                if let Some(Err(why)) = greeting.as_ref().map(|greeting| self.check(greeting)) {
+                    self.note_refusal(stream, &why);
+                    return refuse(stream, why);
+                }
+                is_peer = greeting.is_some();
+                permit = if is_peer { admission.admit_peer() } else { admission.admit_client() };
+                if permit.is_none() {
+                    return refuse(stream, "too many connections".into());
+                }
+                pending.take();
+                let _ = stream.set_read_timeout(Some(IDLE));
+                if is_peer {
+                    lines.set_limit(MAX_ENVELOPE);
+                    continue;
+                }
+            }
+            reply.clear();
+            self.answer(line, is_peer, &mut class, &mut reply);
+            if stream.write_all(&reply).is_err() {
+                return;
+            }
+            reply.shrink_to(16 * 1024);
+        }
+    }
+
+    fn note_refusal(&self, stream: &TcpStream, why: &str) {
+        self.reporter.peer_refused(|| {
+            let who =
+                stream.peer_addr().map_or("a peer".into(), |address| address.ip().to_string());
+            format!("refused {who}: {}", clip(why, 256))
+        });
+    }
+
+    fn answer(&self, line: &[u8], is_peer: bool, class: &mut Class, reply: &mut Vec<u8>) {
+        if line.len() <= MAX_UNAUTHENTICATED_LINE
+            && let Ok(Message::Ping { seq, .. }) = Message::parse(line)
+        {
+            return Message::Ack {
+                seq,
+                ts_ms: Some(clock::wall_ms()),
+                node: Some((&self.uid).into()),
+            }
+            .write(reply);
+        }
+        if !class.has_left() {
+            class.leave_realtime();
+        }
+        match serde_json::from_slice::<Envelope>(line) {
+            Ok(envelope) if is_peer => write_line(&self.peers.answer(envelope), reply),
+            Err(error) if is_peer => {
+                Message::error(format!("bad peer message: {error}")).write(reply)
+            }
+            _ => Message::error(
+                "a member answers HEARTBEAT_PING on this protocol; use HTTP for the rest",
+            )
+            .write(reply),
+        }
+    }
+}

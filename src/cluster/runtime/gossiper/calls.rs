@@ -1,0 +1,76 @@
+//! The membership's outgoing calls. Each runs on a thread of its own, so a hung peer delays nothing.
+
+use super::handle::MembershipHandle;
+use crate::cluster::protocol::envelope::PeerBody;
+use crate::cluster::protocol::membership::MembershipMessage;
+use crate::cluster::runtime::net::http_client::HttpClient;
+use crate::cluster::runtime::net::transport::{CallError, Transport};
+use crate::cluster::runtime::reporter::Reporter;
+use crate::wire::client::Address;
+use std::sync::Arc;
+use std::time::Duration;
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// Stops a faulty peer from keeping a conversation going for ever.
+const MAX_CALLS_IN_CONVERSATION: usize = 3;
+
+/// Sends the membership's messages, and feeds the replies back to it.
+#[derive(Clone)]
+pub struct GossipCalls {
+    membership: MembershipHandle,
+    transport: Arc<Transport>,
+    reporter: Reporter,
+}
+
+impl GossipCalls {
+    pub fn new(
+        membership: MembershipHandle,
+        transport: Arc<Transport>,
+        reporter: Reporter,
+    ) -> Self {
+        Self { membership, transport, reporter }
+    }
+
+    /// Sends `opening`, and then whatever the membership says to each reply.
+    pub fn converse(&self, address: Address, opening: MembershipMessage) {
+        let calls = self.clone();
+        self.transport.spawn_peer_call(address, move |address| {
+            let mut message = opening;
+            for _ in 0..MAX_CALLS_IN_CONVERSATION {
+                let Some(next) = calls.exchange(address, message) else { return };
+                message = next;
+            }
+        });
+    }
+
+    /// One call. Returns the membership's answer to the reply.
+    fn exchange(&self, address: &Address, message: MembershipMessage) -> Option<MembershipMessage> {
+        let envelope = self.membership.view_reader().envelope(None, PeerBody::Membership(message));
+        match self.transport.call(address, &envelope, CALL_TIMEOUT) {
+            Ok(answer) => {
+                let Some(PeerBody::Membership(reply)) = answer.body else { return None };
+                self.membership.receive(answer.from, Some(address.clone()), reply)
+            }
+            Err(CallError::Refused(why)) => {
+                let by = address.clone();
+                self.reporter.peer_refused(|| format!("{by} refused us: {why}"));
+                self.membership.ask(move |membership, _| membership.refused(&by, why));
+                None
+            }
+            Err(CallError::NotSent(_) | CallError::NoAnswer(_)) => None,
+        }
+    }
+
+    /// Guests get no token: anyone who can post a list can name an address.
+    pub fn send_list(&self, guest: Address) {
+        let list = self.membership.view().list(false).to_string();
+        self.transport.spawn(guest, move |guest| {
+            let mut client = HttpClient::new(guest.clone(), None, CALL_TIMEOUT);
+            let _ = client.request("POST", "/members", list.as_bytes());
+        });
+    }
+
+    pub fn close_idle_connections(&self) {
+        self.transport.close_idle();
+    }
+}

@@ -1,0 +1,151 @@
+//! The thread that owns the membership: it feeds it, and acts on what it says.
+
+mod announcer;
+mod calls;
+mod handle;
+mod saver;
+mod watchers;
+
+pub use handle::MembershipHandle;
+
+use crate::cluster::protocol::membership::{Membership, MembershipOutput, TICK};
+use crate::cluster::protocol::note::Note;
+use crate::cluster::runtime::net::transport::Transport;
+use crate::cluster::runtime::reporter::Reporter;
+use crate::cluster::runtime::storage::folder::DataFolder;
+use crate::cluster::runtime::view::ViewPublisher;
+use crate::detect::{Settings, Sinks};
+use crate::os::clock::{self, Nanos, Stamp};
+use announcer::Announcer;
+use calls::GossipCalls;
+use crossbeam_channel::Receiver;
+use handle::GossipJob;
+use saver::MembershipSaver;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+use watchers::Watchers;
+
+/// What a gossiper is built from.
+pub struct GossiperParts {
+    pub membership: Membership,
+    pub view: ViewPublisher,
+    pub folder: Arc<DataFolder>,
+    pub transport: Arc<Transport>,
+    pub reporter: Reporter,
+    pub sinks: Sinks,
+    /// `None` for no watchers.
+    pub watcher_settings: Option<Settings>,
+    /// Called when the membership has left the cluster, or has been made to.
+    pub on_stop: fn(),
+}
+
+/// Runs the membership. After each input it saves what is urgent, then publishes the view, then
+/// acts on the outputs, and only then wakes the caller.
+pub struct Gossiper {
+    membership: Membership,
+    handle: MembershipHandle,
+    jobs: Receiver<GossipJob>,
+    view: ViewPublisher,
+    saver: MembershipSaver,
+    calls: GossipCalls,
+    watchers: Watchers,
+    announcer: Announcer,
+    reporter: Reporter,
+    on_stop: fn(),
+}
+
+impl Gossiper {
+    /// Takes the first step at once, so that a founder has its cluster before it serves anyone.
+    pub fn new(parts: GossiperParts) -> io::Result<Self> {
+        let (handle, jobs) = MembershipHandle::new(parts.view.reader());
+        let saver = MembershipSaver::new(parts.folder, parts.reporter.clone())?;
+        let inbox = handle.clone();
+        let watchers = Watchers::new(
+            parts.watcher_settings,
+            parts.transport.greeting(),
+            parts.sinks.events.clone(),
+            move |verdict| inbox.queue_verdict(verdict),
+        )?;
+        let mut gossiper = Self {
+            membership: parts.membership,
+            calls: GossipCalls::new(handle.clone(), parts.transport, parts.reporter.clone()),
+            announcer: Announcer::new(parts.sinks, handle.clone()),
+            handle,
+            jobs,
+            view: parts.view,
+            saver,
+            watchers,
+            reporter: parts.reporter,
+            on_stop: parts.on_stop,
+        };
+        gossiper.membership.tick(Stamp::now(), &|_| None);
+        gossiper.act();
+        Ok(gossiper)
+    }
+
+    pub fn handle(&self) -> MembershipHandle {
+        self.handle.clone()
+    }
+
+    pub fn run(mut self) {
+        let mut next_tick = clock::now();
+        while !self.handle.is_stopping() {
+            let wait = Duration::from_nanos(next_tick.saturating_sub(clock::now()));
+            let job = self.jobs.recv_timeout(wait);
+            let now = Stamp::now();
+            let mut reply = None;
+            match job {
+                Ok(GossipJob::Work(work)) => reply = Some(work(&mut self.membership, now)),
+                Ok(GossipJob::Verdict(verdict)) if self.watchers.is_current(&verdict) => {
+                    self.membership.watched(now, verdict.uid, verdict.generation, verdict.silent);
+                }
+                _ => {}
+            }
+            if now.mono >= next_tick {
+                self.membership.tick(now, &|uid| self.watchers.last_ack(uid));
+                self.calls.close_idle_connections();
+                next_tick = self.membership.next_round().unwrap_or(Nanos::MAX).min(now.mono + TICK);
+            }
+            let saved = self.act();
+            if let Some(reply) = reply {
+                reply(saved);
+            }
+        }
+        // Releases those who still wait for an answer.
+        self.jobs.try_iter().for_each(drop);
+        drop(self.jobs);
+        self.saver.finish(&self.membership);
+    }
+
+    /// False while urgent state is not on disk.
+    fn act(&mut self) -> bool {
+        let (urgency, outputs) = self.membership.take_outputs();
+        let saved = self.saver.save(&self.membership, urgency);
+        self.view.publish(self.membership.view(Stamp::now()));
+        for output in outputs {
+            match output {
+                MembershipOutput::Send(_, message) if !saved && message.needs_saved_state() => {}
+                MembershipOutput::Send(address, message) => self.calls.converse(address, message),
+                MembershipOutput::SendList(address) => self.calls.send_list(address),
+                MembershipOutput::Watch(record) => {
+                    if let Err(error) = self.watchers.watch(&record) {
+                        let text = format!("cannot watch {}: {error}", record.id);
+                        self.reporter.note(Note::error("watch_failed", text));
+                    }
+                }
+                MembershipOutput::Unwatch(uid) => self.watchers.unwatch(uid),
+                MembershipOutput::Changed(member, before) => {
+                    self.announcer.announce(&member, before)
+                }
+                MembershipOutput::Note(note) => self.reporter.note(note),
+                MembershipOutput::Stop(failure) => {
+                    self.handle.set_failure(failure);
+                    self.handle.close_subscriptions();
+                    (self.on_stop)();
+                }
+            }
+        }
+        saved
+    }
+}

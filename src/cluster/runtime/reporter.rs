@@ -1,0 +1,51 @@
+//! How a member's threads write to the log.
+
+use crate::cluster::protocol::note::Note;
+use crate::eventlog::{Class, Event, Level, Sink};
+use crate::os::clock::{self, Nanos, SECOND};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+const REFUSAL_LOG_INTERVAL: Nanos = 10 * SECOND;
+
+/// A handle on the log. It never blocks.
+#[derive(Clone)]
+pub struct Reporter {
+    sink: Arc<dyn Sink>,
+    debug: bool,
+    next_refusal: Arc<AtomicU64>,
+}
+
+impl Reporter {
+    pub fn new(sink: Arc<dyn Sink>, debug: bool) -> Self {
+        Self { sink, debug, next_refusal: Arc::default() }
+    }
+
+    pub fn is_debug(&self) -> bool {
+        self.debug
+    }
+
+    pub fn emit(&self, class: Class, event: Event) {
+        self.sink.emit(class, event);
+    }
+
+    pub fn note(&self, Note { level, event, text }: Note) {
+        let event = Event::now(event);
+        match level {
+            Level::Debug if !self.debug => {}
+            Level::Debug | Level::Info => self.emit(Class::Info, event.with("message", text)),
+            Level::Warn => self.emit(Class::Warning, event.with("level", "warn").notice(text)),
+            Level::Error => self.emit(Class::Vital, event.with("level", "error").notice(text)),
+        }
+    }
+
+    /// Logs that a peer refused us, or we a peer. Refusals repeat with every retry, so most are
+    /// left out.
+    pub fn peer_refused(&self, text: impl FnOnce() -> String) {
+        let now = clock::now();
+        let advance = |next| (now >= next).then_some(now + REFUSAL_LOG_INTERVAL);
+        if self.next_refusal.fetch_update(Relaxed, Relaxed, advance).is_ok() {
+            self.note(Note::error("peer_refused", text()));
+        }
+    }
+}

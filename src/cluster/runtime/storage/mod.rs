@@ -1,0 +1,5 @@
+//! A member's data folder, and the database in it.
+
+pub mod disk;
+pub mod folder;
+mod overlay;

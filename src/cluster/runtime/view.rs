@@ -1,0 +1,40 @@
+//! The latest view of the cluster, which the gossiper publishes and any thread may read.
+
+use crate::base::thread::lock;
+use crate::cluster::protocol::envelope::{Envelope, PeerBody};
+use crate::cluster::protocol::membership::{SenderId, View};
+use crate::cluster::protocol::uid::Uid;
+use std::sync::{Arc, Mutex};
+
+/// The one writer of the view.
+pub struct ViewPublisher(ViewReader);
+
+impl ViewPublisher {
+    pub fn new(view: View) -> Self {
+        Self(ViewReader(Arc::new(Mutex::new(Arc::new(view)))))
+    }
+
+    pub fn publish(&self, view: View) {
+        *lock(&self.0.0) = Arc::new(view);
+    }
+
+    pub fn reader(&self) -> ViewReader {
+        self.0.clone()
+    }
+}
+
+/// Reads the view without waiting for the gossiper to finish what it is doing.
+#[derive(Clone)]
+pub struct ViewReader(Arc<Mutex<Arc<View>>>);
+
+impl ViewReader {
+    pub fn latest(&self) -> Arc<View> {
+        lock(&self.0).clone()
+    }
+
+    /// An envelope from this node, in the cluster that it is in now.
+    pub fn envelope(&self, to: Option<Uid>, body: impl Into<Option<PeerBody>>) -> Envelope {
+        let view = self.latest();
+        Envelope { from: SenderId { uid: view.me, cluster: view.cluster }, to, body: body.into() }
+    }
+}
