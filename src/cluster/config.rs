@@ -25,8 +25,9 @@ pub struct MemberConfig {
     pub(crate) max_clients: usize,
     /// `None` for no watchers.
     pub(crate) watchers: Option<Settings>,
-    /// The time between rounds, and a random extra up to the second.
-    pub(crate) gossip_interval: (Nanos, Nanos),
+    pub(crate) gossip_interval: Nanos,
+    /// A random extra wait before each round, up to this.
+    pub(crate) gossip_spread: Nanos,
     pub(crate) fanout: usize,
     pub(crate) suspect_beats: u64,
     pub(crate) dead_beats: u64,
@@ -49,7 +50,8 @@ impl MemberConfig {
             sync_interval: SECOND,
             catch_up_interval: 100 * MS,
             page_updates: 4000,
-            throttle: (0, 0),
+            page_pause: 0,
+            update_pause: 0,
             tombstone_grace: 60 * SECOND,
             bootstrap_max_age_ms: None,
         };
@@ -65,7 +67,8 @@ impl MemberConfig {
             read_only: false,
             max_clients: 1024,
             watchers: Some(watchers),
-            gossip_interval: (SECOND, 0),
+            gossip_interval: SECOND,
+            gossip_spread: 0,
             fanout: 2,
             suspect_beats: 5,
             dead_beats: 10,
@@ -120,8 +123,9 @@ impl MemberConfig {
     /// faster and costs more traffic. Give every member the same.
     #[must_use]
     pub fn gossip_interval(mut self, interval: Duration) -> Self {
-        self.gossip_interval = (span(interval).clamp(10 * MS, 86_400 * SECOND), 0);
-        self.replication.sync_interval = self.gossip_interval.0;
+        self.gossip_interval = span(interval).clamp(10 * MS, 86_400 * SECOND);
+        self.gossip_spread = 0;
+        self.replication.sync_interval = self.gossip_interval;
         self
     }
 
@@ -131,10 +135,17 @@ impl MemberConfig {
             sync_interval: 300 * SECOND,
             catch_up_interval: 120 * SECOND,
             page_updates: 15,
-            throttle: (100 * MS, 50 * MS),
+            page_pause: 100 * MS,
+            update_pause: 50 * MS,
             ..self.replication
         };
-        Self { watchers: None, gossip_interval: (60 * SECOND, 60 * SECOND), replication, ..self }
+        Self {
+            watchers: None,
+            gossip_interval: 60 * SECOND,
+            gossip_spread: 60 * SECOND,
+            replication,
+            ..self
+        }
     }
 
     /// Everything that can be checked before anything is opened. `bound` is where it will listen.
@@ -181,8 +192,8 @@ impl MemberConfig {
             id,
             address,
             seeds: self.peers.iter().map(|peer| parse("peers", peer)).collect::<io::Result<_>>()?,
-            interval: self.gossip_interval.0,
-            interval_spread: self.gossip_interval.1,
+            interval: self.gossip_interval,
+            interval_spread: self.gossip_spread,
             fanout: self.fanout,
             suspect_beats: self.suspect_beats,
             dead_beats: self.dead_beats,

@@ -86,7 +86,8 @@ fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
     if let Some(ms) = args.optional_number("gossip_interval_ms", 10..=3_600_000)? {
         config = config.gossip_interval(Duration::from_millis(ms));
     }
-    (config.id, config.advertise) = (args.optional("id")?, args.optional("advertise")?);
+    config.id = args.optional("id")?;
+    config.advertise = args.optional("advertise")?;
     config.peers = args
         .all("peers")
         .flat_map(|list| list.split(','))
@@ -96,11 +97,12 @@ fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
         .collect();
     config.cluster_token = token(args, "cluster_token_file", "KVNODE_CLUSTER_TOKEN")?;
     config.client_token = token(args, "client_token_file", "KVNODE_CLIENT_TOKEN")?;
-    (config.insecure, config.read_only, config.max_clients) =
-        (args.on("insecure")?, args.on("read_only")?, node.max_connections);
+    config.insecure = args.on("insecure")?;
+    config.read_only = args.on("read_only")?;
+    config.max_clients = node.max_connections;
     config.fanout = args.number("fanout", 1..=64)?;
-    (config.suspect_beats, config.dead_beats) =
-        (args.number("suspect_beats", 2..=10_000)?, args.number("dead_beats", 2..=10_000)?);
+    config.suspect_beats = args.number("suspect_beats", 2..=10_000)?;
+    config.dead_beats = args.number("dead_beats", 2..=10_000)?;
     if config.dead_beats < config.suspect_beats {
         return usage("--dead_beats must be at least --suspect_beats");
     }

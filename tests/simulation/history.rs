@@ -7,10 +7,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 /// The time, and whether it is a delete.
-type Precedence = (Time, bool);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Precedence {
+    time: Time,
+    is_delete: bool,
+}
 
 fn precedence(update: &Update) -> Precedence {
-    (update.version.time, update.version.content == Content::Delete)
+    Precedence { time: update.version.time, is_delete: update.version.content == Content::Delete }
 }
 
 #[derive(Default)]
@@ -36,7 +40,7 @@ impl History {
     }
 
     pub fn latest_seen(&self, node: Uid, key: &Arc<str>) -> Time {
-        self.seen.get(&(node, key.clone())).map(|seen| seen.0).unwrap_or_default()
+        self.seen.get(&(node, key.clone())).map(|seen| seen.time).unwrap_or_default()
     }
 
     /// Whatever a surviving node ever held, every acknowledged write among it, is in the final
@@ -56,7 +60,7 @@ impl History {
                     )
                 }
                 None => assert!(
-                    self.deletes.get(key) >= Some(&seen.0),
+                    self.deletes.get(key) >= Some(&seen.time),
                     "{key} is gone, yet {node:?} held {seen:?}"
                 ),
             }

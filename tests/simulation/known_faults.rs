@@ -1,7 +1,7 @@
 //! Faults that users of gossip systems have met.
 
 use crate::node::{SimNode, address};
-use crate::world::World;
+use crate::world::{SeenChange, World};
 use kvnode::Status::{Alive, Dead, Left, Suspected};
 use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::os::clock::{MS, SECOND};
@@ -27,11 +27,11 @@ fn a_dead_node_is_never_gossiped_back_even_by_a_new_or_a_paused_node() {
         world.changes.clear();
         world.run(120 * SECOND);
         let target = world.nodes[5].uid();
-        // The sleeper hears the verdicts one at a time.
-        let expected = |change: &(_, usize, Uid, _)| {
-            change.3 == Dead || (change.1, change.3) == (4, Suspected)
+        // The paused node hears the verdicts one at a time.
+        let expected = |change: &SeenChange| {
+            change.status == Dead || (change.observer, change.status) == (4, Suspected)
         };
-        assert!(world.changes.iter().filter(|change| change.2 == target).all(expected));
+        assert!(world.changes.iter().filter(|change| change.member == target).all(expected));
         assert!(world.all_see(&[5], Dead));
     });
 }
@@ -99,7 +99,8 @@ fn a_known_node_returns_on_a_new_address() {
 #[test]
 fn a_seed_that_is_down_is_retried_and_no_timeout_founds_a_cluster() {
     let mut world = World::new(1);
-    let (early, late) = (world.add(&[0, 1]), world.add(&[0, 1]));
+    let early = world.add(&[0, 1]);
+    let late = world.add(&[0, 1]);
     world.start(early);
     world.run(300 * SECOND);
     assert!(world.view(early).cluster.is_none());
@@ -113,7 +114,8 @@ fn a_seed_that_is_down_is_retried_and_no_timeout_founds_a_cluster() {
 fn however_the_peer_lists_are_drawn_only_one_cluster_is_founded() {
     for seed in 0..100 {
         let mut world = World::new(seed);
-        (world.with_store, world.max_delay) = (false, 300 * MS);
+        world.with_store = false;
+        world.max_delay = 300 * MS;
         // A random tree, with one link back from its root.
         let mut order: Vec<_> = (0..5).collect();
         world.rng.shuffle(&mut order);
@@ -154,7 +156,7 @@ fn steady_joining_does_not_postpone_a_verdict() {
     let mut world = World::formed(1, 5);
     let target = world.nodes[4].uid();
     world.kill(4);
-    // Each newcomer lands directly after the victim on the ring, and displaces a watcher.
+    // Each newcomer lands directly after the dead node on the ring, and displaces a watcher.
     for nearer in (1..=8).rev() {
         let place = world.nodes.len();
         world.nodes.push(SimNode::new(place, &[0], Uid(target.0 + nearer)));
@@ -171,7 +173,7 @@ fn a_paused_node_wakes_and_accuses_nobody() {
         world.pause(2, 60 * SECOND);
         world.run(70 * SECOND);
         let paused = world.nodes[2].uid();
-        assert!(world.changes.iter().all(|change| change.2 == paused), "{:?}", world.changes);
+        assert!(world.changes.iter().all(|change| change.member == paused), "{:?}", world.changes);
         assert!(world.all_see(&[2], Alive));
     });
 }
@@ -184,7 +186,7 @@ fn one_broken_link_raises_one_alarm_and_no_death() {
         world.run(60 * SECOND);
         assert_eq!(world.count(Dead), 0);
         assert_eq!(world.notes.iter().filter(|note| note.1 == "verdict_refuted").count(), 2);
-        // The refuted watcher still seconds a true verdict.
+        // The refuted watcher still confirms a true verdict.
         world.kill(2);
         world.run(3 * SECOND);
         world.kill(1);
@@ -201,10 +203,9 @@ fn a_node_that_hears_nothing_causes_no_death_elsewhere() {
         world.run(30 * SECOND);
         let deaf = world.nodes[0].uid();
         assert!(
-            !world
-                .changes
-                .iter()
-                .any(|change| change.1 != 0 && change.2 != deaf && change.3 == Dead)
+            !world.changes.iter().any(|change| change.observer != 0
+                && change.member != deaf
+                && change.status == Dead)
         );
     });
 }

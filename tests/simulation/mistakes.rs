@@ -63,7 +63,8 @@ fn a_copied_folder_is_noticed_and_does_not_keep_running_twice() {
 #[test]
 fn retiring_a_wiped_node_spares_its_successor_and_a_typo_retires_nobody() {
     let mut world = World::formed(1, 3);
-    let (old, id) = (world.nodes[2].uid(), world.nodes[2].config.id.clone());
+    let old = world.nodes[2].uid();
+    let id = world.nodes[2].config.id.clone();
     world.nodes[2] = SimNode::new(2, &[0], Uid(7));
     world.start(2);
     world.run(5 * SECOND);
@@ -78,10 +79,10 @@ fn retiring_a_wiped_node_spares_its_successor_and_a_typo_retires_nobody() {
 #[test]
 fn quick_gossip_does_not_declare_a_pause_that_the_timeout_tolerates() {
     let mut world = World::formed(1, 4);
-    world
-        .nodes
-        .iter_mut()
-        .for_each(|node| (node.config.interval, node.config.dead_beats) = (100 * MS, 5));
+    world.nodes.iter_mut().for_each(|node| {
+        node.config.interval = 100 * MS;
+        node.config.dead_beats = 5;
+    });
     (0..4).for_each(|place| world.start(place));
     world.run(3 * SECOND);
     world.pause(3, 550 * MS);

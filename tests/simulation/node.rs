@@ -73,7 +73,8 @@ impl SimNode {
             sync_interval: 400 * MS,
             catch_up_interval: 100 * MS,
             page_updates: 3,
-            throttle: (0, 0),
+            page_pause: 0,
+            update_pause: 0,
             tombstone_grace: 0,
             bootstrap_max_age_ms: None,
         };

@@ -12,8 +12,8 @@ fn spread(world: &World, place: usize, status: Status, since: Nanos) -> f64 {
     let times = world
         .changes
         .iter()
-        .filter(|change| change.2 == uid && change.3 == status)
-        .map(|change| change.0);
+        .filter(|change| change.member == uid && change.status == status)
+        .map(|change| change.at);
     (times.max().unwrap() - since) as f64 / SECOND as f64
 }
 
@@ -22,8 +22,11 @@ fn spread(world: &World, place: usize, status: Status, since: Nanos) -> f64 {
 fn a_thousand_nodes() {
     let size = std::env::var("NODES").map_or(1000, |text| text.parse().unwrap());
     let mut world = World::new(1);
-    (world.with_store, world.max_delay, world.metered) = (false, 20 * MS, (METERED_NODES, 0));
-    let (began, all) = (world.now, (0..size).collect::<Vec<_>>());
+    world.with_store = false;
+    world.max_delay = 20 * MS;
+    world.metered_nodes = METERED_NODES;
+    let began = world.now;
+    let all = (0..size).collect::<Vec<_>>();
     for _ in 0..size {
         let place = world.add(&[0]);
         world.start(place);
@@ -40,12 +43,16 @@ fn a_thousand_nodes() {
     assert_eq!(world.count(Status::Dead), 0);
 
     world.changes.clear();
-    world.metered.1 = 0;
+    world.metered_bytes = 0;
     world.run(20 * SECOND);
-    println!("gossip sent: {} bytes a node a second", world.metered.1 / 20 / METERED_NODES as u64);
+    println!(
+        "gossip sent: {} bytes a node a second",
+        world.metered_bytes / 20 / METERED_NODES as u64
+    );
     assert_eq!(world.changes, []);
 
-    let (joined, newcomer) = (world.now, world.add(&[0]));
+    let joined = world.now;
+    let newcomer = world.add(&[0]);
     world.start(newcomer);
     world.run(3 * SECOND);
     assert!(world.all_see(&[newcomer], Status::Alive));
@@ -54,7 +61,8 @@ fn a_thousand_nodes() {
         spread(&world, newcomer, Status::Alive, joined)
     );
 
-    let (killed, target) = (world.now, size / 2);
+    let killed = world.now;
+    let target = size / 2;
     world.kill(target);
     world.run(3 * SECOND);
     assert!(world.all_see(&[target], Status::Dead));

@@ -4,6 +4,7 @@ use crate::node::SimNode;
 use crate::world::World;
 use kvnode::Status;
 use kvnode::internal::base::rng::Rng;
+use kvnode::internal::cluster::protocol::replication::Update;
 use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::os::clock::{MS, SECOND};
 use std::collections::BTreeSet;
@@ -41,7 +42,9 @@ enum Op {
 }
 
 fn draw(rng: &mut Rng, nodes: usize) -> Op {
-    let (a, b, key) = (rng.index(nodes), rng.index(nodes), rng.below(KEYS));
+    let a = rng.index(nodes);
+    let b = rng.index(nodes);
+    let key = rng.below(KEYS);
     match rng.below(100) {
         0..28 => Op::Put(a, key),
         28..32 => Op::Collide(a, b, key),
@@ -88,8 +91,9 @@ impl ScenarioRun {
 
     fn apply(&mut self, op: &Op, step: usize) {
         let spare = matches!(*op, Op::Wipe(place) | Op::Retire(_, place) if self.can_spare(place));
-        let (world, name, value) =
-            (&mut self.world, |key| format!("k{key}"), Some(step.to_string()));
+        let world = &mut self.world;
+        let name = |key| format!("k{key}");
+        let value = Some(step.to_string());
         match *op {
             Op::Put(place, key) => drop(world.write(place, &name(key), value, None)),
             Op::Collide(a, b, key) => drop([a, b].map(|place| {
@@ -113,7 +117,8 @@ impl ScenarioRun {
             Op::Partition(ref side) => world.partition(side),
             Op::Heal => world.cuts.clear(),
             Op::Network { loss, max_delay_ms } => {
-                (world.loss, world.max_delay) = (loss, max_delay_ms * MS)
+                world.loss = loss;
+                world.max_delay = max_delay_ms * MS;
             }
             Op::Skew(place, ms) => world.nodes[place].skew_ms = ms,
             Op::Join if world.nodes.len() < MOST_NODES => {
@@ -144,8 +149,10 @@ impl ScenarioRun {
     }
 
     fn heal(&mut self) {
-        let (survivors, world) = (self.survivors(), &mut self.world);
-        (world.loss, world.max_delay) = (0.0, 2 * MS);
+        let survivors = self.survivors();
+        let world = &mut self.world;
+        world.loss = 0.0;
+        world.max_delay = 2 * MS;
         world.cuts.clear();
         for place in 0..world.nodes.len() {
             // Past every skew, so that no tombstone is still in the future.
@@ -173,7 +180,8 @@ impl ScenarioRun {
     }
 
     fn check_agreement(&mut self) {
-        let (survivors, world) = (self.survivors(), &mut self.world);
+        let survivors = self.survivors();
+        let world = &mut self.world;
         let keys: BTreeSet<_> = survivors
             .iter()
             .map(|&place| world.nodes[place].saved.key)
@@ -191,8 +199,8 @@ impl ScenarioRun {
                 })
                 .collect::<Vec<_>>()
         };
-        let (expected, contents) =
-            (table(world, survivors[0]), world.nodes[survivors[0]].contents());
+        let expected = table(world, survivors[0]);
+        let contents = world.nodes[survivors[0]].contents();
         for &place in &survivors {
             assert_eq!(
                 table(world, place),
@@ -200,7 +208,7 @@ impl ScenarioRun {
                 "the views of {place} and {} differ",
                 survivors[0]
             );
-            let live = |all: &[kvnode::internal::cluster::protocol::replication::Update]| {
+            let live = |all: &[Update]| {
                 all.iter()
                     .filter(|update| update.version.value().is_some() || update.version.is_lease())
                     .cloned()
@@ -228,7 +236,8 @@ impl ScenarioRun {
     }
 
     fn check_the_dead_stay_dead(&mut self) {
-        let (mut survivors, world) = (self.survivors(), &mut self.world);
+        let mut survivors = self.survivors();
+        let world = &mut self.world;
         let target = survivors.swap_remove(world.rng.index(survivors.len()));
         world.with_store = false;
         world.kill(target);
@@ -276,7 +285,8 @@ fn play(seed: u64, ops: &mut Vec<Op>, tally: &mut Tally) {
 fn after_any_faults_views_agree_and_replicas_are_identical() {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
     let seeds = number("SEED").map_or(0..number("SEEDS").unwrap_or(200), |seed| seed..seed + 1);
-    let (mut tally, mut failed) = (Tally::default(), Vec::new());
+    let mut tally = Tally::default();
+    let mut failed = Vec::new();
     for seed in seeds.clone() {
         let mut ops = Vec::new();
         if catch_unwind(AssertUnwindSafe(|| play(seed, &mut ops, &mut tally))).is_err() {

@@ -15,7 +15,8 @@ fn everywhere(world: &World, key: &str) -> Vec<Option<String>> {
 }
 
 fn restore(world: &mut World, place: usize, backup: Memory) {
-    (world.nodes[place].disk, world.history) = (backup, Default::default());
+    world.nodes[place].disk = backup;
+    world.history = Default::default();
     world.start(place);
 }
 
@@ -23,7 +24,7 @@ fn restore(world: &mut World, place: usize, backup: Memory) {
 fn assert_stamped_now(world: &mut World) {
     put(world, 0, "other", 2);
     let written = rows::current(&world.nodes[0].disk, false, "other").unwrap().unwrap();
-    assert_eq!(written.time.0, world.stamp(0).wall_ms);
+    assert_eq!(written.time.ms, world.stamp(0).wall_ms);
 }
 
 /// Adds a node that skips what is over ten seconds old.
@@ -76,7 +77,7 @@ fn in_an_exact_collision_the_majority_can_outvote_the_older_author() {
     put(&mut world, 0, "k", 0);
     put(&mut world, 4, "k", 4);
     world.run(20 * SECOND);
-    // The elder's put reaches one node first, which asks the others.
+    // The oldest member's put reaches one node first, which asks the others.
     world.cuts.retain(|cut| *cut != (0, 1) && *cut != (1, 0));
     world.nodes[1].store_config.sync_interval = 10 * MS;
     world.run(20 * SECOND);
@@ -138,11 +139,15 @@ fn at_the_lazy_pace_everything_still_arrives() {
     for _ in 0..3 {
         let place = world.add(&[0]);
         let node = &mut world.nodes[place];
-        (node.config.interval, node.config.interval_spread, node.config.watchers) =
-            (60 * SECOND, 60 * SECOND, None);
+        node.config.interval = 60 * SECOND;
+        node.config.interval_spread = 60 * SECOND;
+        node.config.watchers = None;
         let store = &mut node.store_config;
-        (store.sync_interval, store.catch_up_interval, store.page_updates, store.throttle) =
-            (300 * SECOND, 120 * SECOND, 15, (100 * MS, 50 * MS));
+        store.sync_interval = 300 * SECOND;
+        store.catch_up_interval = 120 * SECOND;
+        store.page_updates = 15;
+        store.page_pause = 100 * MS;
+        store.update_pause = 50 * MS;
         world.start(place);
         world.run(5 * SECOND);
     }
@@ -190,7 +195,8 @@ fn a_restored_backup_writes_at_once_and_gets_back_the_writes_that_it_forgot() {
 
 #[test]
 fn restarts_do_not_make_the_marks_grow() {
-    let (mut world, mut sizes) = (World::formed(1, 3), Vec::new());
+    let mut world = World::formed(1, 3);
+    let mut sizes = Vec::new();
     for round in 0..5 {
         world.start(0);
         put(&mut world, 0, "k", round);
@@ -269,8 +275,8 @@ fn a_skipping_node_s_fast_clock_stays_its_own() {
     let mut world = World::formed(1, 2);
     put(&mut world, 0, "old", 1);
     let place = world.add(&[0]);
-    (world.nodes[place].skew_ms, world.nodes[place].store_config.bootstrap_max_age_ms) =
-        (86_400_000, Some(10_000));
+    world.nodes[place].skew_ms = 86_400_000;
+    world.nodes[place].store_config.bootstrap_max_age_ms = Some(10_000);
     world.start(place);
     world.run(10 * SECOND);
     assert_stamped_now(&mut world);

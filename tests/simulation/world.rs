@@ -32,6 +32,16 @@ enum SimEvent {
     },
 }
 
+/// A node has given a member a new status.
+#[derive(Debug, PartialEq)]
+pub struct SeenChange {
+    pub at: Nanos,
+    /// The node's place.
+    pub observer: usize,
+    pub member: Uid,
+    pub status: Status,
+}
+
 pub struct World {
     pub now: Nanos,
     pub rng: Rng,
@@ -41,40 +51,41 @@ pub struct World {
     /// Directions in which nothing passes.
     pub cuts: BTreeSet<(usize, usize)>,
     pub with_store: bool,
-    /// When, who saw it, of whom, and the new status.
-    pub changes: Vec<(Nanos, usize, Uid, Status)>,
+    pub changes: Vec<SeenChange>,
+    /// The place of the node that logged it, and the name of the event.
     pub notes: Vec<(usize, &'static str)>,
     pub history: History,
-    /// Bytes that nodes below this place have sent.
-    pub metered: (usize, u64),
+    /// Nodes below this place have their traffic counted.
+    pub metered_nodes: usize,
+    pub metered_bytes: u64,
     events: BTreeMap<(Nanos, u64), SimEvent>,
     serial: u64,
 }
 
 impl World {
     pub fn new(seed: u64) -> Self {
-        let (nodes, cuts, changes, notes, history, metered, events) = Default::default();
-        let rng = Rng::new(seed);
         Self {
             now: SECOND,
-            rng,
-            nodes,
+            rng: Rng::new(seed),
+            nodes: Vec::new(),
             loss: 0.0,
             max_delay: 2 * MS,
-            cuts,
+            cuts: BTreeSet::new(),
             with_store: true,
-            changes,
-            notes,
-            history,
-            metered,
-            events,
+            changes: Vec::new(),
+            notes: Vec::new(),
+            history: History::default(),
+            metered_nodes: 0,
+            metered_bytes: 0,
+            events: BTreeMap::new(),
             serial: 0,
         }
     }
 
     /// A cluster whose nodes all list each other, once it has formed.
     pub fn formed(seed: u64, size: usize) -> Self {
-        let (mut world, all) = (Self::new(seed), (0..size).collect::<Vec<_>>());
+        let mut world = Self::new(seed);
+        let all = (0..size).collect::<Vec<_>>();
         for _ in 0..size {
             world.add(&all);
         }
@@ -103,11 +114,14 @@ impl World {
 
     pub fn start(&mut self, place: usize) {
         self.serial += 1;
-        let (now, node, serial) = (self.stamp(place), &mut self.nodes[place], self.serial);
+        let now = self.stamp(place);
+        let node = &mut self.nodes[place];
+        let serial = self.serial;
         let membership =
             Membership::new(node.config.clone(), node.saved.clone(), now, self.rng.bits());
         let replica = Replica::new(node.store_config.clone(), node.state(), self.rng.bits());
-        let (watches, last_tick) = (BTreeMap::new(), self.now);
+        let watches = BTreeMap::new();
+        let last_tick = self.now;
         node.process = Some(Process {
             membership,
             replica,
@@ -173,7 +187,7 @@ impl World {
     }
 
     pub fn count(&self, status: Status) -> usize {
-        self.changes.iter().filter(|change| change.3 == status).count()
+        self.changes.iter().filter(|change| change.status == status).count()
     }
 
     pub fn run(&mut self, span: Nanos) {
@@ -199,7 +213,7 @@ impl World {
                     self.tick(place);
                 }
                 (_, SimEvent::Packet { from, to, envelope, caller, is_answer }) => {
-                    self.deliver((from, to), *envelope, caller, is_answer)
+                    self.deliver(from, to, *envelope, caller, is_answer)
                 }
             }
         }
@@ -216,9 +230,9 @@ impl World {
             Envelope { from: process.membership.sender(), to: None, body: Some(body) };
         let caller = answering.unwrap_or(process.serial);
         // Some messages go through their real encoding.
-        if from < self.metered.0 || (self.metered.0 == 0 && self.rng.chance(0.02)) {
+        if from < self.metered_nodes || (self.metered_nodes == 0 && self.rng.chance(0.02)) {
             let line = serde_json::to_vec(&envelope).unwrap();
-            self.metered.1 += line.len() as u64 + 1;
+            self.metered_bytes += line.len() as u64 + 1;
             envelope = serde_json::from_slice(&line).unwrap();
         }
         if self.passes(from, to) {
@@ -238,9 +252,11 @@ impl World {
     }
 
     fn tick(&mut self, place: usize) {
-        let (now, Some(process)) = (self.now, &mut self.nodes[place].process) else { return };
+        let now = self.now;
+        let Some(process) = &mut self.nodes[place].process else { return };
         let planned = std::mem::replace(&mut process.last_tick, now) + TICK;
-        let (mut watches, mut verdicts) = (std::mem::take(&mut process.watches), Vec::new());
+        let mut watches = std::mem::take(&mut process.watches);
+        let mut verdicts = Vec::new();
         for (&uid, watch) in &mut watches {
             watch.stalls.add(Stall { from: planned, until: now });
             verdicts.extend(watch.monitor.liveness.check(now, &watch.stalls).map(|change| {
@@ -281,18 +297,21 @@ impl World {
         place: usize,
         work: impl FnOnce(&mut Membership, Stamp) -> T,
     ) -> T {
-        let (now, node) = (self.stamp(place), &mut self.nodes[place]);
+        let now = self.stamp(place);
+        let node = &mut self.nodes[place];
         let process = node.process.as_mut().unwrap();
         let result = work(&mut process.membership, now);
         let (save, outputs) = process.membership.take_outputs();
         if save != SaveUrgency::No {
-            (process.view, process.unsaved) = (None, true);
+            process.view = None;
+            process.unsaved = true;
         }
         // What need not be saved first lingers, for a crash to lose.
         if save == SaveUrgency::First
             || (process.unsaved && self.with_store && self.rng.chance(0.05))
         {
-            (node.saved, process.unsaved) = (process.membership.saved(now.mono), false);
+            node.saved = process.membership.saved(now.mono);
+            process.unsaved = false;
         }
         for output in outputs {
             let Some(process) = &mut self.nodes[place].process else { break };
@@ -313,9 +332,14 @@ impl World {
                     );
                 }
                 membership::MembershipOutput::Unwatch(uid) => drop(process.watches.remove(&uid)),
-                membership::MembershipOutput::Changed(member, _) => self
-                    .changes
-                    .extend(View::uid_of(&member).map(|uid| (now.mono, place, uid, member.status))),
+                membership::MembershipOutput::Changed(member, _) => {
+                    self.changes.extend(View::uid_of(&member).map(|uid| SeenChange {
+                        at: now.mono,
+                        observer: place,
+                        member: uid,
+                        status: member.status,
+                    }))
+                }
                 membership::MembershipOutput::Note(note) if note.event != "gossip_round" => {
                     self.notes.push((place, note.event))
                 }
@@ -333,17 +357,15 @@ impl World {
         work: impl FnOnce(&mut Replica, &mut ReplicaContext) -> io::Result<T>,
     ) -> Option<T> {
         self.nodes[place].process.as_ref()?;
-        let (now, view, node) = (self.stamp(place), self.view(place), &mut self.nodes[place]);
+        let now = self.stamp(place);
+        let view = self.view(place);
+        let node = &mut self.nodes[place];
         let process = node.process.as_mut()?;
-        let (ready, context) = (
-            process.replica.state.ready,
-            &mut ReplicaContext { now, view: &view, disk: &mut node.disk },
-        );
+        let ready = process.replica.state.ready;
+        let context = &mut ReplicaContext { now, view: &view, disk: &mut node.disk };
         let result = work(&mut process.replica, context).unwrap();
-        let (outputs, crash) = (
-            process.replica.finish(context).unwrap(),
-            process.crash.filter(|_| node.disk.is_dirty()),
-        );
+        let outputs = process.replica.finish(context).unwrap();
+        let crash = process.crash.filter(|_| node.disk.is_dirty());
         if crash == Some(false) {
             node.disk.roll_back();
             self.kill(place);
@@ -374,7 +396,8 @@ impl World {
 
     fn deliver(
         &mut self,
-        (from, to): (usize, usize),
+        from: usize,
+        to: usize,
         Envelope { from: sender, body, .. }: Envelope,
         caller: u64,
         is_answer: bool,
@@ -407,8 +430,8 @@ impl World {
         value: Option<String>,
         lease_to: Option<usize>,
     ) -> bool {
-        let (key, lease_to): (Arc<str>, _) =
-            (key.into(), lease_to.map(|holder| self.nodes[holder].uid()));
+        let key: Arc<str> = key.into();
+        let lease_to = lease_to.map(|holder| self.nodes[holder].uid());
         let seen: Time = self.history.latest_seen(self.nodes[place].uid(), &key);
         let request = WriteRequest { key, value: value.map(Into::into), lease_to, forwarded: None };
         let mut outcome = self

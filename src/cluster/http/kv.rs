@@ -89,7 +89,7 @@ impl KvRoutes {
         let value = std::str::from_utf8(body).map_err(|_| bad_request("the value is not UTF-8"))?;
         let written = self.writer.write(key, Some(value), lease)?.ok_or_else(not_found)?;
         let version = &written.updates[0].version;
-        let body = json!({ "uuid": version.uuid.hyphenated(), "timestamp": version.time.0 });
+        let body = json!({ "uuid": version.uuid.hyphenated(), "timestamp": version.time.ms });
         Ok(with_revision(Response::json(if written.created { 201 } else { 200 }, &body), version))
     }
 
@@ -113,7 +113,7 @@ impl KvRoutes {
             let data = version.value().and_then(|value| serde_json::from_str(value).ok());
             ListedVersion {
                 uuid: version.uuid.hyphenated(),
-                timestamp: version.time.0,
+                timestamp: version.time.ms,
                 deleted: version.value().is_none(),
                 data,
             }
@@ -137,8 +137,8 @@ impl KvRoutes {
     }
 
     pub(super) fn list(&self, request: &HttpRequest) -> RouteResult {
-        let (prefix, with_values) =
-            (request.text("prefix")?.unwrap_or_default(), request.flag("values")?);
+        let prefix = request.text("prefix")?.unwrap_or_default();
+        let with_values = request.flag("values")?;
         let after = request.text("cursor")?.map(|cursor| from_cursor(&cursor)).transpose()?;
         let limit = request.number("limit", 1..=MAX_PAGE)?.unwrap_or(100) as usize;
         // Taken before the read, so that watching from it misses nothing.
@@ -148,7 +148,7 @@ impl KvRoutes {
             .store
             .read(|disk| rows::page(disk, &prefix, after.as_deref(), limit, MAX_PAGE_BYTES))?;
         let entry = |Update { key, version }: &Update| {
-            let mut entry = key_entry(key, version.uuid, version.time.0);
+            let mut entry = key_entry(key, version.uuid, version.time.ms);
             if with_values {
                 entry["text"] = json!(version.value());
             }
@@ -162,10 +162,8 @@ impl KvRoutes {
     }
 
     pub(super) fn watch(&self, request: &HttpRequest) -> RouteResult {
-        let (prefix, since) = (
-            request.text("prefix")?.unwrap_or_default(),
-            request.text("since")?.filter(|since| !since.is_empty()),
-        );
+        let prefix = request.text("prefix")?.unwrap_or_default();
+        let since = request.text("since")?.filter(|since| !since.is_empty());
         let timeout =
             Duration::from_millis(request.number("timeout_ms", 0..=300_000)?.unwrap_or(25_000));
         let found = self.store.feed().wait(&prefix, since.as_deref(), MAX_PAGE as usize, timeout);
@@ -191,14 +189,10 @@ impl KvRoutes {
             cursor: Option<String>,
         }
         let query: Query = object(body)?;
-        let (start, end) = (
-            query.start_timestamp.unwrap_or(0),
-            query.end_timestamp.filter(|&end| end > 0).unwrap_or(u64::MAX),
-        );
-        let (limit, prefix) = (
-            query.limit.filter(|&limit| limit > 0).unwrap_or(15),
-            query.prefix.unwrap_or_default(),
-        );
+        let start = query.start_timestamp.unwrap_or(0);
+        let end = query.end_timestamp.filter(|&end| end > 0).unwrap_or(u64::MAX);
+        let limit = query.limit.filter(|&limit| limit > 0).unwrap_or(15);
+        let prefix = query.prefix.unwrap_or_default();
         if start > end {
             return Err(bad_request("start_timestamp is after end_timestamp"));
         } else if limit > MAX_PAGE {

@@ -51,7 +51,8 @@ impl HttpRequest {
         let asks = |option: &str| {
             connection.split(',').any(|word| word.trim().eq_ignore_ascii_case(option))
         };
-        let (http_1_0, target) = (head.version == Some(0), head.path.unwrap_or("/"));
+        let http_1_0 = head.version == Some(0);
+        let target = head.path.unwrap_or("/");
         // A proxy sends the whole URL.
         let target = target
             .strip_prefix("http://")
@@ -67,9 +68,10 @@ impl HttpRequest {
             method: head.method.unwrap_or_default().into(),
             path: path.into(),
             query: query.into(),
-            length: Some(BodyLength::of(head.headers)?)
-                .filter(|length| *length != BodyLength::Unstated)
-                .unwrap_or(BodyLength::Exactly(0)),
+            length: match BodyLength::of(head.headers)? {
+                BodyLength::Unstated => BodyLength::Exactly(0),
+                stated => stated,
+            },
             keep_alive: !asks("close") && (!http_1_0 || asks("keep-alive")),
             http_1_0,
             expects_continue,

@@ -51,7 +51,8 @@ impl HttpServer {
 
     pub fn serve(&self, mut stream: &TcpStream) {
         let _ = stream.set_read_timeout(Some(Duration::from_secs(5)));
-        let (mut reader, mut out) = (HttpReader::new(stream), Vec::new());
+        let mut reader = HttpReader::new(stream);
+        let mut out = Vec::new();
         let mut class = serve::Class::default();
         loop {
             class.leave_realtime();

@@ -9,7 +9,8 @@ pub fn encode(text: &str) -> String {
 
 /// In a query, and only there, `+` is a space.
 pub fn decode(text: &str, in_query: bool) -> Result<String, &'static str> {
-    let (mut bytes, mut decoded) = (text.bytes(), Vec::with_capacity(text.len()));
+    let mut bytes = text.bytes();
+    let mut decoded = Vec::with_capacity(text.len());
     while let Some(byte) = bytes.next() {
         decoded.push(match byte {
             b'%' => {

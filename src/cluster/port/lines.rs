@@ -59,9 +59,11 @@ impl LineServer {
         pending: PendingGuard,
     ) {
         let mut pending = Some(pending);
-        let (mut lines, mut reply, mut class) =
-            (Lines::new(MAX_UNAUTHENTICATED_LINE), Vec::new(), Class::default());
-        let (mut permit, mut is_peer) = (None, false);
+        let mut lines = Lines::new(MAX_UNAUTHENTICATED_LINE);
+        let mut reply = Vec::new();
+        let mut class = Class::default();
+        let mut permit = None;
+        let mut is_peer = false;
         let refuse = |stream, why: String| hang_up(stream, &Message::error(why).to_line());
         loop {
             let Some(line) = lines.next_line() else {

@@ -136,7 +136,8 @@ impl StoreWriter {
     }
 
     fn forward(&self, holder: Uid, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
-        let (view, name) = (self.view.latest(), self.name_of(holder));
+        let view = self.view.latest();
+        let name = self.name_of(holder);
         let unreachable = |why: &str| {
             StoreError::Unavailable(format!("the leaseholder {name} cannot be reached: {why}"))
         };

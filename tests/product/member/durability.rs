@@ -34,8 +34,8 @@ fn a_folder_that_is_locked_newer_or_damaged_is_refused_and_not_reset() {
     a.http("PUT", "/kv/k", "\"a value to find\"");
     a.end(Signal::SIGTERM);
 
-    let (identity, store) =
-        (dir.read("a/member.json"), fs::read(dir.path("a/store.redb")).unwrap());
+    let identity = dir.read("a/member.json");
+    let store = fs::read(dir.path("a/store.redb")).unwrap();
     let mut flipped = store.clone();
     let places = store.windows(15).enumerate().filter(|(_, bytes)| *bytes == b"a value to find");
     places.for_each(|(at, _)| flipped[at] ^= 1);
@@ -69,7 +69,8 @@ fn a_full_disk_is_a_507_that_loses_nothing_and_reads_go_on() {
     let command = dir.shell(&format!(
         "ulimit -f 12000; exec {KVNODE} {FLAGS} --port 0 --id a --data_dir a --log_path a.jsonl"
     ));
-    let (mut a, value) = (dir.start("a", command), format!("\"{}\"", "v".repeat(200_000)));
+    let mut a = dir.start("a", command);
+    let value = format!("\"{}\"", "v".repeat(200_000));
     let mut replies = (0..200).map(|n| a.http("PUT", &format!("/kv/{n}"), &value)).enumerate();
     let (stored, refusal) = replies.find(|(_, reply)| reply.status != 201).unwrap();
     assert!(

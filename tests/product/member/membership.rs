@@ -6,7 +6,8 @@ use std::io::Read;
 
 #[test]
 fn nodes_that_list_each_other_form_one_cluster_founded_by_the_lowest_id() {
-    let (dir, ports) = (Dir::new(), [fixed_port(), fixed_port()]);
+    let dir = Dir::new();
+    let ports = [fixed_port(), fixed_port()];
     let flags = |own: usize| {
         format!("--port {} --peers 127.0.0.1:{},localhost:{}", ports[own], ports[0], ports[1])
     };
@@ -30,8 +31,9 @@ fn nodes_that_list_each_other_form_one_cluster_founded_by_the_lowest_id() {
 fn a_kill_is_a_death_a_sigterm_is_not_and_both_can_return_on_new_ports() {
     let dir = Dir::new();
     let a = member(&dir, "a", "--on_event echo~$KVNODE_PEER_ID~>>~hook");
-    let (mut b, mut c, d) =
-        (joining(&dir, "b", &a, ""), joining(&dir, "c", &a, ""), joining(&dir, "d", &a, ""));
+    let mut b = joining(&dir, "b", &a, "");
+    let mut c = joining(&dir, "c", &a, "");
+    let d = joining(&dir, "d", &a, "");
     for node in [&a, &b, &c, &d] {
         wait_until("full views", || node.get("/members/").json().as_array().unwrap().len() == 4);
     }
@@ -51,8 +53,9 @@ fn a_kill_is_a_death_a_sigterm_is_not_and_both_can_return_on_new_ports() {
     }
     wait_until("the command", || dir.read("hook") == "c\n");
 
-    let (key, _b, mut c) =
-        (a.listed("c")["node_key"].clone(), member(&dir, "b", ""), member(&dir, "c", ""));
+    let key = a.listed("c")["node_key"].clone();
+    let _b = member(&dir, "b", "");
+    let mut c = member(&dir, "c", "");
     d.await_status("b", "alive");
     d.await_status("c", "alive");
     assert_eq!(
@@ -99,7 +102,8 @@ fn two_clusters_never_merge() {
 
 #[test]
 fn a_guest_is_listed_everywhere_is_sent_the_list_and_times_out() {
-    let (dir, (socket, guest)) = (Dir::new(), listener());
+    let dir = Dir::new();
+    let (socket, guest) = listener();
     let a = member(&dir, "a", "--suspect_beats 15 --dead_beats 30");
     let b = joining(&dir, "b", &a, "");
     let list = json!([{ "id": guest, "last_heartbeat": 3, "last_timestamp": 1 }, { "id": "b", "last_heartbeat": u64::MAX }]).to_string();
@@ -144,7 +148,8 @@ impl Drop for Down<'_> {
 
 #[test]
 fn the_harness_starts_adds_lists_kills_and_stops() {
-    let (dir, ports) = (Dir::new(), [(); 2].map(|()| fixed_port()));
+    let dir = Dir::new();
+    let ports = [(); 2].map(|()| fixed_port());
     let _down = Down(&dir);
     dir.fdlab(&format!("cluster up --size 1 --port {}", ports[0]));
     dir.fdlab(&format!("cluster add --port {}", ports[1]));

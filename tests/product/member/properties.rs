@@ -57,7 +57,8 @@ fn http_is_framed_the_same_however_it_is_split() {
 
 #[test]
 fn a_peer_s_wild_numbers_neither_crash_a_member_nor_stop_its_writes() {
-    let (dir, (_socket, address)) = (Dir::new(), listener());
+    let dir = Dir::new();
+    let (_socket, address) = listener();
     let a = member(&dir, "a", "");
     let from = sender(&dir);
     let news = r#"{"record":{"uid":P,"id":"p","address":A,"key":2,"joined_ms":5,"software":"","generation":1,"incarnation":1,"accusers":{P:1},"replaced":false,"left":false,"retired":false},"version":1,"stalled_ms":1}"#;
@@ -72,7 +73,9 @@ fn a_peer_s_wild_numbers_neither_crash_a_member_nor_stop_its_writes() {
         r#"{"data":{"pull":{"call":1,"report":{"marks":{},"roster":[],"wall_ms":1},"want":{"rows":{"after":null,"oldest_ms":1}},"limit":5}}}"#.into(),
         r#"{"write":{"key":"k","value":"2","lease_to":null,"forwarded":[[5,1],null]}}"#.into(),
     ];
-    let (mut line, mut rng, mut taken) = (greeted(&a), Rng::new(6), 0);
+    let mut line = greeted(&a);
+    let mut rng = Rng::new(6);
+    let mut taken = 0;
     for (round, body) in bodies.iter().cycle().take(1200).enumerate() {
         let body = if round < bodies.len() { body.clone() } else { renumber(&mut rng, body, 0.25) };
         let envelope = format!(r#"{{"from":{from},"body":{body}}}"#);
@@ -122,7 +125,8 @@ fn no_number_from_a_peer_stops_writes_from_spreading_or_the_folder_from_opening(
 
 #[test]
 fn a_damaged_import_is_taken_whole_or_refused_by_line() {
-    let (dir, mut rng) = (Dir::new(), Rng::new(7));
+    let dir = Dir::new();
+    let mut rng = Rng::new(7);
     let a = member(&dir, "a", "");
     for _ in 0..40 {
         dir.write(

@@ -11,7 +11,8 @@ fn column(list: &Value, name: &str) -> Vec<Value> {
 fn values_come_back_byte_for_byte_with_their_revisions() {
     let dir = Dir::new();
     let a = member(&dir, "a", "");
-    let (path, odd) = ("/kv/caf%C3%A9/a%20b+c", " {\"b\": 1.50,\n\"a\": 1e999}\n");
+    let path = "/kv/caf%C3%A9/a%20b+c";
+    let odd = " {\"b\": 1.50,\n\"a\": 1e999}\n";
     assert_eq!((a.get(path).status, a.http("DELETE", path, "").status), (404, 404));
     let created = a.http("PUT", path, odd);
     let read = a.get(path);
@@ -52,7 +53,8 @@ fn paging_by_key_or_by_time_loses_nothing() {
         (expected.clone(), &Value::Null)
     );
 
-    let (mut pairs, mut query) = (Vec::new(), json!({ "prefix": "k/" }));
+    let mut pairs = Vec::new();
+    let mut query = json!({ "prefix": "k/" });
     while let Some(page) = Some(a.http("POST", "/members/pairs_by_time", &query.to_string()))
         .filter(|page| page.status != 204)
     {
@@ -121,7 +123,8 @@ fn a_leased_key_is_written_at_its_holder_until_that_is_retired() {
 #[test]
 fn an_export_imports_exactly_and_a_bad_line_imports_nothing() {
     let dir = Dir::new();
-    let (a, b) = (member(&dir, "a", ""), member(&dir, "b", ""));
+    let a = member(&dir, "a", "");
+    let b = member(&dir, "b", "");
     let values = [("n", "null"), ("p", "{\n  \"x\": 1.0\n}\n"), ("q%22%0A", "\"é\"")];
     values.iter().for_each(|(key, value)| {
         assert_eq!(a.http("PUT", &format!("/kv/{key}"), value).status, 201)
@@ -150,8 +153,8 @@ fn the_library_sets_deletes_and_scans_across_pages() {
     let dir = Dir::new();
     let member =
         kvnode::Member::start(kvnode::MemberConfig::new(dir.path("d"), "127.0.0.1:0")).unwrap();
-    let (keys, value) =
-        (["a", "b/1", "b/2", "b/3", "b/4", "c"], format!("\"{}\"", "v".repeat(700_000)));
+    let keys = ["a", "b/1", "b/2", "b/3", "b/4", "c"];
+    let value = format!("\"{}\"", "v".repeat(700_000));
     keys.iter().for_each(|key| drop(member.set(key, &value).unwrap()));
     assert_eq!((member.delete("b/2"), member.delete("b/2")), (Ok(true), Ok(false)));
     assert_eq!(
@@ -182,7 +185,8 @@ fn a_read_only_leaseholder_serves_its_peers_and_can_pass_the_lease_on() {
 
 #[test]
 fn an_export_from_a_member_that_lacks_keys_fails() {
-    let (dir, (_socket, silent)) = (Dir::new(), crate::support::listener());
+    let dir = Dir::new();
+    let (_socket, silent) = crate::support::listener();
     let waiting = super::launch(&dir, "w", &format!("--peers {silent}"));
     dir.run(FDLAB, &format!("kv export --addr {}", waiting.address()))
         .assert_refused(1, "may be missing");

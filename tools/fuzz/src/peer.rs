@@ -37,7 +37,7 @@ impl FuzzedMember {
             sync_interval: 0,
             catch_up_interval: 0,
             page_updates: 3,
-            throttle: (0, 0),
+            page_pause: 0, update_pause: 0,
             tombstone_grace: 0,
             bootstrap_max_age_ms: None,
         };

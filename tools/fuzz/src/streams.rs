@@ -20,7 +20,8 @@ fn whole_and_cut(input: &[u8]) -> [Packets<'_>; 2] {
 
 pub fn lines(input: &[u8]) {
     let [whole, cut] = whole_and_cut(input).map(|mut stream| {
-        let (mut lines, mut found) = (Lines::new(700), Vec::new());
+let mut lines = Lines::new(700);
+let mut found = Vec::new();
         while lines.fill(&mut stream).is_ok_and(|count| count > 0) {
             while let Some(line) = lines.next_line() {
                 found.push(line.to_vec());

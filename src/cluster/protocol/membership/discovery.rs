@@ -1,4 +1,4 @@
-//! A node with no cluster: find one, or prove that there is none and found it.
+//! A node with no cluster: find one, or make sure that there is none and found a new one.
 
 use super::message::Applicant;
 use crate::cluster::protocol::uid::Uid;
@@ -44,9 +44,11 @@ impl Discovery {
 
     /// True if it is new.
     pub fn add(&mut self, address: &Address) -> bool {
-        self.answers.len() < MAX_CANDIDATES
-            && !self.answers.contains_key(address)
-            && self.answers.insert(address.clone(), None).is_none()
+        let is_new = self.answers.len() < MAX_CANDIDATES && !self.answers.contains_key(address);
+        if is_new {
+            self.answers.insert(address.clone(), None);
+        }
+        is_new
     }
 
     pub fn answered(&mut self, address: &Address, answer: PeerAnswer) {
@@ -66,7 +68,8 @@ impl Discovery {
         match self.refusals.get(address) {
             Some(why) => format!("{address} refuses us ({why})"),
             None if self.seeds.contains(address) => format!("no answer from {address}"),
-            // Waiting nodes tell each other whom they wait for, so a rolling restart keeps it alive.
+            // Waiting nodes tell each other whom they wait for, so a wrong address survives a
+            // rolling restart.
             None => format!(
                 "no answer from {address} (learnt from another node; if it is wrong, stop all \
                  waiting nodes together)"
@@ -88,7 +91,7 @@ impl Discovery {
         let mut members: Vec<_> = others()
             .filter_map(|(address, answer)| Some((answer.as_ref().filter(fresh)?.key?, address)))
             .collect();
-        // Pledges that go to the same member do not compete for a key.
+        // Join requests that go to the same member do not compete for a key.
         members.sort();
         if !members.is_empty() {
             return DiscoveryAction::RequestJoin(members[turn % members.len()].1.clone());

@@ -112,31 +112,36 @@ impl Membership {
                 let outcome = self.quorum.count(
                     &self.table,
                     from,
-                    (key, applicant),
+                    key,
+                    applicant,
                     (!granted).then_some(highest),
                 )?;
                 self.apply_outcome(now.mono, outcome);
             }
             MembershipMessage::Retired { uid } if uid == self.table.me => self.accept_retirement(),
-            // Left over from the days before one of the two had joined.
+            // A late message from before one of the two had joined.
             _ => {}
         }
         None
     }
 
     fn acknowledge(&mut self, now: Nanos, mut digests: Vec<Digest>) -> MembershipMessage {
-        let (mut beats, mut news, mut wanted) = (Vec::new(), Vec::new(), Vec::new());
-        digests.sort_by_key(|digest| digest.0);
+        let mut beats = Vec::new();
+        let mut news = Vec::new();
+        let mut wanted = Vec::new();
+        digests.sort_by_key(|digest| digest.uid);
         digests.retain(|digest| {
             let same = self.table.learn_beat(now, digest);
-            wanted.extend((!same).then_some(digest.0));
+            if !same {
+                wanted.push(digest.uid);
+            }
             same
         });
         let mut theirs = digests.iter().peekable();
         for (uid, entry) in &self.table.entries {
-            while theirs.next_if(|digest| digest.0 < *uid).is_some() {}
-            match theirs.next_if(|digest| digest.0 == *uid) {
-                Some(&Digest(_, _, version, ..)) if version < entry.version => {
+            while theirs.next_if(|digest| digest.uid < *uid).is_some() {}
+            match theirs.next_if(|digest| digest.uid == *uid) {
+                Some(digest) if digest.version < entry.version => {
                     beats.push(self.table.digest(now, entry))
                 }
                 Some(_) => {}

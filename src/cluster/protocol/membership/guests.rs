@@ -56,7 +56,8 @@ impl Guests {
         }
         if (news.epoch, news.counter) > (epoch, counter) {
             guest.advanced.renew(now, news.stalled_ms);
-            (guest.news, guest.lower) = (GuestNews { joined_ms, ..news }, None);
+            guest.news = GuestNews { joined_ms, ..news };
+            guest.lower = None;
         }
         true
     }

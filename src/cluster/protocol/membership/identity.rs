@@ -1,4 +1,4 @@
-//! What a node does when others say something of it, or claim what is its own.
+//! How a node answers gossip about itself, and conflicts over its uid, address, id or key.
 
 use super::record::{MemberRecord, News};
 use super::table::TableEntry;
@@ -6,7 +6,8 @@ use super::{Membership, MembershipOutput, SaveUrgency};
 use crate::cluster::protocol::note::Note;
 use crate::os::clock::Nanos;
 
-/// An old copy of a folder outranks its forgotten life once. A twin keeps answering back.
+/// How often this node's uid must turn up at another address, within `DUPLICATE_ROUNDS`, to show
+/// that a copy is running. A restored backup meets its old address once; a running copy persists.
 const DUPLICATE_REPORTS: usize = 3;
 const DUPLICATE_ROUNDS: u64 = 20;
 
@@ -16,10 +17,11 @@ impl Membership {
         now: Nanos,
         News { record: claimed, version, .. }: &News,
     ) {
-        let (me, own) = (self.table.me, self.table.own());
+        let me = self.table.me;
+        let own = self.table.own();
         let ours = (own.record.generation, own.record.incarnation);
         let elsewhere = claimed.generation >= ours.0 && claimed.address != own.record.address;
-        // A goodbye in this generation that it never said: the folder has forgotten a whole run.
+        // It never left in this generation, so the folder is a backup that predates a whole run.
         let forgotten = claimed.generation == ours.0 && claimed.left && !claimed.forced_leave;
         let outranked = (claimed.generation, *version) > (ours.0, own.version);
         if elsewhere {
@@ -81,7 +83,7 @@ impl Membership {
         self.table.others().filter(claims).filter(|_| self.is_active())
     }
 
-    /// True if there was any.
+    /// Marks as replaced the members whose address or id `is_ours`. True if there was any.
     fn mark_replaced(&mut self, now: Nanos, is_ours: impl Fn(&TableEntry) -> bool) -> bool {
         let taken = self.active_others().filter(|entry| is_ours(entry));
         let uids: Vec<_> = taken.map(|entry| entry.record.uid).collect();
@@ -92,7 +94,7 @@ impl Membership {
         !uids.is_empty()
     }
 
-    /// Takes the place of whoever had this address, and gives way to an elder with our key.
+    /// Takes the place of whoever had this address, and gives up our key if an older member has it.
     pub(super) fn resolve_address_and_key_conflicts(&mut self, now: Nanos) {
         let own = self.table.own().record.clone();
         let is_older = |other: &MemberRecord| {
@@ -107,7 +109,7 @@ impl Membership {
         }
     }
 
-    /// Takes the place of namesakes that are gone. True if there was any.
+    /// Takes the place of members with our id that are not live. True if there was any.
     pub(super) fn resolve_id_conflicts(&mut self, now: Nanos) -> bool {
         let id = self.config.id.clone();
         let live =

@@ -35,19 +35,21 @@ impl Membership {
                 self.call(discovery.addresses());
                 self.advance_discovery(now);
             }
-            // A member that lost its key to an elder puts its own case.
+            // A member that lost its key to an older one proposes a new key for itself.
             None => {
                 let outcome = self.quorum.request_key(now.mono, &self.table, self.applicant());
-                self.apply_outcome(now.mono, outcome)
-                    .into_iter()
-                    .for_each(|reason| self.wait(reason));
+                if let Some(reason) = self.apply_outcome(now.mono, outcome) {
+                    self.wait(reason);
+                }
             }
         }
     }
 
-    /// That node would not talk to us.
+    /// Records why a node refused our call, to explain a join that waits.
     pub fn refused(&mut self, by: &Address, why: String) {
-        self.discovery.iter_mut().for_each(|discovery| discovery.refused(by, why.clone()));
+        if let Some(discovery) = &mut self.discovery {
+            discovery.refused(by, why);
+        }
     }
 
     fn call(&mut self, addresses: Vec<Address>) {
@@ -84,7 +86,8 @@ impl Membership {
     }
 
     fn enter(&mut self, now: Stamp, cluster: Uid, key: u32, news: &[News]) {
-        (self.cluster, self.discovery) = (Some(cluster), None);
+        self.cluster = Some(cluster);
+        self.discovery = None;
         self.table.edit(self.table.me, |record| record.joined_ms = now.wall_ms);
         self.learn(now.mono, news);
         self.take_key(now.mono, key);
@@ -98,21 +101,24 @@ impl Membership {
     pub(super) fn take_key(&mut self, now: Nanos, key: u32) {
         self.table.edit(self.table.me, |record| record.key = key);
         self.table.beat(now);
-        (self.waiting, self.save) = (None, SaveUrgency::First);
+        self.waiting = None;
+        self.save = SaveUrgency::First;
         self.broadcast(now, self.table.me);
     }
 
     /// Returns why the applicant must wait, if it must.
     pub(super) fn apply_outcome(&mut self, now: Nanos, outcome: VoteOutcome) -> Option<String> {
         match outcome {
-            VoteOutcome::Pending(proposals, reason) => {
-                self.out.extend(
-                    proposals
-                        .into_iter()
-                        .map(|(voter, proposal)| MembershipOutput::Send(voter, proposal)),
-                );
+            VoteOutcome::Pending { ask, key, applicant, reason } => {
+                for voter in ask {
+                    self.out.push(MembershipOutput::Send(
+                        voter,
+                        MembershipMessage::Propose { key, applicant },
+                    ));
+                }
                 return reason;
             }
+            VoteOutcome::Refused(reason) => return Some(reason),
             VoteOutcome::Granted(applicant, key) if applicant.uid == self.table.me => {
                 self.quorum.close(applicant.uid);
                 self.take_key(now, key);
@@ -143,7 +149,9 @@ impl Membership {
                 let fresh =
                     discovery.as_mut().is_some_and(|discovery| discovery.add(&caller.address));
                 let peers = discovery.as_ref().map_or(vec![], |discovery| discovery.addresses());
-                self.call(fresh.then_some(caller.address).into_iter().collect());
+                if fresh {
+                    self.call(vec![caller.address]);
+                }
                 return Some(MembershipMessage::HelloReply {
                     id: self.config.id.clone(),
                     key: self.table.own().record.key,
@@ -158,7 +166,7 @@ impl Membership {
                 );
                 let fresh = peers.into_iter().filter(|address| discovery.add(address)).collect();
                 self.call(fresh);
-                // Pledges are paced by the retry, all but the first.
+                // The first join request goes at once; the retry timer paces the rest.
                 if first {
                     self.advance_discovery(now);
                 }
@@ -169,10 +177,13 @@ impl Membership {
                 let address = applicant.address.clone();
                 let outcome = self.quorum.request_key(now.mono, &self.table, applicant);
                 let granted = matches!(outcome, VoteOutcome::Granted(..));
-                let reason = self.apply_outcome(now.mono, outcome).unwrap_or_else(|| match granted {
-                    true => format!("the welcome is being sent to {address}; if it never comes, check --advertise"),
-                    false => "the members have not yet agreed on a key".into(),
-                });
+                let reason = match self.apply_outcome(now.mono, outcome) {
+                    Some(reason) => reason,
+                    None if granted => format!(
+                        "the welcome is being sent to {address}; if it never comes, check --advertise"
+                    ),
+                    None => "the members have not yet agreed on a key".into(),
+                };
                 return Some(MembershipMessage::Wait { reason });
             }
             (MembershipMessage::Retired { .. }, Some(discovery)) => {

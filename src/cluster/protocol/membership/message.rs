@@ -8,7 +8,30 @@ use serde::{Deserialize, Serialize};
 
 /// A member, its generation, its version, its record's fingerprint, and `News::stalled_ms`.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Digest(pub Uid, pub u64, pub u64, pub u32, pub u64);
+#[serde(from = "DigestTuple", into = "DigestTuple")]
+pub struct Digest {
+    pub uid: Uid,
+    pub generation: u64,
+    pub version: u64,
+    pub fingerprint: u32,
+    /// As in `News`.
+    pub stalled_ms: u64,
+}
+
+/// The serialised form of `Digest`.
+type DigestTuple = (Uid, u64, u64, u32, u64);
+
+impl From<DigestTuple> for Digest {
+    fn from((uid, generation, version, fingerprint, stalled_ms): DigestTuple) -> Self {
+        Self { uid, generation, version, fingerprint, stalled_ms }
+    }
+}
+
+impl From<Digest> for DigestTuple {
+    fn from(Digest { uid, generation, version, fingerprint, stalled_ms }: Digest) -> Self {
+        (uid, generation, version, fingerprint, stalled_ms)
+    }
+}
 
 /// A node that has no key yet.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -86,7 +109,7 @@ impl MembershipMessage {
         matches!(self, Self::Propose { .. } | Self::Vote { .. } | Self::Welcome { .. })
     }
 
-    /// The highest counter in it that another may have to count on from.
+    /// The highest counter in it that the receiver might later have to increase.
     pub fn highest_count(&self) -> u64 {
         let (digests, news, guests): (&[_], &[_], &[_]) = match self {
             Self::Sync { digests, guests } => (digests, &[], guests),
@@ -94,7 +117,7 @@ impl MembershipMessage {
             Self::Welcome { news, .. } | Self::Ack2 { news } => (&[], news, &[]),
             _ => return 0,
         };
-        let versions = digests.iter().map(|&Digest(_, _, version, ..)| version);
+        let versions = digests.iter().map(|digest| digest.version);
         let epochs = guests.iter().map(|guest| guest.epoch);
         news.iter().map(News::highest_count).chain(versions).chain(epochs).max().unwrap_or(0)
     }

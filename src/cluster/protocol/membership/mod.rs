@@ -29,10 +29,12 @@ use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use table::MemberTable;
+use table::{MemberTable, StatusChange};
 
 /// `tick` must be called at least this often.
 pub const TICK: Nanos = 100 * MS;
+/// Input that comes more than a tick late means that this node was not running.
+const MIN_STALL: Nanos = TICK + 1;
 
 #[derive(Clone, Debug)]
 pub struct MembershipConfig {
@@ -45,7 +47,7 @@ pub struct MembershipConfig {
     pub fanout: usize,
     pub suspect_beats: u64,
     pub dead_beats: u64,
-    /// Their timeout; `None` for no watchers.
+    /// The watchers' timeout; `None` for no watchers.
     pub watchers: Option<Nanos>,
 }
 
@@ -67,7 +69,7 @@ pub struct SavedMembership {
 pub enum SaveUrgency {
     No,
     Soon,
-    /// Before any output or reply is acted on.
+    /// At once, before any output or reply is acted on.
     First,
 }
 
@@ -157,9 +159,8 @@ impl Membership {
         let round = now.mono >= self.next_round;
         if round {
             let wait = self.config.interval + self.rng.below(self.config.interval_spread);
-            self.next_round = Some(self.next_round + wait)
-                .filter(|&next| next > now.mono)
-                .unwrap_or(now.mono + wait);
+            let planned = self.next_round + wait;
+            self.next_round = if planned > now.mono { planned } else { now.mono + wait };
             self.table.beat(now.mono);
         }
         self.apply_changes(now, round);
@@ -205,9 +206,10 @@ impl Membership {
             return asked.then_some(MembershipMessage::Retired { uid: self.table.me });
         }
         let between_members = self.cluster.is_some() && from.cluster.is_some();
-        let reply = match between_members {
-            true => self.receive_from_member(now, from.uid, message),
-            false => self.receive_join_message(now, from, via, message),
+        let reply = if between_members {
+            self.receive_from_member(now, from.uid, message)
+        } else {
+            self.receive_join_message(now, from, via, message)
         };
         self.apply_changes(now, false);
         reply
@@ -240,8 +242,9 @@ impl Membership {
         let MemberRecord { uid, generation, key, joined_ms, retired, .. } =
             *self.table.own().record;
         let peers = self.table.others().map(|entry| self.table.news(now, entry)).collect();
-        let (cluster, founder, promises) =
-            (self.cluster, self.founder, self.quorum.promises.clone());
+        let cluster = self.cluster;
+        let founder = self.founder;
+        let promises = self.quorum.promises.clone();
         SavedMembership {
             uid,
             generation,
@@ -281,15 +284,15 @@ impl Membership {
     }
 
     fn notice_stall(&mut self, now: Nanos) {
-        let stall = Stall::detect(self.last_input + TICK, now, TICK);
+        let stall = Stall::detect(self.last_input + TICK, now, MIN_STALL);
         self.last_input = self.last_input.max(now);
         if let Some(length) = stall.map(Stall::length) {
-            self.table.entries.values_mut().for_each(|entry| entry.advanced.forgive(length));
-            self.guests.0.values_mut().for_each(|guest| guest.advanced.forgive(length));
+            self.table.entries.values_mut().for_each(|entry| entry.advanced.exclude_stall(length));
+            self.guests.0.values_mut().for_each(|guest| guest.advanced.exclude_stall(length));
         }
     }
 
-    /// For an error that lasts, and would fill the log.
+    /// Logs at most one such error in ten seconds: one that lasts would fill the log.
     fn log_rate_limited(&mut self, now: Nanos, event: &'static str, text: String) {
         if now >= self.next_error_log {
             self.next_error_log = now + 10 * SECOND;
@@ -298,22 +301,24 @@ impl Membership {
     }
 
     fn update_statuses(&mut self, now: Stamp) {
-        for (uid, before) in self.table.update_statuses(&self.config, now.mono) {
+        for StatusChange { uid, before } in self.table.update_statuses(&self.config, now.mono) {
             let entry = &self.table.entries[&uid];
             self.guests.0.remove(&entry.record.id);
             self.save = self.save.max(SaveUrgency::Soon);
-            self.out.extend(
-                (uid != self.table.me)
-                    .then(|| MembershipOutput::Changed(MemberInfo::of_member(now, entry), before)),
-            );
+            if uid != self.table.me {
+                self.out.push(MembershipOutput::Changed(MemberInfo::of_member(now, entry), before));
+            }
         }
     }
 
-    /// Draws the consequences of whatever has changed. `by_time` also applies the backstop.
+    /// Brings accusations, statuses and watches up to date with the table. With `by_time`, stalled
+    /// counters are checked even if no record has changed.
     fn apply_changes(&mut self, now: Stamp, by_time: bool) {
         let accused = self.ring.accuse(&mut self.table);
-        // Before judging, so that a victim which this verdict condemns still hears of it.
-        accused.into_iter().for_each(|uid| self.broadcast(now.mono, uid));
+        // Before statuses change: broadcasts skip the dead, and the accused must get to refute.
+        for uid in accused {
+            self.broadcast(now.mono, uid);
+        }
         let changed = self.table.changed;
         if changed {
             self.save = self.save.max(SaveUrgency::Soon);
@@ -322,7 +327,7 @@ impl Membership {
             return;
         }
         self.update_statuses(now);
-        // After judging, or a namesake that has just returned would still count as gone.
+        // After statuses change, or a member with our id that has just returned would count as gone.
         if changed && self.resolve_id_conflicts(now.mono) {
             self.update_statuses(now);
         }

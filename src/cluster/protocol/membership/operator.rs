@@ -11,7 +11,7 @@ pub enum Denied {
     Unknown,
     /// Only a member that is not alive can be retired.
     Alive,
-    /// The id belongs to a member proper.
+    /// The id belongs to a full member.
     IdTaken,
     /// Several members have the id.
     Ambiguous,
@@ -20,19 +20,32 @@ pub enum Denied {
     NotAMember,
 }
 
+/// A member that an operator's name matches.
+struct NamedMember {
+    uid: Uid,
+    status: Status,
+    replaced: bool,
+}
+
 impl Membership {
     /// Entries with this id or uid. An id can stand for a wiped node as well as its successor.
-    fn named(&self, name: &str) -> Vec<(Uid, Status, bool)> {
+    fn named(&self, name: &str) -> Vec<NamedMember> {
         let uid = name.parse::<Uid>().ok();
         let entries = self
             .table
             .entries
             .values()
             .filter(|entry| entry.record.id == name || Some(entry.record.uid) == uid);
-        entries.map(|entry| (entry.record.uid, entry.status, entry.record.replaced)).collect()
+        entries
+            .map(|entry| NamedMember {
+                uid: entry.record.uid,
+                status: entry.status,
+                replaced: entry.record.replaced,
+            })
+            .collect()
     }
 
-    /// The table of a node that is out of the cluster is stale, and must not be judged.
+    /// The table of a node that is out of the cluster is stale, so it takes no requests.
     fn require_active(&mut self, now: Stamp) -> Result<(), Denied> {
         self.notice_stall(now.mono);
         self.is_active().then_some(()).ok_or(Denied::NotAMember)
@@ -47,20 +60,26 @@ impl Membership {
 
     fn mark_left(&mut self, now: Stamp, uid: Uid) {
         let forced_leave = uid != self.table.me;
-        self.table.edit(uid, |record| (record.left, record.forced_leave) = (true, forced_leave));
+        self.table.edit(uid, |record| {
+            record.left = true;
+            record.forced_leave = forced_leave;
+        });
         self.broadcast(now.mono, uid);
-        self.out.extend((uid == self.table.me).then_some(MembershipOutput::Stop(None)));
+        if uid == self.table.me {
+            self.out.push(MembershipOutput::Stop(None));
+        }
         self.apply_changes(now, true);
     }
 
+    /// Marks a member or a guest as left, at an operator's request.
     pub fn force_leave(&mut self, now: Stamp, name: &str) -> Result<(), Denied> {
         self.require_active(now)?;
         let current = self
             .named(name)
             .into_iter()
-            .min_by_key(|&(_, status, replaced)| (replaced, status as u8));
+            .min_by_key(|member| (member.replaced, member.status as u8));
         match (current, self.guests.0.get_mut(name)) {
-            (Some((uid, ..)), _) => self.mark_left(now, uid),
+            (Some(member), _) => self.mark_left(now, member.uid),
             (None, Some(guest)) => guest.news.left = true,
             (None, None) => return Err(Denied::Unknown),
         }
@@ -80,15 +99,15 @@ impl Membership {
             Some(guest) => guest.news.left = true,
             None => return Err(Denied::Unknown),
         }
-        named.retain(|&(_, status, _)| status != Status::Retired);
-        if named.iter().any(|&(.., replaced)| replaced) {
-            named.retain(|&(.., replaced)| replaced);
+        named.retain(|member| member.status != Status::Retired);
+        if named.iter().any(|member| member.replaced) {
+            named.retain(|member| member.replaced);
         } else if named.len() > 1 {
             return Err(Denied::Ambiguous);
-        } else if named.iter().any(|&(_, status, _)| status == Status::Alive) {
+        } else if named.iter().any(|member| member.status == Status::Alive) {
             return Err(Denied::Alive);
         }
-        for (uid, ..) in named {
+        for NamedMember { uid, .. } in named {
             self.table.edit(uid, |record| record.retired = true);
             self.broadcast(now.mono, uid);
             self.save = SaveUrgency::First;
@@ -100,8 +119,8 @@ impl Membership {
     /// The store can remember a node that every table lost in crashes. It gets an entry that
     /// anything real outranks, so that it can be retired by its uid.
     pub fn add_placeholder(&mut self, now: Nanos, uid: Uid) {
-        if let (false, Ok(address)) =
-            (self.table.entries.contains_key(&uid), "unknown.invalid:1".parse())
+        if !self.table.entries.contains_key(&uid)
+            && let Ok(address) = "unknown.invalid:1".parse()
         {
             let record =
                 MemberRecord { left: true, ..MemberRecord::new(uid, uid.to_string(), address) };
@@ -109,7 +128,7 @@ impl Membership {
         }
     }
 
-    /// A plain list. What it says of members proper is ignored: they speak for themselves.
+    /// A plain list. What it says of full members is ignored: they gossip their own state.
     pub fn receive_guest_list(&mut self, now: Stamp, list: Vec<GuestNews>) -> Result<(), Denied> {
         self.require_active(now)?;
         let refused = list

@@ -1,4 +1,4 @@
-//! Giving out node keys: a member proposes one, and a majority of jurors must promise it.
+//! Giving out node keys: a member proposes one, and a majority of the members must promise it.
 
 use super::message::{Applicant, MembershipMessage};
 use super::record::{MemberRecord, Status};
@@ -8,7 +8,7 @@ use crate::os::clock::{Nanos, SECOND};
 use crate::wire::client::Address;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// A pledge that is not repeated for this long has been given up.
+/// A request that is not repeated for this long has been given up.
 const PROPOSAL_LIFETIME: Nanos = 30 * SECOND;
 const MAX_PROPOSALS: usize = 1024;
 
@@ -29,8 +29,16 @@ pub struct KeyQuorum {
 
 pub enum VoteOutcome {
     Granted(Applicant, u32),
-    /// Proposals to send, and why the applicant must wait if it is more than a moment.
-    Pending(Vec<(Address, MembershipMessage)>, Option<String>),
+    Pending {
+        /// Who is still to be asked for a promise.
+        ask: Vec<Address>,
+        key: u32,
+        applicant: Uid,
+        /// Why the applicant must wait, if it is for more than a moment.
+        reason: Option<String>,
+    },
+    /// It cannot apply now, and why.
+    Refused(String),
 }
 
 /// Whether a member's entry is one that the applicant takes the place of.
@@ -104,17 +112,14 @@ impl KeyQuorum {
                 "the id {} is in use by a live member at {}; choose another --id",
                 applicant.id, entry.record.address
             );
-            return VoteOutcome::Pending(vec![], Some(reason));
+            return VoteOutcome::Refused(reason);
         } else if !self.proposals.contains_key(&uid) {
             if table.entries.len() + self.proposals.len() >= MAX_MEMBERS
                 || self.proposals.len() >= MAX_PROPOSALS
             {
-                return VoteOutcome::Pending(
-                    vec![],
-                    Some(format!(
-                        "the cluster is full (limit {MAX_MEMBERS} members, retired ones included)"
-                    )),
-                );
+                return VoteOutcome::Refused(format!(
+                    "the cluster is full (limit {MAX_MEMBERS} members, retired ones included)"
+                ));
             }
             let key = self.reserve(table, 0, uid);
             self.proposals.insert(
@@ -123,33 +128,40 @@ impl KeyQuorum {
             );
         } else if let Some(proposal) = self.proposals.get_mut(&uid) {
             // It may have restarted on another address.
-            (proposal.applicant, proposal.last_requested) = (applicant, now);
+            proposal.applicant = applicant;
+            proposal.last_requested = now;
         }
         self.tally(table, uid)
     }
 
-    /// `None` if the vote changes nothing that anyone must hear of.
+    /// Counts a vote; `refusal` is the highest key that a voter who refuses knows of. `None` if the
+    /// vote changes nothing that anyone must hear of.
     pub fn count(
         &mut self,
         table: &MemberTable,
         voter: Uid,
-        (key, applicant): (u32, Uid),
+        key: u32,
+        applicant: Uid,
         refusal: Option<u32>,
     ) -> Option<VoteOutcome> {
-        self.proposals
-            .get(&applicant)
-            .filter(|proposal| proposal.key == key && !proposal.granted_by.contains(&voter))?;
+        let proposal = self.proposals.get(&applicant)?;
+        if proposal.key != key || proposal.granted_by.contains(&voter) {
+            return None;
+        }
         if matches!(self.tally(table, applicant), VoteOutcome::Granted(..)) {
             return None;
         }
         let next = refusal.map(|highest| self.reserve(table, highest.max(key), applicant));
         let proposal = self.proposals.get_mut(&applicant)?;
-        match next {
-            Some(next) => (proposal.key, proposal.granted_by) = (next, [table.me].into()),
-            None => drop(proposal.granted_by.insert(voter)),
+        if let Some(next) = next {
+            proposal.key = next;
+            proposal.granted_by = [table.me].into();
+        } else {
+            proposal.granted_by.insert(voter);
         }
-        Some(self.tally(table, applicant))
-            .filter(|outcome| next.is_some() || matches!(outcome, VoteOutcome::Granted(..)))
+        let outcome = self.tally(table, applicant);
+        let is_news = next.is_some() || matches!(outcome, VoteOutcome::Granted(..));
+        is_news.then_some(outcome)
     }
 
     pub fn close(&mut self, applicant: Uid) {
@@ -179,12 +191,7 @@ impl KeyQuorum {
                 voters.len()
             )
         });
-        let propose = |entry: &TableEntry| {
-            (
-                entry.record.address.clone(),
-                MembershipMessage::Propose { key: *key, applicant: applicant.uid },
-            )
-        };
-        VoteOutcome::Pending(reachable.into_iter().map(propose).collect(), reason)
+        let ask = reachable.into_iter().map(|entry| entry.record.address.clone()).collect();
+        VoteOutcome::Pending { ask, key: *key, applicant: applicant.uid, reason }
     }
 }

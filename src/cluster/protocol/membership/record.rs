@@ -50,7 +50,9 @@ pub struct MemberRecord {
     pub key: u32,
     pub joined_ms: u64,
     pub software: String,
+    /// Rises with each restart.
     pub generation: u64,
+    /// Rises each time that it refutes an accusation.
     pub incarnation: u64,
 
     // Said of it by others.
@@ -60,7 +62,7 @@ pub struct MemberRecord {
     pub replaced: bool,
     /// Of this generation.
     pub left: bool,
-    /// Of this generation: it left on an operator's word, and must stop if it has not.
+    /// Of this generation: an operator marked it as left, so it must stop if it still runs.
     #[serde(rename = "dismissed", default, skip_serializing_if = "std::ops::Not::not")]
     pub forced_leave: bool,
     /// For ever.
@@ -94,28 +96,26 @@ impl News {
 impl MemberRecord {
     /// With no key, no generation, and nothing said of it.
     pub fn new(uid: Uid, id: String, address: Address) -> Self {
-        let (key, joined_ms, software, generation, incarnation, accusers, replaced, left, retired) =
-            Default::default();
         Self {
             uid,
             id,
             address,
-            key,
-            joined_ms,
-            software,
-            generation,
-            incarnation,
-            accusers,
-            replaced,
-            left,
+            key: 0,
+            joined_ms: 0,
+            software: String::new(),
+            generation: 0,
+            incarnation: 0,
+            accusers: BTreeMap::new(),
+            replaced: false,
+            left: false,
             forced_leave: false,
-            retired,
+            retired: false,
         }
     }
 
-    /// The member's own words come from the later heartbeat; what others said of it survives for
+    /// The member's own fields come from the later heartbeat. What others said of it survives for
     /// as long as it applies. Commutative, associative and idempotent.
-    pub fn merge((a, a_version): (&Self, u64), (b, b_version): (&Self, u64)) -> (Self, u64) {
+    pub fn merge(a: &Self, a_version: u64, b: &Self, b_version: u64) -> (Self, u64) {
         let b_is_later = (b.generation, b_version) > (a.generation, a_version);
         let (mut merged, version, other) =
             if b_is_later { (b.clone(), b_version, a) } else { (a.clone(), a_version, b) };
@@ -167,8 +167,9 @@ mod tests {
     }
 
     fn merged(a: (&MemberRecord, u64), b: (&MemberRecord, u64)) -> MemberRecord {
-        assert_eq!(MemberRecord::merge(a, b), MemberRecord::merge(b, a));
-        MemberRecord::merge(a, b).0
+        let result = MemberRecord::merge(a.0, a.1, b.0, b.1);
+        assert_eq!(result, MemberRecord::merge(b.0, b.1, a.0, a.1));
+        result.0
     }
 
     #[test]

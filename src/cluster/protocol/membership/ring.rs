@@ -46,7 +46,9 @@ impl Ring {
             watch.displaced = displaced.then(|| watch.displaced.unwrap_or(now));
             if !keep {
                 out.push(MembershipOutput::Unwatch(*uid));
-                self.unanswered.extend(watch.accused.then_some((*uid, watch.generation)));
+                if watch.accused {
+                    self.unanswered.insert(*uid, watch.generation);
+                }
             }
             keep
         });
@@ -74,7 +76,9 @@ impl Ring {
         self.watches.retain(|&uid, watch| {
             watch.accused &= watch.silent || last_ack(uid).is_none();
             let done = watch.displaced.is_some_and(|since| last_ack(uid) > Some(since));
-            out.extend(done.then_some(MembershipOutput::Unwatch(uid)));
+            if done {
+                out.push(MembershipOutput::Unwatch(uid));
+            }
             !done
         });
     }
@@ -92,13 +96,15 @@ impl Ring {
         }
     }
 
-    /// Records this node's accusations, and returns their victims. Once refuted, it only seconds
-    /// others until it has had an ack: a broken link must not raise an alarm for ever.
+    /// Records this node's accusations, and returns the accused. Once refuted, it only confirms
+    /// others' until it has had an ack: a broken link must not raise an alarm for ever.
     pub fn accuse(&mut self, table: &mut MemberTable) -> Vec<Uid> {
-        let (me, mut accused) = (table.me, Vec::new());
+        let me = table.me;
+        let mut accused = Vec::new();
         for (&uid, watch) in self.watches.iter_mut().filter(|(_, watch)| watch.silent) {
             let entry = &table.entries[&uid];
-            let (accusers, version) = (&entry.record.accusers, entry.version);
+            let accusers = &entry.record.accusers;
+            let version = entry.version;
             let may_accuse = !watch.accused || !accusers.is_empty();
             if may_accuse
                 && !accusers.contains_key(&me)

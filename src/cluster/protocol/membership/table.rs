@@ -29,8 +29,8 @@ impl LastAdvance {
         self.0 = self.0.max(Self::new(now, stalled_ms).0);
     }
 
-    /// Time in which this node did not run says nothing about anyone else.
-    pub fn forgive(&mut self, stall: Nanos) {
+    /// Leaves a stall of this node out of the age: it could hear no heartbeat meanwhile.
+    pub fn exclude_stall(&mut self, stall: Nanos) {
         self.0 += stall as i64;
     }
 }
@@ -79,8 +79,15 @@ pub struct TableEntry {
     /// The status last reported; `None` for an entry that is new.
     reported: Option<Status>,
     fingerprint: u32,
-    /// This incarnation was found dead on watchers' word, and stays so.
+    /// This incarnation was declared dead by its watchers, and stays dead.
     confirmed_dead: bool,
+}
+
+/// A member whose status has changed.
+pub struct StatusChange {
+    pub uid: Uid,
+    /// `None` if it was unknown.
+    pub before: Option<Status>,
 }
 
 pub struct MemberTable {
@@ -124,13 +131,13 @@ impl MemberTable {
 
     pub fn digest(&self, now: Nanos, entry: &TableEntry) -> Digest {
         let stalled_ms = self.timeouts.stalled_ms(entry.advanced.age(now));
-        Digest(
-            entry.record.uid,
-            entry.record.generation,
-            entry.version,
-            entry.fingerprint,
+        Digest {
+            uid: entry.record.uid,
+            generation: entry.record.generation,
+            version: entry.version,
+            fingerprint: entry.fingerprint,
             stalled_ms,
-        )
+        }
     }
 
     pub fn beat(&mut self, now: Nanos) {
@@ -144,14 +151,14 @@ impl MemberTable {
     pub fn learn_beat(
         &mut self,
         now: Nanos,
-        &Digest(uid, generation, version, fingerprint, stalled_ms): &Digest,
+        &Digest { uid, generation, version, fingerprint, stalled_ms }: &Digest,
     ) -> bool {
         let same = |entry: &&mut TableEntry| {
             (entry.record.generation, entry.fingerprint) == (generation, fingerprint)
         };
         let Some(entry) = self.entries.get_mut(&uid).filter(same) else { return false };
         if version > entry.version {
-            // Nobody else counts for this node; the whole record must be answered.
+            // Only this node raises its own counter. Ask for the whole record, to answer the claim.
             if uid == self.me {
                 return false;
             }
@@ -169,10 +176,8 @@ impl MemberTable {
                 {
                     entry.advanced.renew(now, news.stalled_ms);
                 }
-                let (record, version) = MemberRecord::merge(
-                    (&entry.record, entry.version),
-                    (&news.record, news.version),
-                );
+                let (record, version) =
+                    MemberRecord::merge(&entry.record, entry.version, &news.record, news.version);
                 entry.version = version;
                 self.changed |= entry.set(if record == *news.record {
                     news.record.clone()
@@ -183,11 +188,11 @@ impl MemberTable {
             None if full => {}
             None => {
                 let News { record, version, stalled_ms } = news.clone();
-                // Until it is judged.
+                // Provisional, until `update_statuses` runs.
                 let status =
                     if record.left || record.retired { Status::Left } else { Status::Alive };
-                let (advanced, fingerprint) =
-                    (LastAdvance::new(now, stalled_ms), record.fingerprint());
+                let advanced = LastAdvance::new(now, stalled_ms);
+                let fingerprint = record.fingerprint();
                 let entry = TableEntry {
                     record,
                     version,
@@ -212,15 +217,13 @@ impl MemberTable {
     }
 
     /// Gives every entry its status. Returns those that changed, with their status before.
-    pub fn update_statuses(
-        &mut self,
-        config: &MembershipConfig,
-        now: Nanos,
-    ) -> Vec<(Uid, Option<Status>)> {
+    pub fn update_statuses(&mut self, config: &MembershipConfig, now: Nanos) -> Vec<StatusChange> {
         let members = self.entries.values().filter(|entry| !entry.record.retired).count();
         self.timeouts = CounterTimeouts::new(config, members, config.watchers.unwrap_or(0));
         self.guest_timeouts = CounterTimeouts::new(config, members, 0);
-        let (me, timeouts, live_peers) = (self.me, self.timeouts, self.live().count());
+        let me = self.me;
+        let timeouts = self.timeouts;
+        let live_peers = self.live().count();
         let mut changes = Vec::new();
         for (&uid, entry) in &mut self.entries {
             let MemberRecord { accusers, replaced, left, retired, .. } = &*entry.record;
@@ -240,7 +243,7 @@ impl MemberTable {
                 by_counter => by_counter,
             };
             if entry.reported != Some(entry.status) {
-                changes.push((uid, entry.reported.replace(entry.status)));
+                changes.push(StatusChange { uid, before: entry.reported.replace(entry.status) });
             }
         }
         self.changed = false;
@@ -256,7 +259,8 @@ impl TableEntry {
         }
         self.confirmed_dead &= (record.generation, record.incarnation)
             == (self.record.generation, self.record.incarnation);
-        (self.fingerprint, self.record) = (record.fingerprint(), record);
+        self.fingerprint = record.fingerprint();
+        self.record = record;
         true
     }
 }

@@ -68,7 +68,7 @@ impl MemberInfo {
     }
 }
 
-/// A member proper, as the store needs it.
+/// A full member, as the store needs it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Peer {
     pub uid: Uid,

@@ -17,7 +17,8 @@ use std::io;
 
 /// Tombstones collected in one transaction.
 const BATCH: usize = 2000;
-/// Each run that writes leaves one gap in its numbers.
+/// The gaps in its own sequence numbers that a node with no peers leaves open. Each run that writes
+/// makes one.
 const GAPS_KEPT_ALONE: usize = 16;
 
 #[derive(Default)]
@@ -43,13 +44,15 @@ pub struct TombstoneCollector {
 impl Replica {
     pub(super) fn take_report(&mut self, from: Uid, report: MarksReport) {
         self.state.roster.extend(report.roster.into_iter().chain([from]));
-        let (marks, reports) = (&self.state.marks, self.collector.reports.entry(from).or_default());
+        let marks = &self.state.marks;
+        let reports = self.collector.reports.entry(from).or_default();
         reports.wall_ms = report.wall_ms;
         if let Some(awaited) = reports.awaited.take_if(|awaited| marks.covers(awaited)) {
             reports.matched = Some(awaited);
         }
         if marks.covers(&report.marks) {
-            (reports.matched, reports.awaited) = (Some(report.marks), None);
+            reports.matched = Some(report.marks);
+            reports.awaited = None;
         } else {
             reports.awaited.get_or_insert(report.marks);
         }
@@ -113,8 +116,9 @@ impl Replica {
             let alone = context.view.peers.iter().all(|peer| context.view.is_retired(peer.uid));
             self.state.marks.close_gaps(context.view.me, if alone { GAPS_KEPT_ALONE } else { 0 });
         }
-        let (collectable, present_ms, mut due) =
-            (collectable.unwrap_or_default(), self.present_ms(context), Vec::new());
+        let collectable = collectable.unwrap_or_default();
+        let present_ms = self.present_ms(context);
+        let mut due = Vec::new();
         for origin in collectable.origins() {
             rows::tombstones(
                 context.disk,
@@ -122,9 +126,9 @@ impl Replica {
                 (0, collectable.highest(origin)),
                 |tombstone| {
                     let Version { dot, time, .. } = tombstone.version;
-                    due.extend(
-                        (collectable.contains(dot) && time.0 <= present_ms).then_some(tombstone),
-                    );
+                    if collectable.contains(dot) && time.ms <= present_ms {
+                        due.push(tombstone);
+                    }
                     due.len() < BATCH
                 },
             )?;
@@ -138,8 +142,8 @@ impl Replica {
             self.state.collected.unite(&collectable);
         }
         if due.len() < BATCH {
-            (self.collector.stable_before, self.collector.next) =
-                (stable, context.now.mono + self.config.tombstone_grace);
+            self.collector.stable_before = stable;
+            self.collector.next = context.now.mono + self.config.tombstone_grace;
         }
         Ok(())
     }

@@ -28,7 +28,9 @@ fn normalise(mut ranges: Ranges) -> Ranges {
     ranges.sort_unstable();
     ranges.dedup_by(|next, kept| {
         let joins = next.0 <= kept.1 + 1;
-        kept.1 = if joins { kept.1.max(next.1) } else { kept.1 };
+        if joins {
+            kept.1 = kept.1.max(next.1);
+        }
         joins
     });
     ranges
@@ -54,7 +56,7 @@ impl Marks {
         self.ranges(origin).last().map_or(0, |range| range.1)
     }
 
-    pub fn contains(&self, Dot(origin, seq): Dot) -> bool {
+    pub fn contains(&self, Dot { origin, seq }: Dot) -> bool {
         self.holds(origin, (seq, seq))
     }
 
@@ -86,8 +88,9 @@ impl Marks {
     }
 
     /// False if there are too many gaps to mark it.
-    pub fn insert(&mut self, Dot(origin, seq): Dot) -> bool {
-        let touches = self.contains(Dot(origin, seq - 1)) || self.contains(Dot(origin, seq + 1));
+    pub fn insert(&mut self, Dot { origin, seq }: Dot) -> bool {
+        let touches = self.contains(Dot { origin, seq: seq - 1 })
+            || self.contains(Dot { origin, seq: seq + 1 });
         let fits = touches || self.ranges(origin).len() < MAX_RANGES;
         if fits {
             self.add(origin, (seq, seq));
@@ -118,7 +121,7 @@ impl Marks {
     }
 
     /// The part that sorts at or before `last`.
-    pub fn through(&self, Dot(origin, seq): Dot) -> Self {
+    pub fn through(&self, Dot { origin, seq }: Dot) -> Self {
         let whole = self.0.range(..origin).map(|(&origin, ranges)| (origin, ranges.clone()));
         let cut = self.ranges(origin).iter().map(|&(low, high)| (low, high.min(seq))).collect();
         Self(whole.chain([(origin, normalise(cut))]).collect())
@@ -145,23 +148,27 @@ mod tests {
 
     fn marks(seqs: &[u64]) -> Marks {
         let mut marks = Marks::default();
-        seqs.iter().for_each(|&seq| assert!(marks.insert(Dot(A, seq))));
+        seqs.iter().for_each(|&seq| assert!(marks.insert(Dot { origin: A, seq })));
         marks
     }
 
     #[test]
     fn an_update_that_comes_early_does_not_stand_for_those_before_it() {
         let early = marks(&[1, 3]);
-        assert!(!early.contains(Dot(A, 2)));
+        assert!(!early.contains(Dot { origin: A, seq: 2 }));
         assert_eq!(early.gaps(A), [(2, 2), (4, MAX_COUNT)]);
         assert_eq!(marks(&[1, 3, 2]).ranges(A), [(1, 3)]);
     }
 
     #[test]
     fn marks_behave_as_sets() {
-        let (a, b) = (marks(&[1, 2, 3, 7, 8]), marks(&[2, 3, 4, 8]));
+        let a = marks(&[1, 2, 3, 7, 8]);
+        let b = marks(&[2, 3, 4, 8]);
         assert_eq!(a.intersection(&b), marks(&[2, 3, 8]));
-        assert_eq!((a.covers(&b), a.through(Dot(A, 7))), (false, marks(&[1, 2, 3, 7])));
+        assert_eq!(
+            (a.covers(&b), a.through(Dot { origin: A, seq: 7 })),
+            (false, marks(&[1, 2, 3, 7]))
+        );
         let mut both = a.clone();
         both.unite(&b);
         assert!(both.covers(&a) && both.covers(&b));

@@ -28,7 +28,7 @@ pub struct MarksReport {
 pub enum PullScope {
     /// Every row after this one, in key order; values older than `oldest_ms` may be left out.
     Rows { after: Option<Row>, oldest_ms: u64 },
-    /// Whatever is in neither the patient's marks nor these, which earlier pages covered.
+    /// Whatever is in neither the requester's marks nor these, which earlier pages covered.
     Missing { covered: Marks },
 }
 
@@ -39,10 +39,10 @@ pub struct SyncPage {
     pub through: Option<Row>,
     /// For `Rows`: an old value was left out.
     pub left_out: bool,
-    /// For `Missing`: the part of the doctor's marks that this page accounts for.
+    /// For `Missing`: the part of the source's marks that this page accounts for.
     pub covered: Marks,
     pub complete: bool,
-    /// The doctor has no tombstone for these any more.
+    /// The source has no tombstone for these any more.
     pub collected: Marks,
     pub floor: Time,
 }
@@ -65,7 +65,7 @@ pub enum ReplicaMessage {
         want: PullScope,
         limit: usize,
     },
-    /// No page means that the node cannot be this patient's doctor.
+    /// No page means that the node cannot be this requester's source.
     Pulled {
         call: u64,
         report: MarksReport,
@@ -95,7 +95,7 @@ impl ReplicaMessage {
         }
     }
 
-    /// A message is taken whole or not at all: its marks vouch for every update in it.
+    /// A message is taken whole or not at all: its marks claim every update in it.
     pub fn is_sound(&self, wall_ms: u64) -> bool {
         let all = |updates: &[Update]| updates.iter().all(|update| update.is_sound(wall_ms));
         let page = |page: &SyncPage| {

@@ -2,9 +2,6 @@
 //!
 //! The caller commits the transaction before it acts on any reply or output, so nothing leaves a
 //! node before it is on its disk. If the commit fails, it drops them and loads the replica again.
-//!
-//! The invariant: for every dot in a node's marks, the node holds that update or one that
-//! outranks it, or has collected a tombstone that does.
 
 mod collect;
 mod marks;
@@ -46,8 +43,10 @@ pub struct ReplicaConfig {
     /// The wait after a sync that found the node far behind.
     pub catch_up_interval: Nanos,
     pub page_updates: usize,
-    /// The pause after a page, and the extra pause for each update in it.
-    pub throttle: (Nanos, Nanos),
+    /// The pause after each page of a sync.
+    pub page_pause: Nanos,
+    /// A further pause for each update in the page.
+    pub update_pause: Nanos,
     /// A tombstone is kept for at least this long after everyone has it.
     pub tombstone_grace: Nanos,
     pub bootstrap_max_age_ms: Option<u64>,
@@ -64,7 +63,7 @@ pub struct ReplicaState {
     floor: Time,
     collected: Marks,
     skipped: Option<Skipped>,
-    /// Every node that may hold data. A doctor adds its patient before it gives it any.
+    /// Every node that may hold data. A source adds a requester before it sends it any.
     roster: BTreeSet<Uid>,
     /// A pass over all rows that is under way.
     pass: Option<requester::FullPass>,
@@ -76,7 +75,7 @@ pub struct ReplicaState {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Skipped {
     before_ms: u64,
-    /// The dots that it cannot vouch for.
+    /// The dots that it has marked but may not hold.
     marks: Marks,
 }
 
@@ -139,7 +138,7 @@ pub struct Replica {
     rng: Rng,
     pub state: ReplicaState,
     stored: ReplicaState,
-    /// It has numbered an update since it started.
+    /// Whether it has given out a sequence number since it started.
     has_written: bool,
     requester: requester::SyncRequester,
     rumours: rumour::RumourSpreader,
@@ -151,19 +150,18 @@ pub struct Replica {
 
 impl Replica {
     pub fn new(config: ReplicaConfig, state: ReplicaState, seed: u64) -> Self {
-        let (requester, rumours, collector, polls, counters, out) = Default::default();
         Self {
             config,
             rng: Rng::new(seed),
             stored: state.clone(),
             state,
             has_written: false,
-            requester,
-            rumours,
-            collector,
-            polls,
-            counters,
-            out,
+            requester: Default::default(),
+            rumours: Default::default(),
+            collector: Default::default(),
+            polls: Default::default(),
+            counters: Default::default(),
+            out: Vec::new(),
         }
     }
 
@@ -198,7 +196,7 @@ impl Replica {
                 }));
             }
             ReplicaMessage::Pull { call, report, want, limit } => {
-                return self.answer_pull(context, from, call, (report, want, limit)).map(Some);
+                return self.answer_pull(context, from, call, report, want, limit).map(Some);
             }
             ReplicaMessage::Poll { call, key } => {
                 let holds = rows::current(context.disk, false, &key)?.map(|version| version.uuid);
@@ -221,7 +219,7 @@ impl Replica {
         self.requester.abandon(now, call);
     }
 
-    /// Ends a transaction's worth of steps. Act on the outputs once it has been committed.
+    /// Ends a transaction. Act on the outputs once it has been committed.
     pub fn finish(&mut self, context: &mut ReplicaContext) -> io::Result<Vec<ReplicaOutput>> {
         self.rumours.send(context, &mut self.rng, &mut self.out);
         if self.state != self.stored {
@@ -234,7 +232,8 @@ impl Replica {
     /// The merge: the same wherever, however often and in whatever order updates arrive. True if
     /// the update is now its row's current version.
     fn merge(&mut self, context: &mut ReplicaContext, update: &Update) -> io::Result<bool> {
-        let (row, version) = (Row::of(update), &update.version);
+        let row = Row::of(update);
+        let version = &update.version;
         let mut versions = rows::versions(context.disk, row.lease, &row.key)?;
         let before = versions.first().cloned();
         if versions.iter().any(|held| held.uuid == version.uuid && held.order() >= version.order())
@@ -245,7 +244,7 @@ impl Replica {
         let place = versions.partition_point(|held| held.order() > version.order());
         versions.insert(place, version.clone());
         versions.truncate(if row.lease { 1 } else { rows::REVISIONS });
-        self.state.marks.introduce(version.dot.0);
+        self.state.marks.introduce(version.dot.origin);
         self.replace(context, &row, before.as_ref(), &versions)?;
         if let Some(candidate) = before.as_ref().filter(|held| held.collides_with(version)) {
             self.open_poll(context, &row.key, [candidate.clone(), version.clone()]);
@@ -267,7 +266,7 @@ impl Replica {
         Ok(won & self.state.marks.insert(dot))
     }
 
-    /// A node that skipped old values skips those that come late too: one might be the loser to a
+    /// A node that skipped old values skips those that come late too: one might have lost to a
     /// value that it never saw. True if it did.
     fn skip(
         &mut self,
@@ -275,15 +274,15 @@ impl Replica {
         Update { key, version }: &Update,
     ) -> io::Result<bool> {
         let too_old = |skipped: &&mut Skipped| {
-            version.value().is_some() && version.time.0 < skipped.before_ms
+            version.value().is_some() && version.time.ms < skipped.before_ms
         };
         let Some(skipped) = self.state.skipped.as_mut().filter(too_old) else { return Ok(false) };
         if rows::current(context.disk, false, key)?
-            .is_some_and(|held| held.time.0 >= skipped.before_ms)
+            .is_some_and(|held| held.time.ms >= skipped.before_ms)
         {
             return Ok(false);
         }
-        skipped.marks.add(version.dot.0, (version.dot.1, version.dot.1));
+        skipped.marks.add(version.dot.origin, (version.dot.seq, version.dot.seq));
         Ok(true)
     }
 

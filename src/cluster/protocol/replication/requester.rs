@@ -1,8 +1,8 @@
-//! Anti-entropy, the taking side: one doctor at a time.
+//! Anti-entropy, the receiving side: one source at a time.
 //!
 //! A new node makes a pass over all rows in key order. After that it asks only for what its marks
-//! lack. It takes over a doctor's marks with the last page alone: until then, an update that the
-//! doctor has overwritten may stand for one that has not been sent.
+//! lack. It takes over a source's marks with the last page alone: until then, an update that the
+//! source has overwritten may stand for one that has not been sent.
 
 use super::marks::Marks;
 use super::message::{MarksReport, PullScope, ReplicaMessage, SyncPage};
@@ -22,11 +22,11 @@ const RETRY: Nanos = 200 * MS;
 /// Failed syncs in a row after which the retry slows no further, and the user is told.
 const FAILURES_BEFORE_WARNING: u32 = 10;
 
-/// A pass in key order. It is on disk, so it resumes after a crash and with another doctor.
+/// A pass in key order. It is on disk, so it resumes after a crash and with another source.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct FullPass {
     after: Option<Row>,
-    /// What the doctors of all pages so far had in common.
+    /// What the sources of all pages so far had in common.
     common: Option<Marks>,
     /// What any of them had.
     any: Marks,
@@ -48,7 +48,7 @@ struct SyncSession {
 pub struct SyncRequester {
     session: Option<SyncSession>,
     next: Nanos,
-    /// Doctors are taken in turn, so that every member's report comes round.
+    /// Sources are taken in turn, so that every member's report comes round.
     last_source: Option<Uid>,
     failures: u32,
 }
@@ -68,7 +68,8 @@ impl SyncRequester {
 
 impl Replica {
     pub(super) fn advance_sync(&mut self, context: &ReplicaContext) {
-        let (now, view) = (context.now.mono, context.view);
+        let now = context.now.mono;
+        let view = context.view;
         if let Some(SyncSession { source, call, due, .. }) = self.requester.session {
             match (view.peer(source).filter(|peer| peer.status.is_live()), call) {
                 (None, _) => self.requester.session = None,
@@ -114,13 +115,15 @@ impl Replica {
     }
 
     fn pull(&mut self, context: &ReplicaContext) {
-        let (call, report) = (self.rng.below(MAX_COUNT), self.report(context));
+        let call = self.rng.below(MAX_COUNT);
+        let report = self.report(context);
         let Some(session) = &mut self.requester.session else { return };
         let want = match &self.state.pass {
             Some(pass) => PullScope::Rows { after: pass.after.clone(), oldest_ms: pass.oldest_ms },
             None => PullScope::Missing { covered: session.covered.clone() },
         };
-        (session.call, session.due) = (Some(call), context.now.mono + CALL_TIMEOUT);
+        session.call = Some(call);
+        session.due = context.now.mono + CALL_TIMEOUT;
         let pull = ReplicaMessage::Pull { call, report, want, limit: self.config.page_updates };
         self.out.extend(
             context
@@ -149,8 +152,9 @@ impl Replica {
         let Some(mut session) = self.requester.session.take() else { return Ok(()) };
         self.state.floor = self.state.floor.max(page.floor);
         self.counters.by_sync += page.updates.len() as u64;
-        (session.pages, session.updates, self.requester.failures) =
-            (session.pages + 1, session.updates + page.updates.len(), 0);
+        session.pages = session.pages + 1;
+        session.updates = session.updates + page.updates.len();
+        self.requester.failures = 0;
         self.counters.lag_updates = session.updates as u64;
         let done = match self.state.pass.take() {
             Some(pass) => self.take_rows(context, pass, &report.marks, &page).map(|()| false)?,
@@ -175,7 +179,8 @@ impl Replica {
                 Note::debug("sync_finished", text)
             }));
         } else {
-            let pause = self.config.throttle.0 + self.config.throttle.1 * page.updates.len() as u64;
+            let pause =
+                self.config.page_pause + self.config.update_pause * page.updates.len() as u64;
             self.requester.session = Some(SyncSession { call: None, due: now + pause, ..session });
             if pause == 0 {
                 self.pull(context);
@@ -219,7 +224,7 @@ impl Replica {
         let mut known = pass.common.clone().unwrap_or_else(|| marks.clone());
         known.unite(&self.state.marks);
         if !known.covers(&page.collected) {
-            // The rows behind us may hold what a tombstone, now gone, has deleted.
+            // Rows already copied may have been deleted since, by a tombstone now collected.
             self.state.pass = Some(FullPass { oldest_ms: pass.oldest_ms, ..Default::default() });
             return Ok(());
         }
@@ -251,7 +256,7 @@ impl Replica {
         Ok(())
     }
 
-    /// A row that the doctor's marks cover and that the doctor does not have was deleted.
+    /// A row that the source's marks cover and that the source does not have was deleted.
     fn drop_forgotten(
         &mut self,
         context: &mut ReplicaContext,
@@ -259,15 +264,14 @@ impl Replica {
         marks: &Marks,
         page: &SyncPage,
     ) -> io::Result<()> {
-        let (sent, mut gone): (BTreeSet<_>, _) =
-            (page.updates.iter().map(Row::of).collect(), Vec::new());
+        let sent: BTreeSet<_> = page.updates.iter().map(Row::of).collect();
+        let mut gone = Vec::new();
         rows::in_key_order(context.disk, pass.after.as_ref(), |update| {
             let row = Row::of(&update);
             let inside = page.complete || Some(&row) <= page.through.as_ref();
-            gone.extend(
-                (inside && !sent.contains(&row) && marks.contains(update.version.dot))
-                    .then_some(row),
-            );
+            if inside && !sent.contains(&row) && marks.contains(update.version.dot) {
+                gone.push(row);
+            }
             inside
         })?;
         for row in gone {

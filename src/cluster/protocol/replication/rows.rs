@@ -57,7 +57,7 @@ fn row_key(lease: bool, key: &str) -> Vec<u8> {
     [&[if lease { LEASE } else { VALUE }], key.as_bytes()].concat()
 }
 
-fn dot_key(kind: u8, Dot(origin, seq): Dot) -> Vec<u8> {
+fn dot_key(kind: u8, Dot { origin, seq }: Dot) -> Vec<u8> {
     [&[kind][..], &origin.0.to_be_bytes(), &seq.to_be_bytes()].concat()
 }
 
@@ -68,10 +68,10 @@ fn time_key(ms: u64, key: &str) -> Vec<u8> {
 fn encode(versions: &[Version]) -> Vec<u8> {
     let mut out = Vec::new();
     for Version { time, rank, author_joined_ms, uuid, dot, content } in versions {
-        [time.0, time.1, *author_joined_ms, dot.1]
+        [time.ms, time.logical, *author_joined_ms, dot.seq]
             .iter()
             .for_each(|number| out.extend(number.to_be_bytes()));
-        [uuid.0, dot.0.0].iter().for_each(|uid| out.extend(uid.to_be_bytes()));
+        [uuid.0, dot.origin.0].iter().for_each(|uid| out.extend(uid.to_be_bytes()));
         let holder;
         let (tag, body): (u8, &[u8]) = match content {
             Content::Put(value) => (0, value.as_bytes()),
@@ -94,11 +94,15 @@ fn take<const N: usize>(bytes: &mut &[u8]) -> io::Result<[u8; N]> {
 
 fn decode(bytes: &mut &[u8]) -> io::Result<Version> {
     let mut number = || take(bytes).map(u64::from_be_bytes);
-    let (time, author_joined_ms, seq) = (Time(number()?, number()?), number()?, number()?);
+    let time = Time { ms: number()?, logical: number()? };
+    let author_joined_ms = number()?;
+    let seq = number()?;
     let mut uid = || take(bytes).map(u128::from_be_bytes).map(Uid);
-    let (uuid, dot) = (uid()?, Dot(uid()?, seq));
-    let (rank, length, [tag]) =
-        (u32::from_be_bytes(take(bytes)?), u32::from_be_bytes(take(bytes)?), take(bytes)?);
+    let uuid = uid()?;
+    let dot = Dot { origin: uid()?, seq };
+    let rank = u32::from_be_bytes(take(bytes)?);
+    let length = u32::from_be_bytes(take(bytes)?);
+    let [tag] = take(bytes)?;
     let mut body = bytes.split_off(..length as usize).ok_or_else(damaged)?;
     let content = match tag {
         0 => Content::Put(text(body)?.into()),
@@ -144,7 +148,7 @@ pub fn store(
     let indexes = |version: &Version| {
         let second = match version.content {
             Content::Put(_) => {
-                Some((time_key(version.time.0, &row.key), version.uuid.0.to_be_bytes().to_vec()))
+                Some((time_key(version.time.ms, &row.key), version.uuid.0.to_be_bytes().to_vec()))
             }
             Content::Delete => Some((dot_key(TOMBSTONE, version.dot), bytes.clone())),
             Content::Lease(_) => None,
@@ -179,11 +183,11 @@ pub fn page(
     limit: usize,
     max_bytes: usize,
 ) -> io::Result<(Vec<Update>, bool)> {
-    let (mut page, mut size, mut more) = (Vec::new(), 0, false);
-    let (first, resume) = (
-        row_key(false, prefix),
-        after.filter(|after| *after >= prefix).map(|after| row_key(false, after)),
-    );
+    let mut page = Vec::new();
+    let mut size = 0;
+    let mut more = false;
+    let first = row_key(false, prefix);
+    let resume = after.filter(|after| *after >= prefix).map(|after| row_key(false, after));
     let from = resume.as_deref().map_or(Included(&first[..]), Excluded);
     disk.scan((from, Bound::Unbounded), false, &mut |row, mut bytes| {
         if !row.starts_with(&first) {
@@ -193,7 +197,9 @@ pub fn page(
         if update.version.value().is_some() {
             more = page.len() >= limit || size >= max_bytes;
             size += update.bytes();
-            page.extend((!more).then_some(update));
+            if !more {
+                page.push(update);
+            }
         }
         Ok(!more)
     })?;
@@ -207,14 +213,15 @@ fn in_dot_order(
     (low, high): (u64, u64),
     visit: &mut dyn FnMut(Update) -> bool,
 ) -> io::Result<()> {
-    let (from, to) = (dot_key(kind, Dot(origin, low)), dot_key(kind, Dot(origin, high)));
+    let from = dot_key(kind, Dot { origin, seq: low });
+    let to = dot_key(kind, Dot { origin, seq: high });
     disk.scan((Included(&from), Included(&to)), false, &mut |_, row| {
         let version = read(disk, row, 1)?.pop().ok_or_else(damaged)?;
         Ok(visit(Update { key: Row::parse(row)?.key, version }))
     })
 }
 
-/// Visits the current versions that an origin logged in a range.
+/// Visits the current versions that an origin wrote in a range.
 pub fn from_origin(
     disk: &dyn StorageRead,
     origin: Uid,
@@ -240,7 +247,8 @@ pub fn newest_first(
     before: (u64, &str),
     mut visit: impl FnMut(u64, &str, Uid) -> bool,
 ) -> io::Result<()> {
-    let (from, to) = (time_key(oldest_ms, ""), time_key(before.0, before.1));
+    let from = time_key(oldest_ms, "");
+    let to = time_key(before.0, before.1);
     if from >= to {
         return Ok(());
     }

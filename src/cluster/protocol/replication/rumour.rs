@@ -17,7 +17,7 @@ const FANOUT: usize = 4;
 /// A node stops spreading a rumour after this many peers already knew it.
 const STOP_AFTER_KNOWN: u32 = 2;
 const MAX_HOT_BYTES: usize = 32 * 1024 * 1024;
-/// How many of the told a message names.
+/// How many of the nodes that have a rumour are listed with it.
 const MAX_TOLD_LISTED: usize = 16;
 
 struct HotRumour {
@@ -34,7 +34,14 @@ struct HotRumour {
 #[derive(Default)]
 struct PeerQueue {
     queue: VecDeque<u64>,
-    call: Option<(u64, Nanos, Vec<u64>)>,
+    call: Option<RumourCall>,
+}
+
+/// A batch of rumours that a peer has not answered yet.
+struct RumourCall {
+    id: u64,
+    deadline: Nanos,
+    rumour_ids: Vec<u64>,
 }
 
 #[derive(Default)]
@@ -55,18 +62,15 @@ impl RumourSpreader {
         let mut rest = &updates[..];
         while !rest.is_empty() {
             let mut bytes = 0;
-            let count = rest
-                .iter()
-                .take_while(|update| {
-                    bytes < MESSAGE_BYTES / 2 && {
-                        bytes += update.bytes();
-                        true
-                    }
-                })
-                .count();
+            let mut count = 0;
+            while count < rest.len() && bytes < MESSAGE_BYTES / 2 {
+                bytes += rest[count].bytes();
+                count += 1;
+            }
             let updates = rest.split_off(..count).unwrap_or_default().into();
             if self.hot_bytes + bytes <= MAX_HOT_BYTES {
-                (self.started, self.hot_bytes) = (self.started + 1, self.hot_bytes + bytes);
+                self.started = self.started + 1;
+                self.hot_bytes = self.hot_bytes + bytes;
                 self.hot.insert(
                     self.started,
                     HotRumour {
@@ -83,14 +87,10 @@ impl RumourSpreader {
     }
 
     pub fn feedback(&mut self, from: Uid, call: u64, fresh: &[bool]) {
-        if let Some((_, _, sent)) = self
-            .queues
-            .get_mut(&from)
-            .and_then(|peer_queue| peer_queue.call.take_if(|open| open.0 == call))
-        {
-            sent.into_iter()
-                .enumerate()
-                .for_each(|(at, id)| self.count_reply(id, fresh.get(at) == Some(&true)));
+        let Some(peer_queue) = self.queues.get_mut(&from) else { return };
+        let Some(answered) = peer_queue.call.take_if(|open| open.id == call) else { return };
+        for (at, id) in answered.rumour_ids.into_iter().enumerate() {
+            self.count_reply(id, fresh.get(at) == Some(&true));
         }
     }
 
@@ -98,7 +98,7 @@ impl RumourSpreader {
         let peer = self
             .queues
             .iter()
-            .find(|(_, peer_queue)| peer_queue.call.as_ref().is_some_and(|open| open.0 == call));
+            .find(|(_, peer_queue)| peer_queue.call.as_ref().is_some_and(|open| open.id == call));
         if let Some((&peer, _)) = peer {
             self.feedback(peer, call, &[]);
         }
@@ -114,12 +114,14 @@ impl RumourSpreader {
 
     /// Picks peers for the hot rumours, and calls each peer that is free.
     pub fn send(&mut self, context: &ReplicaContext, rng: &mut Rng, out: &mut Vec<ReplicaOutput>) {
-        let (now, view) = (context.now.mono, context.view);
+        let now = context.now.mono;
+        let view = context.view;
         let own = std::mem::take(&mut self.own);
         self.add_hot(own, vec![view.me]);
         let reachable = |uid| view.peer(uid).filter(|peer| peer.status.is_live());
         let stuck = |uid: Uid, peer_queue: &PeerQueue| {
-            reachable(uid).is_none() || peer_queue.call.as_ref().is_some_and(|open| now > open.1)
+            reachable(uid).is_none()
+                || peer_queue.call.as_ref().is_some_and(|open| now > open.deadline)
         };
         let dropped: Vec<_> =
             self.queues.extract_if(.., |&uid, peer_queue| stuck(uid, peer_queue)).collect();
@@ -127,7 +129,7 @@ impl RumourSpreader {
             peer_queue
                 .queue
                 .into_iter()
-                .chain(peer_queue.call.into_iter().flat_map(|open| open.2))
+                .chain(peer_queue.call.into_iter().flat_map(|open| open.rumour_ids))
                 .for_each(|id| self.count_reply(id, false));
         }
 
@@ -151,9 +153,11 @@ impl RumourSpreader {
             .iter_mut()
             .filter(|(_, peer_queue)| peer_queue.call.is_none() && !peer_queue.queue.is_empty())
         {
-            let (mut sent, mut rumours, mut bytes) = (Vec::new(), Vec::new(), 0);
-            while let Some(id) =
-                (bytes < MESSAGE_BYTES / 2).then(|| peer_queue.queue.pop_front()).flatten()
+            let mut sent = Vec::new();
+            let mut rumours = Vec::new();
+            let mut bytes = 0;
+            while bytes < MESSAGE_BYTES / 2
+                && let Some(id) = peer_queue.queue.pop_front()
             {
                 let HotRumour { updates, told, bytes: size, .. } = &self.hot[&id];
                 rumours.push(Rumour {
@@ -164,7 +168,8 @@ impl RumourSpreader {
                 sent.push(id);
             }
             let call = rng.below(MAX_COUNT);
-            peer_queue.call = Some((call, now + CALL_TIMEOUT, sent));
+            peer_queue.call =
+                Some(RumourCall { id: call, deadline: now + CALL_TIMEOUT, rumour_ids: sent });
             out.extend(reachable(uid).map(|peer| {
                 ReplicaOutput::Send(peer.address.clone(), ReplicaMessage::Rumours { call, rumours })
             }));
@@ -188,7 +193,9 @@ impl Replica {
             let mut news = Vec::new();
             for update in updates.iter() {
                 self.counters.by_rumour += 1;
-                news.extend(self.accept(context, update)?.then(|| update.clone()));
+                if self.accept(context, update)? {
+                    news.push(update.clone());
+                }
             }
             let fresh = !news.is_empty();
             told.push(from);

@@ -1,4 +1,4 @@
-//! Anti-entropy, the giving side. A doctor keeps no state about a patient, so either may die.
+//! Anti-entropy, the sending side. A source keeps no session for a requester, so either may die.
 
 use super::marks::Marks;
 use super::message::{MarksReport, PullScope, ReplicaMessage, SyncPage};
@@ -18,7 +18,7 @@ struct PageBuilder {
 }
 
 impl PageBuilder {
-    /// False, and the page is not the last, if there is no room.
+    /// False if there is no room, which also marks the page as not the last.
     fn add(&mut self, update: Update) -> bool {
         self.page.complete &= self.page.updates.len() < self.limit && self.bytes < MESSAGE_BYTES;
         if self.page.complete {
@@ -35,7 +35,9 @@ impl Replica {
         context: &mut ReplicaContext,
         requester: Uid,
         call: u64,
-        (report, want, limit): (MarksReport, PullScope, usize),
+        report: MarksReport,
+        want: PullScope,
+        limit: usize,
     ) -> io::Result<ReplicaMessage> {
         let state = &self.state;
         // A node that skipped old keys may pass on only what came after them.
@@ -93,7 +95,7 @@ impl Replica {
             for dot in
                 updates.iter().map(|update| update.version.dot).filter(|&dot| !marks.contains(dot))
             {
-                covered.add(dot.0, (dot.1, dot.1));
+                covered.add(dot.origin, (dot.seq, dot.seq));
             }
         }
         Ok(())
@@ -109,7 +111,7 @@ fn fill_with_rows(
     let mut skipped = 0;
     rows::in_key_order(context.disk, after.as_ref(), |update| {
         let row = Row::of(&update);
-        let old = update.version.value().is_some() && update.version.time.0 < oldest_ms;
+        let old = update.version.value().is_some() && update.version.time.ms < oldest_ms;
         skipped += usize::from(old);
         builder.page.complete &= skipped <= MAX_SKIPPED;
         let taken = builder.page.complete && (old || builder.add(update));

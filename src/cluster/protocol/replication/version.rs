@@ -11,21 +11,63 @@ pub const MAX_VALUE_BYTES: usize = 1024 * 1024;
 
 /// Which node logged an update, and its number there. Marks are sets of these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Dot(pub Uid, pub u64);
+#[serde(from = "DotTuple", into = "DotTuple")]
+pub struct Dot {
+    pub origin: Uid,
+    pub seq: u64,
+}
+
+/// The serialised form of `Dot`.
+type DotTuple = (Uid, u64);
+
+impl From<DotTuple> for Dot {
+    fn from((origin, seq): DotTuple) -> Self {
+        Self { origin, seq }
+    }
+}
+
+impl From<Dot> for DotTuple {
+    fn from(Dot { origin, seq }: Dot) -> Self {
+        (origin, seq)
+    }
+}
 
 /// A millisecond, and a logical counter within it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Time(pub u64, pub u64);
+#[serde(from = "TimeTuple", into = "TimeTuple")]
+pub struct Time {
+    pub ms: u64,
+    pub logical: u64,
+}
+
+/// The serialised form of `Time`.
+type TimeTuple = (u64, u64);
+
+impl From<TimeTuple> for Time {
+    fn from((ms, logical): TimeTuple) -> Self {
+        Self { ms, logical }
+    }
+}
+
+impl From<Time> for TimeTuple {
+    fn from(Time { ms, logical }: Time) -> Self {
+        (ms, logical)
+    }
+}
 
 impl Time {
     /// The clock's time, unless that is not later than `seen`. Counting on from `seen`, and not
     /// adding milliseconds, keeps a burst of writes from running ahead of every clock.
     pub fn after(seen: Self, wall_ms: u64) -> Self {
-        if wall_ms > seen.0 { Self(wall_ms, 0) } else { Self(seen.0, seen.1 + 1) }
+        if wall_ms > seen.ms {
+            Self { ms: wall_ms, logical: 0 }
+        } else {
+            Self { ms: seen.ms, logical: seen.logical + 1 }
+        }
     }
 
     pub fn is_sound(self, wall_ms: u64) -> bool {
-        self.0.max(self.1) < ceiling(wall_ms)
+        self.ms.max(self.logical) < ceiling(wall_ms)
     }
 }
 
@@ -53,7 +95,7 @@ pub struct Version {
 }
 
 impl Version {
-    /// The greater wins. The dot only tells apart two raises of one version to one rank.
+    /// The greater wins. The dot matters only when two nodes gave one version the same rank.
     pub fn order(&self) -> impl Ord + use<> {
         (
             self.time,
@@ -97,7 +139,7 @@ impl Update {
         let fits = self.version.value().is_none_or(|value| value.len() <= MAX_VALUE_BYTES);
         fits && (1..=MAX_KEY_BYTES).contains(&self.key.len())
             && time.is_sound(wall_ms)
-            && (1..ceiling(wall_ms)).contains(&dot.1)
+            && (1..ceiling(wall_ms)).contains(&dot.seq)
     }
 }
 
@@ -113,7 +155,7 @@ pub struct Revision {
 
 impl Revision {
     pub(crate) fn of(version: &Version) -> Self {
-        Self { uuid: version.uuid.hyphenated(), timestamp: version.time.0 }
+        Self { uuid: version.uuid.hyphenated(), timestamp: version.time.ms }
     }
 }
 
@@ -125,11 +167,11 @@ mod tests {
     fn each_part_of_the_order_outweighs_all_that_follow() {
         let content = Content::Put("1".into());
         let base = Version {
-            time: Time(5, 5),
+            time: Time { ms: 5, logical: 5 },
             rank: 1,
             author_joined_ms: 5,
             uuid: Uid(5),
-            dot: Dot(Uid(1), 1),
+            dot: Dot { origin: Uid(1), seq: 1 },
             content,
         };
         let ascending = [
@@ -138,15 +180,15 @@ mod tests {
             Version { author_joined_ms: 4, uuid: Uid(0), ..base.clone() },
             Version { rank: 2, author_joined_ms: 9, ..base.clone() },
             Version { content: Content::Delete, rank: 0, ..base.clone() },
-            Version { time: Time(5, 6), rank: 0, ..base.clone() },
-            Version { time: Time(6, 0), rank: 0, ..base },
+            Version { time: Time { ms: 5, logical: 6 }, rank: 0, ..base.clone() },
+            Version { time: Time { ms: 6, logical: 0 }, rank: 0, ..base },
         ];
         assert!(ascending.windows(2).all(|pair| pair[0].order() < pair[1].order()));
     }
 
     #[test]
     fn a_slow_clock_counts_on_without_adding_milliseconds() {
-        assert_eq!(Time::after(Time(900, 3), 100), Time(900, 4));
-        assert_eq!(Time::after(Time(900, 3), 901), Time(901, 0));
+        assert_eq!(Time::after(Time { ms: 900, logical: 3 }, 100), Time { ms: 900, logical: 4 });
+        assert_eq!(Time::after(Time { ms: 900, logical: 3 }, 901), Time { ms: 901, logical: 0 });
     }
 }

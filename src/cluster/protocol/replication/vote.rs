@@ -33,7 +33,7 @@ impl Polls {
 }
 
 impl Replica {
-    /// The first rival is the one that this node held, which is its own vote.
+    /// The first candidate is the one that this node held, which is its own vote.
     pub(super) fn open_poll(
         &mut self,
         context: &ReplicaContext,
@@ -43,8 +43,8 @@ impl Replica {
         if !self.state.ready || self.polls.0.len() >= MAX_POLLS {
             return;
         }
-        let (call, ballots) =
-            (self.rng.below(MAX_COUNT), [(context.view.me, candidates[0].uuid)].into());
+        let call = self.rng.below(MAX_COUNT);
+        let ballots = [(context.view.me, candidates[0].uuid)].into();
         self.polls.0.insert(
             call,
             Poll { key: key.clone(), candidates, ballots, closes: context.now.mono + CALL_TIMEOUT },

@@ -15,8 +15,32 @@ pub struct WriteRequest {
     pub value: Option<Arc<str>>,
     /// Give the key this leaseholder.
     pub lease_to: Option<Uid>,
-    /// Set on its one hop: the latest time that the first node had seen for the key, and its lease.
-    pub forwarded: Option<(Time, Option<Version>)>,
+    /// Set once it has been forwarded, which happens at most once.
+    pub forwarded: Option<Forwarded>,
+}
+
+/// What the node that forwards a write knew of the key.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "ForwardedTuple", into = "ForwardedTuple")]
+pub struct Forwarded {
+    /// The latest time that it had seen, which the write must outrank.
+    pub seen: Time,
+    pub lease: Option<Version>,
+}
+
+/// The serialised form of `Forwarded`.
+type ForwardedTuple = (Time, Option<Version>);
+
+impl From<ForwardedTuple> for Forwarded {
+    fn from((seen, lease): ForwardedTuple) -> Self {
+        Self { seen, lease }
+    }
+}
+
+impl From<Forwarded> for ForwardedTuple {
+    fn from(Forwarded { seen, lease }: Forwarded) -> Self {
+        (seen, lease)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,36 +70,37 @@ impl Replica {
         context: &mut ReplicaContext,
         request: WriteRequest,
     ) -> io::Result<WriteOutcome> {
-        let (view, key) = (context.view, request.key.clone());
+        let view = context.view;
+        let key = request.key.clone();
         self.state.ready |= view.founder;
         if view.retired {
             return Ok(WriteOutcome::Retired);
         } else if !self.state.ready {
             return Ok(WriteOutcome::Syncing);
         }
-        if let Some((_, Some(version))) = request.forwarded.clone() {
+        if let Some(Forwarded { lease: Some(version), .. }) = request.forwarded.clone() {
             self.accept(context, &Update { key: key.clone(), version })?;
         }
-        let (lease, current) =
-            (rows::current(context.disk, true, &key)?, rows::current(context.disk, false, &key)?);
+        let lease = rows::current(context.disk, true, &key)?;
+        let current = rows::current(context.disk, false, &key)?;
         let holder = lease.as_ref().and_then(|lease| match lease.content {
             Content::Lease(holder) if !view.is_retired(holder) => Some(holder),
             _ => None,
         });
         // What was collected or skipped here must be outranked too, whatever the clock does.
         let skipped = self.state.skipped.as_ref().map_or(0, |skipped| skipped.before_ms);
-        let floor = self.state.floor.max(Time(skipped, 0));
+        let floor = self.state.floor.max(Time { ms: skipped, logical: 0 });
         let seen = current.as_ref().map_or(floor, |version| version.time.max(floor));
         let seen_by_forwarder = request
             .forwarded
             .as_ref()
-            .map(|(time, _)| *time)
+            .map(|forwarded| forwarded.seen)
             .filter(|time| time.is_sound(context.now.wall_ms));
         match (holder.or(request.lease_to).filter(|&writer| writer != view.me), lease.clone()) {
             (Some(writer), lease) if request.forwarded.is_none() => {
                 return Ok(WriteOutcome::Forward(
                     writer,
-                    WriteRequest { forwarded: Some((seen, lease)), ..request },
+                    WriteRequest { forwarded: Some(Forwarded { seen, lease }), ..request },
                 ));
             }
             (Some(_), Some(version)) if holder.is_some() => {
@@ -120,7 +145,8 @@ impl Replica {
         seen: Time,
         content: Content,
     ) -> io::Result<Update> {
-        let (time, uuid) = (Time::after(seen, context.now.wall_ms), Uid::drawn(&mut self.rng).v4());
+        let time = Time::after(seen, context.now.wall_ms);
+        let uuid = Uid::drawn(&mut self.rng).v4();
         self.append(
             context,
             key,
@@ -129,7 +155,7 @@ impl Replica {
                 rank: 0,
                 author_joined_ms: context.view.joined_ms,
                 uuid,
-                dot: Dot(context.view.me, 0),
+                dot: Dot { origin: context.view.me, seq: 0 },
                 content,
             },
         )
@@ -144,11 +170,15 @@ impl Replica {
     ) -> io::Result<Update> {
         let me = context.view.me;
         let mut seq = self.state.marks.highest(me) + 1;
-        // The folder may be an old copy. No number that it has forgotten is as high as the clock's.
+        // The folder may be a backup that lacks this node's later writes. Starting from the clock
+        // skips every number that those used.
         if !std::mem::replace(&mut self.has_written, true) {
             seq = seq.max(context.now.wall_ms * COUNTS_PER_MS);
         }
-        let update = Update { key: key.clone(), version: Version { dot: Dot(me, seq), ..version } };
+        let update = Update {
+            key: key.clone(),
+            version: Version { dot: Dot { origin: me, seq }, ..version },
+        };
         self.merge(context, &update)?;
         self.state.marks.add(me, (seq, seq));
         self.rumours.start(update.clone());

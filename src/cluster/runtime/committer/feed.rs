@@ -62,7 +62,7 @@ impl Feed {
                 key,
                 deleted: version.value().is_none(),
                 uuid: version.uuid,
-                timestamp: version.time.0,
+                timestamp: version.time.ms,
             });
         }
         self.grown.notify_all();
@@ -93,7 +93,8 @@ impl Feed {
             let (epoch, position) = cursor.split_once('-')?;
             u64::from_str_radix(epoch, 16).ok().zip(position.parse().ok())
         };
-        let (mut recent, until) = (lock(&self.recent), Instant::now() + timeout);
+        let mut recent = lock(&self.recent);
+        let until = Instant::now() + timeout;
         let (epoch, mut position) =
             since.map_or(Some((self.epoch, recent.end())), parse).ok_or(BadCursor::Malformed)?;
         loop {

@@ -41,7 +41,8 @@ impl HttpClient {
             .token
             .as_ref()
             .map_or(String::new(), |token| format!("Authorization: Bearer {token}\r\n"));
-        let (host, length) = (&self.address, body.len());
+        let host = &self.address;
+        let length = body.len();
         let head = format!(
             "{method} {target} HTTP/1.1\r\nHost: {host}\r\n{authorization}\
              Content-Type: application/json\r\nContent-Length: {length}\r\n\r\n"

@@ -89,7 +89,8 @@ impl<S: Read> HttpReader<S> {
 
     pub fn fill(&mut self) -> Result<(), FramingError> {
         self.buffer.copy_within(self.start..self.end, 0);
-        (self.start, self.end) = (0, self.end - self.start);
+        self.end -= self.start;
+        self.start = 0;
         if self.end == MAX_HEAD {
             return refuse(431, format!("the head is longer than {MAX_HEAD} bytes"));
         }

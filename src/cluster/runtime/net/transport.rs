@@ -194,8 +194,8 @@ impl Transport {
         stream.write_all(&request).map_err(not_sent)?;
         self.sent_bytes.fetch_add(request.len() as u64, Relaxed);
 
-        let (mut lines, until) =
-            (Lines::new(MAX_ENVELOPE), clock::now() + 4 * clock::span(timeout));
+        let mut lines = Lines::new(MAX_ENVELOPE);
+        let until = clock::now() + 4 * clock::span(timeout);
         let answer = loop {
             if let Some(line) = lines.next_line() {
                 self.received_bytes.fetch_add(line.len() as u64 + 1, Relaxed);

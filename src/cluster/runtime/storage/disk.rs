@@ -94,7 +94,9 @@ struct OpenDatabase {
 
 impl OpenDatabase {
     fn new(database: Database) -> io::Result<Self> {
-        let (mut pending, mut kept, mut replayed) = (PendingChanges::default(), None, 0);
+        let mut pending = PendingChanges::default();
+        let mut kept = None;
+        let mut replayed = 0;
         for entry in database
             .begin_read()
             .map_err(failure)?
@@ -151,10 +153,11 @@ impl OpenDatabase {
         &self,
         batch: &PendingChanges,
     ) -> Result<(Option<SmallBytes>, JournalSweep), redb::Error> {
-        let (transaction, mut sweep, mut moved) =
-            (self.database.begin_write()?, self.sweep.clone(), None);
-        let (mut rows, mut journal) =
-            (transaction.open_table(ROWS)?, transaction.open_table(JOURNAL)?);
+        let transaction = self.database.begin_write()?;
+        let mut sweep = self.sweep.clone();
+        let mut moved = None;
+        let mut rows = transaction.open_table(ROWS)?;
+        let mut journal = transaction.open_table(JOURNAL)?;
         sweep.unswept_bytes += batch.bytes;
         let mut share = match sweep.unswept_bytes {
             ..SLICE_BYTES => 0,
@@ -176,7 +179,8 @@ impl OpenDatabase {
             };
             apply(&mut rows, key, change)?;
             share = share.saturating_sub(weight(key, change));
-            (sweep.after, moved) = (key.clone(), Some(key));
+            sweep.after = key.clone();
+            moved = Some(key);
         }
         let spent = sweep.oldest..sweep.needed.min(sweep.oldest + TRIMMED);
         sweep.oldest = spent.end;
@@ -342,18 +346,21 @@ mod tests {
     fn it_behaves_as_a_plain_map_across_sweeps_and_reopenings() {
         let path = std::env::temp_dir().join(format!("kvnode-disk-{}", std::process::id()));
         Disk::create(&path, &ReplicaState::default()).unwrap();
-        let (disk, mut model, mut rng) = (Disk::open(&path).unwrap(), BTreeMap::new(), Rng::new(1));
+        let disk = Disk::open(&path).unwrap();
+        let mut model = BTreeMap::new();
+        let mut rng = Rng::new(1);
         for round in 0..900u32 {
             let step = |rows: &mut dyn StorageWrite| {
                 for _ in 0..3 {
-                    let (key, value) =
-                        (vec![rng.below(40) as u8], round.to_be_bytes().repeat(1 << rng.below(15)));
+                    let key = vec![rng.below(40) as u8];
+                    let value = round.to_be_bytes().repeat(1 << rng.below(15));
                     match rng.chance(0.3) {
                         true => drop((rows.remove(&key)?, model.remove(&key))),
                         false => drop((rows.put(&key, &value)?, model.insert(key, value))),
                     }
                 }
-                let (from, most) = (vec![rng.below(40) as u8], 1 + rng.index(40));
+                let from = vec![rng.below(40) as u8];
+                let most = 1 + rng.index(40);
                 let expected = || {
                     model
                         .range((Excluded(from.clone()), Unbounded))
@@ -379,7 +386,8 @@ mod tests {
     fn short_runs_do_not_pile_up_in_the_journal() {
         let path = std::env::temp_dir().join(format!("kvnode-journal-{}", std::process::id()));
         Disk::create(&path, &ReplicaState::default()).unwrap();
-        let (disk, mut most) = (Disk::open(&path).unwrap(), 0);
+        let disk = Disk::open(&path).unwrap();
+        let mut most = 0;
         for run in 0..6 {
             disk.write(|rows| rows.put(&[run], &vec![run; PENDING_BYTES / 3])).unwrap();
             disk.reopen().and_then(|()| disk.shorten_journal()).unwrap();

@@ -112,7 +112,8 @@ impl PendingChanges {
     pub fn replay(&mut self, mut bytes: &[u8]) -> Option<()> {
         while !bytes.is_empty() {
             let mut length = || Some(u32::from_be_bytes(bytes.split_off(..4)?.try_into().ok()?));
-            let (key, value) = (length()?, length()?);
+            let key = length()?;
+            let value = length()?;
             let key = bytes.split_off(..key as usize)?.into();
             self.set(
                 key,
@@ -138,7 +139,9 @@ impl<C: Borrow<PendingChanges>> StorageRead for Overlay<'_, C> {
         let Some(change) = self.changes.borrow().map.get(key) else {
             return self.below.get(key, take);
         };
-        change.iter().for_each(|value| take(value));
+        if let Some(value) = change {
+            take(value);
+        }
         Ok(())
     }
 
