@@ -6,6 +6,7 @@ use kvnode::internal::cluster::protocol::replication::storage::{
 use std::collections::BTreeMap;
 use std::io;
 
+/// A simulated disk, with an undo log of the writes since the last commit.
 #[derive(Clone, Default)]
 pub struct Memory {
     rows: BTreeMap<Vec<u8>, Vec<u8>>,

@@ -6,7 +6,7 @@ use kvnode::internal::cluster::protocol::uid::Uid;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-/// The time, and whether it is a delete.
+/// What orders versions here: the time, and then a delete over a put.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Precedence {
     time: Time,
@@ -17,6 +17,7 @@ fn precedence(update: &Update) -> Precedence {
     Precedence { time: update.version.time, is_delete: update.version.content == Content::Delete }
 }
 
+/// The latest version that each node has held of each key, and the latest delete of each key.
 #[derive(Default)]
 pub struct History {
     seen: BTreeMap<(Uid, Arc<str>), Precedence>,

@@ -32,6 +32,7 @@ pub struct SimWatch {
     pub next_ping: Nanos,
 }
 
+/// What a node has in memory, and loses in a crash.
 pub struct Process {
     pub membership: Membership,
     pub replica: Replica,
@@ -46,6 +47,7 @@ pub struct Process {
     pub serial: u64,
 }
 
+/// One machine. Its settings, saved state and disk outlast its process.
 pub struct SimNode {
     pub config: membership::MembershipConfig,
     pub store_config: replication::ReplicaConfig,

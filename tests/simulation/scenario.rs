@@ -14,6 +14,7 @@ const STEPS: usize = 160;
 const MOST_NODES: usize = 7;
 const KEYS: u64 = 8;
 
+/// One step of a scenario. A `usize` is a node's place, and a `u64` a key or a span.
 #[derive(Debug)]
 enum Op {
     Put(usize, u64),
@@ -69,6 +70,7 @@ fn draw(rng: &mut Rng, nodes: usize) -> Op {
     }
 }
 
+/// A scenario in progress.
 struct ScenarioRun {
     world: World,
     /// Nodes that were wiped or retired.
@@ -249,6 +251,7 @@ impl ScenarioRun {
     }
 }
 
+/// What the scenarios have exercised, to show that they are not trivial.
 #[derive(Debug, Default)]
 struct Tally {
     writes: u64,

@@ -17,6 +17,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+/// Something that is scheduled to happen to one node.
 enum SimEvent {
     Tick {
         place: usize,
@@ -42,6 +43,8 @@ pub struct SeenChange {
     pub status: Status,
 }
 
+/// Every node, and the network between them. A node's place is its index, and gives its address.
+/// The seed decides everything that is random.
 pub struct World {
     pub now: Nanos,
     pub rng: Rng,

@@ -6,6 +6,8 @@ use crate::cluster::runtime::net::token::same_token;
 use crate::wire::client::Address;
 use std::net::{IpAddr, SocketAddr};
 
+/// Decides who may use the routes: whoever has the client token or, if there is none, anyone but
+/// another site's page.
 pub struct AccessControl {
     token: Option<String>,
     /// On loopback: the one name besides `localhost` that a request may call this node by.

@@ -99,6 +99,7 @@ impl KvRoutes {
     }
 
     pub(super) fn revisions(&self, key: &str) -> RouteResult {
+        /// One entry in the answer to `?revisions=1`.
         #[derive(Serialize)]
         struct ListedVersion<'a> {
             uuid: String,
@@ -180,6 +181,7 @@ impl KvRoutes {
     }
 
     pub(super) fn pairs_by_time(&self, body: &[u8]) -> RouteResult {
+        /// The body of `POST /members/pairs_by_time`.
         #[derive(Deserialize)]
         struct Query {
             start_timestamp: Option<u64>,

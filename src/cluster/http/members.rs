@@ -20,6 +20,7 @@ fn check_id(id: &str) -> RouteResult<()> {
     }
 }
 
+/// One entry of a list that a guest posts.
 #[derive(Deserialize)]
 struct Listed {
     id: String,
@@ -31,6 +32,7 @@ struct Listed {
 }
 
 fn named(body: &[u8]) -> RouteResult<String> {
+    /// The body of a request that names one member.
     #[derive(Deserialize)]
     struct Named {
         id: String,
@@ -122,6 +124,7 @@ impl MemberRoutes {
     }
 
     pub(super) fn join(&self, body: &[u8]) -> RouteResult {
+        /// The body of `POST /members/join`.
         #[derive(Deserialize)]
         struct Announcement {
             id: String,

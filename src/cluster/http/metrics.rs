@@ -21,6 +21,7 @@ struct RequestLabels {
     status: u16,
 }
 
+/// Counts and durations of the HTTP requests answered so far.
 #[derive(Default)]
 struct RequestStats {
     by_outcome: BTreeMap<RequestLabels, u64>,
@@ -28,6 +29,7 @@ struct RequestStats {
     time: Nanos,
 }
 
+/// Builds an answer in Prometheus's text format.
 struct PrometheusText(String);
 
 impl PrometheusText {

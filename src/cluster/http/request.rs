@@ -6,6 +6,7 @@ use crate::cluster::runtime::net::http_framing::{
 };
 use std::io::Read;
 
+/// What the server uses of a request's head. The body is still to be read.
 #[derive(Debug)]
 pub struct HttpRequest {
     pub method: String,

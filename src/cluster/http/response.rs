@@ -8,6 +8,7 @@ use std::fmt::Display;
 use std::io::Write;
 use std::ops::RangeInclusive;
 
+/// An HTTP response, held whole in memory.
 #[derive(Debug)]
 pub struct Response {
     pub status: u16,
@@ -16,7 +17,7 @@ pub struct Response {
     body: Vec<u8>,
 }
 
-/// Either side is an answer, so that `?` can end a route early.
+/// Both sides are a response, so that `?` can end a route early.
 pub type RouteResult<T = Response> = Result<T, Response>;
 
 impl Response {

@@ -11,6 +11,7 @@ pub const GREETING: &str = "PEER_HELLO";
 /// Room for a full page of values that are all quotes, or for the largest table of members.
 pub const MAX_ENVELOPE: usize = 16 * 1024 * 1024;
 
+/// The first line on a peer's connection: its protocol version and the cluster token.
 #[derive(Serialize, Deserialize)]
 pub struct PeerHello {
     #[serde(rename = "type")]
@@ -20,6 +21,7 @@ pub struct PeerHello {
     pub token: Option<String>,
 }
 
+/// One message between members, or its answer. An answer with nothing to say has no body.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope {
     pub from: SenderId,
@@ -29,6 +31,8 @@ pub struct Envelope {
     pub body: Option<PeerBody>,
 }
 
+/// What an envelope carries: a message for one of the two protocols, or a forwarded write and its
+/// answer.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PeerBody {

@@ -2,7 +2,7 @@
 
 use crate::eventlog::Level;
 
-/// Something for the log, from code that has no log.
+/// A log message that pure code returns, for the runtime to write.
 #[derive(Debug)]
 pub struct Note {
     pub level: Level,

@@ -63,7 +63,8 @@ impl StoreWriter {
         value: Option<&str>,
         lease: Option<u32>,
     ) -> Result<Option<Written>, StoreError> {
-        // Not in `write_here`: a read-only leaseholder that refused its peers could never pass the lease on.
+        // Not in `write_here`: a read-only leaseholder that refused its peers could never pass
+        // the lease on.
         if self.read_only {
             return Err(StoreError::Forbidden(format!("{} is read-only", self.own_name())));
         }

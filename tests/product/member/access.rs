@@ -20,7 +20,7 @@ fn clients_and_peers_each_need_their_own_token() {
     dir.fdlab(&format!("kv set k 1 --token_file client --addr {}", a.address()));
 
     let outsider =
-        launch(&dir, "stranger", &format!("--peers {} --cluster_token_file client", a.address()));
+        launch(&dir, "outsider", &format!("--peers {} --cluster_token_file client", a.address()));
     assert!(
         outsider.await_event("peer_refused", 1)["extra"]["message"]
             .as_str()

@@ -29,6 +29,7 @@ fn joining(dir: &Dir, id: &str, seed: &Node, flags: &str) -> Node {
     member(dir, id, &format!("--peers {} {flags}", seed.address()))
 }
 
+/// A member's HTTP response.
 #[derive(Debug)]
 struct Reply {
     status: u16,

@@ -11,6 +11,7 @@ const ME: Uid = Uid(0xa);
 const PEER: Uid = Uid(0xb);
 const CLUSTER: Uid = Uid(0xc);
 
+/// A founder's two protocols, on a disk in memory.
 struct FuzzedMember {
     now: Stamp,
     membership: Membership,

@@ -10,6 +10,7 @@ const MAX_CANDIDATES: usize = 1024;
 /// An older answer may come from a node that has since restarted and forgotten us.
 const ANSWER_LIFETIME: Nanos = 2 * SECOND;
 
+/// What a node said when it was asked whether it has a cluster.
 pub struct PeerAnswer {
     pub at: Nanos,
     pub uid: Uid,
@@ -18,14 +19,16 @@ pub struct PeerAnswer {
     pub key: Option<u32>,
 }
 
+/// What a node with no cluster should do next.
 pub enum DiscoveryAction {
     FoundCluster,
     RequestJoin(Address),
     Wait(String),
 }
 
-/// The peers listed, the peers that they list, and whoever has called. Callers count because two
-/// nodes that would each found must find out about each other, however the lists are drawn.
+/// The nodes that a node with no cluster asks: its seeds, the nodes that they list, and whoever has
+/// called. Callers count so that two nodes which could each found a cluster learn of each other,
+/// whatever their seeds.
 pub struct Discovery {
     answers: BTreeMap<Address, Option<PeerAnswer>>,
     seeds: Vec<Address>,

@@ -9,6 +9,8 @@ use std::collections::BTreeMap;
 
 pub const MAX_GUESTS: usize = 1024;
 
+/// A guest's state, as members gossip it. The higher epoch, and then the higher counter, is the
+/// later.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct GuestNews {
     pub id: String,
@@ -21,6 +23,7 @@ pub struct GuestNews {
     pub stalled_ms: u64,
 }
 
+/// What this node knows of one guest.
 #[derive(Clone, Debug)]
 pub struct Guest {
     pub news: GuestNews,
@@ -30,6 +33,7 @@ pub struct Guest {
     lower: Option<u64>,
 }
 
+/// The guests by id, at most `MAX_GUESTS`. When it is full, the one longest gone makes room.
 #[derive(Default)]
 pub struct Guests(pub BTreeMap<String, Guest>);
 

@@ -6,7 +6,8 @@ use crate::cluster::protocol::uid::Uid;
 use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
 
-/// A member, its generation, its version, its record's fingerprint, and `News::stalled_ms`.
+/// A member's counters and a fingerprint of its record: enough to tell whether two nodes agree on
+/// it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(from = "DigestTuple", into = "DigestTuple")]
 pub struct Digest {
@@ -41,6 +42,7 @@ pub struct Applicant {
     pub address: Address,
 }
 
+/// A message about joining, node keys or gossip. Any may be lost, repeated or late.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum MembershipMessage {

@@ -1,4 +1,4 @@
-//! Who is in the cluster, and who is alive. Pure: time and messages in, `MembershipOutput`s out.
+//! Who is in the cluster, and who is alive. Pure: time and messages in, outputs out.
 
 mod discovery;
 mod gossip;
@@ -36,6 +36,7 @@ pub const TICK: Nanos = 100 * MS;
 /// Input that comes more than a tick late means that this node was not running.
 const MIN_STALL: Nanos = TICK + 1;
 
+/// This node's name, address and seeds, and the pace of gossip.
 #[derive(Clone, Debug)]
 pub struct MembershipConfig {
     pub id: String,
@@ -65,6 +66,7 @@ pub struct SavedMembership {
     pub peers: Vec<News>,
 }
 
+/// How soon `Membership::saved` must reach the disk. Later variants are more urgent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SaveUrgency {
     No,
@@ -73,6 +75,7 @@ pub enum SaveUrgency {
     First,
 }
 
+/// Something that the membership asks its caller to do.
 #[derive(Debug)]
 pub enum MembershipOutput {
     Send(Address, MembershipMessage),
@@ -87,6 +90,14 @@ pub enum MembershipOutput {
     Stop(Option<String>),
 }
 
+/// One node's part in joining, gossip and failure detection. After each input, the caller must call
+/// `take_outputs`, and save as urgently as that says before it sends anything.
+///
+/// No member is ever removed from the table, so none can be gossiped back to life. Records merge to
+/// the same result in any order. Only a member itself raises its generation, incarnation and
+/// heartbeat version, so only it can refute an accusation, and nothing undoes retirement. A node
+/// key is given out only when a majority has promised it. Nodes of different clusters never merge,
+/// and no timeout founds a cluster.
 pub struct Membership {
     config: MembershipConfig,
     rng: Rng,

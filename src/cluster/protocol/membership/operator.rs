@@ -6,6 +6,7 @@ use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, Stamp};
 use crate::wire::client::Address;
 
+/// Why the membership refused a client's or an operator's request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Denied {
     Unknown,

@@ -12,6 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 const PROPOSAL_LIFETIME: Nanos = 30 * SECOND;
 const MAX_PROPOSALS: usize = 1024;
 
+/// A key that this node has proposed for an applicant, and who has promised it so far.
 struct Proposal {
     applicant: Applicant,
     key: u32,
@@ -19,6 +20,8 @@ struct Proposal {
     last_requested: Nanos,
 }
 
+/// This node's part in the quorum vote on node keys, as proposer and as voter. It does not promise
+/// a key that another node holds or has been promised.
 #[derive(Default)]
 pub struct KeyQuorum {
     /// Keys promised to nodes that are not yet in the table. They must survive a restart.
@@ -27,6 +30,7 @@ pub struct KeyQuorum {
     proposals: BTreeMap<Uid, Proposal>,
 }
 
+/// Where an applicant's request for a key stands.
 pub enum VoteOutcome {
     Granted(Applicant, u32),
     Pending {

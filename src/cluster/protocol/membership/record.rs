@@ -40,6 +40,8 @@ impl Status {
     }
 }
 
+/// What the cluster knows of one member. The member writes some fields and other nodes the rest;
+/// `merge` keeps both.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MemberRecord {
     // Written only by the member itself.
@@ -69,7 +71,7 @@ pub struct MemberRecord {
     pub retired: bool,
 }
 
-/// A record with its heartbeat.
+/// A member's record with its heartbeat version: the unit of gossip.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct News {
     pub record: Arc<MemberRecord>,

@@ -9,6 +9,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 
 const WATCHERS: usize = 3;
 
+/// The state of one member that this node watches.
 struct RingWatch {
     generation: u64,
     /// The detector has declared it dead and has had no ack since.
@@ -19,6 +20,8 @@ struct RingWatch {
     displaced: Option<Nanos>,
 }
 
+/// The members that this node watches: its live predecessors in order of uid, and any former ones
+/// that have not answered since they were displaced.
 #[derive(Default)]
 pub struct Ring {
     watches: BTreeMap<Uid, RingWatch>,

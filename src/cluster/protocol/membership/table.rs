@@ -35,7 +35,7 @@ impl LastAdvance {
     }
 }
 
-/// The backstop: how long a counter may stand still.
+/// The backstop: how long a counter may stand still before its member is suspected, and dead.
 #[derive(Clone, Copy, Debug)]
 pub struct CounterTimeouts {
     suspect_beats: u64,
@@ -70,6 +70,7 @@ impl CounterTimeouts {
     }
 }
 
+/// A member's record and heartbeat, and the status that this node gives it.
 #[derive(Clone, Debug)]
 pub struct TableEntry {
     pub record: Arc<MemberRecord>,
@@ -90,6 +91,7 @@ pub struct StatusChange {
     pub before: Option<Status>,
 }
 
+/// Every member that this node has heard of, itself included, up to `MAX_MEMBERS`.
 pub struct MemberTable {
     pub me: Uid,
     pub entries: BTreeMap<Uid, TableEntry>,

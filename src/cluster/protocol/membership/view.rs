@@ -76,6 +76,7 @@ pub struct Peer {
     pub status: Status,
 }
 
+/// The cluster as this node saw it at one moment.
 #[derive(Clone, Debug)]
 pub struct View {
     pub me: Uid,

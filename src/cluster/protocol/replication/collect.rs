@@ -21,6 +21,7 @@ const BATCH: usize = 2000;
 /// makes one.
 const GAPS_KEPT_ALONE: usize = 16;
 
+/// The marks and the clock that one peer has reported.
 #[derive(Default)]
 struct PeerReports {
     /// The latest that this node's marks cover.
@@ -32,6 +33,7 @@ struct PeerReports {
     wall_ms: u64,
 }
 
+/// What collection remembers between rounds. It is not saved: losing it only delays collection.
 #[derive(Default)]
 pub struct TombstoneCollector {
     reports: BTreeMap<Uid, PeerReports>,

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+/// New updates that spread together.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Rumour {
     pub updates: Arc<[Update]>,
@@ -23,6 +24,7 @@ pub struct MarksReport {
     pub wall_ms: u64,
 }
 
+/// What a requester asks its source for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PullScope {
@@ -32,6 +34,7 @@ pub enum PullScope {
     Missing { covered: Marks },
 }
 
+/// One bounded part of a source's answer.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SyncPage {
     pub updates: Vec<Update>,
@@ -47,6 +50,7 @@ pub struct SyncPage {
     pub floor: Time,
 }
 
+/// A request about data, or its answer, which carries the same `call`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ReplicaMessage {

@@ -1,4 +1,4 @@
-//! The replicated store. Pure: time, messages and a transaction in, `ReplicaOutput`s out.
+//! The replicated store. Pure: time, messages and a transaction in, outputs out.
 //!
 //! The caller commits the transaction before it acts on any reply or output, so nothing leaves a
 //! node before it is on its disk. If the commit fails, it drops them and loads the replica again.
@@ -37,6 +37,7 @@ const CALL_TIMEOUT: Nanos = 5 * SECOND;
 /// A message carries this much, and one update more. Escaping can double it.
 const MESSAGE_BYTES: usize = 1024 * 1024;
 
+/// The pace of anti-entropy, and what a replica keeps.
 #[derive(Clone, Debug)]
 pub struct ReplicaConfig {
     pub sync_interval: Nanos,
@@ -52,7 +53,7 @@ pub struct ReplicaConfig {
     pub bootstrap_max_age_ms: Option<u64>,
 }
 
-/// Committed together with the data that it describes.
+/// The replica's own state, which is committed together with the data that it describes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ReplicaState {
     pub owner: Uid,
@@ -107,6 +108,7 @@ impl ReplicaState {
     }
 }
 
+/// Something that the replica asks its caller to do once the transaction is committed.
 #[derive(Debug)]
 pub enum ReplicaOutput {
     Send(Address, ReplicaMessage),
@@ -115,13 +117,14 @@ pub enum ReplicaOutput {
     Note(Note),
 }
 
-/// What one step of the replica works with.
+/// What every call to the replica is given: the time, the cluster, and the open transaction.
 pub struct ReplicaContext<'a> {
     pub now: Stamp,
     pub view: &'a View,
     pub disk: &'a mut dyn StorageWrite,
 }
 
+/// Figures for the metrics, since the replica was loaded.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ReplicaCounters {
     /// Updates that peers sent, wanted or not.
@@ -133,6 +136,14 @@ pub struct ReplicaCounters {
     pub last_sync: Option<Nanos>,
 }
 
+/// One node's copy of the store, with its part in rumours, anti-entropy, conflict votes and
+/// tombstone collection. The rows are on disk, and each transaction ends with `finish`.
+///
+/// For every dot in its marks, the node holds that update or one that outranks it, or has collected
+/// a tombstone that does. The one exception is old values that it was told to skip, which it
+/// records and never offers to others. Merging gives the same result in any order, so replicas with
+/// the same marks hold the same values. A tombstone is collected only when every member that is not
+/// retired has it, so a deleted value cannot return.
 pub struct Replica {
     config: ReplicaConfig,
     rng: Rng,

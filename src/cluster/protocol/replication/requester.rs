@@ -34,6 +34,7 @@ pub struct FullPass {
     left_out: bool,
 }
 
+/// One sync with one source, a page at a time.
 struct SyncSession {
     source: Uid,
     covered: Marks,
@@ -44,6 +45,7 @@ struct SyncSession {
     updates: usize,
 }
 
+/// Decides when to sync and with whom. At most one session is open.
 #[derive(Default)]
 pub struct SyncRequester {
     session: Option<SyncSession>,

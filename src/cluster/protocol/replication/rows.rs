@@ -240,7 +240,8 @@ pub fn tombstones(
     in_dot_order(disk, TOMBSTONE, origin, range, &mut visit)
 }
 
-/// Visits the millisecond, key and uuid of live values, newest first, from below `before` down to `oldest_ms`.
+/// Visits the millisecond, key and uuid of live values, newest first, from below `before`
+/// down to `oldest_ms`.
 pub fn newest_first(
     disk: &dyn StorageRead,
     oldest_ms: u64,

@@ -20,6 +20,7 @@ const MAX_HOT_BYTES: usize = 32 * 1024 * 1024;
 /// How many of the nodes that have a rumour are listed with it.
 const MAX_TOLD_LISTED: usize = 16;
 
+/// A rumour that this node still spreads.
 struct HotRumour {
     updates: Arc<[Update]>,
     bytes: usize,
@@ -44,6 +45,8 @@ struct RumourCall {
     rumour_ids: Vec<u64>,
 }
 
+/// The hot rumours and a queue for each peer. Past `MAX_HOT_BYTES`, new ones are left to anti-
+/// entropy.
 #[derive(Default)]
 pub struct RumourSpreader {
     own: Vec<Update>,

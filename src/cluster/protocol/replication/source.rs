@@ -11,6 +11,7 @@ use std::io;
 /// Rows passed over for one page, so that a page of skipped keys takes bounded time too.
 const MAX_SKIPPED: usize = 20_000;
 
+/// Fills a page up to its limits on updates and bytes.
 struct PageBuilder {
     page: SyncPage,
     bytes: usize,

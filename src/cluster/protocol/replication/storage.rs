@@ -4,10 +4,12 @@
 use std::io;
 use std::ops::Bound;
 
+/// The lower and upper bound of a scan.
 pub type KeyRange<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
 /// Sees a key and its value; false stops the scan.
 pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> io::Result<bool>;
 
+/// A consistent snapshot of the map.
 pub trait StorageRead {
     /// Calls `take` if the key is there.
     fn get(&self, key: &[u8], take: &mut dyn FnMut(&[u8])) -> io::Result<()>;

@@ -9,7 +9,8 @@ use std::sync::Arc;
 pub const MAX_KEY_BYTES: usize = 1024;
 pub const MAX_VALUE_BYTES: usize = 1024 * 1024;
 
-/// Which node logged an update, and its number there. Marks are sets of these.
+/// The identity of an update: the node that wrote it, and its sequence number there. Marks are sets
+/// of these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "DotTuple", into = "DotTuple")]
 pub struct Dot {
@@ -32,7 +33,7 @@ impl From<Dot> for DotTuple {
     }
 }
 
-/// A millisecond, and a logical counter within it.
+/// A hybrid logical time: a millisecond since the Unix epoch, and a counter within it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "TimeTuple", into = "TimeTuple")]
 pub struct Time {
@@ -71,6 +72,7 @@ impl Time {
     }
 }
 
+/// What a version does to its key.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Content {
@@ -81,6 +83,7 @@ pub enum Content {
     Lease(Uid),
 }
 
+/// One write to a key. `order` ranks any two the same way on every node.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Version {
     pub time: Time,
@@ -122,6 +125,7 @@ impl Version {
     }
 }
 
+/// A version with its key: the unit of replication.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Update {
     pub key: Arc<str>,

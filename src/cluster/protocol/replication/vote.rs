@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 const MAX_POLLS: usize = 16;
 
+/// An open vote between two colliding versions of a key.
 struct Poll {
     key: Arc<str>,
     candidates: [Version; 2],
@@ -23,6 +24,7 @@ struct Poll {
     closes: Nanos,
 }
 
+/// The open polls by their call number, at most `MAX_POLLS`.
 #[derive(Default)]
 pub struct Polls(BTreeMap<u64, Poll>);
 

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use std::io;
 use std::sync::Arc;
 
+/// A client's put or delete.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WriteRequest {
     pub key: Arc<str>,
@@ -43,6 +44,7 @@ impl From<Forwarded> for ForwardedTuple {
     }
 }
 
+/// What a write has stored.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Written {
     pub created: bool,
@@ -50,6 +52,7 @@ pub struct Written {
     pub updates: Vec<Update>,
 }
 
+/// What the replica did with a write. Only `Written` means that it was made.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum WriteOutcome {

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 pub const KEPT_CHANGES: usize = 10_000;
 
+/// A committed put or delete, without its value.
 #[derive(Clone)]
 pub struct KeyChange {
     pub key: Arc<str>,
@@ -17,6 +18,7 @@ pub struct KeyChange {
     pub timestamp: u64,
 }
 
+/// The last `KEPT_CHANGES` changes, oldest first.
 #[derive(Default)]
 struct RecentChanges {
     changes: VecDeque<KeyChange>,
@@ -31,6 +33,8 @@ impl RecentChanges {
     }
 }
 
+/// The changes in order of commit, for readers who wait at a cursor. A reader misses none, or is
+/// told that its cursor is too old.
 pub struct Feed {
     /// Tells this process's cursors from any other's.
     epoch: u64,
@@ -38,6 +42,7 @@ pub struct Feed {
     grown: Condvar,
 }
 
+/// Why the feed cannot resume from a cursor.
 pub enum BadCursor {
     Malformed,
     TooOld,

@@ -6,7 +6,7 @@ use crate::detect::{Evidence, Sinks, Verdict, VerdictKind};
 use crate::eventlog::{Class, Event};
 use crate::os::clock::Stamp;
 
-/// The one way out for status changes. Deaths and returns leave as verdicts, the rest as log events.
+/// Reports every status change: deaths and returns as verdicts, and the rest as log events.
 pub struct Announcer {
     sinks: Sinks,
     membership: MembershipHandle,

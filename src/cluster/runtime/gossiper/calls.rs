@@ -1,4 +1,4 @@
-//! The membership's outgoing calls. Each runs on a thread of its own, so a hung peer delays nothing.
+//! The membership's outgoing calls. Each has its own thread, so a hung peer delays nothing.
 
 use super::handle::MembershipHandle;
 use crate::cluster::protocol::envelope::PeerBody;

@@ -9,12 +9,14 @@ use std::time::Duration;
 
 const MAX_BODY: usize = 32 * 1024 * 1024;
 
+/// The status and body that a server answered with.
 #[derive(Debug)]
 pub struct HttpAnswer {
     pub status: u16,
     pub body: Vec<u8>,
 }
 
+/// Calls one server, one request at a time.
 pub struct HttpClient {
     address: Address,
     token: Option<String>,

@@ -23,6 +23,7 @@ pub fn refuse<T>(status: u16, why: impl Into<String>) -> Result<T, FramingError>
     Err(FramingError::Refuse(status, why.into()))
 }
 
+/// How the end of a body is found.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum BodyLength {
     Unstated,
@@ -65,6 +66,7 @@ pub struct HttpBody {
     claim: Claim,
 }
 
+/// A buffered stream that HTTP messages are read from. Its buffer bounds the size of a head.
 pub struct HttpReader<S> {
     pub stream: S,
     buffer: Box<[u8]>,
@@ -150,14 +152,13 @@ impl<S: Read> HttpReader<S> {
         match length {
             BodyLength::Exactly(count) => self.extend(&mut body, count, limit)?,
             BodyLength::Chunked => self.chunks(&mut body, limit)?,
-            BodyLength::Unstated => {
-                match std::iter::repeat_with(|| self.extend(&mut body, 1, limit))
-                    .find_map(Result::err)
-                {
-                    Some(FramingError::Closed) | None => {}
-                    Some(other) => return Err(other),
+            BodyLength::Unstated => loop {
+                match self.extend(&mut body, 1, limit) {
+                    Ok(()) => {}
+                    Err(FramingError::Closed) => break,
+                    Err(other) => return Err(other),
                 }
-            }
+            },
         }
         Ok(body)
     }

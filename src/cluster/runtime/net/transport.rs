@@ -23,6 +23,7 @@ const KEPT_CONNECTIONS: usize = 16;
 const KEPT_FOR: Nanos = 3 * SECOND;
 const THREAD_IDLE: Duration = Duration::from_secs(3);
 
+/// Why a call has no answer, and so whether the peer can have acted on it.
 pub enum CallError {
     /// The peer has certainly not acted on it.
     NotSent(String),
@@ -31,6 +32,7 @@ pub enum CallError {
     NoAnswer(String),
 }
 
+/// Work for one of the threads that make calls.
 type CallTask = Box<dyn FnOnce() + Send>;
 
 /// A connection that is idle between calls.
@@ -48,6 +50,8 @@ pub struct Traffic {
     pub dropped_calls: u64,
 }
 
+/// Makes every call to another member, within limits on the calls open to each and to all. It never
+/// repeats a call.
 pub struct Transport {
     greeting: Vec<u8>,
     kept: Mutex<VecDeque<KeptConnection>>,

@@ -15,6 +15,7 @@ use std::panic::catch_unwind;
 use std::path::{Path, PathBuf};
 use std::sync::{PoisonError, RwLock};
 
+/// The type of keys and values in redb's tables.
 type Bytes = &'static [u8];
 
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
@@ -43,6 +44,7 @@ fn apply(rows: &mut Table<Bytes, Bytes>, key: &[u8], change: &PendingValue) -> r
     }
 }
 
+/// A snapshot of the rows table, without the changes that are only in the journal.
 struct Tree(ReadOnlyTable<Bytes, Bytes>);
 
 impl Tree {
@@ -76,13 +78,18 @@ struct JournalSweep {
     after: SmallBytes,
     /// Bytes journalled since the last slice.
     unswept_bytes: usize,
-    /// Journal entries: the oldest kept, the first that is not spent, the first of this sweep, the next.
+    /// The oldest journal entry that is kept.
     oldest: u64,
+    /// The first entry that is not spent.
     needed: u64,
+    /// The first entry written during this sweep.
     began: u64,
+    /// The number for the next entry.
     next: u64,
 }
 
+/// The open file. Its contents are `pending` laid over `tree`, and all of `pending` is also in the
+/// journal.
 struct OpenDatabase {
     tree: Tree,
     pending: PendingChanges,

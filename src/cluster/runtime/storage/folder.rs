@@ -18,12 +18,14 @@ const FORMAT: u64 = 1;
 const IDENTITY: &str = "member.json";
 const STORE: &str = "store.redb";
 
+/// The contents of `member.json`.
 #[derive(Serialize, Deserialize)]
 struct IdentityFile<T> {
     format: u64,
     member: T,
 }
 
+/// A data folder that this process has locked. A save replaces `member.json` atomically.
 pub struct DataFolder {
     path: PathBuf,
     lock: File,
@@ -128,6 +130,7 @@ impl DataFolder {
 }
 
 fn read_identity(bytes: &[u8]) -> io::Result<SavedMembership> {
+    /// The one field that every data format has.
     #[derive(Deserialize)]
     struct Head {
         format: u64,

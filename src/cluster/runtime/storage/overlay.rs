@@ -67,9 +67,10 @@ impl PartialEq for SmallBytes {
 
 impl Eq for SmallBytes {}
 
-/// `None` is a removal.
+/// A key's new value; `None` is a removal.
 pub type PendingValue = Option<SmallBytes>;
 
+/// Puts and removals by key, and about how much memory they take.
 #[derive(Default)]
 pub struct PendingChanges {
     pub map: BTreeMap<SmallBytes, PendingValue>,
@@ -128,7 +129,7 @@ impl PendingChanges {
     }
 }
 
-/// `C` is the changes, owned or borrowed.
+/// A map with changes laid over it. `C` is the changes, owned or borrowed.
 pub struct Overlay<'a, C> {
     pub changes: C,
     pub below: &'a dyn StorageRead,
