@@ -1,6 +1,7 @@
 //! The member role's flags, and its start.
 
 use super::config::Config;
+use super::flags::ID;
 use super::roles::{Parts, Start};
 use crate::base::cli::{Args, Context, Flag, Result, failed, flag, switch, usage};
 use crate::cluster::{MemberConfig, RunningMember};
@@ -11,46 +12,65 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub const DATA_DIR: Flag = flag("data_dir", "DIR", "", "Folder for identity and data (required)");
+pub const PEERS: Flag =
+    flag("peers", "LIST", "", "Members to join through, as HOST:PORT,...; none founds a cluster");
+pub const ADVERTISE: Flag =
+    flag("advertise", "HOST:PORT", "", "Where others reach this node [default: --bind and --port]");
+pub const PROFILE: Flag =
+    flag("profile", "NAME", "default", "default, or lazy: minutes between rounds, and no watchers");
+pub const GOSSIP_INTERVAL_MS: Flag = flag(
+    "gossip_interval_ms",
+    "MS",
+    "",
+    "Time between rounds of gossip and of sync [default: 1000]",
+);
+pub const FANOUT: Flag = flag("fanout", "N", "2", "Peers called in each round");
+pub const SUSPECT_BEATS: Flag = flag(
+    "suspect_beats",
+    "N",
+    "5",
+    "Rounds of a stalled counter until suspected; grows with log N",
+);
+pub const DEAD_BEATS: Flag = flag("dead_beats", "N", "10", "The same, until dead");
+pub const CLUSTER_TOKEN_FILE: Flag = flag(
+    "cluster_token_file",
+    "FILE",
+    "",
+    "The secret that peers share [default: $KVNODE_CLUSTER_TOKEN]",
+);
+pub const CLIENT_TOKEN_FILE: Flag = flag(
+    "client_token_file",
+    "FILE",
+    "",
+    "The secret for HTTP clients [default: $KVNODE_CLIENT_TOKEN]",
+);
+pub const INSECURE: Flag = switch("insecure", "Listen beyond loopback without both tokens");
+pub const READ_ONLY: Flag = switch("read_only", "Refuse clients' writes, and still replicate");
+pub const BOOTSTRAP_MAX_AGE_MS: Flag = flag(
+    "bootstrap_max_age_ms",
+    "MS",
+    "",
+    "In the first sync, skip values older than this [default: none]",
+);
+pub const TOMBSTONE_GRACE_MS: Flag =
+    flag("tombstone_grace_ms", "MS", "60000", "Keep a delete this long after every member has it");
+
 pub const FLAGS: &[Flag] = &[
-    flag("data_dir", "DIR", "", "Folder for identity and data (required)"),
-    flag("peers", "LIST", "", "Members to join through, as HOST:PORT,...; none founds a cluster"),
-    flag("advertise", "HOST:PORT", "", "Where others reach this node [default: --bind and --port]"),
-    flag("profile", "NAME", "default", "default, or lazy: minutes between rounds, and no watchers"),
-    flag(
-        "gossip_interval_ms",
-        "MS",
-        "",
-        "Time between rounds of gossip and of sync [default: 1000]",
-    ),
-    flag("fanout", "N", "2", "Peers called in each round"),
-    flag(
-        "suspect_beats",
-        "N",
-        "5",
-        "Rounds of a stalled counter until suspected; grows with log N",
-    ),
-    flag("dead_beats", "N", "10", "The same, until dead"),
-    flag(
-        "cluster_token_file",
-        "FILE",
-        "",
-        "The secret that peers share [default: $KVNODE_CLUSTER_TOKEN]",
-    ),
-    flag(
-        "client_token_file",
-        "FILE",
-        "",
-        "The secret for HTTP clients [default: $KVNODE_CLIENT_TOKEN]",
-    ),
-    switch("insecure", "Listen beyond loopback without both tokens"),
-    switch("read_only", "Refuse clients' writes, and still replicate"),
-    flag(
-        "bootstrap_max_age_ms",
-        "MS",
-        "",
-        "In the first sync, skip values older than this [default: none]",
-    ),
-    flag("tombstone_grace_ms", "MS", "60000", "Keep a delete this long after every member has it"),
+    DATA_DIR,
+    PEERS,
+    ADVERTISE,
+    PROFILE,
+    GOSSIP_INTERVAL_MS,
+    FANOUT,
+    SUSPECT_BEATS,
+    DEAD_BEATS,
+    CLUSTER_TOKEN_FILE,
+    CLIENT_TOKEN_FILE,
+    INSECURE,
+    READ_ONLY,
+    BOOTSTRAP_MAX_AGE_MS,
+    TOMBSTONE_GRACE_MS,
 ];
 
 /// From the file that the flag names, else from the environment.
@@ -79,37 +99,37 @@ pub fn token(args: &Args, flag: &'static str, variable: &str) -> Result<Option<S
 }
 
 fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
-    let lazy = args.choice("profile", &[("default", false), ("lazy", true)])?;
-    let mut config =
-        MemberConfig::new(args.get::<PathBuf>("data_dir")?, "").heartbeat(node.settings);
-    config = if lazy { config.lazy() } else { config };
-    if let Some(ms) = args.optional_number("gossip_interval_ms", 10..=3_600_000)? {
+    let lazy = args.choice(PROFILE, &[("default", false), ("lazy", true)])?;
+    let mut config = MemberConfig::new(args.get::<PathBuf>(DATA_DIR)?, "").heartbeat(node.settings);
+    if lazy {
+        config = config.lazy();
+    }
+    if let Some(ms) = args.optional_number(GOSSIP_INTERVAL_MS, 10..=3_600_000)? {
         config = config.gossip_interval(Duration::from_millis(ms));
     }
-    config.id = args.optional("id")?;
-    config.advertise = args.optional("advertise")?;
+    config.id = args.optional(ID)?;
+    config.advertise = args.optional(ADVERTISE)?;
     config.peers = args
-        .all("peers")
+        .all(PEERS)
         .flat_map(|list| list.split(','))
         .map(str::trim)
         .filter(|peer| !peer.is_empty())
         .map(Into::into)
         .collect();
-    config.cluster_token = token(args, "cluster_token_file", "KVNODE_CLUSTER_TOKEN")?;
-    config.client_token = token(args, "client_token_file", "KVNODE_CLIENT_TOKEN")?;
-    config.insecure = args.on("insecure")?;
-    config.read_only = args.on("read_only")?;
+    config.cluster_token = token(args, CLUSTER_TOKEN_FILE.name, "KVNODE_CLUSTER_TOKEN")?;
+    config.client_token = token(args, CLIENT_TOKEN_FILE.name, "KVNODE_CLIENT_TOKEN")?;
+    config.insecure = args.on(INSECURE)?;
+    config.read_only = args.on(READ_ONLY)?;
     config.max_clients = node.max_connections;
-    config.fanout = args.number("fanout", 1..=64)?;
-    config.suspect_beats = args.number("suspect_beats", 2..=10_000)?;
-    config.dead_beats = args.number("dead_beats", 2..=10_000)?;
+    config.fanout = args.number(FANOUT, 1..=64)?;
+    config.suspect_beats = args.number(SUSPECT_BEATS, 2..=10_000)?;
+    config.dead_beats = args.number(DEAD_BEATS, 2..=10_000)?;
     if config.dead_beats < config.suspect_beats {
-        return usage("--dead_beats must be at least --suspect_beats");
+        return usage(format!("{DEAD_BEATS} must be at least {SUSPECT_BEATS}"));
     }
     config.replication.bootstrap_max_age_ms =
-        args.optional_number("bootstrap_max_age_ms", 1..=u64::MAX)?;
-    config.replication.tombstone_grace =
-        args.number("tombstone_grace_ms", 0..=31_536_000_000)? * MS;
+        args.optional_number(BOOTSTRAP_MAX_AGE_MS, 1..=u64::MAX)?;
+    config.replication.tombstone_grace = args.number(TOMBSTONE_GRACE_MS, 0..=31_536_000_000)? * MS;
     Ok(config)
 }
 
