@@ -1,10 +1,12 @@
 //! Whatever a peer says, a member goes on with counters that its other peers still take.
 
 use crate::disk::Memory;
-use kvnode::internal::cluster::protocol::uid::{Uid};
-use kvnode::internal::cluster::protocol::membership::{self, Membership, SavedMembership};
 use kvnode::internal::cluster::protocol::envelope::PeerBody;
-use kvnode::internal::cluster::protocol::replication::{self, Replica, WriteRequest, ReplicaState, ReplicaContext, WriteOutcome};
+use kvnode::internal::cluster::protocol::membership::{self, Membership, SavedMembership};
+use kvnode::internal::cluster::protocol::replication::{
+    self, Replica, ReplicaContext, ReplicaState, WriteOutcome, WriteRequest,
+};
+use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::os::clock::{MS, SECOND, Stamp};
 
 const ME: Uid = Uid(0xa);
@@ -38,13 +40,19 @@ impl FuzzedMember {
             sync_interval: 0,
             catch_up_interval: 0,
             page_updates: 3,
-            page_pause: 0, update_pause: 0,
+            page_pause: 0,
+            update_pause: 0,
             tombstone_grace: 0,
             bootstrap_max_age_ms: None,
         };
         let now = Stamp { mono: SECOND, wall_ms: 1_700_000_000_000 };
-        let saved =
-            SavedMembership { uid: ME, cluster: Some(CLUSTER), founder: true, key: 1, ..Default::default() };
+        let saved = SavedMembership {
+            uid: ME,
+            cluster: Some(CLUSTER),
+            founder: true,
+            key: 1,
+            ..Default::default()
+        };
         let membership = Membership::new(config, saved, now, 1);
         let replica = Replica::new(store, ReplicaState::new(ME), 1);
         Self { now, membership, replica, disk: Memory::default(), call: 0 }
@@ -108,7 +116,8 @@ pub fn envelopes(input: &[u8]) {
     for counter in ["generation", "last_heartbeat"] {
         assert!(own.as_ref().unwrap()[counter].as_u64().unwrap() < 1 << 53, "{counter}");
     }
-    let put = WriteRequest { key: "k".into(), value: Some("0".into()), lease_to: None, forwarded: None };
+    let put =
+        WriteRequest { key: "k".into(), value: Some("0".into()), lease_to: None, forwarded: None };
     if let WriteOutcome::Written(written) =
         member.transact(|replica, context| replica.write(context, put).unwrap())
     {

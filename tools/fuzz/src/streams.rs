@@ -1,7 +1,7 @@
 //! What arrives on a socket means the same however it is cut into packets.
 
-use kvnode::internal::cluster::runtime::net::http_framing::{FramingError, HttpReader};
 use kvnode::internal::cluster::http::{request::HttpRequest, url};
+use kvnode::internal::cluster::runtime::net::http_framing::{FramingError, HttpReader};
 use kvnode::internal::wire::{framing::Lines, message::Message};
 use std::io::{self, Read};
 
@@ -20,8 +20,8 @@ fn whole_and_cut(input: &[u8]) -> [Packets<'_>; 2] {
 
 pub fn lines(input: &[u8]) {
     let [whole, cut] = whole_and_cut(input).map(|mut stream| {
-let mut lines = Lines::new(700);
-let mut found = Vec::new();
+        let mut lines = Lines::new(700);
+        let mut found = Vec::new();
         while lines.fill(&mut stream).is_ok_and(|count| count > 0) {
             while let Some(line) = lines.next_line() {
                 found.push(line.to_vec());

@@ -154,8 +154,8 @@ impl Replica {
         let Some(mut session) = self.requester.session.take() else { return Ok(()) };
         self.state.floor = self.state.floor.max(page.floor);
         self.counters.by_sync += page.updates.len() as u64;
-        session.pages = session.pages + 1;
-        session.updates = session.updates + page.updates.len();
+        session.pages += 1;
+        session.updates += page.updates.len();
         self.requester.failures = 0;
         self.counters.lag_updates = session.updates as u64;
         let done = match self.state.pass.take() {

@@ -72,8 +72,8 @@ impl RumourSpreader {
             }
             let updates = rest.split_off(..count).unwrap_or_default().into();
             if self.hot_bytes + bytes <= MAX_HOT_BYTES {
-                self.started = self.started + 1;
-                self.hot_bytes = self.hot_bytes + bytes;
+                self.started += 1;
+                self.hot_bytes += bytes;
                 self.hot.insert(
                     self.started,
                     HotRumour {
