@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// What a notifier and its thread share.
-struct Shared<T> {
+struct NotifierState<T> {
     queue: Mailbox<T>,
     wake: Bell,
     pending: AtomicBool,
@@ -19,12 +19,12 @@ struct Shared<T> {
 ///
 /// When it is dropped, the thread finishes what is queued and ends. Nobody waits for it, so a
 /// reaction that hangs, or that drops its own owner, holds nothing up.
-pub struct Notifier<T>(Arc<Shared<T>>);
+pub struct Notifier<T>(Arc<NotifierState<T>>);
 
 impl<T: Send + 'static> Notifier<T> {
     pub fn start(capacity: usize, mut react: impl FnMut(T) + Send + 'static) -> io::Result<Self> {
         let queue = Mailbox::new(capacity);
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(NotifierState {
             queue,
             wake: Bell::new(),
             pending: false.into(),

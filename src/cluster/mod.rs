@@ -21,5 +21,5 @@ pub use config::MemberConfig;
 pub use embed::{Entries, Entry, Member};
 pub use protocol::error::StoreError;
 pub use protocol::membership::{MemberInfo, Status};
-pub use protocol::replication::{self, Revision};
+pub use protocol::replication::Revision;
 pub use running::RunningMember;

@@ -1,7 +1,7 @@
 //! Verdicts, and how they reach the log, callbacks, hooks and the membership.
 
 use super::monitor::Transition;
-use crate::eventlog::{Class, Discard, Event, Log, Sink, name};
+use crate::eventlog::{Discard, Event, Importance, Log, Sink, name};
 use crate::os::clock::{Nanos, Stamp};
 use std::sync::Arc;
 
@@ -106,7 +106,7 @@ pub trait VerdictSink: Send + Sync {
 
 impl VerdictSink for Log {
     fn queue(&self, verdict: &Verdict) {
-        self.record(Class::Vital, verdict.to_event());
+        self.record(Importance::Vital, verdict.to_event());
     }
 
     fn wake(&self) {

@@ -21,14 +21,9 @@ const ROUTINE_PLACES: usize = 1024;
 /// Client-driven events that may wait for the disk.
 const BULK_PLACES: usize = 16_384;
 
-/// The usual form of a run's id, from its interval and timeout.
-pub fn run_id((interval_ms, timeout_ms): (u64, u64), started_ms: u64) -> String {
-    format!("fd_run_{interval_ms}_{timeout_ms}_{started_ms}")
-}
-
 /// How much an event matters: the level at which it is written, and what may crowd it out.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Class {
+pub enum Importance {
     /// A verdict or an error. Always written, never crowded out, and kept through a full disk.
     Vital,
     /// Something an operator should look at.
@@ -44,12 +39,12 @@ pub enum Class {
 /// Where events go. Timing threads call this, so it must never block.
 pub trait Sink: Send + Sync {
     /// Takes a place in the order of events, without the system call that wakes the consumer.
-    fn record(&self, class: Class, event: Event);
+    fn record(&self, importance: Importance, event: Event);
 
     fn flush(&self);
 
-    fn emit(&self, class: Class, event: Event) {
-        self.record(class, event);
+    fn emit(&self, importance: Importance, event: Event) {
+        self.record(importance, event);
         self.flush();
     }
 }
@@ -58,7 +53,7 @@ pub trait Sink: Send + Sync {
 pub struct Discard;
 
 impl Sink for Discard {
-    fn record(&self, _: Class, _: Event) {}
+    fn record(&self, _: Importance, _: Event) {}
 
     fn flush(&self) {}
 }
@@ -83,7 +78,7 @@ pub struct Options {
 }
 
 /// What the handles and the writer thread share.
-struct Shared {
+struct LogQueues {
     options: Options,
     timing: Mailbox<Event>,
     bulk: Mailbox<Box<Event>>,
@@ -97,13 +92,13 @@ struct Shared {
 
 /// A handle to the log; clones share one writer.
 #[derive(Clone)]
-pub struct Log(Arc<Shared>);
+pub struct Log(Arc<LogQueues>);
 
 impl Log {
     /// Appends to `path`, or to stdout.
     pub fn open(path: Option<&Path>, identity: &Identity, options: Options) -> io::Result<Self> {
         let output = LogFile::open(path)?;
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(LogQueues {
             timing: Mailbox::new(ROUTINE_PLACES.max(options.vital_places) + options.vital_places),
             options,
             bulk: Mailbox::new(BULK_PLACES),
@@ -136,19 +131,19 @@ impl Log {
 }
 
 impl Sink for Log {
-    fn record(&self, class: Class, mut event: Event) {
-        let Shared { options, timing, bulk, .. } = &*self.0;
-        let level = match class {
-            Class::Vital => Level::Error,
-            Class::Warning => Level::Warn,
-            Class::Info | Class::Bulk => Level::Info,
-            Class::Heartbeat => options.heartbeats,
+    fn record(&self, importance: Importance, mut event: Event) {
+        let LogQueues { options, timing, bulk, .. } = &*self.0;
+        let level = match importance {
+            Importance::Vital => Level::Error,
+            Importance::Warning => Level::Warn,
+            Importance::Info | Importance::Bulk => Level::Info,
+            Importance::Heartbeat => options.heartbeats,
         };
-        event.vital = class == Class::Vital;
-        match class {
+        event.vital = importance == Importance::Vital;
+        match importance {
             _ if level < options.level => return,
-            Class::Vital => timing.put(event, 0),
-            Class::Bulk => bulk.put(Box::new(event), 0),
+            Importance::Vital => timing.put(event, 0),
+            Importance::Bulk => bulk.put(Box::new(event), 0),
             _ => timing.put(event, options.vital_places),
         }
         self.0.unflushed.store(true, SeqCst);

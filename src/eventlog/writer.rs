@@ -1,7 +1,7 @@
 //! The writer thread: drains the queues, and accounts for whatever cannot be written.
 
 use super::output::{LogFile, PartialWrite};
-use super::{Event, Identity, Shared, name};
+use super::{Event, Identity, LogQueues, name};
 use crate::base::text::warn;
 use crate::os::clock::{self, MS, Nanos, SECOND};
 use std::ops::Range;
@@ -15,7 +15,7 @@ const RETRY: Nanos = 200 * MS;
 
 /// The writer thread's state: the batch of lines in hand, and the count of those lost.
 pub struct Writer {
-    shared: Arc<Shared>,
+    shared: Arc<LogQueues>,
     output: LogFile,
     identity: String,
     batch: Vec<u8>,
@@ -50,7 +50,7 @@ impl Dropped {
 }
 
 impl Writer {
-    pub fn new(shared: Arc<Shared>, output: LogFile, identity: &Identity) -> Self {
+    pub fn new(shared: Arc<LogQueues>, output: LogFile, identity: &Identity) -> Self {
         let identity = identity.render();
         let dropped = Dropped::default();
         Self { shared, output, identity, batch: vec![], lines: vec![], failing: false, dropped }

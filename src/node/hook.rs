@@ -4,7 +4,7 @@ use super::flags;
 use crate::base::cli::{Args, Result};
 use crate::base::notifier::Notifier;
 use crate::detect::{Verdict, VerdictSink};
-use crate::eventlog::{Class, Event, Identity, Log, Sink};
+use crate::eventlog::{Event, Identity, Importance, Log, Sink};
 use crate::os::clock::{self, MS, Nanos};
 use crate::os::process;
 use nix::sys::signal::Signal;
@@ -43,7 +43,7 @@ impl Hook {
             if let Err(error) = hook.run(&identity, &event) {
                 let mut failure = Event::now("on_event_failed").with("for_event", event.name);
                 failure.peer = event.peer;
-                errors.emit(Class::Warning, failure.notice(format!("--on_event: {error}")));
+                errors.emit(Importance::Warning, failure.notice(format!("--on_event: {error}")));
             }
         })?;
         Ok(LogAndHook { log, notifier })

@@ -74,7 +74,7 @@ pub const FLAGS: &[Flag] = &[
 ];
 
 /// From the file that the flag names, else from the environment.
-pub fn token(args: &Args, flag: &'static str, variable: &str) -> Result<Option<String>> {
+pub fn token(args: &Args, flag: Flag, variable: &str) -> Result<Option<String>> {
     let Some(path) = args.text(flag) else {
         return Ok(std::env::var(variable)
             .ok()
@@ -87,14 +87,12 @@ pub fn token(args: &Args, flag: &'static str, variable: &str) -> Result<Option<S
         Ok(())
     };
     let skipped = crate::base::lines::read(path.as_ref(), keep)
-        .context(format!("--{flag}: cannot read {path}"))?;
+        .context(format!("{flag}: cannot read {path}"))?;
     match &found[..] {
         [token] if skipped.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()) => {
             Ok(Some(token.clone()))
         }
-        _ => {
-            failed(format!("--{flag}: {path} must hold one line of printable ASCII without spaces"))
-        }
+        _ => failed(format!("{flag}: {path} must hold one line of printable ASCII without spaces")),
     }
 }
 
@@ -116,8 +114,8 @@ fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
         .filter(|peer| !peer.is_empty())
         .map(Into::into)
         .collect();
-    config.cluster_token = token(args, CLUSTER_TOKEN_FILE.name, "KVNODE_CLUSTER_TOKEN")?;
-    config.client_token = token(args, CLIENT_TOKEN_FILE.name, "KVNODE_CLIENT_TOKEN")?;
+    config.cluster_token = token(args, CLUSTER_TOKEN_FILE, "KVNODE_CLUSTER_TOKEN")?;
+    config.client_token = token(args, CLIENT_TOKEN_FILE, "KVNODE_CLIENT_TOKEN")?;
     config.insecure = args.on(INSECURE)?;
     config.read_only = args.on(READ_ONLY)?;
     config.max_clients = node.max_connections;

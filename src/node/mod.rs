@@ -11,7 +11,7 @@ mod roles;
 use crate::base::cli::{Args, Context, Result};
 use crate::base::text::warn;
 use crate::detect::{Sinks, VerdictSink};
-use crate::eventlog::{Class, Event, Identity, Log, Sink, name};
+use crate::eventlog::{Event, Identity, Importance, Log, Sink, name};
 use crate::os::sched::{self, InForce};
 use crate::os::{process, signal};
 use config::{Config, ListenAddress};
@@ -61,7 +61,7 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
         Some(hook) => Arc::new(hook.start(&identity, log.clone()).context("--on_event")?),
         None => Arc::new(log.clone()),
     };
-    log.emit(Class::Vital, start_event(&args, &config, address)?);
+    log.emit(Importance::Vital, start_event(&args, &config, address)?);
 
     let sinks = Sinks { events: Arc::new(log.clone()), verdicts };
     let stop = start_role(roles::Parts { socket, log: log.clone(), sinks });

@@ -1,15 +1,15 @@
 //! The checker: the only thread that declares.
 
-use super::detector::Shared;
+use super::detector::DetectorState;
 use crate::base::histogram::{Histogram, Percentiles};
 use crate::base::rng::Rng;
 use crate::detect::{Liveness, Schedule, StallTotal, Verdict, VerdictKind};
-use crate::eventlog::{Class, name};
+use crate::eventlog::{Importance, name};
 use crate::os::clock::{self, Stamp, US};
 use std::sync::atomic::Ordering::SeqCst;
 
 /// Checks until the detector stops. Returns how late its wakes were, in microseconds.
-pub fn run(shared: &Shared, mut liveness: Liveness) -> Percentiles {
+pub fn run(shared: &DetectorState, mut liveness: Liveness) -> Percentiles {
     let mut stalls = StallTotal::default();
     let mut lateness = Histogram::default();
     // Each plan is made from the previous wake's time, so a stall between two sleeps shows too.
@@ -33,7 +33,7 @@ pub fn run(shared: &Shared, mut liveness: Liveness) -> Percentiles {
         if let Some(stall) = shared.settings.stall(wake.at, now) {
             stalls.add(stall);
             let event = shared.event(name::OBSERVER_STALLED, at).micros("stalled_us", late);
-            shared.sinks.events.emit(Class::Warning, event);
+            shared.sinks.events.emit(Importance::Warning, event);
         }
         liveness.update(last_ack, &stalls);
         if let Some(transition) = liveness.check(now, &stalls) {

@@ -60,7 +60,7 @@ struct SentPing {
 }
 
 /// What the pinger, the reader and the checker share. None of it is behind a lock.
-pub(super) struct Shared {
+pub(super) struct DetectorState {
     pub settings: Settings,
     pub target: Target,
     pub sinks: Sinks,
@@ -79,7 +79,7 @@ pub(super) struct Shared {
     pub checker_bell: Bell,
 }
 
-impl Shared {
+impl DetectorState {
     /// Read in the opposite order to `store_ack`, so the deadline is never older than the ack.
     pub fn last_ack(&self) -> LastHeartbeat {
         LastHeartbeat { at: self.last_ack.load(SeqCst), deadline: self.deadline.load(SeqCst) }
@@ -117,7 +117,7 @@ impl Shared {
 /// The threads that watch one peer: a pinger, a reader and a checker. The peer has one timeout from
 /// the start to answer. Dropping it ends the threads without waiting for them.
 pub struct Detector {
-    shared: Arc<Shared>,
+    shared: Arc<DetectorState>,
     pinger: Option<JoinHandle<Option<Arc<TcpStream>>>>,
     reader: Option<JoinHandle<()>>,
     checker: Option<JoinHandle<Percentiles>>,
@@ -138,7 +138,7 @@ impl Detector {
         let now = clock::now();
         let PeerMonitor { estimator, liveness } =
             PeerMonitor::new(&settings, target.recover, now, &StallTotal::default());
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(DetectorState {
             settings,
             target,
             sinks,

@@ -1,15 +1,15 @@
 //! The pinger: one ping per interval, on an absolute schedule.
 
-use super::detector::Shared;
+use super::detector::DetectorState;
 use crate::base::ticker::Ticker;
-use crate::eventlog::{Class, name};
+use crate::eventlog::{Importance, name};
 use crate::os::clock::{self, Stamp};
 use std::io::Write;
 use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
 
 /// Returns the connection that it last used.
-pub fn run(shared: &Shared) -> Option<Arc<TcpStream>> {
+pub fn run(shared: &DetectorState) -> Option<Arc<TcpStream>> {
     let mut connection = None;
     let mut line = Vec::with_capacity(512);
     // The schedule starts with the first connection, so that the first ping goes at once.
@@ -38,7 +38,10 @@ pub fn run(shared: &Shared) -> Option<Arc<TcpStream>> {
         // Recorded first, so that the ack cannot overtake it in the log; flushed after the
         // write, so that waking the log's writer is not part of the round trip.
         let event = shared.event(name::PING_SENT, at).number("seq", seq);
-        shared.sinks.events.record(Class::Heartbeat, event.micros("wake_late_us", at.mono - due));
+        shared
+            .sinks
+            .events
+            .record(Importance::Heartbeat, event.micros("wake_late_us", at.mono - due));
         if (&**stream).write_all(&line).is_err() {
             // Half a ping may be on the wire. The reader sees the shutdown and connects again.
             let _ = stream.shutdown(Shutdown::Both);

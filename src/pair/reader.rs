@@ -1,8 +1,8 @@
 //! The reader: owns the connection, and stores the time of each ack. It never declares anything.
 
-use super::{connector::Connector, detector::Shared};
+use super::{connector::Connector, detector::DetectorState};
 use crate::detect::{Estimator, LastHeartbeat};
-use crate::eventlog::{Class, name};
+use crate::eventlog::{Importance, name};
 use crate::os::clock::{self, MS, Nanos, SECOND, Stamp};
 use crate::wire::framing::{Lines, timed_out};
 use crate::wire::message::Message;
@@ -18,7 +18,7 @@ const MAX_ACK_BYTES: usize = 64 * 1024;
 
 /// The reader thread's own state.
 struct Reader<'a> {
-    shared: &'a Shared,
+    shared: &'a DetectorState,
     estimator: Estimator,
     /// Counts the current connection too, until its first ack.
     connections_without_ack: u32,
@@ -26,7 +26,7 @@ struct Reader<'a> {
     last_error: Option<String>,
 }
 
-pub fn run(shared: &Shared, mut connector: Connector, estimator: Estimator) {
+pub fn run(shared: &DetectorState, mut connector: Connector, estimator: Estimator) {
     let settings = &shared.settings;
     let mut reader = Reader { shared, estimator, connections_without_ack: 0, last_error: None };
     while !shared.finished() {
@@ -47,7 +47,10 @@ impl Reader<'_> {
         // If this fails, so does the first read.
         let _ = (&*stream).write_all(&shared.target.greeting);
         if self.connections_without_ack == 0 {
-            shared.sinks.events.emit(Class::Info, shared.event("peer_connected", Stamp::now()));
+            shared
+                .sinks
+                .events
+                .emit(Importance::Info, shared.event("peer_connected", Stamp::now()));
         }
         shared.connections.post(Some(stream.clone()), &shared.pinger_bell);
         self.connections_without_ack = self.connections_without_ack.saturating_add(1);
@@ -84,7 +87,7 @@ impl Reader<'_> {
 
     /// Whether to give up a connection that is open here and may be gone at the other end.
     fn is_half_open(&self, now: Nanos, opened: Nanos) -> bool {
-        let Shared { settings, target, dead, .. } = self.shared;
+        let DetectorState { settings, target, dead, .. } = self.shared;
         // The limit grows with each attempt, or a slower link would never deliver an ack.
         let allowance = settings.timeout.max(2 * settings.interval).max(500 * MS);
         let limit = allowance * u64::from(self.connections_without_ack.clamp(1, 4));
@@ -120,12 +123,12 @@ impl Reader<'_> {
         if let Some(round_trip) = shared.sent_at(seq).and_then(|sent| at.mono.checked_sub(sent)) {
             event = event.micros("rtt_us", round_trip);
         }
-        shared.sinks.events.emit(Class::Heartbeat, event);
+        shared.sinks.events.emit(Importance::Heartbeat, event);
         if deadline < replaced || shared.dead.load(SeqCst) {
             shared.checker_bell.ring();
         }
         if self.last_error.take().is_some() && self.connections_without_ack > 1 {
-            shared.sinks.events.emit(Class::Info, shared.event("peer_connected", at));
+            shared.sinks.events.emit(Importance::Info, shared.event("peer_connected", at));
         }
         self.connections_without_ack = 0;
     }
@@ -133,7 +136,7 @@ impl Reader<'_> {
     fn report(&mut self, event: &'static str, error: String) {
         if self.last_error.as_ref() != Some(&error) && !self.shared.stopping.load(SeqCst) {
             let event = self.shared.event(event, Stamp::now()).with("error", &error);
-            self.shared.sinks.events.emit(Class::Warning, event);
+            self.shared.sinks.events.emit(Importance::Warning, event);
             self.last_error = Some(error);
         }
     }

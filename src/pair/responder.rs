@@ -2,7 +2,7 @@
 
 use super::store::Store;
 use crate::base::text::clip;
-use crate::eventlog::{Class, Event, Log, Sink};
+use crate::eventlog::{Event, Importance, Log, Sink};
 use crate::wire::listener::Service;
 use crate::wire::message::Message;
 use crate::wire::serve::{Exchange, serve_lines};
@@ -73,6 +73,6 @@ impl PairService {
         if key.len().max(value.map_or(0, str::len)) > LOGGED_BYTES {
             event = event.with("truncated", true);
         }
-        log.record(Class::Bulk, event);
+        log.record(Importance::Bulk, event);
     }
 }

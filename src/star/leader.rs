@@ -6,7 +6,7 @@ use crate::base::histogram::{Histogram, Percentiles};
 use crate::base::thread::{self, lock};
 use crate::base::{mailbox::Mailbox, rng::Rng};
 use crate::detect::{Evidence, Schedule, Settings, Sinks, Verdict, VerdictKind};
-use crate::eventlog::{Class, Event, name};
+use crate::eventlog::{Event, Importance, name};
 use crate::os::bell::Bell;
 use crate::os::clock::{self, MS, Nanos, Stamp, US};
 use crate::wire::message::WorkerPing;
@@ -136,7 +136,7 @@ impl Leader {
                 lateness.record(late / US);
                 if self.settings.stall(wake.at, at.mono).is_some() {
                     let event = Event::new(name::OBSERVER_STALLED, at).micros("stalled_us", late);
-                    self.sinks.events.record(Class::Warning, event);
+                    self.sinks.events.record(Importance::Warning, event);
                 }
                 table.expire(at.mono, |id, report| self.record(at, id, report, late));
                 plan(table, at.mono)
@@ -163,12 +163,12 @@ impl Leader {
         let Sinks { events, verdicts } = &self.sinks;
         let event = |name| Event::new(name, at).peer(id.clone());
         match happened {
-            WorkerEvent::Heartbeat => events.record(Class::Heartbeat, event("hb_ping_recv")),
+            WorkerEvent::Heartbeat => events.record(Importance::Heartbeat, event("hb_ping_recv")),
             WorkerEvent::Registered { generation } => {
                 let registered = event(name::WORKER_REGISTERED).with("generation", generation);
-                events.record(Class::Info, registered);
+                events.record(Importance::Info, registered);
             }
-            WorkerEvent::Left => events.record(Class::Info, event(name::WORKER_LEFT)),
+            WorkerEvent::Left => events.record(Importance::Info, event(name::WORKER_LEFT)),
             WorkerEvent::Restarted { from, to } => {
                 let evidence = Evidence::Generation { previous: from, current: to };
                 let kind = VerdictKind::Restarted;
@@ -186,7 +186,7 @@ impl Leader {
                 );
                 let warning =
                     event("worker_interval_too_long").number("worker_interval_ms", interval_ms);
-                events.record(Class::Warning, warning.notice(message));
+                events.record(Importance::Warning, warning.notice(message));
             }
         }
     }

@@ -29,12 +29,12 @@ pub trait Service: Send + Sync + 'static {
 
 /// A running server. Dropping it closes the port and every connection.
 pub struct Listener {
-    shared: Arc<Shared>,
+    shared: Arc<ListenerState>,
     acceptor: Option<JoinHandle<()>>,
 }
 
 /// What a listener, its acceptor and its connections share.
-struct Shared {
+struct ListenerState {
     socket: TcpListener,
     stopping: AtomicBool,
     open: Mutex<HashMap<u64, Arc<TcpStream>>>,
@@ -47,7 +47,8 @@ impl Listener {
         service: Arc<dyn Service>,
     ) -> io::Result<Self> {
         socket::listen(&socket, Backlog::MAXCONN)?;
-        let shared = Arc::new(Shared { socket, stopping: false.into(), open: Mutex::default() });
+        let shared =
+            Arc::new(ListenerState { socket, stopping: false.into(), open: Mutex::default() });
         let acceptor = Acceptor { shared: shared.clone(), service, max_connections };
         Ok(Self { shared, acceptor: Some(thread::timing("acceptor", move || acceptor.run())?) })
     }
@@ -68,14 +69,14 @@ impl Drop for Listener {
 
 /// The thread that accepts connections.
 struct Acceptor {
-    shared: Arc<Shared>,
+    shared: Arc<ListenerState>,
     service: Arc<dyn Service>,
     max_connections: usize,
 }
 
 /// Takes a connection out of the open ones, however its thread ends.
 struct OpenConnection {
-    shared: Arc<Shared>,
+    shared: Arc<ListenerState>,
     number: u64,
 }
 

@@ -21,12 +21,12 @@ pub const TOO_MANY_ANSWERS: &str = "too many large answers are waiting to be rea
 
 /// A connection's scheduling class. It keeps the real-time class only for as long as it carries nothing but heartbeats.
 #[derive(Default)]
-pub struct Class {
+pub struct ConnectionClass {
     /// Messages other than heartbeats.
     others: u64,
 }
 
-impl Class {
+impl ConnectionClass {
     #[cfg(feature = "cluster")]
     /// Whether it has carried anything but heartbeats.
     pub fn has_left(&self) -> bool {
@@ -46,7 +46,7 @@ impl Class {
 /// What a handler needs to answer one message.
 pub struct Exchange<'a> {
     pub reply: &'a mut Vec<u8>,
-    pub class: &'a mut Class,
+    pub class: &'a mut ConnectionClass,
     /// For a handler that should ask before it builds a large answer.
     pub room: &'a mut Claim,
 }
@@ -55,7 +55,7 @@ pub struct Exchange<'a> {
 pub fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message, Exchange)) {
     let mut lines = Lines::new(MAX_LINE);
     let mut reply = Vec::new();
-    let mut class = Class::default();
+    let mut class = ConnectionClass::default();
     loop {
         let ended = match lines.fill(&mut stream) {
             // A client may end its last message with the end of the stream.

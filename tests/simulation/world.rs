@@ -261,7 +261,9 @@ impl World {
         let mut watches = std::mem::take(&mut process.watches);
         let mut verdicts = Vec::new();
         for (&uid, watch) in &mut watches {
-            watch.stalls.add(Stall { from: planned, until: now });
+            // A watch that began during a pause has not waited through all of it.
+            let from = planned.max(watch.monitor.liveness.last_heartbeat().at);
+            watch.stalls.add(Stall { from, until: now });
             verdicts.extend(watch.monitor.liveness.check(now, &watch.stalls).map(|change| {
                 (uid, watch.record.generation, matches!(change, Transition::Dead { .. }))
             }));

@@ -1,5 +1,6 @@
 //! Flags: one table per command drives parsing, defaults and `--help`.
 
+use super::args::GivenFlag;
 use super::{Args, Exit, Result, usage, version};
 use std::ffi::OsString;
 use std::fmt::Write;
@@ -84,7 +85,7 @@ impl Command {
                     let Some(value) = value else {
                         return usage(format!("--{} needs a value ({})", flag.name, flag.value));
                     };
-                    args.given.push((flag.name, value));
+                    args.given.push(GivenFlag { name: flag.name, value });
                 }
                 _ => args.operands.push(word),
             }
@@ -137,14 +138,15 @@ impl Command {
 mod tests {
     use super::*;
 
+    const WAIT_MS: Flag = flag("wait_ms", "MS", "7", "");
+    const PASS: Flag = flag("pass", "ARGS", "", "");
+    const LOUD: Flag = switch("loud", "");
+
     static DEMO: Command = Command {
         name: "demo",
         operands: "",
         about: "",
-        groups: &[(
-            "Flags",
-            &[flag("wait_ms", "MS", "7", ""), flag("pass", "ARGS", "", ""), switch("loud", "")],
-        )],
+        groups: &[("Flags", &[WAIT_MS, PASS, LOUD])],
         example: "",
     };
 
@@ -155,15 +157,15 @@ mod tests {
     #[test]
     fn every_spelling_of_a_flag_means_the_same() {
         for words in [&["--wait_ms", "5"][..], &["--wait-ms", "5"], &["--wait-ms=5"]] {
-            assert_eq!(parse(words).unwrap().number("wait_ms", 1..=9), Ok(5));
+            assert_eq!(parse(words).unwrap().number(WAIT_MS, 1..=9), Ok(5));
         }
-        assert_eq!(parse(&[]).unwrap().number("wait_ms", 1..=9), Ok(7));
+        assert_eq!(parse(&[]).unwrap().number(WAIT_MS, 1..=9), Ok(7));
     }
 
     #[test]
     fn only_a_flag_that_carries_flags_takes_one_as_its_value() {
         let args = parse(&["--pass", "--loud"]).unwrap();
-        assert_eq!((args.text("pass"), args.on("loud")), (Some("--loud"), Ok(false)));
+        assert_eq!((args.text(PASS), args.on(LOUD)), (Some("--loud"), Ok(false)));
         assert_eq!(
             parse(&["--wait_ms", "--loud"]).unwrap_err().to_string(),
             "--wait_ms needs a value (MS)"
@@ -171,9 +173,16 @@ mod tests {
     }
 
     #[test]
+    #[cfg(debug_assertions)]
+    #[should_panic(expected = "demo reads --quiet, which it does not list")]
+    fn reading_another_command_s_flag_fails_the_test_that_does_it() {
+        let _ = parse(&[]).unwrap().on(switch("quiet", ""));
+    }
+
+    #[test]
     fn errors_name_the_flag_and_the_way_out() {
         assert!(parse(&["--wait"]).unwrap_err().to_string().contains("did you mean --wait_ms"));
-        let error = parse(&["--wait_ms=NaN"]).unwrap().number("wait_ms", 1.0..=9.0).unwrap_err();
+        let error = parse(&["--wait_ms=NaN"]).unwrap().number(WAIT_MS, 1.0..=9.0).unwrap_err();
         assert_eq!(error, Exit::Usage("--wait_ms 'NaN': expected a number from 1 to 9".into()));
     }
 }

@@ -9,5 +9,3 @@ mod response;
 pub mod routes;
 pub mod server;
 pub mod url;
-
-pub use crate::cluster::runtime::net::http_client::{HttpAnswer as Answer, HttpClient as Client};

@@ -8,7 +8,7 @@ use crate::base::{budget::FREE_BYTES, text::clip};
 use crate::cluster::protocol::replication::MAX_VALUE_BYTES;
 use crate::cluster::runtime::net::http_framing::{BodyLength, FramingError, HttpReader};
 use crate::cluster::runtime::reporter::Reporter;
-use crate::eventlog::{Class, Event};
+use crate::eventlog::{Event, Importance};
 use crate::os::clock::{self, Nanos, SECOND};
 use crate::wire::serve::{self, ANSWERS, TOO_MANY_ANSWERS, hang_up};
 use std::io::Write;
@@ -53,7 +53,7 @@ impl HttpServer {
         let _ = stream.set_read_timeout(Some(Duration::from_secs(5)));
         let mut reader = HttpReader::new(stream);
         let mut out = Vec::new();
-        let mut class = serve::Class::default();
+        let mut class = serve::ConnectionClass::default();
         loop {
             class.leave_realtime();
             reader.deadline = clock::now() + IDLE;
@@ -125,7 +125,7 @@ impl HttpServer {
                 .with("method", clip(&request.method, 16))
                 .with("path", clip(&request.path, 256));
             self.reporter.emit(
-                Class::Bulk,
+                Importance::Bulk,
                 event.with("client", stream.peer_addr().ok().map(|address| address.ip())),
             );
         }

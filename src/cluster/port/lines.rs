@@ -10,7 +10,7 @@ use crate::cluster::runtime::reporter::Reporter;
 use crate::os::clock;
 use crate::wire::framing::{Lines, timed_out};
 use crate::wire::message::{Message, write_line};
-use crate::wire::serve::{Class, hang_up};
+use crate::wire::serve::{ConnectionClass, hang_up};
 use std::io::{self, Write};
 use std::net::TcpStream;
 use std::time::Duration;
@@ -61,7 +61,7 @@ impl LineServer {
         let mut pending = Some(pending);
         let mut lines = Lines::new(MAX_UNAUTHENTICATED_LINE);
         let mut reply = Vec::new();
-        let mut class = Class::default();
+        let mut class = ConnectionClass::default();
         let mut permit = None;
         let mut is_peer = false;
         let refuse = |stream, why: String| hang_up(stream, &Message::error(why).to_line());
@@ -125,7 +125,7 @@ impl LineServer {
         });
     }
 
-    fn answer(&self, line: &[u8], is_peer: bool, class: &mut Class, reply: &mut Vec<u8>) {
+    fn answer(&self, line: &[u8], is_peer: bool, class: &mut ConnectionClass, reply: &mut Vec<u8>) {
         if line.len() <= MAX_UNAUTHENTICATED_LINE
             && let Ok(Message::Ping { seq, .. }) = Message::parse(line)
         {

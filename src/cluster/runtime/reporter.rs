@@ -1,7 +1,7 @@
 //! How a member's threads write to the log.
 
 use crate::cluster::protocol::note::Note;
-use crate::eventlog::{Class, Event, Level, Sink};
+use crate::eventlog::{Event, Importance, Level, Sink};
 use crate::os::clock::{self, Nanos, SECOND};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -25,17 +25,17 @@ impl Reporter {
         self.debug
     }
 
-    pub fn emit(&self, class: Class, event: Event) {
-        self.sink.emit(class, event);
+    pub fn emit(&self, importance: Importance, event: Event) {
+        self.sink.emit(importance, event);
     }
 
     pub fn note(&self, Note { level, event, text }: Note) {
         let event = Event::now(event);
         match level {
             Level::Debug if !self.debug => {}
-            Level::Debug | Level::Info => self.emit(Class::Info, event.with("message", text)),
-            Level::Warn => self.emit(Class::Warning, event.with("level", "warn").notice(text)),
-            Level::Error => self.emit(Class::Vital, event.with("level", "error").notice(text)),
+            Level::Debug | Level::Info => self.emit(Importance::Info, event.with("message", text)),
+            Level::Warn => self.emit(Importance::Warning, event.with("level", "warn").notice(text)),
+            Level::Error => self.emit(Importance::Vital, event.with("level", "error").notice(text)),
         }
     }
 

@@ -4,7 +4,7 @@ use crate::model::lenient::keep_null;
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::lines;
 use kvnode::internal::base::text::warn;
-use kvnode::internal::cluster::replication::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use kvnode::internal::cluster::protocol::replication::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;

@@ -21,7 +21,7 @@ pub fn run(args: &Args, words: &[&str]) -> Result<()> {
     let timeout = Duration::from_millis(args.number(TIMEOUT_MS, 1..=3_600_000)?);
     let endpoint = MemberEndpoint {
         address: args.get(KV_ADDR)?,
-        token: token(args, TOKEN_FILE.name, "KVNODE_CLIENT_TOKEN")?,
+        token: token(args, TOKEN_FILE, "KVNODE_CLIENT_TOKEN")?,
         timeout,
     };
     let mut client = endpoint.client();

@@ -2,7 +2,8 @@
 
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::text::clip;
-use kvnode::internal::cluster::http::{self, Answer, url};
+use kvnode::internal::cluster::http::url;
+use kvnode::internal::cluster::runtime::net::http_client::{HttpAnswer, HttpClient};
 use kvnode::internal::wire::client::Address;
 use serde_json::Value;
 use std::hash::{BuildHasher, RandomState};
@@ -21,7 +22,7 @@ pub struct MemberEndpoint {
 
 /// Calls one member's HTTP routes.
 pub struct MemberClient {
-    pub http: http::Client,
+    pub http: HttpClient,
     address: Address,
 }
 
@@ -37,7 +38,7 @@ impl MemberEndpoint {
 
     pub fn client(&self) -> MemberClient {
         MemberClient {
-            http: http::Client::new(self.address.clone(), self.token.clone(), self.timeout),
+            http: HttpClient::new(self.address.clone(), self.token.clone(), self.timeout),
             address: self.address.clone(),
         }
     }
@@ -70,7 +71,7 @@ impl MemberClient {
     /// Any status but 2xx is an error.
     pub fn call(&mut self, method: &str, target: &str, body: &str) -> Result<Vec<u8>> {
         let address = &self.address;
-        let Answer { status, body } = self
+        let HttpAnswer { status, body } = self
             .http
             .request(method, target, body.as_bytes())
             .context(format!("cannot reach {address}"))?;

@@ -3,7 +3,7 @@
 use super::handle::MembershipHandle;
 use crate::cluster::protocol::membership::{MemberInfo, Status};
 use crate::detect::{Evidence, Sinks, Verdict, VerdictKind};
-use crate::eventlog::{Class, Event};
+use crate::eventlog::{Event, Importance};
 use crate::os::clock::Stamp;
 
 /// Reports every status change: deaths and returns as verdicts, and the rest as log events.
@@ -20,14 +20,16 @@ impl Announcer {
     /// `before` is `None` for a member that was unknown.
     pub fn announce(&self, member: &MemberInfo, before: Option<Status>) {
         match (before, member.status) {
-            (None, status) if status.is_live() => self.log(member, Class::Info, "member_joined"),
-            (None, _) => self.log(member, Class::Info, "member_known"),
+            (None, status) if status.is_live() => {
+                self.log(member, Importance::Info, "member_joined")
+            }
+            (None, _) => self.log(member, Importance::Info, "member_known"),
             (_, Status::Dead) => self.declare(member, VerdictKind::Dead),
-            (_, Status::Left) => self.log(member, Class::Info, "member_left"),
-            (_, Status::Retired) => self.log(member, Class::Info, "member_retired"),
+            (_, Status::Left) => self.log(member, Importance::Info, "member_left"),
+            (_, Status::Retired) => self.log(member, Importance::Info, "member_retired"),
             (Some(Status::Dead), _) => self.declare(member, VerdictKind::Alive),
-            (_, Status::Suspected) => self.log(member, Class::Warning, "member_suspected"),
-            (_, Status::Alive) => self.log(member, Class::Info, "member_alive"),
+            (_, Status::Suspected) => self.log(member, Importance::Warning, "member_suspected"),
+            (_, Status::Alive) => self.log(member, Importance::Info, "member_alive"),
         }
         self.membership.notify_subscribers(member);
     }
@@ -39,9 +41,9 @@ impl Announcer {
     }
 
     /// Logs a change that is no verdict, with the same fields as one.
-    fn log(&self, member: &MemberInfo, class: Class, name: &'static str) {
+    fn log(&self, member: &MemberInfo, importance: Importance, name: &'static str) {
         let event = Event::now(name).peer(member.id.as_str());
-        self.sinks.events.emit(class, evidence_of(member).add_to(event));
+        self.sinks.events.emit(importance, evidence_of(member).add_to(event));
     }
 }
 

@@ -4,7 +4,7 @@ use crate::base::{notifier::Notifier, thread::Starter};
 use crate::cluster::protocol::membership::MemberRecord;
 use crate::cluster::protocol::uid::Uid;
 use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
-use crate::eventlog::{Class, Event, Sink};
+use crate::eventlog::{Event, Importance, Sink};
 use crate::os::clock::Nanos;
 use crate::pair::{Detector, Target};
 use std::collections::HashMap;
@@ -48,8 +48,11 @@ impl VerdictSink for ToMembership {
 struct WatcherLog(Arc<dyn Sink>);
 
 impl Sink for WatcherLog {
-    fn record(&self, class: Class, event: Event) {
-        self.0.record(if class == Class::Warning { class } else { Class::Heartbeat }, event);
+    fn record(&self, importance: Importance, event: Event) {
+        self.0.record(
+            if importance == Importance::Warning { importance } else { Importance::Heartbeat },
+            event,
+        );
     }
 
     fn flush(&self) {

@@ -23,7 +23,7 @@ pub enum ClusterSystem {
 
 impl ClusterSystem {
     /// What a line of a member's output says of another member, if anything.
-    fn status_change(&self, line: &str) -> Option<StatusChange> {
+    fn status_change(&self, line: &str) -> Option<StatusReport> {
         let markers: &[(&str, bool)] = match self {
             Self::Kvnode(_) => &[
                 (r#""declared_dead","peer_id":"n"#, false),
@@ -35,7 +35,7 @@ impl ClusterSystem {
         markers.iter().find_map(|&(marker, up)| {
             let (_, rest) = line.split_once(marker)?;
             let member = rest.split([' ', '"']).next()?.parse().ok()?;
-            Some(StatusChange { member, up })
+            Some(StatusReport { member, up })
         })
     }
 }
@@ -52,7 +52,7 @@ pub struct BenchMember {
 }
 
 /// A member's report that another is up, or down.
-struct StatusChange {
+struct StatusReport {
     member: usize,
     up: bool,
 }
@@ -175,7 +175,7 @@ impl BenchCluster {
         for BenchMember { output, lines, statuses, .. } in &mut self.members {
             while lines.fill(output).is_ok_and(|count| count > 0) {
                 while let Some(line) = lines.next_line() {
-                    if let Some(StatusChange { member, up }) =
+                    if let Some(StatusReport { member, up }) =
                         self.system.status_change(&String::from_utf8_lossy(line))
                     {
                         statuses.insert(member, SeenStatus { up, since: clock::now() });
