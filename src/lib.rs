@@ -24,13 +24,5 @@ pub use detect::{Policy, Settings};
 pub use pair::{PeerDetector, PeerEvent, Responder};
 pub use star::{Cause, Failure, FailureDetector, Refused};
 
-/// What this package's own binaries and tests need. It may change in any release.
 #[doc(hidden)]
-pub mod internal {
-    macro_rules! expose {
-        ($($layer:ident),*) => { $(pub mod $layer { pub use crate::$layer::*; })* };
-    }
-    expose!(base, detect, eventlog, node, os, wire);
-    #[cfg(feature = "cluster")]
-    expose!(cluster);
-}
+pub mod internal;

@@ -1,3 +1,5 @@
+//! The `kvnode` program.
+
 use kvnode::internal::{base::cli, node};
 
 fn main() -> std::process::ExitCode {

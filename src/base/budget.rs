@@ -4,35 +4,35 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const SHARED_BYTES: usize = 256 * 1024 * 1024;
 /// Each holder has this much without asking, so a flood of large messages never costs a small one.
-pub const FREE_BYTES: usize = 16 * 1024;
+pub(crate) const FREE_BYTES: usize = 16 * 1024;
 
 /// A pool of 256 MiB that claims draw on.
 #[derive(Debug, Default)]
-pub struct Budget {
+pub(crate) struct Budget {
     used: AtomicUsize,
 }
 
 /// A share of a budget, given back when it is dropped.
 #[derive(Debug)]
-pub struct Claim {
+pub(crate) struct Claim {
     budget: &'static Budget,
     /// What it holds beyond its free bytes.
     held: usize,
 }
 
 impl Budget {
-    pub const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self { used: AtomicUsize::new(0) }
     }
 
-    pub fn claim(&'static self) -> Claim {
+    pub(crate) fn claim(&'static self) -> Claim {
         Claim { budget: self, held: 0 }
     }
 }
 
 impl Claim {
     /// False, with nothing changed, if others hold too much. Alone, it may have any amount.
-    pub fn resize(&mut self, bytes: usize) -> bool {
+    pub(crate) fn resize(&mut self, bytes: usize) -> bool {
         let wanted = bytes.saturating_sub(FREE_BYTES);
         if wanted == self.held {
             return true;

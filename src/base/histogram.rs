@@ -8,7 +8,7 @@ const DOUBLINGS: u64 = 32;
 
 /// Counts of values, in buckets that widen with the value.
 #[derive(Clone, Debug)]
-pub struct Histogram {
+pub(crate) struct Histogram {
     buckets: Box<[u64]>,
     count: u64,
     max: u64,
@@ -16,7 +16,7 @@ pub struct Histogram {
 
 /// A histogram's summary, as `node_stop` logs it.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Percentiles {
+pub(crate) struct Percentiles {
     pub count: u64,
     pub p50: u64,
     pub p90: u64,
@@ -32,7 +32,7 @@ impl Default for Histogram {
 
 impl Histogram {
     /// Never allocates.
-    pub fn record(&mut self, value: u64) {
+    pub(crate) fn record(&mut self, value: u64) {
         let shift = u64::from((value / STEPS).max(1).ilog2());
         let index = ((shift * STEPS + (value >> shift)) as usize).min(self.buckets.len() - 1);
         self.buckets[index] += 1;
@@ -54,7 +54,7 @@ impl Histogram {
         0
     }
 
-    pub fn percentiles(&self) -> Percentiles {
+    pub(crate) fn percentiles(&self) -> Percentiles {
         let [p50, p90, p99] = [0.5, 0.9, 0.99].map(|share| self.quantile(share));
         Percentiles { count: self.count, p50, p90, p99, max: self.max }
     }

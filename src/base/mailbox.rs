@@ -14,7 +14,7 @@ const PREALLOCATED: usize = 2048;
 ///
 /// The receiver never blocks on the channel, whose wake-up path takes a lock; it waits on a
 /// [`Bell`], which senders ring.
-pub struct Mailbox<T> {
+pub(crate) struct Mailbox<T> {
     sender: Sender<T>,
     receiver: Receiver<T>,
     capacity: usize,
@@ -22,30 +22,30 @@ pub struct Mailbox<T> {
 }
 
 impl<T> Mailbox<T> {
-    pub fn new(capacity: usize) -> Self {
+    pub(crate) fn new(capacity: usize) -> Self {
         let small = capacity <= PREALLOCATED;
         let (sender, receiver) = if small { bounded(capacity + GAP) } else { unbounded() };
         Self { sender, receiver, capacity, dropped: AtomicU64::new(0) }
     }
 
     /// Queues the item unless that would leave fewer than `reserve` free places.
-    pub fn put(&self, item: T, reserve: usize) {
+    pub(crate) fn put(&self, item: T, reserve: usize) {
         if self.sender.len() + reserve >= self.capacity || self.sender.try_send(item).is_err() {
             self.dropped.fetch_add(1, Relaxed);
         }
     }
 
-    pub fn post(&self, item: T, bell: &Bell) {
+    pub(crate) fn post(&self, item: T, bell: &Bell) {
         self.put(item, 0);
         bell.ring();
     }
 
-    pub fn take(&self) -> Option<T> {
+    pub(crate) fn take(&self) -> Option<T> {
         self.receiver.try_recv().ok()
     }
 
     /// How many items were turned away since the last call.
-    pub fn take_dropped(&self) -> u64 {
+    pub(crate) fn take_dropped(&self) -> u64 {
         self.dropped.swap(0, Relaxed)
     }
 }

@@ -1,13 +1,13 @@
 //! Small tools that every layer uses.
 
-pub mod budget;
-pub mod cli;
-pub mod histogram;
-pub mod lines;
-pub mod mailbox;
-pub mod notifier;
-pub mod rng;
-pub mod text;
-pub mod thread;
-pub mod ticker;
-pub mod timing;
+pub(crate) mod budget;
+pub(crate) mod cli;
+pub(crate) mod histogram;
+pub(crate) mod lines;
+pub(crate) mod mailbox;
+pub(crate) mod notifier;
+pub(crate) mod rng;
+pub(crate) mod text;
+pub(crate) mod thread;
+pub(crate) mod ticker;
+pub(crate) mod timing;

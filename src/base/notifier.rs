@@ -19,10 +19,13 @@ struct NotifierState<T> {
 ///
 /// When it is dropped, the thread finishes what is queued and ends. Nobody waits for it, so a
 /// reaction that hangs, or that drops its own owner, holds nothing up.
-pub struct Notifier<T>(Arc<NotifierState<T>>);
+pub(crate) struct Notifier<T>(Arc<NotifierState<T>>);
 
 impl<T: Send + 'static> Notifier<T> {
-    pub fn start(capacity: usize, mut react: impl FnMut(T) + Send + 'static) -> io::Result<Self> {
+    pub(crate) fn start(
+        capacity: usize,
+        mut react: impl FnMut(T) + Send + 'static,
+    ) -> io::Result<Self> {
         let queue = Mailbox::new(capacity);
         let shared = Arc::new(NotifierState {
             queue,
@@ -54,13 +57,13 @@ impl<T: Send + 'static> Notifier<T> {
     }
 
     /// Queues an item; `flush` gets it handled.
-    pub fn push(&self, item: T) {
+    pub(crate) fn push(&self, item: T) {
         self.0.queue.put(item, 0);
         self.0.pending.store(true, SeqCst);
     }
 
     /// Cheap when nothing was queued.
-    pub fn flush(&self) {
+    pub(crate) fn flush(&self) {
         if self.0.pending.swap(false, SeqCst) {
             self.0.wake.ring();
         }

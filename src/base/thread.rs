@@ -20,7 +20,7 @@ pub fn timing<T: Send + 'static>(
 }
 
 /// Starts a thread outside the real-time class.
-pub fn background<T: Send + 'static>(
+pub(crate) fn background<T: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<JoinHandle<T>> {
@@ -34,28 +34,4 @@ pub fn background<T: Send + 'static>(
 /// spread to the rest.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Work for a starter's thread.
-type Task = Box<dyn FnOnce() + Send>;
-
-/// Runs tasks in the scheduling class of whoever made it. A thread that has left the real-time
-/// class cannot return to it, and neither can the threads that it starts.
-pub struct Starter(std::sync::mpsc::Sender<Task>);
-
-impl Starter {
-    pub fn new() -> io::Result<Self> {
-        let (sender, tasks) = std::sync::mpsc::channel::<Task>();
-        timing("starter", move || tasks.into_iter().for_each(|task| task()))?;
-        Ok(Self(sender))
-    }
-
-    pub fn run<T: Send + 'static>(
-        &self,
-        task: impl FnOnce() -> T + Send + 'static,
-    ) -> io::Result<T> {
-        let (sender, result) = std::sync::mpsc::channel();
-        let _ = self.0.send(Box::new(move || drop(sender.send(task()))));
-        result.recv().map_err(io::Error::other)
-    }
 }

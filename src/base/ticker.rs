@@ -11,6 +11,7 @@ pub struct Ticker {
 }
 
 impl Ticker {
+    /// The first slot is due at `origin`.
     pub fn new(origin: Nanos, period: Nanos) -> Self {
         Self { origin, period: period.max(1), slot: 0 }
     }

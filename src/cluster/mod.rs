@@ -11,15 +11,15 @@
 
 mod config;
 mod embed;
-pub mod http;
+pub(crate) mod http;
 mod port;
-pub mod protocol;
+pub(crate) mod protocol;
 mod running;
-pub mod runtime;
+pub(crate) mod runtime;
 
 pub use config::MemberConfig;
 pub use embed::{Entries, Entry, Member};
 pub use protocol::error::StoreError;
 pub use protocol::membership::{MemberInfo, Status};
 pub use protocol::replication::Revision;
-pub use running::RunningMember;
+pub(crate) use running::RunningMember;

@@ -30,7 +30,7 @@ const GOODBYE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A member at work. It owns the threads, and no part refers back to it. Dropping it leaves the
 /// cluster and releases the data folder.
-pub struct RunningMember {
+pub(crate) struct RunningMember {
     membership: MembershipHandle,
     store: StoreHandle,
     writer: StoreWriter,
@@ -43,7 +43,7 @@ pub struct RunningMember {
 
 impl RunningMember {
     /// `on_stop` is called when the member has left the cluster, or has been made to.
-    pub fn start(
+    pub(crate) fn start(
         config: MemberConfig,
         socket: TcpListener,
         sinks: Sinks,
@@ -125,7 +125,7 @@ impl RunningMember {
     }
 
     /// Why it has stopped itself, if that is a failure.
-    pub fn failure(&self) -> Option<String> {
+    pub(crate) fn failure(&self) -> Option<String> {
         self.membership.failure()
     }
 

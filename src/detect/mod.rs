@@ -10,9 +10,11 @@ mod stall;
 mod verdict;
 mod window;
 
-pub use monitor::{LastHeartbeat, Liveness, PeerMonitor, Transition};
-pub use policy::{Estimator, Policy, PolicyKind, Rule};
-pub use schedule::{Schedule, Wake};
+pub(crate) use monitor::{LastHeartbeat, Liveness};
+pub use monitor::{PeerMonitor, Transition};
+pub(crate) use policy::Estimator;
+pub use policy::{Policy, PolicyKind, Rule};
+pub(crate) use schedule::Schedule;
 pub use settings::Settings;
 pub use stall::{Stall, StallTotal};
-pub use verdict::{Evidence, Sinks, Verdict, VerdictKind, VerdictSink};
+pub(crate) use verdict::{Evidence, Sinks, Verdict, VerdictKind, VerdictSink};

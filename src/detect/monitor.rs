@@ -15,10 +15,18 @@ pub struct LastHeartbeat {
 /// A peer's change from alive to dead, or back.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Transition {
-    /// It was silent for `silence`, and the check came `overshoot` after its deadline.
-    Dead { silence: Nanos, overshoot: Nanos },
-    /// It answers again, `dead_for` after it was declared dead.
-    Alive { dead_for: Nanos },
+    /// Its deadline has passed.
+    Dead {
+        /// The time since its last heartbeat.
+        silence: Nanos,
+        /// The time since its deadline.
+        overshoot: Nanos,
+    },
+    /// It answers again.
+    Alive {
+        /// The time since it was declared dead.
+        dead_for: Nanos,
+    },
 }
 
 /// Everything that a detector knows of one peer: the policy's estimator, the pause guard, and

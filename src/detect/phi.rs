@@ -9,7 +9,7 @@ use crate::os::clock::Nanos;
 use std::f64::consts::{LN_10, PI};
 
 /// Phi after a silence `z` deviations past the mean gap. Finite for any realistic `z`.
-pub fn phi(z: f64) -> f64 {
+pub(crate) fn phi(z: f64) -> f64 {
     let log_density = -z * z / 2.0 - (2.0 * PI).ln() / 2.0;
     if z > 3.0 {
         // Laplace's continued fraction for the tail, kept in logarithms so it cannot underflow.
@@ -27,7 +27,7 @@ pub fn phi(z: f64) -> f64 {
 }
 
 /// How many deviations past the mean phi reaches `threshold`.
-pub fn deviations_at(threshold: f64) -> f64 {
+pub(crate) fn deviations_at(threshold: f64) -> f64 {
     let (mut low, mut high) = (0.0, 100.0);
     for _ in 0..50 {
         let middle = (low + high) / 2.0;

@@ -17,9 +17,26 @@ pub struct Policy(Rule);
 /// A [`Policy`] with its parameters in view. They are private there, so that they can change.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rule {
+    /// See [`Policy::fixed`].
     Fixed,
-    Phi { threshold: f64, deviations: f64, min_deviation: Option<Nanos>, window: usize },
-    Chen { margin: Nanos, window: usize },
+    /// See [`Policy::phi`].
+    Phi {
+        /// The value of phi that means death.
+        threshold: f64,
+        /// How many deviations past the mean gap phi reaches the threshold.
+        deviations: f64,
+        /// The least deviation to assume; `None` for the default.
+        min_deviation: Option<Nanos>,
+        /// How many gaps are remembered.
+        window: usize,
+    },
+    /// See [`Policy::chen`].
+    Chen {
+        /// The wait past the expected arrival.
+        margin: Nanos,
+        /// How many arrivals are remembered.
+        window: usize,
+    },
 }
 
 /// Which policy, without its parameters. Code that treats policies differently matches on this, so
@@ -27,12 +44,16 @@ pub enum Rule {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PolicyKind {
+    /// A fixed timeout.
     Fixed,
+    /// The phi accrual detector.
     Phi,
+    /// Chen's expected arrival, plus a margin.
     Chen,
 }
 
 impl PolicyKind {
+    /// In the order of the help and of reports.
     pub const ALL: [Self; 3] = [Self::Fixed, Self::Phi, Self::Chen];
 
     /// As in `--policy` and in the log.
@@ -101,6 +122,7 @@ impl From<Policy> for Rule {
 }
 
 impl Rule {
+    /// Which policy it is.
     pub fn kind(&self) -> PolicyKind {
         match self {
             Self::Fixed => PolicyKind::Fixed,
@@ -109,10 +131,12 @@ impl Rule {
         }
     }
 
+    /// As in `--policy` and in the log.
     pub fn name(&self) -> &'static str {
         self.kind().name()
     }
 
+    /// Phi's floor on the deviation, unless the user sets one.
     pub fn default_min_deviation(interval: Nanos) -> Nanos {
         (interval / 10).max(10 * MS)
     }

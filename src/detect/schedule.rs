@@ -6,7 +6,7 @@ use crate::os::clock::Nanos;
 
 /// A checker's next wake.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Wake {
+pub(crate) struct Wake {
     pub at: Nanos,
     /// How long before `at` to stop sleeping and spin.
     pub spin: Nanos,
@@ -14,7 +14,7 @@ pub struct Wake {
 
 /// Plans a checker's wakes: one each check interval, and in deadline mode one at the deadline.
 #[derive(Debug)]
-pub struct Schedule {
+pub(crate) struct Schedule {
     ticks: Ticker,
     deadline_spin: Option<Nanos>,
 }
@@ -22,12 +22,12 @@ pub struct Schedule {
 impl Schedule {
     /// `random` sets the ticks' phase. If ticks and pings started together, every deadline would
     /// fall just after a tick and be found a whole check interval late.
-    pub fn new(settings: &Settings, now: Nanos, random: u64) -> Self {
+    pub(crate) fn new(settings: &Settings, now: Nanos, random: u64) -> Self {
         let ticks = Ticker::new(now + random % settings.check_interval, settings.check_interval);
         Self { ticks, deadline_spin: settings.deadline_spin }
     }
 
-    pub fn next(&mut self, now: Nanos, deadline: Option<Nanos>) -> Wake {
+    pub(crate) fn next(&mut self, now: Nanos, deadline: Option<Nanos>) -> Wake {
         self.ticks.advance(now);
         let tick = self.ticks.due();
         match self.deadline_spin.zip(deadline) {

@@ -5,7 +5,9 @@ use crate::os::clock::Nanos;
 /// A span on the monotonic clock during which the observer did not run.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Stall {
+    /// When it should have run.
     pub from: Nanos,
+    /// When it did.
     pub until: Nanos,
 }
 
@@ -16,6 +18,7 @@ impl Stall {
         (stall.length() >= threshold).then_some(stall)
     }
 
+    /// How long it lasted.
     pub fn length(self) -> Nanos {
         self.until.saturating_sub(self.from)
     }
@@ -41,6 +44,7 @@ impl StallTotal {
         self.latest = stall;
     }
 
+    /// The total so far.
     pub fn get(&self) -> Nanos {
         self.total
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 /// What a detector has concluded about a peer. A timing thread builds one without allocating.
 #[derive(Clone, Debug)]
-pub struct Verdict {
+pub(crate) struct Verdict {
     pub peer: Arc<str>,
     /// When it was reached.
     pub at: Stamp,
@@ -17,7 +17,7 @@ pub struct Verdict {
 
 /// What a verdict says of the peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum VerdictKind {
+pub(crate) enum VerdictKind {
     Dead,
     /// It was declared dead, and answers again.
     Alive,
@@ -27,7 +27,7 @@ pub enum VerdictKind {
 
 /// What a verdict is based on.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Evidence {
+pub(crate) enum Evidence {
     /// No heartbeat came for `silence`. The check ran `overshoot` after the deadline, and
     /// `wake_late` after the time that it was planned for.
     Silence { silence: Nanos, overshoot: Nanos, wake_late: Nanos },
@@ -42,7 +42,7 @@ pub enum Evidence {
 
 impl Verdict {
     /// The verdict for a monitor's transition, found by a check that woke `wake_late` late.
-    pub fn of(transition: Transition, peer: Arc<str>, at: Stamp, wake_late: Nanos) -> Self {
+    pub(crate) fn of(transition: Transition, peer: Arc<str>, at: Stamp, wake_late: Nanos) -> Self {
         match transition {
             Transition::Dead { silence, overshoot } => {
                 let evidence = Evidence::Silence { silence, overshoot, wake_late };
@@ -56,7 +56,7 @@ impl Verdict {
     }
 
     /// Its line in the log.
-    pub fn to_event(&self) -> Event {
+    pub(crate) fn to_event(&self) -> Event {
         let name = match self.kind {
             VerdictKind::Dead => name::DECLARED_DEAD,
             VerdictKind::Alive => name::DECLARED_ALIVE,
@@ -68,7 +68,7 @@ impl Verdict {
 
 impl Evidence {
     /// Adds its fields to a line of the log.
-    pub fn add_to(&self, event: Event) -> Event {
+    pub(crate) fn add_to(&self, event: Event) -> Event {
         match self {
             &Self::Silence { silence, overshoot, wake_late } => event
                 .micros("overshoot_us", overshoot)
@@ -91,7 +91,7 @@ impl Evidence {
 }
 
 /// A consumer of verdicts. Timing threads call it, so it must never block.
-pub trait VerdictSink: Send + Sync {
+pub(crate) trait VerdictSink: Send + Sync {
     /// Queues a verdict, without the system call that wakes the consumer.
     fn queue(&self, verdict: &Verdict);
 
@@ -122,7 +122,7 @@ impl VerdictSink for Discard {
 
 /// Where a detector reports to. Nothing reads `events` to learn a verdict.
 #[derive(Clone)]
-pub struct Sinks {
+pub(crate) struct Sinks {
     /// Takes heartbeats, warnings and changes of connection.
     pub events: Arc<dyn Sink>,
     pub verdicts: Arc<dyn VerdictSink>,
@@ -130,7 +130,7 @@ pub struct Sinks {
 
 impl Sinks {
     /// For a detector inside another program, which has no log.
-    pub fn without_log(verdicts: impl VerdictSink + 'static) -> Self {
+    pub(crate) fn without_log(verdicts: impl VerdictSink + 'static) -> Self {
         Self { events: Arc::new(Discard), verdicts: Arc::new(verdicts) }
     }
 }

@@ -7,7 +7,7 @@ const RESERVED: usize = 256;
 
 /// A sliding window of at most `limit` samples, with running sums.
 #[derive(Clone, Debug)]
-pub struct Window {
+pub(crate) struct Window {
     samples: VecDeque<f64>,
     limit: usize,
     sum: f64,
@@ -16,12 +16,12 @@ pub struct Window {
 }
 
 impl Window {
-    pub fn new(limit: usize) -> Self {
+    pub(crate) fn new(limit: usize) -> Self {
         let samples = VecDeque::with_capacity(limit.min(RESERVED));
         Self { samples, limit, sum: 0.0, squares: 0.0, since_recount: 0 }
     }
 
-    pub fn push(&mut self, sample: f64) {
+    pub(crate) fn push(&mut self, sample: f64) {
         if self.samples.len() >= self.limit {
             let oldest = self.samples.pop_front().unwrap_or(0.0);
             self.sum -= oldest;
@@ -39,16 +39,16 @@ impl Window {
         }
     }
 
-    pub fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         self.samples.clear();
         (self.sum, self.squares) = (0.0, 0.0);
     }
 
-    pub fn mean(&self) -> f64 {
+    pub(crate) fn mean(&self) -> f64 {
         self.sum / self.samples.len().max(1) as f64
     }
 
-    pub fn deviation(&self) -> f64 {
+    pub(crate) fn deviation(&self) -> f64 {
         (self.squares / self.samples.len().max(1) as f64 - self.mean().powi(2)).max(0.0).sqrt()
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 /// The fields that are the same on every line of a node's log.
 #[derive(Clone, Debug)]
-pub struct Identity {
+pub(crate) struct Identity {
     pub node_id: String,
     pub run_id: String,
     pub timing: Timing,
@@ -31,7 +31,7 @@ const INLINE_NUMBERS: usize = 3;
 
 /// One line of the log, before it is rendered.
 #[derive(Clone, Debug)]
-pub struct Event {
+pub(crate) struct Event {
     pub at: Stamp,
     pub name: &'static str,
     pub peer: Option<Arc<str>>,
@@ -45,21 +45,21 @@ pub struct Event {
 }
 
 impl Event {
-    pub fn new(name: &'static str, at: Stamp) -> Self {
+    pub(crate) fn new(name: &'static str, at: Stamp) -> Self {
         let numbers = [None; INLINE_NUMBERS];
         Self { at, name, peer: None, vital: false, numbers, rendered: Vec::new(), notice: None }
     }
 
-    pub fn now(name: &'static str) -> Self {
+    pub(crate) fn now(name: &'static str) -> Self {
         Self::new(name, Stamp::now())
     }
 
-    pub fn peer(mut self, peer: impl Into<Arc<str>>) -> Self {
+    pub(crate) fn peer(mut self, peer: impl Into<Arc<str>>) -> Self {
         self.peer = Some(peer.into());
         self
     }
 
-    pub fn number(mut self, key: &'static str, value: u64) -> Self {
+    pub(crate) fn number(mut self, key: &'static str, value: u64) -> Self {
         match self.numbers.iter_mut().find(|place| place.is_none()) {
             Some(place) => *place = Some((key, value)),
             None => return self.with(key, value),
@@ -67,12 +67,12 @@ impl Event {
         self
     }
 
-    pub fn micros(self, key: &'static str, span: Nanos) -> Self {
+    pub(crate) fn micros(self, key: &'static str, span: Nanos) -> Self {
         self.number(key, span / US)
     }
 
     /// Adds any value to `extra`. This allocates.
-    pub fn with(mut self, key: &'static str, value: impl Serialize) -> Self {
+    pub(crate) fn with(mut self, key: &'static str, value: impl Serialize) -> Self {
         let start = self.rendered.len();
         self.rendered.reserve(64);
         self.rendered.extend([b",\"", key.as_bytes(), b"\":"].into_iter().flatten());
@@ -83,13 +83,13 @@ impl Event {
     }
 
     /// Adds a `message` for people, which also goes to stderr.
-    pub fn notice(mut self, message: String) -> Self {
+    pub(crate) fn notice(mut self, message: String) -> Self {
         self = self.with("message", &message);
         self.notice = Some(message.into());
         self
     }
 
-    pub fn numbers(&self) -> impl Iterator<Item = (&'static str, u64)> {
+    pub(crate) fn numbers(&self) -> impl Iterator<Item = (&'static str, u64)> {
         self.numbers.iter().flatten().copied()
     }
 

@@ -1,11 +1,11 @@
 //! The JSONL log. Any thread hands over events without waiting; one writer thread does the I/O.
 
 mod event;
-pub mod name;
+pub(crate) mod name;
 mod output;
 mod writer;
 
-pub use event::{Event, Identity};
+pub(crate) use event::{Event, Identity};
 
 use crate::base::{mailbox::Mailbox, thread};
 use crate::os::bell::Bell;
@@ -23,7 +23,7 @@ const BULK_PLACES: usize = 16_384;
 
 /// How much an event matters: the level at which it is written, and what may crowd it out.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Importance {
+pub(crate) enum Importance {
     /// A verdict or an error. Always written, never crowded out, and kept through a full disk.
     Vital,
     /// Something an operator should look at.
@@ -37,7 +37,7 @@ pub enum Importance {
 }
 
 /// Where events go. Timing threads call this, so it must never block.
-pub trait Sink: Send + Sync {
+pub(crate) trait Sink: Send + Sync {
     /// Takes a place in the order of events, without the system call that wakes the consumer.
     fn record(&self, importance: Importance, event: Event);
 
@@ -50,7 +50,7 @@ pub trait Sink: Send + Sync {
 }
 
 /// The sink of a detector that has no log.
-pub struct Discard;
+pub(crate) struct Discard;
 
 impl Sink for Discard {
     fn record(&self, _: Importance, _: Event) {}
@@ -60,7 +60,7 @@ impl Sink for Discard {
 
 /// How much a log says, as in `--log_level`.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub enum Level {
+pub(crate) enum Level {
     Debug,
     Info,
     Warn,
@@ -69,7 +69,7 @@ pub enum Level {
 
 /// What a log writes, and how much may wait for it.
 #[derive(Clone, Copy, Debug)]
-pub struct Options {
+pub(crate) struct Options {
     pub level: Level,
     /// The level of heartbeat events: they are the pair's product, and noise to other roles.
     pub heartbeats: Level,
@@ -92,11 +92,15 @@ struct LogQueues {
 
 /// A handle to the log; clones share one writer.
 #[derive(Clone)]
-pub struct Log(Arc<LogQueues>);
+pub(crate) struct Log(Arc<LogQueues>);
 
 impl Log {
     /// Appends to `path`, or to stdout.
-    pub fn open(path: Option<&Path>, identity: &Identity, options: Options) -> io::Result<Self> {
+    pub(crate) fn open(
+        path: Option<&Path>,
+        identity: &Identity,
+        options: Options,
+    ) -> io::Result<Self> {
         let output = LogFile::open(path)?;
         let shared = Arc::new(LogQueues {
             timing: Mailbox::new(ROUTINE_PLACES.max(options.vital_places) + options.vital_places),
@@ -113,18 +117,19 @@ impl Log {
         Ok(Self(shared))
     }
 
-    pub fn is_debug(&self) -> bool {
+    #[cfg(feature = "cluster")]
+    pub(crate) fn is_debug(&self) -> bool {
         self.0.options.level == Level::Debug
     }
 
     /// Opens the path again, after the file was rotated away.
-    pub fn reopen(&self) {
+    pub(crate) fn reopen(&self) {
         self.0.reopen.store(true, SeqCst);
         self.0.wake.ring();
     }
 
     /// Writes what is queued and then `last`. False if the disk did not answer in time.
-    pub fn close(&self, last: Event) -> bool {
+    pub(crate) fn close(&self, last: Event) -> bool {
         self.0.last.post(last, &self.0.wake);
         self.0.done.wait_until(clock::now() + 3 * SECOND)
     }

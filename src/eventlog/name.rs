@@ -1,13 +1,20 @@
 //! The names of the events that one part of the package writes and another reads.
 
+/// A node's first line, with its settings.
 pub const NODE_START: &str = "node_start";
+/// A node's last line.
 pub const NODE_STOP: &str = "node_stop";
+/// A detector sent a ping.
 pub const PING_SENT: &str = "hb_ping_sent";
+/// A detector took an ack.
 pub const ACK_RECEIVED: &str = "hb_ack_recv";
+/// The verdict that a peer is dead.
 pub const DECLARED_DEAD: &str = "declared_dead";
-pub const DECLARED_ALIVE: &str = "declared_alive";
+pub(crate) const DECLARED_ALIVE: &str = "declared_alive";
+/// A check ran much later than planned.
 pub const OBSERVER_STALLED: &str = "observer_stalled";
+/// Events were lost to a full queue or disk.
 pub const LOG_DROPPED: &str = "log_dropped";
-pub const WORKER_REGISTERED: &str = "worker_registered";
-pub const WORKER_RESTARTED: &str = "worker_restarted";
-pub const WORKER_LEFT: &str = "worker_left";
+pub(crate) const WORKER_REGISTERED: &str = "worker_registered";
+pub(crate) const WORKER_RESTARTED: &str = "worker_restarted";
+pub(crate) const WORKER_LEFT: &str = "worker_left";

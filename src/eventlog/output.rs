@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 /// The file or stdout that the log goes to. A failed write leaves no half line if it can help it.
-pub struct LogFile {
+pub(crate) struct LogFile {
     file: File,
     path: Option<PathBuf>,
     /// The file ends in the middle of a line, so the next write starts a new one.
@@ -15,13 +15,13 @@ pub struct LogFile {
 }
 
 /// A write that failed after `written` bytes of whole lines.
-pub struct PartialWrite {
+pub(crate) struct PartialWrite {
     pub written: usize,
     pub error: io::Error,
 }
 
 impl LogFile {
-    pub fn open(path: Option<&Path>) -> io::Result<Self> {
+    pub(crate) fn open(path: Option<&Path>) -> io::Result<Self> {
         let Some(path) = path else {
             let file = io::stdout().as_fd().try_clone_to_owned()?.into();
             return Ok(Self { file, path: None, torn: false });
@@ -33,16 +33,16 @@ impl LogFile {
         Ok(Self { file, path: Some(path.into()), torn: ends_mid_line(path) })
     }
 
-    pub fn reopen(&mut self) -> io::Result<()> {
+    pub(crate) fn reopen(&mut self) -> io::Result<()> {
         *self = Self::open(self.path.as_deref())?;
         Ok(())
     }
 
-    pub fn name(&self) -> String {
+    pub(crate) fn name(&self) -> String {
         self.path.as_ref().map_or("stdout".into(), |path| path.display().to_string())
     }
 
-    pub fn write(&mut self, lines: &[u8]) -> Result<(), PartialWrite> {
+    pub(crate) fn write(&mut self, lines: &[u8]) -> Result<(), PartialWrite> {
         if self.torn {
             self.file.write_all(b"\n").map_err(|error| PartialWrite { written: 0, error })?;
             self.torn = false;

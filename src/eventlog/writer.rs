@@ -14,7 +14,7 @@ const KEPT_BYTES: usize = 4 * 1024 * 1024;
 const RETRY: Nanos = 200 * MS;
 
 /// The writer thread's state: the batch of lines in hand, and the count of those lost.
-pub struct Writer {
+pub(crate) struct Writer {
     shared: Arc<LogQueues>,
     output: LogFile,
     identity: String,
@@ -50,13 +50,13 @@ impl Dropped {
 }
 
 impl Writer {
-    pub fn new(shared: Arc<LogQueues>, output: LogFile, identity: &Identity) -> Self {
+    pub(crate) fn new(shared: Arc<LogQueues>, output: LogFile, identity: &Identity) -> Self {
         let identity = identity.render();
         let dropped = Dropped::default();
         Self { shared, output, identity, batch: vec![], lines: vec![], failing: false, dropped }
     }
 
-    pub fn run(mut self) {
+    pub(crate) fn run(mut self) {
         loop {
             // Taken first, so that everything logged before the close is drained below.
             let last = self.shared.last.take();

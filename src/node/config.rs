@@ -16,7 +16,7 @@ const MAX_NAME_BYTES: usize = 256;
 
 /// What a node does, as in `--role`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Role {
+pub(crate) enum Role {
     Detector,
     Monitored,
     Leader,
@@ -49,14 +49,14 @@ const LEVELS: &[(&str, Level)] = &[
 ];
 
 /// `--bind` and `--port`.
-pub struct ListenAddress {
+pub(crate) struct ListenAddress {
     pub host: String,
     /// 0 picks a free one.
     pub port: u16,
 }
 
 /// The flags that every role reads, checked and with that role's defaults filled in.
-pub struct Config {
+pub(crate) struct Config {
     pub role: Role,
     pub identity: Identity,
     pub settings: Settings,
@@ -72,7 +72,7 @@ pub struct Config {
 }
 
 impl Config {
-    pub fn read(args: &Args) -> Result<Self> {
+    pub(crate) fn read(args: &Args) -> Result<Self> {
         let role = args.choice(flags::ROLE, ROLES)?;
         let pair = matches!(role, Role::Detector | Role::Monitored);
         let identity = identity(args, role)?;
@@ -133,7 +133,7 @@ impl Config {
         })
     }
 
-    pub fn warning(&self) -> Option<String> {
+    pub(crate) fn warning(&self) -> Option<String> {
         let Timing { interval_ms, timeout_ms } = self.identity.timing;
         let applies = self.role != Role::Monitored && self.settings.policy == Policy::fixed();
         (applies && timeout_ms < 2 * interval_ms).then(|| {
@@ -145,12 +145,12 @@ impl Config {
     }
 }
 
-pub fn max_workers(args: &Args) -> Result<usize> {
+pub(crate) fn max_workers(args: &Args) -> Result<usize> {
     args.number(flags::MAX_WORKERS, 1..=10_000_000)
 }
 
 /// A name that goes on log lines.
-pub fn name(flag: Flag, text: &str) -> Result<String> {
+pub(crate) fn name(flag: Flag, text: &str) -> Result<String> {
     match text.len() {
         1..=MAX_NAME_BYTES => Ok(text.into()),
         _ => usage(format!("{flag} must be 1 to {MAX_NAME_BYTES} bytes long")),

@@ -3,6 +3,7 @@
 use super::policy_flags;
 use crate::base::cli::{Command, Flag, flag, switch};
 
+/// The node's command line.
 pub static KVNODE: Command = Command {
     name: "kvnode",
     operands: "",
@@ -26,74 +27,74 @@ pub static KVNODE: Command = Command {
               kvnode --id A --port 8001 --role detector --peer_addr 127.0.0.1:8002 --log_path a.jsonl",
 };
 
-pub const ROLE: Flag = flag("role", "ROLE", "", "One of the roles above (required)");
-pub const ID: Flag = flag(
+pub(crate) const ROLE: Flag = flag("role", "ROLE", "", "One of the roles above (required)");
+pub(crate) const ID: Flag = flag(
     "id",
     "ID",
     "",
     "This node's name [default: A, B, leader or a member's address; a worker needs one]",
 );
-pub const PORT: Flag = flag(
+pub(crate) const PORT: Flag = flag(
     "port",
     "PORT",
     "",
     "Port to listen on; 0 picks a free one (required, except for a worker)",
 );
-pub const BIND: Flag = flag("bind", "HOST", "127.0.0.1", "Address to listen on");
-pub const MAX_CONNECTIONS: Flag =
+pub(crate) const BIND: Flag = flag("bind", "HOST", "127.0.0.1", "Address to listen on");
+pub(crate) const MAX_CONNECTIONS: Flag =
     flag("max_connections", "N", "", "Connections served at once [default: 1024; leader 15000]");
-pub const LOG_PATH: Flag =
+pub(crate) const LOG_PATH: Flag =
     flag("log_path", "FILE", "", "JSONL log, appended to; SIGHUP reopens it [default: stdout]");
-pub const LOG_LEVEL: Flag =
+pub(crate) const LOG_LEVEL: Flag =
     flag("log_level", "LEVEL", "info", "debug, info, warn or error; verdicts are always logged");
-pub const RUN_ID: Flag =
+pub(crate) const RUN_ID: Flag =
     flag("run_id", "ID", "", "Goes on every log line [default: $RUN_ID, else generated]");
 
 const NODE: &[Flag] = &[ROLE, ID, PORT, BIND, MAX_CONNECTIONS, LOG_PATH, LOG_LEVEL, RUN_ID];
 
-pub const PEER_ADDR: Flag =
+pub(crate) const PEER_ADDR: Flag =
     flag("peer_addr", "HOST:PORT", "", "Whom to ping (required for a detector or a worker)");
-pub const PEER_ID: Flag =
+pub(crate) const PEER_ID: Flag =
     flag("peer_id", "ID", "", "The peer's name in the log [default: B; for a worker, leader]");
-pub const HB_INTERVAL_MS: Flag = flag(
+pub(crate) const HB_INTERVAL_MS: Flag = flag(
     "hb_interval_ms",
     "MS",
     "",
     "Time between heartbeats [default: 100; member 200; or see --preset]",
 );
-pub const HB_TIMEOUT_MS: Flag = flag(
+pub(crate) const HB_TIMEOUT_MS: Flag = flag(
     "hb_timeout_ms",
     "MS",
     "",
     "Silence that means death [default: 400; member 1000; or see --preset]",
 );
-pub const CHECK_INTERVAL_MS: Flag =
+pub(crate) const CHECK_INTERVAL_MS: Flag =
     flag("check_interval_ms", "MS", "", "Time between checks [default: 10; member 100]");
-pub const CHECK_MODE: Flag = flag(
+pub(crate) const CHECK_MODE: Flag = flag(
     "check_mode",
     "MODE",
     "",
     "tick, or deadline to also wake at the deadline [default: tick; member deadline]",
 );
-pub const SPIN_US: Flag = flag(
+pub(crate) const SPIN_US: Flag = flag(
     "spin_us",
     "US",
     "",
     "In deadline mode, spin this long before it [default: 300; member 0]",
 );
-pub const RECOVER: Flag =
+pub(crate) const RECOVER: Flag =
     switch("recover", "Keep pinging after a death, and declare the peer alive when it answers");
-pub const PAUSE_GUARD: Flag = switch(
+pub(crate) const PAUSE_GUARD: Flag = switch(
     "pause_guard",
     "Forgive the peer this node's own stalls [default: off for a detector, else on]",
 );
-pub const ON_EVENT: Flag = flag(
+pub(crate) const ON_EVENT: Flag = flag(
     "on_event",
     "COMMAND",
     "",
     "Shell command to run on death and recovery; see $KVNODE_EVENT",
 );
-pub const ON_EVENT_TIMEOUT_MS: Flag =
+pub(crate) const ON_EVENT_TIMEOUT_MS: Flag =
     flag("on_event_timeout_ms", "MS", "10000", "Kill that command after this long");
 
 const DETECTION: &[Flag] = &[
@@ -110,25 +111,26 @@ const DETECTION: &[Flag] = &[
     ON_EVENT_TIMEOUT_MS,
 ];
 
-pub const SCHED: Flag =
+pub(crate) const SCHED: Flag =
     flag("sched", "CLASS:N", "", "fifo:N or rr:N, the real-time class of the timing threads");
-pub const CPU: Flag = flag("cpu", "LIST", "", "Run only on these CPUs, like 0 or 0,2-3");
-pub const MLOCK: Flag = switch("mlock", "Lock memory, so that it is never paged out");
+pub(crate) const CPU: Flag = flag("cpu", "LIST", "", "Run only on these CPUs, like 0 or 0,2-3");
+pub(crate) const MLOCK: Flag = switch("mlock", "Lock memory, so that it is never paged out");
 
 const SCHEDULING: &[Flag] = &[SCHED, CPU, MLOCK];
 
-pub const MAX_STORE_MB: Flag =
+pub(crate) const MAX_STORE_MB: Flag =
     flag("max_store_mb", "MIB", "256", "Size of the in-memory map, past which a set is refused");
-pub const LOG_KV: Flag = flag("log_kv", "BOOL", "true", "Log kv_get, kv_set and kv_resp");
+pub(crate) const LOG_KV: Flag = flag("log_kv", "BOOL", "true", "Log kv_get, kv_set and kv_resp");
 
 const PAIR: &[Flag] = &[MAX_STORE_MB, LOG_KV];
 
-pub const PRESET: Flag = flag(
+pub(crate) const PRESET: Flag = flag(
     "preset",
     "NAME",
     "",
     "Interval and timeout: aggressive 1/5 s, default 5/15 s, conservative 10/30 s",
 );
-pub const MAX_WORKERS: Flag = flag("max_workers", "N", "100000", "Workers in a leader's table");
+pub(crate) const MAX_WORKERS: Flag =
+    flag("max_workers", "N", "100000", "Workers in a leader's table");
 
 const STAR: &[Flag] = &[PRESET, MAX_WORKERS];

@@ -17,24 +17,24 @@ const QUEUED_COMMANDS: usize = 100_000;
 
 /// The user's command, and how long it may run.
 #[derive(Clone)]
-pub struct Hook {
+pub(crate) struct Hook {
     command: String,
     timeout: Nanos,
 }
 
 /// Takes each verdict to the log and to the command.
-pub struct LogAndHook {
+pub(crate) struct LogAndHook {
     log: Log,
     notifier: Notifier<Verdict>,
 }
 
 impl Hook {
-    pub fn read(args: &Args) -> Result<Option<Self>> {
+    pub(crate) fn read(args: &Args) -> Result<Option<Self>> {
         let timeout = args.number(flags::ON_EVENT_TIMEOUT_MS, 1..=3_600_000)? * MS;
         Ok(args.optional(flags::ON_EVENT)?.map(|command| Self { command, timeout }))
     }
 
-    pub fn start(&self, identity: &Identity, log: Log) -> io::Result<LogAndHook> {
+    pub(crate) fn start(&self, identity: &Identity, log: Log) -> io::Result<LogAndHook> {
         let hook = self.clone();
         let identity = identity.clone();
         let errors = log.clone();

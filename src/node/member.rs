@@ -12,51 +12,53 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub const DATA_DIR: Flag = flag("data_dir", "DIR", "", "Folder for identity and data (required)");
-pub const PEERS: Flag =
+pub(crate) const DATA_DIR: Flag =
+    flag("data_dir", "DIR", "", "Folder for identity and data (required)");
+pub(crate) const PEERS: Flag =
     flag("peers", "LIST", "", "Members to join through, as HOST:PORT,...; none founds a cluster");
-pub const ADVERTISE: Flag =
+pub(crate) const ADVERTISE: Flag =
     flag("advertise", "HOST:PORT", "", "Where others reach this node [default: --bind and --port]");
-pub const PROFILE: Flag =
+pub(crate) const PROFILE: Flag =
     flag("profile", "NAME", "default", "default, or lazy: minutes between rounds, and no watchers");
-pub const GOSSIP_INTERVAL_MS: Flag = flag(
+pub(crate) const GOSSIP_INTERVAL_MS: Flag = flag(
     "gossip_interval_ms",
     "MS",
     "",
     "Time between rounds of gossip and of sync [default: 1000]",
 );
-pub const FANOUT: Flag = flag("fanout", "N", "2", "Peers called in each round");
-pub const SUSPECT_BEATS: Flag = flag(
+pub(crate) const FANOUT: Flag = flag("fanout", "N", "2", "Peers called in each round");
+pub(crate) const SUSPECT_BEATS: Flag = flag(
     "suspect_beats",
     "N",
     "5",
     "Rounds of a stalled counter until suspected; grows with log N",
 );
-pub const DEAD_BEATS: Flag = flag("dead_beats", "N", "10", "The same, until dead");
-pub const CLUSTER_TOKEN_FILE: Flag = flag(
+pub(crate) const DEAD_BEATS: Flag = flag("dead_beats", "N", "10", "The same, until dead");
+pub(crate) const CLUSTER_TOKEN_FILE: Flag = flag(
     "cluster_token_file",
     "FILE",
     "",
     "The secret that peers share [default: $KVNODE_CLUSTER_TOKEN]",
 );
-pub const CLIENT_TOKEN_FILE: Flag = flag(
+pub(crate) const CLIENT_TOKEN_FILE: Flag = flag(
     "client_token_file",
     "FILE",
     "",
     "The secret for HTTP clients [default: $KVNODE_CLIENT_TOKEN]",
 );
-pub const INSECURE: Flag = switch("insecure", "Listen beyond loopback without both tokens");
-pub const READ_ONLY: Flag = switch("read_only", "Refuse clients' writes, and still replicate");
-pub const BOOTSTRAP_MAX_AGE_MS: Flag = flag(
+pub(crate) const INSECURE: Flag = switch("insecure", "Listen beyond loopback without both tokens");
+pub(crate) const READ_ONLY: Flag =
+    switch("read_only", "Refuse clients' writes, and still replicate");
+pub(crate) const BOOTSTRAP_MAX_AGE_MS: Flag = flag(
     "bootstrap_max_age_ms",
     "MS",
     "",
     "In the first sync, skip values older than this [default: none]",
 );
-pub const TOMBSTONE_GRACE_MS: Flag =
+pub(crate) const TOMBSTONE_GRACE_MS: Flag =
     flag("tombstone_grace_ms", "MS", "60000", "Keep a delete this long after every member has it");
 
-pub const FLAGS: &[Flag] = &[
+pub(crate) const FLAGS: &[Flag] = &[
     DATA_DIR,
     PEERS,
     ADVERTISE,
@@ -132,11 +134,11 @@ fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
 }
 
 /// The id that it will have if it listens on `bound`.
-pub fn id(args: &Args, node: &Config, bound: SocketAddr) -> Result<String> {
+pub(crate) fn id(args: &Args, node: &Config, bound: SocketAddr) -> Result<String> {
     read(args, node)?.membership(bound).map(|settings| settings.id).or_else(usage)
 }
 
-pub fn prepare(args: &Args, node: &Config) -> Result<Start> {
+pub(crate) fn prepare(args: &Args, node: &Config) -> Result<Start> {
     let config = read(args, node)?;
     // Tried before the port is opened, so that an unsafe address is never listened on.
     let planned = node.listen.as_ref().and_then(|listen| {

@@ -1,11 +1,11 @@
 //! `kvnode` itself: flags in, one role out.
 
 mod config;
-pub mod flags;
+pub(crate) mod flags;
 mod hook;
 #[cfg(feature = "cluster")]
-pub mod member;
-pub mod policy_flags;
+pub(crate) mod member;
+pub(crate) mod policy_flags;
 mod roles;
 
 use crate::base::cli::{Args, Context, Result};

@@ -7,31 +7,35 @@ use crate::eventlog::Event;
 use crate::os::clock::{MS, Nanos};
 use std::time::Duration;
 
+/// An hour.
 pub const MAX_INTERVAL_MS: u64 = 3_600_000;
+/// A day.
 pub const MAX_TIMEOUT_MS: u64 = 86_400_000;
 
+/// Which policy.
 pub const POLICY: Flag = flag(
     "policy",
     "NAME",
     "fixed",
     "fixed (the timeout), phi (accrual) or chen (expected arrival)",
 );
-pub const PHI_THRESHOLD: Flag =
+pub(crate) const PHI_THRESHOLD: Flag =
     flag("phi_threshold", "PHI", "8", "phi: higher is slower and surer");
-pub const PHI_MIN_STD_MS: Flag = flag(
+pub(crate) const PHI_MIN_STD_MS: Flag = flag(
     "phi_min_std_ms",
     "MS",
     "",
     "phi: floor on the deviation [default: interval/10, at least 10]",
 );
-pub const MARGIN_MS: Flag = flag(
+pub(crate) const MARGIN_MS: Flag = flag(
     "margin_ms",
     "MS",
     "",
     "chen: wait past the expected arrival [default: timeout - interval]",
 );
-pub const WINDOW: Flag = flag("window", "N", "200", "phi and chen: heartbeats remembered");
+pub(crate) const WINDOW: Flag = flag("window", "N", "200", "phi and chen: heartbeats remembered");
 
+/// The flags of all policies.
 pub const FLAGS: &[Flag] = &[POLICY, PHI_THRESHOLD, PHI_MIN_STD_MS, MARGIN_MS, WINDOW];
 
 /// The flags that only this policy reads.

@@ -14,7 +14,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 /// What the node opens for a role.
-pub struct Parts {
+pub(crate) struct Parts {
     pub socket: Option<TcpListener>,
     pub log: Log,
     /// The log, with verdicts also going to the `--on_event` command.
@@ -22,12 +22,12 @@ pub struct Parts {
 }
 
 /// Ends a running role, and gives its `node_stop` event.
-pub type Stop = Box<dyn FnOnce() -> Result<Event>>;
+pub(crate) type Stop = Box<dyn FnOnce() -> Result<Event>>;
 /// Starts a role whose flags have been checked.
-pub type Start = Box<dyn FnOnce(Parts) -> Result<Stop>>;
+pub(crate) type Start = Box<dyn FnOnce(Parts) -> Result<Stop>>;
 
 /// Checks the role's own flags now, so that a usage error comes before anything is opened.
-pub fn prepare(args: &Args, config: &Config) -> Result<Start> {
+pub(crate) fn prepare(args: &Args, config: &Config) -> Result<Start> {
     match config.role {
         Role::Detector | Role::Monitored => pair(args, config),
         Role::Leader => leader(args, config),
@@ -43,7 +43,7 @@ pub fn prepare(args: &Args, config: &Config) -> Result<Start> {
 
 /// A member's id depends on the port that it was given.
 #[cfg_attr(not(feature = "cluster"), expect(unused_variables))]
-pub fn node_id(args: &Args, config: &Config, bound: Option<SocketAddr>) -> Result<String> {
+pub(crate) fn node_id(args: &Args, config: &Config, bound: Option<SocketAddr>) -> Result<String> {
     #[cfg(feature = "cluster")]
     if let (Role::Member, Some(bound)) = (config.role, bound) {
         return super::member::id(args, config, bound);

@@ -11,14 +11,14 @@ const WAITING: u32 = 2;
 /// A wake-up signal on a futex. One thread waits; any thread, or a signal handler, rings. A ring that
 /// comes while nobody waits ends the next wait at once.
 #[derive(Debug, Default)]
-pub struct Bell(AtomicU32);
+pub(crate) struct Bell(AtomicU32);
 
 impl Bell {
-    pub const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self(AtomicU32::new(QUIET))
     }
 
-    pub fn ring(&self) {
+    pub(crate) fn ring(&self) {
         if self.0.swap(RUNG, SeqCst) == WAITING {
             let op = libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG;
             // SAFETY: the futex word lives as long as `self`.
@@ -27,13 +27,13 @@ impl Bell {
     }
 
     /// Sleeps until the bell rings.
-    pub fn wait(&self) {
+    pub(crate) fn wait(&self) {
         while !self.wait_until(clock::now() + 3600 * SECOND) {}
     }
 
     /// Like `wait_until`, but spins for the last `spin`: waking from sleep takes tens of
     /// microseconds, and a spinning thread is already awake. A ring ends only the sleep.
-    pub fn wait_exactly(&self, deadline: Nanos, spin: Nanos) -> bool {
+    pub(crate) fn wait_exactly(&self, deadline: Nanos, spin: Nanos) -> bool {
         if self.wait_until(deadline.saturating_sub(spin)) {
             return true;
         }
@@ -47,7 +47,7 @@ impl Bell {
     }
 
     /// Sleeps until `deadline` on the monotonic clock. True if the bell rang first.
-    pub fn wait_until(&self, deadline: Nanos) -> bool {
+    pub(crate) fn wait_until(&self, deadline: Nanos) -> bool {
         let until =
             libc::timespec { tv_sec: (deadline / SECOND) as _, tv_nsec: (deadline % SECOND) as _ };
         // WAIT_BITSET is the variant that takes an absolute time.

@@ -1,8 +1,8 @@
 //! Clocks, sleeping, scheduling and signals: the only `unsafe` in the package.
 #![allow(unsafe_code)]
 
-pub mod bell;
-pub mod clock;
-pub mod process;
-pub mod sched;
-pub mod signal;
+pub(crate) mod bell;
+pub(crate) mod clock;
+pub(crate) mod process;
+pub(crate) mod sched;
+pub(crate) mod signal;

@@ -18,10 +18,12 @@ pub fn die_with_parent(command: &mut Command) {
     unsafe { command.pre_exec(arm) };
 }
 
+/// Signals one process, and never a set of them.
 pub fn signal(pid: u32, signal: Signal) -> nix::Result<()> {
     nix::sys::signal::kill(checked(pid)?, signal)
 }
 
+/// Signals the process group that `leader` leads.
 pub fn signal_group(leader: u32, signal: Signal) -> nix::Result<()> {
     nix::sys::signal::killpg(checked(leader)?, signal)
 }
@@ -43,13 +45,14 @@ pub fn raise_descriptor_limit() {
         .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
 }
 
-pub fn descriptor_limit() -> u64 {
+#[cfg(feature = "cluster")]
+pub(crate) fn descriptor_limit() -> u64 {
     getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft.min(1 << 20))
 }
 
 /// How many threads fit in the kernel's table of mappings. Rust aborts the process when a new
 /// thread cannot map its signal stack, so this limit must be met before the kernel's is.
-pub fn thread_capacity() -> usize {
+pub(crate) fn thread_capacity() -> usize {
     const MAPPINGS_PER_THREAD: usize = 4;
     const OTHER_MAPPINGS: usize = 2000;
     let text = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();

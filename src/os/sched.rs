@@ -11,7 +11,7 @@ const THIS_THREAD: Pid = Pid::from_raw(0);
 
 /// A real-time class and priority, written `fifo:N` or `rr:N`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Realtime {
+pub(crate) struct Realtime {
     policy: i32,
     priority: i32,
 }
@@ -32,7 +32,7 @@ impl FromStr for Realtime {
 }
 
 impl Realtime {
-    pub fn enter(self) -> Result<(), String> {
+    pub(crate) fn enter(self) -> Result<(), String> {
         set_class(self.policy, self.priority).map_err(|error| {
             format!(
                 "{error}. Real-time scheduling needs root, CAP_SYS_NICE (sudo setcap \
@@ -58,7 +58,7 @@ fn class() -> i32 {
     unsafe { libc::syscall(libc::SYS_sched_getscheduler, 0) as i32 & !libc::SCHED_RESET_ON_FORK }
 }
 
-pub fn is_realtime() -> bool {
+pub(crate) fn is_realtime() -> bool {
     matches!(class(), libc::SCHED_FIFO | libc::SCHED_RR)
 }
 
@@ -89,7 +89,7 @@ pub fn leave_realtime() {
 
 /// Stops the thread from pre-empting others when it wakes, at the same share of the CPU. Many busy
 /// threads then take turns in batches, with fewer switches between them.
-pub fn enter_batch_class() {
+pub(crate) fn enter_batch_class() {
     if class() == libc::SCHED_OTHER {
         let _ = set_class(libc::SCHED_BATCH, 0);
     }
@@ -119,7 +119,7 @@ pub fn keep_time() {
 
 /// CPU numbers, written like `0,2-3`.
 #[derive(Clone, Debug, PartialEq)]
-pub struct CpuList(Vec<usize>);
+pub(crate) struct CpuList(Vec<usize>);
 
 impl FromStr for CpuList {
     type Err = &'static str;
@@ -140,7 +140,7 @@ impl FromStr for CpuList {
 }
 
 impl CpuList {
-    pub fn pin(&self) -> Result<(), String> {
+    pub(crate) fn pin(&self) -> Result<(), String> {
         let before = allowed_cpus();
         let mut set = CpuSet::new();
         for &cpu in &self.0 {
@@ -163,7 +163,7 @@ fn allowed_cpus() -> Vec<usize> {
 }
 
 /// Locks present and future memory, so that no timing thread waits for a page to come back.
-pub fn lock_memory() -> Result<(), String> {
+pub(crate) fn lock_memory() -> Result<(), String> {
     // Stacks and heaps reserve address space that counts against the limit. Find out now whether
     // there is room, not when a later thread fails to start.
     const HEADROOM: usize = 1 << 30;
@@ -191,9 +191,13 @@ pub fn lock_memory() -> Result<(), String> {
 /// The scheduling that a timing thread really gets.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct InForce {
+    /// `other`, `fifo`, `rr`, `batch` or `idle`.
     pub policy: String,
+    /// The real-time priority; 0 in the other classes.
     pub priority: i32,
+    /// The niceness.
     pub nice: i32,
+    /// The CPUs that it may run on.
     pub cpus: Vec<usize>,
 }
 
@@ -204,6 +208,7 @@ impl InForce {
         probe.join().map_err(|_| io::Error::other("cannot read the scheduling class"))
     }
 
+    /// Asks the kernel about the calling thread.
     pub fn of_this_thread() -> Self {
         let mut priority = 0i32;
         // SAFETY: the kernel's `sched_param` is one int, which outlives the call.

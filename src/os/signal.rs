@@ -23,6 +23,7 @@ extern "C" fn note(signal: i32) {
     BELL.ring();
 }
 
+/// From now on, SIGTERM, SIGINT and SIGHUP only end a `wait`.
 pub fn install() -> nix::Result<()> {
     let noted = SigAction::new(SigHandler::Handler(note), SaFlags::SA_RESTART, SigSet::empty());
     // A file-size limit should look like a full disk, not end the process.
@@ -38,7 +39,8 @@ pub fn install() -> nix::Result<()> {
 }
 
 /// As if SIGTERM had come.
-pub fn request_stop() {
+#[cfg(feature = "cluster")]
+pub(crate) fn request_stop() {
     note(libc::SIGTERM);
 }
 

@@ -9,7 +9,7 @@ use crate::os::clock::{self, Stamp, US};
 use std::sync::atomic::Ordering::SeqCst;
 
 /// Checks until the detector stops. Returns how late its wakes were, in microseconds.
-pub fn run(shared: &DetectorState, mut liveness: Liveness) -> Percentiles {
+pub(crate) fn run(shared: &DetectorState, mut liveness: Liveness) -> Percentiles {
     let mut stalls = StallTotal::default();
     let mut lateness = Histogram::default();
     // Each plan is made from the previous wake's time, so a stall between two sleeps shows too.

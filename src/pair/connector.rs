@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 /// Opens connections to the addresses that the peer's name last had.
-pub struct Connector {
+pub(crate) struct Connector {
     known: Result<Vec<SocketAddr>, String>,
     resolver: Option<Arc<Resolver>>,
 }
@@ -24,7 +24,7 @@ struct Resolver {
 impl Connector {
     /// With `resolve_first`, a name's first lookup happens here, before the clock starts to run
     /// against the peer.
-    pub fn new(address: &Address, resolve_first: bool) -> io::Result<Self> {
+    pub(crate) fn new(address: &Address, resolve_first: bool) -> io::Result<Self> {
         if let Some(literal) = address.literal() {
             return Ok(Self { known: Ok(vec![literal]), resolver: None });
         }
@@ -47,7 +47,7 @@ impl Connector {
     }
 
     /// Tries the addresses last known, and has the name looked up again for the next attempt.
-    pub fn connect(&mut self, timeout: Duration) -> Result<TcpStream, String> {
+    pub(crate) fn connect(&mut self, timeout: Duration) -> Result<TcpStream, String> {
         if let Some(resolver) = &self.resolver {
             while let Some(answer) = resolver.answers.take() {
                 // A failing name server is no reason to forget a good address.

@@ -18,10 +18,10 @@ use std::thread::JoinHandle;
 const REMEMBERED_PINGS: usize = 1024;
 
 /// Appends the ping with this sequence number to a buffer.
-pub type PingWriter = Box<dyn Fn(u64, Stamp, &mut Vec<u8>) + Send + Sync>;
+pub(crate) type PingWriter = Box<dyn Fn(u64, Stamp, &mut Vec<u8>) + Send + Sync>;
 
 /// Whom to watch, and how to address it.
-pub struct Target {
+pub(crate) struct Target {
     pub id: Arc<str>,
     pub address: Address,
     /// Keep pinging after a death, and take it back when acks return.
@@ -36,7 +36,7 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn new(id: &str, address: Address, recover: bool) -> Self {
+    pub(crate) fn new(id: &str, address: Address, recover: bool) -> Self {
         let ping = Box::new(|seq, at: Stamp, out: &mut Vec<u8>| {
             Message::Ping { seq: Some(seq), ts_ms: Some(at.mono / MS) }.write(out);
         });
@@ -81,42 +81,42 @@ pub(super) struct DetectorState {
 
 impl DetectorState {
     /// Read in the opposite order to `store_ack`, so the deadline is never older than the ack.
-    pub fn last_ack(&self) -> LastHeartbeat {
+    pub(crate) fn last_ack(&self) -> LastHeartbeat {
         LastHeartbeat { at: self.last_ack.load(SeqCst), deadline: self.deadline.load(SeqCst) }
     }
 
     /// Returns the deadline that it replaces.
-    pub fn store_ack(&self, ack: LastHeartbeat) -> Nanos {
+    pub(crate) fn store_ack(&self, ack: LastHeartbeat) -> Nanos {
         let before = self.deadline.swap(ack.deadline, SeqCst);
         self.last_ack.store(ack.at, SeqCst);
         before
     }
 
-    pub fn note_sent(&self, seq: u64, at: Nanos) {
+    pub(crate) fn note_sent(&self, seq: u64, at: Nanos) {
         let slot = &self.sent[seq as usize % REMEMBERED_PINGS];
         slot.at.store(at, SeqCst);
         slot.seq.store(seq, SeqCst);
         self.last_seq.store(seq, SeqCst);
     }
 
-    pub fn sent_at(&self, seq: u64) -> Option<Nanos> {
+    pub(crate) fn sent_at(&self, seq: u64) -> Option<Nanos> {
         let slot = &self.sent[seq as usize % REMEMBERED_PINGS];
         (seq > 0 && slot.seq.load(SeqCst) == seq).then(|| slot.at.load(SeqCst))
     }
 
     /// Whether there is no more reason to ping or to connect.
-    pub fn finished(&self) -> bool {
+    pub(crate) fn finished(&self) -> bool {
         self.stopping.load(SeqCst) || (self.dead.load(SeqCst) && !self.target.recover)
     }
 
-    pub fn event(&self, name: &'static str, at: Stamp) -> Event {
+    pub(crate) fn event(&self, name: &'static str, at: Stamp) -> Event {
         Event::new(name, at).peer(self.target.id.clone())
     }
 }
 
 /// The threads that watch one peer: a pinger, a reader and a checker. The peer has one timeout from
 /// the start to answer. Dropping it ends the threads without waiting for them.
-pub struct Detector {
+pub(crate) struct Detector {
     shared: Arc<DetectorState>,
     pinger: Option<JoinHandle<Option<Arc<TcpStream>>>>,
     reader: Option<JoinHandle<()>>,
@@ -125,7 +125,7 @@ pub struct Detector {
 
 /// What is left of a detector after it has stopped.
 #[derive(Default)]
-pub struct Stopped {
+pub(crate) struct Stopped {
     /// How late the checker woke, in microseconds.
     pub wake_late_us: Percentiles,
     /// The last connection, for a goodbye that must not overtake a ping.
@@ -133,7 +133,7 @@ pub struct Stopped {
 }
 
 impl Detector {
-    pub fn start(settings: Settings, target: Target, sinks: Sinks) -> io::Result<Self> {
+    pub(crate) fn start(settings: Settings, target: Target, sinks: Sinks) -> io::Result<Self> {
         let connector = Connector::new(&target.address, target.resolve_first)?;
         let now = clock::now();
         let PeerMonitor { estimator, liveness } =
@@ -165,17 +165,17 @@ impl Detector {
         Ok(detector)
     }
 
-    pub fn is_dead(&self) -> bool {
+    pub(crate) fn is_dead(&self) -> bool {
         self.shared.dead.load(SeqCst)
     }
 
     /// When the peer last answered, if it ever has.
-    pub fn last_ack(&self) -> Option<Nanos> {
+    pub(crate) fn last_ack(&self) -> Option<Nanos> {
         Some(self.shared.last_ack().at).filter(|&at| at != self.shared.started)
     }
 
     /// Tells the threads to end, without waiting for them.
-    pub fn request_stop(&self) {
+    pub(crate) fn request_stop(&self) {
         let shared = &self.shared;
         shared.stopping.store(true, SeqCst);
         for bell in [&shared.checker_bell, &shared.pinger_bell, &shared.reader_bell] {
@@ -185,7 +185,7 @@ impl Detector {
 
     /// Waits for the pinger and the checker. The reader ends by itself within its socket timeout,
     /// and reports nothing more.
-    pub fn stop(&mut self) -> Stopped {
+    pub(crate) fn stop(&mut self) -> Stopped {
         self.request_stop();
         Stopped {
             wake_late_us: self.checker.take().and_then(|t| t.join().ok()).unwrap_or_default(),
@@ -194,7 +194,7 @@ impl Detector {
     }
 
     /// Like `stop`, and also waits until the reader has let go of the connection.
-    pub fn stop_reading(&mut self) -> Stopped {
+    pub(crate) fn stop_reading(&mut self) -> Stopped {
         let stopped = self.stop();
         self.reader.take().map(JoinHandle::join);
         stopped

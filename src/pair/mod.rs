@@ -9,6 +9,6 @@ mod reader;
 mod responder;
 mod store;
 
-pub use detector::{Detector, Target};
+pub(crate) use detector::{Detector, Target};
 pub use embed::{PeerDetector, PeerEvent, Responder};
-pub use responder::PairService;
+pub(crate) use responder::PairService;

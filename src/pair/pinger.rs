@@ -9,7 +9,7 @@ use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
 
 /// Returns the connection that it last used.
-pub fn run(shared: &DetectorState) -> Option<Arc<TcpStream>> {
+pub(crate) fn run(shared: &DetectorState) -> Option<Arc<TcpStream>> {
     let mut connection = None;
     let mut line = Vec::with_capacity(512);
     // The schedule starts with the first connection, so that the first ping goes at once.

@@ -26,7 +26,7 @@ struct Reader<'a> {
     last_error: Option<String>,
 }
 
-pub fn run(shared: &DetectorState, mut connector: Connector, estimator: Estimator) {
+pub(crate) fn run(shared: &DetectorState, mut connector: Connector, estimator: Estimator) {
     let settings = &shared.settings;
     let mut reader = Reader { shared, estimator, connections_without_ack: 0, last_error: None };
     while !shared.finished() {

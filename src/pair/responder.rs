@@ -13,7 +13,7 @@ use std::sync::Arc;
 const LOGGED_BYTES: usize = 256;
 
 /// Serves the port of a detector or a monitored node.
-pub struct PairService {
+pub(crate) struct PairService {
     store: Store,
     /// Where KV events go, if anywhere.
     log: Option<Log>,
@@ -26,7 +26,7 @@ impl Service for PairService {
 }
 
 impl PairService {
-    pub fn new(max_store_bytes: usize, log: Option<Log>) -> Self {
+    pub(crate) fn new(max_store_bytes: usize, log: Option<Log>) -> Self {
         Self { store: Store::new(max_store_bytes), log }
     }
 

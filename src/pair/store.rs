@@ -14,7 +14,7 @@ const ENTRY_OVERHEAD: usize = 96;
 type Shard = Mutex<HashMap<Box<str>, Arc<str>>>;
 
 /// A map of strings, up to a size in bytes.
-pub struct Store {
+pub(crate) struct Store {
     shards: [Shard; SHARDS],
     hasher: RandomState,
     bytes: AtomicUsize,
@@ -22,7 +22,7 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(max_bytes: usize) -> Self {
+    pub(crate) fn new(max_bytes: usize) -> Self {
         Self { shards: Default::default(), hasher: RandomState::new(), bytes: 0.into(), max_bytes }
     }
 
@@ -30,12 +30,12 @@ impl Store {
         &self.shards[self.hasher.hash_one(key) as usize % SHARDS]
     }
 
-    pub fn get(&self, key: &str) -> Option<Arc<str>> {
+    pub(crate) fn get(&self, key: &str) -> Option<Arc<str>> {
         lock(self.shard(key)).get(key).cloned()
     }
 
     /// False, with nothing changed, if the map would grow past its limit.
-    pub fn set(&self, key: &str, value: &str) -> bool {
+    pub(crate) fn set(&self, key: &str, value: &str) -> bool {
         let cost = |value: &str| key.len() + value.len() + ENTRY_OVERHEAD;
         let mut shard = lock(self.shard(key));
         let stored = shard.get_mut(key);

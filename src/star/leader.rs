@@ -22,7 +22,7 @@ type Listing = Arc<Vec<LastPing>>;
 
 /// Takes workers' pings from any thread, and declares those that fall silent while its checker
 /// runs.
-pub struct Leader {
+pub(crate) struct Leader {
     settings: Settings,
     /// Held only for in-memory steps. Events are recorded under it, which keeps a death and the
     /// registration that follows it in order.
@@ -35,7 +35,7 @@ pub struct Leader {
 }
 
 impl Leader {
-    pub fn new(settings: Settings, max_workers: usize, sinks: Sinks) -> Arc<Self> {
+    pub(crate) fn new(settings: Settings, max_workers: usize, sinks: Sinks) -> Arc<Self> {
         Arc::new(Self {
             settings,
             table: Mutex::new(WorkerTable::new(settings, max_workers)),
@@ -47,7 +47,7 @@ impl Leader {
         })
     }
 
-    pub fn start(self: &Arc<Self>) -> io::Result<()> {
+    pub(crate) fn start(self: &Arc<Self>) -> io::Result<()> {
         let mut checker = lock(&self.checker);
         if checker.is_none() {
             self.stopping.store(false, SeqCst);
@@ -58,45 +58,45 @@ impl Leader {
     }
 
     /// Returns how late the checker's wakes were, in microseconds.
-    pub fn stop(&self) -> Percentiles {
+    pub(crate) fn stop(&self) -> Percentiles {
         let mut checker = lock(&self.checker);
         self.stopping.store(true, SeqCst);
         self.bell.ring();
         checker.take().and_then(|thread| thread.join().ok()).unwrap_or_default()
     }
 
-    pub fn is_running(&self) -> bool {
+    pub(crate) fn is_running(&self) -> bool {
         lock(&self.checker).is_some()
     }
 
-    pub fn ping(&self, ping: &WorkerPing) -> Result<(), Refused> {
+    pub(crate) fn ping(&self, ping: &WorkerPing) -> Result<(), Refused> {
         // Stamped under the lock, so that time never runs backwards for the table.
         self.change(|table, at| {
             table.ping(at.mono, ping, |id, report| self.record(at, id, report, 0))
         })
     }
 
-    pub fn leave(&self, id: &str, generation: Option<u64>) -> bool {
+    pub(crate) fn leave(&self, id: &str, generation: Option<u64>) -> bool {
         self.change(|table, at| {
             table.leave(id, generation, |id, report| self.record(at, id, report, 0))
         })
     }
 
-    pub fn set_max_workers(&self, limit: usize) {
+    pub(crate) fn set_max_workers(&self, limit: usize) {
         lock(&self.table).max_workers = limit;
     }
 
-    pub fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         lock(&self.table).count()
     }
 
-    pub fn last_heartbeat(&self, id: &str) -> Option<Nanos> {
+    pub(crate) fn last_heartbeat(&self, id: &str) -> Option<Nanos> {
         lock(&self.table).last_heartbeat(id)
     }
 
     /// Each worker and its last heartbeat. The checker makes the copy, at most once a check and for
     /// all who ask, so no client can hold the table's lock for long. `None` if too many ask.
-    pub fn list(&self) -> Option<Listing> {
+    pub(crate) fn list(&self) -> Option<Listing> {
         if !self.is_running() {
             return Some(Arc::new(lock(&self.table).list()));
         }

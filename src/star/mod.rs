@@ -7,6 +7,6 @@ mod table;
 mod worker;
 
 pub use embed::{Cause, Failure, FailureDetector, Refused};
-pub use leader::Leader;
-pub use service::LeaderService;
-pub use worker::Worker;
+pub(crate) use leader::Leader;
+pub(crate) use service::LeaderService;
+pub(crate) use worker::Worker;

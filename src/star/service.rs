@@ -13,7 +13,7 @@ use std::sync::Arc;
 const ROW_BYTES: usize = 80;
 
 /// Serves a leader's port: workers' pings and goodbyes, and requests for the table.
-pub struct LeaderService(pub Arc<Leader>);
+pub(crate) struct LeaderService(pub Arc<Leader>);
 
 impl Service for LeaderService {
     fn serve(&self, stream: &Arc<TcpStream>) {

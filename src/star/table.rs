@@ -7,8 +7,8 @@ use crate::wire::message::WorkerPing;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
-pub const DEFAULT_MAX_WORKERS: usize = 100_000;
-pub const MAX_ID_BYTES: usize = 256;
+pub(crate) const DEFAULT_MAX_WORKERS: usize = 100_000;
+pub(crate) const MAX_ID_BYTES: usize = 256;
 const MAX_INTERVAL_MS: u64 = 86_400_000;
 
 fn check_id(id: &str) -> Result<(), Refused> {
@@ -17,7 +17,7 @@ fn check_id(id: &str) -> Result<(), Refused> {
 
 /// Something that happened to one worker.
 #[derive(Debug, PartialEq)]
-pub enum WorkerEvent {
+pub(crate) enum WorkerEvent {
     Registered {
         generation: Option<u64>,
     },
@@ -36,7 +36,7 @@ pub enum WorkerEvent {
 }
 
 /// A worker, and when it last pinged.
-pub struct LastPing {
+pub(crate) struct LastPing {
     pub id: Arc<str>,
     pub at: Nanos,
 }
@@ -66,7 +66,7 @@ impl WorkerEntry {
 
 /// The workers that a leader believes alive. A ping costs log n, and a check costs only what the
 /// workers that expire cost.
-pub struct WorkerTable {
+pub(crate) struct WorkerTable {
     settings: Settings,
     pub max_workers: usize,
     workers: HashMap<Arc<str>, WorkerEntry>,
@@ -80,7 +80,7 @@ pub struct WorkerTable {
 }
 
 impl WorkerTable {
-    pub fn new(settings: Settings, max_workers: usize) -> Self {
+    pub(crate) fn new(settings: Settings, max_workers: usize) -> Self {
         Self {
             settings,
             max_workers,
@@ -94,7 +94,7 @@ impl WorkerTable {
     }
 
     /// Says when the next check is due. Time past it in which nothing ran is a stall.
-    pub fn expect_check(&mut self, at: Option<Nanos>) {
+    pub(crate) fn expect_check(&mut self, at: Option<Nanos>) {
         self.check_due = at;
     }
 
@@ -110,7 +110,7 @@ impl WorkerTable {
         }
     }
 
-    pub fn ping(
+    pub(crate) fn ping(
         &mut self,
         now: Nanos,
         ping: &WorkerPing,
@@ -171,7 +171,7 @@ impl WorkerTable {
     }
 
     /// True if the worker was removed.
-    pub fn leave(
+    pub(crate) fn leave(
         &mut self,
         id: &str,
         generation: Option<u64>,
@@ -189,13 +189,13 @@ impl WorkerTable {
         true
     }
 
-    pub fn next_deadline(&self) -> Option<Nanos> {
+    pub(crate) fn next_deadline(&self) -> Option<Nanos> {
         let (key, _) = self.by_deadline.first_key_value()?;
         Some(self.stalls.get().saturating_add_signed(key.due))
     }
 
     /// Removes the workers whose deadline has passed.
-    pub fn expire(&mut self, now: Nanos, mut report: impl FnMut(&Arc<str>, WorkerEvent)) {
+    pub(crate) fn expire(&mut self, now: Nanos, mut report: impl FnMut(&Arc<str>, WorkerEvent)) {
         self.notice_stall(now);
         while self.next_deadline().is_some_and(|deadline| deadline <= now) {
             if let Some((_, id)) = self.by_deadline.pop_first()
@@ -207,15 +207,15 @@ impl WorkerTable {
         }
     }
 
-    pub fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.workers.len()
     }
 
-    pub fn last_heartbeat(&self, id: &str) -> Option<Nanos> {
+    pub(crate) fn last_heartbeat(&self, id: &str) -> Option<Nanos> {
         self.workers.get(id).map(WorkerEntry::last_ping_at)
     }
 
-    pub fn list(&self) -> Vec<LastPing> {
+    pub(crate) fn list(&self) -> Vec<LastPing> {
         let row = |entry: &WorkerEntry| LastPing { id: entry.id.clone(), at: entry.last_ping_at() };
         self.workers.values().map(row).collect()
     }

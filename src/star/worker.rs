@@ -14,14 +14,14 @@ const GOODBYE_TIMEOUT: Duration = Duration::from_millis(700);
 
 /// Sends heartbeats to a leader, and watches the leader by its acks. Its generation is its start
 /// time, so the leader can tell a restart from a pause.
-pub struct Worker {
+pub(crate) struct Worker {
     detector: Detector,
     leader: Address,
     goodbye: Vec<u8>,
 }
 
 impl Worker {
-    pub fn start(
+    pub(crate) fn start(
         id: &str,
         leader_id: &str,
         leader: Address,
@@ -43,7 +43,7 @@ impl Worker {
 
     /// Stops pinging and tells the leader. The goodbye goes on the pings' own connection if it
     /// can: on another, it could overtake the last ping, which would register the worker again.
-    pub fn leave(mut self) -> io::Result<()> {
+    pub(crate) fn leave(mut self) -> io::Result<()> {
         let connection = self.detector.stop_reading().connection;
         if connection.is_some_and(|stream| self.say_goodbye(&stream).is_ok()) {
             return Ok(());

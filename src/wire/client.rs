@@ -54,6 +54,7 @@ impl From<SocketAddr> for Address {
 }
 
 impl Address {
+    /// As it was written.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -68,6 +69,7 @@ impl Address {
         Ok(self.0.to_socket_addrs()?.collect())
     }
 
+    /// Looks the name up, and connects to the first address that answers.
     pub fn connect(&self, timeout: Duration) -> io::Result<TcpStream> {
         connect(&self.resolve()?, timeout)
     }
@@ -99,6 +101,7 @@ pub struct Client {
 }
 
 impl Client {
+    /// `timeout` applies to connecting, and to each read and write.
     pub fn connect(address: &Address, timeout: Duration) -> io::Result<Self> {
         // An answer can be longer than any request: it repeats the key, or lists every worker.
         let lines = Lines::new(128 * MAX_LINE);

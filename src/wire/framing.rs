@@ -3,6 +3,7 @@
 use crate::base::budget::{Budget, Claim, FREE_BYTES};
 use std::io::{self, Read};
 
+/// The longest line of the protocol, in bytes.
 pub const MAX_LINE: usize = 1024 * 1024;
 /// Every connection has this much; ten thousand idle ones must stay cheap.
 const OWN_BYTES: usize = 512;
@@ -23,6 +24,7 @@ pub struct Lines {
 }
 
 impl Lines {
+    /// Lines longer than `limit` bytes are refused.
     pub fn new(limit: usize) -> Self {
         Self {
             buffer: vec![0; OWN_BYTES],
@@ -34,6 +36,7 @@ impl Lines {
         }
     }
 
+    /// Changes the limit for the lines still to come.
     pub fn set_limit(&mut self, limit: usize) {
         self.limit = limit;
     }
@@ -108,7 +111,7 @@ fn refusal(why: String) -> io::Error {
 }
 
 /// Whether a socket gave up because its timeout passed.
-pub fn timed_out(error: &io::Error) -> bool {
+pub(crate) fn timed_out(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut)
 }
 

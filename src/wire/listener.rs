@@ -41,6 +41,7 @@ struct ListenerState {
 }
 
 impl Listener {
+    /// Serves `socket` on a new thread, and refuses connections past the limit.
     pub fn start(
         socket: TcpListener,
         max_connections: usize,

@@ -9,6 +9,7 @@ use std::borrow::Cow;
 /// One line of the protocol, in either direction. Text borrows from the line where it can.
 #[derive(Debug, PartialEq, Serialize)]
 #[serde(tag = "type")]
+#[expect(missing_docs, reason = "docs/protocol.md defines each message and field")]
 pub enum Message<'a> {
     #[serde(rename = "HEARTBEAT_PING")]
     Ping {
@@ -61,11 +62,15 @@ pub enum Message<'a> {
 /// A worker's heartbeat. Only the id is required.
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct WorkerPing<'a> {
+    /// The name that the leader knows it by.
     pub worker_id: Cow<'a, str>,
+    /// Rises each time that the worker restarts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub generation: Option<u64>,
+    /// How often it pings.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hb_interval_ms: Option<u64>,
+    /// Counts its intervals; the ack repeats it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub seq: Option<u64>,
 }
@@ -166,18 +171,22 @@ impl<'a> Message<'a> {
         })
     }
 
+    /// An ack with the present time.
     pub fn ack(seq: Option<u64>) -> Self {
         Self::Ack { seq, ts_ms: Some(clock::wall_ms()), node: None }
     }
 
+    /// An `ERROR` answer.
     pub fn error(error: impl Into<Cow<'a, str>>) -> Self {
         Self::Error { error: error.into() }
     }
 
+    /// Appends its line to `out`.
     pub fn write(&self, out: &mut Vec<u8>) {
         write_line(self, out);
     }
 
+    /// Its line, with the newline.
     pub fn to_line(&self) -> Vec<u8> {
         let mut line = Vec::new();
         self.write(&mut line);

@@ -1,7 +1,7 @@
 //! The line protocol: one JSON object a line, over TCP.
 
-pub mod client;
-pub mod framing;
-pub mod listener;
-pub mod message;
-pub mod serve;
+pub(crate) mod client;
+pub(crate) mod framing;
+pub(crate) mod listener;
+pub(crate) mod message;
+pub(crate) mod serve;

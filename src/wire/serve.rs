@@ -16,12 +16,13 @@ const BUSY_CLIENT: u64 = 200;
 const REPLY_BATCH: usize = FREE_BYTES / 2;
 
 /// Answers that wait for their client to read them.
-pub static ANSWERS: Budget = Budget::new();
-pub const TOO_MANY_ANSWERS: &str = "too many large answers are waiting to be read; try again";
+pub(crate) static ANSWERS: Budget = Budget::new();
+pub(crate) const TOO_MANY_ANSWERS: &str =
+    "too many large answers are waiting to be read; try again";
 
 /// A connection's scheduling class. It keeps the real-time class only for as long as it carries nothing but heartbeats.
 #[derive(Default)]
-pub struct ConnectionClass {
+pub(crate) struct ConnectionClass {
     /// Messages other than heartbeats.
     others: u64,
 }
@@ -29,11 +30,11 @@ pub struct ConnectionClass {
 impl ConnectionClass {
     #[cfg(feature = "cluster")]
     /// Whether it has carried anything but heartbeats.
-    pub fn has_left(&self) -> bool {
+    pub(crate) fn has_left(&self) -> bool {
         self.others > 0
     }
 
-    pub fn leave_realtime(&mut self) {
+    pub(crate) fn leave_realtime(&mut self) {
         self.others += 1;
         match self.others {
             1 => sched::leave_realtime(),
@@ -44,7 +45,7 @@ impl ConnectionClass {
 }
 
 /// What a handler needs to answer one message.
-pub struct Exchange<'a> {
+pub(crate) struct Exchange<'a> {
     pub reply: &'a mut Vec<u8>,
     pub class: &'a mut ConnectionClass,
     /// For a handler that should ask before it builds a large answer.
@@ -52,7 +53,7 @@ pub struct Exchange<'a> {
 }
 
 /// Answers messages until the client goes. A bad line gets an error and the connection goes on.
-pub fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message, Exchange)) {
+pub(crate) fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message, Exchange)) {
     let mut lines = Lines::new(MAX_LINE);
     let mut reply = Vec::new();
     let mut class = ConnectionClass::default();
@@ -111,7 +112,7 @@ fn send(mut stream: &TcpStream, reply: &mut Vec<u8>) -> io::Result<()> {
 
 /// Sends a last answer and reads on for a moment: closing on unread data would reset the connection,
 /// and the client might never see it.
-pub fn hang_up(mut stream: &TcpStream, last_answer: &[u8]) {
+pub(crate) fn hang_up(mut stream: &TcpStream, last_answer: &[u8]) {
     sched::leave_realtime();
     let _ = stream.write_all(last_answer);
     let _ = stream.shutdown(Shutdown::Write);

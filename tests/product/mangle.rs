@@ -2,7 +2,7 @@
 
 use kvnode::internal::base::rng::Rng;
 
-pub const EDGE_NUMBERS: [&str; 12] = [
+pub(crate) const EDGE_NUMBERS: [&str; 12] = [
     "0",
     "-1",
     "1",
@@ -18,7 +18,7 @@ pub const EDGE_NUMBERS: [&str; 12] = [
 ];
 
 /// Replaces some of the numbers, and keeps the shape.
-pub fn renumber(rng: &mut Rng, text: &str, chance: f64) -> String {
+pub(crate) fn renumber(rng: &mut Rng, text: &str, chance: f64) -> String {
     let mut after_separator = false;
     let runs = text
         .as_bytes()
@@ -37,7 +37,7 @@ pub fn renumber(rng: &mut Rng, text: &str, chance: f64) -> String {
 }
 
 /// Also flips, cuts and repeats bytes.
-pub fn mangle(rng: &mut Rng, text: &str) -> Vec<u8> {
+pub(crate) fn mangle(rng: &mut Rng, text: &str) -> Vec<u8> {
     let mut bytes = renumber(rng, text, 0.2).into_bytes();
     for _ in 0..rng.below(3) {
         let start = rng.index(bytes.len());

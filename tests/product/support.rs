@@ -12,12 +12,12 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-pub const KVNODE: &str = env!("CARGO_BIN_EXE_kvnode");
-pub const FDLAB: &str = env!("CARGO_BIN_EXE_fdlab");
-pub const WAIT_LIMIT: Duration = Duration::from_secs(60);
+pub(crate) const KVNODE: &str = env!("CARGO_BIN_EXE_kvnode");
+pub(crate) const FDLAB: &str = env!("CARGO_BIN_EXE_fdlab");
+pub(crate) const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 #[track_caller]
-pub fn wait_for<T>(what: &str, mut answer: impl FnMut() -> Option<T>) -> T {
+pub(crate) fn wait_for<T>(what: &str, mut answer: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();
     loop {
         if let Some(answer) = answer() {
@@ -29,19 +29,19 @@ pub fn wait_for<T>(what: &str, mut answer: impl FnMut() -> Option<T>) -> T {
 }
 
 #[track_caller]
-pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
 }
 
 /// Splits on spaces; `~` stands for a space inside a word.
-pub fn words(line: &str) -> Vec<String> {
+pub(crate) fn words(line: &str) -> Vec<String> {
     line.split_whitespace().map(|word| word.replace('~', " ")).collect()
 }
 
-pub struct Dir(PathBuf);
+pub(crate) struct Dir(PathBuf);
 
 impl Dir {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let name =
             format!("kvnode-test-{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
@@ -50,33 +50,33 @@ impl Dir {
         Self(path)
     }
 
-    pub fn path(&self, name: &str) -> PathBuf {
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.0.join(name)
     }
 
-    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+    pub(crate) fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
         fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
         fs::write(self.path(name), bytes).unwrap();
     }
 
     /// Copies a folder of `tests/fixtures` here.
-    pub fn unpack(&self, fixture: &str) {
+    pub(crate) fn unpack(&self, fixture: &str) {
         let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture);
         assert!(self.command("cp", "-R").arg(source).arg(".").status().unwrap().success());
     }
 
-    pub fn script(&self, name: &str, body: &str) {
+    pub(crate) fn script(&self, name: &str, body: &str) {
         // Written by a shell: a file that this process holds open while it forks cannot be run.
         let write =
             ["-c", "printf '#!/bin/sh\\n%s\\n' \"$1\" > \"$0\" && chmod +x \"$0\"", name, body];
         assert!(self.command("sh", "").args(write).status().unwrap().success());
     }
 
-    pub fn read(&self, name: &str) -> String {
+    pub(crate) fn read(&self, name: &str) -> String {
         fs::read_to_string(self.path(name)).unwrap_or_default()
     }
 
-    pub fn command(&self, program: &str, line: &str) -> Command {
+    pub(crate) fn command(&self, program: &str, line: &str) -> Command {
         let mut command = Command::new(program);
         command.args(words(line)).current_dir(&self.0).env("TMPDIR", &self.0).stdin(Stdio::null());
         for variable in ["RUN_ID", "KVNODE_CLUSTER_TOKEN", "KVNODE_CLIENT_TOKEN"] {
@@ -86,13 +86,13 @@ impl Dir {
         command
     }
 
-    pub fn shell(&self, script: &str) -> Command {
+    pub(crate) fn shell(&self, script: &str) -> Command {
         let mut command = self.command("sh", "-c");
         command.arg(script);
         command
     }
 
-    pub fn run(&self, program: &str, line: &str) -> Ran {
+    pub(crate) fn run(&self, program: &str, line: &str) -> Ran {
         let output = self.command(program, line).output().unwrap();
         let [stdout, stderr] = [output.stdout, output.stderr]
             .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
@@ -100,7 +100,7 @@ impl Dir {
     }
 
     /// Runs a program that may not raise its priority, whoever runs the tests.
-    pub fn run_unprivileged(&self, program: &str, line: &str) -> Ran {
+    pub(crate) fn run_unprivileged(&self, program: &str, line: &str) -> Ran {
         let is_root = fs::metadata(&self.0).unwrap().uid() == 0;
         let drop_capability = if is_root { "setpriv --bounding-set -sys_nice" } else { "" };
         let program = program.replace(' ', "~");
@@ -109,18 +109,18 @@ impl Dir {
 
     /// Runs fdlab, which must succeed.
     #[track_caller]
-    pub fn fdlab(&self, line: &str) -> Ran {
+    pub(crate) fn fdlab(&self, line: &str) -> Ran {
         let ran = self.run(FDLAB, line);
         assert_eq!(ran.code, 0, "fdlab {line}: {}{}", ran.stdout, ran.stderr);
         ran
     }
 
     /// Starts a node on a free port, unless the flags name one, logging to `NAME.jsonl`.
-    pub fn node(&self, name: &str, flags: &str) -> Node {
+    pub(crate) fn node(&self, name: &str, flags: &str) -> Node {
         self.start(name, self.command(KVNODE, &format!("--port 0 --log_path {name}.jsonl {flags}")))
     }
 
-    pub fn start(&self, name: &str, mut command: Command) -> Node {
+    pub(crate) fn start(&self, name: &str, mut command: Command) -> Node {
         let (log, errors) =
             (self.path(&format!("{name}.jsonl")), self.path(&format!("{name}.err")));
         let child = command.stderr(File::create(&errors).unwrap()).spawn().unwrap();
@@ -145,7 +145,7 @@ impl Drop for Dir {
     }
 }
 
-pub struct Ran {
+pub(crate) struct Ran {
     pub code: i32,
     pub stdout: String,
     pub stderr: String,
@@ -153,13 +153,13 @@ pub struct Ran {
 
 impl Ran {
     #[track_caller]
-    pub fn json(&self) -> Value {
+    pub(crate) fn json(&self) -> Value {
         serde_json::from_str(&self.stdout)
             .unwrap_or_else(|_| panic!("not JSON: {}{}", self.stdout, self.stderr))
     }
 
     #[track_caller]
-    pub fn assert_refused(&self, code: i32, cause: &str) {
+    pub(crate) fn assert_refused(&self, code: i32, cause: &str) {
         assert!(
             self.code == code && self.stderr.contains(cause),
             "expected {code} and '{cause}', got {}: {}",
@@ -170,7 +170,7 @@ impl Ran {
 }
 
 /// The whole lines of a log.
-pub fn read_log(path: &Path) -> Vec<Value> {
+pub(crate) fn read_log(path: &Path) -> Vec<Value> {
     let text = fs::read_to_string(path).unwrap_or_default();
     text.split_inclusive('\n')
         .filter(|line| line.ends_with('\n'))
@@ -178,7 +178,7 @@ pub fn read_log(path: &Path) -> Vec<Value> {
         .collect()
 }
 
-pub struct Node {
+pub(crate) struct Node {
     pub child: Child,
     pub log: PathBuf,
     errors: PathBuf,
@@ -186,44 +186,44 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn address(&self) -> String {
+    pub(crate) fn address(&self) -> String {
         format!("127.0.0.1:{}", self.port)
     }
 
-    pub fn events(&self, event: &str) -> Vec<Value> {
+    pub(crate) fn events(&self, event: &str) -> Vec<Value> {
         read_log(&self.log).into_iter().filter(|line| line["event"] == event).collect()
     }
 
     /// Waits for the `count`th such event, and returns it.
     #[track_caller]
-    pub fn await_event(&self, event: &str, count: usize) -> Value {
+    pub(crate) fn await_event(&self, event: &str, count: usize) -> Value {
         wait_for(event, || self.events(event).into_iter().nth(count - 1))
     }
 
     /// Waits for `count` more such events.
     #[track_caller]
-    pub fn await_more(&self, event: &str, count: usize) {
+    pub(crate) fn await_more(&self, event: &str, count: usize) {
         self.await_event(event, self.events(event).len() + count);
     }
 
-    pub fn stderr(&self) -> String {
+    pub(crate) fn stderr(&self) -> String {
         fs::read_to_string(&self.errors).unwrap()
     }
 
-    pub fn signal(&self, signal: Signal) {
+    pub(crate) fn signal(&self, signal: Signal) {
         process::signal(self.child.id(), signal).unwrap();
     }
 
-    pub fn ended(&mut self) -> ExitStatus {
+    pub(crate) fn ended(&mut self) -> ExitStatus {
         wait_for("the node to end", || self.child.try_wait().unwrap())
     }
 
-    pub fn end(&mut self, signal: Signal) -> ExitStatus {
+    pub(crate) fn end(&mut self, signal: Signal) -> ExitStatus {
         self.signal(signal);
         self.ended()
     }
 
-    pub fn connect(&self) -> Line {
+    pub(crate) fn connect(&self) -> Line {
         Line::new(TcpStream::connect(self.address()).unwrap())
     }
 }
@@ -236,34 +236,34 @@ impl Drop for Node {
 }
 
 /// A connection that speaks in lines.
-pub struct Line(pub BufReader<TcpStream>);
+pub(crate) struct Line(pub BufReader<TcpStream>);
 
 impl Line {
-    pub fn new(stream: TcpStream) -> Self {
+    pub(crate) fn new(stream: TcpStream) -> Self {
         stream.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }
 
-    pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
+    pub(crate) fn send(&mut self, bytes: impl AsRef<[u8]>) {
         self.0.get_mut().write_all(bytes.as_ref()).unwrap();
     }
 
     /// Null at the end of the stream.
-    pub fn receive(&mut self) -> Value {
+    pub(crate) fn receive(&mut self) -> Value {
         let mut line = String::new();
         self.0.read_line(&mut line).unwrap();
         if line.is_empty() { Value::Null } else { serde_json::from_str(&line).unwrap() }
     }
 
-    pub fn call(&mut self, message: Value) -> Value {
+    pub(crate) fn call(&mut self, message: Value) -> Value {
         self.send(format!("{message}\n"));
         self.receive()
     }
 }
 
 /// A port that the test itself answers on, or leaves unanswered.
-pub fn listener() -> (TcpListener, String) {
+pub(crate) fn listener() -> (TcpListener, String) {
     let socket = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = socket.local_addr().unwrap().to_string();
     (socket, address)
@@ -271,7 +271,7 @@ pub fn listener() -> (TcpListener, String) {
 
 /// A port for a node that must come back on it: below those that the kernel hands out, and those
 /// of fdlab, and claimed against other test processes for as long as this one lives.
-pub fn fixed_port() -> u16 {
+pub(crate) fn fixed_port() -> u16 {
     use std::os::linux::net::SocketAddrExt;
     use std::os::unix::net::{SocketAddr, UnixDatagram};
     let claim = |port: &u16| {
@@ -283,7 +283,7 @@ pub fn fixed_port() -> u16 {
 }
 
 /// A CSV file's rows, by column name. Quoted fields may hold commas.
-pub fn csv(text: &str) -> Vec<std::collections::HashMap<String, String>> {
+pub(crate) fn csv(text: &str) -> Vec<std::collections::HashMap<String, String>> {
     let fields = |line: &str| {
         let mut quoted = false;
         let separator = move |c: char| {

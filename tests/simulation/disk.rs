@@ -8,21 +8,21 @@ use std::io;
 
 /// A simulated disk, with an undo log of the writes since the last commit.
 #[derive(Clone, Default)]
-pub struct Memory {
+pub(crate) struct Memory {
     rows: BTreeMap<Vec<u8>, Vec<u8>>,
     undo: Vec<(Vec<u8>, Option<Vec<u8>>)>,
 }
 
 impl Memory {
-    pub fn is_dirty(&self) -> bool {
+    pub(crate) fn is_dirty(&self) -> bool {
         !self.undo.is_empty()
     }
 
-    pub fn commit(&mut self) {
+    pub(crate) fn commit(&mut self) {
         self.undo.clear();
     }
 
-    pub fn roll_back(&mut self) {
+    pub(crate) fn roll_back(&mut self) {
         while let Some((key, before)) = self.undo.pop() {
             match before {
                 Some(value) => self.rows.insert(key, value),

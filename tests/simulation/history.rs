@@ -19,7 +19,7 @@ fn precedence(update: &Update) -> Precedence {
 
 /// The latest version that each node has held of each key, and the latest delete of each key.
 #[derive(Default)]
-pub struct History {
+pub(crate) struct History {
     seen: BTreeMap<(Uid, Arc<str>), Precedence>,
     deletes: BTreeMap<Arc<str>, Time>,
     pub acknowledged: u64,
@@ -27,7 +27,7 @@ pub struct History {
 
 impl History {
     /// A node has committed a new current version.
-    pub fn held(&mut self, node: Uid, update: &Update, ready: bool) {
+    pub(crate) fn held(&mut self, node: Uid, update: &Update, ready: bool) {
         let seen = self.seen.entry((node, update.key.clone())).or_default();
         assert!(
             !ready || precedence(update) >= *seen,
@@ -40,13 +40,13 @@ impl History {
         }
     }
 
-    pub fn latest_seen(&self, node: Uid, key: &Arc<str>) -> Time {
+    pub(crate) fn latest_seen(&self, node: Uid, key: &Arc<str>) -> Time {
         self.seen.get(&(node, key.clone())).map(|seen| seen.time).unwrap_or_default()
     }
 
     /// Whatever a surviving node ever held, every acknowledged write among it, is in the final
     /// contents or has lost to something later.
-    pub fn check_nothing_lost(&self, survivors: &BTreeSet<Uid>, contents: &[Update]) {
+    pub(crate) fn check_nothing_lost(&self, survivors: &BTreeSet<Uid>, contents: &[Update]) {
         for ((node, key), seen) in
             self.seen.iter().filter(|((node, _), _)| survivors.contains(node))
         {

@@ -12,19 +12,19 @@ use kvnode::internal::wire::client::Address;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub const PING_INTERVAL: Nanos = 200 * MS;
-pub const TIMEOUT: Nanos = SECOND;
+pub(crate) const PING_INTERVAL: Nanos = 200 * MS;
+pub(crate) const TIMEOUT: Nanos = SECOND;
 
-pub fn address(place: usize) -> Address {
+pub(crate) fn address(place: usize) -> Address {
     format!("n{place}:1").parse().unwrap()
 }
 
-pub fn place_of(address: &Address) -> usize {
+pub(crate) fn place_of(address: &Address) -> usize {
     address.as_str()[1..].trim_end_matches(":1").parse().unwrap()
 }
 
 /// The pair's detector without its threads: the real monitor, fed by simulated acks.
-pub struct SimWatch {
+pub(crate) struct SimWatch {
     pub record: Arc<MemberRecord>,
     pub monitor: PeerMonitor,
     pub stalls: StallTotal,
@@ -33,7 +33,7 @@ pub struct SimWatch {
 }
 
 /// What a node has in memory, and loses in a crash.
-pub struct Process {
+pub(crate) struct Process {
     pub membership: Membership,
     pub replica: Replica,
     /// Made when it is needed, and dropped when the membership changes.
@@ -48,7 +48,7 @@ pub struct Process {
 }
 
 /// One machine. Its settings, saved state and disk outlast its process.
-pub struct SimNode {
+pub(crate) struct SimNode {
     pub config: membership::MembershipConfig,
     pub store_config: replication::ReplicaConfig,
     pub saved: SavedMembership,
@@ -58,7 +58,7 @@ pub struct SimNode {
 }
 
 impl SimNode {
-    pub fn new(place: usize, seeds: &[usize], uid: Uid) -> Self {
+    pub(crate) fn new(place: usize, seeds: &[usize], uid: Uid) -> Self {
         let config = membership::MembershipConfig {
             id: format!("n{place:04}"),
             address: address(place),
@@ -93,16 +93,16 @@ impl SimNode {
         }
     }
 
-    pub fn uid(&self) -> Uid {
+    pub(crate) fn uid(&self) -> Uid {
         self.saved.uid
     }
 
-    pub fn state(&self) -> ReplicaState {
+    pub(crate) fn state(&self) -> ReplicaState {
         ReplicaState::load(&self.disk).unwrap()
     }
 
     /// The current version of every value and lease.
-    pub fn contents(&self) -> Vec<Update> {
+    pub(crate) fn contents(&self) -> Vec<Update> {
         let mut all = Vec::new();
         rows::in_key_order(&self.disk, None, |update| {
             all.push(update);
@@ -112,7 +112,7 @@ impl SimNode {
         all
     }
 
-    pub fn value(&self, key: &str) -> Option<String> {
+    pub(crate) fn value(&self, key: &str) -> Option<String> {
         rows::current(&self.disk, false, key).unwrap()?.value().map(|value| value.to_string())
     }
 }

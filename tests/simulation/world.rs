@@ -35,7 +35,7 @@ enum SimEvent {
 
 /// A node has given a member a new status.
 #[derive(Debug, PartialEq)]
-pub struct SeenChange {
+pub(crate) struct SeenChange {
     pub at: Nanos,
     /// The node's place.
     pub observer: usize,
@@ -45,7 +45,7 @@ pub struct SeenChange {
 
 /// Every node, and the network between them. A node's place is its index, and gives its address.
 /// The seed decides everything that is random.
-pub struct World {
+pub(crate) struct World {
     pub now: Nanos,
     pub rng: Rng,
     pub nodes: Vec<SimNode>,
@@ -66,7 +66,7 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(seed: u64) -> Self {
+    pub(crate) fn new(seed: u64) -> Self {
         Self {
             now: SECOND,
             rng: Rng::new(seed),
@@ -86,7 +86,7 @@ impl World {
     }
 
     /// A cluster whose nodes all list each other, once it has formed.
-    pub fn formed(seed: u64, size: usize) -> Self {
+    pub(crate) fn formed(seed: u64, size: usize) -> Self {
         let mut world = Self::new(seed);
         let all = (0..size).collect::<Vec<_>>();
         for _ in 0..size {
@@ -99,12 +99,12 @@ impl World {
         world
     }
 
-    pub fn add(&mut self, seeds: &[usize]) -> usize {
+    pub(crate) fn add(&mut self, seeds: &[usize]) -> usize {
         self.nodes.push(SimNode::new(self.nodes.len(), seeds, Uid::drawn(&mut self.rng)));
         self.nodes.len() - 1
     }
 
-    pub fn stamp(&self, place: usize) -> Stamp {
+    pub(crate) fn stamp(&self, place: usize) -> Stamp {
         let wall_ms =
             (1_700_000_000_000 + self.now / MS).saturating_add_signed(self.nodes[place].skew_ms);
         Stamp { mono: self.now, wall_ms }
@@ -115,7 +115,7 @@ impl World {
         self.events.insert((self.now + delay, self.serial), event);
     }
 
-    pub fn start(&mut self, place: usize) {
+    pub(crate) fn start(&mut self, place: usize) {
         self.serial += 1;
         let now = self.stamp(place);
         let node = &mut self.nodes[place];
@@ -141,18 +141,18 @@ impl World {
         self.schedule(phase, SimEvent::Tick { place, serial });
     }
 
-    pub fn kill(&mut self, place: usize) {
+    pub(crate) fn kill(&mut self, place: usize) {
         self.nodes[place].process = None;
     }
 
-    pub fn pause(&mut self, place: usize, span: Nanos) {
+    pub(crate) fn pause(&mut self, place: usize, span: Nanos) {
         self.nodes[place]
             .process
             .iter_mut()
             .for_each(|process| process.paused_until = self.now + span);
     }
 
-    pub fn partition(&mut self, side: &[usize]) {
+    pub(crate) fn partition(&mut self, side: &[usize]) {
         for (&inside, outside) in
             side.iter().flat_map(|a| (0..self.nodes.len()).map(move |b| (a, b)))
         {
@@ -162,21 +162,21 @@ impl World {
         }
     }
 
-    pub fn is_running(&self, place: usize) -> bool {
+    pub(crate) fn is_running(&self, place: usize) -> bool {
         self.nodes
             .get(place)
             .and_then(|node| node.process.as_ref())
             .is_some_and(|process| process.paused_until <= self.now)
     }
 
-    pub fn view(&mut self, place: usize) -> Arc<View> {
+    pub(crate) fn view(&mut self, place: usize) -> Arc<View> {
         let now = self.stamp(place);
         let process = self.nodes[place].process.as_mut().unwrap();
         process.view.get_or_insert_with(|| Arc::new(process.membership.view(now))).clone()
     }
 
     /// Whether every running node gives each of these others this status.
-    pub fn all_see(&mut self, places: &[usize], status: Status) -> bool {
+    pub(crate) fn all_see(&mut self, places: &[usize], status: Status) -> bool {
         let observers: Vec<_> =
             (0..self.nodes.len()).filter(|&place| self.is_running(place)).collect();
         observers.into_iter().all(|observer| {
@@ -189,11 +189,11 @@ impl World {
         })
     }
 
-    pub fn count(&self, status: Status) -> usize {
+    pub(crate) fn count(&self, status: Status) -> usize {
         self.changes.iter().filter(|change| change.status == status).count()
     }
 
-    pub fn run(&mut self, span: Nanos) {
+    pub(crate) fn run(&mut self, span: Nanos) {
         let until = self.now + span;
         while let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= until) {
             self.now = next.key().0;
@@ -297,7 +297,7 @@ impl World {
         }
     }
 
-    pub fn with_membership<T>(
+    pub(crate) fn with_membership<T>(
         &mut self,
         place: usize,
         work: impl FnOnce(&mut Membership, Stamp) -> T,
@@ -428,7 +428,7 @@ impl World {
     }
 
     /// A client's write. True if it was acknowledged.
-    pub fn write(
+    pub(crate) fn write(
         &mut self,
         place: usize,
         key: &str,

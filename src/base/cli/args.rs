@@ -17,6 +17,7 @@ pub(super) struct GivenFlag {
 pub struct Args {
     pub(super) command: &'static Command,
     pub(super) given: Vec<GivenFlag>,
+    /// The words that are not flags.
     pub operands: Vec<String>,
 }
 
@@ -32,6 +33,7 @@ impl Args {
         given.map(|given| given.value.as_str())
     }
 
+    /// Whether the user gave the flag.
     pub fn has(&self, flag: Flag) -> bool {
         self.all(flag).next().is_some()
     }
@@ -42,19 +44,23 @@ impl Args {
         self.all(flag).last().or(default)
     }
 
+    /// The value, parsed; `None` if there is neither one nor a default.
     pub fn optional<T: FromStr<Err: Display>>(&self, flag: Flag) -> Result<Option<T>> {
         let parse = |text: &str| text.parse().or_else(|e| usage(format!("{flag} '{text}': {e}")));
         self.text(flag).map(parse).transpose()
     }
 
+    /// The value, parsed. It is a usage error if there is none.
     pub fn get<T: FromStr<Err: Display>>(&self, flag: Flag) -> Result<T> {
         self.optional(flag)?.ok_or_else(|| self.missing(flag))
     }
 
+    /// Whether a switch is on.
     pub fn on(&self, flag: Flag) -> Result<bool> {
         Ok(self.optional(flag)?.unwrap_or(false))
     }
 
+    /// Like `optional`, for a number that must lie in the range.
     pub fn optional_number<T: Number>(
         &self,
         flag: Flag,
@@ -63,6 +69,7 @@ impl Args {
         self.text(flag).map(|text| number(flag, text, &range)).transpose()
     }
 
+    /// Like `get`, for a number that must lie in the range.
     pub fn number<T: Number>(&self, flag: Flag, range: RangeInclusive<T>) -> Result<T> {
         self.optional_number(flag, range)?.ok_or_else(|| self.missing(flag))
     }
@@ -74,6 +81,7 @@ impl Args {
         Ok(list.collect::<Result<std::collections::BTreeSet<_>>>()?.into_iter().collect())
     }
 
+    /// What the flag's word stands for among `choices`.
     pub fn choice<T: Copy>(&self, flag: Flag, choices: &[(&str, T)]) -> Result<T> {
         let text = self.text(flag).ok_or_else(|| self.missing(flag))?;
         choices.iter().find(|(word, _)| *word == text).map(|&(_, value)| value).ok_or_else(|| {

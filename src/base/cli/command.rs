@@ -9,6 +9,7 @@ use std::fmt::Write;
 /// constant, so that a misspelled name does not compile.
 #[derive(Clone, Copy, Debug)]
 pub struct Flag {
+    /// Without the dashes.
     pub name: &'static str,
     /// What the value is called in `--help`; empty for a switch.
     value: &'static str,
@@ -23,6 +24,7 @@ impl std::fmt::Display for Flag {
     }
 }
 
+/// A flag that takes a value. An empty `default` means that there is none.
 pub const fn flag(
     name: &'static str,
     value: &'static str,
@@ -32,6 +34,7 @@ pub const fn flag(
     Flag { name, value, default, help }
 }
 
+/// A flag that needs no value, and may be followed by `true` or `false`.
 pub const fn switch(name: &'static str, help: &'static str) -> Flag {
     Flag { name, value: "", default: "", help }
 }
@@ -43,16 +46,21 @@ pub struct Command {
     pub name: &'static str,
     /// The words that are not flags, for the usage line; empty if there may be none.
     pub operands: &'static str,
+    /// The help's opening. Its first line is the summary in a list of commands.
     pub about: &'static str,
+    /// The flags, under their headings in the help.
     pub groups: &'static [(&'static str, &'static [Flag])],
+    /// A command line for the end of the help.
     pub example: &'static str,
 }
 
 impl Command {
+    /// The flags of all groups.
     pub fn flags(&self) -> impl Iterator<Item = &'static Flag> + use<> {
         self.groups.iter().flat_map(|(_, flags)| flags.iter())
     }
 
+    /// Sorts the words into flags and operands. Values are checked when they are read.
     pub fn parse(&'static self, words: Vec<OsString>) -> Result<Args> {
         let mut source = pico_args::Arguments::from_vec(words);
         let mut words = Vec::new();

@@ -10,23 +10,28 @@ use std::process::ExitCode;
 pub enum Exit {
     /// `--help` or `--version`: print this and succeed.
     Info(String),
+    /// The command line is wrong: exit 2.
     Usage(String),
+    /// The work failed: exit 1.
     Failed(String),
 }
 
 /// The outcome of any step of a command.
 pub type Result<T> = std::result::Result<T, Exit>;
 
+/// Ends the command with a usage error.
 pub fn usage<T>(message: impl Display) -> Result<T> {
     Err(Exit::Usage(message.to_string()))
 }
 
+/// Ends the command with a failure.
 pub fn failed<T>(message: impl Display) -> Result<T> {
     Err(Exit::Failed(message.to_string()))
 }
 
 /// Turns any error into a failure that says what was being done.
 pub trait Context<T> {
+    /// Puts `doing` in front of the error.
     fn context(self, doing: impl Display) -> Result<T>;
 }
 
@@ -54,6 +59,7 @@ pub fn finish(outcome: Result<()>) -> ExitCode {
     ExitCode::from(if matches!(exit, Exit::Usage(_)) { 2 } else { 1 })
 }
 
+/// The answer to `--version`.
 pub fn version(program: &str) -> Exit {
     Exit::Info(format!("{program} {}", env!("CARGO_PKG_VERSION")))
 }

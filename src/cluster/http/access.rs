@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 
 /// Decides who may use the routes: whoever has the client token or, if there is none, anyone but
 /// another site's page.
-pub struct AccessControl {
+pub(crate) struct AccessControl {
     token: Option<String>,
     /// On loopback: the one name besides `localhost` that a request may call this node by.
     local_name: Option<String>,
@@ -20,7 +20,7 @@ fn host_of(authority: &str) -> &str {
 }
 
 impl AccessControl {
-    pub fn new(token: Option<String>, bound: SocketAddr, advertised: &Address) -> Self {
+    pub(crate) fn new(token: Option<String>, bound: SocketAddr, advertised: &Address) -> Self {
         Self {
             token,
             local_name: bound.ip().is_loopback().then(|| host_of(advertised.as_str()).into()),

@@ -61,7 +61,7 @@ fn bad_cursor() -> Response {
 }
 
 /// The routes that read, write and watch keys.
-pub struct KvRoutes {
+pub(crate) struct KvRoutes {
     store: StoreHandle,
     writer: StoreWriter,
     view: ViewReader,
@@ -69,7 +69,7 @@ pub struct KvRoutes {
 }
 
 impl KvRoutes {
-    pub fn new(
+    pub(crate) fn new(
         store: StoreHandle,
         writer: StoreWriter,
         view: ViewReader,

@@ -42,14 +42,18 @@ fn named(body: &[u8]) -> RouteResult<String> {
 }
 
 /// The routes under `/members`. The store is asked only about nodes that no table lists.
-pub struct MemberRoutes {
+pub(crate) struct MemberRoutes {
     membership: MembershipHandle,
     store: StoreHandle,
     readiness: Readiness,
 }
 
 impl MemberRoutes {
-    pub fn new(membership: MembershipHandle, store: StoreHandle, readiness: Readiness) -> Self {
+    pub(crate) fn new(
+        membership: MembershipHandle,
+        store: StoreHandle,
+        readiness: Readiness,
+    ) -> Self {
         Self { membership, store, readiness }
     }
 

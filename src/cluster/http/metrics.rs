@@ -58,7 +58,7 @@ fn seconds(span: Nanos) -> f64 {
 }
 
 /// Counts HTTP requests, and reads every other figure from the part that owns it.
-pub struct Metrics {
+pub(crate) struct Metrics {
     view: ViewReader,
     store: StoreHandle,
     transport: Arc<Transport>,
@@ -67,7 +67,7 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub fn new(
+    pub(crate) fn new(
         view: ViewReader,
         store: StoreHandle,
         transport: Arc<Transport>,

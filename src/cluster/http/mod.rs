@@ -1,11 +1,11 @@
 //! A member's HTTP/1.1 server: one connection's requests, access control, and the routes.
 
-pub mod access;
-pub mod kv;
-pub mod members;
-pub mod metrics;
-pub mod request;
+pub(crate) mod access;
+pub(crate) mod kv;
+pub(crate) mod members;
+pub(crate) mod metrics;
+pub(crate) mod request;
 mod response;
-pub mod routes;
-pub mod server;
-pub mod url;
+pub(crate) mod routes;
+pub(crate) mod server;
+pub(crate) mod url;

@@ -9,21 +9,31 @@ use std::io::Read;
 /// What the server uses of a request's head. The body is still to be read.
 #[derive(Debug)]
 pub struct HttpRequest {
+    /// Such as `GET`.
     pub method: String,
     /// Still percent-encoded.
     pub path: String,
     query: String,
+    /// How the end of the body is marked.
     pub length: BodyLength,
+    /// Whether the connection stays open after the answer.
     pub keep_alive: bool,
+    /// Whether the client speaks HTTP/1.0.
     pub http_1_0: bool,
+    /// Whether the client waits for `100 Continue` before it sends the body.
     pub expects_continue: bool,
+    /// The `Host` header.
     pub host: Option<String>,
+    /// The `Origin` header, which browsers send.
     pub origin: Option<String>,
+    /// The `Sec-Fetch-Site` header, which browsers send.
     pub fetch_site: Option<String>,
+    /// The `Authorization` header.
     pub authorization: Option<String>,
 }
 
 impl HttpRequest {
+    /// Reads one head, and leaves the body in the reader.
     pub fn read(reader: &mut HttpReader<impl Read>) -> Result<Self, FramingError> {
         loop {
             let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];

@@ -10,7 +10,7 @@ use std::ops::RangeInclusive;
 
 /// An HTTP response, held whole in memory.
 #[derive(Debug)]
-pub struct Response {
+pub(crate) struct Response {
     pub status: u16,
     content_type: &'static str,
     headers: Vec<(&'static str, String)>,
@@ -18,36 +18,36 @@ pub struct Response {
 }
 
 /// Both sides are a response, so that `?` can end a route early.
-pub type RouteResult<T = Response> = Result<T, Response>;
+pub(crate) type RouteResult<T = Response> = Result<T, Response>;
 
 impl Response {
-    pub fn raw(status: u16, content_type: &'static str, body: impl Into<Vec<u8>>) -> Self {
+    pub(crate) fn raw(status: u16, content_type: &'static str, body: impl Into<Vec<u8>>) -> Self {
         Self { status, content_type, headers: Vec::new(), body: body.into() }
     }
 
-    pub fn json(status: u16, body: &impl Serialize) -> Self {
+    pub(crate) fn json(status: u16, body: &impl Serialize) -> Self {
         Self::raw(status, "application/json", serde_json::to_vec(body).unwrap_or_default())
     }
 
-    pub fn no_content() -> Self {
+    pub(crate) fn no_content() -> Self {
         Self::raw(204, "", "")
     }
 
-    pub fn error(status: u16, why: impl Display) -> Self {
+    pub(crate) fn error(status: u16, why: impl Display) -> Self {
         Self::json(status, &json!({ "error": why.to_string() }))
     }
 
     /// The value must not come from a user.
-    pub fn header(mut self, name: &'static str, value: impl ToString) -> Self {
+    pub(crate) fn header(mut self, name: &'static str, value: impl ToString) -> Self {
         self.headers.push((name, value.to_string()));
         self
     }
 
-    pub fn body_bytes(&self) -> usize {
+    pub(crate) fn body_bytes(&self) -> usize {
         self.body.len()
     }
 
-    pub fn write(self, out: &mut Vec<u8>, with_body: bool) {
+    pub(crate) fn write(self, out: &mut Vec<u8>, with_body: bool) {
         let _ = write!(out, "HTTP/1.1 {} {}\r\n", self.status, reason(self.status));
         if self.status != 204 {
             let _ = write!(
@@ -90,7 +90,7 @@ fn reason(status: u16) -> &'static str {
     }
 }
 
-pub fn bad_request(why: impl Display) -> Response {
+pub(crate) fn bad_request(why: impl Display) -> Response {
     Response::error(400, why)
 }
 
@@ -145,7 +145,7 @@ impl HttpRequest {
 }
 
 /// A JSON object in a body. serde would also take an array for a struct.
-pub fn object<T: serde::de::DeserializeOwned>(body: &[u8]) -> RouteResult<T> {
+pub(crate) fn object<T: serde::de::DeserializeOwned>(body: &[u8]) -> RouteResult<T> {
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
     if !body.starts_with(b"{") {
         return Err(bad_request("the body must be a JSON object"));

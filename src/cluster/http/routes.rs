@@ -10,7 +10,7 @@ use crate::cluster::runtime::readiness::Readiness;
 use serde_json::json;
 
 /// Every route of a member, in groups that each hold only the handles that they use.
-pub struct Routes {
+pub(crate) struct Routes {
     kv: KvRoutes,
     members: MemberRoutes,
     metrics: Metrics,
@@ -18,7 +18,7 @@ pub struct Routes {
 }
 
 impl Routes {
-    pub fn new(
+    pub(crate) fn new(
         kv: KvRoutes,
         members: MemberRoutes,
         metrics: Metrics,

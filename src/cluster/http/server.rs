@@ -33,23 +33,23 @@ fn closing_response(response: Response) -> Vec<u8> {
     out
 }
 
-pub fn refusal(why: &str) -> Vec<u8> {
+pub(crate) fn refusal(why: &str) -> Vec<u8> {
     closing_response(Response::error(503, why).header("Retry-After", 1))
 }
 
 /// Serves HTTP connections, each on its caller's thread. No route runs before `access` allows it.
-pub struct HttpServer {
+pub(crate) struct HttpServer {
     access: AccessControl,
     routes: Routes,
     reporter: Reporter,
 }
 
 impl HttpServer {
-    pub fn new(access: AccessControl, routes: Routes, reporter: Reporter) -> Self {
+    pub(crate) fn new(access: AccessControl, routes: Routes, reporter: Reporter) -> Self {
         Self { access, routes, reporter }
     }
 
-    pub fn serve(&self, mut stream: &TcpStream) {
+    pub(crate) fn serve(&self, mut stream: &TcpStream) {
         let _ = stream.set_read_timeout(Some(Duration::from_secs(5)));
         let mut reader = HttpReader::new(stream);
         let mut out = Vec::new();

@@ -1,5 +1,6 @@
 //! Percent-encoding.
 
+/// Percent-encodes text for a path or a query.
 pub fn encode(text: &str) -> String {
     let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.~/".contains(&byte);
     text.bytes()

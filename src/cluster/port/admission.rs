@@ -12,7 +12,7 @@ const MAX_PEER_CONNECTIONS: usize = 2048;
 const MAX_PENDING_CONNECTIONS: usize = 1024;
 
 /// Counts connections. Each is pending until it has shown whether it is a client or a peer.
-pub struct Admission {
+pub(crate) struct Admission {
     clients: ConnectionLimit,
     peers: ConnectionLimit,
     max_pending: usize,
@@ -22,7 +22,7 @@ pub struct Admission {
 }
 
 impl Admission {
-    pub fn new(max_clients: usize) -> Self {
+    pub(crate) fn new(max_clients: usize) -> Self {
         // With few descriptors, each kind still gets its share.
         let share = (process::descriptor_limit() / 4) as usize;
         Self {
@@ -34,17 +34,17 @@ impl Admission {
         }
     }
 
-    pub fn capacity(&self) -> usize {
+    pub(crate) fn capacity(&self) -> usize {
         2 * self.max_pending + self.clients.limit + self.peers.limit
     }
 
-    pub fn max_clients(&self) -> usize {
+    pub(crate) fn max_clients(&self) -> usize {
         self.clients.limit
     }
 
     /// Counts a new connection as pending. If there are too many, the oldest is closed: a peer
     /// greets at once, so it is never the oldest for long.
-    pub fn enter(&self, stream: &Arc<TcpStream>) -> PendingGuard<'_> {
+    pub(crate) fn enter(&self, stream: &Arc<TcpStream>) -> PendingGuard<'_> {
         let arrival = self.arrivals.fetch_add(1, SeqCst);
         let mut pending = lock(&self.pending);
         pending.insert(arrival, stream.clone());
@@ -57,17 +57,17 @@ impl Admission {
         PendingGuard { admission: self, arrival }
     }
 
-    pub fn admit_client(&self) -> Option<Permit<'_>> {
+    pub(crate) fn admit_client(&self) -> Option<Permit<'_>> {
         self.clients.take()
     }
 
-    pub fn admit_peer(&self) -> Option<Permit<'_>> {
+    pub(crate) fn admit_peer(&self) -> Option<Permit<'_>> {
         self.peers.take()
     }
 }
 
 /// Counts a connection as pending until it is dropped.
-pub struct PendingGuard<'a> {
+pub(crate) struct PendingGuard<'a> {
     admission: &'a Admission,
     arrival: u64,
 }
@@ -97,7 +97,7 @@ impl ConnectionLimit {
 }
 
 /// One place under a limit, given back when it is dropped.
-pub struct Permit<'a>(&'a ConnectionLimit);
+pub(crate) struct Permit<'a>(&'a ConnectionLimit);
 
 impl Drop for Permit<'_> {
     fn drop(&mut self) {

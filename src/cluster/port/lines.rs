@@ -21,7 +21,7 @@ const IDLE: Duration = Duration::from_secs(60);
 
 /// Serves line connections. It answers a ping without leaving the real-time class or taking a
 /// lock, and takes envelopes only after a greeting with the right token.
-pub struct LineServer {
+pub(crate) struct LineServer {
     uid: String,
     cluster_token: Option<String>,
     peers: PeerHandler,
@@ -29,7 +29,7 @@ pub struct LineServer {
 }
 
 impl LineServer {
-    pub fn new(
+    pub(crate) fn new(
         uid: Uid,
         cluster_token: Option<String>,
         peers: PeerHandler,

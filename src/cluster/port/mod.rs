@@ -4,7 +4,7 @@
 mod admission;
 mod lines;
 
-pub use lines::LineServer;
+pub(crate) use lines::LineServer;
 
 use crate::cluster::http::server::{self, HttpServer};
 use crate::os::sched;
@@ -19,19 +19,19 @@ use std::time::Duration;
 const FIRST_BYTE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Hands each connection to the server for its protocol, within the limits on connections.
-pub struct MemberPort {
+pub(crate) struct MemberPort {
     http: HttpServer,
     lines: LineServer,
     admission: Admission,
 }
 
 impl MemberPort {
-    pub fn new(http: HttpServer, lines: LineServer, max_clients: usize) -> Self {
+    pub(crate) fn new(http: HttpServer, lines: LineServer, max_clients: usize) -> Self {
         Self { http, lines, admission: Admission::new(max_clients) }
     }
 
     /// The most connections that can be open at once.
-    pub fn capacity(&self) -> usize {
+    pub(crate) fn capacity(&self) -> usize {
         self.admission.capacity()
     }
 }

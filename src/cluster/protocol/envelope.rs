@@ -6,14 +6,14 @@ use super::replication::{self, WriteOutcome, WriteRequest};
 use super::uid::Uid;
 use serde::{Deserialize, Serialize};
 
-pub const PROTOCOL: u64 = 1;
-pub const GREETING: &str = "PEER_HELLO";
+pub(crate) const PROTOCOL: u64 = 1;
+pub(crate) const GREETING: &str = "PEER_HELLO";
 /// Room for a full page of values that are all quotes, or for the largest table of members.
-pub const MAX_ENVELOPE: usize = 16 * 1024 * 1024;
+pub(crate) const MAX_ENVELOPE: usize = 16 * 1024 * 1024;
 
 /// The first line on a peer's connection: its protocol version and the cluster token.
 #[derive(Serialize, Deserialize)]
-pub struct PeerHello {
+pub(crate) struct PeerHello {
     #[serde(rename = "type")]
     pub kind: String,
     pub protocol: serde_json::Value,
@@ -24,10 +24,12 @@ pub struct PeerHello {
 /// One message between members, or its answer. An answer with nothing to say has no body.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope {
+    /// Who sends it.
     pub from: SenderId,
     /// Set when no other node at the same address will do.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub to: Option<Uid>,
+    /// What it carries.
     pub body: Option<PeerBody>,
 }
 
@@ -36,11 +38,16 @@ pub struct Envelope {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PeerBody {
+    /// For the membership.
     Membership(membership::MembershipMessage),
+    /// For the replica.
     Data(replication::ReplicaMessage),
+    /// A client's write, forwarded to the key's leaseholder.
     Write(WriteRequest),
+    /// What became of a forwarded write.
     #[serde(rename = "verdict")]
     WriteOutcome(WriteOutcome),
+    /// Why a forwarded write failed.
     Refusal(#[serde(with = "WireError")] StoreError),
 }
 

@@ -5,7 +5,7 @@ use crate::eventlog::Level;
 /// A log message that pure code returns, for the runtime to write.
 #[derive(Debug)]
 pub struct Note {
-    pub level: Level,
+    pub(crate) level: Level,
     pub event: &'static str,
     pub text: String,
 }

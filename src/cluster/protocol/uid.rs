@@ -10,6 +10,7 @@ use std::str::FromStr;
 pub struct Uid(pub u128);
 
 impl Uid {
+    /// A new random one.
     pub fn drawn(rng: &mut Rng) -> Self {
         Self(u128::from(rng.bits()) << 64 | u128::from(rng.bits()))
     }
@@ -19,6 +20,7 @@ impl Uid {
         Self(self.0 & !(0xf << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62)
     }
 
+    /// In the usual form of a UUID.
     pub fn hyphenated(self) -> String {
         let hex = self.to_string();
         [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")

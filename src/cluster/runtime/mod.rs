@@ -4,12 +4,12 @@
 //! owns the membership, and the committer the replica. The committer reads the gossiper's view;
 //! the gossiper never waits for the committer.
 
-pub mod committer;
-pub mod gossiper;
-pub mod net;
-pub mod peer_handler;
-pub mod readiness;
-pub mod reporter;
-pub mod storage;
-pub mod view;
-pub mod writer;
+pub(crate) mod committer;
+pub(crate) mod gossiper;
+pub(crate) mod net;
+pub(crate) mod peer_handler;
+pub(crate) mod readiness;
+pub(crate) mod reporter;
+pub(crate) mod storage;
+pub(crate) mod view;
+pub(crate) mod writer;

@@ -8,7 +8,7 @@ use crate::cluster::protocol::envelope::{Envelope, PeerBody};
 use crate::cluster::protocol::error::StoreError;
 
 /// Answers peers that have shown the cluster token. It runs on their connections' threads.
-pub struct PeerHandler {
+pub(crate) struct PeerHandler {
     view: ViewReader,
     membership: MembershipHandle,
     store: StoreHandle,
@@ -16,12 +16,16 @@ pub struct PeerHandler {
 }
 
 impl PeerHandler {
-    pub fn new(membership: MembershipHandle, store: StoreHandle, writer: StoreWriter) -> Self {
+    pub(crate) fn new(
+        membership: MembershipHandle,
+        store: StoreHandle,
+        writer: StoreWriter,
+    ) -> Self {
         Self { view: membership.view_reader(), membership, store, writer }
     }
 
     /// Every envelope is answered, with an empty one if there is nothing to say.
-    pub fn answer(&self, envelope: Envelope) -> Envelope {
+    pub(crate) fn answer(&self, envelope: Envelope) -> Envelope {
         let reply = self.deliver(envelope);
         self.view.envelope(None, reply)
     }

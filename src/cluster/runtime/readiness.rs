@@ -5,18 +5,18 @@ use super::gossiper::MembershipHandle;
 
 /// Answers from what the two threads last published, so it waits for neither.
 #[derive(Clone)]
-pub struct Readiness {
+pub(crate) struct Readiness {
     membership: MembershipHandle,
     store: StoreHandle,
 }
 
 impl Readiness {
-    pub fn new(membership: MembershipHandle, store: StoreHandle) -> Self {
+    pub(crate) fn new(membership: MembershipHandle, store: StoreHandle) -> Self {
         Self { membership, store }
     }
 
     /// `None` if it is ready.
-    pub fn why_not_ready(&self) -> Option<String> {
+    pub(crate) fn why_not_ready(&self) -> Option<String> {
         let view = self.membership.view();
         if view.retired {
             Some("this node has been retired".into())
@@ -33,7 +33,7 @@ impl Readiness {
     }
 
     /// Whether this node's copy lacks no key that it has heard of.
-    pub fn is_whole(&self) -> bool {
+    pub(crate) fn is_whole(&self) -> bool {
         let gauges = self.store.gauges();
         // A founder is ready before its first commit says so.
         if gauges.ready { gauges.whole } else { self.membership.view().founder }

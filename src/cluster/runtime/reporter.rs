@@ -10,26 +10,26 @@ const REFUSAL_LOG_INTERVAL: Nanos = 10 * SECOND;
 
 /// A handle on the log. It never blocks.
 #[derive(Clone)]
-pub struct Reporter {
+pub(crate) struct Reporter {
     sink: Arc<dyn Sink>,
     debug: bool,
     next_refusal: Arc<AtomicU64>,
 }
 
 impl Reporter {
-    pub fn new(sink: Arc<dyn Sink>, debug: bool) -> Self {
+    pub(crate) fn new(sink: Arc<dyn Sink>, debug: bool) -> Self {
         Self { sink, debug, next_refusal: Arc::default() }
     }
 
-    pub fn is_debug(&self) -> bool {
+    pub(crate) fn is_debug(&self) -> bool {
         self.debug
     }
 
-    pub fn emit(&self, importance: Importance, event: Event) {
+    pub(crate) fn emit(&self, importance: Importance, event: Event) {
         self.sink.emit(importance, event);
     }
 
-    pub fn note(&self, Note { level, event, text }: Note) {
+    pub(crate) fn note(&self, Note { level, event, text }: Note) {
         let event = Event::now(event);
         match level {
             Level::Debug if !self.debug => {}
@@ -41,7 +41,7 @@ impl Reporter {
 
     /// Logs that a peer refused us, or we a peer. Refusals repeat with every retry, so most are
     /// left out.
-    pub fn peer_refused(&self, text: impl FnOnce() -> String) {
+    pub(crate) fn peer_refused(&self, text: impl FnOnce() -> String) {
         let now = clock::now();
         let advance = |next| (now >= next).then_some(now + REFUSAL_LOG_INTERVAL);
         if self.next_refusal.fetch_update(Relaxed, Relaxed, advance).is_ok() {

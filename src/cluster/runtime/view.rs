@@ -7,33 +7,33 @@ use crate::cluster::protocol::uid::Uid;
 use std::sync::{Arc, Mutex};
 
 /// The one writer of the view.
-pub struct ViewPublisher(ViewReader);
+pub(crate) struct ViewPublisher(ViewReader);
 
 impl ViewPublisher {
-    pub fn new(view: View) -> Self {
+    pub(crate) fn new(view: View) -> Self {
         Self(ViewReader(Arc::new(Mutex::new(Arc::new(view)))))
     }
 
-    pub fn publish(&self, view: View) {
+    pub(crate) fn publish(&self, view: View) {
         *lock(&self.0.0) = Arc::new(view);
     }
 
-    pub fn reader(&self) -> ViewReader {
+    pub(crate) fn reader(&self) -> ViewReader {
         self.0.clone()
     }
 }
 
 /// Reads the view without waiting for the gossiper to finish what it is doing.
 #[derive(Clone)]
-pub struct ViewReader(Arc<Mutex<Arc<View>>>);
+pub(crate) struct ViewReader(Arc<Mutex<Arc<View>>>);
 
 impl ViewReader {
-    pub fn latest(&self) -> Arc<View> {
+    pub(crate) fn latest(&self) -> Arc<View> {
         lock(&self.0).clone()
     }
 
     /// An envelope from this node, in the cluster that it is in now.
-    pub fn envelope(&self, to: Option<Uid>, body: impl Into<Option<PeerBody>>) -> Envelope {
+    pub(crate) fn envelope(&self, to: Option<Uid>, body: impl Into<Option<PeerBody>>) -> Envelope {
         let view = self.latest();
         Envelope { from: SenderId { uid: view.me, cluster: view.cluster }, to, body: body.into() }
     }

@@ -37,7 +37,7 @@ fn check(key: &str, value: Option<&str>) -> Result<(), String> {
 /// Checks a write, and commits it here or forwards it once to the key's leaseholder. It runs on
 /// the caller's thread.
 #[derive(Clone)]
-pub struct StoreWriter {
+pub(crate) struct StoreWriter {
     store: StoreHandle,
     view: ViewReader,
     transport: Arc<Transport>,
@@ -46,7 +46,7 @@ pub struct StoreWriter {
 }
 
 impl StoreWriter {
-    pub fn new(
+    pub(crate) fn new(
         store: StoreHandle,
         view: ViewReader,
         transport: Arc<Transport>,
@@ -57,7 +57,7 @@ impl StoreWriter {
     }
 
     /// `None` if there was nothing to delete. `lease` is a node key, or 0 for this node.
-    pub fn write(
+    pub(crate) fn write(
         &self,
         key: &str,
         value: Option<&str>,
@@ -83,7 +83,7 @@ impl StoreWriter {
     }
 
     /// Never forwards: if the key has another leaseholder, the outcome says so.
-    pub fn write_here(&self, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
+    pub(crate) fn write_here(&self, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
         let view = self.view.latest();
         if !view.is_running() && !view.retired {
             return Err(StoreError::Forbidden(format!("{} has left the cluster", self.own_name())));

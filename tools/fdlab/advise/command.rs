@@ -18,7 +18,7 @@ const MAX_DETECTION_MS: Flag =
     flag("max_detection_ms", "MS", "", "The longest that a detection may take");
 const OUT: Flag = flag("out", "DIR", "results-advice", "Folder for the plot and report");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab advise",
     operands: "LOG",
     about: "Finds the fastest detector settings that keep a recorded link within a budget of false deaths.\n\
@@ -27,7 +27,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab advise a.jsonl --max_false_per_day 1 --max_detection_ms 2000",
 };
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let max_per_hour = args.number(MAX_FALSE_PER_DAY, 0.000_001..=100_000_000.0)? / 24.0;
     let max_detection_ms = args.optional_number(MAX_DETECTION_MS, 1.0..=1_000_000_000.0)?;
     let mut page = ReportPage::new(TITLE);

@@ -8,7 +8,11 @@ use kvnode::internal::base::timing::Timing;
 use std::path::Path;
 
 /// Reads the one log that a command names. Its notes go to the page.
-pub fn load(args: &Args, fallback: Option<Timing>, page: &mut ReportPage) -> Result<Recording> {
+pub(super) fn load(
+    args: &Args,
+    fallback: Option<Timing>,
+    page: &mut ReportPage,
+) -> Result<Recording> {
     let [log] = &args.operands[..] else { return usage("name one detector log, such as A.jsonl") };
     let mut notes = Vec::new();
     let recording = recording::read(Path::new(log), fallback, &mut notes)

@@ -1,9 +1,9 @@
 //! Choosing settings from a recorded link: try one (`replay`), or search for the best (`advise`).
 
-pub mod command;
+pub(crate) mod command;
 mod input;
 mod quality;
 mod recording;
-pub mod replay;
+pub(crate) mod replay;
 mod report;
 mod search;

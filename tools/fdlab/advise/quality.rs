@@ -8,7 +8,7 @@ use std::time::Duration;
 
 /// A detector to replay.
 #[derive(Clone, Copy, Debug)]
-pub struct Candidate {
+pub(crate) struct Candidate {
     pub policy: Policy,
     pub timeout_ms: u64,
     /// Keep only every n-th heartbeat, as if the interval were n times as long.
@@ -18,7 +18,7 @@ pub struct Candidate {
 
 /// How a detector did on the heartbeats added so far. Excused silences count only in `deaths`.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Quality {
+pub(crate) struct Quality {
     pub heartbeats: u64,
     pub mistakes: u64,
     /// Every declaration: mistakes, injected outages, and a silence at the end.
@@ -32,33 +32,33 @@ pub struct Quality {
 }
 
 impl Quality {
-    pub fn hours(&self) -> f64 {
+    pub(crate) fn hours(&self) -> f64 {
         self.observed_ms / 3_600_000.0
     }
 
-    pub fn mistakes_per_hour(&self) -> f64 {
+    pub(crate) fn mistakes_per_hour(&self) -> f64 {
         self.mistakes as f64 / self.hours()
     }
 
-    pub fn mean_mistake_ms(&self) -> Option<f64> {
+    pub(crate) fn mean_mistake_ms(&self) -> Option<f64> {
         (self.mistakes > 0).then(|| self.mistaken_ms / self.mistakes as f64)
     }
 
-    pub fn accuracy(&self) -> f64 {
+    pub(crate) fn accuracy(&self) -> f64 {
         1.0 - self.mistaken_ms / self.observed_ms
     }
 
-    pub fn mean_detection_ms(&self, one_way_ms: f64) -> f64 {
+    pub(crate) fn mean_detection_ms(&self, one_way_ms: f64) -> f64 {
         self.detection_area / self.observed_ms + one_way_ms
     }
 
     /// For a crash just after the heartbeat that allowed the longest silence.
-    pub fn max_detection_ms(&self, one_way_ms: f64) -> f64 {
+    pub(crate) fn max_detection_ms(&self, one_way_ms: f64) -> f64 {
         self.longest_allowed_silence_ms + one_way_ms
     }
 
     /// Adds the arrivals from `skip` on. Those before only warm the policy up.
-    pub fn add(
+    pub(crate) fn add(
         &mut self,
         segment: &Segment,
         arrivals: &[AckArrival],

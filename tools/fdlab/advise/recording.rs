@@ -12,7 +12,7 @@ use std::path::Path;
 
 /// One ack in a detector's log. Within a segment, their times never decrease.
 #[derive(Clone, Copy, Debug)]
-pub struct AckArrival {
+pub(crate) struct AckArrival {
     /// Since the start of its segment.
     pub at: Nanos,
     /// The sender's interval number, counted from the segment's first.
@@ -25,7 +25,7 @@ pub struct AckArrival {
 
 /// A part of a log in which the detector neither restarted nor changed its timing.
 #[derive(Clone, Debug, Default)]
-pub struct Segment {
+pub(crate) struct Segment {
     pub timing: Timing,
     pub arrivals: Vec<AckArrival>,
     /// When the detector itself did not run.
@@ -36,7 +36,7 @@ pub struct Segment {
 
 /// What one detector heard from one peer, in the order of the log.
 #[derive(Debug, Default)]
-pub struct Recording {
+pub(crate) struct Recording {
     pub segments: Vec<Segment>,
     pub logged_deaths: u64,
     /// It ends in a death that no injected fault explains.
@@ -114,7 +114,7 @@ struct LoggedPing {
 }
 
 /// `fallback` is the timing to assume for lines that state none.
-pub fn read(
+pub(crate) fn read(
     log: &Path,
     fallback: Option<Timing>,
     notes: &mut Vec<String>,

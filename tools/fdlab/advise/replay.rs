@@ -20,7 +20,7 @@ const HB_INTERVAL_MS: Flag = flag(
 );
 const PAUSE_GUARD: Flag = switch("pause_guard", "Forgive the stalls that the detector logged");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab replay",
     operands: "LOG",
     about: "Runs a recorded detector log through a policy, and counts its mistakes.\n\
@@ -32,7 +32,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab replay a.jsonl --policy phi --phi_threshold 8",
 };
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let interval_ms = args.optional_number(HB_INTERVAL_MS, 1..=MAX_INTERVAL_MS)?;
     let timeout_ms = args.optional_number(HB_TIMEOUT_MS, 1..=MAX_TIMEOUT_MS)?;
     // A mistyped flag should not wait for a long log to be read.

@@ -88,7 +88,7 @@ fn alternatives(search: &AdviceSearch, curves: &[Curve]) -> DataTable {
 }
 
 /// What advice gives besides its page.
-pub struct AdviceReport {
+pub(crate) struct AdviceReport {
     /// Its `status` is `met`, `unproven` (the log is too short) or `none`.
     pub json: Value,
     pub plot: String,
@@ -97,7 +97,7 @@ pub struct AdviceReport {
 }
 
 /// Writes the advice on the page.
-pub fn explain(
+pub(crate) fn explain(
     search: &AdviceSearch,
     curves: &[Curve],
     fastest: Option<Choice>,

@@ -67,14 +67,14 @@ struct Family {
 /// One value of a family's parameter, the detector that it gives, and how that did on the first
 /// half.
 #[derive(Clone, Copy, Debug)]
-pub struct Evaluation {
+pub(crate) struct Evaluation {
     parameter: f64,
     pub candidate: Candidate,
     pub tuning: Quality,
 }
 
 /// One family's evaluations, from the lowest parameter to the highest.
-pub struct Curve {
+pub(crate) struct Curve {
     family: Family,
     pub points: Vec<Evaluation>,
     /// The lowest that met the budget on the first half, as all above it did.
@@ -82,7 +82,7 @@ pub struct Curve {
 }
 
 impl Curve {
-    pub fn policy(&self) -> PolicyKind {
+    pub(crate) fn policy(&self) -> PolicyKind {
         match self.family.template {
             PolicyTemplate::Fixed => PolicyKind::Fixed,
             PolicyTemplate::Phi { .. } => PolicyKind::Phi,
@@ -91,20 +91,20 @@ impl Curve {
     }
 
     /// Its interval, as a multiple of the recorded one.
-    pub fn multiple(&self) -> u32 {
+    pub(crate) fn multiple(&self) -> u32 {
         self.family.multiple
     }
 }
 
 /// The advised setting, and how it did on the second half of the log.
 #[derive(Clone, Copy, Debug)]
-pub struct Choice {
+pub(crate) struct Choice {
     pub point: Evaluation,
     pub validation: Quality,
 }
 
 /// A recording, all at one interval, and the limits that advice must meet on it.
-pub struct AdviceSearch<'a> {
+pub(crate) struct AdviceSearch<'a> {
     pub recording: &'a Recording,
     pub interval_ms: u64,
     pub max_per_hour: f64,
@@ -112,16 +112,16 @@ pub struct AdviceSearch<'a> {
 }
 
 impl AdviceSearch<'_> {
-    pub fn heartbeats(&self) -> usize {
+    pub(crate) fn heartbeats(&self) -> usize {
         self.recording.segments.iter().map(|segment| segment.arrivals.len()).sum()
     }
 
-    pub fn is_long_enough(&self) -> bool {
+    pub(crate) fn is_long_enough(&self) -> bool {
         self.heartbeats() >= 2 * MIN_HEARTBEATS
     }
 
     /// The shortest log that could prove the budget; only its validating half counts.
-    pub fn hours_needed(&self) -> f64 {
+    pub(crate) fn hours_needed(&self) -> f64 {
         2.0 * poisson_upper(0) / self.max_per_hour
     }
 
@@ -155,11 +155,11 @@ impl AdviceSearch<'_> {
             .is_none_or(|ms| quality.max_detection_ms(self.recording.one_way_ms) <= ms)
     }
 
-    pub fn mean_detection_ms(&self, quality: &Quality) -> f64 {
+    pub(crate) fn mean_detection_ms(&self, quality: &Quality) -> f64 {
         quality.mean_detection_ms(self.recording.one_way_ms)
     }
 
-    pub fn curves(&self) -> Vec<Curve> {
+    pub(crate) fn curves(&self) -> Vec<Curve> {
         let mut policies = PolicyKind::ALL;
         policies.sort_by_key(|&policy| complexity(policy));
         let templates = policies
@@ -249,7 +249,7 @@ impl AdviceSearch<'_> {
 
     /// The curve whose tuned setting is fastest. A simpler policy, which comes earlier, keeps its
     /// place unless it is beaten by over a percent.
-    pub fn fastest<'c>(&self, curves: impl Iterator<Item = &'c Curve>) -> Option<&'c Curve> {
+    pub(crate) fn fastest<'c>(&self, curves: impl Iterator<Item = &'c Curve>) -> Option<&'c Curve> {
         let tuned: Vec<_> = curves.filter_map(|curve| Some((curve, curve.tuned?.tuning))).collect();
         let any_in_time = tuned.iter().any(|(_, quality)| self.fast_enough(quality));
         let eligible =
@@ -266,7 +266,7 @@ impl AdviceSearch<'_> {
 
     /// Phi's threshold has a ceiling and can fail at all of its settings; a timeout is the
     /// fallback.
-    pub fn choose(&self, curves: &[Curve]) -> Option<Choice> {
+    pub(crate) fn choose(&self, curves: &[Curve]) -> Option<Choice> {
         let fixed = || curves.iter().filter(|curve| curve.policy() == PolicyKind::Fixed);
         self.validate(self.fastest(curves.iter())?)
             .or_else(|| self.validate(self.fastest(fixed())?))
@@ -293,7 +293,7 @@ impl AdviceSearch<'_> {
     }
 
     /// Whether its worst detection time is within the limit on both halves.
-    pub fn in_time(&self, choice: &Choice) -> bool {
+    pub(crate) fn in_time(&self, choice: &Choice) -> bool {
         self.fast_enough(&choice.point.tuning) && self.fast_enough(&choice.validation)
     }
 }

@@ -34,7 +34,7 @@ fn synthesise(path: &Path, pings: u64, loss: f64) -> Result<()> {
     write().context(path.display())
 }
 
-pub fn aggregate(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(super) fn aggregate(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let real = invoke::sweep(folder, "real", "--trials 1 --jobs 25")?.grid;
     for (copy, trial) in
         (0..100).flat_map(|copy| real.trials.iter().map(move |trial| (copy, trial)))
@@ -66,7 +66,7 @@ pub fn aggregate(results: &mut BenchResults, folder: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn replay(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(super) fn replay(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const LOSS: f64 = 0.02;
     synthesise(&folder.join("day.jsonl"), PINGS_A_DAY, LOSS)?;
     for k in 1..=3 {

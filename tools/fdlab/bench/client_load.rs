@@ -7,20 +7,20 @@ use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-pub const CLIENTS: usize = 32;
+pub(super) const CLIENTS: usize = 32;
 const KEYS: u64 = 10_000;
 const VALUE: &str = "0123456789abcdef0123456789abcdef";
 
 /// What a server under load speaks: our JSON lines, or Redis's protocol.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum LoadProtocol {
+pub(super) enum LoadProtocol {
     Lines,
     Redis,
 }
 
 /// `CLIENTS` connections that send GET and SET for `span`, each as soon as its last was answered.
 #[derive(Clone, Copy)]
-pub struct ClientLoad<'a> {
+pub(super) struct ClientLoad<'a> {
     pub protocol: LoadProtocol,
     /// The clients are dealt out among these.
     pub servers: &'a [SocketAddr],
@@ -32,7 +32,7 @@ pub struct ClientLoad<'a> {
 
 impl ClientLoad<'_> {
     /// Answers a second.
-    pub fn run(&self) -> io::Result<f64> {
+    pub(super) fn run(&self) -> io::Result<f64> {
         let started = clock::now();
         let answers: io::Result<u64> = std::thread::scope(|scope| {
             let threads: Vec<_> = (0..self.threads)

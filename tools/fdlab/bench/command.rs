@@ -19,7 +19,7 @@ const TITLE: &str = "Benchmarks";
 
 const OUT: Flag = flag("out", "DIR", "results-bench", "Folder for the report");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab bench",
     operands: "NAME...",
     about: "Measures this machine against the project's targets. Run nothing else meanwhile.\n  \
@@ -74,7 +74,7 @@ const BENCHES: &[Benchmark] = &[
     Benchmark { name: "soak", run: cluster::soak::run },
 ];
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let find = |name: &String| BENCHES.iter().find(|bench| bench.name == name);
     let chosen: Option<Vec<_>> = args.operands.iter().map(find).collect();
     let Some(chosen) = chosen.filter(|all| !all.is_empty()) else {

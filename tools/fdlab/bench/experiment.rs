@@ -7,7 +7,7 @@ use crate::trial::judge::outcome::Trial;
 use kvnode::internal::base::cli::Result;
 use std::path::Path;
 
-pub fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(super) fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let SweepRun { grid, seconds } = invoke::sweep(folder, "default", "")?;
     let count = |of: fn(&Cell) -> usize| grid.cells.iter().map(of).sum::<usize>() as f64;
     results.at_most("default sweep (s)", seconds, 60.0);
@@ -40,7 +40,7 @@ pub fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(super) fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const LONG: &str = "--timeouts 400 --trials 1 --warmup_ms 15000 --jobs 1";
     let mut long = invoke::sweep(folder, "long", &format!("--intervals 10,100 {LONG}"))?.grid;
     // `fdlab node` maps fdlab's code as well; `kvnode` is what users run.

@@ -9,20 +9,20 @@ use std::fs::{self, File};
 use std::path::Path;
 
 /// What one run of an `fdlab` command printed, and what it cost.
-pub struct CommandRun {
+pub(super) struct CommandRun {
     pub json: serde_json::Value,
     pub seconds: f64,
     pub peak_mb: f64,
 }
 
 impl CommandRun {
-    pub fn number(&self, key: &str) -> Option<f64> {
+    pub(super) fn number(&self, key: &str) -> Option<f64> {
         self.json[key].as_f64()
     }
 }
 
 /// Runs `fdlab LINE --json` in `folder`.
-pub fn fdlab(folder: &Path, line: &str) -> Result<CommandRun> {
+pub(super) fn fdlab(folder: &Path, line: &str) -> Result<CommandRun> {
     let words = words::split(line).context(line)?;
     let stdout = folder.join("stdout.txt");
     let stderr = folder.join("stderr.txt");
@@ -53,13 +53,13 @@ pub fn fdlab(folder: &Path, line: &str) -> Result<CommandRun> {
 }
 
 /// A finished sweep, and how long it took.
-pub struct SweepRun {
+pub(super) struct SweepRun {
     pub grid: SweepGrid,
     pub seconds: f64,
 }
 
 /// Runs a sweep into `folder/name`, and reads it back.
-pub fn sweep(folder: &Path, name: &str, flags: &str) -> Result<SweepRun> {
+pub(super) fn sweep(folder: &Path, name: &str, flags: &str) -> Result<SweepRun> {
     let ran = fdlab(folder, &format!("sweep --out {name} {flags}"))?;
     let grid = cells::read(&[folder.join(name)], &mut Vec::new()).into_iter().next();
     Ok(SweepRun { grid: grid.ok_or("it left no runs").context(name)?, seconds: ran.seconds })

@@ -4,13 +4,13 @@
 mod analysis;
 mod client_load;
 #[cfg(feature = "cluster")]
-pub mod cluster;
-pub mod command;
+pub(crate) mod cluster;
+pub(crate) mod command;
 mod experiment;
 mod invoke;
 mod pair_load;
 mod results;
 mod servers;
-pub mod star;
+pub(crate) mod star;
 mod tuning;
 mod worker_pool;

@@ -17,7 +17,7 @@ use serde_json::Value;
 use std::fs;
 use std::path::Path;
 
-pub fn flood(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(super) fn flood(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const SPAN: u64 = 60 * SECOND;
     let launcher =
         Launcher { wrap: ["chrt", "-f", "50"].map(String::from).into(), ..Launcher::own("node") };
@@ -77,7 +77,7 @@ pub fn flood(results: &mut BenchResults, folder: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn kv(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(super) fn kv(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const ROUNDS: usize = 3;
     let port = ReservedPort::claim().context("no free port")?;
     let _redis = servers::redis(&port, folder, false)?;

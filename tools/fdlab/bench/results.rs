@@ -5,7 +5,7 @@ use std::ops::RangeBounds;
 
 /// The rows of the report so far, and how many of them missed their target.
 #[derive(Default)]
-pub struct BenchResults {
+pub(crate) struct BenchResults {
     pub bench: &'static str,
     pub rows: Vec<Vec<TableValue>>,
     pub missed: usize,
@@ -23,7 +23,7 @@ impl BenchResults {
         ]);
     }
 
-    pub fn note(&mut self, what: &str, value: impl Into<Option<f64>>) {
+    pub(crate) fn note(&mut self, what: &str, value: impl Into<Option<f64>>) {
         self.add(what, value.into(), String::new(), None);
     }
 
@@ -38,15 +38,21 @@ impl BenchResults {
         self.add(what, value, target, Some(value.is_some_and(|value| good.contains(&value))));
     }
 
-    pub fn at_most(&mut self, what: &str, value: impl Into<Option<f64>>, limit: f64) {
+    pub(crate) fn at_most(&mut self, what: &str, value: impl Into<Option<f64>>, limit: f64) {
         self.judge(what, value.into(), format!("at most {}", readable(limit)), ..=limit);
     }
 
-    pub fn at_least(&mut self, what: &str, value: impl Into<Option<f64>>, limit: f64) {
+    pub(crate) fn at_least(&mut self, what: &str, value: impl Into<Option<f64>>, limit: f64) {
         self.judge(what, value.into(), format!("at least {}", readable(limit)), limit..);
     }
 
-    pub fn between(&mut self, what: &str, value: impl Into<Option<f64>>, low: f64, high: f64) {
+    pub(crate) fn between(
+        &mut self,
+        what: &str,
+        value: impl Into<Option<f64>>,
+        low: f64,
+        high: f64,
+    ) {
         let target = format!("{} to {}", readable(low), readable(high));
         self.judge(what, value.into(), target, low..=high);
     }

@@ -6,7 +6,7 @@ use crate::trial::launch::running::Process;
 use kvnode::internal::base::cli::{Context, Result};
 use std::path::Path;
 
-pub fn start(
+pub(super) fn start(
     program: &str,
     words: &[String],
     port: &ReservedPort,
@@ -20,7 +20,7 @@ pub fn start(
 }
 
 /// With `durable` it syncs every write; without, it keeps nothing on disk.
-pub fn redis(port: &ReservedPort, folder: &Path, durable: bool) -> Result<Process> {
+pub(super) fn redis(port: &ReservedPort, folder: &Path, durable: bool) -> Result<Process> {
     let words = flag_words(&[
         ("port", &port.number),
         ("bind", &"127.0.0.1"),

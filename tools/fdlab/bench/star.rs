@@ -36,7 +36,7 @@ const DURATION_S: Flag = flag("duration_s", "S", "120", "Length of the steady pa
 const STALL_S: Flag = flag("stall_s", "S", "10", "How long the leader is stopped");
 const OUT: Flag = flag("out", "DIR", "results-star", "Folder for logs and report");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab star",
     operands: "",
     about: "Benchmarks a leader: steady churn, a tenth of the workers silenced at once, then a stall.",
@@ -81,7 +81,7 @@ struct StarResult {
     overshoot_us: Sorted,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let sizes = args.numbers(WORKERS, 1..=100_000)?;
     let duration_s = args.number(DURATION_S, 1..=86_400)?;
     let stall_s = args.number(STALL_S, 0..=600)?;

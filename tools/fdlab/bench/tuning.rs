@@ -7,7 +7,7 @@ use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::eventlog::name;
 use std::path::Path;
 
-pub fn faults(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(super) fn faults(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const CELL: &str = "--intervals 50 --timeouts 200 --trials 100 --warmup_ms 500 --jobs 8";
     let mut kill_ms = 0.0;
     for fault in ["kill", "stop", "blackhole"] {
@@ -51,7 +51,7 @@ pub fn faults(results: &mut BenchResults, folder: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn advice(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(super) fn advice(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const LINK: &str = "--fault none --warmup_ms 100 --delay_ms 5 --jitter_ms 15";
     const RECORD_MS: u64 = 80_000;
     // Longer than the validating half, so that the live rate is known better than the prediction.

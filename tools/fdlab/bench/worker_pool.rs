@@ -17,7 +17,7 @@ struct PooledWorker {
 }
 
 /// Simulated workers of one leader. They ping only while `run` runs.
-pub struct WorkerPool {
+pub(super) struct WorkerPool {
     leader: SocketAddr,
     interval: Nanos,
     /// A slot is empty until its first turn.
@@ -29,7 +29,7 @@ pub struct WorkerPool {
 }
 
 impl WorkerPool {
-    pub fn new(leader: SocketAddr, count: usize, interval: Nanos) -> Self {
+    pub(super) fn new(leader: SocketAddr, count: usize, interval: Nanos) -> Self {
         let workers = (0..count).map(|_| None).collect();
         Self { leader, interval, workers, origin: clock::now(), turns: 0, joined: 0, left: 0 }
     }
@@ -53,7 +53,7 @@ impl WorkerPool {
 
     /// Lets every worker ping in turn, evenly spread, for `span`. At most `joins` empty slots are
     /// filled in an interval, and on every `churn`-th turn a worker leaves and frees its slot.
-    pub fn run(&mut self, span: Nanos, joins: usize, churn: Option<u64>) -> io::Result<()> {
+    pub(super) fn run(&mut self, span: Nanos, joins: usize, churn: Option<u64>) -> io::Result<()> {
         let until = clock::now() + span;
         let count = self.workers.len() as u64;
         let mut joins_left = joins;
@@ -95,7 +95,7 @@ impl WorkerPool {
     }
 
     /// Has `count` workers send one last ping in a burst, so that their deadlines fall together.
-    pub fn silence(&mut self, count: usize) -> io::Result<Vec<String>> {
+    pub(super) fn silence(&mut self, count: usize) -> io::Result<Vec<String>> {
         let chosen = self.workers.iter_mut().flatten().filter(|worker| !worker.leaving).take(count);
         let silence_one = |worker: &mut PooledWorker| {
             worker.silent = true;

@@ -23,7 +23,7 @@ const HB_INTERVAL_MS: Flag = flag("hb_interval_ms", "MS", "100", "Time between h
 const HB_TIMEOUT_MS: Flag = flag("hb_timeout_ms", "MS", "400", "Silence that means death");
 const OUT: Flag = flag("out", "DIR", "", "Keep the logs here [default: not kept]");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab check",
     operands: "",
     about: "Runs the sanity checklist against an implementation, and prints pass or fail per line.",
@@ -34,7 +34,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab check --node_bin ./my-node",
 };
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let timing = flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?;
     let launcher = flags::launcher(args)?;
     let scratch = Scratch::new()?;

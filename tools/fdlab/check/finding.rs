@@ -1,8 +1,8 @@
 //! The result of one check.
 
 /// What was seen, whether that is good or bad.
-pub type Finding = std::result::Result<String, String>;
+pub(super) type Finding = std::result::Result<String, String>;
 
-pub fn finding(good: bool, seen: String) -> Finding {
+pub(super) fn finding(good: bool, seen: String) -> Finding {
     if good { Ok(seen) } else { Err(seen) }
 }

@@ -1,6 +1,6 @@
 //! The sanity checklist for an implementation (`check`).
 
-pub mod command;
+pub(crate) mod command;
 mod finding;
 mod store;
 mod timing;

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::Duration;
 
 /// B's store is optional, so only A must have one.
-pub fn check_store(launcher: &Launcher, folder: &Path, timing: Timing) -> Finding {
+pub(super) fn check_store(launcher: &Launcher, folder: &Path, timing: Timing) -> Finding {
     std::fs::create_dir_all(folder).map_err(|error| error.to_string())?;
     let mut pair =
         PairPlan { launcher, folder, run_id: "kv_check", timing, proxy: None }.start()?;

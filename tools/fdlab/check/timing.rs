@@ -12,7 +12,7 @@ use kvnode::internal::eventlog::name;
 
 /// The wall-clock times in the raw logs, read apart from the analysis that they are to check.
 #[derive(Default)]
-pub struct LoggedTimes {
+pub(super) struct LoggedTimes {
     interval_ms: f64,
     timeout_ms: f64,
     pings: Vec<f64>,
@@ -24,7 +24,7 @@ pub struct LoggedTimes {
 }
 
 impl LoggedTimes {
-    pub fn read(trial: &Trial, timing: Timing) -> Result<Self> {
+    pub(super) fn read(trial: &Trial, timing: Timing) -> Result<Self> {
         let measured_ms = trial.latency().map(|latency| latency.best_ms());
         let mut seen = Self {
             interval_ms: timing.interval_ms as f64,
@@ -54,7 +54,7 @@ impl LoggedTimes {
         Ok(seen)
     }
 
-    pub fn spacing(&self) -> Finding {
+    pub(super) fn spacing(&self) -> Finding {
         let gap = |times: &[f64]| {
             times
                 .windows(2)
@@ -81,7 +81,7 @@ impl LoggedTimes {
         Ok(self.deaths.first().ok_or("no declared_dead")? - self.killed)
     }
 
-    pub fn declared_once(&self) -> Finding {
+    pub(super) fn declared_once(&self) -> Finding {
         // "Roughly" leaves room for a check interval and for scheduling.
         let latency = self.latency_ms()?;
         let limit = 1.1 * (self.timeout_ms + self.interval_ms) + 20.0;
@@ -90,14 +90,14 @@ impl LoggedTimes {
         finding(self.deaths.len() == 1 && (0.0..=limit).contains(&latency), seen)
     }
 
-    pub fn plausible(&self) -> Finding {
+    pub(super) fn plausible(&self) -> Finding {
         let latency = self.latency_ms()?;
         let least = (0.9 * self.timeout_ms - self.interval_ms).max(1.0);
         let seen = format!("{latency} ms at a timeout of {} ms", self.timeout_ms);
         finding((least..=2.0 * self.timeout_ms + 20.0).contains(&latency), seen)
     }
 
-    pub fn consistent(&self) -> Finding {
+    pub(super) fn consistent(&self) -> Finding {
         let raw = self.latency_ms()?;
         let (summary, measured) =
             self.summary_ms.zip(self.measured_ms).ok_or("the trial gave no latency")?;

@@ -15,7 +15,7 @@ fn connect(args: &Args, addr: Flag) -> Result<Client> {
 
 /// Sends one message to the node that the flag `addr` names, and hands `take` the answer, which
 /// borrows from the connection.
-pub fn ask<T>(
+pub(super) fn ask<T>(
     args: &Args,
     addr: Flag,
     request: &Message,
@@ -26,7 +26,7 @@ pub fn ask<T>(
 
 /// Only a member's ack says who is answering. Another implementation's A may not ack at all.
 #[cfg(feature = "cluster")]
-pub fn is_member(args: &Args, addr: Flag) -> Result<bool> {
+pub(super) fn is_member(args: &Args, addr: Flag) -> Result<bool> {
     let ping = Message::Ping { seq: None, ts_ms: None };
     Ok(matches!(connect(args, addr)?.call(&ping), Ok(Message::Ack { node: Some(_), .. })))
 }

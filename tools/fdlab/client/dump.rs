@@ -10,7 +10,7 @@ use serde_json::json;
 use serde_json::value::RawValue;
 use std::path::Path;
 
-pub fn line(key: &str, value: &str) -> String {
+pub(crate) fn line(key: &str, value: &str) -> String {
     let key = json!(key);
     // A value that cannot stand on one line as it is goes as a string, to come back exactly.
     let fits_a_line = value.trim() == value && !value.contains(['\n', '\r']);
@@ -32,7 +32,7 @@ struct DumpLine<'a> {
     text: Option<String>,
 }
 
-pub fn parse(line: &str) -> std::result::Result<(String, String), String> {
+pub(crate) fn parse(line: &str) -> std::result::Result<(String, String), String> {
     const SHAPE: &str = r#"expected one {"key": "...", "value": ...} a line"#;
     let parsed =
         line.starts_with('{').then(|| serde_json::from_str::<DumpLine>(line)).ok_or(SHAPE)?;
@@ -52,7 +52,7 @@ pub fn parse(line: &str) -> std::result::Result<(String, String), String> {
 }
 
 /// The whole file is checked before anything is written.
-pub fn read(path: &Path) -> Result<Vec<(String, String)>> {
+pub(crate) fn read(path: &Path) -> Result<Vec<(String, String)>> {
     let mut entries = Vec::new();
     let bad = lines::read(path, |line| parse(line).map(|entry| entries.push(entry)))
         .context(format!("cannot read {}", path.display()))?;

@@ -8,7 +8,7 @@ use kvnode::internal::base::text::print;
 use kvnode::internal::wire::message::Message;
 use serde_json::json;
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab kv",
     operands: "VERB ...",
     about: "Reads and writes a node's store. A missing key exits 1.\n  \
@@ -22,7 +22,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab kv set x 42 --addr 127.0.0.1:8001",
 };
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let words: Vec<_> = args.operands.iter().map(String::as_str).collect();
     let known = matches!(
         words[..],

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 const PARTIAL: &str = "keys may be missing: this member is still syncing, or skipped old values";
 
-pub fn run(args: &Args, words: &[&str]) -> Result<()> {
+pub(super) fn run(args: &Args, words: &[&str]) -> Result<()> {
     let timeout = Duration::from_millis(args.number(TIMEOUT_MS, 1..=3_600_000)?);
     let endpoint = MemberEndpoint {
         address: args.get(KV_ADDR)?,

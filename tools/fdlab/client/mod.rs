@@ -4,7 +4,7 @@ mod connection;
 #[cfg(feature = "cluster")]
 mod dump;
 mod flags;
-pub mod kv;
+pub(crate) mod kv;
 #[cfg(feature = "cluster")]
 mod member_kv;
-pub mod workers;
+pub(crate) mod workers;

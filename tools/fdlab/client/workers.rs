@@ -11,7 +11,7 @@ use serde_json::json;
 
 const LEADER_ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:9000", "The leader");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab workers",
     operands: "",
     about: "Prints a leader's table of workers.",
@@ -19,7 +19,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab workers --addr 127.0.0.1:9000",
 };
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     ask(args, LEADER_ADDR, &Message::ListWorkers, |answer| {
         let Message::Workers { count, workers } = answer else {
             return failed("the answer is not a list of workers");

@@ -39,7 +39,7 @@ const HB_TIMEOUT_MS: Flag = flag("hb_timeout_ms", "MS", "50", "Silence that mean
 const WARMUP_MS: Flag = flag("warmup_ms", "MS", "80", "Time before the fault, at the least");
 const OUT: Flag = flag("out", "DIR", "results-compare", "Folder for runs and report");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab compare",
     operands: "",
     about: "Compares implementations: interleaved trials, one at a time, with the same kill phases.",
@@ -117,7 +117,7 @@ fn variants(args: &Args, shared: &Conditions) -> Result<Vec<VariantRun>> {
     }
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let timing = flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?;
     let seed = flags::seed(args)?;
     let trials = args.number(TRIALS, 1..=100_000)?;

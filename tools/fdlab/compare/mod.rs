@@ -1,5 +1,5 @@
 //! Implementations side by side (`compare`).
 
-pub mod command;
+pub(crate) mod command;
 mod report;
 mod variant;

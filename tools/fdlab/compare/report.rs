@@ -14,7 +14,7 @@ use kvnode::internal::base::cli::Result;
 use serde_json::json;
 
 /// The finished trials of all variants, and the floor that was sampled between them.
-pub struct Comparison {
+pub(super) struct Comparison {
     pub conditions: String,
     pub variants: Vec<Variant>,
     pub floor_us: Sorted,
@@ -22,7 +22,7 @@ pub struct Comparison {
 }
 
 /// A comparison's results, for people and for programs.
-pub struct ComparisonReport {
+pub(super) struct ComparisonReport {
     pub page: ReportPage,
     pub json: serde_json::Value,
 }
@@ -131,7 +131,7 @@ impl Comparison {
     }
 
     /// Writes the CSV files and the plots, and returns the report.
-    pub fn write(&self, out: &OutDir) -> Result<ComparisonReport> {
+    pub(super) fn write(&self, out: &OutDir) -> Result<ComparisonReport> {
         let mut page = ReportPage::new("Detectors compared");
         page.text(&self.conditions);
         if let Some(warning) = floor_warning(&self.floor_us) {

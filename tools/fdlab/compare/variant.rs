@@ -8,7 +8,7 @@ use crate::trial::judge::outcome::{OutcomeCounts, Trial};
 use kvnode::internal::base::rng::Rng;
 
 /// One implementation in a comparison, and its trials so far.
-pub struct Variant {
+pub(super) struct Variant {
     pub name: String,
     pub command: String,
     /// The index of the variant that its ratios are taken against.
@@ -18,7 +18,7 @@ pub struct Variant {
 
 /// A measure of timing, in microseconds, whose distribution is compared.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Metric {
+pub(super) enum Metric {
     Overshoot,
     WakeLate,
     PeriodError,
@@ -26,10 +26,10 @@ pub enum Metric {
 }
 
 impl Metric {
-    pub const ALL: [Self; 4] =
+    pub(super) const ALL: [Self; 4] =
         [Self::Overshoot, Self::WakeLate, Self::PeriodError, Self::RoundTrip];
 
-    pub fn key(self) -> &'static str {
+    pub(super) fn key(self) -> &'static str {
         match self {
             Self::Overshoot => "overshoot_us",
             Self::WakeLate => "wake_late_us",
@@ -38,7 +38,7 @@ impl Metric {
         }
     }
 
-    pub fn title(self) -> &'static str {
+    pub(super) fn title(self) -> &'static str {
         match self {
             Self::Overshoot => "Overshoot past the deadline",
             Self::WakeLate => "Lateness of the declaring wake",
@@ -50,7 +50,7 @@ impl Metric {
 
 /// A variant's quantile over its baseline's, with its 95% interval from `low` to `high`.
 #[derive(Debug)]
-pub struct Ratio {
+pub(super) struct Ratio {
     pub share: f64,
     pub value: f64,
     pub low: f64,
@@ -61,13 +61,13 @@ pub struct Ratio {
 }
 
 impl Ratio {
-    pub fn significant(&self) -> bool {
+    pub(super) fn significant(&self) -> bool {
         self.low > 1.0 || self.high < 1.0
     }
 }
 
 /// Mean detection latency and the three parts that add up to it.
-pub struct LatencyParts {
+pub(super) struct LatencyParts {
     pub total_ms: f64,
     /// From the fault to the deadline: the timeout less the time since the last ack.
     pub phase_ms: f64,
@@ -78,7 +78,7 @@ pub struct LatencyParts {
 
 impl Variant {
     /// A variant that logs only `ts_ms` is known to the millisecond.
-    pub fn resolution_us(&self) -> f64 {
+    pub(super) fn resolution_us(&self) -> f64 {
         let coarse = |trial: &Trial| {
             trial.evidence.detector.last_event.is_some_and(|at| at.mono_us.is_none())
         };
@@ -107,25 +107,25 @@ impl Variant {
         self.trials.iter().map(of).filter(|group| !group.is_empty()).collect()
     }
 
-    pub fn samples(&self, metric: Metric) -> Sorted {
+    pub(super) fn samples(&self, metric: Metric) -> Sorted {
         self.groups(metric).into_iter().flatten().collect()
     }
 
-    pub fn counts(&self) -> OutcomeCounts {
+    pub(super) fn counts(&self) -> OutcomeCounts {
         OutcomeCounts::of(&self.trials)
     }
 
-    pub fn latency_ms(&self) -> Sorted {
+    pub(super) fn latency_ms(&self) -> Sorted {
         self.trials.iter().filter_map(|trial| Some(trial.latency()?.best_ms())).collect()
     }
 
-    pub fn usage(&self, figure: fn(Usage) -> f64) -> Option<f64> {
+    pub(super) fn usage(&self, figure: fn(Usage) -> f64) -> Option<f64> {
         let usages =
             self.trials.iter().filter_map(|trial| trial.evidence.injector.end.as_ref()?.usage);
         usages.map(figure).collect::<Sorted>().median()
     }
 
-    pub fn latency_parts(&self) -> Option<LatencyParts> {
+    pub(super) fn latency_parts(&self) -> Option<LatencyParts> {
         let mean_ms = |us: fn(&Trial) -> Option<f64>| {
             Some(self.trials.iter().filter_map(us).collect::<Sorted>().mean()? / 1000.0)
         };
@@ -138,7 +138,7 @@ impl Variant {
     }
 
     /// At the coarser of the two resolutions, with bootstrap 95% intervals.
-    pub fn ratios(&self, baseline: &Self, metric: Metric, seed: u64) -> Vec<Ratio> {
+    pub(super) fn ratios(&self, baseline: &Self, metric: Metric, seed: u64) -> Vec<Ratio> {
         let ours = self.samples(metric);
         let theirs = baseline.samples(metric);
         if ours.count() < 2 || theirs.count() < 2 {

@@ -6,7 +6,7 @@ use super::local_cluster::Harness;
 use crate::render::output::JSON;
 use kvnode::internal::base::cli::{Args, Command, Result, usage};
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab cluster",
     operands: "up | add | list | kill [ID] | down | bench",
     about: "Runs a local cluster of members, or benchmarks membership.\n  \
@@ -23,7 +23,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab cluster up --size 5 && fdlab cluster kill && fdlab cluster list --watch",
 };
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     match args.operands.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["up"] => Harness::open(args)?.up(args),
         ["add"] => Harness::open(args)?.add(args),

@@ -52,13 +52,13 @@ struct HarnessState {
 }
 
 /// The local cluster in one folder, as `cluster.json` described it when it was opened.
-pub struct Harness {
+pub(super) struct Harness {
     dir: PathBuf,
     state: HarnessState,
 }
 
 impl Harness {
-    pub fn open(args: &Args) -> Result<Self> {
+    pub(super) fn open(args: &Args) -> Result<Self> {
         let dir: PathBuf = args.get(DIR)?;
         let state = match fs::read(dir.join(STATE)) {
             Ok(bytes) => serde_json::from_slice(&bytes)
@@ -143,7 +143,7 @@ impl Harness {
         report(args, "Started", &self.state.nodes[indices])
     }
 
-    pub fn up(mut self, args: &Args) -> Result<()> {
+    pub(super) fn up(mut self, args: &Args) -> Result<()> {
         let size = args.number(SIZE, 1..=MAX_MEMBERS)?;
         if self.running().is_ok() {
             return failed(format!(
@@ -157,7 +157,7 @@ impl Harness {
         self.start(args, 0..size, &peers)
     }
 
-    pub fn add(mut self, args: &Args) -> Result<()> {
+    pub(super) fn add(mut self, args: &Args) -> Result<()> {
         let running = self.running()?;
         let index = self.state.nodes.len();
         if running.len() >= MAX_MEMBERS {
@@ -168,7 +168,7 @@ impl Harness {
         self.start(args, index..index + 1, &[running[Rng::from_entropy().index(running.len())].id])
     }
 
-    pub fn kill(self, args: &Args, id: Option<&str>) -> Result<()> {
+    pub(super) fn kill(self, args: &Args, id: Option<&str>) -> Result<()> {
         let running = self.running()?;
         let named = |id: &str| {
             running
@@ -187,7 +187,7 @@ impl Harness {
         report(args, "Killed", std::slice::from_ref(victim))
     }
 
-    pub fn down(self, args: &Args) -> Result<()> {
+    pub(super) fn down(self, args: &Args) -> Result<()> {
         let running = self.running().unwrap_or_default();
         for signal in [Signal::SIGTERM, Signal::SIGKILL] {
             for node in running.iter().filter(|node| node.is_running()) {
@@ -198,7 +198,7 @@ impl Harness {
         report(args, "Stopped", &running)
     }
 
-    pub fn list(args: &Args) -> Result<()> {
+    pub(super) fn list(args: &Args) -> Result<()> {
         let watch = args.on(WATCH)?;
         let as_json = args.on(JSON)?;
         loop {

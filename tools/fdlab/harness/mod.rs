@@ -1,9 +1,9 @@
 //! Things to try nodes on by hand: a bad link (`proxy`) and a local cluster (`cluster`).
 
 #[cfg(feature = "cluster")]
-pub mod cluster;
+pub(crate) mod cluster;
 #[cfg(feature = "cluster")]
-pub mod cluster_flags;
+pub(crate) mod cluster_flags;
 #[cfg(feature = "cluster")]
 mod local_cluster;
-pub mod proxy;
+pub(crate) mod proxy;

@@ -12,7 +12,7 @@ const PORT: Flag = flag("port", "PORT", "", "Port to listen on (required)");
 const BIND: Flag = flag("bind", "HOST", "127.0.0.1", "Address to listen on");
 const TO: Flag = flag("to", "HOST:PORT", "", "Where to relay to (required)");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab proxy",
     operands: "",
     about: "Relays TCP with delay, jitter and stalls, to put a bad link between nodes of your own.",
@@ -20,7 +20,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab proxy --port 8003 --to 127.0.0.1:8002 --delay_ms 20 --jitter_ms 30",
 };
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let host: String = args.get(BIND)?;
     let port = args.number(PORT, 0..=u16::MAX)?;
     let target: Address = args.get(TO)?;

@@ -22,7 +22,7 @@ const SAMPLES: Flag = flag("samples", "N", "1000", "Sleeps to measure");
 const PERIOD_US: Flag = flag("period_us", "US", "10000", "Length of each sleep");
 const OUT: Flag = flag("out", "DIR", "", "Also write floor.csv and a report here");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab floor",
     operands: "",
     about: "Measures how late a bare sleep wakes here: the limit that no sleeping detector beats.",
@@ -30,7 +30,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab floor --load 4 --wrap \"chrt -f 50\"",
 };
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let samples = args.number(SAMPLES, 1..=10_000_000)?;
     let period_us = args.number(PERIOD_US, 1..=10_000_000)?;
     let load = flags::load(args)?;

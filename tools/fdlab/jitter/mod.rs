@@ -1,3 +1,3 @@
 //! How late timers wake on this machine (`floor`).
 
-pub mod floor;
+pub(crate) mod floor;

@@ -40,7 +40,7 @@ pub enum ProcessState {
 }
 
 /// Ends a pause in `injector.jsonl`.
-pub const RESUME_EVENT: &str = "resume";
+pub(crate) const RESUME_EVENT: &str = "resume";
 
 // No match here has a wildcard, so that a new fault does not compile until it answers each
 // question.

@@ -8,14 +8,14 @@ use std::fmt;
 
 /// A number, however another language wrote it: `5`, `5.0`, `"5"`; or absent.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct LenientNumber(pub Option<f64>);
+pub(crate) struct LenientNumber(pub Option<f64>);
 
 /// A name, even one that was written as a number; empty if absent.
 #[derive(Debug, Default)]
-pub struct LenientText<'a>(pub Cow<'a, str>);
+pub(crate) struct LenientText<'a>(pub Cow<'a, str>);
 
 /// For an optional field whose `null` differs from its absence.
-pub fn keep_null<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+pub(crate) fn keep_null<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
     source: D,
 ) -> Result<Option<T>, D::Error> {
     T::deserialize(source).map(Some)
@@ -23,13 +23,13 @@ pub fn keep_null<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
 
 impl LenientNumber {
     /// Go and Java write 0 for a field that was never set.
-    pub fn unless_zero(self) -> Option<f64> {
+    pub(crate) fn unless_zero(self) -> Option<f64> {
         self.0.filter(|&number| number != 0.0)
     }
 }
 
 /// Turns `5.0` and `"5"` into `5`.
-pub fn plain_numbers(value: &mut Value) {
+pub(crate) fn plain_numbers(value: &mut Value) {
     match (LenientNumber::deserialize(&*value), value) {
         (_, Value::Object(fields)) => fields.values_mut().for_each(plain_numbers),
         (Ok(LenientNumber(Some(number))), value) if number.fract() == 0.0 => {

@@ -1,10 +1,10 @@
 //! What every job speaks of: faults, links, setups, log records and statistics.
 //! Nothing here starts a process or writes a file.
 
-pub mod fault;
-pub mod lenient;
-pub mod link;
-pub mod node_settings;
-pub mod record;
-pub mod setup;
-pub mod stats;
+pub(crate) mod fault;
+pub(crate) mod lenient;
+pub(crate) mod link;
+pub(crate) mod node_settings;
+pub(crate) mod record;
+pub(crate) mod setup;
+pub(crate) mod stats;

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 /// What the detector said of itself in `node_start`.
 #[derive(Clone, Debug, Default)]
-pub struct NodeSettings {
+pub(crate) struct NodeSettings {
     check_mode: Option<String>,
     check_interval_ms: Option<f64>,
     spin_us: Option<f64>,
@@ -30,7 +30,7 @@ pub struct NodeSettings {
 
 impl NodeSettings {
     /// Field by field, so that one of an odd type does not cost the rest.
-    pub fn read(extra: Value) -> Self {
+    pub(crate) fn read(extra: Value) -> Self {
         let text = |key: &str| extra[key].as_str().map(String::from);
         let number = |key: &str| LenientNumber::deserialize(&extra[key]).ok()?.0;
         Self {
@@ -59,7 +59,7 @@ impl NodeSettings {
     }
 
     /// Leaves out settings that only follow from the cell, so that a sweep has one label.
-    pub fn label(&self, Timing { interval_ms, timeout_ms }: Timing) -> String {
+    pub(crate) fn label(&self, Timing { interval_ms, timeout_ms }: Timing) -> String {
         let usual_floor = Rule::default_min_deviation(interval_ms * MS) as f64 / MS as f64;
         let usual_margin = timeout_ms.saturating_sub(interval_ms) as f64;
         let unusual_policy =
@@ -84,7 +84,11 @@ impl NodeSettings {
 
     /// The expected latency of a fault at a random moment. Phi's depends on the data, so it has
     /// none.
-    pub fn model_ms(&self, Timing { interval_ms, timeout_ms }: Timing, link: &Link) -> Option<f64> {
+    pub(crate) fn model_ms(
+        &self,
+        Timing { interval_ms, timeout_ms }: Timing,
+        link: &Link,
+    ) -> Option<f64> {
         let allowed_silence_ms = match self.policy()? {
             PolicyKind::Fixed => timeout_ms as f64,
             PolicyKind::Chen => interval_ms as f64 + self.margin_ms?,

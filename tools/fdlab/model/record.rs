@@ -9,7 +9,7 @@ use std::path::Path;
 /// The fields of a log line that any analysis reads. All may be absent, and others are ignored.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct LogRecord<'a> {
+pub(crate) struct LogRecord<'a> {
     #[serde(borrow)]
     pub event: LenientText<'a>,
     #[serde(borrow)]
@@ -31,7 +31,7 @@ pub struct LogRecord<'a> {
 /// The numbers that are read from a line's `extra`.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct Extra {
+pub(crate) struct Extra {
     pub mono_us: LenientNumber,
     pub seq: LenientNumber,
     pub rtt_us: LenientNumber,
@@ -43,35 +43,35 @@ pub struct Extra {
 
 /// A time from a log: always the wall clock, and the monotonic one if the writer gave it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Moment {
+pub(crate) struct Moment {
     pub wall_ms: f64,
     pub mono_us: Option<f64>,
 }
 
 impl Moment {
-    pub fn wall(wall_ms: f64) -> Self {
+    pub(crate) fn wall(wall_ms: f64) -> Self {
         Self { wall_ms, mono_us: None }
     }
 
     /// False if the two count their monotonic time from different origins, as when one is a
     /// process's uptime, or if the wall clock stepped between them.
-    pub fn shares_origin(self, other: Self) -> bool {
+    pub(crate) fn shares_origin(self, other: Self) -> bool {
         let drift = |us: f64| (us / 1000.0 - (self.wall_ms - other.wall_ms)).abs();
         self.exact_us_since(other).is_none_or(|us| drift(us) < 100.0)
     }
 
     /// Only when both moments are on the monotonic clock.
-    pub fn exact_us_since(self, earlier: Self) -> Option<f64> {
+    pub(crate) fn exact_us_since(self, earlier: Self) -> Option<f64> {
         Some(self.mono_us? - earlier.mono_us?)
     }
 
-    pub fn us_since(self, earlier: Self) -> f64 {
+    pub(crate) fn us_since(self, earlier: Self) -> f64 {
         self.exact_us_since(earlier).unwrap_or((self.wall_ms - earlier.wall_ms) * 1000.0)
     }
 }
 
 impl<'a> LogRecord<'a> {
-    pub fn parse(line: &'a str) -> Result<Self, String> {
+    pub(crate) fn parse(line: &'a str) -> Result<Self, String> {
         if !line.starts_with('{') {
             return Err("not a JSON object; a log has one object a line".into());
         }
@@ -86,21 +86,21 @@ impl<'a> LogRecord<'a> {
         })
     }
 
-    pub fn is(&self, event: &str) -> bool {
+    pub(crate) fn is(&self, event: &str) -> bool {
         self.event.0 == event
     }
 
-    pub fn extra(&self) -> Extra {
+    pub(crate) fn extra(&self) -> Extra {
         self.extra.unwrap_or_default()
     }
 
-    pub fn moment(&self) -> Result<Moment, String> {
+    pub(crate) fn moment(&self) -> Result<Moment, String> {
         let wall_ms = self.ts_ms.0.ok_or("no usable ts_ms")?;
         Ok(Moment { wall_ms, mono_us: self.extra().mono_us.0.filter(|&us| us >= 0.0) })
     }
 
     /// The interval and timeout, if the line has both.
-    pub fn timing(&self) -> Option<Timing> {
+    pub(crate) fn timing(&self) -> Option<Timing> {
         let whole = |num: LenientNumber| {
             num.0.filter(|ms| (1.0..=1e9).contains(ms)).map(|ms| ms.round() as u64)
         };
@@ -112,7 +112,7 @@ impl<'a> LogRecord<'a> {
 }
 
 /// Calls `take` with each record of a log and its line. Returns notes on what was skipped.
-pub fn read_log(
+pub(crate) fn read_log(
     path: &Path,
     mut take: impl FnMut(&LogRecord, &str) -> Result<(), String>,
 ) -> std::io::Result<Vec<String>> {
@@ -133,7 +133,7 @@ pub fn read_log(
 }
 
 /// The `extra` of a rare line, in whatever shape the caller wants.
-pub fn extra_of<T: de::DeserializeOwned>(line: &str) -> Option<T> {
+pub(crate) fn extra_of<T: de::DeserializeOwned>(line: &str) -> Option<T> {
     /// A line, of which only `extra` is read.
     #[derive(Deserialize)]
     struct WithExtra<T> {

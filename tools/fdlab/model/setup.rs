@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 /// What the injector arranged; it goes into `run_start`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Setup {
+pub(crate) struct Setup {
     pub implementation: String,
     pub node_args: String,
     pub wrap: String,
@@ -22,7 +22,7 @@ pub struct Setup {
 }
 
 /// Empty for ordinary scheduling.
-pub fn describe_sched(sched: &InForce) -> String {
+pub(crate) fn describe_sched(sched: &InForce) -> String {
     match (sched.policy.as_str(), sched.nice) {
         ("other", 0) => String::new(),
         ("other", nice) => format!("nice {nice}"),
@@ -30,12 +30,12 @@ pub fn describe_sched(sched: &InForce) -> String {
     }
 }
 
-pub fn join(parts: impl IntoIterator<Item = Option<String>>) -> String {
+pub(crate) fn join(parts: impl IntoIterator<Item = Option<String>>) -> String {
     parts.into_iter().flatten().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(", ")
 }
 
 impl Setup {
-    pub fn label(&self) -> String {
+    pub(crate) fn label(&self) -> String {
         let Link { delay_ms, jitter_ms, stall_rate, stall_ms } = self.link;
         join([
             Some(format!("{} {}", self.implementation, self.node_args).trim().into()),
@@ -54,7 +54,7 @@ impl Setup {
 /// The machine that a trial ran on.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Machine {
+pub(crate) struct Machine {
     pub cpu: String,
     pub cores: usize,
     pub kernel: String,
@@ -69,7 +69,7 @@ impl std::fmt::Display for Machine {
 /// The `extra` of the injector's `run_start`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct RunStart {
+pub(crate) struct RunStart {
     pub setup: Option<Setup>,
     /// Only if it is not the default.
     pub wait_ms: Option<u64>,
@@ -82,7 +82,7 @@ pub struct RunStart {
 /// The `extra` of the injector's `run_end`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct RunEnd {
+pub(crate) struct RunEnd {
     /// Why the injector itself found the trial invalid.
     pub invalid: Option<String>,
     /// The latest of the injector's own sleeps: a gauge of noise that no implementation affects.
@@ -93,7 +93,7 @@ pub struct RunEnd {
 /// What the detector's process used while it was watched.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Usage {
+pub(crate) struct Usage {
     pub cpu_percent: f64,
     pub rss_kib: f64,
     pub switches_per_s: f64,

@@ -6,7 +6,7 @@ const RESAMPLES: usize = 1000;
 
 /// Values in ascending order.
 #[derive(Clone, Debug, Default)]
-pub struct Sorted(Vec<f64>);
+pub(crate) struct Sorted(Vec<f64>);
 
 impl FromIterator<f64> for Sorted {
     fn from_iter<I: IntoIterator<Item = f64>>(values: I) -> Self {
@@ -17,43 +17,43 @@ impl FromIterator<f64> for Sorted {
 }
 
 impl Sorted {
-    pub fn values(&self) -> &[f64] {
+    pub(crate) fn values(&self) -> &[f64] {
         &self.0
     }
 
-    pub fn count(&self) -> usize {
+    pub(crate) fn count(&self) -> usize {
         self.0.len()
     }
 
     /// Linear interpolation between ranks, as NumPy's default.
-    pub fn quantile(&self, share: f64) -> Option<f64> {
+    pub(crate) fn quantile(&self, share: f64) -> Option<f64> {
         let rank = self.0.len().checked_sub(1)? as f64 * share;
         let below = self.0[rank.floor() as usize];
         let above = self.0[rank.ceil() as usize];
         Some(below + (above - below) * rank.fract())
     }
 
-    pub fn median(&self) -> Option<f64> {
+    pub(crate) fn median(&self) -> Option<f64> {
         self.quantile(0.5)
     }
 
-    pub fn iqr(&self) -> Option<f64> {
+    pub(crate) fn iqr(&self) -> Option<f64> {
         Some(self.quantile(0.75)? - self.quantile(0.25)?)
     }
 
-    pub fn mean(&self) -> Option<f64> {
+    pub(crate) fn mean(&self) -> Option<f64> {
         (!self.0.is_empty()).then(|| self.0.iter().sum::<f64>() / self.0.len() as f64)
     }
 
     /// A percentile means little with fewer than five samples beyond it.
-    pub fn supports(&self, share: f64) -> bool {
+    pub(crate) fn supports(&self, share: f64) -> bool {
         share >= 1.0 || self.0.len() as f64 * (1.0 - share) >= 5.0 - 1e-9
     }
 }
 
 /// For each share, the quantile of many resamples. Whole groups are drawn, because the samples
 /// within one trial are not independent.
-pub fn bootstrap<const N: usize>(
+pub(crate) fn bootstrap<const N: usize>(
     groups: &[Vec<f64>],
     shares: [f64; N],
     rng: &mut Rng,
@@ -86,19 +86,19 @@ fn poisson_mean(count: u64, chance: f64) -> f64 {
 }
 
 /// The most events to expect, at 95% confidence, after seeing `count`. About 3 for none.
-pub fn poisson_upper(count: u64) -> f64 {
+pub(crate) fn poisson_upper(count: u64) -> f64 {
     poisson_mean(count, 0.05)
 }
 
 /// The range in which a true value lies, at some confidence.
 #[derive(Clone, Copy, Debug)]
-pub struct ConfidenceInterval {
+pub(crate) struct ConfidenceInterval {
     pub low: f64,
     pub high: f64,
 }
 
 /// The exact two-sided 95% interval of a count.
-pub fn poisson_interval(count: u64) -> ConfidenceInterval {
+pub(crate) fn poisson_interval(count: u64) -> ConfidenceInterval {
     let low = if count == 0 { 0.0 } else { poisson_mean(count - 1, 0.975) };
     ConfidenceInterval { low, high: poisson_mean(count, 0.025) }
 }

@@ -15,22 +15,22 @@ const MODEL_DASHES: &str = "5 4";
 
 /// An axis of a chart. Its range follows from the data.
 #[derive(Clone, Copy)]
-pub struct Axis<'a> {
+pub(crate) struct Axis<'a> {
     pub label: &'a str,
     pub log: bool,
 }
 
-pub fn linear(label: &str) -> Axis<'_> {
+pub(crate) fn linear(label: &str) -> Axis<'_> {
     Axis { label, log: false }
 }
 
-pub fn log(label: &str) -> Axis<'_> {
+pub(crate) fn log(label: &str) -> Axis<'_> {
     Axis { label, log: true }
 }
 
 /// A vertical bar at `x`, from `low` to `high`.
 #[derive(Clone, Copy)]
-pub struct ErrorBar {
+pub(crate) struct ErrorBar {
     pub x: f64,
     pub low: f64,
     pub high: f64,
@@ -38,7 +38,7 @@ pub struct ErrorBar {
 
 /// One entry of a chart's legend, and all that is drawn in its colour.
 #[derive(Default)]
-pub struct Series {
+pub(crate) struct Series {
     pub name: String,
     pub markers: Vec<Point>,
     pub line: Vec<Point>,
@@ -48,12 +48,12 @@ pub struct Series {
 }
 
 impl Series {
-    pub fn joined(name: impl Into<String>, points: Vec<Point>) -> Self {
+    pub(crate) fn joined(name: impl Into<String>, points: Vec<Point>) -> Self {
         Self { name: name.into(), markers: points.clone(), line: points, ..Default::default() }
     }
 
     /// The percentage of samples at or below each value. Values under `floor` are drawn at it.
-    pub fn distribution(name: impl Into<String>, samples: &Sorted, floor: f64) -> Self {
+    pub(crate) fn distribution(name: impl Into<String>, samples: &Sorted, floor: f64) -> Self {
         let values = samples.values();
         let count = samples.count();
         // About 300 points draw the curve, but each of the last 50 matters.
@@ -76,7 +76,7 @@ impl Series {
 }
 
 /// A plot, ready to draw as SVG.
-pub struct Chart<'a> {
+pub(crate) struct Chart<'a> {
     pub title: &'a str,
     pub subtitle: &'a str,
     pub x: Axis<'a>,
@@ -89,7 +89,7 @@ pub struct Chart<'a> {
 }
 
 /// Round numbers that cover the range.
-pub fn round_ticks(low: f64, high: f64) -> Vec<f64> {
+pub(crate) fn round_ticks(low: f64, high: f64) -> Vec<f64> {
     let rough = if high > low { (high - low) / 6.0 } else { high.abs().max(1.0) / 6.0 };
     let power = 10f64.powf(rough.log10().floor());
     let step = [1.0, 2.0, 5.0]
@@ -137,7 +137,7 @@ impl Scale {
 }
 
 impl Chart<'_> {
-    pub fn svg(&self) -> String {
+    pub(crate) fn svg(&self) -> String {
         let extent = || self.series.iter().flat_map(Series::extent);
         let xs = Scale::new(self.x, extent().map(|p| p.0));
         let ys = Scale::new(self.y, extent().map(|p| p.1));

@@ -5,14 +5,14 @@ use super::table::{TableValue, decimals, row};
 use crate::model::stats::Sorted;
 
 /// The percentiles that reports give.
-pub const SHARES: [f64; 3] = [0.5, 0.9, 0.99];
+pub(crate) const SHARES: [f64; 3] = [0.5, 0.9, 0.99];
 
-pub fn percentile(share: f64) -> String {
+pub(crate) fn percentile(share: f64) -> String {
     format!("p{}", decimals(share * 100.0, 0))
 }
 
 /// The count, the three percentiles, the maximum, and which of them have too few samples.
-pub fn spread(samples: &Sorted) -> Vec<TableValue> {
+pub(crate) fn spread(samples: &Sorted) -> Vec<TableValue> {
     let thin: Vec<_> =
         SHARES.into_iter().filter(|&share| !samples.supports(share)).map(percentile).collect();
     let note = (!thin.is_empty()).then(|| format!("too few samples for {}", thin.join(" and ")));
@@ -20,9 +20,9 @@ pub fn spread(samples: &Sorted) -> Vec<TableValue> {
     row![samples.count(), p50, p90, p99, samples.quantile(1.0), note.unwrap_or_default()]
 }
 
-pub const SPREAD_COLUMNS: [&str; 6] = ["samples", "p50", "p90", "p99", "max", "note"];
+pub(crate) const SPREAD_COLUMNS: [&str; 6] = ["samples", "p50", "p90", "p99", "max", "note"];
 
-pub fn distribution(title: &str, subtitle: &str, series: Vec<Series>) -> String {
+pub(crate) fn distribution(title: &str, subtitle: &str, series: Vec<Series>) -> String {
     let x = log("Microseconds (log scale)");
     let y = linear("Samples at or below (%)");
     Chart { title, subtitle, x, y, series, model: "", notes: &["Values under 1 are drawn at 1"] }

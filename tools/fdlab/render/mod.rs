@@ -1,10 +1,10 @@
 //! Numbers to tables, plots and pages. Nothing here knows what a trial is.
 
-pub mod chart;
-pub mod distribution;
-pub mod out_dir;
-pub mod output;
-pub mod page;
-pub mod progress;
-pub mod svg;
-pub mod table;
+pub(crate) mod chart;
+pub(crate) mod distribution;
+pub(crate) mod out_dir;
+pub(crate) mod output;
+pub(crate) mod page;
+pub(crate) mod progress;
+pub(crate) mod svg;
+pub(crate) mod table;

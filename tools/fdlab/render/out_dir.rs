@@ -4,13 +4,13 @@ use kvnode::internal::base::cli::{Context, Result, failed, usage};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-pub const REPORT: &str = "report.html";
+pub(crate) const REPORT: &str = "report.html";
 
 /// A folder for results, known to be writable before any work starts.
-pub struct OutDir(PathBuf);
+pub(crate) struct OutDir(PathBuf);
 
 impl OutDir {
-    pub fn create(path: &Path) -> Result<Self> {
+    pub(crate) fn create(path: &Path) -> Result<Self> {
         if path.as_os_str().is_empty() {
             return usage("--out is empty; name a folder");
         }
@@ -23,7 +23,7 @@ impl OutDir {
     }
 
     /// Like `create`, for a report that may replace an earlier one of its own kind, and no other.
-    pub fn for_report(path: &Path, title: &str) -> Result<Self> {
+    pub(crate) fn for_report(path: &Path, title: &str) -> Result<Self> {
         let out = Self::create(path)?;
         if let Ok(earlier) = fs::read(path.join(REPORT))
             && !String::from_utf8_lossy(&earlier).contains(&format!("<title>{title}</title>"))
@@ -37,7 +37,7 @@ impl OutDir {
     }
 
     /// Like `create`, for a command whose results must not mix with earlier ones.
-    pub fn create_fresh(path: &Path, marker: &str) -> Result<Self> {
+    pub(crate) fn create_fresh(path: &Path, marker: &str) -> Result<Self> {
         let out = Self::create(path)?;
         if path.join(marker).exists() || path.join(REPORT).exists() {
             let why = format!(
@@ -49,11 +49,11 @@ impl OutDir {
         Ok(out)
     }
 
-    pub fn path(&self) -> &Path {
+    pub(crate) fn path(&self) -> &Path {
         &self.0
     }
 
-    pub fn remove(&self, is_stale: fn(&str) -> bool) -> Result<()> {
+    pub(crate) fn remove(&self, is_stale: fn(&str) -> bool) -> Result<()> {
         let entries = fs::read_dir(&self.0).context(self.0.display())?.flatten();
         let mut stale = entries.filter(|entry| is_stale(&entry.file_name().to_string_lossy()));
         stale.try_for_each(|entry| match fs::remove_file(entry.path()) {
@@ -64,7 +64,7 @@ impl OutDir {
     }
 
     /// A reader sees the old file or the new one, never half of either.
-    pub fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
+    pub(crate) fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
         let path = self.0.join(name);
         let draft = self.0.join(format!(".{name}-{}", std::process::id()));
         let written = fs::write(&draft, text).and_then(|()| fs::rename(&draft, &path));

@@ -6,13 +6,13 @@ use kvnode::internal::base::cli::{Args, Flag, Result, switch};
 use kvnode::internal::base::text::{print, warn};
 use serde_json::Value;
 
-pub const JSON: Flag = switch("json", "Print JSON for programs");
+pub(crate) const JSON: Flag = switch("json", "Print JSON for programs");
 
 /// Warnings shown on a terminal; the report has them all.
 const SHOWN_WARNINGS: usize = 200;
 
 /// Shows a result: as JSON or as text on stdout, with warnings on stderr, and as `report.html`.
-pub fn present(
+pub(crate) fn present(
     args: &Args,
     page: &ReportPage,
     mut json: Value,

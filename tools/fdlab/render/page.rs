@@ -25,41 +25,41 @@ enum Block {
 }
 
 /// A report: a title, and blocks in the order in which they were added.
-pub struct ReportPage {
+pub(crate) struct ReportPage {
     title: String,
     blocks: Vec<Block>,
 }
 
 impl ReportPage {
-    pub fn new(title: &str) -> Self {
+    pub(crate) fn new(title: &str) -> Self {
         Self { title: title.into(), blocks: Vec::new() }
     }
 
-    pub fn heading(&mut self, text: impl Into<String>) {
+    pub(crate) fn heading(&mut self, text: impl Into<String>) {
         self.blocks.push(Block::Heading(text.into()));
     }
 
-    pub fn text(&mut self, text: impl Into<String>) {
+    pub(crate) fn text(&mut self, text: impl Into<String>) {
         self.blocks.push(Block::Text(text.into()));
     }
 
-    pub fn aside(&mut self, text: impl Into<String>) {
+    pub(crate) fn aside(&mut self, text: impl Into<String>) {
         self.blocks.push(Block::Aside(text.into()));
     }
 
-    pub fn warning(&mut self, text: impl Into<String>) {
+    pub(crate) fn warning(&mut self, text: impl Into<String>) {
         self.blocks.push(Block::Warning(text.into()));
     }
 
-    pub fn table(&mut self, table: DataTable) {
+    pub(crate) fn table(&mut self, table: DataTable) {
         self.blocks.push(Block::Table(table));
     }
 
-    pub fn figure(&mut self, svg: String) {
+    pub(crate) fn figure(&mut self, svg: String) {
         self.blocks.push(Block::Figure(svg));
     }
 
-    pub fn warnings(&self) -> Vec<&str> {
+    pub(crate) fn warnings(&self) -> Vec<&str> {
         self.blocks
             .iter()
             .filter_map(
@@ -68,7 +68,7 @@ impl ReportPage {
             .collect()
     }
 
-    pub fn html(&self) -> String {
+    pub(crate) fn html(&self) -> String {
         let block = |block: &Block| match block {
             Block::Heading(text) => format!("<h2>{}</h2>\n", escape(text)),
             Block::Text(text) | Block::Aside(text) => format!("<p>{}</p>\n", escape(text)),
@@ -85,7 +85,7 @@ impl ReportPage {
         )
     }
 
-    pub fn markdown(&self) -> String {
+    pub(crate) fn markdown(&self) -> String {
         let block = |block: &Block| match block {
             Block::Heading(text) => format!("\n## {}\n", markdown_text(text)),
             Block::Text(text) | Block::Aside(text) => format!("\n{}\n", markdown_text(text)),
@@ -101,7 +101,7 @@ impl ReportPage {
     }
 
     /// Without the warnings, which belong on stderr.
-    pub fn terminal(&self) -> String {
+    pub(crate) fn terminal(&self) -> String {
         let block = |block: &Block| match block {
             Block::Heading(text) => format!("\n{}\n", printable(text)),
             Block::Text(text) => format!("{}\n", printable(text)),

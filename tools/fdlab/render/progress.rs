@@ -8,7 +8,7 @@ use std::time::Instant;
 const BAR_WIDTH: usize = 30;
 
 /// Counts finished steps towards a known total, from any thread.
-pub struct Progress {
+pub(crate) struct Progress {
     unit: &'static str,
     total: usize,
     done: Mutex<usize>,
@@ -16,16 +16,16 @@ pub struct Progress {
 }
 
 /// A line of progress.
-pub fn say(line: impl std::fmt::Display) {
+pub(crate) fn say(line: impl std::fmt::Display) {
     let _ = writeln!(stderr(), "{line}");
 }
 
 impl Progress {
-    pub fn new(total: usize, unit: &'static str) -> Self {
+    pub(crate) fn new(total: usize, unit: &'static str) -> Self {
         Self { unit, total, done: Mutex::new(0), started: Instant::now() }
     }
 
-    pub fn step(&self) {
+    pub(crate) fn step(&self) {
         let mut done = lock(&self.done);
         *done += 1;
         let done = *done;

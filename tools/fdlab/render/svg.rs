@@ -3,20 +3,20 @@
 use kvnode::internal::base::text::printable;
 use std::fmt::Write;
 
-pub const INK: &str = "#1a1a1a";
-pub const FAINT: &str = "#555555";
+pub(crate) const INK: &str = "#1a1a1a";
+pub(crate) const FAINT: &str = "#555555";
 
 /// `(x, y)`.
-pub type Point = (f64, f64);
+pub(crate) type Point = (f64, f64);
 
 /// Safe inside an element or an attribute, in HTML or XML.
-pub fn escape(text: &str) -> String {
+pub(crate) fn escape(text: &str) -> String {
     let text = printable(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
 /// Shortened to about `chars` characters.
-pub fn shorten(text: &str, chars: usize) -> String {
+pub(crate) fn shorten(text: &str, chars: usize) -> String {
     match text.char_indices().nth(chars) {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text.into(),
@@ -25,25 +25,25 @@ pub fn shorten(text: &str, chars: usize) -> String {
 
 /// How a piece of text is drawn.
 #[derive(Clone, Copy)]
-pub struct Font {
+pub(crate) struct Font {
     pub size: f64,
     /// `start`, `middle` or `end`.
     pub anchor: &'static str,
     pub colour: &'static str,
 }
 
-pub const fn font(size: f64, anchor: &'static str) -> Font {
+pub(crate) const fn font(size: f64, anchor: &'static str) -> Font {
     Font { size, anchor, colour: INK }
 }
 
 /// A drawing under way. All text that goes into it is escaped.
-pub struct Svg {
+pub(crate) struct Svg {
     body: String,
 }
 
 impl Svg {
     /// A white drawing with a title, and the conditions under it.
-    pub fn new(width: f64, height: f64, title: &str, subtitle: &str) -> Self {
+    pub(crate) fn new(width: f64, height: f64, title: &str, subtitle: &str) -> Self {
         let body = format!(
             "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
              viewBox=\"0 0 {width} {height}\" font-family=\"Helvetica, Arial, sans-serif\" role=\"img\">\n\
@@ -58,7 +58,7 @@ impl Svg {
         svg
     }
 
-    pub fn rect(&mut self, (x, y): Point, width: f64, height: f64, fill: &str) {
+    pub(crate) fn rect(&mut self, (x, y): Point, width: f64, height: f64, fill: &str) {
         let _ = writeln!(
             self.body,
             r#"<rect x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}" fill="{fill}"/>"#
@@ -66,11 +66,11 @@ impl Svg {
     }
 
     /// `y` is the middle of the text.
-    pub fn text(&mut self, (x, y): Point, text: &str, font: Font) {
+    pub(crate) fn text(&mut self, (x, y): Point, text: &str, font: Font) {
         self.placed_text(format!(r#"x="{x:.1}" y="{:.1}""#, y + font.size * 0.35), text, font);
     }
 
-    pub fn vertical_text(&mut self, (x, y): Point, text: &str, font: Font) {
+    pub(crate) fn vertical_text(&mut self, (x, y): Point, text: &str, font: Font) {
         self.placed_text(
             format!(r#"transform="translate({x:.1} {y:.1}) rotate(-90)""#),
             text,
@@ -86,7 +86,7 @@ impl Svg {
         );
     }
 
-    pub fn line(&mut self, points: &[Point], colour: &str, width: f64, dashes: &str) {
+    pub(crate) fn line(&mut self, points: &[Point], colour: &str, width: f64, dashes: &str) {
         let points = list(points.iter().copied());
         let _ = writeln!(
             self.body,
@@ -95,7 +95,7 @@ impl Svg {
     }
 
     /// Shapes differ as well as colours, so that series can be told apart in grey.
-    pub fn marker(&mut self, (x, y): Point, shape: usize, colour: &str) {
+    pub(crate) fn marker(&mut self, (x, y): Point, shape: usize, colour: &str) {
         let (corners, turn, radius) =
             [(16, 0.0, 4.0), (4, 0.5, 5.0), (3, 0.5, 5.5), (4, 0.0, 5.2), (3, 0.0, 5.5)][shape % 5];
         let corner = |index: i32| {
@@ -109,7 +109,7 @@ impl Svg {
         );
     }
 
-    pub fn finish(self) -> String {
+    pub(crate) fn finish(self) -> String {
         self.body + "</svg>\n"
     }
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 
 /// One field of a table. A number that is not finite becomes `Empty`.
 #[derive(Clone, Debug, PartialEq)]
-pub enum TableValue {
+pub(crate) enum TableValue {
     Empty,
     Number(f64),
     Text(String),
@@ -40,7 +40,7 @@ macro_rules! row {
 pub(crate) use row;
 
 /// At most this many decimals, without trailing zeros.
-pub fn decimals(number: f64, places: usize) -> String {
+pub(crate) fn decimals(number: f64, places: usize) -> String {
     let text = format!("{number:.places$}");
     let text =
         if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { &text };
@@ -48,27 +48,30 @@ pub fn decimals(number: f64, places: usize) -> String {
 }
 
 /// For people: about four significant digits.
-pub fn readable(number: f64) -> String {
+pub(crate) fn readable(number: f64) -> String {
     let digits = if number == 0.0 { 0 } else { number.abs().log10().floor() as i32 + 1 };
     decimals(number, (4 - digits).clamp(0, if digits < -2 { 7 } else { 4 }) as usize)
 }
 
 /// Named columns, and rows with one value for each.
 #[derive(Clone, Debug)]
-pub struct DataTable {
+pub(crate) struct DataTable {
     headers: Vec<String>,
     rows: Vec<Vec<TableValue>>,
 }
 
 impl DataTable {
-    pub fn new(headers: &[impl ToString], rows: impl IntoIterator<Item = Vec<TableValue>>) -> Self {
+    pub(crate) fn new(
+        headers: &[impl ToString],
+        rows: impl IntoIterator<Item = Vec<TableValue>>,
+    ) -> Self {
         Self {
             headers: headers.iter().map(ToString::to_string).collect(),
             rows: rows.into_iter().collect(),
         }
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.rows.is_empty()
     }
 
@@ -87,7 +90,7 @@ impl DataTable {
         std::iter::once(self.headers.clone()).chain(rows).collect()
     }
 
-    pub fn csv(&self) -> String {
+    pub(crate) fn csv(&self) -> String {
         let field = |value: &TableValue| match value {
             TableValue::Empty => String::new(),
             TableValue::Number(number) => decimals(*number, 6),
@@ -108,7 +111,7 @@ impl DataTable {
         self.headers.join(",") + "\n" + &rows.collect::<String>()
     }
 
-    pub fn terminal(&self) -> String {
+    pub(crate) fn terminal(&self) -> String {
         let rows = self.shown();
         let layout = |column: usize| {
             (
@@ -128,7 +131,7 @@ impl DataTable {
         rows.iter().map(line).collect::<Vec<_>>().join("\n")
     }
 
-    pub fn markdown(&self) -> String {
+    pub(crate) fn markdown(&self) -> String {
         let mut rows: Vec<Vec<_>> = self
             .shown()
             .iter()
@@ -139,7 +142,7 @@ impl DataTable {
         rows.iter().map(|row| format!("| {} |\n", row.join(" | "))).collect()
     }
 
-    pub fn html(&self) -> String {
+    pub(crate) fn html(&self) -> String {
         let classes: Vec<_> = (0..self.headers.len())
             .map(|column| if self.is_text(column) { " class=\"text\"" } else { "" })
             .collect();
@@ -159,7 +162,7 @@ impl DataTable {
     }
 
     /// An array of objects, keyed by the headers.
-    pub fn json(&self) -> serde_json::Value {
+    pub(crate) fn json(&self) -> serde_json::Value {
         let value = |value: &TableValue| match value {
             TableValue::Empty => json!(null),
             TableValue::Number(number) if number.fract() == 0.0 && number.abs() < 9e15 => {
@@ -179,7 +182,7 @@ impl DataTable {
     }
 }
 
-pub fn markdown_text(text: &str) -> String {
+pub(crate) fn markdown_text(text: &str) -> String {
     let escaped = |c: char| ["\\`*[]<>|&".contains(c).then_some('\\'), Some(c)];
     printable(text).chars().flat_map(escaped).flatten().collect()
 }

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 const OUT: Flag =
     flag("out", "DIR", "", "Folder for the output [default: DIR, if there is only one]");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab aggregate",
     operands: "DIR...",
     about: "Turns run folders, at any depth and from any implementation, into CSV, plots and a report.",
@@ -21,7 +21,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab aggregate shard-1 shard-2 --out merged",
 };
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let roots: Vec<PathBuf> = args.operands.iter().map(Into::into).collect();
     let Some(first) = roots.first() else {
         return usage("name at least one folder of runs; see fdlab aggregate --help");
@@ -39,7 +39,7 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Reads the runs, and writes and shows their report. `close` may add to its end, and is given the
 /// number of trials. If every trial is invalid, returns the first one's reason.
-pub fn aggregate(
+pub(crate) fn aggregate(
     args: &Args,
     roots: &[PathBuf],
     out: &Path,

@@ -14,7 +14,7 @@ const NOISY_SHARE: f64 = 0.1;
 
 /// Trials that were made under the same conditions, pooled by interval and timeout.
 #[derive(Debug)]
-pub struct SweepGrid {
+pub(crate) struct SweepGrid {
     pub label: String,
     pub trials: Vec<Trial>,
     /// In order of timeout, then interval.
@@ -23,7 +23,7 @@ pub struct SweepGrid {
 
 /// The trials of a grid that share one interval and timeout.
 #[derive(Debug, Default)]
-pub struct Cell {
+pub(crate) struct Cell {
     pub timing: Timing,
     /// Of the detected trials.
     pub latency_ms: Sorted,
@@ -33,12 +33,12 @@ pub struct Cell {
 
 impl Cell {
     /// How many heartbeats fit in the timeout.
-    pub fn missed(&self) -> f64 {
+    pub(crate) fn missed(&self) -> f64 {
         self.timing.timeout_ms as f64 / self.timing.interval_ms as f64
     }
 
     /// The share of the valid trials that had a false death.
-    pub fn false_share(&self) -> Option<f64> {
+    pub(crate) fn false_share(&self) -> Option<f64> {
         let OutcomeCounts { detected, survived, false_positive, undetected, .. } = self.counts;
         let valid = detected + survived + false_positive + undetected;
         (valid > 0).then(|| false_positive as f64 / valid as f64)
@@ -46,7 +46,7 @@ impl Cell {
 }
 
 /// Reads every run under the roots. The grid with the most trials comes first.
-pub fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid> {
+pub(crate) fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid> {
     let mut trials = Vec::new();
     let mut seen = HashSet::new();
     for folder in discover::find(roots, notes) {
@@ -147,11 +147,11 @@ impl SweepGrid {
         Self { label, trials, cells }
     }
 
-    pub fn fault_lasts(&self) -> bool {
+    pub(crate) fn fault_lasts(&self) -> bool {
         self.trials.iter().all(|trial| trial.fault().lasts())
     }
 
-    pub fn intervals(&self) -> Vec<u64> {
+    pub(crate) fn intervals(&self) -> Vec<u64> {
         self.cells
             .iter()
             .map(|cell| cell.timing.interval_ms)
@@ -160,7 +160,7 @@ impl SweepGrid {
             .collect()
     }
 
-    pub fn timeouts(&self) -> Vec<u64> {
+    pub(crate) fn timeouts(&self) -> Vec<u64> {
         self.cells
             .iter()
             .map(|cell| cell.timing.timeout_ms)
@@ -169,23 +169,23 @@ impl SweepGrid {
             .collect()
     }
 
-    pub fn cell(&self, timing: Timing) -> Option<&Cell> {
+    pub(crate) fn cell(&self, timing: Timing) -> Option<&Cell> {
         let found = self.cells.binary_search_by_key(&timeout_then_interval(timing), |cell| {
             timeout_then_interval(cell.timing)
         });
         found.ok().map(|at| &self.cells[at])
     }
 
-    pub fn of_trials(&self, figure: impl Fn(&Trial) -> Option<f64>) -> Sorted {
+    pub(crate) fn of_trials(&self, figure: impl Fn(&Trial) -> Option<f64>) -> Sorted {
         self.trials.iter().filter_map(figure).collect()
     }
 
     /// Measured latency minus the model, for each detected trial.
-    pub fn residuals_ms(&self) -> Sorted {
+    pub(crate) fn residuals_ms(&self) -> Sorted {
         self.of_trials(|trial| Some(trial.latency()?.best_ms() - trial.model_ms()?))
     }
 
-    pub fn noise_warning(&self) -> Option<String> {
+    pub(crate) fn noise_warning(&self) -> Option<String> {
         let disturbed = self.trials.iter().filter(|trial| trial.disturbed()).count();
         let all = self.trials.len();
         (disturbed as f64 > NOISY_SHARE * all as f64).then(|| {

@@ -27,7 +27,7 @@ const JOBS: Flag = flag("jobs", "N", "", "Trials at once [default: 8 a core, at 
 const SHARD: Flag = flag("shard", "I/N", "1/1", "Run only the I-th of N parts, counting from 1");
 const OUT: Flag = flag("out", "DIR", "results", "Folder for runs and report");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab sweep",
     operands: "",
     about: "Runs the experiment over a grid of intervals and timeouts, and writes a report.\n\
@@ -42,7 +42,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab sweep --intervals 50,100 --timeouts 200,400 --wrap \"chrt -f 50\" --out results-rt",
 };
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let intervals = args.numbers(INTERVALS, 1..=MAX_INTERVAL_MS)?;
     let timeouts = args.numbers(TIMEOUTS, 1..=MAX_TIMEOUT_MS)?;
     let trials = args.number(TRIALS, 1..=MAX_TRIALS)?;

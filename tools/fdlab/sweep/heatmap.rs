@@ -46,7 +46,7 @@ struct CellText {
     small: String,
 }
 
-pub fn latency(grid: &SweepGrid) -> String {
+pub(super) fn latency(grid: &SweepGrid) -> String {
     let medians = || grid.cells.iter().filter_map(|cell| cell.latency_ms.median());
     let low = medians().reduce(f64::min).unwrap_or(0.0);
     let high = medians().fold(1.0, f64::max);
@@ -70,7 +70,7 @@ pub fn latency(grid: &SweepGrid) -> String {
     map.draw(grid)
 }
 
-pub fn false_positives(grid: &SweepGrid) -> String {
+pub(super) fn false_positives(grid: &SweepGrid) -> String {
     let map = Heatmap {
         title: "Trials with a false death",
         scale_label: "False positives (% of valid trials)",

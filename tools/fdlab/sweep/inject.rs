@@ -25,7 +25,7 @@ const RUN_ID: Flag = flag("run_id", "ID", "", "[default: fd_run_INTERVAL_TIMEOUT
 const OUT: Flag =
     flag("out", "DIR", "", "Folder for the three logs [default: results-trials/RUN_ID]");
 
-pub static COMMAND: Command = Command {
+pub(crate) static COMMAND: Command = Command {
     name: "fdlab inject",
     operands: "",
     about: "Runs one trial: starts B and A, injects a fault, and times the detection.",
@@ -42,7 +42,7 @@ pub static COMMAND: Command = Command {
     example: "fdlab inject --hb_interval_ms 50 --hb_timeout_ms 200 --out trial",
 };
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let timing = flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?;
     let seed = flags::seed(args)?;
     let phase = args.optional_number(PHASE, 0.0..=1.0)?.unwrap_or(Rng::new(seed).unit());

@@ -10,12 +10,12 @@ use std::fs::{self, File, TryLockError};
 use std::path::Path;
 
 const NAME: &str = "sweep.json";
-pub const FORMAT: u32 = 1;
+pub(super) const FORMAT: u32 = 1;
 
 /// The contents of `sweep.json`. It is written once, so a resumed sweep has the same seed and run
 /// ids.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Manifest {
+pub(super) struct Manifest {
     pub format: u32,
     pub version: String,
     pub created_ms: u64,
@@ -26,7 +26,7 @@ pub struct Manifest {
 
 /// Everything that must match for two runs of a sweep to be the same sweep.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct SweepSettings {
+pub(super) struct SweepSettings {
     pub intervals: Vec<u64>,
     pub timeouts: Vec<u64>,
     pub trials: usize,
@@ -39,7 +39,7 @@ pub struct SweepSettings {
 }
 
 /// FNV-1a over those words of a command that are files, such as a script.
-pub fn fingerprint(command: &[OsString]) -> String {
+pub(super) fn fingerprint(command: &[OsString]) -> String {
     let files = command.iter().filter(|word| Path::new(word).is_file());
     let bytes = files.flat_map(|file| fs::read(file).unwrap_or_default());
     let step = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
@@ -48,7 +48,7 @@ pub fn fingerprint(command: &[OsString]) -> String {
 
 impl Manifest {
     /// Stores this manifest, or returns the one already there if it describes the same sweep.
-    pub fn store_or_match(self, out: &OutDir, seed_given: bool) -> Result<Self> {
+    pub(super) fn store_or_match(self, out: &OutDir, seed_given: bool) -> Result<Self> {
         let folder = out.path().display();
         let path = out.path().join(NAME);
         // Shards may start at the same moment.
@@ -103,13 +103,13 @@ impl Manifest {
 
 /// One of the equal parts into which a sweep's trials are dealt. `number` is from 1 to `count`.
 #[derive(Clone, Copy)]
-pub struct SweepShard {
+pub(super) struct SweepShard {
     pub number: usize,
     pub count: usize,
 }
 
 /// Keeps a second sweep away from the same trials for as long as the files are held.
-pub fn claim(out: &OutDir, SweepShard { number, count }: SweepShard) -> Result<Vec<File>> {
+pub(super) fn claim(out: &OutDir, SweepShard { number, count }: SweepShard) -> Result<Vec<File>> {
     let whole = File::options().read(true).write(true).open(out.path().join(NAME)).context(NAME)?;
     let mut attempts = vec![if count == 1 { whole.try_lock() } else { whole.try_lock_shared() }];
     let mut files = vec![whole];

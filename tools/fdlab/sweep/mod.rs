@@ -1,11 +1,11 @@
 //! Detection latency: one trial (`inject`), a grid of them (`sweep`), and their report
 //! (`aggregate`).
 
-pub mod aggregate;
-pub mod cells;
-pub mod command;
+pub(crate) mod aggregate;
+pub(crate) mod cells;
+pub(crate) mod command;
 mod heatmap;
-pub mod inject;
+pub(crate) mod inject;
 mod manifest;
 mod report;
 mod scatter;

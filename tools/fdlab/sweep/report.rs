@@ -12,7 +12,7 @@ use kvnode::internal::base::cli::Result;
 use kvnode::internal::base::timing::Timing;
 use std::collections::{BTreeMap, BTreeSet};
 
-pub const TITLE: &str = "Heartbeat failure detection";
+pub(crate) const TITLE: &str = "Heartbeat failure detection";
 /// Scattered runs make a matrix that grows with the square of their number.
 const MAX_MATRIX: usize = 1_000_000;
 
@@ -60,7 +60,7 @@ fn cell_table(
     DataTable::new(&[leading, &CELL_COLUMNS].concat(), rows)
 }
 
-pub fn cells(grids: &[SweepGrid]) -> DataTable {
+pub(crate) fn cells(grids: &[SweepGrid]) -> DataTable {
     cell_table(grids, &["hb_timeout_ms", "hb_interval_ms"], |cell| {
         row![cell.timing.timeout_ms, cell.timing.interval_ms]
     })
@@ -170,7 +170,7 @@ fn is_of_one_grid(name: &str) -> bool {
 }
 
 /// Writes the CSV files and the plots, and returns the report.
-pub fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Result<ReportPage> {
+pub(crate) fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Result<ReportPage> {
     let all = grids.iter().flat_map(|grid| {
         grid.trials.iter().map(|trial| LabelledTrial { trial, setup: &grid.label })
     });

@@ -3,7 +3,7 @@
 use super::cells::{Cell, SweepGrid};
 use crate::render::chart::{Axis, Chart, ErrorBar, Series, linear};
 
-pub fn svg(grid: &SweepGrid) -> String {
+pub(super) fn svg(grid: &SweepGrid) -> String {
     let series = |interval_ms| {
         let cells: Vec<_> =
             grid.cells.iter().filter(|cell| cell.timing.interval_ms == interval_ms).collect();

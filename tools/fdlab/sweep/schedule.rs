@@ -17,12 +17,12 @@ use std::sync::Mutex;
 /// A sweep ends if this many trials, and then one more, fail to start before any does start.
 const GIVE_UP_AFTER: usize = 4;
 
-pub fn all_invalid(reason: &str) -> Result<()> {
+pub(super) fn all_invalid(reason: &str) -> Result<()> {
     failed(format!("every trial is invalid: {reason}. Once that is mended, use a new --out"))
 }
 
 /// Shards are cut before the shuffle, so they fit together even if their seeds differ.
-pub fn plan_trials(manifest: &Manifest, shard: SweepShard, runs: &Path) -> Vec<TrialPlan> {
+pub(super) fn plan_trials(manifest: &Manifest, shard: SweepShard, runs: &Path) -> Vec<TrialPlan> {
     let settings = &manifest.settings;
     let mut rng = Rng::new(manifest.seed);
     let mut all = Vec::new();
@@ -50,7 +50,7 @@ struct TrialQueue {
     never_started: Option<usize>,
 }
 
-pub fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Result<()> {
+pub(super) fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Result<()> {
     let _hogs = Hogs::start(conditions.setup.load)?;
     let progress = Progress::new(pending.len(), "trials");
     let queue = Mutex::new(TrialQueue {

@@ -17,10 +17,10 @@ use std::ffi::OsString;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-pub const SEED: Flag =
+pub(crate) const SEED: Flag =
     flag("seed", "S", "", "Seed of everything random [default: a new one, recorded]");
 
-pub const NODE_BIN: Flag =
+pub(crate) const NODE_BIN: Flag =
     flag("node_bin", "PATH", "", "Another implementation to run [default: the built-in node]");
 const NODE_ARGS: Flag =
     flag("node_args", "ARGS", "", "More flags for both nodes, like \"--check_mode deadline\"");
@@ -48,19 +48,19 @@ const STALL_RATE: Flag =
     flag("stall_rate", "P", "0", "Chance that a packet stalls its direction, as a lost one does");
 const STALL_MS: Flag = flag("stall_ms", "MS", "200", "Length of a stall");
 
-pub const IMPLEMENTATION_GROUP: &[Flag] = &[NODE_BIN, NODE_ARGS];
+pub(crate) const IMPLEMENTATION_GROUP: &[Flag] = &[NODE_BIN, NODE_ARGS];
 
-pub const MACHINE_GROUP: &[Flag] = &[WRAP, LOAD];
+pub(crate) const MACHINE_GROUP: &[Flag] = &[WRAP, LOAD];
 
-pub const FAULT_GROUP: &[Flag] = &[FAULT, WAIT_MS, OBSERVE_MS];
+pub(crate) const FAULT_GROUP: &[Flag] = &[FAULT, WAIT_MS, OBSERVE_MS];
 
-pub const LINK_GROUP: &[Flag] = &[DELAY_MS, JITTER_MS, STALL_RATE, STALL_MS];
+pub(crate) const LINK_GROUP: &[Flag] = &[DELAY_MS, JITTER_MS, STALL_RATE, STALL_MS];
 
-pub fn words(args: &Args, flag: Flag) -> Result<Vec<String>> {
+pub(crate) fn words(args: &Args, flag: Flag) -> Result<Vec<String>> {
     words::split(args.text(flag).unwrap_or("")).or_else(|why| usage(format!("{flag}: {why}")))
 }
 
-pub fn seed(args: &Args) -> Result<u64> {
+pub(crate) fn seed(args: &Args) -> Result<u64> {
     // A new seed is kept short enough to type.
     Ok(args
         .optional_number(SEED, 0..=u64::MAX)?
@@ -68,18 +68,18 @@ pub fn seed(args: &Args) -> Result<u64> {
 }
 
 /// Each command has its own two flags, because their defaults differ.
-pub fn timing(args: &Args, interval: Flag, timeout: Flag) -> Result<Timing> {
+pub(crate) fn timing(args: &Args, interval: Flag, timeout: Flag) -> Result<Timing> {
     Ok(Timing {
         interval_ms: args.number(interval, 1..=MAX_INTERVAL_MS)?,
         timeout_ms: args.number(timeout, 1..=MAX_TIMEOUT_MS)?,
     })
 }
 
-pub fn load(args: &Args) -> Result<u64> {
+pub(crate) fn load(args: &Args) -> Result<u64> {
     args.number(LOAD, 0..=1024)
 }
 
-pub fn link(args: &Args) -> Result<Link> {
+pub(crate) fn link(args: &Args) -> Result<Link> {
     let millis = |flag: Flag| args.number(flag, 0.0..=60_000.0);
     let stall_rate = args.number(STALL_RATE, 0.0..=1.0)?;
     let stall_ms = if stall_rate > 0.0 { millis(STALL_MS)? } else { 0.0 };
@@ -87,7 +87,7 @@ pub fn link(args: &Args) -> Result<Link> {
 }
 
 /// The wrapper, tried once: a missing privilege should be one clear error, not many bad trials.
-pub fn wrap(args: &Args) -> Result<Vec<String>> {
+pub(crate) fn wrap(args: &Args) -> Result<Vec<String>> {
     let wrap = words(args, WRAP)?;
     if !wrap.is_empty() {
         floor::measure(&wrap, 1, 100)?;
@@ -96,7 +96,7 @@ pub fn wrap(args: &Args) -> Result<Vec<String>> {
 }
 
 /// The built-in node, with flags that are checked now.
-pub fn builtin(flag: Flag, extra: Vec<String>) -> Result<Launcher> {
+pub(crate) fn builtin(flag: Flag, extra: Vec<String>) -> Result<Launcher> {
     let given =
         ["--role", "monitored", "--port", "0"].into_iter().chain(extra.iter().map(|word| &**word));
     node::check(given.map(Into::into).collect()).or_else(|why| usage(format!("{flag}: {why}")))?;
@@ -104,7 +104,7 @@ pub fn builtin(flag: Flag, extra: Vec<String>) -> Result<Launcher> {
 }
 
 /// Checks that the first word is a program, before any folder is made.
-pub fn runnable(flag: Flag, words: &[OsString]) -> Result<()> {
+pub(crate) fn runnable(flag: Flag, words: &[OsString]) -> Result<()> {
     let program = Path::new(words.first().map_or("".as_ref(), OsString::as_os_str));
     let executable = |path: &Path| {
         path.metadata().is_ok_and(|meta| meta.is_file() && meta.permissions().mode() & 0o111 != 0)
@@ -124,7 +124,7 @@ pub fn runnable(flag: Flag, words: &[OsString]) -> Result<()> {
     ))
 }
 
-pub fn launcher(args: &Args) -> Result<Launcher> {
+pub(crate) fn launcher(args: &Args) -> Result<Launcher> {
     let extra = words(args, NODE_ARGS)?;
     let program: Vec<OsString> = match args.text(NODE_BIN) {
         None => return builtin(NODE_ARGS, extra),
@@ -147,7 +147,7 @@ fn inherited() -> String {
 }
 
 /// The conditions that all four groups of flags describe, one trial at a time.
-pub fn conditions(args: &Args, warmup: Flag) -> Result<Conditions> {
+pub(crate) fn conditions(args: &Args, warmup: Flag) -> Result<Conditions> {
     let mut conditions = conditions_without_launcher(args, warmup)?;
     conditions.setup.implementation = args.text(NODE_BIN).unwrap_or("kvnode").into();
     conditions.setup.node_args = args.text(NODE_ARGS).unwrap_or("").trim().into();
@@ -157,7 +157,7 @@ pub fn conditions(args: &Args, warmup: Flag) -> Result<Conditions> {
 }
 
 /// For a command that lacks `IMPLEMENTATION_GROUP`, and names its programs in another way.
-pub fn conditions_without_launcher(args: &Args, warmup: Flag) -> Result<Conditions> {
+pub(crate) fn conditions_without_launcher(args: &Args, warmup: Flag) -> Result<Conditions> {
     let fault: Fault = args.get(FAULT)?;
     let length_ms = fault.length_ms().unwrap_or(0);
     let wait_ms = args.optional_number(WAIT_MS, 1..=10 * MAX_TIMEOUT_MS)?;

@@ -12,14 +12,14 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 /// The name of its row and its curve in a report.
-pub const FLOOR: &str = "bare sleep (floor)";
+pub(crate) const FLOOR: &str = "bare sleep (floor)";
 /// The hidden command that runs `probe`.
-pub const COMMAND: &str = "__floor";
+pub(crate) const COMMAND: &str = "__floor";
 /// The first wakes of a new process pay for its start.
 const WARM_UP: usize = 2;
 
 /// Lateness in microseconds, from a child process under `wrap`.
-pub fn measure(wrap: &[String], samples: usize, period_us: u64) -> Result<Vec<f64>> {
+pub(crate) fn measure(wrap: &[String], samples: usize, period_us: u64) -> Result<Vec<f64>> {
     let launcher = Launcher { wrap: wrap.to_vec(), ..Launcher::own(COMMAND) };
     let mut command = launcher.command(&[samples.to_string(), period_us.to_string()]);
     process::die_with_parent(&mut command);
@@ -59,7 +59,7 @@ pub fn measure(wrap: &[String], samples: usize, period_us: u64) -> Result<Vec<f6
 
 /// The child. It sleeps with plain `clock_nanosleep`, not the detector's own sleep, so that it is
 /// an independent reference.
-pub fn probe(words: &[OsString]) -> Result<()> {
+pub(crate) fn probe(words: &[OsString]) -> Result<()> {
     let number =
         |index: usize| words.get(index).and_then(|word| word.to_str()?.parse::<u32>().ok());
     let Some((samples, period_us)) = number(0).zip(number(1)) else {
@@ -82,7 +82,7 @@ pub fn probe(words: &[OsString]) -> Result<()> {
 }
 
 /// Whether bare sleeps were too irregular for microsecond figures to mean much.
-pub fn floor_warning(floor_us: &Sorted) -> Option<String> {
+pub(crate) fn floor_warning(floor_us: &Sorted) -> Option<String> {
     let p99 = floor_us.quantile(0.99).filter(|&us| us > 1000.0)?;
     Some(format!(
         "the machine was noisy: one bare sleep in a hundred woke over {p99:.0} us late, so the tails \

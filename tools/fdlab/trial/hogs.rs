@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 
 /// Threads that spin at normal priority until this is dropped.
-pub struct Hogs(Arc<AtomicBool>);
+pub(crate) struct Hogs(Arc<AtomicBool>);
 
 impl Hogs {
-    pub fn start(count: u64) -> Result<Self> {
+    pub(crate) fn start(count: u64) -> Result<Self> {
         let hogs = Self(Arc::new(AtomicBool::new(true)));
         for _ in 0..count {
             let running = hogs.0.clone();

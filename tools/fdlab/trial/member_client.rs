@@ -14,29 +14,29 @@ const WRITERS: usize = 32;
 
 /// Where a member is, and what it takes to call it.
 #[derive(Clone)]
-pub struct MemberEndpoint {
+pub(crate) struct MemberEndpoint {
     pub address: Address,
     pub token: Option<String>,
     pub timeout: Duration,
 }
 
 /// Calls one member's HTTP routes.
-pub struct MemberClient {
+pub(crate) struct MemberClient {
     pub http: HttpClient,
     address: Address,
 }
 
-pub fn key_path(key: &str) -> String {
+pub(crate) fn key_path(key: &str) -> String {
     format!("/kv/{}", url::encode(key))
 }
 
 impl MemberEndpoint {
-    pub fn local(address: impl Into<Address>) -> Self {
+    pub(crate) fn local(address: impl Into<Address>) -> Self {
         let token = std::env::var("KVNODE_CLIENT_TOKEN").ok().map(|token| token.trim().to_owned());
         Self { address: address.into(), token, timeout: Duration::from_secs(10) }
     }
 
-    pub fn client(&self) -> MemberClient {
+    pub(crate) fn client(&self) -> MemberClient {
         MemberClient {
             http: HttpClient::new(self.address.clone(), self.token.clone(), self.timeout),
             address: self.address.clone(),
@@ -44,7 +44,11 @@ impl MemberEndpoint {
     }
 
     /// Puts many values at once. Those of one key keep their order.
-    pub fn put_all(&self, entries: &[(String, String)], on_each: impl Fn() + Sync) -> Result<()> {
+    pub(crate) fn put_all(
+        &self,
+        entries: &[(String, String)],
+        on_each: impl Fn() + Sync,
+    ) -> Result<()> {
         let hasher = RandomState::new();
         let write_share = |share: u64| {
             let mut client = self.client();
@@ -69,7 +73,7 @@ impl MemberEndpoint {
 
 impl MemberClient {
     /// Any status but 2xx is an error.
-    pub fn call(&mut self, method: &str, target: &str, body: &str) -> Result<Vec<u8>> {
+    pub(crate) fn call(&mut self, method: &str, target: &str, body: &str) -> Result<Vec<u8>> {
         let address = &self.address;
         let HttpAnswer { status, body } = self
             .http
@@ -89,24 +93,24 @@ impl MemberClient {
         ))
     }
 
-    pub fn json(&mut self, target: &str) -> Result<Value> {
+    pub(crate) fn json(&mut self, target: &str) -> Result<Value> {
         serde_json::from_slice(&self.call("GET", target, "")?)
             .context(format!("{}: the answer is not JSON", self.address))
     }
 
-    pub fn is_ready(&mut self) -> bool {
+    pub(crate) fn is_ready(&mut self) -> bool {
         self.call("GET", "/ready", "").is_ok()
     }
 
     /// The sum of a metric's samples.
-    pub fn metric(&mut self, name: &str) -> Option<f64> {
+    pub(crate) fn metric(&mut self, name: &str) -> Option<f64> {
         let text = String::from_utf8(self.call("GET", "/metrics", "").ok()?).ok()?;
         let samples = text.lines().filter(|line| line.split([' ', '{']).next() == Some(name));
         samples.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).reduce(|a, b| a + b)
     }
 
     /// Visits every key under a prefix, page by page. False if the member lacks some.
-    pub fn each(
+    pub(crate) fn each(
         &mut self,
         prefix: &str,
         with_values: bool,

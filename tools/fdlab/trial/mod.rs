@@ -1,13 +1,13 @@
 //! What the jobs share to run a trial: `launch` starts processes, `inject` causes a fault
 //! between two nodes, and `judge` reads the outcome from their logs.
 
-pub mod flags;
-pub mod floor;
-pub mod hogs;
-pub mod inject;
-pub mod judge;
-pub mod launch;
+pub(crate) mod flags;
+pub(crate) mod floor;
+pub(crate) mod hogs;
+pub(crate) mod inject;
+pub(crate) mod judge;
+pub(crate) mod launch;
 #[cfg(feature = "cluster")]
-pub mod member_client;
-pub mod proxy;
-pub mod table;
+pub(crate) mod member_client;
+pub(crate) mod proxy;
+pub(crate) mod table;

@@ -18,7 +18,7 @@ use std::time::Duration;
 const IN_FLIGHT: usize = 4096;
 
 /// Relays each connection to one target over an imitated link, until it is dropped.
-pub struct Proxy {
+pub(crate) struct Proxy {
     relay: Arc<Relay>,
     _listener: Listener,
 }
@@ -38,14 +38,19 @@ struct Packet {
 }
 
 impl Proxy {
-    pub fn start(socket: TcpListener, target: Address, link: Link, seed: u64) -> io::Result<Self> {
+    pub(crate) fn start(
+        socket: TcpListener,
+        target: Address,
+        link: Link,
+        seed: u64,
+    ) -> io::Result<Self> {
         let relay =
             Arc::new(Relay { target, link, next_seed: seed.into(), blackhole: false.into() });
         Ok(Self { _listener: Listener::start(socket, 256, relay.clone())?, relay })
     }
 
     /// From now on nothing enters the link, not even a close. What is in flight still arrives.
-    pub fn blackhole(&self) {
+    pub(crate) fn blackhole(&self) {
         self.relay.blackhole.store(true, SeqCst);
     }
 }

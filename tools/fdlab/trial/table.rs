@@ -4,12 +4,12 @@ use super::judge::outcome::Trial;
 use crate::render::table::{DataTable, row};
 
 /// A trial, with the text of its `setup` column.
-pub struct LabelledTrial<'a> {
+pub(crate) struct LabelledTrial<'a> {
     pub trial: &'a Trial,
     pub setup: &'a str,
 }
 
-pub fn trial_table<'a>(trials: impl IntoIterator<Item = LabelledTrial<'a>>) -> DataTable {
+pub(crate) fn trial_table<'a>(trials: impl IntoIterator<Item = LabelledTrial<'a>>) -> DataTable {
     let headers = [
         "run_id",
         "hb_interval_ms",

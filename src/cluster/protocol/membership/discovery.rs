@@ -11,7 +11,7 @@ const MAX_CANDIDATES: usize = 1024;
 const ANSWER_LIFETIME: Nanos = 2 * SECOND;
 
 /// What a node said when it was asked whether it has a cluster.
-pub struct PeerAnswer {
+pub(crate) struct PeerAnswer {
     pub at: Nanos,
     pub uid: Uid,
     pub id: String,
@@ -20,7 +20,7 @@ pub struct PeerAnswer {
 }
 
 /// What a node with no cluster should do next.
-pub enum DiscoveryAction {
+pub(crate) enum DiscoveryAction {
     FoundCluster,
     RequestJoin(Address),
     Wait(String),
@@ -29,24 +29,24 @@ pub enum DiscoveryAction {
 /// The nodes that a node with no cluster asks: its seeds, the nodes that they list, and whoever has
 /// called. Callers count so that two nodes which could each found a cluster learn of each other,
 /// whatever their seeds.
-pub struct Discovery {
+pub(crate) struct Discovery {
     answers: BTreeMap<Address, Option<PeerAnswer>>,
     seeds: Vec<Address>,
     refusals: BTreeMap<Address, String>,
 }
 
 impl Discovery {
-    pub fn new(seeds: &[Address]) -> Self {
+    pub(crate) fn new(seeds: &[Address]) -> Self {
         let answers = seeds.iter().map(|seed| (seed.clone(), None)).collect();
         Self { answers, seeds: seeds.into(), refusals: BTreeMap::new() }
     }
 
-    pub fn addresses(&self) -> Vec<Address> {
+    pub(crate) fn addresses(&self) -> Vec<Address> {
         self.answers.keys().cloned().collect()
     }
 
     /// True if it is new.
-    pub fn add(&mut self, address: &Address) -> bool {
+    pub(crate) fn add(&mut self, address: &Address) -> bool {
         let is_new = self.answers.len() < MAX_CANDIDATES && !self.answers.contains_key(address);
         if is_new {
             self.answers.insert(address.clone(), None);
@@ -54,14 +54,14 @@ impl Discovery {
         is_new
     }
 
-    pub fn answered(&mut self, address: &Address, answer: PeerAnswer) {
+    pub(crate) fn answered(&mut self, address: &Address, answer: PeerAnswer) {
         if let Some(place) = self.answers.get_mut(address) {
             *place = Some(answer);
             self.refusals.remove(address);
         }
     }
 
-    pub fn refused(&mut self, address: &Address, why: String) {
+    pub(crate) fn refused(&mut self, address: &Address, why: String) {
         if self.answers.contains_key(address) {
             self.refusals.insert(address.clone(), why);
         }
@@ -80,7 +80,7 @@ impl Discovery {
         }
     }
 
-    pub fn knows_of_cluster(&self, now: Nanos) -> bool {
+    pub(crate) fn knows_of_cluster(&self, now: Nanos) -> bool {
         self.answers
             .values()
             .flatten()
@@ -88,7 +88,7 @@ impl Discovery {
     }
 
     /// `turn` picks among the members that answered, so that a stuck one is passed over in time.
-    pub fn next(&self, now: Nanos, me: &Applicant, turn: usize) -> DiscoveryAction {
+    pub(crate) fn next(&self, now: Nanos, me: &Applicant, turn: usize) -> DiscoveryAction {
         let others = || self.answers.iter().filter(|(address, _)| **address != me.address);
         let fresh = |answer: &&PeerAnswer| now.saturating_sub(answer.at) < ANSWER_LIFETIME;
         let mut members: Vec<_> = others()

@@ -7,25 +7,31 @@ use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-pub const MAX_GUESTS: usize = 1024;
+pub(crate) const MAX_GUESTS: usize = 1024;
 
 /// A guest's state, as members gossip it. The higher epoch, and then the higher counter, is the
 /// later.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct GuestNews {
+    /// Its name, which is all that identifies it.
     pub id: String,
+    /// Where it takes member lists, if it does.
     pub address: Option<Address>,
     /// A guest has no generation, so members count its returns for it.
     pub epoch: u64,
+    /// Its heartbeat counter.
     pub counter: u64,
+    /// When it joined, on the wall clock.
     pub joined_ms: u64,
+    /// Whether it has been marked as left.
     pub left: bool,
+    /// How long the counter had stood still when this was sent.
     pub stalled_ms: u64,
 }
 
 /// What this node knows of one guest.
 #[derive(Clone, Debug)]
-pub struct Guest {
+pub(crate) struct Guest {
     pub news: GuestNews,
     pub advanced: LastAdvance,
     pub status: Option<Status>,
@@ -35,11 +41,11 @@ pub struct Guest {
 
 /// The guests by id, at most `MAX_GUESTS`. When it is full, the one longest gone makes room.
 #[derive(Default)]
-pub struct Guests(pub BTreeMap<String, Guest>);
+pub(crate) struct Guests(pub BTreeMap<String, Guest>);
 
 impl Guests {
     /// `posted` news comes from a guest, not a peer, and knows no epoch. False if there is no room.
-    pub fn learn(&mut self, now: Nanos, mut news: GuestNews, posted: bool) -> bool {
+    pub(crate) fn learn(&mut self, now: Nanos, mut news: GuestNews, posted: bool) -> bool {
         let Some(guest) = self.0.get_mut(&news.id) else { return self.add(now, news) };
         let GuestNews { epoch, counter, left, joined_ms, .. } = guest.news;
         if posted {
@@ -85,7 +91,7 @@ impl Guests {
     }
 
     /// Those still worth telling others about.
-    pub fn news(&self, now: Nanos, timeouts: &CounterTimeouts) -> Vec<GuestNews> {
+    pub(crate) fn news(&self, now: Nanos, timeouts: &CounterTimeouts) -> Vec<GuestNews> {
         let recent =
             self.0.values().filter(|guest| timeouts.status(guest.advanced.age(now)).is_live());
         let tell = |guest: &Guest| GuestNews {
@@ -96,7 +102,7 @@ impl Guests {
     }
 
     /// Gives each its status. Returns those that changed, with their status before.
-    pub fn update_statuses(
+    pub(crate) fn update_statuses(
         &mut self,
         now: Nanos,
         timeouts: &CounterTimeouts,

@@ -128,6 +128,8 @@ impl MembershipMessage {
 /// Who a message is from.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct SenderId {
+    /// The node.
     pub uid: Uid,
+    /// Its cluster; `None` until it has joined one.
     pub cluster: Option<Uid>,
 }

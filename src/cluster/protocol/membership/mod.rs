@@ -14,10 +14,13 @@ mod table;
 mod view;
 
 pub use guests::GuestNews;
-pub use message::{Applicant, MembershipMessage, SenderId};
+pub(crate) use message::MembershipMessage;
+pub use message::SenderId;
 pub use operator::Denied;
-pub use record::{MAX_ID_BYTES, MemberRecord, News, Status};
-pub use view::{MemberInfo, Peer, View};
+pub(crate) use record::{MAX_ID_BYTES, News};
+pub use record::{MemberRecord, Status};
+pub(crate) use view::Peer;
+pub use view::{MemberInfo, View};
 
 use crate::base::rng::Rng;
 use crate::cluster::protocol::counter::ceiling;
@@ -39,14 +42,21 @@ const MIN_STALL: Nanos = TICK + 1;
 /// This node's name, address and seeds, and the pace of gossip.
 #[derive(Clone, Debug)]
 pub struct MembershipConfig {
+    /// Its name for people.
     pub id: String,
+    /// Where others reach it.
     pub address: Address,
+    /// Members to join through.
     pub seeds: Vec<Address>,
+    /// The time between rounds of gossip.
     pub interval: Nanos,
     /// A random extra wait before each round, up to this.
     pub interval_spread: Nanos,
+    /// Peers called in each round.
     pub fanout: usize,
+    /// Rounds for which a counter may stand still until its member is suspected.
     pub suspect_beats: u64,
+    /// The same, until it is dead.
     pub dead_beats: u64,
     /// The watchers' timeout; `None` for no watchers.
     pub watchers: Option<Nanos>,
@@ -55,21 +65,32 @@ pub struct MembershipConfig {
 /// What must survive a restart.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SavedMembership {
+    /// Drawn once, when the data folder is made.
     pub uid: Uid,
+    /// That of the last run; the next one has a higher one.
     pub generation: u64,
+    /// `None` until the node has founded or joined one.
     pub cluster: Option<Uid>,
+    /// Whether this node founded the cluster.
     pub founder: bool,
+    /// Its node key; 0 until it has one.
     pub key: u32,
+    /// When it joined, on the wall clock.
     pub joined_ms: u64,
+    /// Whether it has been retired, which is final.
     pub retired: bool,
+    /// For each node key that it has voted on, whom it voted for.
     pub promises: BTreeMap<u32, Uid>,
+    /// The other members, as last known.
     pub peers: Vec<News>,
 }
 
 /// How soon `Membership::saved` must reach the disk. Later variants are more urgent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SaveUrgency {
+    /// Nothing has changed.
     No,
+    /// In the background; a crash may lose it.
     Soon,
     /// At once, before any output or reply is acted on.
     First,
@@ -78,13 +99,17 @@ pub enum SaveUrgency {
 /// Something that the membership asks its caller to do.
 #[derive(Debug)]
 pub enum MembershipOutput {
+    /// Call this address with this message.
     Send(Address, MembershipMessage),
     /// Post the plain list to a guest.
     SendList(Address),
+    /// Start a detector for this member.
     Watch(Arc<MemberRecord>),
+    /// Stop this member's detector.
     Unwatch(Uid),
     /// Another member's status has changed; `None` if it was unknown before.
     Changed(MemberInfo, Option<Status>),
+    /// Log this.
     Note(Note),
     /// This node has left and should stop; with the cause, if that is a failure.
     Stop(Option<String>),
@@ -122,6 +147,7 @@ pub struct Membership {
 }
 
 impl Membership {
+    /// Starts a new generation from what was saved. `seed` decides everything random.
     pub fn new(config: MembershipConfig, saved: SavedMembership, now: Stamp, seed: u64) -> Self {
         let me = MemberRecord {
             key: saved.key,
@@ -233,10 +259,12 @@ impl Membership {
         self.apply_changes(now, false);
     }
 
+    /// What goes on this node's envelopes.
     pub fn sender(&self) -> SenderId {
         SenderId { uid: self.table.me, cluster: self.cluster }
     }
 
+    /// What the inputs since the last call ask for.
     pub fn take_outputs(&mut self) -> (SaveUrgency, Vec<MembershipOutput>) {
         let promised = if std::mem::take(&mut self.quorum.unsaved) {
             SaveUrgency::First
@@ -249,6 +277,7 @@ impl Membership {
         )
     }
 
+    /// The state to write to disk.
     pub fn saved(&self, now: Nanos) -> SavedMembership {
         let MemberRecord { uid, generation, key, joined_ms, retired, .. } =
             *self.table.own().record;
@@ -269,6 +298,7 @@ impl Membership {
         }
     }
 
+    /// A snapshot of the table, for other threads.
     pub fn view(&self, now: Stamp) -> View {
         let members = self.table.entries.values().map(|entry| MemberInfo::of_member(now, entry));
         let guests = self.guests.0.values().map(|guest| MemberInfo::of_guest(now, guest));

@@ -9,6 +9,7 @@ use crate::wire::client::Address;
 /// Why the membership refused a client's or an operator's request.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Denied {
+    /// No member has that name.
     Unknown,
     /// Only a member that is not alive can be retired.
     Alive,
@@ -16,6 +17,7 @@ pub enum Denied {
     IdTaken,
     /// Several members have the id.
     Ambiguous,
+    /// The list of guests is at its limit.
     TooManyGuests,
     /// This node has not joined, has left, or has been retired.
     NotAMember,

@@ -23,7 +23,7 @@ struct Proposal {
 /// This node's part in the quorum vote on node keys, as proposer and as voter. It does not promise
 /// a key that another node holds or has been promised.
 #[derive(Default)]
-pub struct KeyQuorum {
+pub(crate) struct KeyQuorum {
     /// Keys promised to nodes that are not yet in the table. They must survive a restart.
     pub promises: BTreeMap<u32, Uid>,
     pub unsaved: bool,
@@ -31,7 +31,7 @@ pub struct KeyQuorum {
 }
 
 /// Where an applicant's request for a key stands.
-pub enum VoteOutcome {
+pub(crate) enum VoteOutcome {
     Granted(Applicant, u32),
     Pending {
         /// Who is still to be asked for a promise.
@@ -81,7 +81,12 @@ impl KeyQuorum {
         true
     }
 
-    pub fn vote(&mut self, table: &MemberTable, key: u32, applicant: Uid) -> MembershipMessage {
+    pub(crate) fn vote(
+        &mut self,
+        table: &MemberTable,
+        key: u32,
+        applicant: Uid,
+    ) -> MembershipMessage {
         let granted = self.promise(table, key, applicant);
         MembershipMessage::Vote { key, applicant, granted, highest: self.highest(table) }
     }
@@ -95,7 +100,7 @@ impl KeyQuorum {
         key
     }
 
-    pub fn request_key(
+    pub(crate) fn request_key(
         &mut self,
         now: Nanos,
         table: &MemberTable,
@@ -140,7 +145,7 @@ impl KeyQuorum {
 
     /// Counts a vote; `refusal` is the highest key that a voter who refuses knows of. `None` if the
     /// vote changes nothing that anyone must hear of.
-    pub fn count(
+    pub(crate) fn count(
         &mut self,
         table: &MemberTable,
         voter: Uid,
@@ -168,7 +173,7 @@ impl KeyQuorum {
         is_news.then_some(outcome)
     }
 
-    pub fn close(&mut self, applicant: Uid) {
+    pub(crate) fn close(&mut self, applicant: Uid) {
         self.proposals.remove(&applicant);
     }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub const MAX_ID_BYTES: usize = 256;
+pub(crate) const MAX_ID_BYTES: usize = 256;
 const MAX_ACCUSERS: usize = 8;
 
 /// A member's state, as one node sees it.
@@ -45,12 +45,17 @@ impl Status {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MemberRecord {
     // Written only by the member itself.
+    /// What identifies it.
     pub uid: Uid,
+    /// Its name for people.
     pub id: String,
+    /// Where others reach it.
     pub address: Address,
     /// 0 while it has none.
     pub key: u32,
+    /// When it joined, on the wall clock.
     pub joined_ms: u64,
+    /// The version of the program that it runs.
     pub software: String,
     /// Rises with each restart.
     pub generation: u64,
@@ -133,6 +138,7 @@ impl MemberRecord {
         (merged, version)
     }
 
+    /// Adds `accuser` to those who find the member silent since heartbeat `known_version`.
     pub fn accuse(&mut self, accuser: Uid, known_version: u64) {
         let known = self.accusers.entry(accuser).or_default();
         *known = known_version.max(*known);

@@ -23,7 +23,7 @@ struct RingWatch {
 /// The members that this node watches: its live predecessors in order of uid, and any former ones
 /// that have not answered since they were displaced.
 #[derive(Default)]
-pub struct Ring {
+pub(crate) struct Ring {
     watches: BTreeMap<Uid, RingWatch>,
     /// The generations that were accused and have not answered since their watch ended.
     unanswered: BTreeMap<Uid, u64>,
@@ -31,7 +31,12 @@ pub struct Ring {
 
 impl Ring {
     /// Watches this node's three live predecessors, in order of uid.
-    pub fn arrange(&mut self, now: Nanos, table: &MemberTable, out: &mut Vec<MembershipOutput>) {
+    pub(crate) fn arrange(
+        &mut self,
+        now: Nanos,
+        table: &MemberTable,
+        out: &mut Vec<MembershipOutput>,
+    ) {
         let before = table
             .entries
             .range(..table.me)
@@ -71,7 +76,7 @@ impl Ring {
 
     /// Lets go of a displaced member only once it has answered. Otherwise steady joining would hand
     /// a dead member from one fresh timeout to the next. An answer also ends an old accusation.
-    pub fn release(
+    pub(crate) fn release(
         &mut self,
         last_ack: &dyn Fn(Uid) -> Option<Nanos>,
         out: &mut Vec<MembershipOutput>,
@@ -86,11 +91,11 @@ impl Ring {
         });
     }
 
-    pub fn clear(&mut self, out: &mut Vec<MembershipOutput>) {
+    pub(crate) fn clear(&mut self, out: &mut Vec<MembershipOutput>) {
         out.extend(std::mem::take(&mut self.watches).into_keys().map(MembershipOutput::Unwatch));
     }
 
-    pub fn observe(&mut self, uid: Uid, generation: u64, silent: bool) {
+    pub(crate) fn observe(&mut self, uid: Uid, generation: u64, silent: bool) {
         if let Some(watch) =
             self.watches.get_mut(&uid).filter(|watch| watch.generation == generation)
         {
@@ -101,7 +106,7 @@ impl Ring {
 
     /// Records this node's accusations, and returns the accused. Once refuted, it only confirms
     /// others' until it has had an ack: a broken link must not raise an alarm for ever.
-    pub fn accuse(&mut self, table: &mut MemberTable) -> Vec<Uid> {
+    pub(crate) fn accuse(&mut self, table: &mut MemberTable) -> Vec<Uid> {
         let me = table.me;
         let mut accused = Vec::new();
         for (&uid, watch) in self.watches.iter_mut().filter(|(_, watch)| watch.silent) {

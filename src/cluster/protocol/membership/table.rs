@@ -10,34 +10,34 @@ use crate::os::clock::{MS, Nanos};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub const MAX_MEMBERS: usize = 4096;
+pub(crate) const MAX_MEMBERS: usize = 4096;
 
 /// When a counter last moved. It can lie before the clock's zero.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub struct LastAdvance(i64);
+pub(crate) struct LastAdvance(i64);
 
 impl LastAdvance {
-    pub fn new(now: Nanos, stalled_ms: u64) -> Self {
+    pub(crate) fn new(now: Nanos, stalled_ms: u64) -> Self {
         Self(now as i64 - (stalled_ms.min(1 << 40) * MS) as i64)
     }
 
-    pub fn age(self, now: Nanos) -> Nanos {
+    pub(crate) fn age(self, now: Nanos) -> Nanos {
         (now as i64 - self.0).max(0) as Nanos
     }
 
-    pub fn renew(&mut self, now: Nanos, stalled_ms: u64) {
+    pub(crate) fn renew(&mut self, now: Nanos, stalled_ms: u64) {
         self.0 = self.0.max(Self::new(now, stalled_ms).0);
     }
 
     /// Leaves a stall of this node out of the age: it could hear no heartbeat meanwhile.
-    pub fn exclude_stall(&mut self, stall: Nanos) {
+    pub(crate) fn exclude_stall(&mut self, stall: Nanos) {
         self.0 += stall as i64;
     }
 }
 
 /// The backstop: how long a counter may stand still before its member is suspected, and dead.
 #[derive(Clone, Copy, Debug)]
-pub struct CounterTimeouts {
+pub(crate) struct CounterTimeouts {
     suspect_beats: u64,
     suspect: Nanos,
     dead: Nanos,
@@ -57,7 +57,7 @@ impl CounterTimeouts {
         }
     }
 
-    pub fn status(&self, age: Nanos) -> Status {
+    pub(crate) fn status(&self, age: Nanos) -> Status {
         match age {
             _ if age >= self.dead => Status::Dead,
             _ if age >= self.suspect => Status::Suspected,
@@ -65,14 +65,14 @@ impl CounterTimeouts {
         }
     }
 
-    pub fn stalled_ms(&self, age: Nanos) -> u64 {
+    pub(crate) fn stalled_ms(&self, age: Nanos) -> u64 {
         if age >= self.suspect { age.div_ceil(MS) } else { 0 }
     }
 }
 
 /// A member's record and heartbeat, and the status that this node gives it.
 #[derive(Clone, Debug)]
-pub struct TableEntry {
+pub(crate) struct TableEntry {
     pub record: Arc<MemberRecord>,
     pub version: u64,
     pub advanced: LastAdvance,
@@ -85,14 +85,14 @@ pub struct TableEntry {
 }
 
 /// A member whose status has changed.
-pub struct StatusChange {
+pub(crate) struct StatusChange {
     pub uid: Uid,
     /// `None` if it was unknown.
     pub before: Option<Status>,
 }
 
 /// Every member that this node has heard of, itself included, up to `MAX_MEMBERS`.
-pub struct MemberTable {
+pub(crate) struct MemberTable {
     pub me: Uid,
     pub entries: BTreeMap<Uid, TableEntry>,
     timeouts: CounterTimeouts,
@@ -102,7 +102,7 @@ pub struct MemberTable {
 }
 
 impl MemberTable {
-    pub fn new(config: &MembershipConfig, me: MemberRecord, now: Nanos) -> Self {
+    pub(crate) fn new(config: &MembershipConfig, me: MemberRecord, now: Nanos) -> Self {
         let mut table = Self {
             me: me.uid,
             entries: BTreeMap::new(),
@@ -114,24 +114,24 @@ impl MemberTable {
         table
     }
 
-    pub fn own(&self) -> &TableEntry {
+    pub(crate) fn own(&self) -> &TableEntry {
         &self.entries[&self.me]
     }
 
-    pub fn others(&self) -> impl Iterator<Item = &TableEntry> {
+    pub(crate) fn others(&self) -> impl Iterator<Item = &TableEntry> {
         self.entries.values().filter(|entry| entry.record.uid != self.me)
     }
 
-    pub fn live(&self) -> impl Iterator<Item = &TableEntry> {
+    pub(crate) fn live(&self) -> impl Iterator<Item = &TableEntry> {
         self.others().filter(|entry| entry.status.is_live())
     }
 
-    pub fn news(&self, now: Nanos, entry: &TableEntry) -> News {
+    pub(crate) fn news(&self, now: Nanos, entry: &TableEntry) -> News {
         let stalled_ms = self.timeouts.stalled_ms(entry.advanced.age(now));
         News { record: entry.record.clone(), version: entry.version, stalled_ms }
     }
 
-    pub fn digest(&self, now: Nanos, entry: &TableEntry) -> Digest {
+    pub(crate) fn digest(&self, now: Nanos, entry: &TableEntry) -> Digest {
         let stalled_ms = self.timeouts.stalled_ms(entry.advanced.age(now));
         Digest {
             uid: entry.record.uid,
@@ -142,7 +142,7 @@ impl MemberTable {
         }
     }
 
-    pub fn beat(&mut self, now: Nanos) {
+    pub(crate) fn beat(&mut self, now: Nanos) {
         if let Some(own) = self.entries.get_mut(&self.me) {
             own.version += 1;
             own.advanced.renew(now, 0);
@@ -150,7 +150,7 @@ impl MemberTable {
     }
 
     /// Takes the counter from a digest. False if the digest stands for a record unlike ours.
-    pub fn learn_beat(
+    pub(crate) fn learn_beat(
         &mut self,
         now: Nanos,
         &Digest { uid, generation, version, fingerprint, stalled_ms }: &Digest,
@@ -170,7 +170,7 @@ impl MemberTable {
         true
     }
 
-    pub fn learn(&mut self, now: Nanos, news: &News) {
+    pub(crate) fn learn(&mut self, now: Nanos, news: &News) {
         let full = self.entries.len() >= MAX_MEMBERS;
         match self.entries.get_mut(&news.record.uid) {
             Some(entry) => {
@@ -210,7 +210,7 @@ impl MemberTable {
         }
     }
 
-    pub fn edit(&mut self, uid: Uid, change: impl FnOnce(&mut MemberRecord)) {
+    pub(crate) fn edit(&mut self, uid: Uid, change: impl FnOnce(&mut MemberRecord)) {
         if let Some(entry) = self.entries.get_mut(&uid) {
             let mut record = MemberRecord::clone(&entry.record);
             change(&mut record);
@@ -219,7 +219,11 @@ impl MemberTable {
     }
 
     /// Gives every entry its status. Returns those that changed, with their status before.
-    pub fn update_statuses(&mut self, config: &MembershipConfig, now: Nanos) -> Vec<StatusChange> {
+    pub(crate) fn update_statuses(
+        &mut self,
+        config: &MembershipConfig,
+        now: Nanos,
+    ) -> Vec<StatusChange> {
         let members = self.entries.values().filter(|entry| !entry.record.retired).count();
         self.timeouts = CounterTimeouts::new(config, members, config.watchers.unwrap_or(0));
         self.guest_timeouts = CounterTimeouts::new(config, members, 0);

@@ -79,10 +79,13 @@ pub struct Peer {
 /// The cluster as this node saw it at one moment.
 #[derive(Clone, Debug)]
 pub struct View {
+    /// The node whose view this is.
     pub me: Uid,
+    /// `None` until it has founded or joined one.
     pub cluster: Option<Uid>,
     /// This node made the cluster, so there is nothing for it to catch up on.
     pub founder: bool,
+    /// When it joined, on the wall clock.
     pub joined_ms: u64,
     /// Why it has not joined yet.
     pub waiting: Option<String>,
@@ -90,14 +93,17 @@ pub struct View {
     pub members: Vec<MemberInfo>,
     /// The other members, in order of uid.
     pub peers: Vec<Peer>,
+    /// Whether it has been retired.
     pub retired: bool,
 }
 
 impl View {
+    /// Another member, as replication sees it.
     pub fn peer(&self, uid: Uid) -> Option<&Peer> {
         self.peers.binary_search_by_key(&uid, |peer| peer.uid).ok().map(|at| &self.peers[at])
     }
 
+    /// Whether that member is known and retired.
     pub fn is_retired(&self, uid: Uid) -> bool {
         self.peer(uid).is_some_and(|peer| peer.status == Status::Retired)
     }
@@ -112,6 +118,7 @@ impl View {
         member.uid
     }
 
+    /// A member, as users see it.
     pub fn member(&self, uid: Uid) -> Option<&MemberInfo> {
         self.members.iter().find(|member| member.uid == Some(uid))
     }

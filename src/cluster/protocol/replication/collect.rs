@@ -35,7 +35,7 @@ struct PeerReports {
 
 /// What collection remembers between rounds. It is not saved: losing it only delays collection.
 #[derive(Default)]
-pub struct TombstoneCollector {
+pub(crate) struct TombstoneCollector {
     reports: BTreeMap<Uid, PeerReports>,
     /// What was safe to collect one grace period before `next`.
     stable_before: Option<Marks>,

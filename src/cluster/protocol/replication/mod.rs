@@ -7,17 +7,19 @@ mod collect;
 mod marks;
 mod message;
 mod requester;
-pub mod rows;
+pub(crate) mod rows;
 mod rumour;
 mod source;
-pub mod storage;
+pub(crate) mod storage;
 mod version;
 mod vote;
 mod write;
 
-pub use message::ReplicaMessage;
-pub use version::{Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Revision, Time, Update, Version};
-pub use write::{WriteOutcome, WriteRequest, Written};
+pub(crate) use message::ReplicaMessage;
+pub(crate) use version::Version;
+pub use version::{Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Revision, Time, Update};
+pub(crate) use write::Written;
+pub use write::{WriteOutcome, WriteRequest};
 
 use crate::base::rng::Rng;
 use crate::cluster::protocol::membership::View;
@@ -40,9 +42,11 @@ const MESSAGE_BYTES: usize = 1024 * 1024;
 /// The pace of anti-entropy, and what a replica keeps.
 #[derive(Clone, Debug)]
 pub struct ReplicaConfig {
+    /// The usual wait between syncs.
     pub sync_interval: Nanos,
     /// The wait after a sync that found the node far behind.
     pub catch_up_interval: Nanos,
+    /// Updates asked for in one page of a sync.
     pub page_updates: usize,
     /// The pause after each page of a sync.
     pub page_pause: Nanos,
@@ -50,12 +54,14 @@ pub struct ReplicaConfig {
     pub update_pause: Nanos,
     /// A tombstone is kept for at least this long after everyone has it.
     pub tombstone_grace: Nanos,
+    /// The first sync skips values older than this.
     pub bootstrap_max_age_ms: Option<u64>,
 }
 
 /// The replica's own state, which is committed together with the data that it describes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ReplicaState {
+    /// The node whose data this is.
     pub owner: Uid,
     /// The first sync has ended.
     pub ready: bool,
@@ -68,7 +74,9 @@ pub struct ReplicaState {
     roster: BTreeSet<Uid>,
     /// A pass over all rows that is under way.
     pass: Option<requester::FullPass>,
+    /// Keys that have a value.
     pub keys: u64,
+    /// Deletes that are still stored.
     pub tombstones: u64,
 }
 
@@ -91,10 +99,12 @@ impl ReplicaState {
         self.roster.contains(&uid)
     }
 
+    /// The state of an empty store.
     pub fn new(owner: Uid) -> Self {
         Self { owner, ..Default::default() }
     }
 
+    /// Reads the state's row.
     pub fn load(disk: &dyn StorageRead) -> io::Result<Self> {
         let mut state = Err(io::Error::other("it has no state row"));
         disk.get(rows::STATE, &mut |bytes| {
@@ -103,6 +113,7 @@ impl ReplicaState {
         state
     }
 
+    /// Writes the state's row.
     pub fn store(&self, disk: &mut dyn StorageWrite) -> io::Result<()> {
         disk.put(rows::STATE, &serde_json::to_vec(self)?)
     }
@@ -111,16 +122,21 @@ impl ReplicaState {
 /// Something that the replica asks its caller to do once the transaction is committed.
 #[derive(Debug)]
 pub enum ReplicaOutput {
+    /// Call this address with this message.
     Send(Address, ReplicaMessage),
     /// A key has a new current version.
     Changed(Update),
+    /// Log this.
     Note(Note),
 }
 
 /// What every call to the replica is given: the time, the cluster, and the open transaction.
 pub struct ReplicaContext<'a> {
+    /// When the call is made.
     pub now: Stamp,
+    /// The cluster, as the membership last published it.
     pub view: &'a View,
+    /// The open transaction.
     pub disk: &'a mut dyn StorageWrite,
 }
 
@@ -147,6 +163,7 @@ pub struct ReplicaCounters {
 pub struct Replica {
     config: ReplicaConfig,
     rng: Rng,
+    /// What is committed with the data.
     pub state: ReplicaState,
     stored: ReplicaState,
     /// Whether it has given out a sequence number since it started.
@@ -155,11 +172,13 @@ pub struct Replica {
     rumours: rumour::RumourSpreader,
     collector: collect::TombstoneCollector,
     polls: vote::Polls,
+    /// For the metrics.
     pub counters: ReplicaCounters,
     out: Vec<ReplicaOutput>,
 }
 
 impl Replica {
+    /// Continues from a stored state. `seed` decides everything random.
     pub fn new(config: ReplicaConfig, state: ReplicaState, seed: u64) -> Self {
         Self {
             config,
@@ -176,6 +195,7 @@ impl Replica {
         }
     }
 
+    /// Does whatever has fallen due.
     pub fn tick(&mut self, context: &mut ReplicaContext) -> io::Result<()> {
         if context.view.cluster.is_none() || context.view.retired {
             return Ok(());

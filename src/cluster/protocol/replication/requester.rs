@@ -24,7 +24,7 @@ const FAILURES_BEFORE_WARNING: u32 = 10;
 
 /// A pass in key order. It is on disk, so it resumes after a crash and with another source.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct FullPass {
+pub(crate) struct FullPass {
     after: Option<Row>,
     /// What the sources of all pages so far had in common.
     common: Option<Marks>,
@@ -47,7 +47,7 @@ struct SyncSession {
 
 /// Decides when to sync and with whom. At most one session is open.
 #[derive(Default)]
-pub struct SyncRequester {
+pub(crate) struct SyncRequester {
     session: Option<SyncSession>,
     next: Nanos,
     /// Sources are taken in turn, so that every member's report comes round.
@@ -56,11 +56,11 @@ pub struct SyncRequester {
 }
 
 impl SyncRequester {
-    pub fn is_busy(&self) -> bool {
+    pub(crate) fn is_busy(&self) -> bool {
         self.session.is_some()
     }
 
-    pub fn abandon(&mut self, now: Nanos, call: u64) {
+    pub(crate) fn abandon(&mut self, now: Nanos, call: u64) {
         if self.session.take_if(|session| session.call == Some(call)).is_some() {
             self.failures = self.failures.saturating_add(1);
             self.next = now + RETRY * u64::from(self.failures.min(FAILURES_BEFORE_WARNING));

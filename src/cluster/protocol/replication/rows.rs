@@ -15,8 +15,8 @@ use crate::cluster::protocol::uid::Uid;
 use std::io;
 use std::ops::Bound::{self, Excluded, Included};
 
-pub const REVISIONS: usize = 3;
-pub const STATE: &[u8] = b"m";
+pub(crate) const REVISIONS: usize = 3;
+pub(crate) const STATE: &[u8] = b"m";
 const VALUE: u8 = b'd';
 const LEASE: u8 = b'l';
 const BY_DOT: u8 = b'o';
@@ -124,17 +124,18 @@ fn read(disk: &dyn StorageRead, row: &[u8], most: usize) -> io::Result<Vec<Versi
 }
 
 /// Newest first.
-pub fn versions(disk: &dyn StorageRead, lease: bool, key: &str) -> io::Result<Vec<Version>> {
+pub(crate) fn versions(disk: &dyn StorageRead, lease: bool, key: &str) -> io::Result<Vec<Version>> {
     read(disk, &row_key(lease, key), REVISIONS)
 }
 
+/// The stored version of a key's value, or of its lease.
 pub fn current(disk: &dyn StorageRead, lease: bool, key: &str) -> io::Result<Option<Version>> {
     Ok(read(disk, &row_key(lease, key), 1)?.pop())
 }
 
 /// Stores a row whose current version was `before`, and keeps the indexes in step. With no
 /// versions the row is removed.
-pub fn store(
+pub(crate) fn store(
     disk: &mut dyn StorageWrite,
     row: &Row,
     before: Option<&Version>,
@@ -176,7 +177,7 @@ pub fn in_key_order(
 }
 
 /// Live values under a prefix in order of key, from after `after`, and whether more follow.
-pub fn page(
+pub(crate) fn page(
     disk: &dyn StorageRead,
     prefix: &str,
     after: Option<&str>,
@@ -222,7 +223,7 @@ fn in_dot_order(
 }
 
 /// Visits the current versions that an origin wrote in a range.
-pub fn from_origin(
+pub(crate) fn from_origin(
     disk: &dyn StorageRead,
     origin: Uid,
     range: (u64, u64),
@@ -231,7 +232,7 @@ pub fn from_origin(
     in_dot_order(disk, BY_DOT, origin, range, &mut visit)
 }
 
-pub fn tombstones(
+pub(crate) fn tombstones(
     disk: &dyn StorageRead,
     origin: Uid,
     range: (u64, u64),
@@ -242,7 +243,7 @@ pub fn tombstones(
 
 /// Visits the millisecond, key and uuid of live values, newest first, from below `before`
 /// down to `oldest_ms`.
-pub fn newest_first(
+pub(crate) fn newest_first(
     disk: &dyn StorageRead,
     oldest_ms: u64,
     before: (u64, &str),

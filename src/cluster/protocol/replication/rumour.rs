@@ -48,7 +48,7 @@ struct RumourCall {
 /// The hot rumours and a queue for each peer. Past `MAX_HOT_BYTES`, new ones are left to anti-
 /// entropy.
 #[derive(Default)]
-pub struct RumourSpreader {
+pub(crate) struct RumourSpreader {
     own: Vec<Update>,
     hot: BTreeMap<u64, HotRumour>,
     hot_bytes: usize,
@@ -57,7 +57,7 @@ pub struct RumourSpreader {
 }
 
 impl RumourSpreader {
-    pub fn start(&mut self, update: Update) {
+    pub(crate) fn start(&mut self, update: Update) {
         self.own.push(update);
     }
 
@@ -89,7 +89,7 @@ impl RumourSpreader {
         }
     }
 
-    pub fn feedback(&mut self, from: Uid, call: u64, fresh: &[bool]) {
+    pub(crate) fn feedback(&mut self, from: Uid, call: u64, fresh: &[bool]) {
         let Some(peer_queue) = self.queues.get_mut(&from) else { return };
         let Some(answered) = peer_queue.call.take_if(|open| open.id == call) else { return };
         for (at, id) in answered.rumour_ids.into_iter().enumerate() {
@@ -97,7 +97,7 @@ impl RumourSpreader {
         }
     }
 
-    pub fn abandon(&mut self, call: u64) {
+    pub(crate) fn abandon(&mut self, call: u64) {
         let peer = self
             .queues
             .iter()
@@ -116,7 +116,12 @@ impl RumourSpreader {
     }
 
     /// Picks peers for the hot rumours, and calls each peer that is free.
-    pub fn send(&mut self, context: &ReplicaContext, rng: &mut Rng, out: &mut Vec<ReplicaOutput>) {
+    pub(crate) fn send(
+        &mut self,
+        context: &ReplicaContext,
+        rng: &mut Rng,
+        out: &mut Vec<ReplicaOutput>,
+    ) {
         let now = context.now.mono;
         let view = context.view;
         let own = std::mem::take(&mut self.own);

@@ -14,12 +14,15 @@ pub trait StorageRead {
     /// Calls `take` if the key is there.
     fn get(&self, key: &[u8], take: &mut dyn FnMut(&[u8])) -> io::Result<()>;
 
+    /// Visits the keys in `span`, in order of their bytes or in reverse.
     fn scan(&self, span: KeyRange, backwards: bool, visit: Visit) -> io::Result<()>;
 }
 
 /// One transaction: it reads its own writes, and all of them last or none does.
 pub trait StorageWrite: StorageRead {
+    /// Adds the key, or replaces its value.
     fn put(&mut self, key: &[u8], value: &[u8]) -> io::Result<()>;
 
+    /// A key that is not there is no error.
     fn remove(&mut self, key: &[u8]) -> io::Result<()>;
 }

@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+/// The longest key.
 pub const MAX_KEY_BYTES: usize = 1024;
+/// The longest value.
 pub const MAX_VALUE_BYTES: usize = 1024 * 1024;
 
 /// The identity of an update: the node that wrote it, and its sequence number there. Marks are sets
@@ -37,7 +39,9 @@ impl From<Dot> for DotTuple {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "TimeTuple", into = "TimeTuple")]
 pub struct Time {
+    /// The wall clock's part.
     pub ms: u64,
+    /// Orders times that share a millisecond.
     pub logical: u64,
 }
 
@@ -67,6 +71,7 @@ impl Time {
         }
     }
 
+    /// Whether it is within the bounds that a correct peer keeps to.
     pub fn is_sound(self, wall_ms: u64) -> bool {
         self.ms.max(self.logical) < ceiling(wall_ms)
     }
@@ -78,6 +83,7 @@ impl Time {
 pub enum Content {
     /// JSON, exactly as it was given.
     Put(Arc<str>),
+    /// A tombstone.
     Delete,
     /// The key's leaseholder: a register apart from its value.
     Lease(Uid),
@@ -128,7 +134,9 @@ impl Version {
 /// A version with its key: the unit of replication.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Update {
+    /// The key that it changes.
     pub key: Arc<str>,
+    /// What the key becomes.
     pub version: Version,
 }
 
@@ -138,6 +146,7 @@ impl Update {
         256 + self.key.len() + self.version.value().map_or(0, |value| value.len())
     }
 
+    /// Whether it is within the bounds that a correct peer keeps to.
     pub fn is_sound(&self, wall_ms: u64) -> bool {
         let Version { time, dot, .. } = self.version;
         let fits = self.version.value().is_none_or(|value| value.len() <= MAX_VALUE_BYTES);

@@ -26,10 +26,10 @@ struct Poll {
 
 /// The open polls by their call number, at most `MAX_POLLS`.
 #[derive(Default)]
-pub struct Polls(BTreeMap<u64, Poll>);
+pub(crate) struct Polls(BTreeMap<u64, Poll>);
 
 impl Polls {
-    pub fn expire(&mut self, now: Nanos) {
+    pub(crate) fn expire(&mut self, now: Nanos) {
         self.0.retain(|_, poll| now < poll.closes);
     }
 }

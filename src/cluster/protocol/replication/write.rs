@@ -11,6 +11,7 @@ use std::sync::Arc;
 /// A client's put or delete.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WriteRequest {
+    /// The key to write.
     pub key: Arc<str>,
     /// `None` deletes.
     pub value: Option<Arc<str>>,
@@ -56,6 +57,7 @@ pub struct Written {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum WriteOutcome {
+    /// It was made here.
     Written(Written),
     /// Send this request to that node.
     Forward(Uid, WriteRequest),
@@ -63,11 +65,14 @@ pub enum WriteOutcome {
     LeaseMoved(Update),
     /// There was nothing to delete.
     NotFound,
+    /// This node takes no writes until its first sync has ended.
     Syncing,
+    /// This node has been retired, and takes no writes.
     Retired,
 }
 
 impl Replica {
+    /// Makes the write here, or says why not.
     pub fn write(
         &mut self,
         context: &mut ReplicaContext,

@@ -13,18 +13,18 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Sends the replica's messages, and tells it of each reply or of the lack of one.
 #[derive(Clone)]
-pub struct ReplicaCalls {
+pub(crate) struct ReplicaCalls {
     store: StoreHandle,
     view: ViewReader,
     transport: Arc<Transport>,
 }
 
 impl ReplicaCalls {
-    pub fn new(store: StoreHandle, view: ViewReader, transport: Arc<Transport>) -> Self {
+    pub(crate) fn new(store: StoreHandle, view: ViewReader, transport: Arc<Transport>) -> Self {
         Self { store, view, transport }
     }
 
-    pub fn send(&self, address: Address, message: ReplicaMessage) {
+    pub(crate) fn send(&self, address: Address, message: ReplicaMessage) {
         let calls = self.clone();
         self.transport.spawn_peer_call(address, move |address| calls.exchange(address, message));
     }

@@ -7,11 +7,11 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-pub const KEPT_CHANGES: usize = 10_000;
+pub(crate) const KEPT_CHANGES: usize = 10_000;
 
 /// A committed put or delete, without its value.
 #[derive(Clone)]
-pub struct KeyChange {
+pub(crate) struct KeyChange {
     pub key: Arc<str>,
     pub deleted: bool,
     pub uuid: Uid,
@@ -35,7 +35,7 @@ impl RecentChanges {
 
 /// The changes in order of commit, for readers who wait at a cursor. A reader misses none, or is
 /// told that its cursor is too old.
-pub struct Feed {
+pub(crate) struct Feed {
     /// Tells this process's cursors from any other's.
     epoch: u64,
     recent: Mutex<RecentChanges>,
@@ -43,13 +43,13 @@ pub struct Feed {
 }
 
 /// Why the feed cannot resume from a cursor.
-pub enum BadCursor {
+pub(crate) enum BadCursor {
     Malformed,
     TooOld,
 }
 
 impl Feed {
-    pub fn new(epoch: u64) -> Self {
+    pub(crate) fn new(epoch: u64) -> Self {
         Self { epoch, recent: Mutex::default(), grown: Condvar::new() }
     }
 
@@ -82,12 +82,12 @@ impl Feed {
         format!("{:016x}-{position}", self.epoch)
     }
 
-    pub fn now(&self) -> String {
+    pub(crate) fn now(&self) -> String {
         self.cursor(lock(&self.recent).end())
     }
 
     /// Waits for changes under `prefix` after `since`, or after now. Returns them and the next cursor.
-    pub fn wait(
+    pub(crate) fn wait(
         &self,
         prefix: &str,
         since: Option<&str>,

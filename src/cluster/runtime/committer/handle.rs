@@ -31,7 +31,7 @@ pub(super) struct CommitJob {
 
 /// The replica's figures, as of its last commit.
 #[derive(Clone, Copy, Default)]
-pub struct Gauges {
+pub(crate) struct Gauges {
     pub ready: bool,
     pub whole: bool,
     pub keys: u64,
@@ -53,7 +53,7 @@ struct StoreShared {
 /// A handle on the committer. Reads run on the caller's thread and see the last commit; every
 /// change goes through `commit`.
 #[derive(Clone)]
-pub struct StoreHandle {
+pub(crate) struct StoreHandle {
     jobs: Sender<CommitJob>,
     shared: Arc<StoreShared>,
 }
@@ -75,7 +75,7 @@ impl StoreHandle {
 
     /// Runs `work` in the next transaction, and returns its result once that is on disk. `bytes` is
     /// about how much it may add to the store.
-    pub fn commit<T: Send + 'static>(
+    pub(crate) fn commit<T: Send + 'static>(
         &self,
         bytes: usize,
         work: impl FnOnce(&mut Replica, &mut ReplicaContext) -> io::Result<T> + Send + 'static,
@@ -95,44 +95,47 @@ impl StoreHandle {
     }
 
     /// Gives the replica a peer's message, and returns its reply. `None` also if the commit failed.
-    pub fn receive(&self, from: Uid, message: ReplicaMessage) -> Option<ReplicaMessage> {
+    pub(crate) fn receive(&self, from: Uid, message: ReplicaMessage) -> Option<ReplicaMessage> {
         let bytes = message.bytes();
         self.commit(bytes, move |replica, context| replica.receive(context, from, message)).ok()?
     }
 
-    pub fn read<T>(&self, work: impl Fn(&dyn StorageRead) -> io::Result<T>) -> io::Result<T> {
+    pub(crate) fn read<T>(
+        &self,
+        work: impl Fn(&dyn StorageRead) -> io::Result<T>,
+    ) -> io::Result<T> {
         self.shared.disk.read(work)
     }
 
     /// The current version of a key, unless that is a delete.
-    pub fn get(&self, key: &str) -> Result<Option<Version>, StoreError> {
+    pub(crate) fn get(&self, key: &str) -> Result<Option<Version>, StoreError> {
         let current = self.read(|disk| rows::current(disk, false, key)).map_err(StoreError::of)?;
         Ok(current.filter(|version| version.value().is_some()))
     }
 
-    pub fn feed(&self) -> &Feed {
+    pub(crate) fn feed(&self) -> &Feed {
         &self.shared.feed
     }
 
-    pub fn gauges(&self) -> Gauges {
+    pub(crate) fn gauges(&self) -> Gauges {
         *lock(&self.shared.gauges)
     }
 
     /// How many transactions have written to the disk.
-    pub fn commits(&self) -> u64 {
+    pub(crate) fn commits(&self) -> u64 {
         self.shared.commits.load(Relaxed)
     }
 
-    pub fn file_bytes(&self) -> u64 {
+    pub(crate) fn file_bytes(&self) -> u64 {
         self.shared.disk.file_bytes()
     }
 
-    pub fn free_bytes(&self) -> u64 {
+    pub(crate) fn free_bytes(&self) -> u64 {
         self.shared.disk.free_bytes()
     }
 
     /// Ends every wait on the feed, and then the committer's thread.
-    pub fn stop(&self) {
+    pub(crate) fn stop(&self) {
         self.shared.stopping.store(true, SeqCst);
         self.shared.feed.close();
         let wake_up = CommitJob { bytes: 0, work: Box::new(|_, _| Ok(Box::new(|| ()))) };

@@ -2,10 +2,10 @@
 //! or message leaves until that is on disk.
 
 mod calls;
-pub mod feed;
+pub(crate) mod feed;
 mod handle;
 
-pub use handle::StoreHandle;
+pub(crate) use handle::StoreHandle;
 
 use crate::base::rng::Rng;
 use crate::cluster::protocol::error::StoreError;
@@ -43,7 +43,7 @@ struct CommitBatch {
 
 /// Runs the replica, and is the only writer of the disk. After a failed transaction it discards
 /// the replica and loads it again, so memory is never ahead of the disk.
-pub struct Committer {
+pub(crate) struct Committer {
     config: ReplicaConfig,
     /// `None` after a failure, until the store opens again.
     replica: Option<Replica>,
@@ -59,7 +59,7 @@ pub struct Committer {
 }
 
 impl Committer {
-    pub fn new(
+    pub(crate) fn new(
         config: ReplicaConfig,
         disk: Disk,
         view: ViewReader,
@@ -84,7 +84,7 @@ impl Committer {
         Ok(committer)
     }
 
-    pub fn handle(&self) -> StoreHandle {
+    pub(crate) fn handle(&self) -> StoreHandle {
         self.handle.clone()
     }
 
@@ -96,7 +96,7 @@ impl Committer {
         Ok(())
     }
 
-    pub fn run(mut self) {
+    pub(crate) fn run(mut self) {
         while !self.handle.is_stopping() {
             let first = self.jobs.recv_timeout(Duration::from_nanos(TICK)).ok();
             if self.replica.is_none() && clock::now() >= self.refuse_until {

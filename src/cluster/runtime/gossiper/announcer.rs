@@ -7,18 +7,18 @@ use crate::eventlog::{Event, Importance};
 use crate::os::clock::Stamp;
 
 /// Reports every status change: deaths and returns as verdicts, and the rest as log events.
-pub struct Announcer {
+pub(crate) struct Announcer {
     sinks: Sinks,
     membership: MembershipHandle,
 }
 
 impl Announcer {
-    pub fn new(sinks: Sinks, membership: MembershipHandle) -> Self {
+    pub(crate) fn new(sinks: Sinks, membership: MembershipHandle) -> Self {
         Self { sinks, membership }
     }
 
     /// `before` is `None` for a member that was unknown.
-    pub fn announce(&self, member: &MemberInfo, before: Option<Status>) {
+    pub(crate) fn announce(&self, member: &MemberInfo, before: Option<Status>) {
         match (before, member.status) {
             (None, status) if status.is_live() => {
                 self.log(member, Importance::Info, "member_joined")

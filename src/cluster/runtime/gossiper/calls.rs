@@ -16,14 +16,14 @@ const MAX_CALLS_IN_CONVERSATION: usize = 3;
 
 /// Sends the membership's messages, and feeds the replies back to it.
 #[derive(Clone)]
-pub struct GossipCalls {
+pub(crate) struct GossipCalls {
     membership: MembershipHandle,
     transport: Arc<Transport>,
     reporter: Reporter,
 }
 
 impl GossipCalls {
-    pub fn new(
+    pub(crate) fn new(
         membership: MembershipHandle,
         transport: Arc<Transport>,
         reporter: Reporter,
@@ -32,7 +32,7 @@ impl GossipCalls {
     }
 
     /// Sends `opening`, and then whatever the membership says to each reply.
-    pub fn converse(&self, address: Address, opening: MembershipMessage) {
+    pub(crate) fn converse(&self, address: Address, opening: MembershipMessage) {
         let calls = self.clone();
         self.transport.spawn_peer_call(address, move |address| {
             let mut message = opening;
@@ -62,7 +62,7 @@ impl GossipCalls {
     }
 
     /// Guests get no token: anyone who can post a list can name an address.
-    pub fn send_list(&self, guest: Address) {
+    pub(crate) fn send_list(&self, guest: Address) {
         let list = self.membership.view().list(false).to_string();
         self.transport.spawn(guest, move |guest| {
             let mut client = HttpClient::new(guest.clone(), None, CALL_TIMEOUT);
@@ -70,7 +70,7 @@ impl GossipCalls {
         });
     }
 
-    pub fn close_idle_connections(&self) {
+    pub(crate) fn close_idle_connections(&self) {
         self.transport.close_idle();
     }
 }

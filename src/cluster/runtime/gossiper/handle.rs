@@ -43,7 +43,7 @@ struct GossipShared {
 
 /// A handle on the gossiper. Only `ask` and `receive` wait for it.
 #[derive(Clone)]
-pub struct MembershipHandle {
+pub(crate) struct MembershipHandle {
     jobs: Sender<GossipJob>,
     view: ViewReader,
     shared: Arc<GossipShared>,
@@ -56,18 +56,18 @@ impl MembershipHandle {
         (Self { jobs, view, shared: Arc::default() }, queue)
     }
 
-    pub fn view(&self) -> Arc<View> {
+    pub(crate) fn view(&self) -> Arc<View> {
         self.view.latest()
     }
 
     /// For a part that reads the view and may change nothing.
-    pub fn view_reader(&self) -> ViewReader {
+    pub(crate) fn view_reader(&self) -> ViewReader {
         self.view.clone()
     }
 
     /// Runs `work` on the gossiper's thread, and returns once the view shows its effects. `None`
     /// if the node is stopping or the queue is full.
-    pub fn ask<T: Send + 'static>(
+    pub(crate) fn ask<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Membership, Stamp) -> T + Send + 'static,
     ) -> Option<T> {
@@ -75,7 +75,7 @@ impl MembershipHandle {
     }
 
     /// Gives the membership a peer's message, and returns its reply.
-    pub fn receive(
+    pub(crate) fn receive(
         &self,
         from: SenderId,
         via: Option<Address>,
@@ -100,23 +100,23 @@ impl MembershipHandle {
     }
 
     /// Delivers another member whenever it is first seen or its status changes.
-    pub fn subscribe(&self) -> mpsc::Receiver<MemberInfo> {
+    pub(crate) fn subscribe(&self) -> mpsc::Receiver<MemberInfo> {
         let (sender, changes) = mpsc::sync_channel(QUEUED_CHANGES);
         lock(&self.shared.subscribers).push(sender);
         changes
     }
 
-    pub fn close_subscriptions(&self) {
+    pub(crate) fn close_subscriptions(&self) {
         lock(&self.shared.subscribers).clear();
     }
 
     /// Why the member has stopped itself, if that is a failure.
-    pub fn failure(&self) -> Option<String> {
+    pub(crate) fn failure(&self) -> Option<String> {
         lock(&self.shared.failure).clone()
     }
 
     /// Ends the gossiper's thread within a tick.
-    pub fn stop(&self) {
+    pub(crate) fn stop(&self) {
         self.shared.stopping.store(true, SeqCst);
     }
 

@@ -4,9 +4,10 @@ mod announcer;
 mod calls;
 mod handle;
 mod saver;
+mod starter;
 mod watchers;
 
-pub use handle::MembershipHandle;
+pub(crate) use handle::MembershipHandle;
 
 use crate::cluster::protocol::membership::{Membership, MembershipOutput, TICK};
 use crate::cluster::protocol::note::Note;
@@ -27,7 +28,7 @@ use std::time::Duration;
 use watchers::Watchers;
 
 /// What a gossiper is built from.
-pub struct GossiperParts {
+pub(crate) struct GossiperParts {
     pub membership: Membership,
     pub view: ViewPublisher,
     pub folder: Arc<DataFolder>,
@@ -42,7 +43,7 @@ pub struct GossiperParts {
 
 /// Runs the membership. After each input it saves what is urgent, then publishes the view, then
 /// acts on the outputs, and only then wakes the caller.
-pub struct Gossiper {
+pub(crate) struct Gossiper {
     membership: Membership,
     handle: MembershipHandle,
     jobs: Receiver<GossipJob>,
@@ -57,7 +58,7 @@ pub struct Gossiper {
 
 impl Gossiper {
     /// Takes the first step at once, so that a founder has its cluster before it serves anyone.
-    pub fn new(parts: GossiperParts) -> io::Result<Self> {
+    pub(crate) fn new(parts: GossiperParts) -> io::Result<Self> {
         let (handle, jobs) = MembershipHandle::new(parts.view.reader());
         let saver = MembershipSaver::new(parts.folder, parts.reporter.clone())?;
         let inbox = handle.clone();
@@ -84,11 +85,11 @@ impl Gossiper {
         Ok(gossiper)
     }
 
-    pub fn handle(&self) -> MembershipHandle {
+    pub(crate) fn handle(&self) -> MembershipHandle {
         self.handle.clone()
     }
 
-    pub fn run(mut self) {
+    pub(crate) fn run(mut self) {
         let mut next_tick = clock::now();
         while !self.handle.is_stopping() {
             let wait = Duration::from_nanos(next_tick.saturating_sub(clock::now()));

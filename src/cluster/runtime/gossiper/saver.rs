@@ -20,7 +20,7 @@ struct QueuedSave {
 
 /// Saves urgent state at once. The rest is saved in the background, at most once a second, so that
 /// a slow disk does not hold up a verdict.
-pub struct MembershipSaver {
+pub(crate) struct MembershipSaver {
     folder: Arc<DataFolder>,
     reporter: Reporter,
     background: Notifier<QueuedSave>,
@@ -30,7 +30,7 @@ pub struct MembershipSaver {
 }
 
 impl MembershipSaver {
-    pub fn new(folder: Arc<DataFolder>, reporter: Reporter) -> io::Result<Self> {
+    pub(crate) fn new(folder: Arc<DataFolder>, reporter: Reporter) -> io::Result<Self> {
         let target = folder.clone();
         let background = Notifier::start(QUEUED_SAVES, move |QueuedSave { serial, state }| {
             // A failure loses only the latest news of peers, and the next save tries again.
@@ -40,7 +40,7 @@ impl MembershipSaver {
     }
 
     /// `urgency` is that of the latest changes. False while urgent state is not on disk.
-    pub fn save(&mut self, membership: &Membership, urgency: SaveUrgency) -> bool {
+    pub(crate) fn save(&mut self, membership: &Membership, urgency: SaveUrgency) -> bool {
         let now = clock::now();
         self.unsaved = self.unsaved.max(urgency);
         let due = urgency == SaveUrgency::First || now >= self.next_save;
@@ -64,7 +64,7 @@ impl MembershipSaver {
     }
 
     /// The last save, as the member stops.
-    pub fn finish(&self, membership: &Membership) {
+    pub(crate) fn finish(&self, membership: &Membership) {
         let _ = self.folder.save(self.serial + 1, &membership.saved(clock::now()));
     }
 }

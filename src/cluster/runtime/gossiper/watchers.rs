@@ -1,6 +1,7 @@
 //! The pair's detector, once for each member that this one watches.
 
-use crate::base::{notifier::Notifier, thread::Starter};
+use super::starter::Starter;
+use crate::base::notifier::Notifier;
 use crate::cluster::protocol::membership::MemberRecord;
 use crate::cluster::protocol::uid::Uid;
 use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
@@ -13,7 +14,7 @@ use std::sync::Arc;
 
 /// A watcher's verdict, or its withdrawal.
 #[derive(Clone, Copy)]
-pub struct WatcherVerdict {
+pub(crate) struct WatcherVerdict {
     pub uid: Uid,
     pub generation: u64,
     pub silent: bool,
@@ -67,7 +68,7 @@ struct RunningWatcher {
 }
 
 /// The detectors that are running: at most one for each member.
-pub struct Watchers {
+pub(crate) struct Watchers {
     settings: Option<Settings>,
     greeting: Vec<u8>,
     verdicts: Arc<Notifier<WatcherVerdict>>,
@@ -79,7 +80,7 @@ pub struct Watchers {
 }
 
 impl Watchers {
-    pub fn new(
+    pub(crate) fn new(
         settings: Option<Settings>,
         greeting: &[u8],
         log: Arc<dyn Sink>,
@@ -96,7 +97,7 @@ impl Watchers {
         })
     }
 
-    pub fn watch(&mut self, record: &MemberRecord) -> io::Result<()> {
+    pub(crate) fn watch(&mut self, record: &MemberRecord) -> io::Result<()> {
         let Some(settings) = self.settings else { return Ok(()) };
         self.started += 1;
         let template = WatcherVerdict {
@@ -116,16 +117,16 @@ impl Watchers {
         Ok(())
     }
 
-    pub fn unwatch(&mut self, uid: Uid) {
+    pub(crate) fn unwatch(&mut self, uid: Uid) {
         self.running.remove(&uid);
     }
 
     /// False for a verdict from a detector that has since been stopped.
-    pub fn is_current(&self, verdict: &WatcherVerdict) -> bool {
+    pub(crate) fn is_current(&self, verdict: &WatcherVerdict) -> bool {
         self.running.get(&verdict.uid).is_some_and(|watcher| watcher.serial == verdict.serial)
     }
 
-    pub fn last_ack(&self, uid: Uid) -> Option<Nanos> {
+    pub(crate) fn last_ack(&self, uid: Uid) -> Option<Nanos> {
         self.running.get(&uid)?.detector.last_ack()
     }
 }

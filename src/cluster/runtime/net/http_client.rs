@@ -12,7 +12,9 @@ const MAX_BODY: usize = 32 * 1024 * 1024;
 /// The status and body that a server answered with.
 #[derive(Debug)]
 pub struct HttpAnswer {
+    /// Such as 200.
     pub status: u16,
+    /// The whole body.
     pub body: Vec<u8>,
 }
 
@@ -25,6 +27,7 @@ pub struct HttpClient {
 }
 
 impl HttpClient {
+    /// It connects at the first request. `token` is sent as a bearer token.
     pub fn new(address: Address, token: Option<String>, timeout: Duration) -> Self {
         Self { address, token, timeout, connection: None }
     }

@@ -6,20 +6,21 @@ use crate::os::clock::{self, Nanos};
 use crate::wire::framing::timed_out;
 use std::io::{self, Read};
 
-pub const MAX_HEAD: usize = 16 * 1024;
-pub const MAX_HEADERS: usize = 100;
+pub(crate) const MAX_HEAD: usize = 16 * 1024;
+pub(crate) const MAX_HEADERS: usize = 100;
 
 static BODIES: Budget = Budget::new();
 
 /// Why a message cannot be read. The stream is of no use afterwards.
 #[derive(Debug, PartialEq)]
 pub enum FramingError {
+    /// The connection ended or failed, so there is nobody to answer.
     Closed,
     /// The status to answer with, and why.
     Refuse(u16, String),
 }
 
-pub fn refuse<T>(status: u16, why: impl Into<String>) -> Result<T, FramingError> {
+pub(crate) fn refuse<T>(status: u16, why: impl Into<String>) -> Result<T, FramingError> {
     Err(FramingError::Refuse(status, why.into()))
 }
 
@@ -68,6 +69,7 @@ pub struct HttpBody {
 
 /// A buffered stream that HTTP messages are read from. Its buffer bounds the size of a head.
 pub struct HttpReader<S> {
+    /// The connection.
     pub stream: S,
     buffer: Box<[u8]>,
     start: usize,
@@ -77,18 +79,22 @@ pub struct HttpReader<S> {
 }
 
 impl<S: Read> HttpReader<S> {
+    /// Nothing is read yet.
     pub fn new(stream: S) -> Self {
         Self { stream, buffer: vec![0; MAX_HEAD].into(), start: 0, end: 0, deadline: Nanos::MAX }
     }
 
+    /// Bytes read and not yet consumed.
     pub fn pending(&self) -> &[u8] {
         &self.buffer[self.start..self.end]
     }
 
+    /// Drops the first `count` pending bytes.
     pub fn consume(&mut self, count: usize) {
         self.start += count;
     }
 
+    /// Reads once more.
     pub fn fill(&mut self) -> Result<(), FramingError> {
         self.buffer.copy_within(self.start..self.end, 0);
         self.end -= self.start;

@@ -1,6 +1,6 @@
 //! Outgoing calls, and the framing and token check that incoming ones share.
 
-pub mod http_client;
-pub mod http_framing;
-pub mod token;
-pub mod transport;
+pub(crate) mod http_client;
+pub(crate) mod http_framing;
+pub(crate) mod token;
+pub(crate) mod transport;

@@ -1,7 +1,7 @@
 //! Checks a secret that a peer or a client presents.
 
 /// Compares in constant time, so that timing does not show which byte differs.
-pub fn same_token(expected: &str, given: &str) -> bool {
+pub(crate) fn same_token(expected: &str, given: &str) -> bool {
     let given_bytes = given.bytes().chain(std::iter::repeat(0));
     let differences = expected
         .bytes()

@@ -24,7 +24,7 @@ const KEPT_FOR: Nanos = 3 * SECOND;
 const THREAD_IDLE: Duration = Duration::from_secs(3);
 
 /// Why a call has no answer, and so whether the peer can have acted on it.
-pub enum CallError {
+pub(crate) enum CallError {
     /// The peer has certainly not acted on it.
     NotSent(String),
     Refused(String),
@@ -43,7 +43,7 @@ struct KeptConnection {
 }
 
 /// Totals of this member's calls to peers.
-pub struct Traffic {
+pub(crate) struct Traffic {
     pub sent_bytes: u64,
     pub received_bytes: u64,
     /// Calls that were not made, because too many were open.
@@ -52,7 +52,7 @@ pub struct Traffic {
 
 /// Makes every call to another member, within limits on the calls open to each and to all. It never
 /// repeats a call.
-pub struct Transport {
+pub(crate) struct Transport {
     greeting: Vec<u8>,
     kept: Mutex<VecDeque<KeptConnection>>,
     open: Mutex<HashMap<Address, usize>>,
@@ -79,7 +79,7 @@ impl Drop for OpenCall {
 }
 
 impl Transport {
-    pub fn new(token: Option<&str>) -> Arc<Self> {
+    pub(crate) fn new(token: Option<&str>) -> Arc<Self> {
         let mut greeting = Vec::new();
         write_line(
             &PeerHello {
@@ -103,11 +103,11 @@ impl Transport {
     }
 
     /// The first line of every connection to a peer.
-    pub fn greeting(&self) -> &[u8] {
+    pub(crate) fn greeting(&self) -> &[u8] {
         &self.greeting
     }
 
-    pub fn traffic(&self) -> Traffic {
+    pub(crate) fn traffic(&self) -> Traffic {
         Traffic {
             sent_bytes: self.sent_bytes.load(Relaxed),
             received_bytes: self.received_bytes.load(Relaxed),
@@ -116,7 +116,7 @@ impl Transport {
     }
 
     /// Like `spawn`, but a call that cannot start is counted as dropped.
-    pub fn spawn_peer_call(
+    pub(crate) fn spawn_peer_call(
         self: &Arc<Self>,
         address: Address,
         work: impl FnOnce(&Address) + Send + 'static,
@@ -127,7 +127,7 @@ impl Transport {
     }
 
     /// Runs `work` on another thread. False if too many calls are open.
-    pub fn spawn(
+    pub(crate) fn spawn(
         self: &Arc<Self>,
         address: Address,
         work: impl FnOnce(&Address) + Send + 'static,
@@ -157,14 +157,14 @@ impl Transport {
     }
 
     /// Waits a while for the open calls to end.
-    pub fn drain(&self, timeout: Duration) {
+    pub(crate) fn drain(&self, timeout: Duration) {
         let until = clock::now() + clock::span(timeout);
         while !lock(&self.open).is_empty() && clock::now() < until {
             std::thread::sleep(Duration::from_millis(2));
         }
     }
 
-    pub fn close_idle(&self) {
+    pub(crate) fn close_idle(&self) {
         let now = clock::now();
         lock(&self.kept).retain(|kept| now.saturating_sub(kept.idle_since) < KEPT_FOR);
     }
@@ -181,7 +181,7 @@ impl Transport {
         quiet.then_some(stream)
     }
 
-    pub fn call(
+    pub(crate) fn call(
         &self,
         address: &Address,
         envelope: &Envelope,

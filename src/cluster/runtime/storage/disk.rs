@@ -210,14 +210,14 @@ struct AfterCommit {
 }
 
 /// A transaction that has succeeded.
-pub struct Committed<T> {
+pub(crate) struct Committed<T> {
     pub result: T,
     /// False if it changed nothing, and so never touched the disk.
     pub wrote: bool,
 }
 
 /// The store's database file. Any thread may read; one thread writes.
-pub struct Disk {
+pub(crate) struct Disk {
     path: PathBuf,
     /// `None` once closed, or while it cannot be opened again.
     open: RwLock<Option<OpenDatabase>>,
@@ -237,7 +237,7 @@ fn open(path: &Path, check: bool) -> io::Result<OpenDatabase> {
 }
 
 impl Disk {
-    pub fn create(path: &Path, state: &ReplicaState) -> io::Result<()> {
+    pub(crate) fn create(path: &Path, state: &ReplicaState) -> io::Result<()> {
         let empty = || -> Result<_, redb::Error> {
             let database = Database::create(path)?;
             let transaction = database.begin_write()?;
@@ -249,13 +249,13 @@ impl Disk {
         Self { path: path.into(), open }.write(|rows| state.store(rows)).map(drop)
     }
 
-    pub fn open(path: &Path) -> io::Result<Self> {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
         Ok(Self { path: path.into(), open: Some(open(path, true)?).into() })
     }
 
     /// Each opening starts the sweep over, so runs too short for a whole one would let the journal
     /// grow without end. On a full disk it stays as it is.
-    pub fn shorten_journal(&self) -> io::Result<()> {
+    pub(crate) fn shorten_journal(&self) -> io::Result<()> {
         let tried =
             self.with(|open| Ok((open.replayed > PENDING_BYTES).then(|| open.empty_journal())))?;
         tried.map_or(Ok(()), |_| self.reopen())
@@ -266,14 +266,14 @@ impl Disk {
     }
 
     /// After an I/O error redb does nothing more until it is opened again.
-    pub fn reopen(&self) -> io::Result<()> {
+    pub(crate) fn reopen(&self) -> io::Result<()> {
         self.change(|place| {
             *place = None;
             open(&self.path, false).map(|open| *place = Some(open))
         })
     }
 
-    pub fn close(&self) {
+    pub(crate) fn close(&self) {
         self.change(|place| *place = None);
     }
 
@@ -283,7 +283,10 @@ impl Disk {
     }
 
     /// Reads what was last committed.
-    pub fn read<T>(&self, work: impl Fn(&dyn StorageRead) -> io::Result<T>) -> io::Result<T> {
+    pub(crate) fn read<T>(
+        &self,
+        work: impl Fn(&dyn StorageRead) -> io::Result<T>,
+    ) -> io::Result<T> {
         let attempt = || self.with(|open| work(&open.view()));
         // A read that met a failed commit succeeds once the committer has reopened the file.
         attempt().or_else(|_| {
@@ -293,7 +296,7 @@ impl Disk {
     }
 
     /// One transaction, on disk when this returns.
-    pub fn write<T>(
+    pub(crate) fn write<T>(
         &self,
         work: impl FnOnce(&mut dyn StorageWrite) -> io::Result<T>,
     ) -> io::Result<Committed<T>> {
@@ -317,11 +320,11 @@ impl Disk {
         Ok(Committed { result, wrote: true })
     }
 
-    pub fn file_bytes(&self) -> u64 {
+    pub(crate) fn file_bytes(&self) -> u64 {
         self.path.metadata().map_or(0, |meta| meta.len())
     }
 
-    pub fn free_bytes(&self) -> u64 {
+    pub(crate) fn free_bytes(&self) -> u64 {
         let free = nix::sys::statvfs::statvfs(&self.path)
             .map(|stats| u128::from(stats.blocks_available()) * u128::from(stats.fragment_size()));
         free.ok().and_then(|bytes| bytes.try_into().ok()).unwrap_or(u64::MAX)

@@ -26,7 +26,7 @@ struct IdentityFile<T> {
 }
 
 /// A data folder that this process has locked. A save replaces `member.json` atomically.
-pub struct DataFolder {
+pub(crate) struct DataFolder {
     path: PathBuf,
     lock: File,
     /// The serial number of the last save, so that a slow old one cannot replace a newer.
@@ -34,7 +34,7 @@ pub struct DataFolder {
 }
 
 /// A locked data folder, with what it holds.
-pub struct OpenedFolder {
+pub(crate) struct OpenedFolder {
     pub folder: DataFolder,
     pub saved: SavedMembership,
     pub disk: Disk,
@@ -54,7 +54,7 @@ fn random_uid() -> io::Result<Uid> {
 }
 
 impl DataFolder {
-    pub fn open(path: &Path) -> io::Result<OpenedFolder> {
+    pub(crate) fn open(path: &Path) -> io::Result<OpenedFolder> {
         Self::lock_and_load(path).map_err(|error| {
             io::Error::new(error.kind(), format!("data folder {}: {error}", path.display()))
         })
@@ -104,7 +104,7 @@ impl DataFolder {
         Ok(OpenedFolder { folder, saved, disk })
     }
 
-    pub fn save(&self, serial: u64, member: &SavedMembership) -> io::Result<()> {
+    pub(crate) fn save(&self, serial: u64, member: &SavedMembership) -> io::Result<()> {
         let mut last = lock(&self.saved);
         if serial > *last {
             let draft = self.path.join("member.new");
@@ -118,7 +118,7 @@ impl DataFolder {
     }
 
     /// Refuses later saves, and lets another process in.
-    pub fn release(&self) {
+    pub(crate) fn release(&self) {
         *lock(&self.saved) = u64::MAX;
         let _ = self.lock.unlock();
     }

@@ -1,5 +1,5 @@
 //! A member's data folder, and the database in it.
 
-pub mod disk;
-pub mod folder;
+pub(crate) mod disk;
+pub(crate) mod folder;
 mod overlay;

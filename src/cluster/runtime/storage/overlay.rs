@@ -16,7 +16,7 @@ const INLINE: usize = 30;
 /// Bytes that sit in the map's own nodes when short, as index entries are: following a pointer
 /// for each comparison would be most of the cost of a write.
 #[derive(Clone)]
-pub enum SmallBytes {
+pub(crate) enum SmallBytes {
     Inline(u8, [u8; INLINE]),
     Boxed(Box<[u8]>),
 }
@@ -68,34 +68,34 @@ impl PartialEq for SmallBytes {
 impl Eq for SmallBytes {}
 
 /// A key's new value; `None` is a removal.
-pub type PendingValue = Option<SmallBytes>;
+pub(crate) type PendingValue = Option<SmallBytes>;
 
 /// Puts and removals by key, and about how much memory they take.
 #[derive(Default)]
-pub struct PendingChanges {
+pub(crate) struct PendingChanges {
     pub map: BTreeMap<SmallBytes, PendingValue>,
     pub bytes: usize,
 }
 
-pub fn weight(key: &[u8], change: &PendingValue) -> usize {
+pub(crate) fn weight(key: &[u8], change: &PendingValue) -> usize {
     ENTRY_OVERHEAD + key.len() + change.as_ref().map_or(0, |value| value.len())
 }
 
 impl PendingChanges {
-    pub fn set(&mut self, key: SmallBytes, change: PendingValue) {
+    pub(crate) fn set(&mut self, key: SmallBytes, change: PendingValue) {
         let length = key.len();
         self.bytes += weight(&key, &change);
         self.bytes -= self.map.insert(key, change).map_or(0, |old| length + weight(&[], &old));
     }
 
     /// Drops the changes after `after`, through `last`.
-    pub fn forget(&mut self, after: &SmallBytes, last: &SmallBytes) {
+    pub(crate) fn forget(&mut self, after: &SmallBytes, last: &SmallBytes) {
         let dropped = self.map.extract_if((Excluded(after), Included(last)), |_, _| true);
         self.bytes -= dropped.map(|(key, change)| weight(&key, &change)).sum::<usize>();
     }
 
     /// For each change: the lengths of its key and its value, then the two.
-    pub fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(self.bytes);
         for (key, change) in &self.map {
             out.extend(
@@ -110,7 +110,7 @@ impl PendingChanges {
     }
 
     /// `None` if the bytes are not what `encode` makes.
-    pub fn replay(&mut self, mut bytes: &[u8]) -> Option<()> {
+    pub(crate) fn replay(&mut self, mut bytes: &[u8]) -> Option<()> {
         while !bytes.is_empty() {
             let mut length = || Some(u32::from_be_bytes(bytes.split_off(..4)?.try_into().ok()?));
             let key = length()?;
@@ -130,7 +130,7 @@ impl PendingChanges {
 }
 
 /// A map with changes laid over it. `C` is the changes, owned or borrowed.
-pub struct Overlay<'a, C> {
+pub(crate) struct Overlay<'a, C> {
     pub changes: C,
     pub below: &'a dyn StorageRead,
 }

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 /// The software that a benchmark's members run.
 #[derive(Clone)]
-pub enum ClusterSystem {
+pub(super) enum ClusterSystem {
     /// With these extra flags.
     Kvnode(Vec<String>),
     Serf,
@@ -41,7 +41,7 @@ impl ClusterSystem {
 }
 
 /// One member of a `BenchCluster`. It keeps its ports and its output across restarts.
-pub struct BenchMember {
+pub(super) struct BenchMember {
     pub process: Option<Process>,
     pub port: ReservedPort,
     rpc_port: ReservedPort,
@@ -64,13 +64,13 @@ struct SeenStatus {
 }
 
 /// When the first of the other members knew of a change, and when all did.
-pub struct KnownAt {
+pub(super) struct KnownAt {
     pub first: Nanos,
     pub all: Nanos,
 }
 
 /// Members on loopback, known by their index, which end when this is dropped.
-pub struct BenchCluster {
+pub(super) struct BenchCluster {
     system: ClusterSystem,
     folder: PathBuf,
     pub members: Vec<BenchMember>,
@@ -80,7 +80,7 @@ pub struct BenchCluster {
 
 impl BenchCluster {
     /// Returns once every member knows every other.
-    pub fn start(system: ClusterSystem, folder: &Path, size: usize) -> Result<Self> {
+    pub(super) fn start(system: ClusterSystem, folder: &Path, size: usize) -> Result<Self> {
         fs::create_dir_all(folder).context(folder.display())?;
         let mut cluster = Self { system, folder: folder.into(), members: Vec::new(), deaths: 0 };
         for _ in 0..size {
@@ -90,11 +90,11 @@ impl BenchCluster {
         Ok(cluster)
     }
 
-    pub fn output(&self, member: usize) -> PathBuf {
+    pub(super) fn output(&self, member: usize) -> PathBuf {
         self.folder.join(format!("n{member}.txt"))
     }
 
-    pub fn add(&mut self) -> Result<usize> {
+    pub(super) fn add(&mut self) -> Result<usize> {
         let member = self.members.len();
         let port = || ReservedPort::claim().context("no free port");
         let output = File::create(self.output(member))
@@ -112,7 +112,7 @@ impl BenchCluster {
     }
 
     /// Starts a member, or starts it again; all but the first join through the first.
-    pub fn launch(&mut self, member: usize) -> Result<()> {
+    pub(super) fn launch(&mut self, member: usize) -> Result<()> {
         let name = format!("n{member}");
         let BenchMember { port, rpc_port, .. } = &self.members[member];
         let address = port.address();
@@ -151,7 +151,7 @@ impl BenchCluster {
         Ok(())
     }
 
-    pub fn process(&self, member: usize) -> Result<&Process> {
+    pub(super) fn process(&self, member: usize) -> Result<&Process> {
         self.members[member]
             .process
             .as_ref()
@@ -159,11 +159,11 @@ impl BenchCluster {
             .context(format!("n{member}"))
     }
 
-    pub fn endpoint(&self, member: usize) -> MemberEndpoint {
+    pub(super) fn endpoint(&self, member: usize) -> MemberEndpoint {
         MemberEndpoint::local(self.members[member].port.address())
     }
 
-    pub fn await_ready(&self, member: usize) -> Result<()> {
+    pub(super) fn await_ready(&self, member: usize) -> Result<()> {
         let mut client = self.endpoint(member).client();
         wait_for(600 * SECOND, || client.is_ready().then_some(()))
             .ok_or("it never became ready")
@@ -171,7 +171,7 @@ impl BenchCluster {
     }
 
     /// Reads what the members have printed since the last call.
-    pub fn read_output(&mut self) {
+    pub(super) fn read_output(&mut self) {
         for BenchMember { output, lines, statuses, .. } in &mut self.members {
             while lines.fill(output).is_ok_and(|count| count > 0) {
                 while let Some(line) = lines.next_line() {
@@ -187,7 +187,7 @@ impl BenchCluster {
     }
 
     /// Waits until all the others hold a member to be up, or down.
-    pub fn await_status(&mut self, member: usize, up: bool) -> Result<KnownAt> {
+    pub(super) fn await_status(&mut self, member: usize, up: bool) -> Result<KnownAt> {
         let times = wait_for(120 * SECOND, || {
             self.read_output();
             let others = self.members.iter().enumerate().filter(|(other, _)| *other != member);

@@ -185,7 +185,7 @@ fn measure(
     })
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let sizes = args.numbers(SIZES, 3..=256)?;
     let rounds = args.number(ROUNDS, 1..=1000)?;
     let extra = flags::builtin(NODE_ARGS, flags::words(args, NODE_ARGS)?)?.extra;

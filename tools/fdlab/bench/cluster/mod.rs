@@ -1,9 +1,9 @@
 //! The benchmarks that need the `member` role.
 
 mod members;
-pub mod membership;
-pub mod partition;
-pub mod replication;
-pub mod soak;
-pub mod stress;
-pub mod throughput;
+pub(crate) mod membership;
+pub(crate) mod partition;
+pub(crate) mod replication;
+pub(crate) mod soak;
+pub(crate) mod stress;
+pub(crate) mod throughput;

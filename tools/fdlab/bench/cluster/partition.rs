@@ -89,7 +89,7 @@ impl Drop for Namespaces {
     }
 }
 
-pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let network = Namespaces::build()?;
     let peers = (0..NODES).map(|node| host(node) + ":7001").collect::<Vec<_>>().join(",");
     let start = |node: usize| {

@@ -20,7 +20,7 @@ fn entries(numbers: impl Iterator<Item = usize>, fill: char) -> Vec<(String, Str
         .collect()
 }
 
-pub fn spread(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(crate) fn spread(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const WRITES: usize = 2000;
     let cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, 5)?;
     (0..5).try_for_each(|member| cluster.await_ready(member))?;
@@ -104,7 +104,7 @@ fn copy(folder: &Path, keys: usize) -> Result<StoreCopy> {
     Ok(StoreCopy { cluster, seconds, peak_mb })
 }
 
-pub fn bootstrap(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(crate) fn bootstrap(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let StoreCopy { mut cluster, seconds, peak_mb } = copy(&folder.join("small"), 100_000)?;
     results.at_most("a new node copies 100,000 keys (s)", seconds, 10.0);
     results.at_most("its peak memory (MB)", peak_mb, 150.0);

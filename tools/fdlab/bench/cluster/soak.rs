@@ -70,7 +70,7 @@ fn rotates(node: &Process, log: &Path) -> bool {
     asked && wait_for(5 * SECOND, || log.exists().then_some(())).is_some()
 }
 
-pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let launcher = Launcher { extra: vec!["--recover".into()], ..Launcher::own("node") };
     let plan = PairPlan {
         launcher: &launcher,

@@ -11,7 +11,7 @@ use nix::sys::signal::Signal;
 use std::collections::HashMap;
 use std::path::Path;
 
-pub fn pauses(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(crate) fn pauses(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const SIZE: usize = 16;
     let mut cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, SIZE)?;
     let mut rng = Rng::from_entropy();
@@ -36,7 +36,7 @@ pub fn pauses(results: &mut BenchResults, folder: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn crashes(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(crate) fn crashes(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const WRITERS: u64 = 8;
     const KEYS: u64 = 500;
     let mut cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, 1)?;

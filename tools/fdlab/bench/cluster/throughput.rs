@@ -69,7 +69,7 @@ fn wrk(script: &Path, address: SocketAddr, words: &[&str]) -> Result<WrkResult> 
     }
 }
 
-pub fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
+pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let script = folder.join("load.lua");
     fs::write(&script, format!("local KEYS = {KEYS}{SCRIPT}")).context("the script")?;
     let claim = || ReservedPort::claim().context("no free port");

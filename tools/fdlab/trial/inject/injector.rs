@@ -24,7 +24,7 @@ use std::io;
 const PHASE_ATTEMPTS: usize = 5;
 
 /// An error means that the results could not be written; a node's failure is an invalid trial.
-pub fn run(conditions: &Conditions, plan: &TrialPlan) -> Result<Trial> {
+pub(crate) fn run(conditions: &Conditions, plan: &TrialPlan) -> Result<Trial> {
     // A thread of its own: the nodes inherit its class and die with it, and it can then leave
     // the real-time class without affecting the next trial.
     let outcome = std::thread::scope(|scope| scope.spawn(|| record(conditions, plan)).join());
@@ -77,13 +77,13 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
 }
 
 /// Whether a trial's folder holds a finished trial.
-pub fn is_finished(plan: &TrialPlan) -> bool {
+pub(crate) fn is_finished(plan: &TrialPlan) -> bool {
     let trials = rules::read(&RunFolder::ours(&plan.folder), false, &mut Vec::new());
     trials.iter().any(|trial| trial.evidence.injector.end.is_some())
 }
 
 /// Why a node did not start, if one did not. Further trials would most likely fail the same way.
-pub fn start_failure(trial: &Trial) -> Option<&str> {
+pub(crate) fn start_failure(trial: &Trial) -> Option<&str> {
     match &trial.outcome {
         TrialOutcome::Invalid(reason) if reason.contains("did not start") => Some(reason),
         _ => None,

@@ -11,7 +11,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 /// The open `injector.jsonl` of one run. Each line is written at once.
-pub struct InjectorLog {
+pub(super) struct InjectorLog {
     file: File,
     run_id: String,
     timing: Timing,
@@ -33,7 +33,7 @@ struct InjectorLine<'a> {
 
 impl InjectorLog {
     /// Fails if the folder already holds a run.
-    pub fn create(folder: &Path, run_id: &str, timing: Timing) -> io::Result<Self> {
+    pub(super) fn create(folder: &Path, run_id: &str, timing: Timing) -> io::Result<Self> {
         std::fs::create_dir_all(folder)?;
         Ok(Self {
             file: File::create_new(folder.join(INJECTOR_LOG))?,
@@ -42,13 +42,24 @@ impl InjectorLog {
         })
     }
 
-    pub fn event(&mut self, event: &str, at: Stamp, extra: impl Serialize) -> io::Result<()> {
+    pub(super) fn event(
+        &mut self,
+        event: &str,
+        at: Stamp,
+        extra: impl Serialize,
+    ) -> io::Result<()> {
         let mut extra = json!(extra);
         extra["mono_us"] = (at.mono / US).into();
         self.line(event, at.wall_ms, json!({}), extra)
     }
 
-    pub fn line(&mut self, event: &str, ts_ms: u64, fields: Value, extra: Value) -> io::Result<()> {
+    pub(super) fn line(
+        &mut self,
+        event: &str,
+        ts_ms: u64,
+        fields: Value,
+        extra: Value,
+    ) -> io::Result<()> {
         let line = InjectorLine {
             event,
             run_id: &self.run_id,

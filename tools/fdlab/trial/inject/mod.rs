@@ -1,7 +1,7 @@
 //! Runs a pair of nodes, and causes a fault at a chosen phase of the heartbeat cycle.
 
-pub mod injector;
+pub(crate) mod injector;
 mod log;
-pub mod pair;
-pub mod plan;
+pub(crate) mod pair;
+pub(crate) mod plan;
 mod tail;

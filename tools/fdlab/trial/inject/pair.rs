@@ -16,7 +16,7 @@ use std::net::TcpListener;
 use std::path::Path;
 
 /// How to start a pair. Its logs go to `folder`.
-pub struct PairPlan<'a> {
+pub(crate) struct PairPlan<'a> {
     pub launcher: &'a Launcher,
     pub folder: &'a Path,
     pub run_id: &'a str,
@@ -27,7 +27,7 @@ pub struct PairPlan<'a> {
 
 /// The link that a proxy between the nodes is to imitate, and the seed of its delays.
 #[derive(Clone, Copy)]
-pub struct ProxyPlan {
+pub(crate) struct ProxyPlan {
     pub link: Link,
     pub seed: u64,
 }
@@ -35,7 +35,7 @@ pub struct ProxyPlan {
 /// Two running nodes, A the detector and B the monitored, which end when this is dropped.
 ///
 /// Fields drop in order: A goes first, so that it never sees B end, and the ports go last.
-pub struct Pair {
+pub(crate) struct Pair {
     pub a: Process,
     pub b: Process,
     pub proxy: Option<Proxy>,
@@ -48,7 +48,7 @@ pub struct Pair {
 }
 
 /// What the detector's log had shown at the last `refresh`.
-pub struct LiveLog {
+pub(crate) struct LiveLog {
     tail: Tail,
     pub last_ping: Option<Moment>,
     pub acks: u64,
@@ -56,7 +56,7 @@ pub struct LiveLog {
 }
 
 impl LiveLog {
-    pub fn refresh(&mut self) -> &Self {
+    pub(crate) fn refresh(&mut self) -> &Self {
         self.tail.poll(|record, _| match &*record.event.0 {
             name::PING_SENT => self.last_ping = record.moment().ok(),
             name::ACK_RECEIVED => self.acks += 1,
@@ -91,7 +91,7 @@ impl PairPlan<'_> {
     }
 
     /// The nodes die with the calling thread. The error is a reason for an invalid trial.
-    pub fn start(&self) -> Result<Pair, String> {
+    pub(crate) fn start(&self) -> Result<Pair, String> {
         let port = || ReservedPort::claim().map_err(|error| format!("no free port: {error}"));
         let a_port = port()?;
         let b_port = port()?;

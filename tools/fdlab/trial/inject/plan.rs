@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 /// What all the trials of one implementation share.
 #[derive(Clone, Debug)]
-pub struct Conditions {
+pub(crate) struct Conditions {
     pub launcher: Launcher,
     pub setup: Setup,
     pub warmup_ms: u64,
@@ -20,7 +20,7 @@ pub struct Conditions {
 
 /// What sets one trial apart from the others under the same `Conditions`.
 #[derive(Clone, Debug)]
-pub struct TrialPlan {
+pub(crate) struct TrialPlan {
     pub run_id: String,
     pub folder: PathBuf,
     pub timing: Timing,
@@ -30,6 +30,6 @@ pub struct TrialPlan {
 }
 
 /// The middle of the `index`th of `count` equal parts of the heartbeat cycle.
-pub fn stratified_phase(index: usize, count: usize) -> f64 {
+pub(crate) fn stratified_phase(index: usize, count: usize) -> f64 {
     (index as f64 + 0.5) / count as f64
 }

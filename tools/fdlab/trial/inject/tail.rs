@@ -6,19 +6,19 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 /// A place in a growing log. The file need not exist yet.
-pub struct Tail {
+pub(super) struct Tail {
     path: PathBuf,
     file: Option<File>,
     lines: Lines,
 }
 
 impl Tail {
-    pub fn new(path: &Path) -> Self {
+    pub(super) fn new(path: &Path) -> Self {
         Self { path: path.into(), file: None, lines: Lines::new(MAX_LINE) }
     }
 
     /// Calls `take` with each whole record, and its line, written since the last call.
-    pub fn poll(&mut self, mut take: impl FnMut(&LogRecord, &str)) {
+    pub(super) fn poll(&mut self, mut take: impl FnMut(&LogRecord, &str)) {
         if self.file.is_none() {
             self.file = File::open(&self.path).ok();
         }

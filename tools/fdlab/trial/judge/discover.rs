@@ -4,13 +4,13 @@ use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-pub const INJECTOR_LOG: &str = "injector.jsonl";
-pub const DETECTOR_LOG: &str = "A.jsonl";
-pub const MONITORED_LOG: &str = "B.jsonl";
+pub(crate) const INJECTOR_LOG: &str = "injector.jsonl";
+pub(crate) const DETECTOR_LOG: &str = "A.jsonl";
+pub(crate) const MONITORED_LOG: &str = "B.jsonl";
 
 /// A folder with the logs of one run or several. A log that is absent is `None`.
 #[derive(Debug)]
-pub struct RunFolder {
+pub(crate) struct RunFolder {
     pub path: PathBuf,
     pub injector: Option<PathBuf>,
     pub detector: Option<PathBuf>,
@@ -18,14 +18,14 @@ pub struct RunFolder {
 
 impl RunFolder {
     /// A folder that our own injector wrote.
-    pub fn ours(path: &Path) -> Self {
+    pub(crate) fn ours(path: &Path) -> Self {
         let present = |name| Some(path.join(name)).filter(|file| file.exists());
         Self { path: path.into(), injector: present(INJECTOR_LOG), detector: present(DETECTOR_LOG) }
     }
 }
 
 /// Every folder at any depth that holds an injector's or a detector's log, once each, in order.
-pub fn find(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<RunFolder> {
+pub(crate) fn find(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<RunFolder> {
     let mut found = Vec::new();
     let mut seen = HashSet::new();
     let mut pending: Vec<_> = roots.iter().rev().cloned().collect();

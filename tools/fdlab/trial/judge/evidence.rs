@@ -8,7 +8,7 @@ use kvnode::internal::base::timing::Timing;
 
 /// What the two logs say of one run. Either may be missing, and then says nothing.
 #[derive(Debug, Default)]
-pub struct RunEvidence {
+pub(crate) struct RunEvidence {
     pub run_id: String,
     pub injector: InjectorEvidence,
     pub detector: DetectorEvidence,
@@ -16,7 +16,7 @@ pub struct RunEvidence {
 
 /// What `injector.jsonl` says of one run.
 #[derive(Debug, Default)]
-pub struct InjectorEvidence {
+pub(crate) struct InjectorEvidence {
     pub timing: Option<Timing>,
     pub started_ms: Option<f64>,
     pub start: RunStart,
@@ -29,21 +29,21 @@ pub struct InjectorEvidence {
 
 /// A fault, and when the injector caused it.
 #[derive(Clone, Copy, Debug)]
-pub struct InjectedFault {
+pub(crate) struct InjectedFault {
     pub fault: Fault,
     pub at: Moment,
 }
 
 /// The detector's first `declared_dead`.
 #[derive(Clone, Copy, Debug)]
-pub struct Declaration {
+pub(crate) struct Declaration {
     pub at: Moment,
     pub extra: Extra,
 }
 
 /// The injector's own account of the declaration; all empty if it saw none.
 #[derive(Clone, Copy, Debug)]
-pub struct InjectorSummary {
+pub(crate) struct InjectorSummary {
     pub detected_ms: Option<f64>,
     pub latency_ms: Option<f64>,
     pub latency_us: Option<f64>,
@@ -51,7 +51,7 @@ pub struct InjectorSummary {
 
 /// What the detector's log says of one run. Without `samples`, it does not grow with the log.
 #[derive(Debug, Default)]
-pub struct DetectorEvidence {
+pub(crate) struct DetectorEvidence {
     pub timing: Option<Timing>,
     pub settings: Option<NodeSettings>,
     pub first_event: Option<Moment>,
@@ -74,13 +74,13 @@ pub struct DetectorEvidence {
 }
 
 impl DetectorEvidence {
-    pub fn mean_period_ms(&self) -> Option<f64> {
+    pub(crate) fn mean_period_ms(&self) -> Option<f64> {
         let span_us = self.ping_before_fault?.us_since(self.first_ping?);
         (self.pings > 1).then(|| span_us / 1000.0 / (self.pings - 1) as f64)
     }
 
     /// If the log shows no ack, the trial is invalid, and this says why.
-    pub fn missing_ack_reason(&self) -> Option<&'static str> {
+    pub(crate) fn missing_ack_reason(&self) -> Option<&'static str> {
         if self.acks > 0 {
             None
         } else if self.first_ping.is_some() {
@@ -95,7 +95,7 @@ impl DetectorEvidence {
 
 /// Every heartbeat's figures. These grow with the log, so they are kept only on request.
 #[derive(Clone, Debug, Default)]
-pub struct HeartbeatSamples {
+pub(crate) struct HeartbeatSamples {
     pub period_error_us: Vec<f64>,
     pub round_trip_us: Vec<f64>,
 }

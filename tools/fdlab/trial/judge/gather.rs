@@ -22,7 +22,11 @@ struct RunIndex {
     injected: usize,
 }
 
-pub fn gather(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> Vec<RunEvidence> {
+pub(super) fn gather(
+    folder: &RunFolder,
+    keep_samples: bool,
+    notes: &mut Vec<String>,
+) -> Vec<RunEvidence> {
     let mut runs = RunIndex::default();
     let mut report = |path: &Path, outcome: std::io::Result<Vec<String>>| match outcome {
         Ok(skipped) => notes.extend(skipped),

@@ -1,7 +1,7 @@
 //! From a run's logs to its outcome. It only reads files, so it serves runs that others made too.
 
-pub mod discover;
-pub mod evidence;
+pub(crate) mod discover;
+pub(crate) mod evidence;
 mod gather;
-pub mod outcome;
-pub mod rules;
+pub(crate) mod outcome;
+pub(crate) mod rules;

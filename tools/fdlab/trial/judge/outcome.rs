@@ -8,11 +8,11 @@ use kvnode::internal::base::timing::Timing;
 use std::path::PathBuf;
 
 /// No timer is this coarse, so a wake this late means that the machine was busy.
-pub const DISTURBED_US: f64 = 5000.0;
+pub(crate) const DISTURBED_US: f64 = 5000.0;
 
 /// How a trial ended. Each has exactly one outcome, and only `Detected` enters latency figures.
 #[derive(Clone, Debug, PartialEq)]
-pub enum TrialOutcome {
+pub(crate) enum TrialOutcome {
     Detected(Latency),
     Survived,
     FalsePositive,
@@ -22,20 +22,20 @@ pub enum TrialOutcome {
 
 /// From the fault to the first declaration; negative if the declaration came first.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Latency {
+pub(crate) struct Latency {
     pub wall_ms: f64,
     pub mono_us: Option<f64>,
 }
 
 impl Latency {
     /// By the monotonic clock if both logs have it, else by the wall clock.
-    pub fn best_ms(self) -> f64 {
+    pub(crate) fn best_ms(self) -> f64 {
         self.mono_us.map_or(self.wall_ms, |us| us / 1000.0)
     }
 }
 
 impl TrialOutcome {
-    pub fn name(&self) -> &'static str {
+    pub(crate) fn name(&self) -> &'static str {
         match self {
             Self::Detected(_) => "detected",
             Self::Survived => "survived",
@@ -46,14 +46,14 @@ impl TrialOutcome {
     }
 
     /// Why the trial is invalid, if it is.
-    pub fn reason(&self) -> Option<&str> {
+    pub(crate) fn reason(&self) -> Option<&str> {
         if let Self::Invalid(reason) = self { Some(reason) } else { None }
     }
 }
 
 /// One judged run. `timing` is `None` if neither its logs nor its id give one.
 #[derive(Debug)]
-pub struct Trial {
+pub(crate) struct Trial {
     pub run_id: String,
     pub folder: PathBuf,
     pub timing: Option<Timing>,
@@ -63,7 +63,7 @@ pub struct Trial {
 
 /// How many trials had each outcome.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct OutcomeCounts {
+pub(crate) struct OutcomeCounts {
     pub detected: usize,
     pub survived: usize,
     pub false_positive: usize,
@@ -72,7 +72,7 @@ pub struct OutcomeCounts {
 }
 
 impl OutcomeCounts {
-    pub fn of(trials: &[Trial]) -> Self {
+    pub(crate) fn of(trials: &[Trial]) -> Self {
         let mut counts = Self::default();
         for trial in trials {
             match trial.outcome {
@@ -88,11 +88,11 @@ impl OutcomeCounts {
 }
 
 impl Trial {
-    pub fn latency(&self) -> Option<Latency> {
+    pub(crate) fn latency(&self) -> Option<Latency> {
         if let TrialOutcome::Detected(latency) = self.outcome { Some(latency) } else { None }
     }
 
-    pub fn fault(&self) -> Fault {
+    pub(crate) fn fault(&self) -> Fault {
         let injector = &self.evidence.injector;
         let logged = injector.fault.map(|injected| injected.fault);
         let planned = injector.start.setup.as_ref().map(|setup| setup.fault);
@@ -101,7 +101,7 @@ impl Trial {
 
     /// Where in the heartbeat cycle the fault fell: 0 just after a ping reaches B, 1 just before
     /// the next.
-    pub fn phase(&self) -> Option<f64> {
+    pub(crate) fn phase(&self) -> Option<f64> {
         let since_ping =
             self.evidence.injector.fault?.at.us_since(self.evidence.detector.ping_before_fault?);
         let since_arrival_ms = since_ping / 1000.0 - self.link().typical_delay_ms();
@@ -109,7 +109,7 @@ impl Trial {
     }
 
     /// How far past its deadline the detector declared: as it says, else from its timestamps.
-    pub fn overshoot_us(&self) -> Option<f64> {
+    pub(crate) fn overshoot_us(&self) -> Option<f64> {
         self.latency()?;
         let Declaration { at: declared, extra } = self.evidence.detector.declared?;
         let derived = || {
@@ -121,16 +121,16 @@ impl Trial {
         extra.overshoot_us.0.or_else(derived)
     }
 
-    pub fn wake_late_us(&self) -> Option<f64> {
+    pub(crate) fn wake_late_us(&self) -> Option<f64> {
         self.latency().and(self.evidence.detector.declared?.extra.wake_late_us.0)
     }
 
-    pub fn link(&self) -> Link {
+    pub(crate) fn link(&self) -> Link {
         self.evidence.injector.start.setup.as_ref().map(|setup| setup.link).unwrap_or_default()
     }
 
     /// The latency that the model predicts, for a lasting fault and a policy that has a model.
-    pub fn model_ms(&self) -> Option<f64> {
+    pub(crate) fn model_ms(&self) -> Option<f64> {
         if !self.fault().lasts() {
             return None;
         }
@@ -140,7 +140,7 @@ impl Trial {
     }
 
     /// Whether the machine got in the way, beyond the load that was asked for.
-    pub fn disturbed(&self) -> bool {
+    pub(crate) fn disturbed(&self) -> bool {
         let RunEvidence { injector, detector, .. } = &self.evidence;
         if self.fault().target() == Some(FaultTarget::Detector) {
             return false;

@@ -12,12 +12,12 @@ use kvnode::internal::base::timing::Timing;
 const CLOCK_STEP_MS: f64 = 2.0;
 /// A killed process can finish an answer that it has begun, but not one asked for this much later.
 const ANSWER_AFTER_KILL_US: f64 = 2000.0;
-pub fn default_wait_ms(timeout_ms: u64) -> u64 {
+pub(crate) fn default_wait_ms(timeout_ms: u64) -> u64 {
     5 * timeout_ms + 2000
 }
 
 /// The trials in a folder; at least one.
-pub fn read(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> Vec<Trial> {
+pub(crate) fn read(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> Vec<Trial> {
     let runs = gather(folder, keep_samples, notes);
     let folder_name = folder.path.file_name().unwrap_or_default().to_string_lossy();
     let judge = |evidence: RunEvidence| {

@@ -12,7 +12,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{ChildStdin, Command, Stdio};
 use std::sync::Mutex;
 
-pub const COMMAND: &str = "__janitor";
+pub(crate) const COMMAND: &str = "__janitor";
 
 static PIPE: Mutex<Option<ChildStdin>> = Mutex::new(None);
 
@@ -32,22 +32,22 @@ fn tell(line: String) -> io::Result<()> {
     pipe.as_mut().map_or(Ok(()), |pipe| pipe.write_all(line.as_bytes()))
 }
 
-pub fn watch(pid: u32) -> io::Result<()> {
+pub(crate) fn watch(pid: u32) -> io::Result<()> {
     tell(format!("+{pid}\n"))
 }
 
-pub fn forget(pid: u32) {
+pub(crate) fn forget(pid: u32) {
     let _ = tell(format!("-{pid}\n"));
 }
 
 /// Kills a process, and its group if it leads one.
-pub fn kill(pid: u32) {
+pub(crate) fn kill(pid: u32) {
     let _ = process::signal_group(pid, Signal::SIGKILL);
     let _ = process::signal(pid, Signal::SIGKILL);
 }
 
 /// The cleanup process itself.
-pub fn serve() {
+pub(crate) fn serve() {
     let mut watched = HashSet::new();
     for line in io::stdin().lines().map_while(Result::ok) {
         match line.parse::<i32>() {

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 
 /// How to start one implementation: `wrap program flags... extra`.
 #[derive(Clone, Debug, Default)]
-pub struct Launcher {
+pub(crate) struct Launcher {
     pub wrap: Vec<String>,
     pub program: Vec<OsString>,
     pub extra: Vec<String>,
@@ -16,12 +16,12 @@ pub struct Launcher {
 
 impl Launcher {
     /// This very binary, running one of its commands.
-    pub fn own(command: &str) -> Self {
+    pub(crate) fn own(command: &str) -> Self {
         let program = std::env::current_exe().map_or("fdlab".into(), PathBuf::into_os_string);
         Self { program: vec![program, command.into()], ..Default::default() }
     }
 
-    pub fn command(&self, flags: &[impl AsRef<OsStr>]) -> Command {
+    pub(crate) fn command(&self, flags: &[impl AsRef<OsStr>]) -> Command {
         let words =
             self.wrap.iter().map(OsStr::new).chain(self.program.iter().map(OsString::as_os_str));
         let mut words =
@@ -32,12 +32,16 @@ impl Launcher {
     }
 
     /// What the process prints goes to `output`. It dies with the calling thread.
-    pub fn start(&self, flags: &[impl AsRef<OsStr>], output: &Path) -> Result<Process, String> {
+    pub(crate) fn start(
+        &self,
+        flags: &[impl AsRef<OsStr>],
+        output: &Path,
+    ) -> Result<Process, String> {
         Process::start(self.command(flags), output)
     }
 }
 
 /// `--name value` pairs as words.
-pub fn flag_words(pairs: &[(&str, &dyn std::fmt::Display)]) -> Vec<String> {
+pub(crate) fn flag_words(pairs: &[(&str, &dyn std::fmt::Display)]) -> Vec<String> {
     pairs.iter().flat_map(|(name, value)| [format!("--{name}"), value.to_string()]).collect()
 }

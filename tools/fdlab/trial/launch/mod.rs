@@ -1,10 +1,10 @@
 //! Starts processes, observes them, and makes sure that they end.
 
-pub mod cleanup;
-pub mod launcher;
-pub mod ports;
-pub mod procfs;
-pub mod running;
-pub mod scratch;
-pub mod wait;
-pub mod words;
+pub(crate) mod cleanup;
+pub(crate) mod launcher;
+pub(crate) mod ports;
+pub(crate) mod procfs;
+pub(crate) mod running;
+pub(crate) mod scratch;
+pub(crate) mod wait;
+pub(crate) mod words;

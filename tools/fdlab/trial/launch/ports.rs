@@ -15,14 +15,14 @@ const COUNT: u64 = 22_000;
 const RETRIES: usize = 200;
 
 /// A loopback port that was free when claimed, and that no other fdlab takes while this lives.
-pub struct ReservedPort {
+pub(crate) struct ReservedPort {
     pub number: u16,
     /// An abstract socket named after the port: a lock among all fdlabs that leaves no file.
     _claim: UnixDatagram,
 }
 
 impl ReservedPort {
-    pub fn claim() -> io::Result<Self> {
+    pub(crate) fn claim() -> io::Result<Self> {
         let mut rng = Rng::from_entropy();
         let mut attempt = || {
             let number = (FIRST + rng.below(COUNT)) as u16;
@@ -46,7 +46,7 @@ impl ReservedPort {
         result
     }
 
-    pub fn address(&self) -> SocketAddr {
+    pub(crate) fn address(&self) -> SocketAddr {
         (Ipv4Addr::LOCALHOST, self.number).into()
     }
 }

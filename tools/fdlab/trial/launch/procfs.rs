@@ -18,27 +18,27 @@ fn number(text: &str, name: &str) -> Option<f64> {
     field(text, name)?.split_whitespace().next()?.parse().ok()
 }
 
-pub fn cores() -> usize {
+pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// Whether or not this process may use them.
-pub fn online_cpus() -> usize {
+pub(crate) fn online_cpus() -> usize {
     text("/proc/stat").lines().skip(1).take_while(|line| line.starts_with("cpu")).count()
 }
 
-pub fn machine() -> Machine {
+pub(crate) fn machine() -> Machine {
     let cpu = field(&text("/proc/cpuinfo"), "model name").unwrap_or(std::env::consts::ARCH).into();
     Machine { cpu, cores: cores(), kernel: text("/proc/sys/kernel/osrelease").trim().into() }
 }
 
 /// A line of `/proc/PID/status`, such as `VmRSS` (KiB) or `Threads`.
-pub fn status(pid: u32, name: &str) -> Option<f64> {
+pub(crate) fn status(pid: u32, name: &str) -> Option<f64> {
     number(&text(format!("/proc/{pid}/status")), name)
 }
 
 /// The kernel's stacks, page tables and slabs (which hold sockets), in KiB, for the whole machine.
-pub fn kernel_memory_kib() -> f64 {
+pub(crate) fn kernel_memory_kib() -> f64 {
     let all = text("/proc/meminfo");
     ["KernelStack", "PageTables", "SUnreclaim"].iter().filter_map(|name| number(&all, name)).sum()
 }
@@ -60,7 +60,7 @@ fn stat(pid: u32) -> Option<ProcessStat> {
 
 /// The boot and the moment at which a process started: with its id, this names it for good.
 #[cfg(feature = "cluster")]
-pub fn start_time(pid: u32) -> Option<String> {
+pub(crate) fn start_time(pid: u32) -> Option<String> {
     let stat = text(format!("/proc/{pid}/stat"));
     let ticks = stat.rsplit_once(')')?.1.split_whitespace().nth(19)?;
     Some(format!("{}/{ticks}", text("/proc/sys/kernel/random/boot_id").trim()))
@@ -68,16 +68,16 @@ pub fn start_time(pid: u32) -> Option<String> {
 
 /// Everything that has crossed the loopback interface.
 #[cfg(feature = "cluster")]
-pub fn loopback_bytes() -> f64 {
+pub(crate) fn loopback_bytes() -> f64 {
     number(&text("/proc/net/dev"), "lo").unwrap_or(f64::NAN)
 }
 
-pub fn is_alive(pid: u32) -> bool {
+pub(crate) fn is_alive(pid: u32) -> bool {
     stat(pid).is_some_and(|stat| !matches!(stat.state, 'Z' | 'X'))
 }
 
 /// The process and its descendants, parents first.
-pub fn process_tree(root: u32) -> Vec<u32> {
+pub(crate) fn process_tree(root: u32) -> Vec<u32> {
     let pids = fs::read_dir("/proc").into_iter().flatten().flatten();
     let pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
     let parents: Vec<(u32, u32)> = pids.filter_map(|pid| Some((pid, stat(pid)?.parent))).collect();
@@ -91,7 +91,7 @@ pub fn process_tree(root: u32) -> Vec<u32> {
 }
 
 /// Which of the processes listens on the TCP port.
-pub fn listener(pids: &[u32], port: u16) -> Option<u32> {
+pub(crate) fn listener(pids: &[u32], port: u16) -> Option<u32> {
     const LISTENING: &str = "0A";
     let tables = text("/proc/net/tcp") + &text("/proc/net/tcp6");
     let socket_of = |line: &str| {
@@ -110,7 +110,7 @@ pub fn listener(pids: &[u32], port: u16) -> Option<u32> {
 
 /// A process's counters at one moment.
 #[derive(Clone, Copy)]
-pub struct UsageMeter {
+pub(crate) struct UsageMeter {
     pid: u32,
     at: Nanos,
     cpu: Nanos,
@@ -118,7 +118,7 @@ pub struct UsageMeter {
 }
 
 impl UsageMeter {
-    pub fn start(pid: u32) -> Option<Self> {
+    pub(crate) fn start(pid: u32) -> Option<Self> {
         let of_thread = |thread: fs::DirEntry| {
             let status = text(thread.path().join("status"));
             Some(
@@ -132,7 +132,7 @@ impl UsageMeter {
     }
 
     /// What the process has used since the start.
-    pub fn read(&self) -> Option<Usage> {
+    pub(crate) fn read(&self) -> Option<Usage> {
         let now = Self::start(self.pid)?;
         let elapsed = (now.at - self.at).max(1) as f64;
         Some(Usage {

@@ -11,10 +11,10 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
-pub const START_TIMEOUT: Nanos = 15 * SECOND;
+pub(crate) const START_TIMEOUT: Nanos = 15 * SECOND;
 
 /// A child process and its group, which are killed when this is dropped, or when fdlab dies.
-pub struct Process {
+pub(crate) struct Process {
     child: Child,
     /// The node itself, which is not `child` when a wrapper forks.
     pub pid: u32,
@@ -22,7 +22,7 @@ pub struct Process {
 }
 
 impl Process {
-    pub fn start(mut command: Command, output: &Path) -> Result<Self, String> {
+    pub(crate) fn start(mut command: Command, output: &Path) -> Result<Self, String> {
         let name = command.get_program().to_string_lossy().into_owned();
         let mut spawn = || {
             let file = File::options().append(true).create(true).open(output)?;
@@ -35,7 +35,7 @@ impl Process {
     }
 
     /// Why it has ended, if it has, with the last line that it printed.
-    pub fn ended(&mut self) -> Option<String> {
+    pub(crate) fn ended(&mut self) -> Option<String> {
         let status = self.child.try_wait().ok()??;
         let said = fs::read(&self.output).unwrap_or_default();
         let said = String::from_utf8_lossy(&said);
@@ -44,18 +44,18 @@ impl Process {
     }
 
     /// Waits until `ready`, or says why the node never will be.
-    pub fn await_ready(&mut self, mut ready: impl FnMut() -> bool) -> Result<(), String> {
+    pub(crate) fn await_ready(&mut self, mut ready: impl FnMut() -> bool) -> Result<(), String> {
         let answer =
             wait_for(START_TIMEOUT, || if ready() { Some(Ok(())) } else { self.ended().map(Err) });
         answer.unwrap_or(Err(format!("not ready after {} s", START_TIMEOUT / SECOND)))
     }
 
-    pub fn await_listening(&mut self, address: SocketAddr) -> Result<(), String> {
+    pub(crate) fn await_listening(&mut self, address: SocketAddr) -> Result<(), String> {
         self.await_ready(|| is_listening(address))
     }
 
     /// Looks past wrappers for the process that listens on `port`, else the last descendant.
-    pub fn find_behind_wrappers(&mut self, port: u16) {
+    pub(crate) fn find_behind_wrappers(&mut self, port: u16) {
         let process_tree = procfs::process_tree(self.child.id());
         if let [_, .., last] = process_tree[..] {
             self.pid = procfs::listener(&process_tree, port).unwrap_or(last);
@@ -63,12 +63,12 @@ impl Process {
         }
     }
 
-    pub fn signal(&self, signal: Signal) -> Result<(), String> {
+    pub(crate) fn signal(&self, signal: Signal) -> Result<(), String> {
         process::signal(self.pid, signal).map_err(|error| format!("cannot send {signal}: {error}"))
     }
 
     /// Asks it to end, so that it writes out its log, and waits for that.
-    pub fn terminate(&mut self) {
+    pub(crate) fn terminate(&mut self) {
         if self.ended().is_none() && self.signal(Signal::SIGTERM).is_ok() {
             wait_for(4 * SECOND, || (!procfs::is_alive(self.pid)).then_some(()));
         }

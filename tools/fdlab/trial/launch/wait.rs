@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 /// Polls until there is an answer or `timeout` has passed, gently enough not to disturb anything.
-pub fn wait_for<T>(timeout: Nanos, mut answer: impl FnMut() -> Option<T>) -> Option<T> {
+pub(crate) fn wait_for<T>(timeout: Nanos, mut answer: impl FnMut() -> Option<T>) -> Option<T> {
     let until = clock::now() + timeout;
     let mut pause = MS;
     loop {
@@ -18,6 +18,6 @@ pub fn wait_for<T>(timeout: Nanos, mut answer: impl FnMut() -> Option<T>) -> Opt
     }
 }
 
-pub fn is_listening(address: SocketAddr) -> bool {
+pub(crate) fn is_listening(address: SocketAddr) -> bool {
     TcpStream::connect_timeout(&address, Duration::from_millis(200)).is_ok()
 }

@@ -1,7 +1,7 @@
 //! Splits a command into words as a shell would, without running one.
 
 /// Honours quotes and backslashes; expands nothing.
-pub fn split(text: &str) -> Result<Vec<String>, &'static str> {
+pub(crate) fn split(text: &str) -> Result<Vec<String>, &'static str> {
     let mut words = Vec::new();
     let mut word = None::<String>;
     let mut quote = None;
