@@ -1,4 +1,5 @@
-//! When is a peer dead? Pure code, with no clock and no socket: nodes and log replay share it.
+//! When is a peer dead? The deciding is pure, with no clock and no socket, so nodes and log replay
+//! share it. `verdict` says how a decision reaches those who act on it.
 
 mod chen;
 mod monitor;

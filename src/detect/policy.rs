@@ -98,8 +98,9 @@ impl Policy {
     /// slower to follow a change.
     #[must_use]
     pub fn window(mut self, heartbeats: usize) -> Self {
-        if let Rule::Phi { window, .. } | Rule::Chen { window, .. } = &mut self.0 {
-            *window = heartbeats.max(2);
+        match &mut self.0 {
+            Rule::Phi { window, .. } | Rule::Chen { window, .. } => *window = heartbeats.max(2),
+            Rule::Fixed => {}
         }
         self
     }
@@ -202,6 +203,14 @@ mod tests {
             estimator.next_deadline(at, Some(seq)).saturating_sub(at)
         };
         seqs.map(allowed_silence).fold(0, |_, last| last)
+    }
+
+    #[test]
+    fn no_kind_is_left_out_of_the_list_of_all() {
+        // The derived parser knows every variant, and names them all when it refuses a word.
+        let refusal = serde_json::from_str::<PolicyKind>("\"?\"").unwrap_err().to_string();
+        let variants: Vec<_> = refusal.split('`').skip(3).step_by(2).collect();
+        assert_eq!(variants, PolicyKind::ALL.map(PolicyKind::name));
     }
 
     #[test]

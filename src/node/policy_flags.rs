@@ -97,3 +97,19 @@ pub(super) fn describe(policy: Policy, interval: Nanos, event: Event) -> Event {
         _ => event.with(key, value),
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_help_names_every_policy_and_lists_its_flags() {
+        let help = format!("{POLICY:?}");
+        for kind in PolicyKind::ALL {
+            assert!(help.contains(&format!("{} (", kind.name())), "{kind:?} is not in {help}");
+            for own in own_flags(kind) {
+                assert!(FLAGS.iter().any(|flag| flag.name == own.name), "{own} is not listed");
+            }
+        }
+    }
+}

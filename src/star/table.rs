@@ -200,9 +200,12 @@ impl WorkerTable {
         while self.next_deadline().is_some_and(|deadline| deadline <= now) {
             if let Some((_, id)) = self.by_deadline.pop_first()
                 && let Some(mut entry) = self.workers.remove(&id)
-                && let Some(death) = entry.monitor.liveness.check(now, &self.stalls)
             {
-                report(&id, WorkerEvent::Expired(death));
+                let death = entry.monitor.liveness.check(now, &self.stalls);
+                debug_assert!(death.is_some(), "a worker's key and its monitor have one deadline");
+                if let Some(death) = death {
+                    report(&id, WorkerEvent::Expired(death));
+                }
             }
         }
     }

@@ -3,6 +3,7 @@
 use crate::mangle::{EDGE_NUMBERS, mangle, renumber};
 use crate::support::{Dir, FDLAB, KVNODE, csv, listener};
 use kvnode::internal::base::rng::Rng;
+use kvnode::internal::detect::PolicyKind;
 use kvnode::internal::wire::message::Message;
 
 #[test]
@@ -25,7 +26,7 @@ fn a_message_that_parses_survives_being_written_and_read_again() {
 
 #[test]
 fn a_leader_takes_any_numbers_under_any_policy() {
-    for policy in ["fixed", "phi", "chen"] {
+    for policy in PolicyKind::ALL.map(PolicyKind::name) {
         let dir = Dir::new();
         let leader =
             dir.node("leader", &format!("--role leader --check_mode deadline --policy {policy}"));

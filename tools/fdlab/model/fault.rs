@@ -7,7 +7,7 @@ use std::str::FromStr;
 /// What the injector does to a pair, once, after the warm-up. A is the detector, and B its peer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub enum Fault {
+pub(crate) enum Fault {
     /// SIGKILL to B.
     #[default]
     Kill,
@@ -25,7 +25,7 @@ pub enum Fault {
 
 /// The part of a pair that a fault acts on.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum FaultTarget {
+pub(crate) enum FaultTarget {
     Detector,
     Monitored,
     Link,
@@ -33,7 +33,7 @@ pub enum FaultTarget {
 
 /// What has become of a process once a fault has run its course.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ProcessState {
+pub(crate) enum ProcessState {
     Running,
     Stopped,
     Dead,
@@ -47,7 +47,7 @@ pub(crate) const RESUME_EVENT: &str = "resume";
 impl Fault {
     /// One fault of each kind. Flags and logs are read through it, so a kind that is left out is
     /// never constructed, which the compiler reports.
-    pub const KINDS: [Self; 6] = [
+    pub(crate) const KINDS: [Self; 6] = [
         Self::Kill,
         Self::Stop,
         Self::Blackhole,
@@ -57,7 +57,7 @@ impl Fault {
     ];
 
     /// As in `--fault`, without the length.
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Kill => "kill",
             Self::Stop => "stop",
@@ -69,7 +69,7 @@ impl Fault {
     }
 
     /// A lasting fault should be detected; a passing one should be survived.
-    pub fn lasts(self) -> bool {
+    pub(crate) fn lasts(self) -> bool {
         match self {
             Self::Kill | Self::Stop | Self::Blackhole => true,
             Self::Pause(_) | Self::PauseObserver(_) | Self::None => false,
@@ -77,7 +77,7 @@ impl Fault {
     }
 
     /// How long it lasts, if it ends by itself.
-    pub fn length_ms(self) -> Option<u64> {
+    pub(crate) fn length_ms(self) -> Option<u64> {
         match self {
             Self::Pause(ms) | Self::PauseObserver(ms) => Some(ms),
             Self::Kill | Self::Stop | Self::Blackhole | Self::None => None,
@@ -94,7 +94,7 @@ impl Fault {
     }
 
     /// What it acts on; `None` if on nothing.
-    pub fn target(self) -> Option<FaultTarget> {
+    pub(crate) fn target(self) -> Option<FaultTarget> {
         match self {
             Self::Kill | Self::Stop | Self::Pause(_) => Some(FaultTarget::Monitored),
             Self::PauseObserver(_) => Some(FaultTarget::Detector),
@@ -104,7 +104,7 @@ impl Fault {
     }
 
     /// The state in which it leaves B's process.
-    pub fn leaves_b(self) -> ProcessState {
+    pub(crate) fn leaves_b(self) -> ProcessState {
         match self {
             Self::Kill => ProcessState::Dead,
             Self::Stop => ProcessState::Stopped,
@@ -115,7 +115,7 @@ impl Fault {
     }
 
     /// Its event in `injector.jsonl`.
-    pub fn event(self) -> &'static str {
+    pub(crate) fn event(self) -> &'static str {
         match self {
             Self::Kill => "kill_b",
             Self::Stop => "stop_b",
@@ -127,7 +127,7 @@ impl Fault {
     }
 
     /// The kind of fault that an event marks; a pause's length is not part of it.
-    pub fn of_event(event: &str) -> Option<Self> {
+    pub(crate) fn of_event(event: &str) -> Option<Self> {
         Self::KINDS.into_iter().find(|fault| fault.event() == event)
     }
 }

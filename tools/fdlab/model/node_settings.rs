@@ -105,3 +105,23 @@ impl NodeSettings {
         Some(model).filter(|ms| ms.abs() < 1e12)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use kvnode::internal::node::policy_flags;
+    use serde_json::json;
+
+    #[test]
+    fn every_setting_of_every_policy_shows_in_the_label() {
+        let settings = policy_flags::FLAGS.iter().map(|flag| flag.name);
+        for name in settings.filter(|&name| name != policy_flags::POLICY.name) {
+            let timing = Timing { interval_ms: 100, timeout_ms: 400 };
+            let label = NodeSettings::read(json!({ name: 77 })).label(timing);
+            assert!(
+                label.contains("77"),
+                "{name} is left out, so setups that differ would be pooled"
+            );
+        }
+    }
+}

@@ -21,7 +21,8 @@ impl Membership {
         let own = self.table.own();
         let ours = (own.record.generation, own.record.incarnation);
         let elsewhere = claimed.generation >= ours.0 && claimed.address != own.record.address;
-        // It never left in this generation, so the folder is a backup that predates a whole run.
+        // Peers say that this generation left, and this process did not. Another run must have used
+        // the number, so the data folder was restored from a backup.
         let forgotten = claimed.generation == ours.0 && claimed.left && !claimed.forced_leave;
         let outranked = (claimed.generation, *version) > (ours.0, own.version);
         if elsewhere {

@@ -36,7 +36,8 @@ use table::{MemberTable, StatusChange};
 
 /// `tick` must be called at least this often.
 pub const TICK: Nanos = 100 * MS;
-/// Input that comes more than a tick late means that this node was not running.
+/// Input that comes more than a tick late means that this node was not running. The added
+/// nanosecond makes it "more than", where `Stall::detect` means "at least".
 const MIN_STALL: Nanos = TICK + 1;
 
 /// This node's name, address and seeds, and the pace of gossip.

@@ -62,7 +62,7 @@ pub struct MemberRecord {
     /// Rises each time that it refutes an accusation.
     pub incarnation: u64,
 
-    // Said of it by others.
+    // The fields below are what other members say of it.
     /// Of this incarnation: each accuser, and the heartbeat version that it knew at the time.
     pub accusers: BTreeMap<Uid, u64>,
     /// Of this incarnation: another node has its address or its id.

@@ -100,7 +100,8 @@ impl Replica {
     }
 
     pub(super) fn collect(&mut self, context: &mut ReplicaContext) -> io::Result<()> {
-        // A page on its way may hold a put that no report has counted.
+        // Not during a sync: a page in flight may hold an old value, which would come back to life
+        // if its tombstone were gone.
         if context.now.mono < self.collector.next
             || !self.state.ready
             || self.requester.is_busy()

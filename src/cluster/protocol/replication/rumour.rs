@@ -193,7 +193,8 @@ impl Replica {
         from: Uid,
         rumours: Vec<Rumour>,
     ) -> io::Result<Vec<bool>> {
-        // Before its first sync a node is on nobody's roster, so it must hold nothing from elsewhere.
+        // Until its first sync, peers do not wait for this node before they collect a tombstone. A
+        // value taken now could therefore outlive its delete.
         if !self.state.ready {
             return Ok(Vec::new());
         }

@@ -95,7 +95,8 @@ impl Replica {
             Content::Lease(holder) if !view.is_retired(holder) => Some(holder),
             _ => None,
         });
-        // What was collected or skipped here must be outranked too, whatever the clock does.
+        // The new version must be later than any that this node has collected or skipped, even if
+        // the clock has gone back. Otherwise it would lose to one of them on another node.
         let skipped = self.state.skipped.as_ref().map_or(0, |skipped| skipped.before_ms);
         let floor = self.state.floor.max(Time { ms: skipped, logical: 0 });
         let seen = current.as_ref().map_or(floor, |version| version.time.max(floor));

@@ -1,7 +1,7 @@
 //! One trial: warm up, wait for a phase of the heartbeat cycle, cause the fault, watch, and judge.
 
 use super::log::InjectorLog;
-use super::pair::{Pair, PairPlan, ProxyPlan};
+use super::pair::{DID_NOT_START, Pair, PairPlan, ProxyPlan};
 use super::plan::{Conditions, TrialPlan};
 use crate::model::fault::{Fault, FaultTarget, ProcessState, RESUME_EVENT};
 use crate::model::record::Moment;
@@ -85,7 +85,7 @@ pub(crate) fn is_finished(plan: &TrialPlan) -> bool {
 /// Why a node did not start, if one did not. Further trials would most likely fail the same way.
 pub(crate) fn start_failure(trial: &Trial) -> Option<&str> {
     match &trial.outcome {
-        TrialOutcome::Invalid(reason) if reason.contains("did not start") => Some(reason),
+        TrialOutcome::Invalid(reason) if reason.contains(DID_NOT_START) => Some(reason),
         _ => None,
     }
 }

@@ -15,6 +15,9 @@ use kvnode::internal::os::clock::{self, Nanos};
 use std::net::TcpListener;
 use std::path::Path;
 
+/// In the reason of a trial whose node never came up. Logs keep only the reason's text.
+pub(super) const DID_NOT_START: &str = "did not start";
+
 /// How to start a pair. Its logs go to `folder`.
 pub(crate) struct PairPlan<'a> {
     pub launcher: &'a Launcher,
@@ -96,7 +99,7 @@ impl PairPlan<'_> {
         let a_port = port()?;
         let b_port = port()?;
         let proxy_port = port()?;
-        let b_failed = |why| format!("B did not start: {why}");
+        let b_failed = |why| format!("B {DID_NOT_START}: {why}");
         let mut b =
             self.node("B", MONITORED_LOG, &b_port, &[("role", &"monitored")]).map_err(b_failed)?;
         b.await_listening(b_port.address()).map_err(b_failed)?;
@@ -117,7 +120,7 @@ impl PairPlan<'_> {
         let tail = Tail::new(&self.folder.join(DETECTOR_LOG));
         let mut log = LiveLog { tail, last_ping: None, acks: 0, declared: false };
         let up = || log.refresh().last_ping.is_some() || is_listening(a_port.address());
-        let a_failed = |why| format!("A did not start: {why}");
+        let a_failed = |why| format!("A {DID_NOT_START}: {why}");
         let mut a = self
             .node("A", DETECTOR_LOG, &a_port, &[("role", &"detector"), ("peer_addr", &peer)])
             .map_err(a_failed)?;
