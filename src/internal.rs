@@ -110,7 +110,7 @@ pub mod node {
 
 pub mod os {
     pub mod clock {
-        pub use crate::os::clock::{MS, Nanos, SECOND, Stamp, US, now, sleep_until, wall_ms};
+        pub use crate::os::clock::{MS, Nanos, SECOND, Stamp, US, now, sleep_until, wall, wall_ms};
     }
     pub mod process {
         pub use crate::os::process::{
@@ -118,7 +118,9 @@ pub mod os {
         };
     }
     pub mod sched {
-        pub use crate::os::sched::{InForce, become_ordinary, keep_time, leave_realtime};
+        pub use crate::os::sched::{
+            InForce, become_ordinary, enter_fifo_alone, keep_time, leave_realtime, policy_name,
+        };
     }
     pub mod signal {
         pub use crate::os::signal::{SignalRequest, install, wait};

@@ -5,7 +5,8 @@
 //! - `Member` (feature `cluster`, on by default) joins a gossip cluster with a replicated store.
 //!
 //! [`Settings`] and a [`Policy`] say when silence means death. Timing threads inherit the
-//! scheduling class of the thread that starts them; callbacks run outside the real-time class.
+//! scheduling class of the thread that starts them; callbacks run outside the real-time class,
+//! unless [`Settings::race_at_deadline`] is set.
 
 mod base;
 #[cfg(feature = "cluster")]
@@ -15,6 +16,7 @@ mod eventlog;
 mod node;
 mod os;
 mod pair;
+mod race;
 mod star;
 mod wire;
 

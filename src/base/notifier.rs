@@ -1,6 +1,7 @@
 //! Runs slow or untrusted reactions on a thread of their own, in order.
 
-use super::{mailbox::Mailbox, text::warn, thread};
+use super::thread::{self, Delivery};
+use super::{mailbox::Mailbox, text::warn};
 use crate::os::bell::Bell;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -24,6 +25,7 @@ pub(crate) struct Notifier<T>(Arc<NotifierState<T>>);
 impl<T: Send + 'static> Notifier<T> {
     pub(crate) fn start(
         capacity: usize,
+        delivery: Delivery,
         mut react: impl FnMut(T) + Send + 'static,
     ) -> io::Result<Self> {
         let queue = Mailbox::new(capacity);
@@ -34,7 +36,7 @@ impl<T: Send + 'static> Notifier<T> {
             closed: false.into(),
         });
         let notifier = Self(shared.clone());
-        thread::background("notifier", move || {
+        thread::consumer("notifier", delivery, move || {
             loop {
                 let closed = shared.closed.load(SeqCst);
                 while let Some(item) = shared.queue.take() {

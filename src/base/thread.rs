@@ -1,4 +1,4 @@
-//! The two kinds of thread: those that keep time, and those that must not get in their way.
+//! The kinds of thread: those that keep time, and those that must not get in their way.
 
 use crate::os::sched;
 use std::io;
@@ -28,6 +28,30 @@ pub(crate) fn background<T: Send + 'static>(
         sched::leave_realtime();
         work()
     })
+}
+
+/// How soon a thread that takes verdicts should run.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Delivery {
+    /// When the scheduler gets to it, outside the real-time class.
+    Background,
+    /// As soon as the timing threads are done, and ahead of ordinary work.
+    Prompt,
+}
+
+/// Starts a thread that takes verdicts. It may block, and never delays a timing thread.
+pub(crate) fn consumer(
+    name: &str,
+    delivery: Delivery,
+    work: impl FnOnce() + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
+    match delivery {
+        Delivery::Background => background(name, work),
+        Delivery::Prompt => Builder::new().name(name.into()).spawn(move || {
+            sched::follow_timing_threads();
+            work();
+        }),
+    }
 }
 
 /// Locks a mutex even if a thread panicked while holding it: one connection's failure must not

@@ -16,6 +16,8 @@ pub use monitor::{PeerMonitor, Transition};
 pub(crate) use policy::Estimator;
 pub use policy::{Policy, PolicyKind, Rule};
 pub(crate) use schedule::Schedule;
+pub(crate) use settings::CheckMode;
 pub use settings::Settings;
+pub(crate) use stall::StallMeter;
 pub use stall::{Stall, StallTotal};
 pub(crate) use verdict::{Evidence, Sinks, Verdict, VerdictKind, VerdictSink};

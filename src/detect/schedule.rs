@@ -1,6 +1,6 @@
 //! When a checker next wakes.
 
-use super::Settings;
+use super::settings::{CheckMode, Settings};
 use crate::base::ticker::Ticker;
 use crate::os::clock::Nanos;
 
@@ -12,10 +12,11 @@ pub(crate) struct Wake {
     pub spin: Nanos,
 }
 
-/// Plans a checker's wakes: one each check interval, and in deadline mode one at the deadline.
+/// Plans a checker's wakes: one each check interval, and one at the deadline unless in tick mode.
 #[derive(Debug)]
 pub(crate) struct Schedule {
     ticks: Ticker,
+    /// How long to spin before a deadline; `None` checks on ticks only.
     deadline_spin: Option<Nanos>,
 }
 
@@ -24,7 +25,13 @@ impl Schedule {
     /// fall just after a tick and be found a whole check interval late.
     pub(crate) fn new(settings: &Settings, now: Nanos, random: u64) -> Self {
         let ticks = Ticker::new(now + random % settings.check_interval, settings.check_interval);
-        Self { ticks, deadline_spin: settings.deadline_spin }
+        let deadline_spin = match settings.check_mode {
+            CheckMode::Tick => None,
+            CheckMode::Deadline => Some(settings.spin),
+            // The racers do the spinning.
+            CheckMode::Race => Some(0),
+        };
+        Self { ticks, deadline_spin }
     }
 
     pub(crate) fn next(&mut self, now: Nanos, deadline: Option<Nanos>) -> Wake {

@@ -2,8 +2,32 @@
 
 use super::policy::Policy;
 use super::stall::Stall;
+use crate::base::thread::Delivery;
 use crate::os::clock::{MS, Nanos, span};
 use std::time::Duration;
+
+/// When a detector looks for a death, as in `--check_mode`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum CheckMode {
+    /// Once each check interval.
+    Tick,
+    /// Also at the deadline.
+    Deadline,
+    /// Also at the deadline, on several threads.
+    Race,
+}
+
+impl CheckMode {
+    pub(crate) const ALL: [Self; 3] = [Self::Tick, Self::Deadline, Self::Race];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Tick => "tick",
+            Self::Deadline => "deadline",
+            Self::Race => "race",
+        }
+    }
+}
 
 /// How a detector keeps time.
 ///
@@ -21,8 +45,9 @@ pub struct Settings {
     pub(crate) timeout: Nanos,
     pub(crate) policy: Policy,
     pub(crate) check_interval: Nanos,
-    /// How long to spin before a deadline; `None` checks on ticks only.
-    pub(crate) deadline_spin: Option<Nanos>,
+    pub(crate) check_mode: CheckMode,
+    /// How long to spin before a deadline, in the modes that wake for one.
+    pub(crate) spin: Nanos,
     pub(crate) pause_guard: bool,
 }
 
@@ -36,7 +61,8 @@ impl Settings {
             timeout: span(timeout).max(MS),
             policy: Policy::fixed(),
             check_interval: 10 * MS,
-            deadline_spin: None,
+            check_mode: CheckMode::Tick,
+            spin: 0,
             pause_guard: true,
         }
     }
@@ -57,7 +83,19 @@ impl Settings {
     /// microseconds of precision with CPU time.
     #[must_use]
     pub fn wake_at_deadline(self, spin: Duration) -> Self {
-        Self { deadline_spin: Some(span(spin)), ..self }
+        Self { check_mode: CheckMode::Deadline, spin: span(spin), ..self }
+    }
+
+    /// Like [`wake_at_deadline`](Self::wake_at_deadline), and on time even on a busy machine. Eight
+    /// more threads wake for each deadline, and the first to run declares. Two of them spin for the
+    /// last `spin`; 3 ms covers the wake of an idle core.
+    ///
+    /// A detector that pings also takes each ack's time from the kernel, and declares nothing while
+    /// an ack is unread. Under real-time scheduling, callbacks run one priority below the timing
+    /// threads.
+    #[must_use]
+    pub fn race_at_deadline(self, spin: Duration) -> Self {
+        Self { check_mode: CheckMode::Race, spin: span(spin), ..self }
     }
 
     /// With the guard, time during which the detector itself did not run is not held against a
@@ -67,8 +105,21 @@ impl Settings {
         Self { pause_guard, ..self }
     }
 
+    /// A check this late is a stall, not jitter.
+    pub(super) fn stall_threshold(&self) -> Nanos {
+        (self.timeout / 4).clamp(2 * MS, 25 * MS)
+    }
+
     /// The stall, if a check that was due at `due` runs too late for jitter to explain it.
     pub(crate) fn stall(&self, due: Nanos, now: Nanos) -> Option<Stall> {
-        Stall::detect(due, now, (self.timeout / 4).clamp(2 * MS, 25 * MS))
+        Stall::detect(due, now, self.stall_threshold())
+    }
+
+    /// How the threads that take this detector's verdicts are scheduled.
+    pub(crate) fn delivery(&self) -> Delivery {
+        match self.check_mode {
+            CheckMode::Tick | CheckMode::Deadline => Delivery::Background,
+            CheckMode::Race => Delivery::Prompt,
+        }
     }
 }

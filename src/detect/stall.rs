@@ -1,5 +1,6 @@
 //! Stalls: time in which the observer itself did not run, and so could hear no heartbeat.
 
+use super::settings::Settings;
 use crate::os::clock::Nanos;
 
 /// A span on the monotonic clock during which the observer did not run.
@@ -53,6 +54,44 @@ impl StallTotal {
     /// heartbeat while its checker is still held up.
     pub fn before(&self, at: Nanos) -> Nanos {
         self.total - self.latest.length_after(at)
+    }
+}
+
+/// Finds an observer's stalls for the pause guard, by how late its checker is.
+///
+/// Whichever thread runs first after a stall calls `notice`. Otherwise a racer could declare, or a
+/// heartbeat be taken, before the checker has woken and counted the stall.
+#[derive(Debug)]
+pub(crate) struct StallMeter {
+    /// `None` without the pause guard, and then the total stays at zero.
+    threshold: Option<Nanos>,
+    check_due: Option<Nanos>,
+    total: StallTotal,
+}
+
+impl StallMeter {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let threshold = settings.pause_guard.then(|| settings.stall_threshold());
+        Self { threshold, check_due: None, total: StallTotal::default() }
+    }
+
+    /// Says when the checker should next run; `None` while it is stopped.
+    pub(crate) fn expect_check(&mut self, at: Option<Nanos>) {
+        self.check_due = at;
+    }
+
+    pub(crate) fn notice(&mut self, now: Nanos) {
+        if let Some(threshold) = self.threshold
+            && let Some(due) = self.check_due
+            && let Some(stall) = Stall::detect(due, now, threshold)
+        {
+            self.total.add(stall);
+            self.check_due = Some(now);
+        }
+    }
+
+    pub(crate) fn total(&self) -> &StallTotal {
+        &self.total
     }
 }
 

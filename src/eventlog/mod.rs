@@ -7,7 +7,8 @@ mod writer;
 
 pub(crate) use event::{Event, Identity};
 
-use crate::base::{mailbox::Mailbox, thread};
+use crate::base::mailbox::Mailbox;
+use crate::base::thread::{self, Delivery};
 use crate::os::bell::Bell;
 use crate::os::clock::{self, SECOND};
 use output::LogFile;
@@ -75,6 +76,7 @@ pub(crate) struct Options {
     pub heartbeats: Level,
     /// How many verdicts may wait for a slow disk.
     pub vital_places: usize,
+    pub delivery: Delivery,
 }
 
 /// What the handles and the writer thread share.
@@ -113,7 +115,7 @@ impl Log {
             done: Bell::new(),
         });
         let writer = writer::Writer::new(shared.clone(), output, identity);
-        thread::background("log-writer", move || writer.run())?;
+        thread::consumer("log-writer", options.delivery, move || writer.run())?;
         Ok(Self(shared))
     }
 

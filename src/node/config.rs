@@ -5,7 +5,7 @@ use super::hook::Hook;
 use super::policy_flags::{self, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use crate::base::cli::{Args, Flag, Result, usage};
 use crate::base::timing::Timing;
-use crate::detect::{Policy, Settings};
+use crate::detect::{CheckMode, Policy, Settings};
 use crate::eventlog::{Identity, Level, Options};
 use crate::os::clock;
 use crate::os::sched::{CpuList, Realtime};
@@ -82,22 +82,31 @@ impl Config {
         // and is exact by waking at the deadline.
         let member = role == Role::Member;
         let usual_check_ms = if member { 100 } else { 10 };
-        let usual_spin_us = if member { 0 } else { 300 };
         let policy = policy_flags::read(args, identity.timing)?;
         let check_ms = args.optional_number(flags::CHECK_INTERVAL_MS, 1..=60_000)?;
-        let mut settings = Settings::new(millis(interval_ms), millis(timeout_ms))
+        let settings = Settings::new(millis(interval_ms), millis(timeout_ms))
             .policy(policy)
             .check_interval(millis(check_ms.unwrap_or(usual_check_ms)))
             .pause_guard(args.optional(flags::PAUSE_GUARD)?.unwrap_or(!pair));
-        let spin_us = args.optional_number(flags::SPIN_US, 0..=100_000)?.unwrap_or(usual_spin_us);
-        let wake_at_deadline = if args.has(flags::CHECK_MODE) {
-            args.choice(flags::CHECK_MODE, &[("tick", false), ("deadline", true)])?
+        let check_mode = if args.has(flags::CHECK_MODE) {
+            args.choice(flags::CHECK_MODE, &CheckMode::ALL.map(|mode| (mode.name(), mode)))?
+        } else if member {
+            CheckMode::Deadline
         } else {
-            member
+            CheckMode::Tick
         };
-        if wake_at_deadline {
-            settings = settings.wake_at_deadline(Duration::from_micros(spin_us));
-        }
+        let usual_spin_us = match check_mode {
+            CheckMode::Race => 3000,
+            _ if member => 0,
+            _ => 300,
+        };
+        let spin_us = args.optional_number(flags::SPIN_US, 0..=100_000)?.unwrap_or(usual_spin_us);
+        let spin = Duration::from_micros(spin_us);
+        let settings = match check_mode {
+            CheckMode::Tick => settings,
+            CheckMode::Deadline => settings.wake_at_deadline(spin),
+            CheckMode::Race => settings.race_at_deadline(spin),
+        };
         let host = args.get::<String>(flags::BIND)?.trim_matches(['[', ']']).to_owned();
         let listens = role != Role::Worker || args.has(flags::PORT);
         let connections = if role == Role::Leader { 15_000 } else { 1024 };
@@ -126,6 +135,7 @@ impl Config {
                 level: args.choice(flags::LOG_LEVEL, LEVELS)?,
                 heartbeats: if pair { Level::Info } else { Level::Debug },
                 vital_places: vital_places.max(256),
+                delivery: settings.delivery(),
             },
             hook: Hook::read(args)?,
             cpus: args.optional(flags::CPU)?,

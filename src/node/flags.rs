@@ -74,13 +74,13 @@ pub(crate) const CHECK_MODE: Flag = flag(
     "check_mode",
     "MODE",
     "",
-    "tick, or deadline to also wake at the deadline [default: tick; member deadline]",
+    "tick; deadline, to also wake at the deadline; or race, to do so on several threads [default: tick; member deadline]",
 );
 pub(crate) const SPIN_US: Flag = flag(
     "spin_us",
     "US",
     "",
-    "In deadline mode, spin this long before it [default: 300; member 0]",
+    "Spin this long before a deadline, unless in tick mode [default: 300; member 0; race 3000]",
 );
 pub(crate) const RECOVER: Flag =
     switch("recover", "Keep pinging after a death, and declare the peer alive when it answers");

@@ -3,6 +3,7 @@
 use super::flags;
 use crate::base::cli::{Args, Result};
 use crate::base::notifier::Notifier;
+use crate::base::thread::Delivery;
 use crate::detect::{Verdict, VerdictSink};
 use crate::eventlog::{Event, Identity, Importance, Log, Sink};
 use crate::os::clock::{self, MS, Nanos};
@@ -34,11 +35,16 @@ impl Hook {
         Ok(args.optional(flags::ON_EVENT)?.map(|command| Self { command, timeout }))
     }
 
-    pub(crate) fn start(&self, identity: &Identity, log: Log) -> io::Result<LogAndHook> {
+    pub(crate) fn start(
+        &self,
+        identity: &Identity,
+        log: Log,
+        delivery: Delivery,
+    ) -> io::Result<LogAndHook> {
         let hook = self.clone();
         let identity = identity.clone();
         let errors = log.clone();
-        let notifier = Notifier::start(QUEUED_COMMANDS, move |verdict: Verdict| {
+        let notifier = Notifier::start(QUEUED_COMMANDS, delivery, move |verdict: Verdict| {
             let event = verdict.to_event();
             if let Err(error) = hook.run(&identity, &event) {
                 let mut failure = Event::now("on_event_failed").with("for_event", event.name);

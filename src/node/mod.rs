@@ -58,7 +58,9 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
         path.unwrap_or("stdout".as_ref()).display()
     ))?;
     let verdicts: Arc<dyn VerdictSink> = match &config.hook {
-        Some(hook) => Arc::new(hook.start(&identity, log.clone()).context("--on_event")?),
+        Some(hook) => Arc::new(
+            hook.start(&identity, log.clone(), config.settings.delivery()).context("--on_event")?,
+        ),
         None => Arc::new(log.clone()),
     };
     log.emit(Importance::Vital, start_event(&args, &config, address)?);
@@ -110,7 +112,7 @@ fn start_event(args: &Args, config: &Config, address: Option<SocketAddr>) -> Res
         .with("port", address.map(|address| address.port()))
         .with("peer_addr", args.text(flags::PEER_ADDR))
         .with("check_interval_ms", settings.check_interval / crate::os::clock::MS)
-        .with("check_mode", if settings.deadline_spin.is_some() { "deadline" } else { "tick" })
+        .with("check_mode", settings.check_mode.name())
         .with("spin_us", config.spin_us)
         .with("recover", config.recover)
         .with("pause_guard", settings.pause_guard)

@@ -37,12 +37,7 @@ impl Bell {
         if self.wait_until(deadline.saturating_sub(spin)) {
             return true;
         }
-        // A real-time thread must let its equals run: one may be about to read the very ack that
-        // is awaited. Any other thread would lose the CPU for milliseconds by yielding.
-        let must_yield = spin > 0 && super::sched::is_realtime();
-        while clock::now() < deadline {
-            if must_yield { std::thread::yield_now() } else { std::hint::spin_loop() }
-        }
+        clock::spin_until(deadline, || true);
         false
     }
 

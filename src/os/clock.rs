@@ -1,5 +1,6 @@
 //! The monotonic and wall clocks.
 
+use nix::sys::time::TimeSpec;
 use nix::time::{ClockId, clock_gettime};
 use std::time::Duration;
 
@@ -14,7 +15,10 @@ pub const MS: Nanos = 1_000_000;
 pub const SECOND: Nanos = 1_000_000_000;
 
 fn read(clock: ClockId) -> Nanos {
-    let time = clock_gettime(clock).expect("Linux always has this clock");
+    nanos(clock_gettime(clock).expect("Linux always has this clock"))
+}
+
+pub(super) fn nanos(time: TimeSpec) -> Nanos {
     time.tv_sec().max(0) as u64 * SECOND + time.tv_nsec() as u64
 }
 
@@ -23,9 +27,14 @@ pub fn now() -> Nanos {
     read(ClockId::CLOCK_MONOTONIC)
 }
 
+/// Nanoseconds since the Unix epoch.
+pub fn wall() -> Nanos {
+    read(ClockId::CLOCK_REALTIME)
+}
+
 /// Milliseconds since the Unix epoch.
 pub fn wall_ms() -> u64 {
-    read(ClockId::CLOCK_REALTIME) / MS
+    wall() / MS
 }
 
 /// A duration as a span, capped at ten years so that sums of spans cannot overflow.
@@ -53,4 +62,14 @@ impl Stamp {
 pub fn sleep_until(deadline: Nanos) {
     let bell = super::bell::Bell::new();
     bell.wait_until(deadline);
+}
+
+/// Stays on the CPU until an absolute time, or until `go_on` is false.
+pub(crate) fn spin_until(deadline: Nanos, go_on: impl Fn() -> bool) {
+    // A real-time thread must let its equals run: one may be about to read the very ack that is
+    // awaited. Any other thread would lose the CPU for milliseconds by yielding.
+    let must_yield = now() < deadline && super::sched::is_realtime();
+    while now() < deadline && go_on() {
+        if must_yield { std::thread::yield_now() } else { std::hint::spin_loop() }
+    }
 }

@@ -1,4 +1,4 @@
-//! Clocks, sleeping, scheduling and signals: the only `unsafe` in the package.
+//! Clocks, sleeping, scheduling, signals and sockets: the only `unsafe` in the package.
 #![allow(unsafe_code)]
 
 pub(crate) mod bell;
@@ -6,3 +6,4 @@ pub(crate) mod clock;
 pub(crate) mod process;
 pub(crate) mod sched;
 pub(crate) mod signal;
+pub(crate) mod socket;

@@ -58,6 +58,14 @@ fn class() -> i32 {
     unsafe { libc::syscall(libc::SYS_sched_getscheduler, 0) as i32 & !libc::SCHED_RESET_ON_FORK }
 }
 
+/// The real-time priority; 0 in the other classes.
+fn priority() -> i32 {
+    let mut priority = 0i32;
+    // SAFETY: the kernel's `sched_param` is one int, which outlives the call.
+    unsafe { libc::syscall(libc::SYS_sched_getparam, 0, &mut priority) };
+    priority
+}
+
 pub(crate) fn is_realtime() -> bool {
     matches!(class(), libc::SCHED_FIFO | libc::SCHED_RR)
 }
@@ -85,6 +93,21 @@ pub fn leave_realtime() {
     if class() == libc::SCHED_OTHER {
         set_normal_slice(0);
     }
+}
+
+/// Enters the FIFO class for this thread alone: the threads and processes that it starts are
+/// ordinary.
+pub fn enter_fifo_alone(priority: i32) -> io::Result<()> {
+    set_class(libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK, priority)
+}
+
+/// Puts the thread just below the timing threads whose class it has inherited: ahead of other work,
+/// and unable to delay them. Priority 1 has no real-time priority below it.
+pub(crate) fn follow_timing_threads() {
+    if is_realtime() && enter_fifo_alone(priority() - 1).is_err() {
+        leave_realtime();
+    }
+    keep_time();
 }
 
 /// Stops the thread from pre-empting others when it wakes, at the same share of the CPU. Many busy
@@ -142,12 +165,8 @@ impl FromStr for CpuList {
 impl CpuList {
     pub(crate) fn pin(&self) -> Result<(), String> {
         let before = allowed_cpus();
-        let mut set = CpuSet::new();
-        for &cpu in &self.0 {
-            set.set(cpu).map_err(|error| error.to_string())?;
-        }
         // The kernel quietly drops CPUs that it cannot give, so read the result back.
-        let granted = sched_setaffinity(THIS_THREAD, &set).map(|()| allowed_cpus());
+        let granted = pin_to(&self.0).map(|()| allowed_cpus());
         match self.0.iter().find(|cpu| !granted.as_ref().is_ok_and(|all| all.contains(cpu))) {
             Some(cpu) => {
                 Err(format!("CPU {cpu} is not available; this process may use {before:?}"))
@@ -157,7 +176,14 @@ impl CpuList {
     }
 }
 
-fn allowed_cpus() -> Vec<usize> {
+/// Lets the thread run on these CPUs only.
+pub(crate) fn pin_to(cpus: &[usize]) -> nix::Result<()> {
+    let mut set = CpuSet::new();
+    cpus.iter().try_for_each(|&cpu| set.set(cpu))?;
+    sched_setaffinity(THIS_THREAD, &set)
+}
+
+pub(crate) fn allowed_cpus() -> Vec<usize> {
     let set = sched_getaffinity(THIS_THREAD).unwrap_or_default();
     (0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect()
 }
@@ -210,21 +236,26 @@ impl InForce {
 
     /// Asks the kernel about the calling thread.
     pub fn of_this_thread() -> Self {
-        let mut priority = 0i32;
-        // SAFETY: the kernel's `sched_param` is one int, which outlives the call.
-        let nice = unsafe {
-            libc::syscall(libc::SYS_sched_getparam, 0, &mut priority);
-            libc::getpriority(libc::PRIO_PROCESS, 0)
-        };
-        let policy = match class() {
-            libc::SCHED_OTHER => "other",
-            libc::SCHED_FIFO => "fifo",
-            libc::SCHED_RR => "rr",
-            libc::SCHED_BATCH => "batch",
-            libc::SCHED_IDLE => "idle",
-            _ => "unknown",
-        };
-        Self { policy: policy.into(), priority, nice, cpus: allowed_cpus() }
+        // SAFETY: no pointer is passed.
+        let nice = unsafe { libc::getpriority(libc::PRIO_PROCESS, 0) };
+        Self {
+            policy: policy_name(class()).into(),
+            priority: priority(),
+            nice,
+            cpus: allowed_cpus(),
+        }
+    }
+}
+
+/// The name of one of the kernel's `SCHED_` numbers.
+pub fn policy_name(policy: i32) -> &'static str {
+    match policy {
+        libc::SCHED_OTHER => "other",
+        libc::SCHED_FIFO => "fifo",
+        libc::SCHED_RR => "rr",
+        libc::SCHED_BATCH => "batch",
+        libc::SCHED_IDLE => "idle",
+        _ => "unknown",
     }
 }
 

@@ -1,45 +1,111 @@
-//! The checker: the only thread that declares.
+//! The checker, which alone declares. In race mode several threads run it.
 
 use super::detector::DetectorState;
 use crate::base::histogram::{Histogram, Percentiles};
 use crate::base::rng::Rng;
-use crate::detect::{Liveness, Schedule, StallTotal, Verdict, VerdictKind};
+use crate::base::thread::lock;
+use crate::detect::{Liveness, Schedule, StallMeter, Verdict, VerdictKind};
 use crate::eventlog::{Importance, name};
-use crate::os::clock::{self, Stamp, US};
+use crate::os::clock::{self, Nanos, Stamp, US};
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
 
-/// Checks until the detector stops. Returns how late its wakes were, in microseconds.
-pub(crate) fn run(shared: &DetectorState, mut liveness: Liveness) -> Percentiles {
-    let mut stalls = StallTotal::default();
-    let mut lateness = Histogram::default();
-    // Each plan is made from the previous wake's time, so a stall between two sleeps shows too.
-    let mut now = clock::now();
-    let mut schedule = Schedule::new(&shared.settings, now, Rng::from_entropy().bits());
-    loop {
-        let wake = schedule.next(now, liveness.deadline(&stalls));
-        let rung = shared.checker_bell.wait_exactly(wake.at, wake.spin);
+/// Compares the time with the last ack's deadline.
+pub(super) struct Checker {
+    shared: Arc<DetectorState>,
+    /// Only the checker's own threads take this lock, so each change is declared exactly once.
+    /// Outside race mode there is one such thread.
+    state: Mutex<CheckerState>,
+}
+
+/// What one check leaves for the next.
+struct CheckerState {
+    liveness: Liveness,
+    stalls: StallMeter,
+    /// While a verdict waits for the reader, the count of bytes that the reader must reach.
+    read_goal: Option<u64>,
+}
+
+impl CheckerState {
+    /// When to check next for a death. While a verdict waits for the reader, the reader says when.
+    fn deadline(&self) -> Option<Nanos> {
+        self.liveness.deadline(self.stalls.total()).filter(|_| self.read_goal.is_none())
+    }
+}
+
+impl Checker {
+    pub(super) fn new(shared: Arc<DetectorState>, liveness: Liveness) -> Self {
+        let stalls = StallMeter::new(&shared.settings);
+        Self { shared, state: Mutex::new(CheckerState { liveness, stalls, read_goal: None }) }
+    }
+
+    /// Checks on its schedule until the detector stops. Returns how late its wakes were, in
+    /// microseconds.
+    pub(super) fn run(&self) -> Percentiles {
+        let shared = &*self.shared;
+        let mut lateness = Histogram::default();
+        // Each plan is made from the previous wake's time, so a stall between two sleeps shows too.
+        let mut now = clock::now();
+        let mut schedule = Schedule::new(&shared.settings, now, Rng::from_entropy().bits());
+        let mut state = lock(&self.state);
+        loop {
+            let wake = schedule.next(now, state.deadline());
+            state.stalls.expect_check(Some(wake.at));
+            drop(state);
+            shared.sinks.verdicts.wake();
+            let rung = shared.checker_bell.wait_exactly(wake.at, wake.spin);
+            state = lock(&self.state);
+            let at = Stamp::now();
+            now = at.mono;
+            if shared.stopping.load(SeqCst) {
+                return lateness.percentiles();
+            }
+
+            let late = now.saturating_sub(wake.at);
+            if !rung {
+                lateness.record(late / US);
+            }
+            if shared.settings.stall(wake.at, now).is_some() {
+                let event = shared.event(name::OBSERVER_STALLED, at).micros("stalled_us", late);
+                shared.sinks.events.emit(Importance::Warning, event);
+            }
+            self.check(&mut state, at, late);
+        }
+    }
+
+    /// A racer's check of a deadline that has come. It does nothing if another thread is checking.
+    pub(super) fn race(&self, due: Nanos) {
+        if let Ok(mut state) = self.state.try_lock()
+            && !self.shared.stopping.load(SeqCst)
+        {
+            let at = Stamp::now();
+            self.check(&mut state, at, at.mono.saturating_sub(due));
+            drop(state);
+            self.shared.sinks.verdicts.wake();
+        }
+    }
+
+    /// Queues a verdict if one is due. The caller wakes its consumer, once the lock is free.
+    fn check(&self, state: &mut CheckerState, at: Stamp, wake_late: Nanos) {
+        let shared = &*self.shared;
+        let CheckerState { liveness, stalls, read_goal } = state;
+        stalls.notice(at.mono);
+        let stalls = stalls.total();
+        let is_overdue =
+            |liveness: &Liveness| liveness.deadline(stalls).is_some_and(|due| due <= at.mono);
         // The time is read before the ack, so a delay between the two can only favour the peer.
-        let at = Stamp::now();
-        let last_ack = shared.last_ack();
-        now = at.mono;
-        if shared.stopping.load(SeqCst) {
-            return lateness.percentiles();
+        liveness.update(shared.last_ack(), stalls);
+        let must_wait = is_overdue(liveness) && !shared.read_progress.has_caught_up(read_goal);
+        if !must_wait {
+            *read_goal = None;
+            // The reader may have stored an ack just before it caught up.
+            liveness.update(shared.last_ack(), stalls);
+            if let Some(transition) = liveness.check(at.mono, stalls) {
+                let verdict = Verdict::of(transition, shared.target.id.clone(), at, wake_late);
+                shared.dead.store(verdict.kind == VerdictKind::Dead, SeqCst);
+                shared.sinks.verdicts.queue(&verdict);
+            }
         }
-
-        let late = now.saturating_sub(wake.at);
-        if !rung {
-            lateness.record(late / US);
-        }
-        if let Some(stall) = shared.settings.stall(wake.at, now) {
-            stalls.add(stall);
-            let event = shared.event(name::OBSERVER_STALLED, at).micros("stalled_us", late);
-            shared.sinks.events.emit(Importance::Warning, event);
-        }
-        liveness.update(last_ack, &stalls);
-        if let Some(transition) = liveness.check(now, &stalls) {
-            let verdict = Verdict::of(transition, shared.target.id.clone(), at, late);
-            shared.dead.store(verdict.kind == VerdictKind::Dead, SeqCst);
-            shared.sinks.verdicts.declare(&verdict);
-        }
+        shared.set_race_deadline(state.deadline());
     }
 }

@@ -1,12 +1,14 @@
 //! Starts and stops the detector's threads, and holds what they share.
 
-use super::{checker, connector::Connector, pinger, reader};
+use super::unread::ReadProgress;
+use super::{checker::Checker, connector::Connector, pinger, reader};
 use crate::base::histogram::Percentiles;
 use crate::base::{mailbox::Mailbox, thread};
 use crate::detect::{LastHeartbeat, PeerMonitor, Settings, Sinks, StallTotal};
 use crate::eventlog::Event;
 use crate::os::bell::Bell;
 use crate::os::clock::{self, MS, Nanos, Stamp};
+use crate::race::{Race, Racers};
 use crate::wire::{client::Address, message::Message};
 use std::io;
 use std::net::TcpStream;
@@ -59,7 +61,7 @@ struct SentPing {
     at: AtomicU64,
 }
 
-/// What the pinger, the reader and the checker share. None of it is behind a lock.
+/// What the pinger, the reader and the checker share. None of them waits for a lock here.
 pub(super) struct DetectorState {
     pub settings: Settings,
     pub target: Target,
@@ -77,6 +79,9 @@ pub(super) struct DetectorState {
     pub pinger_bell: Bell,
     pub reader_bell: Bell,
     pub checker_bell: Bell,
+    /// Only in race mode.
+    pub race: Option<Arc<Race>>,
+    pub read_progress: ReadProgress,
 }
 
 impl DetectorState {
@@ -90,6 +95,12 @@ impl DetectorState {
         let before = self.deadline.swap(ack.deadline, SeqCst);
         self.last_ack.store(ack.at, SeqCst);
         before
+    }
+
+    pub(crate) fn set_race_deadline(&self, deadline: Option<Nanos>) {
+        if let Some(race) = &self.race {
+            race.set_deadline(deadline);
+        }
     }
 
     pub(crate) fn note_sent(&self, seq: u64, at: Nanos) {
@@ -114,13 +125,15 @@ impl DetectorState {
     }
 }
 
-/// The threads that watch one peer: a pinger, a reader and a checker. The peer has one timeout from
+/// The threads that watch one peer: a pinger, a reader, a checker and, in race mode, racers.
+/// The peer has one timeout from
 /// the start to answer. Dropping it ends the threads without waiting for them.
 pub(crate) struct Detector {
     shared: Arc<DetectorState>,
     pinger: Option<JoinHandle<Option<Arc<TcpStream>>>>,
     reader: Option<JoinHandle<()>>,
     checker: Option<JoinHandle<Percentiles>>,
+    racers: Option<Racers>,
 }
 
 /// What is left of a detector after it has stopped.
@@ -153,15 +166,21 @@ impl Detector {
             pinger_bell: Bell::new(),
             reader_bell: Bell::new(),
             checker_bell: Bell::new(),
+            race: Race::for_settings(&settings),
+            read_progress: ReadProgress::default(),
         });
-        let [for_pinger, for_reader, for_checker] = [(); 3].map(|()| shared.clone());
+        shared.set_race_deadline(Some(liveness.last_heartbeat().deadline));
+        let checker = Arc::new(Checker::new(shared.clone(), liveness));
+        let racing = checker.clone();
+        let start_racers = |race: &Arc<Race>| race.start(move |due| racing.race(due));
+        let racers = shared.race.as_ref().map(start_racers).transpose()?;
+        let [for_pinger, for_reader] = [(); 2].map(|()| shared.clone());
         // Filled in one by one, so that a failure stops the threads that did start.
-        let mut detector = Self { shared, pinger: None, reader: None, checker: None };
+        let mut detector = Self { shared, pinger: None, reader: None, checker: None, racers };
         detector.pinger = Some(thread::timing("pinger", move || pinger::run(&for_pinger))?);
         detector.reader =
             Some(thread::timing("reader", move || reader::run(&for_reader, connector, estimator))?);
-        detector.checker =
-            Some(thread::timing("checker", move || checker::run(&for_checker, liveness))?);
+        detector.checker = Some(thread::timing("checker", move || checker.run())?);
         Ok(detector)
     }
 
@@ -183,10 +202,13 @@ impl Detector {
         }
     }
 
-    /// Waits for the pinger and the checker. The reader ends by itself within its socket timeout,
+    /// Waits for all but the reader, which ends by itself within its socket timeout
     /// and reports nothing more.
     pub(crate) fn stop(&mut self) -> Stopped {
         self.request_stop();
+        if let Some(racers) = self.racers.take() {
+            racers.stop();
+        }
         Stopped {
             wake_late_us: self.checker.take().and_then(|t| t.join().ok()).unwrap_or_default(),
             connection: self.pinger.take().and_then(|t| t.join().ok()).flatten(),

@@ -52,7 +52,8 @@ impl PeerDetector {
     ) -> io::Result<Self> {
         let invalid = |why| io::Error::new(io::ErrorKind::InvalidInput, format!("'{peer}': {why}"));
         let address: Address = peer.parse().map_err(invalid)?;
-        let sinks = Sinks::without_log(Notifier::start(QUEUED_EVENTS, on_event)?);
+        let sinks =
+            Sinks::without_log(Notifier::start(QUEUED_EVENTS, settings.delivery(), on_event)?);
         Detector::start(settings, Target::new(peer, address, true), sinks).map(Self)
     }
 

@@ -1,5 +1,6 @@
 //! The pair: a detector that pings one peer, and the server that answers pings, GET and SET.
 
+mod arrival;
 mod checker;
 mod connector;
 mod detector;
@@ -8,6 +9,7 @@ mod pinger;
 mod reader;
 mod responder;
 mod store;
+mod unread;
 
 pub(crate) use detector::{Detector, Target};
 pub use embed::{PeerDetector, PeerEvent, Responder};

@@ -1,5 +1,6 @@
 //! The reader: owns the connection, and stores the time of each ack. It never declares anything.
 
+use super::unread::PeekingReader;
 use super::{connector::Connector, detector::DetectorState};
 use crate::detect::{Estimator, LastHeartbeat};
 use crate::eventlog::{Importance, name};
@@ -62,12 +63,20 @@ impl Reader<'_> {
         }
     }
 
-    fn read_acks(&mut self, mut stream: &TcpStream) -> Result<(), String> {
+    fn read_acks(&mut self, stream: &Arc<TcpStream>) -> Result<(), String> {
+        let DetectorState { race, read_progress, checker_bell, .. } = self.shared;
         let opened = clock::now();
         let mut lines = Lines::new(MAX_ACK_BYTES);
+        let peeking =
+            race.as_ref().map(|_| PeekingReader::new(stream, read_progress, checker_bell));
+        let mut peeking =
+            peeking.transpose().map_err(|error| format!("no receive times: {error}"))?;
         loop {
-            let result = lines.fill(&mut stream);
-            let at = Stamp::now();
+            let result = match &mut peeking {
+                Some(reader) => lines.fill(reader),
+                None => lines.fill(&mut &**stream),
+            };
+            let now = Stamp::now();
             if self.shared.stopping.load(SeqCst) {
                 return Ok(());
             }
@@ -76,10 +85,14 @@ impl Reader<'_> {
                 Err(error) if !timed_out(&error) => return Err(error.to_string()),
                 _ => {}
             }
+            let arrived = peeking.as_ref().map_or(now, PeekingReader::arrived);
             while let Some(line) = lines.next_line() {
-                self.take(line, at);
+                self.take(line, arrived);
             }
-            if self.is_half_open(at.mono, opened) {
+            if let Some(reader) = &mut peeking {
+                reader.release().map_err(|error| error.to_string())?;
+            }
+            if self.is_half_open(now.mono, opened) {
                 return Err("silent for too long; replacing the connection".into());
             }
         }
@@ -116,6 +129,7 @@ impl Reader<'_> {
         let shared = self.shared;
         let deadline = self.estimator.next_deadline(at.mono, seq);
         let replaced = shared.store_ack(LastHeartbeat { at: at.mono, deadline });
+        shared.set_race_deadline(Some(deadline));
 
         // A peer that does not echo `seq` is taken to answer the latest ping.
         let seq = seq.unwrap_or_else(|| shared.last_seq.load(SeqCst));

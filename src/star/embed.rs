@@ -89,7 +89,8 @@ impl FailureDetector {
         settings: Settings,
         on_failure: impl FnMut(Failure) + Send + 'static,
     ) -> io::Result<Self> {
-        let sinks = Sinks::without_log(Notifier::start(QUEUED_FAILURES, on_failure)?);
+        let sinks =
+            Sinks::without_log(Notifier::start(QUEUED_FAILURES, settings.delivery(), on_failure)?);
         Ok(Self {
             leader: Leader::new(settings, DEFAULT_MAX_WORKERS, sinks),
             listeners: Mutex::default(),

@@ -9,6 +9,7 @@ use crate::detect::{Evidence, Schedule, Settings, Sinks, Verdict, VerdictKind};
 use crate::eventlog::{Event, Importance, name};
 use crate::os::bell::Bell;
 use crate::os::clock::{self, MS, Nanos, Stamp, US};
+use crate::race::{Race, Racers};
 use crate::wire::message::WorkerPing;
 use crossbeam_channel::{Sender, bounded};
 use std::io;
@@ -31,7 +32,14 @@ pub(crate) struct Leader {
     listing_requests: Mailbox<Sender<Listing>>,
     stopping: AtomicBool,
     bell: Bell,
-    checker: Mutex<Option<JoinHandle<Percentiles>>>,
+    race: Option<Arc<Race>>,
+    checker: Mutex<Option<CheckerThreads>>,
+}
+
+/// The threads that run between `start` and `stop`.
+struct CheckerThreads {
+    checker: JoinHandle<Percentiles>,
+    racers: Option<Racers>,
 }
 
 impl Leader {
@@ -43,6 +51,7 @@ impl Leader {
             listing_requests: Mailbox::new(256),
             stopping: false.into(),
             bell: Bell::new(),
+            race: Race::for_settings(&settings),
             checker: Mutex::new(None),
         })
     }
@@ -52,7 +61,11 @@ impl Leader {
         if checker.is_none() {
             self.stopping.store(false, SeqCst);
             let leader = self.clone();
-            *checker = Some(thread::timing("checker", move || leader.check_until_stopped())?);
+            let racing = self.clone();
+            let check = move |due| racing.change(|table, at| racing.expire(table, at, due));
+            let racers = self.race.as_ref().map(|race| race.start(check)).transpose()?;
+            let thread = thread::timing("checker", move || leader.check_until_stopped())?;
+            *checker = Some(CheckerThreads { checker: thread, racers });
         }
         Ok(())
     }
@@ -62,7 +75,11 @@ impl Leader {
         let mut checker = lock(&self.checker);
         self.stopping.store(true, SeqCst);
         self.bell.ring();
-        checker.take().and_then(|thread| thread.join().ok()).unwrap_or_default()
+        let Some(threads) = checker.take() else { return Percentiles::default() };
+        if let Some(racers) = threads.racers {
+            racers.stop();
+        }
+        threads.checker.join().unwrap_or_default()
     }
 
     pub(crate) fn is_running(&self) -> bool {
@@ -112,10 +129,19 @@ impl Leader {
     fn change<T>(&self, step: impl FnOnce(&mut WorkerTable, Stamp) -> T) -> T {
         let mut table = lock(&self.table);
         let result = step(&mut table, Stamp::now());
+        if let Some(race) = &self.race {
+            race.set_deadline(table.next_deadline());
+        }
         drop(table);
         self.sinks.events.flush();
         self.sinks.verdicts.wake();
         result
+    }
+
+    /// Declares the workers that are overdue, in a check that was planned for `due`.
+    fn expire(&self, table: &mut WorkerTable, at: Stamp, due: Nanos) {
+        let late = at.mono.saturating_sub(due);
+        table.expire(at.mono, |id, report| self.record(at, id, report, late));
     }
 
     fn check_until_stopped(&self) -> Percentiles {
@@ -138,7 +164,7 @@ impl Leader {
                     let event = Event::new(name::OBSERVER_STALLED, at).micros("stalled_us", late);
                     self.sinks.events.record(Importance::Warning, event);
                 }
-                table.expire(at.mono, |id, report| self.record(at, id, report, late));
+                self.expire(table, at, wake.at);
                 plan(table, at.mono)
             });
             self.answer_listings();

@@ -1,7 +1,7 @@
 //! The leader's table of workers, kept in order of deadline. Pure: time comes in as an argument.
 
 use super::Refused;
-use crate::detect::{PeerMonitor, Settings, StallTotal, Transition};
+use crate::detect::{PeerMonitor, Settings, StallMeter, Transition};
 use crate::os::clock::{MS, Nanos};
 use crate::wire::message::WorkerPing;
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -72,10 +72,7 @@ pub(crate) struct WorkerTable {
     workers: HashMap<Arc<str>, WorkerEntry>,
     by_deadline: BTreeMap<DeadlineKey, Arc<str>>,
     registrations: u64,
-    /// Stays at zero without the pause guard.
-    stalls: StallTotal,
-    /// When the checker should have run by.
-    check_due: Option<Nanos>,
+    stalls: StallMeter,
     warned: HashSet<Arc<str>>,
 }
 
@@ -87,27 +84,14 @@ impl WorkerTable {
             workers: HashMap::new(),
             by_deadline: BTreeMap::new(),
             registrations: 0,
-            stalls: StallTotal::default(),
-            check_due: None,
+            stalls: StallMeter::new(&settings),
             warned: HashSet::new(),
         }
     }
 
     /// Says when the next check is due. Time past it in which nothing ran is a stall.
     pub(crate) fn expect_check(&mut self, at: Option<Nanos>) {
-        self.check_due = at;
-    }
-
-    /// Whoever comes first after a stall accounts for it; otherwise a worker that pings before the
-    /// checker wakes would be forgiven time that passed before its ping.
-    fn notice_stall(&mut self, now: Nanos) {
-        if self.settings.pause_guard
-            && let Some(due) = self.check_due
-            && let Some(stall) = self.settings.stall(due, now)
-        {
-            self.stalls.add(stall);
-            self.check_due = Some(now);
-        }
+        self.stalls.expect_check(at);
     }
 
     pub(crate) fn ping(
@@ -117,12 +101,17 @@ impl WorkerTable {
         mut report: impl FnMut(&Arc<str>, WorkerEvent),
     ) -> Result<(), Refused> {
         check_id(&ping.worker_id)?;
-        self.notice_stall(now);
+        self.stalls.notice(now);
         let Settings { timeout, check_interval, .. } = self.settings;
         let stated_interval = ping.hb_interval_ms.map(|ms| ms.clamp(1, MAX_INTERVAL_MS) * MS);
         let new_monitor = || {
             let interval = stated_interval.unwrap_or(self.settings.interval);
-            PeerMonitor::new(&Settings { interval, ..self.settings }, false, now, &self.stalls)
+            PeerMonitor::new(
+                &Settings { interval, ..self.settings },
+                false,
+                now,
+                self.stalls.total(),
+            )
         };
         let full = self.workers.len() >= self.max_workers;
         let entry = match self.workers.get_mut(&*ping.worker_id) {
@@ -154,11 +143,11 @@ impl WorkerTable {
             }
         };
         entry.generation = ping.generation.or(entry.generation);
-        entry.monitor.heartbeat(now.max(entry.last_ping_at()), ping.seq, &self.stalls);
+        entry.monitor.heartbeat(now.max(entry.last_ping_at()), ping.seq, self.stalls.total());
         // A backlog of old pings must not put the deadline in the past: the worker is there.
         entry.monitor.liveness.wait_at_least(check_interval.min(timeout));
-        let deadline = entry.monitor.liveness.deadline(&self.stalls).unwrap_or(now);
-        entry.key.due = deadline.min(i64::MAX as u64) as i64 - self.stalls.get() as i64;
+        let deadline = entry.monitor.liveness.deadline(self.stalls.total()).unwrap_or(now);
+        entry.key.due = deadline.min(i64::MAX as u64) as i64 - self.stalls.total().get() as i64;
         self.by_deadline.insert(entry.key, entry.id.clone());
 
         if let Some(interval) = stated_interval.filter(|interval| interval * 3 > timeout)
@@ -191,17 +180,17 @@ impl WorkerTable {
 
     pub(crate) fn next_deadline(&self) -> Option<Nanos> {
         let (key, _) = self.by_deadline.first_key_value()?;
-        Some(self.stalls.get().saturating_add_signed(key.due))
+        Some(self.stalls.total().get().saturating_add_signed(key.due))
     }
 
     /// Removes the workers whose deadline has passed.
     pub(crate) fn expire(&mut self, now: Nanos, mut report: impl FnMut(&Arc<str>, WorkerEvent)) {
-        self.notice_stall(now);
+        self.stalls.notice(now);
         while self.next_deadline().is_some_and(|deadline| deadline <= now) {
             if let Some((_, id)) = self.by_deadline.pop_first()
                 && let Some(mut entry) = self.workers.remove(&id)
             {
-                let death = entry.monitor.liveness.check(now, &self.stalls);
+                let death = entry.monitor.liveness.check(now, self.stalls.total());
                 debug_assert!(death.is_some(), "a worker's key and its monitor have one deadline");
                 if let Some(death) = death {
                     report(&id, WorkerEvent::Expired(death));

@@ -1,6 +1,6 @@
 //! Decides when the membership's state is written to the data folder.
 
-use crate::base::notifier::Notifier;
+use crate::base::{notifier::Notifier, thread::Delivery};
 use crate::cluster::protocol::membership::{Membership, SaveUrgency, SavedMembership};
 use crate::cluster::protocol::note::Note;
 use crate::cluster::runtime::reporter::Reporter;
@@ -32,10 +32,14 @@ pub(crate) struct MembershipSaver {
 impl MembershipSaver {
     pub(crate) fn new(folder: Arc<DataFolder>, reporter: Reporter) -> io::Result<Self> {
         let target = folder.clone();
-        let background = Notifier::start(QUEUED_SAVES, move |QueuedSave { serial, state }| {
-            // A failure loses only the latest news of peers, and the next save tries again.
-            let _ = target.save(serial, &state);
-        })?;
+        let background = Notifier::start(
+            QUEUED_SAVES,
+            Delivery::Background,
+            move |QueuedSave { serial, state }| {
+                // A failure loses only the latest news of peers, and the next save tries again.
+                let _ = target.save(serial, &state);
+            },
+        )?;
         Ok(Self { folder, reporter, background, serial: 0, unsaved: SaveUrgency::No, next_save: 0 })
     }
 

@@ -1,7 +1,7 @@
 //! The pair's detector, once for each member that this one watches.
 
 use super::starter::Starter;
-use crate::base::notifier::Notifier;
+use crate::base::{notifier::Notifier, thread::Delivery};
 use crate::cluster::protocol::membership::MemberRecord;
 use crate::cluster::protocol::uid::Uid;
 use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
@@ -86,10 +86,11 @@ impl Watchers {
         log: Arc<dyn Sink>,
         on_verdict: impl FnMut(WatcherVerdict) + Send + 'static,
     ) -> io::Result<Self> {
+        let delivery = settings.map_or(Delivery::Background, |settings| settings.delivery());
         Ok(Self {
             settings,
             greeting: greeting.into(),
-            verdicts: Arc::new(Notifier::start(1024, on_verdict)?),
+            verdicts: Arc::new(Notifier::start(1024, delivery, on_verdict)?),
             log: Arc::new(WatcherLog(log)),
             starter: Starter::new()?,
             started: 0,

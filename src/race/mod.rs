@@ -1,0 +1,160 @@
+//! Race mode: several checkers wake for each deadline, and the first one to run declares.
+//!
+//! One thread that wakes on a busy core sometimes waits a whole scheduler tick. Several threads that
+//! otherwise sleep are seldom all unlucky. On an idle machine the delay is the wake of a halted
+//! core instead, so some racers wake well ahead of the deadline and spin.
+
+mod plan;
+
+use crate::base::{rng::Rng, thread};
+use crate::detect::{CheckMode, Settings};
+use crate::os::bell::Bell;
+use crate::os::clock::{self, Nanos, US};
+use crate::os::sched;
+use plan::{RACERS, RacerPlan};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::thread::JoinHandle;
+
+const NO_DEADLINE: Nanos = Nanos::MAX;
+/// The wait before a racer tries again, if its check left the deadline standing.
+const RETRY: Nanos = 200 * US;
+
+/// The deadline that the racers wake for. It only says when to look: whether a peer is dead is for
+/// the check to decide, so a stale deadline here can never cause an early verdict.
+pub(crate) struct Race {
+    /// How long the spinning racers spin.
+    spin: Nanos,
+    deadline: AtomicU64,
+    stopping: AtomicBool,
+    bells: [Bell; RACERS],
+}
+
+impl Race {
+    /// `None` unless the settings ask for race mode.
+    pub(crate) fn for_settings(settings: &Settings) -> Option<Arc<Self>> {
+        (settings.check_mode == CheckMode::Race).then(|| Self::new(settings.spin))
+    }
+
+    fn new(spin: Nanos) -> Arc<Self> {
+        let bells = Default::default();
+        Arc::new(Self { spin, deadline: NO_DEADLINE.into(), stopping: false.into(), bells })
+    }
+
+    /// Sets the next deadline. A later one, as after each heartbeat, wakes nobody: each racer finds
+    /// it when it wakes for the earlier one.
+    pub(crate) fn set_deadline(&self, deadline: Option<Nanos>) {
+        let deadline = deadline.unwrap_or(NO_DEADLINE);
+        if deadline < self.deadline.swap(deadline, SeqCst) {
+            self.bells.iter().for_each(Bell::ring);
+        }
+    }
+
+    /// Starts the racers, pinned in turn to the cores that the caller may use. Each calls `check`
+    /// with a deadline that has come, and `check` sets the next one.
+    pub(crate) fn start(
+        self: &Arc<Self>,
+        check: impl Fn(Nanos) + Clone + Send + 'static,
+    ) -> io::Result<Racers> {
+        self.stopping.store(false, SeqCst);
+        let cpus = sched::allowed_cpus();
+        // So that the detectors of a large machine do not all crowd its first cores.
+        let first_cpu = Rng::from_entropy().index(cpus.len());
+        let mut racers = Racers { race: self.clone(), threads: Vec::new() };
+        for (index, plan) in RacerPlan::all(self.spin).into_iter().enumerate() {
+            let cpu = cpus.iter().copied().cycle().nth(first_cpu + index);
+            let race = self.clone();
+            let check = check.clone();
+            racers.threads.push(thread::timing("racer", move || {
+                // It fails only if the core has just been taken away. The racer works on any other.
+                let _ = cpu.map(|cpu| sched::pin_to(&[cpu]));
+                race.run(&race.bells[index], plan, check);
+            })?);
+        }
+        Ok(racers)
+    }
+
+    fn run(&self, bell: &Bell, mut plan: RacerPlan, check: impl Fn(Nanos)) {
+        while !self.stopping.load(SeqCst) {
+            let deadline = self.deadline.load(SeqCst);
+            let stands = || self.deadline.load(SeqCst) == deadline;
+            if deadline == NO_DEADLINE {
+                bell.wait();
+                continue;
+            }
+            if bell.wait_until(plan.wake_for(deadline)) || !stands() {
+                continue;
+            }
+            let woke = clock::now();
+            clock::spin_until(deadline, stands);
+            if stands() {
+                check(deadline);
+            }
+            plan.note_spin(woke, clock::now().min(deadline));
+            if stands() {
+                bell.wait_until(clock::now() + RETRY);
+            }
+        }
+    }
+}
+
+/// The racers' threads. Dropping this ends them without waiting.
+pub(crate) struct Racers {
+    race: Arc<Race>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Racers {
+    /// Ends the threads, and waits until none can declare any more.
+    pub(crate) fn stop(mut self) {
+        self.request_stop();
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+    }
+
+    fn request_stop(&self) {
+        self.race.stopping.store(true, SeqCst);
+        self.race.bells.iter().for_each(Bell::ring);
+    }
+}
+
+impl Drop for Racers {
+    fn drop(&mut self) {
+        self.request_stop();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::os::clock::{MS, SECOND};
+    use std::sync::mpsc;
+    use std::time::Duration;
+
+    #[test]
+    fn racers_come_for_each_deadline_however_it_moved_and_never_before_it() {
+        let race = Race::new(MS);
+        let (sender, checks) = mpsc::channel();
+        let racers = race.start(move |due| sender.send([due, clock::now()]).unwrap()).unwrap();
+        for round in 0..20 {
+            // Even rounds move the deadline earlier, and odd ones later.
+            let deadline = clock::now() + 4 * MS;
+            let first = if round % 2 == 0 { deadline + 3600 * SECOND } else { deadline - 2 * MS };
+            race.set_deadline(Some(first));
+            race.set_deadline(Some(deadline));
+            loop {
+                let [due, now] = checks.recv_timeout(Duration::from_secs(60)).unwrap();
+                assert!(now >= due);
+                if due == deadline {
+                    break;
+                }
+            }
+            race.set_deadline(None);
+        }
+        racers.stop();
+        checks.try_iter().for_each(drop);
+        assert_eq!(checks.try_recv(), Err(mpsc::TryRecvError::Disconnected));
+    }
+}
