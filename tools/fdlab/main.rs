@@ -47,6 +47,7 @@ static GROUPS: &[CommandGroup] = &[
         subcommands: &[
             Subcommand { command: &check::command::COMMAND, run: check::command::run },
             Subcommand { command: &compare::command::COMMAND, run: compare::command::run },
+            Subcommand { command: &jitter::command::COMMAND, run: jitter::command::run },
             Subcommand { command: &jitter::floor::COMMAND, run: jitter::floor::run },
         ],
     },

@@ -2,7 +2,6 @@
 //! It may use any job, and only `main.rs` uses it.
 
 mod analysis;
-mod client_load;
 #[cfg(feature = "cluster")]
 pub(crate) mod cluster;
 pub(crate) mod command;

@@ -1,10 +1,10 @@
 //! The pair under client load.
 
-use super::client_load::{CLIENTS, ClientLoad, LoadProtocol};
 use super::results::BenchResults;
 use super::servers;
 use crate::model::record::{extra_of, read_log};
 use crate::model::stats::Sorted;
+use crate::trial::client_load::{CLIENTS, ClientLoad, LoadProtocol};
 use crate::trial::floor;
 use crate::trial::inject::pair::PairPlan;
 use crate::trial::launch::launcher::Launcher;
@@ -44,9 +44,9 @@ pub(super) fn flood(results: &mut BenchResults, folder: &Path) -> Result<()> {
                 servers,
                 threads: CLIENTS,
                 set_share: 0.5,
-                span: SPAN,
+                clients: CLIENTS,
             };
-            results.note("flooded: requests a second", load.run().context("the flood")?);
+            results.note("flooded: requests a second", load.run_for(SPAN).context("the flood")?);
         }
         pair.a.terminate();
 
@@ -117,9 +117,9 @@ pub(super) fn kv(results: &mut BenchResults, folder: &Path) -> Result<()> {
                         servers: &[address],
                         threads,
                         set_share,
-                        span: 2 * SECOND,
+                        clients: CLIENTS,
                     }
-                    .run()
+                    .run_for(2 * SECOND)
                     .context(verb)?,
                 );
             }

@@ -9,12 +9,11 @@ use crate::trial::hogs::Hogs;
 use crate::trial::inject::injector;
 use crate::trial::inject::plan::{Conditions, TrialPlan, stratified_phase};
 use crate::trial::launch::launcher::Launcher;
-use crate::trial::launch::words;
+use crate::trial::variant::{self, NamedCommand};
 use crate::trial::{flags, floor};
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::clock;
-use std::ffi::OsString;
 use std::path::PathBuf;
 
 /// Bare sleeps measured in each round, at the checker's own period.
@@ -73,27 +72,7 @@ struct VariantRun {
 
 fn variants(args: &Args, shared: &Conditions) -> Result<Vec<VariantRun>> {
     let mut all: Vec<VariantRun> = Vec::new();
-    for given in args.all(VARIANT) {
-        let Some((name, command)) =
-            given.split_once('=').filter(|(name, _)| (1..=64).contains(&name.len()))
-        else {
-            return usage(format!(
-                "--variant '{given}': expected NAME=COMMAND, with a name of 1 to 64 bytes"
-            ));
-        };
-        if all.iter().any(|run| run.variant.name == name) {
-            return usage(format!("--variant: the name '{name}' is used twice"));
-        }
-        let words =
-            words::split(command).or_else(|why| usage(format!("--variant {name}: {why}")))?;
-        let launcher = match words.split_first() {
-            Some((first, extra)) if first == "builtin" => flags::builtin(VARIANT, extra.to_vec())?,
-            _ => {
-                let program: Vec<OsString> = words.iter().map(Into::into).collect();
-                flags::runnable(VARIANT, &program)?;
-                Launcher { program, ..Default::default() }
-            }
-        };
+    for NamedCommand { name, command, launcher } in variant::parse(VARIANT, args.all(VARIANT))? {
         let mut conditions = Conditions {
             launcher: Launcher { wrap: shared.launcher.wrap.clone(), ..launcher },
             ..shared.clone()
@@ -104,8 +83,7 @@ fn variants(args: &Args, shared: &Conditions) -> Result<Vec<VariantRun>> {
             Some(previous) if !is_baseline => previous.variant.baseline,
             _ => all.len(),
         };
-        let variant =
-            Variant { name: name.into(), command: command.into(), baseline, trials: vec![] };
+        let variant = Variant { name, command, baseline, trials: vec![] };
         all.push(VariantRun { variant, conditions });
     }
     match args.all(BASELINE).find(|name| all.iter().all(|run| run.variant.name != *name)) {

@@ -1,3 +1,15 @@
-//! How late timers wake on this machine (`floor`).
+//! How late things happen on this machine: verdicts (`jitter`), and bare sleeps (`floor`).
 
+mod block;
+mod class;
+pub(crate) mod command;
+mod findings;
 pub(crate) mod floor;
+mod log_watch;
+mod node;
+mod peer;
+mod report;
+mod sample;
+mod sampler;
+mod store;
+mod summary;

@@ -5,6 +5,7 @@ pub(crate) mod fault;
 pub(crate) mod lenient;
 pub(crate) mod link;
 pub(crate) mod node_settings;
+pub(crate) mod quantile_interval;
 pub(crate) mod record;
 pub(crate) mod setup;
 pub(crate) mod stats;

@@ -55,7 +55,7 @@ impl NodeSettings {
     }
 
     fn wakes_at_deadline(&self) -> bool {
-        self.check_mode.as_deref() == Some("deadline")
+        matches!(self.check_mode.as_deref(), Some("deadline" | "race"))
     }
 
     /// Leaves out settings that only follow from the cell, so that a sweep has one label.

@@ -17,15 +17,29 @@ const MODEL_DASHES: &str = "5 4";
 #[derive(Clone, Copy)]
 pub(crate) struct Axis<'a> {
     pub label: &'a str,
-    pub log: bool,
+    pub kind: AxisKind,
+}
+
+/// How values are spread along an axis.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum AxisKind {
+    Linear,
+    Log,
+    /// For the value n, the share that leaves one sample in n beyond it: 90%, 99% and 99.9% are
+    /// equally far apart.
+    Tail,
 }
 
 pub(crate) fn linear(label: &str) -> Axis<'_> {
-    Axis { label, log: false }
+    Axis { label, kind: AxisKind::Linear }
 }
 
 pub(crate) fn log(label: &str) -> Axis<'_> {
-    Axis { label, log: true }
+    Axis { label, kind: AxisKind::Log }
+}
+
+pub(crate) fn tail(label: &str) -> Axis<'_> {
+    Axis { label, kind: AxisKind::Tail }
 }
 
 /// A vertical bar at `x`, from `low` to `high`.
@@ -69,6 +83,15 @@ impl Series {
         }
     }
 
+    /// The value at each share from the median on, for a `tail` axis. Values under `floor` are drawn
+    /// at it.
+    pub(crate) fn tail(name: impl Into<String>, samples: &Sorted, floor: f64) -> Self {
+        let one_in = (0..).map(|step| 2.0 * 1.05f64.powi(step));
+        let point = |n: f64| Some((n, samples.quantile(1.0 - 1.0 / n)?.max(floor)));
+        let line = one_in.take_while(|&n| n <= samples.count() as f64).filter_map(point).collect();
+        Self { name: name.into(), line, ..Default::default() }
+    }
+
     fn extent(&self) -> impl Iterator<Item = Point> {
         let bars = self.bars.iter().flat_map(|&ErrorBar { x, low, high }| [(x, low), (x, high)]);
         self.markers.iter().chain(&self.line).chain(&self.model).copied().chain(bars)
@@ -104,32 +127,51 @@ pub(crate) fn round_ticks(low: f64, high: f64) -> Vec<f64> {
         .collect()
 }
 
+/// Round numbers that cover the range on a logarithmic axis.
+fn log_ticks(low: f64, high: f64) -> Vec<f64> {
+    let steps: &[f64] = if high / low > 2000.0 { &[1.0] } else { &[1.0, 2.0, 5.0] };
+    let all: Vec<_> =
+        (-12..20).flat_map(|power| steps.iter().map(move |m| m * 10f64.powi(power))).collect();
+    let first = all.iter().rposition(|&tick| tick <= low).unwrap_or(0).min(all.len() - 2);
+    let last = all.iter().position(|&tick| tick >= high).unwrap_or(all.len() - 1).max(first + 1);
+    all[first..=last].to_vec()
+}
+
 /// Maps values to places on an axis. It has two ticks or more, in ascending order.
 struct Scale {
     ticks: Vec<f64>,
-    log: bool,
+    kind: AxisKind,
 }
 
 impl Scale {
     fn new(axis: Axis, values: impl Iterator<Item = f64>) -> Self {
-        let usable: Sorted =
-            values.filter(|value| value.is_finite() && (!axis.log || *value > 0.0)).collect();
+        let kind = axis.kind;
+        let usable: Sorted = values
+            .filter(|value| value.is_finite() && (kind == AxisKind::Linear || *value > 0.0))
+            .collect();
         let (low, high) = usable.quantile(0.0).zip(usable.quantile(1.0)).unwrap_or((1.0, 10.0));
-        if !axis.log {
-            return Self { ticks: round_ticks(low.min(0.0), high), log: false };
+        let ticks = match kind {
+            AxisKind::Linear => round_ticks(low.min(0.0), high),
+            AxisKind::Log => log_ticks(low, high),
+            AxisKind::Tail => {
+                let nines = high.log10().ceil().max(1.0) as i32;
+                [2.0].into_iter().chain((1..=nines).map(|power| 10f64.powi(power))).collect()
+            }
+        };
+        Self { ticks, kind }
+    }
+
+    fn label(&self, tick: f64) -> String {
+        match self.kind {
+            AxisKind::Linear | AxisKind::Log => decimals(tick, 6),
+            AxisKind::Tail => format!("{}%", decimals(100.0 - 100.0 / tick, 6)),
         }
-        let steps: &[f64] = if high / low > 2000.0 { &[1.0] } else { &[1.0, 2.0, 5.0] };
-        let all: Vec<_> =
-            (-12..20).flat_map(|power| steps.iter().map(move |m| m * 10f64.powi(power))).collect();
-        let first = all.iter().rposition(|&tick| tick <= low).unwrap_or(0).min(all.len() - 2);
-        let last =
-            all.iter().position(|&tick| tick >= high).unwrap_or(all.len() - 1).max(first + 1);
-        Self { ticks: all[first..=last].to_vec(), log: true }
     }
 
     /// From 0 to 1 along the axis, with a margin so that no marker sits on the frame.
     fn place(&self, value: f64) -> f64 {
-        let warp = |value: f64| if self.log { value.max(1e-300).ln() } else { value };
+        let warp =
+            |value: f64| if self.kind == AxisKind::Linear { value } else { value.max(1e-300).ln() };
         let low = warp(self.ticks[0]);
         let high = warp(self.ticks[self.ticks.len() - 1]);
         0.02 + 0.96 * ((warp(value) - low) / (high - low)).clamp(0.0, 1.0)
@@ -150,12 +192,12 @@ impl Chart<'_> {
         for &tick in &xs.ticks {
             let (x, _) = at(&(tick, 1.0));
             svg.line(&[(x, TOP), (x, bottom)], "#e6e6e6", 1.0, "none");
-            svg.text((x, bottom + 14.0), &decimals(tick, 6), font(12.0, "middle"));
+            svg.text((x, bottom + 14.0), &xs.label(tick), font(12.0, "middle"));
         }
         for &tick in &ys.ticks {
             let (_, y) = at(&(1.0, tick));
             svg.line(&[(LEFT, y), (right, y)], "#e6e6e6", 1.0, "none");
-            svg.text((LEFT - 7.0, y), &decimals(tick, 6), font(12.0, "end"));
+            svg.text((LEFT - 7.0, y), &ys.label(tick), font(12.0, "end"));
         }
         svg.line(&[(LEFT, TOP), (LEFT, bottom), (right, bottom)], INK, 1.0, "none");
         svg.text((LEFT + WIDTH / 2.0, bottom + 40.0), self.x.label, font(14.0, "middle"));

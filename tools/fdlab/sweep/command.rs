@@ -7,10 +7,10 @@ use crate::render::out_dir::OutDir;
 use crate::render::output::JSON;
 use crate::render::page::ReportPage;
 use crate::render::progress::say;
-use crate::trial::flags;
 use crate::trial::inject::injector;
 use crate::trial::inject::plan::Conditions;
 use crate::trial::launch::procfs;
+use crate::trial::{flags, resume};
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, flag, usage};
 use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode::internal::os::clock;
@@ -80,7 +80,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             wait_ms,
             program: args
                 .has(flags::NODE_BIN)
-                .then(|| manifest::fingerprint(&conditions.launcher.program)),
+                .then(|| resume::fingerprint(&conditions.launcher.program)),
             setup: conditions.setup.clone(),
         },
     };

@@ -2,12 +2,11 @@
 
 use crate::model::setup::{Machine, Setup};
 use crate::render::out_dir::{OutDir, REPORT};
+use crate::trial::resume;
 use kvnode::internal::base::cli::{Context, Result, failed};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
-use std::ffi::OsString;
+use serde_json::json;
 use std::fs::{self, File, TryLockError};
-use std::path::Path;
 
 const NAME: &str = "sweep.json";
 pub(super) const FORMAT: u32 = 1;
@@ -38,14 +37,6 @@ pub(super) struct SweepSettings {
     pub setup: Setup,
 }
 
-/// FNV-1a over those words of a command that are files, such as a script.
-pub(super) fn fingerprint(command: &[OsString]) -> String {
-    let files = command.iter().filter(|word| Path::new(word).is_file());
-    let bytes = files.flat_map(|file| fs::read(file).unwrap_or_default());
-    let step = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
-    format!("{:016x}", bytes.fold(0xcbf2_9ce4_8422_2325, step))
-}
-
 impl Manifest {
     /// Stores this manifest, or returns the one already there if it describes the same sweep.
     pub(super) fn store_or_match(self, out: &OutDir, seed_given: bool) -> Result<Self> {
@@ -65,20 +56,9 @@ impl Manifest {
             out.write(NAME, &(serde_json::to_string_pretty(&self).context(NAME)? + "\n"))?;
             return Ok(self);
         }
-        let mut text = String::new();
-        let gather = |line: &str| {
-            text.push_str(line);
-            Ok(())
-        };
-        kvnode::internal::base::lines::read(&path, gather).context(path.display())?;
-        let stored: Self = serde_json::from_str(&text)
-            .context(format!("{} is damaged; choose another --out", path.display()))?;
+        let stored: Self = resume::read_manifest(&path)?;
         if stored.format > FORMAT {
-            return failed(format!(
-                "{} was made by a newer fdlab ({}); upgrade, or choose another --out",
-                path.display(),
-                stored.version
-            ));
+            return resume::too_new(&path, &stored.version);
         }
         let mut was = json!(stored.settings);
         let mut now = json!(self.settings);
@@ -86,18 +66,12 @@ impl Manifest {
             was["seed"] = stored.seed.into();
             now["seed"] = self.seed.into();
         }
-        let differs = |(key, value): (&String, &Value)| {
-            (was[key] != *value).then(|| format!("{key} was {}, now {value}", was[key]))
-        };
-        let differences: Vec<_> =
-            now.as_object().into_iter().flatten().filter_map(differs).collect();
-        if differences.is_empty() {
-            return Ok(stored);
+        match resume::differences(&was, &now) {
+            None => Ok(stored),
+            Some(differences) => failed(format!(
+                "{folder} holds a sweep with other settings ({differences}); choose another --out"
+            )),
         }
-        failed(format!(
-            "{folder} holds a sweep with other settings ({}); choose another --out",
-            differences.join("; ")
-        ))
     }
 }
 

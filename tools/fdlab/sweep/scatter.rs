@@ -1,7 +1,7 @@
 //! Median latency against missed heartbeats.
 
 use super::cells::{Cell, SweepGrid};
-use crate::render::chart::{Axis, Chart, ErrorBar, Series, linear};
+use crate::render::chart::{Chart, ErrorBar, Series, linear, log};
 
 pub(super) fn svg(grid: &SweepGrid) -> String {
     let series = |interval_ms| {
@@ -48,7 +48,7 @@ pub(super) fn svg(grid: &SweepGrid) -> String {
     Chart {
         title: "Detection latency against missed heartbeats",
         subtitle: &grid.label,
-        x: Axis { label, log: wide },
+        x: if wide { log(label) } else { linear(label) },
         y: linear("Median detection latency (ms)"),
         series: grid.intervals().into_iter().map(series).collect(),
         model: "model",

@@ -1,6 +1,7 @@
 //! What the jobs share to run a trial: `launch` starts processes, `inject` causes a fault
 //! between two nodes, and `judge` reads the outcome from their logs.
 
+pub(crate) mod client_load;
 pub(crate) mod flags;
 pub(crate) mod floor;
 pub(crate) mod hogs;
@@ -10,4 +11,6 @@ pub(crate) mod launch;
 #[cfg(feature = "cluster")]
 pub(crate) mod member_client;
 pub(crate) mod proxy;
+pub(crate) mod resume;
 pub(crate) mod table;
+pub(crate) mod variant;

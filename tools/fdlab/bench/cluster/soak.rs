@@ -1,9 +1,9 @@
 //! The pair, the star and five members, all under load for 20 minutes: does anything keep growing?
 
 use super::members::{BenchCluster, ClusterSystem};
-use crate::bench::client_load::{ClientLoad, LoadProtocol};
 use crate::bench::results::BenchResults;
 use crate::bench::worker_pool::WorkerPool;
+use crate::trial::client_load::{CLIENTS, ClientLoad, LoadProtocol};
 use crate::trial::inject::pair::PairPlan;
 use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::ports::ReservedPort;
@@ -104,7 +104,7 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
         servers,
         threads: 1,
         set_share: 0.5,
-        span: SECOND,
+        clients: CLIENTS,
     };
     let mut samples = Vec::new();
     let mut pair_requests = 0.0;
@@ -117,7 +117,7 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
                 (0..WRITERS as usize).map(|writer| cluster.endpoint(writer % (MEMBERS - 1)));
             let writers: Vec<_> =
                 endpoints.map(|at| scope.spawn(move || use_store(at, until))).collect();
-            let clients = scope.spawn(|| burst.run());
+            let clients = scope.spawn(|| burst.run_for(SECOND));
             pool.run(ROUND - SECOND, 1000, Some(200)).context("the workers")?;
             samples.push(watched.iter().map(|&(_, pid)| gauges(pid)).collect::<Vec<_>>());
             pair_requests +=

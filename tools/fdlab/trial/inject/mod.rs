@@ -4,4 +4,4 @@ pub(crate) mod injector;
 mod log;
 pub(crate) mod pair;
 pub(crate) mod plan;
-mod tail;
+pub(crate) mod tail;

@@ -12,7 +12,7 @@ use crate::trial::proxy::Proxy;
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, Nanos};
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
 
 /// In the reason of a trial whose node never came up. Logs keep only the reason's text.
@@ -93,6 +93,15 @@ impl PairPlan<'_> {
         Process::start(command, &self.folder.join(format!("{id}.output.txt")))
     }
 
+    /// Starts A alone, and does not wait for it.
+    pub(crate) fn start_detector(
+        &self,
+        port: &ReservedPort,
+        peer: SocketAddr,
+    ) -> Result<Process, String> {
+        self.node("A", DETECTOR_LOG, port, &[("role", &"detector"), ("peer_addr", &peer)])
+    }
+
     /// The nodes die with the calling thread. The error is a reason for an invalid trial.
     pub(crate) fn start(&self) -> Result<Pair, String> {
         let port = || ReservedPort::claim().map_err(|error| format!("no free port: {error}"));
@@ -121,9 +130,7 @@ impl PairPlan<'_> {
         let mut log = LiveLog { tail, last_ping: None, acks: 0, declared: false };
         let up = || log.refresh().last_ping.is_some() || is_listening(a_port.address());
         let a_failed = |why| format!("A {DID_NOT_START}: {why}");
-        let mut a = self
-            .node("A", DETECTOR_LOG, &a_port, &[("role", &"detector"), ("peer_addr", &peer)])
-            .map_err(a_failed)?;
+        let mut a = self.start_detector(&a_port, peer).map_err(a_failed)?;
         a.await_ready(up).map_err(a_failed)?;
         let a_started = clock::now();
         a.find_behind_wrappers(a_port.number);

@@ -3,6 +3,7 @@
 use crate::model::setup::{Machine, Usage};
 use kvnode::internal::os::clock::{self, Nanos, SECOND};
 use kvnode::internal::os::process;
+use kvnode::internal::os::sched::{self, InForce};
 use std::fs;
 
 fn text(path: impl AsRef<std::path::Path>) -> String {
@@ -70,6 +71,20 @@ pub(crate) fn start_time(pid: u32) -> Option<String> {
 #[cfg(feature = "cluster")]
 pub(crate) fn loopback_bytes() -> f64 {
     number(&text("/proc/net/dev"), "lo").unwrap_or(f64::NAN)
+}
+
+/// The scheduling of each of a process's threads, without their CPUs.
+pub(crate) fn thread_classes(pid: u32) -> Vec<InForce> {
+    let of_thread = |thread: fs::DirEntry| {
+        let stat = text(thread.path().join("stat"));
+        let fields: Vec<_> = stat.rsplit_once(')')?.1.split_whitespace().collect();
+        // Numbered as in proc(5), where the name is the second.
+        let field = |number: usize| fields.get(number - 3)?.parse().ok();
+        let policy = sched::policy_name(field(41)?).into();
+        Some(InForce { policy, priority: field(40)?, nice: field(19)?, cpus: Vec::new() })
+    };
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    threads.filter_map(of_thread).collect()
 }
 
 pub(crate) fn is_alive(pid: u32) -> bool {

@@ -1,5 +1,6 @@
 //! One load generator for our nodes and for Redis, so that neither gets the better client.
 
+use super::launch::wait::{is_listening, wait_for};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::clock::{self, Nanos, SECOND};
 use kvnode::internal::wire::client;
@@ -7,55 +8,66 @@ use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-pub(super) const CLIENTS: usize = 32;
+/// How many clients the benchmarks use.
+pub(crate) const CLIENTS: usize = 32;
 const KEYS: u64 = 10_000;
 const VALUE: &str = "0123456789abcdef0123456789abcdef";
 
 /// What a server under load speaks: our JSON lines, or Redis's protocol.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum LoadProtocol {
+pub(crate) enum LoadProtocol {
     Lines,
     Redis,
 }
 
-/// `CLIENTS` connections that send GET and SET for `span`, each as soon as its last was answered.
+/// Connections that send GET and SET, each as soon as its last was answered.
 #[derive(Clone, Copy)]
-pub(super) struct ClientLoad<'a> {
+pub(crate) struct ClientLoad<'a> {
     pub protocol: LoadProtocol,
     /// The clients are dealt out among these.
     pub servers: &'a [SocketAddr],
+    pub clients: usize,
     /// Each thread keeps one request open on each of its share of the clients.
     pub threads: usize,
     pub set_share: f64,
-    pub span: Nanos,
 }
 
 impl ClientLoad<'_> {
     /// Answers a second.
-    pub(super) fn run(&self) -> io::Result<f64> {
+    pub(crate) fn run_for(&self, span: Nanos) -> io::Result<f64> {
+        let until = clock::now() + span;
+        self.run(&|| clock::now() < until)
+    }
+
+    /// Like `run_for`, for servers that may still be starting, and for as long as `go_on` holds.
+    pub(crate) fn run_when_listening(&self, go_on: impl Fn() -> bool + Sync) -> io::Result<f64> {
+        wait_for(SECOND, || self.servers.iter().all(|&server| is_listening(server)).then_some(()));
+        self.run(&go_on)
+    }
+
+    fn run(&self, go_on: &(impl Fn() -> bool + Sync)) -> io::Result<f64> {
         let started = clock::now();
         let answers: io::Result<u64> = std::thread::scope(|scope| {
-            let threads: Vec<_> = (0..self.threads)
-                .map(|n| scope.spawn(move || self.drive(n, started + self.span)))
-                .collect();
+            let threads: Vec<_> =
+                (0..self.threads).map(|n| scope.spawn(move || self.drive(n, go_on))).collect();
             threads.into_iter().map(|thread| thread.join().expect("a client does not panic")).sum()
         });
         Ok(answers? as f64 * SECOND as f64 / (clock::now() - started) as f64)
     }
 
-    fn drive(&self, thread: usize, until: Nanos) -> io::Result<u64> {
+    fn drive(&self, thread: usize, go_on: impl Fn() -> bool) -> io::Result<u64> {
         let connect = |n: usize| {
             client::connect(&[self.servers[n % self.servers.len()]], Duration::from_secs(10))
         };
         let mut streams: Vec<_> =
-            (thread..CLIENTS).step_by(self.threads).map(connect).collect::<io::Result<_>>()?;
+            (thread..self.clients).step_by(self.threads).map(connect).collect::<io::Result<_>>()?;
         let mut rng = Rng::new(thread as u64);
         let mut request = Vec::new();
         let mut answers = 0;
         for stream in &mut streams {
             self.send(stream, &mut rng, &mut request)?;
         }
-        while clock::now() < until {
+        while go_on() {
             for stream in &mut streams {
                 self.receive(stream)?;
                 self.send(stream, &mut rng, &mut request)?;

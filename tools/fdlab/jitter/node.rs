@@ -1,0 +1,43 @@
+//! One run of the detector under measurement, connected to the peer that fdlab plays.
+
+use super::log_watch::LogWatch;
+use super::peer::{PlayedPeer, await_readable};
+use crate::trial::inject::pair::PairPlan;
+use crate::trial::judge::discover::DETECTOR_LOG;
+use crate::trial::launch::ports::ReservedPort;
+use crate::trial::launch::running::{Process, START_TIMEOUT};
+use kvnode::internal::os::clock::{self, MS};
+use std::net::{Ipv4Addr, TcpListener};
+
+/// A detector that has connected, and had no ack yet. It is killed when this is dropped.
+pub(super) struct MeasuredNode {
+    pub process: Process,
+    pub peer: PlayedPeer,
+    pub log: LogWatch,
+    /// Where it serves GET and SET.
+    pub port: ReservedPort,
+}
+
+impl MeasuredNode {
+    pub(super) fn start(plan: &PairPlan) -> Result<Self, String> {
+        let port = ReservedPort::claim().map_err(|error| format!("no free port: {error}"))?;
+        let cannot_listen = |error| format!("cannot listen: {error}");
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).map_err(cannot_listen)?;
+        let log = LogWatch::create(&plan.folder.join(DETECTOR_LOG))
+            .map_err(|error| format!("cannot watch the log: {error}"))?;
+        let mut process =
+            plan.start_detector(&port, listener.local_addr().map_err(cannot_listen)?)?;
+        let until = clock::now() + START_TIMEOUT;
+        // Not polled: the node's first timeout is already running.
+        while !await_readable(&listener, clock::now() + 20 * MS) {
+            if let Some(why) = process.ended() {
+                return Err(format!("it ended with {why}"));
+            }
+            if clock::now() >= until {
+                return Err("it never connected to its --peer_addr".into());
+            }
+        }
+        let peer = listener.accept().and_then(|(stream, _)| PlayedPeer::new(stream));
+        Ok(Self { process, peer: peer.map_err(cannot_listen)?, log, port })
+    }
+}

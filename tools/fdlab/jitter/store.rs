@@ -1,0 +1,125 @@
+//! A jitter folder: `jitter.json` says what it was made with, and `blocks.jsonl` holds the samples.
+
+use super::block::SampleBlock;
+use super::class::SchedClass;
+use crate::model::setup::Machine;
+use crate::render::out_dir::{OutDir, REPORT};
+use crate::trial::resume;
+use kvnode::internal::base::cli::{Context, Result, failed};
+use kvnode::internal::base::lines;
+use kvnode::internal::base::timing::Timing;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use std::fs::{File, TryLockError};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+
+const MANIFEST: &str = "jitter.json";
+const BLOCKS: &str = "blocks.jsonl";
+const FORMAT: u32 = 1;
+
+/// Everything that must match for a run to continue an earlier one. The number of samples may differ.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct JitterSettings {
+    /// Each as `NAME=COMMAND`.
+    pub variants: Vec<String>,
+    /// A fingerprint of each variant's program, so that one that was rebuilt is not mixed in.
+    pub programs: Vec<String>,
+    pub sched: Vec<SchedClass>,
+    pub load: Vec<u64>,
+    pub clients: usize,
+    pub timing: Timing,
+    pub machine: Machine,
+}
+
+/// The contents of `jitter.json`.
+#[derive(Serialize, Deserialize)]
+struct JitterManifest<S> {
+    format: u32,
+    version: String,
+    settings: S,
+}
+
+/// The blocks of a folder, which no other run may use while this lives.
+pub(super) struct BlockStore {
+    file: File,
+    pub blocks: Vec<SampleBlock>,
+    /// Lines of an earlier run that could not be read. Their samples are taken again.
+    pub skipped: Vec<String>,
+}
+
+impl BlockStore {
+    pub(super) fn open(out: &OutDir, settings: &JitterSettings) -> Result<Self> {
+        let folder = out.path().display();
+        let path = out.path().join(BLOCKS);
+        let is_ours = out.path().join(MANIFEST).exists();
+        if !is_ours
+            && (out.path().join(REPORT).exists() || path.metadata().is_ok_and(|m| m.len() > 0))
+        {
+            return failed(format!("{folder} holds other results; choose another --out"));
+        }
+        let opened = File::options().read(true).append(true).create(true).open(&path);
+        let file = opened.context(path.display())?;
+        // A file system without locks is no reason to refuse.
+        if let Err(TryLockError::WouldBlock) = file.try_lock() {
+            return failed(format!("another run is using {folder}; wait, or choose another --out"));
+        }
+        let mut blocks = Vec::new();
+        let keep = |line: &str| {
+            blocks.push(serde_json::from_str(line).map_err(|_| "it is not a whole block")?);
+            Ok(())
+        };
+        let skipped = lines::read(&path, keep).context(path.display())?;
+        if is_ours && !(blocks.is_empty() && skipped.is_empty()) {
+            check_settings(out, settings)?;
+        } else {
+            let version = env!("CARGO_PKG_VERSION").into();
+            let manifest = JitterManifest { format: FORMAT, version, settings };
+            out.write(MANIFEST, &format!("{:#}\n", json!(manifest)))?;
+        }
+        let mut store = Self { file, blocks, skipped };
+        store.mend(out).context(path.display())?;
+        Ok(store)
+    }
+
+    /// Makes the file fit to append to, whether a kill cut its last line or an editor saved it anew.
+    fn mend(&mut self, out: &OutDir) -> std::io::Result<()> {
+        let length = self.file.metadata()?.len();
+        let mut ends = [b'{', b'\n'];
+        if length > 0 {
+            self.file.read_exact_at(&mut ends[..1], 0)?;
+            self.file.read_exact_at(&mut ends[1..], length - 1)?;
+        }
+        if ends == *b"{\n" && self.skipped.is_empty() {
+            return Ok(());
+        }
+        std::fs::copy(out.path().join(BLOCKS), out.path().join(format!("{BLOCKS}.old")))?;
+        self.file.set_len(0)?;
+        self.blocks.iter().try_for_each(|block| self.file.write_all(line_of(block).as_bytes()))
+    }
+
+    pub(super) fn add(&mut self, block: SampleBlock) -> Result<()> {
+        let written = self.file.write_all(line_of(&block).as_bytes());
+        self.blocks.push(block);
+        written.context(format!("cannot write {BLOCKS}"))
+    }
+}
+
+fn line_of(block: &SampleBlock) -> String {
+    format!("{}\n", json!(block))
+}
+
+fn check_settings(out: &OutDir, settings: &JitterSettings) -> Result<()> {
+    let path = out.path().join(MANIFEST);
+    let stored: JitterManifest<serde_json::Value> = resume::read_manifest(&path)?;
+    if stored.format > FORMAT {
+        return resume::too_new(&path, &stored.version);
+    }
+    match resume::differences(&stored.settings, &json!(settings)) {
+        None => Ok(()),
+        Some(differences) => failed(format!(
+            "{} holds samples taken with other settings ({differences}); choose another --out",
+            out.path().display()
+        )),
+    }
+}

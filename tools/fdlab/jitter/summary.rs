@@ -1,0 +1,109 @@
+//! The figures of each cell, from its blocks.
+
+use super::block::{Condition, Method, SampleBlock};
+use super::sample::{Sample, StampSource};
+use crate::model::quantile_interval::BlockedSamples;
+use crate::model::stats::Sorted;
+use crate::trial::variant::NamedCommand;
+
+/// One variant under one condition. It has at least one block.
+pub(super) struct CellSummary<'a> {
+    pub variant: &'a str,
+    pub condition: Condition,
+    blocks: Vec<&'a SampleBlock>,
+    /// To the verdict's stamp.
+    pub late_us: BlockedSamples,
+    /// Until its line had been read.
+    pub line_us: BlockedSamples,
+}
+
+impl<'a> CellSummary<'a> {
+    /// The cells that have blocks, condition by condition.
+    pub(super) fn all(
+        variants: &'a [NamedCommand],
+        conditions: &[Condition],
+        blocks: &'a [SampleBlock],
+    ) -> Vec<Self> {
+        let cells_of = |&condition: &Condition| {
+            variants.iter().filter_map(move |variant| Self::of(&variant.name, condition, blocks))
+        };
+        conditions.iter().flat_map(cells_of).collect()
+    }
+
+    pub(super) fn of(
+        variant: &'a str,
+        condition: Condition,
+        all: &'a [SampleBlock],
+    ) -> Option<Self> {
+        let blocks: Vec<_> = all.iter().filter(|block| block.is_of(variant, condition)).collect();
+        let blocked = |figure: fn(&Sample) -> f64| {
+            blocks.iter().map(|block| block.samples.iter().map(figure).collect()).collect()
+        };
+        let late_us = blocked(|sample| sample.late_us);
+        let line_us = blocked(|sample| sample.line_us);
+        (!blocks.is_empty()).then_some(Self { variant, condition, blocks, late_us, line_us })
+    }
+
+    fn samples(&self) -> impl Iterator<Item = &Sample> {
+        self.blocks.iter().flat_map(|block| &block.samples)
+    }
+
+    pub(super) fn early(&self) -> usize {
+        self.samples().filter(|sample| sample.early).count()
+    }
+
+    pub(super) fn lost(&self) -> usize {
+        self.blocks.iter().map(|block| block.lost).sum()
+    }
+
+    /// The least exact source that any of its stamps had.
+    pub(super) fn stamp(&self) -> StampSource {
+        self.samples().map(|sample| sample.stamp).max().unwrap_or_default()
+    }
+
+    pub(super) fn method(&self) -> Method {
+        self.blocks[0].method
+    }
+
+    /// Each class that its node was found in.
+    pub(super) fn in_force(&self) -> String {
+        let mut all: Vec<_> =
+            self.blocks.iter().filter_map(|block| block.in_force.as_deref()).collect();
+        all.sort_unstable();
+        all.dedup();
+        if all.is_empty() { "unknown".into() } else { all.join(" and ") }
+    }
+
+    pub(super) fn observer_realtime(&self) -> bool {
+        self.blocks.iter().all(|block| block.observer_realtime)
+    }
+
+    pub(super) fn own_send_us(&self) -> impl Iterator<Item = f64> {
+        self.samples().map(|sample| sample.send_us)
+    }
+
+    pub(super) fn own_read_us(&self) -> impl Iterator<Item = f64> {
+        self.blocks.iter().flat_map(|block| block.own_read_us.iter().copied())
+    }
+
+    /// The mean over the node's runs.
+    pub(super) fn cpu_percent(&self) -> Option<f64> {
+        let runs = self.blocks.iter().flat_map(|block| &block.usage);
+        runs.map(|usage| usage.cpu_percent).collect::<Sorted>().mean()
+    }
+
+    /// The most of any run.
+    pub(super) fn rss_kib(&self) -> Option<f64> {
+        self.blocks
+            .iter()
+            .flat_map(|block| &block.usage)
+            .map(|usage| usage.rss_kib)
+            .reduce(f64::max)
+    }
+
+    /// The mean over the node's runs.
+    pub(super) fn requests_per_s(&self) -> Option<f64> {
+        let runs = self.blocks.iter().flat_map(|block| &block.requests_per_s);
+        runs.copied().collect::<Sorted>().mean()
+    }
+}

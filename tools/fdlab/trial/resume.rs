@@ -1,0 +1,46 @@
+//! What a command needs to tell whether a folder holds its own earlier results.
+
+use kvnode::internal::base::cli::{Context, Result, failed};
+use kvnode::internal::base::lines;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use std::ffi::OsString;
+use std::fs;
+use std::path::Path;
+
+/// FNV-1a over those words of a command that are files, such as a script.
+pub(crate) fn fingerprint(command: &[OsString]) -> String {
+    let files = command.iter().filter(|word| Path::new(word).is_file());
+    let bytes = files.flat_map(|file| fs::read(file).unwrap_or_default());
+    let step = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
+    format!("{:016x}", bytes.fold(0xcbf2_9ce4_8422_2325, step))
+}
+
+/// Reads the JSON file that says what a folder was made with, however it has since been saved.
+pub(crate) fn read_manifest<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    let mut text = String::new();
+    let gather = |line: &str| {
+        text.push_str(line);
+        Ok(())
+    };
+    lines::read(path, gather).context(path.display())?;
+    serde_json::from_str(&text)
+        .context(format!("{} is damaged; choose another --out", path.display()))
+}
+
+/// The failure for a manifest whose format this build does not know.
+pub(crate) fn too_new<T>(path: &Path, version: &str) -> Result<T> {
+    failed(format!(
+        "{} was made by a newer fdlab ({version}); upgrade, or choose another --out",
+        path.display()
+    ))
+}
+
+/// The fields in which two JSON objects of settings differ, for people; `None` if in none.
+pub(crate) fn differences(was: &Value, now: &Value) -> Option<String> {
+    let differs = |(key, value): (&String, &Value)| {
+        (was[key] != *value).then(|| format!("{key} was {}, now {value}", was[key]))
+    };
+    let all: Vec<_> = now.as_object().into_iter().flatten().filter_map(differs).collect();
+    (!all.is_empty()).then(|| all.join("; "))
+}
