@@ -1,7 +1,7 @@
 //! The two clocks of the log.
 
 use nix::time::{ClockId, clock_gettime};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub const US: u64 = 1_000;
 pub const MS: u64 = 1_000_000;
@@ -12,6 +12,31 @@ pub fn now() -> u64 {
     Duration::from(time).as_nanos() as u64
 }
 
+/// `CLOCK_REALTIME`, in nanoseconds.
+pub fn wall() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64
+}
+
 pub fn wall_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+    wall() / MS
+}
+
+/// One moment as `Instant` counts it and as the log does.
+pub struct Epoch {
+    mono: u64,
+    instant: Instant,
+}
+
+impl Epoch {
+    /// The tightest of a few readings, since its error is added to every sleep.
+    pub fn measure() -> Self {
+        // In this order, a converted time can be nanoseconds late but never early.
+        let readings = (0..4).map(|_| Self { mono: now(), instant: Instant::now() });
+        let later = now() + 1000 * MS;
+        readings.min_by_key(|epoch| epoch.instant(later)).expect("there are readings")
+    }
+
+    pub fn instant(&self, mono: u64) -> Instant {
+        self.instant + Duration::from_nanos(mono.saturating_sub(self.mono))
+    }
 }

@@ -1,14 +1,19 @@
 //! Flags.
 
 use pico_args::Arguments;
+use std::ffi::OsString;
 use std::fmt::Display;
 use std::str::FromStr;
 
-const HELP: &str = "\
-The kvnode pair on tokio.
+/// What sets one program's command line apart.
+pub struct Program {
+    pub name: &'static str,
+    pub runtime: &'static str,
+    /// Whether `--timer` and `--runtime` apply.
+    pub tokio_flags: bool,
+}
 
-Usage: async-baseline --role detector|monitored --port PORT [flags]
-
+const FLAGS: &str = "
   --id ID                  [default: A or B]
   --bind HOST              [default: 127.0.0.1]
   --peer_addr HOST:PORT    Required for a detector
@@ -21,12 +26,33 @@ Usage: async-baseline --role detector|monitored --port PORT [flags]
   --check_interval_ms MS   [default: 10]
   --check_mode MODE        tick or deadline [default: tick]
   --spin_us US             In deadline mode, spin this long before the deadline [default: 300]
+  --recover [BOOL]         Keep pinging a dead peer, and declare it alive on an ack [default: false]
+  --ack_time SOURCE        reader (when it is read) or kernel (when it arrived) [default: reader]
+  --log_writer KIND        background, or prompt: scheduled just below the runtime [default: background]";
+
+const TOKIO_FLAGS: &str = "
   --timer KIND             wheel (tokio's own, 1 ms steps) or timerfd [default: wheel]
-  --runtime KIND           current or multi (threaded) [default: current]
+  --runtime KIND           current or multi (threaded) [default: current]";
+
+impl Program {
+    fn help(&self) -> String {
+        let Self { name, runtime, tokio_flags } = *self;
+        let (own_flags, timer) =
+            if tokio_flags { (TOKIO_FLAGS, " --timer timerfd") } else { ("", "") };
+        format!(
+            "The kvnode pair on {runtime}.
+
+Usage: {name} --role detector|monitored --port PORT [flags]
+{FLAGS}{own_flags}
 
 Example:
-  async-baseline --role detector --port 8001 --peer_addr 127.0.0.1:8002 --timer timerfd";
+  {name} --role detector --port 8001 --peer_addr 127.0.0.1:8002 \\
+    --check_mode deadline --ack_time kernel --log_writer prompt{timer}"
+        )
+    }
+}
 
+/// The flags, checked.
 pub struct Config {
     pub id: String,
     pub bind: String,
@@ -42,13 +68,35 @@ pub struct Config {
     pub check_interval_ms: u64,
     pub deadline_mode: bool,
     pub spin_us: u64,
+    pub recover: bool,
+    pub kernel_ack_time: bool,
+    pub prompt_log: bool,
     pub timerfd: bool,
     pub multi_thread: bool,
 }
 
+/// The words that are not yet read.
 struct Flags(Arguments);
 
 impl Flags {
+    /// Spells flags with underscores, and gives a bare `--recover` its value.
+    fn new(words: impl Iterator<Item = OsString>) -> Self {
+        let mut words = words.map(underscored).peekable();
+        let mut spelled = Vec::new();
+        while let Some(word) = words.next() {
+            let bare = word == "--recover"
+                && !words.peek().is_some_and(|next| next == "true" || next == "false");
+            spelled.push(word);
+            spelled.extend(bare.then(|| "true".into()));
+        }
+        // pico-args finds `--flag value` before `--flag=value`, whichever came last.
+        let split = |word: OsString| match word.to_str().and_then(|word| word.split_once('=')) {
+            Some((flag, value)) if flag.starts_with("--") => vec![flag.into(), value.into()],
+            _ => vec![word],
+        };
+        Self(Arguments::from_vec(spelled.into_iter().flat_map(split).collect()))
+    }
+
     /// The last one given counts.
     fn get<T: FromStr<Err: Display>>(&mut self, flag: &'static str) -> Result<Option<T>, String> {
         Ok(self.0.values_from_str(flag).map_err(|error| format!("{flag}: {error}"))?.pop())
@@ -75,26 +123,30 @@ impl Flags {
     }
 }
 
+fn underscored(word: OsString) -> OsString {
+    match word.to_str().and_then(|word| word.strip_prefix("--")) {
+        Some(flag) => {
+            let (name, value) = flag.split_at(flag.find('=').unwrap_or(flag.len()));
+            format!("--{}{value}", name.replace('-', "_")).into()
+        }
+        None => word,
+    }
+}
+
 impl Config {
     /// `None` after `--help` or `--version`.
-    pub fn from_args() -> Result<Option<Self>, String> {
-        let underscored =
-            |word: std::ffi::OsString| match word.to_str().and_then(|word| word.strip_prefix("--"))
-            {
-                Some(flag) => {
-                    let (name, value) = flag.split_at(flag.find('=').unwrap_or(flag.len()));
-                    format!("--{}{value}", name.replace('-', "_")).into()
-                }
-                None => word,
-            };
-        let mut flags =
-            Flags(Arguments::from_vec(std::env::args_os().skip(1).map(underscored).collect()));
-        for (flag, text) in
-            [("--help", HELP), ("--version", concat!("async-baseline ", env!("CARGO_PKG_VERSION")))]
-        {
+    pub fn from_args(program: &Program) -> Result<Option<Self>, String> {
+        let mut flags = Flags::new(std::env::args_os().skip(1));
+        let version = format!("{} {}", program.name, env!("CARGO_PKG_VERSION"));
+        for (flag, text) in [("--help", program.help()), ("--version", version)] {
             if flags.0.contains(flag) {
                 println!("{text}");
                 return Ok(None);
+            }
+        }
+        for flag in ["--timer", "--runtime"] {
+            if !program.tokio_flags && flags.0.contains(flag) {
+                return Err(format!("{flag} applies only to tokio, not to {}", program.runtime));
             }
         }
         let detector =
@@ -118,6 +170,9 @@ impl Config {
             check_interval_ms: flags.millis("--check_interval_ms", 10)?,
             deadline_mode: flags.either("--check_mode", ["tick", "deadline"])?.unwrap_or(false),
             spin_us: flags.get::<u32>("--spin_us")?.unwrap_or(300).into(),
+            recover: flags.get("--recover")?.unwrap_or(false),
+            kernel_ack_time: flags.either("--ack_time", ["reader", "kernel"])?.unwrap_or(false),
+            prompt_log: flags.either("--log_writer", ["background", "prompt"])?.unwrap_or(false),
             timerfd: flags.either("--timer", ["wheel", "timerfd"])?.unwrap_or(false),
             multi_thread: flags.either("--runtime", ["current", "multi"])?.unwrap_or(false),
         };

@@ -14,6 +14,22 @@ pub fn step_aside() {
     enter_normal_class(0);
 }
 
+/// For a prompt log writer: ahead of every hog, but never of the runtime.
+pub fn follow_closely() {
+    // SAFETY: all zeros is a valid `sched_param`, which outlives the calls.
+    let lowered = unsafe {
+        let mut param: libc::sched_param = std::mem::zeroed();
+        // Only a real-time class has a priority above 0.
+        libc::sched_getparam(0, &mut param);
+        param.sched_priority -= 1;
+        param.sched_priority > 0 && libc::sched_setparam(0, &param) == 0
+    };
+    if !lowered {
+        step_aside();
+        keep_time();
+    }
+}
+
 fn enter_normal_class(sched_runtime: u64) {
     // SAFETY: all zeros is a valid `sched_attr`, which outlives the call.
     unsafe {

@@ -1,43 +1,58 @@
-//! Answers pings, GET and SET: a task a connection.
+//! Answers pings, GET and SET. The programs move the bytes, in a task a connection.
 
-use crate::clock;
+use crate::clock::{self, MS};
+use crate::config::Config;
 use crate::log::Log;
-use crate::wire::{Message, read_line};
+use crate::wire::{self, Lines, Message};
 use serde_json::json;
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
-use tokio::io::{AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
 
-struct Server {
+/// How much to read from a client at once.
+pub const READ_BYTES: usize = 8192;
+/// How many clients' tasks may run between two looks at the timers. The runtimes' default is 61.
+pub const TASKS_A_TURN: u8 = 8;
+/// The pause after a failed accept, in nanoseconds.
+pub const ACCEPT_PAUSE: u64 = 10 * MS;
+
+/// The map that all connections share.
+pub struct Server {
     map: Mutex<HashMap<String, String>>,
     log: Option<Log>,
 }
 
-pub async fn accept(listener: TcpListener, log: Option<Log>) {
-    let server = Arc::new(Server { map: Mutex::default(), log });
-    loop {
-        match listener.accept().await {
-            Ok((stream, _)) => drop(tokio::spawn(server.clone().serve(stream))),
-            Err(_) => tokio::time::sleep(Duration::from_millis(10)).await,
-        }
+/// One connection's requests.
+pub struct Conversation {
+    server: Arc<Server>,
+    lines: Lines,
+}
+
+impl Conversation {
+    /// Takes what a read gave; no bytes mean the end of the stream.
+    pub fn receive(&mut self, bytes: &[u8]) {
+        self.lines.push(bytes);
+    }
+
+    /// Puts the next answer in the buffer. False when no whole request is left.
+    pub fn answer_next(&mut self, buffer: &mut Vec<u8>) -> io::Result<bool> {
+        let Some(line) = self.lines.pop()? else { return Ok(false) };
+        let answer = match serde_json::from_slice(line) {
+            Ok(message) => self.server.answer(message),
+            Err(error) => Message::Error { error: error.to_string() },
+        };
+        wire::encode(&answer, buffer);
+        Ok(true)
     }
 }
 
 impl Server {
-    async fn serve(self: Arc<Self>, stream: TcpStream) -> io::Result<()> {
-        stream.set_nodelay(true)?;
-        let (mut stream, mut line) = (BufReader::new(stream), Vec::new());
-        while read_line(&mut stream, &mut line).await? {
-            let answer = match serde_json::from_slice(&line) {
-                Ok(message) => self.answer(message),
-                Err(error) => Message::Error { error: error.to_string() },
-            };
-            stream.write_all(answer.encode(&mut line)).await?;
-        }
-        Ok(())
+    pub fn new(config: &Config, log: &Log) -> Arc<Self> {
+        Arc::new(Self { map: Mutex::default(), log: config.log_kv.then(|| log.clone()) })
+    }
+
+    pub fn converse(self: &Arc<Self>) -> Conversation {
+        Conversation { server: self.clone(), lines: Lines::default() }
     }
 
     fn answer(&self, message: Message) -> Message {
