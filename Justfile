@@ -4,6 +4,8 @@ set positional-arguments
 fdlab := "target/release/fdlab"
 kvnode := "target/release/kvnode"
 tokio := "tools/async-baseline/target/release/async-baseline"
+smol := tokio + "-smol"
+uring := tokio + "-uring"
 realtime := "chrt -f 50"
 
 # List the recipes
@@ -46,9 +48,23 @@ check *args: build
 floor *args: build
     {{ fdlab }} floor --out results-floor "$@"
 
-# Build the tokio baseline
+# Build the async baselines: tokio, smol and io_uring
 baseline:
     cargo build --release --locked --manifest-path tools/async-baseline/Cargo.toml --target-dir tools/async-baseline/target
+
+# How late verdicts come: our three modes against three async runtimes, into results-jitter/
+jitter *args: build baseline
+    #!/bin/sh
+    set -eu
+    tuned="--check_mode deadline --ack_time kernel --log_writer prompt"
+    {{ fdlab }} jitter --samples 600 \
+        --variant tick="{{ kvnode }}" \
+        --variant deadline="{{ kvnode }} --check_mode deadline" \
+        --variant race="{{ kvnode }} --check_mode race" \
+        --variant tokio="{{ tokio }} $tuned --timer timerfd" \
+        --variant smol="{{ smol }} $tuned" \
+        --variant io_uring="{{ uring }} $tuned" \
+        "$@"
 
 # Threads against tokio: idle, loaded, and loaded under chrt, into a new folder under results-compare/
 compare *args: build baseline

@@ -12,7 +12,7 @@ pub(crate) struct Wake {
     pub spin: Nanos,
 }
 
-/// Plans a checker's wakes: one each check interval, and one at the deadline unless in tick mode.
+/// Plans a checker's wakes: one each check interval, and in deadline mode one at the deadline.
 #[derive(Debug)]
 pub(crate) struct Schedule {
     ticks: Ticker,
@@ -26,10 +26,9 @@ impl Schedule {
     pub(crate) fn new(settings: &Settings, now: Nanos, random: u64) -> Self {
         let ticks = Ticker::new(now + random % settings.check_interval, settings.check_interval);
         let deadline_spin = match settings.check_mode {
-            CheckMode::Tick => None,
+            // The racers wake for deadlines.
+            CheckMode::Tick | CheckMode::Race => None,
             CheckMode::Deadline => Some(settings.spin),
-            // The racers do the spinning.
-            CheckMode::Race => Some(0),
         };
         Self { ticks, deadline_spin }
     }

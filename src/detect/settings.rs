@@ -86,8 +86,8 @@ impl Settings {
         Self { check_mode: CheckMode::Deadline, spin: span(spin), ..self }
     }
 
-    /// Like [`wake_at_deadline`](Self::wake_at_deadline), and on time even on a busy machine. Eight
-    /// more threads wake for each deadline, and the first to run declares. Two of them spin for the
+    /// Like [`wake_at_deadline`](Self::wake_at_deadline), and on time even on a busy machine. Up to
+    /// eight more threads wake for each deadline, and the first to run declares. Two of them spin for the
     /// last `spin`; 3 ms covers the wake of an idle core.
     ///
     /// A detector that pings also takes each ack's time from the kernel, and declares nothing while

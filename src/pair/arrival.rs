@@ -1,6 +1,6 @@
 //! Moves the kernel's receive times from the wall clock to the monotonic one. Pure.
 
-use crate::os::clock::{self, Nanos};
+use crate::os::clock::{self, MS, Nanos};
 
 /// Both clocks, read one after the other.
 #[derive(Clone, Copy, Debug)]
@@ -54,8 +54,9 @@ impl ArrivalClock {
         let offset = self.least_offset.min(during_read);
         self.least_offset = if read.took_all { during_read } else { offset };
         let converted = read.received.and_then(|wall| wall.checked_add_signed(-offset));
-        let believable = converted.filter(|&at| at > self.previous && at <= read.ended.mono);
-        self.previous = believable.unwrap_or(read.ended.mono);
+        // Reads of one packet have the same time, give or take the error in an offset.
+        let believable = converted.filter(|&at| at + MS >= self.previous && at <= read.ended.mono);
+        self.previous = believable.unwrap_or(read.ended.mono).max(self.previous + 1);
         self.previous
     }
 }
@@ -63,7 +64,7 @@ impl ArrivalClock {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::os::clock::{MS, SECOND};
+    use crate::os::clock::SECOND;
 
     /// Acks arrive at 100, 200 and so on up to 600 ms, and each is read 40 ms later. The wall clock
     /// steps by `step` at `step_at`. Returns the times that the acks are given, in ms.

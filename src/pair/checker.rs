@@ -73,7 +73,7 @@ impl Checker {
         }
     }
 
-    /// A racer's check of a deadline that has come. It does nothing if another thread is checking.
+    /// A racer's check, for the deadline that it woke for. It does nothing if another thread is checking.
     pub(super) fn race(&self, due: Nanos) {
         if let Ok(mut state) = self.state.try_lock()
             && !self.shared.stopping.load(SeqCst)

@@ -100,7 +100,10 @@ impl Read for PeekingReader<'_> {
         let took_all = peeked.count < buffer.len();
         let read = SocketRead { began, ended, received: peeked.received, took_all };
         let mono = self.clock.arrival(&read);
-        self.arrived = Stamp { mono, wall_ms: ended.wall.saturating_sub(ended.mono - mono) / MS };
+        self.arrived = Stamp {
+            mono,
+            wall_ms: ended.wall.saturating_sub(ended.mono.saturating_sub(mono)) / MS,
+        };
         self.held = peeked.count;
         Ok(peeked.count)
     }

@@ -20,6 +20,11 @@ use std::thread::JoinHandle;
 const NO_DEADLINE: Nanos = Nanos::MAX;
 /// The wait before a racer tries again, if its check left the deadline standing.
 const RETRY: Nanos = 200 * US;
+/// A racer with this much time in hand checks once before it spins. The check that counts then finds
+/// its code and data in the cache.
+const TIME_FOR_A_FIRST_CHECK: Nanos = 200 * US;
+/// The end of a spin, in which a racer makes no system call and gives way to nobody.
+const FINAL_SPIN: Nanos = 20 * US;
 
 /// The deadline that the racers wake for. It only says when to look: whether a peer is dead is for
 /// the check to decide, so a stale deadline here can never cause an early verdict.
@@ -52,7 +57,7 @@ impl Race {
     }
 
     /// Starts the racers, pinned in turn to the cores that the caller may use. Each calls `check`
-    /// with a deadline that has come, and `check` sets the next one.
+    /// with the deadline that it woke for, and `check` sets the next one.
     pub(crate) fn start(
         self: &Arc<Self>,
         check: impl Fn(Nanos) + Clone + Send + 'static,
@@ -67,6 +72,11 @@ impl Race {
             let race = self.clone();
             let check = check.clone();
             racers.threads.push(thread::timing("racer", move || {
+                // No hog can keep a real-time spinner waiting, and more racers would only delay
+                // the thread that takes the verdict.
+                if sched::is_realtime() && !plan.is_spinner {
+                    return;
+                }
                 // It fails only if the core has just been taken away. The racer works on any other.
                 let _ = cpu.map(|cpu| sched::pin_to(&[cpu]));
                 race.run(&race.bells[index], plan, check);
@@ -87,8 +97,14 @@ impl Race {
                 continue;
             }
             let woke = clock::now();
-            clock::spin_until(deadline, stands);
+            if woke + TIME_FOR_A_FIRST_CHECK < deadline {
+                check(deadline);
+            }
+            clock::spin_until(deadline.saturating_sub(FINAL_SPIN), stands);
             if stands() {
+                while clock::now() < deadline {
+                    std::hint::spin_loop();
+                }
                 check(deadline);
             }
             plan.note_spin(woke, clock::now().min(deadline));
@@ -134,7 +150,7 @@ mod tests {
     use std::time::Duration;
 
     #[test]
-    fn racers_come_for_each_deadline_however_it_moved_and_never_before_it() {
+    fn racers_come_for_each_deadline_whichever_way_it_moved() {
         let race = Race::new(MS);
         let (sender, checks) = mpsc::channel();
         let racers = race.start(move |due| sender.send([due, clock::now()]).unwrap()).unwrap();
@@ -146,8 +162,7 @@ mod tests {
             race.set_deadline(Some(deadline));
             loop {
                 let [due, now] = checks.recv_timeout(Duration::from_secs(60)).unwrap();
-                assert!(now >= due);
-                if due == deadline {
+                if due == deadline && now >= due {
                     break;
                 }
             }

@@ -4,12 +4,11 @@ use crate::os::clock::{Nanos, US};
 
 /// Racers that wake long before the deadline, and keep their cores from halting.
 const SPINNERS: usize = 2;
-/// Racers that wake one after another, from just before the deadline.
-const SLEEPERS: usize = 6;
-pub(super) const RACERS: usize = SPINNERS + SLEEPERS;
-/// The first sleeper's lead, which is about what a wake takes.
-const FIRST_LEAD: i64 = 50 * US as i64;
-const STEP: i64 = 30 * US as i64;
+/// When the other racers wake, in microseconds before the deadline. The first two are on different
+/// cores, and leave time for the wake itself. None wakes just before the deadline, because its timer
+/// would interrupt a racer that is about to declare.
+const SLEEPER_LEADS_US: [i64; 6] = [70, 70, -15, -45, -75, -105];
+pub(super) const RACERS: usize = SPINNERS + SLEEPER_LEADS_US.len();
 /// After a spin, a racer does not spin for this many times as long. A leader's deadlines can follow
 /// each other without a gap, and real-time spinners would then shut everything else out.
 const REST_PER_SPIN: u64 = 3;
@@ -17,6 +16,7 @@ const REST_PER_SPIN: u64 = 3;
 /// One racer's timing.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct RacerPlan {
+    pub is_spinner: bool,
     /// How long before the deadline it wakes; after it, if negative.
     lead: i64,
     rests_until: Nanos,
@@ -27,9 +27,9 @@ impl RacerPlan {
         std::array::from_fn(|index| {
             let lead = match index.checked_sub(SPINNERS) {
                 None => spin as i64,
-                Some(sleeper) => FIRST_LEAD - sleeper as i64 * STEP,
+                Some(sleeper) => SLEEPER_LEADS_US[sleeper] * US as i64,
             };
-            Self { lead, rests_until: 0 }
+            Self { is_spinner: index < SPINNERS, lead, rests_until: 0 }
         })
     }
 
@@ -38,9 +38,8 @@ impl RacerPlan {
     }
 
     pub(super) fn note_spin(&mut self, from: Nanos, until: Nanos) {
-        let rest_ends = until + REST_PER_SPIN * until.saturating_sub(from);
         if until > from {
-            self.rests_until = rest_ends;
+            self.rests_until = until + REST_PER_SPIN * (until - from);
         }
     }
 }
@@ -51,9 +50,9 @@ mod tests {
     use crate::os::clock::{MS, SECOND};
 
     #[test]
-    fn two_racers_wake_a_spin_ahead_and_six_in_steps_around_the_deadline() {
+    fn two_racers_wake_a_spin_ahead_and_six_around_the_deadline() {
         let wakes_us = RacerPlan::all(3 * MS).map(|plan| plan.wake_for(10 * MS) / US);
-        assert_eq!(wakes_us, [7000, 7000, 9950, 9980, 10_010, 10_040, 10_070, 10_100]);
+        assert_eq!(wakes_us, [7000, 7000, 9930, 9930, 10_015, 10_045, 10_075, 10_105]);
     }
 
     #[test]

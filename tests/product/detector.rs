@@ -20,7 +20,7 @@ fn mono_us(event: &Value) -> u64 {
 
 #[test]
 fn a_kill_is_declared_once_never_early_and_the_store_goes_on() {
-    for mode in ["tick", "deadline"] {
+    for mode in ["tick", "deadline", "race"] {
         let dir = Dir::new();
         let mut b = dir.node("b", "--role monitored");
         let mut a = detector(&dir, &b.address(), &format!("--check_mode {mode}"));
@@ -132,15 +132,6 @@ fn the_guard_forgives_a_stall_skips_its_pings_and_still_finds_a_death() {
     a.await_event("declared_dead", 1);
 }
 
-/// The scheduling policy of each thread with this name: 0 is normal, 1 is FIFO.
-fn classes(node: &Node, name: &str) -> Vec<String> {
-    let threads = std::fs::read_dir(format!("/proc/{}/task", node.child.id())).unwrap().flatten();
-    let stats =
-        threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("stat")).ok());
-    let named = stats.filter(|stat| stat.contains(&format!("({name})")));
-    named.map(|stat| stat.split(' ').nth(40).unwrap().to_owned()).collect()
-}
-
 #[test]
 fn without_the_privilege_for_real_time_the_error_says_how_to_get_it() {
     let dir = Dir::new();
@@ -157,10 +148,10 @@ fn privileged_only_timing_threads_stay_real_time() {
     a.await_event("hb_ack_recv", 1);
     assert_eq!(a.events("node_start")[0]["extra"]["sched"]["priority"], 5);
     assert_eq!(
-        ["pinger", "reader", "checker", "log-writer"].map(|name| classes(&a, name).concat()),
-        ["1", "1", "1", "0"]
+        ["pinger", "reader", "checker", "log-writer"].map(|name| a.priorities(name)),
+        [[5], [5], [5], [0]]
     );
     let mut client = b.connect();
     client.call(json!({ "type": "KV_GET", "key": "k" }));
-    assert_eq!(classes(&b, "connection"), ["1", "0"]);
+    assert_eq!(b.priorities("connection"), [5, 0]);
 }

@@ -206,6 +206,15 @@ impl Node {
         self.await_event(event, self.events(event).len() + count);
     }
 
+    /// The real-time priority of each thread with this name; 0 in the normal class.
+    pub(crate) fn priorities(&self, name: &str) -> Vec<u32> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap().flatten();
+        let stats =
+            threads.filter_map(|thread| fs::read_to_string(thread.path().join("stat")).ok());
+        let named = stats.filter(|stat| stat.contains(&format!("({name})")));
+        named.map(|stat| stat.split(' ').nth(39).unwrap().parse().unwrap()).collect()
+    }
+
     pub(crate) fn stderr(&self) -> String {
         fs::read_to_string(&self.errors).unwrap()
     }

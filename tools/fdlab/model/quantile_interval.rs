@@ -50,17 +50,17 @@ impl BlockedSamples {
         }
     }
 
-    /// The variance of the count beyond `value`, over what it would be with independent samples.
+    /// The variance of the count at or beyond `value`, over what it would be with independent samples.
     fn design_effect(&self, value: f64) -> f64 {
         let beyond =
-            |samples: &[f64]| samples.iter().filter(|&&sample| sample > value).count() as f64;
+            |samples: &[f64]| samples.iter().filter(|&&sample| sample >= value).count() as f64;
         let count = self.all.count() as f64;
         let rate = beyond(self.all.values()) / count;
         let squares =
             self.blocks.iter().map(|block| (beyond(block) - rate * block.len() as f64).powi(2));
         let blocks = self.blocks.len() as f64;
         let variance = squares.sum::<f64>() * blocks / (blocks - 1.0);
-        // With nothing beyond, the ratio is NaN, which `max` passes over.
+        // If all samples are equal, the ratio is NaN, which `max` passes over.
         (variance / (count * rate * (1.0 - rate))).max(1.0)
     }
 }
