@@ -97,11 +97,6 @@ pub(crate) trait VerdictSink: Send + Sync {
 
     /// Wakes the consumer if anything was queued.
     fn wake(&self);
-
-    fn declare(&self, verdict: &Verdict) {
-        self.queue(verdict);
-        self.wake();
-    }
 }
 
 impl VerdictSink for Log {

@@ -34,7 +34,7 @@ pub(super) struct SocketRead {
 /// Gives each read of one connection the time at which its bytes arrived.
 ///
 /// The time is never earlier than the true one and never later than the read, even if the wall clock
-/// steps. A step can therefore cause no early verdict, and delays one by no more than the reader
+/// steps between two reads. A step can therefore cause no early verdict, and delays one by no more than the reader
 /// was late.
 pub(super) struct ArrivalClock {
     /// The least offset seen since before any unread byte arrived. If the clock has stepped

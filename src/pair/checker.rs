@@ -88,24 +88,42 @@ impl Checker {
     /// Queues a verdict if one is due. The caller wakes its consumer, once the lock is free.
     fn check(&self, state: &mut CheckerState, at: Stamp, wake_late: Nanos) {
         let shared = &*self.shared;
-        let CheckerState { liveness, stalls, read_goal } = state;
-        stalls.notice(at.mono);
-        let stalls = stalls.total();
-        let is_overdue =
-            |liveness: &Liveness| liveness.deadline(stalls).is_some_and(|due| due <= at.mono);
-        // The time is read before the ack, so a delay between the two can only favour the peer.
-        liveness.update(shared.last_ack(), stalls);
-        let must_wait = is_overdue(liveness) && !shared.read_progress.has_caught_up(read_goal);
-        if !must_wait {
-            *read_goal = None;
-            // The reader may have stored an ack just before it caught up.
-            liveness.update(shared.last_ack(), stalls);
-            if let Some(transition) = liveness.check(at.mono, stalls) {
-                let verdict = Verdict::of(transition, shared.target.id.clone(), at, wake_late);
-                shared.dead.store(verdict.kind == VerdictKind::Dead, SeqCst);
-                shared.sinks.verdicts.queue(&verdict);
+        state.stalls.notice(at.mono);
+        if self.take_acks(state, at.mono)
+            && let Some(transition) = state.liveness.check(at.mono, state.stalls.total())
+        {
+            let verdict = Verdict::of(transition, shared.target.id.clone(), at, wake_late);
+            shared.dead.store(verdict.kind == VerdictKind::Dead, SeqCst);
+            shared.sinks.verdicts.queue(&verdict);
+            // The reader rings for an ack only if it has seen the flag.
+            if shared.last_ack().at != state.liveness.last_heartbeat().at {
+                shared.checker_bell.ring();
             }
         }
         shared.set_race_deadline(state.deadline());
+    }
+
+    /// Brings the state up to the last ack. False if a verdict must wait for the reader.
+    ///
+    /// `now` was read before the ack is, so a delay between the two can only favour the peer.
+    fn take_acks(&self, state: &mut CheckerState, now: Nanos) -> bool {
+        let CheckerState { liveness, stalls, read_goal } = state;
+        loop {
+            let ack = self.shared.last_ack();
+            if ack.at != liveness.last_heartbeat().at {
+                // A reader that was held up may have found an old ack, with newer ones behind it.
+                *read_goal = None;
+            }
+            liveness.update(ack, stalls.total());
+            let overdue = liveness.deadline(stalls.total()).is_some_and(|due| due <= now);
+            if overdue && !self.shared.read_progress.has_caught_up(read_goal) {
+                return false;
+            }
+            // The reader may have stored an ack just before it caught up.
+            if !overdue || self.shared.last_ack() == ack {
+                *read_goal = None;
+                return true;
+            }
+        }
     }
 }

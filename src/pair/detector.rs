@@ -61,7 +61,7 @@ struct SentPing {
     at: AtomicU64,
 }
 
-/// What the pinger, the reader and the checker share. None of them waits for a lock here.
+/// What the pinger, the reader and the checker share.
 pub(super) struct DetectorState {
     pub settings: Settings,
     pub target: Target,
@@ -127,7 +127,7 @@ impl DetectorState {
 
 /// The threads that watch one peer: a pinger, a reader, a checker and, in race mode, racers.
 /// The peer has one timeout from
-/// the start to answer. Dropping it ends the threads without waiting for them.
+/// the start to answer. Dropping it ends the threads, and waits only for the racers.
 pub(crate) struct Detector {
     shared: Arc<DetectorState>,
     pinger: Option<JoinHandle<Option<Arc<TcpStream>>>>,
@@ -206,9 +206,7 @@ impl Detector {
     /// and reports nothing more.
     pub(crate) fn stop(&mut self) -> Stopped {
         self.request_stop();
-        if let Some(racers) = self.racers.take() {
-            racers.stop();
-        }
+        self.racers = None;
         Stopped {
             wake_late_us: self.checker.take().and_then(|t| t.join().ok()).unwrap_or_default(),
             connection: self.pinger.take().and_then(|t| t.join().ok()).flatten(),

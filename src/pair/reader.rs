@@ -45,6 +45,15 @@ impl Reader<'_> {
         let shared = self.shared;
         let _ = stream.set_read_timeout(Some(SOCKET_TIMEOUT));
         let _ = stream.set_write_timeout(Some(SOCKET_TIMEOUT));
+        // Before the first ping, so that no ack comes without its time or unseen by the checker.
+        let start_peeking =
+            |_| PeekingReader::new(&stream, &shared.read_progress, &shared.checker_bell);
+        let peeking = match shared.race.as_ref().map(start_peeking).transpose() {
+            Ok(peeking) => peeking,
+            Err(error) => {
+                return self.report("peer_connect_failed", format!("no receive times: {error}"));
+            }
+        };
         // If this fails, so does the first read.
         let _ = (&*stream).write_all(&shared.target.greeting);
         if self.connections_without_ack == 0 {
@@ -55,7 +64,7 @@ impl Reader<'_> {
         }
         shared.connections.post(Some(stream.clone()), &shared.pinger_bell);
         self.connections_without_ack = self.connections_without_ack.saturating_add(1);
-        if let Err(why) = self.read_acks(&stream) {
+        if let Err(why) = self.read_acks(&stream, peeking) {
             let _ = stream.shutdown(Shutdown::Both);
             // Lets the pinger drop the connection before it logs a ping into it.
             shared.connections.post(None, &shared.pinger_bell);
@@ -63,18 +72,17 @@ impl Reader<'_> {
         }
     }
 
-    fn read_acks(&mut self, stream: &Arc<TcpStream>) -> Result<(), String> {
-        let DetectorState { race, read_progress, checker_bell, .. } = self.shared;
+    fn read_acks(
+        &mut self,
+        mut stream: &TcpStream,
+        mut peeking: Option<PeekingReader>,
+    ) -> Result<(), String> {
         let opened = clock::now();
         let mut lines = Lines::new(MAX_ACK_BYTES);
-        let peeking =
-            race.as_ref().map(|_| PeekingReader::new(stream, read_progress, checker_bell));
-        let mut peeking =
-            peeking.transpose().map_err(|error| format!("no receive times: {error}"))?;
         loop {
             let result = match &mut peeking {
                 Some(reader) => lines.fill(reader),
-                None => lines.fill(&mut &**stream),
+                None => lines.fill(&mut stream),
             };
             let now = Stamp::now();
             if self.shared.stopping.load(SeqCst) {

@@ -64,19 +64,22 @@ impl Race {
     ) -> io::Result<Racers> {
         self.stopping.store(false, SeqCst);
         let cpus = sched::allowed_cpus();
+        let cores = cpus.len();
         // So that the detectors of a large machine do not all crowd its first cores.
-        let first_cpu = Rng::from_entropy().index(cpus.len());
+        let first_cpu = Rng::from_entropy().index(cores);
         let mut racers = Racers { race: self.clone(), threads: Vec::new() };
-        for (index, plan) in RacerPlan::all(self.spin).into_iter().enumerate() {
+        for index in 0..RACERS {
             let cpu = cpus.iter().copied().cycle().nth(first_cpu + index);
             let race = self.clone();
             let check = check.clone();
             racers.threads.push(thread::timing("racer", move || {
-                // No hog can keep a real-time spinner waiting, and more racers would only delay
-                // the thread that takes the verdict.
-                if sched::is_realtime() && !plan.is_spinner {
-                    return;
-                }
+                // Asked here, because under `chrt --reset-on-fork` a thread differs from its parent.
+                let plan = if sched::is_realtime() {
+                    RacerPlan::realtime(index, race.spin, cores)
+                } else {
+                    RacerPlan::normal(index, race.spin)
+                };
+                let Some(plan) = plan else { return };
                 // It fails only if the core has just been taken away. The racer works on any other.
                 let _ = cpu.map(|cpu| sched::pin_to(&[cpu]));
                 race.run(&race.bells[index], plan, check);
@@ -88,7 +91,7 @@ impl Race {
     fn run(&self, bell: &Bell, mut plan: RacerPlan, check: impl Fn(Nanos)) {
         while !self.stopping.load(SeqCst) {
             let deadline = self.deadline.load(SeqCst);
-            let stands = || self.deadline.load(SeqCst) == deadline;
+            let stands = || self.deadline.load(SeqCst) == deadline && !self.stopping.load(SeqCst);
             if deadline == NO_DEADLINE {
                 bell.wait();
                 continue;
@@ -115,30 +118,19 @@ impl Race {
     }
 }
 
-/// The racers' threads. Dropping this ends them without waiting.
+/// The racers' threads. Dropping this ends them, and waits until none can declare any more.
 pub(crate) struct Racers {
     race: Arc<Race>,
     threads: Vec<JoinHandle<()>>,
 }
 
-impl Racers {
-    /// Ends the threads, and waits until none can declare any more.
-    pub(crate) fn stop(mut self) {
-        self.request_stop();
+impl Drop for Racers {
+    fn drop(&mut self) {
+        self.race.stopping.store(true, SeqCst);
+        self.race.bells.iter().for_each(Bell::ring);
         for thread in self.threads.drain(..) {
             let _ = thread.join();
         }
-    }
-
-    fn request_stop(&self) {
-        self.race.stopping.store(true, SeqCst);
-        self.race.bells.iter().for_each(Bell::ring);
-    }
-}
-
-impl Drop for Racers {
-    fn drop(&mut self) {
-        self.request_stop();
     }
 }
 
@@ -168,7 +160,7 @@ mod tests {
             }
             race.set_deadline(None);
         }
-        racers.stop();
+        drop(racers);
         checks.try_iter().for_each(drop);
         assert_eq!(checks.try_recv(), Err(mpsc::TryRecvError::Disconnected));
     }

@@ -76,9 +76,7 @@ impl Leader {
         self.stopping.store(true, SeqCst);
         self.bell.ring();
         let Some(threads) = checker.take() else { return Percentiles::default() };
-        if let Some(racers) = threads.racers {
-            racers.stop();
-        }
+        drop(threads.racers);
         threads.checker.join().unwrap_or_default()
     }
 

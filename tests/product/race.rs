@@ -72,7 +72,9 @@ fn racers_declare_each_death_once_and_never_early() {
     assert!(verdicts.zip(expected).all(|(line, event)| line["event"] == event), "{log:?}");
     let deaths = played.node.events("declared_dead");
     for (revival, death) in played.node.events("declared_alive").iter().zip(&deaths[1..]) {
-        let ack_us = sent_us.iter().rfind(|&&us| us <= mono_us(revival)).unwrap();
+        let acks = played.node.events("hb_ack_recv");
+        let heard_us = acks.iter().map(mono_us).rfind(|&us| us <= mono_us(revival)).unwrap();
+        let ack_us = sent_us.iter().rfind(|&&us| us <= heard_us).unwrap();
         assert!(mono_us(death) >= ack_us + 20_000, "{death} after an ack at {ack_us}");
     }
 }
@@ -96,6 +98,21 @@ fn an_ack_that_lies_unread_saves_the_peer_and_keeps_the_time_of_its_arrival() {
     let ack_us = mono_us(&played.node.await_event("hb_ack_recv", 1));
     assert!((before_us..resumed_us).contains(&ack_us), "{ack_us}, resumed at {resumed_us}");
     assert!(death_us >= ack_us + 4_000_000, "{death_us} after an ack at {ack_us}");
+}
+
+#[test]
+fn a_stale_ack_at_the_head_of_the_socket_is_no_death_while_a_fresh_one_lies_behind_it() {
+    let dir = Dir::new();
+    let mut played = Played::start(&dir, "--hb_timeout_ms 2000");
+    played.suspend();
+    played.peer.send(ACK);
+    std::thread::sleep(Duration::from_millis(2100));
+    played.peer.send("garbage\n".repeat(4000));
+    let fresh_us = clock::now() / US;
+    played.peer.send(ACK);
+    played.node.signal(Signal::SIGCONT);
+    let death_us = mono_us(&played.node.await_event("declared_dead", 1));
+    assert!(death_us >= fresh_us + 2_000_000, "{death_us} after an ack at {fresh_us}");
 }
 
 #[test]
@@ -164,9 +181,12 @@ fn a_leader_and_a_worker_in_race_mode_each_find_the_other_s_death() {
     for id in 0..50 {
         line.call(json!({ "type": "WORKER_PING", "worker_id": format!("silent-{id}") }));
     }
-    leader.await_event("declared_dead", 50);
+    wait_until("the last to die", || {
+        leader.events("declared_dead").iter().any(|d| d["peer_id"] == "silent-49")
+    });
     leader.end(Signal::SIGKILL);
-    let deaths = leader.events("declared_dead");
+    let mut deaths = leader.events("declared_dead");
+    deaths.retain(|death| death["peer_id"] != "w");
     let ids: std::collections::HashSet<_> =
         deaths.iter().map(|d| d["peer_id"].to_string()).collect();
     assert_eq!([deaths.len(), ids.len()], [50, 50]);

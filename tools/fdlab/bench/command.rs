@@ -24,7 +24,7 @@ pub(crate) static COMMAND: Command = Command {
     operands: "NAME...",
     about: "Measures this machine against the project's targets. Run nothing else meanwhile.\n  \
             sweep      the default sweep: time, fit to the model, effect of concurrency (3 min)\n  \
-            idle       ping period, overshoot, CPU and memory (1 min)\n  \
+            idle       ping period, overshoot, CPU and memory; what racing costs (2 min)\n  \
             aggregate  2,500 runs, and memory against a log's length\n  \
             flood      timing under 32 GET and SET clients; needs chrt's privilege (2 min)\n  \
             kv         GET and SET beside Redis; needs redis-server (2 min)\n  \

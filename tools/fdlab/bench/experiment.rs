@@ -2,6 +2,7 @@
 
 use super::invoke::{self, SweepRun};
 use super::results::BenchResults;
+use crate::model::stats::Sorted;
 use crate::sweep::cells::Cell;
 use crate::trial::judge::outcome::Trial;
 use kvnode::internal::base::cli::Result;
@@ -83,12 +84,39 @@ pub(super) fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
             5.0,
         );
     }
+    healthy_cpu_of_race(results, folder)?;
     let flags = "--intervals 100 --timeouts 250 --trials 50 --warmup_ms 200 --jobs 1 --node_args '--check_mode deadline'";
     let exact = invoke::sweep(folder, "deadline", flags)?.grid;
     results.at_most(
         "median overshoot_us in deadline mode",
         exact.of_trials(Trial::overshoot_us).median(),
         50.0,
+    );
+    Ok(())
+}
+
+/// What racing costs while nobody dies, at the default settings. The modes take turns, because the
+/// cost of a wake drifts on a shared host.
+fn healthy_cpu_of_race(results: &mut BenchResults, folder: &Path) -> Result<()> {
+    const MODES: [&str; 2] = ["deadline", "race"];
+    const HEALTHY: &str = "--intervals 100 --timeouts 400 --trials 1 --warmup_ms 8000";
+    let mut cpu_percent = [const { Vec::new() }; 2];
+    for round in 0..3 {
+        for (mode, readings) in MODES.iter().zip(&mut cpu_percent) {
+            let flags = format!("{HEALTHY} --node_args '--check_mode {mode}'");
+            let grid = invoke::sweep(folder, &format!("{mode}-{round}"), &flags)?.grid;
+            let usage =
+                grid.trials.iter().filter_map(|trial| trial.evidence.injector.end.as_ref()?.usage);
+            readings.extend(usage.map(|usage| usage.cpu_percent));
+        }
+    }
+    let [deadline, race] = cpu_percent.map(|readings| Sorted::from_iter(readings).mean());
+    results.note("CPU on a healthy link, deadline mode (% of a core)", deadline);
+    results.note("CPU on a healthy link, race mode (% of a core)", race);
+    results.at_most(
+        "race over deadline",
+        race.zip(deadline).map(|(race, deadline)| race / deadline),
+        2.0,
     );
     Ok(())
 }

@@ -44,9 +44,11 @@ impl BlockedSamples {
         let half = (width * share * (1.0 - share) + width * width / 4.0).sqrt() / (1.0 + width);
         // Ranks count from 1, and are rounded outwards.
         let at_rank = |rank: f64| self.all.values().get((rank as usize).checked_sub(1)?).copied();
+        // With less than one independent sample beyond it, the end rests on part of a single burst.
+        let high_is_known = (1.0 - centre - half) * effective_count >= 1.0;
         QuantileBounds {
             low: at_rank(((centre - half) * count).floor()),
-            high: at_rank(((centre + half) * count).ceil() + 1.0),
+            high: at_rank(((centre + half) * count).ceil() + 1.0).filter(|_| high_is_known),
         }
     }
 

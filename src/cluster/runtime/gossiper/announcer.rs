@@ -37,7 +37,8 @@ impl Announcer {
     fn declare(&self, member: &MemberInfo, kind: VerdictKind) {
         let peer = member.id.as_str().into();
         let verdict = Verdict { peer, at: Stamp::now(), kind, evidence: evidence_of(member) };
-        self.sinks.verdicts.declare(&verdict);
+        self.sinks.verdicts.queue(&verdict);
+        self.sinks.verdicts.wake();
     }
 
     /// Logs a change that is no verdict, with the same fields as one.
