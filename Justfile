@@ -57,13 +57,16 @@ jitter *args: build baseline
     #!/bin/sh
     set -eu
     tuned="--check_mode deadline --ack_time kernel --log_writer prompt"
-    {{ fdlab }} jitter --samples 600 \
+    {{ fdlab }} jitter --samples 500 \
         --variant tick="{{ kvnode }}" \
         --variant deadline="{{ kvnode }} --check_mode deadline" \
         --variant race="{{ kvnode }} --check_mode race" \
         --variant tokio="{{ tokio }} $tuned --timer timerfd" \
         --variant smol="{{ smol }} $tuned" \
         --variant io_uring="{{ uring }} $tuned" \
+        --variant tokio-3ms="{{ tokio }} $tuned --timer timerfd --spin_us 3000" \
+        --variant smol-3ms="{{ smol }} $tuned --spin_us 3000" \
+        --variant io_uring-3ms="{{ uring }} $tuned --spin_us 3000" \
         "$@"
 
 # Threads against tokio: idle, loaded, and loaded under chrt, into a new folder under results-compare/

@@ -45,7 +45,7 @@ fn bad_flags_exit_2_and_name_the_flag() {
         (FDLAB, "sweep --node_args --hb-timeout-ms=500", "override the grid"),
         (FDLAB, "compare --variant nameless", "NAME=COMMAND"),
         (FDLAB, "jitter --sched rr", "normal, nice, fifo"),
-        (FDLAB, "jitter --hb_interval_ms 100", "at least twice"),
+        (FDLAB, "jitter --hb_interval_ms 100", "three times"),
         (FDLAB, "jitter --samples 9000000", "over all cells"),
     ] {
         dir.run(program, line).assert_refused(2, cause);

@@ -31,7 +31,9 @@ fn lateness_is_measured_from_outside_whatever_the_node_says_of_itself() {
         [&slow["method"], &slow["sched_in_force"], &slow["samples"]],
         ["recover", "normal", "3"]
     );
-    assert!(ran.stderr.contains("hasty (no load and no privilege) declared before the timeout"));
+    assert!(
+        ran.stderr.contains("hasty (no load, in the normal class) declared before the timeout")
+    );
     assert!(ran.stdout.contains("too few samples for a p99"));
 }
 
@@ -67,9 +69,7 @@ fn a_run_resumes_after_a_cut_line_grows_and_refuses_other_settings() {
     assert!(ran.stderr.contains("2 samples to take") && ran.stderr.contains("blocks.jsonl:2"));
     assert!(dir.read("results-jitter/blocks.jsonl").starts_with(blocks.lines().next().unwrap()));
     let row = &rows(&dir)[0];
-    assert!(
-        figure(row, "samples") + figure(row, "lost") == 3.0 && figure(row, "requests_per_s") > 0.0
-    );
+    assert!(figure(row, "samples") == 3.0 && figure(row, "requests_per_s") > 0.0);
     assert!(dir.fdlab(&format!("{run} --samples 3")).stderr.starts_with("0 samples to take"));
     dir.run(FDLAB, &format!("{run} --load 1")).assert_refused(1, "load was [0], now [1]");
 }
@@ -98,6 +98,27 @@ fn a_class_or_a_variant_that_cannot_be_had_is_skipped_with_the_reason() {
 }
 
 #[test]
+fn a_variant_that_breaks_down_or_declares_a_live_peer_is_named_and_the_rest_go_on() {
+    let dir = Dir::new();
+    let count = "echo >> $0.starts; starts=$(wc -l < $0.starts)";
+    let node = format!("exec {KVNODE} \"$@\"");
+    dir.script("dies", &format!("{count}; [ $starts -gt 2 ] && echo worn out && exit 1; {node}"));
+    // Without --recover, and every other time with a timeout shorter than the interval.
+    let hasty = "[ $((starts % 2)) = 1 ] && set -- \"$@\" --hb_timeout_ms 1";
+    dir.script(
+        "wrong",
+        &format!("case \"$*\" in *--recover*) exit 2;; esac; {count}; {hasty}; {node}"),
+    );
+    let variants = "--variant dies=./dies --variant wrong=./wrong";
+    let ran = dir.fdlab(&format!("{QUICK} --sched normal --samples 3 {variants}"));
+    assert!(
+        ran.stderr.contains("worn out") && ran.stdout.contains("while the peer still answered")
+    );
+    let wrong = rows(&dir).pop().unwrap();
+    assert!(figure(&wrong, "samples") == 3.0 && figure(&wrong, "too_soon") >= 1.0, "{wrong:?}");
+}
+
+#[test]
 fn stored_samples_give_the_figures_and_sentences_that_they_should() {
     let dir = Dir::new();
     let run = format!(
@@ -105,7 +126,7 @@ fn stored_samples_give_the_figures_and_sentences_that_they_should() {
     );
     dir.fdlab(&format!("{run} --samples 1"));
     // Ten blocks share out the values 1 to 1,000, times a factor.
-    let store = |factors: [f64; 3]| {
+    let store = |factors: [f64; 3], lost: u32| {
         let mut lines = String::new();
         for (variant, factor) in ["a", "b", "c"].into_iter().zip(factors) {
             for first in 1..=10 {
@@ -115,7 +136,8 @@ fn stored_samples_give_the_figures_and_sentences_that_they_should() {
                 };
                 let block = serde_json::json!({
                     "variant": variant, "condition": { "sched": "normal", "load": 0 },
-                    "method": "recover", "lost": 0, "in_force": "normal", "observer_realtime": true,
+                    "method": "recover", "lost": if variant == "b" && first == 1 { lost } else { 0 }, "too_soon": 0,
+                    "interference": { "elapsed": 100, "others": 5, "stolen": 2 }, "in_force": "normal", "observer_realtime": true,
                     "samples": (first..=1000).step_by(10).map(sample).collect::<Vec<_>>(),
                     "usage": [{ "cpu_percent": first, "rss_kib": 1024 * first }],
                     "requests_per_s": [], "own_read_us": [30.0],
@@ -124,12 +146,18 @@ fn stored_samples_give_the_figures_and_sentences_that_they_should() {
             }
         }
         dir.write("results-jitter/blocks.jsonl", lines);
-        dir.fdlab(&format!("{run} --samples 1000")).stdout
+        dir.fdlab(&format!("{run} --samples 1000"))
     };
-    let said = store([50.0, 1.0, 25.0]);
+    let ran = store([50.0, 1.0, 25.0], 0);
+    assert!(
+        ran.stderr.contains("the host kept 2.0% of a core")
+            && !ran.stderr.contains("other programs")
+    );
+    let said = ran.stdout;
     assert!(said.starts_with(
-        "With no load and no privilege, 99% of the verdicts of b were at most 990 µs late. The next \
-         best, c (24750 µs), was 25 times as late.\nNone of the 3000 verdicts was early."
+        "With no load, in the normal class, b is the least late: 990 µs at p99, 25 times lower than \
+         the next best, c (24750 µs). The line of b is readable soonest: 1090 µs, 23 times lower \
+         than the next best, c (24850 µs).\nNone of the 3000 verdicts was early."
     ), "{said}");
     let b = &rows(&dir)[1];
     let columns = ["p50_us", "p90_us", "p99_us", "p999_us", "max_us", "line_p50_us", "line_max_us"];
@@ -147,7 +175,9 @@ fn stored_samples_give_the_figures_and_sentences_that_they_should() {
     ];
     assert_eq!(columns.map(|c| figure(b, c)), [464.0, 537.0, 5.5, 10_240.0, 7.0, 30.0]);
     assert!(dir.read("results-jitter/tail_normal_0.svg").contains(">99.9%<"));
-    assert!(store([1.0, 1.005, 25.0]).contains("cannot tell that from b (995 µs)."));
+    assert!(store([1.0, 1.005, 25.0], 0).stdout.contains("cannot tell it from b (995 µs)."));
+    // Verdicts that never came must not help a variant to win.
+    assert!(store([50.0, 1.0, 25.0], 20).stdout.contains("c is the least late"));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! A block: one variant's samples under one condition, taken in a row.
 
 use super::class::{self, SchedClass};
+use super::interference::Interference;
 use super::log_watch::own_read_us;
 use super::node::MeasuredNode;
 use super::sample::Sample;
@@ -10,7 +11,7 @@ use crate::trial::client_load::{ClientLoad, LoadProtocol};
 use crate::trial::hogs::Hogs;
 use crate::trial::inject::pair::PairPlan;
 use crate::trial::launch::launcher::Launcher;
-use crate::trial::launch::procfs::UsageMeter;
+use crate::trial::launch::procfs::{self, UsageMeter};
 use crate::trial::launch::scratch::Scratch;
 use crate::trial::variant::NamedCommand;
 use kvnode::internal::base::cli::{Context, Result, failed};
@@ -54,7 +55,7 @@ impl Condition {
 impl fmt::Display for Condition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.sched {
-            SchedClass::Normal => write!(f, "{} and no privilege", self.hogs()),
+            SchedClass::Normal => write!(f, "{}, in the normal class", self.hogs()),
             class => write!(f, "{}, under {}", self.hogs(), class.wrap().join(" ")),
         }
     }
@@ -79,13 +80,16 @@ pub(super) struct SampleBlock {
     pub samples: Vec<Sample>,
     /// Silences after which no verdict came.
     pub lost: usize,
+    /// Runs that declared before their last ack was sent, and were repeated.
+    pub too_soon: usize,
     /// The node's class, as read back from its process.
     pub in_force: Option<String>,
-    /// Of each run of the node that gave samples.
+    /// Of each run of the node.
     pub usage: Vec<Usage>,
-    /// Of each such run, with `--clients`.
+    /// Of each run, with `--clients`.
     pub requests_per_s: Vec<f64>,
     pub own_read_us: Vec<f64>,
+    pub interference: Interference,
     /// Whether fdlab itself ran in a real-time class.
     pub observer_realtime: bool,
 }
@@ -120,6 +124,7 @@ pub(super) struct BlockPlan<'a> {
 
 impl BlockPlan<'_> {
     pub(super) fn measure(&self, rng: &mut Rng) -> Result<SampleBlock> {
+        let times_before = procfs::cpu_times();
         let _hogs = Hogs::start(self.condition.load)?;
         let own_reads = self.samples.div_ceil(SAMPLES_PER_OWN_READ);
         let own_read_us = own_read_us(&Scratch::new()?.path().join("own.jsonl"), own_reads);
@@ -129,6 +134,8 @@ impl BlockPlan<'_> {
             method: self.method,
             samples: Vec::new(),
             lost: 0,
+            too_soon: 0,
+            interference: Interference::default(),
             in_force: None,
             usage: Vec::new(),
             requests_per_s: Vec::new(),
@@ -150,9 +157,11 @@ impl BlockPlan<'_> {
                     return failed("it declares a peer that still answers; raise --hb_timeout_ms");
                 }
                 Some(Miss::Lost | Miss::Broken(_)) => block.lost += 1,
-                Some(Miss::TooSoon) | None => {}
+                Some(Miss::TooSoon) => block.too_soon += 1,
+                None => {}
             }
         }
+        block.interference = Interference::between(times_before, procfs::cpu_times());
         Ok(block)
     }
 
@@ -180,7 +189,7 @@ impl BlockPlan<'_> {
         std::thread::scope(|scope| {
             let serve = || load.run_when_listening(|| sampling.load(Relaxed));
             let load = (clients > 0).then(|| scope.spawn(serve));
-            let miss = self.sample(&mut node, block, seed).err();
+            let miss = self.sample(&mut node, block, seed);
             sampling.store(false, Relaxed);
             if let Some(load) = load {
                 let rate = load.join().expect("a client does not panic");
@@ -190,33 +199,25 @@ impl BlockPlan<'_> {
         })
     }
 
-    fn sample(
-        &self,
-        node: &mut MeasuredNode,
-        block: &mut SampleBlock,
-        seed: u64,
-    ) -> std::result::Result<(), Miss> {
+    fn sample(&self, node: &mut MeasuredNode, block: &mut SampleBlock, seed: u64) -> Option<Miss> {
         let mut sampler = Sampler::new(self.rig.timing, seed);
         node.process.find_behind_wrappers(node.port.number);
         let meter = UsageMeter::start(node.process.pid);
-        match self.method {
-            Method::Restart => block.samples.push(sampler.after_start(node)?),
-            Method::Recover => {
-                while block.attempts() < self.samples {
-                    block.samples.push(sampler.after_revival(node)?);
-                }
-            }
-        }
+        let outcome = match self.method {
+            Method::Restart => sampler.after_start(node).map(|sample| block.samples.push(sample)),
+            Method::Recover => (block.attempts()..self.samples).try_for_each(|_| {
+                sampler.after_revival(node).map(|sample| block.samples.push(sample))
+            }),
+        };
         block.usage.extend(meter.and_then(|meter| meter.read()));
-        block.in_force = class::in_force(node.process.pid);
-        Ok(())
+        block.in_force = class::in_force(node.process.pid).or(block.in_force.take());
+        outcome.err()
     }
 }
 
 /// Finds out, by trying, how a variant can be measured. The error says why it cannot be at all.
 pub(super) fn find_method(rig: Rig, variant: &NamedCommand, rng: &mut Rng) -> Result<Method> {
     let condition = Condition { sched: SchedClass::Normal, load: 0 };
-    let rig = Rig { clients: 0, ..rig };
     let mut works = |method| {
         let block = BlockPlan { rig, variant, method, condition, samples: 2 }.measure(rng)?;
         if block.samples.is_empty() {

@@ -11,7 +11,7 @@ use crate::render::progress::{Progress, say};
 use crate::trial::launch::procfs;
 use crate::trial::variant::{self, NamedCommand};
 use crate::trial::{flags, resume};
-use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result, failed, flag, usage};
+use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::sched;
 use std::path::PathBuf;
@@ -112,7 +112,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         }
     }
     let block_samples = samples.div_ceil(WANTED_BLOCKS).min(MAX_BLOCK_SAMPLES);
-    measure(rig, cells, block_samples, &mut store, &mut rng)?;
+    warnings.extend(measure(rig, cells, block_samples, &mut store, &mut rng)?);
 
     let summaries = CellSummary::all(&variants, &all_conditions, &store.blocks);
     if summaries.is_empty() {
@@ -124,8 +124,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
 fn settings(args: &Args, variants: &[NamedCommand]) -> Result<JitterSettings> {
     let timing = flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?;
-    if timing.timeout_ms < 2 * timing.interval_ms {
-        return usage(format!("{HB_TIMEOUT_MS} must be at least twice {HB_INTERVAL_MS}"));
+    if timing.timeout_ms < 3 * timing.interval_ms {
+        return usage(format!("{HB_TIMEOUT_MS} must be at least three times {HB_INTERVAL_MS}"));
     }
     let given: String = args.get(SCHED)?;
     let words: Vec<_> = given.split(',').map(str::trim).collect();
@@ -145,30 +145,40 @@ fn settings(args: &Args, variants: &[NamedCommand]) -> Result<JitterSettings> {
 }
 
 /// Gives each cell one block a round, in a new order each time, so that a change in the machine
-/// falls on all cells alike.
+/// falls on all cells alike. Returns a warning for each cell that had to be given up.
 fn measure(
     rig: Rig,
     mut cells: Vec<OpenCell>,
     block_samples: usize,
     store: &mut BlockStore,
     rng: &mut Rng,
-) -> Result<()> {
+) -> Result<Vec<String>> {
     let blocks = cells.iter().map(|cell| cell.missing.div_ceil(block_samples)).sum();
     let samples: usize = cells.iter().map(|cell| cell.missing).sum();
     say(format!("{samples} samples to take, in {blocks} blocks, one at a time."));
     let progress = Progress::new(blocks, "blocks");
+    let mut warnings = Vec::new();
     loop {
         cells.retain(|cell| cell.missing > 0);
         if cells.is_empty() {
-            return Ok(());
+            return Ok(warnings);
         }
         rng.shuffle(&mut cells);
         for cell in &mut cells {
             let &mut OpenCell { variant, method, condition, missing } = cell;
             let samples = missing.min(block_samples);
-            let block = BlockPlan { rig, variant, method, condition, samples }.measure(rng);
-            store.add(block.context(format!("{VARIANT} {} ({condition})", variant.name))?)?;
-            cell.missing -= samples;
+            let plan = BlockPlan { rig, variant, method, condition, samples };
+            match plan.measure(rng) {
+                Ok(block) => {
+                    store.add(block)?;
+                    cell.missing -= samples;
+                }
+                Err(why) => {
+                    let name = &variant.name;
+                    warnings.push(format!("{name} ({condition}) lacks {missing} samples: {why}"));
+                    cell.missing = 0;
+                }
+            }
             progress.step();
         }
     }

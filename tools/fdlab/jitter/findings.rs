@@ -1,66 +1,130 @@
 //! What a jitter run shows, and what spoils it, in sentences.
 
+use super::interference::Interference;
 use super::sample::StampSource;
+use super::sampler::GIVE_UP;
 use super::summary::CellSummary;
-use crate::model::quantile_interval::QuantileBounds;
+use crate::model::quantile_interval::{BlockedSamples, QuantileBounds};
 use crate::render::table::decimals;
+use kvnode::internal::os::clock::SECOND;
 
 /// The percentile that variants are ranked by.
 pub(super) const P99: f64 = 0.99;
 
-/// A cell's p99 of lateness.
+/// Shares of a core from which other work, or the host, can decide a p99.
+const OTHERS_LIMIT_PERCENT: f64 = 15.0;
+const STOLEN_LIMIT_PERCENT: f64 = 1.0;
+
+/// A cell's p99, of its stamps or of its lines.
 struct Ranked<'a> {
     variant: &'a str,
     p99_us: f64,
     bounds: QuantileBounds,
 }
 
-/// Which of the cells of one condition has the lowest p99, and whether that can be told.
+/// Which of the cells of one condition have the lowest p99, and whether that can be told.
 pub(super) fn ranking(cells: &[CellSummary]) -> String {
     let condition = cells[0].condition;
+    // An early verdict is a wrong one, so it must not win.
+    let sound: Vec<_> = cells.iter().filter(|cell| cell.early() == 0).collect();
     if cells.iter().any(|cell| !cell.late_us.all.supports(P99)) {
         return format!("With {condition}, there are too few samples for a p99; it needs 500.");
-    }
-    // An early verdict is a wrong one, so it must not win.
-    let sound = cells.iter().filter(|cell| cell.early() == 0);
-    let mut ranked: Vec<_> = (sound.filter_map(|cell| {
-        let p99_us = cell.late_us.all.quantile(P99)?;
-        Some(Ranked { variant: cell.variant, p99_us, bounds: cell.late_us.bounds(P99) })
-    }))
-    .collect();
-    ranked.sort_by(|a, b| a.p99_us.total_cmp(&b.p99_us));
-    let Some(best) = ranked.first() else {
+    } else if sound.is_empty() {
         return format!("With {condition}, every variant declared early.");
+    }
+    let stamps = rank(&sound, |cell| &cell.late_us);
+    let lines = rank(&sound, |cell| &cell.line_us);
+    format!(
+        "With {condition}, {} is the least late: {:.0} µs at p99{}. The line of {} is readable \
+         soonest: {:.0} µs{}.",
+        stamps[0].variant,
+        stamps[0].p99_us,
+        margin(&stamps),
+        lines[0].variant,
+        lines[0].p99_us,
+        margin(&lines)
+    )
+}
+
+/// The lowest first.
+fn rank<'a, 'b>(
+    cells: &[&'b CellSummary<'a>],
+    measure: fn(&'b CellSummary<'a>) -> &'b BlockedSamples,
+) -> Vec<Ranked<'a>> {
+    let entry = |cell: &&'b CellSummary<'a>| {
+        let samples = measure(cell);
+        let p99_us = samples.all.quantile(P99)?;
+        Some(Ranked { variant: cell.variant, p99_us, bounds: samples.bounds(P99) })
     };
-    let lead = format!(
-        "With {condition}, 99% of the verdicts of {} were at most {:.0} µs late.",
-        best.variant, best.p99_us
-    );
-    let Some(next) = ranked.get(1) else { return lead };
+    let mut ranked: Vec<_> = cells.iter().filter_map(entry).collect();
+    ranked.sort_by(|a, b| a.p99_us.total_cmp(&b.p99_us));
+    ranked
+}
+
+/// How far the first is ahead, as a clause. It is ahead only of those whose interval lies wholly
+/// above its own.
+fn margin(ranked: &[Ranked]) -> String {
+    let [best, next, ..] = ranked else { return String::new() };
     let overlaps = |other: &&Ranked| {
         best.bounds.high.zip(other.bounds.low).is_none_or(|(high, low)| high >= low)
     };
     let describe = |other: &Ranked| format!("{} ({:.0} µs)", other.variant, other.p99_us);
-    let tied: Vec<_> = ranked[1..].iter().filter(overlaps).map(describe).collect();
-    if !tied.is_empty() {
-        return format!("{lead} These samples cannot tell that from {}.", tied.join(" or "));
+    let tied: Vec<_> = ranked[1..].iter().filter(overlaps).collect();
+    match tied[..] {
+        [] if best.p99_us <= 0.0 => format!(", ahead of {}", describe(next)),
+        [] => {
+            let ratio = next.p99_us / best.p99_us;
+            let ratio = decimals(ratio, if ratio < 10.0 { 1 } else { 0 });
+            format!(", {ratio} times lower than the next best, {}", describe(next))
+        }
+        [one] => format!(", but these samples cannot tell it from {}", describe(one)),
+        [one, ..] => {
+            format!(
+                ", but these samples cannot tell it from {} and {} more",
+                describe(one),
+                tied.len() - 1
+            )
+        }
     }
-    if best.p99_us <= 0.0 {
-        return format!("{lead} The next best is {}.", describe(next));
-    }
-    let ratio = next.p99_us / best.p99_us;
-    let ratio = decimals(ratio, if ratio < 10.0 { 1 } else { 0 });
-    format!("{lead} The next best, {}, was {ratio} times as late.", describe(next))
 }
 
 pub(super) fn earliness(cells: &[CellSummary]) -> String {
-    let samples: usize = cells.iter().map(|cell| cell.late_us.all.count()).sum();
-    match cells.iter().map(CellSummary::early).sum::<usize>() {
-        0 => format!("None of the {samples} verdicts was early."),
+    let total = |count: fn(&CellSummary) -> usize| cells.iter().map(count).sum::<usize>();
+    let verdicts = total(|cell| cell.late_us.all.count() - cell.lost());
+    let sentence = match total(|cell| cell.early()) {
+        0 => format!("None of the {verdicts} verdicts was early."),
         early => {
-            format!("{early} of the {samples} verdicts were early; their cells are not ranked.")
+            format!("{early} of the {verdicts} verdicts were early; their cells are not ranked.")
         }
+    };
+    match total(|cell| cell.too_soon()) {
+        0 => sentence,
+        more => format!("{sentence} Not counted: {more} that came while the peer still answered."),
     }
+}
+
+/// Whatever else had the cores during one condition, if it was enough to matter.
+pub(super) fn interference(cells: &[CellSummary]) -> Vec<String> {
+    let condition = cells[0].condition;
+    let total = cells
+        .iter()
+        .map(CellSummary::interference)
+        .fold(Interference::default(), Interference::plus);
+    let mut all = Vec::new();
+    if total.others_percent() > OTHERS_LIMIT_PERCENT {
+        all.push(format!(
+            "with {condition}, other programs used {:.0}% of a core, so the load was more than stated",
+            total.others_percent()
+        ));
+    }
+    if total.stolen_percent() > STOLEN_LIMIT_PERCENT {
+        all.push(format!(
+            "with {condition}, the host kept {:.1}% of a core from this virtual machine, which adds \
+             to every variant's tail",
+            total.stolen_percent()
+        ));
+    }
+    all
 }
 
 /// Whatever makes a cell's figures mean less than they seem to.
@@ -69,13 +133,25 @@ pub(super) fn warnings(cell: &CellSummary) -> Vec<String> {
     let name = format!("{variant} ({})", cell.condition);
     let mut all = Vec::new();
     if cell.early() > 0 {
-        all.push(format!("{name} declared before the timeout had passed, {} times", cell.early()));
+        all.push(format!(
+            "{name} declared before the timeout had passed in {} of its samples, by up to {:.0} µs",
+            cell.early(),
+            -cell.late_us.all.quantile(0.0).unwrap_or(0.0)
+        ));
+    }
+    if cell.too_soon() > 0 {
+        all.push(format!(
+            "{name} declared while the peer still answered in {} of its runs, which were repeated. It \
+             is wrong, or it takes longer than a timeout to start",
+            cell.too_soon()
+        ));
     }
     if cell.lost() > 0 {
         all.push(format!(
-            "{name} gave no verdict for {} silences, which its percentiles leave out. A node that is \
-             held up for a whole timeout misses the ack; raise --hb_timeout_ms",
-            cell.lost()
+            "{name} gave no verdict in {} of its samples, which count as {} s late. A node that is held \
+             up for a whole timeout finds the ack stale",
+            cell.lost(),
+            GIVE_UP / SECOND
         ));
     }
     if cell.in_force() != cell.condition.sched.expected() {

@@ -5,6 +5,7 @@ mod class;
 pub(crate) mod command;
 mod findings;
 pub(crate) mod floor;
+mod interference;
 mod log_watch;
 mod node;
 mod peer;

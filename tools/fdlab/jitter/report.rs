@@ -46,7 +46,9 @@ pub(super) fn write(
     let mut sentences: Vec<_> = by_condition.iter().map(|cells| findings::ranking(cells)).collect();
     sentences.push(findings::earliness(cells));
     sentences.iter().for_each(|sentence| page.text(sentence));
-    for warning in warnings.iter().cloned().chain(cells.iter().flat_map(findings::warnings)) {
+    let of_machine = by_condition.iter().flat_map(|cells| findings::interference(cells));
+    let of_cells = cells.iter().flat_map(findings::warnings);
+    for warning in warnings.iter().cloned().chain(of_machine).chain(of_cells) {
         if !page.warnings().contains(&&*warning) {
             page.warning(warning);
         }
@@ -191,7 +193,9 @@ fn own_share_note(cells: &[CellSummary]) -> String {
     let mut note = "Send is how long writing the ack took; every figure holds up to that much. Read is \
                     how long a line took from another thread's write to fdlab; the line columns hold it too."
         .to_owned();
-    if !cells.iter().all(CellSummary::observer_realtime) {
+    if cells.iter().all(CellSummary::observer_realtime) {
+        note += " fdlab read at real-time priority 1.";
+    } else {
         note += " fdlab had no real-time priority, so under load its own wake can be most of a line's time.";
     }
     note
@@ -233,6 +237,7 @@ fn fields(cell: &CellSummary) -> Vec<Field> {
     }
     add("early", cell.early().into());
     add("lost", cell.lost().into());
+    add("too_soon", cell.too_soon().into());
     add("cpu_percent", cell.cpu_percent().into());
     add("rss_kib", cell.rss_kib().into());
     add("requests_per_s", cell.requests_per_s().into());
@@ -242,6 +247,8 @@ fn fields(cell: &CellSummary) -> Vec<Field> {
         add(&format!("own_{name}_p50_us"), samples.median().into());
         add(&format!("own_{name}_p99_us"), samples.quantile(P99).into());
     }
+    add("other_cpu_percent", cell.interference().others_percent().into());
+    add("stolen_percent", cell.interference().stolen_percent().into());
     add("sched_in_force", cell.in_force().into());
     let method = match cell.method() {
         Method::Recover => "recover",

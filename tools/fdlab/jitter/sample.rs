@@ -65,12 +65,14 @@ impl Sample {
             [None, None] => (StampSource::Line, read_us, 0.0),
         };
         let until_us = (from_us + unit_us).min(read_us);
+        // A node that logs whole milliseconds may count in them too, as the specification's does.
+        let rounding_us = if stamp == StampSource::MonoUs { 0.0 } else { micros(MS) };
         let late = |since_ack_us: f64| ((since_ack_us - micros(timeout)) * 10.0).round() / 10.0;
         (until_us > 0.0).then(|| Self {
             late_us: late((from_us + until_us) / 2.0),
             line_us: late(read_us),
             send_us: micros(ack.took),
-            early: until_us < micros(timeout),
+            early: until_us + rounding_us < micros(timeout),
             stamp,
         })
     }
@@ -110,8 +112,8 @@ mod tests {
             let sample = measure(WALL_MS + 21.0, mono_us).unwrap();
             assert_eq!((sample.stamp, sample.late_us), (StampSource::TsMs, 1500.0));
         }
-        assert!(!measure(WALL_MS + 19.0, None).unwrap().early);
-        assert!(measure(WALL_MS + 18.0, None).unwrap().early);
+        assert!(!measure(WALL_MS + 18.0, None).unwrap().early);
+        assert!(measure(WALL_MS + 17.0, None).unwrap().early);
         let sample = measure(5021.0, None).unwrap();
         assert_eq!((sample.stamp, sample.late_us), (StampSource::Line, 3000.0));
     }

@@ -11,7 +11,7 @@ const CHECK_CYCLE: Nanos = 10 * MS;
 /// Time for a node to go back to sleep after a verdict.
 const SETTLE: Nanos = MS;
 /// A ping or a verdict that is this late will not come.
-const GIVE_UP: Nanos = 2 * SECOND;
+pub(super) const GIVE_UP: Nanos = 2 * SECOND;
 
 /// Why a silence gave no sample.
 pub(super) enum Miss {
@@ -53,9 +53,8 @@ impl Sampler {
         for _ in 0..2 + self.rng.below(4) {
             self.ack(node, 0)?;
         }
-        // Late enough to fall anywhere between two pings, and too soon to be taken for a death.
-        let latest = self.interval.min(self.timeout.saturating_sub(self.interval) / 2);
-        let delay = self.rng.below(latest);
+        // Anywhere between two pings. A timeout is three intervals or more, so this is no death.
+        let delay = self.rng.below(self.interval);
         let ack = self.ack(node, delay)?;
         self.await_sample(node, ack)
     }
@@ -63,7 +62,9 @@ impl Sampler {
     /// The next ack's time. It follows from the last ack's, and moves only by whole check cycles to
     /// wait for the verdict. If it followed the verdict, it would be in step with the node's ticks.
     fn plan_ack(&mut self, verdict_read_at: Nanos) -> Nanos {
-        let previous = self.planned.unwrap_or(verdict_read_at.saturating_sub(self.timeout));
+        let any_phase =
+            || verdict_read_at.saturating_sub(self.timeout) + self.rng.below(CHECK_CYCLE);
+        let previous = self.planned.unwrap_or_else(any_phase);
         let wanted = previous + self.timeout + 2 * SETTLE + self.rng.below(CHECK_CYCLE / 3);
         let too_soon_by = (verdict_read_at + SETTLE).saturating_sub(wanted);
         *self.planned.insert(wanted + too_soon_by.next_multiple_of(CHECK_CYCLE))
@@ -91,10 +92,14 @@ mod tests {
 
     #[test]
     fn a_node_that_checks_every_10_ms_is_found_evenly_0_to_10_ms_late() {
-        for timeout_ms in [15, 20, 400] {
-            let mut sampler = Sampler::new(Timing { interval_ms: 5, timeout_ms }, timeout_ms);
+        for (timeout_ms, block) in [(15, 100), (20, 100), (400, 100), (15, 1), (15, 2)] {
+            let timing = Timing { interval_ms: 5, timeout_ms };
+            let mut sampler = Sampler::new(timing, 0);
             let mut verdict_at = SECOND;
-            let late_ms = |_| {
+            let late_ms = |index| {
+                if index % block == 0 {
+                    sampler = Sampler::new(timing, index);
+                }
                 let ack_at = sampler.plan_ack(verdict_at);
                 assert!(ack_at > verdict_at);
                 let deadline = ack_at + timeout_ms * MS;

@@ -16,6 +16,7 @@ use std::os::unix::fs::FileExt;
 
 const MANIFEST: &str = "jitter.json";
 const BLOCKS: &str = "blocks.jsonl";
+const OLD_BLOCKS: &str = "blocks.jsonl.old";
 const FORMAT: u32 = 1;
 
 /// Everything that must match for a run to continue an earlier one. The number of samples may differ.
@@ -93,7 +94,10 @@ impl BlockStore {
         if ends == *b"{\n" && self.skipped.is_empty() {
             return Ok(());
         }
-        std::fs::copy(out.path().join(BLOCKS), out.path().join(format!("{BLOCKS}.old")))?;
+        // Added to, so that no later repair loses what an earlier one set aside.
+        let mut old =
+            File::options().append(true).create(true).open(out.path().join(OLD_BLOCKS))?;
+        std::io::copy(&mut File::open(out.path().join(BLOCKS))?, &mut old)?;
         self.file.set_len(0)?;
         self.blocks.iter().try_for_each(|block| self.file.write_all(line_of(block).as_bytes()))
     }

@@ -1,12 +1,16 @@
 //! The figures of each cell, from its blocks.
 
 use super::block::{Condition, Method, SampleBlock};
+use super::interference::Interference;
 use super::sample::{Sample, StampSource};
+use super::sampler::GIVE_UP;
 use crate::model::quantile_interval::BlockedSamples;
 use crate::model::stats::Sorted;
 use crate::trial::variant::NamedCommand;
+use kvnode::internal::os::clock::US;
 
-/// One variant under one condition. It has at least one block.
+/// One variant under one condition. It has at least one block. A verdict that never came counts as
+/// one that came when fdlab gave up.
 pub(super) struct CellSummary<'a> {
     pub variant: &'a str,
     pub condition: Condition,
@@ -37,7 +41,12 @@ impl<'a> CellSummary<'a> {
     ) -> Option<Self> {
         let blocks: Vec<_> = all.iter().filter(|block| block.is_of(variant, condition)).collect();
         let blocked = |figure: fn(&Sample) -> f64| {
-            blocks.iter().map(|block| block.samples.iter().map(figure).collect()).collect()
+            // Left out, the worst verdicts of all would improve a cell's figures.
+            let lost = |block: &SampleBlock| std::iter::repeat_n((GIVE_UP / US) as f64, block.lost);
+            blocks
+                .iter()
+                .map(|block| block.samples.iter().map(figure).chain(lost(block)).collect())
+                .collect()
         };
         let late_us = blocked(|sample| sample.late_us);
         let line_us = blocked(|sample| sample.line_us);
@@ -54,6 +63,17 @@ impl<'a> CellSummary<'a> {
 
     pub(super) fn lost(&self) -> usize {
         self.blocks.iter().map(|block| block.lost).sum()
+    }
+
+    pub(super) fn too_soon(&self) -> usize {
+        self.blocks.iter().map(|block| block.too_soon).sum()
+    }
+
+    pub(super) fn interference(&self) -> Interference {
+        self.blocks
+            .iter()
+            .map(|block| block.interference)
+            .fold(Interference::default(), Interference::plus)
     }
 
     /// The least exact source that any of its stamps had.

@@ -112,6 +112,13 @@ mod tests {
     }
 
     #[test]
+    fn with_short_bursts_both_ends_are_nearly_always_known() {
+        let mut rng = Rng::new(3);
+        let has_both = |bounds: QuantileBounds| bounds.low.and(bounds.high).is_some();
+        assert!((0..100).filter(|_| has_both(uniform(&mut rng, 5).bounds(0.99))).count() >= 90);
+    }
+
+    #[test]
     fn the_same_bursts_dealt_out_among_the_blocks_give_intervals_that_miss() {
         let mut rng = Rng::new(2);
         let dealt_out = || {

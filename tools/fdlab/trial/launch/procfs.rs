@@ -73,6 +73,38 @@ pub(crate) fn loopback_bytes() -> f64 {
     number(&text("/proc/net/dev"), "lo").unwrap_or(f64::NAN)
 }
 
+/// Totals since the machine started, in the kernel's clock ticks.
+#[derive(Clone, Copy)]
+pub(crate) struct CpuTimes {
+    /// All the time of one core.
+    pub per_core: f64,
+    /// Spent in any process, on all cores.
+    pub busy: f64,
+    /// Spent in this process and in the children that it has waited for.
+    pub own: f64,
+    /// Kept from this virtual machine by its host, on all cores.
+    pub stolen: f64,
+}
+
+pub(crate) fn cpu_times() -> CpuTimes {
+    let number = |word: &str| word.parse().unwrap_or(0.0);
+    // user, nice, system, idle, iowait, irq, softirq and steal
+    let mut machine = [0.0; 8];
+    let all = text("/proc/stat");
+    machine
+        .iter_mut()
+        .zip(all.split_whitespace().skip(1))
+        .for_each(|(ticks, word)| *ticks = number(word));
+    let stat = text("/proc/self/stat");
+    let after_name = stat.rsplit_once(')').map_or("", |(_, rest)| rest);
+    CpuTimes {
+        per_core: machine.iter().sum::<f64>() / online_cpus().max(1) as f64,
+        busy: machine[..3].iter().sum(),
+        own: after_name.split_whitespace().skip(11).take(4).map(number).sum(),
+        stolen: machine[7],
+    }
+}
+
 /// The scheduling of each of a process's threads, without their CPUs.
 pub(crate) fn thread_classes(pid: u32) -> Vec<InForce> {
     let of_thread = |thread: fs::DirEntry| {
