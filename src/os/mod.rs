@@ -4,6 +4,7 @@
 pub(crate) mod bell;
 pub(crate) mod clock;
 pub(crate) mod process;
+pub(crate) mod runqueue;
 pub(crate) mod sched;
 pub(crate) mod signal;
 pub(crate) mod socket;

@@ -2,29 +2,24 @@
 //!
 //! One thread that wakes on a busy core sometimes waits a whole scheduler tick. Several threads that
 //! otherwise sleep are seldom all unlucky. On an idle machine the delay is the wake of a halted
-//! core instead, so some racers wake well ahead of the deadline and spin.
+//! core instead, so while a core is free, two racers wake well ahead of the deadline and spin.
 
 mod plan;
+mod racer;
 
 use crate::base::{rng::Rng, thread};
 use crate::detect::{CheckMode, Settings};
 use crate::os::bell::Bell;
-use crate::os::clock::{self, Nanos, US};
+use crate::os::clock::Nanos;
 use crate::os::sched;
-use plan::{RACERS, RacerPlan};
+use plan::RACERS;
+use racer::Racer;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::JoinHandle;
 
 const NO_DEADLINE: Nanos = Nanos::MAX;
-/// The wait before a racer tries again, if its check left the deadline standing.
-const RETRY: Nanos = 200 * US;
-/// A racer with this much time in hand checks once before it spins. The check that counts then finds
-/// its code and data in the cache.
-const TIME_FOR_A_FIRST_CHECK: Nanos = 200 * US;
-/// The end of a spin, in which a racer makes no system call and gives way to nobody.
-const FINAL_SPIN: Nanos = 20 * US;
 
 /// The deadline that the racers wake for. It only says when to look: whether a peer is dead is for
 /// the check to decide, so a stale deadline here can never cause an early verdict.
@@ -73,48 +68,13 @@ impl Race {
             let race = self.clone();
             let check = check.clone();
             racers.threads.push(thread::timing("racer", move || {
-                // Asked here, because under `chrt --reset-on-fork` a thread differs from its parent.
-                let plan = if sched::is_realtime() {
-                    RacerPlan::realtime(index, race.spin, cores)
-                } else {
-                    RacerPlan::normal(index, race.spin)
-                };
-                let Some(plan) = plan else { return };
+                let Some(racer) = Racer::new(&race, index, cores) else { return };
                 // It fails only if the core has just been taken away. The racer works on any other.
                 let _ = cpu.map(|cpu| sched::pin_to(&[cpu]));
-                race.run(&race.bells[index], plan, check);
+                racer.run(check);
             })?);
         }
         Ok(racers)
-    }
-
-    fn run(&self, bell: &Bell, mut plan: RacerPlan, check: impl Fn(Nanos)) {
-        while !self.stopping.load(SeqCst) {
-            let deadline = self.deadline.load(SeqCst);
-            let stands = || self.deadline.load(SeqCst) == deadline && !self.stopping.load(SeqCst);
-            if deadline == NO_DEADLINE {
-                bell.wait();
-                continue;
-            }
-            if bell.wait_until(plan.wake_for(deadline)) || !stands() {
-                continue;
-            }
-            let woke = clock::now();
-            if woke + TIME_FOR_A_FIRST_CHECK < deadline {
-                check(deadline);
-            }
-            clock::spin_until(deadline.saturating_sub(FINAL_SPIN), stands);
-            if stands() {
-                while clock::now() < deadline {
-                    std::hint::spin_loop();
-                }
-                check(deadline);
-            }
-            plan.note_spin(woke, clock::now().min(deadline));
-            if stands() {
-                bell.wait_until(clock::now() + RETRY);
-            }
-        }
     }
 }
 
@@ -137,7 +97,7 @@ impl Drop for Racers {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::os::clock::{MS, SECOND};
+    use crate::os::clock::{self, MS, SECOND};
     use std::sync::mpsc;
     use std::time::Duration;
 

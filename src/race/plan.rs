@@ -28,6 +28,8 @@ impl RacerPlan {
     /// The plan of the racer with this index, in the normal class.
     pub(super) fn normal(index: usize, spin: Nanos) -> Option<Self> {
         let lead = match index.checked_sub(SPINNERS) {
+            // A spinner with no more lead than a sleeper would only interrupt one.
+            None if spin as i64 <= SLEEPER_LEADS_US[0] * US as i64 => return None,
             None => spin as i64,
             Some(sleeper) => SLEEPER_LEADS_US.get(sleeper)? * US as i64,
         };
@@ -39,7 +41,11 @@ impl RacerPlan {
     pub(super) fn realtime(index: usize, spin: Nanos, cores: usize) -> Option<Self> {
         let leaves_a_core_free = index + 1 < cores;
         let spin = if leaves_a_core_free { spin } else { spin.min(LAST_CORE_SPIN) };
-        Self::normal(index, spin).filter(|_| index < SPINNERS)
+        (index < SPINNERS).then_some(Self { lead: spin as i64, rests_until: 0 })
+    }
+
+    pub(super) fn spins_for(&self, at_least: Nanos) -> bool {
+        self.lead >= at_least as i64
     }
 
     pub(super) fn wake_for(&self, deadline: Nanos) -> Nanos {
