@@ -1,14 +1,15 @@
-//! The JSONL log. Any thread hands over events without waiting; one writer thread does the I/O.
+//! The JSONL log. Any thread hands over events without waiting; a writer thread does the I/O.
 
 mod event;
 pub(crate) mod name;
 mod output;
+mod threads;
 mod writer;
 
 pub(crate) use event::{Event, Identity};
 
 use crate::base::mailbox::Mailbox;
-use crate::base::thread::{self, Delivery};
+use crate::base::thread::Delivery;
 use crate::os::bell::Bell;
 use crate::os::clock::{self, SECOND};
 use output::LogFile;
@@ -86,6 +87,9 @@ struct LogQueues {
     bulk: Mailbox<Box<Event>>,
     wake: Bell,
     unflushed: AtomicBool,
+    standby_wake: Bell,
+    /// Whether a vital event is among the unflushed.
+    vital_unflushed: AtomicBool,
     reopen: AtomicBool,
     /// Holds the last event, once the log is closing.
     last: Mailbox<Event>,
@@ -110,12 +114,14 @@ impl Log {
             bulk: Mailbox::new(BULK_PLACES),
             wake: Bell::new(),
             unflushed: AtomicBool::new(false),
+            standby_wake: Bell::new(),
+            vital_unflushed: AtomicBool::new(false),
             reopen: AtomicBool::new(false),
             last: Mailbox::new(1),
             done: Bell::new(),
         });
         let writer = writer::Writer::new(shared.clone(), output, identity);
-        thread::consumer("log-writer", options.delivery, move || writer.run())?;
+        threads::start(&shared, writer)?;
         Ok(Self(shared))
     }
 
@@ -149,7 +155,10 @@ impl Sink for Log {
         event.vital = importance == Importance::Vital;
         match importance {
             _ if level < options.level => return,
-            Importance::Vital => timing.put(event, 0),
+            Importance::Vital => {
+                timing.put(event, 0);
+                self.0.vital_unflushed.store(true, SeqCst);
+            }
             Importance::Bulk => bulk.put(Box::new(event), 0),
             _ => timing.put(event, options.vital_places),
         }
@@ -159,6 +168,9 @@ impl Sink for Log {
     fn flush(&self) {
         if self.0.unflushed.swap(false, SeqCst) {
             self.0.wake.ring();
+            if self.0.vital_unflushed.swap(false, SeqCst) {
+                self.0.standby_wake.ring();
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The writer thread: drains the queues, and accounts for whatever cannot be written.
+//! The writer: drains the queues, and accounts for whatever cannot be written.
 
 use super::output::{LogFile, PartialWrite};
 use super::{Event, Identity, LogQueues, name};
@@ -13,7 +13,7 @@ const BATCH_BYTES: usize = 64 * 1024;
 const KEPT_BYTES: usize = 4 * 1024 * 1024;
 const RETRY: Nanos = 200 * MS;
 
-/// The writer thread's state: the batch of lines in hand, and the count of those lost.
+/// The writer's state: the batch of lines in hand, and the count of those lost.
 pub(crate) struct Writer {
     shared: Arc<LogQueues>,
     output: LogFile,
@@ -22,6 +22,18 @@ pub(crate) struct Writer {
     lines: Vec<BatchLine>,
     failing: bool,
     dropped: Dropped,
+}
+
+/// How long the writer thread may sleep after a step.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum WriterPause {
+    /// More is waiting.
+    None,
+    /// Something is to be tried again then.
+    Until(Nanos),
+    UntilRung,
+    /// The last line is written.
+    Closed,
 }
 
 /// Where one line lies in the batch.
@@ -56,33 +68,30 @@ impl Writer {
         Self { shared, output, identity, batch: vec![], lines: vec![], failing: false, dropped }
     }
 
-    pub(crate) fn run(mut self) {
-        loop {
-            // Taken first, so that everything logged before the close is drained below.
-            let last = self.shared.last.take();
-            if self.shared.reopen.swap(false, SeqCst)
-                && let Err(error) = self.output.reopen()
-            {
-                warn(format!(
-                    "cannot reopen {}: {error}; keeping the old file",
-                    self.output.name()
-                ));
-            }
-            let drained = self.drain(last.is_some());
-            if let Some(last) = last {
-                return self.finish(last);
-            } else if !drained {
-                continue;
-            } else if self.failing || self.dropped.fresh > 0 {
-                self.shared.wake.wait_until(clock::now() + RETRY);
-            } else {
-                self.shared.wake.wait();
-            }
+    /// Does what has been asked for: reopening, writing and closing.
+    pub(super) fn step(&mut self) -> WriterPause {
+        // Taken first, so that everything logged before the close is drained below.
+        let last = self.shared.last.take();
+        if self.shared.reopen.swap(false, SeqCst)
+            && let Err(error) = self.output.reopen()
+        {
+            warn(format!("cannot reopen {}: {error}; keeping the old file", self.output.name()));
+        }
+        let drained = self.drain(last.is_some());
+        if let Some(last) = last {
+            self.finish(last);
+            WriterPause::Closed
+        } else if !drained {
+            WriterPause::None
+        } else if self.failing || self.dropped.fresh > 0 {
+            WriterPause::Until(clock::now() + RETRY)
+        } else {
+            WriterPause::UntilRung
         }
     }
 
     /// Writes a bounded amount, so that a flood cannot hide a close. True if nothing is left.
-    fn drain(&mut self, closing: bool) -> bool {
+    pub(super) fn drain(&mut self, closing: bool) -> bool {
         for _ in 0..if closing { 512 } else { 1 } {
             let full = self.batch.len() + BATCH_BYTES;
             while self.batch.len() < full {
@@ -147,7 +156,7 @@ impl Writer {
         }
     }
 
-    fn finish(mut self, last: Event) {
+    fn finish(&mut self, last: Event) {
         let mut last = last.number("dropped", self.dropped.total);
         last.vital = true;
         self.push(&last);
