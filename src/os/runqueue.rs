@@ -36,7 +36,9 @@ mod tests {
             for _ in 0..3 {
                 scope.spawn(|| {
                     started.wait();
-                    while !done.load(Relaxed) {}
+                    while !done.load(Relaxed) {
+                        std::hint::spin_loop();
+                    }
                 });
             }
             started.wait();
