@@ -20,7 +20,8 @@ pub(crate) static ANSWERS: Budget = Budget::new();
 pub(crate) const TOO_MANY_ANSWERS: &str =
     "too many large answers are waiting to be read; try again";
 
-/// A connection's scheduling class. It keeps the real-time class only for as long as it carries nothing but heartbeats.
+/// A connection's scheduling class. It keeps the real-time class only for as long as it carries
+/// nothing but heartbeats.
 #[derive(Default)]
 pub(crate) struct ConnectionClass {
     /// Messages other than heartbeats.
