@@ -169,6 +169,10 @@ partition: build
 simulate seeds="10000":
     SEEDS="$1" cargo test --release --locked --test simulation after_any_faults -- --nocapture
 
+# The store on a disk that fails, hangs and fills, over many seeds
+simulate-disk seeds="2000":
+    SEEDS="$1" cargo test --release --locked --lib no_acknowledged_write_is_lost -- --nocapture
+
 # The simulation of one large cluster
 simulate-large nodes="1000":
     NODES="$1" cargo test --release --locked --test simulation a_thousand_nodes -- --ignored --nocapture

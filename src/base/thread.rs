@@ -54,6 +54,18 @@ pub(crate) fn consumer(
     }
 }
 
+/// Waits for the thread to end, but no longer than until `deadline`.
+#[cfg(feature = "cluster")]
+pub(crate) fn join_by(thread: JoinHandle<()>, deadline: std::time::Instant) {
+    while !thread.is_finished() {
+        if std::time::Instant::now() >= deadline {
+            return;
+        }
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+    let _ = thread.join();
+}
+
 /// Locks a mutex even if a thread panicked while holding it: one connection's failure must not
 /// spread to the rest.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -6,13 +6,14 @@ use super::http::{kv::KvRoutes, members::MemberRoutes, metrics::Metrics};
 use super::http::{routes::Routes, server::HttpServer};
 use super::port::{LineServer, MemberPort};
 use super::protocol::membership::Membership;
-use super::runtime::committer::{Committer, StoreHandle};
+use super::runtime::committer::{Committer, CommitterParts, Patience, StoreHandle};
 use super::runtime::gossiper::{Gossiper, GossiperParts, MembershipHandle};
 use super::runtime::net::transport::Transport;
 use super::runtime::peer_handler::PeerHandler;
 use super::runtime::readiness::Readiness;
 use super::runtime::reporter::Reporter;
 use super::runtime::storage::folder::{DataFolder, OpenedFolder};
+use super::runtime::storage::wait::HUNG_AFTER;
 use super::runtime::view::ViewPublisher;
 use super::runtime::writer::StoreWriter;
 use crate::base::{rng::Rng, thread};
@@ -23,20 +24,22 @@ use std::io;
 use std::net::TcpListener;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// How long a member that stops waits for its goodbye to be delivered.
 const GOODBYE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A member at work. It owns the threads, and no part refers back to it. Dropping it leaves the
-/// cluster and releases the data folder.
+/// cluster and releases the data folder. A thread that is stuck on the disk is left behind, and
+/// keeps the folder locked until it ends.
 pub(crate) struct RunningMember {
     membership: MembershipHandle,
     store: StoreHandle,
     writer: StoreWriter,
     readiness: Readiness,
     transport: Arc<Transport>,
-    folder: Arc<DataFolder>,
+    /// Kept until the member has stopped answering, so that no other process has its identity.
+    _folder: Arc<DataFolder>,
     listener: Option<Listener>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -62,13 +65,14 @@ impl RunningMember {
         let membership = Membership::new(settings, saved, Stamp::now(), Rng::from_entropy().bits());
         let publisher = ViewPublisher::new(membership.view(Stamp::now()));
         let view = publisher.reader();
-        let committer = Committer::new(
-            config.replication,
+        let committer = Committer::new(CommitterParts {
+            config: config.replication,
             disk,
-            view.clone(),
-            transport.clone(),
-            reporter.clone(),
-        )?;
+            patience: Patience::default(),
+            view: view.clone(),
+            transport: transport.clone(),
+            reporter: reporter.clone(),
+        })?;
         let gossiper = Gossiper::new(GossiperParts {
             membership,
             view: publisher,
@@ -95,12 +99,15 @@ impl RunningMember {
             writer,
             readiness,
             transport,
-            folder,
+            _folder: folder.clone(),
             listener: None,
             threads: Vec::new(),
         };
         running.threads.push(thread::background("gossiper", move || gossiper.run())?);
-        running.threads.push(thread::background("committer", move || committer.run())?);
+        running.threads.push(thread::background("committer", move || {
+            committer.run();
+            drop(folder);
+        })?);
 
         let http = HttpServer::new(access, running.routes(), reporter.clone());
         let lines = LineServer::new(uid, config.cluster_token, running.peer_handler(), reporter);
@@ -155,11 +162,9 @@ impl Drop for RunningMember {
         self.transport.drain(GOODBYE_TIMEOUT);
         self.membership.stop();
         self.store.stop();
-        for thread in self.threads.drain(..) {
-            let _ = thread.join();
-        }
+        let deadline = Instant::now() + Duration::from_nanos(HUNG_AFTER);
+        self.threads.drain(..).for_each(|thread| thread::join_by(thread, deadline));
         self.listener = None;
         self.membership.close_subscriptions();
-        self.folder.release();
     }
 }

@@ -91,6 +91,7 @@ impl Metrics {
         self.render_members(&mut text);
         self.render_traffic(&mut text);
         self.render_store(&mut text);
+        self.render_disk(&mut text);
         self.render_requests(&mut text);
         text.0
     }
@@ -154,8 +155,23 @@ impl Metrics {
             counters.collected,
         );
         text.single("store_commits_total", "Transactions written to disk.", self.store.commits());
-        text.single("store_file_bytes", "Size of the store's file.", self.store.file_bytes());
-        text.single("store_free_bytes", "Free space on its disk.", self.store.free_bytes());
+    }
+
+    fn render_disk(&self, text: &mut PrometheusText) {
+        let disk = self.store.disk_status();
+        text.single("store_file_bytes", "Size of the store's file.", disk.size.length);
+        text.single(
+            "store_disk_bytes",
+            "What the file takes of the disk, without its holes.",
+            disk.size.allocated,
+        );
+        text.single("store_free_bytes", "Free space on its disk.", disk.free_bytes);
+        text.single("store_failures_total", "Failed attempts to write to the disk.", disk.failures);
+        text.single(
+            "store_disk_wait_seconds",
+            "How long the disk has kept the present write waiting.",
+            seconds(self.readiness.disk_wait()),
+        );
     }
 
     fn render_requests(&self, text: &mut PrometheusText) {

@@ -10,14 +10,15 @@ pub enum StoreError {
     Invalid(String),
     /// The node is read-only, has left, or has been retired.
     Forbidden(String),
-    /// Nothing was written, and trying later may work: the node is still syncing, is busy, or
-    /// cannot reach the key's leaseholder.
+    /// Nothing was written, and trying later may work: the node is still syncing, is busy, waits
+    /// for its disk, or cannot reach the key's leaseholder.
     Unavailable(String),
-    /// The leaseholder was asked and did not answer. The write may or may not have been made.
+    /// The write may or may not have been made: the leaseholder or the disk did not answer, or the
+    /// disk failed and the write could not be undone.
     OutcomeUnknown(String),
-    /// The disk is full. Reads go on.
+    /// Nothing was written, because the disk is full. Reads and deletes go on.
     DiskFull,
-    /// The disk or the store failed.
+    /// The disk or the store failed. Nothing was written.
     Storage(String),
 }
 
@@ -29,7 +30,7 @@ impl fmt::Display for StoreError {
             | Self::Unavailable(why)
             | Self::OutcomeUnknown(why) => f.write_str(why),
             Self::DiskFull => f.write_str(
-                "the disk is full; free some space. Nothing acknowledged is lost, and reads go on",
+                "the disk is full, or a quota or file-size limit is reached; free some space or delete keys. Nothing acknowledged is lost, and reads go on",
             ),
             Self::Storage(why) => write!(f, "storage failed: {why}"),
         }

@@ -184,7 +184,7 @@ impl StoreWriter {
 
     /// Stores what the leaseholder sent back. It is safe there whether or not this works.
     fn adopt(&self, updates: Vec<Update>) {
-        let bytes = updates.iter().map(Update::bytes).sum();
+        let bytes = updates.iter().map(Update::growth).sum();
         let _ = self.store.commit(bytes, move |replica, context| replica.adopt(context, &updates));
     }
 }

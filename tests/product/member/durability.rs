@@ -1,7 +1,11 @@
 use super::{FLAGS, joining, member};
 use crate::support::{Dir, KVNODE, wait_until};
 use nix::sys::signal::Signal;
+use nix::sys::stat::Mode;
+use nix::unistd::mkfifo;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::process::{Command, Stdio};
 
 #[test]
 fn a_killed_node_serves_alone_at_once_and_then_catches_up() {
@@ -66,10 +70,7 @@ fn a_folder_that_is_locked_newer_or_damaged_is_refused_and_not_reset() {
 #[test]
 fn a_full_disk_is_a_507_that_loses_nothing_and_reads_go_on() {
     let dir = Dir::new();
-    let command = dir.shell(&format!(
-        "ulimit -f 12000; exec {KVNODE} {FLAGS} --port 0 --id a --data_dir a --log_path a.jsonl"
-    ));
-    let mut a = dir.start("a", command);
+    let mut a = dir.start("a", limited(&dir, "-f 12000"));
     let value = format!("\"{}\"", "v".repeat(200_000));
     let mut replies = (0..200).map(|n| a.http("PUT", &format!("/kv/{n}"), &value)).enumerate();
     let (stored, refusal) = replies.find(|(_, reply)| reply.status != 201).unwrap();
@@ -78,10 +79,83 @@ fn a_full_disk_is_a_507_that_loses_nothing_and_reads_go_on() {
         "{stored}: {refusal:?}"
     );
     wait_until("reads", || a.get("/kv/0").body == value);
+    assert_eq!([a.get(&format!("/kv/{stored}")).status, a.get("/ready").status], [404, 200]);
     a.end(Signal::SIGKILL);
     let a = member(&dir, "a", "");
     assert!((0..stored).all(|n| a.get(&format!("/kv/{n}")).body == value));
     assert_eq!(a.http("PUT", "/kv/more", &value).status, 201);
+}
+
+fn limited(dir: &Dir, limit: &str) -> Command {
+    dir.shell(&format!(
+        "ulimit {limit}; exec {KVNODE} {FLAGS} --port 0 --id a --data_dir a --log_path a.jsonl"
+    ))
+}
+
+#[test]
+fn a_full_store_takes_every_delete_and_then_puts_again() {
+    let dir = Dir::new();
+    let a = dir.start("a", limited(&dir, "-f 24000"));
+    let value = format!("\"{}\"", "v".repeat(50_000));
+    let put = |n: usize| a.http("PUT", &format!("/kv/{n}"), &value).status;
+    let stored = (0..2000).take_while(|&n| put(n) == 201).count();
+    assert!((20..2000).contains(&stored), "{stored}");
+    for n in 0..stored {
+        assert_eq!(a.http("DELETE", &format!("/kv/{n}"), "").status, 204, "{n} of {stored}");
+    }
+    (0..stored / 2).for_each(|n| wait_until("room", || put(stored + n) == 201));
+}
+
+#[test]
+fn space_is_given_back_after_deletes_and_the_metrics_show_it() {
+    let dir = Dir::new();
+    let a = member(&dir, "a", "--tombstone_grace_ms 0");
+    let value = format!("\"{}\"", "v".repeat(400_000));
+    (0..50).for_each(|n| assert_eq!(a.http("PUT", &format!("/kv/{n}"), &value).status, 201));
+    let file = || fs::metadata(dir.path("a/store.redb")).unwrap();
+    let before = file().blocks();
+    (5..50).for_each(|n| assert_eq!(a.http("DELETE", &format!("/kv/{n}"), "").status, 204));
+    wait_until("the file to shrink", || file().blocks() < before / 2);
+    wait_until("the metrics to agree with the file", || {
+        let metrics = a.get("/metrics").body;
+        metrics.contains(&format!("kvnode_store_file_bytes {}\n", file().len()))
+            && metrics.contains(&format!("kvnode_store_disk_bytes {}\n", file().blocks() * 512))
+            && metrics.contains("kvnode_store_failures_total 0\n")
+    });
+    assert!((0..5).all(|n| a.get(&format!("/kv/{n}")).body == value));
+}
+
+#[test]
+fn a_limit_at_start_is_named_and_not_called_damage() {
+    let dir = Dir::new();
+    let mut a = member(&dir, "a", "");
+    a.http("PUT", "/kv/k", "1");
+    a.end(Signal::SIGKILL);
+    let mut refused = limited(&dir, "-f 0").stderr(Stdio::piped()).spawn().unwrap();
+    wait_until("it to give up", || refused.try_wait().unwrap().is_some());
+    let said = String::from_utf8(refused.wait_with_output().unwrap().stderr).unwrap();
+    assert!(said.contains("store.redb: File too large") && !said.contains("damaged"), "{said}");
+    assert_eq!(member(&dir, "a", "").get("/kv/k").status, 200);
+}
+
+#[test]
+fn a_member_whose_disk_hangs_is_not_ready_and_still_learns_of_deaths() {
+    let dir = Dir::new();
+    let a = member(&dir, "a", "");
+    let b = joining(&dir, "b", &a, "");
+    let mut c = joining(&dir, "c", &a, "");
+    // Opening a pipe that nobody reads never returns.
+    wait_until("no save to be under way", || {
+        mkfifo(&dir.path("a/member.new"), Mode::S_IRWXU).is_ok()
+    });
+    let _newcomer = joining(&dir, "d", &b, "");
+    c.end(Signal::SIGKILL);
+    a.await_status("c", "dead");
+    wait_until("a to be not ready", || a.get("/ready").body.contains("disk has not answered"));
+    let metrics = a.get("/metrics").body;
+    let waited =
+        metrics.lines().find_map(|line| line.strip_prefix("kvnode_store_disk_wait_seconds "));
+    assert!(waited.unwrap().parse::<f64>().unwrap() >= 5.0 && metrics.contains("kvnode_ready 0\n"));
 }
 
 #[test]

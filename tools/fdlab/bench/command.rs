@@ -38,6 +38,7 @@ pub(crate) static COMMAND: Command = Command {
             etcd       PUT and GET beside etcd and Redis; needs them and wrk (2 min)\n  \
             spread     how soon a write is readable on five members\n  \
             bootstrap  a new member copies 100,000 and 1,000,000 keys (3 min)\n  \
+            churn      the file's size under overwrites and deletes (11 min)\n  \
             soak       memory, threads and descriptors of every role under load (20 min)",
     groups: &[("Flags", &[OUT, JSON])],
     example: "fdlab bench sweep idle aggregate",
@@ -70,6 +71,8 @@ const BENCHES: &[Benchmark] = &[
     Benchmark { name: "spread", run: cluster::replication::spread },
     #[cfg(feature = "cluster")]
     Benchmark { name: "bootstrap", run: cluster::replication::bootstrap },
+    #[cfg(feature = "cluster")]
+    Benchmark { name: "churn", run: cluster::churn::run },
     #[cfg(feature = "cluster")]
     Benchmark { name: "soak", run: cluster::soak::run },
 ];

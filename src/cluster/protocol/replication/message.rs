@@ -121,9 +121,9 @@ impl ReplicaMessage {
     pub fn bytes(&self) -> usize {
         match self {
             Self::Rumours { rumours, .. } => {
-                rumours.iter().flat_map(|rumour| rumour.updates.iter()).map(Update::bytes).sum()
+                rumours.iter().flat_map(|rumour| rumour.updates.iter()).map(Update::growth).sum()
             }
-            Self::Pulled { page: Some(page), .. } => page.updates.iter().map(Update::bytes).sum(),
+            Self::Pulled { page: Some(page), .. } => page.updates.iter().map(Update::growth).sum(),
             _ => 0,
         }
     }

@@ -106,11 +106,11 @@ impl ReplicaState {
 
     /// Reads the state's row.
     pub fn load(disk: &dyn StorageRead) -> io::Result<Self> {
-        let mut state = Err(io::Error::other("it has no state row"));
+        let mut state = Err("it has no state row".into());
         disk.get(rows::STATE, &mut |bytes| {
-            state = serde_json::from_slice(bytes).map_err(io::Error::other)
+            state = serde_json::from_slice(bytes).map_err(|error| error.to_string())
         })?;
-        state
+        state.map_err(|why: String| io::Error::new(io::ErrorKind::InvalidData, why))
     }
 
     /// Writes the state's row.
@@ -274,7 +274,8 @@ impl Replica {
         versions.retain(|held| held.uuid != version.uuid);
         let place = versions.partition_point(|held| held.order() > version.order());
         versions.insert(place, version.clone());
-        versions.truncate(if row.lease { 1 } else { rows::REVISIONS });
+        let frees_space = versions[0].value().is_none() && context.disk.is_short_of_space();
+        versions.truncate(if row.lease || frees_space { 1 } else { rows::REVISIONS });
         self.state.marks.introduce(version.dot.origin);
         self.replace(context, &row, before.as_ref(), &versions)?;
         if let Some(candidate) = before.as_ref().filter(|held| held.collides_with(version)) {

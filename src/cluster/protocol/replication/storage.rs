@@ -25,4 +25,9 @@ pub trait StorageWrite: StorageRead {
 
     /// A key that is not there is no error.
     fn remove(&mut self, key: &[u8]) -> io::Result<()>;
+
+    /// Whether a delete should give its space back at once, and keep no older revisions.
+    fn is_short_of_space(&self) -> bool {
+        false
+    }
 }

@@ -146,6 +146,11 @@ impl Update {
         256 + self.key.len() + self.version.value().map_or(0, |value| value.len())
     }
 
+    /// About how much it adds to a store. A delete counts as nothing, so a full disk takes it.
+    pub fn growth(&self) -> usize {
+        if matches!(self.version.content, Content::Delete) { 0 } else { self.bytes() }
+    }
+
     /// Whether it is within the bounds that a correct peer keeps to.
     pub fn is_sound(&self, wall_ms: u64) -> bool {
         let Version { time, dot, .. } = self.version;

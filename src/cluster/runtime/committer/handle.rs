@@ -1,6 +1,7 @@
 //! How other threads reach the store.
 
 use super::feed::Feed;
+use super::job::CommitJob;
 use crate::base::thread::lock;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::replication::storage::StorageRead;
@@ -8,25 +9,42 @@ use crate::cluster::protocol::replication::{
     Replica, ReplicaContext, ReplicaCounters, ReplicaMessage, Version, rows,
 };
 use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::storage::disk::Disk;
+use crate::cluster::runtime::storage::reader::DiskReader;
+use crate::cluster::runtime::storage::volume::FileSize;
+use crate::cluster::runtime::storage::wait::{DiskWait, HUNG_AFTER, hung_disk};
+use crate::os::clock::Nanos;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 const QUEUED_JOBS: usize = 4096;
 
-/// Wakes a caller once the transaction is on disk. If the transaction fails, it is dropped unrun.
-pub(super) type CommitReply = Box<dyn FnOnce()>;
-/// A caller's work on the replica.
-type CommitWork =
-    Box<dyn FnOnce(&mut Replica, &mut ReplicaContext) -> io::Result<CommitReply> + Send>;
+/// How long the disk is waited for. Tests shorten it.
+#[derive(Clone, Copy)]
+pub(crate) struct Patience {
+    /// After this the member is not ready, and refuses new writes at once.
+    pub hung_after: Nanos,
+    /// After this a write that is waiting gets an error.
+    pub write_timeout: Duration,
+}
 
-/// One item in the committer's queue.
-pub(super) struct CommitJob {
-    /// About how much it may add to the store.
-    pub bytes: usize,
-    pub work: CommitWork,
+impl Default for Patience {
+    fn default() -> Self {
+        Self { hung_after: HUNG_AFTER, write_timeout: Duration::from_secs(8) }
+    }
+}
+
+/// The disk, as the committer last saw it.
+#[derive(Clone, Default)]
+pub(crate) struct DiskStatus {
+    pub size: FileSize,
+    pub free_bytes: u64,
+    /// Why it takes no writes, unless that is only for lack of space.
+    pub failure: Option<String>,
+    /// How often a write to it has failed.
+    pub failures: u64,
 }
 
 /// The replica's figures, as of its last commit.
@@ -41,11 +59,12 @@ pub(crate) struct Gauges {
 
 /// What the committer and its handles share.
 struct StoreShared {
-    disk: Arc<Disk>,
+    reader: DiskReader,
     feed: Feed,
+    patience: Patience,
     gauges: Mutex<Gauges>,
-    /// Why writes are failing, for the callers whose jobs are dropped.
-    error: Mutex<Option<StoreError>>,
+    disk_status: Mutex<DiskStatus>,
+    disk_wait: DiskWait,
     commits: AtomicU64,
     stopping: AtomicBool,
 }
@@ -60,13 +79,19 @@ pub(crate) struct StoreHandle {
 
 impl StoreHandle {
     /// A handle, and the queue that it feeds.
-    pub(super) fn new(disk: Arc<Disk>, feed: Feed) -> (Self, Receiver<CommitJob>) {
+    pub(super) fn new(
+        reader: DiskReader,
+        feed: Feed,
+        patience: Patience,
+    ) -> (Self, Receiver<CommitJob>) {
         let (jobs, queue) = bounded(QUEUED_JOBS);
         let shared = StoreShared {
-            disk,
+            reader,
             feed,
+            patience,
             gauges: Mutex::default(),
-            error: Mutex::default(),
+            disk_status: Mutex::default(),
+            disk_wait: DiskWait::default(),
             commits: AtomicU64::new(0),
             stopping: AtomicBool::new(false),
         };
@@ -74,24 +99,21 @@ impl StoreHandle {
     }
 
     /// Runs `work` in the next transaction, and returns its result once that is on disk. `bytes` is
-    /// about how much it may add to the store.
+    /// about how much it may add to the store. Every error but `OutcomeUnknown` means that it
+    /// changed nothing.
     pub(crate) fn commit<T: Send + 'static>(
         &self,
         bytes: usize,
         work: impl FnOnce(&mut Replica, &mut ReplicaContext) -> io::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let (sender, result) = bounded(1);
-        let work: CommitWork = Box::new(move |replica, context| {
-            let result = work(replica, context)?;
-            Ok(Box::new(move || drop(sender.send(result))))
-        });
-        self.jobs.try_send(CommitJob { bytes, work }).map_err(|_| {
+        if let Some(why) = self.hang() {
+            return Err(StoreError::Unavailable(format!("not written: {why}")));
+        }
+        let (job, receipt) = CommitJob::new(bytes, work);
+        self.jobs.try_send(job).map_err(|_| {
             StoreError::Unavailable("too many writes are waiting, or the node is stopping".into())
         })?;
-        result.recv().map_err(|_| {
-            let error = lock(&self.shared.error).clone();
-            error.unwrap_or(StoreError::Unavailable("the node is stopping".into()))
-        })
+        receipt.wait(self.shared.patience.write_timeout)
     }
 
     /// Gives the replica a peer's message, and returns its reply. `None` also if the commit failed.
@@ -104,7 +126,7 @@ impl StoreHandle {
         &self,
         work: impl Fn(&dyn StorageRead) -> io::Result<T>,
     ) -> io::Result<T> {
-        self.shared.disk.read(work)
+        self.shared.reader.read(work)
     }
 
     /// The current version of a key, unless that is a delete.
@@ -126,19 +148,29 @@ impl StoreHandle {
         self.shared.commits.load(Relaxed)
     }
 
-    pub(crate) fn file_bytes(&self) -> u64 {
-        self.shared.disk.file_bytes()
+    pub(crate) fn disk_status(&self) -> DiskStatus {
+        lock(&self.shared.disk_status).clone()
     }
 
-    pub(crate) fn free_bytes(&self) -> u64 {
-        self.shared.disk.free_bytes()
+    pub(crate) fn disk_wait(&self) -> &DiskWait {
+        &self.shared.disk_wait
+    }
+
+    /// Why the disk takes no writes, unless that is only for lack of space.
+    pub(crate) fn disk_trouble(&self) -> Option<String> {
+        self.hang().or_else(|| self.disk_status().failure)
+    }
+
+    fn hang(&self) -> Option<String> {
+        let waited = self.shared.disk_wait.so_far();
+        (waited >= self.shared.patience.hung_after).then(|| hung_disk(waited))
     }
 
     /// Ends every wait on the feed, and then the committer's thread.
     pub(crate) fn stop(&self) {
         self.shared.stopping.store(true, SeqCst);
         self.shared.feed.close();
-        let wake_up = CommitJob { bytes: 0, work: Box::new(|_, _| Ok(Box::new(|| ()))) };
+        let (wake_up, _) = CommitJob::new(0, |_, _| Ok(()));
         let _ = self.jobs.try_send(wake_up);
     }
 
@@ -160,8 +192,7 @@ impl StoreHandle {
         };
     }
 
-    /// Returns the error that was on record before.
-    pub(super) fn set_error(&self, error: Option<StoreError>) -> Option<StoreError> {
-        std::mem::replace(&mut lock(&self.shared.error), error)
+    pub(super) fn publish_disk_status(&self, status: DiskStatus) {
+        *lock(&self.shared.disk_status) = status;
     }
 }

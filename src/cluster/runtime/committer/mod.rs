@@ -4,83 +4,102 @@
 mod calls;
 pub(crate) mod feed;
 mod handle;
+mod job;
+#[cfg(test)]
+mod tests;
 
-pub(crate) use handle::StoreHandle;
+pub(crate) use handle::{Patience, StoreHandle};
 
 use crate::base::rng::Rng;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::membership::TICK;
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::replication::{
-    Replica, ReplicaConfig, ReplicaContext, ReplicaOutput, ReplicaState,
+    Replica, ReplicaConfig, ReplicaContext, ReplicaCounters, ReplicaOutput, ReplicaState,
 };
 use crate::cluster::runtime::net::transport::Transport;
 use crate::cluster::runtime::reporter::Reporter;
-use crate::cluster::runtime::storage::disk::Disk;
+use crate::cluster::runtime::storage::disk::{Committed, Disk, WriteFailure};
+use crate::cluster::runtime::storage::upkeep::{Upkeep, is_full};
 use crate::cluster::runtime::view::ViewReader;
 use crate::os::clock::{self, Nanos, SECOND, Stamp};
 use calls::ReplicaCalls;
 use crossbeam_channel::Receiver;
 use feed::Feed;
-use handle::{CommitJob, CommitReply};
+use handle::DiskStatus;
+use job::CommitJob;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 const BATCH_JOBS: usize = 1024;
-const BATCH_BYTES: usize = 8 * 1024 * 1024;
-/// Left free, so that deletes still work and redb seldom meets a full disk itself.
-const RESERVE_BYTES: u64 = 1024 * 1024;
+/// A transaction takes no further job once it has changed this much.
+const BATCH_BYTES: usize = 2 * 1024 * 1024;
 
-/// The jobs that one transaction has taken.
+/// The jobs that one transaction has taken from the queue.
 #[derive(Default)]
-struct CommitBatch {
-    replies: Vec<CommitReply>,
+struct TakenJobs {
+    run: Vec<CommitJob>,
+    /// What those may add to the store.
     bytes: usize,
-    /// A job was dropped, for lack of space or after a failure.
-    refused_any: bool,
+    refused: Vec<CommitJob>,
+}
+
+/// What a committer is built from.
+pub(crate) struct CommitterParts {
+    pub config: ReplicaConfig,
+    pub disk: Disk,
+    pub patience: Patience,
+    pub view: ViewReader,
+    pub transport: Arc<Transport>,
+    pub reporter: Reporter,
 }
 
 /// Runs the replica, and is the only writer of the disk. After a failed transaction it discards
 /// the replica and loads it again, so memory is never ahead of the disk.
 pub(crate) struct Committer {
     config: ReplicaConfig,
-    /// `None` after a failure, until the store opens again.
+    /// `None` after a failure, until the disk takes writes again.
     replica: Option<Replica>,
-    disk: Arc<Disk>,
+    disk: Disk,
+    upkeep: Upkeep,
     handle: StoreHandle,
     jobs: Receiver<CommitJob>,
     view: ViewReader,
     calls: ReplicaCalls,
     reporter: Reporter,
     next_tick: Nanos,
-    /// After a failure, jobs that add data are refused until this time.
-    refuse_until: Nanos,
+    next_status: Nanos,
+    /// The latest failure, until a put has succeeded again.
+    error: Option<StoreError>,
+    failures: u64,
+    /// After a failure, no put is taken and the file is not reopened again before this time.
+    rest_until: Nanos,
 }
 
 impl Committer {
-    pub(crate) fn new(
-        config: ReplicaConfig,
-        disk: Disk,
-        view: ViewReader,
-        transport: Arc<Transport>,
-        reporter: Reporter,
-    ) -> io::Result<Self> {
-        let disk = Arc::new(disk);
-        let (handle, jobs) = StoreHandle::new(disk.clone(), Feed::new(Rng::from_entropy().bits()));
+    pub(crate) fn new(parts: CommitterParts) -> io::Result<Self> {
+        let CommitterParts { config, disk, patience, view, transport, reporter } = parts;
+        let feed = Feed::new(Rng::from_entropy().bits());
+        let (handle, jobs) = StoreHandle::new(disk.reader(), feed, patience);
         let mut committer = Self {
             config,
             replica: None,
             disk,
+            upkeep: Upkeep::new(Default::default()),
             calls: ReplicaCalls::new(handle.clone(), view.clone(), transport),
             handle,
             jobs,
             view,
             reporter,
             next_tick: 0,
-            refuse_until: 0,
+            next_status: 0,
+            error: None,
+            failures: 0,
+            rest_until: 0,
         };
-        committer.load()?;
+        committer.load(ReplicaCounters::default())?;
+        committer.publish_status();
         Ok(committer)
     }
 
@@ -88,117 +107,179 @@ impl Committer {
         self.handle.clone()
     }
 
-    fn load(&mut self) -> io::Result<()> {
-        let state = self.disk.read(ReplicaState::load)?;
-        let replica = Replica::new(self.config.clone(), state, Rng::from_entropy().bits());
+    fn load(&mut self, counters: ReplicaCounters) -> io::Result<()> {
+        let state = self.disk.reader().read(ReplicaState::load)?;
+        let mut replica = Replica::new(self.config.clone(), state, Rng::from_entropy().bits());
+        replica.counters = counters;
         self.handle.publish_gauges(&replica);
         self.replica = Some(replica);
         Ok(())
     }
 
     pub(crate) fn run(mut self) {
-        while !self.handle.is_stopping() {
-            let first = self.jobs.recv_timeout(Duration::from_nanos(TICK)).ok();
-            if self.replica.is_none() && clock::now() >= self.refuse_until {
+        let handle = self.handle.clone();
+        let mut upkeep_waiting = false;
+        while !handle.is_stopping() {
+            let wait = if upkeep_waiting { Duration::ZERO } else { Duration::from_nanos(TICK) };
+            let first = self.jobs.recv_timeout(wait).ok();
+            upkeep_waiting = handle.disk_wait().during(|| {
                 self.recover();
-            }
-            if self.transact(first).is_err() {
+                self.transact(first);
                 self.recover();
-            }
+                let waiting = self.keep_up();
+                self.publish_status();
+                waiting
+            });
         }
-        self.handle.set_error(None);
         // Releases those who still wait for an answer.
         self.jobs.try_iter().for_each(drop);
-        drop(self.jobs);
-        self.disk.close();
     }
 
-    /// Reopening can take a while and holds up reads, so it is kept to a tenth of the time.
+    /// Gets back to work after a failure. Reopening the file can take a while and holds up reads,
+    /// so it is kept to a tenth of the time.
     fn recover(&mut self) {
         let started = clock::now();
-        self.replica = None;
-        if let Err(error) = self.disk.reopen().and_then(|()| self.load()) {
-            self.report(StoreError::Storage(format!("cannot reopen the store: {error}")));
+        if let Some(cause) = self.disk.failure() {
+            if started < self.rest_until {
+                return;
+            }
+            // A read or the upkeep may have met it, and then no transaction has told of it.
+            if self.error.is_none() {
+                self.fail(&cause);
+            }
+            let recovered = self.disk.recover();
+            self.rest_until = clock::now() + (10 * (clock::now() - started)).max(SECOND);
+            self.next_status = 0;
+            if let Err(cause) = recovered {
+                self.fail(&cause);
+                return;
+            }
         }
-        self.refuse_until = clock::now() + (10 * (clock::now() - started)).max(SECOND);
+        if self.replica.is_none()
+            && let Err(cause) = self.load(self.handle.gauges().counters)
+        {
+            self.fail(&cause);
+        }
     }
 
-    /// Puts the error on record for callers, and logs it unless it is a repeat.
-    fn report(&self, error: StoreError) {
-        let previous = self.handle.set_error(Some(error.clone()));
-        if previous.as_ref() != Some(&error) {
+    /// Puts a failure of the disk on record, and returns it as callers are to see it.
+    fn fail(&mut self, cause: &io::Error) -> StoreError {
+        self.failures += 1;
+        self.upkeep.note_failure(&mut self.disk, cause, clock::now());
+        let error = store_error(cause);
+        self.report(&error);
+        error
+    }
+
+    /// Logs the error unless it is a repeat.
+    fn report(&mut self, error: &StoreError) {
+        if self.error.replace(error.clone()).as_ref() != Some(error) {
             self.reporter.note(Note::error("storage_failed", error.to_string()));
         }
     }
 
     /// One transaction, of `first` and the jobs queued behind it.
-    fn transact(&mut self, first: Option<CommitJob>) -> io::Result<()> {
-        let Some(mut replica) = self.replica.take() else { return Ok(()) };
-        let view = self.view.latest();
-        // It outlives the transaction, so that on failure the cause is on record before its
-        // callers wake.
-        let mut batch = CommitBatch::default();
-        let outcome = self.disk.clone().write(|disk| {
-            let mut context = ReplicaContext { now: Stamp::now(), view: &view, disk };
-            self.run_jobs(first, &mut replica, &mut context, &mut batch)?;
-            if context.now.mono >= self.next_tick {
-                self.next_tick = context.now.mono + TICK / 2;
-                replica.tick(&mut context)?;
+    fn transact(&mut self, first: Option<CommitJob>) {
+        let failure = self.disk.failure();
+        let Some(mut replica) = self.replica.take_if(|_| failure.is_none()) else {
+            let error = failure.as_ref().map(store_error).or(self.error.clone());
+            let error = error.unwrap_or(StoreError::Storage("the store is closed".into()));
+            first.into_iter().for_each(|job| job.answer(Err(error.clone())));
+            return;
+        };
+        let resting = clock::now() < self.rest_until;
+        let mut taken = TakenJobs::default();
+        let outcome = self.run_jobs(&mut replica, first, resting, &mut taken);
+        if !taken.refused.is_empty() {
+            let error = self.error.clone().filter(|_| resting).unwrap_or(StoreError::DiskFull);
+            self.report(&error);
+            taken.refused.into_iter().for_each(|job| job.answer(Err(error.clone())));
+        } else if taken.bytes > 0 && outcome.is_ok() {
+            self.error = None;
+        }
+        let answer = match outcome {
+            Ok(committed) => {
+                if committed.wrote {
+                    self.handle.count_commit();
+                    self.upkeep.note_write(clock::now());
+                }
+                self.handle.publish_gauges(&replica);
+                self.replica = Some(replica);
+                self.act(committed.result);
+                Ok(())
             }
-            replica.finish(&mut context)
-        });
-        let committed = outcome.inspect_err(|error| {
-            self.report(if is_full(error) {
-                StoreError::DiskFull
-            } else {
-                StoreError::Storage(error.to_string())
-            });
-        })?;
-        if batch.bytes > 0 && !batch.refused_any {
-            self.handle.set_error(None);
-        }
-        if committed.wrote {
-            self.handle.count_commit();
-        }
-        self.handle.publish_gauges(&replica);
-        self.replica = Some(replica);
-        self.act(committed.result);
-        for reply in batch.replies {
-            reply();
-        }
-        Ok(())
+            Err(WriteFailure { cause, in_doubt: false }) => Err(self.fail(&cause)),
+            Err(WriteFailure { cause, in_doubt: true }) => {
+                self.fail(&cause);
+                Err(StoreError::OutcomeUnknown(format!("outcome unknown: storage failed: {cause}")))
+            }
+        };
+        taken.run.into_iter().for_each(|job| job.answer(answer.clone()));
     }
 
     fn run_jobs(
-        &self,
-        first: Option<CommitJob>,
+        &mut self,
         replica: &mut Replica,
-        context: &mut ReplicaContext,
-        batch: &mut CommitBatch,
-    ) -> io::Result<()> {
-        let mut free_bytes = None;
-        for job in first.into_iter().chain(self.jobs.try_iter()).take(BATCH_JOBS) {
-            context.now = Stamp::now();
-            if job.bytes > 0 {
-                if context.now.mono < self.refuse_until {
-                    batch.refused_any = true;
+        first: Option<CommitJob>,
+        resting: bool,
+        taken: &mut TakenJobs,
+    ) -> Result<Committed<Vec<ReplicaOutput>>, WriteFailure> {
+        let view = self.view.latest();
+        let room = self.upkeep.room(&self.disk, clock::now());
+        let most = if room.short { 1 } else { BATCH_JOBS };
+        self.disk.write(room, |batch| {
+            for mut job in first.into_iter().chain(self.jobs.try_iter()).take(most) {
+                if job.bytes > 0 && (resting || !room.fits(taken.bytes + job.bytes)) {
+                    taken.refused.push(job);
                     continue;
                 }
-                // A row keeps three versions, and the old row stays until the commit.
-                let needed = RESERVE_BYTES + 8 * (batch.bytes + job.bytes) as u64;
-                if *free_bytes.get_or_insert_with(|| self.disk.free_bytes()) < needed {
-                    self.report(StoreError::DiskFull);
-                    batch.refused_any = true;
-                    continue;
+                let context = &mut ReplicaContext { now: Stamp::now(), view: &view, disk: batch };
+                let ran = job.run(replica, context);
+                taken.bytes += job.bytes;
+                taken.run.push(job);
+                ran?;
+                if batch.bytes() >= BATCH_BYTES {
+                    break;
                 }
             }
-            batch.bytes += job.bytes;
-            batch.replies.push((job.work)(replica, context)?);
-            if batch.bytes >= BATCH_BYTES {
-                break;
+            let context = &mut ReplicaContext { now: Stamp::now(), view: &view, disk: batch };
+            if context.now.mono >= self.next_tick {
+                self.next_tick = context.now.mono + TICK / 2;
+                replica.tick(context)?;
             }
+            replica.finish(context)
+        })
+    }
+
+    /// One step of upkeep. True if more may be waiting.
+    fn keep_up(&mut self) -> bool {
+        self.upkeep.step(&mut self.disk, clock::now()).unwrap_or_else(|cause| {
+            if self.disk.failure().is_some() {
+                self.fail(&cause);
+                // Upkeep fails seldom, and deletes must not wait for the reopening that it causes.
+                self.rest_until = 0;
+            } else {
+                self.failures += 1;
+                let text = format!("cannot give space back: {cause}");
+                self.reporter.note(Note::error("storage_failed", text));
+            }
+            false
+        })
+    }
+
+    fn publish_status(&mut self) {
+        let now = clock::now();
+        if now < self.next_status {
+            return;
         }
-        Ok(())
+        self.next_status = now + TICK / 2;
+        let failure = self.disk.failure().filter(|cause| !is_full(cause));
+        self.handle.publish_disk_status(DiskStatus {
+            size: self.disk.file_size(),
+            free_bytes: self.upkeep.room(&self.disk, now).free,
+            failure: failure.map(|cause| store_error(&cause).to_string()),
+            failures: self.failures,
+        });
     }
 
     fn act(&self, outputs: Vec<ReplicaOutput>) {
@@ -214,9 +295,6 @@ impl Committer {
     }
 }
 
-fn is_full(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge
-    )
+fn store_error(cause: &io::Error) -> StoreError {
+    if is_full(cause) { StoreError::DiskFull } else { StoreError::Storage(cause.to_string()) }
 }

@@ -5,6 +5,7 @@ use crate::base::thread::lock;
 use crate::cluster::protocol::membership::{
     MemberInfo, Membership, MembershipMessage, SenderId, View,
 };
+use crate::cluster::runtime::storage::wait::DiskWait;
 use crate::cluster::runtime::view::ViewReader;
 use crate::os::clock::Stamp;
 use crate::wire::client::Address;
@@ -15,8 +16,14 @@ use std::sync::{Arc, Mutex, mpsc};
 const QUEUED_JOBS: usize = 4096;
 const QUEUED_CHANGES: usize = 8192;
 
-/// Wakes a caller once the view is published. Its argument says whether urgent state is on disk.
-type GossipReply = Box<dyn FnOnce(bool)>;
+/// Wakes a caller once the view is published.
+pub(super) struct GossipReply {
+    /// The caller will send a message that must not leave before urgent state is on disk.
+    pub needs_saved_state: bool,
+    /// Dropping it unrun tells the caller that there is no result.
+    pub wake: Box<dyn FnOnce() + Send>,
+}
+
 /// A caller's work on the membership.
 type GossipWork = Box<dyn FnOnce(&mut Membership, Stamp) -> GossipReply + Send>;
 
@@ -24,13 +31,8 @@ type GossipWork = Box<dyn FnOnce(&mut Membership, Stamp) -> GossipReply + Send>;
 pub(super) enum GossipJob {
     Work(GossipWork),
     Verdict(WatcherVerdict),
-}
-
-/// What a caller's work returned.
-struct Completed<T> {
-    result: T,
-    /// Whether everything that had to be saved first is on disk.
-    saved: bool,
+    /// A save has ended.
+    Saved,
 }
 
 /// What the gossiper and its handles share, beside the view.
@@ -38,6 +40,7 @@ struct Completed<T> {
 struct GossipShared {
     subscribers: Mutex<Vec<mpsc::SyncSender<MemberInfo>>>,
     failure: Mutex<Option<String>>,
+    disk_wait: DiskWait,
     stopping: AtomicBool,
 }
 
@@ -71,7 +74,7 @@ impl MembershipHandle {
         &self,
         work: impl FnOnce(&mut Membership, Stamp) -> T + Send + 'static,
     ) -> Option<T> {
-        self.run(work).map(|completed| completed.result)
+        self.run(work, |_| false)
     }
 
     /// Gives the membership a peer's message, and returns its reply.
@@ -81,19 +84,24 @@ impl MembershipHandle {
         via: Option<Address>,
         message: MembershipMessage,
     ) -> Option<MembershipMessage> {
-        let Completed { result: reply, saved } =
-            self.run(move |membership, now| membership.receive(now, from, via.as_ref(), message))?;
-        reply.filter(|reply| saved || !reply.needs_saved_state())
+        self.run(
+            move |membership, now| membership.receive(now, from, via.as_ref(), message),
+            |reply| reply.as_ref().is_some_and(MembershipMessage::needs_saved_state),
+        )?
     }
 
     fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Membership, Stamp) -> T + Send + 'static,
-    ) -> Option<Completed<T>> {
+        needs_saved_state: fn(&T) -> bool,
+    ) -> Option<T> {
         let (sender, completed) = bounded(1);
         let work: GossipWork = Box::new(move |membership, now| {
             let result = work(membership, now);
-            Box::new(move |saved| drop(sender.send(Completed { result, saved })))
+            GossipReply {
+                needs_saved_state: needs_saved_state(&result),
+                wake: Box::new(move || drop(sender.send(result))),
+            }
         });
         self.jobs.try_send(GossipJob::Work(work)).ok()?;
         completed.recv().ok()
@@ -115,6 +123,11 @@ impl MembershipHandle {
         lock(&self.shared.failure).clone()
     }
 
+    /// That of the thread which saves `member.json`.
+    pub(crate) fn disk_wait(&self) -> &DiskWait {
+        &self.shared.disk_wait
+    }
+
     /// Ends the gossiper's thread within a tick.
     pub(crate) fn stop(&self) {
         self.shared.stopping.store(true, SeqCst);
@@ -127,6 +140,11 @@ impl MembershipHandle {
     /// Waits for room in the queue, so that no verdict is lost.
     pub(super) fn queue_verdict(&self, verdict: WatcherVerdict) {
         let _ = self.jobs.send(GossipJob::Verdict(verdict));
+    }
+
+    /// If the queue is full, the gossiper is about to look anyway.
+    pub(super) fn note_saved(&self) {
+        let _ = self.jobs.try_send(GossipJob::Saved);
     }
 
     /// A subscriber that has fallen too far behind is cut off, which it can see.

@@ -9,7 +9,9 @@ mod watchers;
 
 pub(crate) use handle::MembershipHandle;
 
-use crate::cluster::protocol::membership::{Membership, MembershipOutput, TICK};
+use crate::cluster::protocol::membership::{
+    Membership, MembershipOutput, SaveUrgency, Status, TICK, View,
+};
 use crate::cluster::protocol::note::Note;
 use crate::cluster::runtime::net::transport::Transport;
 use crate::cluster::runtime::reporter::Reporter;
@@ -20,7 +22,7 @@ use crate::os::clock::{self, Nanos, Stamp};
 use announcer::Announcer;
 use calls::GossipCalls;
 use crossbeam_channel::Receiver;
-use handle::GossipJob;
+use handle::{GossipJob, GossipReply};
 use saver::MembershipSaver;
 use std::io;
 use std::sync::Arc;
@@ -41,8 +43,8 @@ pub(crate) struct GossiperParts {
     pub on_stop: fn(),
 }
 
-/// Runs the membership. After each input it saves what is urgent, then publishes the view, then
-/// acts on the outputs, and only then wakes the caller.
+/// Runs the membership. After each input it publishes the view, then acts on the outputs, and only
+/// then wakes the caller. A message that rests on unsaved state waits in the saver meanwhile.
 pub(crate) struct Gossiper {
     membership: Membership,
     handle: MembershipHandle,
@@ -60,7 +62,7 @@ impl Gossiper {
     /// Takes the first step at once, so that a founder has its cluster before it serves anyone.
     pub(crate) fn new(parts: GossiperParts) -> io::Result<Self> {
         let (handle, jobs) = MembershipHandle::new(parts.view.reader());
-        let saver = MembershipSaver::new(parts.folder, parts.reporter.clone())?;
+        let saver = MembershipSaver::new(parts.folder, handle.clone(), parts.reporter.clone())?;
         let inbox = handle.clone();
         let watchers = Watchers::new(
             parts.watcher_settings,
@@ -82,6 +84,7 @@ impl Gossiper {
         };
         gossiper.membership.tick(Stamp::now(), &|_| None);
         gossiper.act();
+        gossiper.saver.wait();
         Ok(gossiper)
     }
 
@@ -108,9 +111,11 @@ impl Gossiper {
                 self.calls.close_idle_connections();
                 next_tick = self.membership.next_round().unwrap_or(Nanos::MAX).min(now.mono + TICK);
             }
-            let saved = self.act();
-            if let Some(reply) = reply {
-                reply(saved);
+            self.act();
+            match reply {
+                Some(GossipReply { needs_saved_state: true, wake }) => self.saver.once_saved(wake),
+                Some(GossipReply { wake, .. }) => wake(),
+                None => {}
             }
         }
         // Releases those who still wait for an answer.
@@ -119,14 +124,21 @@ impl Gossiper {
         self.saver.finish(&self.membership);
     }
 
-    /// False while urgent state is not on disk.
-    fn act(&mut self) -> bool {
+    fn act(&mut self) {
         let (urgency, outputs) = self.membership.take_outputs();
-        let saved = self.saver.save(&self.membership, urgency);
-        self.view.publish(self.membership.view(Stamp::now()));
+        self.saver.save(&self.membership, urgency);
+        let view = self.membership.view(Stamp::now());
+        if urgency == SaveUrgency::First && store_depends_on(&self.handle.view(), &view) {
+            self.saver.wait();
+        }
+        self.view.publish(view);
+        self.saver.release();
         for output in outputs {
             match output {
-                MembershipOutput::Send(_, message) if !saved && message.needs_saved_state() => {}
+                MembershipOutput::Send(address, message) if message.needs_saved_state() => {
+                    let calls = self.calls.clone();
+                    self.saver.once_saved(Box::new(move || calls.converse(address, message)));
+                }
                 MembershipOutput::Send(address, message) => self.calls.converse(address, message),
                 MembershipOutput::SendList(address) => self.calls.send_list(address),
                 MembershipOutput::Watch(record) => {
@@ -147,6 +159,16 @@ impl Gossiper {
                 }
             }
         }
-        saved
     }
+}
+
+/// Whether the store will act on the change in a way that a restart must not contradict: it takes
+/// a cluster's data, writes under a node key, or stops waiting for a retired member.
+fn store_depends_on(before: &View, after: &View) -> bool {
+    let own_key = |view: &View| view.member(view.me).and_then(|own| own.node_key);
+    let retired =
+        |view: &View| view.members.iter().filter(|member| member.status == Status::Retired).count();
+    before.cluster != after.cluster
+        || own_key(before) != own_key(after)
+        || retired(before) != retired(after)
 }

@@ -1,74 +1,177 @@
-//! Decides when the membership's state is written to the data folder.
+//! Writes the membership's state to the data folder, on a thread of its own, so that a slow or hung
+//! disk holds up no verdict.
 
-use crate::base::{notifier::Notifier, thread::Delivery};
+use super::handle::MembershipHandle;
+use crate::base::thread::{self, lock};
 use crate::cluster::protocol::membership::{Membership, SaveUrgency, SavedMembership};
 use crate::cluster::protocol::note::Note;
 use crate::cluster::runtime::reporter::Reporter;
 use crate::cluster::runtime::storage::folder::DataFolder;
+use crate::cluster::runtime::storage::wait::HUNG_AFTER;
 use crate::os::clock::{self, Nanos, SECOND};
+use std::collections::VecDeque;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 const SAVE_INTERVAL: Nanos = SECOND;
-const QUEUED_SAVES: usize = 64;
+/// How long anything waits for a save. By then the peer has given up on its call.
+const PATIENCE: Nanos = 2 * SECOND;
 
-/// A save that waits for the background thread.
-struct QueuedSave {
-    serial: u64,
-    state: SavedMembership,
+/// What the saver and its thread share. Saves have serial numbers, and each holds the whole state.
+#[derive(Default)]
+struct SaveProgress {
+    /// Replaces any older state that is still waiting.
+    queued: Option<SavedMembership>,
+    requested: u64,
+    attempted: u64,
+    saved: u64,
+    closed: bool,
 }
 
-/// Saves urgent state at once. The rest is saved in the background, at most once a second, so that
-/// a slow disk does not hold up a verdict.
-pub(crate) struct MembershipSaver {
-    folder: Arc<DataFolder>,
-    reporter: Reporter,
-    background: Notifier<QueuedSave>,
+/// The progress, and the signal that it has changed.
+#[derive(Default)]
+struct SaveQueue {
+    progress: Mutex<SaveProgress>,
+    changed: Condvar,
+}
+
+/// Something that must not happen before a save is on disk.
+struct HeldAction {
     serial: u64,
-    unsaved: SaveUrgency,
+    expires: Nanos,
+    action: Box<dyn FnOnce() + Send>,
+}
+
+/// Saves urgent state at once, and the rest at most once a second.
+pub(super) struct MembershipSaver {
+    queue: Arc<SaveQueue>,
+    thread: Option<JoinHandle<()>>,
+    member: MembershipHandle,
+    /// The latest save of urgent state.
+    urgent_serial: u64,
+    changed: bool,
     next_save: Nanos,
+    held: VecDeque<HeldAction>,
 }
 
 impl MembershipSaver {
-    pub(crate) fn new(folder: Arc<DataFolder>, reporter: Reporter) -> io::Result<Self> {
-        let target = folder.clone();
-        let background = Notifier::start(
-            QUEUED_SAVES,
-            Delivery::Background,
-            move |QueuedSave { serial, state }| {
-                // A failure loses only the latest news of peers, and the next save tries again.
-                let _ = target.save(serial, &state);
-            },
-        )?;
-        Ok(Self { folder, reporter, background, serial: 0, unsaved: SaveUrgency::No, next_save: 0 })
+    pub(super) fn new(
+        folder: Arc<DataFolder>,
+        member: MembershipHandle,
+        reporter: Reporter,
+    ) -> io::Result<Self> {
+        let queue = Arc::<SaveQueue>::default();
+        let thread = thread::background("saver", {
+            let queue = queue.clone();
+            let member = member.clone();
+            move || save_until_closed(&queue, &folder, &member, &reporter)
+        })?;
+        Ok(Self {
+            queue,
+            thread: Some(thread),
+            member,
+            urgent_serial: 0,
+            changed: false,
+            next_save: 0,
+            held: VecDeque::new(),
+        })
     }
 
-    /// `urgency` is that of the latest changes. False while urgent state is not on disk.
-    pub(crate) fn save(&mut self, membership: &Membership, urgency: SaveUrgency) -> bool {
+    /// `urgency` is that of the latest changes. It does not wait.
+    pub(super) fn save(&mut self, membership: &Membership, urgency: SaveUrgency) {
         let now = clock::now();
-        self.unsaved = self.unsaved.max(urgency);
-        let due = urgency == SaveUrgency::First || now >= self.next_save;
-        if self.unsaved != SaveUrgency::No && due {
-            let state = membership.saved(now);
-            self.serial += 1;
+        let mut progress = lock(&self.queue.progress);
+        let failed =
+            progress.attempted == progress.requested && progress.saved < progress.attempted;
+        self.changed |= failed || urgency != SaveUrgency::No;
+        if urgency == SaveUrgency::First || self.changed && now >= self.next_save {
+            self.changed = false;
             self.next_save = now + SAVE_INTERVAL;
-            if self.unsaved == SaveUrgency::Soon {
-                self.background.push(QueuedSave { serial: self.serial, state });
-                self.background.flush();
-            } else if let Err(error) = self.folder.save(self.serial, &state) {
-                if urgency == SaveUrgency::First {
-                    let text = format!("cannot save member.json: {error}; no votes until it works");
-                    self.reporter.note(Note::error("storage_failed", text));
-                }
-                return false;
-            }
-            self.unsaved = SaveUrgency::No;
+            progress.queued = Some(membership.saved(now));
+            progress.requested += 1;
+            self.queue.changed.notify_all();
         }
-        self.unsaved != SaveUrgency::First
+        if urgency == SaveUrgency::First {
+            self.urgent_serial = progress.requested;
+        }
+    }
+
+    /// Gives the urgent state a while to reach the disk, unless the disk is already overdue.
+    pub(super) fn wait(&self) {
+        let patience = PATIENCE.saturating_sub(self.member.disk_wait().so_far());
+        let _ = self.queue.changed.wait_timeout_while(
+            lock(&self.queue.progress),
+            Duration::from_nanos(patience),
+            |progress| progress.attempted < self.urgent_serial,
+        );
+    }
+
+    /// Runs `action` once all urgent state so far is on disk, or drops it if that fails or takes
+    /// too long.
+    pub(super) fn once_saved(&mut self, action: Box<dyn FnOnce() + Send>) {
+        let expires = clock::now() + PATIENCE;
+        self.held.push_back(HeldAction { serial: self.urgent_serial, expires, action });
+        self.release();
+    }
+
+    /// Runs or drops the held actions whose fate is known.
+    pub(super) fn release(&mut self) {
+        let SaveProgress { attempted, saved, .. } = *lock(&self.queue.progress);
+        let now = clock::now();
+        while self.held.front().is_some_and(|held| held.serial <= attempted || held.expires <= now)
+        {
+            if let Some(held) = self.held.pop_front().filter(|held| held.serial <= saved) {
+                (held.action)();
+            }
+        }
     }
 
     /// The last save, as the member stops.
-    pub(crate) fn finish(&self, membership: &Membership) {
-        let _ = self.folder.save(self.serial + 1, &membership.saved(clock::now()));
+    pub(super) fn finish(mut self, membership: &Membership) {
+        self.save(membership, SaveUrgency::First);
+    }
+}
+
+impl Drop for MembershipSaver {
+    fn drop(&mut self) {
+        lock(&self.queue.progress).closed = true;
+        self.queue.changed.notify_all();
+        if let Some(thread) = self.thread.take() {
+            thread::join_by(thread, Instant::now() + Duration::from_nanos(HUNG_AFTER));
+        }
+    }
+}
+
+fn save_until_closed(
+    queue: &SaveQueue,
+    folder: &DataFolder,
+    member: &MembershipHandle,
+    reporter: &Reporter,
+) {
+    let mut failing = false;
+    loop {
+        let idle = |progress: &mut SaveProgress| progress.queued.is_none() && !progress.closed;
+        let progress = queue.changed.wait_while(lock(&queue.progress), idle);
+        let mut progress = progress.unwrap_or_else(PoisonError::into_inner);
+        let Some(state) = progress.queued.take() else { return };
+        let serial = progress.requested;
+        drop(progress);
+
+        let result = member.disk_wait().during(|| folder.save(&state));
+        if let Some(error) = result.as_ref().err().filter(|_| !failing) {
+            let text = format!("cannot save member.json: {error}; no votes until it works");
+            reporter.note(Note::error("storage_failed", text));
+        }
+        failing = result.is_err();
+        let mut progress = lock(&queue.progress);
+        progress.attempted = serial;
+        if !failing {
+            progress.saved = serial;
+        }
+        drop(progress);
+        queue.changed.notify_all();
+        member.note_saved();
     }
 }

@@ -1,8 +1,8 @@
 //! The data folder: `member.json` (identity and known peers), `store.redb`, and a lock.
 //! A folder that is newer or damaged is refused, never reset.
 
-use super::disk::Disk;
-use crate::base::thread::lock;
+use super::disk::{Disk, STORE};
+use super::volume::{Directory, Volume};
 use crate::cluster::protocol::counter::MAX_COUNT;
 use crate::cluster::protocol::membership::SavedMembership;
 use crate::cluster::protocol::replication::ReplicaState;
@@ -11,12 +11,12 @@ use serde::{Deserialize, Serialize};
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::path::Path;
+use std::sync::Arc;
 
 const FORMAT: u64 = 1;
 const IDENTITY: &str = "member.json";
-const STORE: &str = "store.redb";
+const IDENTITY_DRAFT: &str = "member.new";
 
 /// The contents of `member.json`.
 #[derive(Serialize, Deserialize)]
@@ -25,12 +25,11 @@ struct IdentityFile<T> {
     member: T,
 }
 
-/// A data folder that this process has locked. A save replaces `member.json` atomically.
+/// A data folder that this process has locked. Every thread that writes to it holds one of these,
+/// so a thread that is stuck on the disk keeps the next process out.
 pub(crate) struct DataFolder {
-    path: PathBuf,
+    directory: Arc<Directory>,
     lock: File,
-    /// The serial number of the last save, so that a slow old one cannot replace a newer.
-    saved: Mutex<u64>,
 }
 
 /// A locked data folder, with what it holds.
@@ -44,6 +43,14 @@ fn damaged(name: &str, why: impl std::fmt::Display) -> io::Error {
     let advice =
         "Nothing was removed. Move the folder away to join as a new member, and retire the old one";
     io::Error::new(io::ErrorKind::InvalidData, format!("{name} is damaged: {why}. {advice}"))
+}
+
+/// Calls it damage only if it is. A quota, a limit or a failing disk leaves the file as it was.
+fn store_error(error: io::Error) -> io::Error {
+    match error.kind() {
+        io::ErrorKind::InvalidData | io::ErrorKind::NotFound => damaged(STORE, error),
+        kind => io::Error::new(kind, format!("{STORE}: {error}")),
+    }
 }
 
 /// From the kernel's generator, because two nodes must never draw the same.
@@ -70,26 +77,18 @@ impl DataFolder {
             ),
             TryLockError::Error(error) => error,
         })?;
-        let folder = Self { path: path.into(), lock, saved: Mutex::new(0) };
+        let directory = Arc::new(Directory(path.into()));
         let identity = match fs::read(path.join(IDENTITY)) {
             Ok(bytes) => Some(read_identity(&bytes)?),
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             Err(error) => return Err(io::Error::new(error.kind(), format!("{IDENTITY}: {error}"))),
         };
         // The store comes first and whole, so a crash in between leaves an empty one and no more.
-        if identity.is_none() && !path.join(STORE).exists() {
-            let draft = path.join("store.new");
-            let _ = fs::remove_file(&draft);
-            Disk::create(&draft, &ReplicaState::new(random_uid()?))?;
-            folder.publish(&draft, STORE)?;
+        if identity.is_none() && !path.join(STORE).try_exists()? {
+            Disk::create(&*directory, &ReplicaState::new(random_uid()?))?;
         }
-        let disk = Disk::open(&path.join(STORE)).map_err(|error| match error.kind() {
-            io::ErrorKind::PermissionDenied | io::ErrorKind::StorageFull => {
-                io::Error::new(error.kind(), format!("{STORE}: {error}"))
-            }
-            _ => damaged(STORE, error),
-        })?;
-        let state = disk.read(ReplicaState::load).map_err(|error| damaged(STORE, error))?;
+        let disk = Disk::open(directory.clone()).map_err(store_error)?;
+        let state = disk.reader().read(ReplicaState::load).map_err(store_error)?;
         let saved = match identity {
             Some(saved) if saved.uid == state.owner => saved,
             Some(_) => {
@@ -100,32 +99,23 @@ impl DataFolder {
             }
             None => return Err(damaged(IDENTITY, "it is missing")),
         };
-        disk.shorten_journal()?;
-        Ok(OpenedFolder { folder, saved, disk })
+        Ok(OpenedFolder { folder: Self { directory, lock }, saved, disk })
     }
 
-    pub(crate) fn save(&self, serial: u64, member: &SavedMembership) -> io::Result<()> {
-        let mut last = lock(&self.saved);
-        if serial > *last {
-            let draft = self.path.join("member.new");
-            let mut file = File::create(&draft)?;
-            file.write_all(&serde_json::to_vec(&IdentityFile { format: FORMAT, member })?)?;
-            file.sync_all()?;
-            self.publish(&draft, IDENTITY)?;
-            *last = serial;
-        }
-        Ok(())
+    /// Replaces `member.json` atomically. One thread at a time may save.
+    pub(crate) fn save(&self, member: &SavedMembership) -> io::Result<()> {
+        let mut file = File::create(self.directory.0.join(IDENTITY_DRAFT))?;
+        file.write_all(&serde_json::to_vec(&IdentityFile { format: FORMAT, member })?)?;
+        file.sync_all()?;
+        self.directory.rename(IDENTITY_DRAFT, IDENTITY)?;
+        self.directory.sync()
     }
+}
 
-    /// Refuses later saves, and lets another process in.
-    pub(crate) fn release(&self) {
-        *lock(&self.saved) = u64::MAX;
+impl Drop for DataFolder {
+    /// Closing is not enough while a child that is being started still shares the descriptor.
+    fn drop(&mut self) {
         let _ = self.lock.unlock();
-    }
-
-    fn publish(&self, draft: &Path, name: &str) -> io::Result<()> {
-        fs::rename(draft, self.path.join(name))?;
-        File::open(&self.path)?.sync_all()
     }
 }
 

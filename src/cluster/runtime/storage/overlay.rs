@@ -10,7 +10,10 @@ use std::ops::Bound::{Excluded, Included};
 /// Roughly what the map and the allocator add to an entry.
 const ENTRY_OVERHEAD: usize = 80;
 const REMOVED: u32 = u32::MAX;
-
+/// The two lengths before each change in a journal entry.
+const LENGTHS_BYTES: usize = 8;
+/// A batch that has grown to this size counts as short of space.
+const LARGE_BATCH_BYTES: usize = 32 * 1024 * 1024;
 const INLINE: usize = 30;
 
 /// Bytes that sit in the map's own nodes when short, as index entries are: following a pointer
@@ -88,6 +91,14 @@ impl PendingChanges {
         self.bytes -= self.map.insert(key, change).map_or(0, |old| length + weight(&[], &old));
     }
 
+    pub(crate) fn extend(&mut self, later: Self) {
+        later.map.into_iter().for_each(|(key, change)| self.set(key, change));
+    }
+
+    pub(crate) fn encoded_bytes(&self) -> usize {
+        self.bytes - self.map.len() * (ENTRY_OVERHEAD - LENGTHS_BYTES)
+    }
+
     /// Drops the changes after `after`, through `last`.
     pub(crate) fn forget(&mut self, after: &SmallBytes, last: &SmallBytes) {
         let dropped = self.map.extract_if((Excluded(after), Included(last)), |_, _| true);
@@ -96,7 +107,7 @@ impl PendingChanges {
 
     /// For each change: the lengths of its key and its value, then the two.
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let mut out = Vec::with_capacity(self.bytes);
+        let mut out = Vec::with_capacity(self.encoded_bytes());
         for (key, change) in &self.map {
             out.extend(
                 [key.len() as u32, change.as_ref().map_or(REMOVED, |value| value.len() as u32)]
@@ -172,14 +183,49 @@ impl<C: Borrow<PendingChanges>> StorageRead for Overlay<'_, C> {
     }
 }
 
-impl StorageWrite for Overlay<'_, PendingChanges> {
+/// The changes of one transaction, before they are committed.
+pub(crate) struct Batch<'a> {
+    overlay: Overlay<'a, PendingChanges>,
+    short_of_space: bool,
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn over(below: &'a dyn StorageRead, short_of_space: bool) -> Self {
+        Self { overlay: Overlay { changes: PendingChanges::default(), below }, short_of_space }
+    }
+
+    /// About how much memory the changes take.
+    pub(crate) fn bytes(&self) -> usize {
+        self.overlay.changes.bytes
+    }
+
+    pub(super) fn into_changes(self) -> PendingChanges {
+        self.overlay.changes
+    }
+}
+
+impl StorageRead for Batch<'_> {
+    fn get(&self, key: &[u8], take: &mut dyn FnMut(&[u8])) -> io::Result<()> {
+        self.overlay.get(key, take)
+    }
+
+    fn scan(&self, span: KeyRange, backwards: bool, visit: Visit) -> io::Result<()> {
+        self.overlay.scan(span, backwards, visit)
+    }
+}
+
+impl StorageWrite for Batch<'_> {
     fn put(&mut self, key: &[u8], value: &[u8]) -> io::Result<()> {
-        self.changes.set(key.into(), Some(value.into()));
+        self.overlay.changes.set(key.into(), Some(value.into()));
         Ok(())
     }
 
     fn remove(&mut self, key: &[u8]) -> io::Result<()> {
-        self.changes.set(key.into(), None);
+        self.overlay.changes.set(key.into(), None);
         Ok(())
+    }
+
+    fn is_short_of_space(&self) -> bool {
+        self.short_of_space || self.bytes() > LARGE_BATCH_BYTES
     }
 }

@@ -1,5 +1,6 @@
 //! The benchmarks that need the `member` role.
 
+pub(crate) mod churn;
 mod members;
 pub(crate) mod membership;
 pub(crate) mod partition;

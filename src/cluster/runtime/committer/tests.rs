@@ -1,0 +1,131 @@
+//! What callers are told when the disk hangs or fails.
+
+use super::*;
+use crate::cluster::protocol::membership::View;
+use crate::cluster::protocol::replication::{WriteOutcome, WriteRequest};
+use crate::cluster::protocol::uid::Uid;
+use crate::cluster::runtime::storage::tests::faulty::FaultyVolume;
+use crate::cluster::runtime::storage::tests::new_disk;
+use crate::cluster::runtime::view::ViewPublisher;
+use crate::eventlog::Discard;
+use std::sync::Barrier;
+use std::time::Instant;
+
+/// A founder's committer, running on a faulty volume.
+struct Running {
+    store: StoreHandle,
+    volume: FaultyVolume,
+}
+
+impl Running {
+    fn new(patience: Patience) -> Self {
+        let me = Uid(1);
+        let (disk, volume) = new_disk(&ReplicaState::new(me));
+        let view = View {
+            me,
+            cluster: Some(Uid(2)),
+            founder: true,
+            joined_ms: 1,
+            waiting: None,
+            members: Vec::new(),
+            peers: Vec::new(),
+            retired: false,
+        };
+        let config = ReplicaConfig {
+            sync_interval: SECOND,
+            catch_up_interval: SECOND,
+            page_updates: 1,
+            page_pause: 0,
+            update_pause: 0,
+            tombstone_grace: 3600 * SECOND,
+            bootstrap_max_age_ms: None,
+        };
+        let committer = Committer::new(CommitterParts {
+            config,
+            disk,
+            patience,
+            view: ViewPublisher::new(view).reader(),
+            transport: Transport::new(None),
+            reporter: Reporter::new(Arc::new(Discard), false),
+        });
+        let committer = committer.unwrap();
+        let running = Self { store: committer.handle(), volume };
+        std::thread::spawn(move || committer.run());
+        wait_until(|| running.put("before").is_ok());
+        running
+    }
+
+    fn put(&self, key: &str) -> Result<WriteOutcome, StoreError> {
+        let value = Some("1".into());
+        let request = WriteRequest { key: key.into(), value, lease_to: None, forwarded: None };
+        self.store.commit(1, move |replica, context| replica.write(context, request))
+    }
+
+    fn has(&self, key: &str) -> bool {
+        self.store.get(key).unwrap().is_some()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.store.stop();
+    }
+}
+
+#[track_caller]
+fn wait_until(mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !holds() {
+        assert!(started.elapsed() < Duration::from_secs(60), "waited in vain");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+#[test]
+fn a_hung_disk_gives_errors_that_are_true_and_reads_go_on() {
+    let patience = Patience { hung_after: 2 * SECOND, write_timeout: Duration::from_millis(500) };
+    let running = Running::new(patience);
+    let release = Arc::new(Barrier::new(2));
+    let (volume, hung) = (running.volume.clone(), release.clone());
+    // Armed from inside the transaction, so that it is this write that hangs.
+    let stuck = running.store.commit(0, move |_, context| {
+        let mut state = volume.state();
+        state.hang_in = Some(0);
+        state.hang = Some(Arc::new(move || _ = hung.wait()));
+        context.disk.put(b"z", b"")
+    });
+    assert!(matches!(stuck, Err(StoreError::OutcomeUnknown(_))), "{stuck:?}");
+    let queued = running.put("queued");
+    assert!(matches!(&queued, Err(StoreError::Unavailable(why)) if why.starts_with("not written")));
+
+    wait_until(|| running.store.disk_trouble().is_some());
+    assert!(running.store.disk_wait().so_far() >= patience.hung_after);
+    let late = running.put("late").unwrap_err().to_string();
+    assert!(late.starts_with("not written: the disk has not answered for"), "{late}");
+    assert!(running.has("before"));
+
+    release.wait();
+    wait_until(|| running.put("after").is_ok() && running.store.disk_trouble().is_none());
+    assert!(!running.has("queued") && !running.has("late"));
+}
+
+#[test]
+fn a_failing_disk_is_reported_until_it_heals_and_its_failed_write_is_undone() {
+    let running = Running::new(Patience::default());
+    let volume = running.volume.clone();
+    let failed = running.store.commit(1, move |replica, context| {
+        volume.state().sync_failures = 1.0;
+        let value = Some("1".into());
+        let request = WriteRequest { key: "failed".into(), value, lease_to: None, forwarded: None };
+        replica.write(context, request)
+    });
+    assert!(matches!(failed, Err(StoreError::OutcomeUnknown(_))), "{failed:?}");
+    let refused = running.put("refused").unwrap_err();
+    assert!(matches!(&refused, StoreError::Storage(why) if why.contains("Input/output error")));
+    wait_until(|| running.store.disk_trouble().is_some());
+    assert!(running.has("before") && running.store.disk_status().failures > 0);
+
+    running.volume.state().sync_failures = 0.0;
+    wait_until(|| running.put("after").is_ok() && running.store.disk_trouble().is_none());
+    assert!(running.has("before") && !running.has("failed") && !running.has("refused"));
+}

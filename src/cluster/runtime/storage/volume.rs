@@ -1,0 +1,127 @@
+//! What the store asks of a file system. Tests put a faulty one in its place.
+
+use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise, posix_fallocate};
+use std::fs::{self, File};
+use std::io::{self, BufReader};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+const READ_AHEAD_BYTES: usize = 1024 * 1024;
+/// The unit of `st_blocks`.
+const BLOCK_BYTES: u64 = 512;
+
+/// The two sizes of a file. They differ because redb extends its file with holes.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct FileSize {
+    pub length: u64,
+    /// What it takes of the disk.
+    pub allocated: u64,
+}
+
+/// One folder on a disk.
+pub(crate) trait Volume: Send + Sync {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn VolumeFile>>;
+
+    /// An empty file, in place of any that had the name.
+    fn create(&self, name: &str) -> io::Result<Arc<dyn VolumeFile>>;
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// Makes the names durable.
+    fn sync(&self) -> io::Result<()>;
+
+    /// `u64::MAX` if the file system does not say.
+    fn free_bytes(&self) -> u64;
+}
+
+/// An open file of a volume.
+pub(crate) trait VolumeFile: Send + Sync {
+    fn size(&self) -> io::Result<FileSize>;
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()>;
+
+    fn write(&self, offset: u64, data: &[u8]) -> io::Result<()>;
+
+    fn set_length(&self, length: u64) -> io::Result<()>;
+
+    /// Makes an empty file this long, with no holes.
+    fn allocate(&self, length: u64) -> io::Result<()>;
+
+    fn sync(&self) -> io::Result<()>;
+
+    /// Replaces the kernel's cached pages with what is really on the disk.
+    fn reload(&self) -> io::Result<()>;
+}
+
+/// A real directory.
+pub(crate) struct Directory(pub PathBuf);
+
+impl Volume for Directory {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn VolumeFile>> {
+        Ok(Arc::new(File::options().read(true).write(true).open(self.0.join(name))?))
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn VolumeFile>> {
+        let _ = self.remove(name);
+        Ok(Arc::new(File::create_new(self.0.join(name))?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let from = self.0.join(from);
+        let to = self.0.join(to);
+        if let Ok(replaced) = to.metadata() {
+            fs::set_permissions(&from, replaced.permissions())?;
+        }
+        fs::rename(from, to)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.0.join(name))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        File::open(&self.0)?.sync_all()
+    }
+
+    fn free_bytes(&self) -> u64 {
+        let free = nix::sys::statvfs::statvfs(&self.0)
+            .map(|stats| u128::from(stats.blocks_available()) * u128::from(stats.fragment_size()));
+        free.ok().and_then(|bytes| bytes.try_into().ok()).unwrap_or(u64::MAX)
+    }
+}
+
+impl VolumeFile for File {
+    fn size(&self) -> io::Result<FileSize> {
+        let metadata = self.metadata()?;
+        Ok(FileSize { length: metadata.len(), allocated: metadata.blocks() * BLOCK_BYTES })
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(out, offset)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        self.write_all_at(data, offset)
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        self.set_len(length)
+    }
+
+    fn allocate(&self, length: u64) -> io::Result<()> {
+        Ok(posix_fallocate(self, 0, length as libc::off_t)?)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn reload(&self) -> io::Result<()> {
+        posix_fadvise(self, 0, 0, POSIX_FADV_DONTNEED)?;
+        // One pass in order is far quicker than the scattered reads of the check that follows.
+        io::copy(&mut BufReader::with_capacity(READ_AHEAD_BYTES, self), &mut io::sink()).map(drop)
+    }
+}
