@@ -33,6 +33,13 @@ pub(crate) struct WriteFailure {
     pub in_doubt: bool,
 }
 
+/// What compacting the file in place would do to the disk's free space, in bytes.
+pub(super) struct CompactionForecast {
+    pub frees: u64,
+    /// Meanwhile, because pages are moved forward into the file's holes.
+    pub needs: u64,
+}
+
 /// What a commit did with the pending changes and the batch.
 enum Placement {
     /// The batch is in the journal, and these pending changes have gone into the tree.
@@ -222,6 +229,18 @@ impl Disk {
             rewrite.draft.guard.stop(&closed());
             let _ = self.volume.remove(DRAFT);
         }
+    }
+
+    /// What `compact` would do. It reads the whole tree.
+    pub(super) fn forecast_compaction(&self) -> io::Result<CompactionForecast> {
+        let tree = self.reader.with(|contents| contents.tree.count_page_bytes())?;
+        let size = self.file_size();
+        // A journal entry's page is up to twice its size.
+        let live = (tree + 2 * self.usage().journal).min(size.length);
+        Ok(CompactionForecast {
+            frees: size.allocated.saturating_sub(live),
+            needs: self.guard.holes_within(live),
+        })
     }
 
     /// Shrinks the file without needing room for a copy. Reads wait meanwhile.

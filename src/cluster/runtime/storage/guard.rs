@@ -106,6 +106,10 @@ impl GuardedFile {
         self.file.size().unwrap_or_default()
     }
 
+    pub(super) fn holes_within(&self, length: u64) -> u64 {
+        self.file.holes_within(length)
+    }
+
     /// Does `operation` unless an earlier one has failed. True if it was done and succeeded.
     fn attempt(&self, operation: impl FnOnce() -> io::Result<()>) -> bool {
         let stopped = lock(&self.state).failure.is_some();

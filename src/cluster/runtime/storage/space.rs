@@ -51,7 +51,11 @@ pub(super) struct Usage {
 pub(crate) struct Room {
     /// Space is running out: take one job at a time, and use as little as possible.
     pub short: bool,
+    /// A smaller file would help. Under a limit on file size it would not: redb grows by doubling.
+    pub(super) disk_is_low: bool,
     pub free: u64,
+    /// Less than `free` once a limit has been met that free space does not show.
+    pub(super) certainly_free: u64,
     /// What is free beyond the reserve and what the journal will need.
     spare: u64,
     /// A sweep must end within this much journal, and the journal holds two sweeps.
@@ -67,11 +71,15 @@ impl Room {
         let free_for_puts = if usage.reserve_spent { 0 } else { usage.free };
         let spare = free_for_puts.saturating_sub(limits.reserve + 2 * usage.pending);
         let budget = (usage.tree / 4).clamp(limits.min_journal_budget, limits.max_journal_budget);
-        let known_free = if hit_limit || usage.reserve_spent { limits.reserve } else { usage.free };
-        let sweep_step = (known_free / SWEEP_FACTOR).clamp(limits.step / 256, limits.step);
+        let limited = hit_limit || usage.reserve_spent;
+        let certainly_free = if limited { usage.free.min(limits.reserve) } else { usage.free };
+        let sweep_step = (certainly_free / SWEEP_FACTOR).clamp(limits.step / 256, limits.step);
+        let disk_is_low = spare < 2 * limits.reserve;
         Self {
-            short: hit_limit || spare < 2 * limits.reserve,
+            short: hit_limit || disk_is_low,
+            disk_is_low,
             free: usage.free,
+            certainly_free,
             spare,
             journal_budget: budget.min(usage.free / 4) as usize,
             sweep_step: sweep_step as usize,

@@ -44,6 +44,12 @@ impl Tree {
     pub(super) fn count_bytes(&self) -> io::Result<u64> {
         Ok(self.0.stats().map_err(io_error)?.stored_bytes())
     }
+
+    /// The bytes of the pages that hold them. It reads the whole table too.
+    pub(super) fn count_page_bytes(&self) -> io::Result<u64> {
+        let stats = self.0.stats().map_err(io_error)?;
+        Ok(stats.stored_bytes() + stats.metadata_bytes() + stats.fragmented_bytes())
+    }
 }
 
 impl StorageRead for Tree {

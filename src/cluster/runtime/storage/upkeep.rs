@@ -57,8 +57,10 @@ impl Upkeep {
 
     pub(crate) fn note_failure(&mut self, disk: &mut Disk, error: &io::Error, now: Nanos) {
         if is_full(error) {
-            disk.reserve.spend(now);
             self.short_until = now + LIMIT_REMEMBERED;
+            if error.kind() != io::ErrorKind::FileTooLarge {
+                disk.reserve.spend(now);
+            }
         }
     }
 
@@ -142,9 +144,12 @@ impl Upkeep {
             self.rewrite_began = now;
             disk.start_rewrite()?;
         } else if bloated && settled
-            || room.short && self.waste.has_some_waste(usage, allocated, self.limits.step)
+            || room.disk_is_low && self.waste.has_some_waste(usage, allocated, self.limits.step)
         {
-            disk.compact()?;
+            let forecast = disk.forecast_compaction()?;
+            if forecast.frees >= allocated / 32 && forecast.needs <= room.certainly_free / 2 {
+                disk.compact()?;
+            }
             self.waste.learn(disk.usage(), disk.file_size().allocated);
             self.copy_failed = false;
         } else {

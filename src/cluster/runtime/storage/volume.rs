@@ -1,6 +1,7 @@
 //! What the store asks of a file system. Tests put a faulty one in its place.
 
 use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise, posix_fallocate};
+use nix::unistd::{Whence, lseek};
 use std::fs::{self, File};
 use std::io::{self, BufReader};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -40,6 +41,9 @@ pub(crate) trait Volume: Send + Sync {
 /// An open file of a volume.
 pub(crate) trait VolumeFile: Send + Sync {
     fn size(&self) -> io::Result<FileSize>;
+
+    /// How many of the first `length` bytes take no space yet.
+    fn holes_within(&self, length: u64) -> u64;
 
     fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()>;
 
@@ -99,6 +103,20 @@ impl VolumeFile for File {
         Ok(FileSize { length: metadata.len(), allocated: metadata.blocks() * BLOCK_BYTES })
     }
 
+    fn holes_within(&self, length: u64) -> u64 {
+        let seek = |from: u64, whence| {
+            lseek(self, from as libc::off_t, whence).map_or(length, |at| (at as u64).min(length))
+        };
+        let mut holes = 0;
+        let mut data = 0;
+        while data < length {
+            let hole = seek(data, Whence::SeekHole);
+            data = seek(hole, Whence::SeekData).max(hole + 1);
+            holes += data.min(length) - hole;
+        }
+        holes
+    }
+
     fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         self.read_exact_at(out, offset)
     }
@@ -123,5 +141,25 @@ impl VolumeFile for File {
         posix_fadvise(self, 0, 0, POSIX_FADV_DONTNEED)?;
         // One pass in order is far quicker than the scattered reads of the check that follows.
         io::copy(&mut BufReader::with_capacity(READ_AHEAD_BYTES, self), &mut io::sink()).map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn holes_are_counted_up_to_the_given_length() {
+        const MB: u64 = 1 << 20;
+        let directory = Directory(std::env::temp_dir());
+        let name = format!("kvnode-holes-{}", std::process::id());
+        let file = directory.create(&name).unwrap();
+        directory.remove(&name).unwrap();
+        file.set_length(16 * MB).unwrap();
+        for start in [0, 6 * MB] {
+            file.write(start, &vec![1; 2 * MB as usize]).unwrap();
+        }
+        let holes = [2, 3, 8, 16].map(|length| file.holes_within(length * MB));
+        assert_eq!(holes, [0, MB, 4 * MB, 12 * MB]);
     }
 }

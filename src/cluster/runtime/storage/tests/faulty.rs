@@ -230,6 +230,11 @@ impl VolumeFile for FaultyFile {
         Ok(FileSize { length: inode.length, allocated: inode.pages.len() as u64 * PAGE })
     }
 
+    fn holes_within(&self, length: u64) -> u64 {
+        let inode = &self.volume.state().machine.inodes[self.inode];
+        (length / PAGE - inode.pages.range(..length / PAGE).count() as u64) * PAGE
+    }
+
     fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         let mut state = self.volume.state();
         let chance = state.page_failures;

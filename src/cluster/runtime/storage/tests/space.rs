@@ -108,7 +108,7 @@ fn a_full_disk_or_quota_takes_every_delete_and_then_puts_again() {
             assert!(store.rows().is_empty() && store.used() < 512 * KB, "{case}");
             for number in 0..stored / 2 {
                 let put = store.set(number, Some(length));
-                assert!(put.is_ok(), "{case}: {put:?} at {number}, {:?} {:?}", store.disk.usage(), store.disk.file_size());
+                assert!(put.is_ok(), "{case}: {put:?} at {number}");
             }
         }
     }
