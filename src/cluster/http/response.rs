@@ -1,5 +1,6 @@
 //! Answers, and reading a request's parameters with an answer ready for what is wrong.
 
+use super::date;
 use super::request::HttpRequest;
 use crate::cluster::protocol::error::StoreError;
 use serde::Serialize;
@@ -49,6 +50,7 @@ impl Response {
 
     pub(crate) fn write(self, out: &mut Vec<u8>, with_body: bool) {
         let _ = write!(out, "HTTP/1.1 {} {}\r\n", self.status, reason(self.status));
+        date::write_header(out);
         if self.status != 204 {
             let _ = write!(
                 out,

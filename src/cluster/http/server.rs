@@ -23,7 +23,7 @@ const BODY_TIME: Nanos = 30 * SECOND;
 struct Answered {
     request: HttpRequest,
     response: Response,
-    /// False if its body was left unread, so that the connection cannot carry another.
+    /// False if some of its body may be unread, so that the connection cannot carry another.
     fully_read: bool,
 }
 
@@ -112,7 +112,9 @@ impl HttpServer {
         reader.deadline = clock::now() + BODY_TIME;
         let body = reader.body(request.length, MAX_VALUE_BYTES)?;
         let response = self.routes.route(&request, &body.bytes).unwrap_or_else(|refused| refused);
-        Ok(Answered { request, response, fully_read: true })
+        // HTTP/1.0 has no chunks, so a proxy on the way may have seen the body end elsewhere.
+        let fully_read = !(request.http_1_0 && request.length == BodyLength::Chunked);
+        Ok(Answered { request, response, fully_read })
     }
 
     fn record(&self, stream: &TcpStream, request: &HttpRequest, status: u16, took: Nanos) {

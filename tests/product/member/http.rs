@@ -50,3 +50,35 @@ fn what_is_wrong_gets_a_json_error_with_the_right_status() {
             && metrics.contains("{method=\"GET\",code=\"404\"} 1\n")
     );
 }
+
+#[test]
+fn a_chunked_http_1_0_request_is_the_last_on_its_connection() {
+    let dir = Dir::new();
+    let a = member(&dir, "a", "");
+    let mut line = a.connect();
+    let put = "PUT /kv/k HTTP/1.0\r\nConnection: keep-alive\r\n";
+    line.send(format!("{put}Content-Length: 1\r\n\r\n1"));
+    assert_eq!(line.reply(true).header("Connection"), Some("keep-alive"));
+    line.send(format!(
+        "{put}Transfer-Encoding: chunked\r\n\r\n1\r\n2\r\n0\r\n\r\nDELETE /kv/k HTTP/1.0\r\n\r\n"
+    ));
+    assert_eq!(line.reply(true).header("Connection"), Some("close"));
+    assert!(line.receive().is_null());
+    assert_eq!(a.get("/kv/k").body, "2");
+}
+
+#[test]
+fn answers_and_refusals_carry_the_date() {
+    let dir = Dir::new();
+    let a = member(&dir, "a", "");
+    let now = || kvnode::internal::os::clock::wall_ms() / 1000;
+    let before = now();
+    for reply in [a.http("PUT", "/kv/k", "1"), a.http("DELETE", "/kv/k", ""), a.get("/a b")] {
+        let date = reply.header("Date").unwrap();
+        let ends_at = |second: u64| {
+            let (hour, minute) = (second / 3600 % 24, second / 60 % 60);
+            date.ends_with(&format!(" {hour:02}:{minute:02}:{:02} GMT", second % 60))
+        };
+        assert!((before..=now()).any(ends_at), "{date}");
+    }
+}
