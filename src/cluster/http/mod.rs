@@ -1,6 +1,7 @@
 //! A member's HTTP/1.1 server: one connection's requests, access control, and the routes.
 
 pub(crate) mod access;
+mod conditions;
 mod date;
 pub(crate) mod kv;
 pub(crate) mod members;

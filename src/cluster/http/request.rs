@@ -6,6 +6,13 @@ use crate::cluster::runtime::net::http_framing::{
 };
 use std::io::Read;
 
+/// A header, or a query parameter that is still percent-encoded.
+#[derive(Debug)]
+pub(super) struct Field<T> {
+    pub name: T,
+    pub value: T,
+}
+
 /// What the server uses of a request's head. The body is still to be read.
 #[derive(Debug)]
 pub struct HttpRequest {
@@ -30,6 +37,8 @@ pub struct HttpRequest {
     pub fetch_site: Option<String>,
     /// The `Authorization` header.
     pub authorization: Option<String>,
+    /// Every header, unless this is a `GET` or a `HEAD`: reads are spared the copy.
+    pub(super) write_headers: Vec<Field<String>>,
 }
 
 impl HttpRequest {
@@ -54,9 +63,11 @@ impl HttpRequest {
     }
 
     fn from_head(head: &httparse::Request) -> Result<Self, FramingError> {
+        let text =
+            |header: &httparse::Header| String::from_utf8_lossy(header.value).trim().to_owned();
         let header = |name: &str| {
             let found = head.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
-            found.map(|header| String::from_utf8_lossy(header.value).trim().to_owned())
+            found.map(text)
         };
         let connection = header("connection").unwrap_or_default();
         let asks = |option: &str| {
@@ -90,16 +101,28 @@ impl HttpRequest {
             origin: header("origin"),
             fetch_site: header("sec-fetch-site"),
             authorization: header("authorization"),
+            write_headers: match head.method {
+                Some("GET" | "HEAD") => Vec::new(),
+                _ => head
+                    .headers
+                    .iter()
+                    .map(|header| Field { name: header.name.into(), value: text(header) })
+                    .collect(),
+            },
+        })
+    }
+
+    /// Every query parameter, in order, repeats included.
+    pub(super) fn parameters(&self) -> impl Iterator<Item = Field<&str>> {
+        self.query.split('&').filter(|pair| !pair.is_empty()).map(|pair| {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            Field { name, value }
         })
     }
 
     /// A query parameter, decoded.
     pub fn parameter(&self, name: &str) -> Result<Option<String>, &'static str> {
-        let pairs = self.query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        pairs
-            .into_iter()
-            .find(|(key, _)| *key == name)
-            .map(|(_, value)| url::decode(value, true))
-            .transpose()
+        let found = self.parameters().find(|parameter| parameter.name == name);
+        found.map(|parameter| url::decode(parameter.value, true)).transpose()
     }
 }

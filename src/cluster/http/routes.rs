@@ -1,5 +1,6 @@
 //! Which route a request goes to.
 
+use super::conditions;
 use super::kv::KvRoutes;
 use super::members::MemberRoutes;
 use super::metrics::Metrics;
@@ -36,25 +37,30 @@ impl Routes {
         let not_allowed = |allowed: &str| {
             Err(Response::error(405, format!("use {allowed} here")).header("Allow", allowed))
         };
+        // Every route that changes something goes through this.
+        let write = |route: &dyn Fn() -> RouteResult| {
+            conditions::refuse_unsupported(request)?;
+            route()
+        };
         if let Some(key) = request.path.strip_prefix("/kv/").filter(|key| !key.is_empty()) {
             let key = url::decode(key, false).map_err(bad_request)?;
             return match method {
                 "GET" if request.flag("revisions")? => self.kv.revisions(&key),
                 "GET" => self.kv.get(&key),
-                "PUT" => self.kv.put(request, &key, body),
-                "DELETE" => self.kv.delete(&key),
+                "PUT" => write(&|| self.kv.put(request, &key, body)),
+                "DELETE" => write(&|| self.kv.delete(&key)),
                 _ => not_allowed("GET, HEAD, PUT, DELETE"),
             };
         }
         match (request.path.trim_end_matches('/'), method) {
             ("/kv", "GET") => self.kv.list(request),
-            ("/kv", "PUT" | "DELETE") => Err(bad_request("name a key: /kv/KEY")),
+            ("/kv", "PUT" | "DELETE") => write(&|| Err(bad_request("name a key: /kv/KEY"))),
             ("/watch", "GET") => self.kv.watch(request),
             ("/members", "GET") => self.members.list(request),
-            ("/members", "POST") => self.members.receive_guest_list(body),
-            ("/members/join", "POST") => self.members.join(body),
-            ("/members/leave", "DELETE") => self.members.leave(body),
-            ("/members/retire", "POST") => self.members.retire(body),
+            ("/members", "POST") => write(&|| self.members.receive_guest_list(body)),
+            ("/members/join", "POST") => write(&|| self.members.join(body)),
+            ("/members/leave", "DELETE") => write(&|| self.members.leave(body)),
+            ("/members/retire", "POST") => write(&|| self.members.retire(body)),
             ("/members/pairs_by_time", "POST") => self.kv.pairs_by_time(body),
             ("/health", "GET") => Ok(Response::json(200, &json!({ "status": "ok" }))),
             ("/ready", "GET") => Ok(self.ready()),

@@ -1,6 +1,7 @@
 //! Real members.
 
 mod access;
+mod conditions;
 mod durability;
 mod http;
 mod membership;

@@ -1,0 +1,120 @@
+//! What HTTP, Consul and etcd let a write ask for, and a member does not do. To ignore it would
+//! tell the client that it holds a lock, or that nothing was overwritten.
+
+use super::request::{Field, HttpRequest};
+use super::response::{RouteResult, bad_request};
+use super::url;
+
+/// What a header or a parameter asks of a write.
+#[derive(Clone, Copy, PartialEq)]
+enum Demand {
+    Condition,
+    Lock,
+    Expiry,
+    RecursiveDelete,
+    Directory,
+    PartialWrite,
+}
+
+impl Demand {
+    fn describe(self) -> &'static str {
+        match self {
+            Self::Condition => "a condition",
+            Self::Lock => "a lock",
+            Self::Expiry => "an expiry",
+            Self::RecursiveDelete => "a recursive delete",
+            Self::Directory => "a directory",
+            Self::PartialWrite => "a partial write",
+        }
+    }
+}
+
+/// A header or a parameter that a write may not carry.
+struct Unsupported {
+    name: &'static str,
+    demand: Demand,
+    /// The values with which it asks for a plain write after all.
+    harmless: &'static [&'static str],
+}
+
+const fn always(name: &'static str, demand: Demand) -> Unsupported {
+    unless(name, demand, &[])
+}
+
+const fn unless(
+    name: &'static str,
+    demand: Demand,
+    harmless: &'static [&'static str],
+) -> Unsupported {
+    Unsupported { name, demand, harmless }
+}
+
+const OFF: &[&str] = &["false", "0"];
+
+/// `If-Modified-Since` and `If-Range` are not here: HTTP has a server ignore them on a write.
+const HEADERS: &[Unsupported] = &[
+    always("If-Match", Demand::Condition),
+    always("If-None-Match", Demand::Condition),
+    always("If-Unmodified-Since", Demand::Condition),
+    always("Content-Range", Demand::PartialWrite),
+    // WebDAV and CalDAV
+    always("If", Demand::Condition),
+    always("If-Schedule-Tag-Match", Demand::Condition),
+    unless("Overwrite", Demand::Condition, &["T"]),
+    always("Lock-Token", Demand::Lock),
+    unless("Depth", Demand::RecursiveDelete, &["0"]),
+];
+
+const PARAMETERS: &[Unsupported] = &[
+    // Consul
+    always("cas", Demand::Condition),
+    always("acquire", Demand::Lock),
+    always("release", Demand::Lock),
+    unless("recurse", Demand::RecursiveDelete, OFF),
+    // etcd 2
+    always("prevExist", Demand::Condition),
+    always("prevIndex", Demand::Condition),
+    always("prevValue", Demand::Condition),
+    unless("ttl", Demand::Expiry, &[""]),
+    unless("refresh", Demand::Expiry, OFF),
+    unless("recursive", Demand::RecursiveDelete, OFF),
+    unless("dir", Demand::Directory, OFF),
+    // etcd 3 and etcdctl. The first two fail there unless the key exists.
+    unless("ignore_value", Demand::Condition, OFF),
+    unless("ignore_lease", Demand::Condition, OFF),
+    unless("range_end", Demand::RecursiveDelete, &[""]),
+    unless("prefix", Demand::RecursiveDelete, &["false"]),
+    unless("from_key", Demand::RecursiveDelete, OFF),
+];
+
+/// Refuses with 400: on a 412 a client would read the key and try again, for ever.
+pub(super) fn refuse_unsupported(request: &HttpRequest) -> RouteResult<()> {
+    let refuse = |kind: &str, rule: &Unsupported, value: &str| {
+        let applies = rule.demand != Demand::RecursiveDelete || request.method == "DELETE";
+        if !applies || rule.harmless.iter().any(|plain| plain.eq_ignore_ascii_case(value)) {
+            return Ok(());
+        }
+        Err(bad_request(format!(
+            "the {kind} {} asks for {}, which is not supported; nothing was written",
+            rule.name,
+            rule.demand.describe()
+        )))
+    };
+    for Field { name, value } in &request.write_headers {
+        if let Some(rule) = HEADERS.iter().find(|rule| rule.name.eq_ignore_ascii_case(name)) {
+            refuse("header", rule, value)?;
+        }
+    }
+    for Field { name, value } in request.parameters() {
+        let Ok(name) = url::decode(name, true) else { continue };
+        if let Some(rule) = PARAMETERS.iter().find(|rule| letters(rule.name).eq(letters(&name))) {
+            refuse("parameter", rule, value)?;
+        }
+    }
+    Ok(())
+}
+
+/// Client libraries spell one name as `prevExist`, `prev_exist` or `prev-exist`.
+fn letters(name: &str) -> impl Iterator<Item = u8> {
+    name.bytes().filter(|byte| !b"_-".contains(byte)).map(|byte| byte.to_ascii_lowercase())
+}
