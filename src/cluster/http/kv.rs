@@ -1,5 +1,6 @@
 //! The store's routes.
 
+use super::long_poll;
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_request, object};
 use super::url;
@@ -12,6 +13,7 @@ use crate::cluster::runtime::view::ViewReader;
 use crate::cluster::runtime::writer::StoreWriter;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, value::RawValue};
+use std::net::TcpStream;
 use std::time::Duration;
 
 const MAX_PAGE: u64 = 1000;
@@ -162,13 +164,16 @@ impl KvRoutes {
         Ok(Response::json(200, &listing))
     }
 
-    pub(super) fn watch(&self, request: &HttpRequest) -> RouteResult {
+    pub(super) fn watch(&self, request: &HttpRequest, client: &TcpStream) -> RouteResult {
         let prefix = request.text("prefix")?.unwrap_or_default();
         let since = request.text("since")?.filter(|since| !since.is_empty());
         let timeout =
             Duration::from_millis(request.number("timeout_ms", 0..=300_000)?.unwrap_or(25_000));
-        let found = self.store.feed().wait(&prefix, since.as_deref(), MAX_PAGE as usize, timeout);
-        let (changes, cursor) = found.map_err(refuse_cursor)?;
+        let mut watch =
+            self.store.feed().watch(&prefix, since.as_deref()).map_err(refuse_cursor)?;
+        let found = long_poll::wait(client, timeout, |span| watch.wait(MAX_PAGE as usize, span));
+        let changes = found.map_err(refuse_cursor)?.unwrap_or_default();
+        let cursor = watch.cursor();
         let entry = |change: &KeyChange| {
             let mut entry = key_entry(&change.key, change.uuid, change.timestamp);
             entry["deleted"] = change.deleted.into();

@@ -4,6 +4,7 @@ pub(crate) mod access;
 mod conditions;
 mod date;
 pub(crate) mod kv;
+mod long_poll;
 pub(crate) mod members;
 pub(crate) mod metrics;
 pub(crate) mod request;

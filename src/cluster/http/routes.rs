@@ -9,6 +9,7 @@ use super::response::{Response, RouteResult, bad_request};
 use super::url;
 use crate::cluster::runtime::readiness::Readiness;
 use serde_json::json;
+use std::net::TcpStream;
 
 /// Every route of a member, in groups that each hold only the handles that they use.
 pub(crate) struct Routes {
@@ -32,7 +33,12 @@ impl Routes {
         &self.metrics
     }
 
-    pub(super) fn route(&self, request: &HttpRequest, body: &[u8]) -> RouteResult {
+    pub(super) fn route(
+        &self,
+        request: &HttpRequest,
+        body: &[u8],
+        client: &TcpStream,
+    ) -> RouteResult {
         let method = if request.method == "HEAD" { "GET" } else { &request.method };
         let not_allowed = |allowed: &str| {
             Err(Response::error(405, format!("use {allowed} here")).header("Allow", allowed))
@@ -55,7 +61,7 @@ impl Routes {
         match (request.path.trim_end_matches('/'), method) {
             ("/kv", "GET") => self.kv.list(request),
             ("/kv", "PUT" | "DELETE") => write(&|| Err(bad_request("name a key: /kv/KEY"))),
-            ("/watch", "GET") => self.kv.watch(request),
+            ("/watch", "GET") => self.kv.watch(request, client),
             ("/members", "GET") => self.members.list(request),
             ("/members", "POST") => write(&|| self.members.receive_guest_list(body)),
             ("/members/join", "POST") => write(&|| self.members.join(body)),

@@ -111,7 +111,10 @@ impl HttpServer {
         }
         reader.deadline = clock::now() + BODY_TIME;
         let body = reader.body(request.length, MAX_VALUE_BYTES)?;
-        let response = self.routes.route(&request, &body.bytes).unwrap_or_else(|refused| refused);
+        let response = self
+            .routes
+            .route(&request, &body.bytes, reader.stream)
+            .unwrap_or_else(|refused| refused);
         // HTTP/1.0 has no chunks, so a proxy on the way may have seen the body end elsewhere.
         let fully_read = !(request.http_1_0 && request.length == BodyLength::Chunked);
         Ok(Answered { request, response, fully_read })

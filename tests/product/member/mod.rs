@@ -7,6 +7,7 @@ mod http;
 mod membership;
 mod properties;
 mod store;
+mod watch;
 
 use crate::support::{Dir, Line, Node, wait_until};
 use serde_json::Value;
