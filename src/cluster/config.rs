@@ -18,6 +18,7 @@ pub struct MemberConfig {
     pub(crate) id: Option<String>,
     pub(crate) advertise: Option<String>,
     pub(crate) peers: Vec<String>,
+    pub(crate) bootstrap_expect: usize,
     pub(crate) cluster_token: Option<String>,
     pub(crate) client_token: Option<String>,
     pub(crate) insecure: bool,
@@ -61,6 +62,7 @@ impl MemberConfig {
             id: None,
             advertise: None,
             peers: Vec::new(),
+            bootstrap_expect: 1,
             cluster_token: None,
             client_token: None,
             insecure: false,
@@ -76,10 +78,19 @@ impl MemberConfig {
         }
     }
 
-    /// Members to join through, as `host:port`. The list may include this one.
+    /// Members to join through, as `host:port`. The list may include this one. Every address of a
+    /// name is a peer, and the name is looked up again as its addresses change.
     #[must_use]
     pub fn peers(self, peers: impl IntoIterator<Item = impl ToString>) -> Self {
         Self { peers: peers.into_iter().map(|peer| peer.to_string()).collect(), ..self }
+    }
+
+    /// The fewest nodes that may found a cluster, this one included (1; at most 1,024). Give every
+    /// member more than half of the planned size when a name in [`peers`](Self::peers) lists them
+    /// only as they start. It does not delay joining a cluster that exists.
+    #[must_use]
+    pub fn bootstrap_expect(self, nodes: usize) -> Self {
+        Self { bootstrap_expect: nodes, ..self }
     }
 
     /// Its name; by default its advertised address.
@@ -188,10 +199,17 @@ impl MemberConfig {
                 membership::MAX_ID_BYTES
             )));
         }
+        if !(1..=membership::MAX_CANDIDATES).contains(&self.bootstrap_expect) {
+            return Err(invalid(format!(
+                "--bootstrap_expect must be 1 to {}",
+                membership::MAX_CANDIDATES
+            )));
+        }
         Ok(membership::MembershipConfig {
             id,
             address,
             seeds: self.peers.iter().map(|peer| parse("peers", peer)).collect::<io::Result<_>>()?,
+            bootstrap_expect: self.bootstrap_expect,
             interval: self.gossip_interval,
             interval_spread: self.gossip_spread,
             fanout: self.fanout,

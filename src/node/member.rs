@@ -4,6 +4,7 @@ use super::config::Config;
 use super::flags::ID;
 use super::roles::{Parts, Start};
 use crate::base::cli::{Args, Context, Flag, Result, failed, flag, switch, usage};
+use crate::cluster::protocol::membership::MAX_CANDIDATES;
 use crate::cluster::{MemberConfig, RunningMember};
 use crate::eventlog::{Event, name};
 use crate::os::clock::MS;
@@ -16,6 +17,8 @@ pub(crate) const DATA_DIR: Flag =
     flag("data_dir", "DIR", "", "Folder for identity and data (required)");
 pub(crate) const PEERS: Flag =
     flag("peers", "LIST", "", "Members to join through, as HOST:PORT,...; none founds a cluster");
+pub(crate) const BOOTSTRAP_EXPECT: Flag =
+    flag("bootstrap_expect", "N", "1", "Found no cluster with fewer nodes, this one included");
 pub(crate) const ADVERTISE: Flag =
     flag("advertise", "HOST:PORT", "", "Where others reach this node [default: --bind and --port]");
 pub(crate) const PROFILE: Flag =
@@ -61,6 +64,7 @@ pub(crate) const TOMBSTONE_GRACE_MS: Flag =
 pub(crate) const FLAGS: &[Flag] = &[
     DATA_DIR,
     PEERS,
+    BOOTSTRAP_EXPECT,
     ADVERTISE,
     PROFILE,
     GOSSIP_INTERVAL_MS,
@@ -116,6 +120,7 @@ fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
         .filter(|peer| !peer.is_empty())
         .map(Into::into)
         .collect();
+    config.bootstrap_expect = args.number(BOOTSTRAP_EXPECT, 1..=MAX_CANDIDATES)?;
     config.cluster_token = token(args, CLUSTER_TOKEN_FILE, "KVNODE_CLUSTER_TOKEN")?;
     config.client_token = token(args, CLIENT_TOKEN_FILE, "KVNODE_CLIENT_TOKEN")?;
     config.insecure = args.on(INSECURE)?;

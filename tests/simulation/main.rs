@@ -10,5 +10,6 @@ mod mistakes;
 mod node;
 mod scale;
 mod scenario;
+mod seed_names;
 mod store_cases;
 mod world;

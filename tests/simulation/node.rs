@@ -10,17 +10,31 @@ use kvnode::internal::detect::{PeerMonitor, StallTotal};
 use kvnode::internal::os::clock::{MS, Nanos, SECOND};
 use kvnode::internal::wire::client::Address;
 use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 pub(crate) const PING_INTERVAL: Nanos = 200 * MS;
 pub(crate) const TIMEOUT: Nanos = SECOND;
+const FIRST_HOST: u32 = Ipv4Addr::new(10, 0, 0, 0).to_bits();
+
+pub(crate) fn socket_address(place: usize) -> SocketAddr {
+    (Ipv4Addr::from_bits(FIRST_HOST + place as u32), 1).into()
+}
+
+/// A second address of the same machine. Whether anything listens on it is up to the node.
+pub(crate) fn ipv6_address(place: usize) -> SocketAddr {
+    (Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, place as u16), 1).into()
+}
 
 pub(crate) fn address(place: usize) -> Address {
-    format!("n{place}:1").parse().unwrap()
+    socket_address(place).into()
 }
 
 pub(crate) fn place_of(address: &Address) -> usize {
-    address.as_str()[1..].trim_end_matches(":1").parse().unwrap()
+    match address.literal().unwrap().ip() {
+        IpAddr::V4(host) => (host.to_bits() - FIRST_HOST) as usize,
+        IpAddr::V6(host) => host.segments()[7].into(),
+    }
 }
 
 /// The pair's detector without its threads: the real monitor, fed by simulated acks.
@@ -54,6 +68,9 @@ pub(crate) struct SimNode {
     pub saved: SavedMembership,
     pub disk: Memory,
     pub skew_ms: i64,
+    pub listens_on_ipv6: bool,
+    /// What its name server says of each name.
+    pub names: BTreeMap<Address, Vec<SocketAddr>>,
     pub process: Option<Process>,
 }
 
@@ -63,6 +80,7 @@ impl SimNode {
             id: format!("n{place:04}"),
             address: address(place),
             seeds: seeds.iter().copied().map(address).collect(),
+            bootstrap_expect: 1,
             interval: SECOND,
             interval_spread: 0,
             fanout: 2,
@@ -89,6 +107,8 @@ impl SimNode {
             saved: SavedMembership { uid, ..Default::default() },
             disk,
             skew_ms: 0,
+            listens_on_ipv6: false,
+            names: BTreeMap::new(),
             process: None,
         }
     }

@@ -11,9 +11,11 @@ use kvnode::internal::cluster::protocol::replication::{
 use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::detect::{PeerMonitor, Stall, StallTotal, Transition};
 use kvnode::internal::os::clock::{MS, Nanos, SECOND, Stamp};
+use kvnode::internal::wire::client::Address;
 use kvnode::{Settings, Status};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -30,6 +32,14 @@ enum SimEvent {
         envelope: Box<Envelope>,
         caller: u64,
         is_answer: bool,
+        /// The address that was called, if it is not the one that its node advertises.
+        alias: Option<Address>,
+    },
+    Resolved {
+        place: usize,
+        serial: u64,
+        name: Address,
+        result: Result<Vec<SocketAddr>, String>,
     },
 }
 
@@ -199,7 +209,9 @@ impl World {
             self.now = next.key().0;
             let event = next.remove();
             let (place, serial) = match event {
-                SimEvent::Tick { place, serial } => (place, Some(serial)),
+                SimEvent::Tick { place, serial } | SimEvent::Resolved { place, serial, .. } => {
+                    (place, Some(serial))
+                }
                 SimEvent::Packet { to, caller, is_answer, .. } => (to, is_answer.then_some(caller)),
             };
             let process = self.nodes.get(place).and_then(|node| node.process.as_ref());
@@ -215,9 +227,13 @@ impl World {
                     self.schedule(TICK, SimEvent::Tick { place, serial });
                     self.tick(place);
                 }
-                (_, SimEvent::Packet { from, to, envelope, caller, is_answer }) => {
-                    self.deliver(from, to, *envelope, caller, is_answer)
+                (_, SimEvent::Packet { from, to, envelope, caller, is_answer, alias }) => {
+                    self.deliver(from, to, *envelope, caller, is_answer, alias)
                 }
+                (_, SimEvent::Resolved { name, result, .. }) => self
+                    .with_membership(place, |membership, now| {
+                        membership.resolved(now, &name, result)
+                    }),
             }
         }
         self.now = until;
@@ -228,6 +244,46 @@ impl World {
     }
 
     fn send(&mut self, from: usize, to: usize, body: PeerBody, answering: Option<u64>) {
+        self.send_via(from, to, body, answering, None);
+    }
+
+    /// A call of the membership, which may be to a name or to a machine's second address.
+    fn call(&mut self, from: usize, called: Address, body: PeerBody) {
+        let addresses = match called.literal() {
+            Some(literal) if literal.is_ipv4() => {
+                return self.send(from, place_of(&called), body, None);
+            }
+            Some(literal) => vec![literal],
+            None => self.look_up(from, &called).unwrap_or_default(),
+        };
+        let listens = |address: &SocketAddr| {
+            self.nodes.get(place_of(&(*address).into())).is_some_and(|node| {
+                node.process.is_some() && (address.is_ipv4() || node.listens_on_ipv6)
+            })
+        };
+        match addresses.into_iter().find(listens) {
+            Some(to) => self.send_via(from, place_of(&to.into()), body, None, Some(called)),
+            None => {
+                self.with_membership(from, |membership, now| membership.unreachable(now, &called))
+            }
+        }
+    }
+
+    /// Each answer has the addresses in another order.
+    fn look_up(&mut self, place: usize, name: &Address) -> Result<Vec<SocketAddr>, String> {
+        let mut addresses = self.nodes[place].names.get(name).ok_or("no such name")?.clone();
+        self.rng.shuffle(&mut addresses);
+        Ok(addresses)
+    }
+
+    fn send_via(
+        &mut self,
+        from: usize,
+        to: usize,
+        body: PeerBody,
+        answering: Option<u64>,
+        alias: Option<Address>,
+    ) {
         let Some(process) = &self.nodes[from].process else { return };
         let mut envelope =
             Envelope { from: process.membership.sender(), to: None, body: Some(body) };
@@ -249,6 +305,7 @@ impl World {
                     envelope: envelope.into(),
                     caller,
                     is_answer: answering.is_some(),
+                    alias,
                 },
             );
         }
@@ -322,7 +379,13 @@ impl World {
             let Some(process) = &mut self.nodes[place].process else { break };
             match output {
                 membership::MembershipOutput::Send(address, message) => {
-                    self.send(place, place_of(&address), PeerBody::Membership(message), None)
+                    self.call(place, address, PeerBody::Membership(message))
+                }
+                membership::MembershipOutput::LookUp(name) => {
+                    let serial = process.serial;
+                    let result = self.look_up(place, &name);
+                    let delay = self.rng.below(self.max_delay);
+                    self.schedule(delay, SimEvent::Resolved { place, serial, name, result });
                 }
                 membership::MembershipOutput::Watch(record) => {
                     let settings = Settings::new(
@@ -406,11 +469,12 @@ impl World {
         Envelope { from: sender, body, .. }: Envelope,
         caller: u64,
         is_answer: bool,
+        alias: Option<Address>,
     ) {
         let ours = sender.cluster.is_some() && sender.cluster == self.nodes[to].saved.cluster;
         let reply = match body {
             Some(PeerBody::Membership(message)) => {
-                let via = is_answer.then(|| crate::node::address(from));
+                let via = is_answer.then(|| alias.clone().unwrap_or(crate::node::address(from)));
                 self.with_membership(to, |membership, now| {
                     membership.receive(now, sender, via.as_ref(), message)
                 })
@@ -422,9 +486,9 @@ impl World {
                 .map(PeerBody::Data),
             _ => None,
         };
-        reply
-            .into_iter()
-            .for_each(|reply| self.send(to, from, reply, (!is_answer).then_some(caller)));
+        if let Some(reply) = reply {
+            self.send_via(to, from, reply, (!is_answer).then_some(caller), alias);
+        }
     }
 
     /// A client's write. True if it was acknowledged.

@@ -6,6 +6,7 @@ mod durability;
 mod http;
 mod membership;
 mod properties;
+mod seeds;
 mod store;
 mod watch;
 

@@ -29,6 +29,7 @@ impl FuzzedMember {
             id: "me".into(),
             address: "me:1".parse().unwrap(),
             seeds: vec![],
+            bootstrap_expect: 1,
             interval: SECOND,
             interval_spread: 0,
             fanout: 2,

@@ -30,14 +30,23 @@ impl Membership {
         // Without calls to the dead and to the seeds, the halves of a long partition never meet.
         let absent =
             self.table.others().filter(|entry| matches!(entry.status, Status::Dead | Status::Left));
-        let lost = absent.map(|entry| &entry.record.address).chain(&self.config.seeds);
-        let lost: Vec<_> = lost
-            .filter(|address| **address != self.config.address && !live.contains(address))
-            .cloned()
-            .collect();
+        let lost = absent.map(|entry| &entry.record.address).chain(self.seeds.literals());
+        let is_lost =
+            |address: &Address| *address != self.config.address && !live.contains(address);
+        let mut lost: Vec<_> = lost.filter(|address| is_lost(address)).cloned().collect();
+        // One address for each name, so that a long list does not crowd out the dead.
+        for mut listed in self.seeds.listed_by_name() {
+            listed.retain(is_lost);
+            if !listed.is_empty() {
+                lost.push(listed.swap_remove(self.rng.index(listed.len())));
+            }
+        }
         let probes =
             self.rng.chance((lost.len() as f64 / (live.len() + 1) as f64).max(PROBE_CHANCE))
                 || live.is_empty();
+        if probes {
+            self.look_up_seeds(now);
+        }
         let peers = [self.pick(live, self.config.fanout), self.pick(lost, probes.into())].concat();
         self.out.push(MembershipOutput::Note(Note::debug(
             "gossip_round",
@@ -75,11 +84,26 @@ impl Membership {
                 .others()
                 .filter(|entry| !entry.record.retired)
                 .map(|entry| &entry.record.address);
-            let everyone: std::collections::BTreeSet<_> = known.chain(&self.config.seeds).collect();
+            let everyone: std::collections::BTreeSet<_> =
+                known.chain(self.seeds.literals()).collect();
             let others = everyone.into_iter().filter(|address| **address != self.config.address);
             self.out.extend(
                 others.map(|address| MembershipOutput::Send(address.clone(), sync.clone())),
             );
+            self.look_up_seeds(now);
+        }
+    }
+
+    /// Calls those of `addresses` at which no live member is known: one may have moved there.
+    pub(super) fn sync_with_strangers(&mut self, now: Nanos, mut addresses: Vec<Address>) {
+        addresses.retain(|address| {
+            *address != self.config.address
+                && !self.table.live().any(|entry| entry.record.address == *address)
+        });
+        if !addresses.is_empty() {
+            let sync = self.sync(now);
+            let send = |address| MembershipOutput::Send(address, sync.clone());
+            self.out.extend(addresses.into_iter().map(send));
         }
     }
 

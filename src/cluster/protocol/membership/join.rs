@@ -1,6 +1,6 @@
 //! Getting into a cluster and getting a key, seen from both sides.
 
-use super::discovery::{DiscoveryAction, PeerAnswer};
+use super::discovery::{CallFailure, Discovery, DiscoveryAction, PeerAnswer};
 use super::message::{Applicant, MembershipMessage, SenderId};
 use super::quorum::VoteOutcome;
 use super::record::{MAX_ID_BYTES, News};
@@ -24,15 +24,23 @@ impl Membership {
         }
     }
 
+    pub(super) fn start_discovery(&mut self) {
+        let expected = self.config.bootstrap_expect;
+        self.discovery = Some(Discovery::new(self.applicant(), expected, &self.seeds));
+    }
+
     pub(super) fn retry_join(&mut self, now: Stamp) {
         if self.table.own().record.key != 0 || now.mono < self.next_attempt {
             return;
         }
         self.next_attempt = now.mono + RETRY;
         self.attempts += 1;
-        match &self.discovery {
+        match &mut self.discovery {
             Some(discovery) => {
-                self.call(discovery.addresses());
+                discovery.forget_the_gone(now.mono, &self.seeds);
+                let addresses = discovery.addresses();
+                self.call(addresses);
+                self.look_up_seeds(now.mono);
                 self.advance_discovery(now);
             }
             // A member that lost its key to an older one proposes a new key for itself.
@@ -48,19 +56,38 @@ impl Membership {
     /// Records why a node refused our call, to explain a join that waits.
     pub fn refused(&mut self, by: &Address, why: String) {
         if let Some(discovery) = &mut self.discovery {
-            discovery.refused(by, why);
+            discovery.failed(by, CallFailure::Refused(why));
         }
     }
 
-    fn call(&mut self, addresses: Vec<Address>) {
+    /// Records that an address took no connection.
+    pub fn unreachable(&mut self, now: Stamp, address: &Address) {
+        if let Some(discovery) = &mut self.discovery {
+            discovery.failed(address, CallFailure::NoConnection { at: now.mono });
+        }
+    }
+
+    pub(super) fn call(&mut self, addresses: Vec<Address>) {
         let hello = MembershipMessage::Hello { caller: self.applicant() };
-        let others = addresses.into_iter().filter(|address| *address != self.config.address);
-        self.out.extend(others.map(|address| MembershipOutput::Send(address, hello.clone())));
+        let send = |address| MembershipOutput::Send(address, hello.clone());
+        self.out.extend(addresses.into_iter().map(send));
+    }
+
+    fn hello_reply(&self, now: Nanos) -> MembershipMessage {
+        let Self { seeds, discovery, .. } = self;
+        let waiting = discovery.as_ref();
+        MembershipMessage::HelloReply {
+            id: self.config.id.clone(),
+            key: self.table.own().record.key,
+            peers: waiting.map_or(vec![], |discovery| discovery.first_hand(seeds)),
+            listed: waiting.map_or(vec![], |discovery| discovery.listed(now, seeds)),
+            unresolved: waiting.and(seeds.unresolved(now).next()).map(|seed| seed.name.clone()),
+        }
     }
 
     fn advance_discovery(&mut self, now: Stamp) {
         let Some(discovery) = &self.discovery else { return };
-        match discovery.next(now.mono, &self.applicant(), self.attempts / QUIET_ATTEMPTS) {
+        match discovery.next(now.mono, &self.seeds, self.attempts / QUIET_ATTEMPTS) {
             DiscoveryAction::RequestJoin(member) => self.out.push(MembershipOutput::Send(
                 member,
                 MembershipMessage::JoinRequest { applicant: self.applicant() },
@@ -146,26 +173,27 @@ impl Membership {
     ) -> Option<MembershipMessage> {
         match (message, &mut self.discovery) {
             (MembershipMessage::Hello { caller }, discovery) => {
-                let fresh =
-                    discovery.as_mut().is_some_and(|discovery| discovery.add(&caller.address));
-                let peers = discovery.as_ref().map_or(vec![], |discovery| discovery.addresses());
-                if fresh {
-                    self.call(vec![caller.address]);
+                if let Some(discovery) = discovery {
+                    let new = discovery.called_by(now.mono, &self.seeds, caller);
+                    self.call(new);
                 }
-                return Some(MembershipMessage::HelloReply {
-                    id: self.config.id.clone(),
-                    key: self.table.own().record.key,
-                    peers,
-                });
+                return Some(self.hello_reply(now.mono));
             }
-            (MembershipMessage::HelloReply { id, key, peers }, Some(discovery)) => {
+            (
+                MembershipMessage::HelloReply { id, key, peers, listed, unresolved },
+                Some(discovery),
+            ) => {
                 let first = !discovery.knows_of_cluster(now.mono);
-                discovery.answered(
-                    via?,
-                    PeerAnswer { at: now.mono, uid: from.uid, id, key: from.cluster.map(|_| key) },
-                );
-                let fresh = peers.into_iter().filter(|address| discovery.add(address)).collect();
-                self.call(fresh);
+                let answer = PeerAnswer {
+                    at: now.mono,
+                    uid: from.uid,
+                    id: clip(&id, MAX_ID_BYTES).into(),
+                    key: from.cluster.map(|_| key),
+                    peers: peers.into_iter().chain(listed).collect(),
+                    unresolved,
+                };
+                let new = discovery.answered(&self.seeds, via?, answer);
+                self.call(new);
                 // The first join request goes at once; the retry timer paces the rest.
                 if first {
                     self.advance_discovery(now);
@@ -187,7 +215,7 @@ impl Membership {
                 return Some(MembershipMessage::Wait { reason });
             }
             (MembershipMessage::Retired { .. }, Some(discovery)) => {
-                discovery.refused(via?, "it has been retired".into())
+                discovery.failed(via?, CallFailure::Refused("it has been retired".into()))
             }
             (MembershipMessage::Wait { reason }, Some(_)) => self.wait(clip(&reason, 1024).into()),
             (MembershipMessage::Welcome { applicant, key, news }, Some(_))

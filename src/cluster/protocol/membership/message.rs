@@ -50,12 +50,19 @@ pub enum MembershipMessage {
     Hello {
         caller: Applicant,
     },
-    /// `key` is 0 when it has none either; `peers` are then those that it waits for.
+    /// `key` is 0 when it has none either; the other fields then say whom it waits for.
     #[serde(rename = "greeting")]
     HelloReply {
         id: String,
         key: u32,
+        /// Its seeds as they were written, and its callers.
         peers: Vec<Address>,
+        /// The addresses of its seed names. Not in `peers`, which older releases never forget.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        listed: Vec<Address>,
+        /// A seed name whose addresses it cannot tell.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        unresolved: Option<Address>,
     },
     #[serde(rename = "pledge")]
     JoinRequest {

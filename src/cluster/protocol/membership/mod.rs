@@ -10,9 +10,11 @@ mod operator;
 mod quorum;
 mod record;
 mod ring;
+mod seeds;
 mod table;
 mod view;
 
+pub(crate) use discovery::MAX_CANDIDATES;
 pub use guests::GuestNews;
 pub(crate) use message::MembershipMessage;
 pub use message::SenderId;
@@ -31,6 +33,7 @@ use crate::os::clock::{MS, Nanos, SECOND, Stamp};
 use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use table::{MemberTable, StatusChange};
 
@@ -47,8 +50,10 @@ pub struct MembershipConfig {
     pub id: String,
     /// Where others reach it.
     pub address: Address,
-    /// Members to join through.
+    /// Members to join through. A name stands for all of its addresses.
     pub seeds: Vec<Address>,
+    /// The fewest nodes that may found a cluster, this one included.
+    pub bootstrap_expect: usize,
     /// The time between rounds of gossip.
     pub interval: Nanos,
     /// A random extra wait before each round, up to this.
@@ -102,6 +107,8 @@ pub enum SaveUrgency {
 pub enum MembershipOutput {
     /// Call this address with this message.
     Send(Address, MembershipMessage),
+    /// Look this name up, and give the result to `Membership::resolved`.
+    LookUp(Address),
     /// Post the plain list to a guest.
     SendList(Address),
     /// Start a detector for this member.
@@ -131,6 +138,7 @@ pub struct Membership {
     guests: guests::Guests,
     ring: ring::Ring,
     quorum: quorum::KeyQuorum,
+    seeds: seeds::Seeds,
     /// Until it has a cluster.
     discovery: Option<discovery::Discovery>,
     cluster: Option<Uid>,
@@ -163,7 +171,8 @@ impl Membership {
         let mut quorum = quorum::KeyQuorum::default();
         quorum.promises = saved.promises;
         let mut membership = Self {
-            discovery: saved.cluster.is_none().then(|| discovery::Discovery::new(&config.seeds)),
+            seeds: seeds::Seeds::new(&config.seeds, &config.address),
+            discovery: None,
             config,
             rng: Rng::new(seed),
             table,
@@ -182,6 +191,9 @@ impl Membership {
             save: SaveUrgency::First,
             out: Vec::new(),
         };
+        if membership.cluster.is_none() {
+            membership.start_discovery();
+        }
         membership.apply_changes(now, true);
         membership.announce_return(now.mono);
         membership
@@ -260,6 +272,23 @@ impl Membership {
         self.apply_changes(now, false);
     }
 
+    /// Takes the result of a `MembershipOutput::LookUp`, and calls the addresses that are new.
+    pub fn resolved(
+        &mut self,
+        now: Stamp,
+        name: &Address,
+        result: Result<Vec<SocketAddr>, String>,
+    ) {
+        self.notice_stall(now.mono);
+        let new = self.seeds.resolved(now.mono, name, result);
+        if let Some(discovery) = &mut self.discovery {
+            let new = discovery.add(&self.seeds, new);
+            self.call(new);
+        } else if self.is_active() {
+            self.sync_with_strangers(now.mono, new);
+        }
+    }
+
     /// What goes on this node's envelopes.
     pub fn sender(&self) -> SenderId {
         SenderId { uid: self.table.me, cluster: self.cluster }
@@ -323,6 +352,10 @@ impl Membership {
     fn is_active(&self) -> bool {
         let own = &self.table.own().record;
         !own.left && !own.retired
+    }
+
+    fn look_up_seeds(&mut self, now: Nanos) {
+        self.out.extend(self.seeds.due_lookups(now).into_iter().map(MembershipOutput::LookUp));
     }
 
     fn notice_stall(&mut self, now: Nanos) {

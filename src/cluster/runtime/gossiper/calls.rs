@@ -1,6 +1,7 @@
 //! The membership's outgoing calls. Each has its own thread, so a hung peer delays nothing.
 
 use super::handle::MembershipHandle;
+use super::resolver::SeedResolver;
 use crate::cluster::protocol::envelope::PeerBody;
 use crate::cluster::protocol::membership::MembershipMessage;
 use crate::cluster::runtime::net::http_client::HttpClient;
@@ -20,6 +21,7 @@ pub(crate) struct GossipCalls {
     membership: MembershipHandle,
     transport: Arc<Transport>,
     reporter: Reporter,
+    resolver: SeedResolver,
 }
 
 impl GossipCalls {
@@ -28,7 +30,11 @@ impl GossipCalls {
         transport: Arc<Transport>,
         reporter: Reporter,
     ) -> Self {
-        Self { membership, transport, reporter }
+        Self { resolver: SeedResolver::new(membership.clone()), membership, transport, reporter }
+    }
+
+    pub(crate) fn look_up(&self, name: Address) {
+        self.resolver.look_up(name);
     }
 
     /// Sends `opening`, and then whatever the membership says to each reply.
@@ -45,6 +51,7 @@ impl GossipCalls {
 
     /// One call. Returns the membership's answer to the reply.
     fn exchange(&self, address: &Address, message: MembershipMessage) -> Option<MembershipMessage> {
+        let is_hello = matches!(message, MembershipMessage::Hello { .. });
         let envelope = self.membership.view_reader().envelope(None, PeerBody::Membership(message));
         match self.transport.call(address, &envelope, CALL_TIMEOUT) {
             Ok(answer) => {
@@ -55,6 +62,11 @@ impl GossipCalls {
                 let by = address.clone();
                 self.reporter.peer_refused(|| format!("{by} refused us: {why}"));
                 self.membership.ask(move |membership, _| membership.refused(&by, why));
+                None
+            }
+            Err(CallError::NotSent(_)) if is_hello => {
+                let address = address.clone();
+                self.membership.ask(move |membership, now| membership.unreachable(now, &address));
                 None
             }
             Err(CallError::NotSent(_) | CallError::NoAnswer(_)) => None,

@@ -3,6 +3,7 @@
 mod announcer;
 mod calls;
 mod handle;
+mod resolver;
 mod saver;
 mod starter;
 mod watchers;
@@ -140,6 +141,7 @@ impl Gossiper {
                     self.saver.once_saved(Box::new(move || calls.converse(address, message)));
                 }
                 MembershipOutput::Send(address, message) => self.calls.converse(address, message),
+                MembershipOutput::LookUp(name) => self.calls.look_up(name),
                 MembershipOutput::SendList(address) => self.calls.send_list(address),
                 MembershipOutput::Watch(record) => {
                     if let Err(error) = self.watchers.watch(&record) {
