@@ -76,6 +76,44 @@ fn retiring_a_wiped_node_spares_its_successor_and_a_typo_retires_nobody() {
     assert_eq!([old, Uid(7)].map(|uid| world.view(0).peer(uid).unwrap().status), [Retired, Left]);
 }
 
+fn shown_by(world: &mut World, observer: usize, places: [usize; 3]) -> [Status; 3] {
+    let view = world.with_membership(observer, |membership, now| membership.view(now));
+    places.map(|place| view.member(world.nodes[place].uid()).unwrap().status)
+}
+
+#[test]
+fn a_retired_node_shows_nobody_as_alive_and_raises_no_alarm() {
+    let mut world = World::formed(1, 3);
+    world.kill(2);
+    world.run(3 * SECOND);
+    world.with_membership(0, |membership, now| membership.retire(now, "n0002")).unwrap();
+    world.start(2);
+    world.run(SECOND);
+    world.kill(1);
+    world.changes.clear();
+    assert_eq!(shown_by(&mut world, 2, [0, 1, 2]), [Dead, Dead, Retired]);
+    world.run(30 * SECOND);
+    assert!(world.changes.iter().all(|change| change.observer != 2));
+    world.start(2);
+    assert_eq!(shown_by(&mut world, 2, [0, 1, 2]), [Dead, Dead, Retired]);
+    assert!(world.changes.iter().all(|change| change.observer != 2 || change.status == Dead));
+}
+
+#[test]
+fn a_node_that_has_left_and_still_runs_lets_the_others_time_out() {
+    let mut world = World::formed(1, 3);
+    let mut now = world.stamp(2);
+    let mut membership = world.nodes[2].process.take().unwrap().membership;
+    membership.leave(now);
+    for (ticks, status) in [(1, Alive), (120, Dead)] {
+        for _ in 0..ticks {
+            now.mono += 100 * MS;
+            membership.tick(now, &|_| None);
+        }
+        assert_eq!(membership.view(now).member(world.nodes[0].uid()).unwrap().status, status);
+    }
+}
+
 #[test]
 fn quick_gossip_does_not_declare_a_pause_that_the_timeout_tolerates() {
     let mut world = World::formed(1, 4);

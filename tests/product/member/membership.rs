@@ -86,6 +86,10 @@ fn a_retired_node_is_refused_and_keeps_its_data_for_export() {
         dir.fdlab(&format!("kv export --addr {}", b.address())).stdout,
         "{\"key\":\"k\",\"value\":1}\n"
     );
+
+    drop((a, b));
+    let b = launch(&dir, "b", "");
+    assert_eq!((b.get("/members").json(), &b.listed("a")["status"]), (json!([]), &json!("dead")));
 }
 
 #[test]

@@ -330,8 +330,8 @@ impl Membership {
 
     /// A snapshot of the table, for other threads.
     pub fn view(&self, now: Stamp) -> View {
-        let members = self.table.entries.values().map(|entry| MemberInfo::of_member(now, entry));
-        let guests = self.guests.0.values().map(|guest| MemberInfo::of_guest(now, guest));
+        let members = self.table.entries.values().map(|entry| self.show_member(now, entry));
+        let guests = self.guests.0.values().map(|guest| self.show_guest(now, guest));
         let peer = |entry: &table::TableEntry| Peer {
             uid: entry.record.uid,
             address: entry.record.address.clone(),
@@ -381,7 +381,12 @@ impl Membership {
             self.guests.0.remove(&entry.record.id);
             self.save = self.save.max(SaveUrgency::Soon);
             if uid != self.table.me {
-                self.out.push(MembershipOutput::Changed(MemberInfo::of_member(now, entry), before));
+                // Being out of the cluster is no verdict on a member that was known before.
+                let member = match before {
+                    None => self.show_member(now, entry),
+                    Some(_) => MemberInfo::of_member(now, entry),
+                };
+                self.out.push(MembershipOutput::Changed(member, before));
             }
         }
     }

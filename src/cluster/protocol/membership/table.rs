@@ -95,7 +95,7 @@ pub(crate) struct StatusChange {
 pub(crate) struct MemberTable {
     pub me: Uid,
     pub entries: BTreeMap<Uid, TableEntry>,
-    timeouts: CounterTimeouts,
+    pub timeouts: CounterTimeouts,
     pub guest_timeouts: CounterTimeouts,
     /// A record has changed since the last `update_statuses`.
     pub changed: bool,

@@ -1,5 +1,6 @@
 //! A snapshot of the table, for everyone outside the protocol.
 
+use super::Membership;
 use super::guests::Guest;
 use super::record::Status;
 use super::table::{LastAdvance, TableEntry};
@@ -65,6 +66,31 @@ impl MemberInfo {
             heartbeat: guest.news.counter,
             software: None,
         }
+    }
+}
+
+impl Membership {
+    pub(super) fn show_member(&self, now: Stamp, entry: &TableEntry) -> MemberInfo {
+        let by_counter = || self.table.timeouts.status(entry.advanced.age(now.mono));
+        self.unless_outdated(MemberInfo::of_member(now, entry), by_counter)
+    }
+
+    pub(super) fn show_guest(&self, now: Stamp, guest: &Guest) -> MemberInfo {
+        let by_counter = || self.table.guest_timeouts.status(guest.advanced.age(now.mono));
+        self.unless_outdated(MemberInfo::of_guest(now, guest), by_counter)
+    }
+
+    /// A node that is out of the cluster hears no heartbeats and its table stands still, so it must
+    /// not go on showing others as alive. A retired node's table can be of any age.
+    fn unless_outdated(&self, member: MemberInfo, by_counter: impl Fn() -> Status) -> MemberInfo {
+        let own = &self.table.own().record;
+        let status = match member.status {
+            status if !status.is_live() => status,
+            _ if own.retired => Status::Dead,
+            _ if own.left && by_counter() != Status::Alive => by_counter(),
+            status => status,
+        };
+        MemberInfo { status, ..member }
     }
 }
 
