@@ -11,5 +11,6 @@ mod node;
 mod scale;
 mod scenario;
 mod seed_names;
+mod slow_peers;
 mod store_cases;
 mod world;

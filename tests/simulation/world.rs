@@ -61,6 +61,8 @@ pub(crate) struct World {
     pub nodes: Vec<SimNode>,
     pub loss: f64,
     pub max_delay: Nanos,
+    /// A further delay for the store's messages, by the receiver's place and their length.
+    pub data_delay: Option<fn(usize, u64) -> Nanos>,
     /// Directions in which nothing passes.
     pub cuts: BTreeSet<(usize, usize)>,
     pub with_store: bool,
@@ -83,6 +85,7 @@ impl World {
             nodes: Vec::new(),
             loss: 0.0,
             max_delay: 2 * MS,
+            data_delay: None,
             cuts: BTreeSet::new(),
             with_store: true,
             changes: Vec::new(),
@@ -297,8 +300,10 @@ impl World {
         if self.passes(from, to) {
             // Mostly quick, with a long tail that reorders.
             let delay = (self.max_delay as f64 * self.rng.unit().powi(6)) as Nanos + MS / 5;
+            let slow = self.data_delay.filter(|_| matches!(envelope.body, Some(PeerBody::Data(_))));
+            let length = || serde_json::to_vec(&envelope).unwrap().len() as u64;
             self.schedule(
-                delay,
+                delay + slow.map_or(0, |delay| delay(to, length())),
                 SimEvent::Packet {
                     from,
                     to,

@@ -11,6 +11,7 @@ use crate::cluster::runtime::committer::feed::{BadCursor, KEPT_CHANGES, KeyChang
 use crate::cluster::runtime::readiness::Readiness;
 use crate::cluster::runtime::view::ViewReader;
 use crate::cluster::runtime::writer::StoreWriter;
+use crate::os::clock;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, value::RawValue};
 use std::net::TcpStream;
@@ -147,6 +148,7 @@ impl KvRoutes {
         // Taken before the read, so that watching from it misses nothing.
         let watch_cursor = self.store.feed().now();
         let whole = self.readiness.is_whole();
+        let synced = self.store.gauges().counters.is_synced(&self.view.latest(), clock::now());
         let (page, more) = self
             .store
             .read(|disk| rows::page(disk, &prefix, after.as_deref(), limit, MAX_PAGE_BYTES))?;
@@ -159,8 +161,13 @@ impl KvRoutes {
         };
         let cursor = page.last().filter(|_| more).map(|last| to_cursor(&last.key));
         let keys: Value = page.iter().map(entry).collect();
-        let listing =
-            json!({ "keys": keys, "cursor": cursor, "watch_cursor": watch_cursor, "whole": whole });
+        let listing = json!({
+            "keys": keys,
+            "cursor": cursor,
+            "watch_cursor": watch_cursor,
+            "whole": whole,
+            "synced": synced,
+        });
         Ok(Response::json(200, &listing))
     }
 

@@ -63,6 +63,7 @@ pub(crate) struct Metrics {
     store: StoreHandle,
     transport: Arc<Transport>,
     readiness: Readiness,
+    started: Nanos,
     requests: Mutex<RequestStats>,
 }
 
@@ -73,7 +74,14 @@ impl Metrics {
         transport: Arc<Transport>,
         readiness: Readiness,
     ) -> Self {
-        Self { view, store, transport, readiness, requests: Mutex::default() }
+        Self {
+            view,
+            store,
+            transport,
+            readiness,
+            started: clock::now(),
+            requests: Mutex::default(),
+        }
     }
 
     pub(super) fn count_request(&self, method: &str, status: u16, took: Nanos) {
@@ -136,16 +144,13 @@ impl Metrics {
         );
         text.single(
             "replication_lag_updates",
-            "Updates that the latest sync has found missing.",
+            "Updates that a peer is known to have, and this node still lacks.",
             counters.lag_updates,
         );
-        let age =
-            counters.last_sync.map(|at| (String::new(), seconds(clock::now().saturating_sub(at))));
-        text.family(
+        text.single(
             "replication_lag_seconds",
-            "gauge",
-            "Time since this node last matched a peer in full.",
-            age,
+            "Time since this node last matched a peer in full, or else since it started.",
+            seconds(counters.lag(&self.view.latest(), self.started, clock::now())),
         );
         text.single("store_keys", "Keys with a value.", gauges.keys);
         text.single("store_tombstones", "Deletes not yet collected.", gauges.tombstones);

@@ -43,9 +43,17 @@ pub(crate) struct TombstoneCollector {
     unlisted: BTreeSet<Uid>,
 }
 
+impl TombstoneCollector {
+    /// Whether this node, since it started, has caught up with some report of that peer's.
+    pub(crate) fn has_matched(&self, peer: Uid) -> bool {
+        self.reports.get(&peer).is_some_and(|reports| reports.matched.is_some())
+    }
+}
+
 impl Replica {
     pub(super) fn take_report(&mut self, from: Uid, report: MarksReport) {
         self.state.roster.extend(report.roster.into_iter().chain([from]));
+        self.rumours.forget_known(from, &report.marks);
         let marks = &self.state.marks;
         let reports = self.collector.reports.entry(from).or_default();
         reports.wall_ms = report.wall_ms;

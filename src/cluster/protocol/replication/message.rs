@@ -48,6 +48,12 @@ pub struct SyncPage {
     /// The source has no tombstone for these any more.
     pub collected: Marks,
     pub floor: Time,
+    /// For `Missing`, if a count was asked for: the updates that are still to come.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub remaining: Option<u64>,
+    /// For `Rows`: all the values and tombstones that the source has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub total: Option<u64>,
 }
 
 /// A request about data, or its answer, which carries the same `call`.
@@ -68,6 +74,12 @@ pub enum ReplicaMessage {
         report: MarksReport,
         want: PullScope,
         limit: usize,
+        /// The size of page that suits the link. Older members neither send nor heed it.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        max_bytes: Option<usize>,
+        /// Asks for the page's `remaining`.
+        #[serde(default)]
+        count: bool,
     },
     /// No page means that the node cannot be this requester's source.
     Pulled {

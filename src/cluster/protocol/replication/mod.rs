@@ -4,6 +4,8 @@
 //! node before it is on its disk. If the commit fails, it drops them and loads the replica again.
 
 mod collect;
+mod lag;
+mod link;
 mod marks;
 mod message;
 mod requester;
@@ -11,10 +13,12 @@ pub(crate) mod rows;
 mod rumour;
 mod source;
 pub(crate) mod storage;
+mod turns;
 mod version;
 mod vote;
 mod write;
 
+pub(crate) use link::Transfer;
 pub(crate) use message::ReplicaMessage;
 pub(crate) use version::Version;
 pub use version::{Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Revision, Time, Update};
@@ -34,9 +38,10 @@ use std::collections::BTreeSet;
 use std::io;
 use storage::{StorageRead, StorageWrite};
 
-/// How long an answer from a peer is waited for.
+/// A call is given up after this long without an answer or word that it is `still_open`. That is
+/// the backstop for an `unanswered` that got lost.
 const CALL_TIMEOUT: Nanos = 5 * SECOND;
-/// A message carries this much, and one update more. Escaping can double it.
+/// The most that a message carries, unless one update alone is more. Escaping can double it.
 const MESSAGE_BYTES: usize = 1024 * 1024;
 
 /// The pace of anti-entropy, and what a replica keeps.
@@ -147,9 +152,11 @@ pub struct ReplicaCounters {
     pub by_rumour: u64,
     pub by_sync: u64,
     pub collected: u64,
-    /// Updates that the latest sync has found missing.
+    /// Updates that a source is known to have, and this node still lacks.
     pub lag_updates: u64,
-    pub last_sync: Option<Nanos>,
+    last_sync: Option<Nanos>,
+    /// It has caught up with every member, and counts as in step until then.
+    synced_until: Nanos,
 }
 
 /// One node's copy of the store, with its part in rumours, anti-entropy, conflict votes and
@@ -169,6 +176,8 @@ pub struct Replica {
     /// Whether it has given out a sequence number since it started.
     has_written: bool,
     requester: requester::SyncRequester,
+    backlog: Option<lag::Backlog>,
+    links: link::Links,
     rumours: rumour::RumourSpreader,
     collector: collect::TombstoneCollector,
     polls: vote::Polls,
@@ -187,6 +196,8 @@ impl Replica {
             state,
             has_written: false,
             requester: Default::default(),
+            backlog: None,
+            links: Default::default(),
             rumours: Default::default(),
             collector: Default::default(),
             polls: Default::default(),
@@ -226,8 +237,9 @@ impl Replica {
                     fresh: self.receive_rumours(context, from, rumours)?,
                 }));
             }
-            ReplicaMessage::Pull { call, report, want, limit } => {
-                return self.answer_pull(context, from, call, report, want, limit).map(Some);
+            ReplicaMessage::Pull { call, report, want, limit, max_bytes, count } => {
+                let terms = source::PageTerms { updates: limit, bytes: max_bytes, count };
+                return self.answer_pull(context, from, call, report, want, terms).map(Some);
             }
             ReplicaMessage::Poll { call, key } => {
                 let holds = rows::current(context.disk, false, &key)?.map(|version| version.uuid);
@@ -250,9 +262,21 @@ impl Replica {
         self.requester.abandon(now, call);
     }
 
+    /// A call is still under way, as on a slow link, and is waited for anew.
+    pub fn still_open(&mut self, now: Nanos, call: u64) {
+        self.rumours.extend(now, call);
+        self.requester.extend(now, call);
+    }
+
+    /// How a call to a peer and its answer crossed the link. Later messages are sized by that.
+    pub fn measured(&mut self, peer: Uid, sent: Transfer, received: Transfer) {
+        self.links.learn(peer, sent, received);
+    }
+
     /// Ends a transaction. Act on the outputs once it has been committed.
     pub fn finish(&mut self, context: &mut ReplicaContext) -> io::Result<Vec<ReplicaOutput>> {
-        self.rumours.send(context, &mut self.rng, &mut self.out);
+        self.rumours.send(context, &self.links, &mut self.rng, &mut self.out);
+        self.review_lag(context);
         if self.state != self.stored {
             self.state.store(context.disk)?;
             self.stored.clone_from(&self.state);

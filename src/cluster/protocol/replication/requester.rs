@@ -7,10 +7,10 @@
 use super::marks::Marks;
 use super::message::{MarksReport, PullScope, ReplicaMessage, SyncPage};
 use super::rows::{self, Row};
+use super::turns::SourceTurns;
 use super::version::{Content, Update};
 use super::{CALL_TIMEOUT, Replica, ReplicaContext, ReplicaOutput, Skipped};
 use crate::cluster::protocol::counter::MAX_COUNT;
-use crate::cluster::protocol::membership::{Peer, Status};
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{MS, Nanos};
@@ -19,6 +19,8 @@ use std::collections::BTreeSet;
 use std::io;
 
 const RETRY: Nanos = 200 * MS;
+/// A source that takes longer than this over a page is slow.
+const SLOW_PAGE: Nanos = 1500 * MS;
 /// Failed syncs in a row after which the retry slows no further, and the user is told.
 const FAILURES_BEFORE_WARNING: u32 = 10;
 
@@ -39,6 +41,7 @@ struct SyncSession {
     source: Uid,
     covered: Marks,
     call: Option<u64>,
+    asked: Nanos,
     /// When the call times out, or else when the next may be made.
     due: Nanos,
     pages: u64,
@@ -50,8 +53,7 @@ struct SyncSession {
 pub(crate) struct SyncRequester {
     session: Option<SyncSession>,
     next: Nanos,
-    /// Sources are taken in turn, so that every member's report comes round.
-    last_source: Option<Uid>,
+    turns: SourceTurns,
     failures: u32,
 }
 
@@ -60,8 +62,17 @@ impl SyncRequester {
         self.session.is_some()
     }
 
+    pub(crate) fn extend(&mut self, now: Nanos, call: u64) {
+        if let Some(session) = self.session.as_mut().filter(|session| session.call == Some(call)) {
+            session.due = now + CALL_TIMEOUT;
+        }
+    }
+
     pub(crate) fn abandon(&mut self, now: Nanos, call: u64) {
-        if self.session.take_if(|session| session.call == Some(call)).is_some() {
+        if let Some(session) = self.session.take_if(|session| session.call == Some(call)) {
+            if now > session.asked + SLOW_PAGE {
+                self.turns.was_slow(session.source, now);
+            }
             self.failures = self.failures.saturating_add(1);
             self.next = now + RETRY * u64::from(self.failures.min(FAILURES_BEFORE_WARNING));
         }
@@ -80,18 +91,19 @@ impl Replica {
                 _ => {}
             }
         }
-        let alive: Vec<&Peer> =
-            view.peers.iter().filter(|peer| peer.status == Status::Alive).collect();
-        if self.requester.is_busy() || now < self.requester.next || alive.is_empty() {
+        if self.requester.is_busy() || now < self.requester.next {
             return;
         }
+        // When the quick sources fail too, a slow one may be all that there is.
+        let anyone = self.requester.failures > 1;
+        let Some(source) = self.requester.turns.next(view, now, anyone, &mut self.rng) else {
+            return;
+        };
         if self.requester.failures == FAILURES_BEFORE_WARNING {
             let text = "no member has been able to bring this node up to date: each is unreachable, \
                         is still syncing, or skipped old values. Start one that has a whole copy";
             self.out.push(ReplicaOutput::Note(Note::warning("sync_waiting", text.into())));
         }
-        let last = self.requester.last_source.unwrap_or_else(|| Uid::drawn(&mut self.rng));
-        let source = alive.iter().find(|peer| peer.uid > last).unwrap_or(&alive[0]).uid;
         if !self.state.ready && self.state.pass.is_none() {
             let oldest_ms = self
                 .config
@@ -103,11 +115,11 @@ impl Replica {
                 "syncing: writes are refused until the first sync ends".into(),
             )));
         }
-        self.requester.last_source = Some(source);
         self.requester.session = Some(SyncSession {
             source,
             covered: Marks::default(),
             call: None,
+            asked: now,
             due: now,
             pages: 0,
             updates: 0,
@@ -119,14 +131,24 @@ impl Replica {
     fn pull(&mut self, context: &ReplicaContext) {
         let call = self.rng.below(MAX_COUNT);
         let report = self.report(context);
+        let count =
+            self.requester.session.as_ref().is_some_and(|session| self.wants_count(session.source));
         let Some(session) = &mut self.requester.session else { return };
         let want = match &self.state.pass {
             Some(pass) => PullScope::Rows { after: pass.after.clone(), oldest_ms: pass.oldest_ms },
             None => PullScope::Missing { covered: session.covered.clone() },
         };
         session.call = Some(call);
+        session.asked = context.now.mono;
         session.due = context.now.mono + CALL_TIMEOUT;
-        let pull = ReplicaMessage::Pull { call, report, want, limit: self.config.page_updates };
+        let pull = ReplicaMessage::Pull {
+            call,
+            report,
+            want,
+            limit: self.config.page_updates,
+            max_bytes: Some(self.links.sizes(session.source).incoming),
+            count,
+        };
         self.out.extend(
             context
                 .view
@@ -157,14 +179,20 @@ impl Replica {
         session.pages += 1;
         session.updates += page.updates.len();
         self.requester.failures = 0;
-        self.counters.lag_updates = session.updates as u64;
         let done = match self.state.pass.take() {
             Some(pass) => self.take_rows(context, pass, &report.marks, &page).map(|()| false)?,
             None => self.take_missing(context, &mut session, &report.marks, &page)?,
         };
+        self.count_lag(from, &report.marks, &page);
         self.take_report(from, report);
 
+        let turns = &mut self.requester.turns;
+        let slow = now > session.asked + SLOW_PAGE;
+        let newly_slow = slow && turns.was_slow(from, now);
         if done {
+            if !slow {
+                turns.was_quick(from);
+            }
             let far_behind = session.pages > 1;
             self.requester.next = now
                 + if far_behind {
@@ -180,6 +208,10 @@ impl Replica {
             } else {
                 Note::debug("sync_finished", text)
             }));
+        } else if newly_slow && turns.has_rested_source(context.view, now) {
+            // Another source takes over. Only once: this one may have what no other has, so its
+            // next sync runs to the end.
+            self.requester.next = now;
         } else {
             let pause =
                 self.config.page_pause + self.config.update_pause * page.updates.len() as u64;

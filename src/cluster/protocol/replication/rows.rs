@@ -232,6 +232,23 @@ pub(crate) fn from_origin(
     in_dot_order(disk, BY_DOT, origin, range, &mut visit)
 }
 
+/// How many versions `from_origin` would visit, up to `most`. It reads none of them.
+pub(crate) fn count_from_origin(
+    disk: &dyn StorageRead,
+    origin: Uid,
+    (low, high): (u64, u64),
+    most: u64,
+) -> io::Result<u64> {
+    let from = dot_key(BY_DOT, Dot { origin, seq: low });
+    let to = dot_key(BY_DOT, Dot { origin, seq: high });
+    let mut count = 0;
+    disk.scan((Included(&from), Included(&to)), false, &mut |_, _| {
+        count += 1;
+        Ok(count < most)
+    })?;
+    Ok(count.min(most))
+}
+
 pub(crate) fn tombstones(
     disk: &dyn StorageRead,
     origin: Uid,

@@ -1,14 +1,17 @@
 //! Rumours: new updates are pushed at once, in batches, until feedback says they are old news.
 //! They are best effort; anti-entropy delivers whatever they miss.
 
+use super::link::Links;
+use super::marks::Marks;
 use super::message::{ReplicaMessage, Rumour};
 use super::version::Update;
 use super::{CALL_TIMEOUT, MESSAGE_BYTES, Replica, ReplicaContext, ReplicaOutput};
 use crate::base::rng::Rng;
 use crate::cluster::protocol::counter::MAX_COUNT;
+use crate::cluster::protocol::membership::View;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Nanos;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::sync::Arc;
 
@@ -17,8 +20,11 @@ const FANOUT: usize = 4;
 /// A node stops spreading a rumour after this many peers already knew it.
 const STOP_AFTER_KNOWN: u32 = 2;
 const MAX_HOT_BYTES: usize = 32 * 1024 * 1024;
+/// A rumour holds this much. An update that is larger is a rumour by itself, and counts as bulk.
+const RUMOUR_BYTES: usize = 16 * 1024;
 /// How many of the nodes that have a rumour are listed with it.
 const MAX_TOLD_LISTED: usize = 16;
+const LISTED_UID_BYTES: usize = 36;
 
 /// A rumour that this node still spreads.
 struct HotRumour {
@@ -31,11 +37,100 @@ struct HotRumour {
     known_replies_left: u32,
 }
 
-/// One call at a time goes to a peer; what comes up meanwhile is batched into the next.
+/// The rumours that this node still spreads, by number.
 #[derive(Default)]
-struct PeerQueue {
-    queue: VecDeque<u64>,
+struct HotRumours {
+    all: BTreeMap<u64, HotRumour>,
+    bytes: usize,
+    started: u64,
+    /// Those with peers to be picked, so that a long backlog costs a transaction nothing.
+    to_pick: BTreeSet<u64>,
+}
+
+impl HotRumours {
+    fn add(&mut self, updates: &[Update], told: &[Uid]) {
+        let mut rest = updates;
+        while let Some(first) = rest.first() {
+            let mut bytes = first.bytes();
+            let mut count = 1;
+            while let Some(next) =
+                rest.get(count).filter(|next| bytes + next.bytes() <= RUMOUR_BYTES)
+            {
+                bytes += next.bytes();
+                count += 1;
+            }
+            self.started += 1;
+            self.bytes += bytes;
+            self.to_pick.insert(self.started);
+            let hot = HotRumour {
+                updates: rest.split_off(..count).unwrap_or_default().into(),
+                bytes,
+                told: told.to_vec(),
+                to_tell: FANOUT,
+                open: 0,
+                known_replies_left: STOP_AFTER_KNOWN,
+            };
+            self.all.insert(self.started, hot);
+        }
+    }
+
+    fn count_reply(&mut self, id: u64, fresh: bool) {
+        let Some(hot) = self.all.get_mut(&id) else { return };
+        hot.known_replies_left = hot.known_replies_left.saturating_sub(u32::from(!fresh));
+        if hot.known_replies_left > 0 {
+            hot.to_tell += 1;
+            self.to_pick.insert(id);
+        }
+        self.release(id);
+    }
+
+    /// One peer fewer is waited for.
+    fn release(&mut self, id: u64) {
+        self.all.entry(id).and_modify(|hot| hot.open -= 1);
+        self.end_if_idle(id);
+    }
+
+    fn end_if_idle(&mut self, id: u64) {
+        if self.all.get(&id).is_some_and(|hot| hot.open + hot.to_tell == 0) {
+            self.bytes -= self.all.remove(&id).map_or(0, |hot| hot.bytes);
+        }
+    }
+}
+
+/// There are two lanes to each peer, so that a small write never waits behind a large value.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct LaneId {
+    peer: Uid,
+    bulk: bool,
+}
+
+/// One call at a time goes down a lane; what comes up meanwhile is batched into the next.
+#[derive(Default)]
+struct Lane {
+    waiting: VecDeque<u64>,
+    waiting_bytes: usize,
     call: Option<RumourCall>,
+}
+
+impl Lane {
+    /// The newest rumours that fit, and at least one, in their order. Anti-entropy works through a
+    /// backlog from its old end, so the two send different things, and a new write is not held up.
+    fn take_batch(&mut self, hot: &HotRumours, max_bytes: usize) -> Vec<u64> {
+        let mut batch = Vec::new();
+        let mut bytes = 0;
+        while let Some(&id) = self.waiting.back() {
+            let rumour = &hot.all[&id];
+            bytes += rumour.bytes + rumour.told.len().min(MAX_TOLD_LISTED) * LISTED_UID_BYTES;
+            if bytes > max_bytes && !batch.is_empty() {
+                break;
+            }
+            self.waiting.pop_back();
+            self.waiting_bytes -= rumour.bytes;
+            batch.push(id);
+        }
+        batch.reverse();
+        batch
+    }
 }
 
 /// A batch of rumours that a peer has not answered yet.
@@ -45,15 +140,13 @@ struct RumourCall {
     rumour_ids: Vec<u64>,
 }
 
-/// The hot rumours and a queue for each peer. Past `MAX_HOT_BYTES`, new ones are left to anti-
-/// entropy.
+/// The hot rumours and the lanes to each peer. Past `MAX_HOT_BYTES`, the lane that is furthest
+/// behind leaves its oldest to anti-entropy, so a slow peer costs the others nothing.
 #[derive(Default)]
 pub(crate) struct RumourSpreader {
     own: Vec<Update>,
-    hot: BTreeMap<u64, HotRumour>,
-    hot_bytes: usize,
-    started: u64,
-    queues: BTreeMap<Uid, PeerQueue>,
+    hot: HotRumours,
+    lanes: BTreeMap<LaneId, Lane>,
 }
 
 impl RumourSpreader {
@@ -61,126 +154,118 @@ impl RumourSpreader {
         self.own.push(update);
     }
 
-    fn add_hot(&mut self, updates: Vec<Update>, told: Vec<Uid>) {
-        let mut rest = &updates[..];
-        while !rest.is_empty() {
-            let mut bytes = 0;
-            let mut count = 0;
-            while count < rest.len() && bytes < MESSAGE_BYTES / 2 {
-                bytes += rest[count].bytes();
-                count += 1;
-            }
-            let updates = rest.split_off(..count).unwrap_or_default().into();
-            if self.hot_bytes + bytes <= MAX_HOT_BYTES {
-                self.started += 1;
-                self.hot_bytes += bytes;
-                self.hot.insert(
-                    self.started,
-                    HotRumour {
-                        updates,
-                        bytes,
-                        told: told.clone(),
-                        to_tell: FANOUT,
-                        open: 0,
-                        known_replies_left: STOP_AFTER_KNOWN,
-                    },
-                );
-            }
-        }
+    fn lane_of(&self, call: u64) -> Option<LaneId> {
+        let mut lanes = self.lanes.iter();
+        lanes
+            .find(|(_, lane)| lane.call.as_ref().is_some_and(|open| open.id == call))
+            .map(|(&id, _)| id)
     }
 
     pub(crate) fn feedback(&mut self, from: Uid, call: u64, fresh: &[bool]) {
-        let Some(peer_queue) = self.queues.get_mut(&from) else { return };
-        let Some(answered) = peer_queue.call.take_if(|open| open.id == call) else { return };
+        let lane = self.lane_of(call).filter(|lane| lane.peer == from);
+        let Some(answered) = lane.and_then(|id| self.lanes.get_mut(&id)?.call.take()) else {
+            return;
+        };
         for (at, id) in answered.rumour_ids.into_iter().enumerate() {
-            self.count_reply(id, fresh.get(at) == Some(&true));
+            self.hot.count_reply(id, fresh.get(at) == Some(&true));
         }
     }
 
     pub(crate) fn abandon(&mut self, call: u64) {
-        let peer = self
-            .queues
-            .iter()
-            .find(|(_, peer_queue)| peer_queue.call.as_ref().is_some_and(|open| open.id == call));
-        if let Some((&peer, _)) = peer {
-            self.feedback(peer, call, &[]);
+        if let Some(lane) = self.lane_of(call) {
+            self.feedback(lane.peer, call, &[]);
         }
     }
 
-    fn count_reply(&mut self, id: u64, fresh: bool) {
-        if let Some(hot) = self.hot.get_mut(&id) {
-            hot.open -= 1;
-            hot.known_replies_left = hot.known_replies_left.saturating_sub(u32::from(!fresh));
-            hot.to_tell += usize::from(hot.known_replies_left > 0);
+    pub(crate) fn extend(&mut self, now: Nanos, call: u64) {
+        let calls = self.lanes.values_mut().filter_map(|lane| lane.call.as_mut());
+        calls.filter(|open| open.id == call).for_each(|open| open.deadline = now + CALL_TIMEOUT);
+    }
+
+    /// Spares the link the waiting rumours that a peer has meanwhile got in another way.
+    pub(crate) fn forget_known(&mut self, peer: Uid, marks: &Marks) {
+        for bulk in [false, true] {
+            let Some(lane) = self.lanes.get_mut(&LaneId { peer, bulk }) else { continue };
+            lane.waiting.retain(|&id| {
+                let hot = &self.hot.all[&id];
+                let known = hot.updates.iter().all(|update| marks.contains(update.version.dot));
+                if known {
+                    lane.waiting_bytes -= hot.bytes;
+                    self.hot.count_reply(id, false);
+                }
+                !known
+            });
         }
     }
 
-    /// Picks peers for the hot rumours, and calls each peer that is free.
+    /// Picks peers for the hot rumours, and makes a call down each lane that is free.
     pub(crate) fn send(
         &mut self,
         context: &ReplicaContext,
+        links: &Links,
         rng: &mut Rng,
         out: &mut Vec<ReplicaOutput>,
     ) {
         let now = context.now.mono;
         let view = context.view;
-        let own = std::mem::take(&mut self.own);
-        self.add_hot(own, vec![view.me]);
-        let reachable = |uid| view.peer(uid).filter(|peer| peer.status.is_live());
-        let stuck = |uid: Uid, peer_queue: &PeerQueue| {
-            reachable(uid).is_none()
-                || peer_queue.call.as_ref().is_some_and(|open| now > open.deadline)
-        };
-        let dropped: Vec<_> =
-            self.queues.extract_if(.., |&uid, peer_queue| stuck(uid, peer_queue)).collect();
-        for (_, peer_queue) in dropped {
-            peer_queue
-                .queue
-                .into_iter()
-                .chain(peer_queue.call.into_iter().flat_map(|open| open.rumour_ids))
-                .for_each(|id| self.count_reply(id, false));
+        self.hot.add(&std::mem::take(&mut self.own), &[view.me]);
+        self.close_stuck_lanes(view, now);
+        self.pick_peers(view, rng);
+        for (id, lane) in &mut self.lanes {
+            let is_due = lane.call.is_none() && !lane.waiting.is_empty();
+            let Some(peer) = view.peer(id.peer).filter(|_| is_due) else { continue };
+            let max_bytes = links.sizes(peer.uid).outgoing.min(MESSAGE_BYTES / 2);
+            let rumour_ids = lane.take_batch(&self.hot, max_bytes);
+            let rumour = |id| {
+                let HotRumour { updates, told, .. } = &self.hot.all[id];
+                let told = told[told.len().saturating_sub(MAX_TOLD_LISTED)..].to_vec();
+                Rumour { updates: updates.clone(), told }
+            };
+            let call = rng.below(MAX_COUNT);
+            let message =
+                ReplicaMessage::Rumours { call, rumours: rumour_ids.iter().map(rumour).collect() };
+            out.push(ReplicaOutput::Send(peer.address.clone(), message));
+            lane.call = Some(RumourCall { id: call, deadline: now + CALL_TIMEOUT, rumour_ids });
         }
+        self.shed_backlog();
+    }
 
-        for (&id, hot) in self.hot.iter_mut().filter(|(_, hot)| hot.to_tell > 0) {
+    fn close_stuck_lanes(&mut self, view: &View, now: Nanos) {
+        let is_stuck = |id: &LaneId, lane: &mut Lane| {
+            !view.peer(id.peer).is_some_and(|peer| peer.status.is_live())
+                || lane.call.as_ref().is_some_and(|open| now > open.deadline)
+        };
+        for (_, lane) in self.lanes.extract_if(.., is_stuck) {
+            let sent = lane.call.into_iter().flat_map(|open| open.rumour_ids);
+            lane.waiting.into_iter().chain(sent).for_each(|id| self.hot.count_reply(id, false));
+        }
+    }
+
+    fn pick_peers(&mut self, view: &View, rng: &mut Rng) {
+        for id in std::mem::take(&mut self.hot.to_pick) {
+            let Some(hot) = self.hot.all.get_mut(&id) else { continue };
             let live = view.peers.iter().filter(|peer| peer.status.is_live()).map(|peer| peer.uid);
             let mut untold: Vec<_> = live.filter(|uid| !hot.told.contains(uid)).collect();
             for _ in 0..std::mem::take(&mut hot.to_tell).min(untold.len()) {
                 let peer = untold.swap_remove(rng.index(untold.len()));
                 hot.told.push(peer);
                 hot.open += 1;
-                self.queues.entry(peer).or_default().queue.push_back(id);
+                let lane =
+                    self.lanes.entry(LaneId { peer, bulk: hot.bytes > RUMOUR_BYTES }).or_default();
+                lane.waiting.push_back(id);
+                lane.waiting_bytes += hot.bytes;
             }
+            self.hot.end_if_idle(id);
         }
-        self.hot.retain(|_, hot| {
-            self.hot_bytes -= if hot.open == 0 { hot.bytes } else { 0 };
-            hot.open > 0
-        });
+    }
 
-        for (&uid, peer_queue) in self
-            .queues
-            .iter_mut()
-            .filter(|(_, peer_queue)| peer_queue.call.is_none() && !peer_queue.queue.is_empty())
+    fn shed_backlog(&mut self) {
+        while self.hot.bytes > MAX_HOT_BYTES
+            && let Some(lane) = self.lanes.values_mut().max_by_key(|lane| lane.waiting_bytes)
+            && let Some(id) = lane.waiting.pop_front()
         {
-            let mut sent = Vec::new();
-            let mut rumours = Vec::new();
-            let mut bytes = 0;
-            while bytes < MESSAGE_BYTES / 2
-                && let Some(id) = peer_queue.queue.pop_front()
-            {
-                let HotRumour { updates, told, bytes: size, .. } = &self.hot[&id];
-                rumours.push(Rumour {
-                    updates: updates.clone(),
-                    told: told[told.len().saturating_sub(MAX_TOLD_LISTED)..].to_vec(),
-                });
-                bytes += size + MAX_TOLD_LISTED * 36;
-                sent.push(id);
-            }
-            let call = rng.below(MAX_COUNT);
-            peer_queue.call =
-                Some(RumourCall { id: call, deadline: now + CALL_TIMEOUT, rumour_ids: sent });
-            out.extend(reachable(uid).map(|peer| {
-                ReplicaOutput::Send(peer.address.clone(), ReplicaMessage::Rumours { call, rumours })
-            }));
+            lane.waiting_bytes -= self.hot.all[&id].bytes;
+            self.hot.release(id);
         }
     }
 }
@@ -208,7 +293,7 @@ impl Replica {
             }
             let fresh = !news.is_empty();
             told.push(from);
-            self.rumours.add_hot(news, told);
+            self.rumours.hot.add(&news, &told);
             Ok(fresh)
         };
         rumours.into_iter().map(receive_rumours).collect()

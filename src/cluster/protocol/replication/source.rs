@@ -10,18 +10,32 @@ use std::io;
 
 /// Rows passed over for one page, so that a page of skipped keys takes bounded time too.
 const MAX_SKIPPED: usize = 20_000;
+/// Updates counted for one page. Writes wait meanwhile.
+const MAX_COUNTED: u64 = 1_000_000;
+
+/// What a requester asks of one page.
+pub(super) struct PageTerms {
+    pub updates: usize,
+    pub bytes: Option<usize>,
+    /// Whether to count what is still to come.
+    pub count: bool,
+}
 
 /// Fills a page up to its limits on updates and bytes.
 struct PageBuilder {
     page: SyncPage,
     bytes: usize,
-    limit: usize,
+    max_updates: usize,
+    max_bytes: usize,
 }
 
 impl PageBuilder {
-    /// False if there is no room, which also marks the page as not the last.
+    /// False if there is no room, which also marks the page as not the last. The first update
+    /// always fits.
     fn add(&mut self, update: Update) -> bool {
-        self.page.complete &= self.page.updates.len() < self.limit && self.bytes < MESSAGE_BYTES;
+        let taken = self.page.updates.len();
+        self.page.complete &= taken == 0
+            || (taken < self.max_updates && self.bytes + update.bytes() <= self.max_bytes);
         if self.page.complete {
             self.bytes += update.bytes();
             self.page.updates.push(update);
@@ -38,7 +52,7 @@ impl Replica {
         call: u64,
         report: MarksReport,
         want: PullScope,
-        limit: usize,
+        terms: PageTerms,
     ) -> io::Result<ReplicaMessage> {
         let state = &self.state;
         // A node that skipped old keys may pass on only what came after them.
@@ -55,16 +69,24 @@ impl Replica {
             complete: true,
             collected: state.collected.clone(),
             floor: state.floor,
+            remaining: None,
+            total: None,
         };
-        let mut builder = PageBuilder { page, bytes: 0, limit: limit.max(1) };
+        let max_bytes = terms.bytes.unwrap_or(MESSAGE_BYTES).min(MESSAGE_BYTES);
+        let mut builder = PageBuilder { page, bytes: 0, max_updates: terms.updates, max_bytes };
         match want {
             _ if !able => {}
             PullScope::Rows { after, oldest_ms } => {
+                builder.page.total = Some(state.keys + state.tombstones);
                 fill_with_rows(context, &mut builder, after, oldest_ms)?
             }
             PullScope::Missing { mut covered } => {
                 covered.unite(&report.marks);
                 self.fill_with_missing(context, &mut builder, &covered)?;
+                if terms.count && !builder.page.complete {
+                    covered.unite(&builder.page.covered);
+                    builder.page.remaining = Some(self.count_missing(context, &covered)?);
+                }
             }
         }
         self.take_report(requester, report);
@@ -73,6 +95,16 @@ impl Replica {
             report: self.report(context),
             page: able.then_some(builder.page),
         })
+    }
+
+    fn count_missing(&self, context: &ReplicaContext, has: &Marks) -> io::Result<u64> {
+        let mut count = 0;
+        for origin in self.state.marks.origins() {
+            for gap in has.gaps(origin) {
+                count += rows::count_from_origin(context.disk, origin, gap, MAX_COUNTED - count)?;
+            }
+        }
+        Ok(count)
     }
 
     fn fill_with_missing(

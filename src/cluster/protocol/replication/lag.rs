@@ -1,0 +1,80 @@
+//! How far behind its peers a node is, for the metrics and for those who list its keys.
+
+use super::marks::Marks;
+use super::message::SyncPage;
+use super::{Replica, ReplicaContext, ReplicaCounters};
+use crate::cluster::protocol::membership::{Status, View};
+use crate::cluster::protocol::uid::Uid;
+use crate::os::clock::{Nanos, SECOND};
+
+/// A source reads an index entry for each update that it counts. Up to this many, it is asked to
+/// with every page; above it, the requester counts down by itself.
+const CHEAP_TO_COUNT: u64 = 20_000;
+/// Added to two intervals, before a node that ends no sync counts as out of step.
+const SYNC_SLACK: Nanos = 10 * SECOND;
+
+/// What a source still had to send, when its latest page came.
+pub(crate) struct Backlog {
+    source: Uid,
+    marks: Marks,
+}
+
+fn is_alone(view: &View) -> bool {
+    view.cluster.is_some()
+        && !view.retired
+        && view.peers.iter().all(|peer| peer.status == Status::Retired)
+}
+
+impl ReplicaCounters {
+    /// The time since the node last matched a peer in full, or else since it `started`.
+    pub fn lag(&self, view: &View, started: Nanos, now: Nanos) -> Nanos {
+        if is_alone(view) { 0 } else { now.saturating_sub(self.last_sync.unwrap_or(started)) }
+    }
+
+    /// False if another member may hold writes that this node has had no chance to fetch.
+    pub fn is_synced(&self, view: &View, now: Nanos) -> bool {
+        let in_touch = view.peers.iter().all(|peer| peer.status != Status::Dead);
+        is_alone(view) || (in_touch && !view.retired && now < self.synced_until)
+    }
+}
+
+impl Replica {
+    pub(super) fn wants_count(&self, source: Uid) -> bool {
+        self.counters.lag_updates <= CHEAP_TO_COUNT
+            || self.backlog.as_ref().is_none_or(|backlog| backlog.source != source)
+    }
+
+    /// Call it once the page has been merged. `marks` are the source's.
+    pub(super) fn count_lag(&mut self, source: Uid, marks: &Marks, page: &SyncPage) {
+        let held = self.state.keys + self.state.tombstones;
+        let counted = page.remaining.or(page.total.map(|total| total.saturating_sub(held)));
+        let counted_down = self.counters.lag_updates.saturating_sub(page.updates.len() as u64);
+        if page.complete {
+            // This source may itself lack what another one has shown.
+            self.backlog.take_if(|backlog| {
+                backlog.source == source || self.state.marks.covers(&backlog.marks)
+            });
+        } else {
+            self.backlog = Some(Backlog { source, marks: marks.clone() });
+        }
+        let lag = counted.filter(|_| !page.complete).unwrap_or(counted_down);
+        self.counters.lag_updates = if self.backlog.is_some() { lag.max(1) } else { 0 };
+    }
+
+    /// Brings up to date the figures that depend on who the members are.
+    pub(super) fn review_lag(&mut self, context: &ReplicaContext) {
+        let view = context.view;
+        if self.backlog.take_if(|backlog| view.is_retired(backlog.source)).is_some() {
+            self.counters.lag_updates = 0;
+        }
+        if is_alone(view) {
+            self.counters.last_sync = Some(context.now.mono);
+        }
+        let mut others = view.peers.iter().filter(|peer| peer.status != Status::Retired);
+        let caught_up =
+            self.backlog.is_none() && others.all(|peer| self.collector.has_matched(peer.uid));
+        let lasts = 2 * self.config.sync_interval + SYNC_SLACK;
+        self.counters.synced_until =
+            self.counters.last_sync.filter(|_| caught_up).map_or(0, |at| at + lasts);
+    }
+}
