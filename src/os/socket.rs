@@ -1,4 +1,4 @@
-//! What `std::net` does not offer of a TCP socket: receive times, and its unread bytes.
+//! What `std::net` does not offer of a TCP socket: receive times, its queues and its path.
 
 use super::clock::{self, Nanos};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
@@ -43,4 +43,49 @@ pub(crate) fn unread_bytes(stream: &TcpStream) -> u64 {
     // SAFETY: FIONREAD writes one int, which outlives the call. A failure leaves it at 0.
     unsafe { libc::ioctl(stream.as_raw_fd(), libc::FIONREAD, &mut count) };
     count.max(0) as u64
+}
+
+/// How many written bytes the other end has not acknowledged yet, sent or not.
+#[cfg(feature = "cluster")]
+pub(crate) fn unacknowledged_bytes(stream: &TcpStream) -> u64 {
+    let mut count: libc::c_int = 0;
+    // SAFETY: TIOCOUTQ writes one int, which outlives the call. A failure leaves it at 0.
+    unsafe { libc::ioctl(stream.as_raw_fd(), libc::TIOCOUTQ, &mut count) };
+    count.max(0) as u64
+}
+
+/// What the kernel has learned of a connection's path. A figure that it lacks is 0.
+#[cfg(feature = "cluster")]
+pub(crate) struct PathInfo {
+    pub segment_bytes: u64,
+    pub least_round_trip: Nanos,
+}
+
+#[cfg(feature = "cluster")]
+pub(crate) fn path_info(stream: &TcpStream) -> PathInfo {
+    // Places in the kernel's `tcp_info`, in 32-bit words. Not every libc 0.2 has the second.
+    const SND_MSS: usize = 4;
+    const MIN_RTT_US: usize = 37;
+    let mut info = [0u32; MIN_RTT_US + 1];
+    let mut length = size_of_val(&info) as libc::socklen_t;
+    // SAFETY: the kernel writes at most `length` bytes, and both outlive the call.
+    unsafe {
+        let place = info.as_mut_ptr().cast();
+        libc::getsockopt(stream.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_INFO, place, &mut length)
+    };
+    let round_trip_us = Some(info[MIN_RTT_US]).filter(|&us| us != u32::MAX).unwrap_or(0);
+    PathInfo {
+        segment_bytes: info[SND_MSS].into(),
+        least_round_trip: Nanos::from(round_trip_us) * clock::US,
+    }
+}
+
+/// Writes what fits in the socket's buffer, which may be nothing, and never waits.
+#[cfg(feature = "cluster")]
+pub(crate) fn write_what_fits(stream: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
+    let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
+    match nix::sys::socket::send(stream.as_raw_fd(), bytes, flags) {
+        Err(nix::Error::EAGAIN | nix::Error::EINTR) => Ok(0),
+        result => Ok(result?),
+    }
 }

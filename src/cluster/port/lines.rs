@@ -4,10 +4,12 @@ use super::admission::{Admission, PendingGuard};
 use crate::base::text::clip;
 use crate::cluster::protocol::envelope::{Envelope, GREETING, MAX_ENVELOPE, PROTOCOL, PeerHello};
 use crate::cluster::protocol::uid::Uid;
+use crate::cluster::runtime::net::pacer::Pacer;
+use crate::cluster::runtime::net::progress::Progress;
 use crate::cluster::runtime::net::token::same_token;
 use crate::cluster::runtime::peer_handler::PeerHandler;
 use crate::cluster::runtime::reporter::Reporter;
-use crate::os::clock;
+use crate::os::clock::{self, MS, Nanos, SECOND};
 use crate::wire::framing::{Lines, timed_out};
 use crate::wire::message::{Message, write_line};
 use crate::wire::serve::{ConnectionClass, hang_up};
@@ -18,6 +20,27 @@ use std::time::Duration;
 /// The limit until a connection has shown the cluster token.
 const MAX_UNAUTHENTICATED_LINE: usize = 8192;
 const IDLE: Duration = Duration::from_secs(60);
+/// How long an answer may go without progress.
+const ANSWER_TIMEOUT: Nanos = 10 * SECOND;
+const RECEIPT_INTERVAL: Nanos = 100 * MS;
+
+/// Blank lines that tell a peer that its long message is still arriving. Behind a proxy it has no
+/// other way to know. Every reader of the protocol skips them.
+#[derive(Default)]
+struct Receipts {
+    due: Option<Nanos>,
+}
+
+impl Receipts {
+    fn send_if_due(&mut self, mut stream: &TcpStream) -> io::Result<()> {
+        let now = clock::now();
+        if now < *self.due.get_or_insert(now + RECEIPT_INTERVAL) {
+            return Ok(());
+        }
+        self.due = Some(now + RECEIPT_INTERVAL);
+        stream.write_all(b"\n")
+    }
+}
 
 /// Serves line connections. It answers a ping without leaving the real-time class or taking a
 /// lock, and takes envelopes only after a greeting with the right token.
@@ -64,11 +87,17 @@ impl LineServer {
         let mut class = ConnectionClass::default();
         let mut permit = None;
         let mut is_peer = false;
+        let mut pacer = Pacer::default();
+        let mut receipts = Receipts::default();
         let refuse = |stream, why: String| hang_up(stream, &Message::error(why).to_line());
         loop {
             let Some(line) = lines.next_line() else {
                 if lines.pending().len() > MAX_UNAUTHENTICATED_LINE && !class.has_left() {
                     class.leave_realtime();
+                }
+                let is_arriving = is_peer && lines.pending().len() > MAX_UNAUTHENTICATED_LINE;
+                if is_arriving && receipts.send_if_due(stream).is_err() {
+                    return;
                 }
                 match lines.fill(&mut stream) {
                     Ok(1..) => continue,
@@ -108,9 +137,11 @@ impl LineServer {
                     continue;
                 }
             }
+            receipts = Receipts::default();
             reply.clear();
             self.answer(line, is_peer, &mut class, &mut reply);
-            if stream.write_all(&reply).is_err() {
+            let mut progress = Progress::new(clock::now(), ANSWER_TIMEOUT);
+            if pacer.write(stream, &reply, &mut progress, &mut || ()).is_err() {
                 return;
             }
             reply.shrink_to(16 * 1024);

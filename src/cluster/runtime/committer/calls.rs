@@ -1,15 +1,20 @@
 //! The replica's outgoing calls. Each runs on a thread of its own, so a hung peer delays no commit.
 
 use super::handle::StoreHandle;
-use crate::cluster::protocol::envelope::{Envelope, PeerBody};
+use crate::cluster::protocol::envelope::PeerBody;
 use crate::cluster::protocol::replication::ReplicaMessage;
 use crate::cluster::runtime::net::transport::Transport;
 use crate::cluster::runtime::view::ViewReader;
+use crate::os::clock::{self, Nanos, SECOND};
 use crate::wire::client::Address;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+/// How long a call may go without progress.
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
+/// How often the replica hears that a call is still open: well within its own timeout.
+const REMINDER_INTERVAL: Nanos = SECOND;
 
 /// Sends the replica's messages, and tells it of each reply or of the lack of one.
 #[derive(Clone)]
@@ -32,18 +37,52 @@ impl ReplicaCalls {
     fn exchange(&self, address: &Address, message: ReplicaMessage) {
         let call = message.call();
         let envelope = self.view.envelope(None, PeerBody::Data(message));
-        match self.transport.call(address, &envelope, CALL_TIMEOUT) {
-            Ok(Envelope { from, body: Some(PeerBody::Data(reply)), .. })
-                if from.cluster == self.view.latest().cluster =>
-            {
-                self.store.receive(from.uid, reply);
-            }
-            _ => {
-                let _ = self.store.commit(0, move |replica, context| {
-                    replica.unanswered(context.now.mono, call);
-                    Ok(())
-                });
-            }
+        let mut reminder = Reminder { call, last: clock::now(), queued: Arc::default() };
+        let waiting = &mut || self.remind(address, &mut reminder);
+        if let Ok(answer) = self.transport.timed_call(address, &envelope, CALL_TIMEOUT, waiting)
+            && answer.content.from.cluster == self.view.latest().cluster
+            && let Some(PeerBody::Data(reply)) = answer.content.body
+        {
+            let from = answer.content.from.uid;
+            let _ = self.store.commit(reply.bytes(), move |replica, context| {
+                replica.measured(from, answer.sent, answer.received);
+                replica.receive(context, from, reply)
+            });
+        } else {
+            let _ = self.store.commit(0, move |replica, context| {
+                replica.unanswered(context.now.mono, call);
+                Ok(())
+            });
         }
     }
+
+    /// On another thread, because a commit waits for the disk and the call must go on meanwhile.
+    fn remind(&self, address: &Address, reminder: &mut Reminder) {
+        let now = clock::now();
+        if now < reminder.last + REMINDER_INTERVAL || reminder.queued.swap(true, Relaxed) {
+            return;
+        }
+        reminder.last = now;
+        let call = reminder.call;
+        let queued = reminder.queued.clone();
+        let store = self.store.clone();
+        let started = self.transport.spawn(address.clone(), move |_| {
+            let _ = store.commit(0, move |replica, context| {
+                replica.still_open(context.now.mono, call);
+                Ok(())
+            });
+            queued.store(false, Relaxed);
+        });
+        if !started {
+            reminder.queued.store(false, Relaxed);
+        }
+    }
+}
+
+/// When the replica was last told that a call is still open.
+struct Reminder {
+    call: u64,
+    last: Nanos,
+    /// One at a time, so that a hung disk does not collect threads.
+    queued: Arc<AtomicBool>,
 }

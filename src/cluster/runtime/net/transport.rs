@@ -1,16 +1,14 @@
 //! Calls to other members: a few kept connections, and threads that come and go with the need.
 
+use super::connection::{Answer, PeerConnection};
 use crate::base::text::clip;
 use crate::base::thread::{self, lock};
-use crate::cluster::protocol::envelope::{Envelope, GREETING, MAX_ENVELOPE, PROTOCOL, PeerHello};
+use crate::cluster::protocol::envelope::{Envelope, GREETING, PROTOCOL, PeerHello};
 use crate::os::clock::{self, Nanos, SECOND};
 use crate::wire::client::Address;
-use crate::wire::framing::{Lines, timed_out};
 use crate::wire::message::{Message, write_line};
 use crossbeam_channel::{Receiver, Sender, TrySendError, bounded};
 use std::collections::{HashMap, VecDeque};
-use std::io::Write;
-use std::net::TcpStream;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -39,7 +37,7 @@ type CallTask = Box<dyn FnOnce() + Send>;
 struct KeptConnection {
     address: Address,
     idle_since: Nanos,
-    stream: TcpStream,
+    connection: PeerConnection,
 }
 
 /// Totals of this member's calls to peers.
@@ -170,62 +168,67 @@ impl Transport {
     }
 
     /// A kept connection that the peer has not closed meanwhile.
-    fn reuse(&self, address: &Address) -> Option<TcpStream> {
+    fn reuse(&self, address: &Address) -> Option<PeerConnection> {
         let mut kept = lock(&self.kept);
         let place = kept.iter().rposition(|kept| kept.address == *address)?;
-        let stream = kept.remove(place)?.stream;
+        let connection = kept.remove(place)?.connection;
         drop(kept);
-        stream.set_nonblocking(true).ok()?;
-        let quiet = stream.peek(&mut [0]).is_err_and(|error| timed_out(&error));
-        stream.set_nonblocking(false).ok()?;
-        quiet.then_some(stream)
+        connection.is_quiet().then_some(connection)
     }
 
+    /// Gives up when nothing has moved for `timeout`, however long the whole call takes.
     pub(crate) fn call(
         &self,
         address: &Address,
         envelope: &Envelope,
         timeout: Duration,
     ) -> Result<Envelope, CallError> {
+        self.timed_call(address, envelope, timeout, &mut || ()).map(|answer| answer.content)
+    }
+
+    /// Like `call`. It runs `waiting` at least once a second, for as long as it waits on the link
+    /// or the peer.
+    pub(crate) fn timed_call(
+        &self,
+        address: &Address,
+        envelope: &Envelope,
+        timeout: Duration,
+        waiting: &mut dyn FnMut(),
+    ) -> Result<Answer<Envelope>, CallError> {
         let not_sent = |error: std::io::Error| CallError::NotSent(error.to_string());
-        let (mut stream, mut request) = match self.reuse(address) {
-            Some(stream) => (stream, Vec::new()),
-            None => (address.connect(timeout).map_err(not_sent)?, self.greeting.clone()),
+        let (mut connection, mut request) = match self.reuse(address) {
+            Some(connection) => (connection, Vec::new()),
+            None => (
+                PeerConnection::new(address.connect(timeout).map_err(not_sent)?),
+                self.greeting.clone(),
+            ),
         };
         write_line(envelope, &mut request);
-        stream.set_read_timeout(Some(timeout)).map_err(not_sent)?;
         // The peer acts only on a whole line, and the newline goes last.
-        stream.write_all(&request).map_err(not_sent)?;
+        let call = connection.send(&request, clock::span(timeout), waiting).map_err(not_sent)?;
         self.sent_bytes.fetch_add(request.len() as u64, Relaxed);
+        drop(request);
 
-        let mut lines = Lines::new(MAX_ENVELOPE);
-        let until = clock::now() + 4 * clock::span(timeout);
-        let answer = loop {
-            if let Some(line) = lines.next_line() {
-                self.received_bytes.fetch_add(line.len() as u64 + 1, Relaxed);
-                break serde_json::from_slice(line).map_err(|_| match Message::parse(line) {
-                    Ok(Message::Error { error }) => CallError::Refused(clip(&error, 256).into()),
-                    _ => CallError::Refused("its answer is not a member's".into()),
-                })?;
-            }
-            match lines.fill(&mut stream) {
-                Ok(1..) if clock::now() < until => {}
-                Ok(0) => return Err(CallError::NoAnswer("the connection closed".into())),
-                Err(error) if !timed_out(&error) => {
-                    return Err(CallError::NoAnswer(error.to_string()));
-                }
-                _ => return Err(CallError::NoAnswer("timed out".into())),
-            }
-        };
+        let Answer { content, sent, received } =
+            call.answer(parse).map_err(|error| CallError::NoAnswer(error.to_string()))?;
+        self.received_bytes.fetch_add(received.bytes as u64, Relaxed);
+        let envelope = content?;
         let mut kept = lock(&self.kept);
         kept.push_back(KeptConnection {
             address: address.clone(),
             idle_since: clock::now(),
-            stream,
+            connection,
         });
         if kept.len() > KEPT_CONNECTIONS {
             kept.pop_front();
         }
-        Ok(answer)
+        Ok(Answer { content: envelope, sent, received })
     }
+}
+
+fn parse(line: &[u8]) -> Result<Envelope, CallError> {
+    serde_json::from_slice(line).map_err(|_| match Message::parse(line) {
+        Ok(Message::Error { error }) => CallError::Refused(clip(&error, 256).into()),
+        _ => CallError::Refused("its answer is not a member's".into()),
+    })
 }
