@@ -4,6 +4,7 @@ mod access;
 mod conditions;
 mod durability;
 mod http;
+mod links;
 mod membership;
 mod properties;
 mod seeds;

@@ -16,6 +16,8 @@ use std::path::Path;
 use std::time::Duration;
 
 const PARTIAL: &str = "keys may be missing: this member is still syncing, or skipped old values";
+const NOT_SYNCED: &str = "keys may be missing or out of date: this member has not synced with all \
+                          the others. GET /members?all=1 shows which are down";
 
 pub(super) fn run(args: &Args, words: &[&str]) -> Result<()> {
     let timeout = Duration::from_millis(args.number(TIMEOUT_MS, 1..=3_600_000)?);
@@ -64,7 +66,7 @@ pub(super) fn run(args: &Args, words: &[&str]) -> Result<()> {
 }
 
 fn list(client: &mut MemberClient, prefix: &str, as_json: bool) -> Result<()> {
-    let whole = client.each(prefix, false, |entry| {
+    let copy = client.each(prefix, false, |entry| {
         if as_json {
             print(entry);
         } else {
@@ -72,8 +74,10 @@ fn list(client: &mut MemberClient, prefix: &str, as_json: bool) -> Result<()> {
         }
         Ok(())
     })?;
-    if !whole {
+    if !copy.whole {
         warn(PARTIAL);
+    } else if !copy.synced {
+        warn(NOT_SYNCED);
     }
     Ok(())
 }
@@ -105,10 +109,17 @@ fn watch(endpoint: &MemberEndpoint, prefix: &str, as_json: bool) -> Result<()> {
 
 fn export(endpoint: &MemberEndpoint, prefix: &str) -> Result<()> {
     let mut out = BufWriter::new(io::stdout());
-    let whole = endpoint.client().each(prefix, true, |entry| {
+    let copy = endpoint.client().each(prefix, true, |entry| {
         let [key, value] = ["path", "text"].map(|name| entry[name].as_str().unwrap_or_default());
         writeln!(out, "{}", dump::line(key, value)).context("cannot write the export")
     })?;
     out.flush().context("cannot write the export")?;
-    if whole { Ok(()) } else { failed(PARTIAL) }
+    if !copy.whole {
+        return failed(PARTIAL);
+    }
+    // Not a failure: the last member standing is the one that most needs exporting.
+    if !copy.synced {
+        warn(NOT_SYNCED);
+    }
+    Ok(())
 }

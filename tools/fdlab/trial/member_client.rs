@@ -26,6 +26,14 @@ pub(crate) struct MemberClient {
     address: Address,
 }
 
+/// What a member said of its copy, on every page of a listing.
+pub(crate) struct CopyState {
+    /// It is not still copying, and has skipped nothing.
+    pub whole: bool,
+    /// It has caught up with the other members.
+    pub synced: bool,
+}
+
 pub(crate) fn key_path(key: &str) -> String {
     format!("/kv/{}", url::encode(key))
 }
@@ -109,21 +117,23 @@ impl MemberClient {
         samples.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).reduce(|a, b| a + b)
     }
 
-    /// Visits every key under a prefix, page by page. False if the member lacks some.
+    /// Visits every key under a prefix, page by page.
     pub(crate) fn each(
         &mut self,
         prefix: &str,
         with_values: bool,
         mut visit: impl FnMut(&Value) -> Result<()>,
-    ) -> Result<bool> {
-        let mut whole = true;
+    ) -> Result<CopyState> {
+        let mut copy = CopyState { whole: true, synced: true };
         let first = format!("/kv/?prefix={}&limit=1000&values={with_values}", url::encode(prefix));
         let mut cursor = String::new();
         loop {
             let page = self.json(&format!("{first}{cursor}"))?;
             page["keys"].as_array().into_iter().flatten().try_for_each(&mut visit)?;
-            whole &= page["whole"] == true;
-            let Some(next) = page["cursor"].as_str() else { return Ok(whole) };
+            copy.whole &= page["whole"] == true;
+            // An older member does not say.
+            copy.synced &= page["synced"] != false;
+            let Some(next) = page["cursor"].as_str() else { return Ok(copy) };
             cursor = format!("&cursor={}", url::encode(next));
         }
     }
