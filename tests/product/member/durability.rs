@@ -139,6 +139,15 @@ fn a_limit_at_start_is_named_and_not_called_damage() {
 }
 
 #[test]
+fn a_new_member_that_cannot_save_its_identity_does_not_start() {
+    let dir = Dir::new();
+    fs::create_dir_all(dir.path("a/member.new")).unwrap();
+    dir.run(KVNODE, &format!("{FLAGS} --port 0 --data_dir a")).assert_refused(1, "member.json: ");
+    fs::remove_dir(dir.path("a/member.new")).unwrap();
+    member(&dir, "a", "");
+}
+
+#[test]
 fn a_member_whose_disk_hangs_is_not_ready_and_still_learns_of_deaths() {
     let dir = Dir::new();
     let a = member(&dir, "a", "");
@@ -151,7 +160,7 @@ fn a_member_whose_disk_hangs_is_not_ready_and_still_learns_of_deaths() {
     let _newcomer = joining(&dir, "d", &b, "");
     c.end(Signal::SIGKILL);
     a.await_status("c", "dead");
-    wait_until("a to be not ready", || a.get("/ready").body.contains("disk has not answered"));
+    wait_until("a to be not ready", || a.get("/ready").body.contains("waiting for its disk"));
     let metrics = a.get("/metrics").body;
     let waited =
         metrics.lines().find_map(|line| line.strip_prefix("kvnode_store_disk_wait_seconds "));

@@ -11,6 +11,7 @@ mod message;
 mod requester;
 pub(crate) mod rows;
 mod rumour;
+mod shed;
 mod source;
 pub(crate) mod storage;
 mod turns;
@@ -180,6 +181,7 @@ pub struct Replica {
     links: link::Links,
     rumours: rumour::RumourSpreader,
     collector: collect::TombstoneCollector,
+    shedding: shed::Shedding,
     polls: vote::Polls,
     /// For the metrics.
     pub counters: ReplicaCounters,
@@ -200,6 +202,7 @@ impl Replica {
             links: Default::default(),
             rumours: Default::default(),
             collector: Default::default(),
+            shedding: Default::default(),
             polls: Default::default(),
             counters: Default::default(),
             out: Vec::new(),

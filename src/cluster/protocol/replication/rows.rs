@@ -258,6 +258,22 @@ pub(crate) fn tombstones(
     in_dot_order(disk, TOMBSTONE, origin, range, &mut visit)
 }
 
+/// The next tombstones of any origin, in the order of their dots.
+pub(crate) fn tombstones_after(
+    disk: &dyn StorageRead,
+    after: Option<Dot>,
+    limit: usize,
+) -> io::Result<Vec<Update>> {
+    let from = after.map_or(vec![TOMBSTONE], |dot| dot_key(TOMBSTONE, dot));
+    let mut found = Vec::new();
+    disk.scan((Excluded(&from), Excluded(&[TOMBSTONE + 1])), false, &mut |_, row| {
+        let version = read(disk, row, 1)?.pop().ok_or_else(damaged)?;
+        found.push(Update { key: Row::parse(row)?.key, version });
+        Ok(found.len() < limit)
+    })?;
+    Ok(found)
+}
+
 /// Visits the millisecond, key and uuid of live values, newest first, from below `before`
 /// down to `oldest_ms`.
 pub(crate) fn newest_first(

@@ -70,6 +70,8 @@ pub(crate) struct Committer {
     reporter: Reporter,
     next_tick: Nanos,
     next_status: Nanos,
+    /// The replica has more space to give up.
+    shedding: bool,
     /// The latest failure, until a put has succeeded again.
     error: Option<StoreError>,
     failures: u64,
@@ -94,6 +96,7 @@ impl Committer {
             reporter,
             next_tick: 0,
             next_status: 0,
+            shedding: false,
             error: None,
             failures: 0,
             rest_until: 0,
@@ -128,7 +131,7 @@ impl Committer {
                 self.recover();
                 let waiting = self.keep_up();
                 self.publish_status();
-                waiting
+                waiting || self.shedding
             });
         }
         // Releases those who still wait for an answer.
@@ -180,6 +183,7 @@ impl Committer {
 
     /// One transaction, of `first` and the jobs queued behind it.
     fn transact(&mut self, first: Option<CommitJob>) {
+        self.shedding = false;
         let failure = self.disk.failure();
         let Some(mut replica) = self.replica.take_if(|_| failure.is_none()) else {
             let error = failure.as_ref().map(store_error).or(self.error.clone());
@@ -247,6 +251,7 @@ impl Committer {
                 self.next_tick = context.now.mono + TICK / 2;
                 replica.tick(context)?;
             }
+            self.shedding = replica.shed(context, room.short)?;
             replica.finish(context)
         })
     }

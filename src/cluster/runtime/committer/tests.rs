@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::cluster::protocol::membership::View;
-use crate::cluster::protocol::replication::{WriteOutcome, WriteRequest};
+use crate::cluster::protocol::replication::{WriteOutcome, WriteRequest, rows};
 use crate::cluster::protocol::uid::Uid;
 use crate::cluster::runtime::storage::tests::faulty::FaultyVolume;
 use crate::cluster::runtime::storage::tests::new_disk;
@@ -101,7 +101,7 @@ fn a_hung_disk_gives_errors_that_are_true_and_reads_go_on() {
     wait_until(|| running.store.disk_trouble().is_some());
     assert!(running.store.disk_wait().so_far() >= patience.hung_after);
     let late = running.put("late").unwrap_err().to_string();
-    assert!(late.starts_with("not written: the disk has not answered for"), "{late}");
+    assert!(late.starts_with("not written: the store has been waiting for its disk"), "{late}");
     assert!(running.has("before"));
 
     release.wait();
@@ -128,4 +128,25 @@ fn a_failing_disk_is_reported_until_it_heals_and_its_failed_write_is_undone() {
     running.volume.state().sync_failures = 0.0;
     wait_until(|| running.put("after").is_ok() && running.store.disk_trouble().is_none());
     assert!(running.has("before") && !running.has("failed") && !running.has("refused"));
+}
+
+#[test]
+fn a_disk_that_fills_up_costs_deleted_keys_their_older_versions_and_live_keys_nothing() {
+    let running = Running::new(Patience::default());
+    let keys: Vec<_> = (0..40).map(|number| format!("deleted{number}")).collect();
+    for key in &keys {
+        running.put(key).unwrap();
+        let request =
+            WriteRequest { key: key.as_str().into(), value: None, lease_to: None, forwarded: None };
+        running.store.commit(0, move |replica, context| replica.write(context, request)).unwrap();
+    }
+    running.put("before").unwrap();
+    let versions =
+        |key: &str| running.store.read(|disk| rows::versions(disk, false, key)).unwrap().len();
+    assert!(keys.iter().all(|key| versions(key) == 2));
+
+    running.volume.state().capacity = 8 << 20;
+    wait_until(|| keys.iter().all(|key| versions(key) == 1));
+    assert!(versions("before") == 2 && !running.has("deleted0"));
+    assert_eq!(running.store.gauges().tombstones, 40);
 }

@@ -53,6 +53,10 @@ fn store_error(error: io::Error) -> io::Error {
     }
 }
 
+fn identity_error(error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{IDENTITY}: {error}"))
+}
+
 /// From the kernel's generator, because two nodes must never draw the same.
 fn random_uid() -> io::Result<Uid> {
     let mut bytes = [0; 16];
@@ -81,7 +85,7 @@ impl DataFolder {
         let identity = match fs::read(path.join(IDENTITY)) {
             Ok(bytes) => Some(read_identity(&bytes)?),
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            Err(error) => return Err(io::Error::new(error.kind(), format!("{IDENTITY}: {error}"))),
+            Err(error) => return Err(identity_error(error)),
         };
         // The store comes first and whole, so a crash in between leaves an empty one and no more.
         if identity.is_none() && !path.join(STORE).try_exists()? {
@@ -89,17 +93,21 @@ impl DataFolder {
         }
         let disk = Disk::open(directory.clone()).map_err(store_error)?;
         let state = disk.reader().read(ReplicaState::load).map_err(store_error)?;
+        let folder = Self { directory, lock };
         let saved = match identity {
             Some(saved) if saved.uid == state.owner => saved,
             Some(_) => {
                 return Err(damaged(STORE, format!("it belongs to another node than {IDENTITY}")));
             }
             None if state == ReplicaState::new(state.owner) => {
-                SavedMembership { uid: state.owner, ..Default::default() }
+                // Before any write, since a store that has data and no identity is damaged.
+                let saved = SavedMembership { uid: state.owner, ..Default::default() };
+                folder.save(&saved).map_err(identity_error)?;
+                saved
             }
             None => return Err(damaged(IDENTITY, "it is missing")),
         };
-        Ok(OpenedFolder { folder: Self { directory, lock }, saved, disk })
+        Ok(OpenedFolder { folder, saved, disk })
     }
 
     /// Replaces `member.json` atomically. One thread at a time may save.

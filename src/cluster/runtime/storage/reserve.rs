@@ -56,7 +56,13 @@ impl Reserve {
         match taken.map_err(|error| error.kind()) {
             Err(ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => self.spend(now),
             // A file system that cannot set space aside must do without.
-            _ => self.state = ReserveState::Held,
+            Ok(()) | Err(ErrorKind::Unsupported | ErrorKind::FileTooLarge) => {
+                self.state = ReserveState::Held;
+            }
+            Err(_) => {
+                self.state = ReserveState::NotTaken;
+                self.next_attempt = now + RETRY_AFTER;
+            }
         }
     }
 }

@@ -74,7 +74,8 @@ impl Room {
         let limited = hit_limit || usage.reserve_spent;
         let certainly_free = if limited { usage.free.min(limits.reserve) } else { usage.free };
         let sweep_step = (certainly_free / SWEEP_FACTOR).clamp(limits.step / 256, limits.step);
-        let disk_is_low = spare < 2 * limits.reserve;
+        // Early enough that the largest put or page is never refused while nothing is given back.
+        let disk_is_low = spare < 4 * limits.reserve;
         Self {
             short: hit_limit || disk_is_low,
             disk_is_low,

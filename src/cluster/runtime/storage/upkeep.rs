@@ -147,7 +147,11 @@ impl Upkeep {
             || room.disk_is_low && self.waste.has_some_waste(usage, allocated, self.limits.step)
         {
             let forecast = disk.forecast_compaction()?;
-            if forecast.frees >= allocated / 32 && forecast.needs <= room.certainly_free / 2 {
+            if forecast.frees >= allocated / 32 {
+                if forecast.needs > room.certainly_free / 2 {
+                    self.next_size_check = now + RETRY_AFTER;
+                    return Ok(false);
+                }
                 disk.compact()?;
             }
             self.waste.learn(disk.usage(), disk.file_size().allocated);

@@ -91,9 +91,11 @@ impl Volume for Directory {
     }
 
     fn free_bytes(&self) -> u64 {
-        let free = nix::sys::statvfs::statvfs(&self.0)
+        // Some, such as ramfs and many on FUSE, give zeros for everything.
+        let stats = nix::sys::statvfs::statvfs(&self.0).ok().filter(|stats| stats.blocks() > 0);
+        let free = stats
             .map(|stats| u128::from(stats.blocks_available()) * u128::from(stats.fragment_size()));
-        free.ok().and_then(|bytes| bytes.try_into().ok()).unwrap_or(u64::MAX)
+        free.and_then(|bytes| bytes.try_into().ok()).unwrap_or(u64::MAX)
     }
 }
 
@@ -147,6 +149,11 @@ impl VolumeFile for File {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_file_system_that_reports_no_size_is_not_taken_to_be_full() {
+        assert_eq!(Directory("/proc".into()).free_bytes(), u64::MAX);
+    }
 
     #[test]
     fn holes_are_counted_up_to_the_given_length() {

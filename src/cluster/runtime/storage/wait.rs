@@ -27,5 +27,5 @@ impl DiskWait {
 }
 
 pub(crate) fn hung_disk(waited: Nanos) -> String {
-    format!("the disk has not answered for {} s", waited / SECOND)
+    format!("the store has been waiting for its disk for {} s", waited / SECOND)
 }
