@@ -165,6 +165,48 @@ fn a_node_that_has_seen_a_cluster_founds_none_when_the_name_drops_its_members() 
 }
 
 #[test]
+fn a_node_that_has_seen_a_cluster_keeps_others_from_founding_one() {
+    let mut world = behind_a_name(1, 4, 2);
+    publish(&mut world, &hosts(&[2, 3]));
+    start(&mut world, &[2, 3]);
+    world.run(5 * SECOND);
+    world.kill(3);
+    world.start(1);
+    world.run(5 * SECOND);
+    world.kill(2);
+    publish(&mut world, &hosts(&[0, 1]));
+    world.run(20 * SECOND);
+    world.start(0);
+    world.run(20 * SECOND);
+    assert_waits(&mut world, 0, "no answer from 10.0.0.2:1 (which n0001 waits for)");
+}
+
+#[test]
+fn one_node_s_failing_name_server_holds_nobody_up() {
+    let mut world = behind_a_name(1, 2, 1);
+    world.nodes[0].names.insert(service(), hosts(&[0, 1]));
+    start(&mut world, &[0, 1]);
+    world.run(10 * SECOND);
+    assert_one_cluster(&mut world, &[0, 1], 1);
+}
+
+#[test]
+fn a_name_that_a_node_advertises_is_that_node_whatever_else_it_lists() {
+    let mut world = behind_a_name(1, 2, 1);
+    world.nodes[1].config.address = service();
+    world.nodes[1].config.seeds = vec![address(0)];
+    publish(&mut world, &[socket_address(1), ipv6_address(1), ipv6_address(7)]);
+    start(&mut world, &[0, 1]);
+    // No further, because the simulated network has no watchers by name.
+    for _ in 0..500 {
+        if foundings(&world) == 0 {
+            world.run(10 * MS);
+        }
+    }
+    assert_eq!(foundings(&world), 1);
+}
+
+#[test]
 fn a_name_that_gives_one_address_at_a_time_is_remembered_whole() {
     let mut world = behind_a_name(1, 2, 1);
     publish(&mut world, &hosts(&[1]));

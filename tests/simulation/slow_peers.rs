@@ -109,6 +109,22 @@ fn a_returning_node_turns_from_a_slow_source_to_a_healthy_one() {
 }
 
 #[test]
+fn a_source_that_is_known_to_be_slow_still_gives_way() {
+    for seed in 0..8 {
+        let mut world = World::formed(seed, 3);
+        world.data_delay = Some(|to, _| if to == 1 { 2 * SECOND } else { 0 });
+        world.run(10 * SECOND);
+        world.partition(&[2]);
+        world.run(20 * SECOND);
+        put_many(&mut world, 0, 90, 1);
+        world.run(20 * SECOND);
+        world.cuts.clear();
+        world.run(12 * SECOND);
+        assert_eq!(world.nodes[2].state().keys, 90, "seed {seed}");
+    }
+}
+
+#[test]
 fn what_only_a_slow_source_holds_still_arrives() {
     let mut world = World::formed(1, 3);
     world.partition(&[1]);

@@ -142,11 +142,7 @@ impl Discovery {
     /// Drops the addresses that nothing points to any more. Silence alone drops none.
     pub(crate) fn forget_the_gone(&mut self, now: Nanos, seeds: &Seeds) {
         self.forget_gone_callers(now, seeds);
-        // Whoever has seen a cluster must not found another, wherever its members have gone.
-        let members = self.candidates.iter().filter(|(_, candidate)| {
-            candidate.answer.as_ref().is_some_and(|answer| answer.key.is_some())
-        });
-        let known = members.map(|(address, _)| address).chain(self.callers.keys());
+        let known = self.members_seen().chain(self.callers.keys());
         let mut wanted: BTreeSet<_> =
             known.chain(seeds.literals()).cloned().chain(seeds.listed()).collect();
         let mut unvisited: Vec<_> = wanted.iter().cloned().collect();
@@ -177,9 +173,16 @@ impl Discovery {
         self.callers.retain(|address, _| !gone.contains(address));
     }
 
-    /// The seeds as written, and the callers.
+    /// Whoever has seen a cluster must not found another, wherever its members have gone.
+    fn members_seen(&self) -> impl Iterator<Item = &Address> {
+        let is_member = |answer: &PeerAnswer| answer.key.is_some();
+        self.candidates.keys().filter(move |address| self.answer(address).is_some_and(is_member))
+    }
+
+    /// The seeds as written, the callers, and the members that have answered.
     pub(crate) fn first_hand(&self, seeds: &Seeds) -> Vec<Address> {
-        let all: BTreeSet<_> = seeds.written().chain(self.callers.keys()).collect();
+        let all: BTreeSet<_> =
+            seeds.written().chain(self.callers.keys()).chain(self.members_seen()).collect();
         all.into_iter().cloned().collect()
     }
 
@@ -203,16 +206,25 @@ impl Discovery {
         own.or(self.fresh_answer(now, address).map(|answer| answer.uid))
     }
 
-    /// A name such as `localhost` lists each host under IPv4 and IPv6, and a node may listen on
-    /// only one. Returns the addresses that are taken for such unused ones.
+    /// A name may list one host several times, as `localhost` does under IPv4 and IPv6, and a node
+    /// may listen on only one address. Returns those that are taken for such unused ones.
     fn unused_addresses(&self, now: Nanos, seeds: &Seeds) -> BTreeSet<Address> {
-        let of_name = |AddressFamilies { v4, v6 }| {
-            self.unused_beside(now, &v4, &v6).or_else(|| self.unused_beside(now, &v6, &v4))
+        let of_name = |AddressFamilies { name, v4, v6 }| {
+            self.unused_of_host(now, &name, &[&v4[..], &v6].concat())
+                .or_else(|| self.unused_beside(now, &v4, &v6))
+                .or_else(|| self.unused_beside(now, &v6, &v4))
         };
         let unused = seeds.families().filter_map(of_name).flatten();
         unused
             .filter(|at| !seeds.literals().contains(at) && !self.callers.contains_key(at))
             .collect()
+    }
+
+    /// A name that a node advertises as its own stands for that node alone.
+    fn unused_of_host(&self, now: Nanos, name: &Address, all: &[Address]) -> Option<Vec<Address>> {
+        let owner = self.callers.get(name)?.uid;
+        let answers = all.iter().any(|address| self.uid_at(now, address) == Some(owner));
+        answers.then(|| self.closed(now, all))
     }
 
     /// Those of `other` that take no connection, provided that all of `used` have answered and that
@@ -227,6 +239,10 @@ impl Discovery {
             used.iter().map(|address| self.uid_at(now, address)).collect::<Option<_>>()?;
         let mut answering = other.iter().filter_map(|address| self.uid_at(now, address));
         let mirrors = other.len() <= used.len() && answering.all(|uid| nodes.contains(&uid));
+        mirrors.then(|| self.closed(now, other))
+    }
+
+    fn closed(&self, now: Nanos, addresses: &[Address]) -> Vec<Address> {
         let is_closed = |address: &&Address| {
             matches!(
                 self.candidates.get(address),
@@ -234,7 +250,7 @@ impl Discovery {
                     if is_fresh(now, *at)
             )
         };
-        mirrors.then(|| other.iter().filter(is_closed).cloned().collect())
+        addresses.iter().filter(is_closed).cloned().collect()
     }
 
     fn explain_silence(&self, seeds: &Seeds, address: &Address) -> String {
@@ -265,7 +281,8 @@ impl Discovery {
         let asked = self.candidates.keys().filter(|address| !unused.contains(address));
         let peers = asked.filter_map(|address| match self.fresh_answer(now, address) {
             None => Some(self.explain_silence(seeds, address)),
-            Some(PeerAnswer { uid, id, unresolved: Some(name), .. }) if *uid != self.me.uid => {
+            // A name that this node has too is one that it looks up itself.
+            Some(PeerAnswer { id, unresolved: Some(name), .. }) if !seeds.is_name(name) => {
                 Some(format!("{id} cannot resolve {name}"))
             }
             Some(_) => None,

@@ -26,6 +26,7 @@ struct SeedName {
 
 /// One name's addresses, by family.
 pub(crate) struct AddressFamilies {
+    pub name: Address,
     pub v4: Vec<Address>,
     pub v6: Vec<Address>,
 }
@@ -121,11 +122,15 @@ impl Seeds {
 
     /// For each name, its addresses by family.
     pub(crate) fn families(&self) -> impl Iterator<Item = AddressFamilies> {
-        self.names.values().map(|name| {
+        self.names.iter().map(|(name, known)| {
             let of = |is_family: fn(&SocketAddr) -> bool| {
-                name.listed.keys().copied().filter(is_family).map(Address::from).collect()
+                known.listed.keys().copied().filter(is_family).map(Address::from).collect()
             };
-            AddressFamilies { v4: of(SocketAddr::is_ipv4), v6: of(SocketAddr::is_ipv6) }
+            AddressFamilies {
+                name: name.clone(),
+                v4: of(SocketAddr::is_ipv4),
+                v6: of(SocketAddr::is_ipv6),
+            }
         })
     }
 

@@ -48,10 +48,12 @@ struct SyncSession {
     updates: usize,
 }
 
-/// Decides when to sync and with whom. At most one session is open.
+/// Decides when to sync and with whom. At most one session is under way.
 #[derive(Default)]
 pub(crate) struct SyncRequester {
     session: Option<SyncSession>,
+    /// A session with a slow source. Between its pages it gives way to a sync with another.
+    interrupted: Option<SyncSession>,
     next: Nanos,
     turns: SourceTurns,
     failures: u32,
@@ -83,6 +85,9 @@ impl Replica {
     pub(super) fn advance_sync(&mut self, context: &ReplicaContext) {
         let now = context.now.mono;
         let view = context.view;
+        if !self.requester.is_busy() {
+            self.requester.session = self.requester.interrupted.take();
+        }
         if let Some(SyncSession { source, call, due, .. }) = self.requester.session {
             match (view.peer(source).filter(|peer| peer.status.is_live()), call) {
                 (None, _) => self.requester.session = None,
@@ -91,9 +96,14 @@ impl Replica {
                 _ => {}
             }
         }
-        if self.requester.is_busy() || now < self.requester.next {
-            return;
+        if !self.requester.is_busy() && now >= self.requester.next {
+            self.start_sync(context);
         }
+    }
+
+    fn start_sync(&mut self, context: &ReplicaContext) {
+        let now = context.now.mono;
+        let view = context.view;
         // When the quick sources fail too, a slow one may be all that there is.
         let anyone = self.requester.failures > 1;
         let Some(source) = self.requester.turns.next(view, now, anyone, &mut self.rng) else {
@@ -188,7 +198,9 @@ impl Replica {
 
         let turns = &mut self.requester.turns;
         let slow = now > session.asked + SLOW_PAGE;
-        let newly_slow = slow && turns.was_slow(from, now);
+        if slow {
+            turns.was_slow(from, now);
+        }
         if done {
             if !slow {
                 turns.was_quick(from);
@@ -208,14 +220,19 @@ impl Replica {
             } else {
                 Note::debug("sync_finished", text)
             }));
-        } else if newly_slow && turns.has_rested_source(context.view, now) {
-            // Another source takes over. Only once: this one may have what no other has, so its
-            // next sync runs to the end.
-            self.requester.next = now;
+            return Ok(());
+        }
+        let pause = self.config.page_pause + self.config.update_pause * page.updates.len() as u64;
+        let session = Some(SyncSession { call: None, due: now + pause, ..session });
+        if slow
+            && self.requester.interrupted.is_none()
+            && turns.has_rested_source(context.view, now)
+        {
+            // It is not dropped, because this source may have what no other has.
+            self.requester.interrupted = session;
+            self.start_sync(context);
         } else {
-            let pause =
-                self.config.page_pause + self.config.update_pause * page.updates.len() as u64;
-            self.requester.session = Some(SyncSession { call: None, due: now + pause, ..session });
+            self.requester.session = session;
             if pause == 0 {
                 self.pull(context);
             }

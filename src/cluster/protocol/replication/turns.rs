@@ -47,9 +47,8 @@ impl SourceTurns {
         self.slow.get(&source).is_some_and(|&until| now < until)
     }
 
-    /// True if that is news.
-    pub(crate) fn was_slow(&mut self, source: Uid, now: Nanos) -> bool {
-        self.slow.insert(source, now + REST).is_none()
+    pub(crate) fn was_slow(&mut self, source: Uid, now: Nanos) {
+        self.slow.insert(source, now + REST);
     }
 
     pub(crate) fn was_quick(&mut self, source: Uid) {

@@ -4,7 +4,7 @@
 //! Heartbeats wait in that same queue, though they have connections of their own.
 
 use super::progress::Progress;
-use crate::os::clock::{self, MS, Nanos, US};
+use crate::os::clock::{self, MS, Nanos, SECOND, US};
 use crate::os::socket;
 use std::collections::VecDeque;
 use std::io::{self, Write};
@@ -17,6 +17,8 @@ const SHORT_BYTES: usize = 8 * 1024;
 const QUEUE_TIME: Nanos = 100 * MS;
 /// So many may always be on their way. With fewer, the other end delays its acknowledgement.
 const FREE_SEGMENTS: u64 = 4;
+/// For so long after a message, its pace holds for the next.
+const PACE_LIFETIME: Nanos = 2 * SECOND;
 const FIRST_NAP: Nanos = 50 * US;
 const LONGEST_NAP: Nanos = 10 * MS;
 
@@ -26,13 +28,44 @@ struct Sample {
     delivered: u64,
 }
 
-/// Paces one connection: it keeps no more on its way than the link has lately delivered in a round
-/// trip and `QUEUE_TIME`. On a fast link that doubles with each round trip, and soon is no limit.
+/// How many bytes may be on their way: what the link has lately delivered. On a fast link that
+/// doubles with each round trip, and soon is no limit.
+#[derive(Default)]
+struct Window {
+    /// Oldest first.
+    recent: VecDeque<Sample>,
+    bytes: u64,
+    /// What the message before ended with. Without it, each page on a distant link would spend its
+    /// time on doubling.
+    inherited: u64,
+    started: Nanos,
+}
+
+impl Window {
+    fn start_message(&mut self, now: Nanos) {
+        let is_fresh = self.recent.back().is_some_and(|last| now < last.at + PACE_LIFETIME);
+        self.inherited = if is_fresh { self.bytes } else { 0 };
+        self.started = now;
+    }
+
+    /// The window, given the total that has been `delivered` and the `span` that counts as lately.
+    fn update(&mut self, now: Nanos, delivered: u64, span: Nanos) -> u64 {
+        while self.recent.front().is_some_and(|sample| sample.at + span < now) {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(Sample { at: now, delivered });
+        let lately = delivered.saturating_sub(self.recent[0].delivered);
+        self.bytes = if now < self.started + span { lately.max(self.inherited) } else { lately };
+        self.bytes
+    }
+}
+
+/// Paces one connection: it keeps no more on its way than the link delivers in a round trip and
+/// `QUEUE_TIME`.
 #[derive(Default)]
 pub(crate) struct Pacer {
     written: u64,
-    /// Oldest first.
-    recent: VecDeque<Sample>,
+    window: Window,
 }
 
 impl Pacer {
@@ -53,13 +86,14 @@ impl Pacer {
         let before = self.written;
         let mut rest = message;
         let mut nap = FIRST_NAP;
+        self.window.start_message(clock::now());
         while !rest.is_empty() {
             let now = clock::now();
             let on_its_way = socket::unacknowledged_bytes(stream);
             let delivered = self.written.saturating_sub(on_its_way);
             // Bytes from the other end are its receipts.
             progress.note(now, delivered.saturating_sub(before) + socket::unread_bytes(stream));
-            let lately = self.delivered_lately(now, delivered, path.least_round_trip + QUEUE_TIME);
+            let lately = self.window.update(now, delivered, path.least_round_trip + QUEUE_TIME);
             let room = (free + lately).saturating_sub(on_its_way) as usize;
             // A scrap would cost a packet of its own.
             let count = if room >= rest.len().min(path.segment_bytes as usize) {
@@ -81,14 +115,6 @@ impl Pacer {
         }
         Ok(())
     }
-
-    fn delivered_lately(&mut self, now: Nanos, delivered: u64, span: Nanos) -> u64 {
-        while self.recent.front().is_some_and(|sample| sample.at + span < now) {
-            self.recent.pop_front();
-        }
-        self.recent.push_back(Sample { at: now, delivered });
-        delivered.saturating_sub(self.recent[0].delivered)
-    }
 }
 
 #[cfg(test)]
@@ -96,6 +122,20 @@ mod tests {
     use super::*;
     use nix::sys::socket::{setsockopt, sockopt};
     use std::net::TcpListener;
+
+    #[test]
+    fn a_message_starts_at_the_pace_of_a_recent_one_until_it_has_its_own() {
+        let span = 250 * MS;
+        let mut window = Window::default();
+        window.start_message(0);
+        assert_eq!(window.update(0, 0, span), 0);
+        assert_eq!(window.update(200 * MS, 500_000, span), 500_000);
+        window.start_message(SECOND);
+        assert_eq!(window.update(SECOND, 900_000, span), 500_000);
+        assert_eq!(window.update(SECOND + span, 910_000, span), 10_000);
+        window.start_message(10 * SECOND);
+        assert_eq!(window.update(10 * SECOND, 950_000, span), 0);
+    }
 
     #[test]
     fn a_link_that_takes_nothing_is_given_little_and_then_given_up() {
