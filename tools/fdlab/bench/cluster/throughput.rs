@@ -104,7 +104,7 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
         )?;
     }
 
-    for (verb, factor) in [("PUT", 1.5), ("GET", 4.0)] {
+    for (verb, factor) in [("PUT", 2.0), ("GET", 10.0)] {
         let mut runs = [Vec::new(), Vec::new()];
         for (place, (name, address)) in servers.iter().enumerate().cycle().take(2 * ROUNDS) {
             runs[place].push(wrk(&script, *address, &[name, verb])?);
