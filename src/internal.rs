@@ -80,7 +80,10 @@ pub mod cluster {
 }
 
 pub mod detect {
-    pub use crate::detect::{PeerMonitor, PolicyKind, Rule, Stall, StallTotal, Transition};
+    pub use crate::detect::{
+        Cause, Path, PeerMonitor, PolicyKind, RedialPace, Rule, Silence, Stall, StallTotal,
+        Transition,
+    };
 }
 
 pub mod eventlog {
@@ -124,6 +127,9 @@ pub mod os {
     }
     pub mod signal {
         pub use crate::os::signal::{SignalRequest, install, wait};
+    }
+    pub mod socket {
+        pub use crate::os::socket::{await_any, drop_incoming};
     }
 }
 

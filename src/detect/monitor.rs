@@ -32,7 +32,7 @@ pub enum Transition {
 /// Everything that a detector knows of one peer: the policy's estimator, the pause guard, and
 /// whether the peer is declared dead. The pair, the leader and log replay all decide with it.
 ///
-/// A peer is never declared dead before its deadline, and each death is reported once.
+/// Silence is never declared a death before the deadline, and each death is reported once.
 #[derive(Debug)]
 pub struct PeerMonitor {
     /// Turns each heartbeat into a deadline.
@@ -51,6 +51,8 @@ impl PeerMonitor {
             pause_guard: settings.pause_guard,
             stalls_before_last: stalls.before(now),
             recover,
+            timeout: settings.timeout,
+            earliest_deadline: 0,
             death: None,
         };
         Self { estimator: Estimator::new(settings), liveness }
@@ -70,6 +72,9 @@ pub struct Liveness {
     /// Whether the observer's stalls since the last heartbeat postpone the deadline.
     pause_guard: bool,
     stalls_before_last: Nanos,
+    timeout: Nanos,
+    /// What the guard allows after a stall, whatever the policy makes of the heartbeats.
+    earliest_deadline: Nanos,
     recover: bool,
     death: Option<Death>,
 }
@@ -90,7 +95,14 @@ impl Liveness {
     /// Takes what the estimator made of the latest heartbeat. Repeating it changes nothing.
     pub fn update(&mut self, last: LastHeartbeat, stalls: &StallTotal) {
         if last.at != self.last.at {
-            self.stalls_before_last = stalls.before(last.at);
+            let stalls_before = stalls.before(last.at);
+            // A heartbeat that waited out a stall looks late, and the next has a round trip to go.
+            // An adaptive policy would hold both against the peer, so it starts afresh.
+            if self.pause_guard && stalls_before > self.stalls_before_last {
+                let usual = self.last.deadline.saturating_sub(self.last.at);
+                self.earliest_deadline = last.at.saturating_add(usual.max(self.timeout));
+            }
+            self.stalls_before_last = stalls_before;
         }
         self.last = last;
     }
@@ -106,15 +118,24 @@ impl Liveness {
             return None;
         }
         let forgiven = if self.pause_guard { stalls.get() - self.stalls_before_last } else { 0 };
-        Some(self.last.deadline.saturating_add(forgiven))
+        Some(self.last.deadline.max(self.earliest_deadline).saturating_add(forgiven))
+    }
+
+    /// Declares the peer dead before its deadline, on evidence of a crash. Returns the time since
+    /// its last heartbeat, or `None` if it was dead already.
+    pub fn condemn(&mut self, now: Nanos) -> Option<Nanos> {
+        if self.death.is_some() {
+            return None;
+        }
+        self.death = Some(Death { declared_at: now, last_heartbeat_at: self.last.at });
+        Some(now.saturating_sub(self.last.at))
     }
 
     /// Declares the peer dead or alive, if it has become so by `now`.
     pub fn check(&mut self, now: Nanos, stalls: &StallTotal) -> Option<Transition> {
         let Some(death) = self.death else {
             let overshoot = now.checked_sub(self.deadline(stalls)?)?;
-            self.death = Some(Death { declared_at: now, last_heartbeat_at: self.last.at });
-            return Some(Transition::Dead { silence: now.saturating_sub(self.last.at), overshoot });
+            return Some(Transition::Dead { silence: self.condemn(now)?, overshoot });
         };
         // A heartbeat from an old backlog can bring a deadline that has already passed.
         let answers_again = self.last.at != death.last_heartbeat_at && self.last.deadline > now;
@@ -129,7 +150,7 @@ impl Liveness {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::detect::stall::Stall;
+    use crate::detect::{Policy, Stall};
     use crate::os::clock::MS;
     use std::time::Duration;
 
@@ -200,6 +221,38 @@ mod tests {
             observer.heartbeat(1360);
             assert_eq!(observer.deadline_ms(), 1760);
         }
+    }
+
+    #[test]
+    fn no_policy_blames_the_peer_for_an_ack_that_was_in_flight_during_a_stall() {
+        let chen = Policy::chen(Duration::from_millis(50));
+        for policy in [Policy::fixed(), Policy::phi(8.0), chen] {
+            let settings = Settings::new(Duration::from_millis(100), Duration::from_millis(400));
+            let stalls = StallTotal::default();
+            let monitor = PeerMonitor::new(&settings.policy(policy), false, 0, &stalls);
+            let mut observer = Observer { monitor, stalls };
+            // The round trip is 190 ms. The stall begins while pings 30 and 31 are on their way.
+            for seq in 1..30 {
+                observer.monitor.heartbeat((seq * 100 + 190) * MS, Some(seq), &observer.stalls);
+            }
+            observer.stall(3150, 4150);
+            for seq in [30, 31] {
+                observer.monitor.heartbeat((4121 + seq) * MS, Some(seq), &observer.stalls);
+            }
+            assert_eq!(observer.check(4150 + 190), None, "{policy:?}");
+            assert!(observer.deadline_ms() >= 4551, "{policy:?}");
+        }
+    }
+
+    #[test]
+    fn a_crash_is_declared_once_and_only_a_later_heartbeat_undoes_it() {
+        let mut observer = Observer::new(true, false);
+        observer.heartbeat(100);
+        assert_eq!(observer.monitor.liveness.condemn(102 * MS), Some(2 * MS));
+        assert_eq!(observer.monitor.liveness.condemn(103 * MS), None);
+        assert_eq!([observer.check(110), observer.check(500)], [None, None]);
+        observer.heartbeat(600);
+        assert_eq!(observer.check(602), Some(Transition::Alive { dead_for: 500 * MS }));
     }
 
     #[test]

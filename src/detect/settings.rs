@@ -49,6 +49,7 @@ pub struct Settings {
     /// How long to spin before a deadline, in the modes that wake for one.
     pub(crate) spin: Nanos,
     pub(crate) pause_guard: bool,
+    pub(crate) crash_evidence: bool,
 }
 
 impl Settings {
@@ -64,6 +65,7 @@ impl Settings {
             check_mode: CheckMode::Tick,
             spin: 0,
             pause_guard: true,
+            crash_evidence: false,
         }
     }
 
@@ -103,6 +105,14 @@ impl Settings {
     #[must_use]
     pub fn pause_guard(self, pause_guard: bool) -> Self {
         Self { pause_guard, ..self }
+    }
+
+    /// With crash evidence, a peer is dead at once when its connection has closed and a new one is
+    /// refused, or when another process answers in its place. Silence still takes the timeout.
+    /// It is off unless set. Leave it off if a proxy that may restart stands before the peer.
+    #[must_use]
+    pub fn crash_evidence(self, crash_evidence: bool) -> Self {
+        Self { crash_evidence, ..self }
     }
 
     /// A check this late is a stall, not jitter.

@@ -3,6 +3,7 @@
 use super::monitor::Transition;
 use crate::eventlog::{Discard, Event, Importance, Log, Sink, name};
 use crate::os::clock::{Nanos, Stamp};
+use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 /// What a detector has concluded about a peer. A timing thread builds one without allocating.
@@ -25,12 +26,40 @@ pub(crate) enum VerdictKind {
     Restarted,
 }
 
+/// Why a peer is taken for dead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    /// No heartbeat came before the deadline.
+    Timeout,
+    /// Its connection closed, and no new one could be made.
+    Refused,
+    /// Another node answers in its place.
+    Replaced,
+    /// Its heartbeat counter, which gossip spreads, stood still.
+    Counter,
+}
+
+impl Cause {
+    /// As in the log.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Timeout => "timeout",
+            Self::Refused => "refused",
+            Self::Replaced => "replaced",
+            Self::Counter => "counter",
+        }
+    }
+}
+
 /// What a verdict is based on.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Evidence {
     /// No heartbeat came for `silence`. The check ran `overshoot` after the deadline, and
     /// `wake_late` after the time that it was planned for.
     Silence { silence: Nanos, overshoot: Nanos, wake_late: Nanos },
+    /// The peer's process was found gone, `silence` after its last heartbeat.
+    Crash { cause: Cause, silence: Nanos },
     /// A heartbeat came `dead_for` after the death was declared.
     Heartbeat { dead_for: Nanos },
     /// A worker's generation rose.
@@ -73,7 +102,11 @@ impl Evidence {
             &Self::Silence { silence, overshoot, wake_late } => event
                 .micros("overshoot_us", overshoot)
                 .micros("wake_late_us", wake_late)
-                .micros("silence_us", silence),
+                .micros("silence_us", silence)
+                .cause(Cause::Timeout.name()),
+            &Self::Crash { cause, silence } => {
+                event.micros("silence_us", silence).cause(cause.name())
+            }
             &Self::Heartbeat { dead_for } => event.micros("dead_for_us", dead_for),
             &Self::Generation { previous, current } => {
                 event.number("generation", current).number("previous_generation", previous)

@@ -38,6 +38,7 @@ pub(crate) struct Event {
     pub(super) vital: bool,
     /// Inline, so that a timing thread builds its events without allocating.
     numbers: [Option<(&'static str, u64)>; INLINE_NUMBERS],
+    pub cause: Option<&'static str>,
     /// Further fields of `extra`, already as JSON.
     rendered: Vec<u8>,
     /// For the writer to show on stderr, where the event's own thread must not wait.
@@ -47,7 +48,16 @@ pub(crate) struct Event {
 impl Event {
     pub(crate) fn new(name: &'static str, at: Stamp) -> Self {
         let numbers = [None; INLINE_NUMBERS];
-        Self { at, name, peer: None, vital: false, numbers, rendered: Vec::new(), notice: None }
+        Self {
+            at,
+            name,
+            peer: None,
+            vital: false,
+            numbers,
+            cause: None,
+            rendered: Vec::new(),
+            notice: None,
+        }
     }
 
     pub(crate) fn now(name: &'static str) -> Self {
@@ -69,6 +79,12 @@ impl Event {
 
     pub(crate) fn micros(self, key: &'static str, span: Nanos) -> Self {
         self.number(key, span / US)
+    }
+
+    /// Adds a verdict's `cause`, a plain word, without allocating.
+    pub(crate) fn cause(mut self, cause: &'static str) -> Self {
+        self.cause = Some(cause);
+        self
     }
 
     /// Adds any value to `extra`. This allocates.
@@ -101,6 +117,9 @@ impl Event {
         let _ = write!(out, r#","extra":{{"mono_us":{}"#, self.at.mono / US);
         for (key, value) in self.numbers() {
             let _ = write!(out, r#","{key}":{value}"#);
+        }
+        if let Some(cause) = self.cause {
+            let _ = write!(out, r#","cause":"{cause}""#);
         }
         out.extend_from_slice(&self.rendered);
         out.extend_from_slice(b"}}\n");

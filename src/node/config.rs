@@ -87,7 +87,8 @@ impl Config {
         let settings = Settings::new(millis(interval_ms), millis(timeout_ms))
             .policy(policy)
             .check_interval(millis(check_ms.unwrap_or(usual_check_ms)))
-            .pause_guard(args.optional(flags::PAUSE_GUARD)?.unwrap_or(!pair));
+            .pause_guard(args.optional(flags::PAUSE_GUARD)?.unwrap_or(!pair))
+            .crash_evidence(args.optional(flags::CRASH_EVIDENCE)?.unwrap_or(member));
         let check_mode = if args.has(flags::CHECK_MODE) {
             args.choice(flags::CHECK_MODE, &CheckMode::ALL.map(|mode| (mode.name(), mode)))?
         } else if member {

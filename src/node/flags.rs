@@ -82,8 +82,14 @@ pub(crate) const SPIN_US: Flag = flag(
     "",
     "Spin this long before a deadline, unless in tick mode [default: 300; member 0; race 3000]",
 );
-pub(crate) const RECOVER: Flag =
-    switch("recover", "Keep pinging after a death, and declare the peer alive when it answers");
+pub(crate) const RECOVER: Flag = switch(
+    "recover",
+    "Try fresh connections while an ack is overdue, and take a death back when acks return",
+);
+pub(crate) const CRASH_EVIDENCE: Flag = switch(
+    "crash_evidence",
+    "Declare at once when a peer's connection closes and its port refuses [default: on for a member, else off]",
+);
 pub(crate) const PAUSE_GUARD: Flag = switch(
     "pause_guard",
     "Forgive the peer this node's own stalls [default: off for a detector, else on]",
@@ -106,6 +112,7 @@ const DETECTION: &[Flag] = &[
     CHECK_MODE,
     SPIN_US,
     RECOVER,
+    CRASH_EVIDENCE,
     PAUSE_GUARD,
     ON_EVENT,
     ON_EVENT_TIMEOUT_MS,

@@ -67,6 +67,7 @@ impl Hook {
             // No environment variable can hold a NUL.
             .env("KVNODE_PEER_ID", event.peer.as_deref().unwrap_or("").replace('\0', "\u{fffd}"))
             .env("KVNODE_TS_MS", event.at.wall_ms.to_string())
+            .env("KVNODE_CAUSE", event.cause.unwrap_or_default())
             .envs(numbers)
             .stdin(Stdio::null())
             // Stdout may be the log.

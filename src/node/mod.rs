@@ -115,6 +115,7 @@ fn start_event(args: &Args, config: &Config, address: Option<SocketAddr>) -> Res
         .with("check_mode", settings.check_mode.name())
         .with("spin_us", config.spin_us)
         .with("recover", config.recover)
+        .with("crash_evidence", settings.crash_evidence)
         .with("pause_guard", settings.pause_guard)
         .with("sched", InForce::read().context("cannot start a thread")?)
         .with("mlock", args.on(flags::MLOCK)?);

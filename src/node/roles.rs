@@ -81,7 +81,7 @@ fn pair(args: &Args, config: &Config) -> Result<Start> {
         let service = PairService::new(store_bytes, log_kv.then_some(log));
         let listener = listen(socket, max_connections, service)?;
         let watch = |PeerFlags { id, address }| {
-            Detector::start(settings, Target::new(&id, address, recover), sinks)
+            Detector::start(settings, Target::new(&id, address, recover, &settings), sinks)
         };
         let detector = peer.map(watch).transpose().context("cannot start the detector")?;
         Ok(Box::new(move || {

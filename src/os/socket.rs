@@ -1,11 +1,15 @@
-//! What `std::net` does not offer of a TCP socket: receive times, its queues and its path.
+//! What `std::net` does not offer of a TCP socket: connecting without waiting, receive times, its
+//! queues and its path.
 
 use super::clock::{self, Nanos};
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
+use nix::poll::{PollFd, ppoll};
+use nix::sys::socket::{AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockType};
+use nix::sys::socket::{SockaddrStorage, connect, recvmsg, setsockopt, socket, sockopt};
 use nix::sys::time::TimeSpec;
 use std::io::{self, IoSliceMut};
-use std::net::TcpStream;
-use std::os::fd::AsRawFd;
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
 
 /// Room for the one control message that is asked for, aligned as the kernel's header is.
 #[repr(C, align(8))]
@@ -16,6 +20,45 @@ pub(crate) struct Peeked {
     pub count: usize,
     /// When the last of them reached the kernel, on the wall clock.
     pub received: Option<Nanos>,
+}
+
+/// Sends the first packet of a connection, and returns. The socket is non-blocking, and becomes
+/// writable when the attempt has succeeded or failed.
+pub(crate) fn start_connecting(address: SocketAddr) -> io::Result<TcpStream> {
+    let family = if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+    let socket = socket(family, SockType::Stream, flags, None)?;
+    match connect(socket.as_raw_fd(), &SockaddrStorage::from(address)) {
+        Ok(()) | Err(nix::Error::EINPROGRESS) => Ok(socket.into()),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Sleeps until one of the sockets is ready. False if `until` or a signal came first.
+pub fn await_any(sockets: &mut [PollFd], until: Nanos) -> bool {
+    let timeout = Duration::from_nanos(until.saturating_sub(clock::now()));
+    ppoll(sockets, Some(timeout.into()), None).is_ok_and(|ready| ready > 0)
+}
+
+/// Makes closing the socket reset the connection, so that nothing unsent is delivered later.
+pub(crate) fn discard_on_close(stream: &TcpStream) {
+    let _ = setsockopt(stream, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 });
+}
+
+/// Has the kernel drop every packet that comes for this socket, or no longer. It needs no privilege,
+/// and to the sender it is real loss. A listener passes the setting on to new connections.
+pub fn drop_incoming(socket: &impl AsFd, dropping: bool) -> io::Result<()> {
+    let bytes_to_keep = if dropping { 0 } else { u32::MAX };
+    let code = (libc::BPF_RET | libc::BPF_K) as u16;
+    let mut instruction = libc::sock_filter { code, jt: 0, jf: 0, k: bytes_to_keep };
+    let program = libc::sock_fprog { len: 1, filter: &mut instruction };
+    // SAFETY: the kernel copies the program and its one instruction, which outlive the call.
+    let status = unsafe {
+        let (place, length) = ((&raw const program).cast(), size_of_val(&program) as _);
+        let descriptor = socket.as_fd().as_raw_fd();
+        libc::setsockopt(descriptor, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, place, length)
+    };
+    Ok(nix::Error::result(status).map(drop)?)
 }
 
 /// Has the kernel note when each packet arrives. The first few may still come without a time.
@@ -46,7 +89,6 @@ pub(crate) fn unread_bytes(stream: &TcpStream) -> u64 {
 }
 
 /// How many written bytes the other end has not acknowledged yet, sent or not.
-#[cfg(feature = "cluster")]
 pub(crate) fn unacknowledged_bytes(stream: &TcpStream) -> u64 {
     let mut count: libc::c_int = 0;
     // SAFETY: TIOCOUTQ writes one int, which outlives the call. A failure leaves it at 0.
@@ -55,16 +97,18 @@ pub(crate) fn unacknowledged_bytes(stream: &TcpStream) -> u64 {
 }
 
 /// What the kernel has learned of a connection's path. A figure that it lacks is 0.
-#[cfg(feature = "cluster")]
+#[cfg_attr(not(feature = "cluster"), expect(dead_code))]
 pub(crate) struct PathInfo {
     pub segment_bytes: u64,
     pub least_round_trip: Nanos,
+    /// Since the other host last acknowledged anything, to the kernel's tick.
+    pub since_last_ack: Nanos,
 }
 
-#[cfg(feature = "cluster")]
 pub(crate) fn path_info(stream: &TcpStream) -> PathInfo {
-    // Places in the kernel's `tcp_info`, in 32-bit words. Not every libc 0.2 has the second.
+    // Places in the kernel's `tcp_info`, in 32-bit words. Not every libc 0.2 has the last.
     const SND_MSS: usize = 4;
+    const LAST_ACK_RECV_MS: usize = 14;
     const MIN_RTT_US: usize = 37;
     let mut info = [0u32; MIN_RTT_US + 1];
     let mut length = size_of_val(&info) as libc::socklen_t;
@@ -77,6 +121,7 @@ pub(crate) fn path_info(stream: &TcpStream) -> PathInfo {
     PathInfo {
         segment_bytes: info[SND_MSS].into(),
         least_round_trip: Nanos::from(round_trip_us) * clock::US,
+        since_last_ack: Nanos::from(info[LAST_ACK_RECV_MS]) * clock::MS,
     }
 }
 

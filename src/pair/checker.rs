@@ -4,7 +4,7 @@ use super::detector::DetectorState;
 use crate::base::histogram::{Histogram, Percentiles};
 use crate::base::rng::Rng;
 use crate::base::thread::lock;
-use crate::detect::{Liveness, Schedule, StallMeter, Verdict, VerdictKind};
+use crate::detect::{Evidence, Liveness, Schedule, StallMeter, Verdict, VerdictKind};
 use crate::eventlog::{Importance, name};
 use crate::os::clock::{self, Nanos, Stamp, US};
 use std::sync::atomic::Ordering::SeqCst;
@@ -35,7 +35,9 @@ impl CheckerState {
 
 impl Checker {
     pub(super) fn new(shared: Arc<DetectorState>, liveness: Liveness) -> Self {
-        let stalls = StallMeter::new(&shared.settings);
+        let mut stalls = StallMeter::new(&shared.settings);
+        // A stall can come before the checker's thread has first run.
+        stalls.expect_check(Some(liveness.last_heartbeat().at + shared.settings.check_interval));
         Self { shared, state: Mutex::new(CheckerState { liveness, stalls, read_goal: None }) }
     }
 
@@ -48,6 +50,7 @@ impl Checker {
         let mut now = clock::now();
         let mut schedule = Schedule::new(&shared.settings, now, Rng::from_entropy().bits());
         let mut state = lock(&self.state);
+        state.stalls.notice(now);
         loop {
             let wake = schedule.next(now, state.deadline());
             state.stalls.expect_check(Some(wake.at));
@@ -89,10 +92,7 @@ impl Checker {
     fn check(&self, state: &mut CheckerState, at: Stamp, wake_late: Nanos) {
         let shared = &*self.shared;
         state.stalls.notice(at.mono);
-        if self.take_acks(state, at.mono)
-            && let Some(transition) = state.liveness.check(at.mono, state.stalls.total())
-        {
-            let verdict = Verdict::of(transition, shared.target.id.clone(), at, wake_late);
+        if let Some(verdict) = self.judge(state, at, wake_late) {
             shared.dead.store(verdict.kind == VerdictKind::Dead, SeqCst);
             shared.sinks.verdicts.queue(&verdict);
             // The reader rings for an ack only if it has seen the flag.
@@ -101,6 +101,22 @@ impl Checker {
             }
         }
         shared.set_race_deadline(state.deadline());
+    }
+
+    fn judge(&self, state: &mut CheckerState, at: Stamp, wake_late: Nanos) -> Option<Verdict> {
+        let peer = || self.shared.target.id.clone();
+        // Taken first, so that every ack from before the crash is counted before it.
+        let crash = self.shared.crashes.take();
+        let caught_up = self.take_acks(state, at.mono);
+        if let Some(cause) = crash
+            && let Some(silence) = state.liveness.condemn(at.mono)
+        {
+            let evidence = Evidence::Crash { cause, silence };
+            return Some(Verdict { peer: peer(), at, kind: VerdictKind::Dead, evidence });
+        }
+        let transition =
+            caught_up.then(|| state.liveness.check(at.mono, state.stalls.total()))??;
+        Some(Verdict::of(transition, peer(), at, wake_late))
     }
 
     /// Brings the state up to the last ack. False if a verdict must wait for the reader.

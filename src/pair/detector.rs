@@ -1,10 +1,10 @@
 //! Starts and stops the detector's threads, and holds what they share.
 
 use super::unread::ReadProgress;
-use super::{checker::Checker, connector::Connector, pinger, reader};
+use super::{addresses::PeerAddresses, checker::Checker, pinger, reader};
 use crate::base::histogram::Percentiles;
 use crate::base::{mailbox::Mailbox, thread};
-use crate::detect::{LastHeartbeat, PeerMonitor, Settings, Sinks, StallTotal};
+use crate::detect::{Cause, LastHeartbeat, PeerMonitor, Settings, Sinks, StallTotal};
 use crate::eventlog::Event;
 use crate::os::bell::Bell;
 use crate::os::clock::{self, MS, Nanos, Stamp};
@@ -22,6 +22,10 @@ const REMEMBERED_PINGS: usize = 1024;
 /// Appends the ping with this sequence number to a buffer.
 pub(crate) type PingWriter = Box<dyn Fn(u64, Stamp, &mut Vec<u8>) + Send + Sync>;
 
+/// Takes evidence of a crash, or `None` when an ack has withdrawn it. The reader calls it, so it must
+/// never block.
+pub(crate) type CrashSink = Box<dyn Fn(Option<Cause>) + Send + Sync>;
+
 /// Whom to watch, and how to address it.
 pub(crate) struct Target {
     pub id: Arc<str>,
@@ -35,12 +39,18 @@ pub(crate) struct Target {
     pub greeting: Vec<u8>,
     /// Look the name up before starting, which makes the caller wait on DNS.
     pub resolve_first: bool,
+    /// Take a refusal for a crash even before the first ack.
+    pub known_to_listen: bool,
+    /// For a caller that weighs evidence of a crash itself. The detector then declares only silence.
+    pub crash_sink: Option<CrashSink>,
 }
 
 impl Target {
-    pub(crate) fn new(id: &str, address: Address, recover: bool) -> Self {
-        let ping = Box::new(|seq, at: Stamp, out: &mut Vec<u8>| {
-            Message::Ping { seq: Some(seq), ts_ms: Some(at.mono / MS) }.write(out);
+    /// With crash evidence in `settings`, the pings ask who is answering.
+    pub(crate) fn new(id: &str, address: Address, recover: bool, settings: &Settings) -> Self {
+        let identify = settings.crash_evidence;
+        let ping = Box::new(move |seq, at: Stamp, out: &mut Vec<u8>| {
+            Message::Ping { seq: Some(seq), ts_ms: Some(at.mono / MS), identify }.write(out);
         });
         Self {
             id: id.into(),
@@ -50,7 +60,14 @@ impl Target {
             ping,
             greeting: Vec::new(),
             resolve_first: true,
+            known_to_listen: false,
+            crash_sink: None,
         }
+    }
+
+    /// Whether an ack with this `node` can be the peer's.
+    pub(super) fn accepts(&self, node: Option<&str>) -> bool {
+        self.answerer.is_none() || self.answerer.as_deref() == node
     }
 }
 
@@ -73,8 +90,11 @@ pub(super) struct DetectorState {
     pub stopping: AtomicBool,
     /// The connection, or its loss, from the reader to the pinger.
     pub connections: Mailbox<Option<Arc<TcpStream>>>,
+    /// Evidence of a crash, from the reader to the checker.
+    pub crashes: Mailbox<Cause>,
     /// Recent pings, by sequence number modulo the length.
     sent: Box<[SentPing]>,
+    /// That of the current interval, whether or not its ping could be sent.
     pub last_seq: AtomicU64,
     pub pinger_bell: Bell,
     pub reader_bell: Bell,
@@ -107,12 +127,27 @@ impl DetectorState {
         let slot = &self.sent[seq as usize % REMEMBERED_PINGS];
         slot.at.store(at, SeqCst);
         slot.seq.store(seq, SeqCst);
-        self.last_seq.store(seq, SeqCst);
     }
 
     pub(crate) fn sent_at(&self, seq: u64) -> Option<Nanos> {
         let slot = &self.sent[seq as usize % REMEMBERED_PINGS];
         (seq > 0 && slot.seq.load(SeqCst) == seq).then(|| slot.at.load(SeqCst))
+    }
+
+    /// Whether a lost connection is replaced in haste, and its successor pinged at once.
+    pub(crate) fn reconnects_at_once(&self) -> bool {
+        self.target.recover || self.settings.crash_evidence
+    }
+
+    /// Passes on evidence of a crash, or with `None` its withdrawal.
+    pub(crate) fn report_crash(&self, cause: Option<Cause>) {
+        match (&self.target.crash_sink, cause) {
+            _ if self.stopping.load(SeqCst) => {}
+            (Some(sink), _) => sink(cause),
+            (None, Some(cause)) => self.crashes.post(cause, &self.checker_bell),
+            // The checker sees the ack for itself.
+            (None, None) => {}
+        }
     }
 
     /// Whether there is no more reason to ping or to connect.
@@ -126,8 +161,8 @@ impl DetectorState {
 }
 
 /// The threads that watch one peer: a pinger, a reader, a checker and, in race mode, racers.
-/// The peer has one timeout from
-/// the start to answer. Dropping it ends the threads, and waits only for the racers.
+/// The peer has one timeout from the start to answer. Dropping it ends the threads, and waits only
+/// for the racers.
 pub(crate) struct Detector {
     shared: Arc<DetectorState>,
     pinger: Option<JoinHandle<Option<Arc<TcpStream>>>>,
@@ -147,7 +182,7 @@ pub(crate) struct Stopped {
 
 impl Detector {
     pub(crate) fn start(settings: Settings, target: Target, sinks: Sinks) -> io::Result<Self> {
-        let connector = Connector::new(&target.address, target.resolve_first)?;
+        let addresses = PeerAddresses::new(&target.address, target.resolve_first)?;
         let now = clock::now();
         let PeerMonitor { estimator, liveness } =
             PeerMonitor::new(&settings, target.recover, now, &StallTotal::default());
@@ -161,6 +196,7 @@ impl Detector {
             dead: false.into(),
             stopping: false.into(),
             connections: Mailbox::new(64),
+            crashes: Mailbox::new(4),
             sent: (0..REMEMBERED_PINGS).map(|_| Default::default()).collect(),
             last_seq: 0.into(),
             pinger_bell: Bell::new(),
@@ -179,7 +215,7 @@ impl Detector {
         let mut detector = Self { shared, pinger: None, reader: None, checker: None, racers };
         detector.pinger = Some(thread::timing("pinger", move || pinger::run(&for_pinger))?);
         detector.reader =
-            Some(thread::timing("reader", move || reader::run(&for_reader, connector, estimator))?);
+            Some(thread::timing("reader", move || reader::run(&for_reader, addresses, estimator))?);
         detector.checker = Some(thread::timing("checker", move || checker.run())?);
         Ok(detector)
     }

@@ -16,7 +16,7 @@ const QUEUED_EVENTS: usize = 4096;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PeerEvent {
-    /// The peer has been silent past its deadline.
+    /// The peer has been silent past its deadline or, with crash evidence, its process is gone.
     Dead,
     /// A peer that was declared dead answers again.
     Alive,
@@ -54,7 +54,7 @@ impl PeerDetector {
         let address: Address = peer.parse().map_err(invalid)?;
         let sinks =
             Sinks::without_log(Notifier::start(QUEUED_EVENTS, settings.delivery(), on_event)?);
-        Detector::start(settings, Target::new(peer, address, true), sinks).map(Self)
+        Detector::start(settings, Target::new(peer, address, true, &settings), sinks).map(Self)
     }
 
     /// Whether the peer is declared dead at this moment.

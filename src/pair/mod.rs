@@ -1,9 +1,12 @@
 //! The pair: a detector that pings one peer, and the server that answers pings, GET and SET.
 
+mod addresses;
 mod arrival;
 mod checker;
-mod connector;
+mod connection;
+mod crash;
 mod detector;
+mod dialer;
 mod embed;
 mod pinger;
 mod reader;

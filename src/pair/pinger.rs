@@ -7,6 +7,7 @@ use crate::os::clock::{self, Stamp};
 use std::io::Write;
 use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 /// Returns the connection that it last used.
 pub(crate) fn run(shared: &DetectorState) -> Option<Arc<TcpStream>> {
@@ -28,10 +29,12 @@ pub(crate) fn run(shared: &DetectorState) -> Option<Arc<TcpStream>> {
         while let Some(fresh) = shared.connections.take() {
             connection = fresh;
         }
-        let (Some(slot), Some(stream)) = (ticker.advance(at.mono), &connection) else { continue };
-
+        let Some(slot) = ticker.advance(at.mono) else { continue };
         // `seq` counts intervals, not pings, so a gap in it shows what was skipped.
         let seq = slot + 1;
+        shared.last_seq.store(seq, SeqCst);
+        let Some(stream) = &connection else { continue };
+
         line.clear();
         (shared.target.ping)(seq, at, &mut line);
         shared.note_sent(seq, at.mono);

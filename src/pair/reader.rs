@@ -1,130 +1,195 @@
 //! The reader: owns the connection, and stores the time of each ack. It never declares anything.
 
+use super::addresses::PeerAddresses;
+use super::connection::Connection;
+use super::crash::CrashWatch;
+use super::detector::DetectorState;
+use super::dialer::{Dialer, Ready};
 use super::unread::PeekingReader;
-use super::{connector::Connector, detector::DetectorState};
-use crate::detect::{Estimator, LastHeartbeat};
+use crate::detect::{Cause, Estimator, LastHeartbeat};
 use crate::eventlog::{Importance, name};
-use crate::os::clock::{self, MS, Nanos, SECOND, Stamp};
-use crate::wire::framing::{Lines, timed_out};
+use crate::os::clock::{self, Nanos, Stamp};
+use crate::os::socket;
+use crate::wire::framing::timed_out;
 use crate::wire::message::Message;
-use std::io::Write;
-use std::net::{Shutdown, TcpStream};
-use std::sync::Arc;
+use std::io::ErrorKind;
+use std::net::Shutdown;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
-/// How long a socket call may block, and so how long a stop may go unnoticed.
-const SOCKET_TIMEOUT: Duration = Duration::from_millis(250);
-const MAX_ACK_BYTES: usize = 64 * 1024;
+/// Different errors that are logged between two acks.
+const MAX_LOGGED_ERRORS: usize = 16;
+const REMEMBERED_ROUND_TRIPS: usize = 8;
 
 /// The reader thread's own state.
 struct Reader<'a> {
     shared: &'a DetectorState,
+    dialer: Dialer<'a>,
     estimator: Estimator,
+    crash_watch: CrashWatch,
+    /// Whether evidence of a crash has been reported since the last ack.
+    crash_reported: bool,
     /// Counts the current connection too, until its first ack.
     connections_without_ack: u32,
-    /// The last error logged, so that a retry loop does not repeat it.
-    last_error: Option<String>,
+    /// The errors logged since the last ack, so that a retry loop does not repeat them.
+    logged_errors: Vec<String>,
+    /// By sequence number modulo the length.
+    round_trips: [Option<Nanos>; REMEMBERED_ROUND_TRIPS],
 }
 
-pub(crate) fn run(shared: &DetectorState, mut connector: Connector, estimator: Estimator) {
-    let settings = &shared.settings;
-    let mut reader = Reader { shared, estimator, connections_without_ack: 0, last_error: None };
+/// Why the reader is done with a connection.
+enum Ending {
+    Stopping,
+    Failed(String),
+    /// This one answered first.
+    Overtaken(Connection),
+}
+
+pub(crate) fn run(shared: &DetectorState, addresses: PeerAddresses, estimator: Estimator) {
+    let mut reader = Reader {
+        shared,
+        dialer: Dialer::new(shared, addresses),
+        estimator,
+        crash_watch: CrashWatch::new(shared.target.known_to_listen),
+        crash_reported: false,
+        connections_without_ack: 0,
+        logged_errors: Vec::new(),
+        round_trips: Default::default(),
+    };
     while !shared.finished() {
-        let retry_at = clock::now() + (settings.interval / 2).clamp(5 * MS, 500 * MS);
-        match connector.connect(Duration::from_nanos(settings.timeout.clamp(SECOND, 3 * SECOND))) {
-            Ok(stream) => reader.use_connection(Arc::new(stream)),
-            Err(error) => reader.report("peer_connect_failed", error),
+        let mut next = reader.connect();
+        while let Some(connection) = next {
+            next = reader.use_connection(connection);
         }
-        shared.reader_bell.wait_until(retry_at);
     }
 }
 
 impl Reader<'_> {
-    fn use_connection(&mut self, stream: Arc<TcpStream>) {
+    fn connect(&mut self) -> Option<Connection> {
+        let error = match self.dialer.connect(self.round_trip()) {
+            Ok(connection) => return connection,
+            Err(error) => error,
+        };
+        if error.kind() == ErrorKind::ConnectionRefused {
+            let cause = self.crash_watch.refused();
+            self.report_crash(cause);
+        }
+        self.report("peer_connect_failed", error.to_string());
+        None
+    }
+
+    /// Returns the connection that takes its place, if there is one already.
+    fn use_connection(&mut self, mut connection: Connection) -> Option<Connection> {
         let shared = self.shared;
-        let _ = stream.set_read_timeout(Some(SOCKET_TIMEOUT));
-        let _ = stream.set_write_timeout(Some(SOCKET_TIMEOUT));
+        let stream = connection.stream.clone();
         // Before the first ping, so that no ack comes without its time or unseen by the checker.
         let start_peeking =
             |_| PeekingReader::new(&stream, &shared.read_progress, &shared.checker_bell);
         let peeking = match shared.race.as_ref().map(start_peeking).transpose() {
             Ok(peeking) => peeking,
             Err(error) => {
-                return self.report("peer_connect_failed", format!("no receive times: {error}"));
+                self.report("peer_connect_failed", format!("no receive times: {error}"));
+                return None;
             }
         };
-        // If this fails, so does the first read.
-        let _ = (&*stream).write_all(&shared.target.greeting);
+        // On the first connection the pinger starts at once.
+        let is_first = shared.last_seq.load(SeqCst) == 0;
+        if shared.reconnects_at_once() && !is_first && connection.repeated_at.is_none() {
+            connection.repeat_ping(shared);
+        }
         if self.connections_without_ack == 0 {
-            shared
-                .sinks
-                .events
-                .emit(Importance::Info, shared.event("peer_connected", Stamp::now()));
+            let event = shared.event("peer_connected", Stamp::now());
+            shared.sinks.events.emit(Importance::Info, event);
         }
         shared.connections.post(Some(stream.clone()), &shared.pinger_bell);
         self.connections_without_ack = self.connections_without_ack.saturating_add(1);
-        if let Err(why) = self.read_acks(&stream, peeking) {
-            let _ = stream.shutdown(Shutdown::Both);
-            // Lets the pinger drop the connection before it logs a ping into it.
-            shared.connections.post(None, &shared.pinger_bell);
-            self.report("peer_disconnected", why);
+        let opened = clock::now();
+        let ending = self.read_acks(connection, opened, peeking);
+        self.dialer.abandon_attempts();
+        match ending {
+            Ending::Stopping => None,
+            Ending::Overtaken(spare) => {
+                // Its stale pings must not arrive later, as after a worker's goodbye.
+                socket::discard_on_close(&stream);
+                self.report("peer_disconnected", "silent, and a fresh connection answered".into());
+                Some(spare)
+            }
+            Ending::Failed(why) => {
+                let _ = stream.shutdown(Shutdown::Both);
+                // Lets the pinger drop the connection before it logs a ping into it.
+                shared.connections.post(None, &shared.pinger_bell);
+                // A peer that closes after every ack must not be dialled in a tight loop.
+                let lasted = clock::now() - opened >= shared.settings.interval;
+                if self.connections_without_ack == 0 && lasted {
+                    self.dialer.hurry();
+                }
+                self.report("peer_disconnected", why);
+                None
+            }
         }
     }
 
     fn read_acks(
         &mut self,
-        mut stream: &TcpStream,
+        connection: Connection,
+        opened: Nanos,
         mut peeking: Option<PeekingReader>,
-    ) -> Result<(), String> {
-        let opened = clock::now();
-        let mut lines = Lines::new(MAX_ACK_BYTES);
+    ) -> Ending {
+        let Connection { stream, mut lines, mut repeated_at } = connection;
+        let shared = self.shared;
+        let mut arrived = Stamp::now();
         loop {
+            while let Some(line) = lines.next_line() {
+                self.take(line, arrived, repeated_at.take());
+            }
+            if let Some(Err(error)) = peeking.as_mut().map(PeekingReader::release) {
+                return Ending::Failed(error.to_string());
+            }
+            while shared.target.recover && !shared.stopping.load(SeqCst) {
+                let since = opened.max(shared.last_ack().at);
+                match self.dialer.await_answer(&stream, since, self.round_trip()) {
+                    Ready::Current => break,
+                    Ready::Spare(spare) => return Ending::Overtaken(spare),
+                    Ready::Nothing => {}
+                }
+            }
+            if shared.stopping.load(SeqCst) {
+                return Ending::Stopping;
+            }
             let result = match &mut peeking {
                 Some(reader) => lines.fill(reader),
-                None => lines.fill(&mut stream),
+                None => lines.fill(&mut &*stream),
             };
             let now = Stamp::now();
-            if self.shared.stopping.load(SeqCst) {
-                return Ok(());
-            }
+            arrived = peeking.as_ref().map_or(now, PeekingReader::arrived);
             match result {
-                Ok(0) => return Err("closed by the peer".into()),
-                Err(error) if !timed_out(&error) => return Err(error.to_string()),
+                _ if shared.stopping.load(SeqCst) => return Ending::Stopping,
+                Ok(0) => return Ending::Failed("closed by the peer".into()),
+                Err(error) if !timed_out(&error) => return Ending::Failed(error.to_string()),
                 _ => {}
-            }
-            let arrived = peeking.as_ref().map_or(now, PeekingReader::arrived);
-            while let Some(line) = lines.next_line() {
-                self.take(line, arrived);
-            }
-            if let Some(reader) = &mut peeking {
-                reader.release().map_err(|error| error.to_string())?;
-            }
-            if self.is_half_open(now.mono, opened) {
-                return Err("silent for too long; replacing the connection".into());
             }
         }
     }
 
-    /// Whether to give up a connection that is open here and may be gone at the other end.
-    fn is_half_open(&self, now: Nanos, opened: Nanos) -> bool {
-        let DetectorState { settings, target, dead, .. } = self.shared;
-        // The limit grows with each attempt, or a slower link would never deliver an ack.
-        let allowance = settings.timeout.max(2 * settings.interval).max(500 * MS);
-        let limit = allowance * u64::from(self.connections_without_ack.clamp(1, 4));
-        let silence = now.saturating_sub(opened.max(self.shared.last_ack().at));
-        target.recover && dead.load(SeqCst) && silence > limit
+    /// The least of the recent ones, since the acks of a backlog say nothing of the link.
+    fn round_trip(&self) -> Nanos {
+        self.round_trips.iter().flatten().copied().min().unwrap_or(0)
     }
 
-    fn take(&mut self, line: &[u8], at: Stamp) {
-        let expected = self.shared.target.answerer.as_deref();
+    /// `repeated_at` is when the ping that this answers was sent, if the pinger did not send it.
+    fn take(&mut self, line: &[u8], at: Stamp, repeated_at: Option<Nanos>) {
         match Message::parse(line) {
-            Ok(Message::Ack { seq, node, .. })
-                if expected.is_none() || expected == node.as_deref() =>
-            {
-                self.ack(seq, at);
+            Ok(Message::Ack { seq, node, .. }) if self.shared.target.accepts(node.as_deref()) => {
+                match self.crash_watch.answered(node.as_deref()) {
+                    // The new process's next ack is its return.
+                    Some(cause) if self.shared.settings.crash_evidence => {
+                        self.report_crash(Some(cause));
+                    }
+                    _ => self.ack(seq, at, repeated_at),
+                }
             }
             Ok(Message::Ack { .. }) => {
+                let cause = self.crash_watch.stranger_answered();
+                self.report_crash(cause);
                 self.report("peer_error", "another node answers here".into())
             }
             Ok(Message::Error { error }) => self.report("peer_error", error.into_owned()),
@@ -133,7 +198,7 @@ impl Reader<'_> {
         }
     }
 
-    fn ack(&mut self, seq: Option<u64>, at: Stamp) {
+    fn ack(&mut self, seq: Option<u64>, at: Stamp, repeated_at: Option<Nanos>) {
         let shared = self.shared;
         let deadline = self.estimator.next_deadline(at.mono, seq);
         let replaced = shared.store_ack(LastHeartbeat { at: at.mono, deadline });
@@ -142,24 +207,40 @@ impl Reader<'_> {
         // A peer that does not echo `seq` is taken to answer the latest ping.
         let seq = seq.unwrap_or_else(|| shared.last_seq.load(SeqCst));
         let mut event = shared.event(name::ACK_RECEIVED, at).number("seq", seq);
-        if let Some(round_trip) = shared.sent_at(seq).and_then(|sent| at.mono.checked_sub(sent)) {
+        let sent_at = repeated_at.or_else(|| shared.sent_at(seq));
+        if let Some(round_trip) = sent_at.and_then(|sent| at.mono.checked_sub(sent)) {
             event = event.micros("rtt_us", round_trip);
+            self.round_trips[seq as usize % REMEMBERED_ROUND_TRIPS] = Some(round_trip);
         }
         shared.sinks.events.emit(Importance::Heartbeat, event);
         if deadline < replaced || shared.dead.load(SeqCst) {
             shared.checker_bell.ring();
         }
-        if self.last_error.take().is_some() && self.connections_without_ack > 1 {
+        if !self.logged_errors.is_empty() && self.connections_without_ack > 1 {
             shared.sinks.events.emit(Importance::Info, shared.event("peer_connected", at));
         }
+        if std::mem::take(&mut self.crash_reported) {
+            shared.report_crash(None);
+        }
+        self.logged_errors.clear();
         self.connections_without_ack = 0;
+        self.dialer.abandon_attempts();
+    }
+
+    fn report_crash(&mut self, cause: Option<Cause>) {
+        if cause.is_some() && self.shared.settings.crash_evidence {
+            self.crash_reported = true;
+            self.shared.report_crash(cause);
+        }
     }
 
     fn report(&mut self, event: &'static str, error: String) {
-        if self.last_error.as_ref() != Some(&error) && !self.shared.stopping.load(SeqCst) {
+        let is_new = !self.logged_errors.contains(&error);
+        let has_room = self.logged_errors.len() < MAX_LOGGED_ERRORS;
+        if is_new && has_room && !self.shared.stopping.load(SeqCst) {
             let event = self.shared.event(event, Stamp::now()).with("error", &error);
             self.shared.sinks.events.emit(Importance::Warning, event);
-            self.last_error = Some(error);
+            self.logged_errors.push(error);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Answers pings, GET and SET.
 
 use super::store::Store;
-use crate::base::text::clip;
+use crate::base::{rng::Rng, text::clip};
 use crate::eventlog::{Event, Importance, Log, Sink};
 use crate::wire::listener::Service;
 use crate::wire::message::Message;
@@ -15,6 +15,8 @@ const LOGGED_BYTES: usize = 256;
 /// Serves the port of a detector or a monitored node.
 pub(crate) struct PairService {
     store: Store,
+    /// Tells this process from any other that has answered on the port.
+    instance: String,
     /// Where KV events go, if anywhere.
     log: Option<Log>,
 }
@@ -27,12 +29,13 @@ impl Service for PairService {
 
 impl PairService {
     pub(crate) fn new(max_store_bytes: usize, log: Option<Log>) -> Self {
-        Self { store: Store::new(max_store_bytes), log }
+        let instance = format!("{:016x}", Rng::from_entropy().bits());
+        Self { store: Store::new(max_store_bytes), instance, log }
     }
 
     fn answer(&self, message: Message, Exchange { reply, class, .. }: Exchange) {
-        if let Message::Ping { seq, .. } = message {
-            return Message::ack(seq).write(reply);
+        if let Message::Ping { seq, identify, .. } = message {
+            return Message::ack_from(identify.then_some(&self.instance), seq).write(reply);
         }
         class.leave_realtime();
         match message {

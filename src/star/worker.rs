@@ -32,7 +32,7 @@ impl Worker {
         let goodbye = Message::Leave { worker_id: id.into(), generation }.to_line();
         let id = id.to_owned();
         let hb_interval_ms = Some(settings.interval / MS);
-        let mut target = Target::new(leader_id, leader.clone(), true);
+        let mut target = Target::new(leader_id, leader.clone(), true, &settings);
         target.ping = Box::new(move |seq, _, out| {
             let ping =
                 WorkerPing { worker_id: (&id).into(), generation, hb_interval_ms, seq: Some(seq) };

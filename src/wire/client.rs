@@ -1,7 +1,9 @@
 //! The calling side: addresses, connecting, and one request at a time.
 
+use super::dial::Dial;
 use super::framing::{Lines, MAX_LINE, timed_out};
 use super::message::Message;
+use crate::os::clock;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::io::{self, Write};
@@ -77,19 +79,11 @@ impl Address {
 
 /// Connects to the first address that answers. `timeout` also becomes the socket's timeouts.
 pub fn connect(addresses: &[SocketAddr], timeout: Duration) -> io::Result<TcpStream> {
-    let attempt = |address: &SocketAddr| {
-        let stream = TcpStream::connect_timeout(address, timeout)?;
-        // Retrying a closed local port can, by chance, connect the socket to itself.
-        if stream.local_addr()? == *address {
-            return Err(io::ErrorKind::ConnectionRefused.into());
-        }
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(timeout))?;
-        stream.set_write_timeout(Some(timeout))?;
-        Ok(stream)
-    };
-    let none = Err(io::Error::other("the name has not resolved to any address"));
-    addresses.iter().fold(none, |so_far, address| so_far.or_else(|_| attempt(address)))
+    let span = clock::span(timeout);
+    let stream = Dial::new(addresses, span, span).finish()?;
+    stream.set_read_timeout(Some(timeout))?;
+    stream.set_write_timeout(Some(timeout))?;
+    Ok(stream)
 }
 
 /// A connection to a node, on which each request waits for its answer.

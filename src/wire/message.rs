@@ -17,6 +17,9 @@ pub enum Message<'a> {
         seq: Option<u64>,
         #[serde(skip_serializing_if = "Option::is_none")]
         ts_ms: Option<u64>,
+        /// Asks for `node` in the ack.
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        identify: bool,
     },
     #[serde(rename = "HEARTBEAT_ACK")]
     Ack {
@@ -91,6 +94,7 @@ struct Fields<'a> {
     kind: Option<&'a RawValue>,
     seq: Option<&'a RawValue>,
     ts_ms: Option<&'a RawValue>,
+    identify: Option<&'a RawValue>,
     node: Option<&'a RawValue>,
     key: Option<&'a RawValue>,
     value: Option<&'a RawValue>,
@@ -134,7 +138,11 @@ impl<'a> Message<'a> {
         let f: Fields = serde_json::from_str(line).map_err(|error| format!("bad JSON: {error}"))?;
         let ok = || read(f.ok).ok_or("\"ok\" must be true or false");
         Ok(match &*text("type", f.kind)? {
-            "HEARTBEAT_PING" => Self::Ping { seq: count("seq", f.seq)?, ts_ms: read(f.ts_ms) },
+            "HEARTBEAT_PING" => Self::Ping {
+                seq: count("seq", f.seq)?,
+                ts_ms: read(f.ts_ms),
+                identify: read(f.identify) == Some(true),
+            },
             // A sign of life counts even if its details are odd.
             "HEARTBEAT_ACK" => {
                 Self::Ack { seq: read(f.seq), ts_ms: read(f.ts_ms), node: maybe_text(f.node) }
@@ -173,7 +181,12 @@ impl<'a> Message<'a> {
 
     /// An ack with the present time.
     pub fn ack(seq: Option<u64>) -> Self {
-        Self::Ack { seq, ts_ms: Some(clock::wall_ms()), node: None }
+        Self::ack_from(None, seq)
+    }
+
+    /// The same, saying who answers.
+    pub fn ack_from(node: Option<&'a str>, seq: Option<u64>) -> Self {
+        Self::Ack { seq, ts_ms: Some(clock::wall_ms()), node: node.map(Into::into) }
     }
 
     /// An `ERROR` answer.
@@ -207,7 +220,10 @@ mod tests {
     #[test]
     fn order_spaces_and_foreign_fields_do_not_matter() {
         let line = br#" { "key" : [1], "x": {"type": 3}, "seq": 7, "type" : "HEARTBEAT_PING" }"#;
-        assert_eq!(Message::parse(line), Ok(Message::Ping { seq: Some(7), ts_ms: None }));
+        assert_eq!(
+            Message::parse(line),
+            Ok(Message::Ping { seq: Some(7), ts_ms: None, identify: false })
+        );
     }
 
     #[test]

@@ -64,10 +64,6 @@ fn a_late_ack_undoes_a_death_only_with_recovery() {
         let mut a = detector(&dir, &peer, flags);
         let mut line = Line::new(socket.accept().unwrap().0);
         a.await_event("declared_dead", 1);
-        if revivals > 0 {
-            // The silent connection is given up for a new one.
-            line = Line::new(socket.accept().unwrap().0);
-        }
         line.send("{\"type\":\"HEARTBEAT_ACK\"}\n");
         a.await_event("hb_ack_recv", 1);
         a.await_event("declared_dead", 1 + revivals);

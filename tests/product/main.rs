@@ -2,6 +2,7 @@
 
 mod aggregate;
 mod compatibility;
+mod crash;
 mod detector;
 mod experiment;
 mod flags;
@@ -9,6 +10,7 @@ mod jitter;
 mod library;
 mod log;
 mod mangle;
+mod outage;
 mod properties;
 mod protocol;
 mod race;

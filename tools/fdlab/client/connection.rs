@@ -27,6 +27,6 @@ pub(super) fn ask<T>(
 /// Only a member's ack says who is answering. Another implementation's A may not ack at all.
 #[cfg(feature = "cluster")]
 pub(super) fn is_member(args: &Args, addr: Flag) -> Result<bool> {
-    let ping = Message::Ping { seq: None, ts_ms: None };
+    let ping = Message::Ping { seq: None, ts_ms: None, identify: false };
     Ok(matches!(connect(args, addr)?.call(&ping), Ok(Message::Ack { node: Some(_), .. })))
 }

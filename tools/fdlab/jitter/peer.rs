@@ -2,13 +2,13 @@
 
 use super::sample::SentAck;
 use kvnode::internal::os::clock::{self, Nanos};
+use kvnode::internal::os::socket::await_any;
 use kvnode::internal::wire::framing::{Lines, MAX_LINE};
 use kvnode::internal::wire::message::Message;
-use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::poll::{PollFd, PollFlags};
 use std::io::{self, Write};
 use std::net::TcpStream;
 use std::os::fd::AsFd;
-use std::time::Duration;
 
 /// Our end of the detector's connection.
 pub(super) struct PlayedPeer {
@@ -21,9 +21,7 @@ pub(super) struct PendingAck(Vec<u8>);
 
 /// Sleeps until there is something to read. False if `until` came first.
 pub(super) fn await_readable(source: &impl AsFd, until: Nanos) -> bool {
-    let timeout = Duration::from_nanos(until.saturating_sub(clock::now()));
-    let mut watched = [PollFd::new(source.as_fd(), PollFlags::POLLIN)];
-    ppoll(&mut watched, Some(timeout.into()), None) != Ok(0)
+    await_any(&mut [PollFd::new(source.as_fd(), PollFlags::POLLIN)], until)
 }
 
 impl PlayedPeer {

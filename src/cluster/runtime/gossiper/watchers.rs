@@ -109,7 +109,7 @@ impl Watchers {
         };
         let verdicts = Arc::new(ToMembership { template, verdicts: self.verdicts.clone() });
         let sinks = Sinks { events: self.log.clone(), verdicts };
-        let mut target = Target::new(&record.id, record.address.clone(), true);
+        let mut target = Target::new(&record.id, record.address.clone(), true, &settings);
         target.answerer = Some(record.uid.to_string());
         target.greeting = self.greeting.clone();
         target.resolve_first = false;

@@ -1,16 +1,18 @@
-//! Connects to the peer without ever making the reader wait on DNS.
+//! The peer's addresses, kept up to date without ever making the reader wait on DNS.
 
 use crate::base::{mailbox::Mailbox, thread};
 use crate::os::bell::Bell;
 use crate::os::clock::{self, SECOND};
-use crate::wire::client::{self, Address};
+use crate::wire::client::Address;
 use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Opens connections to the addresses that the peer's name last had.
-pub(crate) struct Connector {
+/// The addresses that the peer's name last had.
+pub(crate) struct PeerAddresses {
+    /// The one that last took a connection.
+    preferred: Option<SocketAddr>,
     known: Result<Vec<SocketAddr>, String>,
     resolver: Option<Arc<Resolver>>,
 }
@@ -21,19 +23,19 @@ struct Resolver {
     answers: Mailbox<Result<Vec<SocketAddr>, String>>,
 }
 
-impl Connector {
+impl PeerAddresses {
     /// With `resolve_first`, a name's first lookup happens here, before the clock starts to run
     /// against the peer.
     pub(crate) fn new(address: &Address, resolve_first: bool) -> io::Result<Self> {
         if let Some(literal) = address.literal() {
-            return Ok(Self { known: Ok(vec![literal]), resolver: None });
+            return Ok(Self { preferred: None, known: Ok(vec![literal]), resolver: None });
         }
         let address = address.clone();
         let look_up =
             move || address.resolve().map_err(|e| format!("cannot resolve {address}: {e}"));
         let resolver = Arc::new(Resolver { asked: Bell::new(), answers: Mailbox::new(4) });
         let known = if resolve_first { look_up() } else { Ok(Vec::new()) };
-        let connector = Self { known, resolver: Some(resolver.clone()) };
+        let addresses = Self { preferred: None, known, resolver: Some(resolver.clone()) };
         thread::background("resolver", move || {
             while Arc::strong_count(&resolver) > 1 {
                 if resolver.asked.wait_until(clock::now() + SECOND) {
@@ -43,11 +45,11 @@ impl Connector {
                 }
             }
         })?;
-        Ok(connector)
+        Ok(addresses)
     }
 
-    /// Tries the addresses last known, and has the name looked up again for the next attempt.
-    pub(crate) fn connect(&mut self, timeout: Duration) -> Result<TcpStream, String> {
+    /// Those last known, in the order to try them. The name is looked up again for the next call.
+    pub(crate) fn current(&mut self) -> &[SocketAddr] {
         if let Some(resolver) = &self.resolver {
             while let Some(answer) = resolver.answers.take() {
                 // A failing name server is no reason to forget a good address.
@@ -57,7 +59,18 @@ impl Connector {
             }
             resolver.asked.ring();
         }
-        let addresses = self.known.as_ref().map_err(String::clone)?;
-        client::connect(addresses, timeout).map_err(|error| error.to_string())
+        let Ok(known) = &mut self.known else { return &[] };
+        known.sort_by_key(|&address| Some(address) != self.preferred);
+        known
+    }
+
+    /// Puts this connection's address first from now on.
+    pub(crate) fn prefer(&mut self, connected: &TcpStream) {
+        self.preferred = connected.peer_addr().ok().or(self.preferred);
+    }
+
+    /// Why an attempt failed: the lookup's error, if it left no address to try.
+    pub(crate) fn explain(&self, error: io::Error) -> io::Error {
+        self.known.as_ref().err().map_or(error, |lookup| io::Error::other(lookup.clone()))
     }
 }

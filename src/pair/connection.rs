@@ -1,0 +1,42 @@
+//! One connection from a detector to its peer.
+
+use super::detector::DetectorState;
+use crate::os::clock::{Nanos, Stamp};
+use crate::wire::framing::Lines;
+use std::io::Write;
+use std::net::TcpStream;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+/// How long a socket call may block, and so how long a stop may go unnoticed.
+pub(super) const SOCKET_TIMEOUT: Duration = Duration::from_millis(250);
+const MAX_ACK_BYTES: usize = 64 * 1024;
+
+/// A connection that has been greeted, and what has been read from it.
+pub(super) struct Connection {
+    pub stream: Arc<TcpStream>,
+    pub lines: Lines,
+    /// When `repeat_ping` sent its ping, until that is answered.
+    pub repeated_at: Option<Nanos>,
+}
+
+impl Connection {
+    pub(super) fn new(stream: TcpStream, shared: &DetectorState) -> Self {
+        let _ = stream.set_read_timeout(Some(SOCKET_TIMEOUT));
+        let _ = stream.set_write_timeout(Some(SOCKET_TIMEOUT));
+        // If this fails, so does the first read.
+        let _ = (&stream).write_all(&shared.target.greeting);
+        Self { stream: Arc::new(stream), lines: Lines::new(MAX_ACK_BYTES), repeated_at: None }
+    }
+
+    /// Sends the current interval's ping again, so that a fresh connection need not wait for the
+    /// next. The pinger must not have the connection yet.
+    pub(super) fn repeat_ping(&mut self, shared: &DetectorState) {
+        let at = Stamp::now();
+        let mut line = Vec::new();
+        (shared.target.ping)(shared.last_seq.load(SeqCst).max(1), at, &mut line);
+        let _ = (&*self.stream).write_all(&line);
+        self.repeated_at = Some(at.mono);
+    }
+}
