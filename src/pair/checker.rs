@@ -1,6 +1,6 @@
 //! The checker, which alone declares. In race mode several threads run it.
 
-use super::detector::DetectorState;
+use super::detector::{Crash, DetectorState};
 use crate::base::histogram::{Histogram, Percentiles};
 use crate::base::rng::Rng;
 use crate::base::thread::lock;
@@ -108,9 +108,10 @@ impl Checker {
         // Taken first, so that every ack from before the crash is counted before it.
         let crash = self.shared.crashes.take();
         let caught_up = self.take_acks(state, at.mono);
-        if let Some(cause) = crash
-            && let Some(silence) = state.liveness.condemn(at.mono)
+        if let Some(Crash { cause, last_ack_at }) = crash
+            && state.liveness.condemn(at.mono).is_some()
         {
+            let silence = at.mono.saturating_sub(last_ack_at);
             let evidence = Evidence::Crash { cause, silence };
             return Some(Verdict { peer: peer(), at, kind: VerdictKind::Dead, evidence });
         }

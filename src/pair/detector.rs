@@ -39,6 +39,8 @@ pub(crate) struct Target {
     pub greeting: Vec<u8>,
     /// Look the name up before starting, which makes the caller wait on DNS.
     pub resolve_first: bool,
+    /// The peer may serve one connection at a time, so after a death a silent one is closed.
+    pub may_be_serial: bool,
     /// Take a refusal for a crash even before the first ack.
     pub known_to_listen: bool,
     /// For a caller that weighs evidence of a crash itself. The detector then declares only silence.
@@ -60,6 +62,7 @@ impl Target {
             ping,
             greeting: Vec::new(),
             resolve_first: true,
+            may_be_serial: true,
             known_to_listen: false,
             crash_sink: None,
         }
@@ -69,6 +72,13 @@ impl Target {
     pub(super) fn accepts(&self, node: Option<&str>) -> bool {
         self.answerer.is_none() || self.answerer.as_deref() == node
     }
+}
+
+/// Evidence of a crash, on its way to the checker.
+pub(super) struct Crash {
+    pub cause: Cause,
+    /// Later acks are another process's.
+    pub last_ack_at: Nanos,
 }
 
 /// A ping's sequence number, and when it was sent.
@@ -91,7 +101,7 @@ pub(super) struct DetectorState {
     /// The connection, or its loss, from the reader to the pinger.
     pub connections: Mailbox<Option<Arc<TcpStream>>>,
     /// Evidence of a crash, from the reader to the checker.
-    pub crashes: Mailbox<Cause>,
+    pub crashes: Mailbox<Crash>,
     /// Recent pings, by sequence number modulo the length.
     sent: Box<[SentPing]>,
     /// That of the current interval, whether or not its ping could be sent.
@@ -144,7 +154,10 @@ impl DetectorState {
         match (&self.target.crash_sink, cause) {
             _ if self.stopping.load(SeqCst) => {}
             (Some(sink), _) => sink(cause),
-            (None, Some(cause)) => self.crashes.post(cause, &self.checker_bell),
+            (None, Some(cause)) => {
+                let crash = Crash { cause, last_ack_at: self.last_ack().at };
+                self.crashes.post(crash, &self.checker_bell);
+            }
             // The checker sees the ack for itself.
             (None, None) => {}
         }

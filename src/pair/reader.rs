@@ -8,7 +8,7 @@ use super::dialer::{Dialer, Ready};
 use super::unread::PeekingReader;
 use crate::detect::{Cause, Estimator, LastHeartbeat};
 use crate::eventlog::{Importance, name};
-use crate::os::clock::{self, Nanos, Stamp};
+use crate::os::clock::{self, MS, Nanos, Stamp};
 use crate::os::socket;
 use crate::wire::framing::timed_out;
 use crate::wire::message::Message;
@@ -149,6 +149,11 @@ impl Reader<'_> {
                 match self.dialer.await_answer(&stream, since, self.round_trip()) {
                     Ready::Current => break,
                     Ready::Spare(spare) => return Ending::Overtaken(spare),
+                    Ready::Nothing if self.may_block_the_peer(since) => {
+                        return Ending::Failed(
+                            "silent for too long; replacing the connection".into(),
+                        );
+                    }
                     Ready::Nothing => {}
                 }
             }
@@ -168,6 +173,16 @@ impl Reader<'_> {
                 _ => {}
             }
         }
+    }
+
+    /// Whether a connection that has been silent from `since` may be what keeps the peer from
+    /// answering a spare one.
+    fn may_block_the_peer(&self, since: Nanos) -> bool {
+        let DetectorState { settings, target, dead, .. } = self.shared;
+        // The limit grows with each connection, or a slower link would never deliver an ack.
+        let allowance = settings.timeout.max(2 * settings.interval).max(500 * MS);
+        let limit = allowance * u64::from(self.connections_without_ack.clamp(1, 4));
+        target.may_be_serial && dead.load(SeqCst) && clock::now() > since + limit
     }
 
     /// The least of the recent ones, since the acks of a backlog say nothing of the link.

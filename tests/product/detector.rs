@@ -3,6 +3,7 @@
 use crate::support::{Dir, KVNODE, Line, Node, fixed_port, listener, wait_until};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
+use std::io::Write;
 use std::time::Duration;
 
 fn detector(dir: &Dir, peer: &str, flags: &str) -> Node {
@@ -62,10 +63,17 @@ fn a_late_ack_undoes_a_death_only_with_recovery() {
     for (flags, revivals) in [("", 0), ("--recover", 1)] {
         let (dir, (socket, peer)) = (Dir::new(), listener());
         let mut a = detector(&dir, &peer, flags);
-        let mut line = Line::new(socket.accept().unwrap().0);
         a.await_event("declared_dead", 1);
-        line.send("{\"type\":\"HEARTBEAT_ACK\"}\n");
-        a.await_event("hb_ack_recv", 1);
+        // With recovery, the first connections have been given up.
+        socket.set_nonblocking(true).unwrap();
+        let mut answered = Vec::new();
+        wait_until("an ack", || {
+            if let Ok((mut stream, _)) = socket.accept() {
+                let _ = stream.write_all(b"{\"type\":\"HEARTBEAT_ACK\"}\n");
+                answered.push(stream);
+            }
+            !a.events("hb_ack_recv").is_empty()
+        });
         a.await_event("declared_dead", 1 + revivals);
         a.end(Signal::SIGINT);
         assert_eq!(a.events("declared_alive").len(), revivals);

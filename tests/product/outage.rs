@@ -1,13 +1,13 @@
 //! Lost packets and wedged connections, which a detector with `--recover` rides out.
 
-use crate::support::{Dir, Line, Node, listener, wait_until};
+use crate::support::{Dir, Line, Node, WAIT_LIMIT, listener, wait_until};
 use kvnode::internal::os::socket::drop_incoming;
 use nix::sys::signal::Signal;
 use serde_json::json;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// A peer that answers every ping, behind a link on which the kernel really loses packets.
 struct LossyPeer {
@@ -80,6 +80,18 @@ fn an_ack_on_a_fresh_connection_counts_and_the_pings_move_there() {
 }
 
 #[test]
+fn after_a_death_a_silent_connection_is_closed_for_a_peer_that_serves_one_at_a_time() {
+    let (dir, (socket, peer)) = (Dir::new(), listener());
+    let a = detector(&dir, &peer, "--hb_timeout_ms 200 --recover");
+    let mut wedged = Line::new(socket.accept().unwrap().0);
+    let began = Instant::now();
+    while !wedged.receive().is_null() {
+        assert!(began.elapsed() < WAIT_LIMIT, "it stays open");
+    }
+    a.await_event("declared_dead", 1);
+}
+
+#[test]
 fn a_peer_that_is_only_stopped_gets_few_connections() {
     let (dir, (socket, peer)) = (Dir::new(), listener());
     let mut a = detector(&dir, &peer, "--hb_timeout_ms 3000 --recover");
@@ -95,10 +107,10 @@ fn a_peer_that_is_only_stopped_gets_few_connections() {
 fn an_error_that_comes_on_every_retry_is_logged_once() {
     let (dir, (socket, peer)) = (Dir::new(), listener());
     let mut a = detector(&dir, &peer, "--hb_timeout_ms 60000 --recover");
-    for stream in socket.incoming().take(10) {
-        let mut line = Line::new(stream.unwrap());
-        line.receive();
-        line.send("{\"type\":\"ERROR\",\"error\":\"too many connections\"}\n");
+    for mut stream in socket.incoming().flatten().take(10) {
+        // A spare connection may have been reset already.
+        let _ = BufReader::new(&stream).read_line(&mut String::new());
+        let _ = stream.write_all(b"{\"type\":\"ERROR\",\"error\":\"too many connections\"}\n");
     }
     wait_until("the error", || !a.events("peer_error").is_empty());
     a.end(Signal::SIGTERM);
