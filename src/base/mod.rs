@@ -1,12 +1,15 @@
 //! Small tools that every layer uses.
 
+pub(crate) mod backlog;
 pub(crate) mod budget;
 pub(crate) mod cli;
+pub(crate) mod folder;
 pub(crate) mod histogram;
 pub(crate) mod lines;
 pub(crate) mod mailbox;
 pub(crate) mod notifier;
 pub(crate) mod rng;
+pub(crate) mod stderr;
 pub(crate) mod text;
 pub(crate) mod thread;
 pub(crate) mod ticker;

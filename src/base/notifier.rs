@@ -1,7 +1,7 @@
 //! Runs slow or untrusted reactions on a thread of their own, in order.
 
 use super::thread::{self, Delivery};
-use super::{mailbox::Mailbox, text::warn};
+use super::{backlog::Backlog, mailbox::Mailbox, text::warn};
 use crate::os::bell::Bell;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 /// What a notifier and its thread share.
 struct NotifierState<T> {
     queue: Mailbox<T>,
+    backlog: Arc<Backlog>,
     wake: Bell,
     pending: AtomicBool,
     closed: AtomicBool,
@@ -31,6 +32,7 @@ impl<T: Send + 'static> Notifier<T> {
         let queue = Mailbox::new(capacity);
         let shared = Arc::new(NotifierState {
             queue,
+            backlog: Arc::default(),
             wake: Bell::new(),
             pending: false.into(),
             closed: false.into(),
@@ -42,6 +44,7 @@ impl<T: Send + 'static> Notifier<T> {
                 while let Some(item) = shared.queue.take() {
                     // The panic hook has already told the user.
                     let _ = catch_unwind(AssertUnwindSafe(|| react(item)));
+                    shared.backlog.finish(1);
                     match shared.queue.take_dropped() {
                         0 => {}
                         lost => warn(format!(
@@ -60,8 +63,13 @@ impl<T: Send + 'static> Notifier<T> {
 
     /// Queues an item; `flush` gets it handled.
     pub(crate) fn push(&self, item: T) {
-        self.0.queue.put(item, 0);
+        self.0.backlog.enter(|| self.0.queue.put(item, 0));
         self.0.pending.store(true, SeqCst);
+    }
+
+    /// Counts the items, and the reactions that have ended.
+    pub(crate) fn backlog(&self) -> Arc<Backlog> {
+        self.0.backlog.clone()
     }
 
     /// Cheap when nothing was queued.

@@ -20,8 +20,7 @@ pub fn printable(text: &str) -> String {
 
 /// Writes a warning to stderr. Unlike `eprintln!`, it survives a closed or full stderr.
 pub fn warn(message: impl Display) {
-    let line = format!("warning: {}\n", printable(&message.to_string()));
-    let _ = std::io::stderr().write_all(line.as_bytes());
+    super::stderr::write_warning(&printable(&message.to_string()));
 }
 
 /// Writes to stdout. A reader that has gone, as after `| head`, is not an error.

@@ -55,7 +55,6 @@ pub(crate) fn consumer(
 }
 
 /// Waits for the thread to end, but no longer than until `deadline`.
-#[cfg(feature = "cluster")]
 pub(crate) fn join_by(thread: JoinHandle<()>, deadline: std::time::Instant) {
     while !thread.is_finished() {
         if std::time::Instant::now() >= deadline {

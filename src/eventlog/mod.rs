@@ -8,6 +8,7 @@ mod writer;
 
 pub(crate) use event::{Event, Identity};
 
+use crate::base::backlog::Backlog;
 use crate::base::mailbox::Mailbox;
 use crate::base::thread::Delivery;
 use crate::os::bell::Bell;
@@ -85,6 +86,7 @@ struct LogQueues {
     options: Options,
     timing: Mailbox<Event>,
     bulk: Mailbox<Box<Event>>,
+    vital_backlog: Arc<Backlog>,
     wake: Bell,
     unflushed: AtomicBool,
     standby_wake: Bell,
@@ -112,6 +114,7 @@ impl Log {
             timing: Mailbox::new(ROUTINE_PLACES.max(options.vital_places) + options.vital_places),
             options,
             bulk: Mailbox::new(BULK_PLACES),
+            vital_backlog: Arc::default(),
             wake: Bell::new(),
             unflushed: AtomicBool::new(false),
             standby_wake: Bell::new(),
@@ -128,6 +131,11 @@ impl Log {
     #[cfg(feature = "cluster")]
     pub(crate) fn is_debug(&self) -> bool {
         self.0.options.level == Level::Debug
+    }
+
+    /// Counts the vital events, and those of them that have been written.
+    pub(crate) fn backlog(&self) -> Arc<Backlog> {
+        self.0.vital_backlog.clone()
     }
 
     /// Opens the path again, after the file was rotated away.
@@ -156,11 +164,11 @@ impl Sink for Log {
         match importance {
             _ if level < options.level => return,
             Importance::Vital => {
-                timing.put(event, 0);
+                self.0.vital_backlog.enter(|| timing.put(event, 0));
                 self.0.vital_unflushed.store(true, SeqCst);
             }
-            Importance::Bulk => bulk.put(Box::new(event), 0),
-            _ => timing.put(event, options.vital_places),
+            Importance::Bulk => _ = bulk.put(Box::new(event), 0),
+            _ => _ = timing.put(event, options.vital_places),
         }
         self.0.unflushed.store(true, SeqCst);
     }

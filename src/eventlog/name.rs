@@ -15,6 +15,7 @@ pub(crate) const DECLARED_ALIVE: &str = "declared_alive";
 pub const OBSERVER_STALLED: &str = "observer_stalled";
 /// Events were lost to a full queue or disk.
 pub const LOG_DROPPED: &str = "log_dropped";
+pub(crate) const STORAGE_FAILED: &str = "storage_failed";
 pub(crate) const WORKER_REGISTERED: &str = "worker_registered";
 pub(crate) const WORKER_RESTARTED: &str = "worker_restarted";
 pub(crate) const WORKER_LEFT: &str = "worker_left";

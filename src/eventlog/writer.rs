@@ -20,6 +20,8 @@ pub(crate) struct Writer {
     identity: String,
     batch: Vec<u8>,
     lines: Vec<BatchLine>,
+    /// Vital events taken from the queue since the last write that succeeded.
+    vital_in_hand: u64,
     failing: bool,
     dropped: Dropped,
 }
@@ -65,7 +67,16 @@ impl Writer {
     pub(crate) fn new(shared: Arc<LogQueues>, output: LogFile, identity: &Identity) -> Self {
         let identity = identity.render();
         let dropped = Dropped::default();
-        Self { shared, output, identity, batch: vec![], lines: vec![], failing: false, dropped }
+        Self {
+            shared,
+            output,
+            identity,
+            batch: vec![],
+            lines: vec![],
+            vital_in_hand: 0,
+            failing: false,
+            dropped,
+        }
     }
 
     /// Does what has been asked for: reopening, writing and closing.
@@ -97,6 +108,7 @@ impl Writer {
             while self.batch.len() < full {
                 let bulk = || self.shared.bulk.take().map(|event| *event);
                 let Some(event) = self.shared.timing.take().or_else(bulk) else { break };
+                self.vital_in_hand += u64::from(event.vital);
                 self.push(&event);
             }
             let drained = self.batch.len() < full;
@@ -134,6 +146,7 @@ impl Writer {
     fn write(&mut self) {
         let Err(PartialWrite { written, error }) = self.output.write(&self.batch) else {
             self.failing &= self.batch.is_empty() && self.dropped.fresh == 0;
+            self.shared.vital_backlog.finish(std::mem::take(&mut self.vital_in_hand));
             self.batch.clear();
             self.lines.clear();
             return;

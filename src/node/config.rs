@@ -32,6 +32,12 @@ const ROLES: &[(&str, Role)] = &[
     ("member", Role::Member),
 ];
 
+impl Role {
+    pub(crate) fn name(self) -> &'static str {
+        ROLES.iter().find(|(_, role)| *role == self).map_or("", |(name, _)| name)
+    }
+}
+
 /// A leader's and a worker's timing, unless flags say otherwise.
 const STAR_TIMING: Timing = Timing { interval_ms: 5000, timeout_ms: 15_000 };
 

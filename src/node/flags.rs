@@ -20,6 +20,7 @@ pub static KVNODE: Command = Command {
         ("Scheduling", SCHEDULING),
         ("Detector and monitored", PAIR),
         ("Leader and worker", STAR),
+        ("Leader and member", &[DATA_DIR]),
         #[cfg(feature = "cluster")]
         ("Member", super::member::FLAGS),
     ],
@@ -88,7 +89,7 @@ pub(crate) const RECOVER: Flag = switch(
 );
 pub(crate) const CRASH_EVIDENCE: Flag = switch(
     "crash_evidence",
-    "Declare at once when a peer's connection closes and its port refuses [default: on for a member, else off]",
+    "Declare at once when a peer's connection closes and no new one is made [default: on for a member, else off]",
 );
 pub(crate) const PAUSE_GUARD: Flag = switch(
     "pause_guard",
@@ -139,5 +140,18 @@ pub(crate) const PRESET: Flag = flag(
 );
 pub(crate) const MAX_WORKERS: Flag =
     flag("max_workers", "N", "100000", "Workers in a leader's table");
+pub(crate) const CRASH_GRACE_MS: Flag = flag(
+    "crash_grace_ms",
+    "MS",
+    "",
+    "With --crash_evidence, how long a leader waits for a worker to reconnect [default: 250]",
+);
 
-const STAR: &[Flag] = &[PRESET, MAX_WORKERS];
+const STAR: &[Flag] = &[PRESET, MAX_WORKERS, CRASH_GRACE_MS];
+
+pub(crate) const DATA_DIR: Flag = flag(
+    "data_dir",
+    "DIR",
+    "",
+    "Folder for a member's identity and data (required), or for a leader's table",
+);

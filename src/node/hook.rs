@@ -1,6 +1,7 @@
 //! `--on_event`: runs the user's command for each verdict, one at a time, off the timing threads.
 
 use super::flags;
+use crate::base::backlog::Backlog;
 use crate::base::cli::{Args, Result};
 use crate::base::notifier::Notifier;
 use crate::base::thread::Delivery;
@@ -12,6 +13,7 @@ use nix::sys::signal::Signal;
 use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
+use std::sync::Arc;
 use std::time::Duration;
 
 const QUEUED_COMMANDS: usize = 100_000;
@@ -89,6 +91,13 @@ impl Hook {
         let _ = process::signal_group(child.id(), Signal::SIGKILL);
         child.wait()?;
         Err(io::Error::other(format!("the command was killed after {} ms", self.timeout / MS)))
+    }
+}
+
+impl LogAndHook {
+    /// Counts the commands, and those that have ended.
+    pub(crate) fn backlog(&self) -> Arc<Backlog> {
+        self.notifier.backlog()
     }
 }
 

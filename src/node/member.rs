@@ -1,7 +1,7 @@
 //! The member role's flags, and its start.
 
 use super::config::Config;
-use super::flags::ID;
+use super::flags::{DATA_DIR, ID};
 use super::roles::{Parts, Start};
 use crate::base::cli::{Args, Context, Flag, Result, failed, flag, switch, usage};
 use crate::cluster::protocol::membership::MAX_CANDIDATES;
@@ -13,8 +13,6 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub(crate) const DATA_DIR: Flag =
-    flag("data_dir", "DIR", "", "Folder for identity and data (required)");
 pub(crate) const PEERS: Flag =
     flag("peers", "LIST", "", "Members to join through, as HOST:PORT,...; none founds a cluster");
 pub(crate) const BOOTSTRAP_EXPECT: Flag =
@@ -62,7 +60,6 @@ pub(crate) const TOMBSTONE_GRACE_MS: Flag =
     flag("tombstone_grace_ms", "MS", "60000", "Keep a delete this long after every member has it");
 
 pub(crate) const FLAGS: &[Flag] = &[
-    DATA_DIR,
     PEERS,
     BOOTSTRAP_EXPECT,
     ADVERTISE,
@@ -150,7 +147,7 @@ pub(crate) fn prepare(args: &Args, node: &Config) -> Result<Start> {
         (listen.host.as_str(), listen.port.max(1)).to_socket_addrs().ok()?.next()
     });
     planned.map(|address| config.membership(address)).transpose().or_else(usage)?;
-    Ok(Box::new(move |Parts { socket, log, sinks }| {
+    Ok(Box::new(move |Parts { socket, log, sinks, .. }| {
         let socket = socket.ok_or("it is required").context("--port")?;
         let running =
             RunningMember::start(config, socket, sinks, log.is_debug(), signal::request_stop)

@@ -7,9 +7,10 @@ mod hook;
 pub(crate) mod member;
 pub(crate) mod policy_flags;
 mod roles;
+mod scope;
 
 use crate::base::cli::{Args, Context, Result};
-use crate::base::text::warn;
+use crate::base::{stderr, text::warn};
 use crate::detect::{Sinks, VerdictSink};
 use crate::eventlog::{Event, Identity, Importance, Log, Sink, name};
 use crate::os::sched::{self, InForce};
@@ -18,6 +19,11 @@ use config::{Config, ListenAddress};
 use std::ffi::OsString;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
+
+/// How long after SIGTERM a node may still run while it starts.
+const STARTING_STOP_LIMIT_S: u32 = 3;
+/// The same once it runs: longer than any role's own waits for its disk and its log together.
+const RUNNING_STOP_LIMIT_S: u32 = 10;
 
 /// A command line that has passed every check.
 struct Plan {
@@ -42,11 +48,11 @@ pub fn check(words: Vec<OsString>) -> Result<()> {
 pub fn run(words: Vec<OsString>) -> Result<()> {
     let Plan { args, config, start_role } = plan(words)?;
     schedule(&args, &config)?;
+    signal::limit_stop(STARTING_STOP_LIMIT_S);
+    stderr::drop_warnings_when_blocked();
     signal::install().context("cannot handle signals")?;
     process::raise_descriptor_limit();
-    if let Some(warning) = config.warning() {
-        warn(warning);
-    }
+    scope::warnings(&args, config.role).into_iter().chain(config.warning()).for_each(warn);
 
     let socket = config.listen.as_ref().map(bind).transpose()?;
     let address = socket.as_ref().and_then(|socket| socket.local_addr().ok());
@@ -57,16 +63,22 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
         "--log_path: cannot open {}",
         path.unwrap_or("stdout".as_ref()).display()
     ))?;
+    let mut backlogs = vec![log.backlog()];
     let verdicts: Arc<dyn VerdictSink> = match &config.hook {
-        Some(hook) => Arc::new(
-            hook.start(&identity, log.clone(), config.settings.delivery()).context("--on_event")?,
-        ),
+        Some(hook) => {
+            let both = hook
+                .start(&identity, log.clone(), config.settings.delivery())
+                .context("--on_event")?;
+            backlogs.push(both.backlog());
+            Arc::new(both)
+        }
         None => Arc::new(log.clone()),
     };
     log.emit(Importance::Vital, start_event(&args, &config, address)?);
 
     let sinks = Sinks { events: Arc::new(log.clone()), verdicts };
-    let stop = start_role(roles::Parts { socket, log: log.clone(), sinks });
+    let stop = start_role(roles::Parts { socket, log: log.clone(), sinks, backlogs });
+    signal::limit_stop(RUNNING_STOP_LIMIT_S);
     if stop.is_ok() {
         while signal::wait() == signal::SignalRequest::ReopenLog {
             log.reopen();

@@ -2,15 +2,19 @@
 
 use super::config::{self, Config, Role};
 use super::flags;
-use crate::base::cli::{Args, Context, Result};
+use super::policy_flags::MAX_TIMEOUT_MS;
+use crate::base::backlog::Backlog;
+use crate::base::cli::{Args, Context, Result, usage};
 use crate::base::text::warn;
 use crate::detect::Sinks;
 use crate::eventlog::{Event, Log, name};
+use crate::os::clock::MS;
 use crate::pair::{Detector, PairService, Target};
-use crate::star::{Leader, LeaderService, Worker};
+use crate::star::{Leader, LeaderService, Saver, VerdictConsumers, Worker};
 use crate::wire::client::Address;
-use crate::wire::listener::{Listener, Service};
+use crate::wire::listener::{LineService, Listener};
 use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 /// What the node opens for a role.
@@ -19,6 +23,8 @@ pub(crate) struct Parts {
     pub log: Log,
     /// The log, with verdicts also going to the `--on_event` command.
     pub sinks: Sinks,
+    /// How far the log and that command have got with the verdicts.
+    pub backlogs: Vec<Arc<Backlog>>,
 }
 
 /// Ends a running role, and gives its `node_stop` event.
@@ -35,9 +41,7 @@ pub(crate) fn prepare(args: &Args, config: &Config) -> Result<Start> {
         #[cfg(feature = "cluster")]
         Role::Member => super::member::prepare(args, config),
         #[cfg(not(feature = "cluster"))]
-        Role::Member => crate::base::cli::usage(
-            "--role member needs a build with the default feature 'cluster'",
-        ),
+        Role::Member => usage("--role member needs a build with the default feature 'cluster'"),
     }
 }
 
@@ -54,9 +58,9 @@ pub(crate) fn node_id(args: &Args, config: &Config, bound: Option<SocketAddr>) -
 fn listen(
     socket: Option<TcpListener>,
     limit: usize,
-    service: impl Service,
+    service: impl LineService,
 ) -> Result<Option<Listener>> {
-    let start = |socket| Listener::start(socket, limit, Arc::new(service));
+    let start = |socket| Listener::start_lines(socket, limit, service);
     socket.map(start).transpose().context("cannot start the listener")
 }
 
@@ -77,7 +81,7 @@ fn pair(args: &Args, config: &Config) -> Result<Start> {
     let store_bytes =
         args.number::<usize>(flags::MAX_STORE_MB, 0..=1 << 20)?.saturating_mul(1 << 20);
     let log_kv = args.on(flags::LOG_KV)?;
-    Ok(Box::new(move |Parts { socket, log, sinks }| {
+    Ok(Box::new(move |Parts { socket, log, sinks, .. }| {
         let service = PairService::new(store_bytes, log_kv.then_some(log));
         let listener = listen(socket, max_connections, service)?;
         let watch = |PeerFlags { id, address }| {
@@ -99,13 +103,41 @@ fn pair(args: &Args, config: &Config) -> Result<Start> {
 fn leader(args: &Args, config: &Config) -> Result<Start> {
     let &Config { settings, max_connections, .. } = config;
     let max_workers = config::max_workers(args)?;
-    Ok(Box::new(move |Parts { socket, sinks, .. }| {
-        let leader = Leader::new(settings, max_workers, sinks);
+    let grace_ms = args.optional_number(flags::CRASH_GRACE_MS, 1..=MAX_TIMEOUT_MS)?;
+    if grace_ms.is_some() && !settings.crash_evidence {
+        return usage(format!(
+            "{} has no effect without {}",
+            flags::CRASH_GRACE_MS,
+            flags::CRASH_EVIDENCE
+        ));
+    }
+    let data_dir: Option<PathBuf> = args.optional(flags::DATA_DIR)?;
+    if data_dir.as_ref().is_some_and(|folder| folder.as_os_str().is_empty()) {
+        return usage(format!("{} must name a folder", flags::DATA_DIR));
+    }
+    let log_path = config.log_path.clone();
+    Ok(Box::new(move |Parts { socket, sinks, backlogs, .. }| {
+        let (leader, saver) = match data_dir {
+            None => (Leader::new(settings, max_workers, sinks), None),
+            Some(folder) => {
+                let consumers = VerdictConsumers { backlogs, log_path };
+                Saver::open(&folder, max_workers, consumers, sinks.events.clone())
+                    .and_then(|saver| Leader::with_saver(settings, max_workers, sinks, saver))
+                    .map(|(leader, saver)| (leader, Some(saver)))
+                    .context(format!("data folder {}", folder.display()))?
+            }
+        };
+        if let Some(ms) = grace_ms {
+            leader.set_crash_grace(ms * MS);
+        }
         leader.start().context("cannot start the checker")?;
         let listener = listen(socket, max_connections, LeaderService(leader.clone()))?;
         Ok(Box::new(move || {
             let lateness = leader.stop();
             drop(listener);
+            if let Some(saver) = saver {
+                saver.stop();
+            }
             let event = Event::now(name::NODE_STOP).with("check_late_us", lateness);
             Ok(event.with("workers", leader.count()))
         }))

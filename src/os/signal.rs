@@ -2,10 +2,13 @@
 
 use super::bell::Bell;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use nix::unistd::alarm;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 
 static STOP: AtomicBool = AtomicBool::new(false);
 static BELL: Bell = Bell::new();
+/// How long the process may outlive a request to stop; 0 for no limit.
+static STOP_LIMIT_S: AtomicU32 = AtomicU32::new(0);
 
 /// What a signal asks of a node.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -17,10 +20,28 @@ pub enum SignalRequest {
 }
 
 extern "C" fn note(signal: i32) {
-    if signal != libc::SIGHUP {
-        STOP.store(true, SeqCst);
+    // A repeated signal must not put the end off.
+    if signal != libc::SIGHUP && !STOP.swap(true, SeqCst) {
+        match STOP_LIMIT_S.load(SeqCst) {
+            0 => {}
+            seconds => _ = alarm::set(seconds),
+        }
     }
     BELL.ring();
+}
+
+extern "C" fn give_up(_: i32) {
+    // SAFETY: `_exit` may be called in a signal handler.
+    unsafe { libc::_exit(1) }
+}
+
+/// Ends the process with exit code 1 if it still runs this long after a request to stop, whatever
+/// its threads are blocked on. If the request has come already, the time counts from now.
+pub(crate) fn limit_stop(seconds: u32) {
+    STOP_LIMIT_S.store(seconds, SeqCst);
+    if STOP.load(SeqCst) {
+        alarm::set(seconds);
+    }
 }
 
 /// From now on, SIGTERM, SIGINT and SIGHUP only end a `wait`.
@@ -28,11 +49,13 @@ pub fn install() -> nix::Result<()> {
     let noted = SigAction::new(SigHandler::Handler(note), SaFlags::SA_RESTART, SigSet::empty());
     // A file-size limit should look like a full disk, not end the process.
     let ignored = SigAction::new(SigHandler::SigIgn, SaFlags::empty(), SigSet::empty());
-    // SAFETY: the handler only touches atomics and wakes a futex.
+    let overdue = SigAction::new(SigHandler::Handler(give_up), SaFlags::empty(), SigSet::empty());
+    // SAFETY: the handlers only touch atomics, set the alarm, wake a futex and exit.
     unsafe {
         for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP] {
             sigaction(signal, &noted)?;
         }
+        sigaction(Signal::SIGALRM, &overdue)?;
         sigaction(Signal::SIGXFSZ, &ignored)?;
     }
     Ok(())

@@ -6,7 +6,6 @@ use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::os::clock;
 use crate::wire::{client::Address, listener::Listener};
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
-use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -106,8 +105,8 @@ impl Responder {
     pub fn start(address: impl ToSocketAddrs) -> io::Result<Self> {
         let socket = TcpListener::bind(address)?;
         let address = socket.local_addr()?;
-        let service = Arc::new(PairService::new(0, None));
-        Ok(Self { address, _listener: Listener::start(socket, 1024, service)? })
+        let service = PairService::new(0, None);
+        Ok(Self { address, _listener: Listener::start_lines(socket, 1024, service)? })
     }
 
     /// The address that it really listens on.

@@ -1,13 +1,11 @@
 //! Answers pings, GET and SET.
 
 use super::store::Store;
-use crate::base::{rng::Rng, text::clip};
+use crate::base::text::clip;
 use crate::eventlog::{Event, Importance, Log, Sink};
-use crate::wire::listener::Service;
+use crate::wire::listener::{Accepted, LineService};
 use crate::wire::message::Message;
-use crate::wire::serve::{Exchange, serve_lines};
-use std::net::TcpStream;
-use std::sync::Arc;
+use crate::wire::serve::{Exchange, new_instance, serve_lines};
 
 /// Longer keys and values are cut in the log.
 const LOGGED_BYTES: usize = 256;
@@ -15,22 +13,20 @@ const LOGGED_BYTES: usize = 256;
 /// Serves the port of a detector or a monitored node.
 pub(crate) struct PairService {
     store: Store,
-    /// Tells this process from any other that has answered on the port.
     instance: String,
     /// Where KV events go, if anywhere.
     log: Option<Log>,
 }
 
-impl Service for PairService {
-    fn serve(&self, stream: &Arc<TcpStream>) {
-        serve_lines(stream, |message, exchange| self.answer(message, exchange));
+impl LineService for PairService {
+    fn serve(&self, connection: &Accepted) {
+        serve_lines(connection, |message, exchange| self.answer(message, exchange));
     }
 }
 
 impl PairService {
     pub(crate) fn new(max_store_bytes: usize, log: Option<Log>) -> Self {
-        let instance = format!("{:016x}", Rng::from_entropy().bits());
-        Self { store: Store::new(max_store_bytes), instance, log }
+        Self { store: Store::new(max_store_bytes), instance: new_instance(), log }
     }
 
     fn answer(&self, message: Message, Exchange { reply, class, .. }: Exchange) {

@@ -1,9 +1,9 @@
 //! The leader, for programs that embed it.
 
-use super::table::{DEFAULT_MAX_WORKERS, MAX_ID_BYTES};
+use super::table::{DEFAULT_MAX_WORKERS, Refused};
 use super::{Leader, LeaderService};
 use crate::base::{notifier::Notifier, thread::lock};
-use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
+use crate::detect::{Evidence, Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::os::clock;
 use crate::wire::{listener::Listener, message::WorkerPing};
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
@@ -32,28 +32,10 @@ pub enum Cause {
     Silent,
     /// It came back with a higher generation, and is still in the table.
     Restarted,
+    /// With [`Settings::crash_evidence`]: it had said that it holds its connection, all of them
+    /// closed, and it did not ping within the grace. It has been removed from the table.
+    Disconnected,
 }
-
-/// Why a ping was not accepted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Refused {
-    /// The id is empty or longer than 256 bytes.
-    BadId,
-    /// The worker is new and the table is at its limit.
-    TableFull,
-}
-
-impl fmt::Display for Refused {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::BadId => write!(f, "a worker id must be 1 to {MAX_ID_BYTES} bytes long"),
-            Self::TableFull => f.write_str("too many workers; raise the leader's max_workers"),
-        }
-    }
-}
-
-impl std::error::Error for Refused {}
 
 /// Listens for workers' heartbeats, and reports those that fall silent. Dropping it stops it.
 ///
@@ -104,6 +86,15 @@ impl FailureDetector {
         self
     }
 
+    /// Changes how long a worker has to ping again after its last connection has closed, which
+    /// starts at 250 ms. It needs two round trips. This matters only with
+    /// [`Settings::crash_evidence`], for workers that come through [`listen`](Self::listen).
+    #[must_use]
+    pub fn crash_grace(self, grace: Duration) -> Self {
+        self.leader.set_crash_grace(clock::span(grace));
+        self
+    }
+
     /// Starts checking. It does nothing if the detector is running.
     pub fn start(&self) -> io::Result<()> {
         self.leader.start()
@@ -125,15 +116,15 @@ impl FailureDetector {
     pub fn listen(&self, address: impl ToSocketAddrs) -> io::Result<SocketAddr> {
         let socket = TcpListener::bind(address)?;
         let address = socket.local_addr()?;
-        let service = Arc::new(LeaderService(self.leader.clone()));
-        lock(&self.listeners).push(Listener::start(socket, MAX_CONNECTIONS, service)?);
+        let service = LeaderService(self.leader.clone());
+        lock(&self.listeners).push(Listener::start_lines(socket, MAX_CONNECTIONS, service)?);
         Ok(address)
     }
 
     /// Records a heartbeat, and registers the worker if it is not in the table. A ping that races
     /// the worker's expiry either saves it or registers it afresh after the failure.
     pub fn ping(&self, worker_id: &str) -> Result<(), Refused> {
-        self.leader.ping(&WorkerPing { worker_id: worker_id.into(), ..Default::default() })
+        self.leader.ping(&WorkerPing { worker_id: worker_id.into(), ..Default::default() }, None)
     }
 
     /// Forgets a worker without reporting a failure. False if it was not in the table.
@@ -170,6 +161,9 @@ impl fmt::Debug for FailureDetector {
 impl VerdictSink for Notifier<Failure> {
     fn queue(&self, verdict: &Verdict) {
         let cause = match verdict.kind {
+            VerdictKind::Dead if matches!(verdict.evidence, Evidence::Crash { .. }) => {
+                Cause::Disconnected
+            }
             VerdictKind::Dead => Cause::Silent,
             VerdictKind::Restarted => Cause::Restarted,
             // A leader forgets a dead worker, which registers afresh if it returns.

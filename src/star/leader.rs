@@ -1,25 +1,23 @@
 //! The leader's table behind a lock, and the thread that checks it.
 
-use super::Refused;
-use super::table::{LastPing, WorkerEvent, WorkerTable};
+use super::listings::ListingRequests;
+use super::reporter::LeaderReporter;
+use super::saver::{RunningSaver, Saver, SaverInbox};
+use super::table::{ConnectionId, Listing, Refused, WorkerTable};
 use crate::base::histogram::{Histogram, Percentiles};
+use crate::base::rng::Rng;
 use crate::base::thread::{self, lock};
-use crate::base::{mailbox::Mailbox, rng::Rng};
-use crate::detect::{Evidence, Schedule, Settings, Sinks, Verdict, VerdictKind};
+use crate::detect::{CheckMode, Schedule, Settings, Sinks};
 use crate::eventlog::{Event, Importance, name};
 use crate::os::bell::Bell;
-use crate::os::clock::{self, MS, Nanos, Stamp, US};
+use crate::os::clock::{self, Nanos, SECOND, Stamp, US};
 use crate::race::{Race, Racers};
 use crate::wire::message::WorkerPing;
-use crossbeam_channel::{Sender, bounded};
+use crate::wire::serve::{ClosedBy, new_instance};
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
-use std::time::Duration;
-
-/// A copy of the table, shared by all who asked for one at the same check.
-type Listing = Arc<Vec<LastPing>>;
 
 /// Takes workers' pings from any thread, and declares those that fall silent while its checker
 /// runs.
@@ -28,8 +26,11 @@ pub(crate) struct Leader {
     /// Held only for in-memory steps. Events are recorded under it, which keeps a death and the
     /// registration that follows it in order.
     table: Mutex<WorkerTable>,
-    sinks: Sinks,
-    listing_requests: Mailbox<Sender<Listing>>,
+    reporter: LeaderReporter,
+    listings: ListingRequests,
+    /// The `node` in its acks.
+    pub(super) instance: String,
+    connections: AtomicU64,
     stopping: AtomicBool,
     bell: Bell,
     race: Option<Arc<Race>>,
@@ -44,11 +45,35 @@ struct CheckerThreads {
 
 impl Leader {
     pub(crate) fn new(settings: Settings, max_workers: usize, sinks: Sinks) -> Arc<Self> {
+        Self::reporting_to(settings, max_workers, sinks, None)
+    }
+
+    /// A leader that begins with the saver's workers, and has it save every change.
+    pub(crate) fn with_saver(
+        settings: Settings,
+        max_workers: usize,
+        sinks: Sinks,
+        saver: Saver,
+    ) -> io::Result<(Arc<Self>, RunningSaver)> {
+        let leader = Self::reporting_to(settings, max_workers, sinks, Some(saver.inbox()));
+        lock(&leader.table).remember(saver.workers());
+        let listed = leader.clone();
+        Ok((leader, saver.start(move || listed.list())?))
+    }
+
+    fn reporting_to(
+        settings: Settings,
+        max_workers: usize,
+        sinks: Sinks,
+        saver: Option<Arc<SaverInbox>>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             settings,
             table: Mutex::new(WorkerTable::new(settings, max_workers)),
-            sinks,
-            listing_requests: Mailbox::new(256),
+            reporter: LeaderReporter { sinks, saver, timeout: settings.timeout },
+            listings: ListingRequests::new(),
+            instance: new_instance(),
+            connections: 0.into(),
             stopping: false.into(),
             bell: Bell::new(),
             race: Race::for_settings(&settings),
@@ -60,6 +85,7 @@ impl Leader {
         let mut checker = lock(&self.checker);
         if checker.is_none() {
             self.stopping.store(false, SeqCst);
+            self.change(|table, at| table.start(at.mono));
             let leader = self.clone();
             let racing = self.clone();
             let check = move |due| racing.change(|table, at| racing.expire(table, at, due));
@@ -84,21 +110,40 @@ impl Leader {
         lock(&self.checker).is_some()
     }
 
-    pub(crate) fn ping(&self, ping: &WorkerPing) -> Result<(), Refused> {
+    pub(crate) fn ping(&self, ping: &WorkerPing, via: Option<ConnectionId>) -> Result<(), Refused> {
         // Stamped under the lock, so that time never runs backwards for the table.
         self.change(|table, at| {
-            table.ping(at.mono, ping, |id, report| self.record(at, id, report, 0))
+            table.ping(at.mono, ping, via, |id, report| self.reporter.record(at, id, report, 0))
         })
+    }
+
+    pub(super) fn new_connection(&self) -> ConnectionId {
+        ConnectionId(self.connections.fetch_add(1, SeqCst))
+    }
+
+    /// Takes the end of a connection that has carried pings.
+    pub(super) fn closed(&self, connection: ConnectionId, by: ClosedBy) {
+        if self.settings.crash_evidence
+            && self.change(|table, at| table.closed(at.mono, connection, by))
+            && self.settings.check_mode == CheckMode::Deadline
+        {
+            // The grace may end before the wake that the checker has planned.
+            self.bell.ring();
+        }
     }
 
     pub(crate) fn leave(&self, id: &str, generation: Option<u64>) -> bool {
         self.change(|table, at| {
-            table.leave(id, generation, |id, report| self.record(at, id, report, 0))
+            table.leave(id, generation, |id, report| self.reporter.record(at, id, report, 0))
         })
     }
 
     pub(crate) fn set_max_workers(&self, limit: usize) {
         lock(&self.table).max_workers = limit;
+    }
+
+    pub(crate) fn set_crash_grace(&self, grace: Nanos) {
+        lock(&self.table).crash_grace = grace;
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -111,17 +156,11 @@ impl Leader {
 
     /// Each worker and its last heartbeat. The checker makes the copy, at most once a check and for
     /// all who ask, so no client can hold the table's lock for long. `None` if too many ask.
-    pub(crate) fn list(&self) -> Option<Listing> {
+    pub(crate) fn list(&self) -> Option<Arc<Listing>> {
         if !self.is_running() {
             return Some(Arc::new(lock(&self.table).list()));
         }
-        let (sender, answer) = bounded(1);
-        self.listing_requests.put(sender, 0);
-        answer
-            .recv_timeout(
-                Duration::from_nanos(self.settings.check_interval) + Duration::from_secs(5),
-            )
-            .ok()
+        self.listings.ask(clock::now() + self.settings.check_interval + 5 * SECOND)
     }
 
     fn change<T>(&self, step: impl FnOnce(&mut WorkerTable, Stamp) -> T) -> T {
@@ -131,39 +170,42 @@ impl Leader {
             race.set_deadline(table.next_deadline());
         }
         drop(table);
-        self.sinks.events.flush();
-        self.sinks.verdicts.wake();
+        self.reporter.flush();
         result
     }
 
     /// Declares the workers that are overdue, in a check that was planned for `due`.
     fn expire(&self, table: &mut WorkerTable, at: Stamp, due: Nanos) {
         let late = at.mono.saturating_sub(due);
-        table.expire(at.mono, |id, report| self.record(at, id, report, late));
+        table.expire(at.mono, |id, report| self.reporter.record(at, id, report, late));
     }
 
     fn check_until_stopped(&self) -> Percentiles {
         let mut schedule = Schedule::new(&self.settings, clock::now(), Rng::from_entropy().bits());
-        let mut plan = |table: &mut WorkerTable, now| {
-            let wake = schedule.next(now, table.next_deadline());
+        let mut check = |table: &mut WorkerTable, at: Stamp, due: Nanos| {
+            self.expire(table, at, due);
+            self.reporter.watch_disk(at);
+            let wake = schedule.next(at.mono, table.next_deadline());
             table.expect_check(Some(wake.at));
             wake
         };
         let mut lateness = Histogram::default();
-        let mut wake = self.change(|table, at| plan(table, at.mono));
-        while !self.stopping.load(SeqCst) {
-            if self.bell.wait_exactly(wake.at, wake.spin) {
-                continue;
+        let mut wake = self.change(|table, at| check(table, at, at.mono));
+        loop {
+            let rung = self.bell.wait_exactly(wake.at, wake.spin);
+            if self.stopping.load(SeqCst) {
+                break;
             }
             wake = self.change(|table, at| {
                 let late = at.mono.saturating_sub(wake.at);
-                lateness.record(late / US);
+                if !rung {
+                    lateness.record(late / US);
+                }
                 if self.settings.stall(wake.at, at.mono).is_some() {
                     let event = Event::new(name::OBSERVER_STALLED, at).micros("stalled_us", late);
-                    self.sinks.events.record(Importance::Warning, event);
+                    self.reporter.sinks.events.record(Importance::Warning, event);
                 }
-                self.expire(table, at, wake.at);
-                plan(table, at.mono)
+                check(table, at, wake.at)
             });
             self.answer_listings();
         }
@@ -173,45 +215,6 @@ impl Leader {
     }
 
     fn answer_listings(&self) {
-        // Gathered first, so that nobody gets a copy made before they asked.
-        let askers: Vec<_> =
-            std::iter::from_fn(|| self.listing_requests.take()).take(256).collect();
-        if !askers.is_empty() {
-            let listing = Arc::new(lock(&self.table).list());
-            askers.iter().for_each(|asker| drop(asker.try_send(listing.clone())));
-        }
-    }
-
-    /// `wake_late` is how late the check woke that found this; 0 if no check did.
-    fn record(&self, at: Stamp, id: &Arc<str>, happened: WorkerEvent, wake_late: Nanos) {
-        let Sinks { events, verdicts } = &self.sinks;
-        let event = |name| Event::new(name, at).peer(id.clone());
-        match happened {
-            WorkerEvent::Heartbeat => events.record(Importance::Heartbeat, event("hb_ping_recv")),
-            WorkerEvent::Registered { generation } => {
-                let registered = event(name::WORKER_REGISTERED).with("generation", generation);
-                events.record(Importance::Info, registered);
-            }
-            WorkerEvent::Left => events.record(Importance::Info, event(name::WORKER_LEFT)),
-            WorkerEvent::Restarted { from, to } => {
-                let evidence = Evidence::Generation { previous: from, current: to };
-                let kind = VerdictKind::Restarted;
-                verdicts.queue(&Verdict { peer: id.clone(), at, kind, evidence });
-            }
-            WorkerEvent::Expired(death) => {
-                verdicts.queue(&Verdict::of(death, id.clone(), at, wake_late));
-            }
-            WorkerEvent::SlowInterval { interval } => {
-                let interval_ms = interval / MS;
-                let timeout_ms = self.settings.timeout / MS;
-                let message = format!(
-                    "worker {id} pings every {interval_ms} ms, over a third of the {timeout_ms} ms \
-                     timeout; shorten its interval or raise the timeout"
-                );
-                let warning =
-                    event("worker_interval_too_long").number("worker_interval_ms", interval_ms);
-                events.record(Importance::Warning, warning.notice(message));
-            }
-        }
+        self.listings.answer(|| lock(&self.table).list());
     }
 }

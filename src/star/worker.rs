@@ -34,8 +34,14 @@ impl Worker {
         let hb_interval_ms = Some(settings.interval / MS);
         let mut target = Target::new(leader_id, leader.clone(), true, &settings);
         target.ping = Box::new(move |seq, _, out| {
-            let ping =
-                WorkerPing { worker_id: (&id).into(), generation, hb_interval_ms, seq: Some(seq) };
+            let ping = WorkerPing {
+                worker_id: (&id).into(),
+                generation,
+                hb_interval_ms,
+                seq: Some(seq),
+                holds_connection: true,
+                identify: settings.crash_evidence,
+            };
             Message::WorkerPing(ping).write(out);
         });
         Ok(Self { detector: Detector::start(settings, target, sinks)?, leader, goodbye })

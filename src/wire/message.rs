@@ -57,7 +57,7 @@ pub enum Message<'a> {
     #[serde(rename = "WORKERS")]
     ListWorkers,
     #[serde(rename = "WORKERS_RESP")]
-    Workers { count: usize, workers: Vec<WorkerRow<'a>> },
+    Workers { count: usize, filling: bool, workers: Vec<WorkerRow<'a>> },
     #[serde(rename = "ERROR")]
     Error { error: Cow<'a, str> },
 }
@@ -76,6 +76,12 @@ pub struct WorkerPing<'a> {
     /// Counts its intervals; the ack repeats it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub seq: Option<u64>,
+    /// Promises to keep a connection open for as long as it lives, and to replace a lost one at once.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub holds_connection: bool,
+    /// Asks for `node` in the ack.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub identify: bool,
 }
 
 /// One worker in a leader's answer to `WORKERS`.
@@ -84,6 +90,10 @@ pub struct WorkerRow<'a> {
     #[serde(borrow)]
     pub worker_id: Cow<'a, str>,
     pub since_last_ms: u64,
+    pub generation: Option<u64>,
+    /// It is known from the data folder, and has not pinged since the leader started.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub remembered: bool,
 }
 
 /// Every field that any message has. Fields stay raw until the type says which matter, so a foreign field of the same name is
@@ -103,7 +113,9 @@ struct Fields<'a> {
     worker_id: Option<&'a RawValue>,
     generation: Option<&'a RawValue>,
     hb_interval_ms: Option<&'a RawValue>,
+    holds_connection: Option<&'a RawValue>,
     workers: Option<&'a RawValue>,
+    filling: Option<&'a RawValue>,
 }
 
 /// A JSON string that is borrowed unless it has escapes.
@@ -112,6 +124,10 @@ struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
 fn read<'a, T: Deserialize<'a>>(raw: Option<&'a RawValue>) -> Option<T> {
     serde_json::from_str(raw?.get()).ok()
+}
+
+fn is_true(raw: Option<&RawValue>) -> bool {
+    read(raw) == Some(true)
 }
 
 fn maybe_text(raw: Option<&RawValue>) -> Option<Cow<'_, str>> {
@@ -141,7 +157,7 @@ impl<'a> Message<'a> {
             "HEARTBEAT_PING" => Self::Ping {
                 seq: count("seq", f.seq)?,
                 ts_ms: read(f.ts_ms),
-                identify: read(f.identify) == Some(true),
+                identify: is_true(f.identify),
             },
             // A sign of life counts even if its details are odd.
             "HEARTBEAT_ACK" => {
@@ -160,6 +176,8 @@ impl<'a> Message<'a> {
                 generation: count("generation", f.generation)?,
                 hb_interval_ms: count("hb_interval_ms", f.hb_interval_ms)?,
                 seq: count("seq", f.seq)?,
+                holds_connection: is_true(f.holds_connection),
+                identify: is_true(f.identify),
             }),
             "WORKER_LEAVE" => Self::Leave {
                 worker_id: text("worker_id", f.worker_id)?,
@@ -172,7 +190,7 @@ impl<'a> Message<'a> {
             "WORKERS_RESP" => {
                 let workers: Vec<_> =
                     read(f.workers).ok_or("\"workers\" must be a list of workers")?;
-                Self::Workers { count: workers.len(), workers }
+                Self::Workers { count: workers.len(), filling: is_true(f.filling), workers }
             }
             "ERROR" => Self::Error { error: text("error", f.error)? },
             other => return Err(format!("unknown message type \"{}\"", clip(other, 64))),

@@ -5,4 +5,5 @@ pub(crate) mod dial;
 pub(crate) mod framing;
 pub(crate) mod listener;
 pub(crate) mod message;
+mod places;
 pub(crate) mod serve;

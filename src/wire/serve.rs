@@ -1,8 +1,10 @@
 //! The request loop of a line-protocol connection.
 
 use super::framing::{Lines, MAX_LINE};
+use super::listener::Accepted;
 use super::message::Message;
 use crate::base::budget::{Budget, Claim, FREE_BYTES};
+use crate::base::rng::Rng;
 use crate::os::clock::{self, SECOND};
 use crate::os::sched;
 use std::io::{self, Read, Write};
@@ -53,8 +55,36 @@ pub(crate) struct Exchange<'a> {
     pub room: &'a mut Claim,
 }
 
+/// Which side ended a connection.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum ClosedBy {
+    Client,
+    /// This node, for whatever reason: a stop, an eviction, a timeout or a line that is too long.
+    Server,
+}
+
+/// A `node` for acks, which tells this server from any other that has answered on its port.
+pub(crate) fn new_instance() -> String {
+    format!("{:016x}", Rng::from_entropy().bits())
+}
+
 /// Answers messages until the client goes. A bad line gets an error and the connection goes on.
-pub(crate) fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message, Exchange)) {
+pub(crate) fn serve_lines(
+    connection: &Accepted,
+    answer: impl FnMut(Message, Exchange),
+) -> ClosedBy {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset};
+    match answer_until_closed(connection, answer).map_err(|error| error.kind()) {
+        Ok(()) | Err(BrokenPipe | ConnectionReset) if !connection.is_revoked() => ClosedBy::Client,
+        _ => ClosedBy::Server,
+    }
+}
+
+fn answer_until_closed(
+    connection: &Accepted,
+    mut answer: impl FnMut(Message, Exchange),
+) -> io::Result<()> {
+    let mut stream = &*connection.stream;
     let mut lines = Lines::new(MAX_LINE);
     let mut reply = Vec::new();
     let mut class = ConnectionClass::default();
@@ -64,9 +94,10 @@ pub(crate) fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message
             Ok(0) => lines.fill(&mut &b"\n"[..]).is_ok(),
             Ok(_) => false,
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {
-                return hang_up(stream, &Message::error(error.to_string()).to_line());
+                hang_up(stream, &Message::error(error.to_string()).to_line());
+                return Err(error);
             }
-            Err(_) => return,
+            Err(error) => return Err(error),
         };
         if lines.pending().len() > HEARTBEAT_BYTES {
             class.leave_realtime();
@@ -75,6 +106,7 @@ pub(crate) fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message
             let mut room = ANSWERS.claim();
             let earlier = reply.len();
             match Message::parse(line) {
+                Ok(_) if !connection.renew(clock::now()) => return Ok(()),
                 Ok(message) => {
                     answer(
                         message,
@@ -94,12 +126,13 @@ pub(crate) fn serve_lines(mut stream: &TcpStream, mut answer: impl FnMut(Message
                 reply.shrink_to(FREE_BYTES);
                 Message::error(TOO_MANY_ANSWERS).write(&mut reply);
             }
-            if reply.len() > REPLY_BATCH && send(stream, &mut reply).is_err() {
-                return;
+            if reply.len() > REPLY_BATCH {
+                send(stream, &mut reply)?;
             }
         }
-        if send(stream, &mut reply).is_err() || ended {
-            return;
+        send(stream, &mut reply)?;
+        if ended {
+            return Ok(());
         }
     }
 }

@@ -36,6 +36,8 @@ fn bad_flags_exit_2_and_name_the_flag() {
         (KVNODE, "--role monitored --port 0 --sched fifo:100", "--sched"),
         (KVNODE, "--role monitored --port 0 --margin_ms 5", "--policy chen"),
         (KVNODE, "--role worker --peer_addr h:1", "--id"),
+        (KVNODE, "--role leader --port 0 --crash_grace_ms 5", "without --crash_evidence"),
+        (KVNODE, "--role leader --port 0 --data_dir=", "--data_dir"),
         (FDLAB, "sweep --intervals 10,x", "--intervals"),
         (FDLAB, "sweep --trials 1000000", "more than"),
         (FDLAB, "sweep --shard 3/2", "--shard"),
@@ -74,4 +76,29 @@ fn a_timeout_under_two_intervals_is_warned_about() {
         &format!("--role detector --peer_addr {peer} --hb_interval_ms 200 --hb_timeout_ms 399"),
     );
     assert!(a.stderr().contains("under two intervals"));
+}
+
+#[test]
+fn a_flag_that_has_no_effect_in_a_role_is_warned_about_and_no_other_is() {
+    let (dir, (_socket, peer)) = (Dir::new(), listener());
+    let pair = "--hb_interval_ms 100 --hb_timeout_ms 400 --run_id r --policy phi --recover";
+    let mut cases = vec![
+        (format!("monitored --id B --peer_addr {peer} {pair} --check_mode deadline"), vec![]),
+        (format!("detector --id A --peer_addr {peer} {pair} --log_kv false"), vec![]),
+        ("monitored --data_dir d --max_workers 1".into(), vec!["--max_workers", "--data_dir"]),
+        (format!("leader --peer_addr {peer} --data_dir d --preset default"), vec!["--peer_addr"]),
+        (format!("worker --id w --peer_addr {peer} --recover false"), vec!["--recover"]),
+    ];
+    if cfg!(feature = "cluster") {
+        cases.push(("leader --fanout 3".into(), vec!["--fanout"]));
+        cases.push(("member --data_dir m --fanout 3 --log_kv true".into(), vec!["--log_kv"]));
+    }
+    for (flags, ignored) in cases {
+        let stderr = dir.node("node", &format!("--role {flags}")).stderr();
+        let warned: Vec<_> = stderr.lines().filter_map(|line| line.split(' ').nth(1)).collect();
+        assert_eq!(warned, ignored, "{flags}: {stderr}");
+    }
+    let portless = format!("--role worker --id w --peer_addr {peer} --bind ::1 --log_path w.jsonl");
+    let worker = dir.start("w", dir.command(KVNODE, &portless));
+    assert_eq!(worker.stderr(), "warning: --bind has no effect without --port\n");
 }

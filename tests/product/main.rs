@@ -6,16 +6,19 @@ mod crash;
 mod detector;
 mod experiment;
 mod flags;
+mod idle;
 mod jitter;
 mod library;
 mod log;
 mod mangle;
 mod outage;
+mod pause;
 mod properties;
 mod protocol;
 mod race;
 mod replay;
 mod star;
+mod stop;
 mod support;
 
 #[cfg(feature = "cluster")]

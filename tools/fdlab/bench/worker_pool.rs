@@ -40,8 +40,12 @@ impl WorkerPool {
         self.joined += 1;
         let id = format!("w{}", self.joined);
         let hb_interval_ms = Some(self.interval / MS);
-        let ping =
-            WorkerPing { worker_id: (&id).into(), generation: Some(1), hb_interval_ms, seq: None };
+        let ping = WorkerPing {
+            worker_id: (&id).into(),
+            generation: Some(1),
+            hb_interval_ms,
+            ..Default::default()
+        };
         Ok(PooledWorker {
             ping: Message::WorkerPing(ping).to_line(),
             id,

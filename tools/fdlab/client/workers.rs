@@ -21,15 +21,23 @@ pub(crate) static COMMAND: Command = Command {
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     ask(args, LEADER_ADDR, &Message::ListWorkers, |answer| {
-        let Message::Workers { count, workers } = answer else {
+        let Message::Workers { count, filling, workers } = answer else {
             return failed("the answer is not a list of workers");
         };
-        let rows = workers.iter().map(|worker| row![&*worker.worker_id, worker.since_last_ms]);
-        let table = DataTable::new(&["worker_id", "since_last_ms"], rows);
         if args.on(JSON)? {
-            print(json!({ "count": count, "workers": table.json() }));
-        } else {
-            print(format!("{}\n{count} in all", table.terminal()));
+            print(json!({ "count": count, "filling": filling, "workers": workers }));
+            return Ok(());
+        }
+        let rows = workers.iter().map(|worker| {
+            // As text, because a table's numbers are floats and would round it.
+            let generation = worker.generation.map(|generation| generation.to_string());
+            let heard = if worker.remembered { "not yet" } else { "yes" };
+            row![&*worker.worker_id, worker.since_last_ms, generation, heard]
+        });
+        let table = DataTable::new(&["worker_id", "since_last_ms", "generation", "heard"], rows);
+        print(format!("{}\n{count} in all", table.terminal()));
+        if filling {
+            print("The table is still filling: the leader has run for less than its timeout.");
         }
         Ok(())
     })

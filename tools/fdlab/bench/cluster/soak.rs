@@ -87,7 +87,8 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
         ("port", &port.number),
         ("log_path", &leader_log.display()),
     ]);
-    let mut leader = launcher.start(&words, &folder.join("leader.txt")).context("the leader")?;
+    let mut leader =
+        Launcher::own("node").start(&words, &folder.join("leader.txt")).context("the leader")?;
     leader.await_listening(port.address()).context("the leader did not start")?;
     let mut pool = WorkerPool::new(port.address(), 1000, SECOND);
     let mut cluster =

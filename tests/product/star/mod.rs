@@ -1,6 +1,9 @@
 //! A leader and its workers.
 
-use crate::support::{Dir, KVNODE, fixed_port, wait_until};
+mod crash;
+mod restart;
+
+use crate::support::{Dir, Node, fixed_port, wait_until};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
@@ -8,6 +11,15 @@ const TIMING: &str = "--hb_interval_ms 50 --hb_timeout_ms 1500";
 
 fn ping(id: &str, generation: u64) -> Value {
     json!({ "type": "WORKER_PING", "worker_id": id, "generation": generation })
+}
+
+fn worker(dir: &Dir, id: &str, leader: &Node) -> Node {
+    dir.node(id, &format!("--role worker --id {id} --peer_addr {} {TIMING}", leader.address()))
+}
+
+/// The workers that it has declared dead, in order.
+fn dead(leader: &Node) -> Vec<Value> {
+    leader.events("declared_dead").iter().map(|event| event["peer_id"].clone()).collect()
 }
 
 #[test]
@@ -42,10 +54,7 @@ fn identity_is_the_id_and_a_generation_tells_a_restart() {
 fn a_killed_worker_is_declared_and_one_that_leaves_is_not() {
     let dir = Dir::new();
     let leader = dir.node("leader", &format!("--role leader {TIMING}"));
-    let worker = |id| {
-        dir.node(id, &format!("--role worker --id {id} --peer_addr {} {TIMING}", leader.address()))
-    };
-    let (mut polite, mut victim) = (worker("polite"), worker("victim"));
+    let [mut polite, mut victim] = ["polite", "victim"].map(|id| worker(&dir, id, &leader));
     leader.await_event("worker_registered", 2);
     assert!(polite.end(Signal::SIGTERM).success());
     victim.end(Signal::SIGKILL);
@@ -85,18 +94,4 @@ fn a_worker_waits_for_its_leader_and_a_slow_one_is_warned_about() {
     worker.await_event("peer_connect_failed", 1);
     let leader = dir.node("leader", &format!("--role leader --port {port} {TIMING}"));
     wait_until("the warning", || leader.stderr().contains("over a third"));
-}
-
-#[test]
-fn running_out_of_descriptors_refuses_the_newcomer_and_harms_nobody() {
-    let dir = Dir::new();
-    let command = dir.shell(&format!(
-        "ulimit -n 24; exec {KVNODE} --role leader --port 0 --log_path leader.jsonl"
-    ));
-    let leader = dir.start("leader", command);
-    let mut first = leader.connect();
-    let mut idle: Vec<_> = (0..40).map(|_| leader.connect()).collect();
-    idle[0].send("{\"type\":\"never finished");
-    assert!(idle[39].receive()["error"].as_str().unwrap().contains("descriptors"));
-    assert_eq!(first.call(ping("w", 1))["type"], "HEARTBEAT_ACK");
 }

@@ -1,0 +1,75 @@
+//! Takes what happens in the leader's table to the log, the verdict sinks and the saver.
+
+use super::saver::SaverInbox;
+use super::table::WorkerEvent;
+use crate::detect::{Cause, Evidence, Sinks, Verdict, VerdictKind};
+use crate::eventlog::{Event, Importance, name};
+use crate::os::clock::{MS, Nanos, Stamp};
+use std::sync::Arc;
+
+/// Where a leader reports to. Nothing here waits, so it is called under the table's lock.
+pub(super) struct LeaderReporter {
+    pub sinks: Sinks,
+    pub saver: Option<Arc<SaverInbox>>,
+    pub timeout: Nanos,
+}
+
+impl LeaderReporter {
+    /// `wake_late` is how late the check woke that found this; 0 if no check did.
+    pub(super) fn record(&self, at: Stamp, id: &Arc<str>, happened: WorkerEvent, wake_late: Nanos) {
+        let Sinks { events, verdicts } = &self.sinks;
+        let event = |name| Event::new(name, at).peer(id.clone());
+        let declare =
+            |kind, evidence| verdicts.queue(&Verdict { peer: id.clone(), at, kind, evidence });
+        match happened {
+            WorkerEvent::Heartbeat => events.record(Importance::Heartbeat, event("hb_ping_recv")),
+            WorkerEvent::Registered { generation } => {
+                let registered = event(name::WORKER_REGISTERED).with("generation", generation);
+                events.record(Importance::Info, registered);
+            }
+            WorkerEvent::StatedGeneration { .. } => {}
+            WorkerEvent::Left => events.record(Importance::Info, event(name::WORKER_LEFT)),
+            WorkerEvent::Restarted { from, to } => declare(
+                VerdictKind::Restarted,
+                Evidence::Generation { previous: from, current: to },
+            ),
+            WorkerEvent::Expired(death) => {
+                verdicts.queue(&Verdict::of(death, id.clone(), at, wake_late));
+            }
+            WorkerEvent::Crashed { silence } => {
+                declare(VerdictKind::Dead, Evidence::Crash { cause: Cause::Refused, silence });
+            }
+            WorkerEvent::SlowInterval { interval } => {
+                let interval_ms = interval / MS;
+                let timeout_ms = self.timeout / MS;
+                let message = format!(
+                    "worker {id} pings every {interval_ms} ms, over a third of the {timeout_ms} ms \
+                     timeout; shorten its interval or raise the timeout"
+                );
+                let warning =
+                    event("worker_interval_too_long").number("worker_interval_ms", interval_ms);
+                events.record(Importance::Warning, warning.notice(message));
+            }
+        }
+        // After the verdict, so that the saver finds it queued and waits for it.
+        if let Some(saver) = &self.saver {
+            saver.record(id, &happened);
+        }
+    }
+
+    /// What each check looks at beside the table.
+    pub(super) fn watch_disk(&self, at: Stamp) {
+        if let Some(event) = self.saver.as_ref().and_then(|saver| saver.newly_hung(at)) {
+            self.sinks.events.record(Importance::Vital, event);
+        }
+    }
+
+    /// Wakes the consumers, once the lock is free.
+    pub(super) fn flush(&self) {
+        self.sinks.events.flush();
+        self.sinks.verdicts.wake();
+        if let Some(saver) = &self.saver {
+            saver.flush();
+        }
+    }
+}

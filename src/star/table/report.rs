@@ -1,0 +1,76 @@
+//! What the table tells its caller.
+
+use super::MAX_ID_BYTES;
+use crate::detect::Transition;
+use crate::os::clock::Nanos;
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::Arc;
+
+/// Workers by id, each with its generation if it has stated one.
+pub(crate) type KnownWorkers = HashMap<Arc<str>, Option<u64>>;
+
+/// Something that happened to one worker.
+#[derive(Debug, PartialEq)]
+pub(crate) enum WorkerEvent {
+    Registered {
+        generation: Option<u64>,
+    },
+    Restarted {
+        from: u64,
+        to: u64,
+    },
+    Heartbeat,
+    /// It had registered without a generation.
+    StatedGeneration {
+        generation: u64,
+    },
+    /// It says that it pings less than three times a timeout.
+    SlowInterval {
+        interval: Nanos,
+    },
+    Left,
+    /// Its deadline passed, and it was removed.
+    Expired(Transition),
+    /// Its connections closed and the grace passed, and it was removed.
+    Crashed {
+        silence: Nanos,
+    },
+}
+
+/// A copy of the table.
+pub(crate) struct Listing {
+    pub workers: Vec<ListedWorker>,
+    /// The leader has run for less than a timeout, so a live worker may be missing.
+    pub filling: bool,
+}
+
+/// One worker in a listing.
+pub(crate) struct ListedWorker {
+    pub id: Arc<str>,
+    pub generation: Option<u64>,
+    /// Its last ping, or the leader's start if it is only remembered.
+    pub at: Nanos,
+    pub remembered: bool,
+}
+
+/// Why a ping was not accepted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Refused {
+    /// The id is empty or longer than 256 bytes.
+    BadId,
+    /// The worker is new and the table is at its limit.
+    TableFull,
+}
+
+impl fmt::Display for Refused {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::BadId => write!(f, "a worker id must be 1 to {MAX_ID_BYTES} bytes long"),
+            Self::TableFull => f.write_str("too many workers; raise the leader's max_workers"),
+        }
+    }
+}
+
+impl std::error::Error for Refused {}
