@@ -54,6 +54,8 @@ pub(super) struct Dialer<'a> {
     last_attempt: Option<Nanos>,
     /// While this is under the usual period, it is the wait before the next attempt, and doubles.
     hurried_wait: Nanos,
+    /// The last attempt was refused, which leaves nothing to hurry for.
+    refused: bool,
 }
 
 impl<'a> Dialer<'a> {
@@ -66,6 +68,7 @@ impl<'a> Dialer<'a> {
             pace,
             attempts,
             last_attempt: None,
+            refused: false,
             hurried_wait: Nanos::MAX,
         };
         dialer.hurry();
@@ -88,12 +91,13 @@ impl<'a> Dialer<'a> {
     /// While there is no connection: waits a little for one. An error is that of one attempt.
     pub(super) fn connect(&mut self, round_trip: Nanos) -> io::Result<Option<Connection>> {
         let now = clock::now();
-        let wait = self.pace.period(round_trip).min(self.hurried_wait);
+        let period = self.pace.period(round_trip);
+        let wait = if self.refused { period } else { period.min(self.hurried_wait) };
         let mut due = self.last_attempt.map_or(now, |last| last + wait);
         if !self.attempts.is_empty() {
             // An attempt that hangs is no reason for haste, and only recovery overlaps them.
             let overlapping = self.last_attempt.filter(|_| self.shared.target.recover);
-            due = overlapping.map_or(Nanos::MAX, |last| last + self.pace.period(round_trip));
+            due = overlapping.map_or(Nanos::MAX, |last| last + period);
         }
         if now >= due {
             self.hurried_wait = self.hurried_wait.saturating_mul(2);
@@ -108,15 +112,16 @@ impl<'a> Dialer<'a> {
             match dial.advance(clock::now()) {
                 Ok(None) => {}
                 Ok(Some(stream)) => {
+                    if std::mem::take(&mut self.refused) {
+                        self.hurry();
+                    }
                     self.abandon_attempts();
                     self.addresses.prefer(&stream);
                     return Ok(Some(Connection::new(stream, self.shared)));
                 }
                 Err(error) => {
                     self.attempts.remove(index);
-                    if error.kind() == io::ErrorKind::ConnectionRefused {
-                        self.hurried_wait = Nanos::MAX;
-                    }
+                    self.refused = error.kind() == io::ErrorKind::ConnectionRefused;
                     return Err(self.addresses.explain(error));
                 }
             }

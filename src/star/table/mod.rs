@@ -2,6 +2,7 @@
 
 mod connections;
 mod filling;
+mod goodbyes;
 mod report;
 #[cfg(test)]
 mod tests;
@@ -16,6 +17,7 @@ use crate::wire::message::WorkerPing;
 use crate::wire::serve::ClosedBy;
 use connections::Connections;
 use filling::Filling;
+use goodbyes::{Goodbyes, WorkerRun};
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
@@ -67,6 +69,7 @@ pub(crate) struct WorkerTable {
     pub max_workers: usize,
     pub crash_grace: Nanos,
     filling: Filling,
+    goodbyes: Goodbyes,
     /// Empty without crash evidence.
     connections: Connections,
     workers: HashMap<Arc<str>, WorkerEntry>,
@@ -83,6 +86,7 @@ impl WorkerTable {
             max_workers,
             crash_grace: DEFAULT_CRASH_GRACE,
             filling: Filling::default(),
+            goodbyes: Goodbyes::default(),
             connections: Connections::default(),
             workers: HashMap::new(),
             by_deadline: BTreeMap::new(),
@@ -127,7 +131,12 @@ impl WorkerTable {
             let settings = Settings { interval, ..self.settings };
             PeerMonitor::new(&settings, false, now, self.stalls.total())
         };
+        let has_left = || {
+            ping.holds_connection
+                && ping.generation.is_some_and(|generation| self.goodbyes.contains(id, generation))
+        };
         let known = match self.generation_of(id) {
+            None if has_left() => return Ok(()),
             None if self.count() >= self.max_workers => return Err(Refused::TableFull),
             known => known.flatten(),
         };
@@ -221,6 +230,9 @@ impl WorkerTable {
             _ => {}
         }
         report(&id, WorkerEvent::Left);
+        if let Some(generation) = generation {
+            self.goodbyes.add(WorkerRun { id: id.clone(), generation });
+        }
         self.filling.remembered.remove(&id);
         self.connections.forget(&id);
         if let Some(entry) = self.workers.remove(&id) {

@@ -56,6 +56,24 @@ fn a_higher_generation_is_a_restart_and_a_lower_one_has_no_say() {
 }
 
 #[test]
+fn a_ping_that_a_goodbye_overtook_does_not_register_the_worker_again() {
+    let held = |generation| WorkerPing {
+        worker_id: "a".into(),
+        generation: Some(generation),
+        holds_connection: true,
+        ..Default::default()
+    };
+    let mut table = table();
+    send(&mut table, 0, held(5)).unwrap();
+    assert!(table.leave("a", Some(5), |_, _| {}));
+    assert_eq!(send(&mut table, 1, held(5)).unwrap(), []);
+    assert!(dead(&mut table, 60 * SECOND).is_empty());
+    assert_eq!(send(&mut table, 61, held(6)).unwrap().len(), 1, "a new run registers");
+    assert!(table.leave("a", Some(6), |_, _| {}));
+    assert_eq!(ping(&mut table, 62, "a", Some(6)).len(), 1, "so does one that holds no connection");
+}
+
+#[test]
 fn a_worker_that_left_raises_no_alarm() {
     let mut table = table();
     ping(&mut table, 0, "a", Some(5));
