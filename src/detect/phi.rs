@@ -2,7 +2,8 @@
 //!
 //! Phi is -log10 of the chance that the next heartbeat is still to come, with the gaps between
 //! heartbeats taken as normally distributed. It only grows with silence, so a threshold on phi is
-//! a deadline: the mean gap plus a fixed number of deviations.
+//! a deadline: the mean gap plus a fixed number of deviations. An allowance for pauses, as in Akka,
+//! is added to that.
 
 use super::window::Window;
 use crate::os::clock::Nanos;
@@ -43,6 +44,9 @@ pub struct Phi {
     interval: f64,
     deviations: f64,
     min_deviation: f64,
+    /// Moves the deadline only. What is learned does not depend on it, so a pause that it excuses
+    /// does not slow later verdicts.
+    pause: Nanos,
     last: Option<Nanos>,
     /// Heartbeats that may still be queued behind an outage.
     backlog: u64,
@@ -55,7 +59,11 @@ impl Phi {
         let mut gaps = Window::new(window);
         gaps.push(interval * 0.75);
         gaps.push(interval * 1.25);
-        Self { gaps, interval, deviations, min_deviation, last: None, backlog: 0 }
+        Self { gaps, interval, deviations, min_deviation, pause: 0, last: None, backlog: 0 }
+    }
+
+    pub fn with_pause(self, pause: Nanos) -> Self {
+        Self { pause, ..self }
     }
 
     fn allowed_silence(&self) -> f64 {
@@ -80,6 +88,7 @@ impl Phi {
             }
         }
         now.saturating_add(self.allowed_silence().max(self.interval) as Nanos)
+            .saturating_add(self.pause)
     }
 }
 

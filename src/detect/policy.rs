@@ -27,6 +27,8 @@ pub enum Rule {
         deviations: f64,
         /// The least deviation to assume; `None` for the default.
         min_deviation: Option<Nanos>,
+        /// The silence that is allowed on top of what the gaps suggest.
+        pause: Nanos,
         /// How many gaps are remembered.
         window: usize,
     },
@@ -86,7 +88,13 @@ impl Policy {
     pub fn phi(threshold: f64) -> Self {
         let threshold = if threshold.is_nan() { 8.0 } else { threshold.clamp(0.5, 1000.0) };
         let deviations = phi::deviations_at(threshold);
-        Self(Rule::Phi { threshold, deviations, min_deviation: None, window: DEFAULT_WINDOW })
+        Self(Rule::Phi {
+            threshold,
+            deviations,
+            min_deviation: None,
+            pause: 0,
+            window: DEFAULT_WINDOW,
+        })
     }
 
     /// Chen's detector: dead `margin` after the next heartbeat was expected.
@@ -111,6 +119,17 @@ impl Policy {
     pub fn min_deviation(mut self, floor: Duration) -> Self {
         if let Rule::Phi { min_deviation, .. } = &mut self.0 {
             *min_deviation = Some(span(floor));
+        }
+        self
+    }
+
+    /// A pause that phi accepts on top of the gaps that it has seen (none unless set), like Akka's
+    /// `acceptable-heartbeat-pause`. It covers what is too rare to be learned, such as a garbage
+    /// collection or an outage, and delays each verdict on silence by as much.
+    #[must_use]
+    pub fn acceptable_pause(mut self, allowance: Duration) -> Self {
+        if let Rule::Phi { pause, .. } = &mut self.0 {
+            *pause = span(allowance);
         }
         self
     }
@@ -156,9 +175,9 @@ impl Estimator {
         let &Settings { policy, interval, timeout, .. } = settings;
         match policy.0 {
             Rule::Fixed => Self::Fixed(timeout),
-            Rule::Phi { deviations, min_deviation, window, .. } => {
+            Rule::Phi { deviations, min_deviation, pause, window, .. } => {
                 let floor = min_deviation.unwrap_or(Rule::default_min_deviation(interval));
-                Self::Phi(Box::new(Phi::new(interval, deviations, floor, window)))
+                Self::Phi(Box::new(Phi::new(interval, deviations, floor, window).with_pause(pause)))
             }
             Rule::Chen { margin, window } => {
                 Self::Chen(Box::new(Chen::new(interval, margin, window)))
@@ -255,6 +274,16 @@ mod tests {
         assert_eq!(feed(&mut estimator, 200..203, 60 * SECOND), 150 * MS);
         let now = 81 * SECOND;
         assert_eq!(estimator.next_deadline(now, Some(u64::MAX)), now + 150 * MS);
+    }
+
+    #[test]
+    fn an_acceptable_pause_adds_itself_to_phi_s_deadline_before_and_after_it_is_used() {
+        let mut plain = estimator(Policy::phi(8.0), INTERVAL);
+        let mut patient =
+            estimator(Policy::phi(8.0).acceptable_pause(Duration::from_secs(3)), INTERVAL);
+        for seqs in [0..300, 320..321, 321..330] {
+            assert_eq!(feed(&mut patient, seqs.clone(), 0), feed(&mut plain, seqs, 0) + 3 * SECOND);
+        }
     }
 
     #[test]

@@ -27,6 +27,8 @@ pub(crate) const PHI_MIN_STD_MS: Flag = flag(
     "",
     "phi: floor on the deviation [default: interval/10, at least 10]",
 );
+pub(crate) const PHI_PAUSE_MS: Flag =
+    flag("phi_pause_ms", "MS", "0", "phi: a pause to accept on top of the usual gaps");
 pub(crate) const MARGIN_MS: Flag = flag(
     "margin_ms",
     "MS",
@@ -36,13 +38,14 @@ pub(crate) const MARGIN_MS: Flag = flag(
 pub(crate) const WINDOW: Flag = flag("window", "N", "200", "phi and chen: heartbeats remembered");
 
 /// The flags of all policies.
-pub const FLAGS: &[Flag] = &[POLICY, PHI_THRESHOLD, PHI_MIN_STD_MS, MARGIN_MS, WINDOW];
+pub const FLAGS: &[Flag] =
+    &[POLICY, PHI_THRESHOLD, PHI_MIN_STD_MS, PHI_PAUSE_MS, MARGIN_MS, WINDOW];
 
 /// The flags that only this policy reads.
 fn own_flags(kind: PolicyKind) -> &'static [Flag] {
     match kind {
         PolicyKind::Fixed => &[],
-        PolicyKind::Phi => &[PHI_THRESHOLD, PHI_MIN_STD_MS],
+        PolicyKind::Phi => &[PHI_THRESHOLD, PHI_MIN_STD_MS, PHI_PAUSE_MS],
         PolicyKind::Chen => &[MARGIN_MS],
     }
 }
@@ -60,7 +63,8 @@ pub fn read(args: &Args, timing: Timing) -> Result<Policy> {
     let policy = match kind {
         PolicyKind::Fixed => Policy::fixed(),
         PolicyKind::Phi => {
-            let policy = Policy::phi(args.number(PHI_THRESHOLD, 0.5..=1000.0)?);
+            let policy = Policy::phi(args.number(PHI_THRESHOLD, 0.5..=1000.0)?)
+                .acceptable_pause(span(millis(PHI_PAUSE_MS)?.unwrap_or(0.0)));
             millis(PHI_MIN_STD_MS)?.map_or(policy, |floor| policy.min_deviation(span(floor)))
         }
         PolicyKind::Chen => {
@@ -76,12 +80,13 @@ pub fn settings(policy: Policy, interval: Nanos) -> Vec<(&'static str, f64)> {
     let millis = |span: Nanos| span as f64 / MS as f64;
     match policy.into() {
         Rule::Fixed => vec![],
-        Rule::Phi { threshold, min_deviation, window, .. } => vec![
+        Rule::Phi { threshold, min_deviation, pause, window, .. } => vec![
             (PHI_THRESHOLD.name, threshold),
             (
                 PHI_MIN_STD_MS.name,
                 millis(min_deviation.unwrap_or(Rule::default_min_deviation(interval))),
             ),
+            (PHI_PAUSE_MS.name, millis(pause)),
             (WINDOW.name, window as f64),
         ],
         Rule::Chen { margin, window } => {

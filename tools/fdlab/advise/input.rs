@@ -1,6 +1,7 @@
 //! The log that `replay` and `advise` are given.
 
-use super::recording::{self, AckArrival, Recording};
+use super::reader;
+use super::recording::{AckArrival, Recording};
 use crate::render::page::ReportPage;
 use kvnode::internal::base::cli::{Args, Context, Result, failed, usage};
 use kvnode::internal::base::text::warn;
@@ -15,8 +16,8 @@ pub(super) fn load(
 ) -> Result<Recording> {
     let [log] = &args.operands[..] else { return usage("name one detector log, such as A.jsonl") };
     let mut notes = Vec::new();
-    let recording = recording::read(Path::new(log), fallback, &mut notes)
-        .context(format!("cannot read {log}"))?;
+    let recording =
+        reader::read(Path::new(log), fallback, &mut notes).context(format!("cannot read {log}"))?;
     let shows_a_gap = |pair: &[AckArrival]| pair[1].at > pair[0].at && !pair[1].excused;
     if !recording.segments.iter().any(|segment| segment.arrivals.windows(2).any(shows_a_gap)) {
         notes.iter().for_each(warn);

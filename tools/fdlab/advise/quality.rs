@@ -1,5 +1,6 @@
 //! Runs recorded arrivals through a policy, and measures it as Chen, Toueg and Aguilera do.
 
+use super::gap::GapKind;
 use super::recording::{AckArrival, Segment};
 use kvnode::internal::detect::{PeerMonitor, Stall, StallTotal, Transition};
 use kvnode::internal::os::clock::{MS, Nanos};
@@ -14,6 +15,8 @@ pub(crate) struct Candidate {
     /// Keep only every n-th heartbeat, as if the interval were n times as long.
     pub multiple: u32,
     pub pause_guard: bool,
+    /// Take each outage as a detector with `--recover` could meet it at worst, not as it was recorded.
+    pub worst_outages: bool,
 }
 
 /// How a detector did on the heartbeats added so far. Excused silences count only in `deaths`.
@@ -21,7 +24,7 @@ pub(crate) struct Candidate {
 pub(crate) struct Quality {
     pub heartbeats: u64,
     pub mistakes: u64,
-    /// Every declaration: mistakes, injected outages, and a silence at the end.
+    /// Every declaration: mistakes, injected faults, crashes, and a silence at the end.
     pub deaths: u64,
     /// Time during which the peer is known to have been alive.
     pub observed_ms: f64,
@@ -45,7 +48,7 @@ impl Quality {
     }
 
     pub(crate) fn accuracy(&self) -> f64 {
-        1.0 - self.mistaken_ms / self.observed_ms
+        (1.0 - self.mistaken_ms / self.observed_ms).max(0.0)
     }
 
     pub(crate) fn mean_detection_ms(&self, one_way_ms: f64) -> f64 {
@@ -79,9 +82,21 @@ impl Quality {
         let mut previous = None;
         let mut excused = false;
         let mut mistaken = false;
+        let mut crashed = false;
+        let mut worst_silence = 0;
         for (index, arrival) in arrivals.iter().enumerate() {
             excused |= arrival.excused || index < skip;
-            if candidate.multiple > 1 && arrival.slot % candidate.multiple != 0 {
+            crashed |= arrival.gap == GapKind::Crash;
+            let at_worst = candidate.worst_outages && arrival.gap.is_outage();
+            if at_worst {
+                let gap = arrival.at - arrivals[index.saturating_sub(1)].at;
+                let worst =
+                    arrival.gap.worst_silence(gap, interval, segment.round_trip.unwrap_or(0));
+                worst_silence = worst_silence.max(worst.unwrap_or(0));
+            }
+            // A fresh connection carries a ping of its own, whatever the interval.
+            let own_ping = at_worst && arrival.gap == GapKind::Redialled;
+            if candidate.multiple > 1 && arrival.slot % candidate.multiple != 0 && !own_ping {
                 continue;
             }
             if let Some(since) = previous {
@@ -92,9 +107,9 @@ impl Quality {
                 }
                 let trusted_until =
                     monitor.liveness.deadline(&stall_total).unwrap_or(since).max(since);
-                if let Some(Transition::Dead { .. }) =
-                    monitor.liveness.check(arrival.at.saturating_sub(1), &stall_total)
-                {
+                let silence = (arrival.at - since).max(worst_silence);
+                let overdue = silence > trusted_until - since;
+                if (overdue || crashed) && monitor.liveness.condemn(arrival.at).is_some() {
                     self.deaths += u64::from(index >= skip);
                     mistaken = !excused;
                     self.mistakes += u64::from(mistaken);
@@ -104,7 +119,8 @@ impl Quality {
                     let allowed_silence = millis(trusted_until - since);
                     let trusted = gap.min(allowed_silence);
                     self.observed_ms += gap;
-                    self.mistaken_ms += if mistaken { gap - trusted } else { 0.0 };
+                    self.mistaken_ms +=
+                        if mistaken { (millis(silence) - allowed_silence).max(0.0) } else { 0.0 };
                     self.detection_area += trusted * (allowed_silence - trusted / 2.0);
                     self.longest_allowed_silence_ms =
                         self.longest_allowed_silence_ms.max(allowed_silence);
@@ -119,13 +135,15 @@ impl Quality {
                 monitor.liveness.check(arrival.at, &stall_total);
             }
             previous = Some(arrival.at);
-            excused = false;
+            (excused, crashed, worst_silence) = (false, false, 0);
             self.heartbeats += u64::from(index >= skip);
         }
         let whole = arrivals.len() == segment.arrivals.len();
         let at_the_end = monitor.liveness.check(segment.end, &stall_total);
         let silent_to_the_end = matches!(at_the_end, Some(Transition::Dead { .. }));
-        self.deaths += u64::from(whole && previous.is_some() && silent_to_the_end);
+        self.deaths += u64::from(
+            whole && previous.is_some() && (silent_to_the_end || segment.ends_in_crash()),
+        );
     }
 }
 
@@ -141,14 +159,20 @@ mod tests {
             slot,
             numbered: true,
             excused: false,
+            gap: GapKind::Ordinary,
         };
         let segment = Segment {
             timing: Timing { interval_ms: 100, timeout_ms },
             arrivals: slots.map(arrive).collect(),
             ..Default::default()
         };
-        let candidate =
-            Candidate { policy: Policy::fixed(), timeout_ms, multiple: 1, pause_guard: false };
+        let candidate = Candidate {
+            policy: Policy::fixed(),
+            timeout_ms,
+            multiple: 1,
+            pause_guard: false,
+            worst_outages: false,
+        };
         let mut quality = Quality::default();
         quality.add(&segment, &segment.arrivals, 0, &candidate);
         quality

@@ -19,6 +19,10 @@ const HB_INTERVAL_MS: Flag = flag(
     "The log's interval, or a multiple to thin it to [default: the log's]",
 );
 const PAUSE_GUARD: Flag = switch("pause_guard", "Forgive the stalls that the detector logged");
+const RECOVER: Flag = switch(
+    "recover",
+    "Take each outage as a detector with --recover could meet it at worst, as advise does",
+);
 
 pub(crate) static COMMAND: Command = Command {
     name: "fdlab replay",
@@ -26,7 +30,7 @@ pub(crate) static COMMAND: Command = Command {
     about: "Runs a recorded detector log through a policy, and counts its mistakes.\n\
             Faults in an injector.jsonl beside the log are not mistakes.",
     groups: &[
-        ("Replay", &[HB_TIMEOUT_MS, HB_INTERVAL_MS, PAUSE_GUARD, JSON]),
+        ("Replay", &[HB_TIMEOUT_MS, HB_INTERVAL_MS, PAUSE_GUARD, RECOVER, JSON]),
         ("Policy", policy_flags::FLAGS),
     ],
     example: "fdlab replay a.jsonl --policy phi --phi_threshold 8",
@@ -61,13 +65,14 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             timeout_ms: timing.timeout_ms,
             multiple: (timing.interval_ms / recorded.interval_ms) as u32,
             pause_guard: args.on(PAUSE_GUARD)?,
+            worst_outages: args.on(RECOVER)?,
         };
         quality.add(segment, &segment.arrivals, 0, &candidate);
     }
 
     let ConfidenceInterval { low, high } = poisson_interval(quality.mistakes);
     let hours = quality.hours();
-    let figures: [(&str, TableValue); 13] = [
+    let figures: [(&str, TableValue); 15] = [
         ("policy", args.text(policy_flags::POLICY).into()),
         ("hours", hours.into()),
         ("heartbeats", quality.heartbeats.into()),
@@ -81,6 +86,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         ("max_detection_ms", quality.max_detection_ms(recording.one_way_ms).into()),
         ("deaths", quality.deaths.into()),
         ("logged_deaths", recording.logged_deaths.into()),
+        ("logged_crashes", recording.logged_crashes.into()),
+        ("outages", recording.outages().into()),
     ];
     let shown = |(name, value): &(&str, TableValue)| match value {
         // Its interest lies in the last digits.

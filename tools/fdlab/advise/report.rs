@@ -11,7 +11,8 @@ use kvnode::internal::node::policy_flags;
 use kvnode::internal::os::clock::MS;
 use serde_json::{Value, json};
 
-/// Ready to paste. Replay declares at the deadline itself, so the flags ask for that too.
+/// Ready to paste. Replay declares at the deadline itself, and counts on fresh connections after an
+/// outage, so the flags ask for both.
 fn flags(candidate: &Candidate, recorded_interval_ms: u64) -> String {
     let interval_ms = recorded_interval_ms * u64::from(candidate.multiple);
     let settings = policy_flags::settings(candidate.policy, interval_ms * MS);
@@ -20,7 +21,7 @@ fn flags(candidate: &Candidate, recorded_interval_ms: u64) -> String {
     let policy = Rule::from(candidate.policy).kind().name();
     let timeout_ms = candidate.timeout_ms;
     format!(
-        "--hb_interval_ms {interval_ms} --hb_timeout_ms {timeout_ms} --policy {policy}{settings} --check_mode deadline"
+        "--hb_interval_ms {interval_ms} --hb_timeout_ms {timeout_ms} --policy {policy}{settings} --recover --check_mode deadline"
     )
 }
 
@@ -124,6 +125,22 @@ pub(crate) fn explain(
         }
         Some(choice) => json = recommend(search, choice, page),
     }
+    let outages = search.recording.outages();
+    if outages > 0 {
+        page.text(format!(
+            "The log has {outages} outages. Each is taken at its worst: it begins a whole interval \
+             after an ack, and ends just after an attempt to connect. Without --recover, TCP can \
+             double their length."
+        ));
+        if search.recording.lacks_redial {
+            page.warning(
+                "the recording detector did not try fresh connections during a silence: it is of an \
+                 earlier release, or lacked --recover. Its gaps may be longer than the outages, so the \
+                 advice may be slower than it need be, and it holds only for a node of this release",
+            );
+        }
+    }
+    json["outages"] = outages.into();
     let plot = plot(search, curves);
     let others = alternatives(search, curves);
     page.figure(plot.clone());

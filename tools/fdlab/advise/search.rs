@@ -1,7 +1,8 @@
 //! Searches for the fastest detector that stays within a budget of mistakes.
 //!
 //! A family is a policy and an interval with every setting chosen but one, its parameter: the wait
-//! past one interval in milliseconds, or phi's threshold. A higher parameter is slower and surer.
+//! past one interval in milliseconds, phi's threshold, or the pause that phi accepts. A higher
+//! parameter is slower and surer.
 //!
 //! The first half of the log picks a family and the lowest value of its parameter. The second half
 //! then tests that family from its highest value downwards and stops at the first failure, which
@@ -20,13 +21,21 @@ const MULTIPLES: [u32; 5] = [1, 2, 3, 5, 10];
 const MIN_HEARTBEATS: usize = 10;
 const PARAMETER_STEPS: i32 = 18;
 const REFINEMENTS: usize = 7;
+const USUAL_PHI_THRESHOLD: f64 = 8.0;
 
 /// A policy with every setting chosen but its parameter.
 #[derive(Clone, Copy, Debug)]
 enum PolicyTemplate {
     Fixed,
-    Phi { floor_ms: f64, window: usize },
-    Chen { window: usize },
+    Phi {
+        floor_ms: f64,
+        window: usize,
+    },
+    /// Phi as it comes, with the acceptable pause for its parameter.
+    PhiWithPause,
+    Chen {
+        window: usize,
+    },
 }
 
 impl PolicyTemplate {
@@ -42,6 +51,7 @@ impl PolicyTemplate {
                     Self::Phi { floor_ms: usual_ms, window: 200 },
                     Self::Phi { floor_ms: low_ms, window: 200 },
                     Self::Phi { floor_ms: usual_ms, window: 1000 },
+                    Self::PhiWithPause,
                 ]
             }
         }
@@ -85,7 +95,7 @@ impl Curve {
     pub(crate) fn policy(&self) -> PolicyKind {
         match self.family.template {
             PolicyTemplate::Fixed => PolicyKind::Fixed,
-            PolicyTemplate::Phi { .. } => PolicyKind::Phi,
+            PolicyTemplate::Phi { .. } | PolicyTemplate::PhiWithPause => PolicyKind::Phi,
             PolicyTemplate::Chen { .. } => PolicyKind::Chen,
         }
     }
@@ -192,14 +202,25 @@ impl AdviceSearch<'_> {
                 let threshold = (parameter * 10.0).ceil() / 10.0;
                 (threshold, Policy::phi(threshold).min_deviation(millis(floor_ms)).window(window))
             }
+            PolicyTemplate::PhiWithPause => {
+                let pause = Duration::from_millis(parameter.ceil() as u64);
+                (parameter.ceil(), Policy::phi(USUAL_PHI_THRESHOLD).acceptable_pause(pause))
+            }
         };
         // An adaptive policy uses the timeout only until the first ack.
         let timeout_ms = match family.template {
             PolicyTemplate::Fixed => interval_ms + parameter as u64,
-            PolicyTemplate::Phi { .. } | PolicyTemplate::Chen { .. } => (4 * interval_ms).max(1000),
+            PolicyTemplate::Phi { .. }
+            | PolicyTemplate::PhiWithPause
+            | PolicyTemplate::Chen { .. } => (4 * interval_ms).max(1000),
         };
-        let candidate =
-            Candidate { policy, timeout_ms, multiple: family.multiple, pause_guard: false };
+        let candidate = Candidate {
+            policy,
+            timeout_ms,
+            multiple: family.multiple,
+            pause_guard: false,
+            worst_outages: true,
+        };
         Evaluation { parameter, candidate, tuning: self.replay(&candidate, false) }
     }
 
@@ -208,7 +229,7 @@ impl AdviceSearch<'_> {
         let interval_ms = (self.interval_ms * u64::from(family.multiple)) as f64;
         let (low, high) = match family.template {
             PolicyTemplate::Phi { .. } => (1.0, 1000.0),
-            PolicyTemplate::Fixed | PolicyTemplate::Chen { .. } => {
+            PolicyTemplate::Fixed | PolicyTemplate::PhiWithPause | PolicyTemplate::Chen { .. } => {
                 ((interval_ms / 100.0).max(1.0), (20.0 * interval_ms).clamp(60_000.0, 36_000_000.0))
             }
         };

@@ -8,7 +8,7 @@ use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, TableValue, readable, row};
 use crate::trial::floor::{FLOOR, floor_warning};
-use crate::trial::judge::outcome::OutcomeCounts;
+use crate::trial::judge::outcome::{OutcomeCounts, describe_causes};
 use crate::trial::table::{LabelledTrial, trial_table};
 use kvnode::internal::base::cli::Result;
 use serde_json::json;
@@ -72,25 +72,33 @@ impl Comparison {
             "rss_kib",
             "switches_per_s",
             "resolution_us",
+            "cause",
         ];
         let row = |variant: &Variant| {
             let OutcomeCounts { detected, survived, false_positive, undetected, invalid } =
                 variant.counts();
             let counts = row![detected, survived, false_positive, undetected, invalid];
-            let parts = variant.latency_parts().map_or([None; 4], |parts| {
-                [Some(parts.total_ms), Some(parts.phase_ms), parts.tick_ms, parts.scheduler_ms]
+            let parts = variant.latency_parts().map_or([None; 3], |parts| {
+                [Some(parts.phase_ms), parts.tick_ms, parts.scheduler_ms]
             });
             let usage = row![
                 variant.usage(|u| u.cpu_percent),
                 variant.usage(|u| u.rss_kib),
                 variant.usage(|u| u.switches_per_s)
             ];
-            let latency = [variant.latency_ms().median()]
+            let latency = [variant.latency_ms().median(), variant.latency_ms().mean()]
                 .into_iter()
                 .chain(parts)
                 .map(TableValue::from)
                 .collect();
-            [row![&variant.name], counts, latency, usage, row![variant.resolution_us()]].concat()
+            [
+                row![&variant.name],
+                counts,
+                latency,
+                usage,
+                row![variant.resolution_us(), describe_causes(&variant.trials).as_deref()],
+            ]
+            .concat()
         };
         DataTable::new(&headers, self.variants.iter().map(row))
     }
@@ -139,6 +147,13 @@ impl Comparison {
         }
         for variant in &self.variants {
             page.aside(format!("{}: {}", variant.name, variant.command));
+            if variant.saw_crashes() {
+                page.text(format!(
+                    "{} declared on crash evidence. Such a verdict has no deadline, so it has no \
+                     overshoot or wake, and its latency has no parts. --fault stop measures those.",
+                    variant.name
+                ));
+            }
             if let Some(reason) = variant.trials.iter().find_map(|trial| trial.outcome.reason()) {
                 page.warning(format!(
                     "{}: {} invalid, such as: {reason}",

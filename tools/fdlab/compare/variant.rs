@@ -66,9 +66,8 @@ impl Ratio {
     }
 }
 
-/// Mean detection latency and the three parts that add up to it.
+/// The three parts that add up to the mean detection latency.
 pub(super) struct LatencyParts {
-    pub total_ms: f64,
     /// From the fault to the deadline: the timeout less the time since the last ack.
     pub phase_ms: f64,
     /// These two are unknown when the variant does not log its planned wake.
@@ -125,7 +124,15 @@ impl Variant {
         usages.map(figure).collect::<Sorted>().median()
     }
 
+    /// Whether any verdict came on crash evidence, and so without a deadline.
+    pub(super) fn saw_crashes(&self) -> bool {
+        self.trials.iter().any(|trial| trial.latency().is_some() && trial.cause().is_crash())
+    }
+
     pub(super) fn latency_parts(&self) -> Option<LatencyParts> {
+        if self.saw_crashes() {
+            return None;
+        }
         let mean_ms = |us: fn(&Trial) -> Option<f64>| {
             Some(self.trials.iter().filter_map(us).collect::<Sorted>().mean()? / 1000.0)
         };
@@ -134,7 +141,7 @@ impl Variant {
         // A tick planned before the deadline may wake after it; only the part past it was lost.
         let scheduler_ms = mean_ms(|trial| Some(trial.wake_late_us()?.min(trial.overshoot_us()?)));
         let tick_ms = scheduler_ms.map(|late| overshoot_ms - late);
-        Some(LatencyParts { total_ms, phase_ms: total_ms - overshoot_ms, tick_ms, scheduler_ms })
+        Some(LatencyParts { phase_ms: total_ms - overshoot_ms, tick_ms, scheduler_ms })
     }
 
     /// At the coarser of the two resolutions, with bootstrap 95% intervals.

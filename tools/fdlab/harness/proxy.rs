@@ -15,7 +15,7 @@ const TO: Flag = flag("to", "HOST:PORT", "", "Where to relay to (required)");
 pub(crate) static COMMAND: Command = Command {
     name: "fdlab proxy",
     operands: "",
-    about: "Relays TCP with delay, jitter and stalls, to put a bad link between nodes of your own.",
+    about: "Relays TCP with delay, jitter, stalls and outages, to put a bad link between nodes of your own.",
     groups: &[("Proxy", &[PORT, BIND, TO, flags::SEED]), ("Link", flags::LINK_GROUP)],
     example: "fdlab proxy --port 8003 --to 127.0.0.1:8002 --delay_ms 20 --jitter_ms 30",
 };

@@ -19,6 +19,8 @@ pub(crate) enum Fault {
     Pause(u64),
     /// Stops A for this many milliseconds.
     PauseObserver(u64),
+    /// The link loses every packet for this many milliseconds.
+    Outage(u64),
     /// Nothing happens, so any declaration is false.
     None,
 }
@@ -39,7 +41,7 @@ pub(crate) enum ProcessState {
     Dead,
 }
 
-/// Ends a pause in `injector.jsonl`.
+/// Ends a pause or an outage in `injector.jsonl`.
 pub(crate) const RESUME_EVENT: &str = "resume";
 
 // No match here has a wildcard, so that a new fault does not compile until it answers each
@@ -47,12 +49,13 @@ pub(crate) const RESUME_EVENT: &str = "resume";
 impl Fault {
     /// One fault of each kind. Flags and logs are read through it, so a kind that is left out is
     /// never constructed, which the compiler reports.
-    pub(crate) const KINDS: [Self; 6] = [
+    pub(crate) const KINDS: [Self; 7] = [
         Self::Kill,
         Self::Stop,
         Self::Blackhole,
         Self::Pause(0),
         Self::PauseObserver(0),
+        Self::Outage(0),
         Self::None,
     ];
 
@@ -64,6 +67,7 @@ impl Fault {
             Self::Blackhole => "blackhole",
             Self::Pause(_) => "pause",
             Self::PauseObserver(_) => "pause_observer",
+            Self::Outage(_) => "outage",
             Self::None => "none",
         }
     }
@@ -72,14 +76,24 @@ impl Fault {
     pub(crate) fn lasts(self) -> bool {
         match self {
             Self::Kill | Self::Stop | Self::Blackhole => true,
-            Self::Pause(_) | Self::PauseObserver(_) | Self::None => false,
+            Self::Pause(_) | Self::PauseObserver(_) | Self::Outage(_) | Self::None => false,
         }
     }
 
     /// How long it lasts, if it ends by itself.
     pub(crate) fn length_ms(self) -> Option<u64> {
         match self {
+            Self::Pause(ms) | Self::PauseObserver(ms) | Self::Outage(ms) => Some(ms),
+            Self::Kill | Self::Stop | Self::Blackhole | Self::None => None,
+        }
+    }
+
+    /// How long it can keep A from hearing B, if it ends by itself.
+    pub(crate) fn longest_silence_ms(self) -> Option<u64> {
+        match self {
             Self::Pause(ms) | Self::PauseObserver(ms) => Some(ms),
+            // TCP doubles its wait after each loss.
+            Self::Outage(ms) => Some(2 * ms),
             Self::Kill | Self::Stop | Self::Blackhole | Self::None => None,
         }
     }
@@ -89,6 +103,7 @@ impl Fault {
         match self {
             Self::Pause(_) => ms.map(Self::Pause),
             Self::PauseObserver(_) => ms.map(Self::PauseObserver),
+            Self::Outage(_) => ms.map(Self::Outage),
             Self::Kill | Self::Stop | Self::Blackhole | Self::None => ms.is_none().then_some(self),
         }
     }
@@ -98,7 +113,7 @@ impl Fault {
         match self {
             Self::Kill | Self::Stop | Self::Pause(_) => Some(FaultTarget::Monitored),
             Self::PauseObserver(_) => Some(FaultTarget::Detector),
-            Self::Blackhole => Some(FaultTarget::Link),
+            Self::Blackhole | Self::Outage(_) => Some(FaultTarget::Link),
             Self::None => None,
         }
     }
@@ -108,9 +123,11 @@ impl Fault {
         match self {
             Self::Kill => ProcessState::Dead,
             Self::Stop => ProcessState::Stopped,
-            Self::Blackhole | Self::Pause(_) | Self::PauseObserver(_) | Self::None => {
-                ProcessState::Running
-            }
+            Self::Blackhole
+            | Self::Pause(_)
+            | Self::PauseObserver(_)
+            | Self::Outage(_)
+            | Self::None => ProcessState::Running,
         }
     }
 
@@ -122,6 +139,7 @@ impl Fault {
             Self::Blackhole => "blackhole",
             Self::Pause(_) => "pause_b",
             Self::PauseObserver(_) => "pause_a",
+            Self::Outage(_) => "outage",
             Self::None => "observe",
         }
     }
@@ -136,8 +154,8 @@ impl FromStr for Fault {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        const EXPECTED: &str = "expected kill, stop, blackhole, none, pause:MS or pause_observer:MS, \
-                                with MS from 1 to 3600000";
+        const EXPECTED: &str = "expected kill, stop, blackhole, none, pause:MS, pause_observer:MS \
+                                or outage:MS, with MS from 1 to 3600000";
         let (name, length_ms) = match text.split_once(':') {
             Some((name, ms)) => {
                 let ms = ms.parse().ok().filter(|ms| (1..=3_600_000).contains(ms));

@@ -1,5 +1,6 @@
 //! JSON scalars, however another language's library wrote them.
 
+use kvnode::internal::detect::Cause;
 use serde::Deserialize;
 use serde::de::{Deserializer, Visitor};
 use serde_json::Value;
@@ -13,6 +14,23 @@ pub(crate) struct LenientNumber(pub Option<f64>);
 /// A name, even one that was written as a number; empty if absent.
 #[derive(Debug, Default)]
 pub(crate) struct LenientText<'a>(pub Cow<'a, str>);
+
+/// A verdict's `cause`, if it is one of ours.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct LenientCause(pub Option<Cause>);
+
+impl LenientCause {
+    /// Whether the verdict rests on evidence of a crash, and so had no deadline.
+    pub(crate) fn is_crash(self) -> bool {
+        matches!(self.0, Some(Cause::Refused | Cause::Replaced))
+    }
+}
+
+impl<'de> Deserialize<'de> for LenientCause {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        Ok(Self(Cause::deserialize(Value::deserialize(source)?).ok()))
+    }
+}
 
 /// For an optional field whose `null` differs from its absence.
 pub(crate) fn keep_null<'de, T: Deserialize<'de>, D: Deserializer<'de>>(

@@ -12,11 +12,25 @@ pub(crate) struct Link {
     /// The chance that a packet, and all behind it, is held for `stall_ms`.
     pub stall_rate: f64,
     pub stall_ms: f64,
+    /// Absent unless asked for, so that other links are stored as they always were.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub outages: Option<RepeatedOutages>,
+}
+
+/// Spells in which a link loses every packet.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct RepeatedOutages {
+    pub length_ms: u64,
+    /// The mean time from the start of one to the start of the next.
+    pub every_ms: u64,
 }
 
 impl Link {
     pub(crate) fn is_direct(&self) -> bool {
-        self.delay_ms == 0.0 && self.jitter_ms == 0.0 && self.stall_rate == 0.0
+        self.delay_ms == 0.0
+            && self.jitter_ms == 0.0
+            && self.stall_rate == 0.0
+            && self.outages.is_none()
     }
 
     /// One way, leaving out stalls, which move a median little.

@@ -1,5 +1,6 @@
 //! A detector's settings as its log states them, and the latency that they predict.
 
+use super::fault::{Fault, ProcessState};
 use super::lenient::LenientNumber;
 use super::link::Link;
 use super::setup::{describe_sched, join};
@@ -20,10 +21,13 @@ pub(crate) struct NodeSettings {
     policy_name: Option<String>,
     phi_threshold: Option<f64>,
     phi_min_std_ms: Option<f64>,
+    phi_pause_ms: Option<f64>,
     margin_ms: Option<f64>,
     window: Option<f64>,
     pause_guard: bool,
     recover: bool,
+    /// `None` if the log does not say, as that of a release without it does not.
+    crash_evidence: Option<bool>,
     mlock: bool,
     sched: Option<InForce>,
 }
@@ -40,10 +44,12 @@ impl NodeSettings {
             policy_name: text("policy"),
             phi_threshold: number("phi_threshold"),
             phi_min_std_ms: number("phi_min_std_ms"),
+            phi_pause_ms: number("phi_pause_ms"),
             margin_ms: number("margin_ms"),
             window: number("window"),
             pause_guard: extra["pause_guard"] == true,
             recover: extra["recover"] == true,
+            crash_evidence: extra["crash_evidence"].as_bool(),
             mlock: extra["mlock"] == true,
             sched: InForce::deserialize(&extra["sched"]).ok(),
         }
@@ -52,6 +58,26 @@ impl NodeSettings {
     /// `None` for a policy that we lack. A log that names none has the fixed one.
     fn policy(&self) -> Option<PolicyKind> {
         self.policy_name.as_ref().map_or(Some(PolicyKind::Fixed), |name| name.parse().ok())
+    }
+
+    /// All that is known of a detector that logs a verdict on crash evidence, and no settings.
+    pub(crate) fn with_crash_evidence() -> Self {
+        Self { crash_evidence: Some(true), ..Self::default() }
+    }
+
+    pub(crate) fn uses_crash_evidence(&self) -> bool {
+        self.crash_evidence == Some(true)
+    }
+
+    /// Whether it should declare this fault without waiting for its deadline.
+    pub(crate) fn sees_evidence_of(&self, fault: Fault) -> bool {
+        self.uses_crash_evidence() && fault.leaves_b() == ProcessState::Dead
+    }
+
+    /// Whether it tries fresh connections while an ack is overdue. A release that does not log
+    /// `crash_evidence` reconnected only after its verdict.
+    pub(crate) fn redials(&self) -> bool {
+        self.recover && self.crash_evidence.is_some()
     }
 
     fn wakes_at_deadline(&self) -> bool {
@@ -73,22 +99,29 @@ impl NodeSettings {
             unusual_policy.map(|name| format!("policy {name}")),
             self.phi_threshold.map(|phi| format!("threshold {phi}")),
             self.phi_min_std_ms.filter(|&ms| ms != usual_floor).map(|ms| format!("floor {ms} ms")),
+            self.phi_pause_ms.filter(|&ms| ms != 0.0).map(|ms| format!("pause {ms} ms")),
             self.margin_ms.filter(|&ms| ms != usual_margin).map(|ms| format!("margin {ms} ms")),
             self.window.map(|n| format!("window {n}")),
             self.pause_guard.then(|| "pause guard".into()),
             self.recover.then(|| "recover".into()),
+            self.uses_crash_evidence().then(|| "crash evidence".into()),
             self.mlock.then(|| "mlock".into()),
             self.sched.as_ref().map(describe_sched),
         ])
     }
 
-    /// The expected latency of a fault at a random moment. Phi's depends on the data, so it has
-    /// none.
+    /// The expected latency of a lasting fault at a random moment. Phi's wait depends on the data,
+    /// so it has none.
     pub(crate) fn model_ms(
         &self,
         Timing { interval_ms, timeout_ms }: Timing,
         link: &Link,
+        fault: Fault,
     ) -> Option<f64> {
+        if self.sees_evidence_of(fault) {
+            // The close travels one way, and the refused connection both.
+            return Some(3.0 * link.typical_delay_ms());
+        }
         let allowed_silence_ms = match self.policy()? {
             PolicyKind::Fixed => timeout_ms as f64,
             PolicyKind::Chen => interval_ms as f64 + self.margin_ms?,

@@ -1,6 +1,6 @@
 //! One line of a log in the common schema, read as leniently as is safe.
 
-use super::lenient::{LenientNumber, LenientText, keep_null, plain_numbers};
+use super::lenient::{LenientCause, LenientNumber, LenientText, keep_null, plain_numbers};
 use kvnode::internal::base::timing::Timing;
 use serde::{Deserialize, de};
 use serde_json::Value;
@@ -28,7 +28,7 @@ pub(crate) struct LogRecord<'a> {
     extra: Option<Extra>,
 }
 
-/// The numbers that are read from a line's `extra`.
+/// The fields that are read from a line's `extra`.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct Extra {
@@ -39,6 +39,7 @@ pub(crate) struct Extra {
     pub wake_late_us: LenientNumber,
     pub stalled_us: LenientNumber,
     pub timing: LenientNumber,
+    pub cause: LenientCause,
 }
 
 /// A time from a log: always the wall clock, and the monotonic one if the writer gave it.

@@ -1,7 +1,7 @@
 //! The conditions of a trial. Trials are pooled only when these agree.
 
 use super::fault::Fault;
-use super::link::Link;
+use super::link::{Link, RepeatedOutages};
 use kvnode::internal::os::sched::InForce;
 use serde::{Deserialize, Serialize};
 
@@ -36,7 +36,7 @@ pub(crate) fn join(parts: impl IntoIterator<Item = Option<String>>) -> String {
 
 impl Setup {
     pub(crate) fn label(&self) -> String {
-        let Link { delay_ms, jitter_ms, stall_rate, stall_ms } = self.link;
+        let Link { delay_ms, jitter_ms, stall_rate, stall_ms, outages } = self.link;
         join([
             Some(format!("{} {}", self.implementation, self.node_args).trim().into()),
             (!self.wrap.is_empty()).then(|| format!("under {}", self.wrap)),
@@ -47,6 +47,9 @@ impl Setup {
             (delay_ms > 0.0).then(|| format!("delay {delay_ms} ms")),
             (jitter_ms > 0.0).then(|| format!("jitter {jitter_ms} ms")),
             (stall_rate > 0.0).then(|| format!("stalls of {stall_ms} ms at rate {stall_rate}")),
+            outages.map(|RepeatedOutages { length_ms, every_ms }| {
+                format!("outages of {length_ms} ms every {every_ms} ms")
+            }),
         ])
     }
 }

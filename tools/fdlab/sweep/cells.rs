@@ -3,7 +3,7 @@
 use crate::model::setup::join;
 use crate::model::stats::Sorted;
 use crate::trial::judge::evidence::InjectedFault;
-use crate::trial::judge::outcome::{DISTURBED_US, OutcomeCounts, Trial};
+use crate::trial::judge::outcome::{DISTURBED_US, OutcomeCounts, Trial, describe_causes};
 use crate::trial::judge::{discover, rules};
 use kvnode::internal::base::timing::Timing;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
@@ -29,6 +29,7 @@ pub(crate) struct Cell {
     pub latency_ms: Sorted,
     pub counts: OutcomeCounts,
     pub model_ms: Option<f64>,
+    pub causes: Option<String>,
 }
 
 impl Cell {
@@ -82,7 +83,7 @@ struct SetupLabels {
 }
 
 fn labels(trial: &Trial) -> SetupLabels {
-    let node = trial.evidence.detector.settings.as_ref().zip(trial.timing);
+    let node = trial.settings().zip(trial.timing);
     let start = &trial.evidence.injector.start;
     let wait = start.wait_ms.map(|ms| format!("wait {ms} ms"));
     let injector = start.setup.as_ref().map(|setup| join([Some(setup.label()), wait]));
@@ -132,7 +133,7 @@ impl SweepGrid {
         trials.sort_by(|a, b| (place(a), &a.run_id).cmp(&(place(b), &b.run_id)));
         let cell = |same: &[Trial]| {
             let timing = same[0].timing?;
-            let described = same.iter().find(|trial| trial.evidence.detector.settings.is_some());
+            let described = same.iter().find(|trial| trial.settings().is_some());
             Some(Cell {
                 timing,
                 latency_ms: same
@@ -141,6 +142,7 @@ impl SweepGrid {
                     .collect(),
                 counts: OutcomeCounts::of(same),
                 model_ms: described.unwrap_or(&same[0]).model_ms(),
+                causes: describe_causes(same),
             })
         };
         let cells = trials.chunk_by(|a, b| a.timing == b.timing).filter_map(cell).collect();
@@ -149,6 +151,13 @@ impl SweepGrid {
 
     pub(crate) fn fault_lasts(&self) -> bool {
         self.trials.iter().all(|trial| trial.fault().lasts())
+    }
+
+    pub(crate) fn uses_crash_evidence(&self) -> bool {
+        self.trials
+            .iter()
+            .filter_map(Trial::settings)
+            .any(|settings| settings.uses_crash_evidence())
     }
 
     pub(crate) fn intervals(&self) -> Vec<u64> {

@@ -68,10 +68,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
     let latency =
         trial.latency().map(|latency| format!(" after {} ms", decimals(latency.best_ms(), 3)));
+    let cause = trial.cause().0.map(|cause| format!(", cause {}", cause.name()));
     let model =
         trial.model_ms().map(|ms| format!(" (model, over all phases: {} ms)", decimals(ms, 1)));
     let phase = trial.phase().map(|phase| format!(", fault at phase {phase:.2}"));
-    let details: String = [latency, phase, model].into_iter().flatten().collect();
+    let details: String = [latency, cause, phase, model].into_iter().flatten().collect();
     page.text(format!("{}{details}", trial.outcome.name()));
     page.text(format!("Logs: {}", folder.display()));
     let label = conditions.setup.label();

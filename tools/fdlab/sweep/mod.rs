@@ -10,3 +10,4 @@ mod manifest;
 mod report;
 mod scatter;
 mod schedule;
+mod setups;

@@ -1,12 +1,12 @@
 //! The files and the report of a sweep.
 
 use super::cells::{Cell, SweepGrid};
-use super::{heatmap, scatter};
+use super::{heatmap, scatter, setups};
 use crate::model::setup::RunStart;
 use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, TableValue, readable, row};
-use crate::trial::judge::outcome::Trial;
+use crate::trial::judge::outcome::{Trial, describe_causes};
 use crate::trial::table::{LabelledTrial, trial_table};
 use kvnode::internal::base::cli::Result;
 use kvnode::internal::base::timing::Timing;
@@ -17,7 +17,7 @@ pub(crate) const TITLE: &str = "Heartbeat failure detection";
 const MAX_MATRIX: usize = 1_000_000;
 
 /// What follows the leading columns in both `heatmap.csv` and `scatter.csv`.
-const CELL_COLUMNS: [&str; 12] = [
+const CELL_COLUMNS: [&str; 13] = [
     "median_detection_ms",
     "iqr_detection_ms",
     "n_trials",
@@ -30,6 +30,7 @@ const CELL_COLUMNS: [&str; 12] = [
     "model_ms",
     "false_positive_share",
     "setup",
+    "cause",
 ];
 
 fn cell_table(
@@ -53,8 +54,13 @@ fn cell_table(
                 cell.counts.invalid,
                 cell.counts.survived
             ];
-            [lead(cell), spread, counts, row![cell.model_ms, cell.false_share(), &grid.label]]
-                .concat()
+            [
+                lead(cell),
+                spread,
+                counts,
+                row![cell.model_ms, cell.false_share(), &grid.label, cell.causes.as_deref()],
+            ]
+            .concat()
         })
     });
     DataTable::new(&[leading, &CELL_COLUMNS].concat(), rows)
@@ -147,6 +153,16 @@ fn describe(grid: &SweepGrid, page: &mut ReportPage) {
         .iter()
         .filter_map(|(name, value, unit)| Some(format!("{name}: {} {unit}.", readable((*value)?))));
     page.text(known.collect::<Vec<_>>().join(" "));
+    if let Some(causes) = describe_causes(&grid.trials).filter(|_| grid.uses_crash_evidence()) {
+        page.text(format!("Cause of the verdicts: {causes}."));
+    }
+    let missed = grid.trials.iter().filter(|trial| trial.missed_evidence()).count();
+    if missed > 0 {
+        page.warning(format!(
+            "{missed} kills took the timeout in spite of crash evidence: the close or the refusal \
+             did not reach the detector in time"
+        ));
+    }
     if let Some(warning) = grid.noise_warning() {
         page.warning(warning);
     }
@@ -165,7 +181,7 @@ fn is_of_one_grid(name: &str) -> bool {
     let numbered = stem.rsplit_once('-').filter(|(_, number)| number.parse::<usize>().is_ok());
     matches!(
         (numbered.map_or(stem, |(stem, _)| stem), ending),
-        ("heatmap" | "scatter" | "false_positives", "svg") | ("heatmap_median", "csv")
+        ("heatmap" | "scatter" | "false_positives" | "setups", "svg") | ("heatmap_median", "csv")
     )
 }
 
@@ -191,6 +207,13 @@ pub(crate) fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Resu
          enter it. The model is timeout - interval/2 + check interval/2, plus the link's delay; \
          deadline mode has no check term.",
     );
+    if grids.iter().any(SweepGrid::uses_crash_evidence) {
+        page.aside(
+            "With crash evidence, the model for a kill is three times the link's delay: the close \
+             travels one way, and the refused connection both. It leaves out the time that the \
+             kernel takes to end the process. Other faults leave no evidence, and take the timeout.",
+        );
+    }
     if grids.len() > 1 {
         page.warning(format!(
             "the runs have {} different setups, which are kept apart",
@@ -198,6 +221,10 @@ pub(crate) fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Resu
         ));
     }
     out.remove(is_of_one_grid)?;
+    if let Some(svg) = setups::svg(grids) {
+        out.write("setups.svg", &svg)?;
+        page.figure(svg);
+    }
     for (index, grid) in grids.iter().enumerate() {
         let suffix = if index == 0 { String::new() } else { format!("-{}", index + 1) };
         page.heading(&grid.label);

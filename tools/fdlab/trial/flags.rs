@@ -5,7 +5,7 @@ use super::inject::plan::Conditions;
 use super::launch::launcher::Launcher;
 use super::launch::{procfs, words};
 use crate::model::fault::Fault;
-use crate::model::link::Link;
+use crate::model::link::{Link, RepeatedOutages};
 use crate::model::setup::{Setup, describe_sched, join};
 use kvnode::internal::base::cli::{Args, Flag, Result, failed, flag, usage};
 use kvnode::internal::base::rng::Rng;
@@ -27,8 +27,12 @@ const NODE_ARGS: Flag =
 const WRAP: Flag =
     flag("wrap", "COMMAND", "", "Run what is measured under this, like \"chrt -f 50\"");
 const LOAD: Flag = flag("load", "N", "0", "CPU hogs to run meanwhile, at normal priority");
-const FAULT: Flag =
-    flag("fault", "FAULT", "kill", "kill, stop, blackhole, pause:MS, pause_observer:MS or none");
+const FAULT: Flag = flag(
+    "fault",
+    "FAULT",
+    "kill",
+    "kill, stop, blackhole, pause:MS, pause_observer:MS, outage:MS or none",
+);
 const WAIT_MS: Flag = flag(
     "wait_ms",
     "MS",
@@ -39,7 +43,7 @@ const OBSERVE_MS: Flag = flag(
     "observe_ms",
     "MS",
     "",
-    "How long to watch from a passing fault [default: the pause + 3000]",
+    "How long to watch from a passing fault [default: 3000 + the pause, or twice the outage]",
 );
 const DELAY_MS: Flag = flag("delay_ms", "MS", "0", "Delay in each direction");
 const JITTER_MS: Flag =
@@ -47,6 +51,14 @@ const JITTER_MS: Flag =
 const STALL_RATE: Flag =
     flag("stall_rate", "P", "0", "Chance that a packet stalls its direction, as a lost one does");
 const STALL_MS: Flag = flag("stall_ms", "MS", "200", "Length of a stall");
+const OUTAGE_MS: Flag =
+    flag("outage_ms", "MS", "", "Lose every packet for this long, again and again");
+const OUTAGE_EVERY_MS: Flag = flag(
+    "outage_every_ms",
+    "MS",
+    "",
+    "Mean time from one outage's start to the next [default: 5 times --outage_ms]",
+);
 
 pub(crate) const IMPLEMENTATION_GROUP: &[Flag] = &[NODE_BIN, NODE_ARGS];
 
@@ -54,7 +66,8 @@ pub(crate) const MACHINE_GROUP: &[Flag] = &[WRAP, LOAD];
 
 pub(crate) const FAULT_GROUP: &[Flag] = &[FAULT, WAIT_MS, OBSERVE_MS];
 
-pub(crate) const LINK_GROUP: &[Flag] = &[DELAY_MS, JITTER_MS, STALL_RATE, STALL_MS];
+pub(crate) const LINK_GROUP: &[Flag] =
+    &[DELAY_MS, JITTER_MS, STALL_RATE, STALL_MS, OUTAGE_MS, OUTAGE_EVERY_MS];
 
 pub(crate) fn words(args: &Args, flag: Flag) -> Result<Vec<String>> {
     words::split(args.text(flag).unwrap_or("")).or_else(|why| usage(format!("{flag}: {why}")))
@@ -83,7 +96,24 @@ pub(crate) fn link(args: &Args) -> Result<Link> {
     let millis = |flag: Flag| args.number(flag, 0.0..=60_000.0);
     let stall_rate = args.number(STALL_RATE, 0.0..=1.0)?;
     let stall_ms = if stall_rate > 0.0 { millis(STALL_MS)? } else { 0.0 };
-    Ok(Link { delay_ms: millis(DELAY_MS)?, jitter_ms: millis(JITTER_MS)?, stall_rate, stall_ms })
+    Ok(Link {
+        delay_ms: millis(DELAY_MS)?,
+        jitter_ms: millis(JITTER_MS)?,
+        stall_rate,
+        stall_ms,
+        outages: outages(args)?,
+    })
+}
+
+fn outages(args: &Args) -> Result<Option<RepeatedOutages>> {
+    let Some(length_ms) = args.optional_number(OUTAGE_MS, 1..=MAX_INTERVAL_MS)? else {
+        if args.has(OUTAGE_EVERY_MS) {
+            return usage(format!("{OUTAGE_EVERY_MS} has no effect without {OUTAGE_MS}"));
+        }
+        return Ok(None);
+    };
+    let every_ms = args.optional_number(OUTAGE_EVERY_MS, length_ms + 1..=MAX_TIMEOUT_MS)?;
+    Ok(Some(RepeatedOutages { length_ms, every_ms: every_ms.unwrap_or(5 * length_ms) }))
 }
 
 /// The wrapper, tried once: a missing privilege should be one clear error, not many bad trials.
@@ -168,6 +198,7 @@ pub(crate) fn conditions_without_launcher(args: &Args, warmup: Flag) -> Result<C
     if !fault.lasts() && wait_ms.is_some() {
         return usage(format!("--wait_ms is for lasting faults; {fault} takes --observe_ms"));
     }
+    let usual_observe_ms = fault.longest_silence_ms().unwrap_or(0) + 3000;
     let setup = Setup {
         implementation: String::new(),
         node_args: String::new(),
@@ -175,7 +206,7 @@ pub(crate) fn conditions_without_launcher(args: &Args, warmup: Flag) -> Result<C
         inherited: inherited(),
         load: load(args)?,
         fault,
-        observe_ms: (!fault.lasts()).then(|| observe_ms.unwrap_or(length_ms + 3000)),
+        observe_ms: (!fault.lasts()).then(|| observe_ms.unwrap_or(usual_observe_ms)),
         link: link(args)?,
     };
     let warmup_ms = args.number(warmup, 0..=MAX_TIMEOUT_MS)?;

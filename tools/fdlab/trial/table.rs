@@ -2,6 +2,7 @@
 
 use super::judge::outcome::Trial;
 use crate::render::table::{DataTable, row};
+use kvnode::internal::detect::Cause;
 
 /// A trial, with the text of its `setup` column.
 pub(crate) struct LabelledTrial<'a> {
@@ -25,6 +26,7 @@ pub(crate) fn trial_table<'a>(trials: impl IntoIterator<Item = LabelledTrial<'a>
         "reason",
         "setup",
         "folder",
+        "cause",
     ];
     let row = |LabelledTrial { trial, setup }| {
         let latency = trial.latency();
@@ -43,6 +45,7 @@ pub(crate) fn trial_table<'a>(trials: impl IntoIterator<Item = LabelledTrial<'a>
             trial.outcome.reason(),
             setup,
             trial.folder.display().to_string(),
+            trial.cause().0.map(Cause::name),
         ]
     };
     DataTable::new(&headers, trials.into_iter().map(row))

@@ -12,6 +12,7 @@ use crate::trial::judge::outcome::{Trial, TrialOutcome};
 use crate::trial::judge::rules::{self, default_wait_ms};
 use crate::trial::launch::procfs::{self, UsageMeter};
 use crate::trial::launch::wait::{is_listening, wait_for};
+use crate::trial::proxy::Proxy;
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND, Stamp, US};
@@ -56,7 +57,7 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
     let read = || rules::read(&RunFolder::ours(&plan.folder), true, &mut Vec::new()).swap_remove(0);
     let seen = read().evidence;
     let unanswered = seen.detector.missing_ack_reason().map(String::from);
-    if let Some(Declaration { at: declared, .. }) = seen.detector.declared
+    if let Some(Declaration { at: declared, extra }) = seen.detector.declared
         && let Some(InjectedFault { at: failed, .. }) = seen.injector.fault
     {
         let latency = json!({
@@ -69,7 +70,7 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
             name::DECLARED_DEAD,
             declared.wall_ms as u64,
             latency,
-            json!({ "mono_us": mono_us }),
+            json!({ "mono_us": mono_us, "cause": extra.cause.0 }),
         )?;
     }
     log.event("run_end", Stamp::now(), RunEnd { invalid: invalid.or(unanswered), ..end })?;
@@ -205,7 +206,13 @@ impl Injector<'_> {
     /// that is awake runs the detector's timer sooner.
     fn await_declaration(&mut self, pair: &mut Pair, failed: Nanos) {
         let give_up = failed + self.wait_ms * MS;
-        let mut next = failed + (self.plan.timing.timeout_ms + 13) * MS;
+        let Setup { fault, link, .. } = self.conditions.setup;
+        let settings =
+            pair.log.settings.as_ref().filter(|settings| settings.sees_evidence_of(fault));
+        let evidence_ms =
+            settings.and_then(|settings| settings.model_ms(self.plan.timing, &link, fault));
+        let due_ms = evidence_ms.map_or(self.plan.timing.timeout_ms, |ms| ms as u64);
+        let mut next = failed + (due_ms + 13) * MS;
         loop {
             self.sleep_until(next.min(give_up));
             if pair.log.refresh().declared || next >= give_up || pair.a.ended().is_some() {
@@ -234,6 +241,7 @@ fn begin_fault(fault: Fault, pair: &Pair) -> std::result::Result<(), String> {
         Fault::Stop | Fault::Pause(_) => pair.b.signal(Signal::SIGSTOP)?,
         Fault::PauseObserver(_) => pair.a.signal(Signal::SIGSTOP)?,
         Fault::Blackhole => pair.proxy.iter().for_each(|proxy| proxy.blackhole()),
+        Fault::Outage(_) => change_loss(pair, Proxy::begin_outage)?,
         Fault::None => {}
     }
     Ok(())
@@ -244,8 +252,16 @@ fn end_fault(fault: Fault, pair: &Pair) -> std::result::Result<(), String> {
     match fault {
         Fault::Pause(_) => pair.b.signal(Signal::SIGCONT),
         Fault::PauseObserver(_) => pair.a.signal(Signal::SIGCONT),
+        Fault::Outage(_) => change_loss(pair, Proxy::end_outage),
         Fault::Kill | Fault::Stop | Fault::Blackhole | Fault::None => Ok(()),
     }
+}
+
+fn change_loss(
+    pair: &Pair,
+    change: fn(&Proxy) -> io::Result<()>,
+) -> std::result::Result<(), String> {
+    pair.proxy.iter().try_for_each(change).map_err(|error| format!("cannot drop packets: {error}"))
 }
 
 /// A logged time on our monotonic clock. It goes by the wall clock if the log has no monotonic

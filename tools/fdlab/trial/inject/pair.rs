@@ -2,7 +2,8 @@
 
 use super::tail::Tail;
 use crate::model::link::Link;
-use crate::model::record::Moment;
+use crate::model::node_settings::NodeSettings;
+use crate::model::record::{Moment, extra_of};
 use crate::trial::judge::discover::{DETECTOR_LOG, MONITORED_LOG};
 use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::ports::ReservedPort;
@@ -53,6 +54,7 @@ pub(crate) struct Pair {
 /// What the detector's log had shown at the last `refresh`.
 pub(crate) struct LiveLog {
     tail: Tail,
+    pub settings: Option<NodeSettings>,
     pub last_ping: Option<Moment>,
     pub acks: u64,
     pub declared: bool,
@@ -60,7 +62,8 @@ pub(crate) struct LiveLog {
 
 impl LiveLog {
     pub(crate) fn refresh(&mut self) -> &Self {
-        self.tail.poll(|record, _| match &*record.event.0 {
+        self.tail.poll(|record, line| match &*record.event.0 {
+            name::NODE_START => self.settings = extra_of(line).map(NodeSettings::read),
             name::PING_SENT => self.last_ping = record.moment().ok(),
             name::ACK_RECEIVED => self.acks += 1,
             name::DECLARED_DEAD => self.declared = true,
@@ -127,7 +130,7 @@ impl PairPlan<'_> {
         let peer = if proxy.is_some() { proxy_port.address() } else { b_port.address() };
 
         let tail = Tail::new(&self.folder.join(DETECTOR_LOG));
-        let mut log = LiveLog { tail, last_ping: None, acks: 0, declared: false };
+        let mut log = LiveLog { tail, settings: None, last_ping: None, acks: 0, declared: false };
         let up = || log.refresh().last_ping.is_some() || is_listening(a_port.address());
         let a_failed = |why| format!("A {DID_NOT_START}: {why}");
         let mut a = self.start_detector(&a_port, peer).map_err(a_failed)?;

@@ -1,6 +1,7 @@
 //! The few facts from a run's logs that decide its outcome.
 
 use crate::model::fault::Fault;
+use crate::model::lenient::LenientCause;
 use crate::model::node_settings::NodeSettings;
 use crate::model::record::{Extra, Moment};
 use crate::model::setup::{RunEnd, RunStart};
@@ -47,6 +48,7 @@ pub(crate) struct InjectorSummary {
     pub detected_ms: Option<f64>,
     pub latency_ms: Option<f64>,
     pub latency_us: Option<f64>,
+    pub cause: LenientCause,
 }
 
 /// What the detector's log says of one run. Without `samples`, it does not grow with the log.

@@ -3,7 +3,6 @@
 use super::discover::RunFolder;
 use super::evidence::{Declaration, InjectedFault, InjectorSummary, RunEvidence};
 use crate::model::fault::Fault;
-use crate::model::lenient::LenientNumber;
 use crate::model::node_settings::NodeSettings;
 use crate::model::record::{LogRecord, Moment, extra_of, read_log};
 use kvnode::internal::eventlog::name;
@@ -105,10 +104,14 @@ impl RunIndex {
         injector.fault = injector.fault.or(fault);
         let declared = record.ts_ms.0.filter(|_| record.is(name::DECLARED_DEAD));
         let latency = record.detection_latency_ms;
+        let cause = record.extra().cause;
         let summary = InjectorSummary {
             detected_ms: record.t_detect.unless_zero().or(declared.filter(|_| latency.is_none())),
-            latency_ms: latency.and_then(LenientNumber::unless_zero),
+            // A crash can be declared within the millisecond.
+            latency_ms: latency
+                .and_then(|ms| if cause.is_crash() { ms.0 } else { ms.unless_zero() }),
             latency_us: record.detection_latency_us.unless_zero(),
+            cause,
         };
         injector.gave_up |= latency.is_some_and(|ms| ms.0.is_none());
         if summary.detected_ms.or(summary.latency_ms).is_some() {

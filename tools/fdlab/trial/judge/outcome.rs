@@ -2,9 +2,12 @@
 
 use super::evidence::{Declaration, RunEvidence};
 use crate::model::fault::{Fault, FaultTarget};
+use crate::model::lenient::LenientCause;
 use crate::model::link::Link;
 use crate::model::node_settings::NodeSettings;
 use kvnode::internal::base::timing::Timing;
+use kvnode::internal::detect::Cause;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 /// No timer is this coarse, so a wake this late means that the machine was busy.
@@ -87,7 +90,43 @@ impl OutcomeCounts {
     }
 }
 
+/// The causes of these trials' verdicts, with counts if they differ; `None` if no log gives one.
+pub(crate) fn describe_causes(trials: &[Trial]) -> Option<String> {
+    let mut counts = BTreeMap::new();
+    for cause in trials.iter().filter_map(|trial| trial.cause().0) {
+        *counts.entry(cause).or_insert(0) += 1;
+    }
+    let all = counts.iter().map(|(cause, count)| match counts.len() {
+        1 => cause.name().into(),
+        _ => format!("{count} {}", cause.name()),
+    });
+    all.reduce(|text, next| format!("{text}, {next}"))
+}
+
 impl Trial {
+    /// Why the detector declared, if that verdict decided the trial.
+    pub(crate) fn cause(&self) -> LenientCause {
+        let RunEvidence { injector, detector, .. } = &self.evidence;
+        let logged = detector.declared.map(|declared| declared.extra.cause);
+        let cause = logged.or(injector.summary.map(|summary| summary.cause));
+        let decided =
+            matches!(self.outcome, TrialOutcome::Detected(_) | TrialOutcome::FalsePositive);
+        cause.filter(|_| decided).unwrap_or_default()
+    }
+
+    /// As the detector states them, else as far as its verdict shows them.
+    pub(crate) fn settings(&self) -> Option<NodeSettings> {
+        let shown = || self.cause().is_crash().then(NodeSettings::with_crash_evidence);
+        self.evidence.detector.settings.clone().or_else(shown)
+    }
+
+    /// Whether the fault should have left evidence, and was found only by its silence.
+    pub(crate) fn missed_evidence(&self) -> bool {
+        let expected =
+            self.settings().is_some_and(|settings| settings.sees_evidence_of(self.fault()));
+        expected && self.latency().is_some() && self.cause().0 == Some(Cause::Timeout)
+    }
+
     pub(crate) fn latency(&self) -> Option<Latency> {
         if let TrialOutcome::Detected(latency) = self.outcome { Some(latency) } else { None }
     }
@@ -108,9 +147,10 @@ impl Trial {
         Some((since_arrival_ms / self.timing?.interval_ms as f64).rem_euclid(1.0))
     }
 
-    /// How far past its deadline the detector declared: as it says, else from its timestamps.
+    /// How far past its deadline the detector declared: as it says, else from its timestamps. A
+    /// verdict on crash evidence waits for no deadline, and has none.
     pub(crate) fn overshoot_us(&self) -> Option<f64> {
-        self.latency()?;
+        self.latency().filter(|_| !self.cause().is_crash())?;
         let Declaration { at: declared, extra } = self.evidence.detector.declared?;
         let derived = || {
             Some(
@@ -134,9 +174,7 @@ impl Trial {
         if !self.fault().lasts() {
             return None;
         }
-        let unknown = NodeSettings::default();
-        let settings = self.evidence.detector.settings.as_ref().unwrap_or(&unknown);
-        settings.model_ms(self.timing?, &self.link())
+        self.settings().unwrap_or_default().model_ms(self.timing?, &self.link(), self.fault())
     }
 
     /// Whether the machine got in the way, beyond the load that was asked for.
