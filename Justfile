@@ -95,11 +95,21 @@ compare *args: build baseline
 faults *args: build
     #!/bin/sh
     set -eu
-    for fault in kill stop blackhole pause:300 pause_observer:300; do
+    for fault in kill stop blackhole pause:300 pause_observer:300 outage:300; do
         {{ fdlab }} sweep --intervals 50,100 --timeouts 250,400,600 --warmup_ms 500 --fault "$fault" \
             --out "results-faults/$(echo "$fault" | tr : -)" "$@"
     done
     {{ fdlab }} aggregate results-faults
+
+# Kill against stop with crash evidence, plotted in results-crash/setups.svg
+crash *args: build
+    #!/bin/sh
+    set -eu
+    for fault in kill stop; do
+        {{ fdlab }} sweep --intervals 100 --timeouts 250,500,1000,2000,4000 --warmup_ms 500 \
+            --node_args --crash_evidence --fault "$fault" --out "results-crash/$fault" "$@"
+    done
+    {{ fdlab }} aggregate results-crash
 
 # Advice from a detector's log, into results-advice/
 advise log per_day="1" *args: build

@@ -8,6 +8,8 @@ mod experiment;
 mod flags;
 mod idle;
 mod jitter;
+mod lab_crash;
+mod lab_outage;
 mod library;
 mod log;
 mod mangle;

@@ -82,7 +82,9 @@ pub(super) fn replay(results: &mut BenchResults, folder: &Path) -> Result<()> {
         );
     }
 
-    let link = "--fault none --observe_ms 30000 --jitter_ms 15 --stall_rate 0.02 --stall_ms 100";
+    // Fresh connections get round most stalls, so it takes outages to make deaths.
+    let link = "--fault none --observe_ms 30000 --jitter_ms 15 --stall_rate 0.02 --stall_ms 100 \
+                --outage_ms 80 --outage_every_ms 1000";
     let node =
         "--hb_interval_ms 20 --hb_timeout_ms 110 --node_args '--recover --check_mode deadline'";
     fdlab(folder, &format!("inject --out live --warmup_ms 100 {link} {node}"))?;

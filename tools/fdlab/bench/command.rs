@@ -3,7 +3,7 @@
 #[cfg(feature = "cluster")]
 use super::cluster;
 use super::results::BenchResults;
-use super::{analysis, experiment, pair_load, tuning};
+use super::{analysis, experiment, outage, pair_load, tuning};
 use crate::render::out_dir::OutDir;
 use crate::render::output::{JSON, present};
 use crate::render::page::ReportPage;
@@ -23,23 +23,29 @@ pub(crate) static COMMAND: Command = Command {
     name: "fdlab bench",
     operands: "NAME...",
     about: "Measures this machine against the project's targets. Run nothing else meanwhile.\n  \
-            sweep      the default sweep: time, fit to the model, effect of concurrency (3 min)\n  \
-            idle       ping period, overshoot, CPU and memory; what racing costs (2 min)\n  \
-            aggregate  2,500 runs, and memory against a log's length\n  \
-            flood      timing under 32 GET and SET clients; needs chrt's privilege (2 min)\n  \
-            kv         GET and SET beside Redis; needs redis-server (2 min)\n  \
-            faults     stop and blackhole beside kill; the pause guard (1 min)\n  \
-            replay     replay beside theory and a live run; speed of replay and advise (3 min)\n  \
-            advice     advised settings, run live on a jittery link (5 min)\n\
+            sweep           the default sweep: time, fit to the model, effect of concurrency (3 min)\n  \
+            idle            ping period, overshoot, CPU and memory; what racing costs (2 min)\n  \
+            aggregate       2,500 runs, and memory against a log's length\n  \
+            flood           timing under 32 GET and SET clients; needs chrt's privilege (2 min)\n  \
+            kv              GET and SET beside Redis; needs redis-server (2 min)\n  \
+            faults          stop and blackhole beside kill; the pause guard (1 min)\n  \
+            replay          replay beside theory and a live run; speed of replay and advise (3 min)\n  \
+            advice          advised settings, run live on a jittery link (5 min)\n  \
+            outages         200 outages inside the promise of --recover (2 min)\n  \
+            advice_outages  advice from a link with outages, run live under them (2 min)\n\
             With the cluster feature:\n  \
-            pauses     16 members, 4 hogs and random pauses (5 min)\n  \
-            crashes    200 rounds of SIGKILL under writes (1 min)\n  \
-            partition  five members in network namespaces; needs root, ip and nft (1 min)\n  \
-            etcd       PUT and GET beside etcd and Redis; needs them and wrk (2 min)\n  \
-            spread     how soon a write is readable on five members\n  \
-            bootstrap  a new member copies 100,000 and 1,000,000 keys (3 min)\n  \
-            churn      the file's size under overwrites and deletes (11 min)\n  \
-            soak       memory, threads and descriptors of every role under load (20 min)",
+            kills           until 16 and 64 members know of a SIGKILL; needs serf (4 min)\n  \
+            neighbours      3 ring neighbours killed at once, and 11 of 12 (1 min)\n  \
+            quiet           --profile quiet: traffic, pauses and SIGSTOP; needs serf (3 min)\n  \
+            loss            16 members, 4 hogs, pauses and 10% loss; needs root, ip and nft (5 min)\n  \
+            pauses          16 members, 4 hogs and random pauses (5 min)\n  \
+            crashes         200 rounds of SIGKILL under writes (1 min)\n  \
+            partition       five members in network namespaces; needs root, ip and nft (1 min)\n  \
+            etcd            PUT and GET beside etcd and Redis; needs them and wrk (2 min)\n  \
+            spread          how soon a write is readable on five members\n  \
+            bootstrap       a new member copies 100,000 and 1,000,000 keys (3 min)\n  \
+            churn           the file's size under overwrites and deletes (11 min)\n  \
+            soak            memory, threads and descriptors of every role under load (20 min)",
     groups: &[("Flags", &[OUT, JSON])],
     example: "fdlab bench sweep idle aggregate",
 };
@@ -59,6 +65,16 @@ const BENCHES: &[Benchmark] = &[
     Benchmark { name: "faults", run: tuning::faults },
     Benchmark { name: "replay", run: analysis::replay },
     Benchmark { name: "advice", run: tuning::advice },
+    Benchmark { name: "outages", run: outage::promise },
+    Benchmark { name: "advice_outages", run: outage::advice },
+    #[cfg(feature = "cluster")]
+    Benchmark { name: "kills", run: cluster::detection::kills },
+    #[cfg(feature = "cluster")]
+    Benchmark { name: "neighbours", run: cluster::detection::neighbours },
+    #[cfg(feature = "cluster")]
+    Benchmark { name: "quiet", run: cluster::detection::quiet },
+    #[cfg(feature = "cluster")]
+    Benchmark { name: "loss", run: cluster::stress::loss },
     #[cfg(feature = "cluster")]
     Benchmark { name: "pauses", run: cluster::stress::pauses },
     #[cfg(feature = "cluster")]

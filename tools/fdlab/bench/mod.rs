@@ -7,6 +7,7 @@ pub(crate) mod cluster;
 pub(crate) mod command;
 mod experiment;
 mod invoke;
+mod outage;
 mod pair_load;
 mod results;
 mod servers;

@@ -69,9 +69,7 @@ pub(super) fn advice(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let timing = flags.split(" --policy").next().unwrap_or_default();
     fdlab(
         folder,
-        &format!(
-            "inject --out live {LINK} --observe_ms {LIVE_MS} {timing} --node_args '--recover {flags}'"
-        ),
+        &format!("inject --out live {LINK} --observe_ms {LIVE_MS} {timing} --node_args '{flags}'"),
     )?;
     let mut deaths = 0.0;
     let mut span_ms = None::<(f64, f64)>;

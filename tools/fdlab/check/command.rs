@@ -66,7 +66,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let findings = [
         ("pings and acks repeat at the interval", valid(LoggedTimes::spacing)),
         ("one declared_dead, within timeout + interval", valid(LoggedTimes::declared_once)),
-        ("latency is positive and near the timeout", valid(LoggedTimes::plausible)),
+        (seen.expected_latency(), valid(LoggedTimes::plausible)),
         ("the injector's latency matches the raw logs", valid(LoggedTimes::consistent)),
         (
             "GET and SET return what they should",

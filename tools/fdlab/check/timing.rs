@@ -2,6 +2,7 @@
 
 use super::finding::{Finding, finding};
 use crate::model::fault::Fault;
+use crate::model::node_settings::NodeSettings;
 use crate::model::record::read_log;
 use crate::model::stats::Sorted;
 use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
@@ -21,6 +22,8 @@ pub(super) struct LoggedTimes {
     killed: f64,
     summary_ms: Option<f64>,
     measured_ms: Option<f64>,
+    /// It said that it uses crash evidence, so the kill should not take the timeout.
+    expects_evidence: bool,
 }
 
 impl LoggedTimes {
@@ -30,6 +33,12 @@ impl LoggedTimes {
             interval_ms: timing.interval_ms as f64,
             timeout_ms: timing.timeout_ms as f64,
             measured_ms,
+            expects_evidence: trial
+                .evidence
+                .detector
+                .settings
+                .as_ref()
+                .is_some_and(NodeSettings::uses_crash_evidence),
             ..Default::default()
         };
         let injector = read_log(&trial.folder.join(INJECTOR_LOG), |record, _| {
@@ -90,10 +99,25 @@ impl LoggedTimes {
         finding(self.deaths.len() == 1 && (0.0..=limit).contains(&latency), seen)
     }
 
+    /// What `plausible` checks, in words.
+    pub(super) fn expected_latency(&self) -> &'static str {
+        if self.expects_evidence {
+            "latency is well under the timeout"
+        } else {
+            "latency is positive and near the timeout"
+        }
+    }
+
     pub(super) fn plausible(&self) -> Finding {
         let latency = self.latency_ms()?;
         let least = (0.9 * self.timeout_ms - self.interval_ms).max(1.0);
         let seen = format!("{latency} ms at a timeout of {} ms", self.timeout_ms);
+        if self.expects_evidence {
+            return finding(
+                (0.0..least).contains(&latency),
+                format!("{seen}, with crash evidence"),
+            );
+        }
         finding((least..=2.0 * self.timeout_ms + 20.0).contains(&latency), seen)
     }
 

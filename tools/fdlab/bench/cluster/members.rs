@@ -1,13 +1,14 @@
 //! A cluster for a benchmark, of our members or of serf agents, watched the same way: through
 //! what each process prints.
 
+use crate::model::record::LogRecord;
 use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::ports::ReservedPort;
 use crate::trial::launch::running::Process;
 use crate::trial::launch::wait::wait_for;
 use crate::trial::member_client::MemberEndpoint;
 use kvnode::internal::base::cli::{Context, Result, failed};
-use kvnode::internal::os::clock::{self, Nanos, SECOND};
+use kvnode::internal::os::clock::{self, Nanos, SECOND, US};
 use kvnode::internal::wire::framing::{Lines, MAX_LINE};
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -35,7 +36,10 @@ impl ClusterSystem {
         markers.iter().find_map(|&(marker, up)| {
             let (_, rest) = line.split_once(marker)?;
             let member = rest.split([' ', '"']).next()?.parse().ok()?;
-            Some(StatusReport { member, up })
+            // Serf stamps its lines only to the second.
+            let logged_us = LogRecord::parse(line).ok().and_then(|record| record.extra().mono_us.0);
+            let at = logged_us.map_or_else(clock::now, |us| us as Nanos * US);
+            Some(StatusReport { member, up, at })
         })
     }
 }
@@ -55,9 +59,11 @@ pub(super) struct BenchMember {
 struct StatusReport {
     member: usize,
     up: bool,
+    /// As the line says, else when we read it.
+    at: Nanos,
 }
 
-/// Whether a member is held to be up, and when we read that.
+/// Whether a member is held to be up, and since when.
 struct SeenStatus {
     up: bool,
     since: Nanos,
@@ -175,10 +181,10 @@ impl BenchCluster {
         for BenchMember { output, lines, statuses, .. } in &mut self.members {
             while lines.fill(output).is_ok_and(|count| count > 0) {
                 while let Some(line) = lines.next_line() {
-                    if let Some(StatusReport { member, up }) =
+                    if let Some(StatusReport { member, up, at }) =
                         self.system.status_change(&String::from_utf8_lossy(line))
                     {
-                        statuses.insert(member, SeenStatus { up, since: clock::now() });
+                        statuses.insert(member, SeenStatus { up, since: at });
                         self.deaths += usize::from(!up);
                     }
                 }
@@ -186,11 +192,15 @@ impl BenchCluster {
         }
     }
 
-    /// Waits until all the others hold a member to be up, or down.
+    /// Waits until all the others that run hold a member to be up, or down.
     pub(super) fn await_status(&mut self, member: usize, up: bool) -> Result<KnownAt> {
         let times = wait_for(120 * SECOND, || {
             self.read_output();
-            let others = self.members.iter().enumerate().filter(|(other, _)| *other != member);
+            let others = self
+                .members
+                .iter()
+                .enumerate()
+                .filter(|(index, other)| *index != member && other.process.is_some());
             others
                 .map(|(_, other)| {
                     other

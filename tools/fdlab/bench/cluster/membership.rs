@@ -1,6 +1,7 @@
 //! `fdlab cluster bench`: detection, joining, traffic and memory by cluster size, beside serf.
 
-use super::members::{BenchCluster, ClusterSystem, KnownAt};
+use super::measure::{DetectionTimes, millis, sleep};
+use super::members::{BenchCluster, ClusterSystem};
 use crate::harness::cluster_flags::{NODE_ARGS, OUT, ROUNDS, SERF, SIZES};
 use crate::model::stats::Sorted;
 use crate::render::chart::{Chart, Series, linear, log};
@@ -13,7 +14,7 @@ use crate::render::table::{DataTable, row};
 use crate::trial::flags;
 use crate::trial::launch::procfs;
 use crate::trial::launch::scratch::Scratch;
-use kvnode::internal::base::cli::{Args, Context, Result};
+use kvnode::internal::base::cli::{Args, Result};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
 use nix::sys::signal::Signal;
@@ -107,14 +108,6 @@ struct MembershipRow {
     figures: MembershipFigures,
 }
 
-fn millis(from: Nanos, until: Nanos) -> f64 {
-    until.saturating_sub(from) as f64 / MS as f64
-}
-
-fn sleep(span: Nanos) {
-    clock::sleep_until(clock::now() + span);
-}
-
 fn measure(
     name: &str,
     system: ClusterSystem,
@@ -131,31 +124,18 @@ fn measure(
     let join_ms = millis(launched, cluster.await_status(last, true)?.all);
     sleep(3 * SECOND);
 
-    let before = procfs::loopback_bytes();
-    sleep(QUIET_SPAN);
-    let traffic = (procfs::loopback_bytes() - before) / size as f64 / (QUIET_SPAN / SECOND) as f64;
+    let traffic = cluster.bytes_per_member_s(QUIET_SPAN);
     let rss: Sorted = (0..size)
         .filter_map(|member| procfs::status(cluster.process(member).ok()?.pid, "VmRSS"))
         .collect();
 
-    // Never the first member, through which the others rejoin; and at a random phase.
-    let mut signal_a_member = |cluster: &mut BenchCluster, signal| -> Result<(usize, Nanos)> {
-        sleep(SECOND + rng.below(SECOND));
-        let victim = 1 + rng.index(size - 1);
-        let process = cluster.process(victim)?;
-        let at = clock::now();
-        process.signal(signal).context("a member").map(|()| (victim, at))
-    };
     let mut times = [const { Vec::new() }; 4];
     for (signal, column) in
         [(Signal::SIGKILL, 0), (Signal::SIGSTOP, 2)].into_iter().cycle().take(2 * rounds)
     {
-        let (victim, at) = signal_a_member(&mut cluster, signal)?;
-        let KnownAt { first, all } = cluster.await_status(victim, false)?;
-        times[column].push(millis(at, first));
-        times[column + 1].push(millis(at, all));
-        cluster.launch(victim)?;
-        cluster.await_status(victim, true)?;
+        let DetectionTimes { first_ms, all_ms } = cluster.time_one_death(signal, &mut rng)?;
+        times[column].push(first_ms);
+        times[column + 1].push(all_ms);
     }
     let [kill_first_ms, kill_all_ms, stop_first_ms, stop_all_ms] =
         times.map(|ms| ms.into_iter().collect::<Sorted>().median().unwrap_or(f64::NAN));
@@ -163,15 +143,13 @@ fn measure(
     let mut survived = 0.0;
     let mut fatal = 1.25 * stop_first_ms;
     for _ in 0..PAUSE_BISECTIONS {
-        cluster.read_output();
         let pause_ms = (survived + fatal) / 2.0;
-        let deaths = cluster.deaths;
-        let (victim, at) = signal_a_member(&mut cluster, Signal::SIGSTOP)?;
-        clock::sleep_until(at + (pause_ms * MS as f64) as Nanos);
-        cluster.process(victim)?.signal(Signal::SIGCONT).context("a member")?;
-        sleep(SECOND);
-        cluster.await_status(victim, true)?;
-        if cluster.deaths == deaths { survived = pause_ms } else { fatal = pause_ms }
+        let pause = (pause_ms * MS as f64) as Nanos;
+        if cluster.survives_pause(pause, &mut rng)? {
+            survived = pause_ms
+        } else {
+            fatal = pause_ms
+        }
     }
     Ok(MembershipFigures {
         kill_first_ms,
@@ -235,8 +213,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let table = DataTable::new(&COLUMNS, results.iter().map(row));
     page.table(table.clone());
     page.aside(format!(
-        "Times are taken when a member's log line is read, to within 10 ms. The pause is bisected in \
-         {PAUSE_BISECTIONS} single tries, so it is rough. Traffic is the loopback interface's, over a quiet 10 s."
+        "Our times are those in the members' logs, and serf's are taken when its line is read, to within \
+         10 ms. The pause is bisected in {PAUSE_BISECTIONS} single tries, so it is rough. Traffic is \
+         the loopback interface's, over a quiet 10 s."
     ));
     for SizePlot { file, title, label, figure } in PLOTS {
         let mut points: BTreeMap<&str, Vec<Point>> = BTreeMap::new();

@@ -1,8 +1,11 @@
 //! The benchmarks that need the `member` role.
 
 pub(crate) mod churn;
+pub(crate) mod detection;
+mod measure;
 mod members;
 pub(crate) mod membership;
+mod network;
 pub(crate) mod partition;
 pub(crate) mod replication;
 pub(crate) mod soak;

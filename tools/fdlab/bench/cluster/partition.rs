@@ -1,14 +1,14 @@
 //! Five members in network namespaces of their own, split by nftables. It needs root, and touches
 //! nothing in the machine's own namespace.
 
+use super::network::{ip, output};
 use crate::bench::results::BenchResults;
 use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::wait::wait_for;
-use kvnode::internal::base::cli::{Context, Result, failed};
+use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::os::clock::{self, SECOND};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
-use std::process::Command;
 
 const NODES: usize = 5;
 const MINORITY: usize = 2;
@@ -18,21 +18,6 @@ struct Namespaces(Vec<String>);
 
 fn host(node: usize) -> String {
     format!("10.77.0.{}", node + 1)
-}
-
-fn output(mut command: Command) -> Result<String> {
-    let output =
-        command.output().context(format!("cannot run {}", command.get_program().display()))?;
-    if !output.status.success() {
-        return failed(format!("{command:?}: {}", String::from_utf8_lossy(&output.stderr).trim()));
-    }
-    Ok(String::from_utf8_lossy(&output.stdout).into())
-}
-
-fn ip(line: &str) -> Result<String> {
-    let mut command = Command::new("ip");
-    command.args(line.split(' '));
-    output(command)
 }
 
 impl Namespaces {

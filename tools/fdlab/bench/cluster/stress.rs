@@ -1,37 +1,55 @@
-//! Members under stress: pauses on a busy machine, and kills in the middle of writing.
+//! Members under stress: pauses and lost packets on a busy machine, and kills in the middle of writing.
 
+use super::measure::sleep;
 use super::members::{BenchCluster, ClusterSystem};
+use super::network::PrivateLoopback;
 use crate::bench::results::BenchResults;
 use crate::trial::hogs::Hogs;
 use crate::trial::member_client::key_path;
-use kvnode::internal::base::cli::{Context, Result};
+use kvnode::internal::base::cli::Result;
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::clock::{self, MS, SECOND};
 use nix::sys::signal::Signal;
 use std::collections::HashMap;
 use std::path::Path;
 
+const SIZE: usize = 16;
+
 pub(crate) fn pauses(results: &mut BenchResults, folder: &Path) -> Result<()> {
-    const SIZE: usize = 16;
-    let mut cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, SIZE)?;
+    let cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, SIZE)?;
+    pause_under_hogs(results, cluster, 500)
+}
+
+pub(crate) fn loss(results: &mut BenchResults, folder: &Path) -> Result<()> {
+    PrivateLoopback::enter(|loopback| {
+        let cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, SIZE)?;
+        loopback.lose(10)?;
+        // Half of the 600 ms that the default timing leaves. The other half is for sending again.
+        pause_under_hogs(results, cluster, 300)?;
+        results.between("packets lost (%)", loopback.lost_percent()?, 9.0, 11.0);
+        Ok(())
+    })
+}
+
+fn pause_under_hogs(
+    results: &mut BenchResults,
+    mut cluster: BenchCluster,
+    longest_ms: u64,
+) -> Result<()> {
     let mut rng = Rng::from_entropy();
     let mut count = 0.0;
     let _hogs = Hogs::start(4)?;
     let until = clock::now() + 300 * SECOND;
     while clock::now() < until {
-        let victim = cluster.process(rng.index(SIZE))?;
-        for (signal, span) in [
-            (Signal::SIGSTOP, rng.below(500 * MS)),
-            (Signal::SIGCONT, 250 * MS + rng.below(250 * MS)),
-        ] {
-            victim.signal(signal).context("a member")?;
-            clock::sleep_until(clock::now() + span);
-        }
+        cluster.pause(rng.index(SIZE), rng.below(longest_ms * MS))?;
+        sleep(250 * MS + rng.below(250 * MS));
         count += 1.0;
     }
-    clock::sleep_until(clock::now() + 2 * SECOND);
+    sleep(2 * SECOND);
     cluster.read_output();
-    results.note("pauses of up to 500 ms, on 16 nodes with 4 hogs, in 5 minutes", count);
+    let what =
+        format!("pauses of up to {longest_ms} ms, on {SIZE} nodes with 4 hogs, in 5 minutes");
+    results.note(&what, count);
     results.at_most("false deaths", cluster.deaths as f64, 0.0);
     Ok(())
 }
