@@ -90,8 +90,9 @@ pub(super) fn advice(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let advised =
         advice.json["flags"].as_str().ok_or("nothing meets the budget").context("advise")?;
     results.at_least("outages of 2 s recorded at 100 ms", advice.number("outages"), 5.0);
-    // An interval and a half for the recorded phase and pace, and as much for the worst.
-    let limit_ms = OUTAGE_MS + 400.0;
+    // An interval and a half for the recorded phase and pace, as much for the worst, and the
+    // search's steps.
+    let limit_ms = OUTAGE_MS + 500.0;
     results.at_most(
         "the advice's longest detection (ms)",
         advice.number("max_detection_ms"),
