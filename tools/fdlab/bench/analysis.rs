@@ -82,9 +82,10 @@ pub(super) fn replay(results: &mut BenchResults, folder: &Path) -> Result<()> {
         );
     }
 
-    // Fresh connections get round most stalls, so it takes outages to make deaths.
+    // Fresh connections get round most stalls, so it takes outages to make deaths. They are long, so
+    // that no ack comes between a deadline and its check.
     let link = "--fault none --observe_ms 30000 --jitter_ms 15 --stall_rate 0.02 --stall_ms 100 \
-                --outage_ms 80 --outage_every_ms 1000";
+                --outage_ms 300 --outage_every_ms 1500";
     let node =
         "--hb_interval_ms 20 --hb_timeout_ms 110 --node_args '--recover --check_mode deadline'";
     fdlab(folder, &format!("inject --out live --warmup_ms 100 {link} {node}"))?;
