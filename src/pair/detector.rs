@@ -39,8 +39,9 @@ pub(crate) struct Target {
     pub greeting: Vec<u8>,
     /// Look the name up before starting, which makes the caller wait on DNS.
     pub resolve_first: bool,
-    /// The peer may serve one connection at a time, so after a death a silent one is closed.
-    pub may_be_serial: bool,
+    /// The peer may take a missing connection for a crash of this node. So none is given up before
+    /// another has answered, and a lost one is replaced urgently.
+    pub holds_connection: bool,
     /// Take a refusal for a crash even before the first ack.
     pub known_to_listen: bool,
     /// For a caller that weighs evidence of a crash itself. The detector then declares only silence.
@@ -62,7 +63,7 @@ impl Target {
             ping,
             greeting: Vec::new(),
             resolve_first: true,
-            may_be_serial: true,
+            holds_connection: false,
             known_to_listen: false,
             crash_sink: None,
         }

@@ -21,6 +21,9 @@ const MAX_ATTEMPTS: usize = 8;
 const MAX_ATTEMPTS_DELIVERED: usize = 2;
 /// The oldest attempt is kept this long, in case the link has become far slower than it was.
 const MAX_ATTEMPT_AGE: Nanos = 30 * SECOND;
+/// For this long after a held connection is lost, attempts come well within a leader's grace.
+const INSIST_FOR: Nanos = SECOND;
+const INSISTENT_WAIT: Nanos = 50 * MS;
 
 /// One try at a connection.
 struct Attempt {
@@ -56,6 +59,7 @@ pub(super) struct Dialer<'a> {
     hurried_wait: Nanos,
     /// The last attempt was refused, which leaves nothing to hurry for.
     refused: bool,
+    insist_until: Nanos,
 }
 
 impl<'a> Dialer<'a> {
@@ -69,6 +73,7 @@ impl<'a> Dialer<'a> {
             attempts,
             last_attempt: None,
             refused: false,
+            insist_until: 0,
             hurried_wait: Nanos::MAX,
         };
         dialer.hurry();
@@ -83,6 +88,11 @@ impl<'a> Dialer<'a> {
         }
     }
 
+    /// Keeps the attempts frequent for a while, through refusals too.
+    pub(super) fn insist(&mut self) {
+        self.insist_until = clock::now() + INSIST_FOR;
+    }
+
     /// Closes the spare connections, and forgets the attempts.
     pub(super) fn abandon_attempts(&mut self) {
         self.attempts.drain(..).for_each(Attempt::abandon);
@@ -91,7 +101,10 @@ impl<'a> Dialer<'a> {
     /// While there is no connection: waits a little for one. An error is that of one attempt.
     pub(super) fn connect(&mut self, round_trip: Nanos) -> io::Result<Option<Connection>> {
         let now = clock::now();
-        let period = self.pace.period(round_trip);
+        let mut period = self.pace.period(round_trip);
+        if now < self.insist_until && self.attempts.is_empty() {
+            period = period.min(INSISTENT_WAIT);
+        }
         let wait = if self.refused { period } else { period.min(self.hurried_wait) };
         let mut due = self.last_attempt.map_or(now, |last| last + wait);
         if !self.attempts.is_empty() {

@@ -122,6 +122,9 @@ impl Reader<'_> {
                 if self.connections_without_ack == 0 && lasted {
                     self.dialer.hurry();
                 }
+                if self.connections_without_ack == 0 && shared.target.holds_connection {
+                    self.dialer.insist();
+                }
                 self.report("peer_disconnected", why);
                 None
             }
@@ -182,7 +185,7 @@ impl Reader<'_> {
         // The limit grows with each connection, or a slower link would never deliver an ack.
         let allowance = settings.timeout.max(2 * settings.interval).max(500 * MS);
         let limit = allowance * u64::from(self.connections_without_ack.clamp(1, 4));
-        target.may_be_serial && dead.load(SeqCst) && clock::now() > since + limit
+        !target.holds_connection && dead.load(SeqCst) && clock::now() > since + limit
     }
 
     /// The least of the recent ones, since the acks of a backlog say nothing of the link.

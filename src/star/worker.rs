@@ -33,8 +33,7 @@ impl Worker {
         let id = id.to_owned();
         let hb_interval_ms = Some(settings.interval / MS);
         let mut target = Target::new(leader_id, leader.clone(), true, &settings);
-        // A close would be evidence against this worker.
-        target.may_be_serial = false;
+        target.holds_connection = true;
         target.ping = Box::new(move |seq, _, out| {
             let ping = WorkerPing {
                 worker_id: (&id).into(),

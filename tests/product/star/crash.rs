@@ -106,3 +106,20 @@ fn the_library_reports_a_disconnected_worker() {
     Line::new(TcpStream::connect(address).unwrap()).call(holding("w"));
     assert_eq!(failures.recv_timeout(WAIT_LIMIT).unwrap().cause, Cause::Disconnected);
 }
+
+/// Its usual pace is two a second, which is slower than a leader's grace.
+#[test]
+fn a_worker_replaces_connection_after_connection_without_slowing_to_its_usual_pace() {
+    let (dir, (socket, address)) = (Dir::new(), listener());
+    let _worker = dir.node("w", &format!("--role worker --id w --peer_addr {address}"));
+    let mut waits = Vec::new();
+    for _ in 0..30 {
+        let began = std::time::Instant::now();
+        let mut line = Line::new(socket.accept().unwrap().0);
+        waits.push(began.elapsed());
+        line.receive();
+        line.send("{\"type\":\"HEARTBEAT_ACK\"}\n");
+    }
+    let quickest_of_the_last = waits[15..].iter().min().unwrap();
+    assert!(quickest_of_the_last.as_millis() < 250, "{waits:?}");
+}
