@@ -45,8 +45,9 @@ pub mod cluster {
         }
         pub mod membership {
             pub use crate::cluster::protocol::membership::{
-                Denied, GuestNews, MemberRecord, Membership, MembershipConfig, MembershipOutput,
-                SaveUrgency, SavedMembership, SenderId, TICK, View,
+                Denied, Features, GuestNews, MemberRecord, Membership, MembershipConfig,
+                MembershipOutput, Observation, SaveUrgency, SavedMembership, SenderId, TICK,
+                TetherEvent, TetherOwner, View, WatchReport,
             };
         }
         pub mod replication {

@@ -1,6 +1,7 @@
 //! How a member is set up.
 
-use crate::cluster::protocol::membership;
+use crate::base::timing::Timing;
+use crate::cluster::protocol::membership::{self, Features};
 use crate::cluster::protocol::replication;
 use crate::detect::Settings;
 use crate::os::clock::{MS, Nanos, SECOND, span};
@@ -9,6 +10,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 use std::{fmt, io};
+
+/// The watchers' heartbeat, unless it is set.
+pub(crate) const USUAL_TIMING: Timing = Timing { interval_ms: 200, timeout_ms: 1000 };
+/// The same in the quiet profile. A pause is survived if it is under the timeout less an interval.
+pub(crate) const QUIET_TIMING: Timing = Timing { interval_ms: 800, timeout_ms: 4850 };
 
 /// Settings for [`Member::start`](super::Member::start).
 #[derive(Clone)]
@@ -29,6 +35,8 @@ pub struct MemberConfig {
     pub(crate) gossip_interval: Nanos,
     /// A random extra wait before each round, up to this.
     pub(crate) gossip_spread: Nanos,
+    /// Most rounds may pass without gossip.
+    quiet: bool,
     pub(crate) fanout: usize,
     pub(crate) suspect_beats: u64,
     pub(crate) dead_beats: u64,
@@ -39,14 +47,18 @@ fn invalid(why: String) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidInput, why)
 }
 
+fn watcher_settings(Timing { interval_ms, timeout_ms }: Timing) -> Settings {
+    let millis = Duration::from_millis;
+    Settings::new(millis(interval_ms), millis(timeout_ms))
+        .check_interval(millis(100))
+        .wake_at_deadline(Duration::ZERO)
+        .crash_evidence(true)
+}
+
 impl MemberConfig {
     /// A member that keeps its identity and data in `data_dir` and listens on `bind` (`host:port`;
     /// port 0 picks a free one). With no peers it founds a cluster.
     pub fn new(data_dir: impl Into<PathBuf>, bind: &str) -> Self {
-        let millis = Duration::from_millis;
-        let watchers = Settings::new(millis(200), millis(1000))
-            .check_interval(millis(100))
-            .wake_at_deadline(Duration::ZERO);
         let replication = replication::ReplicaConfig {
             sync_interval: SECOND,
             catch_up_interval: 100 * MS,
@@ -68,9 +80,10 @@ impl MemberConfig {
             insecure: false,
             read_only: false,
             max_clients: 1024,
-            watchers: Some(watchers),
+            watchers: Some(watcher_settings(USUAL_TIMING)),
             gossip_interval: SECOND,
             gossip_spread: 0,
+            quiet: false,
             fanout: 2,
             suspect_beats: 5,
             dead_beats: 10,
@@ -124,10 +137,12 @@ impl MemberConfig {
     }
 
     /// The heartbeat with which it watches its neighbours (200 ms, dead after 1 s). A longer
-    /// timeout tolerates longer pauses, and finds deaths later.
+    /// timeout tolerates longer pauses, and finds later the deaths that leave no evidence.
+    /// Crash evidence stays on unless `settings` turn it off.
     #[must_use]
     pub fn heartbeat(self, settings: Settings) -> Self {
-        Self { watchers: Some(settings), ..self }
+        let crash_evidence = settings.crash_evidence || !settings.crash_evidence_chosen;
+        Self { watchers: Some(settings.crash_evidence(crash_evidence)), ..self }
     }
 
     /// The time between rounds of gossip and of anti-entropy (1 s; at least 10 ms). Shorter mends
@@ -136,8 +151,20 @@ impl MemberConfig {
     pub fn gossip_interval(mut self, interval: Duration) -> Self {
         self.gossip_interval = span(interval).clamp(10 * MS, 86_400 * SECOND);
         self.gossip_spread = 0;
+        self.quiet = false;
         self.replication.sync_interval = self.gossip_interval;
         self
+    }
+
+    /// Sends about a seventh of the traffic, and survives a pause of 4 s. A crash is found as soon as
+    /// ever, and a member that hangs within 4.9 s. Call [`heartbeat`](Self::heartbeat) or
+    /// [`gossip_interval`](Self::gossip_interval) after it to change either part.
+    #[must_use]
+    pub fn quiet(self) -> Self {
+        let mut config = self.gossip_interval(Duration::from_secs(1));
+        config.quiet = true;
+        config.replication.sync_interval = 15 * SECOND;
+        config.heartbeat(watcher_settings(QUIET_TIMING))
     }
 
     /// Minutes between rounds, small throttled batches, and no watchers.
@@ -216,6 +243,12 @@ impl MemberConfig {
             suspect_beats: self.suspect_beats,
             dead_beats: self.dead_beats,
             watchers: self.watchers.map(|settings| settings.timeout),
+            features: Features {
+                tether: self.watchers.is_some_and(|settings| settings.crash_evidence),
+                slices: self.watchers.is_some(),
+                quiet: self.quiet,
+                compare: true,
+            },
         })
     }
 }

@@ -18,6 +18,7 @@ mod running;
 pub(crate) mod runtime;
 
 pub use config::MemberConfig;
+pub(crate) use config::{QUIET_TIMING, USUAL_TIMING};
 pub use embed::{Entries, Entry, Member};
 pub use protocol::error::StoreError;
 pub use protocol::membership::{MemberInfo, Status};

@@ -14,6 +14,7 @@ use super::runtime::readiness::Readiness;
 use super::runtime::reporter::Reporter;
 use super::runtime::storage::folder::{DataFolder, OpenedFolder};
 use super::runtime::storage::wait::HUNG_AFTER;
+use super::runtime::tether_post::TetherPost;
 use super::runtime::view::ViewPublisher;
 use super::runtime::writer::StoreWriter;
 use crate::base::{rng::Rng, thread};
@@ -56,6 +57,7 @@ impl RunningMember {
         let bound = socket.local_addr()?;
         let settings = config.membership(bound)?;
         let access = AccessControl::new(config.client_token, bound, &settings.address);
+        let address = settings.address.clone();
         let OpenedFolder { folder, saved, disk } = DataFolder::open(&config.data_dir)?;
         let folder = Arc::new(folder);
         let uid = saved.uid;
@@ -110,7 +112,14 @@ impl RunningMember {
         })?);
 
         let http = HttpServer::new(access, running.routes(), reporter.clone());
-        let lines = LineServer::new(uid, config.cluster_token, running.peer_handler(), reporter);
+        let tethers = TetherPost {
+            membership: running.membership.clone(),
+            transport: running.transport.clone(),
+            reporter: reporter.clone(),
+            address,
+        };
+        let peers = running.peer_handler();
+        let lines = LineServer::new(uid, config.cluster_token, peers, tethers, reporter);
         let port = MemberPort::new(http, lines, config.max_clients);
         running.listener = Some(Listener::start(socket, port.capacity(), Arc::new(port))?);
         Ok(running)

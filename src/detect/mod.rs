@@ -23,4 +23,6 @@ pub use settings::Settings;
 pub(crate) use stall::StallMeter;
 pub use stall::{Stall, StallTotal};
 pub use verdict::Cause;
+#[cfg(feature = "cluster")]
+pub(crate) use verdict::Finding;
 pub(crate) use verdict::{Evidence, Sinks, Verdict, VerdictKind, VerdictSink};

@@ -50,6 +50,8 @@ pub struct Settings {
     pub(crate) spin: Nanos,
     pub(crate) pause_guard: bool,
     pub(crate) crash_evidence: bool,
+    /// Whether `crash_evidence` was set either way. If not, a member turns it on.
+    pub(crate) crash_evidence_chosen: bool,
 }
 
 impl Settings {
@@ -66,6 +68,7 @@ impl Settings {
             spin: 0,
             pause_guard: true,
             crash_evidence: false,
+            crash_evidence_chosen: false,
         }
     }
 
@@ -109,10 +112,11 @@ impl Settings {
 
     /// With crash evidence, a peer is dead at once when its connection has closed and a new one is
     /// refused, or when another process answers in its place. Silence still takes the timeout.
-    /// It is off unless set. Leave it off if a proxy that may restart stands before the peer.
+    /// It is off unless set, except in a member. Leave it off if a proxy that may restart stands
+    /// before the peer; members can tell that from a crash.
     #[must_use]
     pub fn crash_evidence(self, crash_evidence: bool) -> Self {
-        Self { crash_evidence, ..self }
+        Self { crash_evidence, crash_evidence_chosen: true, ..self }
     }
 
     /// A check this late is a stall, not jitter.

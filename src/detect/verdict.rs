@@ -52,6 +52,17 @@ impl Cause {
     }
 }
 
+/// Why a member is suspected or dead, as that was when it became so.
+#[cfg(feature = "cluster")]
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Finding {
+    pub cause: Cause,
+    /// The ids of the members that saw it.
+    pub seen_by: Vec<String>,
+    /// For how long nothing had been heard of it. Older releases neither tell this nor pass it on.
+    pub silence_us: Option<u64>,
+}
+
 /// What a verdict is based on.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Evidence {
@@ -66,7 +77,13 @@ pub(crate) enum Evidence {
     Generation { previous: u64, current: u64 },
     /// The cluster changed a member's status.
     #[cfg(feature = "cluster")]
-    Cluster { generation: u64, node_key: Option<u32>, status: &'static str, uid: Option<String> },
+    Cluster {
+        generation: u64,
+        node_key: Option<u32>,
+        status: &'static str,
+        uid: Option<String>,
+        finding: Option<Arc<Finding>>,
+    },
 }
 
 impl Verdict {
@@ -112,10 +129,16 @@ impl Evidence {
                 event.number("generation", current).number("previous_generation", previous)
             }
             #[cfg(feature = "cluster")]
-            Self::Cluster { generation, node_key, status, uid } => {
+            Self::Cluster { generation, node_key, status, uid, finding } => {
                 let mut event = event.number("generation", *generation);
                 if let Some(node_key) = *node_key {
                     event = event.number("node_key", node_key.into());
+                }
+                if let Some(finding) = finding {
+                    if let Some(silence_us) = finding.silence_us {
+                        event = event.number("silence_us", silence_us);
+                    }
+                    event = event.cause(finding.cause.name()).with("seen_by", &finding.seen_by);
                 }
                 event.with("status", status).with("uid", uid)
             }

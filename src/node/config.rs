@@ -179,7 +179,11 @@ fn identity(args: &Args, role: Role) -> Result<Identity> {
         _ if args.has(flags::PRESET) => args.choice(flags::PRESET, PRESETS)?,
         Role::Detector | Role::Monitored => Timing { interval_ms: 100, timeout_ms: 400 },
         Role::Leader | Role::Worker => STAR_TIMING,
-        Role::Member => Timing { interval_ms: 200, timeout_ms: 1000 },
+        #[cfg(feature = "cluster")]
+        Role::Member => super::member::usual_timing(args)?,
+        // The role is refused later, with the reason.
+        #[cfg(not(feature = "cluster"))]
+        Role::Member => STAR_TIMING,
     };
     let interval_ms = args.optional_number(flags::HB_INTERVAL_MS, 1..=MAX_INTERVAL_MS)?;
     let timeout_ms = args.optional_number(flags::HB_TIMEOUT_MS, 1..=MAX_TIMEOUT_MS)?;

@@ -4,8 +4,9 @@ use super::config::Config;
 use super::flags::{DATA_DIR, ID};
 use super::roles::{Parts, Start};
 use crate::base::cli::{Args, Context, Flag, Result, failed, flag, switch, usage};
+use crate::base::timing::Timing;
 use crate::cluster::protocol::membership::MAX_CANDIDATES;
-use crate::cluster::{MemberConfig, RunningMember};
+use crate::cluster::{MemberConfig, QUIET_TIMING, RunningMember, USUAL_TIMING};
 use crate::eventlog::{Event, name};
 use crate::os::clock::MS;
 use crate::os::signal;
@@ -19,8 +20,12 @@ pub(crate) const BOOTSTRAP_EXPECT: Flag =
     flag("bootstrap_expect", "N", "1", "Found no cluster with fewer nodes, this one included");
 pub(crate) const ADVERTISE: Flag =
     flag("advertise", "HOST:PORT", "", "Where others reach this node [default: --bind and --port]");
-pub(crate) const PROFILE: Flag =
-    flag("profile", "NAME", "default", "default, or lazy: minutes between rounds, and no watchers");
+pub(crate) const PROFILE: Flag = flag(
+    "profile",
+    "NAME",
+    "default",
+    "default; quiet: little traffic, and survives a 4 s pause; or lazy: no watchers",
+);
 pub(crate) const GOSSIP_INTERVAL_MS: Flag = flag(
     "gossip_interval_ms",
     "MS",
@@ -76,6 +81,23 @@ pub(crate) const FLAGS: &[Flag] = &[
     TOMBSTONE_GRACE_MS,
 ];
 
+/// A set of defaults, as in `--profile`.
+#[derive(Clone, Copy, PartialEq)]
+enum Profile {
+    Default,
+    Quiet,
+    Lazy,
+}
+
+const PROFILES: &[(&str, Profile)] =
+    &[("default", Profile::Default), ("quiet", Profile::Quiet), ("lazy", Profile::Lazy)];
+
+/// The watchers' heartbeat, unless flags say otherwise.
+pub(crate) fn usual_timing(args: &Args) -> Result<Timing> {
+    let is_quiet = args.choice(PROFILE, PROFILES)? == Profile::Quiet;
+    Ok(if is_quiet { QUIET_TIMING } else { USUAL_TIMING })
+}
+
 /// From the file that the flag names, else from the environment.
 pub fn token(args: &Args, flag: Flag, variable: &str) -> Result<Option<String>> {
     let Some(path) = args.text(flag) else {
@@ -100,11 +122,12 @@ pub fn token(args: &Args, flag: Flag, variable: &str) -> Result<Option<String>> 
 }
 
 fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
-    let lazy = args.choice(PROFILE, &[("default", false), ("lazy", true)])?;
-    let mut config = MemberConfig::new(args.get::<PathBuf>(DATA_DIR)?, "").heartbeat(node.settings);
-    if lazy {
-        config = config.lazy();
-    }
+    let usual = MemberConfig::new(args.get::<PathBuf>(DATA_DIR)?, "");
+    let mut config = match args.choice(PROFILE, PROFILES)? {
+        Profile::Default => usual.heartbeat(node.settings),
+        Profile::Quiet => usual.quiet().heartbeat(node.settings),
+        Profile::Lazy => usual.lazy(),
+    };
     if let Some(ms) = args.optional_number(GOSSIP_INTERVAL_MS, 10..=3_600_000)? {
         config = config.gossip_interval(Duration::from_millis(ms));
     }

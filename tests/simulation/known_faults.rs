@@ -155,7 +155,7 @@ fn an_address_reused_by_another_cluster_is_not_merged_or_taken_for_the_old_node(
 fn steady_joining_does_not_postpone_a_verdict() {
     let mut world = World::formed(1, 5);
     let target = world.nodes[4].uid();
-    world.kill(4);
+    world.power_off(4);
     // Each newcomer lands directly after the dead node on the ring, and displaces a watcher.
     for nearer in (1..=8).rev() {
         let place = world.nodes.len();
@@ -212,10 +212,7 @@ fn a_node_that_hears_nothing_causes_no_death_elsewhere() {
 
 #[test]
 fn without_watchers_a_stalled_counter_means_suspected_and_then_dead() {
-    let mut world = World::formed(1, 4);
-    world.nodes.iter_mut().for_each(|node| node.config.watchers = None);
-    (0..4).for_each(|place| world.start(place));
-    world.run(5 * SECOND);
+    let mut world = World::formed_with(1, 4, |_, node| node.remove_watchers());
     world.kill(3);
     for (span, status) in [(3, Alive), (5, Suspected), (6, Dead)] {
         world.run(span * SECOND);

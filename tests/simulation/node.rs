@@ -1,12 +1,12 @@
 //! One simulated machine: what is on its disk, and the process that may be running on it.
 
 use crate::disk::Memory;
+use crate::world::{AttachedTether, HeldTether, SimWatch};
 use kvnode::internal::cluster::protocol::membership::{
-    self, MemberRecord, Membership, SavedMembership, View,
+    self, Features, Membership, SavedMembership, View,
 };
 use kvnode::internal::cluster::protocol::replication::{self, Replica, ReplicaState, Update, rows};
 use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::detect::{PeerMonitor, StallTotal};
 use kvnode::internal::os::clock::{MS, Nanos, SECOND};
 use kvnode::internal::wire::client::Address;
 use std::collections::BTreeMap;
@@ -15,6 +15,8 @@ use std::sync::Arc;
 
 pub(crate) const PING_INTERVAL: Nanos = 200 * MS;
 pub(crate) const TIMEOUT: Nanos = SECOND;
+pub(crate) const FEATURES: Features =
+    Features { tether: true, slices: true, quiet: false, compare: true };
 const FIRST_HOST: u32 = Ipv4Addr::new(10, 0, 0, 0).to_bits();
 
 pub(crate) fn socket_address(place: usize) -> SocketAddr {
@@ -37,15 +39,6 @@ pub(crate) fn place_of(address: &Address) -> usize {
     }
 }
 
-/// The pair's detector without its threads: the real monitor, fed by simulated acks.
-pub(crate) struct SimWatch {
-    pub record: Arc<MemberRecord>,
-    pub monitor: PeerMonitor,
-    pub stalls: StallTotal,
-    pub answered: bool,
-    pub next_ping: Nanos,
-}
-
 /// What a node has in memory, and loses in a crash.
 pub(crate) struct Process {
     pub membership: Membership,
@@ -53,6 +46,9 @@ pub(crate) struct Process {
     /// Made when it is needed, and dropped when the membership changes.
     pub view: Option<Arc<View>>,
     pub watches: BTreeMap<Uid, SimWatch>,
+    /// By watcher.
+    pub held_tethers: BTreeMap<Uid, HeldTether>,
+    pub attached_tethers: Vec<AttachedTether>,
     pub last_tick: Nanos,
     pub paused_until: Nanos,
     pub unsaved: bool,
@@ -67,6 +63,10 @@ pub(crate) struct SimNode {
     pub store_config: replication::ReplicaConfig,
     pub saved: SavedMembership,
     pub disk: Memory,
+    pub ping_interval: Nanos,
+    pub has_power: bool,
+    /// When the proxy in front of its address was last back, or will be.
+    pub proxy_down_until: Nanos,
     pub skew_ms: i64,
     pub listens_on_ipv6: bool,
     /// What its name server says of each name.
@@ -87,6 +87,7 @@ impl SimNode {
             suspect_beats: 5,
             dead_beats: 10,
             watchers: Some(TIMEOUT),
+            features: FEATURES,
         };
         // Tiny pages and no grace, so that paging and collection are always under way.
         let store_config = replication::ReplicaConfig {
@@ -106,11 +107,36 @@ impl SimNode {
             store_config,
             saved: SavedMembership { uid, ..Default::default() },
             disk,
+            ping_interval: PING_INTERVAL,
+            has_power: true,
+            proxy_down_until: 0,
             skew_ms: 0,
             listens_on_ipv6: false,
             names: BTreeMap::new(),
             process: None,
         }
+    }
+
+    /// From its next start, it does only what release 9b22e16 did.
+    pub(crate) fn make_old(&mut self) {
+        self.config.features = Features::default();
+    }
+
+    pub(crate) fn is_old(&self) -> bool {
+        self.config.features == Features::default()
+    }
+
+    /// As `--profile quiet`.
+    pub(crate) fn make_quiet(&mut self) {
+        self.config.features.quiet = true;
+        self.config.watchers = Some(4850 * MS);
+        self.ping_interval = 800 * MS;
+    }
+
+    /// As far as the membership goes, like `--profile lazy` at the usual interval.
+    pub(crate) fn remove_watchers(&mut self) {
+        self.config.watchers = None;
+        self.config.features = Features { compare: true, ..Default::default() };
     }
 
     pub(crate) fn uid(&self) -> Uid {

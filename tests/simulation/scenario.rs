@@ -1,6 +1,6 @@
 //! Random faults and writes, then healing, then the checks.
 
-use crate::node::SimNode;
+use crate::node::{FEATURES, SimNode};
 use crate::world::World;
 use kvnode::Status;
 use kvnode::internal::base::rng::Rng;
@@ -23,6 +23,12 @@ enum Op {
     Lease(usize, u64, usize),
     Delete(usize, u64),
     Kill(usize),
+    PowerOff(usize),
+    /// It stays down for that many milliseconds.
+    RestartProxy(usize, u64),
+    Reject(usize, usize),
+    /// A restart into the old release, or else into this one.
+    Install(usize, bool),
     /// In the next commit: after it if true, else before.
     Crash(usize, bool),
     Leave(usize),
@@ -46,7 +52,7 @@ fn draw(rng: &mut Rng, nodes: usize) -> Op {
     let a = rng.index(nodes);
     let b = rng.index(nodes);
     let key = rng.below(KEYS);
-    match rng.below(100) {
+    match rng.below(106) {
         0..28 => Op::Put(a, key),
         28..32 => Op::Collide(a, b, key),
         32..33 => Op::Lease(a, key, b),
@@ -66,7 +72,11 @@ fn draw(rng: &mut Rng, nodes: usize) -> Op {
         92..94 => Op::Skew(a, [0, -3_600_000, 700, 86_400_000][rng.index(4)]),
         94..96 => Op::Join,
         96..97 => Op::Wipe(a),
-        _ => Op::Retire(a, b),
+        97..100 => Op::Retire(a, b),
+        100..101 => Op::PowerOff(a),
+        101..103 => Op::RestartProxy(a, rng.below(1500)),
+        103..104 => Op::Reject(a, b),
+        _ => Op::Install(a, rng.chance(0.4)),
     }
 }
 
@@ -106,6 +116,14 @@ impl ScenarioRun {
             }
             Op::Delete(place, key) => drop(world.write(place, &name(key), None, None)),
             Op::Kill(place) => world.kill(place),
+            Op::PowerOff(place) => world.power_off(place),
+            Op::RestartProxy(place, ms) => world.restart_proxy(place, ms * MS),
+            Op::Reject(from, to) => drop(world.rejects.insert((from, to))),
+            Op::Install(place, old) => {
+                world.nodes[place].config.features =
+                    if old { Default::default() } else { FEATURES };
+                world.start(place);
+            }
             Op::Crash(place, after) => world.nodes[place]
                 .process
                 .iter_mut()
@@ -117,7 +135,7 @@ impl ScenarioRun {
             Op::Pause(place, ms) => world.pause(place, ms * MS),
             Op::CutOneWay(from, to) => drop(world.cuts.insert((from, to))),
             Op::Partition(ref side) => world.partition(side),
-            Op::Heal => world.cuts.clear(),
+            Op::Heal => world.heal_links(),
             Op::Network { loss, max_delay_ms } => {
                 world.loss = loss;
                 world.max_delay = max_delay_ms * MS;
@@ -155,7 +173,7 @@ impl ScenarioRun {
         let world = &mut self.world;
         world.loss = 0.0;
         world.max_delay = 2 * MS;
-        world.cuts.clear();
+        world.heal_links();
         for place in 0..world.nodes.len() {
             // Past every skew, so that no tombstone is still in the future.
             world.nodes[place].skew_ms = 2 * 86_400_000;

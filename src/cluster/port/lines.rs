@@ -9,6 +9,7 @@ use crate::cluster::runtime::net::progress::Progress;
 use crate::cluster::runtime::net::token::same_token;
 use crate::cluster::runtime::peer_handler::PeerHandler;
 use crate::cluster::runtime::reporter::Reporter;
+use crate::cluster::runtime::tether_post::TetherPost;
 use crate::os::clock::{self, MS, Nanos, SECOND};
 use crate::wire::framing::{Lines, timed_out};
 use crate::wire::message::{Message, write_line};
@@ -48,6 +49,7 @@ pub(crate) struct LineServer {
     uid: String,
     cluster_token: Option<String>,
     peers: PeerHandler,
+    tethers: TetherPost,
     reporter: Reporter,
 }
 
@@ -56,9 +58,10 @@ impl LineServer {
         uid: Uid,
         cluster_token: Option<String>,
         peers: PeerHandler,
+        tethers: TetherPost,
         reporter: Reporter,
     ) -> Self {
-        Self { uid: uid.to_string(), cluster_token, peers, reporter }
+        Self { uid: uid.to_string(), cluster_token, peers, tethers, reporter }
     }
 
     fn check(&self, greeting: &PeerHello) -> Result<(), String> {
@@ -87,6 +90,7 @@ impl LineServer {
         let mut class = ConnectionClass::default();
         let mut permit = None;
         let mut is_peer = false;
+        let mut tether = None;
         let mut pacer = Pacer::default();
         let mut receipts = Receipts::default();
         let refuse = |stream, why: String| hang_up(stream, &Message::error(why).to_line());
@@ -114,6 +118,7 @@ impl LineServer {
                     }
                     // A watcher's interval may be longer than any idle limit; keepalive finds the dead.
                     Err(error) if timed_out(&error) && is_peer && !class.has_left() => continue,
+                    Err(error) if timed_out(&error) && tether.is_some() => continue,
                     _ => return,
                 }
             };
@@ -132,6 +137,10 @@ impl LineServer {
                 }
                 pending.take();
                 let _ = stream.set_read_timeout(Some(IDLE));
+                if let Some(owner) = greeting.and_then(|greeting| greeting.tether) {
+                    class.leave_realtime();
+                    tether = Some(self.tethers.attach(owner));
+                }
                 if is_peer {
                     lines.set_limit(MAX_ENVELOPE);
                     continue;
@@ -158,11 +167,12 @@ impl LineServer {
 
     fn answer(&self, line: &[u8], is_peer: bool, class: &mut ConnectionClass, reply: &mut Vec<u8>) {
         if line.len() <= MAX_UNAUTHENTICATED_LINE
-            && let Ok(Message::Ping { seq, .. }) = Message::parse(line)
+            && let Ok(Message::Ping { seq, ts_ms, .. }) = Message::parse(line)
         {
             return Message::Ack {
                 seq,
-                ts_ms: Some(clock::wall_ms()),
+                // A watcher that sends no time has no use for one.
+                ts_ms: (ts_ms.is_some() || !is_peer).then(clock::wall_ms),
                 node: Some((&self.uid).into()),
             }
             .write(reply);

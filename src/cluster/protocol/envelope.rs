@@ -1,7 +1,7 @@
 //! The peer protocol: a greeting line, then one envelope a line, each answered by one.
 
 use super::error::StoreError;
-use super::membership::{self, SenderId};
+use super::membership::{self, SenderId, TetherOwner};
 use super::replication::{self, WriteOutcome, WriteRequest};
 use super::uid::Uid;
 use serde::{Deserialize, Serialize};
@@ -19,6 +19,9 @@ pub(crate) struct PeerHello {
     pub protocol: serde_json::Value,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
+    /// Set if the connection is a tether.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tether: Option<TetherOwner>,
 }
 
 /// One message between members, or its answer. An answer with nothing to say has no body.

@@ -36,6 +36,12 @@ impl FuzzedMember {
             suspect_beats: 5,
             dead_beats: 10,
             watchers: Some(SECOND),
+            features: membership::Features {
+                tether: true,
+                slices: true,
+                quiet: false,
+                compare: true,
+            },
         };
         let store = replication::ReplicaConfig {
             sync_interval: 0,

@@ -1,6 +1,7 @@
 //! The sync, ack, ack2 conversation, and news that is pushed at once.
 
 use super::message::{Digest, MembershipMessage};
+use super::pace::SLICE;
 use super::record::{News, Status};
 use super::{GuestNews, Membership, MembershipOutput};
 use crate::cluster::protocol::note::Note;
@@ -15,10 +16,17 @@ impl Membership {
     fn sync(&self, now: Nanos) -> MembershipMessage {
         let digests =
             self.table.entries.values().map(|entry| self.table.digest(now, entry)).collect();
-        MembershipMessage::Sync {
-            digests,
-            guests: self.guests.news(now, &self.table.guest_timeouts),
-        }
+        let guests = self.guests.news(now, &self.table.guest_timeouts);
+        MembershipMessage::Sync { digests, guests, checksum: None }
+    }
+
+    /// The counters that come next on the ring, so that each has its turn.
+    fn sync_next_slice(&mut self, now: Nanos) -> MembershipMessage {
+        let next = self.table.successors(self.sliced_through).filter(|entry| !entry.record.retired);
+        let digests: Vec<_> = next.take(SLICE).map(|entry| self.table.digest(now, entry)).collect();
+        self.sliced_through = digests.last().map_or(self.table.me, |digest| digest.uid);
+        let guests = self.guests.news(now, &self.table.guest_timeouts);
+        MembershipMessage::Sync { digests, guests, checksum: Some(self.table.checksum()) }
     }
 
     fn pick(&mut self, mut from: Vec<Address>, count: usize) -> Vec<Address> {
@@ -26,53 +34,79 @@ impl Membership {
     }
 
     pub(super) fn gossip(&mut self, now: Nanos) {
+        let plan = self.pace.plan(now, &self.table, self.guests.live().next().is_some());
+        self.table.clock.set_slowdown(now, plan.slowdown);
         let live: Vec<_> = self.table.live().map(|entry| entry.record.address.clone()).collect();
-        // Without calls to the dead and to the seeds, the halves of a long partition never meet.
+        let calls_peers = plan.calls_peers || live.is_empty();
+        let lost = self.lost_addresses(&live, calls_peers);
+        let probes =
+            self.rng.chance((lost.len() as f64 / (live.len() + 1) as f64).max(PROBE_CHANCE))
+                || live.is_empty();
+        if probes && calls_peers {
+            self.look_up_seeds(now);
+        }
+        let fanout = if calls_peers { self.config.fanout } else { 0 };
+        let peers = [self.pick(live, fanout), self.pick(lost, probes.into())].concat();
+        self.out.push(MembershipOutput::Note(Note::debug(
+            "gossip_round",
+            format!("calling {} peers", peers.len()),
+        )));
+        let sync = if plan.sliced && calls_peers {
+            self.sync_next_slice(now)
+        } else if plan.sliced {
+            // A call to one who is gone must not use up the turn of any counters.
+            let checksum = Some(self.table.checksum());
+            MembershipMessage::Sync { digests: vec![], guests: vec![], checksum }
+        } else {
+            self.sync(now)
+        };
+        self.out
+            .extend(peers.into_iter().map(|address| MembershipOutput::Send(address, sync.clone())));
+
+        let guests = self.guests.live().filter_map(|guest| guest.news.address.clone()).collect();
+        let guests = self.pick(guests, self.config.fanout);
+        self.out.extend(guests.into_iter().map(MembershipOutput::SendList));
+    }
+
+    /// Where no live member is known, and one might be. Without calls to the dead and to the seeds,
+    /// the halves of a long partition never meet.
+    fn lost_addresses(&mut self, live: &[Address], with_seeds: bool) -> Vec<Address> {
         let absent =
             self.table.others().filter(|entry| matches!(entry.status, Status::Dead | Status::Left));
-        let lost = absent.map(|entry| &entry.record.address).chain(self.seeds.literals());
+        let seeds = self.seeds.literals().iter().filter(|_| with_seeds);
+        let lost = absent.map(|entry| &entry.record.address).chain(seeds);
         let is_lost =
             |address: &Address| *address != self.config.address && !live.contains(address);
         let mut lost: Vec<_> = lost.filter(|address| is_lost(address)).cloned().collect();
         // One address for each name, so that a long list does not crowd out the dead.
         for mut listed in self.seeds.listed_by_name() {
             listed.retain(is_lost);
-            if !listed.is_empty() {
+            if with_seeds && !listed.is_empty() {
                 lost.push(listed.swap_remove(self.rng.index(listed.len())));
             }
         }
-        let probes =
-            self.rng.chance((lost.len() as f64 / (live.len() + 1) as f64).max(PROBE_CHANCE))
-                || live.is_empty();
-        if probes {
-            self.look_up_seeds(now);
-        }
-        let peers = [self.pick(live, self.config.fanout), self.pick(lost, probes.into())].concat();
-        self.out.push(MembershipOutput::Note(Note::debug(
-            "gossip_round",
-            format!("calling {} peers", peers.len()),
-        )));
-        let sync = self.sync(now);
-        self.out
-            .extend(peers.into_iter().map(|address| MembershipOutput::Send(address, sync.clone())));
-
-        let guests =
-            self.guests.0.values().filter(|guest| guest.status.is_some_and(Status::is_live));
-        let guests = guests.filter_map(|guest| guest.news.address.clone()).collect();
-        let guests = self.pick(guests, self.config.fanout);
-        self.out.extend(guests.into_iter().map(MembershipOutput::SendList));
+        lost
     }
 
     /// Tells every live member what we know of one.
     pub(super) fn broadcast(&mut self, now: Nanos, uid: Uid) {
-        let news = self.table.news(now, &self.table.entries[&uid]);
-        let tell = |address: &Address| {
-            MembershipOutput::Send(
-                address.clone(),
-                MembershipMessage::Ack2 { news: vec![news.clone()] },
-            )
-        };
-        self.out.extend(self.table.live().map(|entry| tell(&entry.record.address)));
+        let everyone = self.table.live().map(|entry| entry.record.address.clone()).collect();
+        self.tell(now, uid, everyone);
+    }
+
+    /// Tells a member and its other watchers what we know of it.
+    pub(super) fn tell_watchers(&mut self, now: Nanos, uid: Uid) {
+        let concerned = self.table.watchers_of(uid).chain([&self.table.entries[&uid]]);
+        let others = concerned.filter(|entry| entry.record.uid != self.table.me);
+        let addresses = others.map(|entry| entry.record.address.clone()).collect();
+        self.tell(now, uid, addresses);
+    }
+
+    fn tell(&mut self, now: Nanos, about: Uid, addresses: Vec<Address>) {
+        let news = vec![self.table.news(now, &self.table.entries[&about])];
+        let message = MembershipMessage::Ack2 { news };
+        let send = |address| MembershipOutput::Send(address, message.clone());
+        self.out.extend(addresses.into_iter().map(send));
     }
 
     /// After a restart anyone may be anywhere, so the node speaks to all that it remembers.
@@ -114,9 +148,14 @@ impl Membership {
         message: MembershipMessage,
     ) -> Option<MembershipMessage> {
         match message {
-            MembershipMessage::Sync { digests, guests } => {
+            MembershipMessage::Sync { digests, guests, checksum } => {
                 self.learn_guests(now.mono, guests);
-                return Some(self.acknowledge(now.mono, digests));
+                let differs = checksum.is_some_and(|theirs| theirs != self.table.checksum());
+                return Some(if differs {
+                    self.sync(now.mono)
+                } else {
+                    self.acknowledge(now.mono, digests, checksum.is_some())
+                });
             }
             MembershipMessage::Ack { beats, news, wanted, guests } => {
                 self.learn_guests(now.mono, guests);
@@ -149,7 +188,13 @@ impl Membership {
         None
     }
 
-    fn acknowledge(&mut self, now: Nanos, mut digests: Vec<Digest>) -> MembershipMessage {
+    /// If the digests are `sliced`, the sender has every record, and so lacks none that they omit.
+    fn acknowledge(
+        &mut self,
+        now: Nanos,
+        mut digests: Vec<Digest>,
+        sliced: bool,
+    ) -> MembershipMessage {
         let mut beats = Vec::new();
         let mut news = Vec::new();
         let mut wanted = Vec::new();
@@ -169,6 +214,7 @@ impl Membership {
                     beats.push(self.table.digest(now, entry))
                 }
                 Some(_) => {}
+                None if sliced => {}
                 None => news.push(self.table.news(now, entry)),
             }
         }

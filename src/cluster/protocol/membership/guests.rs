@@ -1,7 +1,7 @@
 //! Programs that join through the plain HTTP routes. They are listed and timed out, and no more.
 
+use super::backstop::{CounterTimeouts, LastAdvance};
 use super::record::{MAX_ID_BYTES, Status};
-use super::table::{CounterTimeouts, LastAdvance};
 use crate::os::clock::Nanos;
 use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
@@ -88,6 +88,10 @@ impl Guests {
             self.0.insert(news.id.clone(), Guest { news, advanced, status: None, lower: None });
         }
         true
+    }
+
+    pub(crate) fn live(&self) -> impl Iterator<Item = &Guest> {
+        self.0.values().filter(|guest| guest.status.is_some_and(Status::is_live))
     }
 
     /// Those still worth telling others about.

@@ -2,6 +2,7 @@
 
 use super::guests::GuestNews;
 use super::record::News;
+use crate::cluster::protocol::checksum::Checksum;
 use crate::cluster::protocol::uid::Uid;
 use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
@@ -90,6 +91,10 @@ pub enum MembershipMessage {
     Sync {
         digests: Vec<Digest>,
         guests: Vec<GuestNews>,
+        /// That of all the sender's records, if the digests are only a slice. A receiver that has
+        /// another answers with a whole `Sync` of its own.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        checksum: Option<Checksum>,
     },
     /// `beats` are for records that differ only in their counter.
     Ack {
@@ -121,7 +126,7 @@ impl MembershipMessage {
     /// The highest counter in it that the receiver might later have to increase.
     pub fn highest_count(&self) -> u64 {
         let (digests, news, guests): (&[_], &[_], &[_]) = match self {
-            Self::Sync { digests, guests } => (digests, &[], guests),
+            Self::Sync { digests, guests, .. } => (digests, &[], guests),
             Self::Ack { beats, news, guests, .. } => (beats, news, guests),
             Self::Welcome { news, .. } | Self::Ack2 { news } => (&[], news, &[]),
             _ => return 0,

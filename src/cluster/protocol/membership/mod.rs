@@ -1,27 +1,35 @@
 //! Who is in the cluster, and who is alive. Pure: time and messages in, outputs out.
 
+mod backstop;
 mod discovery;
+mod features;
+mod finding;
 mod gossip;
 mod guests;
 mod identity;
 mod join;
 mod message;
 mod operator;
+mod pace;
 mod quorum;
 mod record;
 mod ring;
 mod seeds;
 mod table;
+mod tethers;
+mod verdicts;
 mod view;
 
 pub(crate) use discovery::MAX_CANDIDATES;
+pub use features::Features;
 pub use guests::GuestNews;
 pub(crate) use message::MembershipMessage;
 pub use message::SenderId;
 pub use operator::Denied;
 pub(crate) use record::{MAX_ID_BYTES, News};
 pub use record::{MemberRecord, Status};
-pub(crate) use view::Peer;
+pub use ring::{Observation, WatchReport};
+pub use tethers::{TetherEvent, TetherOwner};
 pub use view::{MemberInfo, View};
 
 use crate::base::rng::Rng;
@@ -66,6 +74,8 @@ pub struct MembershipConfig {
     pub dead_beats: u64,
     /// The watchers' timeout; `None` for no watchers.
     pub watchers: Option<Nanos>,
+    /// What it tells its peers that they may rely on.
+    pub features: Features,
 }
 
 /// What must survive a restart.
@@ -115,6 +125,22 @@ pub enum MembershipOutput {
     Watch(Arc<MemberRecord>),
     /// Stop this member's detector.
     Unwatch(Uid),
+    /// Hold an idle connection to one of this node's watchers, and open it again if it closes.
+    Tether {
+        /// The watcher.
+        watcher: Uid,
+        /// Where it is.
+        address: Address,
+        /// Whose connection it is.
+        owner: TetherOwner,
+    },
+    /// Close that connection.
+    Untether {
+        /// The watcher.
+        watcher: Uid,
+        /// What to send on it first.
+        goodbye: Option<MembershipMessage>,
+    },
     /// Another member's status has changed; `None` if it was unknown before.
     Changed(MemberInfo, Option<Status>),
     /// Log this.
@@ -137,6 +163,11 @@ pub struct Membership {
     table: MemberTable,
     guests: guests::Guests,
     ring: ring::Ring,
+    tethers: tethers::Tethers,
+    held: Option<verdicts::HeldAccusation>,
+    pace: pace::GossipPace,
+    /// The last member of the latest slice.
+    sliced_through: Uid,
     quorum: quorum::KeyQuorum,
     seeds: seeds::Seeds,
     /// Until it has a cluster.
@@ -161,7 +192,7 @@ impl Membership {
         let me = MemberRecord {
             key: saved.key,
             joined_ms: saved.joined_ms,
-            software: env!("CARGO_PKG_VERSION").into(),
+            software: config.features.software(),
             generation: saved.generation.saturating_add(1),
             retired: saved.retired,
             ..MemberRecord::new(saved.uid, config.id.clone(), config.address.clone())
@@ -170,14 +201,19 @@ impl Membership {
         saved.peers.iter().for_each(|news| table.learn(now.mono, news));
         let mut quorum = quorum::KeyQuorum::default();
         quorum.promises = saved.promises;
+        let mut rng = Rng::new(seed);
         let mut membership = Self {
             seeds: seeds::Seeds::new(&config.seeds, &config.address),
             discovery: None,
             config,
-            rng: Rng::new(seed),
+            pace: pace::GossipPace::new(rng.below(pace::QUIET_ROUNDS)),
+            sliced_through: saved.uid,
+            rng,
             table,
             guests: Default::default(),
             ring: Default::default(),
+            tethers: Default::default(),
+            held: None,
             quorum,
             cluster: saved.cluster,
             founder: saved.founder,
@@ -265,13 +301,6 @@ impl Membership {
         reply
     }
 
-    /// A watcher's detector has declared a member dead (`silent`), or alive again.
-    pub fn watched(&mut self, now: Stamp, uid: Uid, generation: u64, silent: bool) {
-        self.notice_stall(now.mono);
-        self.ring.observe(uid, generation, silent);
-        self.apply_changes(now, false);
-    }
-
     /// Takes the result of a `MembershipOutput::LookUp`, and calls the addresses that are new.
     pub fn resolved(
         &mut self,
@@ -328,27 +357,6 @@ impl Membership {
         }
     }
 
-    /// A snapshot of the table, for other threads.
-    pub fn view(&self, now: Stamp) -> View {
-        let members = self.table.entries.values().map(|entry| self.show_member(now, entry));
-        let guests = self.guests.0.values().map(|guest| self.show_guest(now, guest));
-        let peer = |entry: &table::TableEntry| Peer {
-            uid: entry.record.uid,
-            address: entry.record.address.clone(),
-            status: entry.status,
-        };
-        View {
-            me: self.table.me,
-            cluster: self.cluster,
-            founder: self.founder,
-            joined_ms: self.table.own().record.joined_ms,
-            waiting: self.waiting.clone(),
-            members: members.chain(guests).collect(),
-            peers: self.table.others().map(peer).collect(),
-            retired: self.table.own().record.retired,
-        }
-    }
-
     fn is_active(&self) -> bool {
         let own = &self.table.own().record;
         !own.left && !own.retired
@@ -362,7 +370,7 @@ impl Membership {
         let stall = Stall::detect(self.last_input + TICK, now, MIN_STALL);
         self.last_input = self.last_input.max(now);
         if let Some(length) = stall.map(Stall::length) {
-            self.table.entries.values_mut().for_each(|entry| entry.advanced.exclude_stall(length));
+            self.table.clock.exclude_stall(length);
             self.guests.0.values_mut().for_each(|guest| guest.advanced.exclude_stall(length));
         }
     }
@@ -376,7 +384,9 @@ impl Membership {
     }
 
     fn update_statuses(&mut self, now: Stamp) {
-        for StatusChange { uid, before } in self.table.update_statuses(&self.config, now.mono) {
+        let alone = self.ring.is_lone_survivor(&self.table);
+        let changes = self.table.update_statuses(&self.config, now.mono, alone);
+        for StatusChange { uid, before } in changes {
             let entry = &self.table.entries[&uid];
             self.guests.0.remove(&entry.record.id);
             self.save = self.save.max(SaveUrgency::Soon);
@@ -394,31 +404,36 @@ impl Membership {
     /// Brings accusations, statuses and watches up to date with the table. With `by_time`, stalled
     /// counters are checked even if no record has changed.
     fn apply_changes(&mut self, now: Stamp, by_time: bool) {
-        let accused = self.ring.accuse(&mut self.table);
-        // Before statuses change: broadcasts skip the dead, and the accused must get to refute.
-        for uid in accused {
-            self.broadcast(now.mono, uid);
+        let mut found_crash = self.weigh_evidence(now.mono);
+        loop {
+            // Before statuses change: broadcasts skip the dead, and the accused must get to refute.
+            self.accuse(now.mono);
+            if !(self.table.changed || by_time || found_crash || !self.guests.0.is_empty()) {
+                return;
+            }
+            self.update_all_statuses(now);
+            self.arrange_ring(now.mono);
+            // One crash or death can be what makes the evidence of another count.
+            found_crash = self.weigh_evidence(now.mono);
+            if !found_crash {
+                return;
+            }
         }
+    }
+
+    fn update_all_statuses(&mut self, now: Stamp) {
         let changed = self.table.changed;
         if changed {
             self.save = self.save.max(SaveUrgency::Soon);
             self.resolve_address_and_key_conflicts(now.mono);
-        } else if !by_time && self.guests.0.is_empty() {
-            return;
         }
         self.update_statuses(now);
         // After statuses change, or a member with our id that has just returned would count as gone.
         if changed && self.resolve_id_conflicts(now.mono) {
             self.update_statuses(now);
         }
-        let guests = self.guests.update_statuses(now.mono, &self.table.guest_timeouts);
-        self.out.extend(guests.iter().map(|(guest, before)| {
-            MembershipOutput::Changed(MemberInfo::of_guest(now, guest), *before)
-        }));
-        if self.config.watchers.is_some() && self.is_active() {
-            self.ring.arrange(now.mono, &self.table, &mut self.out);
-        } else {
-            self.ring.clear(&mut self.out);
+        for (guest, before) in self.guests.update_statuses(now.mono, &self.table.guest_timeouts) {
+            self.out.push(MembershipOutput::Changed(self.show_guest(now, &guest), before));
         }
     }
 }

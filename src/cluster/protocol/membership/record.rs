@@ -2,6 +2,7 @@
 
 use crate::cluster::protocol::counter::MAX_COUNT;
 use crate::cluster::protocol::uid::Uid;
+use crate::detect::Cause;
 use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -40,6 +41,14 @@ impl Status {
     }
 }
 
+/// What one accuser saw.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Sighting {
+    pub cause: Cause,
+    /// Since the member last answered it.
+    pub silence_us: u64,
+}
+
 /// What the cluster knows of one member. The member writes some fields and other nodes the rest;
 /// `merge` keeps both.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,7 +64,7 @@ pub struct MemberRecord {
     pub key: u32,
     /// When it joined, on the wall clock.
     pub joined_ms: u64,
-    /// The version of the program that it runs.
+    /// The version of the program that it runs, and after a `+` its features.
     pub software: String,
     /// Rises with each restart.
     pub generation: u64,
@@ -65,6 +74,10 @@ pub struct MemberRecord {
     // The fields below are what other members say of it.
     /// Of this incarnation: each accuser, and the heartbeat version that it knew at the time.
     pub accusers: BTreeMap<Uid, u64>,
+    /// What the accusers saw, as far as that is known. Older releases drop it, so it is in no
+    /// fingerprint and decides no status.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub sightings: BTreeMap<Uid, Sighting>,
     /// Of this incarnation: another node has its address or its id.
     pub replaced: bool,
     /// Of this generation.
@@ -92,10 +105,11 @@ impl News {
     }
 
     pub fn is_sound(&self) -> bool {
-        let MemberRecord { id, software, joined_ms, accusers, .. } = &*self.record;
+        let MemberRecord { id, software, joined_ms, accusers, sightings, .. } = &*self.record;
         (1..=MAX_ID_BYTES).contains(&id.len())
             && software.len() <= MAX_ID_BYTES
             && accusers.len() <= MAX_ACCUSERS
+            && sightings.keys().all(|accuser| accusers.contains_key(accuser))
             && self.highest_count().max(*joined_ms) < MAX_COUNT
     }
 }
@@ -113,6 +127,7 @@ impl MemberRecord {
             generation: 0,
             incarnation: 0,
             accusers: BTreeMap::new(),
+            sightings: BTreeMap::new(),
             replaced: false,
             left: false,
             forced_leave: false,
@@ -132,22 +147,29 @@ impl MemberRecord {
             merged.forced_leave |= other.forced_leave;
             if other.incarnation == merged.incarnation {
                 merged.replaced |= other.replaced;
-                other.accusers.iter().for_each(|(&accuser, &known)| merged.accuse(accuser, known));
+                for (&accuser, &known) in &other.accusers {
+                    merged.accuse(accuser, known, other.sightings.get(&accuser).copied());
+                }
             }
         }
         (merged, version)
     }
 
     /// Adds `accuser` to those who find the member silent since heartbeat `known_version`.
-    pub fn accuse(&mut self, accuser: Uid, known_version: u64) {
+    pub fn accuse(&mut self, accuser: Uid, known_version: u64, sighting: Option<Sighting>) {
         let known = self.accusers.entry(accuser).or_default();
         *known = known_version.max(*known);
-        if self.accusers.len() > MAX_ACCUSERS {
-            self.accusers.pop_last();
+        if let Some(sighting) = sighting.max(self.sightings.get(&accuser).copied()) {
+            self.sightings.insert(accuser, sighting);
+        }
+        if self.accusers.len() > MAX_ACCUSERS
+            && let Some((dropped, _)) = self.accusers.pop_last()
+        {
+            self.sightings.remove(&dropped);
         }
     }
 
-    /// Differs whenever two records do, so that a digest can stand for one (FNV-1a).
+    /// Differs whenever two records do in what decides a status, so that a digest can stand for one (FNV-1a).
     pub fn fingerprint(&self) -> u32 {
         let flags = [self.replaced, self.left, self.forced_leave, self.retired].map(u64::from);
         let accusers = self.accusers.iter().flat_map(|(uid, &known)| [uid.0 as u64, known]);
@@ -185,6 +207,15 @@ mod tests {
         let accused = MemberRecord { accusers: [(Uid(2), 5)].into(), ..record(1, 0) };
         assert_eq!(merged((&accused, 5), (&record(1, 0), 7)).accusers.len(), 1);
         assert!(merged((&accused, 5), (&record(1, 1), 7)).accusers.is_empty());
+    }
+
+    #[test]
+    fn a_copy_that_an_older_release_passed_on_has_the_same_fingerprint_and_erases_nothing() {
+        let mut seen = record(1, 0);
+        seen.accuse(Uid(2), 5, Some(Sighting { cause: Cause::Refused, silence_us: 9 }));
+        let passed_on = MemberRecord { sightings: BTreeMap::new(), ..seen.clone() };
+        assert_eq!(passed_on.fingerprint(), seen.fingerprint());
+        assert_eq!(merged((&seen, 5), (&passed_on, 6)), seen);
     }
 
     #[test]

@@ -3,80 +3,37 @@
 //! No entry is ever removed: one that was forgotten could be gossiped back as alive.
 
 use super::MembershipConfig;
+use super::backstop::{CounterClock, CounterTimeouts, LastAdvance};
+use super::features::Features;
 use super::message::Digest;
 use super::record::{MemberRecord, News, Status};
+use crate::cluster::protocol::checksum::Checksum;
 use crate::cluster::protocol::uid::Uid;
-use crate::os::clock::{MS, Nanos};
+use crate::detect::Finding;
+use crate::os::clock::Nanos;
 use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 
 pub(crate) const MAX_MEMBERS: usize = 4096;
-
-/// When a counter last moved. It can lie before the clock's zero.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub(crate) struct LastAdvance(i64);
-
-impl LastAdvance {
-    pub(crate) fn new(now: Nanos, stalled_ms: u64) -> Self {
-        Self(now as i64 - (stalled_ms.min(1 << 40) * MS) as i64)
-    }
-
-    pub(crate) fn age(self, now: Nanos) -> Nanos {
-        (now as i64 - self.0).max(0) as Nanos
-    }
-
-    pub(crate) fn renew(&mut self, now: Nanos, stalled_ms: u64) {
-        self.0 = self.0.max(Self::new(now, stalled_ms).0);
-    }
-
-    /// Leaves a stall of this node out of the age: it could hear no heartbeat meanwhile.
-    pub(crate) fn exclude_stall(&mut self, stall: Nanos) {
-        self.0 += stall as i64;
-    }
-}
-
-/// The backstop: how long a counter may stand still before its member is suspected, and dead.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct CounterTimeouts {
-    suspect_beats: u64,
-    suspect: Nanos,
-    dead: Nanos,
-}
-
-impl CounterTimeouts {
-    /// News takes log N rounds to reach everyone, so the limits grow with it past ten members.
-    /// The backstop never declares a pause that `timeout` tolerates.
-    fn new(config: &MembershipConfig, members: usize, timeout: Nanos) -> Self {
-        let scaled = |beats: u64| beats as f64 * (members as f64).log10().max(1.0);
-        let span =
-            |beats| (scaled(beats) * (config.interval + config.interval_spread) as f64) as Nanos;
-        Self {
-            suspect_beats: scaled(config.suspect_beats) as u64,
-            suspect: span(config.suspect_beats).max(timeout),
-            dead: span(config.dead_beats).max(span(config.suspect_beats).saturating_add(timeout)),
-        }
-    }
-
-    pub(crate) fn status(&self, age: Nanos) -> Status {
-        match age {
-            _ if age >= self.dead => Status::Dead,
-            _ if age >= self.suspect => Status::Suspected,
-            _ => Status::Alive,
-        }
-    }
-
-    pub(crate) fn stalled_ms(&self, age: Nanos) -> u64 {
-        if age >= self.suspect { age.div_ceil(MS) } else { 0 }
-    }
-}
+/// How many members watch each.
+pub(super) const WATCHERS: usize = 3;
 
 /// A member's record and heartbeat, and the status that this node gives it.
 #[derive(Clone, Debug)]
 pub(crate) struct TableEntry {
     pub record: Arc<MemberRecord>,
     pub version: u64,
-    pub advanced: LastAdvance,
+    pub features: Features,
+    /// When its counter last moved, on the counter clock.
+    advanced: LastAdvance,
+    /// The same, in real time.
+    pub moved: LastAdvance,
     pub status: Status,
+    /// Why it is suspected or dead, while it is.
+    pub finding: Option<Arc<Finding>>,
+    /// When it last became dead, or ceased to be.
+    pub died_or_returned: Option<Nanos>,
     /// The status last reported; `None` for an entry that is new.
     reported: Option<Status>,
     fingerprint: u32,
@@ -95,6 +52,7 @@ pub(crate) struct StatusChange {
 pub(crate) struct MemberTable {
     pub me: Uid,
     pub entries: BTreeMap<Uid, TableEntry>,
+    pub clock: CounterClock,
     pub timeouts: CounterTimeouts,
     pub guest_timeouts: CounterTimeouts,
     /// A record has changed since the last `update_statuses`.
@@ -106,6 +64,7 @@ impl MemberTable {
         let mut table = Self {
             me: me.uid,
             entries: BTreeMap::new(),
+            clock: CounterClock::new(now),
             timeouts: CounterTimeouts::new(config, 1, 0),
             guest_timeouts: CounterTimeouts::new(config, 1, 0),
             changed: true,
@@ -126,13 +85,40 @@ impl MemberTable {
         self.others().filter(|entry| entry.status.is_live())
     }
 
+    pub(crate) fn unretired(&self) -> impl Iterator<Item = &TableEntry> {
+        self.entries.values().filter(|entry| !entry.record.retired)
+    }
+
+    /// Once round the ring, from after `uid` to before it.
+    pub(crate) fn successors(&self, uid: Uid) -> impl DoubleEndedIterator<Item = &TableEntry> {
+        let after = self.entries.range((Excluded(uid), Unbounded));
+        after.chain(self.entries.range(..uid)).map(|(_, entry)| entry)
+    }
+
+    pub(crate) fn watchers_of(&self, uid: Uid) -> impl Iterator<Item = &TableEntry> {
+        self.successors(uid).filter(|entry| entry.status.is_live()).take(WATCHERS)
+    }
+
+    /// The same on two nodes if they hold the same records, whatever their counters.
+    pub(crate) fn checksum(&self) -> Checksum {
+        let bytes = |(uid, entry): (&Uid, &TableEntry)| {
+            (uid.0 as u64 ^ u64::from(entry.fingerprint)).to_le_bytes()
+        };
+        Checksum::of(self.entries.iter().flat_map(bytes))
+    }
+
+    /// For how long its counter has stood still, on the counter clock.
+    pub(crate) fn age(&self, now: Nanos, entry: &TableEntry) -> Nanos {
+        entry.advanced.age(self.clock.read(now))
+    }
+
     pub(crate) fn news(&self, now: Nanos, entry: &TableEntry) -> News {
-        let stalled_ms = self.timeouts.stalled_ms(entry.advanced.age(now));
+        let stalled_ms = self.timeouts.stalled_ms(self.age(now, entry));
         News { record: entry.record.clone(), version: entry.version, stalled_ms }
     }
 
     pub(crate) fn digest(&self, now: Nanos, entry: &TableEntry) -> Digest {
-        let stalled_ms = self.timeouts.stalled_ms(entry.advanced.age(now));
+        let stalled_ms = self.timeouts.stalled_ms(self.age(now, entry));
         Digest {
             uid: entry.record.uid,
             generation: entry.record.generation,
@@ -145,7 +131,7 @@ impl MemberTable {
     pub(crate) fn beat(&mut self, now: Nanos) {
         if let Some(own) = self.entries.get_mut(&self.me) {
             own.version += 1;
-            own.advanced.renew(now, 0);
+            own.renew(now, self.clock, 0);
         }
     }
 
@@ -165,7 +151,7 @@ impl MemberTable {
                 return false;
             }
             entry.version = version;
-            entry.advanced.renew(now, stalled_ms);
+            entry.renew(now, self.clock, stalled_ms);
         }
         true
     }
@@ -176,7 +162,7 @@ impl MemberTable {
             Some(entry) => {
                 if (news.record.generation, news.version) > (entry.record.generation, entry.version)
                 {
-                    entry.advanced.renew(now, news.stalled_ms);
+                    entry.renew(now, self.clock, news.stalled_ms);
                 }
                 let (record, version) =
                     MemberRecord::merge(&entry.record, entry.version, &news.record, news.version);
@@ -193,13 +179,16 @@ impl MemberTable {
                 // Provisional, until `update_statuses` runs.
                 let status =
                     if record.left || record.retired { Status::Left } else { Status::Alive };
-                let advanced = LastAdvance::new(now, stalled_ms);
                 let fingerprint = record.fingerprint();
                 let entry = TableEntry {
+                    features: Features::of(&record.software),
                     record,
                     version,
-                    advanced,
+                    advanced: LastAdvance::new(self.clock.read(now), stalled_ms),
+                    moved: LastAdvance::new(now, stalled_ms),
                     status,
+                    finding: None,
+                    died_or_returned: None,
                     reported: None,
                     fingerprint,
                     confirmed_dead: false,
@@ -218,32 +207,52 @@ impl MemberTable {
         }
     }
 
-    /// Gives every entry its status. Returns those that changed, with their status before.
+    /// Whether two watchers have accused it lately. After a partition heals, the other side's
+    /// verdicts arrive about members whose counters have run on since. Those are grounds for
+    /// suspicion only.
+    fn is_condemned(&self, now: Nanos, entry: &TableEntry) -> bool {
+        let was_away = |accuser: &TableEntry| {
+            let lately = |at| now.saturating_sub(at) < self.timeouts.suspect;
+            accuser.status == Status::Dead || accuser.died_or_returned.is_some_and(lately)
+        };
+        let is_current = |&(accuser, known): &(&Uid, &u64)| {
+            // Thin gossip leaves any accuser behind with the counter, but so does a partition.
+            let in_touch = !self.entries.get(accuser).is_some_and(was_away);
+            let slowdown = if in_touch { self.clock.slowdown() } else { 1 };
+            entry.version <= known.saturating_add(self.timeouts.suspect_beats * slowdown)
+        };
+        entry.record.accusers.iter().filter(is_current).count() >= 2
+    }
+
+    /// Gives every entry its status. Returns those that changed, with their status before. A
+    /// `lone_survivor` needs no second watcher, and nor does a node with one live peer.
     pub(crate) fn update_statuses(
         &mut self,
         config: &MembershipConfig,
         now: Nanos,
+        lone_survivor: bool,
     ) -> Vec<StatusChange> {
-        let members = self.entries.values().filter(|entry| !entry.record.retired).count();
+        let members = self.unretired().count();
         self.timeouts = CounterTimeouts::new(config, members, config.watchers.unwrap_or(0));
         self.guest_timeouts = CounterTimeouts::new(config, members, 0);
-        let me = self.me;
-        let timeouts = self.timeouts;
-        let live_peers = self.live().count();
+        let is_sole_watcher = lone_survivor || self.live().count() == 1;
+        let by_me = |entry: &TableEntry| {
+            entry.status.is_live() && entry.record.accusers.contains_key(&self.me)
+        };
+        let condemned: Vec<_> = (self.entries.values())
+            .filter(|entry| !entry.confirmed_dead)
+            .filter(|entry| self.is_condemned(now, entry) || (is_sole_watcher && by_me(entry)))
+            .map(|entry| entry.record.uid)
+            .collect();
         let mut changes = Vec::new();
+        let reading = self.clock.read(now);
         for (&uid, entry) in &mut self.entries {
             let MemberRecord { accusers, replaced, left, retired, .. } = &*entry.record;
-            // After a partition heals, the other side's verdicts arrive about members whose
-            // counters have run on since. Those are grounds for suspicion only.
-            let current =
-                |known: &&u64| entry.version <= known.saturating_add(timeouts.suspect_beats);
-            let sole_watcher =
-                live_peers == 1 && entry.status.is_live() && accusers.contains_key(&me);
-            entry.confirmed_dead |= accusers.values().filter(current).count() >= 2 || sole_watcher;
-            entry.status = match timeouts.status(entry.advanced.age(now)) {
+            entry.confirmed_dead |= condemned.binary_search(&uid).is_ok();
+            entry.status = match self.timeouts.status(entry.advanced.age(reading)) {
                 _ if *retired => Status::Retired,
                 _ if *left => Status::Left,
-                _ if uid == me => Status::Alive,
+                _ if uid == self.me => Status::Alive,
                 _ if *replaced || entry.confirmed_dead => Status::Dead,
                 Status::Alive if !accusers.is_empty() => Status::Suspected,
                 by_counter => by_counter,
@@ -252,12 +261,34 @@ impl MemberTable {
                 changes.push(StatusChange { uid, before: entry.reported.replace(entry.status) });
             }
         }
+        changes.iter().for_each(|change| self.note_change(now, change));
         self.changed = false;
         changes
+    }
+
+    /// Keeps the time and the grounds of a new status.
+    fn note_change(&mut self, now: Nanos, &StatusChange { uid, before }: &StatusChange) {
+        let entry = &self.entries[&uid];
+        let by_watchers = match entry.status {
+            Status::Suspected => Some(!entry.record.accusers.is_empty()),
+            Status::Dead => Some(entry.confirmed_dead),
+            _ => None,
+        };
+        let finding = by_watchers.map(|by_watchers| self.finding(now, entry, by_watchers).into());
+        let Some(entry) = self.entries.get_mut(&uid) else { return };
+        entry.finding = finding;
+        if before.is_some_and(|before| [before, entry.status].contains(&Status::Dead)) {
+            entry.died_or_returned = Some(now);
+        }
     }
 }
 
 impl TableEntry {
+    fn renew(&mut self, now: Nanos, clock: CounterClock, stalled_ms: u64) {
+        self.advanced.renew(clock.read(now), stalled_ms);
+        self.moved.renew(now, stalled_ms);
+    }
+
     /// True if the record is different.
     fn set(&mut self, record: Arc<MemberRecord>) -> bool {
         if record == self.record {
@@ -266,6 +297,7 @@ impl TableEntry {
         self.confirmed_dead &= (record.generation, record.incarnation)
             == (self.record.generation, self.record.incarnation);
         self.fingerprint = record.fingerprint();
+        self.features = Features::of(&record.software);
         self.record = record;
         true
     }

@@ -1,13 +1,17 @@
 //! A snapshot of the table, for everyone outside the protocol.
 
 use super::Membership;
+use super::backstop::LastAdvance;
+use super::features::version_of;
 use super::guests::Guest;
 use super::record::Status;
-use super::table::{LastAdvance, TableEntry};
+use super::table::TableEntry;
 use crate::cluster::protocol::uid::Uid;
+use crate::detect::{Cause, Finding};
 use crate::os::clock::{MS, Stamp};
 use crate::wire::client::Address;
 use serde_json::{Value, json};
+use std::sync::Arc;
 
 /// One member, as one node saw it at one moment.
 #[derive(Clone, Debug, PartialEq)]
@@ -30,6 +34,8 @@ pub struct MemberInfo {
     pub(crate) uid: Option<Uid>,
     pub(crate) heartbeat: u64,
     pub(crate) software: Option<String>,
+    /// Why it is suspected or dead, if it is.
+    pub(crate) finding: Option<Arc<Finding>>,
 }
 
 fn last_seen(now: Stamp, advanced: LastAdvance) -> u64 {
@@ -46,14 +52,15 @@ impl MemberInfo {
             node_key: Some(record.key).filter(|&key| key > 0),
             generation: record.generation,
             joined_timestamp: record.joined_ms,
-            last_seen: last_seen(now, entry.advanced),
+            last_seen: last_seen(now, entry.moved),
             uid: Some(record.uid),
             heartbeat: entry.version,
-            software: Some(record.software.clone()),
+            software: Some(version_of(&record.software).into()),
+            finding: entry.finding.clone(),
         }
     }
 
-    pub(super) fn of_guest(now: Stamp, guest: &Guest) -> Self {
+    fn of_guest(now: Stamp, guest: &Guest) -> Self {
         Self {
             id: guest.news.id.clone(),
             address: guest.news.address.as_ref().map_or(String::new(), ToString::to_string),
@@ -65,19 +72,52 @@ impl MemberInfo {
             uid: None,
             heartbeat: guest.news.counter,
             software: None,
+            finding: None,
         }
     }
 }
 
 impl Membership {
+    /// A snapshot of the table, for other threads.
+    pub fn view(&self, now: Stamp) -> View {
+        let members = self.table.entries.values().map(|entry| self.show_member(now, entry));
+        let guests = self.guests.0.values().map(|guest| self.show_guest(now, guest));
+        let peer = |entry: &TableEntry| Peer {
+            uid: entry.record.uid,
+            address: entry.record.address.clone(),
+            status: entry.status,
+            compares: entry.features.compare && self.config.features.compare,
+        };
+        View {
+            me: self.table.me,
+            cluster: self.cluster,
+            founder: self.founder,
+            joined_ms: self.table.own().record.joined_ms,
+            waiting: self.waiting.clone(),
+            members: members.chain(guests).collect(),
+            peers: self.table.others().map(peer).collect(),
+            retired: self.table.own().record.retired,
+        }
+    }
+
     pub(super) fn show_member(&self, now: Stamp, entry: &TableEntry) -> MemberInfo {
-        let by_counter = || self.table.timeouts.status(entry.advanced.age(now.mono));
-        self.unless_outdated(MemberInfo::of_member(now, entry), by_counter)
+        let by_counter = || self.table.timeouts.status(self.table.age(now.mono, entry));
+        let member = self.unless_outdated(MemberInfo::of_member(now, entry), by_counter);
+        self.explained(now, member, entry.moved)
     }
 
     pub(super) fn show_guest(&self, now: Stamp, guest: &Guest) -> MemberInfo {
         let by_counter = || self.table.guest_timeouts.status(guest.advanced.age(now.mono));
-        self.unless_outdated(MemberInfo::of_guest(now, guest), by_counter)
+        let member = self.unless_outdated(MemberInfo::of_guest(now, guest), by_counter);
+        self.explained(now, member, guest.advanced)
+    }
+
+    /// Where nothing else explains a suspicion or a death, the counter does.
+    fn explained(&self, now: Stamp, mut member: MemberInfo, moved: LastAdvance) -> MemberInfo {
+        if matches!(member.status, Status::Suspected | Status::Dead) && member.finding.is_none() {
+            member.finding = Some(self.table.stalled_counter(moved.age(now.mono)).into());
+        }
+        member
     }
 
     /// A node that is out of the cluster hears no heartbeats and its table stands still, so it must
@@ -100,6 +140,8 @@ pub struct Peer {
     pub uid: Uid,
     pub address: Address,
     pub status: Status,
+    /// Whether its replica and this one may compare checksums.
+    pub compares: bool,
 }
 
 /// The cluster as this node saw it at one moment.
@@ -144,6 +186,11 @@ impl View {
         member.uid
     }
 
+    /// Why it is suspected or dead, if it is.
+    pub fn cause_of(member: &MemberInfo) -> Option<Cause> {
+        member.finding.as_ref().map(|finding| finding.cause)
+    }
+
     /// A member, as users see it.
     pub fn member(&self, uid: Uid) -> Option<&MemberInfo> {
         self.members.iter().find(|member| member.uid == Some(uid))
@@ -152,6 +199,7 @@ impl View {
     /// The body of `GET /members`, which is also the plain list that guests are sent.
     pub fn list(&self, all: bool) -> Value {
         let entry = |member: &MemberInfo| {
+            let finding = member.finding.as_deref();
             json!({
                 "id": member.id,
                 "address": member.address,
@@ -165,6 +213,9 @@ impl View {
                 "version": member.software,
                 "uid": member.uid,
                 "guest": member.uid.is_none(),
+                "cause": finding.map(|finding| finding.cause),
+                "seen_by": finding.map(|finding| &finding.seen_by),
+                "silence_us": finding.and_then(|finding| finding.silence_us),
             })
         };
         let mut listed: Vec<_> =

@@ -3,6 +3,7 @@
 use super::marks::Marks;
 use super::rows::Row;
 use super::version::{Time, Update};
+use crate::cluster::protocol::checksum::Checksum;
 use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
@@ -22,6 +23,15 @@ pub struct MarksReport {
     pub marks: Marks,
     pub roster: BTreeSet<Uid>,
     pub wall_ms: u64,
+}
+
+impl MarksReport {
+    /// Of its marks and its roster.
+    pub(super) fn checksum(&self) -> Checksum {
+        let roster = self.roster.iter().flat_map(|uid| uid.0.to_le_bytes());
+        let marks = serde_json::to_vec(&self.marks).unwrap_or_default();
+        Checksum::of(marks.into_iter().chain(roster))
+    }
 }
 
 /// What a requester asks its source for.
@@ -56,6 +66,30 @@ pub struct SyncPage {
     pub total: Option<u64>,
 }
 
+impl SyncPage {
+    /// A last page with nothing in it.
+    pub(super) fn empty(collected: Marks, floor: Time) -> Self {
+        Self {
+            updates: vec![],
+            through: None,
+            left_out: false,
+            covered: Marks::default(),
+            complete: true,
+            collected,
+            floor,
+            remaining: None,
+            total: None,
+        }
+    }
+}
+
+/// All that a source has to add when its report is the requester's, and its page is empty.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Agreement {
+    pub wall_ms: u64,
+    pub floor: Time,
+}
+
 /// A request about data, or its answer, which carries the same `call`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -87,6 +121,17 @@ pub enum ReplicaMessage {
         report: MarksReport,
         page: Option<SyncPage>,
     },
+    /// In place of a `Pull` that is likely to bring nothing: is your report the same as mine?
+    Compare {
+        call: u64,
+        checksum: Checksum,
+        wall_ms: u64,
+    },
+    /// With no agreement, the requester must pull.
+    Compared {
+        call: u64,
+        agreement: Option<Agreement>,
+    },
     /// Which version of the key do you hold?
     Poll {
         call: u64,
@@ -106,6 +151,8 @@ impl ReplicaMessage {
             | Self::Feedback { call, .. }
             | Self::Pull { call, .. }
             | Self::Pulled { call, .. }
+            | Self::Compare { call, .. }
+            | Self::Compared { call, .. }
             | Self::Poll { call, .. }
             | Self::Ballot { call, .. } => call,
         }
@@ -125,6 +172,7 @@ impl ReplicaMessage {
             Self::Pulled { report, page: sent, .. } => {
                 report.marks.is_sound(wall_ms) && sent.iter().all(page)
             }
+            Self::Compared { agreement: Some(agreed), .. } => agreed.floor.is_sound(wall_ms),
             _ => true,
         }
     }

@@ -4,6 +4,7 @@
 //! node before it is on its disk. If the commit fails, it drops them and loads the replica again.
 
 mod collect;
+mod compare;
 mod lag;
 mod link;
 mod marks;
@@ -244,6 +245,9 @@ impl Replica {
                 let terms = source::PageTerms { updates: limit, bytes: max_bytes, count };
                 return self.answer_pull(context, from, call, report, want, terms).map(Some);
             }
+            ReplicaMessage::Compare { call, checksum, wall_ms } => {
+                return self.answer_compare(context, from, call, checksum, wall_ms).map(Some);
+            }
             ReplicaMessage::Poll { call, key } => {
                 let holds = rows::current(context.disk, false, &key)?.map(|version| version.uuid);
                 return Ok(Some(ReplicaMessage::Ballot { call, holds }));
@@ -251,6 +255,9 @@ impl Replica {
             ReplicaMessage::Feedback { call, fresh } => self.rumours.feedback(from, call, &fresh),
             ReplicaMessage::Pulled { call, report, page } => {
                 self.take_page(context, from, call, report, page)?
+            }
+            ReplicaMessage::Compared { call, agreement } => {
+                self.take_comparison(context, from, call, agreement)?
             }
             ReplicaMessage::Ballot { call, holds } => {
                 self.count_ballot(context, from, call, holds)?

@@ -41,11 +41,19 @@ struct SyncSession {
     source: Uid,
     covered: Marks,
     call: Option<u64>,
+    /// The report whose checksum the open call carries, if it is a comparison.
+    compared: Option<MarksReport>,
     asked: Nanos,
     /// When the call times out, or else when the next may be made.
     due: Nanos,
     pages: u64,
     updates: usize,
+}
+
+impl SyncSession {
+    fn awaits(&self, source: Uid, call: u64) -> bool {
+        self.call == Some(call) && self.source == source
+    }
 }
 
 /// Decides when to sync and with whom. At most one session is under way.
@@ -57,11 +65,19 @@ pub(crate) struct SyncRequester {
     next: Nanos,
     turns: SourceTurns,
     failures: u32,
+    /// The marks when the latest sync began. While they change, a comparison would be in vain.
+    marks_before: Marks,
 }
 
 impl SyncRequester {
     pub(crate) fn is_busy(&self) -> bool {
         self.session.is_some()
+    }
+
+    /// The report that this call compared, if it is the one that is awaited.
+    pub(super) fn take_compared(&mut self, source: Uid, call: u64) -> Option<MarksReport> {
+        let asked = |session: &&mut SyncSession| session.awaits(source, call);
+        self.session.as_mut().filter(asked)?.compared.take()
     }
 
     pub(crate) fn extend(&mut self, now: Nanos, call: u64) {
@@ -129,16 +145,24 @@ impl Replica {
             source,
             covered: Marks::default(),
             call: None,
+            compared: None,
             asked: now,
             due: now,
             pages: 0,
             updates: 0,
         });
         self.out.push(ReplicaOutput::Note(Note::debug("sync_started", format!("with {source}"))));
-        self.pull(context);
+        let before = std::mem::replace(&mut self.requester.marks_before, self.state.marks.clone());
+        let at_rest = before == self.state.marks && self.state.pass.is_none();
+        self.ask(context, at_rest && view.peer(source).is_some_and(|peer| peer.compares));
     }
 
-    fn pull(&mut self, context: &ReplicaContext) {
+    pub(super) fn pull(&mut self, context: &ReplicaContext) {
+        self.ask(context, false);
+    }
+
+    /// Calls the source for a page, or only to `compare` reports.
+    fn ask(&mut self, context: &ReplicaContext, compare: bool) {
         let call = self.rng.below(MAX_COUNT);
         let report = self.report(context);
         let count =
@@ -151,19 +175,19 @@ impl Replica {
         session.call = Some(call);
         session.asked = context.now.mono;
         session.due = context.now.mono + CALL_TIMEOUT;
-        let pull = ReplicaMessage::Pull {
-            call,
-            report,
-            want,
-            limit: self.config.page_updates,
-            max_bytes: Some(self.links.sizes(session.source).incoming),
-            count,
+        session.compared = compare.then(|| report.clone());
+        let request = if compare {
+            ReplicaMessage::Compare { call, checksum: report.checksum(), wall_ms: report.wall_ms }
+        } else {
+            let limit = self.config.page_updates;
+            let max_bytes = Some(self.links.sizes(session.source).incoming);
+            ReplicaMessage::Pull { call, report, want, limit, max_bytes, count }
         };
         self.out.extend(
             context
                 .view
                 .peer(session.source)
-                .map(|peer| ReplicaOutput::Send(peer.address.clone(), pull)),
+                .map(|peer| ReplicaOutput::Send(peer.address.clone(), request)),
         );
     }
 
@@ -176,8 +200,7 @@ impl Replica {
         page: Option<SyncPage>,
     ) -> io::Result<()> {
         let now = context.now.mono;
-        let asked =
-            |session: &mut SyncSession| session.call == Some(call) && session.source == from;
+        let asked = |session: &mut SyncSession| session.awaits(from, call);
         let Some(page) = page.filter(|_| self.requester.session.as_mut().is_some_and(asked)) else {
             self.requester.abandon(now, call);
             self.take_report(from, report);

@@ -61,17 +61,7 @@ impl Replica {
         };
         let able =
             state.ready && state.pass.is_none() && state.skipped.as_ref().is_none_or(can_supply);
-        let page = SyncPage {
-            updates: vec![],
-            through: None,
-            left_out: false,
-            covered: Marks::default(),
-            complete: true,
-            collected: state.collected.clone(),
-            floor: state.floor,
-            remaining: None,
-            total: None,
-        };
+        let page = SyncPage::empty(state.collected.clone(), state.floor);
         let max_bytes = terms.bytes.unwrap_or(MESSAGE_BYTES).min(MESSAGE_BYTES);
         let mut builder = PageBuilder { page, bytes: 0, max_updates: terms.updates, max_bytes };
         match want {

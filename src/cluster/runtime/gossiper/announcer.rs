@@ -54,5 +54,6 @@ fn evidence_of(member: &MemberInfo) -> Evidence {
         node_key: member.node_key,
         status: member.status.name(),
         uid: member.uid.map(|uid| uid.to_string()),
+        finding: member.finding.clone(),
     }
 }

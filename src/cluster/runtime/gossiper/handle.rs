@@ -3,7 +3,7 @@
 use super::watchers::WatcherVerdict;
 use crate::base::thread::lock;
 use crate::cluster::protocol::membership::{
-    MemberInfo, Membership, MembershipMessage, SenderId, View,
+    MemberInfo, Membership, MembershipMessage, SenderId, TetherEvent, TetherOwner, View,
 };
 use crate::cluster::runtime::storage::wait::DiskWait;
 use crate::cluster::runtime::view::ViewReader;
@@ -31,6 +31,7 @@ type GossipWork = Box<dyn FnOnce(&mut Membership, Stamp) -> GossipReply + Send>;
 pub(super) enum GossipJob {
     Work(GossipWork),
     Verdict(WatcherVerdict),
+    Tether(TetherOwner, TetherEvent),
     /// A save has ended.
     Saved,
 }
@@ -44,7 +45,7 @@ struct GossipShared {
     stopping: AtomicBool,
 }
 
-/// A handle on the gossiper. Only `ask` and `receive` wait for it.
+/// A handle on the gossiper. Only `ask` and `receive` wait for its answer.
 #[derive(Clone)]
 pub(crate) struct MembershipHandle {
     jobs: Sender<GossipJob>,
@@ -140,6 +141,11 @@ impl MembershipHandle {
     /// Waits for room in the queue, so that no verdict is lost.
     pub(super) fn queue_verdict(&self, verdict: WatcherVerdict) {
         let _ = self.jobs.send(GossipJob::Verdict(verdict));
+    }
+
+    /// Waits for room in the queue: the membership counts these.
+    pub(crate) fn queue_tether_event(&self, owner: TetherOwner, event: TetherEvent) {
+        let _ = self.jobs.send(GossipJob::Tether(owner, event));
     }
 
     /// If the queue is full, the gossiper is about to look anyway.

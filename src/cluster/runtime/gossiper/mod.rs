@@ -6,10 +6,12 @@ mod handle;
 mod resolver;
 mod saver;
 mod starter;
+mod tethers;
 mod watchers;
 
 pub(crate) use handle::MembershipHandle;
 
+use crate::cluster::protocol::envelope::PeerBody;
 use crate::cluster::protocol::membership::{
     Membership, MembershipOutput, SaveUrgency, Status, TICK, View,
 };
@@ -28,6 +30,7 @@ use saver::MembershipSaver;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
+use tethers::HeldTethers;
 use watchers::Watchers;
 
 /// What a gossiper is built from.
@@ -54,6 +57,8 @@ pub(crate) struct Gossiper {
     saver: MembershipSaver,
     calls: GossipCalls,
     watchers: Watchers,
+    tethers: HeldTethers,
+    transport: Arc<Transport>,
     announcer: Announcer,
     reporter: Reporter,
     on_stop: fn(),
@@ -67,12 +72,13 @@ impl Gossiper {
         let inbox = handle.clone();
         let watchers = Watchers::new(
             parts.watcher_settings,
-            parts.transport.greeting(),
+            parts.transport.greeting(None),
             parts.sinks.events.clone(),
             move |verdict| inbox.queue_verdict(verdict),
         )?;
         let mut gossiper = Self {
             membership: parts.membership,
+            transport: parts.transport.clone(),
             calls: GossipCalls::new(handle.clone(), parts.transport, parts.reporter.clone()),
             announcer: Announcer::new(parts.sinks, handle.clone()),
             handle,
@@ -80,6 +86,7 @@ impl Gossiper {
             view: parts.view,
             saver,
             watchers,
+            tethers: HeldTethers::default(),
             reporter: parts.reporter,
             on_stop: parts.on_stop,
         };
@@ -102,9 +109,12 @@ impl Gossiper {
             let mut reply = None;
             match job {
                 Ok(GossipJob::Work(work)) => reply = Some(work(&mut self.membership, now)),
-                Ok(GossipJob::Verdict(verdict)) if self.watchers.is_current(&verdict) => {
-                    self.membership.watched(now, verdict.uid, verdict.generation, verdict.silent);
+                Ok(GossipJob::Verdict(verdict)) => {
+                    if let Some(report) = self.watchers.report(verdict) {
+                        self.membership.watched(now, report);
+                    }
                 }
+                Ok(GossipJob::Tether(owner, event)) => self.membership.tethered(now, owner, event),
                 _ => {}
             }
             if now.mono >= next_tick {
@@ -150,6 +160,18 @@ impl Gossiper {
                     }
                 }
                 MembershipOutput::Unwatch(uid) => self.watchers.unwatch(uid),
+                MembershipOutput::Tether { watcher, address, owner } => {
+                    let greeting = self.transport.greeting(Some(owner));
+                    if let Err(error) = self.tethers.hold(watcher, address.clone(), greeting) {
+                        let text = format!("cannot hold a tether to {address}: {error}");
+                        self.reporter.note(Note::error("watch_failed", text));
+                    }
+                }
+                MembershipOutput::Untether { watcher, goodbye } => {
+                    let view = self.view.reader();
+                    let wrap = |message| view.envelope(None, PeerBody::Membership(message));
+                    self.tethers.release(watcher, goodbye.map(wrap));
+                }
                 MembershipOutput::Changed(member, before) => {
                     self.announcer.announce(&member, before)
                 }

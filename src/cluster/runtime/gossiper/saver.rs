@@ -8,7 +8,7 @@ use crate::cluster::protocol::note::Note;
 use crate::cluster::runtime::reporter::Reporter;
 use crate::cluster::runtime::storage::folder::DataFolder;
 use crate::cluster::runtime::storage::wait::HUNG_AFTER;
-use crate::os::clock::{self, Nanos, SECOND};
+use crate::os::clock::{self, MS, Nanos, SECOND};
 use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
@@ -16,6 +16,8 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 const SAVE_INTERVAL: Nanos = SECOND;
+/// News that is worth saving is still on its way to other members, and they need the machine more.
+const SAVE_DELAY: Nanos = 200 * MS;
 /// How long anything waits for a save. By then the peer has given up on its call.
 const PATIENCE: Nanos = 2 * SECOND;
 
@@ -85,6 +87,9 @@ impl MembershipSaver {
         let mut progress = lock(&self.queue.progress);
         let failed =
             progress.attempted == progress.requested && progress.saved < progress.attempted;
+        if !self.changed {
+            self.next_save = self.next_save.max(now + SAVE_DELAY);
+        }
         self.changed |= failed || urgency != SaveUrgency::No;
         if urgency == SaveUrgency::First || self.changed && now >= self.next_save {
             self.changed = false;

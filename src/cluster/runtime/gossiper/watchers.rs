@@ -2,42 +2,48 @@
 
 use super::starter::Starter;
 use crate::base::{notifier::Notifier, thread::Delivery};
-use crate::cluster::protocol::membership::MemberRecord;
+use crate::cluster::protocol::membership::{MemberRecord, Observation, WatchReport};
 use crate::cluster::protocol::uid::Uid;
 use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::eventlog::{Event, Importance, Sink};
 use crate::os::clock::Nanos;
 use crate::pair::{Detector, Target};
+use crate::wire::message::Message;
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
-/// A watcher's verdict, or its withdrawal.
+/// What a watcher has found, on its way to the membership.
 #[derive(Clone, Copy)]
 pub(crate) struct WatcherVerdict {
-    pub uid: Uid,
-    pub generation: u64,
-    pub silent: bool,
+    uid: Uid,
     /// Which detector it came from: a member can be watched again while an old verdict is queued.
     serial: u64,
+    observation: Observation,
 }
 
 /// Passes one watcher's verdicts on to the membership. They are not the cluster's verdicts, so they
 /// reach neither the log nor a hook.
 struct ToMembership {
-    template: WatcherVerdict,
+    uid: Uid,
+    serial: u64,
     verdicts: Arc<Notifier<WatcherVerdict>>,
+}
+
+impl ToMembership {
+    fn push(&self, observation: Observation) {
+        self.verdicts.push(WatcherVerdict { uid: self.uid, serial: self.serial, observation });
+    }
 }
 
 impl VerdictSink for ToMembership {
     fn queue(&self, verdict: &Verdict) {
-        let silent = match verdict.kind {
-            VerdictKind::Dead => true,
-            VerdictKind::Alive => false,
+        match verdict.kind {
+            VerdictKind::Dead => self.push(Observation::Silent(true)),
+            VerdictKind::Alive => self.push(Observation::Silent(false)),
             // A pair's acks carry no generation.
-            VerdictKind::Restarted => return,
-        };
-        self.verdicts.push(WatcherVerdict { silent, ..self.template });
+            VerdictKind::Restarted => {}
+        }
     }
 
     fn wake(&self) {
@@ -64,6 +70,7 @@ impl Sink for WatcherLog {
 /// The detector for one member.
 struct RunningWatcher {
     serial: u64,
+    generation: u64,
     detector: Detector,
 }
 
@@ -82,14 +89,14 @@ pub(crate) struct Watchers {
 impl Watchers {
     pub(crate) fn new(
         settings: Option<Settings>,
-        greeting: &[u8],
+        greeting: Vec<u8>,
         log: Arc<dyn Sink>,
         on_verdict: impl FnMut(WatcherVerdict) + Send + 'static,
     ) -> io::Result<Self> {
         let delivery = settings.map_or(Delivery::Background, |settings| settings.delivery());
         Ok(Self {
             settings,
-            greeting: greeting.into(),
+            greeting,
             verdicts: Arc::new(Notifier::start(1024, delivery, on_verdict)?),
             log: Arc::new(WatcherLog(log)),
             starter: Starter::new()?,
@@ -101,20 +108,25 @@ impl Watchers {
     pub(crate) fn watch(&mut self, record: &MemberRecord) -> io::Result<()> {
         let Some(settings) = self.settings else { return Ok(()) };
         self.started += 1;
-        let template = WatcherVerdict {
-            uid: record.uid,
-            generation: record.generation,
-            silent: false,
-            serial: self.started,
-        };
-        let verdicts = Arc::new(ToMembership { template, verdicts: self.verdicts.clone() });
-        let sinks = Sinks { events: self.log.clone(), verdicts };
+        let MemberRecord { uid, generation, .. } = *record;
+        let serial = self.started;
+        let verdicts = Arc::new(ToMembership { uid, serial, verdicts: self.verdicts.clone() });
+        let sinks = Sinks { events: self.log.clone(), verdicts: verdicts.clone() };
         let mut target = Target::new(&record.id, record.address.clone(), true, &settings);
+        // Pings are most of what a member sends, and a member says who it is unasked.
+        target.ping = Box::new(|seq, _, out| {
+            Message::Ping { seq: Some(seq), ts_ms: None, identify: false }.write(out);
+        });
+        target.known_to_listen = true;
+        target.crash_sink = Some(Box::new(move |cause| {
+            verdicts.push(Observation::Crash(cause));
+            verdicts.wake();
+        }));
         target.answerer = Some(record.uid.to_string());
         target.greeting = self.greeting.clone();
         target.resolve_first = false;
         let detector = self.starter.run(move || Detector::start(settings, target, sinks))??;
-        self.running.insert(record.uid, RunningWatcher { serial: self.started, detector });
+        self.running.insert(uid, RunningWatcher { serial, generation, detector });
         Ok(())
     }
 
@@ -122,9 +134,12 @@ impl Watchers {
         self.running.remove(&uid);
     }
 
-    /// False for a verdict from a detector that has since been stopped.
-    pub(crate) fn is_current(&self, verdict: &WatcherVerdict) -> bool {
-        self.running.get(&verdict.uid).is_some_and(|watcher| watcher.serial == verdict.serial)
+    /// `None` for a verdict from a detector that has since been stopped.
+    pub(crate) fn report(&self, verdict: WatcherVerdict) -> Option<WatchReport> {
+        let WatcherVerdict { uid, serial, observation } = verdict;
+        let watcher = self.running.get(&uid).filter(|watcher| watcher.serial == serial)?;
+        let last_ack = watcher.detector.last_ack();
+        Some(WatchReport { uid, generation: watcher.generation, observation, last_ack })
     }
 
     pub(crate) fn last_ack(&self, uid: Uid) -> Option<Nanos> {

@@ -4,6 +4,7 @@ use super::connection::{Answer, PeerConnection};
 use crate::base::text::clip;
 use crate::base::thread::{self, lock};
 use crate::cluster::protocol::envelope::{Envelope, GREETING, PROTOCOL, PeerHello};
+use crate::cluster::protocol::membership::TetherOwner;
 use crate::os::clock::{self, Nanos, SECOND};
 use crate::wire::client::Address;
 use crate::wire::message::{Message, write_line};
@@ -51,7 +52,7 @@ pub(crate) struct Traffic {
 /// Makes every call to another member, within limits on the calls open to each and to all. It never
 /// repeats a call.
 pub(crate) struct Transport {
-    greeting: Vec<u8>,
+    token: Option<String>,
     kept: Mutex<VecDeque<KeptConnection>>,
     open: Mutex<HashMap<Address, usize>>,
     /// It has no capacity, so a send succeeds only if a thread is idle.
@@ -78,18 +79,9 @@ impl Drop for OpenCall {
 
 impl Transport {
     pub(crate) fn new(token: Option<&str>) -> Arc<Self> {
-        let mut greeting = Vec::new();
-        write_line(
-            &PeerHello {
-                kind: GREETING.into(),
-                protocol: PROTOCOL.into(),
-                token: token.map(Into::into),
-            },
-            &mut greeting,
-        );
         let (to_idle_thread, tasks) = bounded(0);
         Arc::new(Self {
-            greeting,
+            token: token.map(Into::into),
             kept: Mutex::default(),
             open: Mutex::default(),
             to_idle_thread,
@@ -101,8 +93,12 @@ impl Transport {
     }
 
     /// The first line of every connection to a peer.
-    pub(crate) fn greeting(&self) -> &[u8] {
-        &self.greeting
+    pub(crate) fn greeting(&self, tether: Option<TetherOwner>) -> Vec<u8> {
+        let token = self.token.clone();
+        let hello = PeerHello { kind: GREETING.into(), protocol: PROTOCOL.into(), token, tether };
+        let mut line = Vec::new();
+        write_line(&hello, &mut line);
+        line
     }
 
     pub(crate) fn traffic(&self) -> Traffic {
@@ -200,7 +196,7 @@ impl Transport {
             Some(connection) => (connection, Vec::new()),
             None => (
                 PeerConnection::new(address.connect(timeout).map_err(not_sent)?),
-                self.greeting.clone(),
+                self.greeting(None),
             ),
         };
         write_line(envelope, &mut request);
