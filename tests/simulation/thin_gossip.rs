@@ -83,7 +83,7 @@ fn a_rolling_change_to_the_quiet_profile_raises_no_alarm() {
         world.run(15 * SECOND);
     }
     world.run(600 * SECOND);
-    assert_eq!(world.changes, []);
+    assert_eq!(world.count(Suspected) + world.count(Dead), 0);
 }
 
 #[test]

@@ -7,10 +7,9 @@ use crate::cluster::protocol::membership::{TetherEvent, TetherOwner};
 use crate::cluster::protocol::note::Note;
 use crate::wire::client::Address;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-/// How long a call to this member's own address may delay the news of a broken tether.
-const SELF_CALL_TIMEOUT: Duration = Duration::from_millis(250);
+const SELF_CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Where other members' tethers end. It runs on their connections' threads.
 pub(crate) struct TetherPost {
@@ -39,13 +38,9 @@ impl TetherPost {
         if !self.membership.view().is_running() {
             return TetherEvent::Cut;
         }
-        let began = Instant::now();
         let envelope = self.membership.view_reader().envelope(None, None);
         match self.transport.call(&self.address, &envelope, SELF_CALL_TIMEOUT) {
-            // A proxy that has stopped fails at once.
-            Err(CallError::NotSent(why) | CallError::NoAnswer(why))
-                if began.elapsed() < SELF_CALL_TIMEOUT =>
-            {
+            Err(CallError::NotSent(why) | CallError::NoAnswer(why)) => {
                 let text = format!(
                     "this node cannot call itself at {} ({why}); until it can, it may find a crash \
                      only by the timeout",
@@ -54,7 +49,7 @@ impl TetherPost {
                 self.reporter.note(Note::warning("own_address_unreachable", text));
                 TetherEvent::Cut
             }
-            _ => TetherEvent::Broke,
+            Ok(_) | Err(CallError::Refused(_)) => TetherEvent::Broke,
         }
     }
 }

@@ -2,10 +2,12 @@
 
 mod access;
 mod conditions;
+mod crashes;
 mod durability;
 mod http;
 mod links;
 mod membership;
+mod pauses;
 mod properties;
 mod seeds;
 mod store;
@@ -31,6 +33,31 @@ fn member(dir: &Dir, id: &str, flags: &str) -> Node {
 
 fn joining(dir: &Dir, id: &str, seed: &Node, flags: &str) -> Node {
     member(dir, id, &format!("--peers {} {flags}", seed.address()))
+}
+
+/// Waits until each lists all, and has had acks from those that it watches. It needs the debug log.
+fn await_watching(nodes: &[Node]) {
+    for node in nodes {
+        wait_until("full views", || {
+            let list = node.get("/members").json();
+            let is_alive = |entry: &&Value| entry["status"] == "alive";
+            list.as_array().unwrap().iter().filter(is_alive).count() == nodes.len()
+        });
+    }
+    for node in nodes {
+        node.await_more("hb_ack_recv", 3 * (nodes.len() - 1).min(3));
+    }
+}
+
+/// Members `m0`, `m1` and so on, once they watch each other.
+fn cluster(dir: &Dir, size: usize, flags: &str) -> Vec<Node> {
+    let flags = format!("--log_level debug {flags}");
+    let mut nodes = vec![member(dir, "m0", &flags)];
+    for number in 1..size {
+        nodes.push(joining(dir, &format!("m{number}"), &nodes[0], &flags));
+    }
+    await_watching(&nodes);
+    nodes
 }
 
 /// A member's HTTP response.
@@ -83,6 +110,11 @@ impl Node {
 
     fn get(&self, target: &str) -> Reply {
         self.http("GET", target, "")
+    }
+
+    /// Every suspicion and death that it has logged.
+    fn alarms(&self) -> Vec<Value> {
+        [self.events("member_suspected"), self.events("declared_dead")].concat()
     }
 
     fn listed(&self, id: &str) -> Value {

@@ -3,10 +3,10 @@
 mod backstop;
 mod discovery;
 mod features;
-mod finding;
 mod gossip;
 mod guests;
 mod identity;
+mod interface;
 mod join;
 mod message;
 mod operator;
@@ -15,6 +15,7 @@ mod quorum;
 mod record;
 mod ring;
 mod seeds;
+mod status;
 mod table;
 mod tethers;
 mod verdicts;
@@ -23,10 +24,11 @@ mod view;
 pub(crate) use discovery::MAX_CANDIDATES;
 pub use features::Features;
 pub use guests::GuestNews;
+pub use interface::{MembershipConfig, MembershipOutput, SaveUrgency, SavedMembership};
 pub(crate) use message::MembershipMessage;
 pub use message::SenderId;
 pub use operator::Denied;
-pub(crate) use record::{MAX_ID_BYTES, News};
+pub(crate) use record::MAX_ID_BYTES;
 pub use record::{MemberRecord, Status};
 pub use ring::{Observation, WatchReport};
 pub use tethers::{TetherEvent, TetherOwner};
@@ -39,115 +41,15 @@ use crate::cluster::protocol::uid::Uid;
 use crate::detect::Stall;
 use crate::os::clock::{MS, Nanos, SECOND, Stamp};
 use crate::wire::client::Address;
-use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use status::StatusChange;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use table::{MemberTable, StatusChange};
+use table::MemberTable;
 
 /// `tick` must be called at least this often.
 pub const TICK: Nanos = 100 * MS;
 /// Input that comes more than a tick late means that this node was not running. The added
 /// nanosecond makes it "more than", where `Stall::detect` means "at least".
 const MIN_STALL: Nanos = TICK + 1;
-
-/// This node's name, address and seeds, and the pace of gossip.
-#[derive(Clone, Debug)]
-pub struct MembershipConfig {
-    /// Its name for people.
-    pub id: String,
-    /// Where others reach it.
-    pub address: Address,
-    /// Members to join through. A name stands for all of its addresses.
-    pub seeds: Vec<Address>,
-    /// The fewest nodes that may found a cluster, this one included.
-    pub bootstrap_expect: usize,
-    /// The time between rounds of gossip.
-    pub interval: Nanos,
-    /// A random extra wait before each round, up to this.
-    pub interval_spread: Nanos,
-    /// Peers called in each round.
-    pub fanout: usize,
-    /// Rounds for which a counter may stand still until its member is suspected.
-    pub suspect_beats: u64,
-    /// The same, until it is dead.
-    pub dead_beats: u64,
-    /// The watchers' timeout; `None` for no watchers.
-    pub watchers: Option<Nanos>,
-    /// What it tells its peers that they may rely on.
-    pub features: Features,
-}
-
-/// What must survive a restart.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct SavedMembership {
-    /// Drawn once, when the data folder is made.
-    pub uid: Uid,
-    /// That of the last run; the next one has a higher one.
-    pub generation: u64,
-    /// `None` until the node has founded or joined one.
-    pub cluster: Option<Uid>,
-    /// Whether this node founded the cluster.
-    pub founder: bool,
-    /// Its node key; 0 until it has one.
-    pub key: u32,
-    /// When it joined, on the wall clock.
-    pub joined_ms: u64,
-    /// Whether it has been retired, which is final.
-    pub retired: bool,
-    /// For each node key that it has voted on, whom it voted for.
-    pub promises: BTreeMap<u32, Uid>,
-    /// The other members, as last known.
-    pub peers: Vec<News>,
-}
-
-/// How soon `Membership::saved` must reach the disk. Later variants are more urgent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum SaveUrgency {
-    /// Nothing has changed.
-    No,
-    /// In the background; a crash may lose it.
-    Soon,
-    /// At once, before any output or reply is acted on.
-    First,
-}
-
-/// Something that the membership asks its caller to do.
-#[derive(Debug)]
-pub enum MembershipOutput {
-    /// Call this address with this message.
-    Send(Address, MembershipMessage),
-    /// Look this name up, and give the result to `Membership::resolved`.
-    LookUp(Address),
-    /// Post the plain list to a guest.
-    SendList(Address),
-    /// Start a detector for this member.
-    Watch(Arc<MemberRecord>),
-    /// Stop this member's detector.
-    Unwatch(Uid),
-    /// Hold an idle connection to one of this node's watchers, and open it again if it closes.
-    Tether {
-        /// The watcher.
-        watcher: Uid,
-        /// Where it is.
-        address: Address,
-        /// Whose connection it is.
-        owner: TetherOwner,
-    },
-    /// Close that connection.
-    Untether {
-        /// The watcher.
-        watcher: Uid,
-        /// What to send on it first.
-        goodbye: Option<MembershipMessage>,
-    },
-    /// Another member's status has changed; `None` if it was unknown before.
-    Changed(MemberInfo, Option<Status>),
-    /// Log this.
-    Note(Note),
-    /// This node has left and should stop; with the cause, if that is a failure.
-    Stop(Option<String>),
-}
 
 /// One node's part in joining, gossip and failure detection. After each input, the caller must call
 /// `take_outputs`, and save as urgently as that says before it sends anything.
@@ -424,6 +326,7 @@ impl Membership {
     fn update_all_statuses(&mut self, now: Stamp) {
         let changed = self.table.changed;
         if changed {
+            self.pace.stir();
             self.save = self.save.max(SaveUrgency::Soon);
             self.resolve_address_and_key_conflicts(now.mono);
         }

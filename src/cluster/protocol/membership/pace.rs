@@ -12,6 +12,8 @@ use crate::os::clock::Nanos;
 pub(super) const SLICE: usize = 32;
 /// Quiet members call their peers in one of so many rounds.
 pub(super) const QUIET_ROUNDS: u64 = 20;
+/// And in so many after any news. Members that join together miss each other's broadcasts.
+const ROUNDS_AFTER_NEWS: u64 = 2;
 
 /// One way of thinning gossip. Members learn at different times whether it is allowed, so each is
 /// slow to start it, and slow to expect fresh counters again.
@@ -53,12 +55,24 @@ pub(super) struct GossipPace {
     slices: Thinning,
     quiet: Thinning,
     round: u64,
+    /// The last round that follows on news.
+    stirred_through: u64,
 }
 
 impl GossipPace {
     /// `first_round` keeps members that start together from calling together.
     pub(super) fn new(first_round: u64) -> Self {
-        Self { slices: Thinning::default(), quiet: Thinning::default(), round: first_round }
+        Self {
+            slices: Thinning::default(),
+            quiet: Thinning::default(),
+            round: first_round,
+            stirred_through: 0,
+        }
+    }
+
+    /// A record has changed.
+    pub(super) fn stir(&mut self) {
+        self.stirred_through = self.round + ROUNDS_AFTER_NEWS;
     }
 
     pub(super) fn plan(&mut self, now: Nanos, table: &MemberTable, has_guests: bool) -> RoundPlan {
@@ -72,7 +86,9 @@ impl GossipPace {
         self.round += 1;
         let slices = table.unretired().count().div_ceil(SLICE).max(1) as u64;
         RoundPlan {
-            calls_peers: !self.quiet.is_in_use(now) || self.round.is_multiple_of(QUIET_ROUNDS),
+            calls_peers: !self.quiet.is_in_use(now)
+                || self.round <= self.stirred_through
+                || self.round.is_multiple_of(QUIET_ROUNDS),
             sliced: slices > 1 && self.slices.is_in_use(now),
             slowdown: self.slices.slowdown(now, slices) * self.quiet.slowdown(now, QUIET_ROUNDS),
         }

@@ -1,4 +1,4 @@
-//! This node's table of members, and the status that it gives each.
+//! This node's table of members.
 //!
 //! No entry is ever removed: one that was forgotten could be gossiped back as alive.
 
@@ -26,7 +26,7 @@ pub(crate) struct TableEntry {
     pub version: u64,
     pub features: Features,
     /// When its counter last moved, on the counter clock.
-    advanced: LastAdvance,
+    pub advanced: LastAdvance,
     /// The same, in real time.
     pub moved: LastAdvance,
     pub status: Status,
@@ -35,17 +35,10 @@ pub(crate) struct TableEntry {
     /// When it last became dead, or ceased to be.
     pub died_or_returned: Option<Nanos>,
     /// The status last reported; `None` for an entry that is new.
-    reported: Option<Status>,
+    pub reported: Option<Status>,
     fingerprint: u32,
     /// This incarnation was declared dead by its watchers, and stays dead.
-    confirmed_dead: bool,
-}
-
-/// A member whose status has changed.
-pub(crate) struct StatusChange {
-    pub uid: Uid,
-    /// `None` if it was unknown.
-    pub before: Option<Status>,
+    pub confirmed_dead: bool,
 }
 
 /// Every member that this node has heard of, itself included, up to `MAX_MEMBERS`.
@@ -204,81 +197,6 @@ impl MemberTable {
             let mut record = MemberRecord::clone(&entry.record);
             change(&mut record);
             self.changed |= entry.set(record.into());
-        }
-    }
-
-    /// Whether two watchers have accused it lately. After a partition heals, the other side's
-    /// verdicts arrive about members whose counters have run on since. Those are grounds for
-    /// suspicion only.
-    fn is_condemned(&self, now: Nanos, entry: &TableEntry) -> bool {
-        let was_away = |accuser: &TableEntry| {
-            let lately = |at| now.saturating_sub(at) < self.timeouts.suspect;
-            accuser.status == Status::Dead || accuser.died_or_returned.is_some_and(lately)
-        };
-        let is_current = |&(accuser, known): &(&Uid, &u64)| {
-            // Thin gossip leaves any accuser behind with the counter, but so does a partition.
-            let in_touch = !self.entries.get(accuser).is_some_and(was_away);
-            let slowdown = if in_touch { self.clock.slowdown() } else { 1 };
-            entry.version <= known.saturating_add(self.timeouts.suspect_beats * slowdown)
-        };
-        entry.record.accusers.iter().filter(is_current).count() >= 2
-    }
-
-    /// Gives every entry its status. Returns those that changed, with their status before. A
-    /// `lone_survivor` needs no second watcher, and nor does a node with one live peer.
-    pub(crate) fn update_statuses(
-        &mut self,
-        config: &MembershipConfig,
-        now: Nanos,
-        lone_survivor: bool,
-    ) -> Vec<StatusChange> {
-        let members = self.unretired().count();
-        self.timeouts = CounterTimeouts::new(config, members, config.watchers.unwrap_or(0));
-        self.guest_timeouts = CounterTimeouts::new(config, members, 0);
-        let is_sole_watcher = lone_survivor || self.live().count() == 1;
-        let by_me = |entry: &TableEntry| {
-            entry.status.is_live() && entry.record.accusers.contains_key(&self.me)
-        };
-        let condemned: Vec<_> = (self.entries.values())
-            .filter(|entry| !entry.confirmed_dead)
-            .filter(|entry| self.is_condemned(now, entry) || (is_sole_watcher && by_me(entry)))
-            .map(|entry| entry.record.uid)
-            .collect();
-        let mut changes = Vec::new();
-        let reading = self.clock.read(now);
-        for (&uid, entry) in &mut self.entries {
-            let MemberRecord { accusers, replaced, left, retired, .. } = &*entry.record;
-            entry.confirmed_dead |= condemned.binary_search(&uid).is_ok();
-            entry.status = match self.timeouts.status(entry.advanced.age(reading)) {
-                _ if *retired => Status::Retired,
-                _ if *left => Status::Left,
-                _ if uid == self.me => Status::Alive,
-                _ if *replaced || entry.confirmed_dead => Status::Dead,
-                Status::Alive if !accusers.is_empty() => Status::Suspected,
-                by_counter => by_counter,
-            };
-            if entry.reported != Some(entry.status) {
-                changes.push(StatusChange { uid, before: entry.reported.replace(entry.status) });
-            }
-        }
-        changes.iter().for_each(|change| self.note_change(now, change));
-        self.changed = false;
-        changes
-    }
-
-    /// Keeps the time and the grounds of a new status.
-    fn note_change(&mut self, now: Nanos, &StatusChange { uid, before }: &StatusChange) {
-        let entry = &self.entries[&uid];
-        let by_watchers = match entry.status {
-            Status::Suspected => Some(!entry.record.accusers.is_empty()),
-            Status::Dead => Some(entry.confirmed_dead),
-            _ => None,
-        };
-        let finding = by_watchers.map(|by_watchers| self.finding(now, entry, by_watchers).into());
-        let Some(entry) = self.entries.get_mut(&uid) else { return };
-        entry.finding = finding;
-        if before.is_some_and(|before| [before, entry.status].contains(&Status::Dead)) {
-            entry.died_or_returned = Some(now);
         }
     }
 }

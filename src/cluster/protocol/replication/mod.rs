@@ -9,6 +9,7 @@ mod lag;
 mod link;
 mod marks;
 mod message;
+mod pass;
 mod requester;
 pub(crate) mod rows;
 mod rumour;
@@ -80,7 +81,7 @@ pub struct ReplicaState {
     /// Every node that may hold data. A source adds a requester before it sends it any.
     roster: BTreeSet<Uid>,
     /// A pass over all rows that is under way.
-    pass: Option<requester::FullPass>,
+    pass: Option<pass::FullPass>,
     /// Keys that have a value.
     pub keys: u64,
     /// Deletes that are still stored.

@@ -6,16 +6,13 @@
 
 use super::marks::Marks;
 use super::message::{MarksReport, PullScope, ReplicaMessage, SyncPage};
-use super::rows::{self, Row};
+use super::pass::FullPass;
 use super::turns::SourceTurns;
-use super::version::{Content, Update};
-use super::{CALL_TIMEOUT, Replica, ReplicaContext, ReplicaOutput, Skipped};
+use super::{CALL_TIMEOUT, Replica, ReplicaContext, ReplicaOutput};
 use crate::cluster::protocol::counter::MAX_COUNT;
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{MS, Nanos};
-use serde::{Deserialize, Serialize};
-use std::collections::BTreeSet;
 use std::io;
 
 const RETRY: Nanos = 200 * MS;
@@ -23,18 +20,6 @@ const RETRY: Nanos = 200 * MS;
 const SLOW_PAGE: Nanos = 1500 * MS;
 /// Failed syncs in a row after which the retry slows no further, and the user is told.
 const FAILURES_BEFORE_WARNING: u32 = 10;
-
-/// A pass in key order. It is on disk, so it resumes after a crash and with another source.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct FullPass {
-    after: Option<Row>,
-    /// What the sources of all pages so far had in common.
-    common: Option<Marks>,
-    /// What any of them had.
-    any: Marks,
-    oldest_ms: u64,
-    left_out: bool,
-}
 
 /// One sync with one source, a page at a time.
 struct SyncSession {
@@ -135,7 +120,7 @@ impl Replica {
                 .config
                 .bootstrap_max_age_ms
                 .map_or(0, |age| context.now.wall_ms.saturating_sub(age));
-            self.state.pass = Some(FullPass { oldest_ms, ..Default::default() });
+            self.state.pass = Some(FullPass::new(oldest_ms));
             self.out.push(ReplicaOutput::Note(Note::info(
                 "mode_changed",
                 "syncing: writes are refused until the first sync ends".into(),
@@ -169,7 +154,7 @@ impl Replica {
             self.requester.session.as_ref().is_some_and(|session| self.wants_count(session.source));
         let Some(session) = &mut self.requester.session else { return };
         let want = match &self.state.pass {
-            Some(pass) => PullScope::Rows { after: pass.after.clone(), oldest_ms: pass.oldest_ms },
+            Some(pass) => pass.next_page(),
             None => PullScope::Missing { covered: session.covered.clone() },
         };
         session.call = Some(call);
@@ -286,76 +271,5 @@ impl Replica {
             self.state.marks.unite(marks);
         }
         Ok(page.complete)
-    }
-
-    fn take_rows(
-        &mut self,
-        context: &mut ReplicaContext,
-        mut pass: FullPass,
-        marks: &Marks,
-        page: &SyncPage,
-    ) -> io::Result<()> {
-        let mut known = pass.common.clone().unwrap_or_else(|| marks.clone());
-        known.unite(&self.state.marks);
-        if !known.covers(&page.collected) {
-            // Rows already copied may have been deleted since, by a tombstone now collected.
-            self.state.pass = Some(FullPass { oldest_ms: pass.oldest_ms, ..Default::default() });
-            return Ok(());
-        }
-        self.drop_forgotten(context, &pass, marks, page)?;
-        for update in &page.updates {
-            if !self.state.marks.contains(update.version.dot) {
-                self.merge(context, update)?;
-            }
-        }
-        let common = pass.common.take().map_or(marks.clone(), |common| common.intersection(marks));
-        pass.any.unite(marks);
-        pass.left_out |= page.left_out;
-        self.state.collected.unite(&page.collected);
-        if !page.complete {
-            self.state.pass =
-                Some(FullPass { after: page.through.clone(), common: Some(common), ..pass });
-            return Ok(());
-        }
-        self.state.marks.unite(&common);
-        if pass.left_out {
-            self.state.skipped = Some(Skipped { before_ms: pass.oldest_ms, marks: pass.any });
-        }
-        if !std::mem::replace(&mut self.state.ready, true) {
-            self.out.push(ReplicaOutput::Note(Note::info(
-                "mode_changed",
-                "ready: the first sync has ended".into(),
-            )));
-        }
-        Ok(())
-    }
-
-    /// A row that the source's marks cover and that the source does not have was deleted.
-    fn drop_forgotten(
-        &mut self,
-        context: &mut ReplicaContext,
-        pass: &FullPass,
-        marks: &Marks,
-        page: &SyncPage,
-    ) -> io::Result<()> {
-        let sent: BTreeSet<_> = page.updates.iter().map(Row::of).collect();
-        let mut gone = Vec::new();
-        rows::in_key_order(context.disk, pass.after.as_ref(), |update| {
-            let row = Row::of(&update);
-            let inside = page.complete || Some(&row) <= page.through.as_ref();
-            if inside && !sent.contains(&row) && marks.contains(update.version.dot) {
-                gone.push(row);
-            }
-            inside
-        })?;
-        for row in gone {
-            let Some(mut version) = rows::current(context.disk, row.lease, &row.key)? else {
-                continue;
-            };
-            self.replace(context, &row, Some(&version), &[])?;
-            version.content = Content::Delete;
-            self.out.push(ReplicaOutput::Changed(Update { key: row.key, version }));
-        }
-        Ok(())
     }
 }
