@@ -113,9 +113,9 @@ fn news_that_a_member_missed_reaches_it_in_the_next_round() {
 
 #[test]
 fn the_backstop_is_as_much_slower_as_gossip_is_thinner() {
-    // Ten rounds times log10 N, times three slices or twenty rounds.
+    // Ten rounds times log10 N, times three slices or thirty rounds.
     for (mut world, limit) in
-        [(cluster(LARGE, |_| ()), 55), (cluster(10, SimNode::make_quiet), 200)]
+        [(cluster(LARGE, |_| ()), 55), (cluster(10, SimNode::make_quiet), 300)]
     {
         let ring = world.ring();
         world.partition(&ring[..1]);

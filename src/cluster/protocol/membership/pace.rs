@@ -11,7 +11,7 @@ use crate::os::clock::Nanos;
 /// The most counters in a slice.
 pub(super) const SLICE: usize = 32;
 /// Quiet members call their peers in one of so many rounds.
-pub(super) const QUIET_ROUNDS: u64 = 20;
+pub(super) const QUIET_ROUNDS: u64 = 30;
 /// And in so many after any news. Members that join together miss each other's broadcasts.
 const ROUNDS_AFTER_NEWS: u64 = 2;
 
