@@ -51,6 +51,7 @@ pub struct Settings {
     pub(crate) pause_guard: bool,
     pub(crate) crash_evidence: bool,
     /// Whether `crash_evidence` was set either way. If not, a member turns it on.
+    #[cfg_attr(not(feature = "cluster"), expect(dead_code))]
     pub(crate) crash_evidence_chosen: bool,
 }
 
