@@ -35,6 +35,9 @@ impl LockedFolder {
     pub(crate) fn replace(&self, name: &str, draft: &str, contents: &[u8]) -> io::Result<File> {
         let draft = self.file(draft);
         let mut file = File::create(&draft)?;
+        if let Ok(replaced) = self.file(name).metadata() {
+            file.set_permissions(replaced.permissions())?;
+        }
         if let Err(error) = file.write_all(contents).and_then(|()| file.sync_all()) {
             // On a full disk, others need the room.
             let _ = fs::remove_file(&draft);

@@ -139,6 +139,9 @@ fn a_folder_that_is_in_use_a_members_damaged_or_newer_is_refused_and_left_alone(
     wait_until("the lock", || dir.path(TABLE).exists());
     run("data").assert_refused(1, "locked by another running node");
     drop(running);
+    #[cfg(feature = "cluster")]
+    dir.run(KVNODE, "--role member --port 0 --data_dir data")
+        .assert_refused(1, "a leader's folder");
     dir.unpack("data-1");
     run("data-1").assert_refused(1, "a member's folder");
     let head = "{\"format\":1,\"workers\":{}}\n";

@@ -2,21 +2,22 @@
 //! A folder that is newer or damaged is refused, never reset.
 
 use super::disk::{Disk, STORE};
-use super::volume::{Directory, Volume};
+use super::volume::Directory;
+use crate::base::folder::LockedFolder;
 use crate::cluster::protocol::counter::MAX_COUNT;
 use crate::cluster::protocol::membership::SavedMembership;
 use crate::cluster::protocol::replication::ReplicaState;
 use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
-use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::{self, File};
+use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 
 const FORMAT: u64 = 1;
 const IDENTITY: &str = "member.json";
 const IDENTITY_DRAFT: &str = "member.new";
+const LEADER_TABLE: &str = "workers.jsonl";
 
 /// The contents of `member.json`.
 #[derive(Serialize, Deserialize)]
@@ -27,10 +28,7 @@ struct IdentityFile<T> {
 
 /// A data folder that this process has locked. Every thread that writes to it holds one of these,
 /// so a thread that is stuck on the disk keeps the next process out.
-pub(crate) struct DataFolder {
-    directory: Arc<Directory>,
-    lock: File,
-}
+pub(crate) struct DataFolder(LockedFolder);
 
 /// A locked data folder, with what it holds.
 pub(crate) struct OpenedFolder {
@@ -72,15 +70,12 @@ impl DataFolder {
     }
 
     fn lock_and_load(path: &Path) -> io::Result<OpenedFolder> {
-        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-        let lock = File::options().create(true).append(true).open(path.join("lock"))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => io::Error::new(
-                io::ErrorKind::ResourceBusy,
-                "it is locked by another running node; give each its own",
-            ),
-            TryLockError::Error(error) => error,
-        })?;
+        if path.join(LEADER_TABLE).exists() {
+            let why =
+                format!("it is a leader's folder, with {LEADER_TABLE}; give the member its own");
+            return Err(io::Error::other(why));
+        }
+        let locked = LockedFolder::open(path)?;
         let directory = Arc::new(Directory(path.into()));
         let identity = match fs::read(path.join(IDENTITY)) {
             Ok(bytes) => Some(read_identity(&bytes)?),
@@ -93,7 +88,7 @@ impl DataFolder {
         }
         let disk = Disk::open(directory.clone()).map_err(store_error)?;
         let state = disk.reader().read(ReplicaState::load).map_err(store_error)?;
-        let folder = Self { directory, lock };
+        let folder = Self(locked);
         let saved = match identity {
             Some(saved) if saved.uid == state.owner => saved,
             Some(_) => {
@@ -112,18 +107,8 @@ impl DataFolder {
 
     /// Replaces `member.json` atomically. One thread at a time may save.
     pub(crate) fn save(&self, member: &SavedMembership) -> io::Result<()> {
-        let mut file = File::create(self.directory.0.join(IDENTITY_DRAFT))?;
-        file.write_all(&serde_json::to_vec(&IdentityFile { format: FORMAT, member })?)?;
-        file.sync_all()?;
-        self.directory.rename(IDENTITY_DRAFT, IDENTITY)?;
-        self.directory.sync()
-    }
-}
-
-impl Drop for DataFolder {
-    /// Closing is not enough while a child that is being started still shares the descriptor.
-    fn drop(&mut self) {
-        let _ = self.lock.unlock();
+        let contents = serde_json::to_vec(&IdentityFile { format: FORMAT, member })?;
+        self.0.replace(IDENTITY, IDENTITY_DRAFT, &contents).map(drop)
     }
 }
 
