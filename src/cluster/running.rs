@@ -77,6 +77,7 @@ impl RunningMember {
         })?;
         let gossiper = Gossiper::new(GossiperParts {
             membership,
+            address: address.clone(),
             view: publisher,
             folder: folder.clone(),
             transport: transport.clone(),

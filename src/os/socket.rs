@@ -40,6 +40,13 @@ pub fn await_any(sockets: &mut [PollFd], until: Nanos) -> bool {
     ppoll(sockets, Some(timeout.into()), None).is_ok_and(|ready| ready > 0)
 }
 
+/// Has the kernel probe an idle connection after two minutes, and close it if the other end is gone.
+pub(crate) fn keep_alive(stream: &TcpStream) {
+    let _ = setsockopt(stream, sockopt::KeepAlive, &true);
+    let _ = setsockopt(stream, sockopt::TcpKeepIdle, &120);
+    let _ = setsockopt(stream, sockopt::TcpKeepInterval, &10);
+}
+
 /// Makes closing the socket reset the connection, so that nothing unsent is delivered later.
 pub(crate) fn discard_on_close(stream: &TcpStream) {
     let _ = setsockopt(stream, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 0 });

@@ -5,7 +5,8 @@ use super::places::{Place, Places};
 use crate::base::thread::{self, lock};
 use crate::os::clock::{self, MS, Nanos};
 use crate::os::process;
-use nix::sys::socket::{self, Backlog, setsockopt, sockopt};
+use crate::os::socket::keep_alive;
+use nix::sys::socket::{self, Backlog};
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -175,9 +176,7 @@ impl Acceptor {
         let _ = stream.set_nodelay(true);
         let _ = stream.set_write_timeout(Some(WRITE_TIMEOUT));
         // A client whose machine vanished would otherwise hold its thread for ever.
-        let _ = setsockopt(&**stream, sockopt::KeepAlive, &true);
-        let _ = setsockopt(&**stream, sockopt::TcpKeepIdle, &120);
-        let _ = setsockopt(&**stream, sockopt::TcpKeepInterval, &10);
+        keep_alive(stream);
         let kept_until = match self.server {
             Server::Streams(_) => Nanos::MAX,
             Server::Lines(_) => clock::now(),

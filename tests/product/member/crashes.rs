@@ -7,7 +7,8 @@ use kvnode::{Member, MemberConfig, Settings, Status};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 /// With this, whatever a test sees has been found by evidence.
@@ -83,11 +84,24 @@ fn a_clean_stop_is_no_death_to_watchers_that_were_paused_through_it() {
 
 /// Relays each connection to a member.
 #[derive(Default)]
-struct Relay(OnceLock<String>);
+struct Relay {
+    target: OnceLock<String>,
+    tethers: Mutex<Vec<Arc<TcpStream>>>,
+    drops_tethers: AtomicBool,
+    tethers_dropped: AtomicUsize,
+}
 
 impl Service for Relay {
     fn serve(&self, near: &Arc<TcpStream>) {
-        let Ok(far) = TcpStream::connect(self.0.wait()) else { return };
+        let mut greeting = [0; 256];
+        let count = near.peek(&mut greeting).unwrap_or(0);
+        let is_tether = String::from_utf8_lossy(&greeting[..count]).contains("\"tether\"");
+        if is_tether && self.drops_tethers.load(SeqCst) {
+            self.tethers_dropped.fetch_add(1, SeqCst);
+            return;
+        }
+        let Ok(far) = TcpStream::connect(self.target.wait()) else { return };
+        self.tethers.lock().unwrap().extend(is_tether.then(|| near.clone()));
         let carry = |mut from: &TcpStream, mut to: &TcpStream| {
             let _ = std::io::copy(&mut from, &mut to);
             let _ = to.shutdown(Shutdown::Both);
@@ -120,23 +134,53 @@ impl Front {
     }
 }
 
-#[test]
-fn a_proxy_that_restarts_in_front_of_one_member_or_of_all_condemns_nobody() {
-    let dir = Dir::new();
-    let mut fronts = [(); 3].map(|()| Front::new());
-    let mut nodes: Vec<Node> = Vec::new();
-    for (number, front) in fronts.iter().enumerate() {
+fn members_behind(fronts: &[Front], dir: &Dir) -> Vec<Node> {
+    let start = |(number, front): (usize, &Front)| {
         let port = fixed_port();
-        front.relay.0.set(format!("127.0.0.1:{port}")).unwrap();
+        front.relay.target.set(format!("127.0.0.1:{port}")).unwrap();
         let flags = format!(
             "{NO_TIMEOUT} --log_level debug --port {port} --advertise {} --peers {}",
             front.address, fronts[0].address
         );
-        nodes.push(member(&dir, &format!("m{number}"), &flags));
-    }
-    let refusals = |node: &Node, id: &str| {
-        node.events("peer_connect_failed").iter().filter(|event| event["peer_id"] == id).count()
+        member(dir, &format!("m{number}"), &flags)
     };
+    fronts.iter().enumerate().map(start).collect()
+}
+
+fn refusals(node: &Node, id: &str) -> usize {
+    node.events("peer_connect_failed").iter().filter(|event| event["peer_id"] == id).count()
+}
+
+#[test]
+fn a_proxy_that_drops_the_tethers_before_it_stops_listening_condemns_nobody() {
+    let dir = Dir::new();
+    let mut fronts = [(); 3].map(|()| Front::new());
+    let nodes = members_behind(&fronts, &dir);
+    await_watching(&nodes);
+    for Front { relay, .. } in &fronts {
+        wait_until("two tethers", || relay.tethers.lock().unwrap().len() >= 2);
+        relay.drops_tethers.store(true, SeqCst);
+        relay.tethers.lock().unwrap().drain(..).for_each(|end| drop(end.shutdown(Shutdown::Both)));
+    }
+    for Front { relay, .. } in &fronts {
+        wait_until("new tethers", || relay.tethers_dropped.load(SeqCst) >= 6);
+    }
+    // One proxy closes all of its ports in the same instant.
+    nodes.iter().for_each(|node| node.signal(Signal::SIGSTOP));
+    fronts.iter_mut().for_each(|front| front.proxy = None);
+    nodes.iter().for_each(|node| node.signal(Signal::SIGCONT));
+    for (number, node) in nodes.iter().enumerate() {
+        wait_until("a refusal", || refusals(node, &format!("m{}", (number + 1) % 3)) > 0);
+        node.await_more("gossip_round", 2);
+    }
+    assert_eq!(nodes.iter().flat_map(Node::alarms).collect::<Vec<_>>(), [] as [Value; 0]);
+}
+
+#[test]
+fn a_proxy_that_restarts_in_front_of_one_member_or_of_all_condemns_nobody() {
+    let dir = Dir::new();
+    let mut fronts = [(); 3].map(|()| Front::new());
+    let nodes = members_behind(&fronts, &dir);
     for stopped in [1, 3] {
         await_watching(&nodes);
         for (number, front) in fronts.iter_mut().enumerate().take(stopped) {

@@ -1,7 +1,7 @@
 //! Files, from their bytes to the result.
 
 use crate::advise::quality::{Candidate, Quality};
-use crate::advise::{self, recording, search::AdviceSearch};
+use crate::advise::{self, reader, recording, search::AdviceSearch};
 use crate::dump;
 use crate::render::{out_dir::OutDir, page::ReportPage};
 use crate::sweep::{self, cells};
@@ -33,12 +33,18 @@ pub fn logs(input: &[u8]) {
     let out = OutDir::create(&FOLDER.join("out")).unwrap();
     let mut page = sweep::report::write(&grids, &notes, &out).unwrap();
 
-    let recording = recording::read(&log, None, &mut notes).unwrap_or_default();
+    let recording = reader::read(&log, None, &mut notes).unwrap_or_default();
     for policy in [Policy::fixed(), Policy::phi(8.0), Policy::chen(Default::default())] {
         let mut quality = Quality::default();
         for segment in &recording.segments {
             let timeout_ms = segment.timing.timeout_ms;
-            let candidate = Candidate { policy, timeout_ms, multiple: 1, pause_guard: true };
+            let candidate = Candidate {
+                policy,
+                timeout_ms,
+                multiple: 1,
+                pause_guard: true,
+                worst_outages: true,
+            };
             quality.add(segment, &segment.arrivals, 0, &candidate);
         }
         assert!(quality.mistakes <= quality.heartbeats);

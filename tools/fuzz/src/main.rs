@@ -11,7 +11,10 @@ mod streams;
 #[path = "../../fdlab/advise"]
 #[allow(dead_code)]
 mod advise {
+    mod gap;
+    mod injected;
     pub mod quality;
+    pub mod reader;
     pub mod recording;
     pub mod report;
     pub mod search;
@@ -35,6 +38,7 @@ mod sweep {
     mod heatmap;
     pub mod report;
     mod scatter;
+    mod setups;
 }
 #[path = "../../fdlab/trial"]
 #[allow(dead_code)]

@@ -3,6 +3,7 @@
 mod announcer;
 mod calls;
 mod handle;
+mod own_port;
 mod resolver;
 mod saver;
 mod starter;
@@ -22,10 +23,12 @@ use crate::cluster::runtime::storage::folder::DataFolder;
 use crate::cluster::runtime::view::ViewPublisher;
 use crate::detect::{Settings, Sinks};
 use crate::os::clock::{self, Nanos, Stamp};
+use crate::wire::client::Address;
 use announcer::Announcer;
 use calls::GossipCalls;
 use crossbeam_channel::Receiver;
 use handle::{GossipJob, GossipReply};
+use own_port::OwnPort;
 use saver::MembershipSaver;
 use std::io;
 use std::sync::Arc;
@@ -36,6 +39,8 @@ use watchers::Watchers;
 /// What a gossiper is built from.
 pub(crate) struct GossiperParts {
     pub membership: Membership,
+    /// The one that this member advertises.
+    pub address: Address,
     pub view: ViewPublisher,
     pub folder: Arc<DataFolder>,
     pub transport: Arc<Transport>,
@@ -70,11 +75,16 @@ impl Gossiper {
         let (handle, jobs) = MembershipHandle::new(parts.view.reader());
         let saver = MembershipSaver::new(parts.folder, handle.clone(), parts.reporter.clone())?;
         let inbox = handle.clone();
+        let mut own_port = OwnPort::new(parts.address);
         let watchers = Watchers::new(
             parts.watcher_settings,
             parts.transport.greeting(None),
             parts.sinks.events.clone(),
-            move |verdict| inbox.queue_verdict(verdict),
+            move |verdict| {
+                if !verdict.is_refusal() || own_port.is_open() {
+                    inbox.queue_verdict(verdict);
+                }
+            },
         )?;
         let mut gossiper = Self {
             membership: parts.membership,

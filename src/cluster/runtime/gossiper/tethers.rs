@@ -53,6 +53,8 @@ impl Tether {
     fn hold_once(&self, address: &Address, greeting: &[u8]) -> io::Result<()> {
         let stream = Arc::new(address.connect(CONNECT_TIMEOUT)?);
         stream.set_read_timeout(None)?;
+        // Nothing is written, so only a probe shows that a firewall has forgotten the connection.
+        socket::keep_alive(&stream);
         let mut state = lock(&self.state);
         if matches!(*state, TetherState::Released) {
             return Ok(());

@@ -4,7 +4,7 @@ use super::starter::Starter;
 use crate::base::{notifier::Notifier, thread::Delivery};
 use crate::cluster::protocol::membership::{MemberRecord, Observation, WatchReport};
 use crate::cluster::protocol::uid::Uid;
-use crate::detect::{Settings, Sinks, Verdict, VerdictKind, VerdictSink};
+use crate::detect::{Cause, Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::eventlog::{Event, Importance, Sink};
 use crate::os::clock::Nanos;
 use crate::pair::{Detector, Target};
@@ -20,6 +20,12 @@ pub(crate) struct WatcherVerdict {
     /// Which detector it came from: a member can be watched again while an old verdict is queued.
     serial: u64,
     observation: Observation,
+}
+
+impl WatcherVerdict {
+    pub(crate) fn is_refusal(&self) -> bool {
+        self.observation == Observation::Crash(Some(Cause::Refused))
+    }
 }
 
 /// Passes one watcher's verdicts on to the membership. They are not the cluster's verdicts, so they

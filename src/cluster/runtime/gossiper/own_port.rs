@@ -1,0 +1,34 @@
+//! Tells a refusal by one member from a proxy that has stopped in front of all.
+
+use crate::os::clock::{self, Nanos, SECOND};
+use crate::wire::client::Address;
+use std::time::Duration;
+
+/// Other verdicts wait meanwhile, so it is short, and a failure is not tried again at once.
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(200);
+const FAILURE_STANDS_FOR: Nanos = SECOND;
+
+/// The address that this member advertises.
+pub(super) struct OwnPort {
+    address: Address,
+    closed_until: Nanos,
+}
+
+impl OwnPort {
+    pub(super) fn new(address: Address) -> Self {
+        Self { address, closed_until: 0 }
+    }
+
+    /// Whether it takes a new connection now. A proxy may have dropped the tethers some time before
+    /// it stopped listening, so that it could be called then proves nothing.
+    pub(super) fn is_open(&mut self) -> bool {
+        if clock::now() < self.closed_until {
+            return false;
+        }
+        let is_open = self.address.connect(CONNECT_TIMEOUT).is_ok();
+        if !is_open {
+            self.closed_until = clock::now() + FAILURE_STANDS_FOR;
+        }
+        is_open
+    }
+}
