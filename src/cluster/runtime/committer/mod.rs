@@ -3,7 +3,6 @@
 
 mod calls;
 pub(crate) mod feed;
-mod gather;
 mod handle;
 mod job;
 #[cfg(test)]
@@ -27,7 +26,6 @@ use crate::os::clock::{self, Nanos, SECOND, Stamp};
 use calls::ReplicaCalls;
 use crossbeam_channel::Receiver;
 use feed::Feed;
-use gather::{FinishedCommit, Gathering};
 use handle::DiskStatus;
 use job::CommitJob;
 use std::io;
@@ -37,8 +35,6 @@ use std::time::Duration;
 const BATCH_JOBS: usize = 1024;
 /// A transaction takes no further job once it has changed this much.
 const BATCH_BYTES: usize = 2 * 1024 * 1024;
-/// Waking for each job that is gathered would cost more than looking this often.
-const GATHERING_NAP: Duration = Duration::from_micros(50);
 
 /// The jobs that one transaction has taken from the queue.
 #[derive(Default)]
@@ -69,7 +65,6 @@ pub(crate) struct Committer {
     upkeep: Upkeep,
     handle: StoreHandle,
     jobs: Receiver<CommitJob>,
-    gathering: Gathering,
     view: ViewReader,
     calls: ReplicaCalls,
     reporter: Reporter,
@@ -97,7 +92,6 @@ impl Committer {
             calls: ReplicaCalls::new(handle.clone(), view.clone(), transport),
             handle,
             jobs,
-            gathering: Gathering::default(),
             view,
             reporter,
             next_tick: 0,
@@ -131,9 +125,6 @@ impl Committer {
         while !handle.is_stopping() {
             let wait = if upkeep_waiting { Duration::ZERO } else { Duration::from_nanos(TICK) };
             let first = self.jobs.recv_timeout(wait).ok();
-            while first.is_some() && !self.gathering.is_over(clock::now(), 1 + self.jobs.len()) {
-                std::thread::sleep(GATHERING_NAP);
-            }
             upkeep_waiting = handle.disk_wait().during(|| {
                 self.recover();
                 self.transact(first);
@@ -200,8 +191,7 @@ impl Committer {
             first.into_iter().for_each(|job| job.answer(Err(error.clone())));
             return;
         };
-        let began = clock::now();
-        let resting = began < self.rest_until;
+        let resting = clock::now() < self.rest_until;
         let mut taken = TakenJobs::default();
         let outcome = self.run_jobs(&mut replica, first, resting, &mut taken);
         if !taken.refused.is_empty() {
@@ -215,11 +205,7 @@ impl Committer {
             Ok(committed) => {
                 if committed.wrote {
                     self.handle.count_commit();
-                    let ended = clock::now();
-                    self.upkeep.note_write(ended);
-                    let (answered, queued) = (taken.run.len(), self.jobs.len());
-                    self.gathering =
-                        Gathering::after(FinishedCommit { began, ended, answered, queued });
+                    self.upkeep.note_write(clock::now());
                 }
                 self.handle.publish_gauges(&replica);
                 self.replica = Some(replica);
