@@ -15,7 +15,8 @@ const RETRY_AFTER: Nanos = SECOND;
 #[derive(Clone, Copy, PartialEq)]
 enum ReserveState {
     NotTaken,
-    Held,
+    /// It has this many bytes.
+    Held(u64),
     /// It has been given up, or does not fit. Puts must not use what is left.
     Spent,
 }
@@ -44,9 +45,12 @@ impl Reserve {
         self.next_attempt = now + RETRY_AFTER;
     }
 
-    /// Takes `bytes`, but only if twice that is free. Otherwise the next put would spend it again.
-    pub(super) fn refill(&mut self, bytes: u64, now: Nanos) {
-        if self.state == ReserveState::Held || now < self.next_attempt {
+    /// Takes `unit`, and as many more as the `pending` changes will need in the tree before the
+    /// journal can be freed. Twice that must be free, or the next put would spend it again.
+    pub(super) fn refill(&mut self, unit: u64, pending: u64, now: Nanos) {
+        let bytes = unit * (1 + pending / (2 * unit));
+        let fits = |held| held == bytes || (held > bytes && pending > 0);
+        if matches!(self.state, ReserveState::Held(held) if fits(held)) || now < self.next_attempt {
             return;
         }
         let taken = self.volume.create(RESERVE).and_then(|file| {
@@ -57,7 +61,7 @@ impl Reserve {
             Err(ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => self.spend(now),
             // A file system that cannot set space aside must do without.
             Ok(()) | Err(ErrorKind::Unsupported | ErrorKind::FileTooLarge) => {
-                self.state = ReserveState::Held;
+                self.state = ReserveState::Held(bytes);
             }
             Err(_) => {
                 self.state = ReserveState::NotTaken;

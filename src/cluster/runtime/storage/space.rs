@@ -70,7 +70,7 @@ impl Room {
     pub(super) fn new(limits: &SpaceLimits, usage: Usage, hit_limit: bool) -> Self {
         let free_for_puts = if usage.reserve_spent { 0 } else { usage.free };
         let spare = free_for_puts.saturating_sub(limits.reserve + 2 * usage.pending);
-        let budget = (usage.tree / 4).clamp(limits.min_journal_budget, limits.max_journal_budget);
+        let budget = (usage.tree / 2).clamp(limits.min_journal_budget, limits.max_journal_budget);
         let limited = hit_limit || usage.reserve_spent;
         let certainly_free = if limited { usage.free.min(limits.reserve) } else { usage.free };
         let sweep_step = (certainly_free / SWEEP_FACTOR).clamp(limits.step / 256, limits.step);

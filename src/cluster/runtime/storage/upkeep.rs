@@ -72,7 +72,7 @@ impl Upkeep {
         let usage = disk.usage();
         // A store with next to nothing in it has no need of a reserve.
         if usage.reserve_spent || usage.tree + usage.journal >= self.limits.step {
-            disk.reserve.refill(self.limits.reserve, now);
+            disk.reserve.refill(self.limits.reserve, usage.pending, now);
         }
         let room = Room::new(&self.limits, usage, now < self.short_until);
         let shrinking = self.shrink(disk, usage, room, now).inspect_err(|error| {

@@ -60,7 +60,7 @@ fn short_runs_do_not_pile_up_in_the_journal() {
         store.set(run, Some(20 * KB)).unwrap();
         while store.step().unwrap() {}
         let usage = store.disk.usage();
-        assert!(usage.journal <= 3 * LIMITS.min_journal_budget.max(usage.tree / 4), "{usage:?}");
+        assert!(usage.journal <= 3 * LIMITS.min_journal_budget.max(usage.tree / 2), "{usage:?}");
         store = store.reopened();
     }
     assert_eq!(store.rows().len(), 40);
@@ -93,10 +93,10 @@ fn the_file_stays_in_proportion_under_churn_and_shrinks_after_deletes() {
 
 #[test]
 fn a_full_disk_or_quota_takes_every_delete_and_then_puts_again() {
-    for quota in [false, true] {
+    for (quota, capacity_kb) in [(false, 2048), (true, 2048), (true, 2600), (true, 5000)] {
         for length in [100, 3 * KB, 10 * KB] {
             let mut store = Store::new();
-            store.volume.state().capacity = 2048 * KB;
+            store.volume.state().capacity = capacity_kb * KB;
             store.volume.state().quota = quota;
             let stored = (0..).take_while(|&n| store.set(n, Some(length)).is_ok()).count() as u64;
             let case = format!("quota {quota}, {stored} values of {length} bytes");
