@@ -12,6 +12,7 @@ mod lab_crash;
 mod lab_outage;
 mod library;
 mod log;
+mod machine;
 mod mangle;
 mod outage;
 mod pause;

@@ -113,3 +113,27 @@ fn an_outage_that_also_stops_the_pings_is_a_mistake_and_a_final_death_is_pointed
     assert_eq!(dir.fdlab("replay A.jsonl --json").json()["mistakes"], 2);
     assert!(dir.fdlab("advise A.jsonl --max_false_per_day 1").stderr.contains("--recover"));
 }
+
+#[test]
+fn the_timing_comes_from_node_start_or_from_the_flags_that_the_error_asks_for() {
+    let dir = Dir::new();
+    let stated = acks("run", 0, 1..=600);
+    let bare = stated.replace("\"hb_interval_ms\":100,\"hb_timeout_ms\":400,", "");
+    let extra = json!({ "hb_interval_ms": 100, "hb_timeout_ms": 400 });
+    let start = json!({ "ts_ms": 0, "run_id": "run", "event": "node_start", "extra": extra });
+    dir.write("stated.jsonl", &stated);
+    dir.write("bare.jsonl", &bare);
+    dir.write("start.jsonl", format!("{start}\n{bare}"));
+    let advise =
+        |line: &str| dir.run(FDLAB, &format!("advise --max_false_per_day 1 --json {line}"));
+    let flags = "--hb_interval_ms 100 --hb_timeout_ms 400";
+
+    advise("bare.jsonl").assert_refused(1, "give both as flags");
+    advise("bare.jsonl --hb_interval_ms 100").assert_refused(2, "--hb_timeout_ms");
+    let expected = advise("stated.jsonl").json()["flags"].take();
+    assert!(expected.is_string());
+    assert_eq!(advise("start.jsonl").json()["flags"], expected);
+    assert_eq!(advise(&format!("bare.jsonl {flags}")).json()["flags"], expected);
+    let overruled = advise("stated.jsonl --hb_interval_ms 50 --hb_timeout_ms 400");
+    assert!(format!("{}{}", overruled.stdout, overruled.stderr).contains("its own interval"));
+}

@@ -6,6 +6,7 @@ use super::search::AdviceSearch;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{JSON, present};
 use crate::render::page::ReportPage;
+use crate::trial::flags;
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -16,6 +17,9 @@ const MAX_FALSE_PER_DAY: Flag =
     flag("max_false_per_day", "X", "", "False deaths a day that you can bear (required)");
 const MAX_DETECTION_MS: Flag =
     flag("max_detection_ms", "MS", "", "The longest that a detection may take");
+const HB_INTERVAL_MS: Flag =
+    flag("hb_interval_ms", "MS", "", "The recorder's interval, for a log that states none");
+const HB_TIMEOUT_MS: Flag = flag("hb_timeout_ms", "MS", "", "The recorder's timeout, likewise");
 const OUT: Flag = flag("out", "DIR", "results-advice", "Folder for the plot and report");
 
 pub(crate) static COMMAND: Command = Command {
@@ -23,7 +27,10 @@ pub(crate) static COMMAND: Command = Command {
     operands: "LOG",
     about: "Finds the fastest detector settings that keep a recorded link within a budget of false deaths.\n\
             Exits 1 when nothing does.",
-    groups: &[("Flags", &[MAX_FALSE_PER_DAY, MAX_DETECTION_MS, OUT, JSON])],
+    groups: &[(
+        "Flags",
+        &[MAX_FALSE_PER_DAY, MAX_DETECTION_MS, HB_INTERVAL_MS, HB_TIMEOUT_MS, OUT, JSON],
+    )],
     example: "fdlab advise a.jsonl --max_false_per_day 1 --max_detection_ms 2000",
 };
 
@@ -31,7 +38,15 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let max_per_hour = args.number(MAX_FALSE_PER_DAY, 0.000_001..=100_000_000.0)? / 24.0;
     let max_detection_ms = args.optional_number(MAX_DETECTION_MS, 1.0..=1_000_000_000.0)?;
     let mut page = ReportPage::new(TITLE);
-    let mut recording = input::load(args, None, &mut page)?;
+    let given = (args.has(HB_INTERVAL_MS) || args.has(HB_TIMEOUT_MS))
+        .then(|| flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS))
+        .transpose()?;
+    let mut recording = input::load(args, given, &mut page)?;
+    if given.is_some_and(|given| recording.segments.iter().any(|segment| segment.timing != given)) {
+        page.warning(
+            "the log states its own interval and timeout, which count in place of the flags",
+        );
+    }
     let out = OutDir::for_report(&args.get::<PathBuf>(OUT)?, TITLE)?;
     if recording.ends_dead {
         page.warning(

@@ -4,7 +4,7 @@ use super::gap::GapKind;
 use super::injected::{self, FaultSpan};
 use super::recording::{AckArrival, Recording, Segment};
 use crate::model::node_settings::NodeSettings;
-use crate::model::record::{LogRecord, Moment, extra_of, read_log};
+use crate::model::record::{LogRecord, Moment, extra_of, read_log, timing_in_extra};
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::detect::Stall;
 use kvnode::internal::eventlog::name;
@@ -21,6 +21,8 @@ struct RecordingReader {
     faults: Vec<FaultSpan>,
     /// The interval and timeout to assume when lines have none.
     fallback: Option<Timing>,
+    /// Those of the latest `node_start`, for a log that states them only there.
+    started_with: Option<Timing>,
     run_id: String,
     peer_id: Option<String>,
     other_peers: bool,
@@ -108,6 +110,7 @@ impl RecordingReader {
             name::ACK_RECEIVED => self.ack(record, at)?,
             name::PING_SENT => self.ping(at, extra.seq.0),
             name::NODE_START => {
+                self.started_with = record.timing().or_else(|| timing_in_extra(line));
                 let settings = extra_of(line).map(NodeSettings::read).unwrap_or_default();
                 self.recording.lacks_redial |= !settings.redials();
             }
@@ -181,6 +184,7 @@ impl RecordingReader {
     fn ack(&mut self, record: &LogRecord, at: Moment) -> Result<(), String> {
         let timing = record
             .timing()
+            .or(self.started_with)
             .or(self.fallback)
             .ok_or("no hb_interval_ms and hb_timeout_ms; give both as flags")?;
         let seq = record.extra().seq.0;

@@ -11,6 +11,7 @@
 use super::quality::{Candidate, Quality};
 use super::recording::Recording;
 use crate::model::stats::poisson_upper;
+use crate::trial::threads;
 use kvnode::Policy;
 use kvnode::internal::detect::{PolicyKind, Rule};
 use kvnode::internal::os::clock::MS;
@@ -177,17 +178,15 @@ impl AdviceSearch<'_> {
             .flat_map(|policy| PolicyTemplate::all_of(policy, self.interval_ms));
         let usable = |&multiple: &u32| self.heartbeats() / 2 / multiple as usize >= MIN_HEARTBEATS;
         let multiples: Vec<_> = MULTIPLES.into_iter().filter(usable).collect();
-        std::thread::scope(|scope| {
-            let spawn = |template| {
-                let families = multiples.iter().map(move |&multiple| Family { template, multiple });
-                scope.spawn(move || families.map(|family| self.curve(family)).collect::<Vec<_>>())
-            };
-            let threads: Vec<_> = templates.map(spawn).collect();
-            threads
-                .into_iter()
-                .flat_map(|thread| thread.join().expect("replay does not panic"))
-                .collect()
-        })
+        let templates: Vec<_> = templates.collect();
+        let curves_of = |&template: &PolicyTemplate| {
+            let families = multiples.iter().map(|&multiple| Family { template, multiple });
+            families.map(|family| self.curve(family)).collect::<Vec<_>>()
+        };
+        // With no threads to be had, it only takes longer.
+        let curves = threads::each(&templates, curves_of);
+        let curves = curves.unwrap_or_else(|_| templates.iter().map(curves_of).collect());
+        curves.into_iter().flatten().collect()
     }
 
     fn evaluate(&self, family: Family, parameter: f64) -> Evaluation {

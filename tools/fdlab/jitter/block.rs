@@ -13,6 +13,7 @@ use crate::trial::inject::pair::PairPlan;
 use crate::trial::launch::launcher::Launcher;
 use crate::trial::launch::procfs::{self, UsageMeter};
 use crate::trial::launch::scratch::Scratch;
+use crate::trial::threads;
 use crate::trial::variant::NamedCommand;
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::rng::Rng;
@@ -188,11 +189,12 @@ impl BlockPlan<'_> {
         let sampling = AtomicBool::new(true);
         std::thread::scope(|scope| {
             let serve = || load.run_when_listening(|| sampling.load(Relaxed));
-            let load = (clients > 0).then(|| scope.spawn(serve));
+            let load = (clients > 0).then(|| threads::spawn(scope, serve));
+            let load = load.transpose().context("--clients")?;
             let miss = self.sample(&mut node, block, seed);
             sampling.store(false, Relaxed);
             if let Some(load) = load {
-                let rate = load.join().expect("a client does not panic");
+                let rate = threads::join(load);
                 block.requests_per_s.push(rate.context("--clients")?);
             }
             Ok(miss)

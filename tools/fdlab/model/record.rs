@@ -133,6 +133,11 @@ pub(crate) fn read_log(
     })
 }
 
+/// The interval and timeout, if the line's `extra` has both.
+pub(crate) fn timing_in_extra(line: &str) -> Option<Timing> {
+    LogRecord::parse(&extra_of::<Value>(line)?.to_string()).ok()?.timing()
+}
+
 /// The `extra` of a rare line, in whatever shape the caller wants.
 pub(crate) fn extra_of<T: de::DeserializeOwned>(line: &str) -> Option<T> {
     /// A line, of which only `extra` is read.

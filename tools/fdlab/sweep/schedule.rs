@@ -5,6 +5,7 @@ use crate::render::progress::Progress;
 use crate::trial::hogs::Hogs;
 use crate::trial::inject::injector;
 use crate::trial::inject::plan::{Conditions, TrialPlan, stratified_phase};
+use crate::trial::threads;
 use kvnode::internal::base::cli::{Context, Exit, Result, failed};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::base::thread::lock;
@@ -16,6 +17,7 @@ use std::sync::Mutex;
 
 /// A sweep ends if this many trials, and then one more, fail to start before any does start.
 const GIVE_UP_AFTER: usize = 4;
+const RESUME: &str = "Mend that or lower --jobs, and the same command goes on from here";
 
 pub(super) fn all_invalid(reason: &str) -> Result<()> {
     failed(format!("every trial is invalid: {reason}. Once that is mended, use a new --out"))
@@ -69,6 +71,9 @@ pub(super) fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Resul
         }
         let trial = injector::run(conditions, &plan)?;
         progress.step();
+        if let Some(reason) = injector::machine_failure(&trial) {
+            return failed(format!("{reason}. {RESUME}"));
+        }
         match (injector::start_failure(&trial), &mut lock(&queue).never_started) {
             (Some(reason), Some(GIVE_UP_AFTER..)) => return all_invalid(reason),
             (Some(_), Some(count)) => *count += 1,
@@ -76,23 +81,20 @@ pub(super) fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Resul
         }
         Ok(())
     };
+    let work = |job: u64| {
+        // Trials that start together would also fork, wake and be killed together.
+        let stagger = conditions.warmup_ms.min(2000) * MS / conditions.jobs as u64;
+        clock::sleep_until(clock::now() + job * stagger);
+        while let Some(plan) = next() {
+            if let Err(failure) = run_one(plan) {
+                lock(&queue).failure = Some(failure);
+            }
+        }
+    };
     std::thread::scope(|scope| {
-        for job in 0..conditions.jobs as u64 {
-            let next = &next;
-            let run_one = &run_one;
-            let queue = &queue;
-            scope.spawn(move || {
-                // Trials that start together would also fork, wake and be killed together.
-                clock::sleep_until(
-                    clock::now()
-                        + job * conditions.warmup_ms.min(2000) * MS / conditions.jobs as u64,
-                );
-                while let Some(plan) = next() {
-                    if let Err(failure) = run_one(plan) {
-                        lock(queue).failure = Some(failure);
-                    }
-                }
-            });
+        let start = |job| threads::spawn(scope, move || work(job)).map(drop);
+        if let Err(error) = (0..conditions.jobs as u64).try_for_each(start) {
+            lock(&queue).failure = failed::<()>(format!("{error}. {RESUME}")).err();
         }
     });
     let queue = queue.into_inner().unwrap_or_else(|poisoned| poisoned.into_inner());

@@ -1,6 +1,7 @@
 //! One load generator for our nodes and for Redis, so that neither gets the better client.
 
 use super::launch::wait::{is_listening, wait_for};
+use super::threads;
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::clock::{self, Nanos, SECOND};
 use kvnode::internal::wire::client;
@@ -47,11 +48,8 @@ impl ClientLoad<'_> {
 
     fn run(&self, go_on: &(impl Fn() -> bool + Sync)) -> io::Result<f64> {
         let started = clock::now();
-        let answers: io::Result<u64> = std::thread::scope(|scope| {
-            let threads: Vec<_> =
-                (0..self.threads).map(|n| scope.spawn(move || self.drive(n, go_on))).collect();
-            threads.into_iter().map(|thread| thread.join().expect("a client does not panic")).sum()
-        });
+        let answers = threads::each(0..self.threads, |thread| self.drive(thread, go_on))?;
+        let answers: io::Result<u64> = answers.into_iter().sum();
         Ok(answers? as f64 * SECOND as f64 / (clock::now() - started) as f64)
     }
 

@@ -24,8 +24,12 @@ pub(crate) const NODE_BIN: Flag =
     flag("node_bin", "PATH", "", "Another implementation to run [default: the built-in node]");
 const NODE_ARGS: Flag =
     flag("node_args", "ARGS", "", "More flags for both nodes, like \"--check_mode deadline\"");
-const WRAP: Flag =
-    flag("wrap", "COMMAND", "", "Run what is measured under this, like \"chrt -f 50\"");
+const WRAP: Flag = flag(
+    "wrap",
+    "COMMAND",
+    "",
+    "Run what is measured under this, like \"chrt -f 50\"; repeat it to nest",
+);
 const LOAD: Flag = flag("load", "N", "0", "CPU hogs to run meanwhile, at normal priority");
 const FAULT: Flag = flag(
     "fault",
@@ -116,9 +120,14 @@ fn outages(args: &Args) -> Result<Option<RepeatedOutages>> {
     Ok(Some(RepeatedOutages { length_ms, every_ms: every_ms.unwrap_or(5 * length_ms) }))
 }
 
+/// Every `--wrap`, the outermost first.
+fn wrap_text(args: &Args) -> String {
+    args.all(WRAP).map(str::trim).filter(|text| !text.is_empty()).collect::<Vec<_>>().join(" ")
+}
+
 /// The wrapper, tried once: a missing privilege should be one clear error, not many bad trials.
 pub(crate) fn wrap(args: &Args) -> Result<Vec<String>> {
-    let wrap = words(args, WRAP)?;
+    let wrap = words::split(&wrap_text(args)).or_else(|why| usage(format!("{WRAP}: {why}")))?;
     if !wrap.is_empty() {
         floor::measure(&wrap, 1, 100)?;
     }
@@ -202,7 +211,7 @@ pub(crate) fn conditions_without_launcher(args: &Args, warmup: Flag) -> Result<C
     let setup = Setup {
         implementation: String::new(),
         node_args: String::new(),
-        wrap: args.text(WRAP).unwrap_or("").trim().into(),
+        wrap: wrap_text(args),
         inherited: inherited(),
         load: load(args)?,
         fault,

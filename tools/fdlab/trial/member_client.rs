@@ -1,5 +1,6 @@
 //! A member's HTTP routes, with errors fit for a terminal.
 
+use super::threads;
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::text::clip;
 use kvnode::internal::cluster::http::url;
@@ -69,13 +70,7 @@ impl MemberEndpoint {
                     .context(format!("key {key}"))
             })
         };
-        std::thread::scope(|scope| {
-            let writers: Vec<_> =
-                (0..WRITERS as u64).map(|share| scope.spawn(move || write_share(share))).collect();
-            writers
-                .into_iter()
-                .try_for_each(|writer| writer.join().expect("a writer does not panic"))
-        })
+        threads::each(0..WRITERS as u64, write_share).context("the writers")?.into_iter().collect()
     }
 }
 

@@ -13,4 +13,5 @@ pub(crate) mod member_client;
 pub(crate) mod proxy;
 pub(crate) mod resume;
 pub(crate) mod table;
+pub(crate) mod threads;
 pub(crate) mod variant;

@@ -45,6 +45,7 @@ mod sweep {
 mod trial {
     pub mod judge;
     pub mod table;
+    pub mod threads;
 }
 #[path = "../../fdlab/trial/launch/words.rs"]
 mod words;

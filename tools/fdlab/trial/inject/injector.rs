@@ -1,6 +1,7 @@
 //! One trial: warm up, wait for a phase of the heartbeat cycle, cause the fault, watch, and judge.
 
 use super::log::InjectorLog;
+use super::machine::{self, MACHINE_FAILED};
 use super::pair::{DID_NOT_START, Pair, PairPlan, ProxyPlan};
 use super::plan::{Conditions, TrialPlan};
 use crate::model::fault::{Fault, FaultTarget, ProcessState, RESUME_EVENT};
@@ -13,6 +14,7 @@ use crate::trial::judge::rules::{self, default_wait_ms};
 use crate::trial::launch::procfs::{self, UsageMeter};
 use crate::trial::launch::wait::{is_listening, wait_for};
 use crate::trial::proxy::Proxy;
+use crate::trial::threads;
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND, Stamp, US};
@@ -28,10 +30,10 @@ const PHASE_ATTEMPTS: usize = 5;
 pub(crate) fn run(conditions: &Conditions, plan: &TrialPlan) -> Result<Trial> {
     // A thread of its own: the nodes inherit its class and die with it, and it can then leave
     // the real-time class without affecting the next trial.
-    let outcome = std::thread::scope(|scope| scope.spawn(|| record(conditions, plan)).join());
-    outcome
-        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        .context(format!("cannot write {}", plan.folder.display()))
+    let outcome = std::thread::scope(|scope| {
+        threads::spawn(scope, || record(conditions, plan)).map(threads::join)
+    });
+    outcome.context(&plan.run_id)?.context(format!("cannot write {}", plan.folder.display()))
 }
 
 fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
@@ -53,10 +55,18 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
     sched::leave_realtime();
     let Injector { mut log, end, failure, .. } = injector;
     failure?;
+    let disk = machine::probe_disk(&plan.folder);
 
     let read = || rules::read(&RunFolder::ours(&plan.folder), true, &mut Vec::new()).swap_remove(0);
     let seen = read().evidence;
     let unanswered = seen.detector.missing_ack_reason().map(String::from);
+    let mut invalid = invalid.or(unanswered);
+    // A declaration that is in the log stands, whatever else went wrong.
+    if invalid.is_some() || seen.detector.declared.is_none() {
+        let shortage = disk.err().map(|error| error.to_string());
+        let shortage = shortage.or_else(|| machine::shortage(&plan.folder, invalid.as_deref()));
+        invalid = shortage.map(|what| format!("{MACHINE_FAILED}: {what}")).or(invalid);
+    }
     if let Some(Declaration { at: declared, extra }) = seen.detector.declared
         && let Some(InjectedFault { at: failed, .. }) = seen.injector.fault
     {
@@ -73,14 +83,21 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
             json!({ "mono_us": mono_us, "cause": extra.cause.0 }),
         )?;
     }
-    log.event("run_end", Stamp::now(), RunEnd { invalid: invalid.or(unanswered), ..end })?;
+    log.event("run_end", Stamp::now(), RunEnd { invalid, ..end })?;
     Ok(read())
 }
 
-/// Whether a trial's folder holds a finished trial.
+/// Whether a trial's folder holds a trial that need not be done again.
 pub(crate) fn is_finished(plan: &TrialPlan) -> bool {
     let trials = rules::read(&RunFolder::ours(&plan.folder), false, &mut Vec::new());
-    trials.iter().any(|trial| trial.evidence.injector.end.is_some())
+    trials
+        .iter()
+        .any(|trial| trial.evidence.injector.end.is_some() && machine_failure(trial).is_none())
+}
+
+/// What the machine ran out of, if that is what spoiled the trial.
+pub(crate) fn machine_failure(trial: &Trial) -> Option<&str> {
+    trial.outcome.reason().filter(|reason| reason.starts_with(MACHINE_FAILED))
 }
 
 /// Why a node did not start, if one did not. Further trials would most likely fail the same way.

@@ -2,6 +2,7 @@
 
 pub(crate) mod injector;
 mod log;
+mod machine;
 pub(crate) mod pair;
 pub(crate) mod plan;
 pub(crate) mod tail;

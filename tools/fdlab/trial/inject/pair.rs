@@ -14,10 +14,15 @@ use kvnode::internal::base::timing::Timing;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, Nanos};
 use std::net::{SocketAddr, TcpListener};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 /// In the reason of a trial whose node never came up. Logs keep only the reason's text.
 pub(super) const DID_NOT_START: &str = "did not start";
+
+/// Where a node's stdout and stderr go.
+pub(super) fn output_file(folder: &Path, id: &str) -> PathBuf {
+    folder.join(format!("{id}.output.txt"))
+}
 
 /// How to start a pair. Its logs go to `folder`.
 pub(crate) struct PairPlan<'a> {
@@ -93,7 +98,7 @@ impl PairPlan<'_> {
         flags.extend(flag_words(role));
         let mut command = self.launcher.command(&flags);
         command.env("RUN_ID", self.run_id);
-        Process::start(command, &self.folder.join(format!("{id}.output.txt")))
+        Process::start(command, &output_file(self.folder, id))
     }
 
     /// Starts A alone, and does not wait for it.

@@ -2,6 +2,7 @@
 
 mod entrance;
 
+use super::threads;
 use crate::model::link::{Link, RepeatedOutages};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use entrance::Entrance;
@@ -152,8 +153,10 @@ impl Service for Relay {
         let out = Rng::new(seeds.bits());
         let back = Rng::new(seeds.bits());
         std::thread::scope(|scope| {
-            scope.spawn(|| self.carry(&far, near, Direction::ToClient, back));
-            self.carry(near, &far, Direction::ToTarget, out);
+            match threads::spawn(scope, || self.carry(&far, near, Direction::ToClient, back)) {
+                Ok(_) => self.carry(near, &far, Direction::ToTarget, out),
+                Err(error) => warn(format!("the proxy dropped a connection: {error}")),
+            }
             // The client has gone, so nobody is left to see this close.
             let _ = far.shutdown(Shutdown::Both);
         });
