@@ -181,22 +181,6 @@ fn no_child_outlives_a_sweep_that_is_killed() {
 }
 
 #[test]
-fn the_checklist_passes_our_node_and_fails_one_that_ignores_its_timeout() {
-    let dir = Dir::new();
-    dir.script("hasty", &format!("exec {KVNODE} \"$@\" --hb_timeout_ms 500"));
-    let check = "check --json --hb_interval_ms 150 --hb_timeout_ms 2000";
-    let wrong = std::thread::scope(|scope| {
-        let wrong = scope.spawn(|| dir.run(FDLAB, &format!("{check} --node_bin hasty")));
-        assert_eq!(dir.fdlab(check).json()["passed"], true);
-        wrong.join().unwrap()
-    });
-    wrong.assert_refused(1, "checks did not hold");
-    // It fails for its latency, and not because it never ran.
-    let checks = &wrong.json()["checks"];
-    assert_eq!([&checks[0]["result"], &checks[2]["result"]], ["pass", "FAIL"], "{checks}");
-}
-
-#[test]
 fn a_comparison_runs_each_variant_and_admits_thin_samples() {
     let dir = Dir::new();
     let variants = format!("--variant tick=builtin --variant <b>={KVNODE}~--check_mode~deadline");

@@ -1,6 +1,7 @@
 //! The real binaries, over real sockets and files.
 
 mod aggregate;
+mod checklist;
 mod compatibility;
 mod crash;
 mod detector;

@@ -3,18 +3,16 @@
 use super::finding::Finding;
 use super::store::check_store;
 use super::timing::LoggedTimes;
-use crate::model::fault::Fault;
-use crate::model::setup::Setup;
+use super::trials::{Probe, Probed, probes};
 use crate::render::out_dir::OutDir;
 use crate::render::output::{JSON, present};
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, row};
-use crate::trial::flags;
-use crate::trial::inject::injector;
-use crate::trial::inject::plan::{Conditions, TrialPlan};
-use crate::trial::launch::procfs;
+use crate::trial::judge::discover::DETECTOR_LOG;
+use crate::trial::judge::log_mistake::likely_mistake;
 use crate::trial::launch::scratch::Scratch;
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
+use crate::trial::{flags, threads};
+use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result, failed, flag};
 use kvnode::internal::os::clock;
 use serde_json::json;
 use std::path::PathBuf;
@@ -42,36 +40,33 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         &args.optional::<PathBuf>(OUT)?.unwrap_or(scratch.path().into()),
         "trial",
     )?;
-    let conditions = Conditions {
-        launcher,
-        setup: Setup {
-            implementation: args.text(flags::NODE_BIN).unwrap_or("kvnode").into(),
-            fault: Fault::Kill,
-            ..Default::default()
-        },
-        warmup_ms: (12 * timing.interval_ms).max(1000),
-        wait_ms: None,
-        // Long enough for a detector that repeats itself to do so.
-        linger_ms: timing.timeout_ms + 2 * timing.interval_ms,
-        jobs: 1,
-        machine: procfs::machine(),
+    let implementation = args.text(flags::NODE_BIN).unwrap_or("kvnode");
+    let run = |probe: Probe| probe.run(&launcher, implementation, out.path());
+    let probed = threads::each(probes(timing), run).context("the trials")?;
+    let probed = probed.into_iter().collect::<Result<Vec<_>>>()?;
+    let [kill, stop, slower, pause] = &probed[..] else { unreachable!("there are four probes") };
+    let valid = |probed: &Probed, check: fn(&LoggedTimes) -> Finding| {
+        probed.trial.outcome.reason().map_or_else(|| check(&probed.times), |why| Err(why.into()))
     };
-    let run_id = timing.run_id(clock::wall_ms());
-    let plan = TrialPlan { run_id, folder: out.path().join("trial"), timing, phase: 0.5, seed: 0 };
-    let trial = injector::run(&conditions, &plan)?;
-    let seen = LoggedTimes::read(&trial, timing)?;
-    let valid = |check: fn(&LoggedTimes) -> Finding| {
-        trial.outcome.reason().map_or_else(|| check(&seen), |why| Err(why.into()))
+    let log = kill.trial.folder.join(DETECTOR_LOG);
+    let format = match likely_mistake(&log, clock::wall_ms() as f64) {
+        Some(mistake) => Err(mistake),
+        None => valid(kill, |_| Ok("JSON lines, with known events and times".into())),
     };
     let findings = [
-        ("pings and acks repeat at the interval", valid(LoggedTimes::spacing)),
-        ("one declared_dead, within timeout + interval", valid(LoggedTimes::declared_once)),
-        (seen.expected_latency(), valid(LoggedTimes::plausible)),
-        ("the injector's latency matches the raw logs", valid(LoggedTimes::consistent)),
+        ("pings and acks repeat at the interval", valid(kill, LoggedTimes::spacing)),
+        ("one declared_dead, within timeout + interval", valid(kill, LoggedTimes::declared_once)),
+        (kill.times.expected_latency(), valid(kill, LoggedTimes::plausible)),
+        ("the injector's latency matches the raw logs", valid(kill, LoggedTimes::consistent)),
         (
             "GET and SET return what they should",
-            check_store(&conditions.launcher, &out.path().join("kv"), timing),
+            check_store(&launcher, &out.path().join("kv"), timing),
         ),
+        ("a stopped peer is declared after the timeout", valid(stop, LoggedTimes::times_out)),
+        ("a second interval is followed", valid(slower, LoggedTimes::spacing)),
+        ("a second timeout is followed", valid(slower, LoggedTimes::times_out)),
+        ("a short pause is survived", valid(pause, LoggedTimes::survives)),
+        ("the log has the common format", format),
     ];
 
     let rows = findings.iter().map(|(check, finding)| match finding {

@@ -4,3 +4,4 @@ pub(crate) mod command;
 mod finding;
 mod store;
 mod timing;
+mod trials;

@@ -2,7 +2,6 @@
 
 use super::finding::{Finding, finding};
 use crate::model::fault::Fault;
-use crate::model::node_settings::NodeSettings;
 use crate::model::record::read_log;
 use crate::model::stats::Sorted;
 use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
@@ -19,31 +18,33 @@ pub(super) struct LoggedTimes {
     pings: Vec<f64>,
     acks: Vec<f64>,
     deaths: Vec<f64>,
-    killed: f64,
+    fault_at: f64,
     summary_ms: Option<f64>,
     measured_ms: Option<f64>,
+    pause_ms: Option<u64>,
     /// It said that it uses crash evidence, so the kill should not take the timeout.
     expects_evidence: bool,
 }
 
 impl LoggedTimes {
-    pub(super) fn read(trial: &Trial, timing: Timing) -> Result<Self> {
+    pub(super) fn read(trial: &Trial, timing: Timing, fault: Fault) -> Result<Self> {
         let measured_ms = trial.latency().map(|latency| latency.best_ms());
         let mut seen = Self {
             interval_ms: timing.interval_ms as f64,
             timeout_ms: timing.timeout_ms as f64,
             measured_ms,
+            pause_ms: fault.length_ms(),
             expects_evidence: trial
                 .evidence
                 .detector
                 .settings
                 .as_ref()
-                .is_some_and(NodeSettings::uses_crash_evidence),
+                .is_some_and(|settings| settings.sees_evidence_of(fault)),
             ..Default::default()
         };
         let injector = read_log(&trial.folder.join(INJECTOR_LOG), |record, _| {
-            if record.is(Fault::Kill.event()) {
-                seen.killed = record.moment()?.wall_ms;
+            if record.is(fault.event()) {
+                seen.fault_at = record.moment()?.wall_ms;
             }
             seen.summary_ms = seen.summary_ms.or(record.detection_latency_ms.and_then(|ms| ms.0));
             Ok(())
@@ -87,7 +88,7 @@ impl LoggedTimes {
     }
 
     fn latency_ms(&self) -> std::result::Result<f64, String> {
-        Ok(self.deaths.first().ok_or("no declared_dead")? - self.killed)
+        Ok(self.deaths.first().ok_or("no declared_dead")? - self.fault_at)
     }
 
     pub(super) fn declared_once(&self) -> Finding {
@@ -95,7 +96,7 @@ impl LoggedTimes {
         let latency = self.latency_ms()?;
         let limit = 1.1 * (self.timeout_ms + self.interval_ms) + 20.0;
         let seen =
-            format!("{} declared_dead, the first {latency} ms after the kill", self.deaths.len());
+            format!("{} declared_dead, the first {latency} ms after the fault", self.deaths.len());
         finding(self.deaths.len() == 1 && (0.0..=limit).contains(&latency), seen)
     }
 
@@ -119,6 +120,23 @@ impl LoggedTimes {
             );
         }
         finding((least..=2.0 * self.timeout_ms + 20.0).contains(&latency), seen)
+    }
+
+    /// For a peer whose connection stays open, and takes pings.
+    pub(super) fn times_out(&self) -> Finding {
+        if self.deaths.is_empty() {
+            return Err("no declared_dead; only an ack may restart the timer, not a ping".into());
+        }
+        self.declared_once().and_then(|_| self.plausible())
+    }
+
+    pub(super) fn survives(&self) -> Finding {
+        let pause_ms = self.pause_ms.unwrap_or(0);
+        let resumed = self.fault_at + pause_ms as f64;
+        let acks = self.acks.iter().filter(|&&at| at > resumed).count();
+        let deaths = self.deaths.len();
+        let seen = format!("{deaths} declared_dead and {acks} acks after a pause of {pause_ms} ms");
+        finding(deaths == 0 && acks > 0, seen)
     }
 
     pub(super) fn consistent(&self) -> Finding {

@@ -7,8 +7,9 @@ use super::plan::{Conditions, TrialPlan};
 use crate::model::fault::{Fault, FaultTarget, ProcessState, RESUME_EVENT};
 use crate::model::record::Moment;
 use crate::model::setup::{RunEnd, RunStart, Setup};
-use crate::trial::judge::discover::RunFolder;
+use crate::trial::judge::discover::{DETECTOR_LOG, RunFolder};
 use crate::trial::judge::evidence::{Declaration, InjectedFault};
+use crate::trial::judge::log_mistake::likely_mistake;
 use crate::trial::judge::outcome::{Trial, TrialOutcome};
 use crate::trial::judge::rules::{self, default_wait_ms};
 use crate::trial::launch::procfs::{self, UsageMeter};
@@ -59,7 +60,10 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
 
     let read = || rules::read(&RunFolder::ours(&plan.folder), true, &mut Vec::new()).swap_remove(0);
     let seen = read().evidence;
-    let unanswered = seen.detector.missing_ack_reason().map(String::from);
+    let unanswered = seen.detector.missing_ack_reason().map(|reason| {
+        let log = plan.folder.join(DETECTOR_LOG);
+        likely_mistake(&log, clock::wall_ms() as f64).unwrap_or(reason.into())
+    });
     let mut invalid = invalid.or(unanswered);
     // A declaration that is in the log stands, whatever else went wrong.
     if invalid.is_some() || seen.detector.declared.is_none() {

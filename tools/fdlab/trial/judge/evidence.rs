@@ -90,7 +90,9 @@ impl DetectorEvidence {
         } else if self.last_event.is_some() {
             Some("A's log shows no ping and no ack: it never reached B, or does not log them")
         } else {
-            Some("A's log is missing or empty; it must be flushed, at the latest on SIGTERM")
+            Some(
+                "A's log is missing, or has no usable line; it must be flushed, at the latest on SIGTERM",
+            )
         }
     }
 }

@@ -3,5 +3,6 @@
 pub(crate) mod discover;
 pub(crate) mod evidence;
 mod gather;
+pub(crate) mod log_mistake;
 pub(crate) mod outcome;
 pub(crate) mod rules;

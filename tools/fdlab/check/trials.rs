@@ -1,0 +1,76 @@
+//! The trials behind the checklist. Each catches a mistake that the others let through.
+
+use super::timing::LoggedTimes;
+use crate::model::fault::Fault;
+use crate::model::setup::Setup;
+use crate::trial::inject::injector;
+use crate::trial::inject::plan::{Conditions, TrialPlan};
+use crate::trial::judge::outcome::Trial;
+use crate::trial::launch::launcher::Launcher;
+use crate::trial::launch::procfs;
+use kvnode::internal::base::cli::Result;
+use kvnode::internal::base::timing::Timing;
+use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use kvnode::internal::os::clock;
+use std::path::Path;
+
+/// One trial to run, in the folder of that name.
+pub(super) struct Probe {
+    pub folder: &'static str,
+    pub fault: Fault,
+    pub timing: Timing,
+}
+
+/// A trial that has run, and its raw logs' times.
+pub(super) struct Probed {
+    pub trial: Trial,
+    pub times: LoggedTimes,
+}
+
+/// A kill; a stop, in which pings can still be sent; a stop at another setting; and a short pause.
+pub(super) fn probes(timing: Timing) -> [Probe; 4] {
+    let Timing { interval_ms, timeout_ms } = timing;
+    let slower = Timing {
+        interval_ms: (interval_ms * 3).div_ceil(2).min(MAX_INTERVAL_MS),
+        timeout_ms: (timeout_ms * 5 / 2).min(MAX_TIMEOUT_MS),
+    };
+    let pause_ms = (timeout_ms.saturating_sub(interval_ms) * 3 / 5).max(1);
+    [
+        Probe { folder: "trial", fault: Fault::Kill, timing },
+        Probe { folder: "stop", fault: Fault::Stop, timing },
+        Probe { folder: "second-setting", fault: Fault::Stop, timing: slower },
+        Probe { folder: "pause", fault: Fault::Pause(pause_ms), timing },
+    ]
+}
+
+impl Probe {
+    pub(super) fn run(
+        &self,
+        launcher: &Launcher,
+        implementation: &str,
+        out: &Path,
+    ) -> Result<Probed> {
+        let Self { folder, fault, timing } = *self;
+        // Long enough for a detector that repeats itself to do so.
+        let settle_ms = timing.timeout_ms + 2 * timing.interval_ms;
+        let conditions = Conditions {
+            launcher: launcher.clone(),
+            setup: Setup {
+                implementation: implementation.into(),
+                fault,
+                observe_ms: fault.length_ms().map(|ms| ms + settle_ms),
+                ..Default::default()
+            },
+            warmup_ms: (12 * timing.interval_ms).max(1000),
+            wait_ms: None,
+            linger_ms: if fault.lasts() { settle_ms } else { 0 },
+            jobs: 1,
+            machine: procfs::machine(),
+        };
+        let run_id = timing.run_id(clock::wall_ms());
+        let run_id = if fault == Fault::Kill { run_id } else { format!("{run_id}_{folder}") };
+        let plan = TrialPlan { run_id, folder: out.join(folder), timing, phase: 0.5, seed: 0 };
+        let trial = injector::run(&conditions, &plan)?;
+        Ok(Probed { times: LoggedTimes::read(&trial, timing, fault)?, trial })
+    }
+}
