@@ -26,16 +26,6 @@ impl Played {
         assert_eq!(peer.receive()["type"], "HEARTBEAT_PING");
         Self { node, peer }
     }
-
-    /// Stops the node, and returns once its reader can take nothing more.
-    fn suspend(&self) {
-        self.node.signal(Signal::SIGSTOP);
-        let tasks = format!("/proc/{}/task", self.node.child.id());
-        wait_until("every thread to stop", || {
-            let stat = |task: std::fs::DirEntry| std::fs::read_to_string(task.path().join("stat"));
-            std::fs::read_dir(&tasks).unwrap().flatten().flat_map(stat).all(|s| s.contains(") T "))
-        });
-    }
 }
 
 fn mono_us(event: &Value) -> u64 {
@@ -84,7 +74,7 @@ fn an_ack_that_lies_unread_saves_the_peer_and_keeps_the_time_of_its_arrival() {
     let dir = Dir::new();
     let mut played = Played::start(&dir, "--hb_timeout_ms 4000");
     let started = Instant::now();
-    played.suspend();
+    played.node.suspend();
     std::thread::sleep(Duration::from_millis(3000));
     // The reader has much to get through before it finds the ack, so every racer gets there first.
     played.peer.send("garbage\n".repeat(4000));
@@ -104,7 +94,7 @@ fn an_ack_that_lies_unread_saves_the_peer_and_keeps_the_time_of_its_arrival() {
 fn a_stale_ack_at_the_head_of_the_socket_is_no_death_while_a_fresh_one_lies_behind_it() {
     let dir = Dir::new();
     let mut played = Played::start(&dir, "--hb_timeout_ms 2000");
-    played.suspend();
+    played.node.suspend();
     played.peer.send(ACK);
     std::thread::sleep(Duration::from_millis(2100));
     played.peer.send("garbage\n".repeat(4000));
@@ -136,7 +126,7 @@ fn with_the_guard_no_racer_declares_for_the_node_s_own_stall() {
         let mut played = Played::start(&dir, &flags);
         played.peer.send(ACK);
         played.node.await_event("hb_ack_recv", 1);
-        played.suspend();
+        played.node.suspend();
         std::thread::sleep(Duration::from_millis(1200));
         played.node.signal(Signal::SIGCONT);
         let silence_us = &played.node.await_event("declared_dead", 1)["extra"]["silence_us"];

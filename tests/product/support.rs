@@ -223,6 +223,16 @@ impl Node {
         process::signal(self.child.id(), signal).unwrap();
     }
 
+    /// Stops the node, and returns once none of its threads runs. A signal alone takes a moment.
+    pub(crate) fn suspend(&self) {
+        self.signal(Signal::SIGSTOP);
+        let tasks = format!("/proc/{}/task", self.child.id());
+        wait_until("every thread to stop", || {
+            let stat = |task: fs::DirEntry| fs::read_to_string(task.path().join("stat"));
+            fs::read_dir(&tasks).unwrap().flatten().flat_map(stat).all(|s| s.contains(") T "))
+        });
+    }
+
     pub(crate) fn ended(&mut self) -> ExitStatus {
         wait_for("the node to end", || self.child.try_wait().unwrap())
     }

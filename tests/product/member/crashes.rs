@@ -42,7 +42,7 @@ fn a_kill_needs_no_timeout_and_the_log_the_list_and_the_hook_say_why() {
 fn a_lone_survivor_finds_all_the_others_gone() {
     let dir = Dir::new();
     let mut nodes = cluster(&dir, 7, NO_TIMEOUT);
-    nodes[1..].iter().for_each(|node| node.signal(Signal::SIGSTOP));
+    nodes[1..].iter().for_each(Node::suspend);
     nodes.truncate(1);
     nodes[0].await_event("declared_dead", 6);
     assert!(nodes[0].alarms().iter().all(|alarm| alarm["extra"]["cause"] == "refused"));
@@ -71,7 +71,7 @@ fn a_clean_stop_is_no_death_to_watchers_that_were_paused_through_it() {
     let mut nodes = cluster(&dir, 3, &format!("{NO_TIMEOUT} --on_event touch~hook"));
     while nodes.len() > 1 {
         let mut leaving = nodes.pop().unwrap();
-        nodes.iter().for_each(|node| node.signal(Signal::SIGSTOP));
+        nodes.iter().for_each(Node::suspend);
         assert!(leaving.end(Signal::SIGTERM).success());
         for node in &nodes {
             node.signal(Signal::SIGCONT);
@@ -166,7 +166,7 @@ fn a_proxy_that_drops_the_tethers_before_it_stops_listening_condemns_nobody() {
         wait_until("new tethers", || relay.tethers_dropped.load(SeqCst) >= 6);
     }
     // One proxy closes all of its ports in the same instant.
-    nodes.iter().for_each(|node| node.signal(Signal::SIGSTOP));
+    nodes.iter().for_each(Node::suspend);
     fronts.iter_mut().for_each(|front| front.proxy = None);
     nodes.iter().for_each(|node| node.signal(Signal::SIGCONT));
     for (number, node) in nodes.iter().enumerate() {
