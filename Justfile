@@ -32,6 +32,25 @@ experiment-nice *args: build
 trial *args: build
     {{ fdlab }} inject "$@"
 
+# One trial as a timeline, into results-timeline/
+show run *args: build
+    {{ fdlab }} show "$@"
+
+# What changed between two folders of results
+diff old new *args: build
+    {{ fdlab }} diff "$@"
+
+# Each plot in a folder as PDF and PNG (needs rsvg-convert)
+pictures folder="results":
+    #!/bin/sh
+    set -eu
+    command -v rsvg-convert >/dev/null || { echo "rsvg-convert is missing; on Debian it is in librsvg2-bin" >&2; exit 1; }
+    for plot in "$1"/*.svg; do
+        [ -e "$plot" ] || { echo "$1 has no plots; name a folder of results" >&2; exit 1; }
+        rsvg-convert --format pdf --output "${plot%.svg}.pdf" "$plot"
+        rsvg-convert --format png --zoom 2 --output "${plot%.svg}.png" "$plot"
+    done
+
 # Node B on port 8002, logging into results-monitored/
 monitored *args: build
     {{ kvnode }} --id B --port 8002 --role monitored --log_path results-monitored/B.jsonl "$@"

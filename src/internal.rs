@@ -127,7 +127,7 @@ pub mod os {
         };
     }
     pub mod signal {
-        pub use crate::os::signal::{SignalRequest, install, wait};
+        pub use crate::os::signal::{SignalRequest, install, install_for_stop, wait};
     }
     pub mod socket {
         pub use crate::os::socket::{await_any, drop_incoming};

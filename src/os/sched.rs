@@ -8,6 +8,8 @@ use std::io;
 use std::str::FromStr;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
+/// Names both capabilities, because each `setcap` replaces what the one before it granted.
+const SETCAP: &str = "sudo setcap cap_sys_nice,cap_ipc_lock+ep on this program";
 
 /// A real-time class and priority, written `fifo:N` or `rr:N`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,8 +37,8 @@ impl Realtime {
     pub(crate) fn enter(self) -> Result<(), String> {
         set_class(self.policy, self.priority).map_err(|error| {
             format!(
-                "{error}. Real-time scheduling needs root, CAP_SYS_NICE (sudo setcap \
-                 cap_sys_nice+ep on this program), or an rtprio limit of at least {} \
+                "{error}. Real-time scheduling needs root, CAP_SYS_NICE ({SETCAP}), \
+                 or an rtprio limit of at least {} \
                  (ulimit -r; set it in /etc/security/limits.conf)",
                 self.priority
             )
@@ -206,8 +208,8 @@ pub(crate) fn lock_memory() -> Result<(), String> {
     };
     locked.then_some(()).ok_or_else(|| {
         format!(
-            "{}. Locking memory needs root, CAP_IPC_LOCK (sudo setcap cap_ipc_lock+ep on this \
-             program), or an unlimited memlock limit (ulimit -l; set it in \
+            "{}. Locking memory needs root, CAP_IPC_LOCK ({SETCAP}), \
+             or an unlimited memlock limit (ulimit -l; set it in \
              /etc/security/limits.conf)",
             io::Error::last_os_error()
         )

@@ -30,6 +30,10 @@ extern "C" fn note(signal: i32) {
     BELL.ring();
 }
 
+fn noted() -> SigAction {
+    SigAction::new(SigHandler::Handler(note), SaFlags::SA_RESTART, SigSet::empty())
+}
+
 extern "C" fn give_up(_: i32) {
     // SAFETY: `_exit` may be called in a signal handler.
     unsafe { libc::_exit(1) }
@@ -46,17 +50,24 @@ pub(crate) fn limit_stop(seconds: u32) {
 
 /// From now on, SIGTERM, SIGINT and SIGHUP only end a `wait`.
 pub fn install() -> nix::Result<()> {
-    let noted = SigAction::new(SigHandler::Handler(note), SaFlags::SA_RESTART, SigSet::empty());
+    install_for_stop()?;
     // A file-size limit should look like a full disk, not end the process.
     let ignored = SigAction::new(SigHandler::SigIgn, SaFlags::empty(), SigSet::empty());
     let overdue = SigAction::new(SigHandler::Handler(give_up), SaFlags::empty(), SigSet::empty());
     // SAFETY: the handlers only touch atomics, set the alarm, wake a futex and exit.
     unsafe {
-        for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP] {
-            sigaction(signal, &noted)?;
-        }
+        sigaction(Signal::SIGHUP, &noted())?;
         sigaction(Signal::SIGALRM, &overdue)?;
         sigaction(Signal::SIGXFSZ, &ignored)?;
+    }
+    Ok(())
+}
+
+/// Like `install`, for SIGTERM and SIGINT alone.
+pub fn install_for_stop() -> nix::Result<()> {
+    for signal in [Signal::SIGTERM, Signal::SIGINT] {
+        // SAFETY: the handler only touches atomics, sets the alarm and wakes a futex.
+        unsafe { sigaction(signal, &noted())? };
     }
     Ok(())
 }

@@ -1,13 +1,14 @@
 //! `fdlab`, the laboratory. It knows a node only by its flags, its sockets and its log.
 //!
 //! Each job has a folder, and no job imports another. They share `trial`, which uses `render`,
-//! which uses `model`. `bench` lies above the jobs.
+//! which uses `model`. `diff` and `bench` lie above the jobs.
 
 mod advise;
 mod bench;
 mod check;
 mod client;
 mod compare;
+mod diff;
 mod harness;
 mod jitter;
 mod model;
@@ -40,6 +41,7 @@ static GROUPS: &[CommandGroup] = &[
             Subcommand { command: &sweep::command::COMMAND, run: sweep::command::run },
             Subcommand { command: &sweep::inject::COMMAND, run: sweep::inject::run },
             Subcommand { command: &sweep::aggregate::COMMAND, run: sweep::aggregate::run },
+            Subcommand { command: &sweep::show::COMMAND, run: sweep::show::run },
         ],
     },
     CommandGroup {
@@ -49,6 +51,7 @@ static GROUPS: &[CommandGroup] = &[
             Subcommand { command: &compare::command::COMMAND, run: compare::command::run },
             Subcommand { command: &jitter::command::COMMAND, run: jitter::command::run },
             Subcommand { command: &jitter::floor::COMMAND, run: jitter::floor::run },
+            Subcommand { command: &diff::command::COMMAND, run: diff::command::run },
         ],
     },
     CommandGroup {

@@ -4,7 +4,7 @@ use super::input;
 use super::report::{self, AdviceReport};
 use super::search::AdviceSearch;
 use crate::render::out_dir::OutDir;
-use crate::render::output::{JSON, present};
+use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::trial::flags;
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
@@ -27,10 +27,10 @@ pub(crate) static COMMAND: Command = Command {
     operands: "LOG",
     about: "Finds the fastest detector settings that keep a recorded link within a budget of false deaths.\n\
             Exits 1 when nothing does.",
-    groups: &[(
-        "Flags",
-        &[MAX_FALSE_PER_DAY, MAX_DETECTION_MS, HB_INTERVAL_MS, HB_TIMEOUT_MS, OUT, JSON],
-    )],
+    groups: &[
+        ("Flags", &[MAX_FALSE_PER_DAY, MAX_DETECTION_MS, HB_INTERVAL_MS, HB_TIMEOUT_MS, OUT]),
+        ("Output", REPORT_GROUP),
+    ],
     example: "fdlab advise a.jsonl --max_false_per_day 1 --max_detection_ms 2000",
 };
 
@@ -70,7 +70,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let search =
         AdviceSearch { recording: &recording, interval_ms, max_per_hour, max_detection_ms };
     if !search.is_long_enough() {
-        let hours = search.hours_needed();
+        let hours = search.hours_needed(1.0);
         return failed(format!(
             "{} acks are too few to advise on; this budget needs a log of {hours:.2} hours",
             search.heartbeats()
@@ -79,9 +79,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     let curves = search.curves();
     let choice = search.choose(&curves);
-    let AdviceReport { json, plot, found } = report::explain(&search, &curves, choice, &mut page);
-    out.write("advice.svg", &plot)?;
-
+    let AdviceReport { json, found } = report::explain(&search, &curves, choice, &mut page);
     present(args, &page, json, Some(&out))?;
     if found { Ok(()) } else { failed("nothing meets the budget") }
 }

@@ -12,6 +12,12 @@ pub(super) struct FaultSpan {
     pub until_ms: f64,
 }
 
+impl FaultSpan {
+    pub(super) fn overlaps(&self, from_ms: f64, until_ms: f64) -> bool {
+        self.from_ms <= until_ms && self.until_ms >= from_ms
+    }
+}
+
 /// The faults in the `injector.jsonl` beside the log, if there is one.
 pub(super) fn read(log: &Path, notes: &mut Vec<String>) -> io::Result<Vec<FaultSpan>> {
     let path = log.with_file_name(INJECTOR_LOG);

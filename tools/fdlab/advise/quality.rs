@@ -1,7 +1,8 @@
 //! Runs recorded arrivals through a policy, and measures it as Chen, Toueg and Aguilera do.
 
+use super::clustering::{ClusteredCount, MistakeTimes};
 use super::gap::GapKind;
-use super::recording::{AckArrival, Segment};
+use super::recording::{AckArrival, Recording, Segment};
 use kvnode::internal::detect::{PeerMonitor, Stall, StallTotal, Transition};
 use kvnode::internal::os::clock::{MS, Nanos};
 use kvnode::{Policy, Settings};
@@ -31,7 +32,8 @@ pub(crate) struct Quality {
     mistaken_ms: f64,
     /// Detection time, integrated over every moment at which a crash could have come.
     detection_area: f64,
-    longest_allowed_silence_ms: f64,
+    pub longest_allowed_silence_ms: f64,
+    mistake_times: MistakeTimes,
 }
 
 impl Quality {
@@ -41,6 +43,13 @@ impl Quality {
 
     pub(crate) fn mistakes_per_hour(&self) -> f64 {
         self.mistakes as f64 / self.hours()
+    }
+
+    pub(crate) fn count(&self) -> ClusteredCount {
+        ClusteredCount {
+            mistakes: self.mistakes,
+            cluster_size: self.mistake_times.cluster_size(self.observed_ms),
+        }
     }
 
     pub(crate) fn mean_mistake_ms(&self) -> Option<f64> {
@@ -55,9 +64,12 @@ impl Quality {
         self.detection_area / self.observed_ms + one_way_ms
     }
 
-    /// For a crash just after the heartbeat that allowed the longest silence.
-    pub(crate) fn max_detection_ms(&self, one_way_ms: f64) -> f64 {
-        self.longest_allowed_silence_ms + one_way_ms
+    /// For a crash just after the slowest ack set out, if that one allows the longest silence, and the
+    /// check then comes as late as it can.
+    pub(crate) fn max_detection_ms(&self, recording: &Recording) -> f64 {
+        recording.longest_round_trip_ms
+            + self.longest_allowed_silence_ms
+            + recording.latest_check_ms()
     }
 
     /// Adds the arrivals from `skip` on. Those before only warm the policy up.
@@ -67,6 +79,18 @@ impl Quality {
         arrivals: &[AckArrival],
         skip: usize,
         candidate: &Candidate,
+    ) {
+        self.add_watching(segment, arrivals, skip, candidate, |_| ());
+    }
+
+    /// Like `add`, and tells `watch` how many milliseconds each gap had to spare.
+    pub(super) fn add_watching(
+        &mut self,
+        segment: &Segment,
+        arrivals: &[AckArrival],
+        skip: usize,
+        candidate: &Candidate,
+        mut watch: impl FnMut(f64),
     ) {
         let millis = |span: Nanos| span as f64 / MS as f64;
         let interval = segment.timing.interval_ms * MS * u64::from(candidate.multiple);
@@ -112,12 +136,16 @@ impl Quality {
                 if (overdue || crashed) && monitor.liveness.condemn(arrival.at).is_some() {
                     self.deaths += u64::from(index >= skip);
                     mistaken = !excused;
-                    self.mistakes += u64::from(mistaken);
+                    if mistaken {
+                        self.mistakes += 1;
+                        self.mistake_times.add(self.observed_ms);
+                    }
                 }
                 if !excused {
                     let gap = millis(arrival.at - since);
                     let allowed_silence = millis(trusted_until - since);
                     let trusted = gap.min(allowed_silence);
+                    watch(allowed_silence - millis(silence));
                     self.observed_ms += gap;
                     self.mistaken_ms +=
                         if mistaken { (millis(silence) - allowed_silence).max(0.0) } else { 0.0 };
@@ -188,7 +216,10 @@ mod tests {
     #[test]
     fn on_a_clean_link_detection_takes_the_timeout_less_half_an_interval() {
         let quality = replay(0..100, 400);
-        assert_eq!((quality.mean_detection_ms(0.0), quality.max_detection_ms(0.0)), (350.0, 400.0));
+        assert_eq!(
+            (quality.mean_detection_ms(0.0), quality.longest_allowed_silence_ms),
+            (350.0, 400.0)
+        );
     }
 
     #[test]

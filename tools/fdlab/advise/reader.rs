@@ -1,10 +1,12 @@
 //! Reads a detector's log into a `Recording`.
 
 use super::gap::GapKind;
+use super::holes::{self, DropReport, SkippedAcks};
 use super::injected::{self, FaultSpan};
 use super::recording::{AckArrival, Recording, Segment};
 use crate::model::node_settings::NodeSettings;
 use crate::model::record::{LogRecord, Moment, extra_of, read_log, timing_in_extra};
+use crate::render::number::{counted, duration};
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::detect::Stall;
 use kvnode::internal::eventlog::name;
@@ -33,6 +35,7 @@ struct RecordingReader {
     round_trips: u64,
     /// Pauses in the pings that were taken for restarts.
     guessed_restarts: u64,
+    dropped_lines: u64,
 }
 
 /// What the reader remembers of the segment that it is still adding to.
@@ -42,8 +45,7 @@ struct OpenSegment {
     last_ack: Moment,
     last_ack_seq: Option<f64>,
     last_ping: Option<LoggedPing>,
-    /// The log has dropped lines since the last ack.
-    hole: bool,
+    pings_since_ack: u64,
     /// It has declared a death since its last ping.
     declared: bool,
 }
@@ -63,7 +65,18 @@ pub(crate) fn read(
     let mut reader =
         RecordingReader { faults: injected::read(log, notes)?, fallback, ..Default::default() };
     notes.extend(read_log(log, |record, line| reader.take(record, line))?);
-    reader.recording.segments.iter_mut().for_each(Segment::classify_gaps);
+    let Recording { segments, holes, longest_round_trip_ms, .. } = &mut reader.recording;
+    for segment in segments {
+        segment.classify_gaps();
+        holes.extend(holes::excuse(segment));
+        if segment.round_trip.is_none() {
+            *longest_round_trip_ms =
+                longest_round_trip_ms.max(segment.longest_hold() as f64 / MS as f64);
+        }
+    }
+    if reader.dropped_lines > 0 {
+        notes.push(format!("{}: {}", log.display(), describe_holes(reader.dropped_lines, holes)));
+    }
     if reader.recording.logged_crashes > 0 {
         notes.push(format!(
             "{}: {} deaths were declared on crash evidence. They are taken to be true, so the \
@@ -87,6 +100,20 @@ pub(crate) fn read(
     reader.recording.one_way_ms =
         reader.round_trip_sum_us / reader.round_trips.max(1) as f64 / 2000.0;
     Ok(reader.recording)
+}
+
+fn describe_holes(dropped_lines: u64, holes: &[Nanos]) -> String {
+    let shown = |span: Nanos| duration(span as f64 / MS as f64);
+    let dropped = format!("the logger dropped {}", counted(dropped_lines, "line"));
+    match holes.iter().max() {
+        None => format!("{dropped}, which explains no gap between acks, so none is excused"),
+        Some(&longest) => format!(
+            "{dropped}, which excuses {} between acks: {} in all, and {} at most. Every other gap counts",
+            counted(holes.len(), "gap"),
+            shown(holes.iter().sum()),
+            shown(longest)
+        ),
+    }
 }
 
 impl RecordingReader {
@@ -113,6 +140,8 @@ impl RecordingReader {
                 self.started_with = record.timing().or_else(|| timing_in_extra(line));
                 let settings = extra_of(line).map(NodeSettings::read).unwrap_or_default();
                 self.recording.lacks_redial |= !settings.redials();
+                let longest_ms = self.recording.check_interval_ms.get_or_insert(0.0);
+                *longest_ms = longest_ms.max(settings.check_interval_ms());
             }
             name::DECLARED_DEAD => {
                 self.recording.logged_deaths += 1;
@@ -136,22 +165,27 @@ impl RecordingReader {
             PEER_CONNECTED if self.peer_id.as_deref() == Some(&record.peer_id.0) => {
                 segment.reconnections.push(now);
             }
-            name::DECLARED_DEAD if extra.cause.is_crash() => segment.crashes.push(now),
+            name::DECLARED_DEAD => {
+                segment.deaths.push(now);
+                segment.crashes.extend(extra.cause.is_crash().then_some(now));
+            }
             name::OBSERVER_STALLED => {
                 let stalled = (extra.stalled_us.0.unwrap_or(0.0) * US as f64) as Nanos;
                 segment.stalls.push(Stall { from: now.saturating_sub(stalled), until: now });
-            }
-            name::LOG_DROPPED if extra.timing.0 != Some(0.0) => {
-                // The report comes with the first events after the hole, so it may lie on either
-                // side: excuse the longest recent silence as well as the present one.
-                open.hole = true;
-                let recent =
-                    segment.arrivals.len().saturating_sub(4096).max(1)..segment.arrivals.len();
-                if let Some(after) =
-                    recent.max_by_key(|&i| segment.arrivals[i].at - segment.arrivals[i - 1].at)
+                let stalled_ms = stalled.min(now) as f64 / MS as f64;
+                if !self
+                    .faults
+                    .iter()
+                    .any(|fault| fault.overlaps(at.wall_ms - stalled_ms, at.wall_ms))
                 {
-                    segment.arrivals[after].excused = true;
+                    self.recording.longest_stall_ms =
+                        self.recording.longest_stall_ms.max(stalled_ms);
                 }
+            }
+            name::LOG_DROPPED => {
+                let lines = extra.timing.0.or(extra.count.0).unwrap_or(0.0) as u64;
+                self.dropped_lines = self.dropped_lines.saturating_add(lines);
+                segment.drop_reports.push(DropReport { at: now, lines });
             }
             _ => {}
         }
@@ -163,6 +197,7 @@ impl RecordingReader {
         let Some((open, segment)) = self.open.as_mut().zip(self.recording.segments.last()) else {
             return;
         };
+        open.pings_since_ack += 1;
         let declared = std::mem::take(&mut open.declared);
         let Some(LoggedPing { at: last_at, seq: last_seq }) =
             open.last_ping.replace(LoggedPing { at, seq })
@@ -206,34 +241,49 @@ impl RecordingReader {
             last_ack: at,
             last_ack_seq: seq,
             last_ping: None,
-            hole: false,
+            pings_since_ack: 0,
             declared: false,
         };
         let open = self.open.get_or_insert(fresh);
         let since_ms = open.last_ack.wall_ms - timing.interval_ms as f64;
-        let injected = self
-            .faults
-            .iter()
-            .any(|fault| fault.from_ms <= at.wall_ms && fault.until_ms >= since_ms);
+        let excused = self.faults.iter().any(|fault| fault.overlaps(since_ms, at.wall_ms));
         let now = since(at, open.origin);
-        let counted = seq.zip(open.first_seq).map(|(seq, first)| seq - first);
+        let by_number = seq.zip(open.first_seq).map(|(seq, first)| seq - first);
         let slot =
-            counted.unwrap_or((now as f64 / (timing.interval_ms * MS) as f64).round()) as u32;
-        let excused = std::mem::take(&mut open.hole) || injected;
+            by_number.unwrap_or((now as f64 / (timing.interval_ms * MS) as f64).round()) as u32;
+        let pings = std::mem::take(&mut open.pings_since_ack);
+        let last_ping = open.last_ping.as_ref().map(|ping| ping.at);
         open.last_ack = at;
         open.last_ack_seq = seq;
         if let Some(segment) = segments.last_mut() {
             let at = now.max(segment.arrivals.last().map_or(0, |last| last.at));
+            let slots =
+                segment.arrivals.last().map_or(0, |last| u64::from(slot.saturating_sub(last.slot)));
+            if slots > 1 {
+                let pings_missing =
+                    if last_ping.is_some() { (slots - 1).saturating_sub(pings) } else { 0 };
+                segment.skips.push(SkippedAcks {
+                    arrival: segment.arrivals.len(),
+                    lines: slots - 1 + pings_missing,
+                });
+            }
             segment.arrivals.push(AckArrival {
                 at,
                 slot,
-                numbered: counted.is_some(),
+                numbered: by_number.is_some(),
                 excused,
                 gap: GapKind::Ordinary,
             });
             // The cap keeps a damaged figure from overflowing a sum.
             let round_trip = record.extra().rtt_us.0.map(|us| (us.min(1e12) * US as f64) as Nanos);
             segment.round_trip = segment.round_trip.into_iter().chain(round_trip).min();
+        }
+        // The acks of a backlog are as late as the injected fault was long.
+        let round_trip_us = record.extra().rtt_us.0.or(last_ping.map(|ping| at.us_since(ping)));
+        let round_trip_ms = round_trip_us.unwrap_or(0.0).min(1e12) / 1000.0;
+        if !self.faults.iter().any(|fault| fault.overlaps(at.wall_ms - round_trip_ms, at.wall_ms)) {
+            self.recording.longest_round_trip_ms =
+                self.recording.longest_round_trip_ms.max(round_trip_ms);
         }
         if let Some(us) = record.extra().rtt_us.0.filter(|_| !excused) {
             self.round_trip_sum_us += us.max(0.0);

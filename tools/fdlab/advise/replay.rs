@@ -2,10 +2,12 @@
 
 use super::input;
 use super::quality::{Candidate, Quality};
-use crate::model::stats::{ConfidenceInterval, poisson_interval};
-use crate::render::output::{JSON, present};
+use super::recording::Recording;
+use crate::model::stats::ConfidenceInterval;
+use crate::render::number::{counted, duration};
+use crate::render::output::{OUTPUT_GROUP, present};
 use crate::render::page::ReportPage;
-use crate::render::table::{DataTable, TableValue, row};
+use crate::render::table::{DataTable, TableValue, figures, row};
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, flag, switch, usage};
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::node::policy_flags::{self, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
@@ -30,8 +32,9 @@ pub(crate) static COMMAND: Command = Command {
     about: "Runs a recorded detector log through a policy, and counts its mistakes.\n\
             Faults in an injector.jsonl beside the log are not mistakes.",
     groups: &[
-        ("Replay", &[HB_TIMEOUT_MS, HB_INTERVAL_MS, PAUSE_GUARD, RECOVER, JSON]),
+        ("Replay", &[HB_TIMEOUT_MS, HB_INTERVAL_MS, PAUSE_GUARD, RECOVER]),
         ("Policy", policy_flags::FLAGS),
+        ("Output", OUTPUT_GROUP),
     ],
     example: "fdlab replay a.jsonl --policy phi --phi_threshold 8",
 };
@@ -70,31 +73,62 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         quality.add(segment, &segment.arrivals, 0, &candidate);
     }
 
-    let ConfidenceInterval { low, high } = poisson_interval(quality.mistakes);
-    let hours = quality.hours();
-    let figures: [(&str, TableValue); 15] = [
-        ("policy", args.text(policy_flags::POLICY).into()),
-        ("hours", hours.into()),
-        ("heartbeats", quality.heartbeats.into()),
-        ("mistakes", quality.mistakes.into()),
-        ("mistakes_per_hour", quality.mistakes_per_hour().into()),
-        ("mistakes_per_hour_low_95", (low / hours).into()),
-        ("mistakes_per_hour_high_95", (high / hours).into()),
-        ("mean_mistake_ms", quality.mean_mistake_ms().into()),
-        ("accuracy", quality.accuracy().into()),
-        ("mean_detection_ms", quality.mean_detection_ms(recording.one_way_ms).into()),
-        ("max_detection_ms", quality.max_detection_ms(recording.one_way_ms).into()),
-        ("deaths", quality.deaths.into()),
-        ("logged_deaths", recording.logged_deaths.into()),
-        ("logged_crashes", recording.logged_crashes.into()),
-        ("outages", recording.outages().into()),
-    ];
-    let shown = |(name, value): &(&str, TableValue)| match value {
+    let measures = measures(args.text(policy_flags::POLICY), &quality, &recording);
+    page.finding(format!(
+        "In {} this detector makes {}. It detects a crash in {} on average, and in {} at worst.",
+        duration(quality.observed_ms),
+        counted(quality.mistakes, "mistake"),
+        duration(quality.mean_detection_ms(recording.one_way_ms)),
+        duration(quality.max_detection_ms(&recording))
+    ));
+    page.text(recording.describe_worst_case());
+    let shown = |Measure { key, heading, value }: &Measure| match value {
         // Its interest lies in the last digits.
-        TableValue::Number(share) if *name == "accuracy" => row![*name, format!("{share:.7}")],
-        _ => vec![(*name).into(), value.clone()],
+        TableValue::Number(share) if *key == "accuracy" => {
+            row![*heading, figures(format!("{share:.7}"))]
+        }
+        TableValue::Text(text) => row![*heading, figures(text.clone())],
+        _ => row![*heading, value.clone()],
     };
-    page.table(DataTable::new(&["measure", "value"], figures.iter().map(shown)));
-    let (names, values): (Vec<_>, Vec<_>) = figures.into_iter().unzip();
-    present(args, &page, DataTable::new(&names, [values]).json()[0].take(), None)
+    page.table("replay", DataTable::new(&["Measure", "Figure"], measures.iter().map(shown)));
+    let (keys, values): (Vec<_>, Vec<_>) =
+        measures.into_iter().map(|measure| (measure.key, measure.value)).unzip();
+    present(args, &page, DataTable::new(&keys, [values]).json()[0].take(), None)
+}
+
+/// One figure of the result, with its name for programs and for people.
+struct Measure {
+    key: &'static str,
+    heading: &'static str,
+    value: TableValue,
+}
+
+fn measures(policy: Option<&str>, quality: &Quality, recording: &Recording) -> Vec<Measure> {
+    let count = quality.count();
+    let ConfidenceInterval { low, high } = count.interval();
+    let hours = quality.hours();
+    let mut all = Vec::new();
+    let mut add = |key, heading, value| all.push(Measure { key, heading, value });
+    add("policy", "Policy", policy.into());
+    add("hours", "Hours observed", hours.into());
+    add("heartbeats", "Heartbeats", quality.heartbeats.into());
+    add("mistakes", "Mistakes", quality.mistakes.into());
+    add("mistakes_per_hour", "Mistakes an hour", quality.mistakes_per_hour().into());
+    add("mistakes_per_hour_low_95", "Its 95% interval starts at", (low / hours).into());
+    add("mistakes_per_hour_high_95", "Its 95% interval ends at", (high / hours).into());
+    add("cluster_size", "Mistakes in a cluster", count.cluster_size.into());
+    add("mean_mistake_ms", "A mistake lasts, on average (ms)", quality.mean_mistake_ms().into());
+    add("accuracy", "Share of the time that it was right", quality.accuracy().into());
+    add(
+        "mean_detection_ms",
+        "Detection, on average (ms)",
+        quality.mean_detection_ms(recording.one_way_ms).into(),
+    );
+    add("max_detection_ms", "Detection, at worst (ms)", quality.max_detection_ms(recording).into());
+    add("deaths", "Deaths that it declares", quality.deaths.into());
+    add("logged_deaths", "Deaths in the log", recording.logged_deaths.into());
+    add("logged_crashes", "Those on crash evidence", recording.logged_crashes.into());
+    add("outages", "Outages", recording.outages().into());
+    add("excused_holes", "Gaps excused as holes in the log", recording.holes.len().into());
+    all
 }

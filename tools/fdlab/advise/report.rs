@@ -1,11 +1,14 @@
 //! Advice in words, as flags, and as a plot.
 
+use super::margin::TailMargin;
 use super::quality::Candidate;
 use super::search::{AdviceSearch, Choice, Curve};
-use crate::model::stats::{ConfidenceInterval, poisson_interval, poisson_upper};
+use crate::model::stats::ConfidenceInterval;
 use crate::render::chart::{Chart, Series, linear, log};
+use crate::render::figure::Figure;
+use crate::render::number::{counted, decimals, duration, readable};
 use crate::render::page::ReportPage;
-use crate::render::table::{DataTable, decimals, readable, row};
+use crate::render::table::{DataTable, row};
 use kvnode::internal::detect::{PolicyKind, Rule};
 use kvnode::internal::node::policy_flags;
 use kvnode::internal::os::clock::MS;
@@ -26,7 +29,7 @@ fn flags(candidate: &Candidate, recorded_interval_ms: u64) -> String {
 }
 
 /// Each policy's best trade-offs on the tuning half, over all its settings.
-fn plot(search: &AdviceSearch, curves: &[Curve]) -> String {
+fn plot(search: &AdviceSearch, curves: &[Curve]) -> Figure {
     let half_a_mistake =
         curves.first().map_or(1.0, |curve| 0.5 / curve.points[0].tuning.hours() * 24.0);
     let frontier = |policy: PolicyKind| {
@@ -68,7 +71,7 @@ fn plot(search: &AdviceSearch, curves: &[Curve]) -> String {
         model: "",
         notes: &["No mistake at all is drawn", "as half of one"],
     }
-    .svg()
+    .figure()
 }
 
 fn alternatives(search: &AdviceSearch, curves: &[Curve]) -> DataTable {
@@ -92,7 +95,6 @@ fn alternatives(search: &AdviceSearch, curves: &[Curve]) -> DataTable {
 pub(crate) struct AdviceReport {
     /// Its `status` is `met`, `unproven` (the log is too short) or `none`.
     pub json: Value,
-    pub plot: String,
     /// Whether a setting is advised, proven or not.
     pub found: bool,
 }
@@ -105,23 +107,22 @@ pub(crate) fn explain(
     page: &mut ReportPage,
 ) -> AdviceReport {
     let budget = search.max_per_hour * 24.0;
-    let one_way_ms = search.recording.one_way_ms;
     let mut json = json!({ "status": "none", "flags": null });
     match fastest {
-        None => page.text(
+        None => page.finding(
             "Nothing meets the budget: every setting tried makes too many mistakes on this log. \
              Raise --max_false_per_day, or mend the link.",
         ),
         Some(choice) if !search.in_time(&choice) => {
-            let halves = [choice.point.tuning, choice.validation];
-            let [first, second] = halves.map(|half| half.max_detection_ms(one_way_ms));
-            json["needs_detection_ms"] = first.max(second).into();
-            page.text(format!(
-                "Nothing meets the budget: at {} a day, detection takes up to {} ms. Raise \
+            let worst_ms = search.worst_detection_ms(&choice);
+            json["needs_detection_ms"] = worst_ms.into();
+            page.finding(format!(
+                "Nothing meets the budget: at {} a day, detection takes up to {}. Raise \
                  --max_detection_ms or --max_false_per_day, or record at a shorter interval.",
                 readable(budget),
-                readable(first.max(second))
+                duration(worst_ms)
             ));
+            page.text(search.recording.describe_worst_case());
         }
         Some(choice) => json = recommend(search, choice, page),
     }
@@ -141,70 +142,100 @@ pub(crate) fn explain(
         }
     }
     json["outages"] = outages.into();
-    let plot = plot(search, curves);
     let others = alternatives(search, curves);
-    page.figure(plot.clone());
+    page.plot("advice", plot(search, curves));
     json["max_false_per_day"] = budget.into();
-    json["hours_needed"] = search.hours_needed().into();
+    let cluster_size = fastest.map_or(1.0, |choice| choice.count.cluster_size);
+    json["cluster_size"] = cluster_size.into();
+    json["hours_needed"] = search.hours_needed(cluster_size).into();
+    json["excused_holes"] = search.recording.holes.len().into();
     json["alternatives"] = others.json();
     if !others.is_empty() {
         page.heading(
             "The best of each policy and of each longer interval (first half only, not validated)",
         );
-        page.table(others);
+        page.table("alternatives", others.headed(&["Mean detection (ms)", "Mistakes", "Flags"]));
     }
     let found = fastest.is_some_and(|choice| search.in_time(&choice));
-    AdviceReport { json, plot, found }
+    AdviceReport { json, found }
 }
 
-fn recommend(
-    search: &AdviceSearch,
-    Choice { point, validation }: Choice,
-    page: &mut ReportPage,
-) -> Value {
-    let budget = search.max_per_hour * 24.0;
-    let mistakes = validation.mistakes;
+fn describe_margin(TailMargin { ms, scale_ms, calls, shortfall, is_capped }: TailMargin) -> String {
+    if ms == 0 {
+        return "It is the fastest setting that made no mistake. The log's longest gaps are all alike, \
+                so they give no margin to add."
+            .into();
+    }
+    let cap = if is_capped {
+        " The margin stops at doubling the wait, and may be too little."
+    } else {
+        ""
+    };
+    format!(
+        "It is the fastest setting that made no mistake, plus a margin of {}. Among the log's {calls} closest \
+         calls, a gap {} longer is half as common, and the budget asks for mistakes {} times rarer than the log \
+         can show.{cap}",
+        duration(ms as f64),
+        duration(scale_ms * std::f64::consts::LN_2),
+        readable(shortfall)
+    )
+}
+
+fn recommend(search: &AdviceSearch, choice: Choice, page: &mut ReportPage) -> Value {
+    let Choice { point, validation, count, supported_per_hour, is_proven, margin } = choice;
+    let budget = readable(search.max_per_hour * 24.0);
     let days = validation.hours() / 24.0;
     let hours = point.tuning.hours() + validation.hours();
-    let supported = poisson_upper(mistakes) / days;
-    let ConfidenceInterval { low, high } = poisson_interval(mistakes);
+    let ConfidenceInterval { low, high } = count.interval();
     let flags = flags(&point.candidate, search.interval_ms);
-    let proven = supported <= budget;
-    page.text(if proven {  format!("The fastest setting that meets a budget of {} a day:", readable(budget)) } else {  format!(
-            "This log is too short to prove a budget of {} a day. Its {} hours support only {} a day \
-             at 95% confidence; record for {} hours or more. The fastest setting that made no \
-             mistake in it, unproven:",
-            readable(budget),
-            readable(hours),
-            readable(supported),
-            readable(search.hours_needed()) ) });
-    page.text(format!("    {flags}"));
+    let shown_hours = |hours: f64| duration(hours * 3_600_000.0);
+    page.finding(if is_proven {
+        format!("The fastest setting that meets a budget of {budget} a day:")
+    } else {
+        format!(
+            "This log of {} is too short to prove a budget of {budget} a day. It supports only {} a day at \
+             95% confidence; record for {} or more. Until then, this setting is unproven:",
+            shown_hours(hours),
+            readable(supported_per_hour * 24.0),
+            shown_hours(search.hours_needed(count.cluster_size))
+        )
+    });
+    page.finding(format!("    {flags}"));
     let mean_ms = search.mean_detection_ms(&validation);
-    let max_ms = validation.max_detection_ms(search.recording.one_way_ms);
-    page.text(format!(
-        "It detects a crash in {} ms on average, and in {} ms at worst.",
-        readable(mean_ms),
-        readable(max_ms)
+    let max_ms = search.worst_detection_ms(&choice);
+    page.finding(format!(
+        "It detects a crash in {} on average, and in {} at worst.",
+        duration(mean_ms),
+        duration(max_ms)
     ));
+    margin.into_iter().for_each(|margin| page.text(describe_margin(margin)));
+    page.text(search.recording.describe_worst_case());
     page.text(format!(
-        "On the {} hours kept for validation it made {mistakes} mistakes: {} a day, with a 95% \
-         interval of {} to {}.",
-        readable(validation.hours()),
-        readable(mistakes as f64 / days),
+        "In the {} kept for validation it made {}: {} a day, with a 95% interval of {} to {}.",
+        shown_hours(validation.hours()),
+        counted(count.mistakes, "mistake"),
+        readable(count.mistakes as f64 / days),
         readable(low / days),
         readable(high / days)
     ));
+    if count.cluster_size > 1.0 {
+        page.text(format!(
+            "On this link mistakes come in clusters of about {}, so it takes that many times longer to prove a budget.",
+            readable(count.cluster_size)
+        ));
+    }
     json!({
-        "status": if proven { "met" } else { "unproven" },
+        "status": if is_proven { "met" } else { "unproven" },
         "flags": flags,
         "policy": Rule::from(point.candidate.policy).kind().name(),
         "mean_detection_ms": mean_ms,
         "max_detection_ms": max_ms,
+        "margin_ms": margin.map_or(0, |margin| margin.ms),
         "hours": hours,
         "validation_hours": validation.hours(),
-        "validation_mistakes": mistakes,
-        "mistakes_per_day": mistakes as f64 / days,
+        "validation_mistakes": count.mistakes,
+        "mistakes_per_day": count.mistakes as f64 / days,
         "mistakes_per_day_95": [low / days, high / days],
-        "supported_per_day": supported,
+        "supported_per_day": supported_per_hour * 24.0,
     })
 }

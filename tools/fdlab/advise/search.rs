@@ -1,63 +1,25 @@
 //! Searches for the fastest detector that stays within a budget of mistakes.
 //!
-//! A family is a policy and an interval with every setting chosen but one, its parameter: the wait
-//! past one interval in milliseconds, phi's threshold, or the pause that phi accepts. A higher
-//! parameter is slower and surer.
-//!
 //! The first half of the log picks a family and the lowest value of its parameter. The second half
 //! then tests that family from its highest value downwards and stops at the first failure, which
 //! keeps the confidence of a single test.
 
+use super::clustering::ClusteredCount;
+use super::family::{Family, PolicyTemplate};
+use super::margin::{ClosestCalls, TailMargin};
 use super::quality::{Candidate, Quality};
 use super::recording::Recording;
 use crate::model::stats::poisson_upper;
+use crate::model::student::USUAL_RISK;
 use crate::trial::threads;
-use kvnode::Policy;
-use kvnode::internal::detect::{PolicyKind, Rule};
-use kvnode::internal::os::clock::MS;
-use std::time::Duration;
+use kvnode::internal::detect::PolicyKind;
 
 const MULTIPLES: [u32; 5] = [1, 2, 3, 5, 10];
 /// Heartbeats that a half must keep for a longer interval to be judged at all.
 const MIN_HEARTBEATS: usize = 10;
-const PARAMETER_STEPS: i32 = 18;
 const REFINEMENTS: usize = 7;
-const USUAL_PHI_THRESHOLD: f64 = 8.0;
-
-/// A policy with every setting chosen but its parameter.
-#[derive(Clone, Copy, Debug)]
-enum PolicyTemplate {
-    Fixed,
-    Phi {
-        floor_ms: f64,
-        window: usize,
-    },
-    /// Phi as it comes, with the acceptable pause for its parameter.
-    PhiWithPause,
-    Chen {
-        window: usize,
-    },
-}
-
-impl PolicyTemplate {
-    /// Those of a policy that are worth trying on a log with this interval.
-    fn all_of(policy: PolicyKind, interval_ms: u64) -> Vec<Self> {
-        match policy {
-            PolicyKind::Fixed => vec![Self::Fixed],
-            PolicyKind::Chen => vec![Self::Chen { window: 200 }, Self::Chen { window: 1000 }],
-            PolicyKind::Phi => {
-                let usual_ms = Rule::default_min_deviation(interval_ms * MS) as f64 / MS as f64;
-                let low_ms = (interval_ms as f64 / 50.0).max(1.0);
-                vec![
-                    Self::Phi { floor_ms: usual_ms, window: 200 },
-                    Self::Phi { floor_ms: low_ms, window: 200 },
-                    Self::Phi { floor_ms: usual_ms, window: 1000 },
-                    Self::PhiWithPause,
-                ]
-            }
-        }
-    }
-}
+/// Enough to show whether mistakes come in clusters.
+const TELLING_MISTAKES: u64 = 10;
 
 /// Of two policies that are about as fast, the less complex one is advised.
 fn complexity(policy: PolicyKind) -> u8 {
@@ -66,13 +28,6 @@ fn complexity(policy: PolicyKind) -> u8 {
         PolicyKind::Chen => 1,
         PolicyKind::Phi => 2,
     }
-}
-
-/// Detectors that differ only in their parameter.
-#[derive(Clone, Copy, Debug)]
-struct Family {
-    template: PolicyTemplate,
-    multiple: u32,
 }
 
 /// One value of a family's parameter, the detector that it gives, and how that did on the first
@@ -94,16 +49,19 @@ pub(crate) struct Curve {
 
 impl Curve {
     pub(crate) fn policy(&self) -> PolicyKind {
-        match self.family.template {
-            PolicyTemplate::Fixed => PolicyKind::Fixed,
-            PolicyTemplate::Phi { .. } | PolicyTemplate::PhiWithPause => PolicyKind::Phi,
-            PolicyTemplate::Chen { .. } => PolicyKind::Chen,
-        }
+        self.family.policy()
     }
 
     /// Its interval, as a multiple of the recorded one.
     pub(crate) fn multiple(&self) -> u32 {
         self.family.multiple
+    }
+
+    /// At the surest setting that still makes enough mistakes to tell. A setting that made none
+    /// would make its own in the same bad spells.
+    fn cluster_size(&self) -> f64 {
+        let telling = self.points.iter().rfind(|point| point.tuning.mistakes >= TELLING_MISTAKES);
+        telling.or(self.points.first()).map_or(1.0, |point| point.tuning.count().cluster_size)
     }
 }
 
@@ -112,6 +70,22 @@ impl Curve {
 pub(crate) struct Choice {
     pub point: Evaluation,
     pub validation: Quality,
+    /// The mistakes of the second half.
+    pub count: ClusteredCount,
+    /// The most mistakes an hour that they leave possible.
+    pub supported_per_hour: f64,
+    pub is_proven: bool,
+    /// Already in `point`. Only unproven advice has one.
+    pub margin: Option<TailMargin>,
+}
+
+/// How one family is tested on the second half.
+#[derive(Clone, Copy)]
+struct Validation {
+    family: Family,
+    cluster_size: f64,
+    /// The chance that a setting passes although it breaks the budget.
+    risk: f64,
 }
 
 /// A recording, all at one interval, and the limits that advice must meet on it.
@@ -132,8 +106,8 @@ impl AdviceSearch<'_> {
     }
 
     /// The shortest log that could prove the budget; only its validating half counts.
-    pub(crate) fn hours_needed(&self) -> f64 {
-        2.0 * poisson_upper(0) / self.max_per_hour
+    pub(crate) fn hours_needed(&self, cluster_size: f64) -> f64 {
+        2.0 * cluster_size * poisson_upper(0, USUAL_RISK) / self.max_per_hour
     }
 
     /// Replays the first half of the heartbeats, or the second.
@@ -152,18 +126,26 @@ impl AdviceSearch<'_> {
         quality
     }
 
-    /// Whether the count proves the budget at 95%. No mistake at all also passes, since a short log
-    /// can show nothing better.
-    fn within_budget(&self, quality: &Quality) -> bool {
-        let allowed = self.max_per_hour * quality.hours();
-        let proven =
-            || (quality.mistakes as f64) < allowed && poisson_upper(quality.mistakes) <= allowed;
-        quality.observed_ms > 0.0 && (quality.mistakes == 0 || proven())
+    /// Whether the count proves the budget. No mistake at all also passes, since a short log can show
+    /// nothing better.
+    fn passes(&self, count: ClusteredCount, hours: f64, risk: f64) -> bool {
+        let allowed = self.max_per_hour * hours;
+        let is_proven = || (count.mistakes as f64) < allowed && count.upper(risk) <= allowed;
+        hours > 0.0 && (count.mistakes == 0 || is_proven())
+    }
+
+    fn within_budget(&self, tuning: &Quality) -> bool {
+        self.passes(tuning.count(), tuning.hours(), USUAL_RISK)
     }
 
     fn fast_enough(&self, quality: &Quality) -> bool {
-        self.max_detection_ms
-            .is_none_or(|ms| quality.max_detection_ms(self.recording.one_way_ms) <= ms)
+        self.max_detection_ms.is_none_or(|ms| quality.max_detection_ms(self.recording) <= ms)
+    }
+
+    /// Over both halves.
+    pub(crate) fn worst_detection_ms(&self, choice: &Choice) -> f64 {
+        let halves = [choice.point.tuning, choice.validation];
+        halves.iter().map(|half| half.max_detection_ms(self.recording)).fold(0.0, f64::max)
     }
 
     pub(crate) fn mean_detection_ms(&self, quality: &Quality) -> f64 {
@@ -180,7 +162,12 @@ impl AdviceSearch<'_> {
         let multiples: Vec<_> = MULTIPLES.into_iter().filter(usable).collect();
         let templates: Vec<_> = templates.collect();
         let curves_of = |&template: &PolicyTemplate| {
-            let families = multiples.iter().map(|&multiple| Family { template, multiple });
+            let family = |&multiple: &u32| Family {
+                template,
+                multiple,
+                interval_ms: self.interval_ms * u64::from(multiple),
+            };
+            let families = multiples.iter().map(family);
             families.map(|family| self.curve(family)).collect::<Vec<_>>()
         };
         // With no threads to be had, it only takes longer.
@@ -189,58 +176,17 @@ impl AdviceSearch<'_> {
         curves.into_iter().flatten().collect()
     }
 
-    fn evaluate(&self, family: Family, parameter: f64) -> Evaluation {
-        let interval_ms = self.interval_ms * u64::from(family.multiple);
-        let millis = |ms: f64| Duration::from_secs_f64(ms / 1000.0);
-        let (parameter, policy) = match family.template {
-            PolicyTemplate::Fixed => (parameter.ceil(), Policy::fixed()),
-            PolicyTemplate::Chen { window } => {
-                (parameter.ceil(), Policy::chen(millis(parameter.ceil())).window(window))
-            }
-            PolicyTemplate::Phi { floor_ms, window } => {
-                let threshold = (parameter * 10.0).ceil() / 10.0;
-                (threshold, Policy::phi(threshold).min_deviation(millis(floor_ms)).window(window))
-            }
-            PolicyTemplate::PhiWithPause => {
-                let pause = Duration::from_millis(parameter.ceil() as u64);
-                (parameter.ceil(), Policy::phi(USUAL_PHI_THRESHOLD).acceptable_pause(pause))
-            }
-        };
-        // An adaptive policy uses the timeout only until the first ack.
-        let timeout_ms = match family.template {
-            PolicyTemplate::Fixed => interval_ms + parameter as u64,
-            PolicyTemplate::Phi { .. }
-            | PolicyTemplate::PhiWithPause
-            | PolicyTemplate::Chen { .. } => (4 * interval_ms).max(1000),
-        };
-        let candidate = Candidate {
-            policy,
-            timeout_ms,
-            multiple: family.multiple,
-            pause_guard: false,
-            worst_outages: true,
-        };
+    fn evaluate(&self, family: Family, parameter: f64, margin_ms: u64) -> Evaluation {
+        let parameter = family.round(parameter);
+        let candidate = family.candidate(parameter, margin_ms);
         Evaluation { parameter, candidate, tuning: self.replay(&candidate, false) }
-    }
-
-    /// Values of the parameter over its whole range, ascending in equal ratios.
-    fn parameter_steps(&self, family: Family) -> impl Iterator<Item = f64> {
-        let interval_ms = (self.interval_ms * u64::from(family.multiple)) as f64;
-        let (low, high) = match family.template {
-            PolicyTemplate::Phi { .. } => (1.0, 1000.0),
-            PolicyTemplate::Fixed | PolicyTemplate::PhiWithPause | PolicyTemplate::Chen { .. } => {
-                ((interval_ms / 100.0).max(1.0), (20.0 * interval_ms).clamp(60_000.0, 36_000_000.0))
-            }
-        };
-        (0..=PARAMETER_STEPS)
-            .map(move |step| low * (high / low).powf(f64::from(step) / f64::from(PARAMETER_STEPS)))
     }
 
     /// Raises the parameter until no mistake is left, then bisects where the budget is first met.
     fn curve(&self, family: Family) -> Curve {
         let mut points = Vec::new();
-        for parameter in self.parameter_steps(family) {
-            points.push(self.evaluate(family, parameter));
+        for parameter in family.parameter_steps() {
+            points.push(self.evaluate(family, parameter, 0));
             if points.last().is_some_and(|point| point.tuning.mistakes == 0) {
                 break;
             }
@@ -251,7 +197,7 @@ impl AdviceSearch<'_> {
             failing.map(|index| points[index].parameter).zip(tuned.as_mut())
         {
             for _ in 0..REFINEMENTS {
-                let middle = self.evaluate(family, (low + high.parameter) / 2.0);
+                let middle = self.evaluate(family, (low + high.parameter) / 2.0, 0);
                 if middle.parameter >= high.parameter {
                     break;
                 }
@@ -284,36 +230,80 @@ impl AdviceSearch<'_> {
         best.map(|(curve, _)| curve)
     }
 
-    /// Phi's threshold has a ceiling and can fail at all of its settings; a timeout is the
-    /// fallback.
+    /// A family with a ceiling can fail at all of its settings, and then a timeout is tested too. The two
+    /// tests share the risk, so such a family is tried only if the log is long enough for half of it.
     pub(crate) fn choose(&self, curves: &[Curve]) -> Option<Choice> {
-        let fixed = || curves.iter().filter(|curve| curve.policy() == PolicyKind::Fixed);
-        self.validate(self.fastest(curves.iter())?)
-            .or_else(|| self.validate(self.fastest(fixed())?))
+        let shared_risk = USUAL_RISK / 2.0;
+        let can_share = |curve: &Curve| {
+            let none = ClusteredCount { mistakes: 0, cluster_size: curve.cluster_size() };
+            none.upper(shared_risk) <= self.max_per_hour * curve.points[0].tuning.hours()
+        };
+        let first = self.fastest(
+            curves.iter().filter(|curve| !curve.family.has_ceiling() || can_share(curve)),
+        )?;
+        if !first.family.has_ceiling() {
+            return self.validate(first, USUAL_RISK);
+        }
+        let fixed = curves.iter().filter(|curve| curve.policy() == PolicyKind::Fixed);
+        self.validate(first, shared_risk)
+            .or_else(|| self.validate(self.fastest(fixed)?, shared_risk))
     }
 
     /// The lowest setting, no lower than the tuned one, that holds on the second half.
-    fn validate(&self, curve: &Curve) -> Option<Choice> {
+    fn validate(&self, curve: &Curve, risk: f64) -> Option<Choice> {
+        let validation =
+            Validation { family: curve.family, cluster_size: curve.cluster_size(), risk };
         let tuned = curve.tuned?.parameter;
-        let top = self.parameter_steps(curve.family).last()?;
+        let top = curve.family.parameter_steps().last()?;
         let factors = [1.0, 1.02, 1.05, 1.1, 1.2, 1.35, 1.5, 1.75].into_iter();
         let factors = factors.chain((2..40).map(|step| 2f64.powf(f64::from(step) / 2.0)));
         let mut parameters: Vec<_> = factors.map(|factor| (tuned * factor).min(top)).collect();
         parameters.dedup();
-        let test = |parameter| {
-            let point = self.evaluate(curve.family, parameter);
-            Choice { point, validation: self.replay(&point.candidate, true) }
-        };
-        parameters
-            .into_iter()
-            .rev()
-            .map(test)
-            .take_while(|choice| self.within_budget(&choice.validation))
-            .last()
+        let choice = (parameters.into_iter().rev())
+            .map(|parameter| self.test(validation, parameter, None))
+            .take_while(|choice| self.passes(choice.count, choice.validation.hours(), risk))
+            .last()?;
+        if choice.is_proven {
+            return Some(choice);
+        }
+        Some(self.test(validation, choice.point.parameter, Some(self.margin(&choice))))
     }
 
-    /// Whether its worst detection time is within the limit on both halves.
+    fn test(&self, how: Validation, parameter: f64, margin: Option<TailMargin>) -> Choice {
+        let point = self.evaluate(how.family, parameter, margin.map_or(0, |margin| margin.ms));
+        let validation = self.replay(&point.candidate, true);
+        let own = validation.count();
+        let count = ClusteredCount { cluster_size: own.cluster_size.max(how.cluster_size), ..own };
+        let supported_per_hour = count.upper(how.risk) / validation.hours();
+        Choice {
+            point,
+            validation,
+            count,
+            supported_per_hour,
+            is_proven: supported_per_hour <= self.max_per_hour,
+            margin,
+        }
+    }
+
+    /// At most doubles the silence that the setting allows.
+    fn margin(&self, choice: &Choice) -> TailMargin {
+        let mut calls = ClosestCalls::default();
+        let mut whole = Quality::default();
+        for segment in &self.recording.segments {
+            whole.add_watching(
+                segment,
+                &segment.arrivals,
+                0,
+                &choice.point.candidate,
+                |spare_ms| calls.add(spare_ms),
+            );
+        }
+        calls
+            .margin(choice.supported_per_hour / self.max_per_hour, whole.longest_allowed_silence_ms)
+    }
+
+    /// Whether its worst detection time is within the limit.
     pub(crate) fn in_time(&self, choice: &Choice) -> bool {
-        self.fast_enough(&choice.point.tuning) && self.fast_enough(&choice.validation)
+        self.max_detection_ms.is_none_or(|ms| self.worst_detection_ms(choice) <= ms)
     }
 }

@@ -4,8 +4,9 @@
 use super::cluster;
 use super::results::BenchResults;
 use super::{analysis, experiment, outage, pair_load, tuning};
+use crate::render::number::counted;
 use crate::render::out_dir::OutDir;
-use crate::render::output::{JSON, present};
+use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::render::progress::say;
 use crate::render::table::DataTable;
@@ -46,7 +47,7 @@ pub(crate) static COMMAND: Command = Command {
             bootstrap       a new member copies 100,000 and 1,000,000 keys (3 min)\n  \
             churn           the file's size under overwrites and deletes (11 min)\n  \
             soak            memory, threads and descriptors of every role under load (20 min)",
-    groups: &[("Flags", &[OUT, JSON])],
+    groups: &[("Flags", &[OUT]), ("Output", REPORT_GROUP)],
     example: "fdlab bench sweep idle aggregate",
 };
 
@@ -109,8 +110,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
     let mut page = ReportPage::new(TITLE);
     let table = DataTable::new(&["bench", "measure", "value", "target", "met"], results.rows);
+    page.finding(match results.missed {
+        0 => "No target was missed.".into(),
+        missed => format!("This machine missed {}, marked NO below.", counted(missed, "target")),
+    });
     page.text(format!("On {}.", procfs::machine()));
-    page.table(table.clone());
+    page.table("bench", table.headed(&["Benchmark", "Measure", "Figure", "Target", "Met"]));
     if results.missed > 0 {
         page.warning(format!("targets missed: {}", results.missed));
     }

@@ -11,7 +11,7 @@ use std::path::Path;
 pub(super) fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let SweepRun { grid, seconds } = invoke::sweep(folder, "default", "")?;
     let count = |of: fn(&Cell) -> usize| grid.cells.iter().map(of).sum::<usize>() as f64;
-    results.at_most("default sweep (s)", seconds, 60.0);
+    results.at_most("default sweep (s)", seconds, 25.0);
     results.note("detected trials", count(|cell| cell.latency_ms.count()));
     results.at_most(
         "invalid or undetected trials",

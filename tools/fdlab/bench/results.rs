@@ -1,6 +1,7 @@
 //! Figures, each beside its target.
 
-use crate::render::table::{TableValue, readable, row};
+use crate::render::number::readable;
+use crate::render::table::{TableValue, row};
 use std::ops::RangeBounds;
 
 /// The rows of the report so far, and how many of them missed their target.

@@ -5,8 +5,9 @@ use crate::model::record::read_log;
 use crate::model::stats::Sorted;
 use crate::render::chart::Series;
 use crate::render::distribution::distribution;
+use crate::render::number::readable;
 use crate::render::out_dir::OutDir;
-use crate::render::output::{JSON, present};
+use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::render::progress::say;
 use crate::render::table::{DataTable, TableValue, row};
@@ -41,8 +42,9 @@ pub(crate) static COMMAND: Command = Command {
     operands: "",
     about: "Benchmarks a leader: steady churn, a tenth of the workers silenced at once, then a stall.",
     groups: &[
-        ("Benchmark", &[WORKERS, HB_INTERVAL_MS, HB_TIMEOUT_MS, DURATION_S, STALL_S, OUT, JSON]),
+        ("Benchmark", &[WORKERS, HB_INTERVAL_MS, HB_TIMEOUT_MS, DURATION_S, STALL_S, OUT]),
         ("Implementation", flags::IMPLEMENTATION_GROUP),
+        ("Output", REPORT_GROUP),
     ],
     example: "fdlab star --workers 1000,10000",
 };
@@ -64,6 +66,25 @@ const COLUMNS: [&str; 16] = [
     "overshoot_max_ms",
     "stall_s",
     "false_deaths_after_stall",
+];
+
+/// The same from the second on, for people.
+const HEADINGS: [&str; 15] = [
+    "Workers that joined",
+    "Workers that left",
+    "False deaths",
+    "CPU (% of a core)",
+    "CPU for a heartbeat (µs)",
+    "Memory for a worker (KiB)",
+    "Kernel memory for a worker (KiB)",
+    "Workers silenced at once",
+    "Declared once",
+    "Declared more than once",
+    "Overshoot, median (ms)",
+    "Overshoot, p99 (ms)",
+    "Overshoot, most (ms)",
+    "The leader was stopped for (s)",
+    "False deaths after that",
 ];
 
 /// What the runs at every number of workers share.
@@ -107,20 +128,36 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         procfs::machine()
     );
     page.text(&about);
-    let headers: Vec<_> = ["measure".into()]
+    let headers: Vec<_> = ["Measure".into()]
         .into_iter()
         .chain(sizes.iter().map(|size| format!("{size} workers")))
         .collect();
     let across = |(at, name): (usize, &&str)| {
-        [(*name).into()].into_iter().chain(rows.iter().map(|row| row[at].clone())).collect()
+        [(*name).into()].into_iter().chain(rows.iter().map(|row| row[at + 1].clone())).collect()
     };
-    page.table(DataTable::new(&headers, COLUMNS.iter().enumerate().skip(1).map(across)));
+    page.table("star", DataTable::new(&headers, HEADINGS.iter().enumerate().map(across)));
     page.aside(
         "CPU and RSS are the leader's whole process during the churn. Kernel memory is the growth of the \
          machine's kernel stacks, page tables and slabs, so it includes both ends of each connection.",
     );
-    page.figure(distribution("Overshoot of the silenced workers' deaths", &about, series));
+    page.plot(
+        "overshoot",
+        distribution("Overshoot of the silenced workers' deaths", &about, series),
+    );
     let table = DataTable::new(&COLUMNS, rows);
+    for run in table.json().as_array().into_iter().flatten() {
+        let figure = |column: &str| run[column].as_f64().map_or("?".into(), readable);
+        page.finding(format!(
+            "With {} workers the leader used {}% of a core, and declared {} of the {} that fell silent \
+             exactly once. False deaths: {} in the churn, and {} after the leader was stopped.",
+            figure("workers"),
+            figure("cpu_percent"),
+            figure("declared_once"),
+            figure("silenced"),
+            figure("false_deaths"),
+            figure("false_deaths_after_stall")
+        ));
+    }
     out.write("star.csv", &table.csv())?;
     present(args, &page, json!({ "runs": table.json() }), Some(&out))
 }

@@ -5,7 +5,7 @@ use super::store::check_store;
 use super::timing::LoggedTimes;
 use super::trials::{Probe, Probed, probes};
 use crate::render::out_dir::OutDir;
-use crate::render::output::{JSON, present};
+use crate::render::output::{OUTPUT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, row};
 use crate::trial::judge::discover::DETECTOR_LOG;
@@ -26,8 +26,9 @@ pub(crate) static COMMAND: Command = Command {
     operands: "",
     about: "Runs the sanity checklist against an implementation, and prints pass or fail per line.",
     groups: &[
-        ("Check", &[HB_INTERVAL_MS, HB_TIMEOUT_MS, OUT, JSON]),
+        ("Check", &[HB_INTERVAL_MS, HB_TIMEOUT_MS, OUT]),
         ("Implementation", flags::IMPLEMENTATION_GROUP),
+        ("Output", OUTPUT_GROUP),
     ],
     example: "fdlab check --node_bin ./my-node",
 };
@@ -76,7 +77,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let table = DataTable::new(&["result", "check", "seen"], rows);
     let mut page = ReportPage::new("Checklist");
     let failures = findings.iter().filter(|(_, finding)| finding.is_err()).count();
-    page.table(table.clone());
+    page.finding(match failures {
+        0 => format!("All {} checks hold.", findings.len()),
+        _ => format!("{failures} of the {} checks did not hold.", findings.len()),
+    });
+    page.table("checks", table.headed(&["Result", "Check", "What was seen"]));
     present(args, &page, json!({ "passed": failures == 0, "checks": table.json() }), None)?;
     if failures > 0 {
         failed(format!("{failures} of {} checks did not hold", findings.len()))

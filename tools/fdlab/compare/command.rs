@@ -1,18 +1,21 @@
 //! `fdlab compare`.
 
 use super::report::{Comparison, ComparisonReport};
+use super::tick_phase::{EXTRA_TIMEOUTS_MS, SteadyOvershoot, TicksInStep};
 use super::variant::Variant;
 use crate::render::out_dir::OutDir;
-use crate::render::output::{JSON, present};
+use crate::render::output::{REPORT_GROUP, present};
 use crate::render::progress::{Progress, say};
 use crate::trial::hogs::Hogs;
 use crate::trial::inject::injector;
 use crate::trial::inject::plan::{Conditions, TrialPlan, stratified_phase};
 use crate::trial::launch::launcher::Launcher;
+use crate::trial::launch::scratch::Scratch;
 use crate::trial::variant::{self, NamedCommand};
 use crate::trial::{flags, floor};
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
 use kvnode::internal::base::rng::Rng;
+use kvnode::internal::base::timing::Timing;
 use kvnode::internal::os::clock;
 use std::path::PathBuf;
 
@@ -54,12 +57,12 @@ pub(crate) static COMMAND: Command = Command {
                 WARMUP_MS,
                 OUT,
                 flags::SEED,
-                JSON,
             ],
         ),
         ("Machine", flags::MACHINE_GROUP),
         ("Fault", flags::FAULT_GROUP),
         ("Link", flags::LINK_GROUP),
+        ("Output", REPORT_GROUP),
     ],
     example: "fdlab compare --variant ours=\"builtin --check_mode deadline\" --variant theirs=./my-node",
 };
@@ -70,9 +73,28 @@ struct VariantRun {
     conditions: Conditions,
 }
 
-fn variants(args: &Args, shared: &Conditions) -> Result<Vec<VariantRun>> {
+impl VariantRun {
+    /// Runs a few more trials if its overshoot is so steady that its ticks may be in step.
+    fn try_other_timeouts(&self, timing: Timing, seed: u64) -> Result<Option<TicksInStep>> {
+        let Some(steady) = SteadyOvershoot::of(&self.variant.trials) else { return Ok(None) };
+        let scratch = Scratch::new()?;
+        let trial = |extra_ms: &u64| {
+            let timing = Timing { timeout_ms: timing.timeout_ms + extra_ms, ..timing };
+            let run_id = timing.run_id(clock::wall_ms());
+            let folder = scratch.path().join(&run_id);
+            injector::run(&self.conditions, &TrialPlan { run_id, folder, timing, phase: 0.5, seed })
+        };
+        Ok(steady.judge(&EXTRA_TIMEOUTS_MS.iter().map(trial).collect::<Result<Vec<_>>>()?))
+    }
+}
+
+fn variants(
+    args: &Args,
+    commands: Vec<NamedCommand>,
+    shared: &Conditions,
+) -> Result<Vec<VariantRun>> {
     let mut all: Vec<VariantRun> = Vec::new();
-    for NamedCommand { name, command, launcher } in variant::parse(VARIANT, args.all(VARIANT))? {
+    for NamedCommand { name, command, launcher } in commands {
         let mut conditions = Conditions {
             launcher: Launcher { wrap: shared.launcher.wrap.clone(), ..launcher },
             ..shared.clone()
@@ -83,7 +105,7 @@ fn variants(args: &Args, shared: &Conditions) -> Result<Vec<VariantRun>> {
             Some(previous) if !is_baseline => previous.variant.baseline,
             _ => all.len(),
         };
-        let variant = Variant { name, command, baseline, trials: vec![] };
+        let variant = Variant { name, command, baseline, ..Default::default() };
         all.push(VariantRun { variant, conditions });
     }
     match args.all(BASELINE).find(|name| all.iter().all(|run| run.variant.name != *name)) {
@@ -101,7 +123,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let trials = args.number(TRIALS, 1..=100_000)?;
     let mut shared = flags::conditions_without_launcher(args, WARMUP_MS)?;
     shared.launcher.wrap = flags::wrap(args)?;
-    let mut variants = variants(args, &shared)?;
+    let commands = variant::parse(VARIANT, args.all(VARIANT))?;
+    let warnings = variant::memory_warning(&commands).into_iter().collect();
+    let mut variants = variants(args, commands, &shared)?;
     let out = OutDir::create_fresh(&args.get::<PathBuf>(OUT)?, "runs")?;
     say(format!(
         "{trials} trials of each of {} variants, one at a time, seed {seed}.",
@@ -142,6 +166,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         progress.step();
     }
     drop(hogs);
+    for run in &mut variants {
+        run.variant.ticks_in_step = run.try_other_timeouts(timing, seed)?;
+    }
 
     let mut setup = shared.setup.clone();
     setup.implementation = format!(
@@ -153,6 +180,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         variants: variants.into_iter().map(|run| run.variant).collect(),
         floor_us: floor_us.into_iter().collect(),
         seed,
+        warnings,
     };
     let ComparisonReport { page, json } = comparison.write(&out)?;
     present(args, &page, json, Some(&out))?;

@@ -1,5 +1,8 @@
 //! Implementations side by side (`compare`).
 
 pub(crate) mod command;
+mod ratios;
 mod report;
+mod tables;
+mod tick_phase;
 mod variant;

@@ -1,19 +1,24 @@
-//! Variants side by side: distributions, and ratios with their uncertainty.
+//! One variant's trials, and the figures that follow from them.
 
+use super::tick_phase::TicksInStep;
+use crate::model::estimate::Estimate;
+use crate::model::median_interval::CentredLatencies;
+use crate::model::quantile_interval::BlockedSamples;
 use crate::model::setup::Usage;
-use crate::model::stats::{Sorted, bootstrap};
-use crate::render::distribution::SHARES;
+use crate::model::stats::Sorted;
+use crate::model::student::USUAL_RISK;
 use crate::trial::judge::evidence::HeartbeatSamples;
 use crate::trial::judge::outcome::{OutcomeCounts, Trial};
-use kvnode::internal::base::rng::Rng;
 
 /// One implementation in a comparison, and its trials so far.
+#[derive(Default)]
 pub(super) struct Variant {
     pub name: String,
     pub command: String,
     /// The index of the variant that its ratios are taken against.
     pub baseline: usize,
     pub trials: Vec<Trial>,
+    pub ticks_in_step: Option<TicksInStep>,
 }
 
 /// A measure of timing, in microseconds, whose distribution is compared.
@@ -46,23 +51,28 @@ impl Metric {
             Self::RoundTrip => "Round trip",
         }
     }
-}
 
-/// A variant's quantile over its baseline's, with its 95% interval from `low` to `high`.
-#[derive(Debug)]
-pub(super) struct Ratio {
-    pub share: f64,
-    pub value: f64,
-    pub low: f64,
-    pub high: f64,
-    pub enough_samples: bool,
-    /// A side was below the logs' resolution and was counted as one unit of it.
-    pub at_resolution: bool,
-}
+    /// As it stands in a sentence.
+    pub(super) fn noun(self) -> &'static str {
+        match self {
+            Self::Overshoot => "overshoot",
+            Self::WakeLate => "wake lateness",
+            Self::PeriodError => "ping period error",
+            Self::RoundTrip => "round trip",
+        }
+    }
 
-impl Ratio {
-    pub(super) fn significant(&self) -> bool {
-        self.low > 1.0 || self.high < 1.0
+    fn of(self, trial: &Trial) -> Vec<f64> {
+        let valid =
+            trial.evidence.detector.samples.as_ref().filter(|_| trial.outcome.reason().is_none());
+        let many =
+            |pick: fn(&HeartbeatSamples) -> &Vec<f64>| valid.map(pick).cloned().unwrap_or_default();
+        match self {
+            Self::Overshoot => trial.overshoot_us().into_iter().collect(),
+            Self::WakeLate => trial.wake_late_us().into_iter().collect(),
+            Self::PeriodError => many(|samples| &samples.period_error_us),
+            Self::RoundTrip => many(|samples| &samples.round_trip_us),
+        }
     }
 }
 
@@ -78,36 +88,28 @@ pub(super) struct LatencyParts {
 impl Variant {
     /// A variant that logs only `ts_ms` is known to the millisecond.
     pub(super) fn resolution_us(&self) -> f64 {
-        let coarse = |trial: &Trial| {
-            trial.evidence.detector.last_event.is_some_and(|at| at.mono_us.is_none())
-        };
-        if self.trials.iter().any(coarse) { 1000.0 } else { 1.0 }
+        self.trials.iter().map(Trial::resolution_us).fold(1.0, f64::max)
     }
 
-    /// The samples of each trial that has any.
-    fn groups(&self, metric: Metric) -> Vec<Vec<f64>> {
-        let of = |trial: &Trial| {
-            let valid = trial
-                .evidence
-                .detector
-                .samples
-                .as_ref()
-                .filter(|_| trial.outcome.reason().is_none());
-            let many = |pick: fn(&HeartbeatSamples) -> &Vec<f64>| {
-                valid.map(pick).cloned().unwrap_or_default()
-            };
-            match metric {
-                Metric::Overshoot => trial.overshoot_us().into_iter().collect(),
-                Metric::WakeLate => trial.wake_late_us().into_iter().collect(),
-                Metric::PeriodError => many(|samples| &samples.period_error_us),
-                Metric::RoundTrip => many(|samples| &samples.round_trip_us),
-            }
-        };
-        self.trials.iter().map(of).filter(|group| !group.is_empty()).collect()
+    pub(super) fn shown_name(&self) -> String {
+        format!("{}{}", self.name, if self.resolution_us() > 1.0 { " (ms resolution)" } else { "" })
     }
 
-    pub(super) fn samples(&self, metric: Metric) -> Sorted {
-        self.groups(metric).into_iter().flatten().collect()
+    /// A block for each trial, since the samples of one process are not independent.
+    pub(super) fn samples(&self, metric: Metric) -> BlockedSamples {
+        self.trials.iter().map(|trial| metric.of(trial)).collect()
+    }
+
+    /// For a metric of which it has no sample.
+    pub(super) fn why_no_samples(&self, metric: Metric) -> &'static str {
+        let counts = self.counts();
+        match metric {
+            _ if counts.valid() == 0 => "no trial is valid",
+            Metric::PeriodError | Metric::RoundTrip => "its log has too few pings or acks",
+            _ if counts.detected == 0 => "it detected no lasting fault",
+            _ if self.saw_crashes() => "it declared on crash evidence",
+            Metric::Overshoot | Metric::WakeLate => "it does not log this",
+        }
     }
 
     pub(super) fn counts(&self) -> OutcomeCounts {
@@ -116,6 +118,12 @@ impl Variant {
 
     pub(super) fn latency_ms(&self) -> Sorted {
         self.trials.iter().filter_map(|trial| Some(trial.latency()?.best_ms())).collect()
+    }
+
+    pub(super) fn median_latency_ms(&self) -> Option<Estimate> {
+        let interval_ms = self.trials.first()?.timing?.interval_ms as f64;
+        let detected: Vec<_> = self.trials.iter().filter_map(Trial::phased_latency).collect();
+        CentredLatencies::new(&detected, interval_ms).median(USUAL_RISK)
     }
 
     pub(super) fn usage(&self, figure: fn(Usage) -> f64) -> Option<f64> {
@@ -142,33 +150,5 @@ impl Variant {
         let scheduler_ms = mean_ms(|trial| Some(trial.wake_late_us()?.min(trial.overshoot_us()?)));
         let tick_ms = scheduler_ms.map(|late| overshoot_ms - late);
         Some(LatencyParts { phase_ms: total_ms - overshoot_ms, tick_ms, scheduler_ms })
-    }
-
-    /// At the coarser of the two resolutions, with bootstrap 95% intervals.
-    pub(super) fn ratios(&self, baseline: &Self, metric: Metric, seed: u64) -> Vec<Ratio> {
-        let ours = self.samples(metric);
-        let theirs = baseline.samples(metric);
-        if ours.count() < 2 || theirs.count() < 2 {
-            return Vec::new();
-        }
-        let unit = self.resolution_us().max(baseline.resolution_us());
-        let ratio = |ours: f64, theirs: f64| ours.max(unit) / theirs.max(unit);
-        let rng = &mut Rng::new(seed);
-        let draws = [self, baseline].map(|variant| bootstrap(&variant.groups(metric), SHARES, rng));
-        let at = |(index, share): (usize, f64)| {
-            let spread: Sorted =
-                draws[0].iter().zip(&draws[1]).map(|(a, b)| ratio(a[index], b[index])).collect();
-            let a = ours.quantile(share)?;
-            let b = theirs.quantile(share)?;
-            Some(Ratio {
-                share,
-                value: ratio(a, b),
-                low: spread.quantile(0.025)?,
-                high: spread.quantile(0.975)?,
-                enough_samples: ours.supports(share) && theirs.supports(share),
-                at_resolution: a.min(b) < unit,
-            })
-        };
-        SHARES.into_iter().enumerate().filter_map(at).collect()
     }
 }

@@ -3,7 +3,7 @@
 
 use super::cluster_flags::{DIR, NODE_ARGS, OUT, PORT, ROUNDS, SERF, SIZE, SIZES, WATCH};
 use super::local_cluster::Harness;
-use crate::render::output::JSON;
+use crate::render::output::REPORT_GROUP;
 use kvnode::internal::base::cli::{Args, Command, Result, usage};
 
 pub(crate) static COMMAND: Command = Command {
@@ -17,8 +17,9 @@ pub(crate) static COMMAND: Command = Command {
             down   stops them all\n  \
             bench  measures detection, joining, traffic and memory; serf's too, if it is installed",
     groups: &[
-        ("Harness", &[SIZE, PORT, DIR, NODE_ARGS, WATCH, JSON]),
+        ("Harness", &[SIZE, PORT, DIR, NODE_ARGS, WATCH]),
         ("Benchmark", &[SIZES, ROUNDS, SERF, OUT]),
+        ("Output", REPORT_GROUP),
     ],
     example: "fdlab cluster up --size 5 && fdlab cluster kill && fdlab cluster list --watch",
 };

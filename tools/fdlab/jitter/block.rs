@@ -31,7 +31,7 @@ const MAX_TOO_SOON_RUNS: usize = 30;
 
 /// The scheduling and the load that a node is measured under.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Condition {
+pub(crate) struct Condition {
     pub sched: SchedClass,
     /// CPU hogs.
     pub load: u64,
@@ -39,7 +39,7 @@ pub(super) struct Condition {
 
 impl Condition {
     /// Short, for a table.
-    pub(super) fn label(self) -> String {
+    pub(crate) fn label(self) -> String {
         format!("{}, {}", self.sched.name(), self.hogs())
     }
 
@@ -65,7 +65,7 @@ impl fmt::Display for Condition {
 /// How a node is made to declare again and again.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Method {
+pub(crate) enum Method {
     /// It runs with `--recover`, and an ack revives its peer.
     Recover,
     /// It is started anew for each sample.
@@ -74,7 +74,7 @@ pub(super) enum Method {
 
 /// What a block measured; one line of `blocks.jsonl`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct SampleBlock {
+pub(crate) struct SampleBlock {
     pub variant: String,
     pub condition: Condition,
     pub method: Method,

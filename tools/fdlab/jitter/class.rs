@@ -10,7 +10,7 @@ const PRIORITY: &str = "50";
 /// How a node under measurement is scheduled.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum SchedClass {
+pub(crate) enum SchedClass {
     Normal,
     Nice,
     Fifo,

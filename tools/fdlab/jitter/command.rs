@@ -6,11 +6,11 @@ use super::report::{self, TITLE};
 use super::store::{BlockStore, JitterSettings};
 use super::summary::CellSummary;
 use crate::render::out_dir::OutDir;
-use crate::render::output::{JSON, present};
+use crate::render::output::{REPORT_GROUP, present};
 use crate::render::progress::{Progress, say};
-use crate::trial::launch::procfs;
+use crate::trial::flags;
+use crate::trial::launch::{procfs, program};
 use crate::trial::variant::{self, NamedCommand};
-use crate::trial::{flags, resume};
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::sched;
@@ -49,7 +49,8 @@ pub(crate) static COMMAND: Command = Command {
             It plays the peer, withholds an ack, and times the verdict. Run nothing else meanwhile.",
     groups: &[
         ("Matrix", &[VARIANT, SCHED, LOAD, CLIENTS]),
-        ("Sampling", &[SAMPLES, HB_INTERVAL_MS, HB_TIMEOUT_MS, flags::SEED, OUT, JSON]),
+        ("Sampling", &[SAMPLES, HB_INTERVAL_MS, HB_TIMEOUT_MS, flags::SEED, OUT]),
+        ("Output", REPORT_GROUP),
     ],
     example: "fdlab jitter --variant ours=\"builtin --check_mode race\" --variant theirs=./my-node --sched normal",
 };
@@ -70,9 +71,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     };
     let settings = settings(args, &variants)?;
     let samples = args.number(SAMPLES, 1..=MAX_TOTAL_SAMPLES)?;
-    let all_conditions: Vec<_> = (settings.sched.iter())
-        .flat_map(|&sched| settings.load.iter().map(move |&load| Condition { sched, load }))
-        .collect();
+    let all_conditions = settings.conditions();
     if samples * variants.len() * all_conditions.len() > MAX_TOTAL_SAMPLES {
         return usage(format!("{SAMPLES}: more than {MAX_TOTAL_SAMPLES} over all cells"));
     }
@@ -111,6 +110,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             Err(why) => warnings.push(format!("{VARIANT} {} is skipped: {why}", variant.name)),
         }
     }
+    warnings.extend(variant::memory_warning(&variants));
     let block_samples = samples.div_ceil(WANTED_BLOCKS).min(MAX_BLOCK_SAMPLES);
     warnings.extend(measure(rig, cells, block_samples, &mut store, &mut rng)?);
 
@@ -135,7 +135,7 @@ fn settings(args: &Args, variants: &[NamedCommand]) -> Result<JitterSettings> {
     }
     Ok(JitterSettings {
         variants: variants.iter().map(|one| format!("{}={}", one.name, one.command)).collect(),
-        programs: variants.iter().map(|one| resume::fingerprint(&one.launcher.program)).collect(),
+        programs: variants.iter().map(|one| program::fingerprint(&one.launcher.program)).collect(),
         sched: SchedClass::ALL.into_iter().filter(|class| words.contains(&class.name())).collect(),
         load: args.numbers(LOAD, 0..=1024)?,
         clients: args.number(CLIENTS, 0..=1000)?,

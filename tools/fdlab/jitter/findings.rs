@@ -5,7 +5,7 @@ use super::sample::StampSource;
 use super::sampler::GIVE_UP;
 use super::summary::CellSummary;
 use crate::model::quantile_interval::{BlockedSamples, QuantileBounds};
-use crate::render::table::decimals;
+use crate::render::number::decimals;
 use kvnode::internal::os::clock::SECOND;
 
 /// The percentile that variants are ranked by.

@@ -3,9 +3,10 @@
 use crate::model::setup::Setup;
 use crate::model::stats::Sorted;
 use crate::render::chart::Series;
-use crate::render::distribution::{SPREAD_COLUMNS, distribution, spread};
+use crate::render::distribution::{SPREAD_COLUMNS, SPREAD_HEADINGS, distribution, spread};
+use crate::render::number::duration;
 use crate::render::out_dir::OutDir;
-use crate::render::output::{JSON, present};
+use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::render::progress::say;
 use crate::render::table::DataTable;
@@ -26,7 +27,11 @@ pub(crate) static COMMAND: Command = Command {
     name: "fdlab floor",
     operands: "",
     about: "Measures how late a bare sleep wakes here: the limit that no sleeping detector beats.",
-    groups: &[("Floor", &[SAMPLES, PERIOD_US, OUT, JSON]), ("Machine", flags::MACHINE_GROUP)],
+    groups: &[
+        ("Floor", &[SAMPLES, PERIOD_US, OUT]),
+        ("Machine", flags::MACHINE_GROUP),
+        ("Output", REPORT_GROUP),
+    ],
     example: "fdlab floor --load 4 --wrap \"chrt -f 50\"",
 };
 
@@ -41,21 +46,29 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let late_us: Sorted = floor::measure(&wrap, samples, period_us)?.into_iter().collect();
     drop(hogs);
 
-    let implementation = format!("Lateness in us of a {period_us} us sleep");
+    let implementation = format!("Sleeps of {period_us} µs");
     let setup = Setup { implementation, wrap: wrap.join(" "), load, ..Default::default() };
     let conditions = format!("{}, on {}", setup.label(), procfs::machine());
     let mut page = ReportPage::new(TITLE);
     let table = DataTable::new(&SPREAD_COLUMNS, [spread(&late_us)]);
-    page.text(&conditions);
+    let [median, most] =
+        [0.5, 1.0].map(|share| duration(late_us.quantile(share).unwrap_or(0.0) / 1000.0));
+    page.finding(format!(
+        "A bare sleep wakes {median} late at the median, and woke {most} late at most."
+    ));
+    page.text(format!("{conditions}."));
     if let Some(warning) = floor_warning(&late_us) {
         page.warning(warning);
     }
-    page.table(table.clone());
-    page.figure(distribution(
-        "Lateness of a bare sleep",
-        &conditions,
-        vec![Series::distribution(FLOOR, &late_us, 1.0)],
-    ));
+    page.table("floor", table.headed(&SPREAD_HEADINGS));
+    page.plot(
+        "floor",
+        distribution(
+            "Lateness of a bare sleep",
+            &conditions,
+            vec![Series::distribution(FLOOR, &late_us, 1.0)],
+        ),
+    );
     if let Some(out) = &out {
         out.write("floor.csv", &table.csv())?;
     }

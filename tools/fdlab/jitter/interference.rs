@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 /// CPU time over some span, in the kernel's clock ticks.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Interference {
+pub(crate) struct Interference {
     /// The length of the span.
     elapsed: f64,
     /// Used by programs that are neither fdlab nor its nodes.

@@ -12,5 +12,5 @@ mod peer;
 mod report;
 mod sample;
 mod sampler;
-mod store;
-mod summary;
+pub(crate) mod store;
+pub(crate) mod summary;

@@ -7,7 +7,7 @@ use crate::trial::judge::discover::DETECTOR_LOG;
 use crate::trial::launch::ports::ReservedPort;
 use crate::trial::launch::running::{Process, START_TIMEOUT};
 use kvnode::internal::os::clock::{self, MS};
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::TcpListener;
 
 /// A detector that has connected, and had no ack yet. It is killed when this is dropped.
 pub(super) struct MeasuredNode {
@@ -20,9 +20,10 @@ pub(super) struct MeasuredNode {
 
 impl MeasuredNode {
     pub(super) fn start(plan: &PairPlan) -> Result<Self, String> {
-        let port = ReservedPort::claim().map_err(|error| format!("no free port: {error}"))?;
+        let claim = || ReservedPort::claim().map_err(|error| format!("no free port: {error}"));
+        let [port, peer_port] = [claim()?, claim()?];
         let cannot_listen = |error| format!("cannot listen: {error}");
-        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).map_err(cannot_listen)?;
+        let listener = TcpListener::bind(peer_port.address()).map_err(cannot_listen)?;
         let log = LogWatch::create(&plan.folder.join(DETECTOR_LOG))
             .map_err(|error| format!("cannot watch the log: {error}"))?;
         let mut process =
@@ -37,7 +38,8 @@ impl MeasuredNode {
                 return Err("it never connected to its --peer_addr".into());
             }
         }
-        let peer = listener.accept().and_then(|(stream, _)| PlayedPeer::new(stream));
+        process.check_wrappers()?;
+        let peer = PlayedPeer::accept(listener, peer_port);
         Ok(Self { process, peer: peer.map_err(cannot_listen)?, log, port })
     }
 }

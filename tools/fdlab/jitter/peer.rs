@@ -1,19 +1,22 @@
 //! Node B, played by fdlab: it answers a ping only when told to.
 
 use super::sample::SentAck;
+use crate::trial::launch::ports::ReservedPort;
 use kvnode::internal::os::clock::{self, Nanos};
 use kvnode::internal::os::socket::await_any;
 use kvnode::internal::wire::framing::{Lines, MAX_LINE};
 use kvnode::internal::wire::message::Message;
 use nix::poll::{PollFd, PollFlags};
 use std::io::{self, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::os::fd::AsFd;
 
 /// Our end of the detector's connection.
 pub(super) struct PlayedPeer {
     stream: TcpStream,
     lines: Lines,
+    /// It listens only while it has no connection, so that spare ones do not pile up.
+    port: ReservedPort,
 }
 
 /// The answer to one ping, not yet sent.
@@ -24,11 +27,29 @@ pub(super) fn await_readable(source: &impl AsFd, until: Nanos) -> bool {
     await_any(&mut [PollFd::new(source.as_fd(), PollFlags::POLLIN)], until)
 }
 
+fn accept(listener: &TcpListener) -> io::Result<TcpStream> {
+    let (stream, _) = listener.accept()?;
+    stream.set_nodelay(true)?;
+    stream.set_nonblocking(true)?;
+    Ok(stream)
+}
+
 impl PlayedPeer {
-    pub(super) fn new(stream: TcpStream) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
-        stream.set_nonblocking(true)?;
-        Ok(Self { stream, lines: Lines::new(MAX_LINE) })
+    pub(super) fn accept(listener: TcpListener, port: ReservedPort) -> io::Result<Self> {
+        Ok(Self { stream: accept(&listener)?, lines: Lines::new(MAX_LINE), port })
+    }
+
+    /// A node may replace a connection that has long been silent. False if none came in time.
+    fn accept_again(&mut self, until: Nanos) -> bool {
+        let listener = TcpListener::bind(self.port.address()).ok();
+        let listener =
+            listener.filter(|listener| clock::now() < until && await_readable(listener, until));
+        let Some(stream) = listener.and_then(|listener| accept(&listener).ok()) else {
+            return false;
+        };
+        self.stream = stream;
+        self.lines = Lines::new(MAX_LINE);
+        true
     }
 
     /// The ack for the latest ping that has come since the last call. It waits for one if none has.
@@ -36,15 +57,21 @@ impl PlayedPeer {
         let mut latest = None;
         loop {
             match self.lines.fill(&mut self.stream) {
-                Ok(0) => return Err("it closed its connection".into()),
-                Ok(_) => {}
-                Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
-                    return Err(format!("its connection failed: {error}"));
+                Ok(1..) => {}
+                ended
+                    if !ended
+                        .as_ref()
+                        .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) =>
+                {
+                    latest = None;
+                    if !self.accept_again(until) {
+                        return Err("it closed its connection".into());
+                    }
                 }
-                Err(_) if latest.is_some() || !await_readable(&self.stream, until) => {
+                _ if latest.is_some() || !await_readable(&self.stream, until) => {
                     return latest.ok_or("it sent no HEARTBEAT_PING".into());
                 }
-                Err(_) => {}
+                _ => {}
             }
             while let Some(line) = self.lines.next_line() {
                 if let Ok(Message::Ping { seq, .. }) = Message::parse(line) {

@@ -7,9 +7,10 @@ use super::summary::CellSummary;
 use crate::model::quantile_interval::{BlockedSamples, QuantileBounds};
 use crate::model::stats::Sorted;
 use crate::render::chart::{Chart, Series, log, tail};
+use crate::render::figure::Figure;
 use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
-use crate::render::table::{DataTable, TableValue, row};
+use crate::render::table::{DataTable, TableValue, figures, row};
 use kvnode::internal::base::cli::Result;
 use serde_json::{Value, json};
 
@@ -43,9 +44,8 @@ pub(super) fn write(
 ) -> Result<JitterReport> {
     let by_condition: Vec<_> = cells.chunk_by(|a, b| a.condition == b.condition).collect();
     let mut page = ReportPage::new(TITLE);
-    let mut sentences: Vec<_> = by_condition.iter().map(|cells| findings::ranking(cells)).collect();
-    sentences.push(findings::earliness(cells));
-    sentences.iter().for_each(|sentence| page.text(sentence));
+    by_condition.iter().for_each(|cells| page.finding(findings::ranking(cells)));
+    page.finding(findings::earliness(cells));
     let of_machine = by_condition.iter().flat_map(|cells| findings::interference(cells));
     let of_cells = cells.iter().flat_map(findings::warnings);
     for warning in warnings.iter().cloned().chain(of_machine).chain(of_cells) {
@@ -55,7 +55,7 @@ pub(super) fn write(
     }
 
     page.heading("99th percentile of lateness, in µs");
-    page.table(matrix(cells, &by_condition));
+    page.table("p99", matrix(cells, &by_condition));
     page.text(
         "Lateness runs from the last ack's send plus the timeout to the verdict's stamp. Brackets hold \
          95% intervals; ? is an end that these samples cannot give.",
@@ -63,27 +63,26 @@ pub(super) fn write(
     let conditions = conditions(settings);
     for cells in &by_condition {
         let condition = cells[0].condition;
-        let svg = tail_plot(cells, &conditions);
-        out.write(&format!("tail_{}_{}.svg", condition.sched.name(), condition.load), &svg)?;
-        page.figure(svg);
+        let name = format!("tail_{}_{}", condition.sched.name(), condition.load);
+        page.plot(name, tail_plot(cells, &conditions));
     }
 
     page.heading("Every cell, in µs");
-    page.table(details(cells));
+    page.table("cells", details(cells));
     page.aside(
         "The line columns run until fdlab had read the verdict's line from the log. CPU is a share of \
          one core while the node declares a death in every timeout; a healthy link costs far less. A \
          percentile with fewer than five samples beyond it is left out here, and is in jitter.csv.",
     );
     page.heading("What fdlab itself adds, in µs");
-    page.table(own_share(&by_condition));
+    page.table("own_share", own_share(&by_condition));
     page.text(own_share_note(cells));
     page.text(format!("{conditions}."));
     settings.variants.iter().for_each(|variant| page.aside(variant));
 
     let table = csv_table(cells);
     out.write("jitter.csv", &table.csv())?;
-    Ok(JitterReport { page, json: json!({ "findings": sentences, "cells": table.json() }) })
+    Ok(JitterReport { page, json: json!({ "cells": table.json() }) })
 }
 
 fn conditions(settings: &JitterSettings) -> String {
@@ -120,16 +119,16 @@ fn matrix(cells: &[CellSummary], by_condition: &[&[CellSummary]]) -> DataTable {
     let row_of = |variant: &str| {
         let entry = |cells: &&[CellSummary]| {
             let cell = cells.iter().find(|cell| cell.variant == variant);
-            TableValue::from(cell.and_then(|cell| with_interval(&cell.late_us)))
+            figures(cell.and_then(|cell| with_interval(&cell.late_us)))
         };
         [variant.into()].into_iter().chain(by_condition.iter().map(entry)).collect()
     };
     let columns = by_condition.iter().map(|cells| cells[0].condition.label());
-    let headers: Vec<_> = ["variant".into()].into_iter().chain(columns).collect();
+    let headers: Vec<_> = ["Variant".into()].into_iter().chain(columns).collect();
     DataTable::new(&headers, variants(cells).into_iter().map(row_of))
 }
 
-fn tail_plot(cells: &[CellSummary], conditions: &str) -> String {
+fn tail_plot(cells: &[CellSummary], conditions: &str) -> Figure {
     Chart {
         title: &format!("Lateness with {}", cells[0].condition),
         subtitle: conditions,
@@ -142,21 +141,21 @@ fn tail_plot(cells: &[CellSummary], conditions: &str) -> String {
         model: "",
         notes: &["Values under 1 are drawn at 1"],
     }
-    .svg()
+    .figure()
 }
 
 fn details(cells: &[CellSummary]) -> DataTable {
     let headers = [
-        "condition",
-        "variant",
-        "samples",
-        "p50",
+        "Condition",
+        "Variant",
+        "Samples",
+        "Median",
         "p90",
         "p99",
         "p99.9",
-        "max",
-        "line p50",
-        "line p99",
+        "Most",
+        "Line, median",
+        "Line, p99",
         "CPU %",
         "MiB",
     ];
@@ -185,7 +184,7 @@ fn own_share(by_condition: &[&[CellSummary]]) -> DataTable {
         }
         row
     };
-    let headers = ["condition", "send p50", "send p99", "read p50", "read p99"];
+    let headers = ["Condition", "Send, median", "Send, p99", "Read, median", "Read, p99"];
     DataTable::new(&headers, by_condition.iter().map(row_of))
 }
 

@@ -27,7 +27,7 @@ pub(super) struct SeenVerdict {
 /// Where a verdict's time came from. Later variants are less exact.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum StampSource {
+pub(crate) enum StampSource {
     #[default]
     MonoUs,
     TsMs,
@@ -37,7 +37,7 @@ pub(super) enum StampSource {
 
 /// One verdict. Lateness counts from the ack's send plus the timeout, and is negative if early.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Sample {
+pub(crate) struct Sample {
     /// To the verdict's stamp.
     pub late_us: f64,
     /// Until its line had been read.

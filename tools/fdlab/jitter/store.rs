@@ -1,6 +1,6 @@
 //! A jitter folder: `jitter.json` says what it was made with, and `blocks.jsonl` holds the samples.
 
-use super::block::SampleBlock;
+use super::block::{Condition, SampleBlock};
 use super::class::SchedClass;
 use crate::model::setup::Machine;
 use crate::render::out_dir::{OutDir, REPORT};
@@ -13,6 +13,7 @@ use serde_json::json;
 use std::fs::{File, TryLockError};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 const MANIFEST: &str = "jitter.json";
 const BLOCKS: &str = "blocks.jsonl";
@@ -21,7 +22,7 @@ const FORMAT: u32 = 1;
 
 /// Everything that must match for a run to continue an earlier one. The number of samples may differ.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct JitterSettings {
+pub(crate) struct JitterSettings {
     /// Each as `NAME=COMMAND`.
     pub variants: Vec<String>,
     /// A fingerprint of each variant's program, so that one that was rebuilt is not mixed in.
@@ -31,6 +32,50 @@ pub(super) struct JitterSettings {
     pub clients: usize,
     pub timing: Timing,
     pub machine: Machine,
+}
+
+impl JitterSettings {
+    pub(crate) fn conditions(&self) -> Vec<Condition> {
+        let of_class = |&sched| self.load.iter().map(move |&load| Condition { sched, load });
+        self.sched.iter().flat_map(of_class).collect()
+    }
+}
+
+/// What a folder holds.
+pub(crate) struct StoredBlocks {
+    pub settings: JitterSettings,
+    pub blocks: Vec<SampleBlock>,
+    /// Notes on the lines that could not be read.
+    pub skipped: Vec<String>,
+}
+
+/// Reads a folder without changing it; `None` if it is no jitter folder.
+pub(crate) fn read(folder: &Path) -> Result<Option<StoredBlocks>> {
+    let path = folder.join(MANIFEST);
+    if !path.exists() {
+        return Ok(None);
+    }
+    let settings = serde_json::from_value(read_settings(&path)?).context(path.display())?;
+    let mut blocks = Vec::new();
+    let skipped = read_blocks(&folder.join(BLOCKS), &mut blocks)?;
+    Ok(Some(StoredBlocks { settings, blocks, skipped }))
+}
+
+/// Returns notes on the lines that could not be read.
+fn read_blocks(path: &Path, blocks: &mut Vec<SampleBlock>) -> Result<Vec<String>> {
+    let keep = |line: &str| {
+        blocks.push(serde_json::from_str(line).map_err(|_| "it is not a whole block")?);
+        Ok(())
+    };
+    lines::read(path, keep).context(path.display())
+}
+
+fn read_settings(path: &Path) -> Result<serde_json::Value> {
+    let stored: JitterManifest<serde_json::Value> = resume::read_manifest(path)?;
+    if stored.format > FORMAT {
+        return resume::too_new(path, &stored.version);
+    }
+    Ok(stored.settings)
 }
 
 /// The contents of `jitter.json`.
@@ -66,11 +111,7 @@ impl BlockStore {
             return failed(format!("another run is using {folder}; wait, or choose another --out"));
         }
         let mut blocks = Vec::new();
-        let keep = |line: &str| {
-            blocks.push(serde_json::from_str(line).map_err(|_| "it is not a whole block")?);
-            Ok(())
-        };
-        let skipped = lines::read(&path, keep).context(path.display())?;
+        let skipped = read_blocks(&path, &mut blocks)?;
         if is_ours && !(blocks.is_empty() && skipped.is_empty()) {
             check_settings(out, settings)?;
         } else {
@@ -114,12 +155,7 @@ fn line_of(block: &SampleBlock) -> String {
 }
 
 fn check_settings(out: &OutDir, settings: &JitterSettings) -> Result<()> {
-    let path = out.path().join(MANIFEST);
-    let stored: JitterManifest<serde_json::Value> = resume::read_manifest(&path)?;
-    if stored.format > FORMAT {
-        return resume::too_new(&path, &stored.version);
-    }
-    match resume::differences(&stored.settings, &json!(settings)) {
+    match resume::differences(&read_settings(&out.path().join(MANIFEST))?, &json!(settings)) {
         None => Ok(()),
         Some(differences) => failed(format!(
             "{} holds samples taken with other settings ({differences}); choose another --out",

@@ -11,7 +11,7 @@ use kvnode::internal::os::clock::US;
 
 /// One variant under one condition. It has at least one block. A verdict that never came counts as
 /// one that came when fdlab gave up.
-pub(super) struct CellSummary<'a> {
+pub(crate) struct CellSummary<'a> {
     pub variant: &'a str,
     pub condition: Condition,
     blocks: Vec<&'a SampleBlock>,
@@ -34,7 +34,7 @@ impl<'a> CellSummary<'a> {
         conditions.iter().flat_map(cells_of).collect()
     }
 
-    pub(super) fn of(
+    pub(crate) fn of(
         variant: &'a str,
         condition: Condition,
         all: &'a [SampleBlock],
@@ -57,11 +57,11 @@ impl<'a> CellSummary<'a> {
         self.blocks.iter().flat_map(|block| &block.samples)
     }
 
-    pub(super) fn early(&self) -> usize {
+    pub(crate) fn early(&self) -> usize {
         self.samples().filter(|sample| sample.early).count()
     }
 
-    pub(super) fn lost(&self) -> usize {
+    pub(crate) fn lost(&self) -> usize {
         self.blocks.iter().map(|block| block.lost).sum()
     }
 
@@ -79,6 +79,10 @@ impl<'a> CellSummary<'a> {
     /// The least exact source that any of its stamps had.
     pub(super) fn stamp(&self) -> StampSource {
         self.samples().map(|sample| sample.stamp).max().unwrap_or_default()
+    }
+
+    pub(crate) fn resolution_us(&self) -> f64 {
+        if self.stamp() == StampSource::TsMs { 500.0 } else { 1.0 }
     }
 
     pub(super) fn method(&self) -> Method {

@@ -80,7 +80,16 @@ impl NodeSettings {
         self.recover && self.crash_evidence.is_some()
     }
 
-    fn wakes_at_deadline(&self) -> bool {
+    pub(crate) fn check_interval_ms(&self) -> f64 {
+        self.check_interval_ms.filter(|ms| (0.001..1e9).contains(ms)).unwrap_or(10.0)
+    }
+
+    /// Whether its deadline is a timeout after the last ack.
+    pub(crate) fn has_fixed_timeout(&self) -> bool {
+        self.policy() == Some(PolicyKind::Fixed)
+    }
+
+    pub(crate) fn wakes_at_deadline(&self) -> bool {
         matches!(self.check_mode.as_deref(), Some("deadline" | "race"))
     }
 
@@ -127,11 +136,7 @@ impl NodeSettings {
             PolicyKind::Chen => interval_ms as f64 + self.margin_ms?,
             PolicyKind::Phi => return None,
         };
-        let rounding = if self.wakes_at_deadline() {
-            0.0
-        } else {
-            self.check_interval_ms.unwrap_or(10.0) / 2.0
-        };
+        let rounding = if self.wakes_at_deadline() { 0.0 } else { self.check_interval_ms() / 2.0 };
         let model =
             allowed_silence_ms - interval_ms as f64 / 2.0 + rounding + link.typical_delay_ms();
         // A damaged setting must not stretch a plot's axis past what a float holds.

@@ -5,7 +5,9 @@
 //! effect). A Wilson interval for the share, with that smaller count, is then mapped back to values,
 //! as in Woodruff's method.
 
+use super::estimate::Estimate;
 use super::stats::Sorted;
+use super::student::{USUAL_RISK, critical_t};
 
 /// With fewer, the variation between blocks is unknown.
 pub(crate) const MIN_BLOCKS: usize = 5;
@@ -32,6 +34,16 @@ impl FromIterator<Vec<f64>> for BlockedSamples {
 }
 
 impl BlockedSamples {
+    pub(crate) fn blocks(&self) -> &[Vec<f64>] {
+        &self.blocks
+    }
+
+    /// The percentile with its interval; `None` without samples.
+    pub(crate) fn estimate(&self, share: f64) -> Option<Estimate> {
+        let QuantileBounds { low, high } = self.bounds(share);
+        Some(Estimate { value: self.all.quantile(share)?, low, high })
+    }
+
     pub(crate) fn bounds(&self, share: f64) -> QuantileBounds {
         let enough_blocks = self.blocks.len() >= MIN_BLOCKS;
         let Some(value) = self.all.quantile(share).filter(|_| enough_blocks) else {
@@ -39,7 +51,7 @@ impl BlockedSamples {
         };
         let count = self.all.count() as f64;
         let effective_count = count / self.design_effect(value);
-        let width = student_t_975(self.blocks.len() - 1).powi(2) / effective_count;
+        let width = critical_t(USUAL_RISK, self.blocks.len() - 1).powi(2) / effective_count;
         let centre = (share + width / 2.0) / (1.0 + width);
         let half = (width * share * (1.0 - share) + width * width / 4.0).sqrt() / (1.0 + width);
         // Ranks count from 1, and are rounded outwards.
@@ -65,12 +77,6 @@ impl BlockedSamples {
         // If all samples are equal, the ratio is NaN, which `max` passes over.
         (variance / (count * rate * (1.0 - rate))).max(1.0)
     }
-}
-
-/// The 97.5% point of Student's t, by its series in 1/df; within 0.3% from 4 degrees of freedom on.
-fn student_t_975(degrees_of_freedom: usize) -> f64 {
-    let inverse = 1.0 / degrees_of_freedom as f64;
-    1.95996 + inverse * (2.37227 + inverse * (2.8225 + inverse * 2.5558))
 }
 
 #[cfg(test)]
@@ -138,12 +144,5 @@ mod tests {
         assert_eq!(samples.bounds(0.9999).high, None);
         let too_few: BlockedSamples = (1..=4).map(block).collect();
         assert_eq!(too_few.bounds(0.5), QuantileBounds::default());
-    }
-
-    #[test]
-    fn student_s_t_matches_the_tables() {
-        for (degrees, expected) in [(4, 2.776), (10, 2.228), (29, 2.045)] {
-            assert!((student_t_975(degrees) / expected - 1.0).abs() < 0.003);
-        }
     }
 }

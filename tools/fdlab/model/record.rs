@@ -38,6 +38,7 @@ pub(crate) struct Extra {
     pub overshoot_us: LenientNumber,
     pub wake_late_us: LenientNumber,
     pub stalled_us: LenientNumber,
+    pub count: LenientNumber,
     pub timing: LenientNumber,
     pub cause: LenientCause,
 }

@@ -80,6 +80,14 @@ pub(crate) struct RunStart {
     pub jobs: Option<usize>,
     pub seed: Option<u64>,
     pub machine: Option<Machine>,
+    /// A fingerprint of the node's program.
+    pub build: Option<String>,
+}
+
+impl RunStart {
+    pub(crate) fn short_build(&self) -> Option<String> {
+        self.build.as_ref().map(|build| build.chars().take(8).collect())
+    }
 }
 
 /// The `extra` of the injector's `run_end`.

@@ -1,9 +1,5 @@
 //! Quantiles, and how far to trust them.
 
-use kvnode::internal::base::rng::Rng;
-
-const RESAMPLES: usize = 1000;
-
 /// Values in ascending order.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Sorted(Vec<f64>);
@@ -51,21 +47,6 @@ impl Sorted {
     }
 }
 
-/// For each share, the quantile of many resamples. Whole groups are drawn, because the samples
-/// within one trial are not independent.
-pub(crate) fn bootstrap<const N: usize>(
-    groups: &[Vec<f64>],
-    shares: [f64; N],
-    rng: &mut Rng,
-) -> Vec<[f64; N]> {
-    let resample = |_| {
-        let drawn = (0..groups.len()).flat_map(|_| groups[rng.index(groups.len())].iter().copied());
-        let sorted: Sorted = drawn.collect();
-        shares.map(|share| sorted.quantile(share).unwrap_or(f64::NAN))
-    };
-    (0..RESAMPLES).map(resample).collect()
-}
-
 /// The mean of a Poisson count at which seeing `count` or fewer has this `chance`.
 fn poisson_mean(count: u64, chance: f64) -> f64 {
     let at_most = |mean: f64| {
@@ -85,9 +66,10 @@ fn poisson_mean(count: u64, chance: f64) -> f64 {
     high
 }
 
-/// The most events to expect, at 95% confidence, after seeing `count`. About 3 for none.
-pub(crate) fn poisson_upper(count: u64) -> f64 {
-    poisson_mean(count, 0.05)
+/// The most events to expect after seeing `count`, with the chance `risk` that it is more. At a risk
+/// of 5% it is about 3 for none.
+pub(crate) fn poisson_upper(count: u64, risk: f64) -> f64 {
+    poisson_mean(count, risk)
 }
 
 /// The range in which a true value lies, at some confidence.
@@ -116,9 +98,9 @@ mod tests {
 
     #[test]
     fn poisson_bounds_match_the_tables() {
-        assert!((poisson_upper(0) - 2.996).abs() < 1e-3);
+        assert!((poisson_upper(0, 0.05) - 2.996).abs() < 1e-3);
         let ConfidenceInterval { low, high } = poisson_interval(10);
         assert!((low - 4.795).abs() < 1e-3 && (high - 18.390).abs() < 1e-3);
-        assert!((poisson_upper(10_000) - 10_166.0).abs() < 1.0);
+        assert!((poisson_upper(10_000, 0.05) - 10_166.0).abs() < 1.0);
     }
 }

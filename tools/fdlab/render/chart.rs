@@ -1,11 +1,12 @@
 //! A plot with two axes, a legend and any number of series.
 
+use super::figure::Figure;
+use super::number::decimals;
 use super::svg::{FAINT, Font, INK, Point, Svg, font, shorten};
-use super::table::decimals;
 use crate::model::stats::Sorted;
 
 /// The Okabe-Ito colours, which stay distinct under colour blindness.
-const COLOURS: [&str; 7] =
+pub(crate) const COLOURS: [&str; 7] =
     ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"];
 const LEFT: f64 = 76.0;
 const TOP: f64 = 64.0;
@@ -179,7 +180,7 @@ impl Scale {
 }
 
 impl Chart<'_> {
-    pub(crate) fn svg(&self) -> String {
+    pub(crate) fn figure(&self) -> Figure {
         let extent = || self.series.iter().flat_map(Series::extent);
         let xs = Scale::new(self.x, extent().map(|p| p.0));
         let ys = Scale::new(self.y, extent().map(|p| p.1));
@@ -244,7 +245,7 @@ impl Chart<'_> {
         }
         for (line, note) in (0..).zip(self.notes) {
             let faint = Font { colour: FAINT, ..font(11.0, "start") };
-            svg.text((key.0, key.1 + 6.0 + 15.0 * f64::from(line)), note, faint);
+            svg.caption((key.0, key.1 + 6.0 + 15.0 * f64::from(line)), note, faint);
         }
         svg.finish()
     }

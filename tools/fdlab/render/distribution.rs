@@ -1,7 +1,9 @@
 //! A set of timing samples, as a row of percentiles and as a plot.
 
 use super::chart::{Chart, Series, linear, log};
-use super::table::{TableValue, decimals, row};
+use super::figure::Figure;
+use super::number::decimals;
+use super::table::{TableValue, row};
 use crate::model::stats::Sorted;
 
 /// The percentiles that reports give.
@@ -21,10 +23,13 @@ pub(crate) fn spread(samples: &Sorted) -> Vec<TableValue> {
 }
 
 pub(crate) const SPREAD_COLUMNS: [&str; 6] = ["samples", "p50", "p90", "p99", "max", "note"];
+/// The same columns, for people.
+pub(crate) const SPREAD_HEADINGS: [&str; 6] =
+    ["Samples", "Median (µs)", "p90 (µs)", "p99 (µs)", "Most (µs)", "Note"];
 
-pub(crate) fn distribution(title: &str, subtitle: &str, series: Vec<Series>) -> String {
+pub(crate) fn distribution(title: &str, subtitle: &str, series: Vec<Series>) -> Figure {
     let x = log("Microseconds (log scale)");
     let y = linear("Samples at or below (%)");
     Chart { title, subtitle, x, y, series, model: "", notes: &["Values under 1 are drawn at 1"] }
-        .svg()
+        .figure()
 }

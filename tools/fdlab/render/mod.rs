@@ -2,9 +2,13 @@
 
 pub(crate) mod chart;
 pub(crate) mod distribution;
+pub(crate) mod figure;
+mod latex;
+pub(crate) mod number;
 pub(crate) mod out_dir;
 pub(crate) mod output;
 pub(crate) mod page;
 pub(crate) mod progress;
+pub(crate) mod save;
 pub(crate) mod svg;
 pub(crate) mod table;

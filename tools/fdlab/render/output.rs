@@ -1,12 +1,21 @@
 //! Shows a command's result to the user.
 
-use super::out_dir::{OutDir, REPORT};
+use super::number::counted;
+use super::out_dir::OutDir;
 use super::page::ReportPage;
-use kvnode::internal::base::cli::{Args, Flag, Result, switch};
+use super::save::save;
+use kvnode::internal::base::cli::{Args, Flag, Result, failed, switch};
 use kvnode::internal::base::text::{print, warn};
 use serde_json::Value;
 
 pub(crate) const JSON: Flag = switch("json", "Print JSON for programs");
+const STRICT: Flag = switch("strict", "Exit 1 if there is any warning");
+const PLAIN: Flag = switch("plain", "Write the plots without titles or captions, as for a paper");
+
+/// The flags of a command that calls `present` without a folder.
+pub(crate) const OUTPUT_GROUP: &[Flag] = &[JSON, STRICT];
+/// The flags of a command that calls it with one.
+pub(crate) const REPORT_GROUP: &[Flag] = &[JSON, STRICT, PLAIN];
 
 /// Warnings shown on a terminal; the report has them all.
 const SHOWN_WARNINGS: usize = 200;
@@ -18,14 +27,15 @@ pub(crate) fn present(
     mut json: Value,
     out: Option<&OutDir>,
 ) -> Result<()> {
-    let report = out.map(|out| out.write(REPORT, &page.html())).transpose()?;
+    let report = out.map(|out| save(page, out, args.on(PLAIN)?)).transpose()?;
     let warnings = page.warnings();
     warnings.iter().take(SHOWN_WARNINGS).for_each(warn);
     if warnings.len() > SHOWN_WARNINGS {
         warn(format!("{} more warnings are in the report", warnings.len() - SHOWN_WARNINGS));
     }
     if args.on(JSON)? {
-        json["warnings"] = warnings.into();
+        json["findings"] = page.findings().into();
+        json["warnings"] = warnings.clone().into();
         if let Some(path) = report {
             json["report"] = path.display().to_string().into();
         }
@@ -35,6 +45,9 @@ pub(crate) fn present(
         if let Some(path) = report {
             print(format!("\nReport: {}", path.display()));
         }
+    }
+    if args.on(STRICT)? && !warnings.is_empty() {
+        return failed(format!("{STRICT}: {}", counted(warnings.len(), "warning")));
     }
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! A report, built once and shown as a self-contained web page, as Markdown, or on a terminal.
 
+use super::figure::Figure;
 use super::svg::escape;
 use super::table::{DataTable, markdown_text};
 use kvnode::internal::base::text::printable;
@@ -10,29 +11,55 @@ h2{margin-top:2.2rem;overflow-wrap:anywhere}p{overflow-wrap:anywhere}\
 svg{max-width:100%;height:auto;display:block;margin:1.2rem 0}.scroll{overflow-x:auto;margin:1rem 0}\
 table{border-collapse:collapse;font-size:.9rem;font-variant-numeric:tabular-nums}\
 th,td{padding:.25rem .45rem;text-align:right;border-bottom:1px solid #ddd}th{border-bottom-color:#555}\
-th{vertical-align:bottom}td:first-child{white-space:nowrap}\
-.text{text-align:left}.warning{background:#fff4e0;border-left:4px solid #d55e00;padding:.5rem .8rem}";
+th{vertical-align:bottom}td{white-space:nowrap}td.long{white-space:normal;overflow-wrap:anywhere;min-width:9rem}\
+.finding{font-size:1.12rem}.text{text-align:left}.warning{background:#fff4e0;border-left:4px solid #d55e00;padding:.5rem .8rem}";
 
-/// One part of a page. All but a figure hold plain text, which is escaped when shown.
+/// One part of a page. All but a plot hold plain text, which is escaped when shown.
 enum Block {
     Heading(String),
     Text(String),
     /// An explanation that a terminal does without.
     Aside(String),
+    /// A heading over nothing but asides and plots.
+    AsideHeading(String),
     Warning(String),
-    Table(DataTable),
-    Figure(String),
+    Table(NamedTable),
+    Plot(NamedPlot),
+    /// A plot that gets its file, but no place on the page.
+    Attachment(NamedPlot),
 }
 
-/// A report: a title, and blocks in the order in which they were added.
+/// A table, and the name of its files without their ending.
+pub(super) struct NamedTable {
+    pub name: String,
+    pub table: DataTable,
+}
+
+/// A plot, and the name of its file without the ending.
+pub(super) struct NamedPlot {
+    pub name: String,
+    pub figure: Figure,
+}
+
+/// A report: a title, its findings, and then blocks in the order in which they were added.
 pub(crate) struct ReportPage {
     title: String,
+    findings: Vec<String>,
     blocks: Vec<Block>,
 }
 
 impl ReportPage {
     pub(crate) fn new(title: &str) -> Self {
-        Self { title: title.into(), blocks: Vec::new() }
+        Self { title: title.into(), findings: Vec::new(), blocks: Vec::new() }
+    }
+
+    /// What was found, in whole sentences. It opens the report, whenever it is added.
+    pub(crate) fn finding(&mut self, text: impl Into<String>) {
+        self.findings.push(text.into());
+    }
+
+    pub(crate) fn findings(&self) -> &[String] {
+        &self.findings
     }
 
     pub(crate) fn heading(&mut self, text: impl Into<String>) {
@@ -47,16 +74,43 @@ impl ReportPage {
         self.blocks.push(Block::Aside(text.into()));
     }
 
+    pub(crate) fn aside_heading(&mut self, text: impl Into<String>) {
+        self.blocks.push(Block::AsideHeading(text.into()));
+    }
+
     pub(crate) fn warning(&mut self, text: impl Into<String>) {
         self.blocks.push(Block::Warning(text.into()));
     }
 
-    pub(crate) fn table(&mut self, table: DataTable) {
-        self.blocks.push(Block::Table(table));
+    pub(crate) fn table(&mut self, name: impl Into<String>, table: DataTable) {
+        self.blocks.push(Block::Table(NamedTable { name: name.into(), table }));
     }
 
-    pub(crate) fn figure(&mut self, svg: String) {
-        self.blocks.push(Block::Figure(svg));
+    pub(crate) fn plot(&mut self, name: impl Into<String>, figure: Figure) {
+        self.blocks.push(Block::Plot(NamedPlot { name: name.into(), figure }));
+    }
+
+    pub(crate) fn attach(&mut self, name: impl Into<String>, figure: Figure) {
+        self.blocks.push(Block::Attachment(NamedPlot { name: name.into(), figure }));
+    }
+
+    pub(super) fn tables(&self) -> impl Iterator<Item = &NamedTable> {
+        self.blocks.iter().filter_map(|block| match block {
+            Block::Table(named) => Some(named),
+            _ => None,
+        })
+    }
+
+    pub(super) fn plots(&self) -> impl Iterator<Item = &NamedPlot> {
+        self.blocks.iter().filter_map(|block| match block {
+            Block::Plot(named) | Block::Attachment(named) => Some(named),
+            _ => None,
+        })
+    }
+
+    fn render(&self, finding: fn(&str) -> String, block: impl Fn(&Block) -> String) -> String {
+        let findings = self.findings.iter().map(|text| finding(text));
+        findings.chain(self.blocks.iter().map(block)).collect()
     }
 
     pub(crate) fn warnings(&self) -> Vec<&str> {
@@ -70,14 +124,18 @@ impl ReportPage {
 
     pub(crate) fn html(&self) -> String {
         let block = |block: &Block| match block {
-            Block::Heading(text) => format!("<h2>{}</h2>\n", escape(text)),
+            Block::Heading(text) | Block::AsideHeading(text) => {
+                format!("<h2>{}</h2>\n", escape(text))
+            }
             Block::Text(text) | Block::Aside(text) => format!("<p>{}</p>\n", escape(text)),
             Block::Warning(text) => format!("<p class=\"warning\">Warning: {}</p>\n", escape(text)),
-            Block::Table(table) => table.html(),
-            Block::Figure(svg) => svg.clone(),
+            Block::Table(named) => named.table.html(),
+            Block::Plot(named) => named.figure.svg(),
+            Block::Attachment(_) => String::new(),
         };
         let title = escape(&self.title);
-        let body = self.blocks.iter().map(block).collect::<String>();
+        let body =
+            self.render(|text| format!("<p class=\"finding\">{}</p>\n", escape(text)), block);
         format!(
             "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
              <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
@@ -87,17 +145,16 @@ impl ReportPage {
 
     pub(crate) fn markdown(&self) -> String {
         let block = |block: &Block| match block {
-            Block::Heading(text) => format!("\n## {}\n", markdown_text(text)),
+            Block::Heading(text) | Block::AsideHeading(text) => {
+                format!("\n## {}\n", markdown_text(text))
+            }
             Block::Text(text) | Block::Aside(text) => format!("\n{}\n", markdown_text(text)),
             Block::Warning(text) => format!("\n> Warning: {}\n", markdown_text(text)),
-            Block::Table(table) => format!("\n{}", table.markdown()),
-            Block::Figure(_) => String::new(),
+            Block::Table(named) => format!("\n{}", named.table.markdown()),
+            Block::Plot(_) | Block::Attachment(_) => String::new(),
         };
-        format!(
-            "# {}\n{}",
-            markdown_text(&self.title),
-            self.blocks.iter().map(block).collect::<String>()
-        )
+        let body = self.render(|text| format!("\n{}\n", markdown_text(text)), block);
+        format!("# {}\n{body}", markdown_text(&self.title))
     }
 
     /// Without the warnings, which belong on stderr.
@@ -105,15 +162,14 @@ impl ReportPage {
         let block = |block: &Block| match block {
             Block::Heading(text) => format!("\n{}\n", printable(text)),
             Block::Text(text) => format!("{}\n", printable(text)),
-            Block::Table(table) => format!("\n{}\n\n", table.terminal()),
-            Block::Aside(_) | Block::Warning(_) | Block::Figure(_) => String::new(),
+            Block::Table(named) => format!("\n{}\n\n", named.table.terminal()),
+            Block::Aside(_)
+            | Block::AsideHeading(_)
+            | Block::Warning(_)
+            | Block::Plot(_)
+            | Block::Attachment(_) => String::new(),
         };
-        self.blocks
-            .iter()
-            .map(block)
-            .collect::<String>()
-            .replace("\n\n\n", "\n\n")
-            .trim_matches('\n')
-            .into()
+        let text = self.render(|text| format!("{}\n", printable(text)), block);
+        text.replace("\n\n\n", "\n\n").trim_matches('\n').into()
     }
 }

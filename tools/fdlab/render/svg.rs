@@ -1,5 +1,6 @@
 //! Drawing primitives.
 
+use super::figure::Figure;
 use kvnode::internal::base::text::printable;
 use std::fmt::Write;
 
@@ -37,59 +38,51 @@ pub(crate) const fn font(size: f64, anchor: &'static str) -> Font {
 }
 
 /// A drawing under way. All text that goes into it is escaped.
-pub(crate) struct Svg {
-    body: String,
-}
+pub(crate) struct Svg(Figure);
 
 impl Svg {
     /// A white drawing with a title, and the conditions under it.
     pub(crate) fn new(width: f64, height: f64, title: &str, subtitle: &str) -> Self {
-        let body = format!(
-            "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
-             viewBox=\"0 0 {width} {height}\" font-family=\"Helvetica, Arial, sans-serif\" role=\"img\">\n\
-             <title>{}</title>\n",
-            escape(title)
-        );
-        let mut svg = Self { body };
+        let mut svg = Self(Figure {
+            width,
+            height,
+            title: title.into(),
+            body: String::new(),
+            captions: String::new(),
+        });
         svg.rect((0.0, 0.0), width, height, "#ffffff");
-        svg.text((width / 2.0, 24.0), title, font(17.0, "middle"));
+        svg.caption((width / 2.0, 24.0), title, font(17.0, "middle"));
         let subtitle = shorten(subtitle, (width / 6.2) as usize);
-        svg.text((width / 2.0, 44.0), &subtitle, Font { colour: FAINT, ..font(12.0, "middle") });
+        svg.caption((width / 2.0, 44.0), &subtitle, Font { colour: FAINT, ..font(12.0, "middle") });
         svg
     }
 
     pub(crate) fn rect(&mut self, (x, y): Point, width: f64, height: f64, fill: &str) {
         let _ = writeln!(
-            self.body,
+            self.0.body,
             r#"<rect x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}" fill="{fill}"/>"#
         );
     }
 
     /// `y` is the middle of the text.
-    pub(crate) fn text(&mut self, (x, y): Point, text: &str, font: Font) {
-        self.placed_text(format!(r#"x="{x:.1}" y="{:.1}""#, y + font.size * 0.35), text, font);
+    pub(crate) fn text(&mut self, at: Point, text: &str, font: Font) {
+        self.0.body += &level_text(at, text, font);
+    }
+
+    /// Text that a plain figure does without.
+    pub(crate) fn caption(&mut self, at: Point, text: &str, font: Font) {
+        self.0.captions += &level_text(at, text, font);
     }
 
     pub(crate) fn vertical_text(&mut self, (x, y): Point, text: &str, font: Font) {
-        self.placed_text(
-            format!(r#"transform="translate({x:.1} {y:.1}) rotate(-90)""#),
-            text,
-            font,
-        );
-    }
-
-    fn placed_text(&mut self, place: String, text: &str, Font { size, anchor, colour }: Font) {
-        let text = escape(text);
-        let _ = writeln!(
-            self.body,
-            r#"<text {place} font-size="{size}" text-anchor="{anchor}" fill="{colour}">{text}</text>"#
-        );
+        let place = format!(r#"transform="translate({x:.1} {y:.1}) rotate(-90)""#);
+        self.0.body += &placed_text(place, text, font);
     }
 
     pub(crate) fn line(&mut self, points: &[Point], colour: &str, width: f64, dashes: &str) {
         let points = list(points.iter().copied());
         let _ = writeln!(
-            self.body,
+            self.0.body,
             r#"<polyline points="{points}" fill="none" stroke="{colour}" stroke-width="{width}" stroke-dasharray="{dashes}"/>"#
         );
     }
@@ -103,15 +96,26 @@ impl Svg {
             (x + radius * angle.sin(), y + radius * angle.cos())
         };
         let _ = writeln!(
-            self.body,
+            self.0.body,
             r#"<polygon points="{}" fill="{colour}"/>"#,
             list((0..corners).map(corner))
         );
     }
 
-    pub(crate) fn finish(self) -> String {
-        self.body + "</svg>\n"
+    pub(crate) fn finish(self) -> Figure {
+        self.0
     }
+}
+
+fn level_text((x, y): Point, text: &str, font: Font) -> String {
+    placed_text(format!(r#"x="{x:.1}" y="{:.1}""#, y + font.size * 0.35), text, font)
+}
+
+fn placed_text(place: String, text: &str, Font { size, anchor, colour }: Font) -> String {
+    let text = escape(text);
+    format!(
+        "<text {place} font-size=\"{size}\" text-anchor=\"{anchor}\" fill=\"{colour}\">{text}</text>\n"
+    )
 }
 
 fn list(points: impl Iterator<Item = Point>) -> String {

@@ -1,14 +1,20 @@
 //! One table, in every format. Text stays text in all of them.
 
+use super::number::{decimals, readable};
 use super::svg::escape;
 use kvnode::internal::base::text::printable;
 use serde_json::json;
+
+/// Text of more bytes than this may break in the middle of a word.
+const WRAPPED_FROM: usize = 24;
 
 /// One field of a table. A number that is not finite becomes `Empty`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum TableValue {
     Empty,
     Number(f64),
+    /// Figures that are already written out, such as an interval. They line up as numbers do.
+    Figures(String),
     Text(String),
 }
 
@@ -33,25 +39,15 @@ impl<T: Into<TableValue>> From<Option<T>> for TableValue {
     }
 }
 
+pub(crate) fn figures(text: impl Into<Option<String>>) -> TableValue {
+    text.into().map_or(TableValue::Empty, TableValue::Figures)
+}
+
 /// Builds a row from values of mixed types.
 macro_rules! row {
     ($($value:expr),* $(,)?) => { vec![$($crate::render::table::TableValue::from($value)),*] };
 }
 pub(crate) use row;
-
-/// At most this many decimals, without trailing zeros.
-pub(crate) fn decimals(number: f64, places: usize) -> String {
-    let text = format!("{number:.places$}");
-    let text =
-        if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { &text };
-    if text == "-0" { "0".into() } else { text.into() }
-}
-
-/// For people: about four significant digits.
-pub(crate) fn readable(number: f64) -> String {
-    let digits = if number == 0.0 { 0 } else { number.abs().log10().floor() as i32 + 1 };
-    decimals(number, (4 - digits).clamp(0, if digits < -2 { 7 } else { 4 }) as usize)
-}
 
 /// Named columns, and rows with one value for each.
 #[derive(Clone, Debug)]
@@ -75,26 +71,36 @@ impl DataTable {
         self.rows.is_empty()
     }
 
-    fn is_text(&self, column: usize) -> bool {
-        self.rows.iter().any(|row| matches!(row[column], TableValue::Text(_)))
+    /// The same rows under other headers, such as words for people in place of column names.
+    pub(crate) fn headed(&self, headers: &[impl ToString]) -> Self {
+        Self::new(headers, self.rows.clone())
+    }
+
+    /// For each column, whether it holds text, which stands to the left.
+    pub(super) fn text_columns(&self) -> Vec<bool> {
+        let is_text =
+            |column: usize| self.rows.iter().any(|row| matches!(row[column], TableValue::Text(_)));
+        (0..self.headers.len()).map(is_text).collect()
     }
 
     /// The header and the rows, as people read them.
-    fn shown(&self) -> Vec<Vec<String>> {
+    pub(super) fn shown(&self) -> Vec<Vec<String>> {
         let show = |value: &TableValue| match value {
             TableValue::Empty => "-".into(),
             TableValue::Number(number) => readable(*number),
-            TableValue::Text(text) => printable(text),
+            TableValue::Text(text) | TableValue::Figures(text) => printable(text),
         };
         let rows = self.rows.iter().map(|row| row.iter().map(show).collect());
-        std::iter::once(self.headers.clone()).chain(rows).collect()
+        std::iter::once(self.headers.iter().map(|text| printable(text)).collect())
+            .chain(rows)
+            .collect()
     }
 
     pub(crate) fn csv(&self) -> String {
         let field = |value: &TableValue| match value {
             TableValue::Empty => String::new(),
             TableValue::Number(number) => decimals(*number, 6),
-            TableValue::Text(text) => {
+            TableValue::Text(text) | TableValue::Figures(text) => {
                 // A spreadsheet would run these as formulas.
                 let guard =
                     if text.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
@@ -113,13 +119,9 @@ impl DataTable {
 
     pub(crate) fn terminal(&self) -> String {
         let rows = self.shown();
-        let layout = |column: usize| {
-            (
-                rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0),
-                self.is_text(column),
-            )
-        };
-        let layouts: Vec<_> = (0..self.headers.len()).map(layout).collect();
+        let width =
+            |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+        let layouts: Vec<_> = (0..self.headers.len()).map(width).zip(self.text_columns()).collect();
         let pad = |(text, &(width, left)): (&String, &(usize, bool))| {
             // Not a format width, which panics past 65,535.
             let spaces = " ".repeat(width - text.chars().count());
@@ -137,21 +139,23 @@ impl DataTable {
             .iter()
             .map(|row| row.iter().map(|text| markdown_text(text)).collect())
             .collect();
-        let rule = |column| if self.is_text(column) { "---".into() } else { "--:".into() };
-        rows.insert(1, (0..self.headers.len()).map(rule).collect());
+        let rule = |is_text| if is_text { "---".into() } else { "--:".into() };
+        rows.insert(1, self.text_columns().into_iter().map(rule).collect());
         rows.iter().map(|row| format!("| {} |\n", row.join(" | "))).collect()
     }
 
     pub(crate) fn html(&self) -> String {
-        let classes: Vec<_> = (0..self.headers.len())
-            .map(|column| if self.is_text(column) { " class=\"text\"" } else { "" })
-            .collect();
+        let text_columns = self.text_columns();
         let row = |(index, row): (usize, &Vec<String>)| {
-            // A header may break at its underscores, or a wide table's last columns are out of
-            // sight.
-            let (tag, underscore) = if index == 0 { ("th", "_<wbr>") } else { ("td", "_") };
-            let cells = row.iter().zip(&classes).map(|(text, class)| {
-                format!("<{tag}{class}>{}</{tag}>", escape(text).replace('_', underscore))
+            let tag = if index == 0 { "th" } else { "td" };
+            let cells = row.iter().zip(&text_columns).map(|(text, &is_text)| {
+                // Long text wraps, so that no table needs scrolling.
+                let class = match is_text {
+                    true if text.len() > WRAPPED_FROM => " class=\"text long\"",
+                    true => " class=\"text\"",
+                    false => "",
+                };
+                format!("<{tag}{class}>{}</{tag}>", escape(text))
             });
             format!("<tr>{}</tr>\n", cells.collect::<String>())
         };
@@ -169,7 +173,7 @@ impl DataTable {
                 json!(*number as i64)
             }
             TableValue::Number(number) => json!(number),
-            TableValue::Text(text) => json!(text),
+            TableValue::Text(text) | TableValue::Figures(text) => json!(text),
         };
         let object = |row: &Vec<TableValue>| {
             self.headers

@@ -1,10 +1,11 @@
 //! `fdlab aggregate`, which is also the last step of a sweep.
 
-use super::{cells, report};
+use super::{cells, report, tables};
 use crate::render::out_dir::OutDir;
-use crate::render::output::{JSON, present};
+use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
+use crate::trial::judge::outcome::Trial;
 use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result, failed, flag, usage};
 use kvnode::internal::base::text::warn;
 use serde_json::json;
@@ -17,7 +18,7 @@ pub(crate) static COMMAND: Command = Command {
     name: "fdlab aggregate",
     operands: "DIR...",
     about: "Turns run folders, at any depth and from any implementation, into CSV, plots and a report.",
-    groups: &[("Flags", &[OUT, JSON])],
+    groups: &[("Flags", &[OUT]), ("Output", REPORT_GROUP)],
     example: "fdlab aggregate shard-1 shard-2 --out merged",
 };
 
@@ -34,38 +35,35 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     for root in &roots {
         std::fs::read_dir(root).context(format!("cannot read the folder {}", root.display()))?;
     }
-    aggregate(args, &roots, args.text(OUT).map_or(first, Path::new), |_, _| ()).map(drop)
-}
-
-/// Reads the runs, and writes and shows their report. `close` may add to its end, and is given the
-/// number of trials. If every trial is invalid, returns the first one's reason.
-pub(crate) fn aggregate(
-    args: &Args,
-    roots: &[PathBuf],
-    out: &Path,
-    close: impl FnOnce(&mut ReportPage, usize),
-) -> Result<Option<String>> {
     let mut notes = Vec::new();
-    let grids = cells::read(roots, &mut notes);
-    if grids.is_empty() {
+    let trials = cells::read_trials(&roots, &mut notes);
+    if trials.is_empty() {
         notes.iter().for_each(warn);
-        let roots: Vec<_> = roots.iter().map(|root| root.display().to_string()).collect();
+        let roots = args.operands.join(" or ");
         return failed(format!(
-            "no folder under {} has an {INJECTOR_LOG} or an {DETECTOR_LOG}",
-            roots.join(" or ")
+            "no folder under {roots} has an {INJECTOR_LOG} or an {DETECTOR_LOG}"
         ));
     }
+    aggregate(args, trials, &notes, args.text(OUT).map_or(first, Path::new), |_| ()).map(drop)
+}
+
+/// Writes and shows the trials' report, to whose end `close` may add. If every trial is invalid,
+/// returns the first one's reason.
+pub(crate) fn aggregate(
+    args: &Args,
+    trials: Vec<Trial>,
+    notes: &[String],
+    out: &Path,
+    close: impl FnOnce(&mut ReportPage),
+) -> Result<Option<String>> {
+    let count = trials.len();
+    let grids = cells::group(trials);
     let out = OutDir::for_report(out, report::TITLE)?;
-    let mut page = report::write(&grids, &notes, &out)?;
-    let trials: usize = grids.iter().map(|grid| grid.trials.len()).sum();
-    close(&mut page, trials);
-    present(
-        args,
-        &page,
-        json!({ "trials": trials, "cells": report::cells(&grids).json() }),
-        Some(&out),
-    )?;
+    let mut page = report::write(&grids, notes, &out)?;
+    close(&mut page);
+    let json = json!({ "trials": count, "cells": tables::by_timeout(&grids).json() });
+    present(args, &page, json, Some(&out))?;
     let reasons: Option<Vec<_>> =
         grids.iter().flat_map(|grid| &grid.trials).map(|trial| trial.outcome.reason()).collect();
-    Ok(reasons.map(|reasons| reasons[0].to_owned()))
+    Ok(reasons.and_then(|reasons| Some(reasons.first()?.to_string())))
 }

@@ -1,21 +1,26 @@
 //! Pools trials into cells, one grid for each set of conditions.
 
+use super::manifest::Manifest;
+use crate::model::estimate::Estimate;
+use crate::model::median_interval::CentredLatencies;
 use crate::model::setup::join;
 use crate::model::stats::Sorted;
+use crate::model::student::USUAL_RISK;
 use crate::trial::judge::evidence::InjectedFault;
-use crate::trial::judge::outcome::{DISTURBED_US, OutcomeCounts, Trial, describe_causes};
+use crate::trial::judge::outcome::{OutcomeCounts, Trial, describe_causes};
 use crate::trial::judge::{discover, rules};
 use kvnode::internal::base::timing::Timing;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 
-/// The share of disturbed trials above which a grid's figures are in doubt.
-const NOISY_SHARE: f64 = 0.1;
-
 /// Trials that were made under the same conditions, pooled by interval and timeout.
 #[derive(Debug)]
 pub(crate) struct SweepGrid {
+    /// Tells it from every other grid of the same report.
     pub label: String,
+    /// The label without the build.
+    pub setup: String,
+    /// In the order of the cells.
     pub trials: Vec<Trial>,
     /// In order of timeout, then interval.
     pub cells: Vec<Cell>,
@@ -27,6 +32,7 @@ pub(crate) struct Cell {
     pub timing: Timing,
     /// Of the detected trials.
     pub latency_ms: Sorted,
+    pub centred: CentredLatencies,
     pub counts: OutcomeCounts,
     pub model_ms: Option<f64>,
     pub causes: Option<String>,
@@ -38,20 +44,33 @@ impl Cell {
         self.timing.timeout_ms as f64 / self.timing.interval_ms as f64
     }
 
+    /// The median latency, with its 95% interval.
+    pub(crate) fn median(&self) -> Option<Estimate> {
+        self.centred.median(USUAL_RISK)
+    }
+
     /// The share of the valid trials that had a false death.
     pub(crate) fn false_share(&self) -> Option<f64> {
-        let OutcomeCounts { detected, survived, false_positive, undetected, .. } = self.counts;
-        let valid = detected + survived + false_positive + undetected;
-        (valid > 0).then(|| false_positive as f64 / valid as f64)
+        let valid = self.counts.valid();
+        (valid > 0).then(|| self.counts.false_positive as f64 / valid as f64)
     }
 }
 
-/// Reads every run under the roots. The grid with the most trials comes first.
 pub(crate) fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid> {
+    group(read_trials(roots, notes))
+}
+
+/// Reads every run under the roots, once each.
+pub(crate) fn read_trials(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<Trial> {
     let mut trials = Vec::new();
     let mut seen = HashSet::new();
     for folder in discover::find(roots, notes) {
-        for trial in rules::read(&folder, false, notes) {
+        for mut trial in rules::read(&folder, false, notes) {
+            let start = &mut trial.evidence.injector.start;
+            if start.build.is_none() && start.setup.is_some() {
+                // Runs of the first release record no build, but their sweep has that of `--node_bin`.
+                start.build = Manifest::above(&folder.path).and_then(|manifest| manifest.program());
+            }
             // Without an id, only the monotonic stamp is fine enough to prove that two runs are
             // one.
             let named = !trial.evidence.run_id.is_empty();
@@ -70,7 +89,7 @@ pub(crate) fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid>
             }
         }
     }
-    group(trials)
+    trials
 }
 
 /// A trial's conditions in words, from each of its two logs that states them.
@@ -95,7 +114,8 @@ fn labels(trial: &Trial) -> SetupLabels {
     }
 }
 
-fn group(trials: Vec<Trial>) -> Vec<SweepGrid> {
+/// The grid with the most trials comes first.
+pub(crate) fn group(trials: Vec<Trial>) -> Vec<SweepGrid> {
     let labelled: Vec<_> = trials.into_iter().map(|trial| (labels(&trial), trial)).collect();
     // A node that never started could not describe itself; it takes the label of
     // another trial with the same injector setup.
@@ -105,7 +125,7 @@ fn group(trials: Vec<Trial>) -> Vec<SweepGrid> {
             node_label_of.entry(injector).or_insert(node);
         }
     }
-    let mut groups: BTreeMap<String, Vec<Trial>> = BTreeMap::new();
+    let mut groups: BTreeMap<String, BTreeMap<Option<String>, Vec<Trial>>> = BTreeMap::new();
     for (SetupLabels { injector, node }, trial) in labelled {
         let node = node
             .or_else(|| node_label_of.get(injector.as_ref()?).cloned())
@@ -114,10 +134,18 @@ fn group(trials: Vec<Trial>) -> Vec<SweepGrid> {
             (Some(injector), Some(node)) => format!("{injector} ({node})"),
             (one, other) => one.or(other).unwrap_or("settings not recorded".into()),
         };
-        groups.entry(label).or_default().push(trial);
+        let build = trial.evidence.injector.start.short_build();
+        groups.entry(label).or_default().entry(build).or_default().push(trial);
     }
-    let mut grids: Vec<_> =
-        groups.into_iter().map(|(label, trials)| SweepGrid::new(label, trials)).collect();
+    let mut grids = Vec::new();
+    for (setup, builds) in groups {
+        let has_several = builds.len() > 1;
+        for (build, trials) in builds {
+            let build = has_several
+                .then(|| format!("build {}", build.as_deref().unwrap_or("not recorded")));
+            grids.push(SweepGrid::new(join([Some(setup.clone()), build]), setup.clone(), trials));
+        }
+    }
     grids.sort_by_key(|grid| std::cmp::Reverse(grid.trials.len()));
     grids
 }
@@ -128,25 +156,24 @@ fn timeout_then_interval(timing: Timing) -> impl Ord {
 }
 
 impl SweepGrid {
-    fn new(label: String, mut trials: Vec<Trial>) -> Self {
+    fn new(label: String, setup: String, mut trials: Vec<Trial>) -> Self {
         let place = |trial: &Trial| trial.timing.map(timeout_then_interval);
         trials.sort_by(|a, b| (place(a), &a.run_id).cmp(&(place(b), &b.run_id)));
         let cell = |same: &[Trial]| {
             let timing = same[0].timing?;
             let described = same.iter().find(|trial| trial.settings().is_some());
+            let detected: Vec<_> = same.iter().filter_map(Trial::phased_latency).collect();
             Some(Cell {
                 timing,
-                latency_ms: same
-                    .iter()
-                    .filter_map(|trial| Some(trial.latency()?.best_ms()))
-                    .collect(),
+                latency_ms: detected.iter().map(|trial| trial.latency_ms).collect(),
+                centred: CentredLatencies::new(&detected, timing.interval_ms as f64),
                 counts: OutcomeCounts::of(same),
                 model_ms: described.unwrap_or(&same[0]).model_ms(),
                 causes: describe_causes(same),
             })
         };
         let cells = trials.chunk_by(|a, b| a.timing == b.timing).filter_map(cell).collect();
-        Self { label, trials, cells }
+        Self { label, setup, trials, cells }
     }
 
     pub(crate) fn fault_lasts(&self) -> bool {
@@ -185,6 +212,13 @@ impl SweepGrid {
         found.ok().map(|at| &self.cells[at])
     }
 
+    pub(crate) fn trials_of(&self, cell: &Cell) -> &[Trial] {
+        let place = |trial: &Trial| trial.timing.map(timeout_then_interval);
+        let own = Some(timeout_then_interval(cell.timing));
+        let first = self.trials.partition_point(|trial| place(trial) < own);
+        &self.trials[first..self.trials.partition_point(|trial| place(trial) <= own)]
+    }
+
     pub(crate) fn of_trials(&self, figure: impl Fn(&Trial) -> Option<f64>) -> Sorted {
         self.trials.iter().filter_map(figure).collect()
     }
@@ -192,17 +226,5 @@ impl SweepGrid {
     /// Measured latency minus the model, for each detected trial.
     pub(crate) fn residuals_ms(&self) -> Sorted {
         self.of_trials(|trial| Some(trial.latency()?.best_ms() - trial.model_ms()?))
-    }
-
-    pub(crate) fn noise_warning(&self) -> Option<String> {
-        let disturbed = self.trials.iter().filter(|trial| trial.disturbed()).count();
-        let all = self.trials.len();
-        (disturbed as f64 > NOISY_SHARE * all as f64).then(|| {
-            format!(
-                "the machine was noisy: in {disturbed} of {all} trials a thread woke over {} ms late. \
-                 Close other programs, lower --jobs, or use --wrap \"chrt -f 50\"",
-                DISTURBED_US / 1000.0
-            )
-        })
     }
 }

@@ -1,19 +1,22 @@
 //! `fdlab sweep`.
 
 use super::aggregate::aggregate;
+use super::cells;
 use super::manifest::{self, Manifest, SweepSettings, SweepShard};
 use super::schedule::{all_invalid, execute, plan_trials};
+use crate::render::number::counted;
 use crate::render::out_dir::OutDir;
-use crate::render::output::JSON;
+use crate::render::output::REPORT_GROUP;
 use crate::render::page::ReportPage;
 use crate::render::progress::say;
 use crate::trial::inject::injector;
 use crate::trial::inject::plan::Conditions;
-use crate::trial::launch::procfs;
-use crate::trial::{flags, resume};
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, flag, usage};
+use crate::trial::launch::{procfs, program};
+use crate::trial::{flags, interrupt};
+use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
+use kvnode::internal::base::text::warn;
 use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
-use kvnode::internal::os::clock;
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 const MAX_TRIALS: usize = 1_000_000;
@@ -23,7 +26,8 @@ const TIMEOUTS: Flag = flag("timeouts", "LIST", "250,400,600,800,1000", "Timeout
 const TRIALS: Flag =
     flag("trials", "N", "10", "Trials in each cell, spread over the heartbeat cycle");
 const WARMUP_MS: Flag = flag("warmup_ms", "MS", "2000", "Time before the fault, at the least");
-const JOBS: Flag = flag("jobs", "N", "", "Trials at once [default: 8 a core, at most 32]");
+const JOBS: Flag =
+    flag("jobs", "N", "", "Trials at once [default: 20 a core, or 8 with --node_bin]");
 const SHARD: Flag = flag("shard", "I/N", "1/1", "Run only the I-th of N parts, counting from 1");
 const OUT: Flag = flag("out", "DIR", "results", "Folder for runs and report");
 
@@ -31,13 +35,14 @@ pub(crate) static COMMAND: Command = Command {
     name: "fdlab sweep",
     operands: "",
     about: "Runs the experiment over a grid of intervals and timeouts, and writes a report.\n\
-            Run it again to resume after an interruption.",
+            Run it again to resume, or with more --trials, --intervals or --timeouts to extend it.",
     groups: &[
-        ("Sweep", &[INTERVALS, TIMEOUTS, TRIALS, WARMUP_MS, JOBS, SHARD, OUT, flags::SEED, JSON]),
+        ("Sweep", &[INTERVALS, TIMEOUTS, TRIALS, WARMUP_MS, JOBS, SHARD, OUT, flags::SEED]),
         ("Implementation", flags::IMPLEMENTATION_GROUP),
         ("Machine", flags::MACHINE_GROUP),
         ("Fault", flags::FAULT_GROUP),
         ("Link", flags::LINK_GROUP),
+        ("Output", REPORT_GROUP),
     ],
     example: "fdlab sweep --intervals 50,100 --timeouts 200,400 --wrap \"chrt -f 50\" --out results-rt",
 };
@@ -53,7 +58,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             "--intervals, --timeouts and --trials make more than {MAX_TRIALS} trials"
         ));
     }
-    let jobs = args.optional_number(JOBS, 1..=512)?.unwrap_or((8 * procfs::cores()).min(32));
+    let jobs = jobs(args)?;
     let seed = flags::seed(args)?;
     let mut conditions = flags::conditions(args, WARMUP_MS)?;
     let Conditions { warmup_ms, wait_ms, .. } = conditions;
@@ -66,24 +71,18 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
 
     let out = OutDir::create(&args.get::<PathBuf>(OUT)?)?;
-    let manifest = Manifest {
-        format: manifest::FORMAT,
-        version: env!("CARGO_PKG_VERSION").into(),
-        created_ms: clock::wall_ms(),
-        seed,
-        machine: conditions.machine.clone(),
-        settings: SweepSettings {
-            intervals,
-            timeouts,
-            trials,
-            warmup_ms,
-            wait_ms,
-            program: args
-                .has(flags::NODE_BIN)
-                .then(|| resume::fingerprint(&conditions.launcher.program)),
-            setup: conditions.setup.clone(),
-        },
+    let settings = SweepSettings {
+        intervals,
+        timeouts,
+        trials,
+        warmup_ms,
+        wait_ms,
+        program: args
+            .has(flags::NODE_BIN)
+            .then(|| program::fingerprint(&conditions.launcher.program)),
+        setup: conditions.setup.clone(),
     };
+    let manifest = Manifest::new(settings, seed, conditions.machine.clone());
     let manifest = manifest.store_or_match(&out, args.has(flags::SEED))?;
     let _claim = manifest::claim(&out, shard)?;
 
@@ -96,7 +95,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             shard.number, shard.count
         ));
     }
-    pending.retain(|plan| !injector::is_finished(plan));
+    let mut earlier_builds = BTreeSet::new();
+    pending.retain(|plan| {
+        let Some(trial) = injector::finished(plan) else { return true };
+        earlier_builds.insert(trial.evidence.injector.start.build.or(manifest.program()));
+        false
+    });
     conditions.jobs = jobs.min(pending.len());
     match pending.len() {
         0 => say(format!("All {planned} trials are already done.")),
@@ -105,19 +109,55 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             conditions.jobs
         )),
         _ => {
-            say(format!("{planned} trials, {} at a time, seed {}.", conditions.jobs, manifest.seed))
+            let planned = counted(planned, "trial");
+            say(format!("{planned}, {} at a time, seed {}.", conditions.jobs, manifest.seed))
         }
     }
-    execute(&conditions, pending)?;
-    let close = |page: &mut ReportPage, found| {
-        if found < all {
+    earlier_builds.remove(&Some(program::build(&conditions.launcher.program)));
+    if !pending.is_empty() && !earlier_builds.is_empty() {
+        warn(
+            "the trials that are done ran another build of the node, so the new ones will be reported \
+             apart from them. For one whole sweep, choose another --out",
+        );
+    }
+    interrupt::run(move || execute(&conditions, pending))?;
+    report(args, &manifest, runs, &out)
+}
+
+/// A trial mostly sleeps. Another implementation may cost far more to start and to run than ours.
+fn jobs(args: &Args) -> Result<usize> {
+    let (each_core, most) = if args.has(flags::NODE_BIN) { (8, 32) } else { (20, 64) };
+    Ok(args.optional_number(JOBS, 1..=512)?.unwrap_or((each_core * procfs::cores()).min(most)))
+}
+
+fn report(args: &Args, manifest: &Manifest, runs: PathBuf, out: &OutDir) -> Result<()> {
+    const GO_ON: &str = "The same command goes on from here";
+    let was_interrupted = interrupt::is_interrupted();
+    let mut notes = Vec::new();
+    let mut trials = cells::read_trials(std::slice::from_ref(&runs), &mut notes);
+    if was_interrupted {
+        // The logs of the trials under way are half written.
+        notes.clear();
+        trials.retain(|trial| trial.evidence.injector.end.is_some());
+        if trials.is_empty() {
+            return failed("interrupted before any trial was done");
+        }
+    }
+    let done = trials.len();
+    let all = manifest.settings.count();
+    let close = |page: &mut ReportPage| {
+        if done < all {
+            let rest = if was_interrupted { "it is resumed" } else { "every shard is in" };
             page.warning(format!(
-                "this is {found} of the sweep's {all} trials; medians are skewed until every shard is in"
+                "this is {done} of the sweep's {all} trials; medians are skewed until {rest}"
             ));
         }
         page.aside(format!("Seed {}, fdlab {}.", manifest.seed, manifest.version));
     };
-    match aggregate(args, &[runs], out.path(), close)? {
+    match aggregate(args, trials, &notes, out.path(), close)? {
+        _ if was_interrupted => {
+            failed(format!("interrupted after {done} of {all} trials. {GO_ON}"))
+        }
         Some(reason) => all_invalid(&reason),
         None => Ok(()),
     }

@@ -2,8 +2,9 @@
 
 use super::cells::{Cell, SweepGrid};
 use crate::render::chart::round_ticks;
+use crate::render::figure::Figure;
+use crate::render::number::decimals;
 use crate::render::svg::{Font, INK, Svg, font};
-use crate::render::table::decimals;
 
 /// Evenly spaced stops of viridis, which is ordered by lightness and safe for colour blindness.
 const VIRIDIS: [[f64; 3]; 9] = [
@@ -46,7 +47,7 @@ struct CellText {
     small: String,
 }
 
-pub(super) fn latency(grid: &SweepGrid) -> String {
+pub(super) fn latency(grid: &SweepGrid) -> Figure {
     let medians = || grid.cells.iter().filter_map(|cell| cell.latency_ms.median());
     let low = medians().reduce(f64::min).unwrap_or(0.0);
     let high = medians().fold(1.0, f64::max);
@@ -70,7 +71,7 @@ pub(super) fn latency(grid: &SweepGrid) -> String {
     map.draw(grid)
 }
 
-pub(super) fn false_positives(grid: &SweepGrid) -> String {
+pub(super) fn false_positives(grid: &SweepGrid) -> Figure {
     let map = Heatmap {
         title: "Trials with a false death",
         scale_label: "False positives (% of valid trials)",
@@ -86,12 +87,12 @@ pub(super) fn false_positives(grid: &SweepGrid) -> String {
 }
 
 impl Heatmap {
-    fn draw(&self, grid: &SweepGrid) -> String {
+    fn draw(&self, grid: &SweepGrid) -> Figure {
         let intervals = grid.intervals();
         let timeouts = grid.timeouts();
         let columns = intervals.len().max(1) as f64;
         let rows = timeouts.len().max(1) as f64;
-        let cell_width = (500.0 / columns).max(104.0);
+        let cell_width = (500.0 / columns).max(124.0);
         let cell_height = (280.0 / rows).max(52.0);
         let right = LEFT + cell_width * columns;
         let bottom = TOP + cell_height * rows;
@@ -119,7 +120,7 @@ impl Heatmap {
             svg.rect(corner, cell_width - 1.0, cell_height - 1.0, &colour(position));
             let ink = if position < 0.5 { "#ffffff" } else { INK };
             svg.text((x, y - 8.0), &large, Font { colour: ink, ..font(17.0, "middle") });
-            svg.text((x, y + 12.0), &small, Font { colour: ink, ..font(10.5, "middle") });
+            svg.caption((x, y + 12.0), &small, Font { colour: ink, ..font(10.5, "middle") });
         }
         for &interval in &intervals {
             svg.text((x_of(interval), bottom + 14.0), &interval.to_string(), font(13.0, "middle"));

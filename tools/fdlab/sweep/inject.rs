@@ -1,9 +1,9 @@
 //! `fdlab inject`.
 
+use crate::render::number::decimals;
 use crate::render::out_dir::OutDir;
-use crate::render::output::{JSON, present};
+use crate::render::output::{OUTPUT_GROUP, present};
 use crate::render::page::ReportPage;
-use crate::render::table::decimals;
 use crate::trial::flags;
 use crate::trial::hogs::Hogs;
 use crate::trial::inject::injector;
@@ -30,14 +30,12 @@ pub(crate) static COMMAND: Command = Command {
     operands: "",
     about: "Runs one trial: starts B and A, injects a fault, and times the detection.",
     groups: &[
-        (
-            "Trial",
-            &[HB_INTERVAL_MS, HB_TIMEOUT_MS, WARMUP_MS, PHASE, RUN_ID, OUT, flags::SEED, JSON],
-        ),
+        ("Trial", &[HB_INTERVAL_MS, HB_TIMEOUT_MS, WARMUP_MS, PHASE, RUN_ID, OUT, flags::SEED]),
         ("Implementation", flags::IMPLEMENTATION_GROUP),
         ("Machine", flags::MACHINE_GROUP),
         ("Fault", flags::FAULT_GROUP),
         ("Link", flags::LINK_GROUP),
+        ("Output", OUTPUT_GROUP),
     ],
     example: "fdlab inject --hb_interval_ms 50 --hb_timeout_ms 200 --out trial",
 };
@@ -67,13 +65,13 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         page.warning("the machine was noisy: a thread woke milliseconds late during this trial");
     }
     let latency =
-        trial.latency().map(|latency| format!(" after {} ms", decimals(latency.best_ms(), 3)));
+        trial.latency().map(|latency| format!(" after {} ms", decimals(latency.best_ms(), 1)));
     let cause = trial.cause().0.map(|cause| format!(", cause {}", cause.name()));
     let model =
         trial.model_ms().map(|ms| format!(" (model, over all phases: {} ms)", decimals(ms, 1)));
     let phase = trial.phase().map(|phase| format!(", fault at phase {phase:.2}"));
     let details: String = [latency, cause, phase, model].into_iter().flatten().collect();
-    page.text(format!("{}{details}", trial.outcome.name()));
+    page.finding(format!("{}{details}", trial.outcome.name()));
     page.text(format!("Logs: {}", folder.display()));
     let label = conditions.setup.label();
     let row = trial_table([LabelledTrial { trial: &trial, setup: &label }]).json()[0].take();

@@ -2,16 +2,22 @@
 
 use crate::model::setup::{Machine, Setup};
 use crate::render::out_dir::{OutDir, REPORT};
+use crate::trial::launch::program;
 use crate::trial::resume;
 use kvnode::internal::base::cli::{Context, Result, failed};
+use kvnode::internal::os::clock;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
+use std::path::Path;
 
 const NAME: &str = "sweep.json";
-pub(super) const FORMAT: u32 = 1;
+/// A sweep has format 1 until it is extended with more trials, which that format cannot describe.
+const FORMAT: u32 = 1;
+const EXTENDED_FORMAT: u32 = 2;
 
-/// The contents of `sweep.json`. It is written once, so a resumed sweep has the same seed and run
+/// The contents of `sweep.json`. A sweep that is resumed or extended keeps its seed and its run
 /// ids.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Manifest {
@@ -21,6 +27,9 @@ pub(super) struct Manifest {
     pub seed: u64,
     pub machine: Machine,
     pub settings: SweepSettings,
+    /// How many trials a cell had before each extension.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub earlier_trials: Vec<usize>,
 }
 
 /// Everything that must match for two runs of a sweep to be the same sweep.
@@ -37,8 +46,68 @@ pub(super) struct SweepSettings {
     pub setup: Setup,
 }
 
+impl SweepSettings {
+    pub(super) fn count(&self) -> usize {
+        self.intervals.len() * self.timeouts.len() * self.trials
+    }
+
+    /// The flags for the smallest grid that holds both.
+    fn flags_for_both(&self, other: &Self) -> String {
+        let both = |ours: &[u64], theirs: &[u64]| {
+            let all: BTreeSet<_> = ours.iter().chain(theirs).collect();
+            all.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+        };
+        format!(
+            "--intervals {} --timeouts {} --trials {}",
+            both(&self.intervals, &other.intervals),
+            both(&self.timeouts, &other.timeouts),
+            self.trials.max(other.trials)
+        )
+    }
+}
+
 impl Manifest {
-    /// Stores this manifest, or returns the one already there if it describes the same sweep.
+    pub(super) fn new(settings: SweepSettings, seed: u64, machine: Machine) -> Self {
+        let version = env!("CARGO_PKG_VERSION").into();
+        let created_ms = clock::wall_ms();
+        Self {
+            format: FORMAT,
+            version,
+            created_ms,
+            seed,
+            machine,
+            settings,
+            earlier_trials: vec![],
+        }
+    }
+
+    /// That of the sweep which a run's folder is part of.
+    pub(super) fn above(run: &Path) -> Option<Self> {
+        resume::read_manifest(&run.join("../..").join(NAME)).ok()
+    }
+
+    /// The fingerprint of `--node_bin`, if that named any file.
+    pub(super) fn program(&self) -> Option<String> {
+        self.settings.program.clone().filter(|print| *print != program::fingerprint(&[]))
+    }
+
+    fn store(&self, out: &OutDir) -> Result<()> {
+        out.write(NAME, &(serde_json::to_string_pretty(self).context(NAME)? + "\n")).map(drop)
+    }
+
+    /// Grows to a grid that holds the present one.
+    fn extend(mut self, settings: SweepSettings, out: &OutDir) -> Result<Self> {
+        let _alone = claim(out, SweepShard { number: 1, count: 1 })?;
+        if settings.trials > self.settings.trials {
+            self.earlier_trials.push(self.settings.trials);
+            self.format = EXTENDED_FORMAT;
+        }
+        self.settings = settings;
+        self.store(out).map(|()| self)
+    }
+
+    /// Stores this manifest, or returns the one already there if it describes the same sweep. A
+    /// larger grid extends that one.
     pub(super) fn store_or_match(self, out: &OutDir, seed_given: bool) -> Result<Self> {
         let folder = out.path().display();
         let path = out.path().join(NAME);
@@ -53,11 +122,10 @@ impl Manifest {
                     "{folder} holds results that no sweep made; choose another --out"
                 ));
             }
-            out.write(NAME, &(serde_json::to_string_pretty(&self).context(NAME)? + "\n"))?;
-            return Ok(self);
+            return self.store(out).map(|()| self);
         }
         let stored: Self = resume::read_manifest(&path)?;
-        if stored.format > FORMAT {
+        if stored.format > EXTENDED_FORMAT {
             return resume::too_new(&path, &stored.version);
         }
         let mut was = json!(stored.settings);
@@ -66,12 +134,21 @@ impl Manifest {
             was["seed"] = stored.seed.into();
             now["seed"] = self.seed.into();
         }
-        match resume::differences(&was, &now) {
-            None => Ok(stored),
-            Some(differences) => failed(format!(
-                "{folder} holds a sweep with other settings ({differences}); choose another --out"
-            )),
+        let Some(differences) = resume::differences(&was, &now) else { return Ok(stored) };
+        for key in ["intervals", "timeouts", "trials"] {
+            was[key] = now[key].clone();
         }
+        let both = self.settings.flags_for_both(&stored.settings);
+        let advice = if resume::differences(&was, &now).is_some() {
+            String::new()
+        } else if both == self.settings.flags_for_both(&self.settings) {
+            return stored.extend(self.settings, out);
+        } else {
+            format!(", or extend it with {both}")
+        };
+        failed(format!(
+            "{folder} holds a sweep with other settings ({differences}); choose another --out{advice}"
+        ))
     }
 }
 

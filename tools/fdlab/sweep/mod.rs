@@ -1,9 +1,11 @@
-//! Detection latency: one trial (`inject`), a grid of them (`sweep`), and their report
+//! Detection latency: one trial (`inject`, `show`), a grid of them (`sweep`), and their report
 //! (`aggregate`).
 
 pub(crate) mod aggregate;
 pub(crate) mod cells;
 pub(crate) mod command;
+mod diagnosis;
+mod findings;
 mod heatmap;
 pub(crate) mod inject;
 mod manifest;
@@ -11,3 +13,7 @@ mod report;
 mod scatter;
 mod schedule;
 mod setups;
+pub(crate) mod show;
+mod tables;
+mod timeline;
+mod timeline_plot;

@@ -2,8 +2,9 @@
 
 use super::cells::{Cell, SweepGrid};
 use crate::render::chart::{Chart, ErrorBar, Series, linear, log};
+use crate::render::figure::Figure;
 
-pub(super) fn svg(grid: &SweepGrid) -> String {
+pub(super) fn figure(grid: &SweepGrid) -> Figure {
     let series = |interval_ms| {
         let cells: Vec<_> =
             grid.cells.iter().filter(|cell| cell.timing.interval_ms == interval_ms).collect();
@@ -54,5 +55,5 @@ pub(super) fn svg(grid: &SweepGrid) -> String {
         model: "model",
         notes: &["Bars: first to third quartile"],
     }
-    .svg()
+    .figure()
 }

@@ -5,7 +5,7 @@ use crate::render::progress::Progress;
 use crate::trial::hogs::Hogs;
 use crate::trial::inject::injector;
 use crate::trial::inject::plan::{Conditions, TrialPlan, stratified_phase};
-use crate::trial::threads;
+use crate::trial::{interrupt, threads};
 use kvnode::internal::base::cli::{Context, Exit, Result, failed};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::base::thread::lock;
@@ -23,18 +23,35 @@ pub(super) fn all_invalid(reason: &str) -> Result<()> {
     failed(format!("every trial is invalid: {reason}. Once that is mended, use a new --out"))
 }
 
+/// The phase of each of a cell's trials. Each extension divides the cycle into equal parts of its own,
+/// and takes a new point in them. The points mirror each other about mid-cycle, so no median is skewed.
+fn phases(earlier_counts: &[usize], count: usize) -> Vec<f64> {
+    const GOLDEN_RATIO: f64 = 0.618_033_988_749_895;
+    let mut all = Vec::new();
+    for (extension, &total) in earlier_counts.iter().chain([&count]).enumerate() {
+        let added = total.min(count).saturating_sub(all.len());
+        // 0 at first. It stays clear of a part's ends, where a kill would race a ping.
+        let shift = 0.6 * ((0.5 + extension as f64 * GOLDEN_RATIO).fract() - 0.5);
+        all.extend((0..added).map(|index| {
+            let towards_the_middle = if 2 * index < added { shift } else { -shift };
+            stratified_phase(index, added) + towards_the_middle / added as f64
+        }));
+    }
+    all
+}
+
 /// Shards are cut before the shuffle, so they fit together even if their seeds differ.
 pub(super) fn plan_trials(manifest: &Manifest, shard: SweepShard, runs: &Path) -> Vec<TrialPlan> {
     let settings = &manifest.settings;
     let mut rng = Rng::new(manifest.seed);
+    let phases = phases(&manifest.earlier_trials, settings.trials);
     let mut all = Vec::new();
     for &interval_ms in &settings.intervals {
         for &timeout_ms in &settings.timeouts {
             let timing = Timing { interval_ms, timeout_ms };
-            for index in 0..settings.trials {
+            for (index, &phase) in phases.iter().enumerate() {
                 let run_id = format!("{}_{}", timing.run_id(manifest.created_ms), index + 1);
                 let folder = runs.join(&run_id);
-                let phase = stratified_phase(index, settings.trials);
                 all.push(TrialPlan { run_id, folder, timing, phase, seed: rng.below(1 << 32) });
             }
         }
@@ -62,7 +79,11 @@ pub(super) fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Resul
     });
     let next = || {
         let mut queue = lock(&queue);
-        if queue.failure.is_some() { None } else { queue.pending.next() }
+        if queue.failure.is_some() || interrupt::is_interrupted() {
+            None
+        } else {
+            queue.pending.next()
+        }
     };
     let run_one = |plan: TrialPlan| -> Result<()> {
         if plan.folder.exists() {
@@ -99,4 +120,20 @@ pub(super) fn execute(conditions: &Conditions, pending: Vec<TrialPlan>) -> Resul
     });
     let queue = queue.into_inner().unwrap_or_else(|poisoned| poisoned.into_inner());
     queue.failure.map_or(Ok(()), Err)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_extension_keeps_the_old_phases_and_adds_new_ones_around_mid_cycle() {
+        assert_eq!(phases(&[], 4), [0.125, 0.375, 0.625, 0.875]);
+        let mut all = phases(&[4, 8], 12);
+        assert_eq!(all[..8], phases(&[4], 8));
+        assert_eq!(all[..4], phases(&[], 4));
+        assert!((all.iter().sum::<f64>() / 12.0 - 0.5).abs() < 1e-9);
+        all.sort_by(f64::total_cmp);
+        assert!(all.windows(2).all(|pair| pair[1] - pair[0] > 0.03), "{all:?}");
+    }
 }

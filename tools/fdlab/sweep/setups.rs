@@ -2,6 +2,7 @@
 
 use super::cells::{Cell, SweepGrid};
 use crate::render::chart::{Chart, ErrorBar, Series, linear, log};
+use crate::render::figure::Figure;
 use std::collections::BTreeSet;
 
 /// As many as a chart has colours.
@@ -9,7 +10,7 @@ const MAX_SETUPS: usize = 7;
 
 /// Median latency against the timeout, at the shortest interval that the setups share. `None` unless
 /// several setups detected something at such an interval.
-pub(super) fn svg(grids: &[SweepGrid]) -> Option<String> {
+pub(super) fn figure(grids: &[SweepGrid]) -> Option<Figure> {
     let detected = |cell: &&Cell| cell.latency_ms.count() > 0;
     let grids: Vec<_> =
         grids.iter().filter(|grid| grid.cells.iter().any(|cell| detected(&cell))).collect();
@@ -52,7 +53,7 @@ pub(super) fn svg(grids: &[SweepGrid]) -> Option<String> {
         model: "",
         notes: &["Bars: first to third quartile"],
     };
-    Some(chart.svg())
+    Some(chart.figure())
 }
 
 /// The facts in a grid's label, apart from its fault.

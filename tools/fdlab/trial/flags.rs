@@ -3,6 +3,7 @@
 use super::floor;
 use super::inject::plan::Conditions;
 use super::launch::launcher::Launcher;
+use super::launch::program::{self, OTHER_USER};
 use super::launch::{procfs, words};
 use crate::model::fault::Fault;
 use crate::model::link::{Link, RepeatedOutages};
@@ -13,8 +14,7 @@ use kvnode::internal::base::timing::Timing;
 use kvnode::internal::node;
 use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode::internal::os::sched::InForce;
-use std::ffi::OsString;
-use std::os::unix::fs::PermissionsExt;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 pub(crate) const SEED: Flag =
@@ -129,6 +129,7 @@ fn wrap_text(args: &Args) -> String {
 pub(crate) fn wrap(args: &Args) -> Result<Vec<String>> {
     let wrap = words::split(&wrap_text(args)).or_else(|why| usage(format!("{WRAP}: {why}")))?;
     if !wrap.is_empty() {
+        keeps_user(WRAP, &wrap)?;
         floor::measure(&wrap, 1, 100)?;
     }
     Ok(wrap)
@@ -144,23 +145,22 @@ pub(crate) fn builtin(flag: Flag, extra: Vec<String>) -> Result<Launcher> {
 
 /// Checks that the first word is a program, before any folder is made.
 pub(crate) fn runnable(flag: Flag, words: &[OsString]) -> Result<()> {
-    let program = Path::new(words.first().map_or("".as_ref(), OsString::as_os_str));
-    let executable = |path: &Path| {
-        path.metadata().is_ok_and(|meta| meta.is_file() && meta.permissions().mode() & 0o111 != 0)
-    };
-    let on_path = || {
-        std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
-            .any(|dir| executable(&dir.join(program)))
-    };
-    let is_path = program.components().count() > 1;
-    let found = if is_path { executable(program) } else { on_path() };
-    if found {
-        return Ok(());
+    let first = words.first().map_or("".as_ref(), OsString::as_os_str);
+    if program::find(first).is_none() {
+        return failed(format!(
+            "{flag}: '{}' is not an executable file; check the path, or build it first",
+            first.display()
+        ));
     }
-    failed(format!(
-        "{flag}: '{}' is not an executable file; check the path, or build it first",
-        program.display()
-    ))
+    keeps_user(flag, words)
+}
+
+/// Checked before the command is tried, since it may wait for a password that nobody can type.
+fn keeps_user(flag: Flag, words: &[impl AsRef<OsStr>]) -> Result<()> {
+    match program::setuid_word(words) {
+        Some(word) => failed(format!("{flag}: {} {OTHER_USER}", word.display())),
+        None => Ok(()),
+    }
 }
 
 pub(crate) fn launcher(args: &Args) -> Result<Launcher> {

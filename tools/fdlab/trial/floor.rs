@@ -1,6 +1,8 @@
 //! How late a bare sleep wakes: the limit for any detector that sleeps.
 
 use super::launch::launcher::Launcher;
+use super::launch::procfs;
+use super::launch::program::{OTHER_USER, niceness_refusal};
 use crate::model::stats::Sorted;
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::text::print;
@@ -15,6 +17,8 @@ use std::time::Duration;
 pub(crate) const FLOOR: &str = "bare sleep (floor)";
 /// The hidden command that runs `probe`.
 pub(crate) const COMMAND: &str = "__floor";
+/// What the probe says if a wrapper, such as a script that calls `sudo`, has made it root.
+const BECAME_ROOT: &str = "root";
 /// The first wakes of a new process pay for its start.
 const WARM_UP: usize = 2;
 
@@ -26,10 +30,8 @@ pub(crate) fn measure(wrap: &[String], samples: usize, period_us: u64) -> Result
     let output = command
         .output()
         .context(format!("--wrap: cannot run {}", command.get_program().display()))?;
-    let late: Vec<f64> = String::from_utf8_lossy(&output.stdout)
-        .lines()
-        .filter_map(|line| line.parse().ok())
-        .collect();
+    let printed = String::from_utf8_lossy(&output.stdout);
+    let late: Vec<f64> = printed.lines().filter_map(|line| line.parse().ok()).collect();
     let said = String::from_utf8_lossy(&output.stderr);
     if !output.status.success() || late.len() != samples {
         // "Permission denied" or "Operation not permitted".
@@ -46,13 +48,11 @@ pub(crate) fn measure(wrap: &[String], samples: usize, period_us: u64) -> Result
             said.trim()
         ));
     }
-    // `nice` only complains, and runs its command at the old priority.
-    if said.contains("cannot set niceness") {
-        return failed(format!(
-            "--wrap '{}': {}. A negative niceness needs root, CAP_SYS_NICE, or a nice limit in /etc/security/limits.conf",
-            wrap.join(" "),
-            said.trim()
-        ));
+    if let Some(refusal) = niceness_refusal(&said) {
+        return failed(format!("--wrap '{}': {refusal}", wrap.join(" ")));
+    }
+    if printed.lines().any(|line| line == BECAME_ROOT) && procfs::own_user() != Some(0) {
+        return failed(format!("--wrap '{}' {OTHER_USER}", wrap.join(" ")));
     }
     Ok(late)
 }
@@ -77,6 +77,9 @@ pub(crate) fn probe(words: &[OsString]) -> Result<()> {
         (clock::now().saturating_sub(due) / US).to_string()
     };
     let late: Vec<_> = (0..samples as usize + WARM_UP).map(&mut sleep).collect();
+    if procfs::is_real_root() {
+        print(BECAME_ROOT);
+    }
     print(late[WARM_UP..].join("\n"));
     Ok(())
 }
@@ -85,7 +88,7 @@ pub(crate) fn probe(words: &[OsString]) -> Result<()> {
 pub(crate) fn floor_warning(floor_us: &Sorted) -> Option<String> {
     let p99 = floor_us.quantile(0.99).filter(|&us| us > 1000.0)?;
     Some(format!(
-        "the machine was noisy: one bare sleep in a hundred woke over {p99:.0} us late, so the tails \
+        "the machine was noisy: one bare sleep in a hundred woke over {p99:.0} µs late, so the tails \
          measure the scheduler and not the detector. Remove the load, or use --wrap \"chrt -f 50\""
     ))
 }

@@ -6,6 +6,7 @@ pub(crate) mod flags;
 pub(crate) mod floor;
 pub(crate) mod hogs;
 pub(crate) mod inject;
+pub(crate) mod interrupt;
 pub(crate) mod judge;
 pub(crate) mod launch;
 #[cfg(feature = "cluster")]

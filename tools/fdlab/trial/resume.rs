@@ -4,17 +4,7 @@ use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::lines;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use std::ffi::OsString;
-use std::fs;
 use std::path::Path;
-
-/// FNV-1a over those words of a command that are files, such as a script.
-pub(crate) fn fingerprint(command: &[OsString]) -> String {
-    let files = command.iter().filter(|word| Path::new(word).is_file());
-    let bytes = files.flat_map(|file| fs::read(file).unwrap_or_default());
-    let step = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
-    format!("{:016x}", bytes.fold(0xcbf2_9ce4_8422_2325, step))
-}
 
 /// Reads the JSON file that says what a folder was made with, however it has since been saved.
 pub(crate) fn read_manifest<T: DeserializeOwned>(path: &Path) -> Result<T> {

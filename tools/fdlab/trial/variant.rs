@@ -33,7 +33,9 @@ pub(crate) fn parse<'a>(
         }
         let words = words::split(command).or_else(|why| usage(format!("{flag} {name}: {why}")))?;
         let launcher = match words.split_first() {
-            Some((first, extra)) if first == "builtin" => flags::builtin(flag, extra.to_vec())?,
+            Some((first, extra)) if first == "builtin" => {
+                flags::builtin(flag, extra.to_vec())?.standalone()
+            }
             _ => {
                 let program: Vec<OsString> = words.iter().map(Into::into).collect();
                 flags::runnable(flag, &program)?;
@@ -43,4 +45,12 @@ pub(crate) fn parse<'a>(
         all.push(NamedCommand { name: name.into(), command: command.into(), launcher });
     }
     Ok(all)
+}
+
+pub(crate) fn memory_warning(variants: &[NamedCommand]) -> Option<String> {
+    variants.iter().any(|variant| variant.launcher.is_own()).then(|| {
+        "the built-in node ran inside fdlab, so its memory includes fdlab's code. Build kvnode beside \
+         fdlab, with cargo build --release, or name it in --variant"
+            .into()
+    })
 }

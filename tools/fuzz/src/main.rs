@@ -11,8 +11,12 @@ mod streams;
 #[path = "../../fdlab/advise"]
 #[allow(dead_code)]
 mod advise {
+    mod clustering;
+    mod family;
     mod gap;
+    mod holes;
     mod injected;
+    mod margin;
     pub mod quality;
     pub mod reader;
     pub mod recording;
@@ -35,15 +39,26 @@ mod render;
 #[allow(dead_code)]
 mod sweep {
     pub mod cells;
+    mod diagnosis;
+    mod findings;
     mod heatmap;
+    mod manifest;
     pub mod report;
     mod scatter;
     mod setups;
+    mod tables;
+    mod timeline;
+    mod timeline_plot;
 }
 #[path = "../../fdlab/trial"]
 #[allow(dead_code)]
 mod trial {
     pub mod judge;
+    pub mod launch {
+        pub mod procfs;
+        pub mod program;
+    }
+    pub mod resume;
     pub mod table;
     pub mod threads;
 }

@@ -5,6 +5,7 @@ use super::members::{BenchCluster, ClusterSystem};
 use crate::harness::cluster_flags::{NODE_ARGS, OUT, ROUNDS, SERF, SIZES};
 use crate::model::stats::Sorted;
 use crate::render::chart::{Chart, Series, linear, log};
+use crate::render::number::{duration, readable};
 use crate::render::out_dir::OutDir;
 use crate::render::output::present;
 use crate::render::page::ReportPage;
@@ -39,6 +40,20 @@ const COLUMNS: [&str; 10] = [
     "join_ms",
     "bytes_per_node_s",
     "rss_mb",
+];
+
+/// The same, for people.
+const HEADINGS: [&str; 10] = [
+    "System",
+    "Members",
+    "Kill, first knows (ms)",
+    "Kill, all know (ms)",
+    "Stop, first knows (ms)",
+    "Stop, all know (ms)",
+    "Pause survived (ms)",
+    "Join (ms)",
+    "Bytes a second",
+    "Memory (MB)",
 ];
 
 /// One figure, drawn against the cluster's size.
@@ -192,7 +207,19 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let about =
         format!("Real processes on loopback, medians of {rounds}, on {}", procfs::machine());
     let mut page = ReportPage::new(TITLE);
-    page.text(&about);
+    let largest = sizes.last().copied();
+    for MembershipRow { system, size, figures } in
+        results.iter().filter(|row| Some(row.size) == largest)
+    {
+        page.finding(format!(
+            "With {system}, all of {size} members know of a kill in {}, and of a stop in {}. Each sends \
+             {} bytes a second.",
+            duration(figures.kill_all_ms),
+            duration(figures.stop_all_ms),
+            readable(figures.bytes_per_node_s)
+        ));
+    }
+    page.text(format!("{about}."));
     if args.on(SERF)? && !with_serf {
         page.warning("serf is not installed, so only kvnode was measured");
     }
@@ -211,7 +238,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         ]
     };
     let table = DataTable::new(&COLUMNS, results.iter().map(row));
-    page.table(table.clone());
+    page.table("cluster", table.headed(&HEADINGS));
     page.aside(format!(
         "Our times are those in the members' logs, and serf's are taken when its line is read, to within \
          10 ms. The pause is bisected in {PAUSE_BISECTIONS} single tries, so it is rough. Traffic is \
@@ -224,7 +251,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         }
         let series =
             points.into_iter().map(|(system, points)| Series::joined(system, points)).collect();
-        let svg = Chart {
+        let chart = Chart {
             title,
             subtitle: &about,
             x: log("Members (log scale)"),
@@ -232,10 +259,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             series,
             model: "",
             notes: &[],
-        }
-        .svg();
-        out.write(&format!("{file}.svg"), &svg)?;
-        page.figure(svg);
+        };
+        page.plot(file, chart.figure());
     }
     out.write("cluster.csv", &table.csv())?;
     present(args, &page, json!({ "results": table.json() }), Some(&out))

@@ -13,6 +13,7 @@ use crate::trial::judge::log_mistake::likely_mistake;
 use crate::trial::judge::outcome::{Trial, TrialOutcome};
 use crate::trial::judge::rules::{self, default_wait_ms};
 use crate::trial::launch::procfs::{self, UsageMeter};
+use crate::trial::launch::program;
 use crate::trial::launch::wait::{is_listening, wait_for};
 use crate::trial::proxy::Proxy;
 use crate::trial::threads;
@@ -47,6 +48,7 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
         jobs: Some(conditions.jobs),
         seed: Some(plan.seed),
         machine: Some(conditions.machine.clone()),
+        build: Some(program::build(&conditions.launcher.program)),
     };
     log.event("run_start", Stamp::now(), start)?;
 
@@ -91,12 +93,12 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
     Ok(read())
 }
 
-/// Whether a trial's folder holds a trial that need not be done again.
-pub(crate) fn is_finished(plan: &TrialPlan) -> bool {
+/// The trial in a plan's folder, if it need not be done again.
+pub(crate) fn finished(plan: &TrialPlan) -> Option<Trial> {
     let trials = rules::read(&RunFolder::ours(&plan.folder), false, &mut Vec::new());
-    trials
-        .iter()
-        .any(|trial| trial.evidence.injector.end.is_some() && machine_failure(trial).is_none())
+    let is_finished =
+        |trial: &Trial| trial.evidence.injector.end.is_some() && machine_failure(trial).is_none();
+    trials.into_iter().find(is_finished)
 }
 
 /// What the machine ran out of, if that is what spoiled the trial.
@@ -186,6 +188,9 @@ impl Injector<'_> {
         match observe_ms {
             Some(ms) => self.sleep_until(failed.mono + ms * MS),
             None => self.await_declaration(pair, failed.mono),
+        }
+        if fault == Fault::None && !pair.log.refresh().declared {
+            self.end.usage = meter.and_then(|meter| meter.read()).or(self.end.usage);
         }
         self.sleep_until(clock::now() + self.conditions.linger_ms * MS);
 

@@ -119,7 +119,7 @@ impl PairPlan<'_> {
         let b_failed = |why| format!("B {DID_NOT_START}: {why}");
         let mut b =
             self.node("B", MONITORED_LOG, &b_port, &[("role", &"monitored")]).map_err(b_failed)?;
-        b.await_listening(b_port.address()).map_err(b_failed)?;
+        b.await_listening(b_port.address()).and_then(|()| b.check_wrappers()).map_err(b_failed)?;
         b.find_behind_wrappers(b_port.number);
 
         let relay = |ProxyPlan { link, seed }| {

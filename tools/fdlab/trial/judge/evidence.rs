@@ -22,10 +22,21 @@ pub(crate) struct InjectorEvidence {
     pub started_ms: Option<f64>,
     pub start: RunStart,
     pub fault: Option<InjectedFault>,
+    /// When a passing fault was undone.
+    pub resumed: Option<Moment>,
     pub summary: Option<InjectorSummary>,
     /// It said that it saw no declaration.
     pub gave_up: bool,
     pub end: Option<RunEnd>,
+}
+
+impl InjectorEvidence {
+    /// Whether a fault was in force at any time between two moments.
+    pub(crate) fn has_fault_between(&self, from: Moment, until: Moment) -> bool {
+        let Some(InjectedFault { fault, at }) = self.fault else { return false };
+        let is_over = self.resumed.is_some_and(|resumed| from.us_since(resumed) >= 0.0);
+        fault != Fault::None && until.us_since(at) > 0.0 && !is_over
+    }
 }
 
 /// A fault, and when the injector caused it.
@@ -54,14 +65,17 @@ pub(crate) struct InjectorSummary {
 /// What the detector's log says of one run. Without `samples`, it does not grow with the log.
 #[derive(Debug, Default)]
 pub(crate) struct DetectorEvidence {
+    /// As its first line has it, which need not be as the injector does.
+    pub logged_run_id: Option<String>,
     pub timing: Option<Timing>,
     pub settings: Option<NodeSettings>,
     pub first_event: Option<Moment>,
     pub last_event: Option<Moment>,
     /// Its `mono_us` cannot be compared with the injector's.
     pub has_own_clock: bool,
-    /// Counted up to the fault.
-    pub pings: u64,
+    /// The times between two pings that no fault came between: how many, and their sum.
+    pub periods: u64,
+    pub period_sum_us: f64,
     pub first_ping: Option<Moment>,
     pub last_ping: Option<Moment>,
     pub ping_before_fault: Option<Moment>,
@@ -77,8 +91,7 @@ pub(crate) struct DetectorEvidence {
 
 impl DetectorEvidence {
     pub(crate) fn mean_period_ms(&self) -> Option<f64> {
-        let span_us = self.ping_before_fault?.us_since(self.first_ping?);
-        (self.pings > 1).then(|| span_us / 1000.0 / (self.pings - 1) as f64)
+        (self.periods > 0).then(|| self.period_sum_us / 1000.0 / self.periods as f64)
     }
 
     /// If the log shows no ack, the trial is invalid, and this says why.

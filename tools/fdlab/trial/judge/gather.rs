@@ -2,7 +2,7 @@
 
 use super::discover::RunFolder;
 use super::evidence::{Declaration, InjectedFault, InjectorSummary, RunEvidence};
-use crate::model::fault::Fault;
+use crate::model::fault::{Fault, RESUME_EVENT};
 use crate::model::node_settings::NodeSettings;
 use crate::model::record::{LogRecord, Moment, extra_of, read_log};
 use kvnode::internal::eventlog::name;
@@ -124,6 +124,8 @@ impl RunIndex {
                 None if line.contains("\"setup\"") => return Err("its setup cannot be read".into()),
                 None => {}
             }
+        } else if record.is(RESUME_EVENT) {
+            injector.resumed = record.moment().ok();
         } else if record.is("run_end") {
             injector.end = Some(extra_of(line).unwrap_or_default());
         }
@@ -160,10 +162,12 @@ impl RunIndex {
         let RunEvidence { injector, detector, .. } = &mut self.all[index];
         if detector.first_event.is_none() {
             detector.first_event = Some(at);
+            detector.logged_run_id = Some(record.run_id.0.to_string());
             if let Some(injected) = &mut injector.fault
                 && !injected.at.shares_origin(at)
             {
                 injected.at.mono_us = None;
+                injector.resumed = injector.resumed.map(|at| Moment::wall(at.wall_ms));
                 detector.has_own_clock = true;
             }
         }
@@ -174,18 +178,20 @@ impl RunIndex {
         let samples = keep_samples.then(|| detector.samples.get_or_insert_default());
         match &*record.event.0 {
             name::PING_SENT => {
-                let before_fault = fault.is_none_or(|fault| at.us_since(fault) <= 0.0);
-                if before_fault
-                    && let Some(samples) = samples
-                    && let Some(last) = detector.last_ping
-                    && let Some(timing) = detector.timing
+                if let Some(last) = detector.last_ping
+                    && detector.declared.is_none()
+                    && !injector.has_fault_between(last, at)
                 {
-                    let error_us = at.us_since(last) - timing.interval_ms as f64 * 1000.0;
-                    samples.period_error_us.push(error_us.abs());
+                    let period_us = at.us_since(last);
+                    detector.periods += 1;
+                    detector.period_sum_us += period_us;
+                    if let Some((samples, timing)) = samples.zip(detector.timing) {
+                        let error_us = period_us - timing.interval_ms as f64 * 1000.0;
+                        samples.period_error_us.push(error_us.abs());
+                    }
                 }
-                if before_fault {
+                if fault.is_none_or(|fault| at.us_since(fault) <= 0.0) {
                     detector.ping_before_fault = Some(at);
-                    detector.pings += 1;
                 }
                 detector.first_ping.get_or_insert(at);
                 detector.last_ping = Some(at);

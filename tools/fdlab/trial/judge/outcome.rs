@@ -4,6 +4,7 @@ use super::evidence::{Declaration, RunEvidence};
 use crate::model::fault::{Fault, FaultTarget};
 use crate::model::lenient::LenientCause;
 use crate::model::link::Link;
+use crate::model::median_interval::PhasedLatency;
 use crate::model::node_settings::NodeSettings;
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::detect::Cause;
@@ -59,6 +60,7 @@ impl TrialOutcome {
 pub(crate) struct Trial {
     pub run_id: String,
     pub folder: PathBuf,
+    pub detector_log: Option<PathBuf>,
     pub timing: Option<Timing>,
     pub outcome: TrialOutcome,
     pub evidence: RunEvidence,
@@ -87,6 +89,15 @@ impl OutcomeCounts {
             }
         }
         counts
+    }
+
+    pub(crate) fn valid(self) -> usize {
+        self.detected + self.survived + self.wrong()
+    }
+
+    /// The trials in which the detector was wrong.
+    pub(crate) fn wrong(self) -> usize {
+        self.false_positive + self.undetected
     }
 }
 
@@ -145,6 +156,16 @@ impl Trial {
             self.evidence.injector.fault?.at.us_since(self.evidence.detector.ping_before_fault?);
         let since_arrival_ms = since_ping / 1000.0 - self.link().typical_delay_ms();
         Some((since_arrival_ms / self.timing?.interval_ms as f64).rem_euclid(1.0))
+    }
+
+    pub(crate) fn phased_latency(&self) -> Option<PhasedLatency> {
+        Some(PhasedLatency { latency_ms: self.latency()?.best_ms(), phase: self.phase() })
+    }
+
+    /// The smallest step that the detector's log can show.
+    pub(crate) fn resolution_us(&self) -> f64 {
+        let is_coarse = self.evidence.detector.last_event.is_some_and(|at| at.mono_us.is_none());
+        if is_coarse { 1000.0 } else { 1.0 }
     }
 
     /// How far past its deadline the detector declared: as it says, else from its timestamps. A

@@ -37,7 +37,8 @@ pub(crate) fn read(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<Strin
                     .into(),
             );
         }
-        Trial { run_id, folder: folder.path.clone(), timing, outcome, evidence }
+        let detector_log = folder.detector.clone();
+        Trial { run_id, folder: folder.path.clone(), detector_log, timing, outcome, evidence }
     };
     runs.into_iter().map(judge).collect()
 }
@@ -68,7 +69,7 @@ fn clock_mismatch(
     // A few pings can come in one burst after a stall; many cannot.
     let odd = period_over_interval
         .is_some_and(|period_over_interval| !(0.002..500.0).contains(&period_over_interval))
-        && detector.pings >= 5;
+        && detector.periods >= 4;
     odd.then_some("ts_ms is not in milliseconds: the pings are nowhere near one interval apart")
 }
 

@@ -1,5 +1,6 @@
 //! The command line that starts a node, ours or anyone's.
 
+use super::procfs;
 use super::running::Process;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::process::CommandExt;
@@ -19,6 +20,24 @@ impl Launcher {
     pub(crate) fn own(command: &str) -> Self {
         let program = std::env::current_exe().map_or("fdlab".into(), PathBuf::into_os_string);
         Self { program: vec![program, command.into()], ..Default::default() }
+    }
+
+    pub(crate) fn is_own(&self) -> bool {
+        self.program == Self::own("node").program
+    }
+
+    /// The built-in node as the `kvnode` beside this binary, if that is built from the same source.
+    /// Only there is its memory free of fdlab's code.
+    pub(crate) fn standalone(self) -> Self {
+        let is_same_node = |path: &PathBuf| {
+            let asked = Command::new(path).arg("__source_id").stdin(Stdio::null()).output();
+            asked.is_ok_and(|said| said.stdout.trim_ascii() == env!("KVNODE_SOURCE_ID").as_bytes())
+        };
+        let beside = std::env::current_exe().ok().map(|own| own.with_file_name("kvnode"));
+        match beside.filter(|_| !procfs::has_own_capabilities()).filter(is_same_node) {
+            Some(path) => Self { program: vec![path.into()], ..self },
+            None => self,
+        }
     }
 
     pub(crate) fn command(&self, flags: &[impl AsRef<OsStr>]) -> Command {

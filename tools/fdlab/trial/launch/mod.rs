@@ -4,6 +4,7 @@ pub(crate) mod cleanup;
 pub(crate) mod launcher;
 pub(crate) mod ports;
 pub(crate) mod procfs;
+pub(crate) mod program;
 pub(crate) mod running;
 pub(crate) mod scratch;
 pub(crate) mod wait;

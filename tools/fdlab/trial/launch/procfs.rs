@@ -38,6 +38,22 @@ pub(crate) fn status(pid: u32, name: &str) -> Option<f64> {
     number(&text(format!("/proc/{pid}/status")), name)
 }
 
+/// The real user of this process.
+pub(crate) fn own_user() -> Option<u32> {
+    status(std::process::id(), "Uid").map(|user| user as u32)
+}
+
+/// Whether this process is root, and not only inside a user namespace.
+pub(crate) fn is_real_root() -> bool {
+    own_user() == Some(0) && text("/proc/self/uid_map").split_whitespace().nth(1) == Some("0")
+}
+
+/// Whether this process has privileges that a program which it starts would lack, as after `setcap`.
+pub(crate) fn has_own_capabilities() -> bool {
+    let status = text("/proc/self/status");
+    own_user() != Some(0) && field(&status, "CapPrm") != field(&status, "CapAmb")
+}
+
 /// The kernel's stacks, page tables and slabs (which hold sockets), in KiB, for the whole machine.
 pub(crate) fn kernel_memory_kib() -> f64 {
     let all = text("/proc/meminfo");

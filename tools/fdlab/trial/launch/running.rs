@@ -1,7 +1,7 @@
 //! A process that we started, and that ends when we are done with it.
 
 use super::wait::{is_listening, wait_for};
-use super::{cleanup, procfs};
+use super::{cleanup, procfs, program};
 use kvnode::internal::base::text::clip;
 use kvnode::internal::os::clock::{Nanos, SECOND};
 use kvnode::internal::os::process;
@@ -34,11 +34,19 @@ impl Process {
         spawn().map_err(|error: std::io::Error| format!("cannot run {name}: {error}"))
     }
 
+    fn printed(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.output).unwrap_or_default()).into_owned()
+    }
+
+    /// Fails if a wrapper has said that it runs the node otherwise than it was told to.
+    pub(crate) fn check_wrappers(&self) -> Result<(), String> {
+        program::niceness_refusal(&self.printed()).map_or(Ok(()), Err)
+    }
+
     /// Why it has ended, if it has, with the last line that it printed.
     pub(crate) fn ended(&mut self) -> Option<String> {
         let status = self.child.try_wait().ok()??;
-        let said = fs::read(&self.output).unwrap_or_default();
-        let said = String::from_utf8_lossy(&said);
+        let said = self.printed();
         let last = said.lines().rfind(|line| !line.trim().is_empty()).unwrap_or("no output");
         Some(format!("{status}: {}", clip(last, 400)))
     }

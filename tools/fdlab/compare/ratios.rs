@@ -1,0 +1,115 @@
+//! Each variant against its baseline, with one risk of a false finding for the whole report.
+
+use super::variant::{Metric, Variant};
+use crate::model::estimate::Difference;
+use crate::model::quantile_ratio::{QuantileRatio, ResolvedSamples};
+use crate::model::student::USUAL_RISK;
+use crate::render::distribution::SHARES;
+
+/// One percentile of one metric of a variant, over its baseline's.
+pub(super) struct Ratio<'a> {
+    pub variant: &'a Variant,
+    pub baseline: &'a Variant,
+    pub metric: Metric,
+    pub share: f64,
+    pub found: QuantileRatio,
+    /// `None` if the two figures do not measure the same thing.
+    pub difference: Option<Difference>,
+}
+
+impl Ratio<'_> {
+    pub(super) fn is_significant(&self) -> bool {
+        matches!(self.difference, Some(Difference::Higher | Difference::Lower))
+    }
+
+    pub(super) fn finding(&self) -> String {
+        match self.difference {
+            None => "not comparable; ticks are in step with pings".into(),
+            Some(difference) if self.found.at_resolution => {
+                format!("{}; one side is under the resolution", difference.name())
+            }
+            Some(difference) => difference.name().into(),
+        }
+    }
+}
+
+/// In order of metric, variant and percentile. A metric that neither of two has is left out.
+pub(super) fn all(variants: &[Variant]) -> Vec<Ratio<'_>> {
+    let mut all = Vec::new();
+    for metric in Metric::ALL {
+        let samples: Vec<_> = variants.iter().map(|variant| variant.samples(metric)).collect();
+        let resolved = |index: usize| ResolvedSamples {
+            samples: &samples[index],
+            resolution: variants[index].resolution_us(),
+        };
+        for (index, variant) in variants.iter().enumerate() {
+            let [ours, theirs] = [index, variant.baseline].map(resolved);
+            if variant.baseline == index
+                || ours.samples.all.count() + theirs.samples.all.count() == 0
+            {
+                continue;
+            }
+            let baseline = &variants[variant.baseline];
+            all.extend(SHARES.map(|share| {
+                let found = QuantileRatio::new(ours, theirs, share);
+                Ratio { variant, baseline, metric, share, found, difference: None }
+            }));
+        }
+    }
+    // Bonferroni's correction.
+    let risk =
+        USUAL_RISK / all.iter().filter(|ratio| ratio.found.is_testable()).count().max(1) as f64;
+    for ratio in &mut all {
+        let in_step = ratio.variant.ticks_in_step.or(ratio.baseline.ticks_in_step).is_some();
+        if !(in_step && ratio.metric == Metric::Overshoot) {
+            ratio.difference = Some(ratio.found.difference(risk));
+        }
+    }
+    all
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compare::tables::tests::detected;
+    use crate::trial::judge::evidence::HeartbeatSamples;
+    use kvnode::internal::base::rng::Rng;
+
+    /// Each process has a speed of its own, and now and then a far slower one.
+    fn variant(trials: usize, slowness: f64, rng: &mut Rng) -> Variant {
+        let trial = |_| {
+            let own = slowness * if rng.chance(0.05) { 400.0 } else { 40.0 } * (1.0 + rng.unit());
+            let mut sample = || (own * (1.0 - rng.unit().ln())).round();
+            let mut trial = detected(-50.0, 350.0 + sample() / 1000.0, Some(sample()));
+            let mut many = || (0..8).map(|_| sample()).collect();
+            let samples = HeartbeatSamples { period_error_us: many(), round_trip_us: many() };
+            trial.evidence.detector.samples = Some(samples);
+            trial
+        };
+        Variant { trials: (0..trials).map(trial).collect(), ..Default::default() }
+    }
+
+    fn called_different(trials: usize, slowness: f64, comparisons: usize) -> usize {
+        let rng = &mut Rng::new(trials as u64);
+        let differ = |_: &usize| {
+            let pair = [1.0, slowness].map(|slowness| variant(trials, slowness, rng));
+            all(&pair).iter().any(Ratio::is_significant)
+        };
+        (0..comparisons).filter(differ).count()
+    }
+
+    #[test]
+    fn twins_are_seldom_called_different_in_any_row() {
+        for trials in [1, 3, 10, 200] {
+            let different = called_different(trials, 1.0, 500);
+            println!("{trials} trials: twins differ in {different} of 500 comparisons");
+            assert!(different <= 30, "{trials} trials: {different}");
+        }
+    }
+
+    #[test]
+    fn real_differences_are_found() {
+        assert!(called_different(10, 10.0, 50) >= 45);
+        assert_eq!(called_different(200, 1.3, 20), 20);
+    }
+}

@@ -1,0 +1,56 @@
+//! Finds a detector whose checks tick in step with its pings.
+//!
+//! Its deadline then always falls at the same point between two checks, so its overshoot is an
+//! accident of the timeout. It shows when the timeout is changed by part of a tick.
+
+use crate::model::stats::Sorted;
+use crate::trial::judge::outcome::Trial;
+use std::f64::consts::TAU;
+
+/// Added to the timeout, one in each extra trial. Most are no multiple of any usual tick.
+pub(super) const EXTRA_TIMEOUTS_MS: [u64; 5] = [3, 4, 6, 7, 13];
+const FEWEST_TRIALS: usize = 5;
+/// The length of the mean of points on a circle: 1 if all are the same, and near 0 for random ones.
+const BUNCHED_FROM: f64 = 0.9;
+/// More than a log in milliseconds can be out.
+const MOVED_FROM_US: f64 = 1500.0;
+
+/// A variant's median overshoot at other timeouts, which differs from that in the comparison.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct TicksInStep {
+    pub other_overshoot_us: f64,
+}
+
+/// Where within one check interval all of a variant's verdicts fall.
+pub(super) struct SteadyOvershoot {
+    overshoot_us: f64,
+    tick_us: f64,
+}
+
+impl SteadyOvershoot {
+    /// `None` if they spread, or if the variant says that it wakes at the deadline.
+    pub(super) fn of(trials: &[Trial]) -> Option<Self> {
+        let settings = trials.iter().find_map(Trial::settings).unwrap_or_default();
+        let tick_us = settings.check_interval_ms() * 1000.0;
+        let angles: Vec<_> =
+            trials.iter().filter_map(Trial::overshoot_us).map(|us| TAU * us / tick_us).collect();
+        let mean =
+            |of: fn(f64) -> f64| angles.iter().copied().map(of).sum::<f64>() / angles.len() as f64;
+        let [sin, cos] = [f64::sin, f64::cos].map(mean);
+        let is_steady = angles.len() >= FEWEST_TRIALS && sin.hypot(cos) >= BUNCHED_FROM;
+        (is_steady && !settings.wakes_at_deadline())
+            .then(|| Self { overshoot_us: sin.atan2(cos) / TAU * tick_us, tick_us })
+    }
+
+    /// `others` are the trials at the other timeouts. One that wakes at its deadline stays as it was.
+    pub(super) fn judge(&self, others: &[Trial]) -> Option<TicksInStep> {
+        let overshoots_us: Sorted = others.iter().filter_map(Trial::overshoot_us).collect();
+        let moved_us = |us: &f64| {
+            let ahead_us = (us - self.overshoot_us).rem_euclid(self.tick_us);
+            ahead_us.min(self.tick_us - ahead_us)
+        };
+        let moved_us = overshoots_us.values().iter().map(moved_us).collect::<Sorted>().median()?;
+        (moved_us > MOVED_FROM_US)
+            .then_some(TicksInStep { other_overshoot_us: overshoots_us.median()? })
+    }
+}

@@ -1,0 +1,169 @@
+//! Results that should not be taken at face value, each with its likely cause.
+
+use super::cells::{Cell, SweepGrid};
+use crate::model::estimate::Estimate;
+use crate::model::stats::Sorted;
+use crate::render::number::{counted, duration};
+use crate::trial::judge::outcome::{DISTURBED_US, Trial};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// The share of disturbed trials above which a grid's figures are in doubt.
+const NOISY_SHARE: f64 = 0.1;
+/// How far a median's interval may lie from the model: one check, and a share of the model.
+const MODEL_SLACK_MS: f64 = 10.0;
+const MODEL_SLACK_SHARE: f64 = 0.03;
+/// Kills count as sharing a phase if this many lie within this share of the cycle. By chance that
+/// happens to one set in thirty, and to larger sets far less often.
+const FEWEST_BUNCHED: usize = 4;
+const BUNCHED_WITHIN: f64 = 0.2;
+
+pub(super) fn warnings(grid: &SweepGrid) -> Vec<String> {
+    let checks =
+        [nothing_detected, defies_model, shared_phase, missed_evidence, noise, several_machines];
+    checks.iter().filter_map(|check| check(grid)).chain(invalid(grid)).collect()
+}
+
+fn place(cell: &Cell) -> String {
+    format!("interval {} ms and timeout {} ms", cell.timing.interval_ms, cell.timing.timeout_ms)
+}
+
+fn nothing_detected(grid: &SweepGrid) -> Option<String> {
+    let is_empty = |cell: &&Cell| cell.counts.detected == 0 && cell.counts.valid() > 0;
+    let empty: Vec<_> = grid.cells.iter().filter(is_empty).filter(|_| grid.fault_lasts()).collect();
+    let first = empty.first()?;
+    let cause = if first.counts.false_positive < first.counts.undetected {
+        "The detector may never log declared_dead, or be slower than --wait_ms; try fdlab check"
+    } else if first.timing.timeout_ms <= first.timing.interval_ms {
+        "A timeout no longer than the interval runs out between two heartbeats"
+    } else {
+        "The detector declared before the fault: the timeout is too short for this link or machine"
+    };
+    Some(format!(
+        "nothing was detected in {} of {}, such as {}. {cause}",
+        empty.len(),
+        counted(grid.cells.len(), "cell"),
+        place(first)
+    ))
+}
+
+/// By how much the model lies outside what a cell's trials allow; negative if they were quicker.
+fn distance_from_model_ms(cell: &Cell) -> Option<f64> {
+    let model_ms = cell.model_ms?;
+    let Estimate { value, low, high } = cell.median()?;
+    let half_interval_ms = cell.timing.interval_ms as f64 / 2.0;
+    let slack_ms = MODEL_SLACK_MS + MODEL_SLACK_SHARE * model_ms;
+    let lowest_ms = low.unwrap_or(value - half_interval_ms) - slack_ms;
+    let highest_ms = high.unwrap_or(value + half_interval_ms) + slack_ms;
+    (!(lowest_ms..=highest_ms).contains(&model_ms)).then_some(value - model_ms)
+}
+
+fn defies_model(grid: &SweepGrid) -> Option<String> {
+    let defiant: Vec<_> =
+        grid.cells.iter().filter_map(|cell| Some((cell, distance_from_model_ms(cell)?))).collect();
+    let &(worst, distance_ms) = defiant.iter().max_by(|a, b| a.1.abs().total_cmp(&b.1.abs()))?;
+    let median_ms = worst.latency_ms.median()?;
+    let cause = if distance_ms < 0.0 && median_ms < worst.timing.timeout_ms as f64 / 10.0 {
+        "It likely declares when the connection closes, and not on its timeout; --fault stop measures that"
+    } else if ignores_timeout(grid) {
+        "Its latency does not follow the timeout, so it likely ignores --hb_timeout_ms"
+    } else if distance_ms < 0.0 {
+        "It likely has another timeout or interval than it was given; try fdlab check"
+    } else {
+        "It likely checks less often than its log says, or the machine or the link held it up"
+    };
+    Some(format!(
+        "the results defy the model in {} of {}: at {} the median is {}, and the model {}. {cause}",
+        defiant.len(),
+        counted(grid.cells.len(), "cell"),
+        place(worst),
+        duration(median_ms),
+        duration(median_ms - distance_ms)
+    ))
+}
+
+/// Whether the medians at one interval spread far less than their timeouts do.
+fn ignores_timeout(grid: &SweepGrid) -> bool {
+    grid.intervals().into_iter().any(|interval_ms| {
+        let cells = || {
+            let is_usable = move |cell: &&Cell| {
+                cell.timing.interval_ms == interval_ms && cell.counts.detected > 0
+            };
+            grid.cells.iter().filter(is_usable)
+        };
+        let medians = range(cells().filter_map(|cell| cell.latency_ms.median()).collect());
+        medians < range(cells().map(|cell| cell.timing.timeout_ms as f64).collect()) / 4.0
+    })
+}
+
+fn range(values: Sorted) -> f64 {
+    values.quantile(1.0).zip(values.quantile(0.0)).map_or(0.0, |(most, least)| most - least)
+}
+
+/// Whether the trials' kills lie close together on the cycle, whose two ends meet.
+fn are_bunched<'a>(trials: impl Iterator<Item = &'a Trial>) -> bool {
+    let phases: Sorted = trials.filter_map(Trial::phase).collect();
+    let phases = phases.values();
+    let gaps = phases.windows(2).map(|pair| pair[1] - pair[0]);
+    let around_the_ends = phases.first().zip(phases.last()).map(|(first, last)| 1.0 - last + first);
+    phases.len() >= FEWEST_BUNCHED
+        && gaps.chain(around_the_ends).any(|gap| gap > 1.0 - BUNCHED_WITHIN)
+}
+
+fn shared_phase(grid: &SweepGrid) -> Option<String> {
+    let depends_on_phase = |trial: &&Trial| trial.latency().is_some() && !trial.cause().is_crash();
+    let by_hand = |trial: &&Trial| trial.evidence.injector.start.setup.is_none();
+    let is_bunched = |cell: &Cell| {
+        let trials = || grid.trials_of(cell).iter().filter(depends_on_phase);
+        // Without pings in the log, only the latencies can show it.
+        let are_alike = trials().filter(|trial| trial.phase().is_none()).count() >= FEWEST_BUNCHED
+            && range(cell.latency_ms.clone()) < BUNCHED_WITHIN * cell.timing.interval_ms as f64;
+        are_bunched(trials()) || are_alike
+    };
+    let all_by_hand = grid.trials.iter().filter(depends_on_phase).filter(by_hand);
+    let whose = match grid.cells.iter().find(|cell| is_bunched(cell)) {
+        Some(cell) => format!(" at {}", place(cell)),
+        None => are_bunched(all_by_hand).then(String::new)?,
+    };
+    Some(format!(
+        "the kills{whose} all fell at about the same phase of the heartbeat cycle, as after a fixed \
+         warm-up. A median can then be off by half an interval; vary the wait before the kill"
+    ))
+}
+
+fn missed_evidence(grid: &SweepGrid) -> Option<String> {
+    let missed = grid.trials.iter().filter(|trial| trial.missed_evidence()).count();
+    (missed > 0).then(|| {
+        format!(
+            "{missed} kills took the timeout in spite of crash evidence: the close or the refusal \
+             did not reach the detector in time"
+        )
+    })
+}
+
+fn noise(grid: &SweepGrid) -> Option<String> {
+    let disturbed = grid.trials.iter().filter(|trial| trial.disturbed()).count();
+    let all = grid.trials.len();
+    (disturbed as f64 > NOISY_SHARE * all as f64).then(|| {
+        format!(
+            "the machine was noisy: in {disturbed} of {all} trials a thread woke over {} ms late. \
+             Close other programs, lower --jobs, or use --wrap \"chrt -f 50\"",
+            DISTURBED_US / 1000.0
+        )
+    })
+}
+
+fn several_machines(grid: &SweepGrid) -> Option<String> {
+    let machines =
+        grid.trials.iter().filter_map(|trial| trial.evidence.injector.start.machine.as_ref());
+    let machines: BTreeSet<_> = machines.map(ToString::to_string).collect();
+    (machines.len() > 1)
+        .then(|| format!("trials from {} different machines are pooled", machines.len()))
+}
+
+fn invalid(grid: &SweepGrid) -> impl Iterator<Item = String> {
+    let mut reasons = BTreeMap::new();
+    for reason in grid.trials.iter().filter_map(|trial| trial.outcome.reason()) {
+        *reasons.entry(reason).or_insert(0) += 1;
+    }
+    reasons.into_iter().take(10).map(|(reason, count)| format!("{count} invalid: {reason}"))
+}
