@@ -3,19 +3,19 @@
 
 use crate::support::{Dir, csv};
 
-#[test]
-fn results_of_format_1_resume_and_give_the_same_figures() {
+/// `grid` holds the flags that the fixture was made with.
+fn a_sweep_resumes_and_gives_the_same_figures(fixture: &str, grid: &str, trials: usize) {
     let dir = Dir::new();
-    dir.unpack("results-1");
+    dir.unpack(fixture);
     let tables = ["heatmap", "scatter", "heatmap_median", "trials"];
-    let read = || tables.map(|name| csv(&dir.read(&format!("results-1/{name}.csv"))));
+    let read = || tables.map(|name| csv(&dir.read(&format!("{fixture}/{name}.csv"))));
     let stored = read();
     // Otherwise a table that was not written again would equal itself.
     for name in tables {
-        std::fs::remove_file(dir.path(&format!("results-1/{name}.csv"))).unwrap();
+        std::fs::remove_file(dir.path(&format!("{fixture}/{name}.csv"))).unwrap();
     }
-    let ran = dir.fdlab("aggregate results-1/runs --out results-1 --json");
-    assert_eq!(ran.json()["trials"], 4);
+    let ran = dir.fdlab(&format!("aggregate {fixture}/runs --out {fixture} --json"));
+    assert_eq!(ran.json()["trials"], trials);
     for (stored, now) in stored.iter().zip(read()) {
         assert_eq!(stored.len(), now.len());
         // Later versions may add columns.
@@ -31,7 +31,7 @@ fn results_of_format_1_resume_and_give_the_same_figures() {
     // The fixture was made without nice, chrt or taskset, and a sweep refuses to mix those in.
     let resumed = dir.run(
         crate::support::FDLAB,
-        "sweep --intervals 50,100 --timeouts 250 --trials 2 --warmup_ms 200 --out results-1",
+        &format!("sweep {grid} --timeouts 250 --warmup_ms 200 --out {fixture}"),
     );
     let differences = resumed
         .stderr
@@ -43,4 +43,23 @@ fn results_of_format_1_resume_and_give_the_same_figures() {
         "{}",
         resumed.stderr
     );
+}
+
+#[test]
+fn results_of_format_1_resume_and_give_the_same_figures() {
+    a_sweep_resumes_and_gives_the_same_figures("results-1", "--intervals 50,100 --trials 2", 4);
+}
+
+#[test]
+fn results_of_format_2_resume_and_give_the_same_figures() {
+    a_sweep_resumes_and_gives_the_same_figures("results-2", "--intervals 100 --trials 3", 3);
+}
+
+#[test]
+fn jitter_samples_of_format_1_give_the_same_figures() {
+    let dir = Dir::new();
+    dir.unpack("jitter-1");
+    let stored: f64 = csv(&dir.read("jitter-1/jitter.csv"))[0]["p50_us"].parse().unwrap();
+    let read = dir.fdlab("diff jitter-1 jitter-1 --json").json();
+    assert_eq!(read["changes"][0]["old"], stored);
 }

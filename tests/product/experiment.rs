@@ -1,4 +1,4 @@
-//! Trials, sweeps and comparisons, with real processes.
+//! Trials and sweeps, with real processes.
 
 use crate::support::{Dir, FDLAB, KVNODE, csv, read_log, wait_until};
 use serde_json::Value;
@@ -109,7 +109,8 @@ fn a_sweep_resumes_refuses_other_settings_and_its_shards_add_up() {
         [("2", "795"), ("2", "780")]
     );
 
-    assert_eq!(dir.read("results/report.html").matches("<svg").count(), 2);
+    // The heatmap, the scatter plot and three timelines.
+    assert_eq!(dir.read("results/report.html").matches("<svg").count(), 5);
     dir.run(FDLAB, &format!("{SWEEP} --node_args --recover")).assert_refused(1, "node_args was");
 }
 
@@ -178,23 +179,4 @@ fn no_child_outlives_a_sweep_that_is_killed() {
     assert!(processes(&dir) > 4);
     sweep.kill().and_then(|()| sweep.wait()).unwrap();
     wait_until("no process to be left", || processes(&dir) == 0);
-}
-
-#[test]
-fn a_comparison_runs_each_variant_and_admits_thin_samples() {
-    let dir = Dir::new();
-    let variants = format!("--variant tick=builtin --variant <b>={KVNODE}~--check_mode~deadline");
-    let result = dir.fdlab(&format!("compare --json --trials 2 {QUICK} {variants}")).json();
-    for index in 0..2 {
-        let variant = &result["variants"][index];
-        assert_eq!(variant["detected"], 2);
-        for part in ["phase_ms", "tick_ms", "scheduler_ms"] {
-            assert!(variant[part].is_number(), "{part} is missing from {variant}");
-        }
-    }
-    assert!(result["ratios"][0]["finding"].as_str().unwrap().starts_with("too few samples"));
-    assert!(
-        dir.read("results-compare/report.html").contains("&lt;b&gt;")
-            && dir.read("results-compare/compare.md").contains("floor")
-    );
 }

@@ -59,3 +59,15 @@ fn wrappers_nest_in_the_order_given() {
     let own = dir.run("nice", "").stdout.trim().parse::<i64>().unwrap();
     assert_eq!(start("trial/A.jsonl")["sched"]["nice"], (own + 3).min(19));
 }
+
+#[test]
+fn a_wrapper_that_changes_the_user_is_refused_before_it_runs() {
+    let dir = Dir::new();
+    // Root may signal anyone, so the test gives that up. `su` is setuid root wherever it is installed.
+    assert!(dir.command("cp", "").args([FDLAB, "fdlab"]).status().unwrap().success());
+    let is_root = dir.run("id", "-u").stdout.trim() == "0";
+    let user = if is_root { "--reuid 65534" } else { "" };
+    let ran = dir.run("setpriv", &format!("{user} ./fdlab {SWEEP} --wrap su~-c"));
+    ran.assert_refused(1, "su runs the node as another user");
+    assert!(!dir.path("results").exists());
+}

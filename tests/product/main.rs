@@ -2,9 +2,11 @@
 
 mod aggregate;
 mod checklist;
+mod compare;
 mod compatibility;
 mod crash;
 mod detector;
+mod diff;
 mod experiment;
 mod flags;
 mod idle;
@@ -14,6 +16,7 @@ mod lab_outage;
 mod library;
 mod log;
 mod machine;
+mod made_runs;
 mod mangle;
 mod outage;
 mod pause;
@@ -21,8 +24,10 @@ mod properties;
 mod protocol;
 mod race;
 mod replay;
+mod report;
 mod star;
 mod stop;
+mod study;
 mod support;
 
 #[cfg(feature = "cluster")]

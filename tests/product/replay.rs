@@ -33,7 +33,7 @@ fn a_restart_an_injected_outage_and_the_final_silence_are_no_mistakes() {
             &found["deaths"],
             &found["max_detection_ms"]
         ],
-        [1, 600, 3, 400]
+        [1, 600, 3, 410]
     );
     assert_eq!(dir.fdlab("replay A.jsonl --json --hb_timeout_ms 1001").json()["accuracy"], 1);
     for policy in ["phi", "chen --margin_ms 50"] {
@@ -60,7 +60,7 @@ fn lossy(dir: &Dir) {
 fn advice_is_as_fast_as_the_budget_allows_and_its_flags_replay_as_promised() {
     let dir = Dir::new();
     lossy(&dir);
-    for (per_day, most_ms, mistakes) in [(1000, 220.0, 11), (100, 620.0, 0)] {
+    for (per_day, most_ms, mistakes) in [(1000, 230.0, 11), (100, 630.0, 0)] {
         let advice =
             dir.fdlab(&format!("advise A.jsonl --json --max_false_per_day {per_day}")).json();
         assert!(
@@ -136,4 +136,58 @@ fn the_timing_comes_from_node_start_or_from_the_flags_that_the_error_asks_for() 
     assert_eq!(advise(&format!("bare.jsonl {flags}")).json()["flags"], expected);
     let overruled = advise("stated.jsonl --hb_interval_ms 50 --hb_timeout_ms 400");
     assert!(format!("{}{}", overruled.stdout, overruled.stderr).contains("its own interval"));
+}
+
+#[test]
+fn dropped_lines_excuse_only_a_gap_that_they_can_fill() {
+    let replay = |dropped_ms: u64, count: u64| {
+        let dir = Dir::new();
+        let extra = json!({ "count": count });
+        let report =
+            json!({ "ts_ms": dropped_ms, "run_id": "r", "event": "log_dropped", "extra": extra });
+        // The 30 acks from 10.1 s on are missing.
+        let seqs = || (1..=100).chain(131..=1000);
+        let before = acks("r", 0, seqs().filter(|seq| 100 * seq <= dropped_ms));
+        let after = acks("r", 0, seqs().filter(|seq| 100 * seq > dropped_ms));
+        dir.write("A.jsonl", format!("{before}{report}\n{after}"));
+        dir.fdlab("replay A.jsonl --json")
+    };
+    for (dropped_ms, count, mistakes, said) in [
+        (63_000, 1, 1, "none is excused"),
+        (63_000, 30, 1, "none is excused"),
+        (13_100, 29, 1, "none is excused"),
+        (13_100, 30, 0, "excuses 1 gap between acks: 3.1 s"),
+    ] {
+        let ran = replay(dropped_ms, count);
+        assert_eq!(ran.json()["mistakes"], mistakes, "{count} at {dropped_ms} ms");
+        assert!(ran.stderr.contains(said), "{}", ran.stderr);
+    }
+}
+
+#[test]
+fn the_worst_case_allows_for_the_slowest_ack_and_the_next_check() {
+    let dir = Dir::new();
+    let line = |seq: u64| {
+        // Ack 50 is held for 350 ms, and three more wait behind it.
+        let at_ms = if (50..54).contains(&seq) { 5350 } else { 100 * seq + 1 };
+        let extra = json!({ "seq": seq, "rtt_us": 1000 * (at_ms - 100 * seq) });
+        let line = json!({ "ts_ms": at_ms, "hb_interval_ms": 100, "hb_timeout_ms": 800, "event": "hb_ack_recv", "extra": extra });
+        format!("{line}\n")
+    };
+    dir.write("A.jsonl", (1..=200).map(line).collect::<String>());
+    assert_eq!(dir.fdlab("replay A.jsonl --json").json()["max_detection_ms"], 350 + 800 + 10);
+}
+
+#[test]
+fn unproven_advice_keeps_a_margin_from_the_longest_gap_and_explains_it() {
+    let dir = Dir::new();
+    // Three gaps are 100, 200 and 300 ms longer than the others.
+    let lost = [1000, 2000, 2001, 3000, 3001, 3002];
+    dir.write("A.jsonl", acks("r", 0, (1..=7200).filter(|seq| !lost.contains(seq))));
+    // The log supports 719 mistakes a day, and each factor of e beyond that takes another 200 ms.
+    let ran = dir.fdlab("advise A.jsonl --max_false_per_day 265 --json");
+    let advice = ran.json();
+    assert!(advice["status"] == "unproven" && advice["margin_ms"] == 200, "{advice}");
+    let said = dir.fdlab("advise A.jsonl --max_false_per_day 265").stdout;
+    assert!(said.contains("plus a margin of 200 ms"), "{said}");
 }
