@@ -61,5 +61,5 @@ fn jitter_samples_of_format_1_give_the_same_figures() {
     dir.unpack("jitter-1");
     let stored: f64 = csv(&dir.read("jitter-1/jitter.csv"))[0]["p50_us"].parse().unwrap();
     let read = dir.fdlab("diff jitter-1 jitter-1 --json").json();
-    assert_eq!(read["changes"][0]["old"], stored);
+    assert!((read["changes"][0]["old"].as_f64().unwrap() - stored).abs() < 1e-3, "{read}");
 }

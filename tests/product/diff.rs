@@ -11,7 +11,7 @@ fn sweep(dir: &Dir, folder: &str, slower_ms: f64) {
 #[test]
 fn only_a_rise_that_is_significant_and_past_the_threshold_fails() {
     let dir = Dir::new();
-    for (folder, slower_ms) in [("old", 0.0), ("same", 2.0), ("slower", 20.0), ("slow", 71.0)] {
+    for (folder, slower_ms) in [("old", 0.0), ("same", 2.0), ("slower", 25.0), ("slow", 71.0)] {
         sweep(&dir, folder, slower_ms);
     }
     let finding = |line: &str| dir.fdlab(line).json()["changes"][0]["finding"].take();
@@ -23,10 +23,10 @@ fn only_a_rise_that_is_significant_and_past_the_threshold_fails() {
     let ran = dir.run(FDLAB, "diff old slow --out out");
     ran.assert_refused(1, "1 regression");
     assert!(ran.stdout.contains("from 355 ms to 426 ms"), "{}", ran.stdout);
-    // Each median is known to 5 ms, so the ratio is known to 1.8%.
+    // Each median is known to 15 ms, so the ratio is known to 5.5%.
     let row = &csv(&dir.read("out/diff.csv"))[0];
     let tenths = |column: &str| (10.0 * row[column].parse::<f64>().unwrap()).round();
-    assert_eq!(["change_percent", "low_95", "high_95"].map(tenths), [200.0, 178.0, 222.0]);
+    assert_eq!(["change_percent", "low_95", "high_95"].map(tenths), [200.0, 136.0, 268.0]);
     assert!(dir.read("out/report.html").contains("regression"));
 }
 

@@ -156,7 +156,7 @@ fn dropped_lines_excuse_only_a_gap_that_they_can_fill() {
         (63_000, 1, 1, "none is excused"),
         (63_000, 30, 1, "none is excused"),
         (13_100, 29, 1, "none is excused"),
-        (13_100, 30, 0, "excuses 1 gap between acks: 3.1 s"),
+        (13_100, 30, 0, "excuses 1 gap between acks: 3100 ms"),
     ] {
         let ran = replay(dropped_ms, count);
         assert_eq!(ran.json()["mistakes"], mistakes, "{count} at {dropped_ms} ms");
@@ -182,7 +182,7 @@ fn the_worst_case_allows_for_the_slowest_ack_and_the_next_check() {
 fn unproven_advice_keeps_a_margin_from_the_longest_gap_and_explains_it() {
     let dir = Dir::new();
     // Three gaps are 100, 200 and 300 ms longer than the others.
-    let lost = [1000, 2000, 2001, 3000, 3001, 3002];
+    let lost = [1001, 2001, 2002, 3001, 3002, 3003];
     dir.write("A.jsonl", acks("r", 0, (1..=7200).filter(|seq| !lost.contains(seq))));
     // The log supports 719 mistakes a day, and each factor of e beyond that takes another 200 ms.
     let ran = dir.fdlab("advise A.jsonl --max_false_per_day 265 --json");

@@ -17,14 +17,14 @@ fn a_report_opens_with_its_finding_and_a_median_has_its_interval() {
     assert!(ran.stdout.starts_with(finding), "{}", ran.stdout);
     assert!(!ran.stdout.contains("_ms"), "{}", ran.stdout);
 
-    // The phases explain all of the spread, so what is left is half a trial on each side.
+    // The phases explain all of the spread, so what is left is one and a half trials on each side.
     let columns = ["median_low_95_ms", "median_high_95_ms", "p90_detection_ms"];
     let cell = &csv(&dir.read("in/heatmap.csv"))[0];
-    assert_eq!(columns.map(|column| &cell[column]), ["350", "360", "391"]);
+    assert_eq!(columns.map(|column| &cell[column]), ["340", "370", "391"]);
     let cell = &dir.fdlab("aggregate in --json").json()["cells"][0];
-    assert_eq!(columns.map(|column| &cell[column]), [350, 360, 391]);
+    assert_eq!(columns.map(|column| &cell[column]), [340, 370, 391]);
     for file in ["report.html", "tables/medians.md", "tables/medians.tex"] {
-        assert!(dir.read(&format!("in/{file}")).contains("350.0 to 360.0"), "{file}");
+        assert!(dir.read(&format!("in/{file}")).contains("340.0 to 370.0"), "{file}");
     }
 }
 
@@ -37,7 +37,9 @@ fn a_plain_plot_keeps_its_axes_and_loses_its_title() {
     for plot in ["heatmap", "scatter", "oddest-1"] {
         let [titled, plain] = ["titled", "plain"].map(|out| dir.read(&format!("{out}/{plot}.svg")));
         let title = titled.split_once("<title>").unwrap().1.split_once("</title>").unwrap().0;
-        assert!(plain.contains("(ms)") && !plain.contains(title), "{plain}");
+        // It is there as a tooltip and as a heading. An axis may have the same words.
+        assert_eq!(plain.matches(title).count() + 2, titled.matches(title).count(), "{plot}");
+        assert!(plain.contains("(ms)"), "{plot}");
     }
 }
 

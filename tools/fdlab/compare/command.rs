@@ -1,7 +1,7 @@
 //! `fdlab compare`.
 
 use super::report::{Comparison, ComparisonReport};
-use super::tick_phase::{EXTRA_TIMEOUTS_MS, SteadyOvershoot, TicksInStep};
+use super::tick_phase::{EXTRA_TIMEOUTS_MS, SteadyOvershoot, TicksInStep, overshoots_us};
 use super::variant::Variant;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
@@ -84,7 +84,8 @@ impl VariantRun {
             let folder = scratch.path().join(&run_id);
             injector::run(&self.conditions, &TrialPlan { run_id, folder, timing, phase: 0.5, seed })
         };
-        Ok(steady.judge(&EXTRA_TIMEOUTS_MS.iter().map(trial).collect::<Result<Vec<_>>>()?))
+        let others = EXTRA_TIMEOUTS_MS.iter().map(trial).collect::<Result<Vec<_>>>()?;
+        Ok(steady.judge(&overshoots_us(&others)))
     }
 }
 

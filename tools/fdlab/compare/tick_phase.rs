@@ -31,26 +31,57 @@ impl SteadyOvershoot {
     /// `None` if they spread, or if the variant says that it wakes at the deadline.
     pub(super) fn of(trials: &[Trial]) -> Option<Self> {
         let settings = trials.iter().find_map(Trial::settings).unwrap_or_default();
-        let tick_us = settings.check_interval_ms() * 1000.0;
-        let angles: Vec<_> =
-            trials.iter().filter_map(Trial::overshoot_us).map(|us| TAU * us / tick_us).collect();
+        let steady = Self::among(&overshoots_us(trials), settings.check_interval_ms() * 1000.0);
+        steady.filter(|_| !settings.wakes_at_deadline())
+    }
+
+    fn among(overshoots_us: &Sorted, tick_us: f64) -> Option<Self> {
+        let angles: Vec<_> = overshoots_us.values().iter().map(|us| TAU * us / tick_us).collect();
         let mean =
             |of: fn(f64) -> f64| angles.iter().copied().map(of).sum::<f64>() / angles.len() as f64;
         let [sin, cos] = [f64::sin, f64::cos].map(mean);
         let is_steady = angles.len() >= FEWEST_TRIALS && sin.hypot(cos) >= BUNCHED_FROM;
-        (is_steady && !settings.wakes_at_deadline())
-            .then(|| Self { overshoot_us: sin.atan2(cos) / TAU * tick_us, tick_us })
+        is_steady.then(|| Self { overshoot_us: sin.atan2(cos) / TAU * tick_us, tick_us })
     }
 
-    /// `others` are the trials at the other timeouts. One that wakes at its deadline stays as it was.
-    pub(super) fn judge(&self, others: &[Trial]) -> Option<TicksInStep> {
-        let overshoots_us: Sorted = others.iter().filter_map(Trial::overshoot_us).collect();
+    /// `others_us` are the overshoots at the other timeouts. One that wakes at its deadline stays as it was.
+    pub(super) fn judge(&self, others_us: &Sorted) -> Option<TicksInStep> {
         let moved_us = |us: &f64| {
             let ahead_us = (us - self.overshoot_us).rem_euclid(self.tick_us);
             ahead_us.min(self.tick_us - ahead_us)
         };
-        let moved_us = overshoots_us.values().iter().map(moved_us).collect::<Sorted>().median()?;
+        let moved_us = others_us.values().iter().map(moved_us).collect::<Sorted>().median()?;
         (moved_us > MOVED_FROM_US)
-            .then_some(TicksInStep { other_overshoot_us: overshoots_us.median()? })
+            .then_some(TicksInStep { other_overshoot_us: others_us.median()? })
+    }
+}
+
+pub(super) fn overshoots_us(trials: &[Trial]) -> Sorted {
+    trials.iter().filter_map(Trial::overshoot_us).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TICK_US: f64 = 10_000.0;
+
+    fn steady(overshoots_us: [f64; 5]) -> Option<SteadyOvershoot> {
+        SteadyOvershoot::among(&overshoots_us.into_iter().collect(), TICK_US)
+    }
+
+    #[test]
+    fn an_overshoot_that_follows_the_timeout_is_an_accident_of_phase() {
+        // Each check comes just after the deadline, or misses it and waits a whole tick.
+        let lucky = steady([100.0, 150.0, 9950.0, 120.0, 80.0]).unwrap();
+        let next_tick_us = |ms: u64| (100.0 - 1000.0 * ms as f64).rem_euclid(TICK_US);
+        let others_us = EXTRA_TIMEOUTS_MS.into_iter().map(next_tick_us).collect();
+        assert_eq!(lucky.judge(&others_us).unwrap().other_overshoot_us, 6100.0);
+        assert!(lucky.judge(&[90.0, 140.0, 4000.0, 110.0, 95.0].into_iter().collect()).is_none());
+    }
+
+    #[test]
+    fn overshoots_spread_over_the_tick_are_not_steady() {
+        assert!(steady([500.0, 2500.0, 4000.0, 6500.0, 9000.0]).is_none());
     }
 }

@@ -3,12 +3,17 @@
 //! Most of the spread of latencies is no chance: a kill later in the cycle is found that much sooner.
 //! So each latency is first moved to what it would have been in mid-cycle. Over all phases such a
 //! trial would spread evenly across one interval, and the median is the latency that has half of all
-//! those spreads below it. The interval holds every latency for which a t-test cannot deny that. Half
-//! a trial is added to each side, for a kind of trial that was too rare to turn up.
+//! those spreads below it. The interval holds every latency for which a t-test cannot deny that.
 
 use super::estimate::Estimate;
 use super::stats::Sorted;
 use super::student::critical_t;
+
+/// Two trials of a skewed latency are too often close together, and far from its median.
+const FEWEST_TRIALS: usize = 3;
+/// A kind of trial that turned up in none of n may still be 3 in n (the rule of three), and would move
+/// the median by half as many.
+const UNSEEN_TRIALS: f64 = 1.5;
 
 /// One detected trial.
 #[derive(Clone, Copy, Debug)]
@@ -52,13 +57,15 @@ impl CentredLatencies {
         let value = self.plain_median_ms?;
         let values = self.centred_ms.values();
         let count = values.len() as f64;
-        if values.len() < 2 {
+        if values.len() < FEWEST_TRIALS {
             return Some(Estimate { value, low: None, high: None });
         }
         let t = critical_t(risk, values.len() - 1);
         let [mut low, mut high] = [-1.0, 1.0].map(|side| self.end(side, t));
         // So few may all fall on one side of the median. Then only their spread can tell how far.
         if 2.0 * 0.5f64.powf(count) > risk {
+            // A skewed latency misses on one side twice as often as Student's t expects.
+            let t = critical_t(risk / 2.0, values.len() - 1);
             let Spread { mean, error } = Spread::of(values.iter().copied());
             low = low.min(mean - t * error);
             high = high.max(mean + t * error);
@@ -74,7 +81,9 @@ impl CentredLatencies {
             let surplus =
                 |centred: &f64| ((ms - centred) / self.span_ms.max(1e-9)).clamp(-0.5, 0.5);
             let Spread { mean, error } = Spread::of(values.iter().map(surplus));
-            side * mean - 0.5 / values.len() as f64 > t * error
+            let count = values.len() as f64;
+            // The half is a correction for continuity.
+            side * mean * count > (t * error * count + 0.5).max(UNSEEN_TRIALS)
         };
         let outermost = if side < 0.0 { values[0] } else { values[values.len() - 1] };
         let mut inside = values[values.len() / 2] - side * self.span_ms / 2.0;
@@ -83,7 +92,8 @@ impl CentredLatencies {
             let middle = (inside + outside) / 2.0;
             if is_too_far(middle) { outside = middle } else { inside = middle }
         }
-        outside
+        // To the nanosecond, which hides where the bisection stopped.
+        (outside * 1e6).round() / 1e6
     }
 }
 
@@ -141,7 +151,7 @@ mod tests {
             for interval in [10.0, 50.0, 200.0] {
                 let at_random = (0..200_000).map(|_| detector(interval, rng.unit(), rng));
                 let truth = at_random.collect::<Sorted>().median();
-                for trials in [2, 3, 5, 10, 20, 50] {
+                for trials in [3, 4, 5, 10, 20, 50] {
                     let covers = |_: &u32| {
                         let found =
                             cell(detector, interval, trials, rng).median(USUAL_RISK).unwrap();
@@ -160,7 +170,7 @@ mod tests {
         // Ten trials at unknown phases would leave 140 ms, from the second to the ninth.
         let found = cell(ticking, 200.0, 10, &mut Rng::new(2)).median(USUAL_RISK).unwrap();
         let width_ms = found.high.unwrap() - found.low.unwrap();
-        assert!((20.0..27.0).contains(&width_ms), "{found:?}");
+        assert!((60.0..67.0).contains(&width_ms), "{found:?}");
     }
 
     #[test]
@@ -169,8 +179,8 @@ mod tests {
         let trials: Vec<_> = trials.collect();
         let found = CentredLatencies::new(&trials, 100.0).median(USUAL_RISK).unwrap();
         assert_eq!([found.low, found.high].map(|end| end.unwrap().round()), [2.0, 9.0]);
-        let alone = CentredLatencies::new(&trials[..1], 100.0).median(USUAL_RISK);
-        assert_eq!(alone, Some(Estimate { value: 1.0, low: None, high: None }));
+        let two = CentredLatencies::new(&trials[..2], 100.0).median(USUAL_RISK);
+        assert_eq!(two, Some(Estimate { value: 1.5, low: None, high: None }));
     }
 
     #[test]
