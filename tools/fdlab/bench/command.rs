@@ -3,7 +3,7 @@
 #[cfg(feature = "cluster")]
 use super::cluster;
 use super::results::BenchResults;
-use super::{analysis, experiment, outage, pair_load, tuning};
+use super::{analysis, experiment, outage, pair_load, study, tuning};
 use crate::render::number::counted;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
@@ -32,6 +32,8 @@ pub(crate) static COMMAND: Command = Command {
             faults          stop and blackhole beside kill; the pause guard (1 min)\n  \
             replay          replay beside theory and a live run; speed of replay and advise (3 min)\n  \
             advice          advised settings, run live on a jittery link (5 min)\n  \
+            worst_case      300 kills on a stalling link, beside the worst case of replay (2 min)\n  \
+            diff            diff on ten reruns of a sweep, and on a slower node (2 min)\n  \
             outages         200 outages inside the promise of --recover (2 min)\n  \
             advice_outages  advice from a link with outages, run live under them (2 min)\n\
             With the cluster feature:\n  \
@@ -66,6 +68,8 @@ const BENCHES: &[Benchmark] = &[
     Benchmark { name: "faults", run: tuning::faults },
     Benchmark { name: "replay", run: analysis::replay },
     Benchmark { name: "advice", run: tuning::advice },
+    Benchmark { name: "worst_case", run: study::worst_case },
+    Benchmark { name: "diff", run: study::diff },
     Benchmark { name: "outages", run: outage::promise },
     Benchmark { name: "advice_outages", run: outage::advice },
     #[cfg(feature = "cluster")]

@@ -12,5 +12,6 @@ mod pair_load;
 mod results;
 mod servers;
 pub(crate) mod star;
+mod study;
 mod tuning;
 mod worker_pool;
