@@ -45,7 +45,7 @@ fn a_hasty_node_fails_for_its_latency_and_the_pause() {
 #[test]
 fn a_node_that_finds_only_closed_connections_fails_the_stop() {
     let failures = failures(QUICK, "exec KVNODE --crash_evidence --hb_timeout_ms 600000");
-    assert_names(&failures, "only an ack may restart the timer");
+    assert_names(&failures, "a ping restarts the timer");
 }
 
 #[test]

@@ -50,6 +50,8 @@ fn a_variant_without_samples_keeps_its_row_and_says_why() {
     dir.script("deaf", &format!("exec {KVNODE} \"$@\" --hb_timeout_ms 600000"));
     let variants = "--variant ours=builtin --variant deaf=./deaf";
     let result = dir.fdlab(&format!("{COMPARE} --trials 1 --wait_ms 2500 {variants}")).json();
+    let finding = result["findings"][0].as_str().unwrap();
+    assert!(finding.starts_with("The outcome of deaf was wrong in 1 of 1 trial."), "{finding}");
     let deaf = rows(&result, "percentiles", "overshoot_us")[1];
     assert_eq!([&deaf["variant"], &deaf["note"]], ["deaf", "it detected no lasting fault"]);
 }

@@ -38,6 +38,7 @@ fn a_node_that_stops_detecting_is_a_regression() {
     let ran = dir.run(FDLAB, "diff old new");
     ran.assert_refused(1, "1 regression");
     assert!(ran.stdout.contains("wrong outcomes"), "{}", ran.stdout);
+    assert!(ran.stderr.contains("only one side detected"), "{}", ran.stderr);
 }
 
 #[test]

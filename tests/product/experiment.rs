@@ -161,7 +161,7 @@ fn a_sweep_gives_up_on_a_program_that_never_starts_and_notices_when_it_changes()
     dir.run(FDLAB, &sweep).assert_refused(1, "no such flag");
     assert_eq!(folders(&dir, "results/runs").len(), 5);
     dir.script("node", &format!("exec {KVNODE} \"$@\""));
-    dir.run(FDLAB, &sweep).assert_refused(1, "program was");
+    dir.run(FDLAB, &sweep).assert_refused(1, "the program has changed");
 }
 
 #[test]

@@ -165,6 +165,20 @@ fn dropped_lines_excuse_only_a_gap_that_they_can_fill() {
 }
 
 #[test]
+fn a_silence_whose_pings_are_all_logged_is_no_hole_in_the_log() {
+    let dir = Dir::new();
+    let heartbeat = |seq: u64| {
+        let ack = acks("r", 0, seq..=seq);
+        let ping = ack.replace("hb_ack_recv", "hb_ping_sent");
+        if (101..=130).contains(&seq) { ping } else { ping + &ack }
+    };
+    let report = json!({ "ts_ms": 14_000, "event": "log_dropped", "extra": { "count": 400 } });
+    let log: String = (1..=140).map(heartbeat).collect();
+    dir.write("A.jsonl", format!("{log}{report}\n"));
+    assert_eq!(dir.fdlab("replay A.jsonl --json").json()["mistakes"], 1);
+}
+
+#[test]
 fn the_worst_case_allows_for_the_slowest_ack_and_the_next_check() {
     let dir = Dir::new();
     let line = |seq: u64| {

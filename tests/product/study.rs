@@ -37,6 +37,20 @@ fn two_builds_of_one_program_are_never_pooled() {
 }
 
 #[test]
+fn a_wrapper_that_lengthens_the_timeout_is_another_build_in_the_same_cell() {
+    let dir = Dir::new();
+    let sweep = format!("{SWEEP} --wrap ./wrap");
+    dir.script("wrap", "exec \"$@\"");
+    dir.fdlab(&format!("{sweep} --out both/old"));
+    dir.script("wrap", "case $2 in node) exec \"$@\" --hb_timeout_ms 1000;; esac; exec \"$@\"");
+    let said = dir.fdlab(&format!("{sweep} --out both/new")).stderr;
+    assert!(said.contains("timeout 800 ms, but logs 50 and 1000"), "{said}");
+    assert!(dir.fdlab("aggregate both").stderr.contains("kept apart"));
+    let diff = dir.fdlab("diff both/old both/new --json").json();
+    assert_eq!(diff["changes"][0]["cell"], "interval 50, timeout 800");
+}
+
+#[test]
 fn a_sweep_of_the_release_is_extended_and_says_that_the_node_has_changed() {
     let dir = Dir::new();
     dir.fdlab(SWEEP);
@@ -46,6 +60,7 @@ fn a_sweep_of_the_release_is_extended_and_says_that_the_node_has_changed() {
     }
     assert!(dir.fdlab(&format!("{SWEEP} --trials 3")).stderr.contains("another build"));
     assert_eq!(column(&dir, "results/heatmap.csv", "n_trials"), ["2", "1"]);
+    assert!(dir.fdlab("diff results results").stderr.contains("left out for a later build"));
 }
 
 #[test]
@@ -81,6 +96,9 @@ fn ctrl_c_leaves_a_report_of_the_finished_trials_and_the_rest_resume() {
     assert_eq!(running.wait().unwrap().code(), Some(1));
     assert!(dir.read("said").contains("interrupted after 1 of 2"), "{}", dir.read("said"));
     assert!(dir.read("results/report.html").contains("found 1 of 1"));
+    assert!(
+        dir.fdlab("diff results results").stderr.contains("1 of its 2 trials are invalid or not")
+    );
     fs::remove_file(dir.path("hold")).unwrap();
     dir.fdlab(&sweep);
     assert_eq!(column(&dir, "results/trials.csv", "outcome"), ["detected"; 2]);

@@ -259,12 +259,14 @@ impl RecordingReader {
             let at = now.max(segment.arrivals.last().map_or(0, |last| last.at));
             let slots =
                 segment.arrivals.last().map_or(0, |last| u64::from(slot.saturating_sub(last.slot)));
-            if slots > 1 {
-                let pings_missing =
-                    if last_ping.is_some() { (slots - 1).saturating_sub(pings) } else { 0 };
+            let acks_missing = slots.saturating_sub(1);
+            let pings_missing = last_ping.map(|_| acks_missing.saturating_sub(pings));
+            // A full queue drops pings and acks alike, so a run of logged pings shows that it had room.
+            let had_room = pings_missing.is_some_and(|missing| 2 * (missing + 1) < acks_missing);
+            if acks_missing > 0 && !had_room {
                 segment.skips.push(SkippedAcks {
                     arrival: segment.arrivals.len(),
-                    lines: slots - 1 + pings_missing,
+                    lines: acks_missing + pings_missing.unwrap_or(0),
                 });
             }
             segment.arrivals.push(AckArrival {

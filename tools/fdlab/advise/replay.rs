@@ -4,7 +4,7 @@ use super::input;
 use super::quality::{Candidate, Quality};
 use super::recording::Recording;
 use crate::model::stats::ConfidenceInterval;
-use crate::render::number::{counted, duration};
+use crate::render::number::{counted, duration, readable};
 use crate::render::output::{OUTPUT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, TableValue, figures, row};
@@ -26,13 +26,16 @@ const RECOVER: Flag = switch(
     "Take each outage as a detector with --recover could meet it at worst, as advise does",
 );
 
+const CHECK_MODE: Flag =
+    flag("check_mode", "MODE", "deadline", "deadline or race; both declare at the deadline");
+
 pub(crate) static COMMAND: Command = Command {
     name: "fdlab replay",
     operands: "LOG",
     about: "Runs a recorded detector log through a policy, and counts its mistakes.\n\
             Faults in an injector.jsonl beside the log are not mistakes.",
     groups: &[
-        ("Replay", &[HB_TIMEOUT_MS, HB_INTERVAL_MS, PAUSE_GUARD, RECOVER]),
+        ("Replay", &[HB_TIMEOUT_MS, HB_INTERVAL_MS, PAUSE_GUARD, RECOVER, CHECK_MODE]),
         ("Policy", policy_flags::FLAGS),
         ("Output", OUTPUT_GROUP),
     ],
@@ -44,6 +47,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let timeout_ms = args.optional_number(HB_TIMEOUT_MS, 1..=MAX_TIMEOUT_MS)?;
     // A mistyped flag should not wait for a long log to be read.
     policy_flags::read(args, Timing::default())?;
+    args.choice(CHECK_MODE, &[("deadline", ()), ("race", ())])?;
     let mut page = ReportPage::new("Replay");
     let fallback = interval_ms
         .zip(timeout_ms)
@@ -75,7 +79,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     let measures = measures(args.text(policy_flags::POLICY), &quality, &recording);
     page.finding(format!(
-        "In {} this detector makes {}. It detects a crash in {} on average, and in {} at worst.",
+        "Over these {} this detector makes {}. It detects a crash in {} on average, and in {} at worst.",
         duration(quality.observed_ms),
         counted(quality.mistakes, "mistake"),
         duration(quality.mean_detection_ms(recording.one_way_ms)),
@@ -85,7 +89,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let shown = |Measure { key, heading, value }: &Measure| match value {
         // Its interest lies in the last digits.
         TableValue::Number(share) if *key == "accuracy" => {
-            row![*heading, figures(format!("{share:.7}"))]
+            row![*heading, figures(format!("all but {}%", readable(100.0 * (1.0 - share))))]
+        }
+        TableValue::Number(hours) if *key == "hours" => {
+            row![*heading, figures(duration(hours * 3_600_000.0))]
         }
         TableValue::Text(text) => row![*heading, figures(text.clone())],
         _ => row![*heading, value.clone()],
@@ -110,7 +117,7 @@ fn measures(policy: Option<&str>, quality: &Quality, recording: &Recording) -> V
     let mut all = Vec::new();
     let mut add = |key, heading, value| all.push(Measure { key, heading, value });
     add("policy", "Policy", policy.into());
-    add("hours", "Hours observed", hours.into());
+    add("hours", "Time observed", hours.into());
     add("heartbeats", "Heartbeats", quality.heartbeats.into());
     add("mistakes", "Mistakes", quality.mistakes.into());
     add("mistakes_per_hour", "Mistakes an hour", quality.mistakes_per_hour().into());

@@ -211,12 +211,14 @@ fn recommend(search: &AdviceSearch, choice: Choice, page: &mut ReportPage) -> Va
     margin.into_iter().for_each(|margin| page.text(describe_margin(margin)));
     page.text(search.recording.describe_worst_case());
     page.text(format!(
-        "In the {} kept for validation it made {}: {} a day, with a 95% interval of {} to {}.",
+        "In the {} kept for validation it made {}: {} a day, with a 95% interval of {} to {}. A budget \
+         needs only the upper end, and tested alone that is {}.",
         shown_hours(validation.hours()),
         counted(count.mistakes, "mistake"),
         readable(count.mistakes as f64 / days),
         readable(low / days),
-        readable(high / days)
+        readable(high / days),
+        readable(supported_per_hour * 24.0)
     ));
     if count.cluster_size > 1.0 {
         page.text(format!(

@@ -50,7 +50,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         probed.trial.outcome.reason().map_or_else(|| check(&probed.times), |why| Err(why.into()))
     };
     let log = kill.trial.folder.join(DETECTOR_LOG);
-    let format = match likely_mistake(&log, clock::wall_ms() as f64) {
+    let mistake = likely_mistake(&log, clock::wall_ms() as f64);
+    let format = match mistake.clone() {
         Some(mistake) => Err(mistake),
         None => valid(kill, |_| Ok("JSON lines, with known events and times".into())),
     };
@@ -81,6 +82,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         0 => format!("All {} checks hold.", findings.len()),
         _ => format!("{failures} of the {} checks did not hold.", findings.len()),
     });
+    mistake.into_iter().for_each(|mistake| page.finding(format!("Mend the log first: {mistake}.")));
     page.table("checks", table.headed(&["Result", "Check", "What was seen"]));
     present(args, &page, json!({ "passed": failures == 0, "checks": table.json() }), None)?;
     if failures > 0 {

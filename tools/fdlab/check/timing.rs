@@ -10,6 +10,9 @@ use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::eventlog::name;
 
+/// Room for a check interval and for scheduling.
+const LATE_CHECK_MS: f64 = 70.0;
+
 /// The wall-clock times in the raw logs, read apart from the analysis that they are to check.
 #[derive(Default)]
 pub(super) struct LoggedTimes {
@@ -125,9 +128,12 @@ impl LoggedTimes {
     /// For a peer whose connection stays open, and takes pings.
     pub(super) fn times_out(&self) -> Finding {
         if self.deaths.is_empty() {
-            return Err("no declared_dead; only an ack may restart the timer, not a ping".into());
+            return Err(
+                "no declared_dead; perhaps a ping restarts the timer, which only an ack may".into(),
+            );
         }
-        self.declared_once().and_then(|_| self.plausible())
+        let seen = self.declared_once().and_then(|_| self.plausible())?;
+        finding(self.latency_ms()? <= self.timeout_ms + self.interval_ms + LATE_CHECK_MS, seen)
     }
 
     pub(super) fn survives(&self) -> Finding {

@@ -3,6 +3,7 @@
 use super::report::{Comparison, ComparisonReport};
 use super::tick_phase::{EXTRA_TIMEOUTS_MS, SteadyOvershoot, TicksInStep, overshoots_us};
 use super::variant::Variant;
+use crate::render::number::counted;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::progress::{Progress, say};
@@ -129,7 +130,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let mut variants = variants(args, commands, &shared)?;
     let out = OutDir::create_fresh(&args.get::<PathBuf>(OUT)?, "runs")?;
     say(format!(
-        "{trials} trials of each of {} variants, one at a time, seed {seed}.",
+        "{} of each of {} variants, one at a time, seed {seed}.",
+        counted(trials, "trial"),
         variants.len()
     ));
 
@@ -173,8 +175,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     let mut setup = shared.setup.clone();
     setup.implementation = format!(
-        "Interval {} ms, timeout {} ms, {trials} trials each",
-        timing.interval_ms, timing.timeout_ms
+        "Interval {} ms, timeout {} ms, {} each",
+        timing.interval_ms,
+        timing.timeout_ms,
+        counted(trials, "trial")
     );
     let comparison = Comparison {
         conditions: format!("{}, on {}", setup.label(), shared.machine),

@@ -1,6 +1,7 @@
 //! Implementations side by side (`compare`).
 
 pub(crate) mod command;
+mod finding;
 mod ratios;
 mod report;
 mod tables;

@@ -56,9 +56,7 @@ pub(super) fn all(variants: &[Variant]) -> Vec<Ratio<'_>> {
             }));
         }
     }
-    // Bonferroni's correction.
-    let risk =
-        USUAL_RISK / all.iter().filter(|ratio| ratio.found.is_testable()).count().max(1) as f64;
+    let risk = shared_risk(variants, &all);
     for ratio in &mut all {
         let in_step = ratio.variant.ticks_in_step.or(ratio.baseline.ticks_in_step).is_some();
         if !(in_step && ratio.metric == Metric::Overshoot) {
@@ -66,6 +64,25 @@ pub(super) fn all(variants: &[Variant]) -> Vec<Ratio<'_>> {
         }
     }
     all
+}
+
+/// Bonferroni's correction, over the ratios and each variant's median latency.
+pub(super) fn shared_risk(variants: &[Variant], ratios: &[Ratio]) -> f64 {
+    let medians = variants.iter().enumerate().filter(|(index, variant)| variant.baseline != *index);
+    let testable = ratios.iter().filter(|ratio| ratio.found.is_testable());
+    USUAL_RISK / (medians.count() + testable.count()).max(1) as f64
+}
+
+/// Of the median latencies; `None` unless both detected something.
+pub(super) fn latency_difference(
+    ours: &Variant,
+    theirs: &Variant,
+    risk: f64,
+) -> Option<Difference> {
+    let median = |variant: &Variant| {
+        Some(variant.median_latency_ms(risk)?.widened(variant.resolution_us() / 1000.0))
+    };
+    Some(median(ours)?.against(median(theirs)?))
 }
 
 #[cfg(test)]
@@ -93,7 +110,10 @@ mod tests {
         let rng = &mut Rng::new(trials as u64);
         let differ = |_: &usize| {
             let pair = [1.0, slowness].map(|slowness| variant(trials, slowness, rng));
-            all(&pair).iter().any(Ratio::is_significant)
+            let ratios = all(&pair);
+            let latency = latency_difference(&pair[1], &pair[0], shared_risk(&pair, &ratios));
+            ratios.iter().any(Ratio::is_significant)
+                || matches!(latency, Some(Difference::Higher | Difference::Lower))
         };
         (0..comparisons).filter(differ).count()
     }

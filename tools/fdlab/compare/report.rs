@@ -1,12 +1,12 @@
 //! The files and the report of a comparison.
 
+use super::finding::finding;
 use super::ratios::{self, Ratio};
 use super::tables::{self, NamedSamples};
 use super::variant::{Metric, Variant};
-use crate::model::estimate::Difference;
 use crate::model::stats::Sorted;
 use crate::render::chart::Series;
-use crate::render::distribution::{distribution, percentile};
+use crate::render::distribution::distribution;
 use crate::render::number::duration;
 use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
@@ -30,32 +30,6 @@ pub(super) struct ComparisonReport {
     pub json: serde_json::Value,
 }
 
-/// What one variant's ratios show, in a sentence. Of each metric it names the lowest percentile that
-/// differs.
-fn finding(variant: &Variant, baseline: &Variant, ratios: &[Ratio]) -> String {
-    let own = || ratios.iter().filter(|ratio| ratio.variant.name == variant.name);
-    let clause = |metric: Metric| {
-        let ratio = own().find(|ratio| ratio.metric == metric && ratio.is_significant())?;
-        let [ours, theirs] =
-            [ratio.found.ours?, ratio.found.theirs?].map(|us| duration(us.value / 1000.0));
-        let at = if ratio.share == 0.5 { "the median".into() } else { percentile(ratio.share) };
-        Some(format!(
-            "a {} {} ({ours} against {theirs} at {at})",
-            ratio.difference?.name(),
-            metric.noun()
-        ))
-    };
-    let clauses: Vec<_> = Metric::ALL.into_iter().filter_map(clause).collect();
-    let (name, other) = (&variant.name, &baseline.name);
-    if !clauses.is_empty() {
-        format!("Beside {other}, {name} has {}.", clauses.join(", and "))
-    } else if own().any(|ratio| ratio.difference == Some(Difference::NotSignificant)) {
-        format!("These trials show no difference in timing between {name} and {other}.")
-    } else {
-        format!("There are too few trials to tell {name} from {other}; raise --trials.")
-    }
-}
-
 impl Comparison {
     /// Writes the CSV files, and returns the report.
     pub(super) fn write(&self, out: &OutDir) -> Result<ComparisonReport> {
@@ -64,7 +38,7 @@ impl Comparison {
         let mut page = ReportPage::new("Detectors compared");
         for (index, variant) in variants.iter().enumerate() {
             if variant.baseline != index {
-                page.finding(finding(variant, &variants[variant.baseline], &ratios));
+                page.finding(finding(variants, index, &ratios));
             } else if !variants.iter().skip(index + 1).any(|other| other.baseline == index) {
                 let counts = variant.counts();
                 let right = counts.valid() - counts.wrong();
@@ -150,11 +124,15 @@ impl Comparison {
         ratios: &[Ratio],
         page: &mut ReportPage,
     ) -> Vec<NamedSamples> {
-        let of_variant = |variant: &Variant| NamedSamples {
-            metric,
-            name: variant.shown_name(),
-            samples: variant.samples(metric).all,
-            why_none: variant.why_no_samples(metric),
+        let of_variant = |variant: &Variant| {
+            let samples = variant.samples(metric);
+            NamedSamples {
+                metric,
+                name: variant.shown_name(),
+                median: samples.estimate(0.5),
+                samples: samples.all,
+                why_none: variant.why_no_samples(metric),
+            }
         };
         let mut all: Vec<_> = self.variants.iter().map(of_variant).collect();
         if metric == Metric::WakeLate {
@@ -162,6 +140,7 @@ impl Comparison {
                 metric,
                 name: FLOOR.into(),
                 samples: self.floor_us.clone(),
+                median: None,
                 why_none: "",
             });
         }

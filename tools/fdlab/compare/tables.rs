@@ -2,7 +2,9 @@
 
 use super::ratios::Ratio;
 use super::variant::{Metric, Variant};
+use crate::model::estimate::Estimate;
 use crate::model::stats::Sorted;
+use crate::model::student::USUAL_RISK;
 use crate::render::distribution::{SPREAD_COLUMNS, SPREAD_HEADINGS, percentile, spread};
 use crate::render::number::interval;
 use crate::render::table::{DataTable, TableValue, figures, row};
@@ -13,6 +15,7 @@ pub(super) struct NamedSamples {
     pub metric: Metric,
     pub name: String,
     pub samples: Sorted,
+    pub median: Option<Estimate>,
     pub why_none: &'static str,
 }
 
@@ -78,7 +81,7 @@ pub(super) fn overview(variants: &[Variant]) -> DataTable {
         "p90_latency_ms",
     ];
     of_variants(variants, &headers, |variant| {
-        let median = variant.median_latency_ms();
+        let median = variant.median_latency_ms(USUAL_RISK);
         let rest = row![
             variant.resolution_us(),
             describe_causes(&variant.trials).as_deref(),
@@ -100,7 +103,7 @@ pub(super) fn latencies(variants: &[Variant]) -> DataTable {
         ["Variant", "Median", "95% interval", "p90", "Mean", "Phase", "Tick", "Scheduler"];
     of_variants(variants, &headings, |variant| {
         let mut values = latency_values(variant);
-        let interval = figures(variant.median_latency_ms().and_then(interval));
+        let interval = figures(variant.median_latency_ms(USUAL_RISK).and_then(interval));
         values.splice(1..1, row![interval, variant.latency_ms().quantile(0.9)]);
         values
     })
@@ -121,15 +124,24 @@ fn spread_values(NamedSamples { name, samples, why_none, .. }: &NamedSamples) ->
 
 /// `percentiles.csv`.
 pub(super) fn all_percentiles(all: &[NamedSamples]) -> DataTable {
-    let rows = all.iter().map(|named| [row![named.metric.key()], spread_values(named)].concat());
-    DataTable::new(&[&["metric", "variant"][..], &SPREAD_COLUMNS].concat(), rows)
+    let row = |named: &NamedSamples| {
+        let ends = row![named.median.and_then(|it| it.low), named.median.and_then(|it| it.high)];
+        [row![named.metric.key()], spread_values(named), ends].concat()
+    };
+    let headers = [&["metric", "variant"][..], &SPREAD_COLUMNS, &["p50_low_95", "p50_high_95"]];
+    DataTable::new(&headers.concat(), all.iter().map(row))
 }
 
 pub(super) fn percentiles(of_one_metric: &[NamedSamples]) -> DataTable {
-    DataTable::new(
-        &[&["Variant"][..], &SPREAD_HEADINGS].concat(),
-        of_one_metric.iter().map(spread_values),
-    )
+    const AFTER_MEDIAN: usize = 3;
+    let mut headings = [&["Variant"][..], &SPREAD_HEADINGS].concat();
+    headings.insert(AFTER_MEDIAN, "95% interval");
+    let row = |named: &NamedSamples| {
+        let mut values = spread_values(named);
+        values.insert(AFTER_MEDIAN, figures(named.median.and_then(interval)));
+        values
+    };
+    DataTable::new(&headings, of_one_metric.iter().map(row))
 }
 
 /// `ratios.csv`.

@@ -6,7 +6,6 @@ use crate::model::median_interval::CentredLatencies;
 use crate::model::quantile_interval::BlockedSamples;
 use crate::model::setup::Usage;
 use crate::model::stats::Sorted;
-use crate::model::student::USUAL_RISK;
 use crate::trial::judge::evidence::HeartbeatSamples;
 use crate::trial::judge::outcome::{OutcomeCounts, Trial};
 
@@ -120,10 +119,10 @@ impl Variant {
         self.trials.iter().filter_map(|trial| Some(trial.latency()?.best_ms())).collect()
     }
 
-    pub(super) fn median_latency_ms(&self) -> Option<Estimate> {
+    pub(super) fn median_latency_ms(&self, risk: f64) -> Option<Estimate> {
         let interval_ms = self.trials.first()?.timing?.interval_ms as f64;
         let detected: Vec<_> = self.trials.iter().filter_map(Trial::phased_latency).collect();
-        CentredLatencies::new(&detected, interval_ms).median(USUAL_RISK)
+        CentredLatencies::new(&detected, interval_ms).median(risk)
     }
 
     pub(super) fn usage(&self, figure: fn(Usage) -> f64) -> Option<f64> {

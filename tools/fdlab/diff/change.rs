@@ -1,5 +1,6 @@
 //! How each figure of a cell changed. All the figures share one risk of a false finding.
 
+use super::fisher::{FisherTest, OutcomeTable, WrongOutcomes};
 use super::stored::StoredCell;
 use crate::model::estimate::{Difference, Estimate};
 use crate::model::median_interval::CentredLatencies;
@@ -64,7 +65,11 @@ pub(super) fn all(pairs: &[CellPair]) -> Vec<Change> {
         let latencies = pair.old.latencies.as_ref().zip(pair.new.latencies.as_ref());
         pending.extend(latencies.and_then(|(old, new)| of_median(pair, old, new)));
         pending.extend(of_lateness(pair));
-        pending.extend(of_wrong_outcomes(pair));
+        pending.extend(of_wrong_outcomes(&pair.name, std::slice::from_ref(pair)));
+    }
+    // A few wrong outcomes in each cell prove nothing there, and may together.
+    if pairs.iter().filter(|pair| pair.old.wrong + pair.new.wrong > 0).count() > 1 {
+        pending.extend(of_wrong_outcomes("all cells", pairs));
     }
     // Bonferroni's correction.
     let is_testable =
@@ -129,49 +134,27 @@ fn of_lateness<'a>(pair: &CellPair) -> Vec<PendingChange<'a>> {
     all
 }
 
-fn of_wrong_outcomes<'a>(pair: &CellPair) -> Option<PendingChange<'a>> {
-    let CellPair { old, new, .. } = *pair;
-    if old.wrong + new.wrong == 0 || old.attempts == 0 || new.attempts == 0 {
+fn of_wrong_outcomes<'a>(name: &str, pairs: &[CellPair]) -> Option<PendingChange<'a>> {
+    let count = |cell: &StoredCell| WrongOutcomes { wrong: cell.wrong, attempts: cell.attempts };
+    let cells: Vec<_> = pairs
+        .iter()
+        .map(|pair| OutcomeTable { old: count(pair.old), new: count(pair.new) })
+        .collect();
+    let OutcomeTable { old, new } = OutcomeTable::sum(&cells);
+    if old.wrong + new.wrong == 0 {
         return None;
     }
-    let [before, after] = [old, new].map(|cell| 100.0 * cell.wrong as f64 / cell.attempts as f64);
-    let (direction, chance) = if after > before {
-        (Difference::Higher, chance_of_so_many(new, old))
-    } else {
-        (Difference::Lower, chance_of_so_many(old, new))
-    };
-    let test =
-        move |risk| if 2.0 * chance <= risk { direction } else { Difference::NotSignificant };
+    let found = FisherTest::of(&cells);
     let change = Change {
-        cell: pair.name.clone(),
+        cell: name.into(),
         measure: "wrong outcomes".into(),
         unit: Unit::Percent,
-        old: before,
-        new: after,
-        percent: Some(Estimate { value: after - before, low: None, high: None }),
+        old: old.percent(),
+        new: new.percent(),
+        percent: Some(Estimate { value: new.percent() - old.percent(), low: None, high: None }),
         difference: Difference::TooFewSamples,
     };
-    Some(PendingChange { change, test: Box::new(test) })
-}
-
-/// Fisher's exact test: the chance that `worse` gets this many of the wrong outcomes or more, if they
-/// are dealt out among both at random.
-fn chance_of_so_many(worse: &StoredCell, other: &StoredCell) -> f64 {
-    let all = worse.attempts + other.attempts;
-    let wrong = worse.wrong + other.wrong;
-    let sums = (1..=all).scan(0.0, |sum, n| {
-        *sum += (n as f64).ln();
-        Some(*sum)
-    });
-    let log_factorials: Vec<f64> = [0.0].into_iter().chain(sums).collect();
-    let log_ways =
-        |n: usize, k: usize| log_factorials[n] - log_factorials[k] - log_factorials[n - k];
-    let exactly = |count| {
-        (log_ways(worse.attempts, count) + log_ways(other.attempts, wrong - count)
-            - log_ways(all, wrong))
-        .exp()
-    };
-    (worse.wrong..=wrong.min(worse.attempts)).map(exactly).sum()
+    Some(PendingChange { change, test: Box::new(move |risk| found.difference(risk)) })
 }
 
 #[cfg(test)]
@@ -182,12 +165,6 @@ mod tests {
 
     fn counted(wrong: usize, attempts: usize) -> StoredCell {
         StoredCell { name: String::new(), latencies: None, lateness: vec![], wrong, attempts }
-    }
-
-    #[test]
-    fn fisher_s_test_gives_the_chances_of_his_cups_of_tea() {
-        assert!((chance_of_so_many(&counted(4, 4), &counted(0, 4)) - 1.0 / 70.0).abs() < 1e-12);
-        assert!((chance_of_so_many(&counted(3, 4), &counted(1, 4)) - 17.0 / 70.0).abs() < 1e-12);
     }
 
     /// Four cells of a node that checks every 10 ms.

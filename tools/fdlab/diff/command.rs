@@ -56,6 +56,13 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         page.warnings().into_iter().for_each(warn);
         return usage(format!("{old_path} and {new_path} have no cell in common"));
     }
+    let has_one_latency = |pair: &&CellPair| pair.old.has_latency() != pair.new.has_latency();
+    if let one_sided @ 1.. = pairs.iter().filter(has_one_latency).count() {
+        page.warning(format!(
+            "in {} only one side detected anything, so the latencies cannot be compared",
+            counted(one_sided, "cell")
+        ));
+    }
     let report = DiffReport { changes: &change::all(&pairs), threshold_percent };
     report.add_to(&mut page);
     let table = report.table();

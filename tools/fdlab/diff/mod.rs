@@ -2,5 +2,6 @@
 
 mod change;
 pub(crate) mod command;
+mod fisher;
 mod report;
 mod stored;

@@ -86,7 +86,11 @@ impl DiffReport<'_> {
             let suffix = if *unit == Unit::Percent { " points" } else { "%" };
             let interval = |Estimate { low, high, .. }| {
                 low.or(high)?;
-                Some([low, high].map(|end| end.map_or("?".into(), signed)).join(" to "))
+                Some(
+                    [low, high]
+                        .map(|end| end.map_or("?".into(), |end| signed(end) + "%"))
+                        .join(" to "),
+                )
             };
             row![
                 cell,
@@ -119,7 +123,7 @@ impl DiffReport<'_> {
         let size = |change: &Change| change.percent.map_or(f64::INFINITY, |percent| percent.value);
         if let Some(worst) = self.regressions().max_by(|a, b| size(a).total_cmp(&size(b))) {
             return format!(
-                "{} of {all} got worse by more than {threshold}%. The worst is the {} at {}: from {} to {}.",
+                "{} of {all} got worse by more than {threshold}%. The worst is the {} ({}): from {} to {}.",
                 self.regressions().count(),
                 worst.measure,
                 worst.cell,
@@ -133,15 +137,19 @@ impl DiffReport<'_> {
         if count(Difference::TooFewSamples) == self.changes.len() && !self.changes.is_empty() {
             return "There are too few trials to tell whether anything changed.".into();
         }
-        match [Difference::Lower, Difference::Higher].map(count) {
+        let tested = counted(self.changes.len() - count(Difference::TooFewSamples), "figure");
+        let changed = match [Difference::Lower, Difference::Higher].map(count) {
             _ if self.changes.is_empty() => {
-                "Neither has a latency or a wrong outcome, so nothing changed.".into()
+                return "No cell has a wrong outcome, and none has a latency in both results."
+                    .into();
             }
-            [0, 0] => format!("No regression was found: none of {all} changed significantly."),
-            [better, worse] => format!(
-                "No regression was found. Of {all}, {better} got better, and {worse} got worse by no more \
-                 than {threshold}%."
-            ),
-        }
+            [0, 0] => "Nothing changed significantly.".into(),
+            [better, 0] => format!("{better} got better."),
+            [0, worse] => format!("{worse} got worse, by no more than {threshold}%."),
+            [better, worse] => {
+                format!("{better} got better, and {worse} got worse by no more than {threshold}%.")
+            }
+        };
+        format!("No regression was found in the {tested} tested. {changed}")
     }
 }

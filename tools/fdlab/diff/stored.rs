@@ -4,8 +4,11 @@ use crate::jitter;
 use crate::model::median_interval::CentredLatencies;
 use crate::model::quantile_interval::BlockedSamples;
 use crate::sweep::cells::{self, Cell, SweepGrid};
-use crate::trial::judge::outcome::Trial;
+use crate::sweep::manifest;
+use crate::trial::judge::outcome::{OutcomeCounts, Trial};
 use kvnode::internal::base::cli::{Result, usage};
+use kvnode::internal::base::text::warn;
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::path::Path;
 
@@ -54,6 +57,12 @@ pub(super) struct StoredCell {
     pub attempts: usize,
 }
 
+impl StoredCell {
+    pub(super) fn has_latency(&self) -> bool {
+        self.latencies.as_ref().is_some_and(|latencies| !latencies.is_empty())
+    }
+}
+
 /// Samples of how late something was.
 pub(super) struct StoredLateness {
     pub name: &'static str,
@@ -72,8 +81,10 @@ pub(super) fn read(folder: &Path) -> Result<StoredResults> {
     };
     let attempts = results.groups.iter().flat_map(|group| &group.cells).map(|cell| cell.attempts);
     if attempts.sum::<usize>() == 0 {
+        results.notes.iter().for_each(warn);
         return usage(format!(
-            "{} holds no valid results of sweep, compare or jitter",
+            "{} holds no valid results of sweep, compare or jitter. It must hold the runs themselves, at \
+             any depth, and not only their report",
             folder.display()
         ));
     }
@@ -84,12 +95,28 @@ fn of_trials(folder: &Path) -> StoredResults {
     let kind =
         if folder.join("compare.csv").exists() { ResultKind::Compare } else { ResultKind::Sweep };
     let mut notes = Vec::new();
-    let grids = cells::read(&[folder.into()], &mut notes);
+    let mut trials = cells::read_trials(&[folder.into()], &mut notes);
+    if kind == ResultKind::Sweep {
+        // A node that runs another timeout than it was given has changed, and is in the same cell.
+        trials.iter_mut().for_each(|trial| trial.timing = trial.given_timing().or(trial.timing));
+    }
+    let mut grids = cells::group(trials);
+    let valid: usize = grids.iter().map(|grid| OutcomeCounts::of(&grid.trials).valid()).sum();
+    let begun: usize = grids.iter().map(|grid| grid.trials.len()).sum();
+    let planned = manifest::planned_trials(folder).unwrap_or(0).max(begun);
+    if valid < planned {
+        notes.push(format!(
+            "{}: {} of its {planned} trials are invalid or not done, which can hide or fake a change",
+            folder.display(),
+            planned - valid
+        ));
+    }
+    keep_latest_builds(&mut grids, folder, &mut notes);
     let group = |grid: &SweepGrid| {
         // A variant's setup starts with its name.
         let variant = grid.setup.split_once(": ").filter(|_| kind == ResultKind::Compare);
         StoredGroup {
-            name: variant.map_or(&*grid.label, |(name, _)| name).into(),
+            name: variant.map_or(&*grid.setup, |(name, _)| name).into(),
             setup: grid.setup.clone(),
             cells: grid
                 .cells
@@ -107,6 +134,25 @@ fn of_trials(folder: &Path) -> StoredResults {
         machines: machines.collect(),
         notes,
     }
+}
+
+/// Leaves one grid for each setup.
+fn keep_latest_builds(grids: &mut Vec<SweepGrid>, folder: &Path, notes: &mut Vec<String>) {
+    let last_fault_ms = |grid: &SweepGrid| {
+        let faults = grid.trials.iter().filter_map(|trial| trial.evidence.injector.fault);
+        faults.map(|fault| fault.at.wall_ms as u64).max()
+    };
+    grids.sort_by_key(|grid| Reverse(last_fault_ms(grid)));
+    let mut setups = BTreeSet::new();
+    grids.retain(|grid| {
+        let is_latest = setups.insert(grid.setup.clone());
+        if !is_latest {
+            let label = &grid.label;
+            notes.push(format!("{}: left out for a later build: {label}", folder.display()));
+        }
+        is_latest
+    });
+    grids.sort_by(|a, b| a.setup.cmp(&b.setup));
 }
 
 fn of_cell(cell: &Cell, trials: &[Trial], kind: ResultKind) -> StoredCell {

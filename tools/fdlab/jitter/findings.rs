@@ -5,7 +5,7 @@ use super::sample::StampSource;
 use super::sampler::GIVE_UP;
 use super::summary::CellSummary;
 use crate::model::quantile_interval::{BlockedSamples, QuantileBounds};
-use crate::render::number::decimals;
+use crate::render::number::{decimals, listed};
 use kvnode::internal::os::clock::SECOND;
 
 /// The percentile that variants are ranked by.
@@ -28,7 +28,14 @@ pub(super) fn ranking(cells: &[CellSummary]) -> String {
     // An early verdict is a wrong one, so it must not win.
     let sound: Vec<_> = cells.iter().filter(|cell| cell.early() == 0).collect();
     if cells.iter().any(|cell| !cell.late_us.all.supports(P99)) {
-        return format!("With {condition}, there are too few samples for a p99; it needs 500.");
+        let median = |cell: &CellSummary| {
+            Some(format!("{:.0} µs for {}", cell.late_us.all.median()?, cell.variant))
+        };
+        let medians: Vec<_> = cells.iter().filter_map(median).collect();
+        return format!(
+            "With {condition}, there are too few samples for a p99; it needs 500. The median lateness is {}.",
+            if medians.is_empty() { "unknown".into() } else { listed(&medians) }
+        );
     } else if sound.is_empty() {
         return format!("With {condition}, every variant declared early.");
     }

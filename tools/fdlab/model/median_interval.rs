@@ -14,6 +14,8 @@ const FEWEST_TRIALS: usize = 3;
 /// A kind of trial that turned up in none of n may still be 3 in n (the rule of three), and would move
 /// the median by half as many.
 const UNSEEN_TRIALS: f64 = 1.5;
+/// An assumption about the phase is given up if it leaves this many times more spread than the other.
+const CLEARLY_WIDER: f64 = 2.0;
 
 /// One detected trial.
 #[derive(Clone, Copy, Debug)]
@@ -26,51 +28,80 @@ pub(crate) struct PhasedLatency {
 /// The latencies of one cell, each as it would have been in mid-cycle.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct CentredLatencies {
+    likeliest: PhaseModel,
+    /// The other one, unless the trials clearly speak against it.
+    rival: Option<PhaseModel>,
+    plain_median_ms: Option<f64>,
+}
+
+/// A cell's latencies, on one assumption about what the phase does to them.
+#[derive(Clone, Debug, Default)]
+struct PhaseModel {
     centred_ms: Sorted,
     /// How much the phase changes a latency: the interval, or 0 if it does not or is unknown.
     span_ms: f64,
-    plain_median_ms: Option<f64>,
 }
 
 impl CentredLatencies {
     pub(crate) fn new(trials: &[PhasedLatency], interval_ms: f64) -> Self {
-        let plain: Sorted = trials.iter().map(|trial| trial.latency_ms).collect();
+        let plain_ms: Sorted = trials.iter().map(|trial| trial.latency_ms).collect();
+        let plain_median_ms = plain_ms.median();
         let centre =
             |trial: &PhasedLatency| Some(trial.latency_ms + interval_ms * (trial.phase? - 0.5));
-        let centred: Option<Sorted> = trials.iter().map(centre).collect();
-        let plain_median_ms = plain.median();
+        let centred_ms: Option<Sorted> = trials.iter().map(centre).collect();
+        let mut likeliest = PhaseModel { centred_ms: plain_ms, span_ms: 0.0 };
+        let mut rival =
+            centred_ms.map(|centred_ms| PhaseModel { centred_ms, span_ms: interval_ms });
         // A verdict on crash evidence, for one, does not depend on the phase.
-        match centred.filter(|centred| plain.iqr() >= centred.iqr().map(|iqr| iqr / 3.0)) {
-            Some(centred_ms) => Self { centred_ms, span_ms: interval_ms, plain_median_ms },
-            None => Self { centred_ms: plain, span_ms: 0.0, plain_median_ms },
+        if let Some(centred) = rival.as_mut().filter(|it| it.spread_ms() <= likeliest.spread_ms()) {
+            std::mem::swap(&mut likeliest, centred);
         }
+        let rival =
+            rival.filter(|rival| rival.spread_ms() <= CLEARLY_WIDER * likeliest.spread_ms());
+        Self { likeliest, rival, plain_median_ms }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.plain_median_ms.is_none()
     }
 
     /// How far a trial lies from what is usual at its phase.
     pub(crate) fn deviation_ms(&self, trial: PhasedLatency) -> Option<f64> {
-        let shift_ms = self.span_ms * (trial.phase.unwrap_or(0.5) - 0.5);
-        Some(trial.latency_ms + shift_ms - self.centred_ms.median()?)
+        let shift_ms = self.likeliest.span_ms * (trial.phase.unwrap_or(0.5) - 0.5);
+        Some(trial.latency_ms + shift_ms - self.likeliest.centred_ms.median()?)
     }
 
     /// The plain median, in an interval that misses the true one with the chance `risk`.
     pub(crate) fn median(&self, risk: f64) -> Option<Estimate> {
         let value = self.plain_median_ms?;
-        let values = self.centred_ms.values();
-        let count = values.len() as f64;
-        if values.len() < FEWEST_TRIALS {
+        if self.likeliest.centred_ms.count() < FEWEST_TRIALS {
             return Some(Estimate { value, low: None, high: None });
         }
+        let models = [&self.likeliest].into_iter().chain(&self.rival);
+        let ends: Sorted = models.flat_map(|model| model.ends(risk)).chain([value]).collect();
+        let low = ends.quantile(0.0).map(|ms| ms.max(0.0));
+        Some(Estimate { value, low, high: ends.quantile(1.0) })
+    }
+}
+
+impl PhaseModel {
+    fn spread_ms(&self) -> f64 {
+        self.centred_ms.iqr().unwrap_or(0.0)
+    }
+
+    /// Latencies that the interval must reach.
+    fn ends(&self, risk: f64) -> Vec<f64> {
+        let values = self.centred_ms.values();
         let t = critical_t(risk, values.len() - 1);
-        let [mut low, mut high] = [-1.0, 1.0].map(|side| self.end(side, t));
+        let mut ends = vec![self.end(-1.0, t), self.end(1.0, t)];
         // So few may all fall on one side of the median. Then only their spread can tell how far.
-        if 2.0 * 0.5f64.powf(count) > risk {
+        if 2.0 * 0.5f64.powf(values.len() as f64) > risk {
             // A skewed latency misses on one side twice as often as Student's t expects.
             let t = critical_t(risk / 2.0, values.len() - 1);
             let Spread { mean, error } = Spread::of(values.iter().copied());
-            low = low.min(mean - t * error);
-            high = high.max(mean + t * error);
+            ends.extend([mean - t * error, mean + t * error]);
         }
-        Some(Estimate { value, low: Some(low.min(value).max(0.0)), high: Some(high.max(value)) })
+        ends
     }
 
     /// The last latency on this side, -1 or 1, that could be the median.
@@ -82,8 +113,8 @@ impl CentredLatencies {
                 |centred: &f64| ((ms - centred) / self.span_ms.max(1e-9)).clamp(-0.5, 0.5);
             let Spread { mean, error } = Spread::of(values.iter().map(surplus));
             let count = values.len() as f64;
-            // The half is a correction for continuity.
-            side * mean * count > (t * error * count + 0.5).max(UNSEEN_TRIALS)
+            // The 1 is for counts so small that their own spread understates the chance.
+            side * mean * count > (t * error * count + 1.0).max(UNSEEN_TRIALS)
         };
         let outermost = if side < 0.0 { values[0] } else { values[values.len() - 1] };
         let mut inside = values[values.len() / 2] - side * self.span_ms / 2.0;
@@ -126,7 +157,7 @@ mod tests {
         400.0 - interval * phase + 10.0 * rng.unit()
     }
 
-    const DETECTORS: [(&str, Detector); 5] = [
+    const DETECTORS: [(&str, Detector); 6] = [
         ("tick", ticking),
         ("deadline", |interval, phase, rng| 400.0 - interval * phase + 0.1 * rng.unit()),
         ("skewed", |interval, phase, rng| 400.0 - interval * phase - 20.0 * rng.unit().ln()),
@@ -134,6 +165,7 @@ mod tests {
             ticking(interval, phase, rng) + if rng.chance(0.08) { 400.0 } else { 0.0 }
         }),
         ("evidence", |_, _, rng| 1.0 - rng.unit().ln()),
+        ("slow evidence", |_, _, rng| 1.0 - 4.0 * rng.unit().ln()),
     ];
 
     fn cell(detector: Detector, interval: f64, trials: usize, rng: &mut Rng) -> CentredLatencies {
@@ -151,7 +183,7 @@ mod tests {
             for interval in [10.0, 50.0, 200.0] {
                 let at_random = (0..200_000).map(|_| detector(interval, rng.unit(), rng));
                 let truth = at_random.collect::<Sorted>().median();
-                for trials in [3, 4, 5, 10, 20, 50] {
+                for trials in [3, 5, 10, 20, 50, 200] {
                     let covers = |_: &u32| {
                         let found =
                             cell(detector, interval, trials, rng).median(USUAL_RISK).unwrap();

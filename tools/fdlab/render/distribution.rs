@@ -2,7 +2,7 @@
 
 use super::chart::{Chart, Series, linear, log};
 use super::figure::Figure;
-use super::number::decimals;
+use super::number::{decimals, listed};
 use super::table::{TableValue, row};
 use crate::model::stats::Sorted;
 
@@ -17,7 +17,7 @@ pub(crate) fn percentile(share: f64) -> String {
 pub(crate) fn spread(samples: &Sorted) -> Vec<TableValue> {
     let thin: Vec<_> =
         SHARES.into_iter().filter(|&share| !samples.supports(share)).map(percentile).collect();
-    let note = (!thin.is_empty()).then(|| format!("too few samples for {}", thin.join(" and ")));
+    let note = (!thin.is_empty()).then(|| format!("too few samples for {}", listed(&thin)));
     let [p50, p90, p99] = SHARES.map(|share| samples.quantile(share));
     row![samples.count(), p50, p90, p99, samples.quantile(1.0), note.unwrap_or_default()]
 }

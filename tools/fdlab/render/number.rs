@@ -33,6 +33,14 @@ pub(crate) fn counted<N: PartialEq + From<u8> + std::fmt::Display>(count: N, nou
     format!("{count} {noun}{}", if count == N::from(1) { "" } else { "s" })
 }
 
+/// Such as "a, b and c".
+pub(crate) fn listed(items: &[String]) -> String {
+    match items {
+        [first @ .., last] if !first.is_empty() => format!("{} and {last}", first.join(", ")),
+        _ => items.concat(),
+    }
+}
+
 /// An estimate's interval, with `?` for an end that is unknown; `None` if both are.
 pub(crate) fn interval(Estimate { low, high, .. }: Estimate) -> Option<String> {
     low.or(high)?;

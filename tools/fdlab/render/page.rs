@@ -12,7 +12,21 @@ svg{max-width:100%;height:auto;display:block;margin:1.2rem 0}.scroll{overflow-x:
 table{border-collapse:collapse;font-size:.9rem;font-variant-numeric:tabular-nums}\
 th,td{padding:.25rem .45rem;text-align:right;border-bottom:1px solid #ddd}th{border-bottom-color:#555}\
 th{vertical-align:bottom}td{white-space:nowrap}td.long{white-space:normal;overflow-wrap:anywhere;min-width:9rem}\
-.finding{font-size:1.12rem}.text{text-align:left}.warning{background:#fff4e0;border-left:4px solid #d55e00;padding:.5rem .8rem}";
+code span{white-space:nowrap}.finding{font-size:1.12rem}.text{text-align:left}.warning{background:#fff4e0;border-left:4px solid #d55e00;padding:.5rem .8rem}";
+
+fn html_finding(text: &str) -> String {
+    match text.strip_prefix("    ") {
+        Some(code) => {
+            // A line may break between flags, but not after a flag's hyphens.
+            let word = |word| format!("<span>{}</span>", escape(word));
+            format!(
+                "<p><code>{}</code></p>\n",
+                code.split(' ').map(word).collect::<Vec<_>>().join(" ")
+            )
+        }
+        None => format!("<p class=\"finding\">{}</p>\n", escape(text)),
+    }
+}
 
 /// One part of a page. All but a plot hold plain text, which is escaped when shown.
 enum Block {
@@ -53,7 +67,8 @@ impl ReportPage {
         Self { title: title.into(), findings: Vec::new(), blocks: Vec::new() }
     }
 
-    /// What was found, in whole sentences. It opens the report, whenever it is added.
+    /// What was found, in whole sentences. It opens the report, whenever it is added. Text that
+    /// starts with four spaces is code.
     pub(crate) fn finding(&mut self, text: impl Into<String>) {
         self.findings.push(text.into());
     }
@@ -134,8 +149,7 @@ impl ReportPage {
             Block::Attachment(_) => String::new(),
         };
         let title = escape(&self.title);
-        let body =
-            self.render(|text| format!("<p class=\"finding\">{}</p>\n", escape(text)), block);
+        let body = self.render(html_finding, block);
         format!(
             "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
              <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\

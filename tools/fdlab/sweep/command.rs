@@ -113,7 +113,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             say(format!("{planned}, {} at a time, seed {}.", conditions.jobs, manifest.seed))
         }
     }
-    earlier_builds.remove(&Some(program::build(&conditions.launcher.program)));
+    earlier_builds.remove(&Some(conditions.launcher.build()));
     if !pending.is_empty() && !earlier_builds.is_empty() {
         warn(
             "the trials that are done ran another build of the node, so the new ones will be reported \

@@ -18,13 +18,30 @@ const FEWEST_BUNCHED: usize = 4;
 const BUNCHED_WITHIN: f64 = 0.2;
 
 pub(super) fn warnings(grid: &SweepGrid) -> Vec<String> {
-    let checks =
-        [nothing_detected, defies_model, shared_phase, missed_evidence, noise, several_machines];
+    let checks = [
+        other_timing,
+        nothing_detected,
+        defies_model,
+        shared_phase,
+        missed_evidence,
+        noise,
+        several_machines,
+    ];
     checks.iter().filter_map(|check| check(grid)).chain(invalid(grid)).collect()
 }
 
 fn place(cell: &Cell) -> String {
     format!("interval {} ms and timeout {} ms", cell.timing.interval_ms, cell.timing.timeout_ms)
+}
+
+fn other_timing(grid: &SweepGrid) -> Option<String> {
+    let differs = |trial: &Trial| trial.given_timing().zip(trial.timing).filter(|(a, b)| a != b);
+    let (given, logged) = grid.trials.iter().find_map(differs)?;
+    Some(format!(
+        "the node was given interval {} ms and timeout {} ms, but logs {} and {}. Its cells go by its \
+         log; look for a wrapper or a setting that overrides the flags",
+        given.interval_ms, given.timeout_ms, logged.interval_ms, logged.timeout_ms
+    ))
 }
 
 fn nothing_detected(grid: &SweepGrid) -> Option<String> {

@@ -34,11 +34,7 @@ pub(super) fn finding(grid: &SweepGrid) -> String {
             format!("The detector found {} of {}.", counts.detected, counted(valid, "fault"))
         }
         (_, false) => {
-            format!(
-                "The detector made no mistake in {} of {}.",
-                valid - counts.wrong(),
-                counted(valid, "trial")
-            )
+            format!("The peer survived {} of {}.", valid - counts.wrong(), counted(valid, "trial"))
         }
     }];
     if counts.false_positive > 0 {
@@ -94,8 +90,10 @@ pub(super) fn details(grid: &SweepGrid) -> Option<String> {
             let side = if ms < 0.0 { "less" } else { "more" };
             format!("On average a trial took {} {side} than the model.", duration(ms.abs()))
         }),
-        median(Trial::overshoot_us)
-            .map(|late| format!("The median verdict came {late} after its deadline.")),
+        median(Trial::overshoot_us).map(|late| match late.strip_prefix('-') {
+            Some(early) => format!("The median verdict came {early} before its deadline."),
+            None => format!("The median verdict came {late} after its deadline."),
+        }),
         median(Trial::wake_late_us).map(|late| format!("The median check woke {late} late.")),
         describe_causes(&grid.trials)
             .filter(|_| grid.uses_crash_evidence())

@@ -152,6 +152,11 @@ impl Manifest {
     }
 }
 
+/// How many trials the sweep in this folder is to have, if it holds one.
+pub(crate) fn planned_trials(folder: &Path) -> Option<usize> {
+    Some(resume::read_manifest::<Manifest>(&folder.join(NAME)).ok()?.settings.count())
+}
+
 /// One of the equal parts into which a sweep's trials are dealt. `number` is from 1 to `count`.
 #[derive(Clone, Copy)]
 pub(super) struct SweepShard {

@@ -8,7 +8,7 @@ mod diagnosis;
 mod findings;
 mod heatmap;
 pub(crate) mod inject;
-mod manifest;
+pub(crate) mod manifest;
 mod report;
 mod scatter;
 mod schedule;

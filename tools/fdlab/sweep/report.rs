@@ -79,9 +79,6 @@ fn add_grid(grid: &SweepGrid, suffix: &str, page: &mut ReportPage) {
     if !lasts || grid.cells.iter().any(|cell| cell.counts.false_positive > 0) {
         page.plot(format!("false_positives{suffix}"), heatmap::false_positives(grid));
     }
-    if lasts {
-        page.text("Times are in milliseconds.");
-    }
     page.table(format!("medians{suffix}"), tables::summary(grid));
 }
 

@@ -68,7 +68,11 @@ fn find(args: &Args, notes: &mut Vec<String>) -> Result<Trial> {
     let candidates = [path.into(), Path::new("results/runs").join(given)];
     let folder: PathBuf = match candidates.into_iter().find(|path: &PathBuf| path.is_dir()) {
         Some(folder) => folder,
-        None if path.is_file() => Path::new(".").join(path).with_file_name(""),
+        None if path.is_file()
+            && [DETECTOR_LOG, INJECTOR_LOG].iter().any(|log| path.ends_with(log)) =>
+        {
+            Path::new(".").join(path).with_file_name("")
+        }
         None => return failed(format!("{given} is no folder, and no run under results/")),
     };
     let mut trials = cells::read_trials(&[folder], notes);

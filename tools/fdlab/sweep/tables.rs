@@ -107,13 +107,13 @@ fn survivals(grid: &SweepGrid) -> DataTable {
 
 fn latencies(grid: &SweepGrid) -> DataTable {
     let headers = [
-        "Timeout",
-        "Interval",
-        "Median",
+        "Timeout (ms)",
+        "Interval (ms)",
+        "Median (ms)",
         "95% interval",
-        "Model",
-        "IQR",
-        "p90",
+        "Model (ms)",
+        "IQR (ms)",
+        "p90 (ms)",
         "Detected",
         "Others",
     ];

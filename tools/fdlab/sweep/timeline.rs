@@ -51,8 +51,9 @@ impl<'a> Timeline<'a> {
         let survived = trial.outcome == TrialOutcome::Survived;
         let deadline_ms = by_overshoot().or(by_timeout).filter(|_| !survived);
 
-        let first_ms =
-            last_ack_ms.unwrap_or(0.0).min(0.0) - LEAD_INTERVALS * timing.interval_ms as f64;
+        let trouble_ms =
+            last_ack_ms.into_iter().chain(deadline_ms).chain(verdict_ms).fold(0.0, f64::min);
+        let first_ms = trouble_ms - LEAD_INTERVALS * timing.interval_ms as f64;
         let last_ms = match verdict_ms.into_iter().chain(deadline_ms).reduce(f64::max) {
             Some(ms) => ms.max(fault_end_ms.unwrap_or(0.0)),
             None => since_fault_ms(detector.last_event?).max(0.0),

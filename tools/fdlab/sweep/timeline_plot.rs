@@ -9,6 +9,7 @@ use crate::render::svg::{FAINT, Font, INK, Svg, font};
 
 const LEFT: f64 = 76.0;
 const WIDTH: f64 = 710.0;
+const LABEL_WIDTH: f64 = 140.0;
 const PINGS_Y: f64 = 128.0;
 const ACKS_Y: f64 = 168.0;
 const STALLS_Y: f64 = 200.0;
@@ -48,7 +49,7 @@ pub(super) fn figure(timeline: &Timeline) -> Figure {
             "#f2f2f2",
         );
     }
-    for (name, y) in [("Pings", PINGS_Y), ("Acks", ACKS_Y), ("Stalls", STALLS_Y)] {
+    for (name, y) in [("Pings", PINGS_Y), ("Acks", ACKS_Y), ("A stalls", STALLS_Y)] {
         svg.line(&[(LEFT, y), (LEFT + WIDTH, y)], "#dddddd", 1.0, "none");
         svg.text((LEFT - 10.0, y), name, font(13.0, "end"));
     }
@@ -88,23 +89,21 @@ pub(super) fn figure(timeline: &Timeline) -> Figure {
         KeyMoment { name: "Deadline", at_ms: timeline.deadline_ms, colour: FAINT, dashes: "5 4" },
         KeyMoment { name: "Fault", at_ms: has_fault.then_some(0.0), colour: INK, dashes: "none" },
     ];
-    // Each label has a row of its own, and lies on the side away from the other lines.
-    let known_ms: Vec<_> = moments.iter().filter_map(|moment| moment.at_ms).collect();
-    for (row, KeyMoment { name, at_ms, colour, dashes }) in (0..).zip(moments) {
-        let Some(ms) = at_ms else { continue };
+    // Each label has a row of its own, where its line begins, and lies on the side of the lines that
+    // begin lower.
+    let mut known: Vec<_> =
+        moments.iter().filter_map(|moment| Some((moment, moment.at_ms?))).collect();
+    let has_room_on_the_left = |ms: f64| x(ms) > LABEL_WIDTH;
+    known.sort_by_key(
+        |&(_, ms)| if has_room_on_the_left(ms) { -x(ms) } else { x(ms) - 2.0 * WIDTH } as i64,
+    );
+    for (row, (&KeyMoment { name, colour, dashes, .. }, ms)) in (0..).zip(known) {
         let y = 68.0 + 16.0 * f64::from(row);
         svg.line(&[(x(ms), y - 6.0), (x(ms), AXIS_Y)], colour, 1.4, dashes);
         let label =
             if name == "Fault" { name.into() } else { format!("{name} at {}", duration(ms)) };
-        let near =
-            known_ms.iter().map(|&other| x(other)).filter(|other| (other - x(ms)).abs() < 130.0);
-        let at = if x(ms) > LEFT + 200.0 {
-            (near.fold(x(ms), f64::min) - 5.0, "end")
-        } else {
-            (near.fold(x(ms), f64::max) + 5.0, "start")
-        };
-        let (left, anchor) = at;
-        svg.text((left, y), &label, Font { colour, ..font(12.0, anchor) });
+        let (shift, anchor) = if has_room_on_the_left(ms) { (-5.0, "end") } else { (5.0, "start") };
+        svg.text((x(ms) + shift, y), &label, Font { colour, ..font(12.0, anchor) });
     }
     svg.finish()
 }

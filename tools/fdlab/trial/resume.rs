@@ -15,7 +15,7 @@ pub(crate) fn read_manifest<T: DeserializeOwned>(path: &Path) -> Result<T> {
     };
     lines::read(path, gather).context(path.display())?;
     serde_json::from_str(&text)
-        .context(format!("{} is damaged; choose another --out", path.display()))
+        .context(format!("{} is damaged; restore it, or use another folder", path.display()))
 }
 
 /// The failure for a manifest whose format this build does not know.
@@ -29,7 +29,10 @@ pub(crate) fn too_new<T>(path: &Path, version: &str) -> Result<T> {
 /// The fields in which two JSON objects of settings differ, for people; `None` if in none.
 pub(crate) fn differences(was: &Value, now: &Value) -> Option<String> {
     let differs = |(key, value): (&String, &Value)| {
-        (was[key] != *value).then(|| format!("{key} was {}, now {value}", was[key]))
+        (was[key] != *value).then(|| match key.as_str() {
+            "program" => "the program has changed".into(),
+            _ => format!("{key} was {}, now {value}", was[key]),
+        })
     };
     let all: Vec<_> = now.as_object().into_iter().flatten().filter_map(differs).collect();
     (!all.is_empty()).then(|| all.join("; "))

@@ -13,7 +13,6 @@ use crate::trial::judge::log_mistake::likely_mistake;
 use crate::trial::judge::outcome::{Trial, TrialOutcome};
 use crate::trial::judge::rules::{self, default_wait_ms};
 use crate::trial::launch::procfs::{self, UsageMeter};
-use crate::trial::launch::program;
 use crate::trial::launch::wait::{is_listening, wait_for};
 use crate::trial::proxy::Proxy;
 use crate::trial::threads;
@@ -48,7 +47,7 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
         jobs: Some(conditions.jobs),
         seed: Some(plan.seed),
         machine: Some(conditions.machine.clone()),
-        build: Some(program::build(&conditions.launcher.program)),
+        build: Some(conditions.launcher.build()),
     };
     log.event("run_start", Stamp::now(), start)?;
 

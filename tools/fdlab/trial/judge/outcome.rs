@@ -115,6 +115,12 @@ pub(crate) fn describe_causes(trials: &[Trial]) -> Option<String> {
 }
 
 impl Trial {
+    /// What our own injector put on the node's command line.
+    pub(crate) fn given_timing(&self) -> Option<Timing> {
+        let injector = &self.evidence.injector;
+        injector.timing.filter(|_| injector.start.setup.is_some())
+    }
+
     /// Why the detector declared, if that verdict decided the trial.
     pub(crate) fn cause(&self) -> LenientCause {
         let RunEvidence { injector, detector, .. } = &self.evidence;

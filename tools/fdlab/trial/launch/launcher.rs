@@ -1,7 +1,7 @@
 //! The command line that starts a node, ours or anyone's.
 
-use super::procfs;
 use super::running::Process;
+use super::{procfs, program};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -38,6 +38,11 @@ impl Launcher {
             Some(path) => Self { program: vec![path.into()], ..self },
             None => self,
         }
+    }
+
+    /// A fingerprint of the program, and of any script that wraps it.
+    pub(crate) fn build(&self) -> String {
+        program::build(&self.program, &self.wrap)
     }
 
     pub(crate) fn command(&self, flags: &[impl AsRef<OsStr>]) -> Command {

@@ -39,13 +39,14 @@ struct FileVersion {
 }
 
 /// The fingerprint of what a command would run now. Files are read again only once they have changed.
-pub(crate) fn build(command: &[OsString]) -> String {
+pub(super) fn build(command: &[OsString], wrap: &[String]) -> String {
     static KNOWN: Mutex<BTreeMap<Vec<FileVersion>, String>> = Mutex::new(BTreeMap::new());
     let mut files: Vec<_> =
         command.iter().filter(|word| Path::new(word).is_file()).cloned().collect();
     if files.is_empty() {
         files.extend(command.iter().filter_map(|word| find(word)).map(PathBuf::into_os_string));
     }
+    files.extend(wrap.iter().filter(|word| Path::new(word).is_file()).map(Into::into));
     let version = |path: &OsString| {
         let meta = fs::metadata(path).ok()?;
         Some(FileVersion { path: path.clone(), length: meta.len(), modified: meta.modified().ok() })
