@@ -10,7 +10,7 @@ pub mod base {
         };
     }
     pub mod lines {
-        pub use crate::base::lines::read;
+        pub use crate::base::lines::{open, read, read_with_blanks, trim};
     }
     pub mod rng {
         pub use crate::base::rng::Rng;
@@ -130,7 +130,7 @@ pub mod os {
         pub use crate::os::signal::{SignalRequest, install, install_for_stop, wait};
     }
     pub mod socket {
-        pub use crate::os::socket::{await_any, drop_incoming};
+        pub use crate::os::socket::{await_any, await_input, drop_incoming};
     }
 }
 

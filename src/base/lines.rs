@@ -14,7 +14,15 @@ pub fn read(
     path: &Path,
     mut take: impl FnMut(&str) -> Result<(), String>,
 ) -> io::Result<Vec<String>> {
-    let mut source = decoded(BufReader::with_capacity(64 * 1024, File::open(path)?))?;
+    read_with_blanks(path, |line| if line.is_empty() { Ok(()) } else { take(line) })
+}
+
+/// Like `read`, for a file in which a blank line means something.
+pub fn read_with_blanks(
+    path: &Path,
+    mut take: impl FnMut(&str) -> Result<(), String>,
+) -> io::Result<Vec<String>> {
+    let mut source = open(path)?;
     let mut line = Vec::new();
     let mut notes = Vec::new();
     let mut skipped = 0;
@@ -27,10 +35,7 @@ pub fn read(
             source.skip_until(b'\n')?;
             Err(format!("the line is longer than {MAX_LINE} bytes"))
         } else {
-            // Concatenated files carry a BOM each; a crash or a rotation can leave NULs.
-            let padding = |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\0' | '\x1a');
-            match std::str::from_utf8(&line).map(|text| text.trim_matches(padding)) {
-                Ok("") => Ok(()),
+            match std::str::from_utf8(&line).map(trim) {
                 Ok(text) => take(text),
                 Err(_) => Err("the line is not UTF-8; save the file as UTF-8".into()),
             }
@@ -48,7 +53,15 @@ pub fn read(
     Ok(notes)
 }
 
-fn decoded(mut file: BufReader<File>) -> io::Result<Box<dyn BufRead>> {
+/// Without the blanks around it. Concatenated files carry a BOM each; a crash or a rotation can leave
+/// NULs.
+pub fn trim(line: &str) -> &str {
+    line.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\0' | '\x1a'))
+}
+
+/// The file as UTF-8, with lines that end in a line feed.
+pub fn open(path: &Path) -> io::Result<Box<dyn BufRead>> {
+    let mut file = BufReader::with_capacity(64 * 1024, File::open(path)?);
     let head = file.fill_buf()?;
     let unit: fn([u8; 2]) -> u16 = match head {
         [0x1f, 0x8b, ..] | [b'P', b'K', 3, 4, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] => {

@@ -2,7 +2,7 @@
 //! queues and its path.
 
 use super::clock::{self, Nanos};
-use nix::poll::{PollFd, ppoll};
+use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockType};
 use nix::sys::socket::{SockaddrStorage, connect, recvmsg, setsockopt, socket, sockopt};
 use nix::sys::time::TimeSpec;
@@ -38,6 +38,17 @@ pub(crate) fn start_connecting(address: SocketAddr) -> io::Result<TcpStream> {
 pub fn await_any(sockets: &mut [PollFd], until: Nanos) -> bool {
     let timeout = Duration::from_nanos(until.saturating_sub(clock::now()));
     ppoll(sockets, Some(timeout.into()), None).is_ok_and(|ready| ready > 0)
+}
+
+/// Sleeps until a socket or a pipe can be read, or has closed. False if `patience` ran out first.
+pub fn await_input(source: impl AsFd, patience: Duration) -> bool {
+    let until = clock::now() + clock::span(patience);
+    while clock::now() < until {
+        if await_any(&mut [PollFd::new(source.as_fd(), PollFlags::POLLIN)], until) {
+            return true;
+        }
+    }
+    false
 }
 
 /// Has the kernel probe an idle connection after two minutes, and close it if the other end is gone.

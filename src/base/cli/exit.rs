@@ -16,6 +16,17 @@ pub enum Exit {
     Failed(String),
 }
 
+impl Exit {
+    /// The same kind of ending, with its message changed.
+    pub fn reworded(self, change: impl FnOnce(String) -> String) -> Self {
+        match self {
+            Self::Info(text) => Self::Info(text),
+            Self::Usage(why) => Self::Usage(change(why)),
+            Self::Failed(why) => Self::Failed(change(why)),
+        }
+    }
+}
+
 /// The outcome of any step of a command.
 pub type Result<T> = std::result::Result<T, Exit>;
 

@@ -1,13 +1,16 @@
 //! `fdlab advise`.
 
-use super::input;
+use super::input::{self, GivenTiming, LoadedInput};
+use super::other_systems::SYSTEMS;
+use super::recording::{SAME_INTERVAL, Segment};
 use super::report::{self, AdviceReport};
 use super::search::AdviceSearch;
+use super::trace;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
-use crate::trial::flags;
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
+use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
@@ -18,17 +21,21 @@ const MAX_FALSE_PER_DAY: Flag =
 const MAX_DETECTION_MS: Flag =
     flag("max_detection_ms", "MS", "", "The longest that a detection may take");
 const HB_INTERVAL_MS: Flag =
-    flag("hb_interval_ms", "MS", "", "The recorder's interval, for a log that states none");
-const HB_TIMEOUT_MS: Flag = flag("hb_timeout_ms", "MS", "", "The recorder's timeout, likewise");
+    flag("hb_interval_ms", "MS", "", "The recorder's interval, for a file that shows none");
+const HB_TIMEOUT_MS: Flag =
+    flag("hb_timeout_ms", "MS", "", "Its timeout, for a log that states none");
+const FOR: Flag = flag("for", "SYSTEM", "", "Also give settings for etcd, serf, sentinel or akka");
 const OUT: Flag = flag("out", "DIR", "results-advice", "Folder for the plot and report");
 
 pub(crate) static COMMAND: Command = Command {
     name: "fdlab advise",
-    operands: "LOG",
+    operands: "FILE...",
     about: "Finds the fastest detector settings that keep a recorded link within a budget of false deaths.\n\
+            FILE is a detector's log, the output of ping, fping or irtt, a table, or - for standard input.\n\
             Exits 1 when nothing does.",
     groups: &[
-        ("Flags", &[MAX_FALSE_PER_DAY, MAX_DETECTION_MS, HB_INTERVAL_MS, HB_TIMEOUT_MS, OUT]),
+        ("Flags", &[MAX_FALSE_PER_DAY, MAX_DETECTION_MS, FOR, HB_INTERVAL_MS, HB_TIMEOUT_MS, OUT]),
+        ("Traces", trace::flags::GROUP),
         ("Output", REPORT_GROUP),
     ],
     example: "fdlab advise a.jsonl --max_false_per_day 1 --max_detection_ms 2000",
@@ -38,11 +45,13 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let max_per_hour = args.number(MAX_FALSE_PER_DAY, 0.000_001..=100_000_000.0)? / 24.0;
     let max_detection_ms = args.optional_number(MAX_DETECTION_MS, 1.0..=1_000_000_000.0)?;
     let mut page = ReportPage::new(TITLE);
-    let given = (args.has(HB_INTERVAL_MS) || args.has(HB_TIMEOUT_MS))
-        .then(|| flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS))
-        .transpose()?;
-    let mut recording = input::load(args, given, &mut page)?;
-    if given.is_some_and(|given| recording.segments.iter().any(|segment| segment.timing != given)) {
+    let system = args.has(FOR).then(|| args.choice(FOR, &SYSTEMS)).transpose()?;
+    let given = GivenTiming {
+        interval_ms: args.optional_number(HB_INTERVAL_MS, 1..=MAX_INTERVAL_MS)?,
+        timeout_ms: args.optional_number(HB_TIMEOUT_MS, 1..=MAX_TIMEOUT_MS)?,
+    };
+    let LoadedInput { mut recording, readings } = input::load(args, given, &mut page)?;
+    if recording.segments.iter().any(|segment| overrules(segment, given)) {
         page.warning(
             "the log states its own interval and timeout, which count in place of the flags",
         );
@@ -79,7 +88,18 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     let curves = search.curves();
     let choice = search.choose(&curves);
-    let AdviceReport { json, found } = report::explain(&search, &curves, choice, &mut page);
+    let AdviceReport { mut json, found } = report::explain(&search, &curves, choice, &mut page);
+    json["read_as"] = readings.into();
+    if let Some(system) = system {
+        json["for"] = system.explain(&search, &curves, &mut page);
+    }
     present(args, &page, json, Some(&out))?;
     if found { Ok(()) } else { failed("nothing meets the budget") }
+}
+
+fn overrules(segment: &Segment, given: GivenTiming) -> bool {
+    let recorded = segment.timing;
+    let slack = if segment.measured_interval.is_some() { SAME_INTERVAL } else { 0.0 };
+    given.interval_ms.is_some_and(|ms| ms.abs_diff(recorded.interval_ms) as f64 > slack * ms as f64)
+        || given.timeout_ms.is_some_and(|ms| slack == 0.0 && ms != recorded.timeout_ms)
 }

@@ -20,6 +20,22 @@ pub(crate) struct Candidate {
     pub worst_outages: bool,
 }
 
+/// One gap between two heartbeats, beside the silence that the detector allowed then.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct JudgedGap {
+    /// Since the start of its segment.
+    pub end: Nanos,
+    pub silence_ms: f64,
+    pub allowed_ms: f64,
+    pub is_mistake: bool,
+}
+
+impl JudgedGap {
+    pub(super) fn spare_ms(self) -> f64 {
+        self.allowed_ms - self.silence_ms
+    }
+}
+
 /// How a detector did on the heartbeats added so far. Excused silences count only in `deaths`.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Quality {
@@ -83,17 +99,17 @@ impl Quality {
         self.add_watching(segment, arrivals, skip, candidate, |_| ());
     }
 
-    /// Like `add`, and tells `watch` how many milliseconds each gap had to spare.
+    /// Like `add`, and shows `watch` each gap that is not excused.
     pub(super) fn add_watching(
         &mut self,
         segment: &Segment,
         arrivals: &[AckArrival],
         skip: usize,
         candidate: &Candidate,
-        mut watch: impl FnMut(f64),
+        mut watch: impl FnMut(JudgedGap),
     ) {
         let millis = |span: Nanos| span as f64 / MS as f64;
-        let interval = segment.timing.interval_ms * MS * u64::from(candidate.multiple);
+        let interval = segment.interval() * u64::from(candidate.multiple);
         let settings = Settings::new(
             Duration::from_nanos(interval),
             Duration::from_millis(candidate.timeout_ms),
@@ -132,6 +148,7 @@ impl Quality {
                 let trusted_until =
                     monitor.liveness.deadline(&stall_total).unwrap_or(since).max(since);
                 let silence = (arrival.at - since).max(worst_silence);
+                let mistakes_before = self.mistakes;
                 let overdue = silence > trusted_until - since;
                 if (overdue || crashed) && monitor.liveness.condemn(arrival.at).is_some() {
                     self.deaths += u64::from(index >= skip);
@@ -145,7 +162,12 @@ impl Quality {
                     let gap = millis(arrival.at - since);
                     let allowed_silence = millis(trusted_until - since);
                     let trusted = gap.min(allowed_silence);
-                    watch(allowed_silence - millis(silence));
+                    watch(JudgedGap {
+                        end: arrival.at,
+                        silence_ms: millis(silence),
+                        allowed_ms: allowed_silence,
+                        is_mistake: self.mistakes > mistakes_before,
+                    });
                     self.observed_ms += gap;
                     self.mistaken_ms +=
                         if mistaken { (millis(silence) - allowed_silence).max(0.0) } else { 0.0 };

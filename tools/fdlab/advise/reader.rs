@@ -56,14 +56,16 @@ struct LoggedPing {
     seq: Option<f64>,
 }
 
-/// `fallback` is the timing to assume for lines that state none.
+/// `fallback` is the timing to assume for lines that state none. Without a `peer`, it takes the first.
 pub(crate) fn read(
     log: &Path,
     fallback: Option<Timing>,
+    peer: Option<&str>,
     notes: &mut Vec<String>,
 ) -> io::Result<Recording> {
     let mut reader =
         RecordingReader { faults: injected::read(log, notes)?, fallback, ..Default::default() };
+    reader.peer_id = peer.map(String::from);
     notes.extend(read_log(log, |record, line| reader.take(record, line))?);
     let Recording { segments, holes, longest_round_trip_ms, .. } = &mut reader.recording;
     for segment in segments {
@@ -85,8 +87,11 @@ pub(crate) fn read(
             reader.recording.logged_crashes
         ));
     }
-    if let Some(peer) = reader.peer_id.filter(|_| reader.other_peers) {
-        notes.push(format!("{}: it has several peers; only {peer} is replayed", log.display()));
+    if let Some(peer) = reader.peer_id.filter(|_| reader.other_peers && peer.is_none()) {
+        notes.push(format!(
+            "{}: it has several peers; only {peer} is replayed, unless --peer names another",
+            log.display()
+        ));
     }
     if reader.guessed_restarts > 0 {
         notes.push(format!(

@@ -1,4 +1,4 @@
-//! A detector's log, reduced to the arrivals that a policy needs.
+//! A detector's log or a trace, reduced to the arrivals that a policy needs.
 
 use super::gap::GapKind;
 use super::holes::{DropReport, SkippedAcks};
@@ -26,6 +26,8 @@ pub(crate) struct AckArrival {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Segment {
     pub timing: Timing,
+    /// A trace's true interval, which `timing` has only to the millisecond.
+    pub measured_interval: Option<Nanos>,
     pub arrivals: Vec<AckArrival>,
     /// When the detector itself did not run.
     pub stalls: Vec<Stall>,
@@ -44,9 +46,13 @@ pub(crate) struct Segment {
 }
 
 impl Segment {
+    pub(super) fn interval(&self) -> Nanos {
+        self.measured_interval.unwrap_or(self.timing.interval_ms * MS)
+    }
+
     /// Goes by time, because a log may have these events and the acks out of order.
     pub(super) fn classify_gaps(&mut self) {
-        let interval = self.timing.interval_ms * MS;
+        let interval = self.interval();
         self.reconnections.sort_unstable();
         self.crashes.sort_unstable();
         self.deaths.sort_unstable();
@@ -74,7 +80,7 @@ impl Segment {
     /// The longest that an ack was held up, as far as the gaps alone show it. A lost ack also leaves a
     /// gap, but a held one is the next in number, or has others queued behind it.
     pub(super) fn longest_hold(&self) -> Nanos {
-        let interval = self.timing.interval_ms * MS;
+        let interval = self.interval();
         let hold = |three: &[AckArrival]| {
             let [before, ack, after] = *three else { return 0 };
             let slots = match ack.numbered {
@@ -93,10 +99,24 @@ impl Segment {
     }
 }
 
+/// What carried the heartbeats.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Transport {
+    /// As in a detector's own log.
+    #[default]
+    Tcp,
+    Unknown,
+    Datagrams,
+}
+
+/// A trace's interval is the same as another within this share of it.
+pub(super) const SAME_INTERVAL: f64 = 0.1;
+
 /// What one detector heard from one peer, in the order of the log.
 #[derive(Debug, Default)]
 pub(crate) struct Recording {
     pub segments: Vec<Segment>,
+    pub transport: Transport,
     pub logged_deaths: u64,
     /// Those of them that rest on crash evidence.
     pub logged_crashes: u64,
@@ -117,6 +137,58 @@ pub(crate) struct Recording {
 }
 
 impl Recording {
+    /// One after another. The time between two of them is no gap.
+    pub(super) fn joined(parts: Vec<Self>) -> Self {
+        let heartbeats: usize = parts.iter().map(Self::heartbeats).sum();
+        let mut all = Self::default();
+        for part in parts {
+            all.one_way_ms += part.one_way_ms * (part.heartbeats() as f64 / heartbeats as f64);
+            all.transport = all.transport.max(part.transport);
+            all.logged_deaths += part.logged_deaths;
+            all.logged_crashes += part.logged_crashes;
+            all.lacks_redial |= part.lacks_redial;
+            all.ends_dead |= part.ends_dead;
+            all.longest_round_trip_ms = all.longest_round_trip_ms.max(part.longest_round_trip_ms);
+            all.longest_stall_ms = all.longest_stall_ms.max(part.longest_stall_ms);
+            let checks_ms = all.check_interval_ms.into_iter().chain(part.check_interval_ms);
+            all.check_interval_ms = checks_ms.reduce(f64::max);
+            all.holes.extend(part.holes);
+            all.segments.extend(part.segments);
+        }
+        // Two runs of one ping command differ a little in their pace.
+        let longest = all.segments.iter().max_by_key(|segment| segment.arrivals.len());
+        let usual = longest.map(|segment| segment.timing).unwrap_or_default();
+        for segment in all.segments.iter_mut().filter(|segment| segment.measured_interval.is_some())
+        {
+            if (segment.interval() as f64 / (usual.interval_ms * MS) as f64 - 1.0).abs()
+                <= SAME_INTERVAL
+            {
+                segment.timing = usual;
+            }
+        }
+        all
+    }
+
+    pub(super) fn heartbeats(&self) -> usize {
+        self.segments.iter().map(|segment| segment.arrivals.len()).sum()
+    }
+
+    /// What must be true of the real heartbeats for a trace to speak for them.
+    pub(super) fn describe_transport(&self) -> Option<&'static str> {
+        match self.transport {
+            Transport::Tcp => None,
+            Transport::Unknown => Some(
+                "This assumes that your heartbeats travel as the recorded ones did. Over TCP a lost packet \
+                 holds up all behind it, and as datagrams it is lost alone.",
+            ),
+            Transport::Datagrams => Some(
+                "This assumes that heartbeats are datagrams, as pings are: a lost one is gone, and holds up \
+                 no other. TCP, which kvnode, etcd and Sentinel use, sends it again after 200 ms or more, and \
+                 can double the length of an outage. To be sure of TCP, record with kvnode --recover.",
+            ),
+        }
+    }
+
     /// How long after a deadline the check may come. One that is to wake at the deadline also has its
     /// ticks, and is allowed as long for a late wake.
     pub(super) fn latest_check_ms(&self) -> f64 {

@@ -1,19 +1,29 @@
 //! `fdlab replay`.
 
-use super::input;
+use super::gap_plot::GapPlot;
+use super::input::{self, GivenTiming, LoadedInput};
 use super::quality::{Candidate, Quality};
-use super::recording::Recording;
+use super::recording::{Recording, SAME_INTERVAL, Segment, Transport};
+use super::trace;
 use crate::model::stats::ConfidenceInterval;
 use crate::render::number::{counted, duration, readable};
-use crate::render::output::{OUTPUT_GROUP, present};
+use crate::render::out_dir::OutDir;
+use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, TableValue, figures, row};
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, flag, switch, usage};
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::node::policy_flags::{self, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use std::path::Path;
 
-const HB_TIMEOUT_MS: Flag =
-    flag("hb_timeout_ms", "MS", "", "The fixed policy's timeout [default: the log's]");
+const TITLE: &str = "Replay";
+
+const HB_TIMEOUT_MS: Flag = flag(
+    "hb_timeout_ms",
+    "MS",
+    "",
+    "The fixed policy's timeout [default: the log's; for a trace, 4 intervals]",
+);
 const HB_INTERVAL_MS: Flag = flag(
     "hb_interval_ms",
     "MS",
@@ -28,16 +38,19 @@ const RECOVER: Flag = switch(
 
 const CHECK_MODE: Flag =
     flag("check_mode", "MODE", "deadline", "deadline or race; both declare at the deadline");
+const OUT: Flag = flag("out", "DIR", "", "Draw the gaps and the mistakes into this folder");
 
 pub(crate) static COMMAND: Command = Command {
     name: "fdlab replay",
-    operands: "LOG",
-    about: "Runs a recorded detector log through a policy, and counts its mistakes.\n\
+    operands: "FILE...",
+    about: "Runs recorded heartbeats through a policy, and counts its mistakes.\n\
+            FILE is a detector's log, the output of ping, fping or irtt, a table, or - for standard input.\n\
             Faults in an injector.jsonl beside the log are not mistakes.",
     groups: &[
-        ("Replay", &[HB_TIMEOUT_MS, HB_INTERVAL_MS, PAUSE_GUARD, RECOVER, CHECK_MODE]),
+        ("Replay", &[HB_TIMEOUT_MS, HB_INTERVAL_MS, PAUSE_GUARD, RECOVER, CHECK_MODE, OUT]),
+        ("Traces", trace::flags::GROUP),
         ("Policy", policy_flags::FLAGS),
-        ("Output", OUTPUT_GROUP),
+        ("Output", REPORT_GROUP),
     ],
     example: "fdlab replay a.jsonl --policy phi --phi_threshold 8",
 };
@@ -48,36 +61,46 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     // A mistyped flag should not wait for a long log to be read.
     policy_flags::read(args, Timing::default())?;
     args.choice(CHECK_MODE, &[("deadline", ()), ("race", ())])?;
-    let mut page = ReportPage::new("Replay");
-    let fallback = interval_ms
-        .zip(timeout_ms)
-        .map(|(interval_ms, timeout_ms)| Timing { interval_ms, timeout_ms });
-    let recording = input::load(args, fallback, &mut page)?;
+    let mut page = ReportPage::new(TITLE);
+    let given = GivenTiming { interval_ms, timeout_ms };
+    let LoadedInput { recording, readings } = input::load(args, given, &mut page)?;
+    let out = args.text(OUT).map(|path| OutDir::for_report(Path::new(path), TITLE)).transpose()?;
 
     let mut quality = Quality::default();
+    let mut plot = GapPlot::new(&recording);
+    let mut timing = Timing::default();
     for segment in &recording.segments {
         let recorded = segment.timing;
-        let timing = Timing {
-            interval_ms: interval_ms.unwrap_or(recorded.interval_ms),
-            timeout_ms: timeout_ms.unwrap_or(recorded.timeout_ms),
+        let multiple = interval_ms.map_or(Ok(1), |ms| multiple(segment, ms))?;
+        let is_trace = segment.measured_interval.is_some();
+        timing = Timing {
+            interval_ms: recorded.interval_ms * multiple,
+            timeout_ms: timeout_ms
+                .unwrap_or(recorded.timeout_ms * if is_trace { multiple } else { 1 }),
         };
-        if !timing.interval_ms.is_multiple_of(recorded.interval_ms) {
-            return usage(format!(
-                "--hb_interval_ms must be a multiple of the log's {} ms",
-                recorded.interval_ms
-            ));
-        }
         let candidate = Candidate {
             policy: policy_flags::read(args, timing)?,
             timeout_ms: timing.timeout_ms,
-            multiple: (timing.interval_ms / recorded.interval_ms) as u32,
+            multiple: multiple as u32,
             pause_guard: args.on(PAUSE_GUARD)?,
             worst_outages: args.on(RECOVER)?,
         };
-        quality.add(segment, &segment.arrivals, 0, &candidate);
+        quality.add_watching(segment, &segment.arrivals, 0, &candidate, |gap| {
+            if out.is_some() {
+                plot.add(gap)
+            }
+        });
+        plot.end_segment(segment);
+    }
+    if recording.segments.last().is_some_and(|last| last.timing.interval_ms != timing.interval_ms) {
+        page.text(format!("The heartbeats are thinned to one every {} ms.", timing.interval_ms));
+    }
+    let policy = args.text(policy_flags::POLICY).unwrap_or_default();
+    if recording.transport != Transport::Tcp && timeout_ms.is_none() && policy != "phi" {
+        page.text(format!("With no {HB_TIMEOUT_MS}, the timeout is four intervals."));
     }
 
-    let measures = measures(args.text(policy_flags::POLICY), &quality, &recording);
+    let measures = measures(policy, &quality, &recording);
     page.finding(format!(
         "Over these {} this detector makes {}. It detects a crash in {} on average, and in {} at worst.",
         duration(quality.observed_ms),
@@ -86,6 +109,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         duration(quality.max_detection_ms(&recording))
     ));
     page.text(recording.describe_worst_case());
+    recording.describe_transport().into_iter().for_each(|text| page.text(text));
+    page.plot("gaps", plot.figure(&format!("Policy {policy}, interval {} ms", timing.interval_ms)));
     let shown = |Measure { key, heading, value }: &Measure| match value {
         // Its interest lies in the last digits.
         TableValue::Number(share) if *key == "accuracy" => {
@@ -100,7 +125,25 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     page.table("replay", DataTable::new(&["Measure", "Figure"], measures.iter().map(shown)));
     let (keys, values): (Vec<_>, Vec<_>) =
         measures.into_iter().map(|measure| (measure.key, measure.value)).unzip();
-    present(args, &page, DataTable::new(&keys, [values]).json()[0].take(), None)
+    let mut json = DataTable::new(&keys, [values]).json()[0].take();
+    json["interval_ms"] = timing.interval_ms.into();
+    json["read_as"] = readings.into();
+    match &out {
+        Some(out) => drop(out.write("mistakes.csv", &plot.mistakes().csv())?),
+        None => page.text(format!("{OUT} DIR draws the gaps and lists the mistakes.")),
+    }
+    present(args, &page, json, out.as_ref())
+}
+
+/// How many of the recorded intervals make the wanted one. A trace need only come close.
+fn multiple(segment: &Segment, wanted_ms: u64) -> Result<u64> {
+    let recorded_ms = segment.timing.interval_ms;
+    let multiple = ((wanted_ms + recorded_ms / 2) / recorded_ms).max(1);
+    let slack = if segment.measured_interval.is_some() { SAME_INTERVAL } else { 0.0 };
+    if wanted_ms.abs_diff(multiple * recorded_ms) as f64 > slack * wanted_ms as f64 {
+        return usage(format!("{HB_INTERVAL_MS} must be a multiple of the log's {recorded_ms} ms"));
+    }
+    Ok(multiple)
 }
 
 /// One figure of the result, with its name for programs and for people.
@@ -110,7 +153,7 @@ struct Measure {
     value: TableValue,
 }
 
-fn measures(policy: Option<&str>, quality: &Quality, recording: &Recording) -> Vec<Measure> {
+fn measures(policy: &str, quality: &Quality, recording: &Recording) -> Vec<Measure> {
     let count = quality.count();
     let ConfidenceInterval { low, high } = count.interval();
     let hours = quality.hours();

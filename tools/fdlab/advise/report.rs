@@ -87,7 +87,12 @@ fn alternatives(search: &AdviceSearch, curves: &[Curve]) -> DataTable {
             flags(&point.candidate, search.interval_ms)
         ])
     };
-    let rows = by_policy.into_iter().chain(by_interval).flatten().filter_map(row);
+    let mut rows = Vec::new();
+    for row in by_policy.into_iter().chain(by_interval).flatten().filter_map(row) {
+        if !rows.contains(&row) {
+            rows.push(row);
+        }
+    }
     DataTable::new(&["mean_detection_ms", "mistakes", "flags"], rows)
 }
 
@@ -126,6 +131,7 @@ pub(crate) fn explain(
         }
         Some(choice) => json = recommend(search, choice, page),
     }
+    search.recording.describe_transport().into_iter().for_each(|text| page.text(text));
     let outages = search.recording.outages();
     if outages > 0 {
         page.text(format!(

@@ -8,7 +8,7 @@ use super::clustering::ClusteredCount;
 use super::family::{Family, PolicyTemplate};
 use super::margin::{ClosestCalls, TailMargin};
 use super::quality::{Candidate, Quality};
-use super::recording::Recording;
+use super::recording::{Recording, Transport};
 use crate::model::stats::poisson_upper;
 use crate::model::student::USUAL_RISK;
 use crate::trial::threads;
@@ -50,6 +50,10 @@ pub(crate) struct Curve {
 impl Curve {
     pub(crate) fn policy(&self) -> PolicyKind {
         self.family.policy()
+    }
+
+    pub(super) fn template(&self) -> PolicyTemplate {
+        self.family.template
     }
 
     /// Its interval, as a multiple of the recorded one.
@@ -98,7 +102,7 @@ pub(crate) struct AdviceSearch<'a> {
 
 impl AdviceSearch<'_> {
     pub(crate) fn heartbeats(&self) -> usize {
-        self.recording.segments.iter().map(|segment| segment.arrivals.len()).sum()
+        self.recording.heartbeats()
     }
 
     pub(crate) fn is_long_enough(&self) -> bool {
@@ -238,15 +242,30 @@ impl AdviceSearch<'_> {
             let none = ClusteredCount { mistakes: 0, cluster_size: curve.cluster_size() };
             none.upper(shared_risk) <= self.max_per_hour * curve.points[0].tuning.hours()
         };
+        let curves = curves.iter().filter(|curve| self.can_be_advised(curve));
         let first = self.fastest(
-            curves.iter().filter(|curve| !curve.family.has_ceiling() || can_share(curve)),
+            curves.clone().filter(|curve| !curve.family.has_ceiling() || can_share(curve)),
         )?;
         if !first.family.has_ceiling() {
             return self.validate(first, USUAL_RISK);
         }
-        let fixed = curves.iter().filter(|curve| curve.policy() == PolicyKind::Fixed);
+        let fixed = curves.filter(|curve| curve.policy() == PolicyKind::Fixed);
         self.validate(first, shared_risk)
             .or_else(|| self.validate(self.fastest(fixed)?, shared_risk))
+    }
+
+    /// Among families without a ceiling.
+    pub(super) fn choose_among<'c>(
+        &self,
+        curves: impl Iterator<Item = &'c Curve>,
+    ) -> Option<Choice> {
+        self.validate(self.fastest(curves.filter(|curve| self.can_be_advised(curve)))?, USUAL_RISK)
+    }
+
+    /// A log's outages are taken at their worst. A trace's are not, so a longer interval could win only
+    /// by stepping over them.
+    fn can_be_advised(&self, curve: &Curve) -> bool {
+        self.recording.transport == Transport::Tcp || curve.multiple() == 1
     }
 
     /// The lowest setting, no lower than the tuned one, that holds on the second half.
@@ -290,13 +309,9 @@ impl AdviceSearch<'_> {
         let mut calls = ClosestCalls::default();
         let mut whole = Quality::default();
         for segment in &self.recording.segments {
-            whole.add_watching(
-                segment,
-                &segment.arrivals,
-                0,
-                &choice.point.candidate,
-                |spare_ms| calls.add(spare_ms),
-            );
+            whole.add_watching(segment, &segment.arrivals, 0, &choice.point.candidate, |gap| {
+                calls.add(gap.spare_ms())
+            });
         }
         calls
             .margin(choice.supported_per_hour / self.max_per_hour, whole.longest_allowed_silence_ms)

@@ -13,3 +13,4 @@ pub(crate) mod record;
 pub(crate) mod setup;
 pub(crate) mod stats;
 pub(crate) mod student;
+pub(crate) mod text_file;

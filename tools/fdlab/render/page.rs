@@ -14,7 +14,8 @@ th,td{padding:.25rem .45rem;text-align:right;border-bottom:1px solid #ddd}th{bor
 th{vertical-align:bottom}td{white-space:nowrap}td.long{white-space:normal;overflow-wrap:anywhere;min-width:9rem}\
 code span{white-space:nowrap}.finding{font-size:1.12rem}.text{text-align:left}.warning{background:#fff4e0;border-left:4px solid #d55e00;padding:.5rem .8rem}";
 
-fn html_finding(text: &str) -> String {
+/// Text that starts with four spaces is code.
+fn paragraph(text: &str, attributes: &str) -> String {
     match text.strip_prefix("    ") {
         Some(code) => {
             // A line may break between flags, but not after a flag's hyphens.
@@ -24,7 +25,7 @@ fn html_finding(text: &str) -> String {
                 code.split(' ').map(word).collect::<Vec<_>>().join(" ")
             )
         }
-        None => format!("<p class=\"finding\">{}</p>\n", escape(text)),
+        None => format!("<p{attributes}>{}</p>\n", escape(text)),
     }
 }
 
@@ -67,8 +68,7 @@ impl ReportPage {
         Self { title: title.into(), findings: Vec::new(), blocks: Vec::new() }
     }
 
-    /// What was found, in whole sentences. It opens the report, whenever it is added. Text that
-    /// starts with four spaces is code.
+    /// What was found, in whole sentences. It opens the report, whenever it is added.
     pub(crate) fn finding(&mut self, text: impl Into<String>) {
         self.findings.push(text.into());
     }
@@ -142,14 +142,14 @@ impl ReportPage {
             Block::Heading(text) | Block::AsideHeading(text) => {
                 format!("<h2>{}</h2>\n", escape(text))
             }
-            Block::Text(text) | Block::Aside(text) => format!("<p>{}</p>\n", escape(text)),
+            Block::Text(text) | Block::Aside(text) => paragraph(text, ""),
             Block::Warning(text) => format!("<p class=\"warning\">Warning: {}</p>\n", escape(text)),
             Block::Table(named) => named.table.html(),
             Block::Plot(named) => named.figure.svg(),
             Block::Attachment(_) => String::new(),
         };
         let title = escape(&self.title);
-        let body = self.render(html_finding, block);
+        let body = self.render(|text| paragraph(text, " class=\"finding\""), block);
         format!(
             "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
              <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\

@@ -1,7 +1,7 @@
 //! Files, from their bytes to the result.
 
 use crate::advise::quality::{Candidate, Quality};
-use crate::advise::{self, reader, recording, search::AdviceSearch};
+use crate::advise::{self, reader, recording, search::AdviceSearch, trace};
 use crate::dump;
 use crate::render::{out_dir::OutDir, page::ReportPage};
 use crate::sweep::{self, cells};
@@ -33,7 +33,7 @@ pub fn logs(input: &[u8]) {
     let out = OutDir::create(&FOLDER.join("out")).unwrap();
     let mut page = sweep::report::write(&grids, &notes, &out).unwrap();
 
-    let recording = reader::read(&log, None, &mut notes).unwrap_or_default();
+    let recording = reader::read(&log, None, None, &mut notes).unwrap_or_default();
     for policy in [Policy::fixed(), Policy::phi(8.0), Policy::chen(Default::default())] {
         let mut quality = Quality::default();
         for segment in &recording.segments {
@@ -54,6 +54,17 @@ pub fn logs(input: &[u8]) {
     let html = page.html();
     let coordinates = html.split(" points=\"").skip(1).filter_map(|rest| rest.split('"').next());
     assert!(coordinates.flat_map(str::chars).all(|c| c.is_ascii_digit() || "-., ".contains(c)));
+}
+
+pub fn traces(input: &[u8]) {
+    let mut hints = trace::flags::TraceHints::default();
+    hints.interval_ms = Some(100);
+    if let Ok(Some(read)) = trace::read(&saved("trace", input), &hints, &mut Vec::new()) {
+        for segment in &read.recording.segments {
+            assert!(segment.arrivals.is_sorted_by_key(|arrival| arrival.at));
+        }
+        advise(&read.recording, &mut ReportPage::new(""));
+    }
 }
 
 fn advise(recording: &recording::Recording, page: &mut ReportPage) {

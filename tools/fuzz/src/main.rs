@@ -22,6 +22,7 @@ mod advise {
     pub mod recording;
     pub mod report;
     pub mod search;
+    pub mod trace;
 }
 #[path = "../../../tests/simulation/disk.rs"]
 #[allow(dead_code)]
@@ -73,9 +74,10 @@ static TARGET: LazyLock<fn(&[u8])> =
         Ok("http") => streams::http,
         Ok("peer") => peer::envelopes,
         Ok("logs") => files::logs,
+        Ok("traces") => files::traces,
         Ok("import") => files::import,
         Ok("flags") => flags::node,
-        _ => panic!("set FUZZ_TARGET to lines, http, peer, logs, import or flags"),
+        _ => panic!("set FUZZ_TARGET to lines, http, peer, logs, traces, import or flags"),
     });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| TARGET(input));

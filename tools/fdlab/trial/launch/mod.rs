@@ -7,5 +7,6 @@ pub(crate) mod procfs;
 pub(crate) mod program;
 pub(crate) mod running;
 pub(crate) mod scratch;
+pub(crate) mod unnamed_file;
 pub(crate) mod wait;
 pub(crate) mod words;
