@@ -130,7 +130,11 @@ crash *args: build
     done
     {{ fdlab }} aggregate results-crash
 
-# Advice from a detector's log, into results-advice/
+# How soon serf, etcd, Redis Sentinel and kvnode notice a kill and a stop, into results-systems/
+systems *args: build
+    for name in kvnode etcd redis-sentinel serf; do {{ fdlab }} scenario "$name" --fault kill,stop --out "results-systems/$name" "$@" || exit; done
+
+# Advice from a detector's log or the output of ping, into results-advice/
 advise log per_day="1" *args: build
     log="$1" per_day="$2"; shift 2; {{ fdlab }} advise "$log" --max_false_per_day "$per_day" "$@"
 
@@ -163,7 +167,7 @@ test:
     cargo test
 
 # Fuzz each parser for so many seconds (needs cargo-fuzz and a C++ compiler)
-fuzz seconds="600" targets="lines http peer logs import flags":
+fuzz seconds="600" targets="lines http peer logs traces import flags":
     #!/bin/sh
     set -eu
     cd tools/fuzz

@@ -23,12 +23,15 @@ mod pause;
 mod properties;
 mod protocol;
 mod race;
+mod remote;
 mod replay;
 mod report;
+mod scenario;
 mod star;
 mod stop;
 mod study;
 mod support;
+mod traces;
 
 #[cfg(feature = "cluster")]
 mod member;

@@ -44,6 +44,15 @@ fn a_plain_plot_keeps_its_axes_and_loses_its_title() {
 }
 
 #[test]
+fn logs_from_two_hosts_whose_clocks_differ_draw_a_warning() {
+    let dir = Dir::new();
+    // The detector's clock is 150 ms ahead, so its last acks seem to come 55 to 145 ms after the kill.
+    write_cell(&dir, "in", |ms| MadeRun::late_by(5.0, ms - 150.0));
+    let said = dir.fdlab("aggregate in").stderr;
+    assert!(said.contains("typically 100 ms too late") && said.contains("--via_b"), "{said}");
+}
+
+#[test]
 fn doubtful_results_draw_a_warning_with_the_likely_cause() {
     type Run = fn(f64) -> MadeRun;
     let cases: [(Run, &str); 4] = [

@@ -13,6 +13,7 @@ mod harness;
 mod jitter;
 mod model;
 mod render;
+mod scenario;
 mod sweep;
 mod trial;
 
@@ -20,7 +21,7 @@ use kvnode::internal::base::cli::{self, Args, Command, Exit, Result};
 use kvnode::internal::os::process;
 use std::ffi::OsString;
 use std::process::ExitCode;
-use trial::{floor, launch::cleanup};
+use trial::{floor, launch::cleanup, remote::agent};
 
 /// One of fdlab's commands: its flags and help, and the function that runs it.
 struct Subcommand {
@@ -42,6 +43,7 @@ static GROUPS: &[CommandGroup] = &[
             Subcommand { command: &sweep::inject::COMMAND, run: sweep::inject::run },
             Subcommand { command: &sweep::aggregate::COMMAND, run: sweep::aggregate::run },
             Subcommand { command: &sweep::show::COMMAND, run: sweep::show::run },
+            Subcommand { command: &scenario::command::COMMAND, run: scenario::command::run },
         ],
     },
     CommandGroup {
@@ -101,6 +103,7 @@ fn dispatch(mut words: Vec<OsString>) -> Result<()> {
         "--version" | "-V" => Err(cli::version("fdlab")),
         "node" => kvnode::internal::node::run(words),
         floor::COMMAND => floor::probe(&words),
+        agent::COMMAND => agent::serve(),
         cleanup::COMMAND => {
             cleanup::serve();
             Ok(())

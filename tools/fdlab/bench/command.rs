@@ -31,6 +31,7 @@ pub(crate) static COMMAND: Command = Command {
             kv              GET and SET beside Redis; needs redis-server (2 min)\n  \
             faults          stop and blackhole beside kill; the pause guard (1 min)\n  \
             replay          replay beside theory and a live run; speed of replay and advise (3 min)\n  \
+            trace           advise on a million lines of ping\n  \
             advice          advised settings, run live on a jittery link (5 min)\n  \
             worst_case      300 kills on a stalling link, beside the worst case of replay (2 min)\n  \
             diff            diff on ten reruns of a sweep, and on a slower node (2 min)\n  \
@@ -67,6 +68,7 @@ const BENCHES: &[Benchmark] = &[
     Benchmark { name: "kv", run: pair_load::kv },
     Benchmark { name: "faults", run: tuning::faults },
     Benchmark { name: "replay", run: analysis::replay },
+    Benchmark { name: "trace", run: study::trace },
     Benchmark { name: "advice", run: tuning::advice },
     Benchmark { name: "worst_case", run: study::worst_case },
     Benchmark { name: "diff", run: study::diff },

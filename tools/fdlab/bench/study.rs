@@ -1,9 +1,11 @@
-//! Holds what `replay` and `diff` say against real trials.
+//! Holds what `replay` and `diff` say against real trials, and times `advise` on a long trace.
 
 use super::invoke::{self, fdlab};
 use super::results::BenchResults;
 use kvnode::internal::base::cli::{Context, Result};
-use std::fs::{self, Permissions};
+use kvnode::internal::base::rng::Rng;
+use std::fs::{self, File, Permissions};
+use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
@@ -56,5 +58,32 @@ pub(super) fn diff(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let own = std::env::current_exe().context("fdlab's own path")?;
     let slower = regressions("slow", &format!("--node_bin \"./slower '{}'\"", own.display()))?;
     results.at_least("cells in which it fails a 15% longer timeout, of 25", slower, 1.0);
+    Ok(())
+}
+
+/// As `ping -D -i 0.2` prints it, on a link that loses one ping in a hundred.
+fn write_pings(path: &Path, lines: u64) -> io::Result<()> {
+    let mut file = BufWriter::new(File::create(path)?);
+    let mut rng = Rng::new(1);
+    let mut seq = 0;
+    for _ in 0..lines {
+        seq += 1 + u64::from(rng.chance(0.01));
+        let round_trip_ms = 20.0 - 5.0 * (1.0 - rng.unit()).ln();
+        let at = 1.7e9 + 0.2013 * seq as f64 + round_trip_ms / 1000.0;
+        let seq = seq % 65_536;
+        writeln!(
+            file,
+            "[{at:.6}] 64 bytes from 192.0.2.1: icmp_seq={seq} ttl=57 time={round_trip_ms:.1} ms"
+        )?;
+    }
+    file.flush()
+}
+
+pub(super) fn trace(results: &mut BenchResults, folder: &Path) -> Result<()> {
+    write_pings(&folder.join("ping.txt"), 1_000_000).context("the trace")?;
+    let advice = fdlab(folder, "advise ping.txt --max_false_per_day 10")?;
+    results.note("hours of ping", advice.number("hours"));
+    results.at_most("advise on a million lines (s)", advice.seconds, 10.0);
+    results.at_most("its peak memory (MB)", advice.peak_mb, 100.0);
     Ok(())
 }

@@ -68,7 +68,7 @@ pub(super) fn all(pairs: &[CellPair]) -> Vec<Change> {
         pending.extend(of_wrong_outcomes(&pair.name, std::slice::from_ref(pair)));
     }
     // A few wrong outcomes in each cell prove nothing there, and may together.
-    if pairs.iter().filter(|pair| pair.old.wrong + pair.new.wrong > 0).count() > 1 {
+    if pairs.iter().filter(|pair| pair.old.wrong.max(pair.new.wrong) > Some(0)).count() > 1 {
         pending.extend(of_wrong_outcomes("all cells", pairs));
     }
     // Bonferroni's correction.
@@ -135,11 +135,11 @@ fn of_lateness<'a>(pair: &CellPair) -> Vec<PendingChange<'a>> {
 }
 
 fn of_wrong_outcomes<'a>(name: &str, pairs: &[CellPair]) -> Option<PendingChange<'a>> {
-    let count = |cell: &StoredCell| WrongOutcomes { wrong: cell.wrong, attempts: cell.attempts };
-    let cells: Vec<_> = pairs
-        .iter()
-        .map(|pair| OutcomeTable { old: count(pair.old), new: count(pair.new) })
-        .collect();
+    let count =
+        |cell: &StoredCell| Some(WrongOutcomes { wrong: cell.wrong?, attempts: cell.attempts });
+    let table =
+        |pair: &CellPair| Some(OutcomeTable { old: count(pair.old)?, new: count(pair.new)? });
+    let cells: Vec<_> = pairs.iter().filter_map(table).collect();
     let OutcomeTable { old, new } = OutcomeTable::sum(&cells);
     if old.wrong + new.wrong == 0 {
         return None;
@@ -164,7 +164,13 @@ mod tests {
     use kvnode::internal::base::rng::Rng;
 
     fn counted(wrong: usize, attempts: usize) -> StoredCell {
-        StoredCell { name: String::new(), latencies: None, lateness: vec![], wrong, attempts }
+        StoredCell {
+            name: String::new(),
+            latencies: None,
+            lateness: vec![],
+            wrong: Some(wrong),
+            attempts,
+        }
     }
 
     /// Four cells of a node that checks every 10 ms.

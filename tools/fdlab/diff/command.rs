@@ -21,7 +21,7 @@ const OUT: Flag = flag("out", "DIR", "", "Also write diff.csv and a report here"
 pub(crate) static COMMAND: Command = Command {
     name: "fdlab diff",
     operands: "OLD NEW",
-    about: "Compares two stored results of sweep, compare or jitter, cell by cell.\n\
+    about: "Compares two stored results of sweep, scenario, compare or jitter, cell by cell.\n\
             Exits 1 only on a regression that is both significant and past the threshold.",
     groups: &[("Flags", &[FAIL_ABOVE, OUT]), ("Output", REPORT_GROUP)],
     example: "fdlab diff results-main results-branch --fail_above 5%",
@@ -93,7 +93,9 @@ fn pair_cells<'a>(
     page: &mut ReportPage,
 ) -> Vec<CellPair<'a>> {
     // Two sweeps of one setup each are meant to be compared, whatever their programs are called.
-    let is_single = old.kind == ResultKind::Sweep && old.groups.len() == 1 && new.groups.len() == 1;
+    let is_single = matches!(old.kind, ResultKind::Sweep | ResultKind::Scenario)
+        && old.groups.len() == 1
+        && new.groups.len() == 1;
     let is_same = |a: &StoredGroup, b: &StoredGroup| is_single || a.name == b.name;
     let mut pairs = Vec::new();
     for before in &old.groups {
@@ -110,7 +112,9 @@ fn pair_cells<'a>(
         let name = |cell: &str| match old.kind {
             _ if is_single => cell.into(),
             ResultKind::Compare => before.name.clone(),
-            ResultKind::Sweep | ResultKind::Jitter => format!("{}, {cell}", before.name),
+            ResultKind::Sweep | ResultKind::Scenario | ResultKind::Jitter => {
+                format!("{}, {cell}", before.name)
+            }
         };
         for (side, group, other) in [("old", before, after), ("new", after, before)] {
             let measured =

@@ -1,8 +1,11 @@
-//! Reads the results of `sweep`, `compare` or `jitter` into one shape.
+//! Reads the results of `sweep`, `scenario`, `compare` or `jitter` into one shape.
 
 use crate::jitter;
 use crate::model::median_interval::CentredLatencies;
 use crate::model::quantile_interval::BlockedSamples;
+use crate::scenario;
+use crate::scenario::cells::MEASURES;
+use crate::scenario::store::ScenarioManifest;
 use crate::sweep::cells::{self, Cell, SweepGrid};
 use crate::sweep::manifest;
 use crate::trial::judge::outcome::{OutcomeCounts, Trial};
@@ -16,6 +19,7 @@ use std::path::Path;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum ResultKind {
     Sweep,
+    Scenario,
     Compare,
     Jitter,
 }
@@ -24,6 +28,7 @@ impl ResultKind {
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::Sweep => "sweep",
+            Self::Scenario => "scenario",
             Self::Compare => "compare",
             Self::Jitter => "jitter",
         }
@@ -52,8 +57,8 @@ pub(super) struct StoredCell {
     pub name: String,
     pub latencies: Option<CentredLatencies>,
     pub lateness: Vec<StoredLateness>,
-    /// False deaths, missed faults and early verdicts.
-    pub wrong: usize,
+    /// False deaths, missed faults and early verdicts; `None` if another cell counts them.
+    pub wrong: Option<usize>,
     pub attempts: usize,
 }
 
@@ -75,20 +80,61 @@ pub(super) fn read(folder: &Path) -> Result<StoredResults> {
     if let Err(error) = std::fs::read_dir(folder) {
         return usage(format!("cannot read the folder {}: {error}", folder.display()));
     }
-    let results = match jitter::store::read(folder).or_else(usage)? {
-        Some(stored) => of_jitter(stored),
-        None => of_trials(folder),
+    let scenario = ScenarioManifest::read(folder).or_else(usage)?;
+    let results = match (scenario, jitter::store::read(folder).or_else(usage)?) {
+        (Some(manifest), _) => of_scenario(&manifest, folder),
+        (_, Some(stored)) => of_jitter(stored),
+        _ => of_trials(folder),
     };
     let attempts = results.groups.iter().flat_map(|group| &group.cells).map(|cell| cell.attempts);
     if attempts.sum::<usize>() == 0 {
         results.notes.iter().for_each(warn);
         return usage(format!(
-            "{} holds no valid results of sweep, compare or jitter. It must hold the runs themselves, at \
+            "{} holds no valid results of sweep, scenario, compare or jitter. It must hold the runs themselves, at \
              any depth, and not only their report",
             folder.display()
         ));
     }
     Ok(results)
+}
+
+fn describe_missing(folder: &Path, valid: usize, planned: usize) -> Option<String> {
+    (valid < planned).then(|| {
+        format!(
+            "{}: {} of its {planned} trials are invalid or not done, which can hide or fake a change",
+            folder.display(),
+            planned - valid
+        )
+    })
+}
+
+fn of_scenario(manifest: &ScenarioManifest, folder: &Path) -> StoredResults {
+    let plan = &manifest.plan;
+    let mut notes = Vec::new();
+    let results = manifest.results(folder, &mut notes);
+    let mut cells = Vec::new();
+    let mut valid = 0;
+    for cell in scenario::cells::pool(&results, &plan.settings) {
+        let counts = cell.counts();
+        valid += counts.valid();
+        for (index, measure) in MEASURES.iter().enumerate() {
+            cells.push(StoredCell {
+                name: format!("{}, {}", cell.name, measure.name),
+                latencies: Some(cell.latencies(measure.time)),
+                lateness: vec![],
+                // Both times are of the same trials, whose outcomes must count once.
+                wrong: (index == 0).then_some(counts.wrong()),
+                attempts: counts.valid(),
+            });
+        }
+    }
+    notes.extend(describe_missing(folder, valid, plan.count()));
+    StoredResults {
+        kind: ResultKind::Scenario,
+        groups: vec![StoredGroup { name: plan.name.clone(), setup: plan.describe(), cells }],
+        machines: [manifest.machine.to_string()].into(),
+        notes,
+    }
 }
 
 fn of_trials(folder: &Path) -> StoredResults {
@@ -104,13 +150,7 @@ fn of_trials(folder: &Path) -> StoredResults {
     let valid: usize = grids.iter().map(|grid| OutcomeCounts::of(&grid.trials).valid()).sum();
     let begun: usize = grids.iter().map(|grid| grid.trials.len()).sum();
     let planned = manifest::planned_trials(folder).unwrap_or(0).max(begun);
-    if valid < planned {
-        notes.push(format!(
-            "{}: {} of its {planned} trials are invalid or not done, which can hide or fake a change",
-            folder.display(),
-            planned - valid
-        ));
-    }
+    notes.extend(describe_missing(folder, valid, planned));
     keep_latest_builds(&mut grids, folder, &mut notes);
     let group = |grid: &SweepGrid| {
         // A variant's setup starts with its name.
@@ -166,7 +206,7 @@ fn of_cell(cell: &Cell, trials: &[Trial], kind: ResultKind) -> StoredCell {
         name: format!("interval {}, timeout {}", cell.timing.interval_ms, cell.timing.timeout_ms),
         latencies: Some(cell.centred.clone()),
         lateness: overshoot.into_iter().collect(),
-        wrong: cell.counts.wrong(),
+        wrong: Some(cell.counts.wrong()),
         attempts: cell.counts.valid(),
     }
 }
@@ -180,7 +220,7 @@ fn of_jitter(stored: jitter::store::StoredBlocks) -> StoredResults {
             Some(StoredCell {
                 name: cell.condition.label(),
                 latencies: None,
-                wrong: cell.early() + cell.lost(),
+                wrong: Some(cell.early() + cell.lost()),
                 attempts: cell.late_us.all.count(),
                 lateness: vec![
                     StoredLateness {

@@ -32,6 +32,8 @@ pub(crate) struct CentredLatencies {
     /// The other one, unless the trials clearly speak against it.
     rival: Option<PhaseModel>,
     plain_median_ms: Option<f64>,
+    /// An error that all the trials may share, and that more of them would not reduce.
+    shared_error_ms: f64,
 }
 
 /// A cell's latencies, on one assumption about what the phase does to them.
@@ -58,7 +60,11 @@ impl CentredLatencies {
         }
         let rival =
             rival.filter(|rival| rival.spread_ms() <= CLEARLY_WIDER * likeliest.spread_ms());
-        Self { likeliest, rival, plain_median_ms }
+        Self { likeliest, rival, plain_median_ms, shared_error_ms: 0.0 }
+    }
+
+    pub(crate) fn with_shared_error(self, shared_error_ms: f64) -> Self {
+        Self { shared_error_ms, ..self }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -79,8 +85,8 @@ impl CentredLatencies {
         }
         let models = [&self.likeliest].into_iter().chain(&self.rival);
         let ends: Sorted = models.flat_map(|model| model.ends(risk)).chain([value]).collect();
-        let low = ends.quantile(0.0).map(|ms| ms.max(0.0));
-        Some(Estimate { value, low, high: ends.quantile(1.0) })
+        let low = ends.quantile(0.0).map(|ms| (ms - self.shared_error_ms).max(0.0));
+        Some(Estimate { value, low, high: ends.quantile(1.0).map(|ms| ms + self.shared_error_ms) })
     }
 }
 

@@ -19,6 +19,9 @@ pub(crate) struct Setup {
     /// For a passing fault.
     pub observe_ms: Option<u64>,
     pub link: Link,
+    /// The way to B's host. It is absent for a local B, which is stored as it always was.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub via_b: String,
 }
 
 /// Empty for ordinary scheduling.
@@ -41,6 +44,7 @@ impl Setup {
             Some(format!("{} {}", self.implementation, self.node_args).trim().into()),
             (!self.wrap.is_empty()).then(|| format!("under {}", self.wrap)),
             (!self.inherited.is_empty()).then(|| format!("run with {}", self.inherited)),
+            (!self.via_b.is_empty()).then(|| format!("B through {}", self.via_b)),
             (self.load > 0).then(|| format!("{} CPU hogs", self.load)),
             (self.fault != Fault::Kill).then(|| format!("fault {}", self.fault)),
             self.observe_ms.map(|ms| format!("observed for {ms} ms")),
@@ -99,6 +103,21 @@ pub(crate) struct RunEnd {
     /// The latest of the injector's own sleeps: a gauge of noise that no implementation affects.
     pub injector_late_us: Option<u64>,
     pub usage: Option<Usage>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub remote: Option<RemoteRun>,
+}
+
+/// What was measured of B's host, where that is another one.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct RemoteRun {
+    /// Its wall clock less ours.
+    pub clock_offset_ms: f64,
+    /// The most that the fault's time, and so the latency, can be wrong by.
+    pub clock_error_us: f64,
+    /// Half the shortest round trip of the real link.
+    pub one_way_ms: f64,
+    pub machine: Machine,
 }
 
 /// What the detector's process used while it was watched.

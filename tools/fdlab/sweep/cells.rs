@@ -163,10 +163,13 @@ impl SweepGrid {
             let timing = same[0].timing?;
             let described = same.iter().find(|trial| trial.settings().is_some());
             let detected: Vec<_> = same.iter().filter_map(Trial::phased_latency).collect();
+            let remotes = same.iter().filter_map(|trial| trial.evidence.injector.remote());
+            let clock_errors_ms: Sorted = remotes.map(|it| it.clock_error_us / 1000.0).collect();
             Some(Cell {
                 timing,
                 latency_ms: detected.iter().map(|trial| trial.latency_ms).collect(),
-                centred: CentredLatencies::new(&detected, timing.interval_ms as f64),
+                centred: CentredLatencies::new(&detected, timing.interval_ms as f64)
+                    .with_shared_error(clock_errors_ms.median().unwrap_or(0.0)),
                 counts: OutcomeCounts::of(same),
                 model_ms: described.unwrap_or(&same[0]).model_ms(),
                 causes: describe_causes(same),

@@ -12,7 +12,7 @@ use crate::render::progress::say;
 use crate::trial::inject::injector;
 use crate::trial::inject::plan::Conditions;
 use crate::trial::launch::{procfs, program};
-use crate::trial::{flags, interrupt};
+use crate::trial::{flags, interrupt, remote};
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
 use kvnode::internal::base::text::warn;
 use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
@@ -26,8 +26,12 @@ const TIMEOUTS: Flag = flag("timeouts", "LIST", "250,400,600,800,1000", "Timeout
 const TRIALS: Flag =
     flag("trials", "N", "10", "Trials in each cell, spread over the heartbeat cycle");
 const WARMUP_MS: Flag = flag("warmup_ms", "MS", "2000", "Time before the fault, at the least");
-const JOBS: Flag =
-    flag("jobs", "N", "", "Trials at once [default: 20 a core, or 8 with --node_bin]");
+const JOBS: Flag = flag(
+    "jobs",
+    "N",
+    "",
+    "Trials at once [default: 20 a core; 8 a core with --node_bin; 8 with --via_b]",
+);
 const SHARD: Flag = flag("shard", "I/N", "1/1", "Run only the I-th of N parts, counting from 1");
 const OUT: Flag = flag("out", "DIR", "results", "Folder for runs and report");
 
@@ -40,6 +44,7 @@ pub(crate) static COMMAND: Command = Command {
         ("Sweep", &[INTERVALS, TIMEOUTS, TRIALS, WARMUP_MS, JOBS, SHARD, OUT, flags::SEED]),
         ("Implementation", flags::IMPLEMENTATION_GROUP),
         ("Machine", flags::MACHINE_GROUP),
+        ("Second host", remote::flags::GROUP),
         ("Fault", flags::FAULT_GROUP),
         ("Link", flags::LINK_GROUP),
         ("Output", REPORT_GROUP),
@@ -127,6 +132,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 /// A trial mostly sleeps. Another implementation may cost far more to start and to run than ours.
 fn jobs(args: &Args) -> Result<usize> {
     let (each_core, most) = if args.has(flags::NODE_BIN) { (8, 32) } else { (20, 64) };
+    // sshd turns logins away once ten are under way.
+    let most = if args.has(remote::flags::VIA_B) { 8 } else { most };
     Ok(args.optional_number(JOBS, 1..=512)?.unwrap_or((each_core * procfs::cores()).min(most)))
 }
 

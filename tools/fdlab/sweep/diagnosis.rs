@@ -4,6 +4,7 @@ use super::cells::{Cell, SweepGrid};
 use crate::model::estimate::Estimate;
 use crate::model::stats::Sorted;
 use crate::render::number::{counted, duration};
+use crate::trial::judge::evidence::RunEvidence;
 use crate::trial::judge::outcome::{DISTURBED_US, Trial};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -20,6 +21,7 @@ const BUNCHED_WITHIN: f64 = 0.2;
 pub(super) fn warnings(grid: &SweepGrid) -> Vec<String> {
     let checks = [
         other_timing,
+        skewed_clocks,
         nothing_detected,
         defies_model,
         shared_phase,
@@ -41,6 +43,25 @@ fn other_timing(grid: &SweepGrid) -> Option<String> {
         "the node was given interval {} ms and timeout {} ms, but logs {} and {}. Its cells go by its \
          log; look for a wrapper or a setting that overrides the flags",
         given.interval_ms, given.timeout_ms, logged.interval_ms, logged.timeout_ms
+    ))
+}
+
+/// On one clock, the last ack comes within the interval before the fault.
+fn skewed_clocks(grid: &SweepGrid) -> Option<String> {
+    let outside_ms = |trial: &Trial| {
+        let RunEvidence { injector, detector, .. } = &trial.evidence;
+        trial.latency().filter(|_| injector.start.setup.is_none() || detector.has_own_clock)?;
+        let after_ms = detector.last_ack?.us_since(injector.fault?.at) / 1000.0;
+        let after_ms = after_ms - trial.link().typical_delay_ms();
+        Some(after_ms - after_ms.clamp(-(trial.timing?.interval_ms as f64), 0.0))
+    };
+    let skew_ms = grid.of_trials(outside_ms).median().filter(|ms| ms.abs() > MODEL_SLACK_MS)?;
+    Some(format!(
+        "the last ack is typically {} too {} for the time of the fault. Unless the link explains that, the \
+         two logs are on clocks that differ by more, and every latency is out by as much; --via_b corrects \
+         for a second host",
+        duration(skew_ms.abs()),
+        if skew_ms < 0.0 { "early" } else { "late" }
     ))
 }
 

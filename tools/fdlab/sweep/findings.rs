@@ -1,7 +1,8 @@
 //! What a grid shows, and how it was measured, in sentences.
 
 use super::cells::{Cell, SweepGrid};
-use crate::model::setup::RunStart;
+use crate::model::setup::{RemoteRun, RunStart};
+use crate::model::stats::Sorted;
 use crate::render::number::{counted, duration};
 use crate::trial::judge::outcome::{OutcomeCounts, Trial, describe_causes};
 use std::collections::BTreeSet;
@@ -81,11 +82,35 @@ pub(super) fn circumstances(grid: &SweepGrid) -> String {
     facts.into_iter().flatten().collect::<Vec<_>>().join(", ") + "."
 }
 
+/// Where B ran, and what its clock did to the figures; `None` if it ran here.
+pub(super) fn second_host(trials: &[Trial]) -> Option<String> {
+    let remotes = || trials.iter().filter_map(|trial| trial.evidence.injector.remote());
+    let all = |figure: fn(&RemoteRun) -> f64| remotes().map(figure).collect::<Sorted>();
+    let offset_ms = all(|remote| remote.clock_offset_ms).median()?;
+    let errors_ms = all(|remote| remote.clock_error_us / 1000.0);
+    let worst = match errors_ms.values() {
+        [_, .., worst_ms] => {
+            format!(" in the median trial and {} in the worst", duration(*worst_ms))
+        }
+        _ => String::new(),
+    };
+    Some(format!(
+        "B ran on another host ({}), {} away, whose clock is {} {} this one. That is corrected, to within \
+         {}{worst}.",
+        remotes().next()?.machine,
+        duration(all(|remote| remote.one_way_ms).median()?),
+        duration(offset_ms.abs()),
+        if offset_ms < 0.0 { "behind" } else { "ahead of" },
+        duration(errors_ms.median()?)
+    ))
+}
+
 /// Where the time beyond the timeout went; `None` if the logs do not show it.
 pub(super) fn details(grid: &SweepGrid) -> Option<String> {
     let median =
         |us: fn(&Trial) -> Option<f64>| Some(duration(grid.of_trials(us).median()? / 1000.0));
     let sentences = [
+        second_host(&grid.trials),
         grid.residuals_ms().mean().map(|ms| {
             let side = if ms < 0.0 { "less" } else { "more" };
             format!("On average a trial took {} {side} than the model.", duration(ms.abs()))

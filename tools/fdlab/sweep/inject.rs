@@ -1,16 +1,17 @@
 //! `fdlab inject`.
 
+use super::findings;
 use crate::render::number::decimals;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{OUTPUT_GROUP, present};
 use crate::render::page::ReportPage;
-use crate::trial::flags;
 use crate::trial::hogs::Hogs;
 use crate::trial::inject::injector;
 use crate::trial::inject::plan::TrialPlan;
 use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG, RunFolder};
 use crate::trial::judge::rules;
 use crate::trial::table::{LabelledTrial, trial_table};
+use crate::trial::{flags, remote};
 use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::clock;
@@ -33,6 +34,7 @@ pub(crate) static COMMAND: Command = Command {
         ("Trial", &[HB_INTERVAL_MS, HB_TIMEOUT_MS, WARMUP_MS, PHASE, RUN_ID, OUT, flags::SEED]),
         ("Implementation", flags::IMPLEMENTATION_GROUP),
         ("Machine", flags::MACHINE_GROUP),
+        ("Second host", remote::flags::GROUP),
         ("Fault", flags::FAULT_GROUP),
         ("Link", flags::LINK_GROUP),
         ("Output", OUTPUT_GROUP),
@@ -72,6 +74,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let phase = trial.phase().map(|phase| format!(", fault at phase {phase:.2}"));
     let details: String = [latency, cause, phase, model].into_iter().flatten().collect();
     page.finding(format!("{}{details}", trial.outcome.name()));
+    findings::second_host(std::slice::from_ref(&trial))
+        .into_iter()
+        .for_each(|text| page.text(text));
     page.text(format!("Logs: {}", folder.display()));
     let label = conditions.setup.label();
     let row = trial_table([LabelledTrial { trial: &trial, setup: &label }]).json()[0].take();

@@ -1,10 +1,10 @@
 //! The flags that the commands which run trials share.
 
-use super::floor;
 use super::inject::plan::Conditions;
 use super::launch::launcher::Launcher;
 use super::launch::program::{self, OTHER_USER};
 use super::launch::{procfs, words};
+use super::{floor, remote};
 use crate::model::fault::Fault;
 use crate::model::link::{Link, RepeatedOutages};
 use crate::model::setup::{Setup, describe_sched, join};
@@ -174,7 +174,7 @@ pub(crate) fn launcher(args: &Args) -> Result<Launcher> {
         Some(_) => words(args, NODE_BIN)?.into_iter().map(Into::into).collect(),
     };
     runnable(NODE_BIN, &program)?;
-    Ok(Launcher { program, extra, wrap: vec![] })
+    Ok(Launcher { program, extra, ..Default::default() })
 }
 
 /// Our own scheduling and CPU set, which the nodes inherit; empty if ordinary.
@@ -185,13 +185,15 @@ fn inherited() -> String {
     join([Some(describe_sched(&own)), pinned])
 }
 
-/// The conditions that all four groups of flags describe, one trial at a time.
+/// The conditions that these groups of flags and those of `remote` describe, one trial at a time.
 pub(crate) fn conditions(args: &Args, warmup: Flag) -> Result<Conditions> {
     let mut conditions = conditions_without_launcher(args, warmup)?;
     conditions.setup.implementation = args.text(NODE_BIN).unwrap_or("kvnode").into();
     conditions.setup.node_args = args.text(NODE_ARGS).unwrap_or("").trim().into();
     conditions.launcher = launcher(args)?;
     conditions.launcher.wrap = wrap(args)?;
+    conditions.launcher.host_b = remote::flags::host(args)?;
+    conditions.setup.via_b = args.text(remote::flags::VIA_B).unwrap_or("").trim().into();
     Ok(conditions)
 }
 
@@ -217,6 +219,7 @@ pub(crate) fn conditions_without_launcher(args: &Args, warmup: Flag) -> Result<C
         fault,
         observe_ms: (!fault.lasts()).then(|| observe_ms.unwrap_or(usual_observe_ms)),
         link: link(args)?,
+        via_b: String::new(),
     };
     let warmup_ms = args.number(warmup, 0..=MAX_TIMEOUT_MS)?;
     Ok(Conditions {

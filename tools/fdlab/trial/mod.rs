@@ -12,6 +12,7 @@ pub(crate) mod launch;
 #[cfg(feature = "cluster")]
 pub(crate) mod member_client;
 pub(crate) mod proxy;
+pub(crate) mod remote;
 pub(crate) mod resume;
 pub(crate) mod table;
 pub(crate) mod threads;

@@ -3,7 +3,8 @@
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::lines;
 use serde::de::DeserializeOwned;
-use serde_json::Value;
+use serde_json::{Map, Value};
+use std::collections::BTreeSet;
 use std::path::Path;
 
 /// Reads the JSON file that says what a folder was made with, however it has since been saved.
@@ -28,12 +29,14 @@ pub(crate) fn too_new<T>(path: &Path, version: &str) -> Result<T> {
 
 /// The fields in which two JSON objects of settings differ, for people; `None` if in none.
 pub(crate) fn differences(was: &Value, now: &Value) -> Option<String> {
-    let differs = |(key, value): (&String, &Value)| {
-        (was[key] != *value).then(|| match key.as_str() {
+    let differs = |key: &String| {
+        (was[key] != now[key]).then(|| match key.as_str() {
             "program" => "the program has changed".into(),
-            _ => format!("{key} was {}, now {value}", was[key]),
+            _ => format!("{key} was {}, now {}", was[key], now[key]),
         })
     };
-    let all: Vec<_> = now.as_object().into_iter().flatten().filter_map(differs).collect();
+    let keys: BTreeSet<_> =
+        [was, now].into_iter().filter_map(Value::as_object).flat_map(Map::keys).collect();
+    let all: Vec<_> = keys.into_iter().filter_map(differs).collect();
     (!all.is_empty()).then(|| all.join("; "))
 }

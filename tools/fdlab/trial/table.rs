@@ -27,9 +27,12 @@ pub(crate) fn trial_table<'a>(trials: impl IntoIterator<Item = LabelledTrial<'a>
         "setup",
         "folder",
         "cause",
+        "clock_offset_ms",
+        "clock_error_us",
     ];
     let row = |LabelledTrial { trial, setup }| {
         let latency = trial.latency();
+        let remote = trial.evidence.injector.remote();
         row![
             &trial.run_id,
             trial.timing.map(|timing| timing.interval_ms),
@@ -46,6 +49,8 @@ pub(crate) fn trial_table<'a>(trials: impl IntoIterator<Item = LabelledTrial<'a>
             setup,
             trial.folder.display().to_string(),
             trial.cause().0.map(Cause::name),
+            remote.map(|remote| remote.clock_offset_ms),
+            remote.map(|remote| remote.clock_error_us),
         ]
     };
     DataTable::new(&headers, trials.into_iter().map(row))

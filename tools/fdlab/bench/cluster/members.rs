@@ -1,6 +1,7 @@
 //! A cluster for a benchmark, of our members or of serf agents, watched the same way: through
 //! what each process prints.
 
+use super::scenario_members::{ScenarioMembers, StatusReport};
 use crate::model::record::LogRecord;
 use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::ports::ReservedPort;
@@ -8,6 +9,7 @@ use crate::trial::launch::running::Process;
 use crate::trial::launch::wait::wait_for;
 use crate::trial::member_client::MemberEndpoint;
 use kvnode::internal::base::cli::{Context, Result, failed};
+use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, Nanos, SECOND, US};
 use kvnode::internal::wire::framing::{Lines, MAX_LINE};
 use std::collections::HashMap;
@@ -19,48 +21,31 @@ use std::path::{Path, PathBuf};
 pub(super) enum ClusterSystem {
     /// With these extra flags.
     Kvnode(Vec<String>),
+    /// As its built-in scenario runs it, with the `local` profile.
     Serf,
 }
 
-impl ClusterSystem {
-    /// What a line of a member's output says of another member, if anything.
-    fn status_change(&self, line: &str) -> Option<StatusReport> {
-        let markers: &[(&str, bool)] = match self {
-            Self::Kvnode(_) => &[
-                (r#""declared_dead","peer_id":"n"#, false),
-                (r#""declared_alive","peer_id":"n"#, true),
-                (r#""member_joined","peer_id":"n"#, true),
-            ],
-            Self::Serf => &[("EventMemberFailed: n", false), ("EventMemberJoin: n", true)],
-        };
-        markers.iter().find_map(|&(marker, up)| {
-            let (_, rest) = line.split_once(marker)?;
-            let member = rest.split([' ', '"']).next()?.parse().ok()?;
-            // Serf stamps its lines only to the second.
-            let logged_us = LogRecord::parse(line).ok().and_then(|record| record.extra().mono_us.0);
-            let at = logged_us.map_or_else(clock::now, |us| us as Nanos * US);
-            Some(StatusReport { member, up, at })
-        })
-    }
+/// What a line of a kvnode's output says of another member, if anything.
+fn kvnode_report(line: &str) -> Option<StatusReport> {
+    let record = LogRecord::parse(line).ok()?;
+    let up = match &*record.event.0 {
+        name::DECLARED_DEAD => false,
+        "declared_alive" | "member_joined" => true,
+        _ => return None,
+    };
+    let at = record.extra().mono_us.0.map_or_else(clock::now, |us| us as Nanos * US);
+    Some(StatusReport { member: record.peer_id.0.strip_prefix('n')?.parse().ok()?, up, at })
 }
 
 /// One member of a `BenchCluster`. It keeps its ports and its output across restarts.
 pub(super) struct BenchMember {
     pub process: Option<Process>,
+    /// A kvnode's.
     pub port: ReservedPort,
-    rpc_port: ReservedPort,
     output: File,
     lines: Lines,
     /// What it last said of each other member.
     statuses: HashMap<usize, SeenStatus>,
-}
-
-/// A member's report that another is up, or down.
-struct StatusReport {
-    member: usize,
-    up: bool,
-    /// As the line says, else when we read it.
-    at: Nanos,
 }
 
 /// Whether a member is held to be up, and since when.
@@ -77,7 +62,10 @@ pub(super) struct KnownAt {
 
 /// Members on loopback, known by their index, which end when this is dropped.
 pub(super) struct BenchCluster {
-    system: ClusterSystem,
+    /// Our members' extra flags.
+    flags: Vec<String>,
+    /// Runs the members in place of ours.
+    foreign: Option<ScenarioMembers>,
     folder: PathBuf,
     pub members: Vec<BenchMember>,
     /// How often any member has declared any other dead.
@@ -88,7 +76,12 @@ impl BenchCluster {
     /// Returns once every member knows every other.
     pub(super) fn start(system: ClusterSystem, folder: &Path, size: usize) -> Result<Self> {
         fs::create_dir_all(folder).context(folder.display())?;
-        let mut cluster = Self { system, folder: folder.into(), members: Vec::new(), deaths: 0 };
+        let (flags, foreign) = match system {
+            ClusterSystem::Kvnode(flags) => (flags, None),
+            ClusterSystem::Serf => (vec![], Some(ScenarioMembers::serf(folder)?)),
+        };
+        let mut cluster =
+            Self { flags, foreign, folder: folder.into(), members: Vec::new(), deaths: 0 };
         for _ in 0..size {
             cluster.add()?;
         }
@@ -102,14 +95,13 @@ impl BenchCluster {
 
     pub(super) fn add(&mut self) -> Result<usize> {
         let member = self.members.len();
-        let port = || ReservedPort::claim().context("no free port");
+        self.foreign.iter_mut().try_for_each(ScenarioMembers::add)?;
         let output = File::create(self.output(member))
             .and_then(|_| File::open(self.output(member)))
             .context("a log")?;
         self.members.push(BenchMember {
             process: None,
-            port: port()?,
-            rpc_port: port()?,
+            port: ReservedPort::claim().context("no free port")?,
             output,
             lines: Lines::new(MAX_LINE),
             statuses: HashMap::new(),
@@ -119,42 +111,29 @@ impl BenchCluster {
 
     /// Starts a member, or starts it again; all but the first join through the first.
     pub(super) fn launch(&mut self, member: usize) -> Result<()> {
-        let name = format!("n{member}");
-        let BenchMember { port, rpc_port, .. } = &self.members[member];
-        let address = port.address();
-        let seed = (member > 0).then(|| self.members[0].port.address());
-        let (launcher, words) = match &self.system {
-            ClusterSystem::Kvnode(extra) => {
-                let data = self.folder.join(&name);
-                let peers = seed.map_or(String::new(), |seed| seed.to_string());
-                let words = flag_words(&[
-                    ("role", &"member"),
-                    ("id", &name),
-                    ("port", &port.number),
-                    ("data_dir", &data.display()),
-                    ("peers", &peers),
-                ]);
-                (Launcher { extra: extra.clone(), ..Launcher::own("node") }, words)
-            }
-            ClusterSystem::Serf => {
-                let mut words = flag_words(&[
-                    ("node", &name),
-                    ("bind", &address),
-                    ("rpc-addr", &rpc_port.address()),
-                    ("profile", &"local"),
-                ]);
-                words.extend(seed.map(|seed| format!("--join={seed}")));
-                (
-                    Launcher { program: vec!["serf".into(), "agent".into()], ..Default::default() },
-                    words,
-                )
-            }
-        };
         self.members[member].process = None;
-        let mut process = launcher.start(&words, &self.output(member)).context(&name)?;
-        process.await_listening(address).context(format!("{name} did not start"))?;
-        self.members[member].process = Some(process);
+        let started = match &self.foreign {
+            Some(foreign) => foreign.start(member),
+            None => self.start_kvnode(member),
+        };
+        self.members[member].process = Some(started.context(format!("n{member} did not start"))?);
         Ok(())
+    }
+
+    fn start_kvnode(&self, member: usize) -> std::result::Result<Process, String> {
+        let name = format!("n{member}");
+        let port = &self.members[member].port;
+        let seed = (member > 0).then(|| self.members[0].port.address().to_string());
+        let words = flag_words(&[
+            ("role", &"member"),
+            ("id", &name),
+            ("port", &port.number),
+            ("data_dir", &self.folder.join(&name).display()),
+            ("peers", &seed.unwrap_or_default()),
+        ]);
+        let launcher = Launcher { extra: self.flags.clone(), ..Launcher::own("node") };
+        let mut process = launcher.start(&words, &self.output(member))?;
+        process.await_listening(port.address()).map(|()| process)
     }
 
     pub(super) fn process(&self, member: usize) -> Result<&Process> {
@@ -181,9 +160,11 @@ impl BenchCluster {
         for BenchMember { output, lines, statuses, .. } in &mut self.members {
             while lines.fill(output).is_ok_and(|count| count > 0) {
                 while let Some(line) = lines.next_line() {
-                    if let Some(StatusReport { member, up, at }) =
-                        self.system.status_change(&String::from_utf8_lossy(line))
-                    {
+                    let line = String::from_utf8_lossy(line);
+                    let foreign = self.foreign.as_ref();
+                    let report =
+                        foreign.map_or_else(|| kvnode_report(&line), |it| it.report(&line));
+                    if let Some(StatusReport { member, up, at }) = report {
                         statuses.insert(member, SeenStatus { up, since: at });
                         self.deaths += usize::from(!up);
                     }

@@ -8,6 +8,7 @@ pub(crate) mod membership;
 mod network;
 pub(crate) mod partition;
 pub(crate) mod replication;
+mod scenario_members;
 pub(crate) mod soak;
 pub(crate) mod stress;
 pub(crate) mod throughput;

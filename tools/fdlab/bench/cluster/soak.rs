@@ -8,13 +8,13 @@ use crate::trial::inject::pair::PairPlan;
 use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::ports::ReservedPort;
 use crate::trial::launch::procfs;
-use crate::trial::launch::running::Process;
 use crate::trial::launch::wait::wait_for;
 use crate::trial::member_client::{MemberEndpoint, key_path};
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
+use kvnode::internal::os::process;
 use nix::sys::signal::Signal;
 use std::fs;
 use std::path::Path;
@@ -65,8 +65,8 @@ fn use_store(endpoint: MemberEndpoint, until: Nanos) -> f64 {
 }
 
 /// Whether the node opens a new log when the old one is taken away.
-fn rotates(node: &Process, log: &Path) -> bool {
-    let asked = fs::remove_file(log).is_ok() && node.signal(Signal::SIGHUP).is_ok();
+fn rotates(pid: u32, log: &Path) -> bool {
+    let asked = fs::remove_file(log).is_ok() && process::signal(pid, Signal::SIGHUP).is_ok();
     asked && wait_for(5 * SECOND, || log.exists().then_some(())).is_some()
 }
 
@@ -94,8 +94,11 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let mut cluster =
         BenchCluster::start(ClusterSystem::Kvnode(vec![]), &folder.join("members"), MEMBERS)?;
 
-    let mut watched =
-        vec![("A".to_owned(), pair.a.pid), ("B".into(), pair.b.pid), ("leader".into(), leader.pid)];
+    let mut watched = vec![
+        ("A".to_owned(), pair.a.pid),
+        ("B".into(), pair.b.pid()),
+        ("leader".into(), leader.pid),
+    ];
     for member in 0..MEMBERS - 1 {
         watched.push((format!("member {member}"), cluster.process(member)?.pid));
     }
@@ -127,8 +130,9 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
                 writers.into_iter().filter_map(|writer| writer.join().ok()).sum::<f64>();
             Ok(())
         })?;
-        let logs = [(&pair.a, "A.jsonl"), (&pair.b, "B.jsonl"), (&leader, "leader.jsonl")];
-        rotations += logs.iter().filter(|(node, log)| rotates(node, &folder.join(log))).count();
+        let logs =
+            [(pair.a.pid, "A.jsonl"), (pair.b.pid(), "B.jsonl"), (leader.pid, "leader.jsonl")];
+        rotations += logs.iter().filter(|(pid, log)| rotates(*pid, &folder.join(log))).count();
         match round % RESTART_EVERY {
             1 => cluster.members[MEMBERS - 1].process = None,
             2 => cluster.launch(MEMBERS - 1)?,

@@ -2,6 +2,7 @@
 
 use super::log::InjectorLog;
 use super::machine::{self, MACHINE_FAILED};
+use super::monitored::stamped;
 use super::pair::{DID_NOT_START, Pair, PairPlan, ProxyPlan};
 use super::plan::{Conditions, TrialPlan};
 use crate::model::fault::{Fault, FaultTarget, ProcessState, RESUME_EVENT};
@@ -12,9 +13,10 @@ use crate::trial::judge::evidence::{Declaration, InjectedFault};
 use crate::trial::judge::log_mistake::likely_mistake;
 use crate::trial::judge::outcome::{Trial, TrialOutcome};
 use crate::trial::judge::rules::{self, default_wait_ms};
-use crate::trial::launch::procfs::{self, UsageMeter};
-use crate::trial::launch::wait::{is_listening, wait_for};
+use crate::trial::launch::procfs::UsageMeter;
+use crate::trial::launch::wait::wait_for;
 use crate::trial::proxy::Proxy;
+use crate::trial::remote::node::RemoteNode;
 use crate::trial::threads;
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::eventlog::name;
@@ -140,13 +142,26 @@ impl Injector<'_> {
         }
         .start()?;
         sched::keep_time();
-        let outcome = self.inject_and_watch(&mut pair);
-        pair.a.terminate();
-        // A stopped process would not act on SIGTERM.
-        if setup.fault.leaves_b() != ProcessState::Stopped {
-            pair.b.terminate();
+        let outcome = self.inject_and_watch(&mut pair).and_then(|()| {
+            let one_way = self.real_delay(&mut pair);
+            self.end.remote = pair.b.remote().map(|node| node.account(one_way)).transpose()?;
+            Ok(())
+        });
+        let lost =
+            pair.b.remote().and_then(|node| Some(format!("{MACHINE_FAILED}: {}", node.lost()?)));
+        let saved = pair.finish(setup.fault.leaves_b() == ProcessState::Stopped, &plan.folder);
+        if self.failure.is_ok() {
+            self.failure = saved;
         }
-        outcome
+        lost.map_or(outcome, Err)
+    }
+
+    /// One way to B's host, without what a proxy adds.
+    fn real_delay(&self, pair: &mut Pair) -> Nanos {
+        let Some(node) = pair.b.remote() else { return 0 };
+        let is_direct = |_: &f64| self.conditions.setup.link.is_direct();
+        let logged_us = pair.log.least_round_trip_us.filter(is_direct);
+        logged_us.map_or(node.one_way, |us| (us.min(1e9) / 2.0 * US as f64) as Nanos)
     }
 
     fn inject_and_watch(&mut self, pair: &mut Pair) -> std::result::Result<(), String> {
@@ -160,27 +175,26 @@ impl Injector<'_> {
             let log = pair.log.refresh();
             (log.acks > 0 || log.declared || log.last_ping.is_none()).then_some(())
         });
-        for (name, node) in [("A", &mut pair.a), ("B", &mut pair.b)] {
-            if let Some(why) = node.ended() {
+        for (name, ended) in [("A", pair.a.ended()), ("B", pair.b.ended())] {
+            if let Some(why) = ended {
                 return Err(format!("{name} ended before the fault: {why}"));
             }
         }
 
         // Read now: threads that end after the declaration take their counters with them.
         self.end.usage = meter.and_then(|meter| meter.read());
+        pair.b.remote().map(RemoteNode::synchronise).transpose()?;
         self.sleep_until_phase(pair);
-        let failed = Stamp::now();
-        begin_fault(fault, pair)?;
+        let failed = begin_fault(fault, pair)?;
         self.log_event(
             fault.event(),
             failed,
-            json!({ "planned_phase": self.plan.phase, "pid": pair.b.pid }),
+            json!({ "planned_phase": self.plan.phase, "pid": pair.b.pid() }),
         );
 
         if let Some(ms) = fault.length_ms() {
             self.sleep_until(failed.mono + ms * MS);
-            let resumed = Stamp::now();
-            end_fault(fault, pair)?;
+            let resumed = end_fault(fault, pair)?;
             self.log_event(RESUME_EVENT, resumed, json!({}));
         }
         sched::leave_realtime();
@@ -193,9 +207,7 @@ impl Injector<'_> {
         }
         self.sleep_until(clock::now() + self.conditions.linger_ms * MS);
 
-        let gone = || {
-            (!procfs::is_alive(pair.b.pid) && !is_listening(pair.b_port.address())).then_some(())
-        };
+        let gone = || pair.b.is_gone(pair.b_port.address()).then_some(());
         if fault.leaves_b() == ProcessState::Dead && wait_for(SECOND, gone).is_none() {
             return Err("B outlived the kill".into());
         }
@@ -212,7 +224,11 @@ impl Injector<'_> {
         let interval = self.plan.timing.interval_ms * MS;
         // The cycle that matters is the one at B, which pings reach after the link's delay.
         let delay = (self.conditions.setup.link.typical_delay_ms() * MS as f64) as Nanos;
-        let offset = (self.plan.phase * interval as f64) as Nanos + delay;
+        let at_b = (self.plan.phase * interval as f64) as Nanos + delay + self.real_delay(pair);
+        // A signal to another host must set out earlier.
+        let signals_b = self.conditions.setup.fault.target() == Some(FaultTarget::Monitored);
+        let lead = pair.b.remote().filter(|_| signals_b).map_or(0, |node| node.request_delay());
+        let offset = at_b + lead.next_multiple_of(interval) - lead;
         for _ in 0..PHASE_ATTEMPTS {
             let ping = pair.log.refresh().last_ping;
             let now = Stamp::now();
@@ -260,25 +276,28 @@ impl Injector<'_> {
     }
 }
 
-fn begin_fault(fault: Fault, pair: &Pair) -> std::result::Result<(), String> {
+/// Returns the moment just before the fault.
+fn begin_fault(fault: Fault, pair: &mut Pair) -> std::result::Result<Stamp, String> {
     match fault {
-        Fault::Kill => pair.b.signal(Signal::SIGKILL)?,
-        Fault::Stop | Fault::Pause(_) => pair.b.signal(Signal::SIGSTOP)?,
-        Fault::PauseObserver(_) => pair.a.signal(Signal::SIGSTOP)?,
-        Fault::Blackhole => pair.proxy.iter().for_each(|proxy| proxy.blackhole()),
-        Fault::Outage(_) => change_loss(pair, Proxy::begin_outage)?,
-        Fault::None => {}
+        Fault::Kill => pair.b.signal(Signal::SIGKILL),
+        Fault::Stop | Fault::Pause(_) => pair.b.signal(Signal::SIGSTOP),
+        Fault::PauseObserver(_) => stamped(|| pair.a.signal(Signal::SIGSTOP)),
+        Fault::Blackhole => stamped(|| {
+            pair.proxy.iter().for_each(|proxy| proxy.blackhole());
+            Ok(())
+        }),
+        Fault::Outage(_) => stamped(|| change_loss(pair, Proxy::begin_outage)),
+        Fault::None => Ok(Stamp::now()),
     }
-    Ok(())
 }
 
 /// Undoes a fault that has a length.
-fn end_fault(fault: Fault, pair: &Pair) -> std::result::Result<(), String> {
+fn end_fault(fault: Fault, pair: &mut Pair) -> std::result::Result<Stamp, String> {
     match fault {
         Fault::Pause(_) => pair.b.signal(Signal::SIGCONT),
-        Fault::PauseObserver(_) => pair.a.signal(Signal::SIGCONT),
-        Fault::Outage(_) => change_loss(pair, Proxy::end_outage),
-        Fault::Kill | Fault::Stop | Fault::Blackhole | Fault::None => Ok(()),
+        Fault::PauseObserver(_) => stamped(|| pair.a.signal(Signal::SIGCONT)),
+        Fault::Outage(_) => stamped(|| change_loss(pair, Proxy::end_outage)),
+        Fault::Kill | Fault::Stop | Fault::Blackhole | Fault::None => Ok(Stamp::now()),
     }
 }
 

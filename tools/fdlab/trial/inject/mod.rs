@@ -3,6 +3,7 @@
 pub(crate) mod injector;
 mod log;
 mod machine;
+mod monitored;
 pub(crate) mod pair;
 pub(crate) mod plan;
 pub(crate) mod tail;

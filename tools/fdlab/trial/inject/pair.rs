@@ -1,5 +1,7 @@
 //! A running pair, and what the detector's log has shown so far.
 
+use super::machine::MACHINE_FAILED;
+use super::monitored::Monitored;
 use super::tail::Tail;
 use crate::model::link::Link;
 use crate::model::node_settings::NodeSettings;
@@ -10,11 +12,13 @@ use crate::trial::launch::ports::ReservedPort;
 use crate::trial::launch::running::Process;
 use crate::trial::launch::wait::is_listening;
 use crate::trial::proxy::Proxy;
+use crate::trial::remote::node::{RemoteNode, StartFailure};
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, Nanos};
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 /// In the reason of a trial whose node never came up. Logs keep only the reason's text.
 pub(super) const DID_NOT_START: &str = "did not start";
@@ -46,7 +50,7 @@ pub(crate) struct ProxyPlan {
 /// Fields drop in order: A goes first, so that it never sees B end, and the ports go last.
 pub(crate) struct Pair {
     pub a: Process,
-    pub b: Process,
+    pub b: Monitored,
     pub proxy: Option<Proxy>,
     pub a_port: ReservedPort,
     pub b_port: ReservedPort,
@@ -62,7 +66,28 @@ pub(crate) struct LiveLog {
     pub settings: Option<NodeSettings>,
     pub last_ping: Option<Moment>,
     pub acks: u64,
+    pub least_round_trip_us: Option<f64>,
     pub declared: bool,
+}
+
+impl Pair {
+    /// Ends both so that they write out their logs, and brings a remote B's into `folder`.
+    pub(super) fn finish(&mut self, b_is_stopped: bool, folder: &Path) -> io::Result<()> {
+        self.a.terminate();
+        match &mut self.b {
+            // A stopped process would not act on SIGTERM.
+            Monitored::Local(_) if b_is_stopped => {}
+            Monitored::Local(process) => process.terminate(),
+            Monitored::Remote(node) => {
+                let Some(files) = node.finish(b_is_stopped) else { return Ok(()) };
+                fs::write(folder.join(MONITORED_LOG), files.log)?;
+                if !files.output.is_empty() {
+                    fs::write(output_file(folder, "B"), files.output)?;
+                }
+            }
+        }
+        Ok(())
+    }
 }
 
 impl LiveLog {
@@ -70,7 +95,11 @@ impl LiveLog {
         self.tail.poll(|record, line| match &*record.event.0 {
             name::NODE_START => self.settings = extra_of(line).map(NodeSettings::read),
             name::PING_SENT => self.last_ping = record.moment().ok(),
-            name::ACK_RECEIVED => self.acks += 1,
+            name::ACK_RECEIVED => {
+                self.acks += 1;
+                let both = self.least_round_trip_us.into_iter().chain(record.extra().rtt_us.0);
+                self.least_round_trip_us = both.reduce(f64::min);
+            }
             name::DECLARED_DEAD => self.declared = true,
             _ => {}
         });
@@ -79,23 +108,27 @@ impl LiveLog {
 }
 
 impl PairPlan<'_> {
-    /// Passes the common flags and no others, so that any implementation can be run.
+    /// With a port and a log, these are the common flags. No others are passed, so that any
+    /// implementation can be run.
+    fn flags(&self, id: &str, role: &str) -> Vec<String> {
+        flag_words(&[
+            ("id", &id),
+            ("hb_interval_ms", &self.timing.interval_ms),
+            ("hb_timeout_ms", &self.timing.timeout_ms),
+            ("run_id", &self.run_id),
+            ("role", &role),
+        ])
+    }
+
     fn node(
         &self,
         id: &str,
         log: &str,
         port: &ReservedPort,
-        role: &[(&str, &dyn std::fmt::Display)],
+        mut flags: Vec<String>,
     ) -> Result<Process, String> {
-        let mut flags = flag_words(&[
-            ("id", &id),
-            ("port", &port.number),
-            ("hb_interval_ms", &self.timing.interval_ms),
-            ("hb_timeout_ms", &self.timing.timeout_ms),
-            ("run_id", &self.run_id),
-            ("log_path", &self.folder.join(log).display()),
-        ]);
-        flags.extend(flag_words(role));
+        let log = self.folder.join(log);
+        flags.extend(flag_words(&[("port", &port.number), ("log_path", &log.display())]));
         let mut command = self.launcher.command(&flags);
         command.env("RUN_ID", self.run_id);
         Process::start(command, &output_file(self.folder, id))
@@ -107,7 +140,29 @@ impl PairPlan<'_> {
         port: &ReservedPort,
         peer: SocketAddr,
     ) -> Result<Process, String> {
-        self.node("A", DETECTOR_LOG, port, &[("role", &"detector"), ("peer_addr", &peer)])
+        let flags = [self.flags("A", "detector"), flag_words(&[("peer_addr", &peer)])].concat();
+        self.node("A", DETECTOR_LOG, port, flags)
+    }
+
+    /// A remote B has a port of its own host's choosing.
+    fn start_monitored(&self, local_port: &ReservedPort) -> Result<Monitored, String> {
+        let b_failed = |why| format!("B {DID_NOT_START}: {why}");
+        let flags = self.flags("B", "monitored");
+        if let Some(host) = &self.launcher.host_b {
+            return match RemoteNode::start(host, self.launcher, flags, self.run_id) {
+                Ok(node) => Ok(Monitored::Remote(Box::new(node))),
+                Err(StartFailure::Link(why)) => {
+                    Err(format!("{MACHINE_FAILED}: B was not reached: {why}"))
+                }
+                Err(StartFailure::Node(why)) => Err(b_failed(why)),
+            };
+        }
+        let mut b = self.node("B", MONITORED_LOG, local_port, flags).map_err(b_failed)?;
+        b.await_listening(local_port.address())
+            .and_then(|()| b.check_wrappers())
+            .map_err(b_failed)?;
+        b.find_behind_wrappers(local_port.number);
+        Ok(Monitored::Local(b))
     }
 
     /// The nodes die with the calling thread. The error is a reason for an invalid trial.
@@ -116,26 +171,25 @@ impl PairPlan<'_> {
         let a_port = port()?;
         let b_port = port()?;
         let proxy_port = port()?;
-        let b_failed = |why| format!("B {DID_NOT_START}: {why}");
-        let mut b =
-            self.node("B", MONITORED_LOG, &b_port, &[("role", &"monitored")]).map_err(b_failed)?;
-        b.await_listening(b_port.address()).and_then(|()| b.check_wrappers()).map_err(b_failed)?;
-        b.find_behind_wrappers(b_port.number);
+        let mut b = self.start_monitored(&b_port)?;
+        let b_address = b.remote().map_or(b_port.address(), |node| node.address);
 
         let relay = |ProxyPlan { link, seed }| {
-            Proxy::start(
-                TcpListener::bind(proxy_port.address())?,
-                b_port.address().into(),
-                link,
-                seed,
-            )
+            Proxy::start(TcpListener::bind(proxy_port.address())?, b_address.into(), link, seed)
         };
         let proxy =
             self.proxy.map(relay).transpose().map_err(|error| format!("no proxy: {error}"))?;
-        let peer = if proxy.is_some() { proxy_port.address() } else { b_port.address() };
+        let peer = if proxy.is_some() { proxy_port.address() } else { b_address };
 
         let tail = Tail::new(&self.folder.join(DETECTOR_LOG));
-        let mut log = LiveLog { tail, settings: None, last_ping: None, acks: 0, declared: false };
+        let mut log = LiveLog {
+            tail,
+            settings: None,
+            last_ping: None,
+            acks: 0,
+            least_round_trip_us: None,
+            declared: false,
+        };
         let up = || log.refresh().last_ping.is_some() || is_listening(a_port.address());
         let a_failed = |why| format!("A {DID_NOT_START}: {why}");
         let mut a = self.start_detector(&a_port, peer).map_err(a_failed)?;

@@ -4,7 +4,7 @@ use crate::model::fault::Fault;
 use crate::model::lenient::LenientCause;
 use crate::model::node_settings::NodeSettings;
 use crate::model::record::{Extra, Moment};
-use crate::model::setup::{RunEnd, RunStart};
+use crate::model::setup::{RemoteRun, RunEnd, RunStart};
 use kvnode::internal::base::timing::Timing;
 
 /// What the two logs say of one run. Either may be missing, and then says nothing.
@@ -31,6 +31,11 @@ pub(crate) struct InjectorEvidence {
 }
 
 impl InjectorEvidence {
+    /// If B ran on another host.
+    pub(crate) fn remote(&self) -> Option<&RemoteRun> {
+        self.end.as_ref()?.remote.as_ref()
+    }
+
     /// Whether a fault was in force at any time between two moments.
     pub(crate) fn has_fault_between(&self, from: Moment, until: Moment) -> bool {
         let Some(InjectedFault { fault, at }) = self.fault else { return false };

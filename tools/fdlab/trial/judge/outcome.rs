@@ -192,8 +192,12 @@ impl Trial {
         self.latency().and(self.evidence.detector.declared?.extra.wake_late_us.0)
     }
 
+    /// The proxy's, with the real delay to another host.
     pub(crate) fn link(&self) -> Link {
-        self.evidence.injector.start.setup.as_ref().map(|setup| setup.link).unwrap_or_default()
+        let injector = &self.evidence.injector;
+        let mut link = injector.start.setup.as_ref().map(|setup| setup.link).unwrap_or_default();
+        link.delay_ms += injector.remote().map_or(0.0, |remote| remote.one_way_ms);
+        link
     }
 
     /// The latency that the model predicts, for a lasting fault and a policy that has a model.

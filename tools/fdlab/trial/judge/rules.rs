@@ -96,7 +96,8 @@ fn outcome(
     }
     if fault.is_some_and(|fault| fault.leaves_b() == ProcessState::Dead)
         && injector.start.setup.is_some()
-        && detector.answered_after_fault_us > ANSWER_AFTER_KILL_US
+        && detector.answered_after_fault_us
+            > ANSWER_AFTER_KILL_US + injector.remote().map_or(0.0, |remote| remote.clock_error_us)
     {
         return invalid("B answered a ping sent after t_fail, so the kill came late or missed");
     }

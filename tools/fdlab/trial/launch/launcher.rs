@@ -3,6 +3,7 @@
 use super::running::Process;
 use super::{procfs, program};
 use std::ffi::{OsStr, OsString};
+use std::net::IpAddr;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -13,6 +14,18 @@ pub(crate) struct Launcher {
     pub wrap: Vec<String>,
     pub program: Vec<OsString>,
     pub extra: Vec<String>,
+    /// Where a pair's B runs, if not here.
+    pub host_b: Option<RemoteHost>,
+}
+
+/// Another host, and the way to it.
+#[derive(Clone, Debug)]
+pub(crate) struct RemoteHost {
+    /// A command that runs the words after it there. It is not empty.
+    pub via: Vec<String>,
+    pub address: IpAddr,
+    /// The path of `fdlab` there, if the user gave one.
+    pub fdlab: Option<String>,
 }
 
 impl Launcher {

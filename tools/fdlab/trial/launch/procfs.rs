@@ -76,7 +76,6 @@ fn stat(pid: u32) -> Option<ProcessStat> {
 }
 
 /// The boot and the moment at which a process started: with its id, this names it for good.
-#[cfg(feature = "cluster")]
 pub(crate) fn start_time(pid: u32) -> Option<String> {
     let stat = text(format!("/proc/{pid}/stat"));
     let ticks = stat.rsplit_once(')')?.1.split_whitespace().nth(19)?;

@@ -6,6 +6,7 @@ use kvnode::internal::base::text::clip;
 use kvnode::internal::os::clock::{Nanos, SECOND};
 use kvnode::internal::os::process;
 use nix::sys::signal::Signal;
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -19,6 +20,8 @@ pub(crate) struct Process {
     /// The node itself, which is not `child` when a wrapper forks.
     pub pid: u32,
     output: PathBuf,
+    /// What it had started at the last `adopt_descendants`, with when, since an id may be used again.
+    descendants: BTreeMap<u32, String>,
 }
 
 impl Process {
@@ -28,7 +31,12 @@ impl Process {
             let file = File::options().append(true).create(true).open(output)?;
             process::die_with_parent(command.stdout(file.try_clone()?).stderr(file));
             let child = command.spawn()?;
-            let node = Self { pid: child.id(), child, output: output.into() };
+            let node = Self {
+                pid: child.id(),
+                child,
+                output: output.into(),
+                descendants: BTreeMap::new(),
+            };
             cleanup::watch(node.pid).map(|()| node)
         };
         spawn().map_err(|error: std::io::Error| format!("cannot run {name}: {error}"))
@@ -75,6 +83,38 @@ impl Process {
         process::signal(self.pid, signal).map_err(|error| format!("cannot send {signal}: {error}"))
     }
 
+    /// Takes charge of what it has started so far, which may have left its group, as under `timeout`.
+    pub(crate) fn adopt_descendants(&mut self) {
+        if matches!(self.child.try_wait(), Ok(None)) {
+            let all = procfs::process_tree(self.child.id()).into_iter().skip(1);
+            let watched = all.filter(|&pid| cleanup::watch(pid).is_ok());
+            self.descendants
+                .extend(watched.map(|pid| (pid, procfs::start_time(pid).unwrap_or_default())));
+        }
+    }
+
+    fn signal_descendants(&self, signal: Signal) {
+        for (&pid, started) in &self.descendants {
+            if procfs::start_time(pid).as_ref() != Some(started)
+                || process::signal(pid, signal).is_err()
+            {
+                cleanup::forget(pid);
+            }
+        }
+    }
+
+    /// Signals its group and its adopted descendants.
+    pub(crate) fn signal_all(&self, signal: Signal) -> Result<(), String> {
+        let sent = process::signal_group(self.child.id(), signal);
+        self.signal_descendants(signal);
+        sent.map_err(|error| format!("cannot send {signal}: {error}"))
+    }
+
+    /// Whether it has died, and nothing answers in its place.
+    pub(crate) fn is_gone(&self, address: SocketAddr) -> bool {
+        !procfs::is_alive(self.pid) && !is_listening(address)
+    }
+
     /// Asks it to end, so that it writes out its log, and waits for that.
     pub(crate) fn terminate(&mut self) {
         if self.ended().is_none() && self.signal(Signal::SIGTERM).is_ok() {
@@ -87,6 +127,8 @@ impl Drop for Process {
     fn drop(&mut self) {
         // A process that was waited for no longer owns its id; its group does while it has members.
         let _ = process::signal_group(self.child.id(), Signal::SIGKILL);
+        self.signal_descendants(Signal::SIGKILL);
+        self.descendants.keys().copied().for_each(cleanup::forget);
         if self.pid != self.child.id() {
             if procfs::is_alive(self.pid) {
                 cleanup::kill(self.pid);

@@ -1,0 +1,72 @@
+//! Fills in every placeholder without starting anything, to find a scenario's mistakes and its programs.
+
+use super::deployment::Deployment;
+use super::probe::Probe;
+use super::store::ScenarioPlan;
+use super::trial::{detection, observers, probes, times};
+use crate::trial::launch::program;
+use kvnode::internal::base::cli::{Context, Result, failed};
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::path::Path;
+
+/// Stands for the folders, which do not exist yet.
+const NOWHERE: &str = "/(dir)";
+
+/// What a scenario runs.
+#[derive(Default)]
+struct Commands {
+    programs: BTreeSet<String>,
+    /// Of its processes. Some may be scripts.
+    arguments: BTreeSet<String>,
+}
+
+impl Commands {
+    fn add(&mut self, deployment: &Deployment) -> std::result::Result<(), String> {
+        let rule = &deployment.scenario.victim;
+        let victim = deployment.members(&rule.among)?[0];
+        times(deployment)?;
+        let mut all_probes =
+            vec![detection(deployment, observers(deployment, victim)?[0], victim)?];
+        for process in 0..deployment.processes.len() {
+            let mut words = deployment.launch_of(process)?.words.into_iter();
+            self.programs.extend(words.next());
+            self.arguments.extend(words);
+            let group = deployment.group_of(process);
+            let condition = rule.condition.iter().filter(|_| process == victim);
+            for spec in group.started.iter().chain(&group.ready).chain(condition) {
+                all_probes.extend(probes(deployment, spec, process)?);
+            }
+        }
+        self.programs.extend(all_probes.iter().filter_map(Probe::program).map(String::from));
+        Ok(())
+    }
+}
+
+/// Returns a fingerprint of the programs and scripts. `given` is what the user called the scenario.
+pub(super) fn rehearse(plan: &ScenarioPlan, given: &str) -> Result<String> {
+    let mut commands = Commands::default();
+    for settings in plan.settings.combinations() {
+        let nowhere = Path::new(NOWHERE);
+        let deployment = Deployment::new(plan.scenario.clone(), settings, nowhere, nowhere);
+        deployment.and_then(|deployment| commands.add(&deployment)).context(given)?;
+    }
+    let mut files: Vec<OsString> = commands.arguments.into_iter().map(Into::into).collect();
+    for name in commands.programs {
+        if name.starts_with(NOWHERE) {
+            return failed(format!(
+                "{given}: a file in {{dir}} is not executable; put sh before it"
+            ));
+        }
+        let Some(path) = program::find(name.as_ref()) else {
+            let how = plan
+                .scenario
+                .install
+                .get(&name)
+                .map_or("install it, or check the path", String::as_str);
+            return failed(format!("{given} needs the program {name}, which was not found; {how}"));
+        };
+        files.push(path.into());
+    }
+    Ok(program::fingerprint(&files))
+}

@@ -1,0 +1,177 @@
+//! The files and the report of a scenario.
+
+use super::cells::{self, MEASURES, ScenarioCell, medians};
+use super::store::{ScenarioManifest, ScenarioOutcome, ScenarioPlan, TrialResult};
+use super::tables;
+use crate::model::estimate::Estimate;
+use crate::render::chart::{Chart, ErrorBar, Series, linear};
+use crate::render::figure::Figure;
+use crate::render::number::{counted, duration};
+use crate::render::out_dir::OutDir;
+use crate::render::page::ReportPage;
+use kvnode::internal::base::cli::Result;
+use serde_json::{Value, json};
+use std::collections::BTreeMap;
+
+pub(super) const TITLE: &str = "Scenario";
+/// A probe is too slow if its resolution is this share of the median, and over a few milliseconds.
+const COARSE_SHARE: f64 = 0.2;
+const COARSE_MS: f64 = 5.0;
+/// With more cells, only the table has them all.
+const MOST_FINDINGS: usize = 8;
+
+/// Writes the CSV files, fills the page, and returns the figures for programs.
+pub(super) fn write(
+    manifest: &ScenarioManifest,
+    results: &[TrialResult],
+    page: &mut ReportPage,
+    out: &OutDir,
+) -> Result<Value> {
+    let plan = &manifest.plan;
+    let cells = cells::pool(results, &plan.settings);
+    cells.iter().take(MOST_FINDINGS).for_each(|cell| page.finding(finding(cell)));
+    page.text(format!(
+        "{}. {} on {}, seed {}.",
+        plan.describe(),
+        counted(results.len(), "trial"),
+        manifest.machine,
+        manifest.seed
+    ));
+    cells.iter().flat_map(warnings).for_each(|text| page.warning(text));
+    page.table("medians", tables::summary(&cells));
+    page.aside(
+        "Times run from the fault until a probe showed the news. Each is late by at most the resolution, \
+         which the intervals allow for. Only trials in which every observer noticed have times.",
+    );
+    if let Some(figure) = against_setting(plan, &cells) {
+        page.plot("settings", figure);
+    }
+    if results.iter().any(|trial| trial.first_ms().is_some()) {
+        page.plot("times", spread(plan, &cells));
+    }
+    let table = tables::cell_table(plan, &cells);
+    out.write("cells.csv", &table.csv())?;
+    out.write("trials.csv", &tables::trial_table(plan, results, out.path()).csv())?;
+    Ok(json!({ "trials": results.len(), "cells": table.json() }))
+}
+
+impl ScenarioPlan {
+    /// With the settings that are not swept.
+    pub(crate) fn describe(&self) -> String {
+        let fixed = self.settings.0.iter().filter(|(_, values)| values.len() == 1);
+        let fixed: String = fixed.map(|(key, values)| format!(", {key} {}", values[0])).collect();
+        let about = &self.scenario.about;
+        format!(
+            "{}{}{fixed}",
+            self.name,
+            if about.is_empty() { String::new() } else { format!(" ({about})") }
+        )
+    }
+}
+
+fn finding(cell: &ScenarioCell) -> String {
+    let counts = cell.counts();
+    let trials = counted(counts.valid(), "trial");
+    let name = &cell.name;
+    match medians(cell) {
+        _ if counts.valid() == 0 => format!("For {name}, no trial is valid."),
+        _ if !cell.trials[0].fault.lasts() => {
+            format!("For {name}, the victim survived {} of {trials}.", counts.survived)
+        }
+        [Some(first), Some(all)] => format!(
+            "For {name}, all observers noticed in {} of {trials}. At the median the first knows after {}, \
+             and all after {}.",
+            counts.detected,
+            duration(first.value),
+            duration(all.value)
+        ),
+        _ => format!("For {name}, all observers noticed in none of {trials}."),
+    }
+}
+
+fn warnings(cell: &ScenarioCell) -> Vec<String> {
+    let counts = cell.counts();
+    let early =
+        cell.trials.iter().filter(|trial| trial.earliest_ms().is_some_and(|ms| ms < 0.0)).count();
+    let coarse = cell.resolution_ms().zip(cell.times_ms(TrialResult::first_ms).median());
+    let coarse = coarse.filter(|&(step_ms, ms)| step_ms > COARSE_MS.max(COARSE_SHARE * ms));
+    let missed = cell.trials.iter().find(|trial| trial.outcome == ScenarioOutcome::Undetected);
+    let seen = missed.and_then(|trial| trial.last_seen.as_deref()).unwrap_or("it came too late");
+    let warnings = [
+        cell.trials.iter().find_map(|trial| trial.reason.as_ref())
+            .map(|reason| format!("{} invalid, such as: {reason}", counts.invalid)),
+        (early > 0).then(|| {
+            format!(
+                "in {} the detection probe fired before the fault. Its answer may change by itself, or the \
+                 system may not have settled; narrow it with pick or contains, or wait for more in ready",
+                counted(early, "trial")
+            )
+        }),
+        (counts.undetected > 0).then(|| {
+            format!(
+                "in {} some observer never noticed; at one, {seen}. Check the detection probe against the logs under runs/, \
+                 and wait_ms; a program may also hold its output back unless it is run under stdbuf -oL",
+                counted(counts.undetected, "trial")
+            )
+        }),
+        coarse.map(|(step_ms, _)| {
+            format!("the probe resolves only {}; lower its every_ms, or use a log", duration(step_ms))
+        }),
+    ];
+    warnings.into_iter().flatten().map(|text| format!("{}: {text}", cell.name)).collect()
+}
+
+/// `None` unless a swept setting has numbers for its values.
+fn against_setting(plan: &ScenarioPlan, cells: &[ScenarioCell]) -> Option<Figure> {
+    let number = |text: &String| text.parse::<f64>().ok().filter(|number| number.abs() < 1e15);
+    let key = plan
+        .settings
+        .swept()
+        .find(|key| plan.settings.0[*key].iter().all(|it| number(it).is_some()))?;
+    let mut all: BTreeMap<String, Series> = BTreeMap::new();
+    for cell in cells {
+        let value = cell.trials[0].settings.get(key)?;
+        let x = number(value)?;
+        let rest = cell.name.replacen(&format!(", {key} {value}"), "", 1);
+        for (measure, median) in MEASURES.iter().zip(medians(cell)) {
+            let Some(Estimate { value, low, high }) = median else { continue };
+            let name = format!("{rest}, {}", measure.name);
+            let series = all.entry(name.clone()).or_insert(Series { name, ..Default::default() });
+            series.markers.push((x, value));
+            series.markers.sort_by(|a, b| a.0.total_cmp(&b.0));
+            series.line.clone_from(&series.markers);
+            series.bars.extend(low.zip(high).map(|(low, high)| ErrorBar { x, low, high }));
+        }
+    }
+    let chart = Chart {
+        title: "Median time until the observers know",
+        subtitle: &plan.name,
+        x: linear(key),
+        y: linear("Time after the fault (ms)"),
+        series: all.into_values().collect(),
+        model: "",
+        notes: &["Bars are 95% intervals"],
+    };
+    (!chart.series.is_empty()).then(|| chart.figure())
+}
+
+fn spread(plan: &ScenarioPlan, cells: &[ScenarioCell]) -> Figure {
+    let series = |cell: &ScenarioCell| {
+        let times_ms = cell.times_ms(TrialResult::all_ms);
+        // A legend has no room for the settings' names.
+        let values = plan.settings.swept().filter_map(|key| cell.trials[0].settings.get(key));
+        let name =
+            values.fold(cell.trials[0].fault.to_string(), |name, value| format!("{name}, {value}"));
+        (times_ms.count() > 0).then(|| Series::distribution(name, &times_ms, 0.0))
+    };
+    Chart {
+        title: "Time until all observers know",
+        subtitle: &plan.name,
+        x: linear("Time after the fault (ms)"),
+        y: linear("Trials at or below (%)"),
+        series: cells.iter().filter_map(series).take(21).collect(),
+        model: "",
+        notes: &[],
+    }
+    .figure()
+}

@@ -1,0 +1,126 @@
+//! A scenario's tables, for people and for programs.
+
+use super::cells::{ScenarioCell, medians};
+use super::store::{ScenarioPlan, TrialResult};
+use crate::render::number::interval;
+use crate::render::table::{DataTable, TableValue, figures, row};
+use std::path::Path;
+
+pub(super) fn summary(cells: &[ScenarioCell]) -> DataTable {
+    let row = |cell: &ScenarioCell| {
+        let counts = cell.counts();
+        let times =
+            medians(cell).map(|it| row![it.map(|it| it.value), figures(it.and_then(interval))]);
+        let rest = row![
+            cell.resolution_ms(),
+            counts.valid() - counts.wrong(),
+            counts.wrong(),
+            counts.invalid
+        ];
+        [row![&cell.name], times.concat(), rest].concat()
+    };
+    let headings = [
+        "Fault",
+        "First knows (ms)",
+        "95% interval",
+        "All know (ms)",
+        "95% interval",
+        "Resolution (ms)",
+        "Right",
+        "Wrong",
+        "Invalid",
+    ];
+    DataTable::new(&headings, cells.iter().map(row))
+}
+
+/// The columns, and after them one for each setting. Its prefix keeps it apart from ours.
+fn with_settings<'a>(
+    plan: &ScenarioPlan,
+    columns: &[&str],
+    rows: impl Iterator<Item = (Vec<TableValue>, &'a TrialResult)>,
+) -> DataTable {
+    let keys = || plan.settings.0.keys();
+    let plain = |key: &String| format!("set_{}", key.replace(|c: char| !c.is_alphanumeric(), "_"));
+    let headers: Vec<_> =
+        columns.iter().map(|&name| name.into()).chain(keys().map(plain)).collect();
+    let row = |(mut values, trial): (Vec<TableValue>, &TrialResult)| {
+        values.extend(keys().map(|key| trial.settings.get(key).into()));
+        values
+    };
+    DataTable::new(&headers, rows.map(row))
+}
+
+/// `cells.csv`.
+pub(super) fn cell_table(plan: &ScenarioPlan, cells: &[ScenarioCell]) -> DataTable {
+    let columns = [
+        "fault",
+        "median_detection_ms",
+        "median_low_95_ms",
+        "median_high_95_ms",
+        "median_all_know_ms",
+        "all_know_low_95_ms",
+        "all_know_high_95_ms",
+        "p90_detection_ms",
+        "resolution_ms",
+        "detected",
+        "survived",
+        "false_positive",
+        "undetected",
+        "invalid",
+    ];
+    let rows = cells.iter().map(|cell| {
+        let counts = cell.counts();
+        let times = medians(cell).map(|it| {
+            row![it.map(|it| it.value), it.and_then(|it| it.low), it.and_then(|it| it.high)]
+        });
+        let rest = row![
+            cell.times_ms(TrialResult::first_ms).quantile(0.9),
+            cell.resolution_ms(),
+            counts.detected,
+            counts.survived,
+            counts.false_positive,
+            counts.undetected,
+            counts.invalid
+        ];
+        ([row![cell.trials[0].fault.to_string()], times.concat(), rest].concat(), &cell.trials[0])
+    });
+    with_settings(plan, &columns, rows)
+}
+
+/// `trials.csv`.
+pub(super) fn trial_table(plan: &ScenarioPlan, results: &[TrialResult], out: &Path) -> DataTable {
+    let columns = [
+        "run_id",
+        "fault",
+        "outcome",
+        "detection_latency_ms",
+        "all_know_ms",
+        "resolution_ms",
+        "kill_phase",
+        "victim",
+        "observers",
+        "noticed",
+        "reason",
+        "setup",
+        "folder",
+    ];
+    let rows = results.iter().map(|trial| {
+        let values = row![
+            &trial.run_id,
+            trial.fault.to_string(),
+            trial.outcome.name(),
+            trial.first_ms(),
+            trial.all_ms(),
+            trial.resolution_ms,
+            trial.phase,
+            &trial.victim,
+            trial.knew_ms.len(),
+            trial.knew_ms.values().flatten().count(),
+            trial.reason.as_ref(),
+            &plan.name,
+            trial.folder(out).display().to_string(),
+        ];
+        (values, trial)
+    });
+    with_settings(plan, &columns, rows)
+}
