@@ -393,7 +393,8 @@ fn advice_comes_in_other_systems_settings_and_says_what_it_assumes() {
     assert!(
         advise("akka")["for"]["settings"].to_string().contains("acceptable-heartbeat-pause = ")
     );
-    assert!(dir.read("results-advice/report.html").contains("datagrams"));
+    let page = dir.read("results-advice/report.html");
+    assert!(page.contains("datagrams") && !page.contains("--hb_interval_ms 408"));
     dir.run(FDLAB, "advise trace --max_false_per_day 1 --for consul").assert_refused(2, "sentinel");
 }
 

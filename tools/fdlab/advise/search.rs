@@ -162,7 +162,12 @@ impl AdviceSearch<'_> {
         let templates = policies
             .into_iter()
             .flat_map(|policy| PolicyTemplate::all_of(policy, self.interval_ms));
-        let usable = |&multiple: &u32| self.heartbeats() / 2 / multiple as usize >= MIN_HEARTBEATS;
+        // A log's outages are taken at their worst. A trace's are not, so a longer interval could win
+        // only by stepping over them.
+        let is_log = self.recording.transport == Transport::Tcp;
+        let usable = |&multiple: &u32| {
+            (is_log || multiple == 1) && self.heartbeats() / 2 / multiple as usize >= MIN_HEARTBEATS
+        };
         let multiples: Vec<_> = MULTIPLES.into_iter().filter(usable).collect();
         let templates: Vec<_> = templates.collect();
         let curves_of = |&template: &PolicyTemplate| {
@@ -242,14 +247,13 @@ impl AdviceSearch<'_> {
             let none = ClusteredCount { mistakes: 0, cluster_size: curve.cluster_size() };
             none.upper(shared_risk) <= self.max_per_hour * curve.points[0].tuning.hours()
         };
-        let curves = curves.iter().filter(|curve| self.can_be_advised(curve));
         let first = self.fastest(
-            curves.clone().filter(|curve| !curve.family.has_ceiling() || can_share(curve)),
+            curves.iter().filter(|curve| !curve.family.has_ceiling() || can_share(curve)),
         )?;
         if !first.family.has_ceiling() {
             return self.validate(first, USUAL_RISK);
         }
-        let fixed = curves.filter(|curve| curve.policy() == PolicyKind::Fixed);
+        let fixed = curves.iter().filter(|curve| curve.policy() == PolicyKind::Fixed);
         self.validate(first, shared_risk)
             .or_else(|| self.validate(self.fastest(fixed)?, shared_risk))
     }
@@ -259,13 +263,7 @@ impl AdviceSearch<'_> {
         &self,
         curves: impl Iterator<Item = &'c Curve>,
     ) -> Option<Choice> {
-        self.validate(self.fastest(curves.filter(|curve| self.can_be_advised(curve)))?, USUAL_RISK)
-    }
-
-    /// A log's outages are taken at their worst. A trace's are not, so a longer interval could win only
-    /// by stepping over them.
-    fn can_be_advised(&self, curve: &Curve) -> bool {
-        self.recording.transport == Transport::Tcp || curve.multiple() == 1
+        self.validate(self.fastest(curves)?, USUAL_RISK)
     }
 
     /// The lowest setting, no lower than the tuned one, that holds on the second half.
