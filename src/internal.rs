@@ -130,7 +130,7 @@ pub mod os {
         pub use crate::os::signal::{SignalRequest, install, install_for_stop, wait};
     }
     pub mod socket {
-        pub use crate::os::socket::{await_any, await_input, drop_incoming};
+        pub use crate::os::socket::{await_any, await_input, await_readable, drop_incoming};
     }
 }
 

@@ -40,11 +40,16 @@ pub fn await_any(sockets: &mut [PollFd], until: Nanos) -> bool {
     ppoll(sockets, Some(timeout.into()), None).is_ok_and(|ready| ready > 0)
 }
 
-/// Sleeps until a socket or a pipe can be read, or has closed. False if `patience` ran out first.
+/// Sleeps until a socket or a pipe can be read, or has closed. False if `until` or a signal came first.
+pub fn await_readable(source: &impl AsFd, until: Nanos) -> bool {
+    await_any(&mut [PollFd::new(source.as_fd(), PollFlags::POLLIN)], until)
+}
+
+/// Like `await_readable`, but it sleeps on after a signal. False if `patience` ran out first.
 pub fn await_input(source: impl AsFd, patience: Duration) -> bool {
     let until = clock::now() + clock::span(patience);
     while clock::now() < until {
-        if await_any(&mut [PollFd::new(source.as_fd(), PollFlags::POLLIN)], until) {
+        if await_readable(&source, until) {
             return true;
         }
     }

@@ -90,6 +90,11 @@ impl Args {
         })
     }
 
+    /// Like `choice`, for a flag that may be left out.
+    pub fn optional_choice<T: Copy>(&self, flag: Flag, choices: &[(&str, T)]) -> Result<Option<T>> {
+        self.has(flag).then(|| self.choice(flag, choices)).transpose()
+    }
+
     fn missing(&self, flag: Flag) -> Exit {
         Exit::Usage(format!("{flag} is required; see {} --help", self.command.name))
     }

@@ -2,7 +2,7 @@
 
 use super::input::{self, GivenTiming, LoadedInput};
 use super::other_systems::SYSTEMS;
-use super::recording::{SAME_INTERVAL, Segment};
+use super::recording::Segment;
 use super::report::{self, AdviceReport};
 use super::search::AdviceSearch;
 use super::trace;
@@ -45,7 +45,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let max_per_hour = args.number(MAX_FALSE_PER_DAY, 0.000_001..=100_000_000.0)? / 24.0;
     let max_detection_ms = args.optional_number(MAX_DETECTION_MS, 1.0..=1_000_000_000.0)?;
     let mut page = ReportPage::new(TITLE);
-    let system = args.has(FOR).then(|| args.choice(FOR, &SYSTEMS)).transpose()?;
+    let system = args.optional_choice(FOR, &SYSTEMS)?;
     let given = GivenTiming {
         interval_ms: args.optional_number(HB_INTERVAL_MS, 1..=MAX_INTERVAL_MS)?,
         timeout_ms: args.optional_number(HB_TIMEOUT_MS, 1..=MAX_TIMEOUT_MS)?,
@@ -99,7 +99,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
 fn overrules(segment: &Segment, given: GivenTiming) -> bool {
     let recorded = segment.timing;
-    let slack = if segment.measured_interval.is_some() { SAME_INTERVAL } else { 0.0 };
+    let slack = segment.interval_slack();
     given.interval_ms.is_some_and(|ms| ms.abs_diff(recorded.interval_ms) as f64 > slack * ms as f64)
         || given.timeout_ms.is_some_and(|ms| slack == 0.0 && ms != recorded.timeout_ms)
 }

@@ -50,6 +50,11 @@ impl Segment {
         self.measured_interval.unwrap_or(self.timing.interval_ms * MS)
     }
 
+    /// The share by which a flag may differ from its interval. A log's own statement is exact.
+    pub(super) fn interval_slack(&self) -> f64 {
+        if self.measured_interval.is_some() { SAME_INTERVAL } else { 0.0 }
+    }
+
     /// Goes by time, because a log may have these events and the acks out of order.
     pub(super) fn classify_gaps(&mut self) {
         let interval = self.interval();
@@ -110,7 +115,7 @@ pub(crate) enum Transport {
 }
 
 /// A trace's interval is the same as another within this share of it.
-pub(super) const SAME_INTERVAL: f64 = 0.1;
+const SAME_INTERVAL: f64 = 0.1;
 
 /// What one detector heard from one peer, in the order of the log.
 #[derive(Debug, Default)]

@@ -3,7 +3,7 @@
 use super::gap_plot::GapPlot;
 use super::input::{self, GivenTiming, LoadedInput};
 use super::quality::{Candidate, Quality};
-use super::recording::{Recording, SAME_INTERVAL, Segment, Transport};
+use super::recording::{Recording, Segment, Transport};
 use super::trace;
 use crate::model::stats::ConfidenceInterval;
 use crate::render::number::{counted, duration, readable};
@@ -139,7 +139,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 fn multiple(segment: &Segment, wanted_ms: u64) -> Result<u64> {
     let recorded_ms = segment.timing.interval_ms;
     let multiple = ((wanted_ms + recorded_ms / 2) / recorded_ms).max(1);
-    let slack = if segment.measured_interval.is_some() { SAME_INTERVAL } else { 0.0 };
+    let slack = segment.interval_slack();
     if wanted_ms.abs_diff(multiple * recorded_ms) as f64 > slack * wanted_ms as f64 {
         return usage(format!("{HB_INTERVAL_MS} must be a multiple of the log's {recorded_ms} ms"));
     }

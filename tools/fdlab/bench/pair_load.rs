@@ -9,7 +9,7 @@ use crate::trial::floor;
 use crate::trial::inject::pair::PairPlan;
 use crate::trial::launch::launcher::Launcher;
 use crate::trial::launch::ports::ReservedPort;
-use kvnode::internal::base::cli::{Context, Result};
+use kvnode::internal::base::cli::{Context, Exit, Result};
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, SECOND};
@@ -79,7 +79,7 @@ pub(super) fn flood(results: &mut BenchResults, folder: &Path) -> Result<()> {
 
 pub(super) fn kv(results: &mut BenchResults, folder: &Path) -> Result<()> {
     const ROUNDS: usize = 3;
-    let port = ReservedPort::claim().context("no free port")?;
+    let port = ReservedPort::claim().map_err(Exit::Failed)?;
     let _redis = servers::redis(&port, folder, false)?;
     let start = |log_kv: &str| {
         let launcher =

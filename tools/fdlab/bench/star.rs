@@ -15,7 +15,7 @@ use crate::trial::flags;
 use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::ports::ReservedPort;
 use crate::trial::launch::procfs::{self, UsageMeter};
-use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result, flag};
+use kvnode::internal::base::cli::{Args, Command, Context, Exit, Flag, Result, flag};
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, MS, SECOND, US};
@@ -166,7 +166,7 @@ impl StarPlan {
     fn measure(&self, size: usize, out: &OutDir, page: &mut ReportPage) -> Result<StarResult> {
         let interval = self.timing.interval_ms * MS;
         let timeout = self.timing.timeout_ms * MS;
-        let port = ReservedPort::claim().context("no free port")?;
+        let port = ReservedPort::claim().map_err(Exit::Failed)?;
         let log = out.path().join(format!("leader-{size}.jsonl"));
         // What an interrupted run left.
         let _ = std::fs::remove_file(&log);

@@ -1,8 +1,8 @@
 //! What a diff found, in sentences and in tables.
 
 use super::change::{Change, Unit};
-use crate::model::estimate::{Difference, Estimate};
-use crate::render::number::{counted, decimals, duration, readable};
+use crate::model::estimate::Difference;
+use crate::render::number::{counted, decimals, duration, interval_with, readable};
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, figures, row};
 
@@ -69,12 +69,13 @@ impl DiffReport<'_> {
         DataTable::new(&headers, self.changes.iter().map(row))
     }
 
+    fn count(&self, difference: Difference) -> usize {
+        self.changes.iter().filter(|change| change.difference == difference).count()
+    }
+
     pub(super) fn add_to(&self, page: &mut ReportPage) {
         page.finding(self.finding());
-        let count = |difference| {
-            self.changes.iter().filter(|change| change.difference == difference).count()
-        };
-        let untested = count(Difference::TooFewSamples);
+        let untested = self.count(Difference::TooFewSamples);
         if untested > 0 {
             page.warning(format!(
                 "{untested} of {} cannot be tested, so a regression there would pass; take more trials or samples",
@@ -84,14 +85,7 @@ impl DiffReport<'_> {
         let row = |change: &Change| {
             let Change { cell, measure, unit, old, new, percent, .. } = change;
             let suffix = if *unit == Unit::Percent { " points" } else { "%" };
-            let interval = |Estimate { low, high, .. }| {
-                low.or(high)?;
-                Some(
-                    [low, high]
-                        .map(|end| end.map_or("?".into(), |end| signed(end) + "%"))
-                        .join(" to "),
-                )
-            };
+            let interval = |estimate| interval_with(estimate, |end| signed(end) + "%");
             row![
                 cell,
                 measure,
@@ -131,14 +125,11 @@ impl DiffReport<'_> {
                 shown(worst.new, worst.unit)
             );
         }
-        let count = |difference| {
-            self.changes.iter().filter(|change| change.difference == difference).count()
-        };
-        if count(Difference::TooFewSamples) == self.changes.len() && !self.changes.is_empty() {
+        if self.count(Difference::TooFewSamples) == self.changes.len() && !self.changes.is_empty() {
             return "There are too few trials to tell whether anything changed.".into();
         }
-        let tested = counted(self.changes.len() - count(Difference::TooFewSamples), "figure");
-        let changed = match [Difference::Lower, Difference::Higher].map(count) {
+        let tested = counted(self.changes.len() - self.count(Difference::TooFewSamples), "figure");
+        let changed = match [Difference::Lower, Difference::Higher].map(|kind| self.count(kind)) {
             _ if self.changes.is_empty() => {
                 return "No cell has a wrong outcome, and none has a latency in both results."
                     .into();

@@ -1,11 +1,11 @@
 //! Reads a node's log the moment that it is written.
 
-use super::peer::await_readable;
 use super::sample::SeenVerdict;
 use crate::model::record::LogRecord;
 use crate::trial::inject::tail::Tail;
 use kvnode::internal::eventlog::name::DECLARED_DEAD;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND, US};
+use kvnode::internal::os::socket::await_readable;
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use std::fs::File;
 use std::io::{self, Write};

@@ -1,12 +1,13 @@
 //! One run of the detector under measurement, connected to the peer that fdlab plays.
 
 use super::log_watch::LogWatch;
-use super::peer::{PlayedPeer, await_readable};
+use super::peer::PlayedPeer;
 use crate::trial::inject::pair::PairPlan;
 use crate::trial::judge::discover::DETECTOR_LOG;
 use crate::trial::launch::ports::ReservedPort;
 use crate::trial::launch::running::{Process, START_TIMEOUT};
 use kvnode::internal::os::clock::{self, MS};
+use kvnode::internal::os::socket::await_readable;
 use std::net::TcpListener;
 
 /// A detector that has connected, and had no ack yet. It is killed when this is dropped.
@@ -20,8 +21,7 @@ pub(super) struct MeasuredNode {
 
 impl MeasuredNode {
     pub(super) fn start(plan: &PairPlan) -> Result<Self, String> {
-        let claim = || ReservedPort::claim().map_err(|error| format!("no free port: {error}"));
-        let [port, peer_port] = [claim()?, claim()?];
+        let [port, peer_port] = [ReservedPort::claim()?, ReservedPort::claim()?];
         let cannot_listen = |error| format!("cannot listen: {error}");
         let listener = TcpListener::bind(peer_port.address()).map_err(cannot_listen)?;
         let log = LogWatch::create(&plan.folder.join(DETECTOR_LOG))

@@ -3,13 +3,11 @@
 use super::sample::SentAck;
 use crate::trial::launch::ports::ReservedPort;
 use kvnode::internal::os::clock::{self, Nanos};
-use kvnode::internal::os::socket::await_any;
+use kvnode::internal::os::socket::await_readable;
 use kvnode::internal::wire::framing::{Lines, MAX_LINE};
 use kvnode::internal::wire::message::Message;
-use nix::poll::{PollFd, PollFlags};
 use std::io::{self, Write};
 use std::net::{TcpListener, TcpStream};
-use std::os::fd::AsFd;
 
 /// Our end of the detector's connection.
 pub(super) struct PlayedPeer {
@@ -21,11 +19,6 @@ pub(super) struct PlayedPeer {
 
 /// The answer to one ping, not yet sent.
 pub(super) struct PendingAck(Vec<u8>);
-
-/// Sleeps until there is something to read. False if `until` came first.
-pub(super) fn await_readable(source: &impl AsFd, until: Nanos) -> bool {
-    await_any(&mut [PollFd::new(source.as_fd(), PollFlags::POLLIN)], until)
-}
 
 fn accept(listener: &TcpListener) -> io::Result<TcpStream> {
     let (stream, _) = listener.accept()?;

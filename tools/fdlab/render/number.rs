@@ -42,9 +42,17 @@ pub(crate) fn listed(items: &[String]) -> String {
 }
 
 /// An estimate's interval, with `?` for an end that is unknown; `None` if both are.
-pub(crate) fn interval(Estimate { low, high, .. }: Estimate) -> Option<String> {
+pub(crate) fn interval(estimate: Estimate) -> Option<String> {
+    interval_with(estimate, readable)
+}
+
+/// Like `interval`, with each end written by `show`.
+pub(crate) fn interval_with(
+    Estimate { low, high, .. }: Estimate,
+    show: fn(f64) -> String,
+) -> Option<String> {
     low.or(high)?;
-    let [low, high] = [low, high].map(|end| end.map_or("?".into(), readable));
+    let [low, high] = [low, high].map(|end| end.map_or("?".into(), show));
     Some(format!("{low} to {high}"))
 }
 

@@ -175,11 +175,9 @@ impl Deployment {
             "index" => Ok(process.index.to_string()),
             "dir" => Ok(self.folder(place).to_string_lossy().into_owned()),
             _ if field == "port" || field.starts_with("port.") => {
-                let claim =
-                    || ReservedPort::claim().map_err(|error| format!("no free port: {error}"));
                 Ok(match lock(&process.ports).entry(field.into()) {
                     Entry::Occupied(entry) => entry.get().number.to_string(),
-                    Entry::Vacant(entry) => entry.insert(claim()?).number.to_string(),
+                    Entry::Vacant(entry) => entry.insert(ReservedPort::claim()?).number.to_string(),
                 })
             }
             _ => Err(unknown()),

@@ -1,4 +1,6 @@
 //! One HTTP request on a connection of its own.
+//!
+//! It reads the reply itself, since a build without default features has no httparse.
 
 use kvnode::internal::os::socket;
 use kvnode::internal::wire::client::Address;

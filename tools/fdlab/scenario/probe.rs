@@ -12,8 +12,7 @@ use kvnode::internal::os::clock::{MS, Nanos};
 use kvnode::internal::os::process;
 use nix::sys::signal::Signal;
 use serde_json::Value;
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::process::Stdio;
 use std::time::Duration;
@@ -71,8 +70,8 @@ pub(crate) struct Probe {
     lacks: Option<String>,
     /// Once set, and with neither of the two above, it holds when the answer is another.
     baseline: Option<Answer>,
-    /// The last answer or the reason for none, for messages.
-    pub last_seen: String,
+    /// `None` before the first look.
+    last_answer: Option<io::Result<Answer>>,
     pub every: Nanos,
 }
 
@@ -122,7 +121,7 @@ impl Probe {
         let usual_ms = if spec.log.is_some() { LOG_EVERY_MS } else { QUESTION_EVERY_MS };
         let every =
             deployment.number(spec.every_ms.as_ref(), "every_ms", usual_ms, 1..=60_000)? * MS;
-        Ok(Self { source, pick, contains, lacks, baseline: None, last_seen: String::new(), every })
+        Ok(Self { source, pick, contains, lacks, baseline: None, last_answer: None, every })
     }
 
     /// The program that it runs, if any.
@@ -134,7 +133,7 @@ impl Probe {
         matches!(self.source, Source::Log { .. })
     }
 
-    fn look(&mut self) -> Option<Answer> {
+    fn look(&mut self) {
         let plain = |is_success| Ok(Answer { is_success, text: String::new() });
         let answer = match &mut self.source {
             Source::Log { tail, pattern, has_matched } => {
@@ -154,8 +153,13 @@ impl Probe {
                 serde_json::from_str::<Value>(&text)?.pointer(pointer).cloned().unwrap_or_default();
             Ok(Answer { is_success, text: part.as_str().map_or(part.to_string(), String::from) })
         };
-        let answer = answer.and_then(picked);
-        self.last_seen = match (&answer, &self.source) {
+        self.last_answer = Some(answer.and_then(picked));
+    }
+
+    /// The last answer or the reason for none, for messages.
+    pub(super) fn last_seen(&self) -> String {
+        let Some(answer) = &self.last_answer else { return String::new() };
+        match (answer, &self.source) {
             (Err(error), _) => format!("it got no answer: {error}"),
             (_, Source::Log { pattern, .. }) => {
                 format!("it looked for '{}'", pattern.0.join("' or '"))
@@ -165,13 +169,13 @@ impl Probe {
                 let failure = if *is_success { "" } else { "a failure, with " };
                 format!("its last answer was {failure}'{}'", clip(text.trim(), 200))
             }
-        };
-        answer.ok()
+        }
     }
 
     /// From now on only news counts: a further line, or another answer. False if there is no answer.
     pub(super) fn start_from_now(&mut self) -> bool {
-        let mut answer = self.look();
+        self.look();
+        let mut answer = self.last_answer.as_ref().and_then(|last| last.as_ref().ok()).cloned();
         if let Source::Log { has_matched, .. } = &mut self.source {
             *has_matched = false;
             answer = Some(Answer { is_success: false, text: String::new() });
@@ -182,14 +186,15 @@ impl Probe {
 
     /// No answer never holds: an observer that cannot be reached has not thereby noticed anything.
     pub(crate) fn holds(&mut self) -> bool {
-        let Some(answer) = self.look() else { return false };
+        self.look();
+        let Some(Ok(answer)) = &self.last_answer else { return false };
         let has = |text: &String| answer.text.contains(text);
         match (&self.contains, &self.lacks, &self.baseline) {
             // That is how curl fails when nobody answers.
             (None, None, Some(before)) if !answer.is_success && answer.text.is_empty() => {
                 before.is_success && before.text.is_empty()
             }
-            (None, None, Some(before)) => answer != *before,
+            (None, None, Some(before)) => answer != before,
             (None, None, None) => answer.is_success,
             (None, Some(lacks), _) => answer.is_success && !has(lacks),
             (Some(contains), lacks, _) => has(contains) && !lacks.as_ref().is_some_and(has),
@@ -206,7 +211,5 @@ fn run(words: &[String]) -> io::Result<Answer> {
     let _ = process::signal_group(child.id(), Signal::SIGKILL);
     let _ = child.wait();
     let is_success = status.ok_or(io::ErrorKind::TimedOut)??.success();
-    let mut bytes = Vec::new();
-    File::open(output.path())?.take(LONGEST_OUTPUT).read_to_end(&mut bytes)?;
-    Ok(Answer { is_success, text: String::from_utf8_lossy(&bytes).into_owned() })
+    Ok(Answer { is_success, text: output.text(LONGEST_OUTPUT)? })
 }

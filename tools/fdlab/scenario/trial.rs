@@ -146,7 +146,7 @@ impl<'a> ScenarioTrial<'a> {
                 return Err(format!(
                     "{name} {failure} in {} s; {}",
                     READY_TIMEOUT / SECOND,
-                    probe.last_seen
+                    probe.last_seen()
                 ));
             }
         }
@@ -178,7 +178,7 @@ impl<'a> ScenarioTrial<'a> {
                 let name = &deployment.processes[process].name;
                 return Err(format!(
                     "the detection probe does not work on {name}; {}",
-                    probe.last_seen
+                    probe.last_seen()
                 ));
             }
             watched.push(Observer { place, probe, last_look });

@@ -53,7 +53,7 @@ impl Watch {
             });
         }
         if let Some(observer) = observers.pop() {
-            let _ = self.last_seen.set(observer.probe.last_seen);
+            let _ = self.last_seen.set(observer.probe.last_seen());
         }
     }
 

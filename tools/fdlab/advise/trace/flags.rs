@@ -94,10 +94,6 @@ pub(crate) struct TraceHints {
     pub(super) table_flag: Option<Flag>,
 }
 
-fn choice<T: Copy>(args: &Args, flag: Flag, choices: &[(&str, T)]) -> Result<Option<T>> {
-    args.has(flag).then(|| args.choice(flag, choices)).transpose()
-}
-
 impl TraceHints {
     pub(crate) fn read(args: &Args, interval_ms: Option<u64>) -> Result<Self> {
         let units = TimeUnit::ALL.map(|unit| (unit.name, unit));
@@ -111,10 +107,10 @@ impl TraceHints {
             seq_column: args.optional(SEQ_COLUMN)?,
             peer_column: args.optional(PEER_COLUMN)?,
             lost_if: args.optional(LOST_IF)?,
-            time_is: choice(args, TIME_IS, &moments)?,
-            time_unit: choice(args, TIME_UNIT, &units)?,
-            rtt_unit: choice(args, RTT_UNIT, &units)?,
-            date_order: choice(args, DATE_ORDER, &orders)?,
+            time_is: args.optional_choice(TIME_IS, &moments)?,
+            time_unit: args.optional_choice(TIME_UNIT, &units)?,
+            rtt_unit: args.optional_choice(RTT_UNIT, &units)?,
+            date_order: args.optional_choice(DATE_ORDER, &orders)?,
             table_flag: GROUP.iter().copied().find(|&it| it.name != PEER.name && args.has(it)),
         })
     }

@@ -87,7 +87,8 @@ pub(super) fn understand(
         }
         source = found.source;
         let counts_pings = trace.transport == Transport::Datagrams;
-        tally.add_run(run, Numbering { interval: found.nanos, has_times: true, counts_pings });
+        let numbering = Numbering { interval: found.nanos, has_times: run.has_times, counts_pings };
+        tally.add_run(run, numbering);
     }
     if tally.replies >= 20 && 5 * (tally.breaks + tally.duplicates) > tally.replies {
         return usage(format!(
@@ -127,7 +128,6 @@ pub(super) fn understand(
 
 impl Tally {
     fn add_run(&mut self, run: Run, numbering: Numbering) {
-        let numbering = Numbering { has_times: run.has_times, ..numbering };
         let slots_before = self.slots;
         let is_break = |pair: &[Reply]| numbering.step(pair[0], pair[1]) == Step::Break;
         let mut rest = &run.replies[..];

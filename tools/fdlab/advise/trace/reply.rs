@@ -46,6 +46,6 @@ pub(super) struct Trace {
     pub peer: Option<String>,
     pub transport: Transport,
     pub runs: Vec<Run>,
-    /// How many pings it shows to be lost after the last reply.
+    /// How many pings it shows to be lost after the last reply, or in a table before the first.
     pub lost_at_end: u64,
 }

@@ -8,7 +8,7 @@ use crate::trial::launch::ports::ReservedPort;
 use crate::trial::launch::running::Process;
 use crate::trial::launch::wait::wait_for;
 use crate::trial::member_client::MemberEndpoint;
-use kvnode::internal::base::cli::{Context, Result, failed};
+use kvnode::internal::base::cli::{Context, Exit, Result, failed};
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, Nanos, SECOND, US};
 use kvnode::internal::wire::framing::{Lines, MAX_LINE};
@@ -101,7 +101,7 @@ impl BenchCluster {
             .context("a log")?;
         self.members.push(BenchMember {
             process: None,
-            port: ReservedPort::claim().context("no free port")?,
+            port: ReservedPort::claim().map_err(Exit::Failed)?,
             output,
             lines: Lines::new(MAX_LINE),
             statuses: HashMap::new(),

@@ -10,7 +10,7 @@ use crate::trial::launch::ports::ReservedPort;
 use crate::trial::launch::procfs;
 use crate::trial::launch::wait::wait_for;
 use crate::trial::member_client::{MemberEndpoint, key_path};
-use kvnode::internal::base::cli::{Context, Result};
+use kvnode::internal::base::cli::{Context, Exit, Result};
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
@@ -80,7 +80,7 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
         proxy: None,
     };
     let pair = plan.start().context("the pair")?;
-    let port = ReservedPort::claim().context("no free port")?;
+    let port = ReservedPort::claim().map_err(Exit::Failed)?;
     let leader_log = folder.join("leader.jsonl");
     let words = flag_words(&[
         ("role", &"leader"),

@@ -7,7 +7,7 @@ use crate::model::stats::Sorted;
 use crate::trial::launch::launcher::flag_words;
 use crate::trial::launch::ports::ReservedPort;
 use crate::trial::member_client::MemberEndpoint;
-use kvnode::internal::base::cli::{Context, Result, failed};
+use kvnode::internal::base::cli::{Context, Exit, Result, failed};
 use std::fs;
 use std::net::SocketAddr;
 use std::path::Path;
@@ -72,7 +72,7 @@ fn wrk(script: &Path, address: SocketAddr, words: &[&str]) -> Result<WrkResult> 
 pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let script = folder.join("load.lua");
     fs::write(&script, format!("local KEYS = {KEYS}{SCRIPT}")).context("the script")?;
-    let claim = || ReservedPort::claim().context("no free port");
+    let claim = || ReservedPort::claim().map_err(Exit::Failed);
     let etcd_port = claim()?;
     let peer_port = claim()?;
     let redis_port = claim()?;

@@ -167,10 +167,9 @@ impl PairPlan<'_> {
 
     /// The nodes die with the calling thread. The error is a reason for an invalid trial.
     pub(crate) fn start(&self) -> Result<Pair, String> {
-        let port = || ReservedPort::claim().map_err(|error| format!("no free port: {error}"));
-        let a_port = port()?;
-        let b_port = port()?;
-        let proxy_port = port()?;
+        let a_port = ReservedPort::claim()?;
+        let b_port = ReservedPort::claim()?;
+        let proxy_port = ReservedPort::claim()?;
         let mut b = self.start_monitored(&b_port)?;
         let b_address = b.remote().map_or(b_port.address(), |node| node.address);
 

@@ -22,7 +22,7 @@ pub(crate) struct ReservedPort {
 }
 
 impl ReservedPort {
-    pub(crate) fn claim() -> io::Result<Self> {
+    pub(crate) fn claim() -> Result<Self, String> {
         let mut rng = Rng::from_entropy();
         let mut attempt = || {
             let number = (FIRST + rng.below(COUNT)) as u16;
@@ -43,7 +43,7 @@ impl ReservedPort {
             }
             result = attempt();
         }
-        result
+        result.map_err(|error| format!("no free port: {error}"))
     }
 
     pub(crate) fn address(&self) -> SocketAddr {

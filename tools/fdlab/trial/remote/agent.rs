@@ -16,7 +16,7 @@ use kvnode::internal::wire::framing::{Lines, MAX_LINE};
 use nix::sys::signal::Signal;
 use serde_json::json;
 use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 
@@ -44,11 +44,9 @@ pub(crate) fn serve() -> Result<()> {
         && lines.fill(&mut input).is_ok_and(|n| n > 0)
     {
         while let Some(line) = lines.next_line() {
-            if !line.trim_ascii().is_empty() {
-                let request = serde_json::from_slice(line).map_err(|error| error.to_string());
-                let answer = request.and_then(|request| answer(request, &mut node));
-                print(json!(answer.unwrap_or_else(Answer::Failed)));
-            }
+            let request = serde_json::from_slice(line).map_err(|error| error.to_string());
+            let answer = request.and_then(|request| answer(request, &mut node));
+            print(json!(answer.unwrap_or_else(Answer::Failed)));
         }
     }
     Ok(())
@@ -84,7 +82,7 @@ impl AgentNode {
         let NodeOrder { wrap, program, mut flags, extra, run_id, address, working_folder } = order;
         let file = || UnnamedFile::new().map_err(|error| format!("no temporary file: {error}"));
         let [log, output] = [file()?, file()?];
-        let port = ReservedPort::claim().map_err(|error| format!("no free port: {error}"))?;
+        let port = ReservedPort::claim()?;
         flags.extend(flag_words(&[("port", &port.number), ("log_path", &log.path().display())]));
         // Behind address translation, the address that A uses is none of this host's.
         let (bind, address) = match (UdpSocket::bind((address, 0)), address) {
@@ -115,11 +113,8 @@ impl AgentNode {
         if !is_stopped {
             self.process.terminate();
         }
-        let [log, output] = [&self.log, &self.output].map(|file| {
-            let mut bytes = Vec::new();
-            let _ = (&file.0).take(MOST_RETURNED).read_to_end(&mut bytes);
-            String::from_utf8_lossy(&bytes).into_owned()
-        });
+        let [log, output] =
+            [&self.log, &self.output].map(|file| file.text(MOST_RETURNED).unwrap_or_default());
         Answer::Finished { log, output }
     }
 }

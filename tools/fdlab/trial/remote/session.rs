@@ -133,8 +133,7 @@ impl Session {
     }
 
     fn last_error(&self) -> String {
-        let said = String::from_utf8_lossy(&std::fs::read(self.errors.path()).unwrap_or_default())
-            .into_owned();
+        let said = self.errors.text(u64::MAX).unwrap_or_default();
         let last = said.lines().rfind(|line| !line.trim().is_empty());
         last.map_or(String::new(), |line| format!(": {}", clip(line.trim(), 400)))
     }
