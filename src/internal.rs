@@ -10,7 +10,7 @@ pub mod base {
         };
     }
     pub mod lines {
-        pub use crate::base::lines::{open, read, read_with_blanks, trim};
+        pub use crate::base::lines::{open, read, read_stdin, read_with_blanks, trim};
     }
     pub mod rng {
         pub use crate::base::rng::Rng;
@@ -32,6 +32,9 @@ pub mod base {
 #[cfg(feature = "cluster")]
 pub mod cluster {
     pub mod http {
+        pub mod etag {
+            pub use crate::cluster::http::etag::parse;
+        }
         pub mod request {
             pub use crate::cluster::http::request::HttpRequest;
         }
@@ -45,15 +48,16 @@ pub mod cluster {
         }
         pub mod membership {
             pub use crate::cluster::protocol::membership::{
-                Denied, Features, GuestNews, MemberRecord, Membership, MembershipConfig,
-                MembershipOutput, Observation, SaveUrgency, SavedMembership, SenderId, TICK,
-                TetherEvent, TetherOwner, View, WatchReport,
+                Announcement, Denied, Features, GuestNews, MemberRecord, Membership,
+                MembershipConfig, MembershipOutput, Observation, SaveUrgency, SavedMembership,
+                SenderId, TICK, TetherEvent, TetherOwner, View, WatchReport,
             };
         }
         pub mod replication {
             pub use crate::cluster::protocol::replication::{
-                Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Replica, ReplicaConfig, ReplicaContext,
-                ReplicaOutput, ReplicaState, Time, Update, WriteOutcome, WriteRequest,
+                Condition, Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Replica, ReplicaConfig,
+                ReplicaContext, ReplicaOutput, ReplicaState, Revisions, Time, Update, WriteOutcome,
+                WriteRequest,
             };
             pub mod rows {
                 pub use crate::cluster::protocol::replication::rows::{current, in_key_order};
@@ -72,6 +76,9 @@ pub mod cluster {
         pub mod net {
             pub mod http_client {
                 pub use crate::cluster::runtime::net::http_client::{HttpAnswer, HttpClient};
+            }
+            pub mod tls {
+                pub use crate::cluster::runtime::net::tls::Trust;
             }
             pub mod http_framing {
                 pub use crate::cluster::runtime::net::http_framing::{FramingError, HttpReader};
@@ -102,8 +109,8 @@ pub mod node {
         pub use crate::node::flags::KVNODE;
     }
     #[cfg(feature = "cluster")]
-    pub mod member {
-        pub use crate::node::member::token;
+    pub mod security {
+        pub use crate::node::security::token;
     }
     pub mod policy_flags {
         pub use crate::node::policy_flags::{

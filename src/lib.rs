@@ -1,7 +1,7 @@
 //! Heartbeat failure detection on blocking threads, for Linux.
 //!
 //! - [`PeerDetector`] pings one peer; a [`Responder`] answers it.
-//! - [`FailureDetector`] takes heartbeats from many workers.
+//! - [`FailureDetector`] takes heartbeats from many workers; a [`Worker`] sends them.
 //! - `Member` (feature `cluster`, on by default) joins a gossip cluster with a replicated store.
 //!
 //! [`Settings`] and a [`Policy`] say when silence means death. Timing threads inherit the
@@ -13,6 +13,7 @@ mod base;
 mod cluster;
 mod detect;
 mod eventlog;
+mod metrics;
 mod node;
 mod os;
 mod pair;
@@ -20,11 +21,15 @@ mod race;
 mod star;
 mod wire;
 
+pub use base::tags::{TagError, Tags};
 #[cfg(feature = "cluster")]
-pub use cluster::{Entries, Entry, Member, MemberConfig, MemberInfo, Revision, Status, StoreError};
+pub use cluster::{
+    Change, Changes, Entries, Entry, Events, Member, MemberConfig, MemberEvent, MemberInfo,
+    Revision, Status, StoreError, TlsMode, TlsSettings, WatchError, WriteOptions,
+};
 pub use detect::{Policy, Settings};
 pub use pair::{PeerDetector, PeerEvent, Responder};
-pub use star::{Cause, Failure, FailureDetector, Refused};
+pub use star::{Cause, Failure, FailureDetector, Refused, Worker, WorkerInfo};
 
 #[doc(hidden)]
 pub mod internal;

@@ -8,16 +8,24 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 pub(crate) struct Backlog {
     queued: AtomicU64,
     finished: AtomicU64,
+    turned_away: AtomicU64,
 }
 
 impl Backlog {
-    /// Counts one item, unless `put` says that it was turned away.
-    pub(crate) fn enter(&self, put: impl FnOnce() -> bool) {
+    /// Counts one item, unless `put` says that it was turned away. Returns what `put` said.
+    pub(crate) fn enter(&self, put: impl FnOnce() -> bool) -> bool {
         // Counted first, so that no item is ever ahead of the count.
         self.queued.fetch_add(1, SeqCst);
-        if !put() {
+        let entered = put();
+        if !entered {
             self.queued.fetch_sub(1, SeqCst);
+            self.turned_away.fetch_add(1, SeqCst);
         }
+        entered
+    }
+
+    pub(crate) fn turned_away(&self) -> u64 {
+        self.turned_away.load(SeqCst)
     }
 
     pub(crate) fn finish(&self, items: u64) {

@@ -20,9 +20,21 @@ pub fn read(
 /// Like `read`, for a file in which a blank line means something.
 pub fn read_with_blanks(
     path: &Path,
+    take: impl FnMut(&str) -> Result<(), String>,
+) -> io::Result<Vec<String>> {
+    read_source(open(path)?, path, take)
+}
+
+/// Like `read_with_blanks`, for standard input.
+pub fn read_stdin(take: impl FnMut(&str) -> Result<(), String>) -> io::Result<Vec<String>> {
+    read_source(decode(io::stdin())?, "standard input".as_ref(), take)
+}
+
+fn read_source(
+    mut source: Box<dyn BufRead>,
+    path: &Path,
     mut take: impl FnMut(&str) -> Result<(), String>,
 ) -> io::Result<Vec<String>> {
-    let mut source = open(path)?;
     let mut line = Vec::new();
     let mut notes = Vec::new();
     let mut skipped = 0;
@@ -61,7 +73,11 @@ pub fn trim(line: &str) -> &str {
 
 /// The file as UTF-8, with lines that end in a line feed.
 pub fn open(path: &Path) -> io::Result<Box<dyn BufRead>> {
-    let mut file = BufReader::with_capacity(64 * 1024, File::open(path)?);
+    decode(File::open(path)?)
+}
+
+fn decode(source: impl Read + 'static) -> io::Result<Box<dyn BufRead>> {
+    let mut file = BufReader::with_capacity(64 * 1024, source);
     let head = file.fill_buf()?;
     let unit: fn([u8; 2]) -> u16 = match head {
         [0x1f, 0x8b, ..] | [b'P', b'K', 3, 4, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] => {

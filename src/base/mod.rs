@@ -3,6 +3,8 @@
 pub(crate) mod backlog;
 pub(crate) mod budget;
 pub(crate) mod cli;
+pub(crate) mod cursor;
+pub(crate) mod event_feed;
 pub(crate) mod folder;
 pub(crate) mod histogram;
 pub(crate) mod lines;
@@ -10,6 +12,7 @@ pub(crate) mod mailbox;
 pub(crate) mod notifier;
 pub(crate) mod rng;
 pub(crate) mod stderr;
+pub(crate) mod tags;
 pub(crate) mod text;
 pub(crate) mod thread;
 pub(crate) mod ticker;

@@ -61,10 +61,11 @@ impl<T: Send + 'static> Notifier<T> {
         Ok(notifier)
     }
 
-    /// Queues an item; `flush` gets it handled.
-    pub(crate) fn push(&self, item: T) {
-        self.0.backlog.enter(|| self.0.queue.put(item, 0));
+    /// Queues an item; `flush` gets it handled. False if there was no room.
+    pub(crate) fn push(&self, item: T) -> bool {
+        let queued = self.0.backlog.enter(|| self.0.queue.put(item, 0));
         self.0.pending.store(true, SeqCst);
+        queued
     }
 
     /// Counts the items, and the reactions that have ended.

@@ -1,8 +1,10 @@
 //! How a member is set up.
 
-use crate::base::timing::Timing;
+use crate::base::{tags::Tags, timing::Timing};
 use crate::cluster::protocol::membership::{self, Features};
 use crate::cluster::protocol::replication;
+use crate::cluster::runtime::net::credentials::CredentialSources;
+use crate::cluster::runtime::net::{tls_settings::TlsSettings, token::TokenSource};
 use crate::detect::Settings;
 use crate::os::clock::{MS, Nanos, SECOND, span};
 use crate::wire::client::Address;
@@ -25,8 +27,8 @@ pub struct MemberConfig {
     pub(crate) advertise: Option<String>,
     pub(crate) peers: Vec<String>,
     pub(crate) bootstrap_expect: usize,
-    pub(crate) cluster_token: Option<String>,
-    pub(crate) client_token: Option<String>,
+    pub(crate) tags: Tags,
+    pub(crate) credentials: CredentialSources,
     pub(crate) insecure: bool,
     pub(crate) read_only: bool,
     pub(crate) max_clients: usize,
@@ -75,8 +77,8 @@ impl MemberConfig {
             advertise: None,
             peers: Vec::new(),
             bootstrap_expect: 1,
-            cluster_token: None,
-            client_token: None,
+            tags: Tags::default(),
+            credentials: CredentialSources::default(),
             insecure: false,
             read_only: false,
             max_clients: 1024,
@@ -118,10 +120,43 @@ impl MemberConfig {
         Self { advertise: Some(address.into()), ..self }
     }
 
-    /// What peers and what HTTP clients must present. Traffic is not encrypted.
+    /// The tags that it starts with.
     #[must_use]
-    pub fn tokens(self, cluster: &str, client: &str) -> Self {
-        Self { cluster_token: Some(cluster.into()), client_token: Some(client.into()), ..self }
+    pub fn tags(self, tags: Tags) -> Self {
+        Self { tags, ..self }
+    }
+
+    /// What peers and what HTTP clients must present. Without [`tls`](Self::tls), they cross the
+    /// network as they are.
+    #[must_use]
+    pub fn tokens(mut self, cluster: &str, client: &str) -> Self {
+        self.credentials.cluster_tokens = TokenSource::Fixed(cluster.into());
+        self.credentials.client_tokens = TokenSource::Fixed(client.into());
+        self
+    }
+
+    /// The same from files, each with one token a line, that
+    /// [`Member::reload`](super::Member::reload) reads again.
+    #[must_use]
+    pub fn token_files(mut self, cluster: impl Into<PathBuf>, client: impl Into<PathBuf>) -> Self {
+        self.credentials.cluster_tokens = TokenSource::File(cluster.into());
+        self.credentials.client_tokens = TokenSource::File(client.into());
+        self
+    }
+
+    /// A file of tokens with which HTTP clients may only read.
+    #[must_use]
+    pub fn read_token_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.credentials.read_tokens = TokenSource::File(path.into());
+        self
+    }
+
+    /// TLS for clients, and mutual TLS between members. Without the feature `tls`, the member does
+    /// not start.
+    #[must_use]
+    pub fn tls(mut self, settings: TlsSettings) -> Self {
+        self.credentials.tls = Some(settings);
+        self
     }
 
     /// Allows listening beyond loopback without tokens.
@@ -186,19 +221,11 @@ impl MemberConfig {
         }
     }
 
-    /// Everything that can be checked before anything is opened. `bound` is where it will listen.
+    /// Everything that can be checked without opening a file. `bound` is where it will listen.
     pub(crate) fn membership(&self, bound: SocketAddr) -> io::Result<membership::MembershipConfig> {
-        let tokens = [&self.cluster_token, &self.client_token];
-        let unfit = |token: &String| {
-            !(1..=1024).contains(&token.len()) || !token.bytes().all(|byte| byte.is_ascii_graphic())
-        };
-        if tokens.into_iter().flatten().any(unfit) {
-            return Err(invalid(
-                "a token must be 1 to 1024 printable ASCII characters, without spaces".into(),
-            ));
-        } else if self.cluster_token.is_some() && self.cluster_token == self.client_token {
-            return Err(invalid("the cluster token and the client token must differ".into()));
-        } else if !bound.ip().is_loopback() && !self.insecure && tokens.contains(&&None) {
+        let CredentialSources { cluster_tokens, client_tokens, .. } = &self.credentials;
+        let lacks_a_token = cluster_tokens.is_none() || client_tokens.is_none();
+        if !bound.ip().is_loopback() && !self.insecure && lacks_a_token {
             return Err(invalid(format!(
                 "listening on {} needs both --cluster_token_file and --client_token_file, or --insecure",
                 bound.ip()
@@ -248,7 +275,10 @@ impl MemberConfig {
                 slices: self.watchers.is_some(),
                 quiet: self.quiet,
                 compare: true,
+                watch: true,
+                conditions: true,
             },
+            tags: self.tags.clone(),
         })
     }
 }

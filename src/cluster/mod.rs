@@ -19,8 +19,11 @@ pub(crate) mod runtime;
 
 pub use config::MemberConfig;
 pub(crate) use config::{QUIET_TIMING, USUAL_TIMING};
-pub use embed::{Entries, Entry, Member};
+pub use embed::{Change, Changes, Entries, Entry, Events, Member, WatchError};
 pub use protocol::error::StoreError;
 pub use protocol::membership::{MemberInfo, Status};
 pub use protocol::replication::Revision;
 pub(crate) use running::RunningMember;
+pub use runtime::events::MemberEvent;
+pub use runtime::net::tls_settings::{TlsMode, TlsSettings};
+pub use runtime::write_options::WriteOptions;

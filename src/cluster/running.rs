@@ -2,13 +2,15 @@
 
 use super::config::MemberConfig;
 use super::http::access::AccessControl;
-use super::http::{kv::KvRoutes, members::MemberRoutes, metrics::Metrics};
+use super::http::metrics::{MetricSources, Metrics};
+use super::http::{events::EventRoutes, kv::KvRoutes, members::MemberRoutes};
 use super::http::{routes::Routes, server::HttpServer};
 use super::port::{LineServer, MemberPort};
 use super::protocol::membership::Membership;
 use super::runtime::committer::{Committer, CommitterParts, Patience, StoreHandle};
 use super::runtime::gossiper::{Gossiper, GossiperParts, MembershipHandle};
-use super::runtime::net::transport::Transport;
+use super::runtime::net::{credentials::Keyring, transport::Transport};
+use super::runtime::operator::Operator;
 use super::runtime::peer_handler::PeerHandler;
 use super::runtime::readiness::Readiness;
 use super::runtime::reporter::Reporter;
@@ -17,8 +19,9 @@ use super::runtime::storage::wait::HUNG_AFTER;
 use super::runtime::tether_post::TetherPost;
 use super::runtime::view::ViewPublisher;
 use super::runtime::writer::StoreWriter;
-use crate::base::{rng::Rng, thread};
+use crate::base::{rng::Rng, tags::Tags, thread};
 use crate::detect::Sinks;
+use crate::metrics::MetricsText;
 use crate::os::clock::Stamp;
 use crate::wire::listener::Listener;
 use std::io;
@@ -39,6 +42,8 @@ pub(crate) struct RunningMember {
     writer: StoreWriter,
     readiness: Readiness,
     transport: Arc<Transport>,
+    keyring: Arc<Keyring>,
+    metrics: Arc<Metrics>,
     /// Kept until the member has stopped answering, so that no other process has its identity.
     _folder: Arc<DataFolder>,
     listener: Option<Listener>,
@@ -56,13 +61,15 @@ impl RunningMember {
     ) -> io::Result<Self> {
         let bound = socket.local_addr()?;
         let settings = config.membership(bound)?;
-        let access = AccessControl::new(config.client_token, bound, &settings.address);
         let address = settings.address.clone();
+        let keyring = Keyring::load(config.credentials, address.clone())?;
+        let access = AccessControl::new(keyring.clone(), bound, &address);
+        let meter = sinks.meter.clone();
         let OpenedFolder { folder, saved, disk } = DataFolder::open(&config.data_dir)?;
         let folder = Arc::new(folder);
         let uid = saved.uid;
         let reporter = Reporter::new(sinks.events.clone(), debug);
-        let transport = Transport::new(config.cluster_token.as_deref());
+        let transport = Transport::new(keyring.clone());
 
         let membership = Membership::new(settings, saved, Stamp::now(), Rng::from_entropy().bits());
         let publisher = ViewPublisher::new(membership.view(Stamp::now()));
@@ -87,14 +94,22 @@ impl RunningMember {
             on_stop,
         })?;
 
-        let readiness = Readiness::new(gossiper.handle(), committer.handle());
+        let readiness = Readiness::new(gossiper.handle(), committer.handle(), transport.clone());
         let writer = StoreWriter::new(
             committer.handle(),
-            view,
+            view.clone(),
             transport.clone(),
             readiness.clone(),
             config.read_only,
         );
+        let metrics = Arc::new(Metrics::new(MetricSources {
+            membership: gossiper.handle(),
+            store: committer.handle(),
+            transport: transport.clone(),
+            keyring: keyring.clone(),
+            readiness: readiness.clone(),
+            meter: meter.clone(),
+        }));
         // Built before any thread starts, so that a later failure stops those that have.
         let mut running = Self {
             membership: gossiper.handle(),
@@ -102,6 +117,8 @@ impl RunningMember {
             writer,
             readiness,
             transport,
+            keyring: keyring.clone(),
+            metrics,
             _folder: folder.clone(),
             listener: None,
             threads: Vec::new(),
@@ -120,21 +137,60 @@ impl RunningMember {
             address,
         };
         let peers = running.peer_handler();
-        let lines = LineServer::new(uid, config.cluster_token, peers, tethers, reporter);
-        let port = MemberPort::new(http, lines, config.max_clients);
+        let lines = LineServer {
+            uid: uid.to_string(),
+            view,
+            keyring: keyring.clone(),
+            peers,
+            tethers,
+            reporter,
+            meter,
+        };
+        let port = MemberPort::new(http, lines, keyring, config.max_clients);
         running.listener = Some(Listener::start(socket, port.capacity(), Arc::new(port))?);
         Ok(running)
     }
 
     fn routes(&self) -> Routes {
-        let Self { membership, store, writer, readiness, transport, .. } = self;
+        let Self { membership, store, writer, readiness, .. } = self;
         let view = membership.view_reader();
-        Routes::new(
-            KvRoutes::new(store.clone(), writer.clone(), view.clone(), readiness.clone()),
-            MemberRoutes::new(membership.clone(), store.clone(), readiness.clone()),
-            Metrics::new(view, store.clone(), transport.clone(), readiness.clone()),
-            readiness.clone(),
-        )
+        Routes {
+            kv: KvRoutes::new(store.clone(), writer.clone(), view, readiness.clone()),
+            members: MemberRoutes(self.operator()),
+            events: EventRoutes(membership.clone()),
+            metrics: self.metrics.clone(),
+            readiness: readiness.clone(),
+        }
+    }
+
+    pub(super) fn operator(&self) -> Operator {
+        let Self { membership, store, readiness, .. } = self;
+        Operator {
+            membership: membership.clone(),
+            store: store.clone(),
+            readiness: readiness.clone(),
+        }
+    }
+
+    /// Writes what `GET /metrics` gives, for as long as it is kept.
+    pub(crate) fn metrics(&self) -> impl Fn(&mut MetricsText) + Send + Sync + use<> {
+        let metrics = self.metrics.clone();
+        move |text| metrics.render(text)
+    }
+
+    pub(crate) fn set_tags(&self, tags: Tags) -> io::Result<()> {
+        self.operator().ask("", move |membership, now| membership.set_tags(now, tags))
+    }
+
+    /// Reads the files of tokens and certificates again. False if there are none.
+    pub(crate) fn reload(&self) -> io::Result<bool> {
+        if !self.keyring.has_files() {
+            return Ok(false);
+        }
+        self.keyring.reload()?;
+        // Its readiness then says at once whether the peers take the new credentials.
+        self.membership.ask(|membership, now| membership.sync_with_everyone(now.mono));
+        Ok(true)
     }
 
     fn peer_handler(&self) -> PeerHandler {

@@ -2,6 +2,7 @@
 //! share it. `verdict` says how a decision reaches those who act on it.
 
 mod chen;
+mod meter;
 mod monitor;
 mod phi;
 mod policy;
@@ -12,6 +13,7 @@ mod stall;
 mod verdict;
 mod window;
 
+pub(crate) use meter::{DeadPeer, Meter};
 pub(crate) use monitor::{LastHeartbeat, Liveness};
 pub use monitor::{PeerMonitor, Transition};
 pub(crate) use policy::Estimator;

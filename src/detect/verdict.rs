@@ -1,6 +1,8 @@
 //! Verdicts, and how they reach the log, callbacks, hooks and the membership.
 
+use super::meter::Meter;
 use super::monitor::Transition;
+use crate::base::tags::Tags;
 use crate::eventlog::{Discard, Event, Importance, Log, Sink, name};
 use crate::os::clock::{Nanos, Stamp};
 use serde::{Deserialize, Serialize};
@@ -10,6 +12,8 @@ use std::sync::Arc;
 #[derive(Clone, Debug)]
 pub(crate) struct Verdict {
     pub peer: Arc<str>,
+    /// The peer's.
+    pub tags: Tags,
     /// When it was reached.
     pub at: Stamp,
     pub kind: VerdictKind,
@@ -41,6 +45,8 @@ pub enum Cause {
 }
 
 impl Cause {
+    pub(crate) const ALL: [Self; 4] = [Self::Timeout, Self::Refused, Self::Replaced, Self::Counter];
+
     /// As in the log.
     pub fn name(self) -> &'static str {
         match self {
@@ -82,37 +88,59 @@ pub(crate) enum Evidence {
         node_key: Option<u32>,
         status: &'static str,
         uid: Option<String>,
+        address: Arc<str>,
         finding: Option<Arc<Finding>>,
     },
 }
 
 impl Verdict {
+    /// On a peer that has no tags.
+    pub(crate) fn new(peer: Arc<str>, at: Stamp, kind: VerdictKind, evidence: Evidence) -> Self {
+        Self { peer, tags: Tags::default(), at, kind, evidence }
+    }
+
     /// The verdict for a monitor's transition, found by a check that woke `wake_late` late.
     pub(crate) fn of(transition: Transition, peer: Arc<str>, at: Stamp, wake_late: Nanos) -> Self {
         match transition {
             Transition::Dead { silence, overshoot } => {
                 let evidence = Evidence::Silence { silence, overshoot, wake_late };
-                Self { peer, at, kind: VerdictKind::Dead, evidence }
+                Self::new(peer, at, VerdictKind::Dead, evidence)
             }
             Transition::Alive { dead_for } => {
                 let evidence = Evidence::Heartbeat { dead_for };
-                Self { peer, at, kind: VerdictKind::Alive, evidence }
+                Self::new(peer, at, VerdictKind::Alive, evidence)
             }
+        }
+    }
+
+    /// That of its event in the log.
+    pub(crate) fn name(&self) -> &'static str {
+        match self.kind {
+            VerdictKind::Dead => name::DECLARED_DEAD,
+            VerdictKind::Alive => name::DECLARED_ALIVE,
+            VerdictKind::Restarted => name::WORKER_RESTARTED,
         }
     }
 
     /// Its line in the log.
     pub(crate) fn to_event(&self) -> Event {
-        let name = match self.kind {
-            VerdictKind::Dead => name::DECLARED_DEAD,
-            VerdictKind::Alive => name::DECLARED_ALIVE,
-            VerdictKind::Restarted => name::WORKER_RESTARTED,
-        };
-        self.evidence.add_to(Event::new(name, self.at).peer(self.peer.clone()))
+        let event = Event::new(self.name(), self.at).peer(self.peer.clone()).tags(&self.tags);
+        self.evidence.add_to(event)
     }
 }
 
 impl Evidence {
+    /// Why the peer is taken for dead, if it is.
+    pub(crate) fn cause(&self) -> Option<Cause> {
+        match self {
+            Self::Silence { .. } => Some(Cause::Timeout),
+            Self::Crash { cause, .. } => Some(*cause),
+            Self::Heartbeat { .. } | Self::Generation { .. } => None,
+            #[cfg(feature = "cluster")]
+            Self::Cluster { finding, .. } => finding.as_ref().map(|finding| finding.cause),
+        }
+    }
+
     /// Adds its fields to a line of the log.
     pub(crate) fn add_to(&self, event: Event) -> Event {
         match self {
@@ -129,8 +157,9 @@ impl Evidence {
                 event.number("generation", current).number("previous_generation", previous)
             }
             #[cfg(feature = "cluster")]
-            Self::Cluster { generation, node_key, status, uid, finding } => {
+            Self::Cluster { generation, node_key, status, uid, address, finding } => {
                 let mut event = event.number("generation", *generation);
+                event.address = Some(address.clone());
                 if let Some(node_key) = *node_key {
                     event = event.number("node_key", node_key.into());
                 }
@@ -177,11 +206,35 @@ pub(crate) struct Sinks {
     /// Takes heartbeats, warnings and changes of connection.
     pub events: Arc<dyn Sink>,
     pub verdicts: Arc<dyn VerdictSink>,
+    pub meter: Arc<Meter>,
 }
 
 impl Sinks {
+    /// With a new meter, which counts each verdict.
+    pub(crate) fn new(events: Arc<dyn Sink>, verdicts: Arc<dyn VerdictSink>) -> Self {
+        let meter = Arc::<Meter>::default();
+        Self { events, verdicts: Arc::new(Counted { meter: meter.clone(), next: verdicts }), meter }
+    }
+
     /// For a detector inside another program, which has no log.
     pub(crate) fn without_log(verdicts: impl VerdictSink + 'static) -> Self {
-        Self { events: Arc::new(Discard), verdicts: Arc::new(verdicts) }
+        Self::new(Arc::new(Discard), Arc::new(verdicts))
+    }
+}
+
+/// Counts verdicts on their way to a consumer.
+struct Counted {
+    meter: Arc<Meter>,
+    next: Arc<dyn VerdictSink>,
+}
+
+impl VerdictSink for Counted {
+    fn queue(&self, verdict: &Verdict) {
+        self.meter.count_verdict(verdict);
+        self.next.queue(verdict);
+    }
+
+    fn wake(&self) {
+        self.next.wake();
     }
 }

@@ -1,6 +1,6 @@
 //! One event, and its line in the log.
 
-use crate::base::timing::Timing;
+use crate::base::{tags::Tags, timing::Timing};
 use crate::os::clock::{Nanos, Stamp, US};
 use serde::Serialize;
 use serde_json::json;
@@ -39,6 +39,9 @@ pub(crate) struct Event {
     /// Inline, so that a timing thread builds its events without allocating.
     numbers: [Option<(&'static str, u64)>; INLINE_NUMBERS],
     pub cause: Option<&'static str>,
+    /// The peer's.
+    pub tags: Tags,
+    pub address: Option<Arc<str>>,
     /// Further fields of `extra`, already as JSON.
     rendered: Vec<u8>,
     /// For the writer to show on stderr, where the event's own thread must not wait.
@@ -55,6 +58,8 @@ impl Event {
             vital: false,
             numbers,
             cause: None,
+            tags: Tags::default(),
+            address: None,
             rendered: Vec::new(),
             notice: None,
         }
@@ -84,6 +89,11 @@ impl Event {
     /// Adds a verdict's `cause`, a plain word, without allocating.
     pub(crate) fn cause(mut self, cause: &'static str) -> Self {
         self.cause = Some(cause);
+        self
+    }
+
+    pub(crate) fn tags(mut self, tags: &Tags) -> Self {
+        self.tags = tags.clone();
         self
     }
 
@@ -122,6 +132,12 @@ impl Event {
             let _ = write!(out, r#","cause":"{cause}""#);
         }
         out.extend_from_slice(&self.rendered);
+        if let Some(address) = &self.address {
+            let _ = write!(out, r#","address":{}"#, json!(address));
+        }
+        if !self.tags.is_empty() {
+            let _ = write!(out, r#","tags":{}"#, json!(self.tags));
+        }
         out.extend_from_slice(b"}}\n");
     }
 }

@@ -17,7 +17,7 @@ use output::LogFile;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// Events other than verdicts that may wait for the disk, at the least.
 const ROUTINE_PLACES: usize = 1024;
@@ -87,6 +87,8 @@ struct LogQueues {
     timing: Mailbox<Event>,
     bulk: Mailbox<Box<Event>>,
     vital_backlog: Arc<Backlog>,
+    /// Events lost to a full queue or a full disk.
+    dropped: AtomicU64,
     wake: Bell,
     unflushed: AtomicBool,
     standby_wake: Bell,
@@ -115,6 +117,7 @@ impl Log {
             options,
             bulk: Mailbox::new(BULK_PLACES),
             vital_backlog: Arc::default(),
+            dropped: 0.into(),
             wake: Bell::new(),
             unflushed: AtomicBool::new(false),
             standby_wake: Bell::new(),
@@ -136,6 +139,10 @@ impl Log {
     /// Counts the vital events, and those of them that have been written.
     pub(crate) fn backlog(&self) -> Arc<Backlog> {
         self.0.vital_backlog.clone()
+    }
+
+    pub(crate) fn dropped(&self) -> u64 {
+        self.0.dropped.load(SeqCst)
     }
 
     /// Opens the path again, after the file was rotated away.
@@ -161,14 +168,18 @@ impl Sink for Log {
             Importance::Heartbeat => options.heartbeats,
         };
         event.vital = importance == Importance::Vital;
-        match importance {
+        let queued = match importance {
             _ if level < options.level => return,
             Importance::Vital => {
-                self.0.vital_backlog.enter(|| timing.put(event, 0));
+                let queued = self.0.vital_backlog.enter(|| timing.put(event, 0));
                 self.0.vital_unflushed.store(true, SeqCst);
+                queued
             }
-            Importance::Bulk => _ = bulk.put(Box::new(event), 0),
-            _ => _ = timing.put(event, options.vital_places),
+            Importance::Bulk => bulk.put(Box::new(event), 0),
+            _ => timing.put(event, options.vital_places),
+        };
+        if !queued {
+            self.0.dropped.fetch_add(1, SeqCst);
         }
         self.0.unflushed.store(true, SeqCst);
     }

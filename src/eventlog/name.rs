@@ -19,3 +19,14 @@ pub(crate) const STORAGE_FAILED: &str = "storage_failed";
 pub(crate) const WORKER_REGISTERED: &str = "worker_registered";
 pub(crate) const WORKER_RESTARTED: &str = "worker_restarted";
 pub(crate) const WORKER_LEFT: &str = "worker_left";
+pub(crate) const WORKER_TAGS_CHANGED: &str = "worker_tags_changed";
+pub(crate) const MEMBER_JOINED: &str = "member_joined";
+/// A member was first heard of when it was already gone.
+pub(crate) const MEMBER_KNOWN: &str = "member_known";
+pub(crate) const MEMBER_SUSPECTED: &str = "member_suspected";
+/// A suspected member, or one that had left, is alive.
+pub(crate) const MEMBER_ALIVE: &str = "member_alive";
+pub(crate) const MEMBER_RESTARTED: &str = "member_restarted";
+pub(crate) const MEMBER_TAGS_CHANGED: &str = "member_tags_changed";
+pub(crate) const MEMBER_LEFT: &str = "member_left";
+pub(crate) const MEMBER_RETIRED: &str = "member_retired";

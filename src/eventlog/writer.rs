@@ -165,6 +165,7 @@ impl Writer {
                 self.lines.push(BatchLine { bytes: start..self.batch.len(), vital });
             } else {
                 self.dropped.add(1, 0);
+                self.shared.dropped.fetch_add(1, SeqCst);
             }
         }
     }

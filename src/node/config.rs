@@ -1,10 +1,9 @@
 //! The flags that all roles share, checked and given their per-role defaults.
 
 use super::flags;
-use super::hook::Hook;
 use super::policy_flags::{self, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use crate::base::cli::{Args, Flag, Result, usage};
-use crate::base::timing::Timing;
+use crate::base::{tags::Tags, timing::Timing};
 use crate::detect::{CheckMode, Policy, Settings};
 use crate::eventlog::{Identity, Level, Options};
 use crate::os::clock;
@@ -54,7 +53,7 @@ const LEVELS: &[(&str, Level)] = &[
     ("error", Level::Error),
 ];
 
-/// `--bind` and `--port`.
+/// A host and a port, as in `--bind` and `--port`.
 pub(crate) struct ListenAddress {
     pub host: String,
     /// 0 picks a free one.
@@ -72,7 +71,10 @@ pub(crate) struct Config {
     pub max_connections: usize,
     pub log_path: Option<PathBuf>,
     pub log: Options,
-    pub hook: Option<Hook>,
+    pub metrics: Option<ListenAddress>,
+    pub tags: Tags,
+    #[cfg_attr(not(feature = "cluster"), expect(dead_code))]
+    pub fatal_exit_code: u8,
     pub cpus: Option<CpuList>,
     pub class: Option<Realtime>,
 }
@@ -114,7 +116,12 @@ impl Config {
             CheckMode::Deadline => settings.wake_at_deadline(spin),
             CheckMode::Race => settings.race_at_deadline(spin),
         };
-        let host = args.get::<String>(flags::BIND)?.trim_matches(['[', ']']).to_owned();
+        let host_in = |flag| Ok(args.get::<String>(flag)?.trim_matches(['[', ']']).to_owned());
+        let host = host_in(flags::BIND)?;
+        let metrics_host =
+            host_in(if args.has(flags::METRICS_BIND) { flags::METRICS_BIND } else { flags::BIND })?;
+        let metrics_port = args.optional_number(flags::METRICS_PORT, 0..=u16::MAX)?;
+        let metrics = metrics_port.map(|port| ListenAddress { host: metrics_host, port });
         let listens = role != Role::Worker || args.has(flags::PORT);
         let connections = if role == Role::Leader { 15_000 } else { 1024 };
         // Every worker, or member, can die in the same instant.
@@ -144,7 +151,9 @@ impl Config {
                 vital_places: vital_places.max(256),
                 delivery: settings.delivery(),
             },
-            hook: Hook::read(args)?,
+            metrics,
+            tags: tags(args)?,
+            fatal_exit_code: args.number(flags::FATAL_EXIT_CODE, 1..=125)?,
             cpus: args.optional(flags::CPU)?,
             class: args.optional(flags::SCHED)?,
         })
@@ -160,6 +169,11 @@ impl Config {
             )
         })
     }
+}
+
+fn tags(args: &Args) -> Result<Tags> {
+    Tags::from_words(args.all(flags::TAG))
+        .or_else(|error| usage(format!("{}: {error}", flags::TAG)))
 }
 
 pub(crate) fn max_workers(args: &Args) -> Result<usize> {

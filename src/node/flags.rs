@@ -18,15 +18,21 @@ pub static KVNODE: Command = Command {
         ("Detection", DETECTION),
         ("Policy", policy_flags::FLAGS),
         ("Scheduling", SCHEDULING),
+        ("Metrics", &[METRICS_PORT, METRICS_BIND]),
         ("Detector and monitored", PAIR),
         ("Leader and worker", STAR),
         ("Leader and member", &[DATA_DIR]),
+        ("Worker and member", &[TAG]),
         #[cfg(feature = "cluster")]
         ("Member", super::member::FLAGS),
+        #[cfg(feature = "cluster")]
+        (SECURITY_HEADING, super::security::FLAGS),
     ],
     example: "kvnode --id B --port 8002 --role monitored --log_path b.jsonl\n  \
               kvnode --id A --port 8001 --role detector --peer_addr 127.0.0.1:8002 --log_path a.jsonl",
 };
+
+pub(super) const SECURITY_HEADING: &str = "Member's security (SIGHUP reads the files again)";
 
 pub(crate) const ROLE: Flag = flag("role", "ROLE", "", "One of the roles above (required)");
 pub(crate) const ID: Flag = flag(
@@ -50,8 +56,23 @@ pub(crate) const LOG_LEVEL: Flag =
     flag("log_level", "LEVEL", "info", "debug, info, warn or error; verdicts are always logged");
 pub(crate) const RUN_ID: Flag =
     flag("run_id", "ID", "", "Goes on every log line [default: $RUN_ID, else generated]");
+pub(crate) const CONFIG: Flag =
+    flag("config", "FILE", "", "A JSON object of these flags; the command line wins");
+pub(crate) const FATAL_EXIT_CODE: Flag = flag(
+    "fatal_exit_code",
+    "N",
+    "1",
+    "The exit code when a restart would do harm, as on a copied data folder",
+);
 
-const NODE: &[Flag] = &[ROLE, ID, PORT, BIND, MAX_CONNECTIONS, LOG_PATH, LOG_LEVEL, RUN_ID];
+const NODE: &[Flag] =
+    &[ROLE, ID, PORT, BIND, MAX_CONNECTIONS, LOG_PATH, LOG_LEVEL, RUN_ID, CONFIG, FATAL_EXIT_CODE];
+
+pub(crate) const METRICS_PORT: Flag =
+    flag("metrics_port", "PORT", "", "Serve /metrics for Prometheus here; 0 picks a free one");
+pub(crate) const METRICS_BIND: Flag =
+    flag("metrics_bind", "HOST", "", "Address for that port [default: --bind]");
+pub(crate) const TAG: Flag = flag("tag", "NAME=VALUE", "", "What this node is; may be repeated");
 
 pub(crate) const PEER_ADDR: Flag =
     flag("peer_addr", "HOST:PORT", "", "Whom to ping (required for a detector or a worker)");
@@ -101,6 +122,12 @@ pub(crate) const ON_EVENT: Flag = flag(
     "",
     "Shell command to run on death and recovery; see $KVNODE_EVENT",
 );
+pub(crate) const ON_EVENT_FOR: Flag = flag(
+    "on_event_for",
+    "LIST",
+    "",
+    "Further events to run it for, by their names in the log, or all",
+);
 pub(crate) const ON_EVENT_TIMEOUT_MS: Flag =
     flag("on_event_timeout_ms", "MS", "10000", "Kill that command after this long");
 
@@ -116,6 +143,7 @@ const DETECTION: &[Flag] = &[
     CRASH_EVIDENCE,
     PAUSE_GUARD,
     ON_EVENT,
+    ON_EVENT_FOR,
     ON_EVENT_TIMEOUT_MS,
 ];
 

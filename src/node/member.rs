@@ -2,14 +2,16 @@
 
 use super::config::Config;
 use super::flags::{DATA_DIR, ID};
-use super::roles::{Parts, Start};
-use crate::base::cli::{Args, Context, Flag, Result, failed, flag, switch, usage};
-use crate::base::timing::Timing;
+use super::roles::{MetricsSource, Parts, RunningRole, Start};
+use super::security::{self, INSECURE};
+use crate::base::cli::{Args, Context, Exit, Flag, Result, failed, flag, switch, usage};
+use crate::base::{tags::Tags, timing::Timing};
 use crate::cluster::protocol::membership::MAX_CANDIDATES;
 use crate::cluster::{MemberConfig, QUIET_TIMING, RunningMember, USUAL_TIMING};
 use crate::eventlog::{Event, name};
 use crate::os::clock::MS;
 use crate::os::signal;
+use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -40,19 +42,6 @@ pub(crate) const SUSPECT_BEATS: Flag = flag(
     "Rounds of a stalled counter until suspected; grows with log N",
 );
 pub(crate) const DEAD_BEATS: Flag = flag("dead_beats", "N", "10", "The same, until dead");
-pub(crate) const CLUSTER_TOKEN_FILE: Flag = flag(
-    "cluster_token_file",
-    "FILE",
-    "",
-    "The secret that peers share [default: $KVNODE_CLUSTER_TOKEN]",
-);
-pub(crate) const CLIENT_TOKEN_FILE: Flag = flag(
-    "client_token_file",
-    "FILE",
-    "",
-    "The secret for HTTP clients [default: $KVNODE_CLIENT_TOKEN]",
-);
-pub(crate) const INSECURE: Flag = switch("insecure", "Listen beyond loopback without both tokens");
 pub(crate) const READ_ONLY: Flag =
     switch("read_only", "Refuse clients' writes, and still replicate");
 pub(crate) const BOOTSTRAP_MAX_AGE_MS: Flag = flag(
@@ -73,9 +62,6 @@ pub(crate) const FLAGS: &[Flag] = &[
     FANOUT,
     SUSPECT_BEATS,
     DEAD_BEATS,
-    CLUSTER_TOKEN_FILE,
-    CLIENT_TOKEN_FILE,
-    INSECURE,
     READ_ONLY,
     BOOTSTRAP_MAX_AGE_MS,
     TOMBSTONE_GRACE_MS,
@@ -98,29 +84,6 @@ pub(crate) fn usual_timing(args: &Args) -> Result<Timing> {
     Ok(if is_quiet { QUIET_TIMING } else { USUAL_TIMING })
 }
 
-/// From the file that the flag names, else from the environment.
-pub fn token(args: &Args, flag: Flag, variable: &str) -> Result<Option<String>> {
-    let Some(path) = args.text(flag) else {
-        return Ok(std::env::var(variable)
-            .ok()
-            .map(|token| token.trim().to_owned())
-            .filter(|token| !token.is_empty()));
-    };
-    let mut found = Vec::new();
-    let keep = |line: &str| {
-        found.push(line.to_owned());
-        Ok(())
-    };
-    let skipped = crate::base::lines::read(path.as_ref(), keep)
-        .context(format!("{flag}: cannot read {path}"))?;
-    match &found[..] {
-        [token] if skipped.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()) => {
-            Ok(Some(token.clone()))
-        }
-        _ => failed(format!("{flag}: {path} must hold one line of printable ASCII without spaces")),
-    }
-}
-
 fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
     let usual = MemberConfig::new(args.get::<PathBuf>(DATA_DIR)?, "");
     let mut config = match args.choice(PROFILE, PROFILES)? {
@@ -133,16 +96,10 @@ fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
     }
     config.id = args.optional(ID)?;
     config.advertise = args.optional(ADVERTISE)?;
-    config.peers = args
-        .all(PEERS)
-        .flat_map(|list| list.split(','))
-        .map(str::trim)
-        .filter(|peer| !peer.is_empty())
-        .map(Into::into)
-        .collect();
+    config.peers = args.items(PEERS).map(Into::into).collect();
+    config.tags = node.tags.clone();
     config.bootstrap_expect = args.number(BOOTSTRAP_EXPECT, 1..=MAX_CANDIDATES)?;
-    config.cluster_token = token(args, CLUSTER_TOKEN_FILE, "KVNODE_CLUSTER_TOKEN")?;
-    config.client_token = token(args, CLIENT_TOKEN_FILE, "KVNODE_CLIENT_TOKEN")?;
+    config.credentials = security::read(args)?;
     config.insecure = args.on(INSECURE)?;
     config.read_only = args.on(READ_ONLY)?;
     config.max_clients = node.max_connections;
@@ -169,16 +126,48 @@ pub(crate) fn prepare(args: &Args, node: &Config) -> Result<Start> {
     let planned = node.listen.as_ref().and_then(|listen| {
         (listen.host.as_str(), listen.port.max(1)).to_socket_addrs().ok()?.next()
     });
-    planned.map(|address| config.membership(address)).transpose().or_else(usage)?;
+    if let Some(settings) = planned.map(|at| config.membership(at)).transpose().or_else(usage)? {
+        config.credentials.load(&settings.address).or_else(|error| match error.kind() {
+            io::ErrorKind::InvalidInput => usage(error),
+            _ => failed(error),
+        })?;
+    }
+    let fatal_exit_code = node.fatal_exit_code;
     Ok(Box::new(move |Parts { socket, log, sinks, .. }| {
         let socket = socket.ok_or("it is required").context("--port")?;
         let running =
             RunningMember::start(config, socket, sinks, log.is_debug(), signal::request_stop)
                 .context("cannot start")?;
-        Ok(Box::new(move || {
-            let failure = running.failure();
-            drop(running);
-            failure.map_or(Ok(Event::now(name::NODE_STOP)), failed)
-        }))
+        Ok(Box::new(MemberRole { running, fatal_exit_code }))
     }))
+}
+
+/// A running member.
+struct MemberRole {
+    running: RunningMember,
+    fatal_exit_code: u8,
+}
+
+impl RunningRole for MemberRole {
+    fn metrics(&self) -> MetricsSource {
+        Box::new(self.running.metrics())
+    }
+
+    fn set_tags(&self, tags: Tags) -> Result<()> {
+        self.running.set_tags(tags).context("cannot set the tags")
+    }
+
+    fn reload_credentials(&self) -> io::Result<bool> {
+        self.running.reload()
+    }
+
+    /// A member stops itself with a failure only when it meets a copy of itself.
+    fn stop(self: Box<Self>) -> Result<Event> {
+        let failure = self.running.failure();
+        drop(self.running);
+        match failure {
+            Some(why) => Err(Exit::FailedWith(self.fatal_exit_code, why)),
+            None => Ok(Event::now(name::NODE_STOP)),
+        }
+    }
 }

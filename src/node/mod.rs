@@ -6,16 +6,25 @@ mod hook;
 #[cfg(feature = "cluster")]
 pub(crate) mod member;
 pub(crate) mod policy_flags;
+mod reload;
 mod roles;
 mod scope;
+#[cfg(feature = "cluster")]
+pub(crate) mod security;
 
-use crate::base::cli::{Args, Context, Result};
+use crate::base::backlog::Backlog;
+use crate::base::cli::{Args, Context, Flag, Result};
 use crate::base::{stderr, text::warn};
-use crate::detect::{Sinks, VerdictSink};
+use crate::detect::Sinks;
 use crate::eventlog::{Event, Identity, Importance, Log, Sink, name};
+use crate::metrics::{self, MetricsText};
 use crate::os::sched::{self, InForce};
 use crate::os::{process, signal};
+use crate::wire::listener::Listener;
 use config::{Config, ListenAddress};
+use hook::Hook;
+use reload::Reloader;
+use roles::RunningRole;
 use std::ffi::OsString;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -29,14 +38,21 @@ const RUNNING_STOP_LIMIT_S: u32 = 10;
 struct Plan {
     args: Args,
     config: Config,
+    hook: Option<Hook>,
     start_role: roles::Start,
 }
 
+fn read_args(words: Vec<OsString>) -> Result<Args> {
+    flags::KVNODE.parse(words)?.with_config_file(flags::CONFIG)
+}
+
 fn plan(words: Vec<OsString>) -> Result<Plan> {
-    let args = flags::KVNODE.parse(words)?;
-    let config = Config::read(&args)?;
-    let start_role = roles::prepare(&args, &config)?;
-    Ok(Plan { args, config, start_role })
+    let args = read_args(words)?;
+    let blame = |exit| args.blame_config_file(flags::CONFIG, exit);
+    let config = Config::read(&args).map_err(blame)?;
+    let hook = Hook::read(&args, config.role).map_err(blame)?;
+    let start_role = roles::prepare(&args, &config).map_err(blame)?;
+    Ok(Plan { args, config, hook, start_role })
 }
 
 /// Whether a node would take these flags. It starts nothing.
@@ -46,7 +62,7 @@ pub fn check(words: Vec<OsString>) -> Result<()> {
 
 /// Runs a node until it is told to stop.
 pub fn run(words: Vec<OsString>) -> Result<()> {
-    let Plan { args, config, start_role } = plan(words)?;
+    let Plan { args, config, hook, start_role } = plan(words.clone())?;
     schedule(&args, &config)?;
     signal::limit_stop(STARTING_STOP_LIMIT_S);
     stderr::drop_warnings_when_blocked();
@@ -54,8 +70,10 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
     process::raise_descriptor_limit();
     scope::warnings(&args, config.role).into_iter().chain(config.warning()).for_each(warn);
 
-    let socket = config.listen.as_ref().map(bind).transpose()?;
-    let address = socket.as_ref().and_then(|socket| socket.local_addr().ok());
+    let socket = bind(config.listen.as_ref(), flags::PORT, flags::BIND)?;
+    let metrics_socket = bind(config.metrics.as_ref(), flags::METRICS_PORT, flags::METRICS_BIND)?;
+    let [address, metrics_address] =
+        [&socket, &metrics_socket].map(|socket| socket.as_ref()?.local_addr().ok());
     let identity =
         Identity { node_id: roles::node_id(&args, &config, address)?, ..config.identity.clone() };
     let path = config.log_path.as_deref();
@@ -63,28 +81,33 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
         "--log_path: cannot open {}",
         path.unwrap_or("stdout".as_ref()).display()
     ))?;
-    let mut backlogs = vec![log.backlog()];
-    let verdicts: Arc<dyn VerdictSink> = match &config.hook {
-        Some(hook) => {
-            let both = hook
-                .start(&identity, log.clone(), config.settings.delivery())
-                .context("--on_event")?;
-            backlogs.push(both.backlog());
-            Arc::new(both)
-        }
-        None => Arc::new(log.clone()),
-    };
-    log.emit(Importance::Vital, start_event(&args, &config, address)?);
-
-    let sinks = Sinks { events: Arc::new(log.clone()), verdicts };
-    let stop = start_role(roles::Parts { socket, log: log.clone(), sinks, backlogs });
-    signal::limit_stop(RUNNING_STOP_LIMIT_S);
-    if stop.is_ok() {
-        while signal::wait() == signal::SignalRequest::ReopenLog {
-            log.reopen();
-        }
+    let Outputs { sinks, backlogs } = Outputs::new(&log, hook, &identity, &config)?;
+    let mut started = start_event(&args, &config, address)?;
+    if let Some(address) = metrics_address {
+        started = started.with("metrics_port", address.port());
     }
-    let (last, outcome) = match stop.and_then(|stop| stop()) {
+    log.emit(Importance::Vital, started.tags(&config.tags));
+
+    let meter = sinks.meter.clone();
+    let role = start_role(roles::Parts { socket, log: log.clone(), sinks, backlogs });
+    signal::limit_stop(RUNNING_STOP_LIMIT_S);
+    let ended = role.and_then(|role| {
+        let metrics =
+            metrics_socket.map(|socket| serve_metrics(socket, &*role, &identity, &config));
+        let _metrics = metrics.transpose()?;
+        let mut reloader = Reloader {
+            words: &words,
+            args: &args,
+            tags: config.tags.clone(),
+            log: &log,
+            meter: &meter,
+        };
+        while signal::wait() == signal::SignalRequest::Reload {
+            reloader.reload(&*role);
+        }
+        role.stop()
+    });
+    let (last, outcome) = match ended {
         Ok(last) => (last, Ok(())),
         Err(exit) => (Event::now(name::NODE_STOP).with("error", exit.to_string()), Err(exit)),
     };
@@ -92,6 +115,53 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
         warn("the log is not taking writes; its last events are lost");
     }
     outcome
+}
+
+/// Where a role reports to: the log, and the `--on_event` command if there is one.
+struct Outputs {
+    sinks: Sinks,
+    /// How far each has got with the verdicts.
+    backlogs: Vec<Arc<Backlog>>,
+}
+
+impl Outputs {
+    fn new(log: &Log, hook: Option<Hook>, identity: &Identity, config: &Config) -> Result<Self> {
+        let mut backlogs = vec![log.backlog()];
+        let sinks = match hook {
+            Some(hook) => {
+                let both = hook.start(identity, log.clone(), config.settings.delivery());
+                let both = Arc::new(both.context("--on_event")?);
+                let commands = both.backlog();
+                backlogs.push(commands.clone());
+                let sinks = Sinks::new(both.clone(), both);
+                sinks.meter.add_drop_counter("on_event", move || commands.turned_away());
+                sinks
+            }
+            None => Sinks::new(Arc::new(log.clone()), Arc::new(log.clone())),
+        };
+        let log = log.clone();
+        sinks.meter.add_drop_counter("log", move || log.dropped());
+        Ok(Self { sinks, backlogs })
+    }
+}
+
+fn serve_metrics(
+    socket: TcpListener,
+    role: &dyn RunningRole,
+    identity: &Identity,
+    config: &Config,
+) -> Result<Listener> {
+    let (node_id, role_name, render_role) =
+        (identity.node_id.clone(), config.role.name(), role.metrics());
+    let render = move || {
+        let mut text = MetricsText::default();
+        let labels =
+            [("node", &*node_id), ("role", role_name), ("version", env!("CARGO_PKG_VERSION"))];
+        text.family("info", "Which node this is.").sample(&labels, 1);
+        render_role(&mut text);
+        text.finish()
+    };
+    metrics::serve(socket, render).context(flags::METRICS_PORT)
 }
 
 /// Before any thread starts, so that all inherit it.
@@ -108,9 +178,16 @@ fn schedule(args: &Args, config: &Config) -> Result<()> {
     Ok(())
 }
 
-fn bind(ListenAddress { host, port }: &ListenAddress) -> Result<TcpListener> {
+/// The flags are those that chose the address.
+fn bind(
+    at: Option<&ListenAddress>,
+    port_flag: Flag,
+    host_flag: Flag,
+) -> Result<Option<TcpListener>> {
+    let Some(ListenAddress { host, port }) = at else { return Ok(None) };
     TcpListener::bind((host.as_str(), *port))
-        .map_err(|error| format!("{error}; choose another --port or --bind"))
+        .map(Some)
+        .map_err(|error| format!("{error}; choose another {port_flag} or {host_flag}"))
         .context(format!("cannot listen on {host}:{port}"))
 }
 

@@ -5,14 +5,18 @@ use super::flags;
 use super::policy_flags::MAX_TIMEOUT_MS;
 use crate::base::backlog::Backlog;
 use crate::base::cli::{Args, Context, Result, usage};
-use crate::base::text::warn;
-use crate::detect::Sinks;
+use crate::base::{tags::Tags, text::warn};
+use crate::detect::{Meter, Sinks};
 use crate::eventlog::{Event, Log, name};
+use crate::metrics::MetricsText;
 use crate::os::clock::MS;
 use crate::pair::{Detector, PairService, Target};
-use crate::star::{Leader, LeaderService, Saver, VerdictConsumers, Worker};
+use crate::star::{
+    Leader, LeaderService, RunningSaver, RunningWorker, Saver, VerdictConsumers, WorkerParts,
+};
 use crate::wire::client::Address;
 use crate::wire::listener::{LineService, Listener};
+use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -27,10 +31,29 @@ pub(crate) struct Parts {
     pub backlogs: Vec<Arc<Backlog>>,
 }
 
-/// Ends a running role, and gives its `node_stop` event.
-pub(crate) type Stop = Box<dyn FnOnce() -> Result<Event>>;
+/// Writes a role's metrics, from any thread.
+pub(crate) type MetricsSource = Box<dyn Fn(&mut MetricsText) + Send + Sync>;
+
+/// What the node may ask of a role that runs.
+pub(crate) trait RunningRole {
+    fn metrics(&self) -> MetricsSource;
+
+    /// A role that has no tags was warned of that at the start.
+    fn set_tags(&self, _: Tags) -> Result<()> {
+        Ok(())
+    }
+
+    /// False if it has none in files.
+    fn reload_credentials(&self) -> io::Result<bool> {
+        Ok(false)
+    }
+
+    /// Ends it, and gives its `node_stop` event.
+    fn stop(self: Box<Self>) -> Result<Event>;
+}
+
 /// Starts a role whose flags have been checked.
-pub(crate) type Start = Box<dyn FnOnce(Parts) -> Result<Stop>>;
+pub(crate) type Start = Box<dyn FnOnce(Parts) -> Result<Box<dyn RunningRole>>>;
 
 /// Checks the role's own flags now, so that a usage error comes before anything is opened.
 pub(crate) fn prepare(args: &Args, config: &Config) -> Result<Start> {
@@ -82,22 +105,42 @@ fn pair(args: &Args, config: &Config) -> Result<Start> {
         args.number::<usize>(flags::MAX_STORE_MB, 0..=1 << 20)?.saturating_mul(1 << 20);
     let log_kv = args.on(flags::LOG_KV)?;
     Ok(Box::new(move |Parts { socket, log, sinks, .. }| {
-        let service = PairService::new(store_bytes, log_kv.then_some(log));
+        let meter = sinks.meter.clone();
+        let service = PairService::new(store_bytes, log_kv.then_some(log), meter.clone());
         let listener = listen(socket, max_connections, service)?;
         let watch = |PeerFlags { id, address }| {
             Detector::start(settings, Target::new(&id, address, recover, &settings), sinks)
         };
         let detector = peer.map(watch).transpose().context("cannot start the detector")?;
-        Ok(Box::new(move || {
-            let lateness = detector.map(|mut detector| detector.stop().wake_late_us);
-            drop(listener);
-            let mut event = Event::now(name::NODE_STOP);
-            if let Some(lateness) = lateness {
-                event = event.with("check_late_us", lateness);
-            }
-            Ok(event)
-        }))
+        Ok(Box::new(PairRole { detector, meter, _listener: listener }))
     }))
+}
+
+/// A running node of a pair. The monitored one has no detector.
+struct PairRole {
+    detector: Option<Detector>,
+    meter: Arc<Meter>,
+    _listener: Option<Listener>,
+}
+
+impl RunningRole for PairRole {
+    fn metrics(&self) -> MetricsSource {
+        let meter = self.meter.clone();
+        match &self.detector {
+            Some(detector) => Box::new(detector.metrics()),
+            None => Box::new(move |text| meter.render(text, [])),
+        }
+    }
+
+    fn stop(mut self: Box<Self>) -> Result<Event> {
+        let lateness = self.detector.as_mut().map(|detector| detector.stop().wake_late_us);
+        drop(self);
+        let mut event = Event::now(name::NODE_STOP);
+        if let Some(lateness) = lateness {
+            event = event.with("check_late_us", lateness);
+        }
+        Ok(event)
+    }
 }
 
 fn leader(args: &Args, config: &Config) -> Result<Start> {
@@ -118,7 +161,7 @@ fn leader(args: &Args, config: &Config) -> Result<Start> {
     let log_path = config.log_path.clone();
     Ok(Box::new(move |Parts { socket, sinks, backlogs, .. }| {
         let (leader, saver) = match data_dir {
-            None => (Leader::new(settings, max_workers, sinks), None),
+            None => (Leader::new(settings, max_workers, sinks).context("cannot start")?, None),
             Some(folder) => {
                 let consumers = VerdictConsumers { backlogs, log_path };
                 Saver::open(&folder, max_workers, consumers, sinks.events.clone())
@@ -132,32 +175,69 @@ fn leader(args: &Args, config: &Config) -> Result<Start> {
         }
         leader.start().context("cannot start the checker")?;
         let listener = listen(socket, max_connections, LeaderService(leader.clone()))?;
-        Ok(Box::new(move || {
-            let lateness = leader.stop();
-            drop(listener);
-            if let Some(saver) = saver {
-                saver.stop();
-            }
-            let event = Event::now(name::NODE_STOP).with("check_late_us", lateness);
-            Ok(event.with("workers", leader.count()))
-        }))
+        Ok(Box::new(LeaderRole { leader, saver, listener }))
     }))
+}
+
+/// A running leader.
+struct LeaderRole {
+    leader: Arc<Leader>,
+    saver: Option<RunningSaver>,
+    listener: Option<Listener>,
+}
+
+impl RunningRole for LeaderRole {
+    fn metrics(&self) -> MetricsSource {
+        let leader = self.leader.clone();
+        Box::new(move |text| leader.render_metrics(text))
+    }
+
+    fn stop(self: Box<Self>) -> Result<Event> {
+        let lateness = self.leader.stop();
+        drop(self.listener);
+        if let Some(saver) = self.saver {
+            saver.stop();
+        }
+        let event = Event::now(name::NODE_STOP).with("check_late_us", lateness);
+        Ok(event.with("workers", self.leader.count()))
+    }
 }
 
 fn worker(args: &Args, config: &Config) -> Result<Start> {
     let &Config { settings, max_connections, .. } = config;
     let id = config.identity.node_id.clone();
-    let leader = peer(args, "leader")?;
+    let tags = config.tags.clone();
+    let PeerFlags { id: leader_id, address: leader } = peer(args, "leader")?;
     Ok(Box::new(move |Parts { socket, sinks, .. }| {
-        let listener = listen(socket, max_connections, PairService::new(0, None))?;
-        let worker = Worker::start(&id, &leader.id, leader.address, settings, sinks)
-            .context("cannot start")?;
-        Ok(Box::new(move || {
-            let left = worker.leave().inspect_err(|error| {
-                warn(format!("could not say goodbye to the leader: {error}"));
-            });
-            drop(listener);
-            Ok(Event::now(name::NODE_STOP).with("left", left.is_ok()))
-        }))
+        let listener =
+            listen(socket, max_connections, PairService::new(0, None, sinks.meter.clone()))?;
+        let parts = WorkerParts { id: &id, tags, leader_id: &leader_id, leader, settings, sinks };
+        let worker = RunningWorker::start(parts).context("cannot start")?;
+        Ok(Box::new(WorkerRole { worker, _listener: listener }))
     }))
+}
+
+/// A running worker.
+struct WorkerRole {
+    worker: RunningWorker,
+    _listener: Option<Listener>,
+}
+
+impl RunningRole for WorkerRole {
+    fn metrics(&self) -> MetricsSource {
+        Box::new(self.worker.detector().metrics())
+    }
+
+    fn set_tags(&self, tags: Tags) -> Result<()> {
+        self.worker.set_tags(tags);
+        Ok(())
+    }
+
+    fn stop(mut self: Box<Self>) -> Result<Event> {
+        let left = self.worker.leave().inspect_err(|error| {
+            warn(format!("could not say goodbye to the leader: {error}"));
+        });
+        drop(self);
+        Ok(Event::now(name::NODE_STOP).with("left", left.is_ok()))
+    }
 }

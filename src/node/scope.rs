@@ -17,7 +17,7 @@ struct Scope {
 
 const SCOPES: &[Scope] = &[
     Scope {
-        headings: &["Node", "Policy", "Scheduling"],
+        headings: &["Node", "Policy", "Scheduling", "Metrics"],
         flags: &[
             flags::HB_INTERVAL_MS,
             flags::HB_TIMEOUT_MS,
@@ -28,6 +28,7 @@ const SCOPES: &[Scope] = &[
             flags::CRASH_EVIDENCE,
             flags::PAUSE_GUARD,
             flags::ON_EVENT,
+            flags::ON_EVENT_FOR,
             flags::ON_EVENT_TIMEOUT_MS,
         ],
         roles: EVERY_ROLE,
@@ -40,7 +41,8 @@ const SCOPES: &[Scope] = &[
     },
     Scope { headings: &[], flags: &[flags::MAX_WORKERS, flags::CRASH_GRACE_MS], roles: &[Leader] },
     Scope { headings: &["Leader and member"], flags: &[], roles: &[Leader, Member] },
-    Scope { headings: &["Member"], flags: &[], roles: &[Member] },
+    Scope { headings: &["Worker and member"], flags: &[], roles: &[Worker, Member] },
+    Scope { headings: &["Member", flags::SECURITY_HEADING], flags: &[], roles: &[Member] },
 ];
 
 impl Scope {
@@ -60,9 +62,14 @@ pub(super) fn warnings(args: &Args, role: Role) -> Vec<String> {
             let (role, names) = (role.name(), names.join(", "));
             return Some(format!("{flag} has no effect with --role {role}; it is for: {names}"));
         }
-        let needs_port = [flags::BIND.name, flags::MAX_CONNECTIONS.name].contains(&flag.name);
-        (needs_port && !args.has(flags::PORT))
-            .then(|| format!("{flag} has no effect without {}", flags::PORT))
+        let binds_metrics = args.has(flags::METRICS_PORT) && !args.has(flags::METRICS_BIND);
+        let needed = match flag.name {
+            name if name == flags::BIND.name && !binds_metrics => flags::PORT,
+            name if name == flags::MAX_CONNECTIONS.name => flags::PORT,
+            name if name == flags::METRICS_BIND.name => flags::METRICS_PORT,
+            _ => return None,
+        };
+        (!args.has(needed)).then(|| format!("{flag} has no effect without {needed}"))
     };
     KVNODE.flags().filter(|&&flag| args.has(flag)).filter_map(warning).collect()
 }

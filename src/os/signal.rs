@@ -16,7 +16,7 @@ pub enum SignalRequest {
     /// SIGTERM or SIGINT.
     Stop,
     /// SIGHUP.
-    ReopenLog,
+    Reload,
 }
 
 extern "C" fn note(signal: i32) {
@@ -81,5 +81,5 @@ pub(crate) fn request_stop() {
 /// Blocks until the next request.
 pub fn wait() -> SignalRequest {
     BELL.wait();
-    if STOP.load(SeqCst) { SignalRequest::Stop } else { SignalRequest::ReopenLog }
+    if STOP.load(SeqCst) { SignalRequest::Stop } else { SignalRequest::Reload }
 }

@@ -56,6 +56,12 @@ pub fn await_input(source: impl AsFd, patience: Duration) -> bool {
     false
 }
 
+/// Whether the connection has been reset, or shut down here. A peer that has only stopped sending
+/// may still be reading.
+pub(crate) fn is_broken(stream: &TcpStream) -> bool {
+    await_any(&mut [PollFd::new(stream.as_fd(), PollFlags::empty())], 0)
+}
+
 /// Has the kernel probe an idle connection after two minutes, and close it if the other end is gone.
 pub(crate) fn keep_alive(stream: &TcpStream) {
     let _ = setsockopt(stream, sockopt::KeepAlive, &true);

@@ -67,8 +67,10 @@ impl Checker {
             let late = now.saturating_sub(wake.at);
             if !rung {
                 lateness.record(late / US);
+                shared.sinks.meter.wake_lateness.record(late);
             }
             if shared.settings.stall(wake.at, now).is_some() {
+                shared.sinks.meter.count_stall();
                 let event = shared.event(name::OBSERVER_STALLED, at).micros("stalled_us", late);
                 shared.sinks.events.emit(Importance::Warning, event);
             }
@@ -113,7 +115,7 @@ impl Checker {
         {
             let silence = at.mono.saturating_sub(last_ack_at);
             let evidence = Evidence::Crash { cause, silence };
-            return Some(Verdict { peer: peer(), at, kind: VerdictKind::Dead, evidence });
+            return Some(Verdict::new(peer(), at, VerdictKind::Dead, evidence));
         }
         let transition =
             caught_up.then(|| state.liveness.check(at.mono, state.stalls.total()))??;

@@ -4,8 +4,9 @@ use super::unread::ReadProgress;
 use super::{addresses::PeerAddresses, checker::Checker, pinger, reader};
 use crate::base::histogram::Percentiles;
 use crate::base::{mailbox::Mailbox, thread};
-use crate::detect::{Cause, LastHeartbeat, PeerMonitor, Settings, Sinks, StallTotal};
+use crate::detect::{Cause, DeadPeer, LastHeartbeat, PeerMonitor, Settings, Sinks, StallTotal};
 use crate::eventlog::Event;
+use crate::metrics::MetricsText;
 use crate::os::bell::Bell;
 use crate::os::clock::{self, MS, Nanos, Stamp};
 use crate::race::{Race, Racers};
@@ -236,6 +237,16 @@ impl Detector {
 
     pub(crate) fn is_dead(&self) -> bool {
         self.shared.dead.load(SeqCst)
+    }
+
+    /// Writes the metrics of a node that has this one detector, for as long as it is kept.
+    pub(crate) fn metrics(&self) -> impl Fn(&mut MetricsText) + Send + Sync + use<> {
+        let shared = self.shared.clone();
+        move |text| {
+            let meter = &shared.sinks.meter;
+            let peer = || DeadPeer { id: &shared.target.id, cause: meter.last_cause() };
+            meter.render(text, shared.dead.load(SeqCst).then(peer));
+        }
     }
 
     /// When the peer last answered, if it ever has.

@@ -9,7 +9,7 @@ use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::time::Duration;
 use std::{fmt, io};
 
-const QUEUED_EVENTS: usize = 4096;
+pub(crate) const QUEUED_EVENTS: usize = 4096;
 
 /// A change in what a [`PeerDetector`] believes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,8 +49,7 @@ impl PeerDetector {
         settings: Settings,
         on_event: impl FnMut(PeerEvent) + Send + 'static,
     ) -> io::Result<Self> {
-        let invalid = |why| io::Error::new(io::ErrorKind::InvalidInput, format!("'{peer}': {why}"));
-        let address: Address = peer.parse().map_err(invalid)?;
+        let address = Address::from_argument(peer)?;
         let sinks =
             Sinks::without_log(Notifier::start(QUEUED_EVENTS, settings.delivery(), on_event)?);
         Detector::start(settings, Target::new(peer, address, true, &settings), sinks).map(Self)
@@ -81,12 +80,12 @@ impl fmt::Debug for PeerDetector {
 
 impl VerdictSink for Notifier<PeerEvent> {
     fn queue(&self, verdict: &Verdict) {
-        match verdict.kind {
-            VerdictKind::Dead => self.push(PeerEvent::Dead),
-            VerdictKind::Alive => self.push(PeerEvent::Alive),
+        self.push(match verdict.kind {
+            VerdictKind::Dead => PeerEvent::Dead,
+            VerdictKind::Alive => PeerEvent::Alive,
             // A pair's acks carry no generation.
-            VerdictKind::Restarted => {}
-        }
+            VerdictKind::Restarted => return,
+        });
     }
 
     fn wake(&self) {
@@ -105,7 +104,7 @@ impl Responder {
     pub fn start(address: impl ToSocketAddrs) -> io::Result<Self> {
         let socket = TcpListener::bind(address)?;
         let address = socket.local_addr()?;
-        let service = PairService::new(0, None);
+        let service = PairService::new(0, None, Default::default());
         Ok(Self { address, _listener: Listener::start_lines(socket, 1024, service)? })
     }
 

@@ -15,5 +15,6 @@ mod store;
 mod unread;
 
 pub(crate) use detector::{Detector, Target};
+pub(crate) use embed::QUEUED_EVENTS;
 pub use embed::{PeerDetector, PeerEvent, Responder};
 pub(crate) use responder::PairService;

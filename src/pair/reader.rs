@@ -228,6 +228,7 @@ impl Reader<'_> {
         let sent_at = repeated_at.or_else(|| shared.sent_at(seq));
         if let Some(round_trip) = sent_at.and_then(|sent| at.mono.checked_sub(sent)) {
             event = event.micros("rtt_us", round_trip);
+            shared.sinks.meter.round_trips.record(round_trip);
             self.round_trips[seq as usize % REMEMBERED_ROUND_TRIPS] = Some(round_trip);
         }
         shared.sinks.events.emit(Importance::Heartbeat, event);

@@ -2,10 +2,12 @@
 
 use super::store::Store;
 use crate::base::text::clip;
+use crate::detect::Meter;
 use crate::eventlog::{Event, Importance, Log, Sink};
 use crate::wire::listener::{Accepted, LineService};
 use crate::wire::message::Message;
 use crate::wire::serve::{Exchange, new_instance, serve_lines};
+use std::sync::Arc;
 
 /// Longer keys and values are cut in the log.
 const LOGGED_BYTES: usize = 256;
@@ -16,6 +18,7 @@ pub(crate) struct PairService {
     instance: String,
     /// Where KV events go, if anywhere.
     log: Option<Log>,
+    meter: Arc<Meter>,
 }
 
 impl LineService for PairService {
@@ -25,12 +28,13 @@ impl LineService for PairService {
 }
 
 impl PairService {
-    pub(crate) fn new(max_store_bytes: usize, log: Option<Log>) -> Self {
-        Self { store: Store::new(max_store_bytes), instance: new_instance(), log }
+    pub(crate) fn new(max_store_bytes: usize, log: Option<Log>, meter: Arc<Meter>) -> Self {
+        Self { store: Store::new(max_store_bytes), instance: new_instance(), log, meter }
     }
 
     fn answer(&self, message: Message, Exchange { reply, class, .. }: Exchange) {
         if let Message::Ping { seq, identify, .. } = message {
+            self.meter.count_ping();
             return Message::ack_from(identify.then_some(&self.instance), seq).write(reply);
         }
         class.leave_realtime();

@@ -2,7 +2,7 @@
 
 use super::table::{DEFAULT_MAX_WORKERS, Refused};
 use super::{Leader, LeaderService};
-use crate::base::{notifier::Notifier, thread::lock};
+use crate::base::{notifier::Notifier, tags::Tags, thread::lock};
 use crate::detect::{Evidence, Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::os::clock;
 use crate::wire::{listener::Listener, message::WorkerPing};
@@ -22,6 +22,22 @@ pub struct Failure {
     pub worker_id: String,
     /// What happened to it.
     pub cause: Cause,
+    /// Its tags; after a restart, those of the new process.
+    pub tags: Tags,
+}
+
+/// A worker in a [`FailureDetector`]'s table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct WorkerInfo {
+    /// The id that it pings with.
+    pub worker_id: String,
+    /// Rises with each restart, if the worker states one.
+    pub generation: Option<u64>,
+    /// What it says that it is.
+    pub tags: Tags,
+    /// As of the call that listed it.
+    pub time_since_last_heartbeat: Duration,
 }
 
 /// Why a worker counts as failed.
@@ -74,7 +90,7 @@ impl FailureDetector {
         let sinks =
             Sinks::without_log(Notifier::start(QUEUED_FAILURES, settings.delivery(), on_failure)?);
         Ok(Self {
-            leader: Leader::new(settings, DEFAULT_MAX_WORKERS, sinks),
+            leader: Leader::new(settings, DEFAULT_MAX_WORKERS, sinks)?,
             listeners: Mutex::default(),
         })
     }
@@ -137,6 +153,22 @@ impl FailureDetector {
         self.leader.count()
     }
 
+    /// The workers in the table, in order of id. Pings wait while it is copied.
+    pub fn workers(&self) -> Vec<WorkerInfo> {
+        let listing = self.leader.copy_table();
+        let now = clock::now();
+        let mut workers: Vec<_> = (listing.workers.into_iter())
+            .map(|worker| WorkerInfo {
+                worker_id: worker.id.as_ref().into(),
+                generation: worker.generation,
+                tags: worker.tags,
+                time_since_last_heartbeat: Duration::from_nanos(now.saturating_sub(worker.at)),
+            })
+            .collect();
+        workers.sort_unstable_by(|a, b| a.worker_id.cmp(&b.worker_id));
+        workers
+    }
+
     /// `None` if the worker is not in the table.
     pub fn time_since_last_heartbeat(&self, worker_id: &str) -> Option<Duration> {
         let last = self.leader.last_heartbeat(worker_id)?;
@@ -169,7 +201,11 @@ impl VerdictSink for Notifier<Failure> {
             // A leader forgets a dead worker, which registers afresh if it returns.
             VerdictKind::Alive => return,
         };
-        self.push(Failure { worker_id: verdict.peer.as_ref().into(), cause });
+        self.push(Failure {
+            worker_id: verdict.peer.as_ref().into(),
+            cause,
+            tags: verdict.tags.clone(),
+        });
     }
 
     fn wake(&self) {

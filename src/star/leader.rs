@@ -1,14 +1,17 @@
 //! The leader's table behind a lock, and the thread that checks it.
 
+use super::changes::{KEPT_CHANGES, RecentDeaths, WorkerChange};
 use super::listings::ListingRequests;
 use super::reporter::LeaderReporter;
 use super::saver::{RunningSaver, Saver, SaverInbox};
 use super::table::{ConnectionId, Listing, Refused, WorkerTable};
+use crate::base::event_feed::EventFeed;
 use crate::base::histogram::{Histogram, Percentiles};
 use crate::base::rng::Rng;
 use crate::base::thread::{self, lock};
-use crate::detect::{CheckMode, Schedule, Settings, Sinks};
+use crate::detect::{CheckMode, DeadPeer, Schedule, Settings, Sinks};
 use crate::eventlog::{Event, Importance, name};
+use crate::metrics::MetricsText;
 use crate::os::bell::Bell;
 use crate::os::clock::{self, Nanos, SECOND, Stamp, US};
 use crate::race::{Race, Racers};
@@ -28,6 +31,8 @@ pub(crate) struct Leader {
     table: Mutex<WorkerTable>,
     reporter: LeaderReporter,
     listings: ListingRequests,
+    /// Kept by the feed's thread, so no timing thread takes this lock.
+    deaths: Arc<Mutex<RecentDeaths>>,
     /// The `node` in its acks.
     pub(super) instance: String,
     connections: AtomicU64,
@@ -44,7 +49,11 @@ struct CheckerThreads {
 }
 
 impl Leader {
-    pub(crate) fn new(settings: Settings, max_workers: usize, sinks: Sinks) -> Arc<Self> {
+    pub(crate) fn new(
+        settings: Settings,
+        max_workers: usize,
+        sinks: Sinks,
+    ) -> io::Result<Arc<Self>> {
         Self::reporting_to(settings, max_workers, sinks, None)
     }
 
@@ -55,7 +64,7 @@ impl Leader {
         sinks: Sinks,
         saver: Saver,
     ) -> io::Result<(Arc<Self>, RunningSaver)> {
-        let leader = Self::reporting_to(settings, max_workers, sinks, Some(saver.inbox()));
+        let leader = Self::reporting_to(settings, max_workers, sinks, Some(saver.inbox()))?;
         lock(&leader.table).remember(saver.workers());
         let listed = leader.clone();
         Ok((leader, saver.start(move || listed.list())?))
@@ -66,19 +75,31 @@ impl Leader {
         max_workers: usize,
         sinks: Sinks,
         saver: Option<Arc<SaverInbox>>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
+    ) -> io::Result<Arc<Self>> {
+        let deaths = Arc::<Mutex<RecentDeaths>>::default();
+        let noted = deaths.clone();
+        let meter = sinks.meter.clone();
+        let changes = EventFeed::start(KEPT_CHANGES, move |change| {
+            if lock(&noted).note(change) {
+                meter.count_return();
+            }
+        })?;
+        let changes = Arc::new(changes);
+        let counted = changes.clone();
+        sinks.meter.add_drop_counter("subscribers", move || counted.missed());
+        Ok(Arc::new(Self {
             settings,
             table: Mutex::new(WorkerTable::new(settings, max_workers)),
-            reporter: LeaderReporter { sinks, saver, timeout: settings.timeout },
+            reporter: LeaderReporter { sinks, changes, saver, timeout: settings.timeout },
             listings: ListingRequests::new(),
+            deaths,
             instance: new_instance(),
             connections: 0.into(),
             stopping: false.into(),
             bell: Bell::new(),
             race: Race::for_settings(&settings),
             checker: Mutex::new(None),
-        })
+        }))
     }
 
     pub(crate) fn start(self: &Arc<Self>) -> io::Result<()> {
@@ -111,9 +132,12 @@ impl Leader {
     }
 
     pub(crate) fn ping(&self, ping: &WorkerPing, via: Option<ConnectionId>) -> Result<(), Refused> {
+        self.reporter.sinks.meter.count_ping();
         // Stamped under the lock, so that time never runs backwards for the table.
         self.change(|table, at| {
-            table.ping(at.mono, ping, via, |id, report| self.reporter.record(at, id, report, 0))
+            table.ping(at.mono, ping, via, |worker, event| {
+                self.reporter.record(at, worker, event, 0)
+            })
         })
     }
 
@@ -134,7 +158,7 @@ impl Leader {
 
     pub(crate) fn leave(&self, id: &str, generation: Option<u64>) -> bool {
         self.change(|table, at| {
-            table.leave(id, generation, |id, report| self.reporter.record(at, id, report, 0))
+            table.leave(id, generation, |worker, event| self.reporter.record(at, worker, event, 0))
         })
     }
 
@@ -158,9 +182,27 @@ impl Leader {
     /// all who ask, so no client can hold the table's lock for long. `None` if too many ask.
     pub(crate) fn list(&self) -> Option<Arc<Listing>> {
         if !self.is_running() {
-            return Some(Arc::new(lock(&self.table).list()));
+            return Some(Arc::new(self.copy_table()));
         }
         self.listings.ask(clock::now() + self.settings.check_interval + 5 * SECOND)
+    }
+
+    /// Changes are published under the same lock, so the copy is exactly as of its position.
+    pub(super) fn copy_table(&self) -> Listing {
+        let table = lock(&self.table);
+        table.list(self.changes().position())
+    }
+
+    pub(super) fn changes(&self) -> &EventFeed<WorkerChange> {
+        &self.reporter.changes
+    }
+
+    pub(crate) fn render_metrics(&self, text: &mut MetricsText) {
+        text.single("workers", "Workers in the table.", self.count());
+        text.single("subscribers", "Clients that wait for events.", self.changes().subscribers());
+        let mut deaths = lock(&self.deaths);
+        let dead = deaths.list(clock::now()).map(|(id, cause)| DeadPeer { id, cause });
+        self.reporter.sinks.meter.render(text, dead);
     }
 
     fn change<T>(&self, step: impl FnOnce(&mut WorkerTable, Stamp) -> T) -> T {
@@ -177,7 +219,7 @@ impl Leader {
     /// Declares the workers that are overdue, in a check that was planned for `due`.
     fn expire(&self, table: &mut WorkerTable, at: Stamp, due: Nanos) {
         let late = at.mono.saturating_sub(due);
-        table.expire(at.mono, |id, report| self.reporter.record(at, id, report, late));
+        table.expire(at.mono, |worker, event| self.reporter.record(at, worker, event, late));
     }
 
     fn check_until_stopped(&self) -> Percentiles {
@@ -200,8 +242,10 @@ impl Leader {
                 let late = at.mono.saturating_sub(wake.at);
                 if !rung {
                     lateness.record(late / US);
+                    self.reporter.sinks.meter.wake_lateness.record(late);
                 }
                 if self.settings.stall(wake.at, at.mono).is_some() {
+                    self.reporter.sinks.meter.count_stall();
                     let event = Event::new(name::OBSERVER_STALLED, at).micros("stalled_us", late);
                     self.reporter.sinks.events.record(Importance::Warning, event);
                 }
@@ -215,6 +259,6 @@ impl Leader {
     }
 
     fn answer_listings(&self) {
-        self.listings.answer(|| lock(&self.table).list());
+        self.listings.answer(|| self.copy_table());
     }
 }

@@ -1,12 +1,43 @@
-//! How a slow thread gets a copy of the table from the checker, which never waits for it.
+//! How a slow thread gets a copy of the table from the checker, which never waits for it, and
+//! that copy as clients see it.
 
 use super::table::Listing;
-use crate::base::mailbox::Mailbox;
+use crate::base::{budget::Claim, mailbox::Mailbox};
 use crate::os::bell::Bell;
-use crate::os::clock::Nanos;
+use crate::os::clock::{self, MS, Nanos};
+use crate::wire::{message::WorkerRow, serve::TOO_MANY_ANSWERS};
 use std::sync::{Arc, OnceLock};
 
 const MAX_ASKERS: usize = 256;
+pub(super) const TOO_MANY_LISTINGS: &str = "too many WORKERS requests at once; try again";
+/// What a worker takes while a listing is built, beside its id and its tags.
+const ROW_BYTES: usize = 160;
+
+/// The workers in order of id, if there is `room` for the answer.
+pub(super) fn rows<'a>(
+    listing: &'a Listing,
+    room: &mut Claim,
+) -> Result<Vec<WorkerRow<'a>>, &'static str> {
+    let bytes = listing.workers.iter().map(|worker| {
+        let tags = worker.tags.iter().map(|(name, value)| name.len() + value.len() + 6);
+        ROW_BYTES + worker.id.len() + tags.sum::<usize>()
+    });
+    if !room.resize(bytes.sum()) {
+        return Err(TOO_MANY_ANSWERS);
+    }
+    let now = clock::now();
+    let mut rows: Vec<_> = (listing.workers.iter())
+        .map(|worker| WorkerRow {
+            worker_id: worker.id.as_ref().into(),
+            since_last_ms: now.saturating_sub(worker.at) / MS,
+            generation: worker.generation,
+            remembered: worker.remembered,
+            tags: worker.tags.clone(),
+        })
+        .collect();
+    rows.sort_unstable_by(|a, b| a.worker_id.cmp(&b.worker_id));
+    Ok(rows)
+}
 
 /// A place for one answer. It is no channel, because sending on one takes a lock that a pre-empted
 /// asker could hold.

@@ -1,17 +1,21 @@
 //! The star: workers push heartbeats to one leader.
 
+mod changes;
 mod embed;
+mod embed_worker;
 mod leader;
 mod listings;
 mod reporter;
 mod saver;
 mod service;
+mod subscriber;
 mod table;
 mod worker;
 
-pub use embed::{Cause, Failure, FailureDetector};
+pub use embed::{Cause, Failure, FailureDetector, WorkerInfo};
+pub use embed_worker::Worker;
 pub(crate) use leader::Leader;
-pub(crate) use saver::{Saver, VerdictConsumers};
+pub(crate) use saver::{RunningSaver, Saver, VerdictConsumers};
 pub(crate) use service::LeaderService;
 pub use table::Refused;
-pub(crate) use worker::Worker;
+pub(crate) use worker::{RunningWorker, WorkerParts};

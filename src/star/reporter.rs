@@ -1,7 +1,10 @@
-//! Takes what happens in the leader's table to the log, the verdict sinks and the saver.
+//! Takes what happens in the leader's table to the log, the verdict sinks, the subscribers and the
+//! saver.
 
+use super::changes::WorkerChange;
 use super::saver::SaverInbox;
-use super::table::WorkerEvent;
+use super::table::{Subject, WorkerEvent};
+use crate::base::event_feed::EventFeed;
 use crate::detect::{Cause, Evidence, Sinks, Verdict, VerdictKind};
 use crate::eventlog::{Event, Importance, name};
 use crate::os::clock::{MS, Nanos, Stamp};
@@ -10,34 +13,51 @@ use std::sync::Arc;
 /// Where a leader reports to. Nothing here waits, so it is called under the table's lock.
 pub(super) struct LeaderReporter {
     pub sinks: Sinks,
+    pub changes: Arc<EventFeed<WorkerChange>>,
     pub saver: Option<Arc<SaverInbox>>,
     pub timeout: Nanos,
 }
 
 impl LeaderReporter {
     /// `wake_late` is how late the check woke that found this; 0 if no check did.
-    pub(super) fn record(&self, at: Stamp, id: &Arc<str>, happened: WorkerEvent, wake_late: Nanos) {
-        let Sinks { events, verdicts } = &self.sinks;
+    pub(super) fn record(
+        &self,
+        at: Stamp,
+        worker: Subject,
+        happened: WorkerEvent,
+        wake_late: Nanos,
+    ) {
+        let Sinks { events, verdicts, .. } = &self.sinks;
+        let Subject { id, generation, tags } = worker;
         let event = |name| Event::new(name, at).peer(id.clone());
-        let declare =
-            |kind, evidence| verdicts.queue(&Verdict { peer: id.clone(), at, kind, evidence });
+        let publish = |name, cause| {
+            let (id, tags) = (id.clone(), tags.clone());
+            self.changes.publish(WorkerChange { name, at, id, generation, tags, cause });
+        };
+        let announce = |event: Event| {
+            publish(event.name, None);
+            events.record(Importance::Info, event.tags(tags));
+        };
+        let declare = |verdict: Verdict| {
+            publish(verdict.name(), verdict.evidence.cause());
+            verdicts.queue(&Verdict { tags: tags.clone(), ..verdict });
+        };
         match happened {
             WorkerEvent::Heartbeat => events.record(Importance::Heartbeat, event("hb_ping_recv")),
             WorkerEvent::Registered { generation } => {
-                let registered = event(name::WORKER_REGISTERED).with("generation", generation);
-                events.record(Importance::Info, registered);
+                announce(event(name::WORKER_REGISTERED).with("generation", generation));
             }
             WorkerEvent::StatedGeneration { .. } => {}
-            WorkerEvent::Left => events.record(Importance::Info, event(name::WORKER_LEFT)),
-            WorkerEvent::Restarted { from, to } => declare(
-                VerdictKind::Restarted,
-                Evidence::Generation { previous: from, current: to },
-            ),
-            WorkerEvent::Expired(death) => {
-                verdicts.queue(&Verdict::of(death, id.clone(), at, wake_late));
+            WorkerEvent::TagsChanged => announce(event(name::WORKER_TAGS_CHANGED)),
+            WorkerEvent::Left => announce(event(name::WORKER_LEFT)),
+            WorkerEvent::Restarted { from, to } => {
+                let evidence = Evidence::Generation { previous: from, current: to };
+                declare(Verdict::new(id.clone(), at, VerdictKind::Restarted, evidence));
             }
+            WorkerEvent::Expired(death) => declare(Verdict::of(death, id.clone(), at, wake_late)),
             WorkerEvent::Crashed { silence } => {
-                declare(VerdictKind::Dead, Evidence::Crash { cause: Cause::Refused, silence });
+                let evidence = Evidence::Crash { cause: Cause::Refused, silence };
+                declare(Verdict::new(id.clone(), at, VerdictKind::Dead, evidence));
             }
             WorkerEvent::SlowInterval { interval } => {
                 let interval_ms = interval / MS;
@@ -68,6 +88,7 @@ impl LeaderReporter {
     pub(super) fn flush(&self) {
         self.sinks.events.flush();
         self.sinks.verdicts.wake();
+        self.changes.flush();
         if let Some(saver) = &self.saver {
             saver.flush();
         }

@@ -1,17 +1,18 @@
 //! The leader's side of the line protocol.
 
 use super::Leader;
+use super::listings::{TOO_MANY_LISTINGS, rows};
+use super::subscriber::Subscriber;
 use crate::base::budget::Claim;
-use crate::os::clock::{self, MS};
 use crate::wire::listener::{Accepted, LineService};
-use crate::wire::message::{Message, WorkerRow};
-use crate::wire::serve::{Exchange, TOO_MANY_ANSWERS, serve_lines};
+use crate::wire::message::Message;
+use crate::wire::serve::{ClosedBy, Exchange, serve_lines};
 use std::sync::Arc;
 
-/// What a worker takes while a listing is built, beside its id.
-const ROW_BYTES: usize = 140;
+const KNOWN_REQUESTS: &str =
+    "a leader answers WORKER_PING, WORKER_LEAVE, WORKERS, SUBSCRIBE and HEARTBEAT_PING";
 
-/// Serves a leader's port: workers' pings and goodbyes, and requests for the table.
+/// Serves a leader's port: workers' pings and goodbyes, and requests for the table and its changes.
 pub(crate) struct LeaderService(pub Arc<Leader>);
 
 impl LineService for LeaderService {
@@ -20,8 +21,9 @@ impl LineService for LeaderService {
             |identify: bool, seq| Message::ack_from(identify.then_some(&self.0.instance), seq);
         // Named at its first ping, so that other clients never touch the table when they go.
         let mut id = None;
-        let by =
-            serve_lines(connection, |message, Exchange { reply, class, room }| match message {
+        let mut subscribed_since = None;
+        let by = serve_lines(connection, |message, Exchange { reply, class, room, take_over }| {
+            match message {
                 Message::WorkerPing(ping) => {
                     let via = *id.get_or_insert_with(|| self.0.new_connection());
                     match self.0.ping(&ping, Some(via)) {
@@ -38,15 +40,23 @@ impl LineService for LeaderService {
                     class.leave_realtime();
                     self.list(reply, room);
                 }
+                Message::Subscribe { since } => {
+                    class.leave_realtime();
+                    subscribed_since = Some(since.map(String::from));
+                    *take_over = true;
+                }
                 _ => {
                     class.leave_realtime();
-                    let error =
-                        "a leader answers WORKER_PING, WORKER_LEAVE, WORKERS and HEARTBEAT_PING";
-                    Message::error(error).write(reply);
+                    Message::error(KNOWN_REQUESTS).write(reply);
                 }
-            });
+            }
+        });
         if let Some(id) = id {
-            self.0.closed(id, by);
+            // A connection that turns to subscribing has not closed, and is no evidence.
+            self.0.closed(id, if subscribed_since.is_some() { ClosedBy::Server } else { by });
+        }
+        if let Some(since) = subscribed_since {
+            Subscriber::serve(&self.0, connection, since.as_deref());
         }
     }
 }
@@ -54,21 +64,12 @@ impl LineService for LeaderService {
 impl LeaderService {
     fn list(&self, reply: &mut Vec<u8>, room: &mut Claim) {
         let Some(listing) = self.0.list() else {
-            return Message::error("too many WORKERS requests at once; try again").write(reply);
+            return Message::error(TOO_MANY_LISTINGS).write(reply);
         };
-        if !room.resize(listing.workers.iter().map(|worker| worker.id.len() + ROW_BYTES).sum()) {
-            return Message::error(TOO_MANY_ANSWERS).write(reply);
+        let filling = listing.filling;
+        match rows(&listing, room) {
+            Ok(workers) => Message::Workers { count: workers.len(), filling, workers }.write(reply),
+            Err(why) => Message::error(why).write(reply),
         }
-        let now = clock::now();
-        let mut workers: Vec<_> = (listing.workers.iter())
-            .map(|worker| WorkerRow {
-                worker_id: worker.id.as_ref().into(),
-                since_last_ms: now.saturating_sub(worker.at) / MS,
-                generation: worker.generation,
-                remembered: worker.remembered,
-            })
-            .collect();
-        workers.sort_unstable_by(|a, b| a.worker_id.cmp(&b.worker_id));
-        Message::Workers { count: workers.len(), filling: listing.filling, workers }.write(reply);
     }
 }

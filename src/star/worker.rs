@@ -1,5 +1,6 @@
 //! A worker: the pair's detector, pointed at the leader, with pings that say who sends them.
 
+use crate::base::{tags::Tags, thread::lock};
 use crate::detect::{Settings, Sinks};
 use crate::os::clock::{self, MS};
 use crate::pair::{Detector, Target};
@@ -8,29 +9,41 @@ use crate::wire::framing::{Lines, MAX_LINE};
 use crate::wire::message::{Message, WorkerPing};
 use std::io::{self, Write};
 use std::net::TcpStream;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 const GOODBYE_TIMEOUT: Duration = Duration::from_millis(700);
 
-/// Sends heartbeats to a leader, and watches the leader by its acks. Its generation is its start
-/// time, so the leader can tell a restart from a pause.
-pub(crate) struct Worker {
-    detector: Detector,
-    leader: Address,
-    goodbye: Vec<u8>,
+/// What a worker is started with.
+pub(crate) struct WorkerParts<'a> {
+    pub id: &'a str,
+    pub tags: Tags,
+    /// The leader's name in the log.
+    pub leader_id: &'a str,
+    pub leader: Address,
+    pub settings: Settings,
+    pub sinks: Sinks,
 }
 
-impl Worker {
-    pub(crate) fn start(
-        id: &str,
-        leader_id: &str,
-        leader: Address,
-        settings: Settings,
-        sinks: Sinks,
-    ) -> io::Result<Self> {
+/// Sends heartbeats to a leader, and watches the leader by its acks. Its generation is its start
+/// time, so the leader can tell a restart from a pause.
+pub(crate) struct RunningWorker {
+    detector: Detector,
+    leader: Address,
+    /// `None` for a worker that has never had any.
+    tags: Arc<Mutex<Option<Tags>>>,
+    /// `None` once it has been said.
+    goodbye: Option<Vec<u8>>,
+}
+
+impl RunningWorker {
+    pub(crate) fn start(parts: WorkerParts) -> io::Result<Self> {
+        let WorkerParts { id, tags, leader_id, leader, settings, sinks } = parts;
         let generation = Some(clock::wall_ms());
-        let goodbye = Message::Leave { worker_id: id.into(), generation }.to_line();
+        let goodbye = Some(Message::Leave { worker_id: id.into(), generation }.to_line());
         let id = id.to_owned();
+        let tags = Arc::new(Mutex::new(Some(tags).filter(|tags| !tags.is_empty())));
+        let stated_tags = tags.clone();
         let hb_interval_ms = Some(settings.interval / MS);
         let mut target = Target::new(leader_id, leader.clone(), true, &settings);
         target.holds_connection = true;
@@ -42,25 +55,36 @@ impl Worker {
                 seq: Some(seq),
                 holds_connection: true,
                 identify: settings.crash_evidence,
+                // The pinger does not wait for a change; the next ping will have it.
+                tags: stated_tags.try_lock().ok().and_then(|tags| tags.clone()),
             };
             Message::WorkerPing(ping).write(out);
         });
-        Ok(Self { detector: Detector::start(settings, target, sinks)?, leader, goodbye })
+        Ok(Self { detector: Detector::start(settings, target, sinks)?, leader, tags, goodbye })
+    }
+
+    pub(crate) fn detector(&self) -> &Detector {
+        &self.detector
+    }
+
+    pub(crate) fn set_tags(&self, tags: Tags) {
+        *lock(&self.tags) = Some(tags);
     }
 
     /// Stops pinging and tells the leader. The goodbye goes on the pings' own connection if it
     /// can: on another, it could overtake the last ping, which would register the worker again.
-    pub(crate) fn leave(mut self) -> io::Result<()> {
+    pub(crate) fn leave(&mut self) -> io::Result<()> {
+        let Some(goodbye) = self.goodbye.take() else { return Ok(()) };
         let connection = self.detector.stop_reading().connection;
-        if connection.is_some_and(|stream| self.say_goodbye(&stream).is_ok()) {
+        if connection.is_some_and(|stream| Self::say_goodbye(&stream, &goodbye).is_ok()) {
             return Ok(());
         }
-        self.say_goodbye(&self.leader.connect(GOODBYE_TIMEOUT)?)
+        Self::say_goodbye(&self.leader.connect(GOODBYE_TIMEOUT)?, &goodbye)
     }
 
-    fn say_goodbye(&self, mut stream: &TcpStream) -> io::Result<()> {
+    fn say_goodbye(mut stream: &TcpStream, goodbye: &[u8]) -> io::Result<()> {
         stream.set_read_timeout(Some(GOODBYE_TIMEOUT))?;
-        stream.write_all(&self.goodbye)?;
+        stream.write_all(goodbye)?;
         let mut lines = Lines::new(MAX_LINE);
         let until = clock::now() + clock::span(GOODBYE_TIMEOUT);
         while lines.fill(&mut stream)? > 0 && clock::now() < until {

@@ -56,9 +56,20 @@ impl From<SocketAddr> for Address {
 }
 
 impl Address {
+    /// Parses what a caller of the library gave.
+    pub(crate) fn from_argument(text: &str) -> io::Result<Self> {
+        let invalid = |why| io::Error::new(io::ErrorKind::InvalidInput, format!("'{text}': {why}"));
+        text.parse().map_err(invalid)
+    }
+
     /// As it was written.
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// Without the port, or the brackets of an IPv6 address.
+    pub fn host(&self) -> &str {
+        self.0.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']'])
     }
 
     /// The address, if it needs no lookup.

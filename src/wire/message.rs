@@ -1,6 +1,7 @@
-//! Messages: a lenient reader and a compact writer. Neither allocates for a heartbeat.
+//! Messages: a lenient reader and a compact writer. Neither allocates for a heartbeat that has no
+//! tags.
 
-use crate::base::text::clip;
+use crate::base::{tags::Tags, text::clip};
 use crate::os::clock;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -58,8 +59,44 @@ pub enum Message<'a> {
     ListWorkers,
     #[serde(rename = "WORKERS_RESP")]
     Workers { count: usize, filling: bool, workers: Vec<WorkerRow<'a>> },
+    #[serde(rename = "SUBSCRIBE")]
+    Subscribe {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        since: Option<Cow<'a, str>>,
+    },
     #[serde(rename = "ERROR")]
     Error { error: Cow<'a, str> },
+}
+
+/// One line that a leader sends after `SUBSCRIBE`. Each has the cursor from which to resume.
+#[derive(Serialize)]
+#[serde(tag = "type", rename_all = "UPPERCASE")]
+pub(crate) enum StreamMessage<'a> {
+    /// The whole table. With `gap`, it stands in for events that are no longer kept.
+    Subscribed {
+        cursor: String,
+        gap: bool,
+        count: usize,
+        filling: bool,
+        workers: Vec<WorkerRow<'a>>,
+    },
+    /// Every event after the client's cursor follows.
+    Resumed {
+        cursor: String,
+    },
+    Event {
+        event: &'static str,
+        worker_id: &'a str,
+        generation: Option<u64>,
+        tags: &'a Tags,
+        cause: Option<&'static str>,
+        ts_ms: u64,
+        mono_us: u64,
+        cursor: String,
+    },
+    Keepalive {
+        cursor: String,
+    },
 }
 
 /// A worker's heartbeat. Only the id is required.
@@ -82,6 +119,9 @@ pub struct WorkerPing<'a> {
     /// Asks for `node` in the ack.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub identify: bool,
+    /// All of its tags. A ping without them leaves them as they are.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tags: Option<Tags>,
 }
 
 /// One worker in a leader's answer to `WORKERS`.
@@ -94,6 +134,8 @@ pub struct WorkerRow<'a> {
     /// It is known from the data folder, and has not pinged since the leader started.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub remembered: bool,
+    #[serde(default, skip_serializing_if = "Tags::is_empty")]
+    pub tags: Tags,
 }
 
 /// Every field that any message has. Fields stay raw until the type says which matter, so a foreign field of the same name is
@@ -116,6 +158,8 @@ struct Fields<'a> {
     holds_connection: Option<&'a RawValue>,
     workers: Option<&'a RawValue>,
     filling: Option<&'a RawValue>,
+    tags: Option<&'a RawValue>,
+    since: Option<&'a RawValue>,
 }
 
 /// A JSON string that is borrowed unless it has escapes.
@@ -141,6 +185,10 @@ fn text<'a>(name: &str, raw: Option<&'a RawValue>) -> Result<Cow<'a, str>, Strin
 fn count(name: &str, raw: Option<&RawValue>) -> Result<Option<u64>, String> {
     let wrong = || format!("\"{name}\" must be a whole number from 0 to {}", u64::MAX);
     raw.map(|_| read(raw).ok_or_else(wrong)).transpose()
+}
+
+fn tags(raw: &RawValue) -> Result<Tags, String> {
+    serde_json::from_str(raw.get()).map_err(|error| format!("bad \"tags\": {error}"))
 }
 
 impl<'a> Message<'a> {
@@ -178,6 +226,7 @@ impl<'a> Message<'a> {
                 seq: count("seq", f.seq)?,
                 holds_connection: is_true(f.holds_connection),
                 identify: is_true(f.identify),
+                tags: f.tags.map(tags).transpose()?,
             }),
             "WORKER_LEAVE" => Self::Leave {
                 worker_id: text("worker_id", f.worker_id)?,
@@ -191,6 +240,9 @@ impl<'a> Message<'a> {
                 let workers: Vec<_> =
                     read(f.workers).ok_or("\"workers\" must be a list of workers")?;
                 Self::Workers { count: workers.len(), filling: is_true(f.filling), workers }
+            }
+            "SUBSCRIBE" => {
+                Self::Subscribe { since: f.since.map(|_| text("since", f.since)).transpose()? }
             }
             "ERROR" => Self::Error { error: text("error", f.error)? },
             other => return Err(format!("unknown message type \"{}\"", clip(other, 64))),

@@ -19,7 +19,7 @@ pub(crate) struct Place<S> {
 
 impl<S> Place<S> {
     /// Notes a request. False if the place is lost already, and the request must not be served.
-    pub(super) fn renew(&self, now: Nanos) -> bool {
+    pub(crate) fn renew(&self, now: Nanos) -> bool {
         let later = |until| (until != REVOKED).then_some(now + KEPT_AFTER_REQUEST);
         self.kept_until.fetch_update(SeqCst, SeqCst, later).is_ok()
     }

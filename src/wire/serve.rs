@@ -53,6 +53,8 @@ pub(crate) struct Exchange<'a> {
     pub class: &'a mut ConnectionClass,
     /// For a handler that should ask before it builds a large answer.
     pub room: &'a mut Claim,
+    /// Set it to read no further request, and have the connection once the answers are sent.
+    pub take_over: &'a mut bool,
 }
 
 /// Which side ended a connection.
@@ -88,6 +90,7 @@ fn answer_until_closed(
     let mut lines = Lines::new(MAX_LINE);
     let mut reply = Vec::new();
     let mut class = ConnectionClass::default();
+    let mut take_over = false;
     loop {
         let ended = match lines.fill(&mut stream) {
             // A client may end its last message with the end of the stream.
@@ -102,7 +105,7 @@ fn answer_until_closed(
         if lines.pending().len() > HEARTBEAT_BYTES {
             class.leave_realtime();
         }
-        while let Some(line) = lines.next_line() {
+        while !take_over && let Some(line) = lines.next_line() {
             let mut room = ANSWERS.claim();
             let earlier = reply.len();
             match Message::parse(line) {
@@ -110,7 +113,12 @@ fn answer_until_closed(
                 Ok(message) => {
                     answer(
                         message,
-                        Exchange { reply: &mut reply, class: &mut class, room: &mut room },
+                        Exchange {
+                            reply: &mut reply,
+                            class: &mut class,
+                            room: &mut room,
+                            take_over: &mut take_over,
+                        },
                     );
                 }
                 Err(error) => {
@@ -131,7 +139,7 @@ fn answer_until_closed(
             }
         }
         send(stream, &mut reply)?;
-        if ended {
+        if ended || take_over {
             return Ok(());
         }
     }

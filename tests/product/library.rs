@@ -1,7 +1,7 @@
 //! The embedding API under awkward callbacks and races.
 
 use crate::support::{WAIT_LIMIT, wait_until};
-use kvnode::{FailureDetector, Settings};
+use kvnode::{FailureDetector, Settings, Tags, Worker};
 use std::sync::{Arc, OnceLock, Weak, mpsc};
 use std::time::Duration;
 
@@ -69,4 +69,30 @@ fn a_stopped_detector_declares_nothing_until_it_is_started_again() {
     });
     detector.start().unwrap();
     assert_eq!(failures.recv_timeout(WAIT_LIMIT).unwrap().cause, kvnode::Cause::Silent);
+}
+
+#[test]
+fn a_worker_pairs_with_a_detector_and_only_a_panic_is_a_failure() {
+    let (sender, failures) = mpsc::channel();
+    let detector = FailureDetector::new(settings(1500), move |lost| _ = sender.send(lost)).unwrap();
+    let leader = detector.listen("127.0.0.1:0").unwrap().to_string();
+    detector.start().unwrap();
+    let start = |id: &str| {
+        let tags = Tags::new([("name", id)]).unwrap();
+        Worker::start(id, &leader, tags, settings(1500), |_| ())
+    };
+    assert!(start("").is_err());
+    let [polite, doomed] = ["polite", "doomed"].map(|id| start(id).unwrap());
+    polite.set_tags(Tags::default());
+    wait_until("both, in order", || {
+        let listed = detector.workers().into_iter().map(|w| format!("{} {}", w.worker_id, w.tags));
+        listed.eq(["doomed name=doomed", "polite "])
+    });
+    assert!(!polite.is_leader_dead());
+    drop(polite);
+    let panicking = std::thread::spawn(move || panic!("the work of {doomed:?} failed"));
+    assert!(panicking.join().is_err());
+    let failure = failures.recv_timeout(WAIT_LIMIT).unwrap();
+    assert_eq!((&*failure.worker_id, failure.tags.get("name")), ("doomed", Some("doomed")));
+    assert!(detector.workers().is_empty());
 }

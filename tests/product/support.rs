@@ -79,7 +79,13 @@ impl Dir {
     pub(crate) fn command(&self, program: &str, line: &str) -> Command {
         let mut command = Command::new(program);
         command.args(words(line)).current_dir(&self.0).env("TMPDIR", &self.0).stdin(Stdio::null());
-        for variable in ["RUN_ID", "KVNODE_CLUSTER_TOKEN", "KVNODE_CLIENT_TOKEN"] {
+        for variable in [
+            "RUN_ID",
+            "KVNODE_CLUSTER_TOKEN",
+            "KVNODE_CLIENT_TOKEN",
+            "KVNODE_READ_TOKEN",
+            "KVNODE_TLS_CA_FILE",
+        ] {
             command.env_remove(variable);
         }
         process::die_with_parent(&mut command);
@@ -213,6 +219,21 @@ impl Node {
             threads.filter_map(|thread| fs::read_to_string(thread.path().join("stat")).ok());
         let named = stats.filter(|stat| stat.contains(&format!("({name})")));
         named.map(|stat| stat.split(' ').nth(39).unwrap().parse().unwrap()).collect()
+    }
+
+    /// The answer of its `--metrics_port` to a request.
+    pub(crate) fn scrape(&self, request: &str) -> String {
+        let start = self.events("node_start").pop().unwrap();
+        let port = start["extra"]["metrics_port"].as_u64().unwrap() as u16;
+        let mut line = Line::new(TcpStream::connect(("127.0.0.1", port)).unwrap());
+        line.send(format!("{request} HTTP/1.1\r\nHost: node\r\n\r\n"));
+        std::io::read_to_string(line.0).unwrap()
+    }
+
+    /// A sample, by its name and labels as they are written.
+    pub(crate) fn metric(&self, sample: &str) -> Option<f64> {
+        let text = self.scrape("GET /metrics");
+        text.lines().find_map(|line| line.strip_prefix(sample)?.strip_prefix(' ')?.parse().ok())
     }
 
     pub(crate) fn stderr(&self) -> String {

@@ -3,6 +3,7 @@
 //! `SEEDS=10000` runs more scenarios; `SEED=n` runs one and prints its steps.
 #![cfg(feature = "cluster")]
 
+mod conditions;
 mod crashes;
 mod disk;
 mod history;
@@ -15,5 +16,12 @@ mod scenario;
 mod seed_names;
 mod slow_peers;
 mod store_cases;
+mod tags;
 mod thin_gossip;
 mod world;
+
+/// The seeds to run: so many, unless the environment says otherwise.
+fn seeds(usual: u64) -> std::ops::Range<u64> {
+    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    number("SEED").map_or(0..number("SEEDS").unwrap_or(usual), |seed| seed..seed + 1)
+}

@@ -138,6 +138,7 @@ fn post(world: &mut World, counter: u64) {
         joined_ms: 0,
         left: false,
         stalled_ms: 0,
+        terms: None,
     };
     world
         .with_membership(0, |membership, now| membership.receive_guest_list(now, vec![news]))

@@ -15,8 +15,14 @@ use std::sync::Arc;
 
 pub(crate) const PING_INTERVAL: Nanos = 200 * MS;
 pub(crate) const TIMEOUT: Nanos = SECOND;
-pub(crate) const FEATURES: Features =
-    Features { tether: true, slices: true, quiet: false, compare: true };
+pub(crate) const FEATURES: Features = Features {
+    tether: true,
+    slices: true,
+    quiet: false,
+    compare: true,
+    watch: true,
+    conditions: true,
+};
 const FIRST_HOST: u32 = Ipv4Addr::new(10, 0, 0, 0).to_bits();
 
 pub(crate) fn socket_address(place: usize) -> SocketAddr {
@@ -88,6 +94,7 @@ impl SimNode {
             dead_beats: 10,
             watchers: Some(TIMEOUT),
             features: FEATURES,
+            tags: Default::default(),
         };
         // Tiny pages and no grace, so that paging and collection are always under way.
         let store_config = replication::ReplicaConfig {

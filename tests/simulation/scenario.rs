@@ -304,8 +304,7 @@ fn play(seed: u64, ops: &mut Vec<Op>, tally: &mut Tally) {
 
 #[test]
 fn after_any_faults_views_agree_and_replicas_are_identical() {
-    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
-    let seeds = number("SEED").map_or(0..number("SEEDS").unwrap_or(200), |seed| seed..seed + 1);
+    let seeds = crate::seeds(200);
     let mut tally = Tally::default();
     let mut failed = Vec::new();
     for seed in seeds.clone() {
@@ -316,7 +315,7 @@ fn after_any_faults_views_agree_and_replicas_are_identical() {
             );
             failed.push(seed);
         }
-        ops.iter().filter(|_| number("SEED").is_some()).for_each(|op| println!("{op:?}"));
+        ops.iter().filter(|_| std::env::var("SEED").is_ok()).for_each(|op| println!("{op:?}"));
     }
     println!("seeds {seeds:?}: {tally:?}");
     assert!(failed.is_empty(), "{} failed: seeds {failed:?}", failed.len());

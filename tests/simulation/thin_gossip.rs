@@ -3,6 +3,7 @@
 use crate::node::{SimNode, address};
 use crate::world::World;
 use kvnode::Status::{Alive, Dead, Suspected};
+use kvnode::internal::cluster::protocol::membership::Announcement;
 use kvnode::internal::detect::Cause;
 use kvnode::internal::os::clock::{MS, SECOND};
 
@@ -61,7 +62,11 @@ fn a_guest_sees_counters_move_at_the_full_pace_and_is_not_timed_out() {
         world.run(20 * SECOND);
         for _ in 0..40 {
             let announced = world.with_membership(0, |membership, now| {
-                membership.receive_announcement(now, "guest".into(), address(999), 1)
+                let address = Some(address(999));
+                membership.receive_announcement(
+                    now,
+                    Announcement { id: "guest".into(), address, ..Default::default() },
+                )
             });
             announced.unwrap();
             world.run(SECOND);

@@ -75,6 +75,8 @@ static GROUPS: &[CommandGroup] = &[
         purpose: "Run nodes and talk to them",
         subcommands: &[
             Subcommand { command: &client::kv::COMMAND, run: client::kv::run },
+            #[cfg(feature = "cluster")]
+            Subcommand { command: &client::members::COMMAND, run: client::members::run },
             Subcommand { command: &client::workers::COMMAND, run: client::workers::run },
             Subcommand { command: &harness::proxy::COMMAND, run: harness::proxy::run },
             #[cfg(feature = "cluster")]

@@ -5,11 +5,12 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-/// One flag on a command line.
+/// One flag on a command line, or in a config file.
 #[derive(Debug)]
 pub(super) struct GivenFlag {
     pub name: &'static str,
     pub value: String,
+    pub from_file: bool,
 }
 
 /// A parsed command line. When a flag is repeated, the last one counts.
@@ -31,6 +32,14 @@ impl Args {
         );
         let given = self.given.iter().filter(move |given| given.name == flag.name);
         given.map(|given| given.value.as_str())
+    }
+
+    /// The items of a flag that takes a list with commas, and may be repeated.
+    pub fn items(&self, flag: Flag) -> impl Iterator<Item = &str> {
+        self.all(flag)
+            .flat_map(|list| list.split(','))
+            .map(str::trim)
+            .filter(|item| !item.is_empty())
     }
 
     /// Whether the user gave the flag.

@@ -18,6 +18,17 @@ pub struct Flag {
     help: &'static str,
 }
 
+impl Flag {
+    /// Whether its value is a list with commas.
+    pub(super) fn takes_a_list(&self) -> bool {
+        self.value == "LIST"
+    }
+
+    pub(super) fn takes_pairs(&self) -> bool {
+        self.value == "NAME=VALUE"
+    }
+}
+
 impl std::fmt::Display for Flag {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "--{}", self.name)
@@ -93,7 +104,7 @@ impl Command {
                     let Some(value) = value else {
                         return usage(format!("--{} needs a value ({})", flag.name, flag.value));
                     };
-                    args.given.push(GivenFlag { name: flag.name, value });
+                    args.given.push(GivenFlag { name: flag.name, value, from_file: false });
                 }
                 _ => args.operands.push(word),
             }
@@ -110,7 +121,7 @@ impl Command {
         self.name.split(' ').next().unwrap_or(self.name)
     }
 
-    fn find(&self, typed: &str) -> Result<&'static Flag> {
+    pub(super) fn find(&self, typed: &str) -> Result<&'static Flag> {
         let name = typed.replace('-', "_");
         self.flags().find(|flag| flag.name == name).ok_or_else(|| {
             let shared = |flag: &&Flag| {

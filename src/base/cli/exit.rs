@@ -14,6 +14,8 @@ pub enum Exit {
     Usage(String),
     /// The work failed: exit 1.
     Failed(String),
+    /// The work failed in a way for which the user has chosen an exit code.
+    FailedWith(u8, String),
 }
 
 impl Exit {
@@ -23,6 +25,7 @@ impl Exit {
             Self::Info(text) => Self::Info(text),
             Self::Usage(why) => Self::Usage(change(why)),
             Self::Failed(why) => Self::Failed(change(why)),
+            Self::FailedWith(code, why) => Self::FailedWith(code, change(why)),
         }
     }
 }
@@ -54,7 +57,8 @@ impl<T, E: Display> Context<T> for std::result::Result<T, E> {
 
 impl Display for Exit {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (Self::Info(text) | Self::Usage(text) | Self::Failed(text)) = self;
+        let (Self::Info(text) | Self::Usage(text) | Self::Failed(text) | Self::FailedWith(_, text)) =
+            self;
         f.write_str(text)
     }
 }
@@ -67,7 +71,11 @@ pub fn finish(outcome: Result<()>) -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let _ = writeln!(std::io::stderr(), "error: {}", printable(&exit.to_string()));
-    ExitCode::from(if matches!(exit, Exit::Usage(_)) { 2 } else { 1 })
+    ExitCode::from(match exit {
+        Exit::Usage(_) => 2,
+        Exit::FailedWith(code, _) => code,
+        _ => 1,
+    })
 }
 
 /// The answer to `--version`.

@@ -2,6 +2,7 @@
 
 mod args;
 mod command;
+mod config_file;
 mod exit;
 
 pub use args::Args;

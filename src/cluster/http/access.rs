@@ -2,14 +2,15 @@
 
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult};
-use crate::cluster::runtime::net::token::same_token;
+use crate::cluster::runtime::net::credentials::Keyring;
 use crate::wire::client::Address;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
-/// Decides who may use the routes: whoever has the client token or, if there is none, anyone but
+/// Decides who may use the routes: whoever has a token or, if there is none, anyone but
 /// another site's page.
 pub(crate) struct AccessControl {
-    token: Option<String>,
+    keyring: Arc<Keyring>,
     /// On loopback: the one name besides `localhost` that a request may call this node by.
     local_name: Option<String>,
 }
@@ -20,25 +21,33 @@ fn host_of(authority: &str) -> &str {
 }
 
 impl AccessControl {
-    pub(crate) fn new(token: Option<String>, bound: SocketAddr, advertised: &Address) -> Self {
-        Self {
-            token,
-            local_name: bound.ip().is_loopback().then(|| host_of(advertised.as_str()).into()),
-        }
+    pub(crate) fn new(keyring: Arc<Keyring>, bound: SocketAddr, advertised: &Address) -> Self {
+        Self { keyring, local_name: bound.ip().is_loopback().then(|| advertised.host().into()) }
     }
 
-    pub(super) fn admit(&self, request: &HttpRequest) -> RouteResult<()> {
-        let Some(token) = &self.token else { return self.refuse_other_sites(request) };
+    pub(super) fn admit(&self, request: &HttpRequest, is_encrypted: bool) -> RouteResult<()> {
+        let credentials = self.keyring.current();
+        // Probes seldom can send a token or check a certificate, and these two tell little.
+        let is_probe = matches!(request.path.as_str(), "/health" | "/ready");
+        if credentials.requires_tls() && !is_encrypted && !is_probe {
+            return Err(Response::error(403, "this member requires TLS; use https://"));
+        } else if credentials.client_tokens.is_empty() {
+            return self.refuse_other_sites(request);
+        }
         let given = request.authorization.as_deref().and_then(|value| value.split_once(' '));
         let given = given
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
             .map_or("", |(_, given)| given.trim());
-        // Probes seldom can send a token, and these two tell nothing.
-        if same_token(token, given) || matches!(request.path.as_str(), "/health" | "/ready") {
-            return Ok(());
+        if credentials.client_tokens.contains(given) || is_probe {
+            Ok(())
+        } else if !credentials.read_tokens.contains(given) {
+            Err(Response::error(401, "send the client token as 'Authorization: Bearer TOKEN'")
+                .header("WWW-Authenticate", "Bearer"))
+        } else if request.only_reads() {
+            Ok(())
+        } else {
+            Err(Response::error(403, "this token is read-only; nothing was written"))
         }
-        Err(Response::error(401, "send the client token as 'Authorization: Bearer TOKEN'")
-            .header("WWW-Authenticate", "Bearer"))
     }
 
     /// Without a token, any page open in the user's browser could otherwise use the node.

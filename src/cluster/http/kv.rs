@@ -1,21 +1,22 @@
 //! The store's routes.
 
-use super::long_poll;
 use super::request::HttpRequest;
-use super::response::{Response, RouteResult, bad_request, object};
+use super::response::{Response, RouteResult, bad_cursor, bad_request, object};
 use super::url;
-use crate::cluster::protocol::replication::{Content, Revision, Update, Version, rows};
+use super::{etag, long_poll};
+use crate::base::cursor::BadCursor;
+use crate::cluster::protocol::replication::{Revision, Update, Version, rows};
 use crate::cluster::protocol::uid::Uid;
 use crate::cluster::runtime::committer::StoreHandle;
-use crate::cluster::runtime::committer::feed::{BadCursor, KEPT_CHANGES, KeyChange};
+use crate::cluster::runtime::committer::feed::{KEPT_CHANGES, KeyChange};
 use crate::cluster::runtime::readiness::Readiness;
 use crate::cluster::runtime::view::ViewReader;
+use crate::cluster::runtime::write_options::WriteOptions;
 use crate::cluster::runtime::writer::StoreWriter;
 use crate::os::clock;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, value::RawValue};
 use std::net::TcpStream;
-use std::time::Duration;
 
 const MAX_PAGE: u64 = 1000;
 const MAX_PAGE_BYTES: usize = 2 * 1024 * 1024;
@@ -26,7 +27,17 @@ fn not_found() -> Response {
 
 fn with_revision(response: Response, version: &Version) -> Response {
     let Revision { uuid, timestamp } = Revision::of(version);
-    response.header("X-Uuid", uuid).header("X-Timestamp", timestamp)
+    let response = response.header("X-Uuid", uuid).header("X-Timestamp", timestamp);
+    if version.value().is_some() {
+        response.header("ETag", etag::of(version.uuid))
+    } else {
+        response
+    }
+}
+
+fn write_options(request: &HttpRequest) -> RouteResult<WriteOptions> {
+    let lease = request.number("lease", 0..=u32::MAX.into())?.map(|node_key| node_key as u32);
+    Ok(WriteOptions { lease, condition: etag::condition(request)? })
 }
 
 fn key_entry(key: &str, uuid: Uid, timestamp: u64) -> Value {
@@ -59,10 +70,6 @@ fn refuse_cursor(bad: BadCursor) -> Response {
     }
 }
 
-fn bad_cursor() -> Response {
-    bad_request("the cursor is not one that this route gave")
-}
-
 /// The routes that read, write and watch keys.
 pub(crate) struct KvRoutes {
     store: StoreHandle,
@@ -88,17 +95,29 @@ impl KvRoutes {
     }
 
     pub(super) fn put(&self, request: &HttpRequest, key: &str, body: &[u8]) -> RouteResult {
-        let lease = request.number("lease", 0..=u32::MAX.into())?.map(|node_key| node_key as u32);
+        let options = write_options(request)?;
         let value = std::str::from_utf8(body).map_err(|_| bad_request("the value is not UTF-8"))?;
-        let written = self.writer.write(key, Some(value), lease)?.ok_or_else(not_found)?;
+        let written = self.writer.write(key, Some(value), options)?.ok_or_else(not_found)?;
         let version = &written.updates[0].version;
         let body = json!({ "uuid": version.uuid.hyphenated(), "timestamp": version.time.ms });
         Ok(with_revision(Response::json(if written.created { 201 } else { 200 }, &body), version))
     }
 
-    pub(super) fn delete(&self, key: &str) -> RouteResult {
-        let written = self.writer.write(key, None, None)?.ok_or_else(not_found)?;
+    pub(super) fn delete(&self, request: &HttpRequest, key: &str) -> RouteResult {
+        // A plain delete has never read `lease`.
+        let options = match etag::condition(request)? {
+            Some(_) => write_options(request)?,
+            None => WriteOptions::new(),
+        };
+        let written = self.writer.write(key, None, options)?.ok_or_else(not_found)?;
         Ok(with_revision(Response::no_content(), &written.updates[0].version))
+    }
+
+    pub(super) fn delete_prefix(&self, request: &HttpRequest) -> RouteResult {
+        let prefix = request.text("prefix")?;
+        let prefix =
+            prefix.ok_or_else(|| bad_request("name a key, /kv/KEY, or a prefix, /kv/?prefix=P"))?;
+        Ok(Response::json(200, &json!({ "deleted": self.writer.delete_prefix(&prefix)? })))
     }
 
     pub(super) fn revisions(&self, key: &str) -> RouteResult {
@@ -110,9 +129,7 @@ impl KvRoutes {
             deleted: bool,
             data: Option<&'a RawValue>,
         }
-        let (versions, lease) = self.store.read(|disk| {
-            Ok((rows::versions(disk, false, key)?, rows::current(disk, true, key)?))
-        })?;
+        let versions = self.store.read(|disk| rows::versions(disk, false, key))?;
         let listed = versions.iter().map(|version| {
             let data = version.value().and_then(|value| serde_json::from_str(value).ok());
             ListedVersion {
@@ -127,14 +144,7 @@ impl KvRoutes {
         } else {
             Response::json(200, &listed.collect::<Vec<_>>())
         };
-        let view = self.view.latest();
-        let holder = lease.and_then(|lease| {
-            if let Content::Lease(holder) = lease.content { Some(holder) } else { None }
-        });
-        let node_key = holder
-            .filter(|&holder| !view.is_retired(holder))
-            .and_then(|holder| view.member(holder)?.node_key);
-        match node_key {
+        match self.writer.leaseholder(key)? {
             Some(node_key) => Ok(response.header("X-Lease", node_key)),
             None => Ok(response),
         }
@@ -173,23 +183,26 @@ impl KvRoutes {
 
     pub(super) fn watch(&self, request: &HttpRequest, client: &TcpStream) -> RouteResult {
         let prefix = request.text("prefix")?.unwrap_or_default();
-        let since = request.text("since")?.filter(|since| !since.is_empty());
-        let timeout =
-            Duration::from_millis(request.number("timeout_ms", 0..=300_000)?.unwrap_or(25_000));
-        let mut watch =
-            self.store.feed().watch(&prefix, since.as_deref()).map_err(refuse_cursor)?;
+        let timeout = long_poll::timeout(request)?;
+        let with_values = request.flag("values")?;
+        let watch = self.store.feed().watch(&prefix, request.since()?.as_deref());
+        let mut watch = watch.map_err(refuse_cursor)?;
+        if with_values {
+            watch = watch.with_values();
+        }
         let found = long_poll::wait(client, timeout, |span| watch.wait(MAX_PAGE as usize, span));
         let changes = found.map_err(refuse_cursor)?.unwrap_or_default();
         let cursor = watch.cursor();
         let entry = |change: &KeyChange| {
             let mut entry = key_entry(&change.key, change.uuid, change.timestamp);
             entry["deleted"] = change.deleted.into();
-            entry
+            if with_values {
+                entry["text"] = json!(self.store.value_of(change)?);
+            }
+            Ok(entry)
         };
-        Ok(Response::json(
-            200,
-            &json!({ "changes": changes.iter().map(entry).collect::<Value>(), "cursor": cursor }),
-        ))
+        let changes: Value = changes.iter().map(entry).collect::<RouteResult<_>>()?;
+        Ok(Response::json(200, &json!({ "changes": changes, "cursor": cursor })))
     }
 
     pub(super) fn pairs_by_time(&self, body: &[u8]) -> RouteResult {

@@ -1,5 +1,7 @@
 //! Waiting on a client's behalf, for no longer than the client stays.
 
+use super::request::HttpRequest;
+use super::response::RouteResult;
 use crate::cluster::runtime::net::http_framing::MAX_HEAD;
 use crate::os::socket;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -9,6 +11,12 @@ use std::time::{Duration, Instant};
 
 const SHORTEST_SPAN: Duration = Duration::from_millis(50);
 const LONGEST_SPAN: Duration = Duration::from_secs(1);
+pub(super) const MAX_TIMEOUT_MS: u64 = 300_000;
+
+/// How long the client will wait.
+pub(super) fn timeout(request: &HttpRequest) -> RouteResult<Duration> {
+    Ok(Duration::from_millis(request.number("timeout_ms", 0..=MAX_TIMEOUT_MS)?.unwrap_or(25_000)))
+}
 
 /// Calls `wait_for` with spans of time until it has something. `None` if `timeout` passed first, or
 /// the client may have gone.
@@ -34,7 +42,7 @@ pub(super) fn wait<T, E>(
 }
 
 /// A client that has closed only its sending side looks the same as one that has gone.
-fn may_have_gone(client: &TcpStream) -> bool {
+pub(super) fn may_have_gone(client: &TcpStream) -> bool {
     // Unlike a read, this sees the end of the stream behind pipelined requests, and leaves them be.
     let ended = PollFlags::from_bits_retain(libc::POLLRDHUP);
     poll(&mut [PollFd::new(client.as_fd(), ended)], PollTimeout::ZERO).is_ok_and(|ready| ready > 0)

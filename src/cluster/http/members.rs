@@ -2,15 +2,34 @@
 
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_request, object};
-use crate::cluster::protocol::membership::{Denied, GuestNews, MAX_ID_BYTES, Membership};
-use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::committer::StoreHandle;
-use crate::cluster::runtime::gossiper::MembershipHandle;
-use crate::cluster::runtime::readiness::Readiness;
+use crate::base::tags::Tags;
+use crate::cluster::protocol::membership::{
+    Announcement, Denied, GUEST_TIMEOUTS_MS, GuestNews, GuestTerms, MAX_ID_BYTES, Membership,
+};
+use crate::cluster::runtime::operator::Operator;
 use crate::os::clock::{self, Stamp};
 use crate::wire::client::Address;
 use serde::Deserialize;
 use serde_json::json;
+use std::collections::BTreeMap;
+use std::io;
+
+fn refusal(error: io::Error) -> Response {
+    let status = match error.kind() {
+        io::ErrorKind::NotFound => 404,
+        io::ErrorKind::InvalidInput => 409,
+        _ => 503,
+    };
+    Response::error(status, error)
+}
+
+fn check_timeout(timeout_ms: Option<u64>) -> RouteResult<()> {
+    if timeout_ms.is_none_or(|ms| GUEST_TIMEOUTS_MS.contains(&ms)) {
+        return Ok(());
+    }
+    let (low, high) = GUEST_TIMEOUTS_MS.into_inner();
+    Err(bad_request(format!("timeout_ms must be a whole number from {low} to {high}")))
+}
 
 fn check_id(id: &str) -> RouteResult<()> {
     if (1..=MAX_ID_BYTES).contains(&id.len()) {
@@ -29,6 +48,8 @@ struct Listed {
     address: Option<String>,
     status: Option<String>,
     node_key: Option<u64>,
+    tags: Option<Tags>,
+    timeout_ms: Option<u64>,
 }
 
 fn named(body: &[u8]) -> RouteResult<String> {
@@ -41,52 +62,50 @@ fn named(body: &[u8]) -> RouteResult<String> {
     check_id(&id).map(|()| id)
 }
 
-/// The routes under `/members`. The store is asked only about nodes that no table lists.
-pub(crate) struct MemberRoutes {
-    membership: MembershipHandle,
-    store: StoreHandle,
-    readiness: Readiness,
-}
+/// The routes under `/members`.
+pub(crate) struct MemberRoutes(pub Operator);
 
 impl MemberRoutes {
-    pub(crate) fn new(
-        membership: MembershipHandle,
-        store: StoreHandle,
-        readiness: Readiness,
-    ) -> Self {
-        Self { membership, store, readiness }
-    }
-
     pub(super) fn list(&self, request: &HttpRequest) -> RouteResult {
-        Ok(Response::json(200, &self.membership.view().list(request.flag("all")?)))
+        let (all, filter) = (request.flag("all")?, request.tag_filter()?);
+        let view = self.0.membership.view();
+        let list = view
+            .list_where(|member| (all || member.status.is_live()) && filter.matches(&member.tags));
+        Ok(Response::json(200, &list))
     }
 
-    fn ask(
+    fn ask<T: Send + 'static>(
         &self,
         id: &str,
-        work: impl FnOnce(&mut Membership, Stamp) -> Result<(), Denied> + Send + 'static,
-    ) -> RouteResult<()> {
-        let outcome = self
-            .membership
-            .ask(work)
-            .ok_or_else(|| Response::error(503, "the node is busy or stopping"))?;
-        outcome.map_err(|denied| match denied {
-            Denied::Unknown => {
-                Response::error(404, format!("no member is called {id}; see GET /members?all=1"))
-            }
-            Denied::Alive => {
-                Response::error(409, format!("{id} is alive; stop it before you retire it"))
-            }
-            Denied::IdTaken => Response::error(409, format!("the id {id} belongs to a member")),
-            Denied::Ambiguous => Response::error(
-                409,
-                format!("several members are called {id}; name one by its uid"),
-            ),
-            Denied::TooManyGuests => Response::error(503, "too many guests"),
-            Denied::NotAMember => {
-                Response::error(503, self.readiness.why_not_ready().unwrap_or("try again".into()))
-            }
-        })
+        work: impl FnOnce(&mut Membership, Stamp) -> Result<T, Denied> + Send + 'static,
+    ) -> RouteResult<T> {
+        self.0.ask(id, work).map_err(refusal)
+    }
+
+    pub(super) fn own_tags(&self) -> Response {
+        let view = self.0.membership.view();
+        Response::json(200, &view.member(view.me).map(|own| &own.tags))
+    }
+
+    pub(super) fn replace_tags(&self, body: &[u8]) -> RouteResult {
+        let tags: Tags = object(body)?;
+        let answer = Response::json(200, &tags);
+        self.ask("", move |membership, now| membership.set_tags(now, tags)).map(|()| answer)
+    }
+
+    /// A tag that is `null` is removed.
+    pub(super) fn patch_tags(&self, body: &[u8]) -> RouteResult {
+        let changes: BTreeMap<String, Option<String>> = object(body)?;
+        // Merged on the gossiper's thread, so that two patches cannot undo each other.
+        let merged = self.ask("", move |membership, now| {
+            let held = membership.own_tags();
+            let kept = held.iter().filter(|(name, _)| !changes.contains_key(*name));
+            let set = changes.iter().filter_map(|(name, value)| Some((&**name, value.as_deref()?)));
+            let merged = Tags::new(kept.chain(set));
+            merged.iter().try_for_each(|tags| membership.set_tags(now, tags.clone()))?;
+            Ok(merged)
+        })?;
+        Ok(Response::json(200, &merged.map_err(bad_request)?))
     }
 
     /// The list's timestamps are from another machine's clock, and are not used.
@@ -102,7 +121,15 @@ impl MemberRoutes {
                     .as_deref()
                     .is_none_or(|status| status.eq_ignore_ascii_case("alive"))
         };
-        let guest = |Listed { id, last_heartbeat, address, .. }| {
+        let guest = |Listed { id, last_heartbeat, address, tags, timeout_ms, .. }| {
+            check_timeout(timeout_ms)?;
+            // Lists that programs relay among themselves may have lost both.
+            let terms = (tags.is_some() || timeout_ms.is_some()).then(|| GuestTerms {
+                epoch: 0,
+                counter: last_heartbeat,
+                tags: tags.unwrap_or_default(),
+                timeout_ms,
+            });
             let address = match address.filter(|given| !given.is_empty()) {
                 Some(given) => Some(
                     given
@@ -119,6 +146,7 @@ impl MemberRoutes {
                 joined_ms: clock::wall_ms(),
                 left: false,
                 stalled_ms: 0,
+                terms,
             })
         };
         let guests =
@@ -130,22 +158,26 @@ impl MemberRoutes {
     pub(super) fn join(&self, body: &[u8]) -> RouteResult {
         /// The body of `POST /members/join`.
         #[derive(Deserialize)]
-        struct Announcement {
+        struct Joining {
             id: String,
-            address: Address,
+            address: Option<Address>,
             joined_timestamp: Option<u64>,
+            tags: Option<Tags>,
+            timeout_ms: Option<u64>,
         }
-        let Announcement { id, address, joined_timestamp } = object(body)?;
+        let Joining { id, address, joined_timestamp, tags, timeout_ms } = object(body)?;
         check_id(&id)?;
-        self.ask(&id.clone(), move |membership, now| {
-            membership.receive_announcement(
-                now,
-                id,
-                address,
-                joined_timestamp.unwrap_or(now.wall_ms),
-            )
-        })?;
-        Ok(Response::json(200, &self.membership.view().list(false)))
+        check_timeout(timeout_ms)?;
+        if address.is_none() && tags.is_none() && timeout_ms.is_none() {
+            return Err(bad_request(
+                "a guest needs an address, unless it gives tags or timeout_ms",
+            ));
+        }
+        let joined_ms = joined_timestamp.unwrap_or_else(clock::wall_ms);
+        let tags = tags.unwrap_or_default();
+        let said = Announcement { id: id.clone(), address, joined_ms, tags, timeout_ms };
+        self.ask(&id, move |membership, now| membership.receive_announcement(now, said))?;
+        Ok(Response::json(200, &self.0.membership.view().list(false)))
     }
 
     pub(super) fn leave(&self, body: &[u8]) -> RouteResult {
@@ -155,17 +187,7 @@ impl MemberRoutes {
     }
 
     pub(super) fn retire(&self, body: &[u8]) -> RouteResult {
-        let id = named(body)?;
-        let on_roster = |&uid: &Uid| {
-            self.store.commit(0, move |replica, _| Ok(replica.state.knows_of(uid))) == Ok(true)
-        };
-        let remembered = id.parse().ok().filter(on_roster);
-        self.ask(&id.clone(), move |membership, now| {
-            if let Some(uid) = remembered {
-                membership.add_placeholder(now.mono, uid);
-            }
-            membership.retire(now, &id)
-        })?;
+        self.0.retire(&named(body)?).map_err(refusal)?;
         Ok(Response::no_content())
     }
 }

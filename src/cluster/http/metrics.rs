@@ -1,18 +1,20 @@
-//! Counters, and the Prometheus text that shows them. No label holds a user's text.
+//! A member's metrics. Only `peer_dead` has a user's text in a label.
 
 use crate::base::thread::lock;
-use crate::cluster::protocol::membership::Status;
+use crate::cluster::protocol::membership::{Status, View};
 use crate::cluster::runtime::committer::StoreHandle;
+use crate::cluster::runtime::gossiper::MembershipHandle;
+use crate::cluster::runtime::net::credentials::Keyring;
 use crate::cluster::runtime::net::transport::Transport;
 use crate::cluster::runtime::readiness::Readiness;
-use crate::cluster::runtime::view::ViewReader;
-use crate::os::clock::{self, Nanos, SECOND, US};
+use crate::detect::{Cause, DeadPeer, Meter};
+use crate::metrics::{Durations, MetricsText, seconds};
+use crate::os::clock::{self, Nanos};
 use std::collections::BTreeMap;
-use std::fmt::{Display, Write};
 use std::sync::{Arc, Mutex};
 
-const BUCKETS_US: [u64; 8] = [100, 500, 1000, 5000, 20_000, 100_000, 1_000_000, 10_000_000];
-const METHODS: [&str; 5] = ["GET", "HEAD", "PUT", "POST", "DELETE"];
+const BOUNDS_US: &[u64] = &[100, 500, 1000, 5000, 20_000, 100_000, 1_000_000, 10_000_000];
+const METHODS: [&str; 6] = ["GET", "HEAD", "PUT", "PATCH", "POST", "DELETE"];
 
 /// The labels that a request is counted under.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -21,107 +23,85 @@ struct RequestLabels {
     status: u16,
 }
 
-/// Counts and durations of the HTTP requests answered so far.
-#[derive(Default)]
-struct RequestStats {
-    by_outcome: BTreeMap<RequestLabels, u64>,
-    within: [u64; BUCKETS_US.len()],
-    time: Nanos,
-}
-
-/// Builds an answer in Prometheus's text format.
-struct PrometheusText(String);
-
-impl PrometheusText {
-    /// `samples` are what follows the name, such as labels, and a value.
-    fn family<V: Display>(
-        &mut self,
-        name: &str,
-        kind: &str,
-        help: &str,
-        samples: impl IntoIterator<Item = (String, V)>,
-    ) {
-        let _ = writeln!(self.0, "# HELP kvnode_{name} {help}\n# TYPE kvnode_{name} {kind}");
-        for (labels, value) in samples {
-            let _ = writeln!(self.0, "kvnode_{name}{labels} {value}");
-        }
-    }
-
-    fn single(&mut self, name: &str, help: &str, value: impl Display) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        self.family(name, kind, help, [(String::new(), value)]);
-    }
-}
-
-fn seconds(span: Nanos) -> f64 {
-    span as f64 / SECOND as f64
+/// The parts of a member that own its figures.
+pub(crate) struct MetricSources {
+    pub membership: MembershipHandle,
+    pub store: StoreHandle,
+    pub transport: Arc<Transport>,
+    pub keyring: Arc<Keyring>,
+    pub readiness: Readiness,
+    pub meter: Arc<Meter>,
 }
 
 /// Counts HTTP requests, and reads every other figure from the part that owns it.
 pub(crate) struct Metrics {
-    view: ViewReader,
-    store: StoreHandle,
-    transport: Arc<Transport>,
-    readiness: Readiness,
+    sources: MetricSources,
     started: Nanos,
-    requests: Mutex<RequestStats>,
+    requests: Mutex<BTreeMap<RequestLabels, u64>>,
+    request_times: Durations,
+}
+
+/// The ids that no live member has: a wiped member's entry may stand beside its successor's.
+fn dead_peers(view: &View) -> impl Iterator<Item = DeadPeer<'_>> {
+    let dead = view.members.iter().filter(|member| member.status == Status::Dead);
+    let mut causes: BTreeMap<_, _> =
+        dead.map(|member| (&*member.id, View::cause_of(member))).collect();
+    for member in view.members.iter().filter(|member| member.status.is_live()) {
+        causes.remove(&*member.id);
+    }
+    causes.into_iter().map(|(id, cause)| DeadPeer { id, cause: cause.unwrap_or(Cause::Counter) })
 }
 
 impl Metrics {
-    pub(crate) fn new(
-        view: ViewReader,
-        store: StoreHandle,
-        transport: Arc<Transport>,
-        readiness: Readiness,
-    ) -> Self {
-        Self {
-            view,
-            store,
-            transport,
-            readiness,
-            started: clock::now(),
-            requests: Mutex::default(),
-        }
+    pub(crate) fn new(sources: MetricSources) -> Self {
+        let request_times = Durations::new(BOUNDS_US);
+        Self { sources, started: clock::now(), requests: Mutex::default(), request_times }
     }
 
     pub(super) fn count_request(&self, method: &str, status: u16, took: Nanos) {
         let method = METHODS.into_iter().find(|known| *known == method).unwrap_or("other");
-        let mut requests = lock(&self.requests);
-        *requests.by_outcome.entry(RequestLabels { method, status }).or_default() += 1;
-        requests.time += took;
-        for (count, limit_us) in requests.within.iter_mut().zip(BUCKETS_US) {
-            *count += u64::from(took <= limit_us * US);
+        *lock(&self.requests).entry(RequestLabels { method, status }).or_default() += 1;
+        self.request_times.record(took);
+    }
+
+    pub(crate) fn render(&self, text: &mut MetricsText) {
+        self.render_members(text);
+        self.render_traffic(text);
+        self.render_credentials(text);
+        self.render_store(text);
+        self.render_disk(text);
+        self.render_requests(text);
+    }
+
+    fn render_credentials(&self, text: &mut MetricsText) {
+        let keyring = &self.sources.keyring;
+        let help = "When the certificate in use expires.";
+        let mut family = text.family("tls_certificate_expiry_timestamp_seconds", help);
+        if let Some(expires_s) = keyring.current().tls.as_ref().and_then(|tls| tls.expires_s()) {
+            family.sample(&[], expires_s);
         }
     }
 
-    pub(super) fn render(&self) -> String {
-        let mut text = PrometheusText(String::new());
-        self.render_members(&mut text);
-        self.render_traffic(&mut text);
-        self.render_store(&mut text);
-        self.render_disk(&mut text);
-        self.render_requests(&mut text);
-        text.0
-    }
-
-    fn render_members(&self, text: &mut PrometheusText) {
-        let view = self.view.latest();
-        let with = |status: Status| {
-            (
-                format!("{{status=\"{}\"}}", status.name()),
-                view.members.iter().filter(|member| member.status == status).count(),
-            )
-        };
-        text.family("members", "gauge", "Members in this node's view.", Status::ALL.map(with));
+    fn render_members(&self, text: &mut MetricsText) {
+        let view = self.sources.membership.view();
+        let mut family = text.family("members", "Members in this node's view.");
+        for status in Status::ALL {
+            let count = view.members.iter().filter(|member| member.status == status).count();
+            family.sample(&[("status", status.name())], count);
+        }
+        // A node that is out of the cluster hears no heartbeats, and has no verdict on anyone.
+        self.sources.meter.render(text, dead_peers(&view).filter(|_| view.is_running()));
+        let subscribers = self.sources.membership.events().subscribers();
+        text.single("subscribers", "Clients that wait for events.", subscribers);
         text.single(
             "ready",
             "1 once the node has joined and synced.",
-            u8::from(self.readiness.why_not_ready().is_none()),
+            u8::from(self.sources.readiness.why_not_ready().is_none()),
         );
     }
 
-    fn render_traffic(&self, text: &mut PrometheusText) {
-        let traffic = self.transport.traffic();
+    fn render_traffic(&self, text: &mut MetricsText) {
+        let traffic = self.sources.transport.traffic();
         text.single("peer_sent_bytes_total", "Bytes sent in calls to peers.", traffic.sent_bytes);
         text.single("peer_received_bytes_total", "Bytes of their answers.", traffic.received_bytes);
         text.single(
@@ -131,17 +111,13 @@ impl Metrics {
         );
     }
 
-    fn render_store(&self, text: &mut PrometheusText) {
-        let gauges = self.store.gauges();
+    fn render_store(&self, text: &mut MetricsText) {
+        let gauges = self.sources.store.gauges();
         let counters = gauges.counters;
-        let received = [("rumour", counters.by_rumour), ("sync", counters.by_sync)]
-            .map(|(via, count)| (format!("{{via=\"{via}\"}}"), count));
-        text.family(
-            "replication_received_updates_total",
-            "counter",
-            "Updates that peers sent.",
-            received,
-        );
+        let mut family =
+            text.family("replication_received_updates_total", "Updates that peers sent.");
+        family.sample(&[("via", "rumour")], counters.by_rumour);
+        family.sample(&[("via", "sync")], counters.by_sync);
         text.single(
             "replication_lag_updates",
             "Updates that a peer is known to have, and this node still lacks.",
@@ -150,7 +126,7 @@ impl Metrics {
         text.single(
             "replication_lag_seconds",
             "Time since this node last matched a peer in full, or else since it started.",
-            seconds(counters.lag(&self.view.latest(), self.started, clock::now())),
+            seconds(counters.lag(&self.sources.membership.view(), self.started, clock::now())),
         );
         text.single("store_keys", "Keys with a value.", gauges.keys);
         text.single("store_tombstones", "Deletes not yet collected.", gauges.tombstones);
@@ -159,11 +135,15 @@ impl Metrics {
             "Tombstones collected.",
             counters.collected,
         );
-        text.single("store_commits_total", "Transactions written to disk.", self.store.commits());
+        text.single(
+            "store_commits_total",
+            "Transactions written to disk.",
+            self.sources.store.commits(),
+        );
     }
 
-    fn render_disk(&self, text: &mut PrometheusText) {
-        let disk = self.store.disk_status();
+    fn render_disk(&self, text: &mut MetricsText) {
+        let disk = self.sources.store.disk_status();
         text.single("store_file_bytes", "Size of the store's file.", disk.size.length);
         text.single(
             "store_disk_bytes",
@@ -175,29 +155,16 @@ impl Metrics {
         text.single(
             "store_disk_wait_seconds",
             "How long the disk has kept the present write waiting.",
-            seconds(self.readiness.disk_wait()),
+            seconds(self.sources.readiness.disk_wait()),
         );
     }
 
-    fn render_requests(&self, text: &mut PrometheusText) {
-        let requests = lock(&self.requests);
-        let outcomes =
-            requests.by_outcome.iter().map(|(RequestLabels { method, status }, count)| {
-                (format!("{{method=\"{method}\",code=\"{status}\"}}"), count)
-            });
-        text.family("http_requests_total", "counter", "HTTP requests answered.", outcomes);
-        let count = requests.by_outcome.values().sum::<u64>() as f64;
-        let buckets = BUCKETS_US.iter().zip(requests.within).map(|(&us, within)| {
-            (format!("_bucket{{le=\"{}\"}}", seconds(us * US)), within as f64)
-        });
-        let ends =
-            [("_bucket{le=\"+Inf\"}", count), ("_sum", seconds(requests.time)), ("_count", count)]
-                .map(|(end, value)| (end.into(), value));
-        text.family(
-            "http_request_duration_seconds",
-            "histogram",
-            "Time to answer, waits in /watch included.",
-            buckets.chain(ends),
-        );
+    fn render_requests(&self, text: &mut MetricsText) {
+        let mut family = text.family("http_requests_total", "HTTP requests answered.");
+        for (RequestLabels { method, status }, count) in lock(&self.requests).iter() {
+            family.sample(&[("method", method), ("code", &status.to_string())], count);
+        }
+        let help = "Time to answer, waits in /watch and /events included.";
+        self.request_times.render(text, "http_request_duration_seconds", help);
     }
 }

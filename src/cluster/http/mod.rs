@@ -1,8 +1,9 @@
 //! A member's HTTP/1.1 server: one connection's requests, access control, and the routes.
 
 pub(crate) mod access;
-mod conditions;
 mod date;
+pub(crate) mod etag;
+pub(crate) mod events;
 pub(crate) mod kv;
 mod long_poll;
 pub(crate) mod members;
@@ -11,4 +12,5 @@ pub(crate) mod request;
 mod response;
 pub(crate) mod routes;
 pub(crate) mod server;
+mod unsupported;
 pub(crate) mod url;

@@ -37,6 +37,9 @@ pub struct HttpRequest {
     pub fetch_site: Option<String>,
     /// The `Authorization` header.
     pub authorization: Option<String>,
+    /// Whether `Accept` names server-sent events.
+    pub(super) accepts_event_stream: bool,
+    pub(super) last_event_id: Option<String>,
     /// Every header, unless this is a `GET` or a `HEAD`: reads are spared the copy.
     pub(super) write_headers: Vec<Field<String>>,
 }
@@ -101,6 +104,9 @@ impl HttpRequest {
             origin: header("origin"),
             fetch_site: header("sec-fetch-site"),
             authorization: header("authorization"),
+            accepts_event_stream: header("accept")
+                .is_some_and(|types| types.to_ascii_lowercase().contains("text/event-stream")),
+            last_event_id: header("last-event-id"),
             write_headers: match head.method {
                 Some("GET" | "HEAD") => Vec::new(),
                 _ => head
@@ -110,6 +116,12 @@ impl HttpRequest {
                     .collect(),
             },
         })
+    }
+
+    /// Whether no route could change anything for it.
+    pub(super) fn only_reads(&self) -> bool {
+        matches!(self.method.as_str(), "GET" | "HEAD")
+            || self.path.trim_end_matches('/') == "/members/pairs_by_time"
     }
 
     /// Every query parameter, in order, repeats included.

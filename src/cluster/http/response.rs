@@ -2,6 +2,8 @@
 
 use super::date;
 use super::request::HttpRequest;
+use super::url;
+use crate::base::tags::TagFilter;
 use crate::cluster::protocol::error::StoreError;
 use serde::Serialize;
 use serde_json::json;
@@ -48,6 +50,17 @@ impl Response {
         self.body.len()
     }
 
+    /// The head of a body that has no length, and ends with the connection.
+    pub(super) fn write_event_stream_head(out: &mut Vec<u8>) {
+        out.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+        date::write_header(out);
+        // The last but one stops nginx from holding events back.
+        out.extend_from_slice(
+            b"Content-Type: text/event-stream\r\nCache-Control: no-cache\r\n\
+              X-Accel-Buffering: no\r\nConnection: close\r\n\r\n",
+        );
+    }
+
     pub(crate) fn write(self, out: &mut Vec<u8>, with_body: bool) {
         let _ = write!(out, "HTTP/1.1 {} {}\r\n", self.status, reason(self.status));
         date::write_header(out);
@@ -81,6 +94,7 @@ fn reason(status: u16) -> &'static str {
         408 => "Request Timeout",
         409 => "Conflict",
         410 => "Gone",
+        412 => "Precondition Failed",
         413 => "Content Too Large",
         417 => "Expectation Failed",
         431 => "Request Header Fields Too Large",
@@ -96,6 +110,10 @@ pub(crate) fn bad_request(why: impl Display) -> Response {
     Response::error(400, why)
 }
 
+pub(super) fn bad_cursor() -> Response {
+    bad_request("the cursor is not one that this route gave")
+}
+
 impl From<StoreError> for Response {
     fn from(error: StoreError) -> Self {
         match error {
@@ -103,6 +121,7 @@ impl From<StoreError> for Response {
             StoreError::Forbidden(_) => Self::error(403, error),
             StoreError::Unavailable(_) => Self::error(503, error).header("Retry-After", 1),
             StoreError::OutcomeUnknown(_) => Self::error(504, error),
+            StoreError::ConditionFailed => Self::error(412, error),
             StoreError::DiskFull => Self::error(507, error),
             StoreError::Storage(_) => Self::error(500, error),
         }
@@ -118,6 +137,21 @@ impl From<std::io::Error> for Response {
 impl HttpRequest {
     pub(super) fn text(&self, name: &str) -> RouteResult<Option<String>> {
         self.parameter(name).map_err(bad_request)
+    }
+
+    /// The cursor to resume from.
+    pub(super) fn since(&self) -> RouteResult<Option<String>> {
+        Ok(self.text("since")?.filter(|since| !since.is_empty()))
+    }
+
+    /// From every `tag` parameter.
+    pub(super) fn tag_filter(&self) -> RouteResult<TagFilter> {
+        let mut filter = TagFilter::default();
+        for term in self.parameters().filter(|parameter| parameter.name == "tag") {
+            let term = url::decode(term.value, true).map_err(bad_request)?;
+            filter.require(&term).map_err(bad_request)?;
+        }
+        Ok(filter)
     }
 
     pub(super) fn flag(&self, name: &str) -> RouteResult<bool> {

@@ -1,38 +1,31 @@
 //! Which route a request goes to.
 
-use super::conditions;
+use super::etag::{IF_MATCH, IF_NONE_MATCH};
+use super::events::EventRoutes;
 use super::kv::KvRoutes;
 use super::members::MemberRoutes;
 use super::metrics::Metrics;
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_request};
-use super::url;
+use super::{unsupported, url};
 use crate::cluster::runtime::readiness::Readiness;
+use crate::metrics::{self, MetricsText};
 use serde_json::json;
 use std::net::TcpStream;
+use std::sync::Arc;
+
+const CONDITIONS: &[&str] = &[IF_MATCH, IF_NONE_MATCH];
 
 /// Every route of a member, in groups that each hold only the handles that they use.
 pub(crate) struct Routes {
-    kv: KvRoutes,
-    members: MemberRoutes,
-    metrics: Metrics,
-    readiness: Readiness,
+    pub kv: KvRoutes,
+    pub members: MemberRoutes,
+    pub events: EventRoutes,
+    pub metrics: Arc<Metrics>,
+    pub readiness: Readiness,
 }
 
 impl Routes {
-    pub(crate) fn new(
-        kv: KvRoutes,
-        members: MemberRoutes,
-        metrics: Metrics,
-        readiness: Readiness,
-    ) -> Self {
-        Self { kv, members, metrics, readiness }
-    }
-
-    pub(super) fn metrics(&self) -> &Metrics {
-        &self.metrics
-    }
-
     pub(super) fn route(
         &self,
         request: &HttpRequest,
@@ -44,24 +37,30 @@ impl Routes {
             Err(Response::error(405, format!("use {allowed} here")).header("Allow", allowed))
         };
         // Every route that changes something goes through this.
-        let write = |route: &dyn Fn() -> RouteResult| {
-            conditions::refuse_unsupported(request)?;
+        let honouring = |options: &[&str], route: &dyn Fn() -> RouteResult| {
+            unsupported::refuse(request, options)?;
             route()
         };
+        let write = |route: &dyn Fn() -> RouteResult| honouring(&[], route);
         if let Some(key) = request.path.strip_prefix("/kv/").filter(|key| !key.is_empty()) {
             let key = url::decode(key, false).map_err(bad_request)?;
             return match method {
                 "GET" if request.flag("revisions")? => self.kv.revisions(&key),
                 "GET" => self.kv.get(&key),
-                "PUT" => write(&|| self.kv.put(request, &key, body)),
-                "DELETE" => write(&|| self.kv.delete(&key)),
+                "PUT" => honouring(CONDITIONS, &|| self.kv.put(request, &key, body)),
+                "DELETE" => honouring(CONDITIONS, &|| self.kv.delete(request, &key)),
                 _ => not_allowed("GET, HEAD, PUT, DELETE"),
             };
         }
         match (request.path.trim_end_matches('/'), method) {
             ("/kv", "GET") => self.kv.list(request),
-            ("/kv", "PUT" | "DELETE") => write(&|| Err(bad_request("name a key: /kv/KEY"))),
+            ("/kv", "DELETE") => honouring(&["prefix"], &|| self.kv.delete_prefix(request)),
+            ("/kv", "PUT") => write(&|| Err(bad_request("name a key: /kv/KEY"))),
             ("/watch", "GET") => self.kv.watch(request, client),
+            ("/events", "GET") => self.events.poll(request, client),
+            ("/tags", "GET") => Ok(self.members.own_tags()),
+            ("/tags", "PUT") => write(&|| self.members.replace_tags(body)),
+            ("/tags", "PATCH") => write(&|| self.members.patch_tags(body)),
             ("/members", "GET") => self.members.list(request),
             ("/members", "POST") => write(&|| self.members.receive_guest_list(body)),
             ("/members/join", "POST") => write(&|| self.members.join(body)),
@@ -70,22 +69,28 @@ impl Routes {
             ("/members/pairs_by_time", "POST") => self.kv.pairs_by_time(body),
             ("/health", "GET") => Ok(Response::json(200, &json!({ "status": "ok" }))),
             ("/ready", "GET") => Ok(self.ready()),
-            ("/metrics", "GET") => Ok(Response::raw(
-                200,
-                "text/plain; version=0.0.4; charset=utf-8",
-                self.metrics.render(),
-            )),
+            ("/metrics", "GET") => Ok(self.metrics()),
+            ("/kv", _) => not_allowed("GET, HEAD, DELETE"),
+            ("/tags", _) => not_allowed("GET, HEAD, PUT, PATCH"),
             ("/members", _) => not_allowed("GET, HEAD, POST"),
             ("/members/leave", _) => not_allowed("DELETE"),
             ("/members/join" | "/members/retire" | "/members/pairs_by_time", _) => {
                 not_allowed("POST")
             }
-            ("/kv" | "/watch" | "/health" | "/ready" | "/metrics", _) => not_allowed("GET, HEAD"),
+            ("/watch" | "/events" | "/health" | "/ready" | "/metrics", _) => {
+                not_allowed("GET, HEAD")
+            }
             _ => Err(Response::error(
                 404,
-                "no such route; try /members, /kv/KEY, /watch, /health, /ready or /metrics",
+                "no such route; try /members, /events, /tags, /kv/KEY, /watch, /health, /ready or /metrics",
             )),
         }
+    }
+
+    fn metrics(&self) -> Response {
+        let mut text = MetricsText::default();
+        self.metrics.render(&mut text);
+        Response::raw(200, metrics::CONTENT_TYPE, text.finish())
     }
 
     fn ready(&self) -> Response {

@@ -1,16 +1,18 @@
 //! One connection's requests, each sent to its route.
 
 use super::access::AccessControl;
+use super::events::EventStream;
 use super::request::HttpRequest;
 use super::response::Response;
 use super::routes::Routes;
 use crate::base::{budget::FREE_BYTES, text::clip};
 use crate::cluster::protocol::replication::MAX_VALUE_BYTES;
 use crate::cluster::runtime::net::http_framing::{BodyLength, FramingError, HttpReader};
+use crate::cluster::runtime::net::link::Link;
 use crate::cluster::runtime::reporter::Reporter;
 use crate::eventlog::{Event, Importance};
 use crate::os::clock::{self, Nanos, SECOND};
-use crate::wire::serve::{self, ANSWERS, TOO_MANY_ANSWERS, hang_up};
+use crate::wire::serve::{self, ANSWERS, TOO_MANY_ANSWERS};
 use std::io::Write;
 use std::net::TcpStream;
 use std::time::Duration;
@@ -22,9 +24,15 @@ const BODY_TIME: Nanos = 30 * SECOND;
 /// A request and its response, which is not sent yet.
 struct Answered {
     request: HttpRequest,
-    response: Response,
+    reply: Reply,
     /// False if some of its body may be unread, so that the connection cannot carry another.
     fully_read: bool,
+}
+
+/// What a request gets.
+enum Reply {
+    Whole(Response),
+    Events(EventStream),
 }
 
 fn closing_response(response: Response) -> Vec<u8> {
@@ -49,9 +57,11 @@ impl HttpServer {
         Self { access, routes, reporter }
     }
 
-    pub(crate) fn serve(&self, mut stream: &TcpStream) {
-        let _ = stream.set_read_timeout(Some(Duration::from_secs(5)));
-        let mut reader = HttpReader::new(stream);
+    /// `admit_stream` is asked before the connection turns into a stream of events.
+    pub(crate) fn serve(&self, link: Link, mut admit_stream: impl FnMut() -> Result<(), String>) {
+        let socket = link.socket().clone();
+        let _ = socket.set_read_timeout(Some(Duration::from_secs(5)));
+        let mut reader = HttpReader::new(link);
         let mut out = Vec::new();
         let mut class = serve::ConnectionClass::default();
         loop {
@@ -62,13 +72,23 @@ impl HttpServer {
             }
             let started = clock::now();
             reader.deadline = started + HEAD_TIME;
-            let Answered { request, mut response, fully_read } = match self.answer(&mut reader) {
+            let Answered { request, reply, fully_read } = match self.answer(&mut reader) {
                 Ok(answered) => answered,
                 Err(FramingError::Closed) => return,
                 Err(FramingError::Refuse(status, why)) => {
-                    self.routes.metrics().count_request("", status, clock::now() - started);
-                    return hang_up(stream, &closing_response(Response::error(status, why)));
+                    self.routes.metrics.count_request("", status, clock::now() - started);
+                    return reader.stream.hang_up(&closing_response(Response::error(status, why)));
                 }
+            };
+            let mut response = match reply {
+                Reply::Whole(response) => response,
+                Reply::Events(events) => match admit_stream() {
+                    Ok(()) => {
+                        self.record(&socket, &request, 200, clock::now() - started);
+                        return self.stream_events(events, &request, reader.into_stream());
+                    }
+                    Err(why) => Response::error(503, why).header("Retry-After", 1),
+                },
             };
             // Refusing after the route has run is safe: the only large answers are to reads, and to
             // a guest's announcement, which may be repeated.
@@ -76,7 +96,7 @@ impl HttpServer {
             if !room.resize(response.body_bytes()) {
                 response = Response::error(503, TOO_MANY_ANSWERS).header("Retry-After", 1);
             }
-            self.record(stream, &request, response.status, clock::now() - started);
+            self.record(&socket, &request, response.status, clock::now() - started);
             let keep_alive = request.keep_alive && fully_read;
             let response = match (keep_alive, request.http_1_0) {
                 (false, _) => response.header("Connection", "close"),
@@ -85,8 +105,8 @@ impl HttpServer {
             };
             response.write(&mut out, request.method != "HEAD");
             if !fully_read {
-                return hang_up(stream, &out);
-            } else if stream.write_all(&out).is_err() || !keep_alive {
+                return reader.stream.hang_up(&out);
+            } else if reader.stream.write_all(&out).is_err() || !keep_alive {
                 return;
             }
             out.clear();
@@ -94,12 +114,18 @@ impl HttpServer {
         }
     }
 
+    fn stream_events(&self, events: EventStream, request: &HttpRequest, mut link: Link) {
+        let is_encrypted = link.session().is_some();
+        // However it ends, the client resumes from its last event.
+        let _ = events.run(&mut link, || self.access.admit(request, is_encrypted).is_ok());
+    }
+
     /// Reads one request, and runs its route.
-    fn answer(&self, reader: &mut HttpReader<&TcpStream>) -> Result<Answered, FramingError> {
+    fn answer(&self, reader: &mut HttpReader<Link>) -> Result<Answered, FramingError> {
         let request = HttpRequest::read(reader)?;
-        if let Err(response) = self.access.admit(&request) {
+        if let Err(response) = self.access.admit(&request, reader.stream.session().is_some()) {
             let fully_read = request.length == BodyLength::Exactly(0);
-            return Ok(Answered { request, response, fully_read });
+            return Ok(Answered { request, reply: Reply::Whole(response), fully_read });
         }
         let too_long =
             matches!(request.length, BodyLength::Exactly(length) if length > MAX_VALUE_BYTES);
@@ -111,17 +137,20 @@ impl HttpServer {
         }
         reader.deadline = clock::now() + BODY_TIME;
         let body = reader.body(request.length, MAX_VALUE_BYTES)?;
-        let response = self
-            .routes
-            .route(&request, &body.bytes, reader.stream)
-            .unwrap_or_else(|refused| refused);
+        let reply = match self.routes.events.open_stream(&request) {
+            Ok(Some(events)) => Ok(Reply::Events(events)),
+            Ok(None) => {
+                self.routes.route(&request, &body.bytes, reader.stream.socket()).map(Reply::Whole)
+            }
+            Err(refused) => Err(refused),
+        };
         // HTTP/1.0 has no chunks, so a proxy on the way may have seen the body end elsewhere.
         let fully_read = !(request.http_1_0 && request.length == BodyLength::Chunked);
-        Ok(Answered { request, response, fully_read })
+        Ok(Answered { request, reply: reply.unwrap_or_else(Reply::Whole), fully_read })
     }
 
     fn record(&self, stream: &TcpStream, request: &HttpRequest, status: u16, took: Nanos) {
-        self.routes.metrics().count_request(&request.method, status, took);
+        self.routes.metrics.count_request(&request.method, status, took);
         if self.reporter.is_debug() || status == 500 {
             let event = Event::now("http_request")
                 .number("status", status.into())

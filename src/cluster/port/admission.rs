@@ -1,5 +1,5 @@
-//! Who may hold a connection. Clients and peers have separate limits, so that a flood of one
-//! cannot lock the other out.
+//! Who may hold a connection. Clients, streams of events, peers and watchers have separate limits,
+//! so that a flood of one cannot lock the others out.
 
 use crate::base::thread::lock;
 use crate::os::process;
@@ -9,12 +9,15 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 const MAX_PEER_CONNECTIONS: usize = 2048;
+const MAX_WATCHER_CONNECTIONS: usize = 512;
 const MAX_PENDING_CONNECTIONS: usize = 1024;
 
 /// Counts connections. Each is pending until it has shown whether it is a client or a peer.
 pub(crate) struct Admission {
     clients: ConnectionLimit,
+    streams: ConnectionLimit,
     peers: ConnectionLimit,
+    watchers: ConnectionLimit,
     max_pending: usize,
     arrivals: AtomicU64,
     /// By order of arrival.
@@ -27,7 +30,9 @@ impl Admission {
         let share = (process::descriptor_limit() / 4) as usize;
         Self {
             clients: ConnectionLimit::new(max_clients.min(2 * share)),
+            streams: ConnectionLimit::new(max_clients.min(share / 2)),
             peers: ConnectionLimit::new(MAX_PEER_CONNECTIONS),
+            watchers: ConnectionLimit::new(MAX_WATCHER_CONNECTIONS.min(share / 2)),
             max_pending: MAX_PENDING_CONNECTIONS.min(share / 2),
             arrivals: 0.into(),
             pending: Mutex::default(),
@@ -35,11 +40,8 @@ impl Admission {
     }
 
     pub(crate) fn capacity(&self) -> usize {
-        2 * self.max_pending + self.clients.limit + self.peers.limit
-    }
-
-    pub(crate) fn max_clients(&self) -> usize {
-        self.clients.limit
+        let limits = [&self.clients, &self.streams, &self.peers, &self.watchers];
+        2 * self.max_pending + limits.iter().map(|kind| kind.limit).sum::<usize>()
     }
 
     /// Counts a new connection as pending. If there are too many, the oldest is closed: a peer
@@ -57,12 +59,20 @@ impl Admission {
         PendingGuard { admission: self, arrival }
     }
 
-    pub(crate) fn admit_client(&self) -> Option<Permit<'_>> {
-        self.clients.take()
+    pub(crate) fn admit_client(&self) -> Result<Permit<'_>, String> {
+        self.clients.take("clients")
     }
 
-    pub(crate) fn admit_peer(&self) -> Option<Permit<'_>> {
-        self.peers.take()
+    pub(crate) fn admit_stream(&self) -> Result<Permit<'_>, String> {
+        self.streams.take("streams of events")
+    }
+
+    pub(crate) fn admit_peer(&self) -> Result<Permit<'_>, String> {
+        self.peers.take("peers")
+    }
+
+    pub(crate) fn admit_watcher(&self) -> Result<Permit<'_>, String> {
+        self.watchers.take("watchers")
     }
 }
 
@@ -89,10 +99,12 @@ impl ConnectionLimit {
         Self { limit, used: 0.into() }
     }
 
-    fn take(&self) -> Option<Permit<'_>> {
+    fn take(&self, kind: &str) -> Result<Permit<'_>, String> {
         let one_more = |used| (used < self.limit).then_some(used + 1);
-        self.used.fetch_update(SeqCst, SeqCst, one_more).ok()?;
-        Some(Permit(self))
+        self.used
+            .fetch_update(SeqCst, SeqCst, one_more)
+            .map(|_| Permit(self))
+            .map_err(|_| format!("too many {kind} (limit {})", self.limit))
     }
 }
 

@@ -1,33 +1,75 @@
 //! A member's one port. It sorts each connection by its first byte: `{` begins the line protocol,
-//! and anything else is HTTP.
+//! 22 a TLS handshake, and anything else is HTTP. Inside TLS, the handshake says which of the two follows.
 
 mod admission;
+mod line_connection;
 mod lines;
 
 pub(crate) use lines::LineServer;
 
 use crate::cluster::http::server::{self, HttpServer};
+use crate::cluster::runtime::net::credentials::Keyring;
+use crate::cluster::runtime::net::link::Link;
+use crate::cluster::runtime::net::tls::{FailedHandshake, Tls};
 use crate::os::sched;
 use crate::wire::listener::Service;
 use crate::wire::serve::hang_up;
-use admission::Admission;
+use admission::{Admission, PendingGuard};
 use std::io;
 use std::net::TcpStream;
 use std::sync::Arc;
 use std::time::Duration;
 
 const FIRST_BYTE_TIMEOUT: Duration = Duration::from_secs(60);
+const HANDSHAKE_STEP_TIMEOUT: Duration = Duration::from_secs(5);
+const TLS_HANDSHAKE: u8 = 22;
 
 /// Hands each connection to the server for its protocol, within the limits on connections.
 pub(crate) struct MemberPort {
     http: HttpServer,
     lines: LineServer,
+    keyring: Arc<Keyring>,
     admission: Admission,
 }
 
 impl MemberPort {
-    pub(crate) fn new(http: HttpServer, lines: LineServer, max_clients: usize) -> Self {
-        Self { http, lines, admission: Admission::new(max_clients) }
+    pub(crate) fn new(
+        http: HttpServer,
+        lines: LineServer,
+        keyring: Arc<Keyring>,
+        max_clients: usize,
+    ) -> Self {
+        Self { http, lines, keyring, admission: Admission::new(max_clients) }
+    }
+
+    fn serve_http(&self, mut link: Link, pending: PendingGuard) {
+        let mut permit = match self.admission.admit_client() {
+            Ok(permit) => Some(permit),
+            Err(why) => return link.hang_up(&self.refusal(&why)),
+        };
+        drop(pending);
+        self.http
+            .serve(link, || self.admission.admit_stream().map(|stream| _ = permit.replace(stream)));
+    }
+
+    fn serve_tls(&self, tls: &Tls, socket: &Arc<TcpStream>, pending: PendingGuard) {
+        let _ = socket.set_read_timeout(Some(HANDSHAKE_STEP_TIMEOUT));
+        match tls.accept(socket) {
+            Ok(session) if session.is_with_peer() => {
+                self.lines.serve(
+                    Link::new(socket.clone(), Some(session)),
+                    &self.admission,
+                    pending,
+                );
+            }
+            Ok(session) => self.serve_http(Link::new(socket.clone(), Some(session)), pending),
+            Err(FailedHandshake { error, by_peer }) => {
+                if by_peer && error.kind() == io::ErrorKind::PermissionDenied {
+                    self.lines.note_refusal(socket, &error.to_string());
+                }
+                hang_up(socket, &[]);
+            }
+        }
     }
 
     /// The most connections that can be open at once.
@@ -46,16 +88,17 @@ impl Service for MemberPort {
                 return;
             }
         }
+        let plain = || Link::new(stream.clone(), None);
         if first == *b"{" {
-            return self.lines.serve(stream, &self.admission, pending);
+            return self.lines.serve(plain(), &self.admission, pending);
         }
         sched::leave_realtime();
-        let Some(_permit) = self.admission.admit_client() else {
-            let why = format!("too many clients (limit {})", self.admission.max_clients());
-            return hang_up(stream, &self.refusal(&why));
-        };
-        drop(pending);
-        self.http.serve(stream);
+        if first == [TLS_HANDSHAKE]
+            && let Some(tls) = &self.keyring.current().tls
+        {
+            return self.serve_tls(tls, stream, pending);
+        }
+        self.serve_http(plain(), pending);
     }
 
     fn refusal(&self, why: &str) -> Vec<u8> {

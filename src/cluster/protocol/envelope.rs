@@ -1,9 +1,10 @@
 //! The peer protocol: a greeting line, then one envelope a line, each answered by one.
 
 use super::error::StoreError;
-use super::membership::{self, SenderId, TetherOwner};
+use super::membership::{MembershipMessage, SenderId, TetherOwner};
 use super::replication::{self, WriteOutcome, WriteRequest};
 use super::uid::Uid;
+use crate::wire::message::write_line;
 use serde::{Deserialize, Serialize};
 
 pub(crate) const PROTOCOL: u64 = 1;
@@ -19,9 +20,36 @@ pub(crate) struct PeerHello {
     pub protocol: serde_json::Value,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
+    /// The caller's other tokens, while they are being rotated. One right token is enough.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub more_tokens: Vec<String>,
+    /// The caller's cluster, if the connection is a watcher's and shows no token. It then carries
+    /// only pings.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watcher: Option<Uid>,
     /// Set if the connection is a tether.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tether: Option<TetherOwner>,
+}
+
+impl PeerHello {
+    /// One that shows nothing.
+    pub(crate) fn new() -> Self {
+        Self {
+            kind: GREETING.into(),
+            protocol: PROTOCOL.into(),
+            token: None,
+            more_tokens: Vec::new(),
+            watcher: None,
+            tether: None,
+        }
+    }
+
+    pub(crate) fn to_line(&self) -> Vec<u8> {
+        let mut line = Vec::new();
+        write_line(self, &mut line);
+        line
+    }
 }
 
 /// One message between members, or its answer. An answer with nothing to say has no body.
@@ -36,17 +64,29 @@ pub struct Envelope {
     pub body: Option<PeerBody>,
 }
 
+impl Envelope {
+    /// Whether all that it says is that its sender has left.
+    pub(crate) fn is_goodbye(&self) -> bool {
+        let Some(PeerBody::Membership(MembershipMessage::Ack2 { news })) = &self.body else {
+            return false;
+        };
+        news.iter().all(|news| news.record.uid == self.from.uid && news.record.left)
+    }
+}
+
 /// What an envelope carries: a message for one of the two protocols, or a forwarded write and its
 /// answer.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PeerBody {
     /// For the membership.
-    Membership(membership::MembershipMessage),
+    Membership(MembershipMessage),
     /// For the replica.
     Data(replication::ReplicaMessage),
     /// A client's write, forwarded to the key's leaseholder.
     Write(WriteRequest),
+    /// The same with a condition. An older member refuses this, and would ignore a new field.
+    ConditionalWrite(WriteRequest),
     /// What became of a forwarded write.
     #[serde(rename = "verdict")]
     WriteOutcome(WriteOutcome),
@@ -64,4 +104,5 @@ enum WireError {
     OutcomeUnknown(String),
     DiskFull,
     Storage(String),
+    ConditionFailed,
 }

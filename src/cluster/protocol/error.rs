@@ -6,7 +6,7 @@ use std::fmt;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum StoreError {
-    /// The key or the value is not acceptable.
+    /// The key, the value or an option is not acceptable.
     Invalid(String),
     /// The node is read-only, has left, or has been retired.
     Forbidden(String),
@@ -20,6 +20,8 @@ pub enum StoreError {
     DiskFull,
     /// The disk or the store failed. Nothing was written.
     Storage(String),
+    /// Nothing was written, because the key is not as the write's condition requires.
+    ConditionFailed,
 }
 
 impl fmt::Display for StoreError {
@@ -31,6 +33,9 @@ impl fmt::Display for StoreError {
             | Self::OutcomeUnknown(why) => f.write_str(why),
             Self::DiskFull => f.write_str(
                 "the disk is full, or a quota or file-size limit is reached; free some space or delete keys. Nothing acknowledged is lost, and reads go on",
+            ),
+            Self::ConditionFailed => f.write_str(
+                "the key is not as the condition requires, so nothing was written; read it again",
             ),
             Self::Storage(why) => write!(f, "storage failed: {why}"),
         }

@@ -25,6 +25,11 @@ impl Uid {
         let hex = self.to_string();
         [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
     }
+
+    /// `None` unless the text is exactly what `hyphenated` gives.
+    pub fn from_hyphenated(text: &str) -> Option<Self> {
+        text.replace('-', "").parse().ok().filter(|uid: &Self| uid.hyphenated() == text)
+    }
 }
 
 impl fmt::Display for Uid {

@@ -5,12 +5,15 @@
 //! the gossiper never waits for the committer.
 
 pub(crate) mod committer;
+pub(crate) mod events;
 pub(crate) mod gossiper;
 pub(crate) mod net;
+pub(crate) mod operator;
 pub(crate) mod peer_handler;
 pub(crate) mod readiness;
 pub(crate) mod reporter;
 pub(crate) mod storage;
 pub(crate) mod tether_post;
 pub(crate) mod view;
+pub(crate) mod write_options;
 pub(crate) mod writer;

@@ -41,10 +41,14 @@ impl PeerHandler {
             PeerBody::Data(message) if for_us => {
                 self.store.receive(from.uid, message).map(PeerBody::Data)
             }
-            PeerBody::Write(_) if for_us && view.is_retired(from.uid) => {
+            PeerBody::Write(_) | PeerBody::ConditionalWrite(_)
+                if for_us && view.is_retired(from.uid) =>
+            {
                 Some(PeerBody::Refusal(StoreError::Forbidden("this node has been retired".into())))
             }
-            PeerBody::Write(request) if for_us && request.forwarded.is_some() => {
+            PeerBody::Write(request) | PeerBody::ConditionalWrite(request)
+                if for_us && request.forwarded.is_some() =>
+            {
                 let outcome = self.writer.write_here(request);
                 Some(outcome.map_or_else(PeerBody::Refusal, PeerBody::WriteOutcome))
             }

@@ -2,19 +2,27 @@
 
 use super::committer::StoreHandle;
 use super::gossiper::MembershipHandle;
+use super::net::transport::Transport;
 use super::storage::wait::{HUNG_AFTER, hung_disk};
+use crate::cluster::protocol::membership::{Status, View};
 use crate::os::clock::Nanos;
+use std::sync::Arc;
 
 /// Answers from what the two threads last published, so it waits for neither.
 #[derive(Clone)]
 pub(crate) struct Readiness {
     membership: MembershipHandle,
     store: StoreHandle,
+    transport: Arc<Transport>,
 }
 
 impl Readiness {
-    pub(crate) fn new(membership: MembershipHandle, store: StoreHandle) -> Self {
-        Self { membership, store }
+    pub(crate) fn new(
+        membership: MembershipHandle,
+        store: StoreHandle,
+        transport: Arc<Transport>,
+    ) -> Self {
+        Self { membership, store, transport }
     }
 
     /// `None` if it is ready.
@@ -29,11 +37,26 @@ impl Readiness {
         } else if view.cluster.is_none() {
             let reason = view.waiting.as_deref().unwrap_or("joining");
             Some(format!("not in a cluster yet: {reason}"))
+        } else if let Some(why) = self.refused_by_peers(&view) {
+            Some(why)
         } else if view.founder || self.store.gauges().ready {
             None
         } else {
             Some("the first sync has not ended".into())
         }
+    }
+
+    /// Refusal is mutual, so a member with good credentials meets it too. The side that is
+    /// outnumbered is the one that is not ready.
+    fn refused_by_peers(&self, view: &View) -> Option<String> {
+        let distrust = self.transport.distrust();
+        let peers = view.peers.iter().filter(|peer| peer.status != Status::Retired);
+        let (refusing, rest): (Vec<_>, Vec<_>) =
+            peers.partition(|peer| distrust.contains_key(&peer.address));
+        let is_outnumbered =
+            refusing.len() > rest.iter().filter(|peer| peer.status.is_live()).count();
+        let first = &refusing.first().filter(|_| is_outnumbered)?.address;
+        Some(format!("its peers refuse it; {first}: {}", distrust[first]))
     }
 
     fn disk_trouble(&self) -> Option<String> {

@@ -49,7 +49,7 @@ impl TetherPost {
                 self.reporter.note(Note::warning("own_address_unreachable", text));
                 TetherEvent::Cut
             }
-            Ok(_) | Err(CallError::Refused(_)) => TetherEvent::Broke,
+            Ok(_) | Err(CallError::Refused(_) | CallError::Untrusted(_)) => TetherEvent::Broke,
         }
     }
 }

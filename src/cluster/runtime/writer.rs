@@ -4,18 +4,25 @@ use super::committer::StoreHandle;
 use super::net::transport::{CallError, Transport};
 use super::readiness::Readiness;
 use super::view::ViewReader;
+use super::write_options::WriteOptions;
 use crate::cluster::protocol::envelope::PeerBody;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::membership::{MemberInfo, Status};
 use crate::cluster::protocol::replication::{
-    Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Update, WriteOutcome, WriteRequest, Written,
+    Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Update, WriteOutcome, WriteRequest, Written, rows,
 };
 use crate::cluster::protocol::uid::Uid;
 use serde::de::IgnoredAny;
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a leaseholder waits for a key's latest value, which is usually a moment behind.
+const HANDOVER_WAIT: Duration = Duration::from_secs(1);
+/// Deleted in one transaction.
+const PAGE_KEYS: usize = 512;
+const PAGE_BYTES: usize = 2 * 1024 * 1024;
 
 fn check(key: &str, value: Option<&str>) -> Result<(), String> {
     if !(1..=MAX_KEY_BYTES).contains(&key.len()) {
@@ -56,52 +63,163 @@ impl StoreWriter {
         Self { store, view, transport, readiness, read_only }
     }
 
-    /// `None` if there was nothing to delete. `lease` is a node key, or 0 for this node.
+    /// No value deletes. `None` if there was nothing to delete.
     pub(crate) fn write(
         &self,
         key: &str,
         value: Option<&str>,
-        lease: Option<u32>,
+        WriteOptions { lease, condition }: WriteOptions,
     ) -> Result<Option<Written>, StoreError> {
-        // Not in `write_here`: a read-only leaseholder that refused its peers could never pass
-        // the lease on.
-        if self.read_only {
-            return Err(StoreError::Forbidden(format!("{} is read-only", self.own_name())));
-        }
+        self.require_writable()?;
         let lease_to = lease.map(|node_key| self.holder_of(node_key)).transpose()?;
-        let request = WriteRequest {
-            key: key.into(),
-            value: value.map(Into::into),
-            lease_to,
-            forwarded: None,
-        };
+        let request = WriteRequest { lease_to, condition, ..WriteRequest::plain(key, value) };
         let outcome = match self.write_here(request)? {
             WriteOutcome::Forward(holder, request) => self.forward(holder, request)?,
             outcome => outcome,
         };
-        Ok(if let WriteOutcome::Written(written) = outcome { Some(written) } else { None })
+        match outcome {
+            WriteOutcome::Written(written) => Ok(Some(written)),
+            WriteOutcome::ConditionFailed(_) => Err(StoreError::ConditionFailed),
+            _ => Ok(None),
+        }
+    }
+
+    /// Deletes the keys that this node holds under a prefix, a page at a time, and counts them. It
+    /// goes on past a leaseholder that fails.
+    pub(crate) fn delete_prefix(&self, prefix: &str) -> Result<u64, StoreError> {
+        self.require_writable()?;
+        if prefix.is_empty() {
+            return Err(StoreError::Invalid("an empty prefix would delete every key".into()));
+        }
+        let mut deleted = 0;
+        match self.delete_pages(prefix, &mut deleted) {
+            Ok(()) => Ok(deleted),
+            Err(error) if deleted == 0 => Err(error),
+            // Every other error promises that nothing was written.
+            Err(error) => Err(StoreError::OutcomeUnknown(format!(
+                "{deleted} keys were deleted, and others may remain: {error}"
+            ))),
+        }
+    }
+
+    fn delete_pages(&self, prefix: &str, deleted: &mut u64) -> Result<(), StoreError> {
+        let mut after: Option<Arc<str>> = None;
+        let mut failed_holders = BTreeSet::new();
+        let mut failure = None;
+        loop {
+            let (page, more) = (self.store)
+                .read(|disk| rows::page(disk, prefix, after.as_deref(), PAGE_KEYS, PAGE_BYTES))
+                .map_err(StoreError::of)?;
+            let keys: Vec<_> = page.into_iter().map(|update| update.key).collect();
+            after = keys.last().cloned();
+            let requests = keys.iter().map(|key| WriteRequest::plain(key, None)).collect();
+            let outcomes = self.commit(0, requests)?;
+            *deleted +=
+                outcomes.iter().filter(|o| matches!(o, WriteOutcome::Written(_))).count() as u64;
+            for outcome in outcomes {
+                let WriteOutcome::Forward(holder, request) = outcome else { continue };
+                if failed_holders.contains(&holder) {
+                    continue;
+                }
+                match self.forward(holder, request) {
+                    Ok(outcome) => {
+                        *deleted += u64::from(matches!(outcome, WriteOutcome::Written(_)))
+                    }
+                    Err(error) => {
+                        failed_holders.insert(holder);
+                        // An unknown outcome must not be hidden behind a certain one.
+                        if !matches!(failure, Some(StoreError::OutcomeUnknown(_))) {
+                            failure = Some(error);
+                        }
+                    }
+                }
+            }
+            if !more {
+                return failure.map_or(Ok(()), Err);
+            }
+        }
+    }
+
+    /// Not asked of forwarded writes: a read-only leaseholder that refused its peers could never
+    /// pass the lease on.
+    fn require_writable(&self) -> Result<(), StoreError> {
+        if self.read_only {
+            return Err(StoreError::Forbidden(format!("{} is read-only", self.own_name())));
+        }
+        Ok(())
     }
 
     /// Never forwards: if the key has another leaseholder, the outcome says so.
     pub(crate) fn write_here(&self, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
+        check(&request.key, request.value.as_deref()).map_err(StoreError::Invalid)?;
+        let bytes = request.value.as_ref().map_or(0, |value| 256 + request.key.len() + value.len());
+        let started = Instant::now();
+        loop {
+            match self.commit(bytes, vec![request.clone()])?.swap_remove(0) {
+                WriteOutcome::Behind if started.elapsed() < HANDOVER_WAIT => {
+                    std::thread::sleep(started.elapsed().max(Duration::from_millis(1)) / 2);
+                }
+                WriteOutcome::Behind => {
+                    return Err(StoreError::Unavailable(format!(
+                        "{} does not have the key's latest value yet, so it cannot judge the \
+                     condition; try again",
+                        self.own_name()
+                    )));
+                }
+                WriteOutcome::NoLeaseholder => return Err(self.no_leaseholder()),
+                outcome => return Ok(outcome),
+            }
+        }
+    }
+
+    fn no_leaseholder(&self) -> StoreError {
+        let view = self.view.latest();
+        let live = view.members.iter().filter(|member| member.status.is_live());
+        // The same on every member, so that clients who follow the advice name the same one.
+        let lowest = live.filter_map(|member| member.node_key).min().unwrap_or(1);
+        StoreError::Invalid(format!(
+            "the headers If-Match and If-None-Match are judged by the key's leaseholder, and it has none here, \
+             so nothing was written. Give it one by adding ?lease={lowest} to this request; every \
+             client must name the same node key"
+        ))
+    }
+
+    /// Makes the writes in one transaction, unless this node takes none.
+    fn commit(
+        &self,
+        bytes: usize,
+        requests: Vec<WriteRequest>,
+    ) -> Result<Vec<WriteOutcome>, StoreError> {
         let view = self.view.latest();
         if !view.is_running() && !view.retired {
             return Err(StoreError::Forbidden(format!("{} has left the cluster", self.own_name())));
         }
-        check(&request.key, request.value.as_deref()).map_err(StoreError::Invalid)?;
-        let bytes = request.value.as_ref().map_or(0, |value| 256 + request.key.len() + value.len());
-        match self.store.commit(bytes, move |replica, context| replica.write(context, request))? {
-            WriteOutcome::Syncing => Err(StoreError::Unavailable(format!(
+        let outcomes: Vec<_> = self.store.commit(bytes, move |replica, context| {
+            requests.into_iter().map(|request| replica.write(context, request)).collect()
+        })?;
+        match outcomes.first() {
+            Some(WriteOutcome::Syncing) => Err(StoreError::Unavailable(format!(
                 "{}: {}",
                 self.own_name(),
                 self.readiness.why_not_ready().unwrap_or("syncing".into())
             ))),
-            WriteOutcome::Retired => Err(StoreError::Forbidden(format!(
+            Some(WriteOutcome::Retired) => Err(StoreError::Forbidden(format!(
                 "{} has been retired; its data can still be exported",
                 self.own_name()
             ))),
-            outcome => Ok(outcome),
+            _ => Ok(outcomes),
         }
+    }
+
+    /// The node key of a key's leaseholder, as far as this node knows.
+    pub(crate) fn leaseholder(&self, key: &str) -> Result<Option<u32>, StoreError> {
+        let lease =
+            self.store.read(|disk| rows::current(disk, true, key)).map_err(StoreError::of)?;
+        let view = self.view.latest();
+        Ok(lease.and_then(|lease| match lease.content {
+            Content::Lease(holder) if !view.is_retired(holder) => view.member(holder)?.node_key,
+            _ => None,
+        }))
     }
 
     fn holder_of(&self, node_key: u32) -> Result<Uid, StoreError> {
@@ -146,10 +264,20 @@ impl StoreWriter {
         if !peer.status.is_live() {
             return Err(unreachable(&format!("its status is {}", peer.status.name())));
         }
-        let envelope = self.view.envelope(Some(holder), PeerBody::Write(request));
+        let body = match request.condition {
+            None => PeerBody::Write(request),
+            Some(_) if peer.judges_conditions => PeerBody::ConditionalWrite(request),
+            Some(_) => {
+                return Err(StoreError::Invalid(format!(
+                    "the leaseholder {name} runs a release without conditions, so nothing was \
+                 written; upgrade it, or move the lease with a plain write"
+                )));
+            }
+        };
+        let envelope = self.view.envelope(Some(holder), body);
         let answer = match self.transport.call(&peer.address, &envelope, FORWARD_TIMEOUT) {
             Ok(answer) => answer.body,
-            Err(CallError::NotSent(why) | CallError::Refused(why)) => {
+            Err(CallError::NotSent(why) | CallError::Refused(why) | CallError::Untrusted(why)) => {
                 return Err(unreachable(&why));
             }
             Err(CallError::NoAnswer(why)) => {
@@ -167,6 +295,11 @@ impl StoreWriter {
             WriteOutcome::Written(written) if !written.updates.is_empty() => {
                 self.adopt(written.updates.clone());
                 Ok(WriteOutcome::Written(written))
+            }
+            WriteOutcome::ConditionFailed(current) => {
+                // The client's next read here then has what the leaseholder judged by.
+                self.adopt(current.into_iter().collect());
+                Err(StoreError::ConditionFailed)
             }
             WriteOutcome::LeaseMoved(lease) => {
                 let next = match lease.version.content {

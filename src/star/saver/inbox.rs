@@ -45,7 +45,7 @@ impl SaverInbox {
     pub(crate) fn record(&self, id: &Arc<str>, happened: &WorkerEvent) {
         use WorkerEvent::*;
         let to = match *happened {
-            Heartbeat | SlowInterval { .. } => return,
+            Heartbeat | TagsChanged | SlowInterval { .. } => return,
             Registered { generation } => Presence::Here { generation },
             StatedGeneration { generation } | Restarted { to: generation, .. } => {
                 Presence::Here { generation: Some(generation) }

@@ -144,9 +144,18 @@ mod tests {
     fn catching_up_adds_newcomers_at_once_and_waits_for_the_verdicts_that_it_missed() {
         let mut ledger = Ledger::new(known(&[("same", 1), ("dead", 1), ("restarted", 1)]), 9);
         let table = known(&[("same", 1), ("restarted", 2), ("new", 1)]);
-        let row = |(id, generation)| ListedWorker { id, generation, at: 0, remembered: false };
-        let listing =
-            Listing { workers: table.clone().into_iter().map(row).collect(), filling: false };
+        let row = |(id, generation)| ListedWorker {
+            id,
+            generation,
+            at: 0,
+            remembered: false,
+            tags: Default::default(),
+        };
+        let listing = Listing {
+            workers: table.clone().into_iter().map(row).collect(),
+            filling: false,
+            position: 0,
+        };
         ledger.catch_up(&listing, &[2].into());
         assert_eq!(
             ledger.workers,

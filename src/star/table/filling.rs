@@ -41,6 +41,7 @@ impl Filling {
             generation,
             at,
             remembered: true,
+            tags: Default::default(),
         })
     }
 }

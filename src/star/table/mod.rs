@@ -9,8 +9,9 @@ mod tests;
 
 pub(crate) use connections::ConnectionId;
 pub use report::Refused;
-pub(crate) use report::{KnownWorkers, ListedWorker, Listing, WorkerEvent};
+pub(crate) use report::{KnownWorkers, ListedWorker, Listing, Subject, WorkerEvent};
 
+use crate::base::tags::Tags;
 use crate::detect::{PeerMonitor, Settings, StallMeter, StallTotal};
 use crate::os::clock::{MS, Nanos};
 use crate::wire::message::WorkerPing;
@@ -27,7 +28,7 @@ const DEFAULT_CRASH_GRACE: Nanos = 250 * MS;
 const MAX_ID_BYTES: usize = 256;
 const MAX_INTERVAL_MS: u64 = 86_400_000;
 
-fn check_id(id: &str) -> Result<(), Refused> {
+pub(super) fn check_id(id: &str) -> Result<(), Refused> {
     if (1..=MAX_ID_BYTES).contains(&id.len()) { Ok(()) } else { Err(Refused::BadId) }
 }
 
@@ -51,12 +52,17 @@ struct WorkerEntry {
     id: Arc<str>,
     key: DeadlineKey,
     generation: Option<u64>,
+    tags: Tags,
     monitor: PeerMonitor,
     /// Whether `key` is the end of the grace, and not the monitor's deadline.
     in_grace: bool,
 }
 
 impl WorkerEntry {
+    fn subject(&self) -> Subject<'_> {
+        Subject { id: &self.id, generation: self.generation, tags: &self.tags }
+    }
+
     fn last_ping_at(&self) -> Nanos {
         self.monitor.liveness.last_heartbeat().at
     }
@@ -119,7 +125,7 @@ impl WorkerTable {
         now: Nanos,
         ping: &WorkerPing,
         via: Option<ConnectionId>,
-        mut report: impl FnMut(&Arc<str>, WorkerEvent),
+        mut report: impl FnMut(Subject, WorkerEvent),
     ) -> Result<(), Refused> {
         let id = &*ping.worker_id;
         check_id(id)?;
@@ -149,30 +155,38 @@ impl WorkerTable {
         let generation = ping.generation.or(known);
         let entry = match self.workers.get_mut(id) {
             Some(entry) => {
+                entry.generation = generation;
                 if restart.is_some() {
                     entry.monitor = new_monitor();
+                    entry.tags = ping.tags.clone().unwrap_or_default();
                     self.connections.forget(id);
                 }
-                report(&entry.id, restart.unwrap_or(WorkerEvent::Heartbeat));
+                report(entry.subject(), restart.unwrap_or(WorkerEvent::Heartbeat));
                 if let (None, Some(generation)) = (known, generation) {
-                    report(&entry.id, WorkerEvent::StatedGeneration { generation });
+                    report(entry.subject(), WorkerEvent::StatedGeneration { generation });
+                }
+                if let Some(tags) = ping.tags.as_ref().filter(|&tags| *tags != entry.tags) {
+                    entry.tags = tags.clone();
+                    report(entry.subject(), WorkerEvent::TagsChanged);
                 }
                 self.by_deadline.remove(&entry.key);
                 entry
             }
             None => {
                 self.filling.remembered.remove(id);
-                let id: Arc<str> = id.into();
-                report(&id, restart.unwrap_or(WorkerEvent::Registered { generation }));
                 self.registrations += 1;
-                let key = DeadlineKey { due: 0, registration: self.registrations };
-                let monitor = new_monitor();
-                let entry =
-                    WorkerEntry { id: id.clone(), key, generation, monitor, in_grace: false };
-                self.workers.entry(id).or_insert(entry)
+                let entry = WorkerEntry {
+                    id: id.into(),
+                    key: DeadlineKey { due: 0, registration: self.registrations },
+                    generation,
+                    tags: ping.tags.clone().unwrap_or_default(),
+                    monitor: new_monitor(),
+                    in_grace: false,
+                };
+                report(entry.subject(), restart.unwrap_or(WorkerEvent::Registered { generation }));
+                self.workers.entry(entry.id.clone()).or_insert(entry)
             }
         };
-        entry.generation = generation;
         entry.in_grace = false;
         entry.monitor.heartbeat(now.max(entry.last_ping_at()), ping.seq, self.stalls.total());
         // A backlog of old pings must not put the deadline in the past: the worker is there.
@@ -188,7 +202,7 @@ impl WorkerTable {
             && self.warned.len() < self.max_workers
             && self.warned.insert(entry.id.clone())
         {
-            report(&entry.id, WorkerEvent::SlowInterval { interval });
+            report(entry.subject(), WorkerEvent::SlowInterval { interval });
         }
         Ok(())
     }
@@ -220,16 +234,18 @@ impl WorkerTable {
         &mut self,
         id: &str,
         generation: Option<u64>,
-        mut report: impl FnMut(&Arc<str>, WorkerEvent),
+        mut report: impl FnMut(Subject, WorkerEvent),
     ) -> bool {
         let Some(known) = self.generation_of(id) else { return false };
+        let tags = self.workers.get(id).map(|entry| entry.tags.clone()).unwrap_or_default();
         let id = id.into();
+        let subject = Subject { id: &id, generation: generation.or(known), tags: &tags };
         match known.zip(generation) {
             Some((known, stale)) if stale < known => return false,
-            Some((from, to)) if to > from => report(&id, WorkerEvent::Restarted { from, to }),
+            Some((from, to)) if to > from => report(subject, WorkerEvent::Restarted { from, to }),
             _ => {}
         }
-        report(&id, WorkerEvent::Left);
+        report(subject, WorkerEvent::Left);
         if let Some(generation) = generation {
             self.goodbyes.add(WorkerRun { id: id.clone(), generation });
         }
@@ -252,26 +268,28 @@ impl WorkerTable {
     }
 
     /// Removes the workers whose deadline has passed.
-    pub(crate) fn expire(&mut self, now: Nanos, mut report: impl FnMut(&Arc<str>, WorkerEvent)) {
+    pub(crate) fn expire(&mut self, now: Nanos, mut report: impl FnMut(Subject, WorkerEvent)) {
         self.stalls.notice(now);
         if let Some(death) = self.filling.check(now, self.stalls.total()) {
-            for id in std::mem::take(&mut self.filling.remembered).into_keys() {
-                report(&id, WorkerEvent::Expired(death));
+            for (id, generation) in std::mem::take(&mut self.filling.remembered) {
+                let subject = Subject { id: &id, generation, tags: &Tags::default() };
+                report(subject, WorkerEvent::Expired(death));
             }
         }
         while self.first_in_line().is_some_and(|deadline| deadline <= now) {
             if let Some((_, id)) = self.by_deadline.pop_first()
-                && let Some(WorkerEntry { mut monitor, in_grace, .. }) = self.workers.remove(&id)
+                && let Some(mut entry) = self.workers.remove(&id)
             {
                 self.connections.forget(&id);
-                let death = if in_grace {
-                    monitor.liveness.condemn(now).map(|silence| WorkerEvent::Crashed { silence })
+                let liveness = &mut entry.monitor.liveness;
+                let death = if entry.in_grace {
+                    liveness.condemn(now).map(|silence| WorkerEvent::Crashed { silence })
                 } else {
-                    monitor.liveness.check(now, self.stalls.total()).map(WorkerEvent::Expired)
+                    liveness.check(now, self.stalls.total()).map(WorkerEvent::Expired)
                 };
                 debug_assert!(death.is_some(), "a worker's key and its monitor have one deadline");
                 if let Some(death) = death {
-                    report(&id, death);
+                    report(entry.subject(), death);
                 }
             }
         }
@@ -285,14 +303,16 @@ impl WorkerTable {
         self.workers.get(id).map(WorkerEntry::last_ping_at)
     }
 
-    pub(crate) fn list(&self) -> Listing {
+    /// `position` is that of the feed of changes.
+    pub(crate) fn list(&self, position: u64) -> Listing {
         let registered = self.workers.values().map(|entry| ListedWorker {
             id: entry.id.clone(),
             generation: entry.generation,
             at: entry.last_ping_at(),
             remembered: false,
+            tags: entry.tags.clone(),
         });
         let workers = registered.chain(self.filling.list()).collect();
-        Listing { workers, filling: !self.filling.is_over() }
+        Listing { workers, filling: !self.filling.is_over(), position }
     }
 }

@@ -1,6 +1,7 @@
 //! What the table tells its caller.
 
 use super::MAX_ID_BYTES;
+use crate::base::tags::Tags;
 use crate::detect::Transition;
 use crate::os::clock::Nanos;
 use std::collections::HashMap;
@@ -9,6 +10,14 @@ use std::sync::Arc;
 
 /// Workers by id, each with its generation if it has stated one.
 pub(crate) type KnownWorkers = HashMap<Arc<str>, Option<u64>>;
+
+/// The worker that an event is about, as it is after the event.
+#[derive(Clone, Copy)]
+pub(crate) struct Subject<'a> {
+    pub id: &'a Arc<str>,
+    pub generation: Option<u64>,
+    pub tags: &'a Tags,
+}
 
 /// Something that happened to one worker.
 #[derive(Debug, PartialEq)]
@@ -21,6 +30,7 @@ pub(crate) enum WorkerEvent {
         to: u64,
     },
     Heartbeat,
+    TagsChanged,
     /// It had registered without a generation.
     StatedGeneration {
         generation: u64,
@@ -43,6 +53,8 @@ pub(crate) struct Listing {
     pub workers: Vec<ListedWorker>,
     /// The leader has run for less than a timeout, so a live worker may be missing.
     pub filling: bool,
+    /// How many changes subscribers had been sent when it was made.
+    pub position: u64,
 }
 
 /// One worker in a listing.
@@ -52,6 +64,7 @@ pub(crate) struct ListedWorker {
     /// Its last ping, or the leader's start if it is only remembered.
     pub at: Nanos,
     pub remembered: bool,
+    pub tags: Tags,
 }
 
 /// Why a ping was not accepted.

@@ -29,7 +29,7 @@ fn ping(
 
 fn dead(table: &mut WorkerTable, now: Nanos) -> Vec<String> {
     let mut ids = Vec::new();
-    table.expire(now, |id, _| ids.push(id.to_string()));
+    table.expire(now, |worker, _| ids.push(worker.id.to_string()));
     ids
 }
 
@@ -146,7 +146,7 @@ fn the_grace_runs_from_the_last_close_for_each_worker_on_it_until_a_ping() {
     hold(&mut table, 1249 * MS, "c", 1, 3);
     assert!(dead(&mut table, 1250 * MS - 1).is_empty());
     let mut reports = Vec::new();
-    table.expire(1250 * MS, |id, report| reports.push((id.to_string(), report)));
+    table.expire(1250 * MS, |worker, report| reports.push((worker.id.to_string(), report)));
     assert_eq!(
         reports,
         ["a", "b"].map(|id| (id.into(), WorkerEvent::Crashed { silence: 1250 * MS }))
@@ -218,9 +218,9 @@ fn remembered_workers_have_one_timeout_from_the_start_and_their_generations() {
     assert_eq!(ping(&mut table, 11, "stale", Some(4)), []);
     assert!(table.leave("leaves", Some(5), |_, _| {}));
     assert_eq!((table.count(), table.next_deadline()), (3, Some(13 * SECOND)));
-    assert!(dead(&mut table, 13 * SECOND - 1).is_empty() && table.list().filling);
+    assert!(dead(&mut table, 13 * SECOND - 1).is_empty() && table.list(0).filling);
     assert_eq!(dead(&mut table, 13 * SECOND), ["stale"]);
-    assert!(!table.list().filling);
+    assert!(!table.list(0).filling);
 }
 
 #[test]
@@ -229,7 +229,7 @@ fn a_stall_before_the_first_check_is_forgiven() {
     table.remember([("remembered".into(), None)].into());
     ping(&mut table, 0, "a", None);
     table.start(0);
-    assert!(dead(&mut table, 60 * SECOND).is_empty() && table.list().filling);
+    assert!(dead(&mut table, 60 * SECOND).is_empty() && table.list(0).filling);
 }
 
 #[test]

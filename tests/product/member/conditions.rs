@@ -1,73 +1,163 @@
-use super::member;
-use crate::support::Dir;
+//! Conditional writes, and deletes by prefix.
 
-#[test]
-fn a_write_that_asks_for_more_than_a_member_does_is_refused_by_name_and_changes_nothing() {
-    let dir = Dir::new();
-    let a = member(&dir, "a", "");
-    a.http("PUT", "/kv/k", "1");
-    let refused = |method: &str, target: &str, headers: &str, body: &str, name: &str| {
-        let reply = a.http_with(method, target, headers, body);
-        assert!(
-            reply.status == 400
-                && reply.body.contains(&format!(" {name} "))
-                && reply.body.contains("nothing was written"),
-            "{method} {target} {headers}: {reply:?}"
-        );
-    };
-    let header = |method, header: &str| {
-        let name = header.split(':').next().unwrap();
-        refused(method, "/kv/k", &format!("{}\r\n", header.to_lowercase()), "2", name);
-    };
-    let parameter = |method, query: &str| {
-        refused(method, &format!("/kv/k?{query}"), "", "2", query.split('=').next().unwrap());
-    };
-    for method in ["PUT", "DELETE"] {
-        for line in [
-            "If-Match: \"other\"",
-            "If-Match:",
-            "If-None-Match: *",
-            "If-Unmodified-Since: Sun, 06 Nov 1994 08:49:37 GMT",
-            "If: (<urn:uuid:1>)",
-            "If-Schedule-Tag-Match: \"1\"",
-            "Overwrite: F",
-            "Lock-Token: <urn:uuid:1>",
-            "Content-Range: bytes 0-0/2",
-        ] {
-            header(method, line);
-        }
-        let queries = "cas=0 cas acquire=s release=s prevExist=false prevIndex=1 prevValue=%ff \
-            ttl=5 ttl=&ttl=5 refresh=true dir=true ignore_value=true ignore_lease=1";
-        queries.split(' ').for_each(|query| parameter(method, query));
-        for spelling in ["x=%&prev_exist=1", "PREVEXIST=1", "prev%45xist=1"] {
-            refused(method, &format!("/kv/k?{spelling}"), "", "2", "prevExist");
-        }
-    }
-    header("DELETE", "Depth: infinity");
-    for query in ["recurse", "recursive=true", "range_end=l", "prefix=k", "from_key=true"] {
-        parameter("DELETE", query);
-    }
-    refused("DELETE", "/kv/?recurse", "", "", "recurse");
-    refused("POST", "/members/join?ttl=5", "", r#"{"id":"g","address":"127.0.0.1:1"}"#, "ttl");
-    refused("POST", "/members?ttl=5", "", r#"[{"id":"g","last_heartbeat":1}]"#, "ttl");
-    refused("DELETE", "/members/leave", "If-Match: *\r\n", r#"{"id":"a"}"#, "If-Match");
-    refused("POST", "/members/retire?cas=1", "", r#"{"id":"a"}"#, "cas");
-    assert_eq!(a.get("/kv/k?revisions=1").json().as_array().unwrap().len(), 1);
-    assert!(a.listed("g").is_null() && a.listed("a")["status"] == "alive");
+use super::{Reply, cluster, joining, member};
+use crate::support::{Dir, Node, fixed_port, wait_until};
+use kvnode::internal::cluster::runtime::net::http_client::HttpClient;
+use nix::sys::signal::Signal;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+fn write_if(node: &Node, method: &str, target: &str, condition: &str, body: &str) -> Reply {
+    node.http_with(method, target, &format!("{condition}\r\n"), body)
 }
 
 #[test]
-fn what_asks_for_nothing_is_ignored_and_so_are_conditions_on_reads() {
+fn the_leaseholder_judges_a_condition_whichever_member_is_asked() {
     let dir = Dir::new();
     let a = member(&dir, "a", "");
-    let headers = "If-Modified-Since: Sun, 06 Nov 1994 08:49:37 GMT\r\nIf-Range: \"1\"\r\n\
-        Overwrite: T\r\nDepth: 0\r\nX-Trace: cas\r\n";
-    let target = "/kv/cas?dc=1&flags=2&_=3&%ff&x=cas&cascade=1&ttl=&refresh=False&recursive=false";
-    assert_eq!(a.http_with("PUT", &format!("{target}&recurse"), headers, "1").status, 201);
-    assert_eq!(
-        a.http_with("GET", "/kv/cas?recurse&ttl=1", "If-None-Match: \"x\"\r\n", "").body,
-        "1"
+    let b = joining(&dir, "b", &a, "");
+    let homeless = write_if(&b, "PUT", "/kv/k", "If-None-Match: *", "1");
+    assert!(homeless.status == 400 && homeless.body.contains("?lease=1"), "{homeless:?}");
+    assert_eq!(write_if(&b, "PUT", "/kv/k?lease=1", "If-Match: *", "1").status, 412);
+    assert_eq!(b.get("/kv/k?revisions=1").header("X-Lease"), None, "a miss writes no lease");
+
+    let created = write_if(&b, "PUT", "/kv/k?lease=1", "If-None-Match: *", "1");
+    let first = created.header("ETag").unwrap();
+    assert_eq!((created.status, b.get("/kv/k").header("ETag")), (201, Some(first)));
+    assert_eq!(first, format!("\"{}\"", created.json()["uuid"].as_str().unwrap()));
+    for node in [&a, &b] {
+        for miss in [
+            "If-None-Match: *".into(),
+            format!("If-None-Match: W/{first}"),
+            format!("If-Match: W/{first}"),
+            format!("If-Match: {first}\r\nIf-None-Match: *"),
+            "If-Match: \"another\"".into(),
+        ] {
+            assert_eq!(write_if(node, "PUT", "/kv/k", &miss, "0").status, 412, "{miss}");
+        }
+    }
+    let listed = format!("If-Match: \"another\"\r\nif-match: {first}");
+    let moved = write_if(&a, "PUT", "/kv/k?lease=2", &listed, "2");
+    assert_eq!(moved.status, 200);
+    assert_eq!(write_if(&a, "DELETE", "/kv/k", &listed, "").status, 412);
+    let current = format!("If-Match: {}", moved.header("ETag").unwrap());
+    assert_eq!(write_if(&a, "DELETE", "/kv/k", &current, "").status, 204);
+    assert_eq!(write_if(&a, "DELETE", "/kv/k", &current, "").status, 412);
+    assert_eq!(write_if(&a, "PUT", "/kv/k", "If-None-Match: *", "3").status, 201);
+}
+
+/// What the clients of a counter were told.
+#[derive(Default)]
+struct Additions {
+    made: AtomicU64,
+    unknown: AtomicU64,
+}
+
+fn add(port: u16, times: u64, additions: &Additions) {
+    let address = format!("127.0.0.1:{port}").parse().unwrap();
+    let mut client = HttpClient::new(address, None, Duration::from_secs(60));
+    for _ in 0..times {
+        wait_until("an addition", || {
+            let Some(read) = client.request("GET", "/kv/count", &[]).ok() else { return false };
+            let next = String::from_utf8(read.body).unwrap().parse::<u64>().unwrap() + 1;
+            let condition = format!("If-Match: {}\r\n", read.etag.unwrap());
+            let written =
+                client.request_with("PUT", "/kv/count", &condition, next.to_string().as_bytes());
+            match written.map(|answer| answer.status) {
+                Ok(200) => additions.made.fetch_add(1, SeqCst),
+                Ok(412 | 503) => return false,
+                Ok(504) | Err(_) => additions.unknown.fetch_add(1, SeqCst),
+                Ok(other) => panic!("status {other}"),
+            };
+            true
+        });
+    }
+}
+
+#[test]
+fn three_clients_count_right_through_three_members_while_one_is_killed_and_restarted() {
+    const EACH: u64 = 1000;
+    let dir = Dir::new();
+    let holder = member(&dir, "holder", "");
+    let second = joining(&dir, "second", &holder, "");
+    let flags = format!("--port {}", fixed_port());
+    let mut victim = joining(&dir, "victim", &holder, &flags);
+    holder.http("PUT", "/kv/count?lease=1", "0");
+    for node in [&second, &victim] {
+        wait_until("the lease", || node.get("/kv/count?revisions=1").header("X-Lease").is_some());
+        node.await_value("count", Some("0"));
+    }
+    let [steady, disturbed] = [(); 2].map(|()| Additions::default());
+    std::thread::scope(|scope| {
+        for (port, additions) in
+            [(holder.port, &steady), (second.port, &steady), (victim.port, &disturbed)]
+        {
+            scope.spawn(move || add(port, EACH, additions));
+        }
+        wait_until("a start", || disturbed.made.load(SeqCst) > EACH / 20);
+        victim.end(Signal::SIGKILL);
+        assert!(disturbed.made.load(SeqCst) < EACH, "the kill came too late");
+        victim = joining(&dir, "victim", &holder, &flags);
+    });
+    let made = steady.made.into_inner() + disturbed.made.into_inner();
+    let total = holder.get("/kv/count").body;
+    println!("{made} made, {:?} unknown, total {total}", disturbed.unknown);
+    assert_eq!(steady.unknown.into_inner(), 0);
+    assert!(disturbed.unknown.into_inner() <= 2);
+    assert!((made..=3 * EACH).contains(&total.parse().unwrap()), "{made} made, total {total}");
+    victim.await_value("count", Some(&total));
+}
+
+#[test]
+fn a_delete_by_prefix_takes_every_page_and_says_when_a_leaseholder_kept_it_from_finishing() {
+    let dir = Dir::new();
+    let mut nodes = cluster(&dir, 3, "");
+    let keys = (0..1200).map(|n| format!("{{\"key\":\"p/{n}\",\"value\":1}}\n"));
+    dir.write("keys", keys.collect::<String>() + "{\"key\":\"p\",\"value\":1}\n");
+    let import =
+        format!("{} kv import - --addr {} < keys", crate::support::FDLAB, nodes[0].address());
+    assert!(dir.shell(&import).output().unwrap().status.success());
+    nodes[0].http("PUT", "/kv/p/1?lease=2", "1");
+    nodes[0].http("PUT", "/kv/p/2?lease=3", "1");
+    for (target, condition) in
+        [("/kv/", ""), ("/kv/?prefix=", ""), ("/kv/?prefix=p/", "If-Match: *\r\n")]
+    {
+        assert_eq!(nodes[0].http_with("DELETE", target, condition, "").status, 400, "{target}");
+    }
+    nodes[2].end(Signal::SIGKILL);
+    nodes[0].await_status("m2", "dead");
+
+    let partial = nodes[0].http("DELETE", "/kv/?prefix=p/", "");
+    assert!(
+        partial.status == 504 && partial.body.contains("1199 keys were deleted"),
+        "{partial:?}"
     );
-    assert_eq!(a.http("POST", "/members/pairs_by_time?ttl=1", "{}").status, 200);
-    assert_eq!(a.http_with("DELETE", target, headers, "").status, 204);
+    assert_eq!(nodes[0].http("DELETE", "/kv/?prefix=p/", "").status, 503);
+    dir.fdlab(&format!("members retire m2 --addr {}", nodes[0].address()));
+    let rest = dir.fdlab(&format!("kv delete --prefix p/ --json --addr {}", nodes[0].address()));
+    assert_eq!(rest.json()["deleted"], 1);
+    wait_until("only p", || {
+        dir.fdlab(&format!("kv list --addr {}", nodes[1].address())).stdout == "p\n"
+    });
+}
+
+#[test]
+fn a_watch_has_each_value_that_is_still_kept() {
+    let dir = Dir::new();
+    let a = member(&dir, "a", "");
+    let cursor = a.get("/kv/").json()["watch_cursor"].as_str().unwrap().to_owned();
+    let put_five =
+        |from: u32| (from..from + 5).for_each(|n| _ = a.http("PUT", "/kv/k", &n.to_string()));
+    let texts = |query: &str| {
+        let changes = a.get(&format!("/watch?since={cursor}{query}")).json()["changes"].take();
+        let text =
+            |change: &serde_json::Value| change.get("text").map_or("-".into(), ToString::to_string);
+        changes.as_array().unwrap().iter().map(text).collect::<Vec<_>>().join(" ").replace('"', "")
+    };
+    put_five(0);
+    assert_eq!(texts(""), "- - - - -");
+    assert_eq!(texts("&values=1"), "null null 2 3 4", "until now only the disk kept any");
+    put_five(5);
+    a.http("DELETE", "/kv/k", "");
+    assert!(texts("&values=1").ends_with(" 5 6 7 8 9 null"));
 }

@@ -4,16 +4,25 @@ mod access;
 mod conditions;
 mod crashes;
 mod durability;
+mod embedded;
+mod events;
 mod http;
 mod links;
 mod membership;
+mod operating;
 mod pauses;
 mod properties;
 mod seeds;
 mod store;
+mod tags;
+#[cfg(feature = "tls")]
+mod tls;
+mod tokens;
+mod unsupported;
 mod watch;
 
 use crate::support::{Dir, Line, Node, wait_until};
+use nix::sys::signal::Signal;
 use serde_json::Value;
 use std::io::{BufRead, Read};
 
@@ -110,6 +119,13 @@ impl Node {
 
     fn get(&self, target: &str) -> Reply {
         self.http("GET", target, "")
+    }
+
+    /// Sends SIGHUP, and waits until it has new credentials.
+    fn reload(&self) {
+        let before = self.events("credentials_reloaded").len();
+        self.signal(Signal::SIGHUP);
+        self.await_event("credentials_reloaded", before + 1);
     }
 
     /// Every suspicion and death that it has logged.

@@ -2,6 +2,7 @@
 
 mod crash;
 mod restart;
+mod subscribe;
 
 use crate::support::{Dir, Node, fixed_port, wait_until};
 use nix::sys::signal::Signal;

@@ -28,7 +28,9 @@ fn as_the_old_release_reads_it(envelope: &Envelope) -> Option<Envelope> {
     fn strip(value: &mut Value) {
         match value {
             Value::Object(fields) => {
-                fields.retain(|name, _| !["sightings", "checksum"].contains(&name.as_str()));
+                fields.retain(|name, _| {
+                    !["sightings", "checksum", "tags", "terms"].contains(&name.as_str())
+                });
                 fields.values_mut().for_each(strip);
             }
             Value::Array(items) => items.iter_mut().for_each(strip),

@@ -7,11 +7,10 @@ use kvnode::internal::cluster::protocol::replication::{
     self, Replica, ReplicaContext, Time, WriteOutcome, WriteRequest,
 };
 use std::io;
-use std::sync::Arc;
 
 impl World {
     /// `None` if the node crashed before it could answer.
-    pub(super) fn transact<T>(
+    pub(crate) fn transact<T>(
         &mut self,
         place: usize,
         work: impl FnOnce(&mut Replica, &mut ReplicaContext) -> io::Result<T>,
@@ -62,10 +61,14 @@ impl World {
         value: Option<String>,
         lease_to: Option<usize>,
     ) -> bool {
-        let key: Arc<str> = key.into();
         let lease_to = lease_to.map(|holder| self.nodes[holder].uid());
-        let seen: Time = self.history.latest_seen(self.nodes[place].uid(), &key);
-        let request = WriteRequest { key, value: value.map(Into::into), lease_to, forwarded: None };
+        let request = WriteRequest { lease_to, ..WriteRequest::plain(key, value.as_deref()) };
+        matches!(self.submit(place, request), Some(WriteOutcome::Written(_)))
+    }
+
+    /// `None` if no answer came, so that the write may or may not have been made.
+    pub(crate) fn submit(&mut self, place: usize, request: WriteRequest) -> Option<WriteOutcome> {
+        let seen: Time = self.history.latest_seen(self.nodes[place].uid(), &request.key);
         let mut outcome = self
             .is_running(place)
             .then(|| self.transact(place, |replica, context| replica.write(context, request)))
@@ -81,7 +84,14 @@ impl World {
                     .filter(|_| self.passes(at, place))
             });
         }
-        let Some(WriteOutcome::Written(written)) = outcome else { return false };
+        if let Some(WriteOutcome::ConditionFailed(Some(sent)) | WriteOutcome::LeaseMoved(sent)) =
+            &outcome
+        {
+            self.transact(place, |replica, context| {
+                replica.adopt(context, std::slice::from_ref(sent))
+            });
+        }
+        let Some(WriteOutcome::Written(written)) = &outcome else { return outcome };
         assert!(
             written.updates[0].version.time > seen,
             "{:?} loses to {seen:?}, which its node had seen",
@@ -89,6 +99,6 @@ impl World {
         );
         self.transact(place, |replica, context| replica.adopt(context, &written.updates));
         self.history.acknowledged += 1;
-        true
+        outcome
     }
 }

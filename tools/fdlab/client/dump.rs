@@ -8,7 +8,6 @@ use kvnode::internal::cluster::protocol::replication::{MAX_KEY_BYTES, MAX_VALUE_
 use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
-use std::path::Path;
 
 pub(crate) fn line(key: &str, value: &str) -> String {
     let key = json!(key);
@@ -51,15 +50,22 @@ pub(crate) fn parse(line: &str) -> std::result::Result<(String, String), String>
     }
 }
 
-/// The whole file is checked before anything is written.
-pub(crate) fn read(path: &Path) -> Result<Vec<(String, String)>> {
+/// The whole file is checked before anything is written. `-` is standard input.
+pub(crate) fn read(file: &str) -> Result<Vec<(String, String)>> {
     let mut entries = Vec::new();
-    let bad = lines::read(path, |line| parse(line).map(|entry| entries.push(entry)))
-        .context(format!("cannot read {}", path.display()))?;
+    let take = |line: &str| match line {
+        "" => Ok(()),
+        _ => parse(line).map(|entry| entries.push(entry)),
+    };
+    let (name, bad) = match file {
+        "-" => ("standard input", lines::read_stdin(take)),
+        _ => (file, lines::read_with_blanks(file.as_ref(), take)),
+    };
+    let bad = bad.context(format!("cannot read {name}"))?;
     bad.iter().for_each(|note| warn(note.replace("skipped: ", "")));
     if bad.is_empty() {
         Ok(entries)
     } else {
-        failed(format!("{} has bad lines; nothing was imported", path.display()))
+        failed(format!("{name} has bad lines; nothing was imported"))
     }
 }

@@ -1,6 +1,14 @@
-//! The flags of `fdlab kv`. `fdlab workers` has the same `--timeout_ms`.
+//! The flags that say how to reach a node, and those of `fdlab kv`.
 
-use kvnode::internal::base::cli::{Flag, flag};
+use kvnode::internal::base::cli::{Flag, flag, switch};
+#[cfg(feature = "cluster")]
+use {
+    crate::trial::member_client::MemberEndpoint,
+    kvnode::internal::base::cli::{Args, Context, Result},
+    kvnode::internal::cluster::runtime::net::tls::Trust,
+    kvnode::internal::node::security::token,
+    std::time::Duration,
+};
 
 pub(super) const KV_ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:8001", "The node");
 pub(super) const TIMEOUT_MS: Flag = flag("timeout_ms", "MS", "5000", "How long to wait for it");
@@ -12,3 +20,24 @@ pub(super) const LEASE: Flag = flag(
     "",
     "With set: give the key this leaseholder; 0 is the member called",
 );
+pub(super) const TLS_CA_FILE: Flag = flag(
+    "tls_ca_file",
+    "FILE",
+    "",
+    "Call a member over TLS, trusting these authorities [default: $KVNODE_TLS_CA_FILE]",
+);
+pub(super) const PREFIX: Flag =
+    switch("prefix", "With delete: delete every key that starts with KEY");
+
+/// The member that the flag `addr` names.
+#[cfg(feature = "cluster")]
+pub(super) fn member_endpoint(args: &Args, addr: Flag) -> Result<MemberEndpoint> {
+    let from_environment = std::env::var("KVNODE_TLS_CA_FILE").ok().filter(|path| !path.is_empty());
+    let ca_file = args.optional(TLS_CA_FILE)?.or(from_environment);
+    Ok(MemberEndpoint {
+        address: args.get(addr)?,
+        token: token(args, TOKEN_FILE, "KVNODE_CLIENT_TOKEN")?,
+        timeout: Duration::from_millis(args.number(TIMEOUT_MS, 1..=3_600_000)?),
+        trust: ca_file.map(|path| Trust::load(path.as_ref())).transpose().context(TLS_CA_FILE)?,
+    })
+}

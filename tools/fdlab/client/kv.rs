@@ -1,7 +1,7 @@
 //! `fdlab kv`.
 
 use super::connection::ask;
-use super::flags::{KV_ADDR, LEASE, TIMEOUT_MS, TOKEN_FILE};
+use super::flags::{KV_ADDR, LEASE, PREFIX, TIMEOUT_MS, TLS_CA_FILE, TOKEN_FILE};
 use crate::render::output::JSON;
 use kvnode::internal::base::cli::{Args, Command, Result, failed, usage};
 use kvnode::internal::base::text::print;
@@ -15,10 +15,11 @@ pub(crate) static COMMAND: Command = Command {
             get KEY, set KEY VALUE   on any node with a store; a member's values are JSON\n\
             On a member only:\n  \
             delete KEY\n  \
-            list [PREFIX], watch [PREFIX]\n  \
+            list [PREFIX]\n  \
+            watch [PREFIX]           goes on through restarts of the member\n  \
             export [PREFIX]          JSONL, to stdout\n  \
-            import FILE              the same JSONL; nothing is written if a line is bad",
-    groups: &[("Flags", &[KV_ADDR, TIMEOUT_MS, TOKEN_FILE, LEASE, JSON])],
+            import FILE              the same JSONL, or - for stdin; nothing is written if a line is bad",
+    groups: &[("Flags", &[KV_ADDR, TIMEOUT_MS, TOKEN_FILE, TLS_CA_FILE, LEASE, PREFIX, JSON])],
     example: "fdlab kv set x 42 --addr 127.0.0.1:8001",
 };
 
@@ -35,10 +36,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         return usage(
             "expected get KEY, set KEY VALUE, delete KEY, list, watch, export or import FILE; see fdlab kv --help",
         );
+    } else if args.has(PREFIX) && words[0] != "delete" {
+        return usage(format!("{PREFIX} has no effect with {}", words[0]));
     }
 
     #[cfg(feature = "cluster")]
-    if super::connection::is_member(args, KV_ADDR)? {
+    if args.has(TLS_CA_FILE) || super::connection::is_member(args, KV_ADDR)? {
         return super::member_kv::run(args, &words);
     }
     let request = match words[..] {

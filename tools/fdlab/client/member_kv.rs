@@ -1,31 +1,24 @@
 //! `fdlab kv`, for a member.
 
 use super::dump;
-use super::flags::{KV_ADDR, LEASE, TIMEOUT_MS, TOKEN_FILE};
+use super::flags::{KV_ADDR, LEASE, PREFIX, member_endpoint};
+use super::follow::{Follower, Polled};
 use crate::render::output::JSON;
 use crate::render::progress::{Progress, say};
 use crate::trial::member_client::{MemberClient, MemberEndpoint, key_path};
 use kvnode::internal::base::cli::{Args, Context, Result, failed, usage};
 use kvnode::internal::base::text::{print, printable, warn};
 use kvnode::internal::cluster::http::url;
-use kvnode::internal::node::member::token;
-use serde_json::json;
 use serde_json::value::RawValue;
+use serde_json::{Value, json};
 use std::io::{self, BufWriter, Write};
-use std::path::Path;
-use std::time::Duration;
 
 const PARTIAL: &str = "keys may be missing: this member is still syncing, or skipped old values";
 const NOT_SYNCED: &str = "keys may be missing or out of date: this member has not synced with all \
                           the others. GET /members?all=1 shows which are down";
 
 pub(super) fn run(args: &Args, words: &[&str]) -> Result<()> {
-    let timeout = Duration::from_millis(args.number(TIMEOUT_MS, 1..=3_600_000)?);
-    let endpoint = MemberEndpoint {
-        address: args.get(KV_ADDR)?,
-        token: token(args, TOKEN_FILE, "KVNODE_CLIENT_TOKEN")?,
-        timeout,
-    };
+    let endpoint = member_endpoint(args, KV_ADDR)?;
     let mut client = endpoint.client();
     let as_json = args.on(JSON)?;
     let prefix = words.get(1).copied().unwrap_or("");
@@ -46,12 +39,23 @@ pub(super) fn run(args: &Args, words: &[&str]) -> Result<()> {
                 print(String::from_utf8_lossy(&answer));
             }
         }
+        ["delete", _] if args.on(PREFIX)? => {
+            let answer =
+                client.call("DELETE", &format!("/kv/?prefix={}", url::encode(prefix)), "")?;
+            let answer: Value =
+                serde_json::from_slice(&answer).context("the answer is not JSON")?;
+            print(if as_json {
+                answer.to_string()
+            } else {
+                format!("Deleted {} keys.", answer["deleted"])
+            });
+        }
         ["delete", key] => drop(client.call("DELETE", &key_path(key), "")?),
         ["list", ..] => list(&mut client, prefix, as_json)?,
         ["watch", ..] => watch(&endpoint, prefix, as_json)?,
         ["export", ..] => export(&endpoint, prefix)?,
         ["import", file] => {
-            let entries = dump::read(Path::new(file))?;
+            let entries = dump::read(file)?;
             let progress = Progress::new(entries.len(), "keys");
             endpoint.put_all(&entries, || progress.step())?;
             print(if as_json {
@@ -83,18 +87,17 @@ fn list(client: &mut MemberClient, prefix: &str, as_json: bool) -> Result<()> {
 }
 
 fn watch(endpoint: &MemberEndpoint, prefix: &str, as_json: bool) -> Result<()> {
-    const POLL: Duration = Duration::from_secs(20);
-    let mut client =
-        MemberEndpoint { timeout: endpoint.timeout + POLL, ..endpoint.clone() }.client();
-    let mut answer = client.json("/watch?timeout_ms=0")?;
-    say("Watching; Ctrl-C ends it.");
+    let values = if as_json { "values=1&" } else { "" };
+    let mut follower =
+        Follower::new(endpoint, format!("/watch?prefix={}&{values}", url::encode(prefix)));
     loop {
-        let since = url::encode(answer["cursor"].as_str().unwrap_or_default());
-        answer = client.json(&format!(
-            "/watch?prefix={}&since={since}&timeout_ms={}",
-            url::encode(prefix),
-            POLL.as_millis()
-        ))?;
+        let answer = match follower.poll()? {
+            Polled::Start(_) => {
+                say("Watching; Ctrl-C ends it.");
+                continue;
+            }
+            Polled::Next(answer) => answer,
+        };
         for change in answer["changes"].as_array().into_iter().flatten() {
             let verb = if change["deleted"] == true { "delete" } else { "put" };
             let key = change["path"].as_str().unwrap_or_default();

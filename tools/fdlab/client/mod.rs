@@ -1,10 +1,14 @@
-//! Commands that talk to a running node (`kv`, `workers`).
+//! Commands that talk to a running node (`kv`, `members`, `workers`).
 
 mod connection;
 #[cfg(feature = "cluster")]
 mod dump;
 mod flags;
+#[cfg(feature = "cluster")]
+mod follow;
 pub(crate) mod kv;
 #[cfg(feature = "cluster")]
 mod member_kv;
+#[cfg(feature = "cluster")]
+pub(crate) mod members;
 pub(crate) mod workers;

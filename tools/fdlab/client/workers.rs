@@ -32,9 +32,16 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             // As text, because a table's numbers are floats and would round it.
             let generation = worker.generation.map(|generation| generation.to_string());
             let heard = if worker.remembered { "not yet" } else { "yes" };
-            row![&*worker.worker_id, worker.since_last_ms, generation, heard]
+            row![
+                &*worker.worker_id,
+                worker.since_last_ms,
+                generation,
+                heard,
+                worker.tags.to_string()
+            ]
         });
-        let table = DataTable::new(&["worker_id", "since_last_ms", "generation", "heard"], rows);
+        let table =
+            DataTable::new(&["worker_id", "since_last_ms", "generation", "heard", "tags"], rows);
         print(format!("{}\n{count} in all", table.terminal()));
         if filling {
             print("The table is still filling: the leader has run for less than its timeout.");

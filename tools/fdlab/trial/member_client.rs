@@ -5,9 +5,11 @@ use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::text::clip;
 use kvnode::internal::cluster::http::url;
 use kvnode::internal::cluster::runtime::net::http_client::{HttpAnswer, HttpClient};
+use kvnode::internal::cluster::runtime::net::tls::Trust;
 use kvnode::internal::wire::client::Address;
 use serde_json::Value;
 use std::hash::{BuildHasher, RandomState};
+use std::io;
 use std::time::Duration;
 
 /// Enough at once to fill the member's group commits.
@@ -19,6 +21,8 @@ pub(crate) struct MemberEndpoint {
     pub address: Address,
     pub token: Option<String>,
     pub timeout: Duration,
+    /// With it, the calls are HTTPS.
+    pub trust: Option<Trust>,
 }
 
 /// Calls one member's HTTP routes.
@@ -42,12 +46,13 @@ pub(crate) fn key_path(key: &str) -> String {
 impl MemberEndpoint {
     pub(crate) fn local(address: impl Into<Address>) -> Self {
         let token = std::env::var("KVNODE_CLIENT_TOKEN").ok().map(|token| token.trim().to_owned());
-        Self { address: address.into(), token, timeout: Duration::from_secs(10) }
+        Self { address: address.into(), token, timeout: Duration::from_secs(10), trust: None }
     }
 
     pub(crate) fn client(&self) -> MemberClient {
         MemberClient {
-            http: HttpClient::new(self.address.clone(), self.token.clone(), self.timeout),
+            http: HttpClient::new(self.address.clone(), self.token.clone(), self.timeout)
+                .trusting(self.trust.clone()),
             address: self.address.clone(),
         }
     }
@@ -77,19 +82,27 @@ impl MemberEndpoint {
 impl MemberClient {
     /// Any status but 2xx is an error.
     pub(crate) fn call(&mut self, method: &str, target: &str, body: &str) -> Result<Vec<u8>> {
+        let answer = self.http.request(method, target, body.as_bytes());
+        self.successful(answer)
+    }
+
+    /// The body of a 2xx answer.
+    pub(crate) fn successful(&self, answer: io::Result<HttpAnswer>) -> Result<Vec<u8>> {
         let address = &self.address;
-        let HttpAnswer { status, body } = self
-            .http
-            .request(method, target, body.as_bytes())
-            .context(format!("cannot reach {address}"))?;
+        let HttpAnswer { status, body, .. } = answer.context(format!("cannot reach {address}"))?;
         if (200..300).contains(&status) {
             return Ok(body);
         }
         let said = serde_json::from_slice::<Value>(&body)
             .ok()
             .and_then(|body| Some(body["error"].as_str()?.to_owned()));
-        let hint =
-            if status == 401 { "; give --token_file, or set KVNODE_CLIENT_TOKEN" } else { "" };
+        let hint = match status {
+            401 => "; give --token_file, or set KVNODE_CLIENT_TOKEN",
+            403 if said.as_ref().is_some_and(|why| why.contains("TLS")) => {
+                " by giving --tls_ca_file"
+            }
+            _ => "",
+        };
         failed(format!(
             "{address} answered {status}: {}{hint}",
             said.unwrap_or_else(|| clip(&String::from_utf8_lossy(&body), 200).into())

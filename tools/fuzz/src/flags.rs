@@ -6,8 +6,8 @@ use crate::words;
 pub fn node(input: &[u8]) {
     let line = String::from_utf8_lossy(input);
     let mut words = words::split(&line).unwrap_or_default();
-    // A token flag would open a file, and a name in --bind would be looked up.
-    words.retain(|word| !word.contains("token"));
+    // These flags would open files, and a name in --bind would be looked up.
+    words.retain(|word| !["token", "tls", "config"].iter().any(|flag| word.contains(flag)));
     words.extend(["--bind", "127.0.0.1"].map(String::from));
     for fault in words.iter().filter_map(|word| word.parse::<Fault>().ok()) {
         assert_eq!(fault.to_string().parse(), Ok(fault));

@@ -41,7 +41,10 @@ impl FuzzedMember {
                 slices: true,
                 quiet: false,
                 compare: true,
+                watch: true,
+                conditions: true,
             },
+            tags: Default::default(),
         };
         let store = replication::ReplicaConfig {
             sync_interval: 0,
@@ -124,7 +127,7 @@ pub fn envelopes(input: &[u8]) {
         assert!(own.as_ref().unwrap()[counter].as_u64().unwrap() < 1 << 53, "{counter}");
     }
     let put =
-        WriteRequest { key: "k".into(), value: Some("0".into()), lease_to: None, forwarded: None };
+        WriteRequest::plain("k", Some("0"));
     if let WriteOutcome::Written(written) =
         member.transact(|replica, context| replica.write(context, put).unwrap())
     {

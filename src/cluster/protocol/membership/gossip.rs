@@ -3,6 +3,7 @@
 use super::message::{Digest, MembershipMessage};
 use super::pace::SLICE;
 use super::record::{News, Status};
+use super::table::TableEntry;
 use super::{GuestNews, Membership, MembershipOutput};
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
@@ -109,8 +110,24 @@ impl Membership {
         self.out.extend(addresses.into_iter().map(send));
     }
 
-    /// After a restart anyone may be anywhere, so the node speaks to all that it remembers.
-    pub(super) fn announce_return(&mut self, now: Nanos) {
+    /// Tells every live member of a guest that has a timeout of its own, which gossip may outlast.
+    pub(super) fn broadcast_guest(&mut self, now: Nanos, id: &str) {
+        let Some(guest) = self.guests.0.get(id).filter(|guest| guest.own_timeout().is_some())
+        else {
+            return;
+        };
+        let guests = vec![guest.tell(now, &self.table.guest_timeouts)];
+        let message =
+            MembershipMessage::Ack { beats: vec![], news: vec![], wanted: vec![], guests };
+        let send = |entry: &TableEntry| {
+            MembershipOutput::Send(entry.record.address.clone(), message.clone())
+        };
+        self.out.extend(self.table.live().map(send));
+    }
+
+    /// Speaks to all that it remembers: after a restart anyone may be anywhere, and after a change of
+    /// credentials anyone may refuse it.
+    pub fn sync_with_everyone(&mut self, now: Nanos) {
         if self.cluster.is_some() && self.is_active() {
             let sync = self.sync(now);
             let known = self

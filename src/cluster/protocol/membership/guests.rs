@@ -2,12 +2,30 @@
 
 use super::backstop::{CounterTimeouts, LastAdvance};
 use super::record::{MAX_ID_BYTES, Status};
-use crate::os::clock::Nanos;
+use crate::base::tags::Tags;
+use crate::os::clock::{MS, Nanos};
 use crate::wire::client::Address;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 pub(crate) const MAX_GUESTS: usize = 1024;
+/// From two ticks to a day.
+pub(crate) const GUEST_TIMEOUTS_MS: RangeInclusive<u64> = 200..=86_400_000;
+
+/// What a guest has said of itself. Older members drop it from the news that they pass on, so it
+/// names the heartbeat that it came with, and is merged apart: the greater is the later.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct GuestTerms {
+    /// That of the heartbeat.
+    pub epoch: u64,
+    /// That of the heartbeat.
+    pub counter: u64,
+    /// What it is.
+    pub tags: Tags,
+    /// The silence after which it is dead, in place of the cluster's.
+    pub timeout_ms: Option<u64>,
+}
 
 /// A guest's state, as members gossip it. The higher epoch, and then the higher counter, is the
 /// later.
@@ -27,6 +45,9 @@ pub struct GuestNews {
     pub left: bool,
     /// How long the counter had stood still when this was sent.
     pub stalled_ms: u64,
+    /// `None` if it has stated none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub terms: Option<GuestTerms>,
 }
 
 /// What this node knows of one guest.
@@ -37,6 +58,43 @@ pub(crate) struct Guest {
     pub status: Option<Status>,
     /// The last counter offered that was lower than ours.
     lower: Option<u64>,
+    reported_tags: Tags,
+}
+
+/// A guest whose status or tags have changed.
+pub(crate) struct GuestChange {
+    pub guest: Guest,
+    /// `None` if it was unknown.
+    pub status_before: Option<Status>,
+    pub tags_before: Tags,
+}
+
+impl Guest {
+    pub(crate) fn tags(&self) -> Tags {
+        self.news.terms.as_ref().map(|terms| terms.tags.clone()).unwrap_or_default()
+    }
+
+    pub(crate) fn own_timeout(&self) -> Option<Nanos> {
+        let stated = self.news.terms.as_ref()?.timeout_ms;
+        stated.filter(|ms| GUEST_TIMEOUTS_MS.contains(ms)).map(|ms| ms * MS)
+    }
+
+    /// With a timeout of its own it is never merely suspected.
+    pub(crate) fn status_by_counter(&self, now: Nanos, usual: &CounterTimeouts) -> Status {
+        let age = self.advanced.age(now);
+        match self.own_timeout() {
+            Some(timeout) if age >= timeout => Status::Dead,
+            Some(_) => Status::Alive,
+            None => usual.status(age),
+        }
+    }
+
+    /// A timeout of its own may be shorter than a round, so news of it always says how old it is.
+    pub(crate) fn tell(&self, now: Nanos, usual: &CounterTimeouts) -> GuestNews {
+        let age = self.advanced.age(now);
+        let stalled_ms = self.own_timeout().map_or(usual.stalled_ms(age), |_| age / MS);
+        GuestNews { stalled_ms, ..self.news.clone() }
+    }
 }
 
 /// The guests by id, at most `MAX_GUESTS`. When it is full, the one longest gone makes room.
@@ -64,11 +122,16 @@ impl Guests {
             news.left |= left;
             guest.news.left = news.left;
         }
+        if let Some(terms) = news.terms.as_mut().filter(|_| posted) {
+            terms.epoch = news.epoch;
+        }
+        let terms = guest.news.terms.take().max(news.terms.take());
         if (news.epoch, news.counter) > (epoch, counter) {
             guest.advanced.renew(now, news.stalled_ms);
             guest.news = GuestNews { joined_ms, ..news };
             guest.lower = None;
         }
+        guest.news.terms = terms;
         true
     }
 
@@ -85,7 +148,10 @@ impl Guests {
         }
         if (1..=MAX_ID_BYTES).contains(&news.id.len()) {
             let advanced = LastAdvance::new(now, news.stalled_ms);
-            self.0.insert(news.id.clone(), Guest { news, advanced, status: None, lower: None });
+            let reported_tags = Tags::default();
+            let mut guest = Guest { news, advanced, status: None, lower: None, reported_tags };
+            guest.reported_tags = guest.tags();
+            self.0.insert(guest.news.id.clone(), guest);
         }
         true
     }
@@ -97,29 +163,25 @@ impl Guests {
     /// Those still worth telling others about.
     pub(crate) fn news(&self, now: Nanos, timeouts: &CounterTimeouts) -> Vec<GuestNews> {
         let recent =
-            self.0.values().filter(|guest| timeouts.status(guest.advanced.age(now)).is_live());
-        let tell = |guest: &Guest| GuestNews {
-            stalled_ms: timeouts.stalled_ms(guest.advanced.age(now)),
-            ..guest.news.clone()
-        };
-        recent.map(tell).collect()
+            self.0.values().filter(|guest| guest.status_by_counter(now, timeouts).is_live());
+        recent.map(|guest| guest.tell(now, timeouts)).collect()
     }
 
-    /// Gives each its status. Returns those that changed, with their status before.
+    /// Gives each its status. Returns those that changed.
     pub(crate) fn update_statuses(
         &mut self,
         now: Nanos,
         timeouts: &CounterTimeouts,
-    ) -> Vec<(Guest, Option<Status>)> {
-        let update_statuses = |guest: &mut Guest| {
-            let status = if guest.news.left {
-                Status::Left
-            } else {
-                timeouts.status(guest.advanced.age(now))
-            };
-            let before = guest.status.replace(status);
-            (before != guest.status).then(|| (guest.clone(), before))
+    ) -> Vec<GuestChange> {
+        let update = |guest: &mut Guest| {
+            let status =
+                if guest.news.left { Status::Left } else { guest.status_by_counter(now, timeouts) };
+            let status_before = guest.status.replace(status);
+            let tags = guest.tags();
+            let tags_before = std::mem::replace(&mut guest.reported_tags, tags);
+            (status_before != guest.status || tags_before != guest.reported_tags)
+                .then(|| GuestChange { guest: guest.clone(), status_before, tags_before })
         };
-        self.0.values_mut().filter_map(update_statuses).collect()
+        self.0.values_mut().filter_map(update).collect()
     }
 }

@@ -5,6 +5,7 @@ use super::message::MembershipMessage;
 use super::record::{MemberRecord, News, Status};
 use super::tethers::TetherOwner;
 use super::view::MemberInfo;
+use crate::base::tags::Tags;
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Nanos;
@@ -38,6 +39,8 @@ pub struct MembershipConfig {
     pub watchers: Option<Nanos>,
     /// What it tells its peers that they may rely on.
     pub features: Features,
+    /// Those that it starts with.
+    pub tags: Tags,
 }
 
 /// What must survive a restart.
@@ -105,6 +108,10 @@ pub enum MembershipOutput {
     },
     /// Another member's status has changed; `None` if it was unknown before.
     Changed(MemberInfo, Option<Status>),
+    /// Another member runs in a new generation.
+    Restarted(MemberInfo),
+    /// A member, which may be this one, has other tags than these before.
+    TagsChanged(MemberInfo, Tags),
     /// Log this.
     Note(Note),
     /// This node has left and should stop; with the cause, if that is a failure.

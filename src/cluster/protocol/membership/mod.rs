@@ -17,6 +17,7 @@ mod ring;
 mod seeds;
 mod status;
 mod table;
+mod tags;
 mod tethers;
 mod verdicts;
 mod view;
@@ -24,10 +25,11 @@ mod view;
 pub(crate) use discovery::MAX_CANDIDATES;
 pub use features::Features;
 pub use guests::GuestNews;
+pub(crate) use guests::{GUEST_TIMEOUTS_MS, GuestTerms};
 pub use interface::{MembershipConfig, MembershipOutput, SaveUrgency, SavedMembership};
 pub(crate) use message::MembershipMessage;
 pub use message::SenderId;
-pub use operator::Denied;
+pub use operator::{Announcement, Denied};
 pub(crate) use record::MAX_ID_BYTES;
 pub use record::{MemberRecord, Status};
 pub use ring::{Observation, WatchReport};
@@ -41,6 +43,7 @@ use crate::cluster::protocol::uid::Uid;
 use crate::detect::Stall;
 use crate::os::clock::{MS, Nanos, SECOND, Stamp};
 use crate::wire::client::Address;
+use record::TagsRevision;
 use status::StatusChange;
 use std::net::SocketAddr;
 use table::MemberTable;
@@ -91,10 +94,12 @@ pub struct Membership {
 impl Membership {
     /// Starts a new generation from what was saved. `seed` decides everything random.
     pub fn new(config: MembershipConfig, saved: SavedMembership, now: Stamp, seed: u64) -> Self {
+        let revision = u64::from(!config.tags.is_empty());
         let me = MemberRecord {
+            tags: (revision > 0).then(|| TagsRevision { revision, tags: config.tags.clone() }),
             key: saved.key,
             joined_ms: saved.joined_ms,
-            software: config.features.software(),
+            software: config.features.software(revision),
             generation: saved.generation.saturating_add(1),
             retired: saved.retired,
             ..MemberRecord::new(saved.uid, config.id.clone(), config.address.clone())
@@ -133,7 +138,7 @@ impl Membership {
             membership.start_discovery();
         }
         membership.apply_changes(now, true);
-        membership.announce_return(now.mono);
+        membership.sync_with_everyone(now.mono);
         membership
     }
 
@@ -335,8 +340,17 @@ impl Membership {
         if changed && self.resolve_id_conflicts(now.mono) {
             self.update_statuses(now);
         }
-        for (guest, before) in self.guests.update_statuses(now.mono, &self.table.guest_timeouts) {
-            self.out.push(MembershipOutput::Changed(self.show_guest(now, &guest), before));
+        if changed {
+            self.report_record_changes(now);
+        }
+        for change in self.guests.update_statuses(now.mono, &self.table.guest_timeouts) {
+            let guest = self.show_guest(now, &change.guest);
+            if change.status_before != change.guest.status {
+                self.out.push(MembershipOutput::Changed(guest.clone(), change.status_before));
+            }
+            if change.tags_before != guest.tags {
+                self.out.push(MembershipOutput::TagsChanged(guest, change.tags_before));
+            }
         }
     }
 }

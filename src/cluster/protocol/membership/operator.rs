@@ -1,7 +1,9 @@
 //! What clients and operators may ask of the membership.
 
+use super::guests::Guests;
 use super::record::{MemberRecord, News, Status};
-use super::{GuestNews, Membership, MembershipOutput, SaveUrgency};
+use super::{GuestNews, GuestTerms, Membership, MembershipOutput, SaveUrgency};
+use crate::base::tags::Tags;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, Stamp};
 use crate::wire::client::Address;
@@ -21,6 +23,21 @@ pub enum Denied {
     TooManyGuests,
     /// This node has not joined, has left, or has been retired.
     NotAMember,
+}
+
+/// One heartbeat of a guest that keeps no counter. It says all that there is to say of the guest.
+#[derive(Clone, Debug, Default)]
+pub struct Announcement {
+    /// Its name.
+    pub id: String,
+    /// Where it takes member lists, if it does.
+    pub address: Option<Address>,
+    /// When it joined, on the wall clock.
+    pub joined_ms: u64,
+    /// What it is.
+    pub tags: Tags,
+    /// The silence after which it is dead, in place of the cluster's.
+    pub timeout_ms: Option<u64>,
 }
 
 /// A member that an operator's name matches.
@@ -49,7 +66,7 @@ impl Membership {
     }
 
     /// The table of a node that is out of the cluster is stale, so it takes no requests.
-    fn require_active(&mut self, now: Stamp) -> Result<(), Denied> {
+    pub(super) fn require_active(&mut self, now: Stamp) -> Result<(), Denied> {
         self.notice_stall(now.mono);
         self.is_active().then_some(()).ok_or(Denied::NotAMember)
     }
@@ -86,6 +103,7 @@ impl Membership {
             (None, Some(guest)) => guest.news.left = true,
             (None, None) => return Err(Denied::Unknown),
         }
+        self.broadcast_guest(now.mono, name);
         self.apply_changes(now, true);
         Ok(())
     }
@@ -134,34 +152,49 @@ impl Membership {
     /// A plain list. What it says of full members is ignored: they gossip their own state.
     pub fn receive_guest_list(&mut self, now: Stamp, list: Vec<GuestNews>) -> Result<(), Denied> {
         self.require_active(now)?;
-        let refused = list
-            .into_iter()
-            .filter(|guest| !self.admit_guest(now.mono, guest.clone(), true))
-            .count();
+        let mut refused = 0;
+        for guest in list {
+            let id = guest.id.clone();
+            let counter = |guests: &Guests| guests.0.get(&id).map(|known| known.news.counter);
+            let before = counter(&self.guests);
+            refused += usize::from(!self.admit_guest(now.mono, guest, true));
+            if counter(&self.guests) != before {
+                self.broadcast_guest(now.mono, &id);
+            }
+        }
         self.apply_changes(now, true);
         if refused > 0 { Err(Denied::TooManyGuests) } else { Ok(()) }
     }
 
     /// An announcement has no counter, so each one counts as a heartbeat.
-    pub fn receive_announcement(
-        &mut self,
-        now: Stamp,
-        id: String,
-        address: Address,
-        joined_ms: u64,
-    ) -> Result<(), Denied> {
+    pub fn receive_announcement(&mut self, now: Stamp, said: Announcement) -> Result<(), Denied> {
+        let Announcement { id, address, joined_ms, tags, timeout_ms } = said;
         if !self.named(&id).is_empty() {
             return Err(Denied::IdTaken);
         }
         self.require_active(now)?;
-        let (epoch, counter) = match self.guests.0.get(&id).map(|guest| &guest.news) {
+        let known = self.guests.0.get(&id).map(|guest| &guest.news);
+        let (epoch, counter) = match known {
             None => (0, 0),
             Some(known) if known.left || known.counter == u64::MAX => (known.epoch + 1, 0),
             Some(known) => (known.epoch, known.counter + 1),
         };
-        let address = Some(address);
-        let news = GuestNews { id, address, epoch, counter, joined_ms, left: false, stalled_ms: 0 };
+        let has_terms = !tags.is_empty()
+            || timeout_ms.is_some()
+            || known.is_some_and(|known| known.terms.is_some());
+        let terms = has_terms.then_some(GuestTerms { epoch, counter, tags, timeout_ms });
+        let news = GuestNews {
+            id: id.clone(),
+            address,
+            epoch,
+            counter,
+            joined_ms,
+            left: false,
+            stalled_ms: 0,
+            terms,
+        };
         let admitted = self.admit_guest(now.mono, news, false);
+        self.broadcast_guest(now.mono, &id);
         self.apply_changes(now, true);
         admitted.then_some(()).ok_or(Denied::TooManyGuests)
     }

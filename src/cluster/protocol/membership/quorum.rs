@@ -11,6 +11,9 @@ use std::collections::{BTreeMap, BTreeSet};
 /// A request that is not repeated for this long has been given up.
 const PROPOSAL_LIFETIME: Nanos = 30 * SECOND;
 const MAX_PROPOSALS: usize = 1024;
+/// An applicant keeps only the first 1,024 bytes of a reason.
+const MAX_NAMED_BYTES: usize = 560;
+const MAX_NAMED: usize = 64;
 
 /// A key that this node has proposed for an applicant, and who has promised it so far.
 struct Proposal {
@@ -50,6 +53,23 @@ fn is_replaced_by(entry: &TableEntry, applicant: &Applicant) -> bool {
     let MemberRecord { uid, id, address, .. } = &*entry.record;
     *uid != applicant.uid
         && (*address == applicant.address || (*id == applicant.id && !entry.status.is_live()))
+}
+
+/// What an operator types to retire members, or as many of them as fit in a reason.
+fn retire_command(table: &MemberTable, members: &[&TableEntry]) -> String {
+    let name = |entry: &&TableEntry| {
+        let MemberRecord { id, uid, .. } = &*entry.record;
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.:/@".contains(&byte);
+        let is_safe_in_a_shell = !id.starts_with('-') && id.bytes().all(is_plain);
+        let is_unique = table.entries.values().filter(|other| other.record.id == *id).count() == 1;
+        if is_safe_in_a_shell && is_unique { id.clone() } else { uid.to_string() }
+    };
+    let mut names: Vec<_> = members.iter().take(MAX_NAMED).map(name).collect();
+    names.sort();
+    while names.iter().map(|name| name.len() + 1).sum::<usize>() > MAX_NAMED_BYTES {
+        names.pop();
+    }
+    format!("fdlab members retire {} --addr '{}'", names.join(" "), table.own().record.address)
 }
 
 impl KeyQuorum {
@@ -191,13 +211,15 @@ impl KeyQuorum {
         if granted.len() >= needed {
             return VoteOutcome::Granted(applicant.clone(), *key);
         }
-        let reachable: Vec<_> = asked.into_iter().filter(|entry| entry.status.is_live()).collect();
+        let (reachable, absent): (Vec<_>, Vec<_>) =
+            asked.into_iter().partition(|entry| entry.status.is_live());
         let present = granted.len() + reachable.len();
         let reason = (present < needed).then(|| {
             format!(
                 "no majority: {present} of {} members are alive and {needed} must agree; start \
-                 the others, or retire them",
-                voters.len()
+                 the others, or retire those that are gone for good: {}",
+                voters.len(),
+                retire_command(table, &absent)
             )
         });
         let ask = reachable.into_iter().map(|entry| entry.record.address.clone()).collect();

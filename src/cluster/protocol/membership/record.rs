@@ -1,5 +1,7 @@
 //! What the cluster knows of one member, and the one rule for merging it.
 
+use super::features::{Features, tags_revision_of};
+use crate::base::tags::Tags;
 use crate::cluster::protocol::counter::MAX_COUNT;
 use crate::cluster::protocol::uid::Uid;
 use crate::detect::Cause;
@@ -49,6 +51,13 @@ pub struct Sighting {
     pub silence_us: u64,
 }
 
+/// A member's tags, and how often it has set them in this generation.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct TagsRevision {
+    pub revision: u64,
+    pub tags: Tags,
+}
+
 /// What the cluster knows of one member. The member writes some fields and other nodes the rest;
 /// `merge` keeps both.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -68,8 +77,11 @@ pub struct MemberRecord {
     pub software: String,
     /// Rises with each restart.
     pub generation: u64,
-    /// Rises each time that it refutes an accusation.
+    /// Rises each time that it refutes an accusation, or changes its tags.
     pub incarnation: u64,
+    /// Older releases drop this, so it may be missing or behind the revision in `software`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tags: Option<TagsRevision>,
 
     // The fields below are what other members say of it.
     /// Of this incarnation: each accuser, and the heartbeat version that it knew at the time.
@@ -126,6 +138,7 @@ impl MemberRecord {
             software: String::new(),
             generation: 0,
             incarnation: 0,
+            tags: None,
             accusers: BTreeMap::new(),
             sightings: BTreeMap::new(),
             replaced: false,
@@ -143,6 +156,7 @@ impl MemberRecord {
             if b_is_later { (b.clone(), b_version, a) } else { (a.clone(), a_version, b) };
         merged.retired |= other.retired;
         if other.generation == merged.generation {
+            merged.tags = merged.tags.max(other.tags.clone());
             merged.left |= other.left;
             merged.forced_leave |= other.forced_leave;
             if other.incarnation == merged.incarnation {
@@ -169,14 +183,28 @@ impl MemberRecord {
         }
     }
 
-    /// Differs whenever two records do in what decides a status, so that a digest can stand for one (FNV-1a).
+    pub(crate) fn features(&self) -> Features {
+        Features::of(&self.software)
+    }
+
+    pub(super) fn known_tags(&self) -> Tags {
+        self.tags.as_ref().map(|held| held.tags.clone()).unwrap_or_default()
+    }
+
+    fn lacks_tags(&self) -> bool {
+        self.tags.as_ref().map_or(0, |held| held.revision) < tags_revision_of(&self.software)
+    }
+
+    /// Differs whenever two records do in what decides a status, or one has lost its tags, so that a
+    /// digest can stand for one (FNV-1a).
     pub fn fingerprint(&self) -> u32 {
         let flags = [self.replaced, self.left, self.forced_leave, self.retired].map(u64::from);
         let accusers = self.accusers.iter().flat_map(|(uid, &known)| [uid.0 as u64, known]);
         let words = [self.generation, self.incarnation, self.key.into()]
             .into_iter()
             .chain(flags)
-            .chain(accusers);
+            .chain(accusers)
+            .chain(self.lacks_tags().then_some(1));
         words
             .flat_map(u64::to_le_bytes)
             .chain(self.address.as_str().bytes())

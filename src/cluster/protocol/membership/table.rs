@@ -7,6 +7,7 @@ use super::backstop::{CounterClock, CounterTimeouts, LastAdvance};
 use super::features::Features;
 use super::message::Digest;
 use super::record::{MemberRecord, News, Status};
+use crate::base::tags::Tags;
 use crate::cluster::protocol::checksum::Checksum;
 use crate::cluster::protocol::uid::Uid;
 use crate::detect::Finding;
@@ -36,6 +37,8 @@ pub(crate) struct TableEntry {
     pub died_or_returned: Option<Nanos>,
     /// The status last reported; `None` for an entry that is new.
     pub reported: Option<Status>,
+    pub reported_generation: u64,
+    pub reported_tags: Tags,
     fingerprint: u32,
     /// This incarnation was declared dead by its watchers, and stays dead.
     pub confirmed_dead: bool,
@@ -174,7 +177,9 @@ impl MemberTable {
                     if record.left || record.retired { Status::Left } else { Status::Alive };
                 let fingerprint = record.fingerprint();
                 let entry = TableEntry {
-                    features: Features::of(&record.software),
+                    features: record.features(),
+                    reported_generation: record.generation,
+                    reported_tags: record.known_tags(),
                     record,
                     version,
                     advanced: LastAdvance::new(self.clock.read(now), stalled_ms),
@@ -215,7 +220,7 @@ impl TableEntry {
         self.confirmed_dead &= (record.generation, record.incarnation)
             == (self.record.generation, self.record.incarnation);
         self.fingerprint = record.fingerprint();
-        self.features = Features::of(&record.software);
+        self.features = record.features();
         self.record = record;
         true
     }

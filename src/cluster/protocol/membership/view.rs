@@ -6,6 +6,7 @@ use super::features::version_of;
 use super::guests::Guest;
 use super::record::Status;
 use super::table::TableEntry;
+use crate::base::tags::Tags;
 use crate::cluster::protocol::uid::Uid;
 use crate::detect::{Cause, Finding};
 use crate::os::clock::{MS, Stamp};
@@ -31,6 +32,10 @@ pub struct MemberInfo {
     pub joined_timestamp: u64,
     /// When its counter last moved, in milliseconds since the Unix epoch on this node's clock.
     pub last_seen: u64,
+    /// What it says that it is.
+    pub tags: Tags,
+    /// A guest's own.
+    timeout_ms: Option<u64>,
     pub(crate) uid: Option<Uid>,
     pub(crate) heartbeat: u64,
     pub(crate) software: Option<String>,
@@ -43,6 +48,35 @@ fn last_seen(now: Stamp, advanced: LastAdvance) -> u64 {
 }
 
 impl MemberInfo {
+    /// Why it is suspected or dead, if it is: `timeout`, `refused`, `replaced` or `counter`.
+    pub fn cause(&self) -> Option<&'static str> {
+        View::cause_of(self).map(Cause::name)
+    }
+
+    /// Its entry in `GET /members`.
+    pub(crate) fn to_json(&self) -> Value {
+        let finding = self.finding.as_deref();
+        json!({
+            "id": self.id,
+            "address": self.address,
+            "status": self.status.name(),
+            "tags": self.tags,
+            "last_heartbeat": self.heartbeat,
+            "last_timestamp": self.last_seen / 1000,
+            "last_seen": self.last_seen,
+            "joined_timestamp": self.joined_timestamp,
+            "node_key": self.node_key,
+            "generation": self.generation,
+            "version": self.software,
+            "uid": self.uid,
+            "guest": self.uid.is_none(),
+            "timeout_ms": self.timeout_ms,
+            "cause": self.cause(),
+            "seen_by": finding.map(|finding| &finding.seen_by),
+            "silence_us": finding.and_then(|finding| finding.silence_us),
+        })
+    }
+
     pub(super) fn of_member(now: Stamp, entry: &TableEntry) -> Self {
         let record = &entry.record;
         Self {
@@ -53,6 +87,8 @@ impl MemberInfo {
             generation: record.generation,
             joined_timestamp: record.joined_ms,
             last_seen: last_seen(now, entry.moved),
+            tags: record.known_tags(),
+            timeout_ms: None,
             uid: Some(record.uid),
             heartbeat: entry.version,
             software: Some(version_of(&record.software).into()),
@@ -69,6 +105,8 @@ impl MemberInfo {
             generation: 0,
             joined_timestamp: guest.news.joined_ms,
             last_seen: last_seen(now, guest.advanced),
+            tags: guest.tags(),
+            timeout_ms: guest.own_timeout().map(|timeout| timeout / MS),
             uid: None,
             heartbeat: guest.news.counter,
             software: None,
@@ -87,6 +125,7 @@ impl Membership {
             address: entry.record.address.clone(),
             status: entry.status,
             compares: entry.features.compare && self.config.features.compare,
+            judges_conditions: entry.features.conditions,
         };
         View {
             me: self.table.me,
@@ -107,7 +146,7 @@ impl Membership {
     }
 
     pub(super) fn show_guest(&self, now: Stamp, guest: &Guest) -> MemberInfo {
-        let by_counter = || self.table.guest_timeouts.status(guest.advanced.age(now.mono));
+        let by_counter = || guest.status_by_counter(now.mono, &self.table.guest_timeouts);
         let member = self.unless_outdated(MemberInfo::of_guest(now, guest), by_counter);
         self.explained(now, member, guest.advanced)
     }
@@ -142,6 +181,8 @@ pub struct Peer {
     pub status: Status,
     /// Whether its replica and this one may compare checksums.
     pub compares: bool,
+    /// Whether it takes conditional writes.
+    pub judges_conditions: bool,
 }
 
 /// The cluster as this node saw it at one moment.
@@ -198,29 +239,12 @@ impl View {
 
     /// The body of `GET /members`, which is also the plain list that guests are sent.
     pub fn list(&self, all: bool) -> Value {
-        let entry = |member: &MemberInfo| {
-            let finding = member.finding.as_deref();
-            json!({
-                "id": member.id,
-                "address": member.address,
-                "status": member.status.name(),
-                "last_heartbeat": member.heartbeat,
-                "last_timestamp": member.last_seen / 1000,
-                "last_seen": member.last_seen,
-                "joined_timestamp": member.joined_timestamp,
-                "node_key": member.node_key,
-                "generation": member.generation,
-                "version": member.software,
-                "uid": member.uid,
-                "guest": member.uid.is_none(),
-                "cause": finding.map(|finding| finding.cause),
-                "seen_by": finding.map(|finding| &finding.seen_by),
-                "silence_us": finding.and_then(|finding| finding.silence_us),
-            })
-        };
-        let mut listed: Vec<_> =
-            self.members.iter().filter(|member| all || member.status.is_live()).collect();
+        self.list_where(|member| all || member.status.is_live())
+    }
+
+    pub(crate) fn list_where(&self, wanted: impl Fn(&MemberInfo) -> bool) -> Value {
+        let mut listed: Vec<_> = self.members.iter().filter(|member| wanted(member)).collect();
         listed.sort_by_key(|member| (&member.id, !member.status.is_live()));
-        listed.into_iter().map(entry).collect()
+        listed.into_iter().map(MemberInfo::to_json).collect()
     }
 }

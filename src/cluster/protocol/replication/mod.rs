@@ -5,6 +5,7 @@
 
 mod collect;
 mod compare;
+mod condition;
 mod lag;
 mod link;
 mod marks;
@@ -21,6 +22,7 @@ mod version;
 mod vote;
 mod write;
 
+pub use condition::{Condition, Revisions};
 pub(crate) use link::Transfer;
 pub(crate) use message::ReplicaMessage;
 pub(crate) use version::Version;

@@ -1,5 +1,6 @@
 //! A client's write: where it must be made, and how it is stamped.
 
+use super::condition::Condition;
 use super::version::{Content, Dot, Time, Update, Version};
 use super::{Replica, ReplicaContext, rows};
 use crate::cluster::protocol::counter::COUNTS_PER_MS;
@@ -19,6 +20,17 @@ pub struct WriteRequest {
     pub lease_to: Option<Uid>,
     /// Set once it has been forwarded, which happens at most once.
     pub forwarded: Option<Forwarded>,
+    /// What must hold of the key, as its leaseholder has it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub condition: Option<Condition>,
+}
+
+impl WriteRequest {
+    /// With no new leaseholder and no condition. No value deletes.
+    pub fn plain(key: &str, value: Option<&str>) -> Self {
+        let value = value.map(Into::into);
+        Self { key: key.into(), value, lease_to: None, forwarded: None, condition: None }
+    }
 }
 
 /// What the node that forwards a write knew of the key.
@@ -69,6 +81,12 @@ pub enum WriteOutcome {
     Syncing,
     /// This node has been retired, and takes no writes.
     Retired,
+    /// The condition does not hold for this, the key's current version.
+    ConditionFailed(Option<Update>),
+    /// There is a condition, and no leaseholder to judge it.
+    NoLeaseholder,
+    /// This node is to judge the condition, and the key's latest value has not reached it yet.
+    Behind,
 }
 
 impl Replica {
@@ -99,23 +117,40 @@ impl Replica {
         // the clock has gone back. Otherwise it would lose to one of them on another node.
         let skipped = self.state.skipped.as_ref().map_or(0, |skipped| skipped.before_ms);
         let floor = self.state.floor.max(Time { ms: skipped, logical: 0 });
-        let seen = current.as_ref().map_or(floor, |version| version.time.max(floor));
+        // A lease is later than the value that was handed over with it, which may not be here yet.
+        let seen = current.iter().chain(&lease).map(|version| version.time).fold(floor, Time::max);
         let seen_by_forwarder = request
             .forwarded
             .as_ref()
             .map(|forwarded| forwarded.seen)
             .filter(|time| time.is_sound(context.now.wall_ms));
-        match (holder.or(request.lease_to).filter(|&writer| writer != view.me), lease.clone()) {
+        let writer = holder.or(request.lease_to);
+        match (writer.filter(|&writer| writer != view.me), lease.clone()) {
             (Some(writer), lease) if request.forwarded.is_none() => {
-                return Ok(WriteOutcome::Forward(
-                    writer,
-                    WriteRequest { forwarded: Some(Forwarded { seen, lease }), ..request },
-                ));
+                let forwarded = Some(Forwarded { seen, lease });
+                let forwarder_holds = current.map(|version| version.dot);
+                let condition = request.condition.map(|rest| Condition { forwarder_holds, ..rest });
+                let request = WriteRequest { forwarded, condition, ..request };
+                return Ok(WriteOutcome::Forward(writer, request));
             }
             (Some(_), Some(version)) if holder.is_some() => {
                 return Ok(WriteOutcome::LeaseMoved(Update { key, version }));
             }
             _ => {}
+        }
+        if let Some(condition) = &request.condition {
+            if writer != Some(view.me) {
+                return Ok(WriteOutcome::NoLeaseholder);
+            }
+            // What a retired node wrote or was handed may be gone with it, and is not waited for.
+            let held_lease = (lease.as_ref())
+                .filter(|lease| holder.is_some() && !view.is_retired(lease.dot.origin));
+            if !self.can_judge(condition, held_lease, current.as_ref()) {
+                return Ok(WriteOutcome::Behind);
+            } else if !condition.holds_for(current.as_ref()) {
+                let current = current.map(|version| Update { key, version });
+                return Ok(WriteOutcome::ConditionFailed(current));
+            }
         }
 
         // A node that skipped old values cannot tell that a key has none.
@@ -132,12 +167,8 @@ impl Replica {
             content,
         )?];
         if let Some(next) = request.lease_to.filter(|&next| holder != Some(next)) {
-            updates.push(self.write_new(
-                context,
-                &key,
-                lease.map(|lease| lease.time).unwrap_or_default(),
-                Content::Lease(next),
-            )?);
+            let handed_over = updates[0].version.time;
+            updates.push(self.write_new(context, &key, handed_over, Content::Lease(next))?);
         }
         Ok(WriteOutcome::Written(Written { created, updates }))
     }

@@ -1,6 +1,6 @@
 //! How other threads reach the store.
 
-use super::feed::Feed;
+use super::feed::{Feed, KeyChange};
 use super::job::CommitJob;
 use crate::base::thread::lock;
 use crate::cluster::protocol::error::StoreError;
@@ -133,6 +133,16 @@ impl StoreHandle {
     pub(crate) fn get(&self, key: &str) -> Result<Option<Version>, StoreError> {
         let current = self.read(|disk| rows::current(disk, false, key)).map_err(StoreError::of)?;
         Ok(current.filter(|version| version.value().is_some()))
+    }
+
+    /// What a change stored. `None` for a delete, and for a put that is no longer kept anywhere.
+    pub(crate) fn value_of(&self, change: &KeyChange) -> io::Result<Option<Arc<str>>> {
+        if change.deleted || change.value.is_some() {
+            return Ok(change.value.clone());
+        }
+        let versions = self.read(|disk| rows::versions(disk, false, &change.key))?;
+        let same = versions.iter().find(|version| version.uuid == change.uuid);
+        Ok(same.and_then(|version| version.value().cloned()))
     }
 
     pub(crate) fn feed(&self) -> &Feed {

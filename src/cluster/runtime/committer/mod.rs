@@ -82,7 +82,7 @@ pub(crate) struct Committer {
 impl Committer {
     pub(crate) fn new(parts: CommitterParts) -> io::Result<Self> {
         let CommitterParts { config, disk, patience, view, transport, reporter } = parts;
-        let feed = Feed::new(Rng::from_entropy().bits());
+        let feed = Feed::new();
         let (handle, jobs) = StoreHandle::new(disk.reader(), feed, patience);
         let mut committer = Self {
             config,

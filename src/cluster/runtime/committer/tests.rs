@@ -4,6 +4,7 @@ use super::*;
 use crate::cluster::protocol::membership::View;
 use crate::cluster::protocol::replication::{WriteOutcome, WriteRequest, rows};
 use crate::cluster::protocol::uid::Uid;
+use crate::cluster::runtime::net::credentials::Keyring;
 use crate::cluster::runtime::storage::tests::faulty::FaultyVolume;
 use crate::cluster::runtime::storage::tests::new_disk;
 use crate::cluster::runtime::view::ViewPublisher;
@@ -45,7 +46,9 @@ impl Running {
             disk,
             patience,
             view: ViewPublisher::new(view).reader(),
-            transport: Transport::new(None),
+            transport: Transport::new(
+                Keyring::load(Default::default(), "127.0.0.1:1".parse().unwrap()).unwrap(),
+            ),
             reporter: Reporter::new(Arc::new(Discard), false),
         });
         let committer = committer.unwrap();
@@ -57,7 +60,13 @@ impl Running {
 
     fn put(&self, key: &str) -> Result<WriteOutcome, StoreError> {
         let value = Some("1".into());
-        let request = WriteRequest { key: key.into(), value, lease_to: None, forwarded: None };
+        let request = WriteRequest {
+            key: key.into(),
+            value,
+            lease_to: None,
+            forwarded: None,
+            condition: None,
+        };
         self.store.commit(1, move |replica, context| replica.write(context, request))
     }
 
@@ -116,7 +125,13 @@ fn a_failing_disk_is_reported_until_it_heals_and_its_failed_write_is_undone() {
     let failed = running.store.commit(1, move |replica, context| {
         volume.state().sync_failures = 1.0;
         let value = Some("1".into());
-        let request = WriteRequest { key: "failed".into(), value, lease_to: None, forwarded: None };
+        let request = WriteRequest {
+            key: "failed".into(),
+            value,
+            lease_to: None,
+            forwarded: None,
+            condition: None,
+        };
         replica.write(context, request)
     });
     assert!(matches!(failed, Err(StoreError::OutcomeUnknown(_))), "{failed:?}");
@@ -136,8 +151,13 @@ fn a_disk_that_fills_up_costs_deleted_keys_their_older_versions_and_live_keys_no
     let keys: Vec<_> = (0..40).map(|number| format!("deleted{number}")).collect();
     for key in &keys {
         running.put(key).unwrap();
-        let request =
-            WriteRequest { key: key.as_str().into(), value: None, lease_to: None, forwarded: None };
+        let request = WriteRequest {
+            key: key.as_str().into(),
+            value: None,
+            lease_to: None,
+            forwarded: None,
+            condition: None,
+        };
         running.store.commit(0, move |replica, context| replica.write(context, request)).unwrap();
     }
     running.put("before").unwrap();

@@ -1,12 +1,15 @@
-//! Tells the log, hooks and subscribers of a change in a member's status.
+//! Tells the log, hooks and subscribers of what happens to members.
 
 use super::handle::MembershipHandle;
+use crate::base::tags::Tags;
 use crate::cluster::protocol::membership::{MemberInfo, Status};
+use crate::cluster::runtime::events::MemberEvent;
 use crate::detect::{Evidence, Sinks, Verdict, VerdictKind};
-use crate::eventlog::{Event, Importance};
+use crate::eventlog::{Event, Importance, name};
 use crate::os::clock::Stamp;
 
-/// Reports every status change: deaths and returns as verdicts, and the rest as log events.
+/// Reports deaths and returns as verdicts, and every other change as a log event. Subscribers get
+/// both.
 pub(crate) struct Announcer {
     sinks: Sinks,
     membership: MembershipHandle,
@@ -18,34 +21,56 @@ impl Announcer {
     }
 
     /// `before` is `None` for a member that was unknown.
-    pub(crate) fn announce(&self, member: &MemberInfo, before: Option<Status>) {
-        match (before, member.status) {
-            (None, status) if status.is_live() => {
-                self.log(member, Importance::Info, "member_joined")
-            }
-            (None, _) => self.log(member, Importance::Info, "member_known"),
-            (_, Status::Dead) => self.declare(member, VerdictKind::Dead),
-            (_, Status::Left) => self.log(member, Importance::Info, "member_left"),
-            (_, Status::Retired) => self.log(member, Importance::Info, "member_retired"),
-            (Some(Status::Dead), _) => self.declare(member, VerdictKind::Alive),
-            (_, Status::Suspected) => self.log(member, Importance::Warning, "member_suspected"),
-            (_, Status::Alive) => self.log(member, Importance::Info, "member_alive"),
-        }
-        self.membership.notify_subscribers(member);
+    pub(crate) fn status_changed(&self, member: MemberInfo, before: Option<Status>) {
+        let log = |importance, name| self.log(&member, importance, name);
+        let event = match (before, member.status) {
+            (None, status) if status.is_live() => log(Importance::Info, name::MEMBER_JOINED),
+            (None, _) => log(Importance::Info, name::MEMBER_KNOWN),
+            (_, Status::Dead) => self.declare(&member, VerdictKind::Dead),
+            (_, Status::Left) => log(Importance::Info, name::MEMBER_LEFT),
+            (_, Status::Retired) => log(Importance::Info, name::MEMBER_RETIRED),
+            (Some(Status::Dead), _) => self.declare(&member, VerdictKind::Alive),
+            (_, Status::Suspected) => log(Importance::Warning, name::MEMBER_SUSPECTED),
+            (_, Status::Alive) => log(Importance::Info, name::MEMBER_ALIVE),
+        };
+        self.membership.notify_subscribers(&member);
+        self.publish(event);
     }
 
-    fn declare(&self, member: &MemberInfo, kind: VerdictKind) {
-        let peer = member.id.as_str().into();
-        let verdict = Verdict { peer, at: Stamp::now(), kind, evidence: evidence_of(member) };
+    pub(crate) fn restarted(&self, member: MemberInfo) {
+        self.sinks.meter.count_restart();
+        self.publish(self.log(&member, Importance::Info, name::MEMBER_RESTARTED));
+    }
+
+    pub(crate) fn tags_changed(&self, member: MemberInfo, before: Tags) {
+        let event = self.log(&member, Importance::Info, name::MEMBER_TAGS_CHANGED);
+        self.publish(MemberEvent { previous_tags: Some(before), ..event });
+    }
+
+    fn publish(&self, event: MemberEvent) {
+        self.membership.events().publish(event);
+        self.membership.events().flush();
+    }
+
+    fn declare(&self, member: &MemberInfo, kind: VerdictKind) -> MemberEvent {
+        let (peer, tags) = (member.id.as_str().into(), member.tags.clone());
+        let verdict = Verdict { peer, tags, at: Stamp::now(), kind, evidence: evidence_of(member) };
         self.sinks.verdicts.queue(&verdict);
         self.sinks.verdicts.wake();
+        event_of(member, verdict.name(), verdict.at)
     }
 
     /// Logs a change that is no verdict, with the same fields as one.
-    fn log(&self, member: &MemberInfo, importance: Importance, name: &'static str) {
-        let event = Event::now(name).peer(member.id.as_str());
+    fn log(&self, member: &MemberInfo, importance: Importance, name: &'static str) -> MemberEvent {
+        let at = Stamp::now();
+        let event = Event::new(name, at).peer(member.id.as_str()).tags(&member.tags);
         self.sinks.events.emit(importance, evidence_of(member).add_to(event));
+        event_of(member, name, at)
     }
+}
+
+fn event_of(member: &MemberInfo, event: &'static str, at: Stamp) -> MemberEvent {
+    MemberEvent { event, member: member.clone(), previous_tags: None, at }
 }
 
 fn evidence_of(member: &MemberInfo) -> Evidence {
@@ -54,6 +79,7 @@ fn evidence_of(member: &MemberInfo) -> Evidence {
         node_key: member.node_key,
         status: member.status.name(),
         uid: member.uid.map(|uid| uid.to_string()),
+        address: member.address.as_str().into(),
         finding: member.finding.clone(),
     }
 }

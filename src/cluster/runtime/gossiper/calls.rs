@@ -58,7 +58,7 @@ impl GossipCalls {
                 let Some(PeerBody::Membership(reply)) = answer.body else { return None };
                 self.membership.receive(answer.from, Some(address.clone()), reply)
             }
-            Err(CallError::Refused(why)) => {
+            Err(CallError::Refused(why) | CallError::Untrusted(why)) => {
                 let by = address.clone();
                 self.reporter.peer_refused(|| format!("{by} refused us: {why}"));
                 self.membership.ask(move |membership, _| membership.refused(&by, why));

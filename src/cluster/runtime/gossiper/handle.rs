@@ -5,6 +5,7 @@ use crate::base::thread::lock;
 use crate::cluster::protocol::membership::{
     MemberInfo, Membership, MembershipMessage, SenderId, TetherEvent, TetherOwner, View,
 };
+use crate::cluster::runtime::events::MemberEvents;
 use crate::cluster::runtime::storage::wait::DiskWait;
 use crate::cluster::runtime::view::ViewReader;
 use crate::os::clock::Stamp;
@@ -50,14 +51,15 @@ struct GossipShared {
 pub(crate) struct MembershipHandle {
     jobs: Sender<GossipJob>,
     view: ViewReader,
+    events: MemberEvents,
     shared: Arc<GossipShared>,
 }
 
 impl MembershipHandle {
     /// A handle, and the queue that it feeds.
-    pub(super) fn new(view: ViewReader) -> (Self, Receiver<GossipJob>) {
+    pub(super) fn new(view: ViewReader, events: MemberEvents) -> (Self, Receiver<GossipJob>) {
         let (jobs, queue) = bounded(QUEUED_JOBS);
-        (Self { jobs, view, shared: Arc::default() }, queue)
+        (Self { jobs, view, events, shared: Arc::default() }, queue)
     }
 
     pub(crate) fn view(&self) -> Arc<View> {
@@ -115,7 +117,12 @@ impl MembershipHandle {
         changes
     }
 
+    pub(crate) fn events(&self) -> &MemberEvents {
+        &self.events
+    }
+
     pub(crate) fn close_subscriptions(&self) {
+        self.events.close();
         lock(&self.shared.subscribers).clear();
     }
 

@@ -17,6 +17,7 @@ use crate::cluster::protocol::membership::{
     Membership, MembershipOutput, SaveUrgency, Status, TICK, View,
 };
 use crate::cluster::protocol::note::Note;
+use crate::cluster::runtime::events;
 use crate::cluster::runtime::net::transport::Transport;
 use crate::cluster::runtime::reporter::Reporter;
 use crate::cluster::runtime::storage::folder::DataFolder;
@@ -72,23 +73,21 @@ pub(crate) struct Gossiper {
 impl Gossiper {
     /// Takes the first step at once, so that a founder has its cluster before it serves anyone.
     pub(crate) fn new(parts: GossiperParts) -> io::Result<Self> {
-        let (handle, jobs) = MembershipHandle::new(parts.view.reader());
+        let (handle, jobs) = MembershipHandle::new(parts.view.reader(), events::start_feed()?);
+        let counted = handle.events().clone();
+        parts.sinks.meter.add_drop_counter("subscribers", move || counted.missed());
         let saver = MembershipSaver::new(parts.folder, handle.clone(), parts.reporter.clone())?;
         let inbox = handle.clone();
         let mut own_port = OwnPort::new(parts.address);
-        let watchers = Watchers::new(
-            parts.watcher_settings,
-            parts.transport.greeting(None),
-            parts.sinks.events.clone(),
-            move |verdict| {
-                if !verdict.is_refusal() || own_port.is_open() {
-                    inbox.queue_verdict(verdict);
-                }
-            },
-        )?;
+        let watchers = Watchers::new(parts.watcher_settings, &parts.sinks, move |verdict| {
+            if !verdict.is_refusal() || own_port.is_open() {
+                inbox.queue_verdict(verdict);
+            }
+        })?;
         let mut gossiper = Self {
             membership: parts.membership,
             transport: parts.transport.clone(),
+            tethers: HeldTethers::new(parts.transport.clone()),
             calls: GossipCalls::new(handle.clone(), parts.transport, parts.reporter.clone()),
             announcer: Announcer::new(parts.sinks, handle.clone()),
             handle,
@@ -96,7 +95,6 @@ impl Gossiper {
             view: parts.view,
             saver,
             watchers,
-            tethers: HeldTethers::default(),
             reporter: parts.reporter,
             on_stop: parts.on_stop,
         };
@@ -164,15 +162,17 @@ impl Gossiper {
                 MembershipOutput::LookUp(name) => self.calls.look_up(name),
                 MembershipOutput::SendList(address) => self.calls.send_list(address),
                 MembershipOutput::Watch(record) => {
-                    if let Err(error) = self.watchers.watch(&record) {
+                    let cluster = self.membership.sender().cluster;
+                    let greeting =
+                        self.transport.watcher_greeting(cluster, !record.features().watch);
+                    if let Err(error) = self.watchers.watch(&record, greeting) {
                         let text = format!("cannot watch {}: {error}", record.id);
                         self.reporter.note(Note::error("watch_failed", text));
                     }
                 }
                 MembershipOutput::Unwatch(uid) => self.watchers.unwatch(uid),
                 MembershipOutput::Tether { watcher, address, owner } => {
-                    let greeting = self.transport.greeting(Some(owner));
-                    if let Err(error) = self.tethers.hold(watcher, address.clone(), greeting) {
+                    if let Err(error) = self.tethers.hold(watcher, address.clone(), owner) {
                         let text = format!("cannot hold a tether to {address}: {error}");
                         self.reporter.note(Note::error("watch_failed", text));
                     }
@@ -183,7 +183,11 @@ impl Gossiper {
                     self.tethers.release(watcher, goodbye.map(wrap));
                 }
                 MembershipOutput::Changed(member, before) => {
-                    self.announcer.announce(&member, before)
+                    self.announcer.status_changed(member, before)
+                }
+                MembershipOutput::Restarted(member) => self.announcer.restarted(member),
+                MembershipOutput::TagsChanged(member, before) => {
+                    self.announcer.tags_changed(member, before)
                 }
                 MembershipOutput::Note(note) => self.reporter.note(note),
                 MembershipOutput::Stop(failure) => {

@@ -3,7 +3,9 @@
 
 use crate::base::thread::{self, lock};
 use crate::cluster::protocol::envelope::Envelope;
+use crate::cluster::protocol::membership::TetherOwner;
 use crate::cluster::protocol::uid::Uid;
+use crate::cluster::runtime::net::{link::Link, transport::Transport};
 use crate::os::bell::Bell;
 use crate::os::clock::{self, MS, Nanos, SECOND};
 use crate::os::socket;
@@ -11,7 +13,7 @@ use crate::wire::client::Address;
 use crate::wire::message::write_line;
 use std::collections::HashMap;
 use std::io::{self, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -24,7 +26,7 @@ const LONGEST_RETRY: Nanos = 2 * SECOND;
 enum TetherState {
     #[default]
     Connecting,
-    Open(Arc<TcpStream>),
+    Open(Link),
     Released,
 }
 
@@ -36,11 +38,11 @@ struct Tether {
 }
 
 impl Tether {
-    fn keep_open(&self, address: &Address, greeting: &[u8]) {
+    fn keep_open(&self, transport: &Transport, address: &Address, owner: TetherOwner) {
         let mut retry = FIRST_RETRY;
         while !matches!(*lock(&self.state), TetherState::Released) {
             let began = clock::now();
-            let was_open = self.hold_once(address, greeting).is_ok();
+            let was_open = self.hold_once(transport, address, owner).is_ok();
             if was_open && clock::now() > began + LONGEST_RETRY {
                 retry = FIRST_RETRY;
             }
@@ -50,8 +52,14 @@ impl Tether {
     }
 
     /// Connects, and returns when the connection has closed.
-    fn hold_once(&self, address: &Address, greeting: &[u8]) -> io::Result<()> {
-        let stream = Arc::new(address.connect(CONNECT_TIMEOUT)?);
+    fn hold_once(
+        &self,
+        transport: &Transport,
+        address: &Address,
+        owner: TetherOwner,
+    ) -> io::Result<()> {
+        let (mut link, greeting) = transport.open_tether(address, owner, CONNECT_TIMEOUT)?;
+        let stream = link.socket().clone();
         stream.set_read_timeout(None)?;
         // Nothing is written, so only a probe shows that a firewall has forgotten the connection.
         socket::keep_alive(&stream);
@@ -61,9 +69,10 @@ impl Tether {
         }
         // Under the lock, so that no tether is known to its watcher and yet gets no goodbye. A new
         // socket has room for it.
-        (&*stream).write_all(greeting)?;
-        *state = TetherState::Open(stream.clone());
+        link.write_all(&greeting)?;
+        *state = TetherState::Open(link);
         drop(state);
+        // Nothing that the watcher says matters, so it need not be decrypted.
         let _ = io::copy(&mut &*stream, &mut io::sink());
         let _ = stream.shutdown(Shutdown::Both);
         Ok(())
@@ -72,29 +81,37 @@ impl Tether {
     /// It never waits.
     fn release(&self, last_words: &[u8]) {
         let before = std::mem::replace(&mut *lock(&self.state), TetherState::Released);
-        if let TetherState::Open(stream) = before {
-            let _ = socket::write_what_fits(&stream, last_words);
-            let _ = stream.shutdown(Shutdown::Both);
+        if let TetherState::Open(mut link) = before {
+            let sealed = link.seal(last_words).unwrap_or_default();
+            let _ = socket::write_what_fits(link.socket(), &sealed);
+            let _ = link.socket().shutdown(Shutdown::Both);
         }
         self.released.ring();
     }
 }
 
 /// The tethers that this member holds, by watcher. Dropping it closes them.
-#[derive(Default)]
-pub(super) struct HeldTethers(HashMap<Uid, Arc<Tether>>);
+pub(super) struct HeldTethers {
+    transport: Arc<Transport>,
+    held: HashMap<Uid, Arc<Tether>>,
+}
 
 impl HeldTethers {
-    pub(super) fn hold(&mut self, watcher: Uid, to: Address, greeting: Vec<u8>) -> io::Result<()> {
+    pub(super) fn new(transport: Arc<Transport>) -> Self {
+        Self { transport, held: HashMap::new() }
+    }
+
+    pub(super) fn hold(&mut self, watcher: Uid, to: Address, owner: TetherOwner) -> io::Result<()> {
         let tether = Arc::<Tether>::default();
-        self.0.insert(watcher, tether.clone());
-        thread::background("tether", move || tether.keep_open(&to, &greeting)).map(drop)
+        self.held.insert(watcher, tether.clone());
+        let transport = self.transport.clone();
+        thread::background("tether", move || tether.keep_open(&transport, &to, owner)).map(drop)
     }
 
     pub(super) fn release(&mut self, watcher: Uid, goodbye: Option<Envelope>) {
         let mut line = Vec::new();
         goodbye.inspect(|goodbye| write_line(goodbye, &mut line));
-        if let Some(tether) = self.0.remove(&watcher) {
+        if let Some(tether) = self.held.remove(&watcher) {
             tether.release(&line);
         }
     }
@@ -102,6 +119,6 @@ impl HeldTethers {
 
 impl Drop for HeldTethers {
     fn drop(&mut self) {
-        self.0.values().for_each(|tether| tether.release(&[]));
+        self.held.values().for_each(|tether| tether.release(&[]));
     }
 }

@@ -4,7 +4,7 @@ use super::starter::Starter;
 use crate::base::{notifier::Notifier, thread::Delivery};
 use crate::cluster::protocol::membership::{MemberRecord, Observation, WatchReport};
 use crate::cluster::protocol::uid::Uid;
-use crate::detect::{Cause, Settings, Sinks, Verdict, VerdictKind, VerdictSink};
+use crate::detect::{Cause, Meter, Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::eventlog::{Event, Importance, Sink};
 use crate::os::clock::Nanos;
 use crate::pair::{Detector, Target};
@@ -83,9 +83,9 @@ struct RunningWatcher {
 /// The detectors that are running: at most one for each member.
 pub(crate) struct Watchers {
     settings: Option<Settings>,
-    greeting: Vec<u8>,
     verdicts: Arc<Notifier<WatcherVerdict>>,
     log: Arc<dyn Sink>,
+    meter: Arc<Meter>,
     /// Starts detectors from a thread that has kept the node's scheduling class.
     starter: Starter,
     started: u64,
@@ -95,29 +95,32 @@ pub(crate) struct Watchers {
 impl Watchers {
     pub(crate) fn new(
         settings: Option<Settings>,
-        greeting: Vec<u8>,
-        log: Arc<dyn Sink>,
+        sinks: &Sinks,
         on_verdict: impl FnMut(WatcherVerdict) + Send + 'static,
     ) -> io::Result<Self> {
         let delivery = settings.map_or(Delivery::Background, |settings| settings.delivery());
         Ok(Self {
             settings,
-            greeting,
             verdicts: Arc::new(Notifier::start(1024, delivery, on_verdict)?),
-            log: Arc::new(WatcherLog(log)),
+            log: Arc::new(WatcherLog(sinks.events.clone())),
+            meter: sinks.meter.clone(),
             starter: Starter::new()?,
             started: 0,
             running: HashMap::new(),
         })
     }
 
-    pub(crate) fn watch(&mut self, record: &MemberRecord) -> io::Result<()> {
+    pub(crate) fn watch(&mut self, record: &MemberRecord, greeting: Vec<u8>) -> io::Result<()> {
         let Some(settings) = self.settings else { return Ok(()) };
         self.started += 1;
         let MemberRecord { uid, generation, .. } = *record;
         let serial = self.started;
         let verdicts = Arc::new(ToMembership { uid, serial, verdicts: self.verdicts.clone() });
-        let sinks = Sinks { events: self.log.clone(), verdicts: verdicts.clone() };
+        let sinks = Sinks {
+            events: self.log.clone(),
+            verdicts: verdicts.clone(),
+            meter: self.meter.clone(),
+        };
         let mut target = Target::new(&record.id, record.address.clone(), true, &settings);
         // Pings are most of what a member sends, and a member says who it is unasked.
         target.ping = Box::new(|seq, _, out| {
@@ -129,7 +132,7 @@ impl Watchers {
             verdicts.wake();
         }));
         target.answerer = Some(record.uid.to_string());
-        target.greeting = self.greeting.clone();
+        target.greeting = greeting;
         target.resolve_first = false;
         let detector = self.starter.run(move || Detector::start(settings, target, sinks))??;
         self.running.insert(uid, RunningWatcher { serial, generation, detector });

@@ -1,6 +1,7 @@
 //! The calling end of a connection to a peer: one request, and then its answer, for as long as
 //! they keep moving.
 
+use super::link::Link;
 use super::pacer::Pacer;
 use super::progress::Progress;
 use crate::cluster::protocol::envelope::MAX_ENVELOPE;
@@ -9,7 +10,6 @@ use crate::os::clock::{self, MS, Nanos, SECOND};
 use crate::os::socket;
 use crate::wire::framing::{Lines, timed_out};
 use std::io;
-use std::net::TcpStream;
 use std::time::Duration;
 
 /// How often to look at a request that is still leaving: no read wakes for that.
@@ -18,13 +18,13 @@ const WAITING_POLL: Nanos = SECOND;
 
 /// A connection that carries one call at a time.
 pub(super) struct PeerConnection {
-    stream: TcpStream,
+    link: Link,
     pacer: Pacer,
 }
 
 /// A request that the kernel has taken whole. It may not have arrived yet.
 pub(super) struct SentRequest<'a> {
-    stream: &'a TcpStream,
+    link: &'a mut Link,
     bytes: usize,
     timeout: Nanos,
     progress: Progress,
@@ -39,15 +39,16 @@ pub(crate) struct Answer<T> {
 }
 
 impl PeerConnection {
-    pub(super) fn new(stream: TcpStream) -> Self {
-        Self { stream, pacer: Pacer::default() }
+    pub(super) fn new(link: Link) -> Self {
+        Self { link, pacer: Pacer::default() }
     }
 
     /// Whether the peer has neither closed it nor said anything unasked.
     pub(super) fn is_quiet(&self) -> bool {
-        self.stream.set_nonblocking(true).is_ok()
-            && self.stream.peek(&mut [0]).is_err_and(|error| timed_out(&error))
-            && self.stream.set_nonblocking(false).is_ok()
+        let socket = self.link.socket();
+        socket.set_nonblocking(true).is_ok()
+            && socket.peek(&mut [0]).is_err_and(|error| timed_out(&error))
+            && socket.set_nonblocking(false).is_ok()
     }
 
     /// After an error, the request's last byte has not been sent.
@@ -58,8 +59,9 @@ impl PeerConnection {
         waiting: &'a mut dyn FnMut(),
     ) -> io::Result<SentRequest<'a>> {
         let mut progress = Progress::new(clock::now(), timeout);
-        self.pacer.write(&self.stream, request, &mut progress, waiting)?;
-        Ok(SentRequest { stream: &self.stream, bytes: request.len(), timeout, progress, waiting })
+        let sealed = self.link.seal(request)?;
+        self.pacer.write(self.link.socket(), &sealed, &mut progress, waiting)?;
+        Ok(SentRequest { link: &mut self.link, bytes: sealed.len(), timeout, progress, waiting })
     }
 }
 
@@ -83,7 +85,7 @@ impl SentRequest<'_> {
             }
             let wait = if lines.pending().is_empty() {
                 // All that has been read is blank lines, the peer's receipts for the request.
-                let leaving = socket::unacknowledged_bytes(self.stream);
+                let leaving = socket::unacknowledged_bytes(self.link.socket());
                 self.progress.note(now, (self.bytes as u64).saturating_sub(leaving) + read);
                 let poll = if leaving > 0 { LEAVING_POLL } else { WAITING_POLL };
                 self.progress.time_left(now)?.min(poll)
@@ -93,8 +95,8 @@ impl SentRequest<'_> {
                 arriving.time_left(now)?.min(WAITING_POLL)
             };
             (self.waiting)();
-            self.stream.set_read_timeout(Some(Duration::from_nanos(wait)))?;
-            match lines.fill(&mut self.stream) {
+            self.link.socket().set_read_timeout(Some(Duration::from_nanos(wait)))?;
+            match lines.fill(self.link) {
                 Ok(0) => return Err(io::Error::other("the connection closed")),
                 Ok(count) => read += count as u64,
                 Err(error) if timed_out(&error) => {}

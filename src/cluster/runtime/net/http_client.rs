@@ -1,10 +1,11 @@
 //! A small HTTP/1.1 client, for guests' lists and for `fdlab`.
 
 use super::http_framing::{BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse};
+use super::link::Link;
+use super::tls::Trust;
 use crate::os::clock;
 use crate::wire::client::Address;
 use std::io::{self, Write};
-use std::net::TcpStream;
 use std::time::Duration;
 
 const MAX_BODY: usize = 32 * 1024 * 1024;
@@ -16,6 +17,8 @@ pub struct HttpAnswer {
     pub status: u16,
     /// The whole body.
     pub body: Vec<u8>,
+    /// The `ETag` header.
+    pub etag: Option<String>,
 }
 
 /// Calls one server, one request at a time.
@@ -23,24 +26,48 @@ pub struct HttpClient {
     address: Address,
     token: Option<String>,
     timeout: Duration,
-    connection: Option<HttpReader<TcpStream>>,
+    trust: Option<Trust>,
+    connection: Option<HttpReader<Link>>,
 }
 
 impl HttpClient {
     /// It connects at the first request. `token` is sent as a bearer token.
     pub fn new(address: Address, token: Option<String>, timeout: Duration) -> Self {
-        Self { address, token, timeout, connection: None }
+        Self { address, token, timeout, trust: None, connection: None }
+    }
+
+    /// With authorities to trust, it speaks HTTPS.
+    #[must_use]
+    pub fn trusting(self, trust: Option<Trust>) -> Self {
+        Self { trust, ..self }
+    }
+
+    fn connect(&self) -> io::Result<Link> {
+        let socket = self.address.connect(self.timeout)?;
+        let session = self.trust.as_ref().map(|trust| trust.connect(&socket, &self.address));
+        Ok(Link::new(socket, session.transpose()?))
     }
 
     /// Keeps the connection for the next request if it can. It never repeats a request.
     pub fn request(&mut self, method: &str, target: &str, body: &[u8]) -> io::Result<HttpAnswer> {
+        self.request_with(method, target, "", body)
+    }
+
+    /// The same with further `headers`, each of which ends in CRLF.
+    pub fn request_with(
+        &mut self,
+        method: &str,
+        target: &str,
+        headers: &str,
+        body: &[u8],
+    ) -> io::Result<HttpAnswer> {
         // The deadline of the last request tells how long the connection has been idle.
         let recent = |reader: &HttpReader<_>| {
             clock::now() + clock::span(self.timeout) < reader.deadline + 20 * clock::SECOND
         };
         let mut reader = match self.connection.take().filter(recent) {
             Some(reader) => reader,
-            None => HttpReader::new(self.address.connect(self.timeout)?),
+            None => HttpReader::new(self.connect()?),
         };
         let authorization = self
             .token
@@ -49,7 +76,7 @@ impl HttpClient {
         let host = &self.address;
         let length = body.len();
         let head = format!(
-            "{method} {target} HTTP/1.1\r\nHost: {host}\r\n{authorization}\
+            "{method} {target} HTTP/1.1\r\nHost: {host}\r\n{authorization}{headers}\
              Content-Type: application/json\r\nContent-Length: {length}\r\n\r\n"
         );
         reader.stream.write_all(&[head.as_bytes(), body].concat())?;
@@ -64,7 +91,7 @@ impl HttpClient {
     }
 }
 
-fn read_answer(reader: &mut HttpReader<TcpStream>) -> Result<(HttpAnswer, bool), FramingError> {
+fn read_answer(reader: &mut HttpReader<Link>) -> Result<(HttpAnswer, bool), FramingError> {
     loop {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut head = httparse::Response::new(&mut headers);
@@ -84,7 +111,12 @@ fn read_answer(reader: &mut HttpReader<TcpStream>) -> Result<(HttpAnswer, bool),
                 && header.value.eq_ignore_ascii_case(b"close")
         });
         let reusable = head.version == Some(1) && !closes && length != BodyLength::Unstated;
+        let etag = head.headers.iter().find(|header| header.name.eq_ignore_ascii_case("etag"));
+        let etag = etag.map(|header| String::from_utf8_lossy(header.value).into());
         reader.consume(used);
-        return Ok((HttpAnswer { status, body: reader.body(length, MAX_BODY)?.bytes }, reusable));
+        return Ok((
+            HttpAnswer { status, etag, body: reader.body(length, MAX_BODY)?.bytes },
+            reusable,
+        ));
     }
 }

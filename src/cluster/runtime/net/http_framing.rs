@@ -84,6 +84,11 @@ impl<S: Read> HttpReader<S> {
         Self { stream, buffer: vec![0; MAX_HEAD].into(), start: 0, end: 0, deadline: Nanos::MAX }
     }
 
+    /// Gives up the buffer, and whatever is pending in it.
+    pub(crate) fn into_stream(self) -> S {
+        self.stream
+    }
+
     /// Bytes read and not yet consumed.
     pub fn pending(&self) -> &[u8] {
         &self.buffer[self.start..self.end]

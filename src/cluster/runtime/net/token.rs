@@ -1,7 +1,95 @@
-//! Checks a secret that a peer or a client presents.
+//! The secrets that peers and clients present, and where they are read from.
+
+use crate::base::lines;
+use std::path::{Path, PathBuf};
+
+/// All of them must fit in a greeting, even if each byte is escaped.
+const MAX_TOKENS: usize = 3;
+const MAX_TOKEN_BYTES: usize = 1024;
+
+/// Where the tokens of one kind come from.
+#[derive(Clone, Default)]
+pub(crate) enum TokenSource {
+    #[default]
+    None,
+    Fixed(String),
+    /// Read again at each reload.
+    File(PathBuf),
+}
+
+impl TokenSource {
+    pub(crate) fn is_none(&self) -> bool {
+        matches!(self, Self::None)
+    }
+
+    pub(crate) fn load(&self) -> Result<Tokens, String> {
+        match self {
+            Self::None => Ok(Tokens::default()),
+            Self::Fixed(token) if is_fit(token) => Ok(Tokens(vec![token.clone()])),
+            Self::Fixed(_) => Err(format!(
+                "a token must be 1 to {MAX_TOKEN_BYTES} printable ASCII characters, without spaces"
+            )),
+            Self::File(path) => read_file(path).map(Tokens),
+        }
+    }
+}
+
+fn is_fit(token: &str) -> bool {
+    (1..=MAX_TOKEN_BYTES).contains(&token.len())
+        && token.bytes().all(|byte| byte.is_ascii_graphic())
+}
+
+/// No error repeats any of the file's text.
+fn read_file(path: &Path) -> Result<Vec<String>, String> {
+    let name = path.display();
+    let mut tokens = Vec::new();
+    let mut lines_seen = 0;
+    let mut like_a_comment = None;
+    let bad_lines = lines::read(path, |line| {
+        lines_seen += 1;
+        if line.starts_with('#') {
+            like_a_comment = is_fit(line).then(|| line.to_owned());
+        } else if !is_fit(line) {
+            return Err(format!(
+                "a token is one line of printable ASCII without spaces, of at most \
+                 {MAX_TOKEN_BYTES} bytes"
+            ));
+        } else if tokens.len() <= MAX_TOKENS && !tokens.iter().any(|known| known == line) {
+            tokens.push(line.to_owned());
+        }
+        Ok(())
+    });
+    let bad_lines = bad_lines.map_err(|error| format!("cannot read {name}: {error}"))?;
+    // A lone token may start with any character.
+    tokens.extend(like_a_comment.filter(|_| lines_seen == 1));
+    match (bad_lines.first(), tokens.len()) {
+        (Some(bad), _) => Err(bad.replace("skipped: ", "")),
+        (None, 0) => Err(format!("{name} holds no token; it needs one line of printable ASCII")),
+        (None, ..=MAX_TOKENS) => Ok(tokens),
+        (None, _) => Err(format!("{name} holds more than {MAX_TOKENS} tokens")),
+    }
+}
+
+/// The tokens of one kind. Any of them is accepted. With none, none is asked for.
+#[derive(Clone, Default)]
+pub(crate) struct Tokens(Vec<String>);
+
+impl Tokens {
+    pub(crate) fn all(&self) -> &[String] {
+        &self.0
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn contains(&self, given: &str) -> bool {
+        self.0.iter().fold(false, |found, expected| found | same_token(expected, given))
+    }
+}
 
 /// Compares in constant time, so that timing does not show which byte differs.
-pub(crate) fn same_token(expected: &str, given: &str) -> bool {
+fn same_token(expected: &str, given: &str) -> bool {
     let given_bytes = given.bytes().chain(std::iter::repeat(0));
     let differences = expected
         .bytes()
@@ -12,11 +100,33 @@ pub(crate) fn same_token(expected: &str, given: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
     #[test]
     fn only_the_whole_token_matches() {
-        assert!(super::same_token("secret", "secret"));
+        let tokens = Tokens(vec!["other".into(), "secret".into()]);
+        assert!(tokens.contains("secret") && tokens.contains("other"));
         for wrong in ["", "secre", "secret\0", "secrets", "Secret"] {
-            assert!(!super::same_token("secret", wrong), "{wrong:?}");
+            assert!(!tokens.contains(wrong), "{wrong:?}");
         }
+    }
+
+    #[test]
+    fn a_file_has_one_token_a_line_and_may_have_comments() {
+        let path = std::env::temp_dir().join(format!("kvnode-tokens-{}", std::process::id()));
+        let read = |text: &str| {
+            std::fs::write(&path, text).unwrap();
+            read_file(&path).map(|tokens| tokens.join(" "))
+        };
+        assert_eq!(
+            read("\u{feff}# Since May\r\nnew\r\n\r\n#leaked\r\n old \r\nnew").unwrap(),
+            "new old"
+        );
+        assert_eq!(read("#lone\n").unwrap(), "#lone");
+        assert!(
+            read("a\ntop secret\n").is_err_and(|why| why.contains(":2:") && !why.contains("top"))
+        );
+        assert!(read("# none\n").is_err() && read("").is_err() && read("a\nb\nc\nd").is_err());
+        std::fs::remove_file(&path).unwrap();
     }
 }

@@ -1,15 +1,19 @@
 //! Calls to other members: a few kept connections, and threads that come and go with the need.
 
 use super::connection::{Answer, PeerConnection};
+use super::credentials::{Credentials, Keyring, is_about_credentials};
+use super::link::Link;
 use crate::base::text::clip;
 use crate::base::thread::{self, lock};
-use crate::cluster::protocol::envelope::{Envelope, GREETING, PROTOCOL, PeerHello};
+use crate::cluster::protocol::envelope::{Envelope, PeerHello};
 use crate::cluster::protocol::membership::TetherOwner;
+use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{self, Nanos, SECOND};
 use crate::wire::client::Address;
 use crate::wire::message::{Message, write_line};
 use crossbeam_channel::{Receiver, Sender, TrySendError, bounded};
 use std::collections::{HashMap, VecDeque};
+use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -20,15 +24,31 @@ const MAX_CALLS_TO_ONE: usize = 64;
 /// Each kept connection holds a thread at the other end.
 const KEPT_CONNECTIONS: usize = 16;
 const KEPT_FOR: Nanos = 3 * SECOND;
+/// Even a busy connection is replaced, so that a certificate that expires is noticed.
+const CONNECTION_LIFETIME: Nanos = 60 * SECOND;
+const MAX_REFUSALS: usize = 8192;
 const THREAD_IDLE: Duration = Duration::from_secs(3);
 
 /// Why a call has no answer, and so whether the peer can have acted on it.
 pub(crate) enum CallError {
     /// The peer has certainly not acted on it.
     NotSent(String),
+    /// The two do not accept each other's token or certificate.
+    Untrusted(String),
+    /// The peer answered with any other error.
     Refused(String),
     /// The peer may have acted on it.
     NoAnswer(String),
+}
+
+impl CallError {
+    /// For an error of the connection, which is `otherwise` unless TLS refused it.
+    fn of(error: io::Error, otherwise: fn(String) -> Self) -> Self {
+        // The kernel's own refusal, as by a firewall, has a number.
+        let by_tls =
+            error.kind() == io::ErrorKind::PermissionDenied && error.raw_os_error().is_none();
+        if by_tls { Self::Untrusted(error.to_string()) } else { otherwise(error.to_string()) }
+    }
 }
 
 /// Work for one of the threads that make calls.
@@ -37,7 +57,10 @@ type CallTask = Box<dyn FnOnce() + Send>;
 /// A connection that is idle between calls.
 struct KeptConnection {
     address: Address,
+    opened: Nanos,
     idle_since: Nanos,
+    /// Those that it was opened with.
+    credentials: Arc<Credentials>,
     connection: PeerConnection,
 }
 
@@ -52,7 +75,9 @@ pub(crate) struct Traffic {
 /// Makes every call to another member, within limits on the calls open to each and to all. It never
 /// repeats a call.
 pub(crate) struct Transport {
-    token: Option<String>,
+    keyring: Arc<Keyring>,
+    /// Where the latest call ended as `Untrusted`, and why.
+    distrust: Mutex<HashMap<Address, String>>,
     kept: Mutex<VecDeque<KeptConnection>>,
     open: Mutex<HashMap<Address, usize>>,
     /// It has no capacity, so a send succeeds only if a thread is idle.
@@ -78,10 +103,11 @@ impl Drop for OpenCall {
 }
 
 impl Transport {
-    pub(crate) fn new(token: Option<&str>) -> Arc<Self> {
+    pub(crate) fn new(keyring: Arc<Keyring>) -> Arc<Self> {
         let (to_idle_thread, tasks) = bounded(0);
         Arc::new(Self {
-            token: token.map(Into::into),
+            keyring,
+            distrust: Mutex::default(),
             kept: Mutex::default(),
             open: Mutex::default(),
             to_idle_thread,
@@ -92,13 +118,31 @@ impl Transport {
         })
     }
 
-    /// The first line of every connection to a peer.
-    pub(crate) fn greeting(&self, tether: Option<TetherOwner>) -> Vec<u8> {
-        let token = self.token.clone();
-        let hello = PeerHello { kind: GREETING.into(), protocol: PROTOCOL.into(), token, tether };
-        let mut line = Vec::new();
-        write_line(&hello, &mut line);
-        line
+    /// A connection to one of this member's watchers, and the line that must open it.
+    pub(crate) fn open_tether(
+        &self,
+        address: &Address,
+        owner: TetherOwner,
+        timeout: Duration,
+    ) -> io::Result<(Link, Vec<u8>)> {
+        let credentials = self.keyring.current();
+        let hello = PeerHello { tether: Some(owner), ..credentials.hello() };
+        Ok((connect(&credentials, address, timeout)?, hello.to_line()))
+    }
+
+    /// The first line of a watcher's connection, which is never encrypted. Only an older member, which
+    /// `needs_token`, is shown one, and only if other calls would show it in the clear too.
+    pub(crate) fn watcher_greeting(&self, cluster: Option<Uid>, needs_token: bool) -> Vec<u8> {
+        let credentials = self.keyring.current();
+        if needs_token && credentials.tls_for_calls().is_none() {
+            return credentials.hello().to_line();
+        }
+        PeerHello { watcher: Some(cluster.unwrap_or_default()), ..PeerHello::new() }.to_line()
+    }
+
+    /// The addresses at which this member was last found untrusted, and why.
+    pub(crate) fn distrust(&self) -> HashMap<Address, String> {
+        lock(&self.distrust).clone()
     }
 
     pub(crate) fn traffic(&self) -> Traffic {
@@ -163,13 +207,16 @@ impl Transport {
         lock(&self.kept).retain(|kept| now.saturating_sub(kept.idle_since) < KEPT_FOR);
     }
 
-    /// A kept connection that the peer has not closed meanwhile.
-    fn reuse(&self, address: &Address) -> Option<PeerConnection> {
-        let mut kept = lock(&self.kept);
-        let place = kept.iter().rposition(|kept| kept.address == *address)?;
-        let connection = kept.remove(place)?.connection;
-        drop(kept);
-        connection.is_quiet().then_some(connection)
+    /// A kept connection that the peer has not closed meanwhile, and that showed the present
+    /// credentials.
+    fn reuse(&self, address: &Address, credentials: &Arc<Credentials>) -> Option<KeptConnection> {
+        let mut all = lock(&self.kept);
+        let place = all.iter().rposition(|kept| kept.address == *address)?;
+        let kept = all.remove(place)?;
+        drop(all);
+        let is_current = Arc::ptr_eq(&kept.credentials, credentials)
+            && clock::now() < kept.opened + CONNECTION_LIFETIME;
+        (is_current && kept.connection.is_quiet()).then_some(kept)
     }
 
     /// Gives up when nothing has moved for `timeout`, however long the whole call takes.
@@ -191,30 +238,56 @@ impl Transport {
         timeout: Duration,
         waiting: &mut dyn FnMut(),
     ) -> Result<Answer<Envelope>, CallError> {
-        let not_sent = |error: std::io::Error| CallError::NotSent(error.to_string());
-        let (mut connection, mut request) = match self.reuse(address) {
-            Some(connection) => (connection, Vec::new()),
-            None => (
-                PeerConnection::new(address.connect(timeout).map_err(not_sent)?),
-                self.greeting(None),
-            ),
+        let outcome = self.exchange(address, envelope, timeout, waiting);
+        let mut distrust = lock(&self.distrust);
+        match &outcome {
+            Err(CallError::Untrusted(why)) if distrust.len() < MAX_REFUSALS => {
+                distrust.insert(address.clone(), why.clone());
+            }
+            Ok(_) | Err(CallError::NotSent(_)) => _ = distrust.remove(address),
+            Err(_) => {}
+        }
+        outcome
+    }
+
+    fn exchange(
+        &self,
+        address: &Address,
+        envelope: &Envelope,
+        timeout: Duration,
+        waiting: &mut dyn FnMut(),
+    ) -> Result<Answer<Envelope>, CallError> {
+        let not_sent = |error| CallError::of(error, CallError::NotSent);
+        let credentials = self.keyring.current();
+        let mut request = Vec::new();
+        let mut used = match self.reuse(address, &credentials) {
+            Some(kept) => kept,
+            None => {
+                request = credentials.hello().to_line();
+                let link = connect(&credentials, address, timeout).map_err(not_sent)?;
+                let (connection, opened) = (PeerConnection::new(link), clock::now());
+                KeptConnection {
+                    address: address.clone(),
+                    opened,
+                    idle_since: opened,
+                    credentials,
+                    connection,
+                }
+            }
         };
         write_line(envelope, &mut request);
         // The peer acts only on a whole line, and the newline goes last.
-        let call = connection.send(&request, clock::span(timeout), waiting).map_err(not_sent)?;
+        let call =
+            used.connection.send(&request, clock::span(timeout), waiting).map_err(not_sent)?;
         self.sent_bytes.fetch_add(request.len() as u64, Relaxed);
         drop(request);
 
         let Answer { content, sent, received } =
-            call.answer(parse).map_err(|error| CallError::NoAnswer(error.to_string()))?;
+            call.answer(parse).map_err(|error| CallError::of(error, CallError::NoAnswer))?;
         self.received_bytes.fetch_add(received.bytes as u64, Relaxed);
         let envelope = content?;
         let mut kept = lock(&self.kept);
-        kept.push_back(KeptConnection {
-            address: address.clone(),
-            idle_since: clock::now(),
-            connection,
-        });
+        kept.push_back(KeptConnection { idle_since: clock::now(), ..used });
         if kept.len() > KEPT_CONNECTIONS {
             kept.pop_front();
         }
@@ -222,8 +295,17 @@ impl Transport {
     }
 }
 
+fn connect(credentials: &Credentials, address: &Address, timeout: Duration) -> io::Result<Link> {
+    let socket = address.connect(timeout)?;
+    let session = credentials.tls_for_calls().map(|tls| tls.connect(&socket, address));
+    Ok(Link::new(socket, session.transpose()?))
+}
+
 fn parse(line: &[u8]) -> Result<Envelope, CallError> {
     serde_json::from_slice(line).map_err(|_| match Message::parse(line) {
+        Ok(Message::Error { error }) if is_about_credentials(&error) => {
+            CallError::Untrusted(clip(&error, 256).into())
+        }
         Ok(Message::Error { error }) => CallError::Refused(clip(&error, 256).into()),
         _ => CallError::Refused("its answer is not a member's".into()),
     })

@@ -1,7 +1,10 @@
 //! The latest changes, for `GET /watch`. They live in memory, so a restart ends every cursor.
 
 mod prefixes;
+#[cfg(test)]
+mod tests;
 
+use crate::base::cursor::{BadCursor, Cursors};
 use crate::base::thread::lock;
 use crate::cluster::protocol::replication::Update;
 use crate::cluster::protocol::uid::Uid;
@@ -11,14 +14,21 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 pub(crate) const KEPT_CHANGES: usize = 10_000;
+/// The values of the latest changes are kept too, once a reader has asked for values.
+const KEPT_VALUE_BYTES: usize = 32 * 1024 * 1024;
+/// A reader of values gets no more changes at once after this much.
+const PAGE_VALUE_BYTES: usize = 2 * 1024 * 1024;
 
-/// A committed put or delete, without its value.
+/// A committed put or delete.
 #[derive(Clone)]
 pub(crate) struct KeyChange {
     pub key: Arc<str>,
     pub deleted: bool,
     pub uuid: Uid,
     pub timestamp: u64,
+    /// That of a put, for as long as the feed keeps it.
+    pub(super) value: Option<Arc<str>>,
+    value_bytes: usize,
 }
 
 /// The last `KEPT_CHANGES` changes, oldest first, and who wants to hear of the next.
@@ -28,6 +38,10 @@ struct RecentChanges {
     /// How many came before those.
     forgotten: u64,
     prefixes: Prefixes,
+    keeps_values: bool,
+    kept_value_bytes: usize,
+    /// No change before this position has its value.
+    values_from: u64,
     closed: bool,
 }
 
@@ -41,7 +55,20 @@ impl RecentChanges {
             && let Some(oldest) = self.changes.pop_front()
         {
             self.forgotten += 1;
+            self.kept_value_bytes -= oldest.value.map_or(0, |value| value.len());
             self.prefixes.each_of(&oldest.key, |state| state.complete_from = self.forgotten);
+        }
+    }
+
+    fn push(&mut self, mut change: KeyChange) {
+        change.value.take_if(|_| !self.keeps_values);
+        self.kept_value_bytes += change.value.as_ref().map_or(0, |value| value.len());
+        self.changes.push_back(change);
+        self.values_from = self.values_from.max(self.forgotten);
+        while self.kept_value_bytes > KEPT_VALUE_BYTES {
+            let oldest = &mut self.changes[(self.values_from - self.forgotten) as usize];
+            self.kept_value_bytes -= oldest.value.take().map_or(0, |value| value.len());
+            self.values_from += 1;
         }
     }
 }
@@ -49,21 +76,13 @@ impl RecentChanges {
 /// The changes in order of commit, for readers who wait at a cursor. A reader misses none, or is
 /// told that its cursor is too old.
 pub(crate) struct Feed {
-    /// Tells this process's cursors from any other's.
-    epoch: u64,
+    cursors: Cursors,
     recent: Mutex<RecentChanges>,
 }
 
-/// Why the feed cannot resume from a cursor.
-#[derive(Debug, PartialEq)]
-pub(crate) enum BadCursor {
-    Malformed,
-    TooOld,
-}
-
 impl Feed {
-    pub(crate) fn new(epoch: u64) -> Self {
-        Self { epoch, recent: Mutex::default() }
+    pub(crate) fn new() -> Self {
+        Self { cursors: Cursors::new(), recent: Mutex::default() }
     }
 
     pub(super) fn publish(&self, updates: Vec<Update>) {
@@ -72,6 +91,8 @@ impl Feed {
             deleted: version.value().is_none(),
             uuid: version.uuid,
             timestamp: version.time.ms,
+            value: version.value().cloned(),
+            value_bytes: version.value().map_or(0, |value| value.len()),
         }));
     }
 
@@ -89,7 +110,7 @@ impl Feed {
                 }
                 state.quiet_from = after;
             });
-            recent.changes.push_back(change);
+            recent.push(change);
         }
         drop(recent);
         concerned.iter().for_each(|changed| changed.notify_all());
@@ -102,33 +123,32 @@ impl Feed {
         watched.for_each(|state| state.changed.notify_all());
     }
 
-    fn cursor(&self, position: u64) -> String {
-        format!("{:016x}-{position}", self.epoch)
-    }
-
-    fn position(&self, cursor: &str) -> Result<u64, BadCursor> {
-        let (epoch, position) = cursor.split_once('-').ok_or(BadCursor::Malformed)?;
-        match (u64::from_str_radix(epoch, 16), position.parse()) {
-            (Ok(epoch), Ok(position)) if epoch == self.epoch => Ok(position),
-            (Ok(_), Ok(_)) => Err(BadCursor::TooOld),
-            _ => Err(BadCursor::Malformed),
-        }
-    }
-
     pub(crate) fn now(&self) -> String {
-        self.cursor(lock(&self.recent).end())
+        self.cursors.write(lock(&self.recent).end())
     }
 
     /// Follows the changes under `prefix` after `since`, or after now.
     pub(crate) fn watch(&self, prefix: &str, since: Option<&str>) -> Result<Watch<'_>, BadCursor> {
-        let since = since.map(|cursor| self.position(cursor)).transpose()?;
+        let since = since.map(|cursor| self.cursors.read(cursor)).transpose()?;
+        let mut watch = self.watch_from_now(prefix);
+        match since {
+            Some(position) if position > watch.position => return Err(BadCursor::TooOld),
+            Some(position) => watch.position = position,
+            None => {}
+        }
+        Ok(watch)
+    }
+
+    pub(crate) fn watch_from_now(&self, prefix: &str) -> Watch<'_> {
         let mut recent = lock(&self.recent);
         let kept = recent.forgotten..recent.end();
-        let position = since.unwrap_or(kept.end);
-        if position > kept.end {
-            return Err(BadCursor::TooOld);
+        let position = kept.end;
+        Watch {
+            feed: self,
+            prefix: recent.prefixes.enter(prefix, kept),
+            position,
+            page_bytes: usize::MAX,
         }
-        Ok(Watch { feed: self, prefix: recent.prefixes.enter(prefix, kept), position })
     }
 }
 
@@ -137,9 +157,17 @@ pub(crate) struct Watch<'a> {
     feed: &'a Feed,
     prefix: Prefix,
     position: u64,
+    page_bytes: usize,
 }
 
 impl Watch<'_> {
+    /// For a reader that will ask for the value of each change.
+    pub(crate) fn with_values(mut self) -> Self {
+        lock(&self.feed.recent).keeps_values = true;
+        self.page_bytes = PAGE_VALUE_BYTES;
+        self
+    }
+
     /// Waits for the next changes, and returns up to `limit`. `None` if the time ran out; no
     /// changes if the feed is closed, so that none will come.
     pub(crate) fn wait(
@@ -165,7 +193,7 @@ impl Watch<'_> {
 
     /// Where to resume after the changes that `wait` has returned.
     pub(crate) fn cursor(&self) -> String {
-        self.feed.cursor(self.position)
+        self.feed.cursors.write(self.position)
     }
 
     fn advance(
@@ -181,124 +209,24 @@ impl Watch<'_> {
         self.position =
             if nothing_new { recent.end() } else { self.position.max(recent.forgotten) };
         let unseen = recent.changes.range((self.position - recent.forgotten) as usize..);
-        Ok(unseen
-            .inspect(|_| self.position += 1)
-            .filter(|change| change.key.as_bytes().starts_with(&self.prefix))
-            .take(limit)
-            .cloned()
-            .collect())
+        let mut page = Vec::new();
+        let mut bytes = 0;
+        for change in unseen {
+            if page.len() == limit || bytes >= self.page_bytes {
+                break;
+            }
+            self.position += 1;
+            if change.key.as_bytes().starts_with(&self.prefix) {
+                bytes += change.value_bytes;
+                page.push(change.clone());
+            }
+        }
+        Ok(page)
     }
 }
 
 impl Drop for Watch<'_> {
     fn drop(&mut self) {
         lock(&self.feed.recent).prefixes.leave(&self.prefix);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::prefixes::KEPT_PREFIXES;
-    use super::*;
-
-    const LONG: Duration = Duration::from_secs(60);
-
-    fn write(feed: &Feed, key: &str, times: usize) {
-        let uuid = "0".repeat(32).parse().unwrap();
-        let change = KeyChange { key: key.into(), deleted: false, uuid, timestamp: 1 };
-        feed.append(std::iter::repeat_n(change, times));
-    }
-
-    fn poll(watch: &mut Watch, limit: usize) -> Result<Vec<String>, BadCursor> {
-        let changes = watch.wait(limit, Duration::ZERO)?.unwrap_or_default();
-        Ok(changes.iter().map(|change| change.key.to_string()).collect())
-    }
-
-    /// A sleeper holds a second count on its prefix's condition variable.
-    fn await_sleeper(feed: &Feed, prefix: &str) {
-        let (prefix, started) = (Prefix::from(prefix.as_bytes()), Instant::now());
-        while Arc::strong_count(&lock(&feed.recent).prefixes.state(&prefix).changed) < 2 {
-            assert!(started.elapsed() < LONG);
-            std::thread::yield_now();
-        }
-    }
-
-    /// How often the calling thread has gone to sleep.
-    fn sleeps() -> i64 {
-        use nix::sys::resource::{UsageWho, getrusage};
-        getrusage(UsageWho::RUSAGE_THREAD).unwrap().voluntary_context_switches()
-    }
-
-    #[test]
-    fn a_watcher_sleeps_through_other_keys_and_wakes_for_its_own_and_for_the_close() {
-        let feed = Feed::new(1);
-        let mut watch = feed.watch("quiet/", None).unwrap();
-        let started = Instant::now();
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                await_sleeper(&feed, "quiet/");
-                for _ in 0..100 {
-                    write(&feed, "quiet", KEPT_CHANGES / 50);
-                    // Time for a watcher that was woken to fall asleep again, and be counted.
-                    std::thread::sleep(Duration::from_micros(500));
-                }
-                write(&feed, "quiet/k", 1);
-            });
-            let before = sleeps();
-            assert_eq!(&*watch.wait(9, LONG).unwrap().unwrap()[0].key, "quiet/k");
-            assert!(sleeps() - before < 20);
-        });
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                await_sleeper(&feed, "quiet/");
-                feed.close();
-            });
-            assert!(watch.wait(9, LONG).unwrap().unwrap().is_empty());
-        });
-        assert!(started.elapsed() < LONG, "a wait ran out");
-    }
-
-    #[test]
-    fn between_two_polls_only_a_lost_change_under_the_prefix_outdates_the_cursor() {
-        let feed = Feed::new(1);
-        let cursor = feed.watch("a/", None).unwrap().cursor();
-        let resume = |prefix| poll(&mut feed.watch(prefix, Some(&cursor))?, 9);
-        write(&feed, "b/k", 2 * KEPT_CHANGES);
-        assert_eq!(resume("a/"), Ok(vec![]));
-        assert_eq!(resume("b/"), Err(BadCursor::TooOld));
-        write(&feed, "a/k", 1);
-        write(&feed, "b/k", KEPT_CHANGES - 1);
-        assert_eq!(resume("a/").unwrap(), ["a/k"]);
-        write(&feed, "b/k", 1);
-        assert_eq!(resume("a/"), Err(BadCursor::TooOld));
-    }
-
-    #[test]
-    fn a_prefix_is_forgotten_only_when_nobody_watches_it() {
-        let feed = Feed::new(1);
-        let cursor = feed.now();
-        drop(feed.watch("gone/", None));
-        drop(feed.watch("held/", None));
-        let mut held = feed.watch("held/", None).unwrap();
-        drop(feed.watch("held/", None));
-        write(&feed, "k", KEPT_CHANGES + 1);
-        (0..KEPT_PREFIXES).for_each(|number| drop(feed.watch(&number.to_string(), None)));
-        assert_eq!(poll(&mut held, 9), Ok(vec![]));
-        let mut gone = feed.watch("gone/", Some(&cursor)).unwrap();
-        assert_eq!(poll(&mut gone, 9), Err(BadCursor::TooOld));
-    }
-
-    #[test]
-    fn changes_from_before_the_first_watch_come_in_pages() {
-        let feed = Feed::new(1);
-        let cursor = feed.now();
-        ["a1", "b", "a2", "a3", "b"].iter().for_each(|key| write(&feed, key, 1));
-        let mut first = feed.watch("a", Some(&cursor)).unwrap();
-        assert_eq!(poll(&mut first, 2).unwrap(), ["a1", "a2"]);
-        let mut second = feed.watch("a", Some(&first.cursor())).unwrap();
-        assert_eq!(poll(&mut second, 2).unwrap(), ["a3"]);
-        assert_eq!(second.cursor(), feed.now());
-        assert_eq!(feed.watch("a", Some(&feed.cursor(6))).err(), Some(BadCursor::TooOld));
-        assert_eq!(feed.watch("a", Some("1-x")).err(), Some(BadCursor::Malformed));
     }
 }

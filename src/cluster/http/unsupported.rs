@@ -1,6 +1,7 @@
 //! What HTTP, Consul and etcd let a write ask for, and a member does not do. To ignore it would
 //! tell the client that it holds a lock, or that nothing was overwritten.
 
+use super::etag::{IF_MATCH, IF_NONE_MATCH};
 use super::request::{Field, HttpRequest};
 use super::response::{RouteResult, bad_request};
 use super::url;
@@ -25,6 +26,15 @@ impl Demand {
             Self::RecursiveDelete => "a recursive delete",
             Self::Directory => "a directory",
             Self::PartialWrite => "a partial write",
+        }
+    }
+
+    /// What to use in its place.
+    fn advice(self) -> &'static str {
+        match self {
+            Self::Condition => " (a write to /kv/KEY takes If-Match or If-None-Match)",
+            Self::RecursiveDelete => " (use DELETE /kv/?prefix=P)",
+            _ => "",
         }
     }
 }
@@ -53,8 +63,8 @@ const OFF: &[&str] = &["false", "0"];
 
 /// `If-Modified-Since` and `If-Range` are not here: HTTP has a server ignore them on a write.
 const HEADERS: &[Unsupported] = &[
-    always("If-Match", Demand::Condition),
-    always("If-None-Match", Demand::Condition),
+    always(IF_MATCH, Demand::Condition),
+    always(IF_NONE_MATCH, Demand::Condition),
     always("If-Unmodified-Since", Demand::Condition),
     always("Content-Range", Demand::PartialWrite),
     // WebDAV and CalDAV
@@ -87,17 +97,20 @@ const PARAMETERS: &[Unsupported] = &[
     unless("from_key", Demand::RecursiveDelete, OFF),
 ];
 
-/// Refuses with 400: on a 412 a client would read the key and try again, for ever.
-pub(super) fn refuse_unsupported(request: &HttpRequest) -> RouteResult<()> {
+/// Refuses with 400: on a 412 a client would read the key and try again, for ever. `honoured` are the
+/// names that the route itself reads.
+pub(super) fn refuse(request: &HttpRequest, honoured: &[&str]) -> RouteResult<()> {
     let refuse = |kind: &str, rule: &Unsupported, value: &str| {
         let applies = rule.demand != Demand::RecursiveDelete || request.method == "DELETE";
+        let applies = applies && !honoured.contains(&rule.name);
         if !applies || rule.harmless.iter().any(|plain| plain.eq_ignore_ascii_case(value)) {
             return Ok(());
         }
         Err(bad_request(format!(
-            "the {kind} {} asks for {}, which is not supported; nothing was written",
+            "the {kind} {} asks for {}, which is not supported here{}; nothing was written",
             rule.name,
-            rule.demand.describe()
+            rule.demand.describe(),
+            rule.demand.advice()
         )))
     };
     for Field { name, value } in &request.write_headers {

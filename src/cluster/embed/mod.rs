@@ -1,15 +1,22 @@
 //! A member, for programs that embed it.
 
+mod follow;
+
+pub use follow::{Change, Changes, Events, WatchError};
+
 use super::config::MemberConfig;
 use super::protocol::error::StoreError;
 use super::protocol::membership::MemberInfo;
 use super::protocol::replication::{Revision, Update, rows};
 use super::running::RunningMember;
-use crate::detect::Sinks;
+use super::runtime::write_options::WriteOptions;
+use crate::base::tags::Tags;
+use crate::detect::{Meter, Sinks};
 use crate::eventlog::Discard;
 use std::collections::VecDeque;
 use std::net::{SocketAddr, TcpListener};
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 const PAGE_ENTRIES: usize = 256;
@@ -29,9 +36,7 @@ const PAGE_BYTES: usize = 1024 * 1024;
 ///
 /// let second = Member::start(MemberConfig::new(dir.join("2"), "127.0.0.1:0").peers([first.local_addr()]))?;
 /// assert_eq!(changes.recv()?.status, Status::Alive);
-/// while !second.is_ready() {
-///     std::thread::sleep(std::time::Duration::from_millis(10));
-/// }
+/// second.wait_until_ready(std::time::Duration::from_secs(60))?;
 /// assert_eq!(second.get("colour")?.unwrap().value, r#"{"name": "teal"}"#);
 /// # drop((first, second));
 /// # std::fs::remove_dir_all(dir)?;
@@ -40,6 +45,7 @@ const PAGE_BYTES: usize = 1024 * 1024;
 pub struct Member {
     running: RunningMember,
     address: SocketAddr,
+    meter: Arc<Meter>,
 }
 
 /// A key and its value.
@@ -66,9 +72,10 @@ impl Member {
     pub fn start(config: MemberConfig) -> io::Result<Self> {
         let socket = TcpListener::bind(&config.bind)?;
         let address = socket.local_addr()?;
-        let running =
-            RunningMember::start(config, socket, Sinks::without_log(Discard), false, || ())?;
-        Ok(Self { running, address })
+        let sinks = Sinks::without_log(Discard);
+        let meter = sinks.meter.clone();
+        let running = RunningMember::start(config, socket, sinks, false, || ())?;
+        Ok(Self { running, address, meter })
     }
 
     /// The address that it listens on.
@@ -84,6 +91,50 @@ impl Member {
     /// What it is waiting for, or what has ended its service, in words for people.
     pub fn why_not_ready(&self) -> Option<String> {
         self.running.readiness().why_not_ready()
+    }
+
+    /// Waits until it is ready. The error says what it was still waiting for.
+    pub fn wait_until_ready(&self, timeout: Duration) -> io::Result<()> {
+        let started = Instant::now();
+        while let Some(why) = self.why_not_ready() {
+            if !self.running.membership().view().is_running() {
+                return Err(io::Error::other(why));
+            } else if started.elapsed() >= timeout {
+                return Err(io::Error::new(io::ErrorKind::TimedOut, why));
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Ok(())
+    }
+
+    /// Reads its files of tokens and certificates again. If one is bad, all the old ones stay.
+    pub fn reload(&self) -> io::Result<()> {
+        let outcome = self.running.reload();
+        self.meter.note_reload(outcome.is_err());
+        outcome.map(drop)
+    }
+
+    /// Its own entry in [`members`](Self::members), with its node key and its tags.
+    pub fn info(&self) -> MemberInfo {
+        let view = self.running.membership().view();
+        view.member(view.me).expect("a view lists its own node").clone()
+    }
+
+    /// Replaces its tags until it stops, and tells the other members.
+    pub fn set_tags(&self, tags: Tags) -> io::Result<()> {
+        self.running.set_tags(tags)
+    }
+
+    /// Says that the member with this id is gone for good, which frees its leases and its vote. The
+    /// error is `NotFound` for an unknown id, and `InvalidInput` for a member that is alive.
+    pub fn retire(&self, id: &str) -> io::Result<()> {
+        self.running.operator().retire(id)
+    }
+
+    /// Follows what happens to members from now on, restarts and changes of tags included. To miss
+    /// nothing, call this before [`members`](Self::members).
+    pub fn events(&self) -> Events {
+        Events::new(self.running.membership().events().clone())
     }
 
     /// Every member that it knows of, whatever its status, itself included.
@@ -106,7 +157,31 @@ impl Member {
     /// Stores any JSON up to 1 MiB. It is on disk when this returns: here, or at the key's
     /// leaseholder if it has one.
     pub fn set(&self, key: &str, json: &str) -> Result<Revision, StoreError> {
-        let written = self.running.writer().write(key, Some(json), None)?;
+        self.set_with(key, json, WriteOptions::new())
+    }
+
+    /// Like [`set`](Self::set), with a lease or a condition.
+    ///
+    /// ```
+    /// use kvnode::{Member, MemberConfig, StoreError, WriteOptions};
+    /// # let dir = std::env::temp_dir().join(format!("kvnode-doc-with-{}", std::process::id()));
+    /// # let member = Member::start(MemberConfig::new(&dir, "127.0.0.1:0"))?;
+    ///
+    /// let first = member.set_with("count", "0", WriteOptions::new().lease(1).if_absent())?;
+    /// member.set_with("count", "1", WriteOptions::new().if_match(&first))?;
+    /// let stale = member.set_with("count", "1", WriteOptions::new().if_match(&first));
+    /// assert_eq!(stale, Err(StoreError::ConditionFailed));
+    /// # drop(member);
+    /// # std::fs::remove_dir_all(dir)?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn set_with(
+        &self,
+        key: &str,
+        json: &str,
+        options: WriteOptions,
+    ) -> Result<Revision, StoreError> {
+        let written = self.running.writer().write(key, Some(json), options)?;
         let revision = written.and_then(|written| {
             written.updates.first().map(|update| Revision::of(&update.version))
         });
@@ -115,7 +190,29 @@ impl Member {
 
     /// False if the key had no value.
     pub fn delete(&self, key: &str) -> Result<bool, StoreError> {
-        Ok(self.running.writer().write(key, None, None)?.is_some())
+        self.delete_with(key, WriteOptions::new())
+    }
+
+    /// Like [`delete`](Self::delete), with a lease or a condition.
+    pub fn delete_with(&self, key: &str, options: WriteOptions) -> Result<bool, StoreError> {
+        Ok(self.running.writer().write(key, None, options)?.is_some())
+    }
+
+    /// Deletes the keys that this node holds under `prefix`, which may not be empty, and counts them.
+    /// It is not atomic: an error after the first delete is [`StoreError::OutcomeUnknown`].
+    pub fn delete_prefix(&self, prefix: &str) -> Result<u64, StoreError> {
+        self.running.writer().delete_prefix(prefix)
+    }
+
+    /// The node key of the member that a key's writes go through, if it has one.
+    pub fn leaseholder(&self, key: &str) -> Result<Option<u32>, StoreError> {
+        self.running.writer().leaseholder(key)
+    }
+
+    /// Follows the changes under `prefix` from now on, in the order in which they reach this node.
+    /// To miss nothing, call this before [`scan`](Self::scan).
+    pub fn watch(&self, prefix: &str) -> Changes<'_> {
+        Changes::new(self.running.store(), prefix)
     }
 
     /// The entries whose keys start with `prefix`, in order. It reads a page at a time, so it is

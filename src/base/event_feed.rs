@@ -1,0 +1,272 @@
+//! The latest events, for subscribers who each read at their own pace.
+//!
+//! The publisher only fills a queue, and a thread of the feed's own wakes the subscribers. So
+//! neither their number nor their speed can hold up a verdict.
+
+use super::cursor::{BadCursor, Cursors};
+use super::notifier::Notifier;
+use super::thread::{Delivery, lock};
+use crate::os::sched;
+use std::collections::VecDeque;
+use std::io;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::Duration;
+
+/// With more subscribers than this, each lets other threads go first when an event wakes them all.
+const CROWD: usize = 16;
+/// The most events that one wait returns.
+const BATCH: usize = 1000;
+
+/// An event, and its place in the feed.
+pub(crate) struct Numbered<T> {
+    /// How many events have been published up to and including it.
+    pub through: u64,
+    pub event: T,
+}
+
+/// The events that are kept, oldest first, with no gap between them.
+struct RecentEvents<T> {
+    events: VecDeque<Arc<Numbered<T>>>,
+    /// How many came before those.
+    forgotten: u64,
+    closed: bool,
+}
+
+impl<T> RecentEvents<T> {
+    fn end(&self) -> u64 {
+        self.forgotten + self.events.len() as u64
+    }
+}
+
+/// What a feed, its thread and its subscribers share.
+struct FeedState<T> {
+    cursors: Cursors,
+    recent: Mutex<RecentEvents<T>>,
+    changed: Condvar,
+    published: AtomicU64,
+    /// The latest event for which the queue had no room.
+    lost_through: AtomicU64,
+    subscribers: AtomicUsize,
+    missed: AtomicU64,
+}
+
+impl<T> FeedState<T> {
+    fn append(&self, event: Numbered<T>, capacity: usize) {
+        let mut recent = lock(&self.recent);
+        if event.through != recent.end() + 1 {
+            recent.events.clear();
+            recent.forgotten = event.through - 1;
+        } else if recent.events.len() == capacity {
+            recent.events.pop_front();
+            recent.forgotten += 1;
+        }
+        recent.events.push_back(event.into());
+        drop(recent);
+        self.changed.notify_all();
+    }
+
+    /// The earliest position from which nothing is missing.
+    fn complete_from(&self, recent: &RecentEvents<T>) -> u64 {
+        recent.forgotten.max(self.lost_through.load(SeqCst))
+    }
+}
+
+/// Keeps a fixed number of the latest events. A subscriber misses none, or is told that it has.
+pub(crate) struct EventFeed<T> {
+    state: Arc<FeedState<T>>,
+    queue: Notifier<Numbered<T>>,
+}
+
+impl<T: Send + Sync + 'static> EventFeed<T> {
+    /// `observe` sees each event before the subscribers do, on the feed's thread.
+    pub(crate) fn start(
+        capacity: usize,
+        observe: impl Fn(&T) + Send + 'static,
+    ) -> io::Result<Self> {
+        let recent = RecentEvents { events: VecDeque::new(), forgotten: 0, closed: false };
+        let state = Arc::new(FeedState {
+            cursors: Cursors::new(),
+            recent: Mutex::new(recent),
+            changed: Condvar::new(),
+            published: 0.into(),
+            lost_through: 0.into(),
+            subscribers: 0.into(),
+            missed: 0.into(),
+        });
+        let kept = state.clone();
+        let append = move |numbered: Numbered<T>| {
+            observe(&numbered.event);
+            kept.append(numbered, capacity);
+        };
+        Ok(Self { state, queue: Notifier::start(capacity, Delivery::Prompt, append)? })
+    }
+
+    /// Never waits. Calls must not overlap, and `flush` gets them delivered.
+    pub(crate) fn publish(&self, event: T) {
+        let through = self.state.published.fetch_add(1, SeqCst) + 1;
+        if !self.queue.push(Numbered { through, event }) {
+            self.state.lost_through.store(through, SeqCst);
+        }
+    }
+
+    pub(crate) fn flush(&self) {
+        self.queue.flush();
+    }
+
+    /// The position after the latest event.
+    pub(crate) fn position(&self) -> u64 {
+        self.state.published.load(SeqCst)
+    }
+
+    /// Follows the events after a position.
+    pub(crate) fn subscribe(&self, position: u64) -> Subscription<T> {
+        self.state.subscribers.fetch_add(1, SeqCst);
+        Subscription { state: self.state.clone(), position }
+    }
+
+    /// Follows the events after a cursor, if all of those are still kept.
+    pub(crate) fn resume(&self, cursor: &str) -> Result<Subscription<T>, BadCursor> {
+        let position = self.state.cursors.read(cursor)?;
+        let oldest = self.state.complete_from(&lock(&self.state.recent));
+        self.state.missed.fetch_add(oldest.saturating_sub(position), SeqCst);
+        let is_kept = (oldest..=self.position()).contains(&position);
+        is_kept.then(|| self.subscribe(position)).ok_or(BadCursor::TooOld)
+    }
+
+    #[cfg(any(feature = "cluster", test))]
+    /// Ends every wait, now and later.
+    pub(crate) fn close(&self) {
+        lock(&self.state.recent).closed = true;
+        self.state.changed.notify_all();
+    }
+
+    pub(crate) fn subscribers(&self) -> usize {
+        self.state.subscribers.load(SeqCst)
+    }
+
+    /// The events that subscribers asked for when they were no longer kept.
+    pub(crate) fn missed(&self) -> u64 {
+        self.state.missed.load(SeqCst)
+    }
+}
+
+/// Why a subscription has no more events.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum FeedEnd {
+    /// The subscriber fell so far behind that some are forgotten.
+    Gap,
+    Closed,
+}
+
+/// One subscriber's place in a feed.
+pub(crate) struct Subscription<T> {
+    state: Arc<FeedState<T>>,
+    position: u64,
+}
+
+impl<T> Subscription<T> {
+    /// Waits for the next events. There are none if the time ran out.
+    pub(crate) fn wait(&mut self, timeout: Duration) -> Result<Vec<Arc<Numbered<T>>>, FeedEnd> {
+        let state = &*self.state;
+        let nothing_new =
+            |recent: &mut RecentEvents<T>| recent.end() <= self.position && !recent.closed;
+        let waited = state.changed.wait_timeout_while(lock(&state.recent), timeout, nothing_new);
+        let (recent, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        let missed = state.complete_from(&recent).saturating_sub(self.position);
+        if missed > 0 {
+            state.missed.fetch_add(missed, SeqCst);
+            return Err(FeedEnd::Gap);
+        }
+        let seen = (self.position - recent.forgotten) as usize;
+        let events: Vec<_> = recent.events.iter().skip(seen).take(BATCH).cloned().collect();
+        if events.is_empty() && recent.closed {
+            return Err(FeedEnd::Closed);
+        }
+        self.position += events.len() as u64;
+        Ok(events)
+    }
+
+    /// For a thread that serves this subscriber and is about to wait.
+    pub(crate) fn give_way_in_a_crowd(&self) {
+        if self.state.subscribers.load(SeqCst) > CROWD {
+            sched::wake_after_others();
+        }
+    }
+
+    /// Where to resume after all that `wait` has returned.
+    pub(crate) fn cursor(&self) -> String {
+        self.state.cursors.write(self.position)
+    }
+
+    /// Where to resume after one of those events.
+    pub(crate) fn cursor_after(&self, event: &Numbered<T>) -> String {
+        self.state.cursors.write(event.through)
+    }
+}
+
+impl<T> Drop for Subscription<T> {
+    fn drop(&mut self) {
+        self.state.subscribers.fetch_sub(1, SeqCst);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PATIENCE: Duration = Duration::from_secs(60);
+
+    fn read(subscription: &mut Subscription<u64>) -> Result<Vec<u64>, FeedEnd> {
+        Ok(subscription.wait(PATIENCE)?.iter().map(|numbered| numbered.event).collect())
+    }
+
+    #[test]
+    fn a_subscriber_that_keeps_up_has_everything_and_one_that_does_not_is_told() {
+        let feed = EventFeed::start(3, |_| ()).unwrap();
+        let [mut quick, mut slow] = [0, 0].map(|position| feed.subscribe(position));
+        let mut cursors = vec![quick.cursor()];
+        for event in 0..5 {
+            feed.publish(event);
+            feed.flush();
+            assert_eq!(read(&mut quick), Ok(vec![event]));
+            cursors.push(quick.cursor());
+        }
+        assert_eq!(read(&mut slow), Err(FeedEnd::Gap));
+        assert_eq!(feed.missed(), 2);
+        assert_eq!(feed.resume(&cursors[1]).err(), Some(BadCursor::TooOld));
+        assert_eq!(read(&mut feed.resume(&cursors[2]).unwrap()), Ok(vec![2, 3, 4]));
+        assert_eq!(feed.subscribers(), 2);
+        feed.close();
+        assert_eq!(read(&mut quick), Err(FeedEnd::Closed));
+    }
+
+    #[test]
+    fn events_that_overflow_the_queue_are_a_gap_too() {
+        let feed = EventFeed::start(3, |_| ()).unwrap();
+        let mut before = feed.subscribe(0);
+        let held = lock(&feed.state.recent);
+        (0..10).for_each(|event| feed.publish(event));
+        drop(held);
+        feed.flush();
+        assert_eq!(read(&mut before), Err(FeedEnd::Gap));
+
+        let mut after = feed.subscribe(feed.position());
+        let backlog = feed.queue.backlog();
+        while backlog.finished() < backlog.queued() {
+            std::thread::yield_now();
+        }
+        feed.publish(10);
+        feed.flush();
+        assert_eq!(read(&mut after), Ok(vec![10]));
+    }
+
+    #[test]
+    fn a_cursor_from_elsewhere_or_from_the_future_is_refused() {
+        let [feed, other] = [(); 2].map(|()| EventFeed::<u64>::start(3, |_| ()).unwrap());
+        for cursor in [other.subscribe(0).cursor(), feed.subscribe(1).cursor()] {
+            assert_eq!(feed.resume(&cursor).err(), Some(BadCursor::TooOld));
+        }
+        assert_eq!(feed.resume("x").err(), Some(BadCursor::Malformed));
+    }
+}

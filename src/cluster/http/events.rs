@@ -1,0 +1,201 @@
+//! `GET /events`: what happens to members, by long poll or as server-sent events.
+
+use super::long_poll;
+use super::request::HttpRequest;
+use super::response::{Response, RouteResult, bad_cursor};
+use crate::base::budget::FREE_BYTES;
+use crate::base::cursor::BadCursor;
+use crate::base::event_feed::{FeedEnd, Numbered, Subscription};
+use crate::base::tags::TagFilter;
+use crate::cluster::runtime::events::{KEPT_EVENTS, MemberEvent};
+use crate::cluster::runtime::gossiper::MembershipHandle;
+use crate::cluster::runtime::net::link::Link;
+use crate::os::clock::US;
+use crate::wire::serve::ANSWERS;
+use serde_json::{Value, json};
+use std::io::{self, Write};
+use std::net::TcpStream;
+use std::time::{Duration, Instant};
+
+/// The longest that a stream is silent, by which a client can tell a quiet member from a lost one.
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
+
+fn too_old() -> Response {
+    Response::error(
+        410,
+        format!(
+            "the cursor is too old: a node keeps its own last {KEPT_EVENTS} events, until it \
+             restarts. Begin again with /events?members=1"
+        ),
+    )
+}
+
+/// One client's place in the events, and the members that it asks about.
+struct Follower {
+    membership: MembershipHandle,
+    subscription: Subscription<MemberEvent>,
+    filter: TagFilter,
+}
+
+impl Follower {
+    /// The events that concern it, which may be none.
+    fn wait(&mut self, timeout: Duration) -> Result<Vec<Value>, FeedEnd> {
+        self.subscription.give_way_in_a_crowd();
+        let batch = self.subscription.wait(timeout)?;
+        let wanted = batch.iter().filter(|numbered| numbered.event.concerns(&self.filter));
+        Ok(wanted.map(|numbered| self.describe(numbered)).collect())
+    }
+
+    /// The member's entry, and what has happened to it.
+    fn describe(&self, numbered: &Numbered<MemberEvent>) -> Value {
+        let MemberEvent { event, member, previous_tags, at } = &numbered.event;
+        let mut entry = member.to_json();
+        entry["event"] = json!(event);
+        entry["ts_ms"] = json!(at.wall_ms);
+        entry["mono_us"] = json!(at.mono / US);
+        entry["cursor"] = json!(self.subscription.cursor_after(numbered));
+        if let Some(tags) = previous_tags {
+            entry["previous_tags"] = json!(tags);
+        }
+        entry
+    }
+
+    /// Skips to now, and lists the members. The list is read last, so it lacks no skipped event.
+    fn start_afresh(&mut self) -> Value {
+        let events = self.membership.events();
+        self.subscription = events.subscribe(events.position());
+        self.membership.view().list_where(|member| self.filter.matches(&member.tags))
+    }
+}
+
+/// The route that tells of members as they change.
+pub(crate) struct EventRoutes(pub MembershipHandle);
+
+impl EventRoutes {
+    /// It starts from now unless the cursor is good, and says why it is not.
+    fn follow(&self, request: &HttpRequest, since: Option<&str>) -> RouteResult<Start> {
+        let events = self.0.events();
+        let (subscription, gap) = match since.map(|cursor| events.resume(cursor)) {
+            Some(Ok(subscription)) => (subscription, false),
+            Some(Err(BadCursor::Malformed)) => return Err(bad_cursor()),
+            too_old => (events.subscribe(events.position()), too_old.is_some()),
+        };
+        let filter = request.tag_filter()?;
+        let with_members = request.flag("members")? && since.is_none();
+        Ok(Start {
+            follower: Follower { membership: self.0.clone(), subscription, filter },
+            gap,
+            with_members,
+        })
+    }
+
+    pub(super) fn poll(&self, request: &HttpRequest, client: &TcpStream) -> RouteResult {
+        let timeout = long_poll::timeout(request)?;
+        let Start { mut follower, gap, with_members } =
+            self.follow(request, request.since()?.as_deref())?;
+        let mut answer = json!({ "events": [] });
+        if gap {
+            return Err(too_old());
+        } else if with_members {
+            answer["members"] = follower.start_afresh();
+        } else {
+            let found = long_poll::wait(client, timeout, |span| match follower.wait(span) {
+                Ok(events) => Ok(Some(events).filter(|events| !events.is_empty())),
+                Err(FeedEnd::Closed) => Ok(Some(Vec::new())),
+                Err(FeedEnd::Gap) => Err(too_old()),
+            });
+            answer["events"] = found?.unwrap_or_default().into();
+        }
+        answer["cursor"] = follower.subscription.cursor().into();
+        Ok(Response::json(200, &answer))
+    }
+
+    /// `None` unless the request asks for a stream of events.
+    pub(super) fn open_stream(&self, request: &HttpRequest) -> RouteResult<Option<EventStream>> {
+        let is_for_events =
+            request.method == "GET" && request.path.trim_end_matches('/') == "/events";
+        if !is_for_events || !(request.accepts_event_stream || request.flag("stream")?) {
+            return Ok(None);
+        }
+        // A browser that reconnects repeats the first URL, and adds how far it has got since.
+        let since = request.last_event_id.clone().filter(|id| !id.is_empty()).or(request.since()?);
+        let lifetime = request.number("timeout_ms", 0..=long_poll::MAX_TIMEOUT_MS)?;
+        let until = lifetime.map(|ms| Instant::now() + Duration::from_millis(ms));
+        Ok(Some(EventStream { start: self.follow(request, since.as_deref())?, until }))
+    }
+}
+
+/// How a client begins to follow.
+struct Start {
+    follower: Follower,
+    /// Its cursor was too old.
+    gap: bool,
+    /// It has no cursor, and asks for the list of members first.
+    with_members: bool,
+}
+
+/// Server-sent events for one client. The stream ends with its connection.
+pub(super) struct EventStream {
+    start: Start,
+    until: Option<Instant>,
+}
+
+impl EventStream {
+    /// `is_allowed` says whether the client's token still holds.
+    pub(super) fn run(self, link: &mut Link, is_allowed: impl Fn() -> bool) -> io::Result<()> {
+        let Start { mut follower, gap, with_members } = self.start;
+        let mut out = Vec::new();
+        Response::write_event_stream_head(&mut out);
+        if gap || with_members {
+            write_members(&mut follower, if gap { "gap" } else { "members" }, &mut out);
+        } else {
+            write_keepalive(&follower, &mut out);
+        }
+        while is_allowed() {
+            send(link, &mut out)?;
+            let mut span = KEEPALIVE_INTERVAL;
+            if let Some(until) = self.until {
+                span = span.min(until.saturating_duration_since(Instant::now()));
+            }
+            match follower.wait(span) {
+                Ok(events) if !events.is_empty() => {
+                    events.iter().for_each(|event| write_event(event, &mut out));
+                }
+                Ok(_) if span.is_zero() || long_poll::may_have_gone(link.socket()) => break,
+                Ok(_) => write_keepalive(&follower, &mut out),
+                Err(FeedEnd::Gap) => write_members(&mut follower, "gap", &mut out),
+                Err(FeedEnd::Closed) => break,
+            }
+        }
+        Ok(())
+    }
+}
+
+fn send(link: &mut Link, out: &mut Vec<u8>) -> io::Result<()> {
+    let mut room = ANSWERS.claim();
+    if !room.resize(out.len()) {
+        // The client resumes from its last event, and so loses nothing.
+        return Err(io::ErrorKind::OutOfMemory.into());
+    }
+    link.write_all(out)?;
+    out.clear();
+    out.shrink_to(FREE_BYTES);
+    Ok(())
+}
+
+/// JSON holds no line break, so no member's text can start a field of its own.
+fn write_event(event: &Value, out: &mut Vec<u8>) {
+    let [cursor, name] = ["cursor", "event"].map(|key| event[key].as_str().unwrap_or_default());
+    let _ = write!(out, "id: {cursor}\nevent: {name}\ndata: {event}\n\n");
+}
+
+fn write_members(follower: &mut Follower, name: &str, out: &mut Vec<u8>) {
+    let members = follower.start_afresh();
+    let cursor = follower.subscription.cursor();
+    write_event(&json!({ "event": name, "members": members, "cursor": cursor }), out);
+}
+
+/// With no data it is no event, and still moves the client's cursor.
+fn write_keepalive(follower: &Follower, out: &mut Vec<u8>) {
+    let _ = write!(out, "id: {}\n\n", follower.subscription.cursor());
+}

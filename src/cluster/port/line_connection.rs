@@ -1,0 +1,128 @@
+//! One connection of the line protocol: who is calling, and how its lines are read and answered.
+
+use super::admission::{Admission, Permit};
+use crate::cluster::protocol::envelope::PeerHello;
+use crate::cluster::runtime::net::credentials::Credentials;
+use crate::cluster::runtime::net::link::Link;
+use crate::cluster::runtime::net::pacer::Pacer;
+use crate::cluster::runtime::net::progress::Progress;
+use crate::os::clock::{self, MS, Nanos, SECOND};
+use crate::wire::framing::{Lines, timed_out};
+use crate::wire::message::Message;
+use crate::wire::serve::ConnectionClass;
+use std::io::{self, Write};
+use std::sync::Arc;
+
+/// The limit until a connection has shown the cluster token.
+pub(super) const MAX_UNAUTHENTICATED_LINE: usize = 8192;
+/// How long an answer may go without progress.
+const ANSWER_TIMEOUT: Nanos = 10 * SECOND;
+const RECEIPT_INTERVAL: Nanos = 100 * MS;
+
+/// Blank lines that tell a peer that its long message is still arriving. Behind a proxy it has no
+/// other way to know. Every reader of the protocol skips them.
+#[derive(Default)]
+struct Receipts {
+    due: Option<Nanos>,
+}
+
+impl Receipts {
+    fn send_if_due(&mut self, link: &mut Link) -> io::Result<()> {
+        let now = clock::now();
+        if now < *self.due.get_or_insert(now + RECEIPT_INTERVAL) {
+            return Ok(());
+        }
+        self.due = Some(now + RECEIPT_INTERVAL);
+        link.write_all(b"\n")
+    }
+}
+
+/// Who a connection's first line showed to be calling.
+pub(super) enum Caller {
+    /// It may only ping.
+    Anyone,
+    /// A member of this cluster that has shown no token, and so may only ping.
+    Watcher,
+    /// A member, and the credentials that last admitted it.
+    Peer { hello: PeerHello, admitted_by: Arc<Credentials> },
+}
+
+impl Caller {
+    pub(super) fn admit<'a>(&self, admission: &'a Admission) -> Result<Permit<'a>, String> {
+        match self {
+            Self::Anyone => admission.admit_client(),
+            Self::Watcher => admission.admit_watcher(),
+            Self::Peer { .. } => admission.admit_peer(),
+        }
+    }
+}
+
+/// What a connection's thread keeps between lines.
+pub(super) struct LineConnection {
+    pub link: Link,
+    pub caller: Caller,
+    pub class: ConnectionClass,
+    pub reply: Vec<u8>,
+    receipts: Receipts,
+    pacer: Pacer,
+}
+
+impl LineConnection {
+    pub(super) fn new(link: Link) -> Self {
+        Self {
+            link,
+            caller: Caller::Anyone,
+            class: ConnectionClass::default(),
+            reply: Vec::new(),
+            receipts: Receipts::default(),
+            pacer: Pacer::default(),
+        }
+    }
+
+    /// False once the connection has ended.
+    pub(super) fn read_more(&mut self, lines: &mut Lines) -> bool {
+        let is_peer = matches!(self.caller, Caller::Peer { .. });
+        if lines.pending().len() > MAX_UNAUTHENTICATED_LINE {
+            if !self.class.has_left() {
+                self.class.leave_realtime();
+            }
+            if is_peer && self.receipts.send_if_due(&mut self.link).is_err() {
+                return false;
+            }
+        }
+        match lines.fill(&mut self.link) {
+            Ok(1..) => true,
+            // A client may end its last message with the end of the stream; a peer's would be cut short.
+            Ok(0) => !is_peer && !lines.pending().is_empty() && lines.fill(&mut &b"\n"[..]).is_ok(),
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                self.refuse(error.to_string());
+                false
+            }
+            Err(error) => timed_out(&error) && self.may_be_silent(),
+        }
+    }
+
+    /// A watcher's interval may be longer than any idle limit, and a tether never speaks. Keepalive
+    /// finds those that are gone.
+    fn may_be_silent(&self) -> bool {
+        match &self.caller {
+            Caller::Anyone => false,
+            Caller::Peer { hello, .. } if hello.tether.is_some() => true,
+            Caller::Watcher | Caller::Peer { .. } => !self.class.has_left(),
+        }
+    }
+
+    pub(super) fn send_reply(&mut self) -> io::Result<()> {
+        self.receipts = Receipts::default();
+        let mut progress = Progress::new(clock::now(), ANSWER_TIMEOUT);
+        let sealed = self.link.seal(&self.reply)?;
+        self.pacer.write(self.link.socket(), &sealed, &mut progress, &mut || ())?;
+        self.reply.clear();
+        self.reply.shrink_to(16 * 1024);
+        Ok(())
+    }
+
+    pub(super) fn refuse(&mut self, why: String) {
+        self.link.hang_up(&Message::error(why).to_line());
+    }
+}

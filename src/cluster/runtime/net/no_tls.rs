@@ -1,0 +1,76 @@
+//! Stands in for `tls` in a build without it. None of these types can be made.
+
+use super::tls_settings::TlsSettings;
+use crate::wire::client::Address;
+use std::io;
+use std::net::TcpStream;
+use std::path::Path;
+
+const MISSING: &str = "TLS needs a build with the default feature 'tls'";
+
+/// A member's certificate and authorities.
+pub(crate) enum Tls {}
+
+/// The authorities that a client trusts.
+#[derive(Clone)]
+pub enum Trust {}
+
+/// One encrypted connection.
+pub(crate) enum Session {}
+
+/// A caller's handshake that failed.
+pub(crate) struct FailedHandshake {
+    pub error: io::Error,
+    pub by_peer: bool,
+}
+
+impl Tls {
+    pub(crate) fn load(_: &TlsSettings, _: &Address) -> Result<Self, String> {
+        Err(MISSING.into())
+    }
+
+    pub(crate) fn accept(&self, _: &TcpStream) -> Result<Session, FailedHandshake> {
+        match *self {}
+    }
+
+    pub(super) fn connect(&self, _: &TcpStream, _: &Address) -> io::Result<Session> {
+        match *self {}
+    }
+
+    pub(super) fn check_peer(&self, _: &Session) -> Result<(), String> {
+        match *self {}
+    }
+
+    pub(crate) fn expires_s(&self) -> Option<u64> {
+        match *self {}
+    }
+}
+
+impl Trust {
+    /// Always fails.
+    pub fn load(_: &Path) -> Result<Self, String> {
+        Err(MISSING.into())
+    }
+
+    pub(super) fn connect(&self, _: &TcpStream, _: &Address) -> io::Result<Session> {
+        match *self {}
+    }
+}
+
+impl Session {
+    pub(crate) fn is_with_peer(&self) -> bool {
+        match *self {}
+    }
+
+    pub(crate) fn read(&mut self, _: &TcpStream, _: &mut [u8]) -> io::Result<usize> {
+        match *self {}
+    }
+
+    pub(crate) fn seal(&mut self, _: &[u8]) -> io::Result<Vec<u8>> {
+        match *self {}
+    }
+
+    pub(crate) fn farewell(&mut self) -> Vec<u8> {
+        match *self {}
+    }
+}

@@ -1,0 +1,67 @@
+//! Reads certificates and keys from PEM files, however those were saved.
+
+use crate::base::lines;
+use rustls::RootCertStore;
+use rustls::pki_types::pem::{Error, PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+
+const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
+
+/// The file's lines, without whatever an editor has put around them.
+fn text(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    let read =
+        lines::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+    match read {
+        Err(error) => Err(format!("cannot read {}: {error}", path.display())),
+        Ok(length) if length as u64 > MAX_FILE_BYTES => {
+            Err(format!("{} is longer than {MAX_FILE_BYTES} bytes", path.display()))
+        }
+        Ok(_) => {
+            let text = String::from_utf8_lossy(&bytes);
+            Ok(text.lines().map(lines::trim).collect::<Vec<_>>().join("\n"))
+        }
+    }
+}
+
+/// No error repeats any of the file's text, which may be a key's.
+fn damaged(path: &Path) -> String {
+    format!("{} is damaged or cut short: it is not whole PEM", path.display())
+}
+
+/// At least one.
+pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let text = text(path)?;
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
+    match found.map_err(|_| damaged(path))? {
+        none if none.is_empty() => Err(format!(
+            "{} has no BEGIN CERTIFICATE line; convert DER with openssl x509 -inform der",
+            path.display()
+        )),
+        certificates => Ok(certificates),
+    }
+}
+
+pub(super) fn authorities(path: &Path) -> Result<Arc<RootCertStore>, String> {
+    let mut roots = RootCertStore::empty();
+    for (certificate, number) in certificates(path)?.into_iter().zip(1..) {
+        let bad = |error| format!("{}: certificate {number}: {error}", path.display());
+        roots.add(certificate).map_err(bad)?;
+    }
+    Ok(roots.into())
+}
+
+pub(super) fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
+    let text = text(path)?;
+    let name = path.display();
+    if text.contains("BEGIN ENCRYPTED") || text.contains(",ENCRYPTED") {
+        return Err(format!("{name} has a passphrase; take it off with openssl pkey"));
+    }
+    PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|error| match error {
+        Error::NoItemsFound => format!("{name} has no BEGIN PRIVATE KEY line"),
+        _ => damaged(path),
+    })
+}

@@ -1,0 +1,99 @@
+//! A member's flags for tokens and TLS.
+
+use crate::base::cli::{Args, Flag, Result, failed, flag, switch, usage};
+use crate::cluster::runtime::net::credentials::CredentialSources;
+use crate::cluster::runtime::net::token::TokenSource;
+use crate::cluster::{TlsMode, TlsSettings};
+use std::path::PathBuf;
+
+const CLUSTER_TOKEN_FILE: Flag = flag(
+    "cluster_token_file",
+    "FILE",
+    "",
+    "The secrets that peers share, one a line [default: $KVNODE_CLUSTER_TOKEN]",
+);
+const CLIENT_TOKEN_FILE: Flag = flag(
+    "client_token_file",
+    "FILE",
+    "",
+    "The secrets for HTTP clients [default: $KVNODE_CLIENT_TOKEN]",
+);
+const READ_TOKEN_FILE: Flag = flag(
+    "read_token_file",
+    "FILE",
+    "",
+    "The secrets for clients that may only read [default: $KVNODE_READ_TOKEN]",
+);
+pub(super) const INSECURE: Flag = switch("insecure", "Listen beyond loopback without both tokens");
+const TLS_CERT_FILE: Flag =
+    flag("tls_cert_file", "FILE", "", "This member's certificate, in PEM; it turns TLS on");
+const TLS_KEY_FILE: Flag = flag("tls_key_file", "FILE", "", "The certificate's private key");
+const TLS_CA_FILE: Flag =
+    flag("tls_ca_file", "FILE", "", "The authorities that sign members' certificates");
+const TLS_PEER_NAME: Flag = flag(
+    "tls_peer_name",
+    "NAME",
+    "",
+    "A name in every member's certificate, checked in place of its host",
+);
+const TLS_MODE: Flag = flag(
+    "tls_mode",
+    "MODE",
+    "require",
+    "accept, call or require: the steps by which a running cluster turns TLS on",
+);
+
+pub(super) const FLAGS: &[Flag] = &[
+    CLUSTER_TOKEN_FILE,
+    CLIENT_TOKEN_FILE,
+    READ_TOKEN_FILE,
+    INSECURE,
+    TLS_CERT_FILE,
+    TLS_KEY_FILE,
+    TLS_CA_FILE,
+    TLS_PEER_NAME,
+    TLS_MODE,
+];
+
+const TLS_MODES: &[(&str, TlsMode)] =
+    &[("accept", TlsMode::Accept), ("call", TlsMode::Call), ("require", TlsMode::Require)];
+
+/// The file that the flag names, else the environment's variable.
+fn token_source(args: &Args, flag: Flag, variable: &str) -> TokenSource {
+    match (args.text(flag), std::env::var(variable)) {
+        (Some(path), _) => TokenSource::File(path.into()),
+        (None, Ok(token)) if !token.trim().is_empty() => TokenSource::Fixed(token.trim().into()),
+        (None, _) => TokenSource::None,
+    }
+}
+
+/// The token that a client presents: the first in the file that the flag names, else the
+/// environment's.
+pub fn token(args: &Args, flag: Flag, variable: &str) -> Result<Option<String>> {
+    match token_source(args, flag, variable).load() {
+        Ok(tokens) => Ok(tokens.all().first().cloned()),
+        Err(why) if args.has(flag) => failed(format!("{flag}: {why}")),
+        Err(why) => failed(format!("{variable}: {why}")),
+    }
+}
+
+fn tls(args: &Args) -> Result<Option<TlsSettings>> {
+    let files = [TLS_CERT_FILE, TLS_KEY_FILE, TLS_CA_FILE];
+    let mut all = files.into_iter().chain([TLS_PEER_NAME, TLS_MODE]);
+    let Some(given) = all.find(|&flag| args.has(flag)) else { return Ok(None) };
+    let [cert, key, ca] = files.map(|flag| match args.text(flag) {
+        Some(path) => Ok(PathBuf::from(path)),
+        None => usage(format!("{given} needs {flag} too")),
+    });
+    let settings = TlsSettings::new(cert?, key?, ca?).mode(args.choice(TLS_MODE, TLS_MODES)?);
+    Ok(Some(TlsSettings { peer_name: args.optional(TLS_PEER_NAME)?, ..settings }))
+}
+
+pub(super) fn read(args: &Args) -> Result<CredentialSources> {
+    Ok(CredentialSources {
+        cluster_tokens: token_source(args, CLUSTER_TOKEN_FILE, "KVNODE_CLUSTER_TOKEN"),
+        client_tokens: token_source(args, CLIENT_TOKEN_FILE, "KVNODE_CLIENT_TOKEN"),
+        read_tokens: token_source(args, READ_TOKEN_FILE, "KVNODE_READ_TOKEN"),
+        tls: tls(args)?,
+    })
+}

@@ -1,0 +1,91 @@
+//! Tags and guests' own timeouts, also where older members pass the news on.
+
+use crate::world::World;
+use kvnode::internal::base::rng::Rng;
+use kvnode::internal::cluster::protocol::membership::Announcement;
+use kvnode::internal::os::clock::{MS, SECOND};
+use kvnode::{MemberInfo, Status, Tags};
+
+fn tags(value: impl ToString) -> Tags {
+    Tags::new([("role", value.to_string())]).unwrap()
+}
+
+fn entry(world: &mut World, observer: usize, id: &str) -> MemberInfo {
+    let view = world.with_membership(observer, |membership, now| membership.view(now));
+    view.members.iter().find(|member| member.id == id).unwrap().clone()
+}
+
+#[test]
+fn after_any_faults_every_new_member_has_the_last_tags_though_old_ones_drop_them() {
+    const NEW: usize = 3;
+    const SIZE: usize = 6;
+    for seed in crate::seeds(40) {
+        let mut rng = Rng::new(seed);
+        let mut world = World::formed_with(seed, SIZE, |place, node| match place {
+            ..NEW => node.config.tags = tags("first"),
+            _ => node.make_old(),
+        });
+        world.with_store = false;
+        let mut expected = vec![tags("first"); NEW];
+        for step in 0..60 {
+            let [a, b] = [(); 2].map(|()| rng.index(NEW));
+            match rng.below(8) {
+                0..3 => _ = world.cuts.insert((a, b)),
+                3 => world.heal_links(),
+                4 => {
+                    world.start(a);
+                    expected[a] = tags("first");
+                }
+                _ => {
+                    expected[a] = if rng.chance(0.2) { Tags::default() } else { tags(step) };
+                    let set = expected[a].clone();
+                    world.with_membership(a, |it, now| it.set_tags(now, set)).unwrap();
+                }
+            }
+            world.run([1, 300, 2000][rng.index(3)] * MS);
+        }
+        world.heal_links();
+        world.run(30 * SECOND);
+        for (observer, member) in (0..NEW).flat_map(|a| (0..NEW).map(move |b| (a, b))) {
+            let seen = entry(&mut world, observer, &format!("n{member:04}"));
+            assert_eq!(seen.tags, expected[member], "seed {seed}: {observer} of {member}");
+        }
+        assert!(world.all_see(&(0..SIZE).collect::<Vec<_>>(), Status::Alive), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_change_of_tags_raises_no_alarm_and_does_not_slow_a_verdict() {
+    let mut world = World::formed(1, 6);
+    world.with_membership(2, |membership, now| membership.set_tags(now, tags("web"))).unwrap();
+    world.run(10 * MS);
+    assert_eq!(world.changes, []);
+    world.kill(2);
+    world.run(300 * MS);
+    assert!(world.all_see(&[2], Status::Dead));
+    assert_eq!(entry(&mut world, 5, "n0002").tags, tags("web"));
+}
+
+#[test]
+fn a_guest_s_own_timeout_holds_on_every_member_be_it_shorter_or_longer_than_the_cluster_s() {
+    for timeout_ms in [400, 60_000] {
+        let mut world = World::formed(1, 8);
+        let statuses = |world: &mut World| {
+            let mut all: Vec<_> = (0..8).map(|place| entry(world, place, "g").status).collect();
+            all.dedup();
+            all
+        };
+        for beat in 0..5 {
+            let (id, timeout) = ("g".into(), Some(timeout_ms));
+            let said =
+                Announcement { id, tags: tags(beat), timeout_ms: timeout, ..Default::default() };
+            world.with_membership(beat, |it, now| it.receive_announcement(now, said)).unwrap();
+            world.run((timeout_ms - 10) * MS);
+            assert_eq!(statuses(&mut world), [Status::Alive]);
+            assert_eq!(entry(&mut world, 7, "g").tags, tags(beat));
+        }
+        // It is judged at each tick.
+        world.run(120 * MS);
+        assert_eq!(statuses(&mut world), [Status::Dead]);
+    }
+}

@@ -1,0 +1,148 @@
+//! `fdlab members`.
+
+use super::flags::{TIMEOUT_MS, TLS_CA_FILE, TOKEN_FILE, member_endpoint};
+use super::follow::{Follower, Polled};
+use crate::render::output::JSON;
+use crate::render::table::{DataTable, row};
+use crate::trial::member_client::{MemberClient, MemberEndpoint};
+use kvnode::Tags;
+use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result};
+use kvnode::internal::base::cli::{failed, flag, switch, usage};
+use kvnode::internal::base::text::{print, printable, warn};
+use kvnode::internal::cluster::http::url;
+use serde_json::{Map, Value, json};
+use std::io::{self, Write};
+
+const ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:7001", "Any member");
+const TAG: Flag = flag("tag", "NAME=VALUE", "", "Show only those with this tag; may be repeated");
+const WATCH: Flag = switch("watch", "Go on with a line for each event");
+
+pub(crate) static COMMAND: Command = Command {
+    name: "fdlab members",
+    operands: "[VERB ...]",
+    about: "Shows a cluster's members with their tags and causes of death, or changes them.\n  \
+            retire ID...         says that these are gone for good; an ID may be a uid\n  \
+            tag NAME=VALUE...    sets tags of the member at --addr, until it stops\n  \
+            untag NAME...        removes them",
+    groups: &[("Flags", &[ADDR, TAG, WATCH, TIMEOUT_MS, TOKEN_FILE, TLS_CA_FILE, JSON])],
+    example: "fdlab members --addr 10.0.0.1:7001 --tag role=web --watch",
+};
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let words: Vec<_> = args.operands.iter().map(String::as_str).collect();
+    if let Some(flag) = [TAG, WATCH].into_iter().find(|&flag| args.has(flag) && !words.is_empty()) {
+        return usage(format!("{flag} has no effect with {}", words[0]));
+    }
+    let endpoint = member_endpoint(args, ADDR)?;
+    let filter: String = args.all(TAG).map(|tag| format!("tag={}&", url::encode(tag))).collect();
+    let as_json = args.on(JSON)?;
+    match words[..] {
+        [] if args.on(WATCH)? => watch(&endpoint, &filter, as_json),
+        [] => {
+            let members = endpoint.client().json(&format!("/members?{filter}all=1"))?;
+            print(if as_json { members.to_string() } else { table(&members) });
+            Ok(())
+        }
+        ["retire", ref ids @ ..] if !ids.is_empty() => retire(&mut endpoint.client(), ids, as_json),
+        ["tag", ref pairs @ ..] if !pairs.is_empty() => {
+            let set = |pair: &&str| match pair.split_once('=') {
+                Some((name, value)) => Ok((name.into(), value.into())),
+                None => usage(format!("'{pair}' must be NAME=VALUE, like role=web")),
+            };
+            change_tags(&endpoint, pairs.iter().map(set).collect::<Result<_>>()?, as_json)
+        }
+        ["untag", ref names @ ..] if !names.is_empty() => {
+            let removed = names.iter().map(|&name| (name.into(), Value::Null)).collect();
+            change_tags(&endpoint, removed, as_json)
+        }
+        _ => usage("expected retire ID, tag NAME=VALUE or untag NAME; see fdlab members --help"),
+    }
+}
+
+/// An older member gives none.
+fn tags_in(value: &Value) -> String {
+    serde_json::from_value::<Tags>(value.clone()).unwrap_or_default().to_string()
+}
+
+/// Why a member is suspected or dead, and who says so.
+fn grounds(member: &Value) -> Option<String> {
+    let seen_by = member["seen_by"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    Some(format!(
+        "{}, seen by {}",
+        member["cause"].as_str()?,
+        seen_by.collect::<Vec<_>>().join(", ")
+    ))
+}
+
+fn table(members: &Value) -> String {
+    let row = |member: &Value| {
+        let node_key = member["node_key"].as_u64().map(|key| key.to_string());
+        let key = if member["guest"] == true { Some("guest".into()) } else { node_key };
+        let [id, address, status] = ["id", "address", "status"].map(|name| member[name].as_str());
+        row![id, address, status, key, tags_in(&member["tags"]), grounds(member)]
+    };
+    let rows = members.as_array().into_iter().flatten().map(row);
+    DataTable::new(&["id", "address", "status", "node_key", "tags", "cause"], rows).terminal()
+}
+
+fn describe(event: &Value) -> String {
+    let [name, id] = ["event", "id"].map(|key| event[key].as_str().unwrap_or_default());
+    let second = event["ts_ms"].as_u64().unwrap_or(0) / 1000 % 86_400;
+    let time = format!("{:02}:{:02}:{:02}Z", second / 3600, second / 60 % 60, second % 60);
+    let grounds = grounds(event).map_or(String::new(), |grounds| format!("({grounds})"));
+    let words = [&time, name, id, &tags_in(&event["tags"]), &grounds];
+    printable(&words.into_iter().filter(|word| !word.is_empty()).collect::<Vec<_>>().join("  "))
+}
+
+fn watch(endpoint: &MemberEndpoint, filter: &str, as_json: bool) -> Result<()> {
+    let mut follower = Follower::new(endpoint, format!("/events?{filter}members=1&"));
+    loop {
+        let lines = match follower.poll()? {
+            Polled::Start(start) if as_json => {
+                vec![json!({ "event": "members", "members": start["members"] }).to_string()]
+            }
+            Polled::Start(start) => vec![table(&start["members"])],
+            Polled::Next(answer) => {
+                let events = answer["events"].as_array().into_iter().flatten();
+                events
+                    .map(|event| if as_json { event.to_string() } else { describe(event) })
+                    .collect()
+            }
+        };
+        if lines.iter().any(|line| writeln!(io::stdout(), "{line}").is_err()) {
+            return Ok(());
+        }
+    }
+}
+
+/// It goes on past an id that is refused.
+fn retire(client: &mut MemberClient, ids: &[&str], as_json: bool) -> Result<()> {
+    let mut refused = 0;
+    for id in ids {
+        match client.call("POST", "/members/retire", &json!({ "id": id }).to_string()) {
+            Ok(_) if as_json => print(json!({ "retired": id })),
+            Ok(_) => print(format!("Retired {}.", printable(id))),
+            Err(exit) if ids.len() == 1 => return Err(exit),
+            Err(exit) => {
+                warn(exit);
+                refused += 1;
+            }
+        }
+    }
+    if refused == 0 {
+        Ok(())
+    } else {
+        failed(format!("{refused} of {} were not retired", ids.len()))
+    }
+}
+
+fn change_tags(
+    endpoint: &MemberEndpoint,
+    changes: Map<String, Value>,
+    as_json: bool,
+) -> Result<()> {
+    let answer = endpoint.client().call("PATCH", "/tags", &json!(changes).to_string())?;
+    let tags: Value = serde_json::from_slice(&answer).context("the answer is not JSON")?;
+    print(if as_json { tags.to_string() } else { printable(&tags_in(&tags)) });
+    Ok(())
+}
