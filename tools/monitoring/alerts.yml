@@ -125,7 +125,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} could not reload its tokens and certificates."
+          summary: "{{ $labels.instance }} could not reload its tokens, certificates or config file."
           description: It keeps the old ones, but would not start again. See reload_failed in its log.
 
       - alert: KvnodeCertificateExpiring

@@ -46,6 +46,8 @@ pub(crate) static COMMAND: Command = Command {
             crashes         200 rounds of SIGKILL under writes (1 min)\n  \
             partition       five members in network namespaces; needs root, ip and nft (1 min)\n  \
             etcd            PUT and GET beside etcd and Redis; needs them and wrk (2 min)\n  \
+            etcd_tls        PUT and GET beside etcd, both over TLS; also needs openssl (2 min)\n  \
+            subscribers     how soon 1 and 1,000 subscribers hear of a kill (3 min)\n  \
             spread          how soon a write is readable on five members\n  \
             bootstrap       a new member copies 100,000 and 1,000,000 keys (3 min)\n  \
             churn           the file's size under overwrites and deletes (11 min)\n  \
@@ -90,6 +92,10 @@ const BENCHES: &[Benchmark] = &[
     Benchmark { name: "partition", run: cluster::partition::run },
     #[cfg(feature = "cluster")]
     Benchmark { name: "etcd", run: cluster::throughput::run },
+    #[cfg(feature = "cluster")]
+    Benchmark { name: "etcd_tls", run: cluster::throughput::run_with_tls },
+    #[cfg(feature = "cluster")]
+    Benchmark { name: "subscribers", run: cluster::subscribers::run },
     #[cfg(feature = "cluster")]
     Benchmark { name: "spread", run: cluster::replication::spread },
     #[cfg(feature = "cluster")]

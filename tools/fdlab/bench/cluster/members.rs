@@ -1,6 +1,7 @@
 //! A cluster for a benchmark, of our members or of serf agents, watched the same way: through
 //! what each process prints.
 
+use super::certificates::Certificates;
 use super::scenario_members::{ScenarioMembers, StatusReport};
 use crate::model::record::LogRecord;
 use crate::trial::launch::launcher::{Launcher, flag_words};
@@ -9,6 +10,7 @@ use crate::trial::launch::running::Process;
 use crate::trial::launch::wait::wait_for;
 use crate::trial::member_client::MemberEndpoint;
 use kvnode::internal::base::cli::{Context, Exit, Result, failed};
+use kvnode::internal::cluster::runtime::net::tls::Trust;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, Nanos, SECOND, US};
 use kvnode::internal::wire::framing::{Lines, MAX_LINE};
@@ -64,6 +66,8 @@ pub(super) struct KnownAt {
 pub(super) struct BenchCluster {
     /// Our members' extra flags.
     flags: Vec<String>,
+    /// Set if they require TLS.
+    trust: Option<Trust>,
     /// Runs the members in place of ours.
     foreign: Option<ScenarioMembers>,
     folder: PathBuf,
@@ -80,13 +84,30 @@ impl BenchCluster {
             ClusterSystem::Kvnode(flags) => (flags, None),
             ClusterSystem::Serf => (vec![], Some(ScenarioMembers::serf(folder)?)),
         };
-        let mut cluster =
-            Self { flags, foreign, folder: folder.into(), members: Vec::new(), deaths: 0 };
+        let mut cluster = Self {
+            flags,
+            trust: None,
+            foreign,
+            folder: folder.into(),
+            members: Vec::new(),
+            deaths: 0,
+        };
         for _ in 0..size {
             cluster.add()?;
         }
         (0..size).try_for_each(|member| cluster.await_status(member, true).map(drop))?;
         Ok(cluster)
+    }
+
+    /// Our members, with TLS if there are certificates.
+    pub(super) fn start_with(
+        tls: Option<&Certificates>,
+        folder: &Path,
+        size: usize,
+    ) -> Result<Self> {
+        let flags = tls.map(Certificates::member_flags).unwrap_or_default();
+        let trust = tls.map(Certificates::trust).transpose()?;
+        Ok(Self { trust, ..Self::start(ClusterSystem::Kvnode(flags), folder, size)? })
     }
 
     pub(super) fn output(&self, member: usize) -> PathBuf {
@@ -145,7 +166,8 @@ impl BenchCluster {
     }
 
     pub(super) fn endpoint(&self, member: usize) -> MemberEndpoint {
-        MemberEndpoint::local(self.members[member].port.address())
+        let local = MemberEndpoint::local(self.members[member].port.address());
+        MemberEndpoint { trust: self.trust.clone(), ..local }
     }
 
     pub(super) fn await_ready(&self, member: usize) -> Result<()> {

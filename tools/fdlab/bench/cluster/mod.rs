@@ -1,5 +1,6 @@
 //! The benchmarks that need the `member` role.
 
+mod certificates;
 pub(crate) mod churn;
 pub(crate) mod detection;
 mod measure;
@@ -11,4 +12,5 @@ pub(crate) mod replication;
 mod scenario_members;
 pub(crate) mod soak;
 pub(crate) mod stress;
+pub(crate) mod subscribers;
 pub(crate) mod throughput;

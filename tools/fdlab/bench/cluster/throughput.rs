@@ -1,6 +1,7 @@
 //! One member beside etcd, both under wrk, and beside Redis with every write synced.
 
-use super::members::{BenchCluster, ClusterSystem};
+use super::certificates::Certificates;
+use super::members::BenchCluster;
 use crate::bench::results::BenchResults;
 use crate::bench::servers;
 use crate::model::stats::Sorted;
@@ -9,7 +10,6 @@ use crate::trial::launch::ports::ReservedPort;
 use crate::trial::member_client::MemberEndpoint;
 use kvnode::internal::base::cli::{Context, Exit, Result, failed};
 use std::fs;
-use std::net::SocketAddr;
 use std::path::Path;
 use std::process::Command;
 
@@ -45,12 +45,12 @@ struct WrkResult {
     p99_ms: f64,
 }
 
-fn wrk(script: &Path, address: SocketAddr, words: &[&str]) -> Result<WrkResult> {
+fn wrk(script: &Path, url: &str, words: &[&str]) -> Result<WrkResult> {
     let text = output(
         Command::new("wrk")
             .args(["-t1", "-c32", "-d5s", "-s"])
             .arg(script)
-            .arg(format!("http://{address}"))
+            .arg(url)
             .arg("--")
             .args(words),
     )?;
@@ -70,15 +70,34 @@ fn wrk(script: &Path, address: SocketAddr, words: &[&str]) -> Result<WrkResult> 
 }
 
 pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
+    beside_etcd(results, folder, None)?;
+    redis(results, folder)
+}
+
+pub(crate) fn run_with_tls(results: &mut BenchResults, folder: &Path) -> Result<()> {
+    beside_etcd(results, folder, Some(&Certificates::make(&folder.join("certs"))?))
+}
+
+fn claim() -> Result<ReservedPort> {
+    ReservedPort::claim().map_err(Exit::Failed)
+}
+
+/// With `tls`, both servers have the same certificate.
+fn beside_etcd(
+    results: &mut BenchResults,
+    folder: &Path,
+    tls: Option<&Certificates>,
+) -> Result<()> {
     let script = folder.join("load.lua");
     fs::write(&script, format!("local KEYS = {KEYS}{SCRIPT}")).context("the script")?;
-    let claim = || ReservedPort::claim().map_err(Exit::Failed);
     let etcd_port = claim()?;
     let peer_port = claim()?;
-    let redis_port = claim()?;
-    let [clients, peers] =
-        [&etcd_port, &peer_port].map(|port| format!("http://{}", port.address()));
-    let words = flag_words(&[
+    let url = |port: &ReservedPort| {
+        format!("{}://{}", if tls.is_some() { "https" } else { "http" }, port.address())
+    };
+    let clients = url(&etcd_port);
+    let peers = format!("http://{}", peer_port.address());
+    let mut words = flag_words(&[
         ("data-dir", &folder.join("etcd").display()),
         ("listen-client-urls", &clients),
         ("advertise-client-urls", &clients),
@@ -86,14 +105,18 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
         ("initial-advertise-peer-urls", &peers),
         ("initial-cluster", &format!("default={peers}")),
     ]);
-    let etcd = servers::start("etcd", &words, &etcd_port, folder)?;
-    let cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), &folder.join("kvnode"), 1)?;
-    let servers = [("kvnode", cluster.members[0].port.address()), ("etcd", etcd_port.address())];
+    if let Some(Certificates { cert, key, .. }) = tls {
+        words.extend(flag_words(&[("cert-file", &cert.display()), ("key-file", &key.display())]));
+    }
+    let _etcd = servers::start("etcd", &words, &etcd_port, folder)?;
+    let cluster = BenchCluster::start_with(tls, &folder.join("kvnode"), 1)?;
+    let servers = [("kvnode", url(&cluster.members[0].port)), ("etcd", clients)];
 
     // Every key is there before the measurement, so that each GET finds a value.
     let seeded = |n: usize| (format!("k{n:07}"), format!("\"{}\"", "v".repeat(98)));
     cluster.endpoint(0).put_all(&(0..KEYS).map(seeded).collect::<Vec<_>>(), || ())?;
-    let mut client = MemberEndpoint::local(etcd_port.address()).client();
+    let mut client =
+        MemberEndpoint { address: etcd_port.address().into(), ..cluster.endpoint(0) }.client();
     for first in (0..KEYS).step_by(100) {
         let put = |n| serde_json::json!({ "request_put": { "key": seeded(n).0, "value": "dnZ2".repeat(33) + "dg==" } });
         client.call(
@@ -106,8 +129,8 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
 
     for (verb, factor) in [("PUT", 2.0), ("GET", 10.0)] {
         let mut runs = [Vec::new(), Vec::new()];
-        for (place, (name, address)) in servers.iter().enumerate().cycle().take(2 * ROUNDS) {
-            runs[place].push(wrk(&script, *address, &[name, verb])?);
+        for (place, (name, url)) in servers.iter().enumerate().cycle().take(2 * ROUNDS) {
+            runs[place].push(wrk(&script, url, &[name, verb])?);
         }
         let median = |runs: &[WrkResult], figure: fn(&WrkResult) -> f64| {
             runs.iter().map(figure).collect::<Sorted>().median().unwrap_or(0.0)
@@ -119,8 +142,11 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
         results.at_least(&format!("{verb}: kvnode over etcd"), ours / theirs, factor);
         results.at_most(&format!("{verb}: kvnode's p99, against etcd's (ms)"), our_p99, their_p99);
     }
-    drop((etcd, cluster));
+    Ok(())
+}
 
+fn redis(results: &mut BenchResults, folder: &Path) -> Result<()> {
+    let redis_port = claim()?;
     let _redis = servers::redis(&redis_port, folder, true)?;
     let load = format!(
         "-h 127.0.0.1 -p {} -c 32 -n 300000 -r {KEYS} -d 100 -t set,get --csv",
