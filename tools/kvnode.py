@@ -1,0 +1,695 @@
+"""A client for kvnode. Copy this file; it needs Python 3.9 and nothing else.
+
+    client = kvnode.Client(["127.0.0.1:7001", "127.0.0.1:7002"])
+    client.put("home/socks", {"count": 7})
+    print(client.get("home/socks").value)
+
+`Client` and `Guest` talk to the members of a gossip cluster. `Worker` and `subscribe` talk to a
+leader. Times are in seconds. Trouble that is retried in the background goes to the `kvnode` logger.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import http.client
+import json
+import logging
+import random
+import re
+import selectors
+import socket
+import ssl
+import threading
+import time
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+from urllib.parse import quote, urlencode, urlsplit
+
+Json = dict[str, Any]
+T = TypeVar("T")
+
+_log = logging.getLogger("kvnode")
+_RETRY_PAUSE = 0.25
+
+
+class Error(Exception):
+    """Any failure. `status` is the HTTP status, or None if there was no answer."""
+
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Refused(Error):
+    """Nothing was written, and asking again will not help: a bad request, token or certificate."""
+
+
+class Unavailable(Error):
+    """Nothing was written, and it is safe to try again."""
+
+
+class ConditionFailed(Error):
+    """Nothing was written, because the key is not as the condition requires."""
+
+
+class OutcomeUnknown(Error):
+    """The write may have been made, or may be made yet. To repeat it may make it twice."""
+
+
+class _Untrusted(Refused):
+    """One member's certificate is bad, which says nothing of the others."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One version of a key. Pass its `etag` as `if_match` to replace only this version.
+
+    In a watch, `text` is None for a delete, and for a value that is no longer kept because
+    later writes have replaced it.
+    """
+
+    key: str
+    text: str | None
+    etag: str
+    deleted: bool = False
+
+    @property
+    def value(self) -> Any:
+        """The JSON in `text`, decoded."""
+        return None if self.text is None else json.loads(self.text)
+
+
+@dataclass(frozen=True)
+class Snapshot(Generic[T]):
+    """The whole state, which replaces all that a stream has said before.
+
+    `gap` says that it stands in for changes that were missed. `filling` says that a leader has
+    just started, so a live worker may be absent.
+    """
+
+    items: list[T]
+    cursor: str
+    gap: bool = False
+    filling: bool = False
+
+
+class Client:
+    """The store and the membership of a cluster, through any of the given members.
+
+    An address is HOST:PORT or a URL. With `ca_file`, or https://, the client uses TLS and verifies
+    each member's certificate. The first token in `token_file` is read for every request, so it can
+    be rotated. A member that is silent for `timeout` is given up. Threads may share a client.
+    """
+
+    def __init__(
+        self,
+        members: str | Sequence[str],
+        *,
+        token: str | None = None,
+        token_file: str | Path | None = None,
+        ca_file: str | Path | None = None,
+        timeout: float = 10.0,
+    ) -> None:
+        self._members = [members] if isinstance(members, str) else list(members)
+        if not self._members:
+            raise ValueError("name at least one member")
+        for member in self._members:
+            _host_and_port(member)
+            if "://" in member and not member.startswith(("http://", "https://")):
+                raise ValueError(f"{member!r} must be HOST:PORT, or an http or https URL")
+        secure = bool(ca_file) or any(each.startswith("https://") for each in self._members)
+        if secure and any(each.startswith("http://") for each in self._members):
+            raise ValueError("an http:// address cannot be used with TLS; use https://")
+        self._tls = ssl.create_default_context(cafile=ca_file) if secure else None
+        self._token, self._token_file, self._timeout = token, token_file, timeout
+        self._preferred = 0
+
+    def get(self, key: str) -> Entry | None:
+        """Read one member's copy of a key, which may be a moment behind. None if it is absent."""
+
+        def read(member: str) -> Entry | None:
+            try:
+                body, etag = self._send(member, "GET", _key_path(key))
+            except Refused as error:
+                if error.status == 404:
+                    return None
+                raise
+            return Entry(key, body.decode(), etag)
+
+        return self._on_any(read)
+
+    def put(
+        self,
+        key: str,
+        value: Any,
+        *,
+        if_match: str | None = None,
+        if_absent: bool = False,
+        lease: int | None = None,
+    ) -> str:
+        """Store anything that JSON can hold, and return its etag.
+
+        `if_match` and `if_absent` are judged by the key's leaseholder. `lease` gives the key one:
+        it is the `node_key` of a member, and every client must name the same.
+        """
+        path, body = _key_path(key) + _query(lease=lease), _encode(value)
+        headers = _conditions(if_match, if_absent)
+        return self._on_any(lambda member: self._send(member, "PUT", path, body, headers))[1]
+
+    def delete(self, key: str, *, if_match: str | None = None, lease: int | None = None) -> bool:
+        """Delete a key, and return whether it was there. The options are those of `put`."""
+        path, headers = _key_path(key) + _query(lease=lease), _conditions(if_match, False)
+        try:
+            self._on_any(lambda member: self._send(member, "DELETE", path, None, headers))
+        except Refused as error:
+            if error.status == 404:
+                return False
+            raise
+        return True
+
+    def update(
+        self,
+        key: str,
+        change: Callable[[Any], Any],
+        *,
+        default: Any = None,
+        lease: int | None = None,
+    ) -> Any:
+        """Replace a key's value with `change(value)`, losing nobody's write. Return the new value.
+
+        An absent key counts as `default`. While it is certain that nothing was written, this tries
+        again for up to the client's timeout, so `change` may run several times. `OutcomeUnknown`
+        is always raised at once.
+        """
+        deadline, pause = time.monotonic() + self._timeout, 0.002
+        while True:
+            try:
+                old = self.get(key)
+                # A copy of the default, since `change` may alter what it is given.
+                value = change(old.value if old else json.loads(_encode(default)))
+                etag = old.etag if old else None
+                self.put(key, value, if_match=etag, if_absent=old is None, lease=lease)
+                return value
+            except (ConditionFailed, Unavailable):
+                if time.monotonic() >= deadline:
+                    raise
+            # Random, so that rivals do not collide again.
+            time.sleep(random.uniform(0, pause))
+            pause = min(2 * pause, _RETRY_PAUSE)
+
+    def list_prefix(self, prefix: str = "") -> list[Entry]:
+        """Read every key that starts with `prefix`, in order."""
+        return self._on_any(lambda member: self._list(member, prefix))[0]
+
+    def delete_prefix(self, prefix: str) -> int:
+        """Delete the keys that start with `prefix`, and count them. It is not atomic."""
+        return int(self._call("DELETE", "/kv/" + _query(prefix=prefix))["deleted"])
+
+    def watch(
+        self, prefix: str = "", *, since: str | None = None
+    ) -> Generator[Snapshot[Entry] | Entry, None, None]:
+        """Yield a `Snapshot` of the keys under `prefix`, and then each change, for ever.
+
+        It reconnects, resumes and reports gaps as `events` does.
+        """
+        path = "/watch" + _query(prefix=prefix, values=1)
+        return self._follow(
+            lambda member: self._list(member, prefix),
+            lambda answer: [_entry(change) for change in answer["changes"]],
+            path,
+            since,
+        )
+
+    def members(self, *tags: str, include_gone: bool = False) -> list[Json]:
+        """List the alive and suspected members and guests that have all these tags.
+
+        A tag is "role=web", or "role" for any value. `include_gone` adds those that are dead, have
+        left or are retired.
+        """
+        return list(self._call("GET", "/members" + _query(tag=tags, all=int(include_gone))))
+
+    def retire(self, member_id: str) -> None:
+        """Tell the cluster that a member which is down will never return."""
+        self._call("POST", "/members/retire", {"id": member_id})
+
+    def tags(self) -> dict[str, str]:
+        """Read a member's own tags. This needs a client of that member alone."""
+        return self._own_tags("GET", None)
+
+    def set_tags(self, tags: Mapping[str, str]) -> dict[str, str]:
+        """Replace all of that member's tags, and return them."""
+        return self._own_tags("PUT", dict(tags))
+
+    def patch_tags(self, changes: Mapping[str, str | None]) -> dict[str, str]:
+        """Change some of that member's tags, and return them all. None removes a tag."""
+        return self._own_tags("PATCH", dict(changes))
+
+    def events(
+        self, *tags: str, since: str | None = None
+    ) -> Generator[Snapshot[Json] | Json, None, None]:
+        """Yield a `Snapshot` of the members with these tags, and then each event, for ever.
+
+        The snapshot has every status. An event is the member's entry, with `event` and `cursor`.
+        One that gives up a tag is reported a last time, without it. With a cursor as `since`, the
+        first snapshot is left out.
+
+        It waits out any outage, and resumes where it was. If it cannot, as on another member or
+        after a restart, it yields a new snapshot with `gap` set.
+        """
+        path = "/events" + _query(tag=tags)
+
+        def begin(member: str) -> tuple[list[Json], str]:
+            answer = self._ask(member, "GET", path + "&members=1")
+            return answer["members"], answer["cursor"]
+
+        return self._follow(begin, lambda answer: list(answer["events"]), path, since)
+
+    def _own_tags(self, method: str, body: Json | None) -> dict[str, str]:
+        if len(self._members) > 1:
+            raise ValueError("tags belong to one member; use a Client with only its address")
+        return dict(self._call(method, "/tags", body))
+
+    def _list(self, member: str, prefix: str) -> tuple[list[Entry], str]:
+        path = "/kv/" + _query(prefix=prefix, values=1, limit=1000)
+        first = page = self._ask(member, "GET", path)
+        rows = list(page["keys"])
+        while page["cursor"]:
+            page = self._ask(member, "GET", f"{path}&cursor={page['cursor']}")
+            rows += page["keys"]
+        # Only the first page's cursor is older than every row.
+        return [_entry(row) for row in rows], first["watch_cursor"]
+
+    def _follow(
+        self,
+        begin: Callable[[str], tuple[list[T], str]],
+        unpack: Callable[[Json], list[T]],
+        path: str,
+        cursor: str | None,
+    ) -> Generator[Snapshot[T] | T, None, None]:
+        # Half the timeout, so that a quiet member answers well before it would count as lost.
+        path += f"&timeout_ms={min(int(self._timeout * 500), 25_000)}"
+
+        def step(member: str) -> tuple[Sequence[Snapshot[T] | T], str]:
+            if cursor:
+                try:
+                    answer = self._ask(member, "GET", f"{path}&since={quote(cursor)}")
+                    return unpack(answer), answer["cursor"]
+                except Refused as error:
+                    if error.status != 410:
+                        raise
+            # A member that has not joined yet would say that there is nothing and nobody.
+            self._ask(member, "GET", "/ready")
+            items, start = begin(member)
+            return [Snapshot(items, start, gap=bool(cursor))], start
+
+        outage = _Outage("following the cluster")
+        while True:
+            try:
+                news, cursor = self._on_any(step)
+            except Unavailable as error:
+                outage.report(error)
+                time.sleep(_RETRY_PAUSE)
+                continue
+            outage.end()
+            yield from news
+
+    def _call(self, method: str, path: str, body: Json | None = None) -> Any:
+        return self._on_any(lambda member: self._ask(member, method, path, body))
+
+    def _on_any(self, attempt: Callable[[str], T]) -> T:
+        """Try each member in turn, for as long as it is certain that nothing was written."""
+        errors: list[Error] = []
+        first, count = self._preferred, len(self._members)
+        for index in range(first, first + count):
+            try:
+                return attempt(self._members[index % count])
+            except (Unavailable, _Untrusted, OutcomeUnknown) as error:
+                self._preferred = (index + 1) % count
+                if isinstance(error, OutcomeUnknown):
+                    raise
+                errors.append(error)
+        kind = Refused if all(isinstance(error, Refused) for error in errors) else Unavailable
+        raise kind("; ".join(map(str, errors)), errors[-1].status) from errors[-1]
+
+    def _ask(
+        self,
+        member: str,
+        method: str,
+        path: str,
+        body: Json | None = None,
+        timeout: float | None = None,
+    ) -> Any:
+        data = None if body is None else _encode(body)
+        return json.loads(self._send(member, method, path, data, timeout=timeout)[0] or "null")
+
+    def _send(
+        self,
+        member: str,
+        method: str,
+        path: str,
+        body: bytes | None = None,
+        headers: Mapping[str, str] | None = None,
+        timeout: float | None = None,
+    ) -> tuple[bytes, str]:
+        """Make one request of one member, and return the answer's body and etag."""
+        headers = {**(headers or {}), **self._authorization()}
+        (host, port), timeout = _host_and_port(member), timeout or self._timeout
+        # A new connection each time: on a reused one, a member that went away long ago could not
+        # be told from one that took the write and then died.
+        connection = (
+            http.client.HTTPSConnection(host, port, timeout=timeout, context=self._tls)
+            if self._tls
+            else http.client.HTTPConnection(host, port, timeout=timeout)
+        )
+        unanswered = Unavailable if method == "GET" else OutcomeUnknown
+        with contextlib.closing(connection):
+            try:
+                connection.connect()
+            except ssl.SSLCertVerificationError as error:
+                why = error.verify_message
+                raise _Untrusted(f"{member}: its certificate is refused: {why}") from error
+            except OSError as error:
+                raise Unavailable(f"{member}: cannot connect: {error}") from error
+            try:
+                connection.request(method, path, body, headers)
+                response = connection.getresponse()
+                answer = response.read()
+            except (OSError, http.client.HTTPException) as error:
+                raise unanswered(f"{member}: no answer: {error}") from error
+        status = response.status
+        if status < 300:
+            return answer, response.getheader("ETag", "")
+        try:
+            message = f"{member}: {json.loads(answer)['error']}"
+        except (ValueError, LookupError, TypeError):
+            # Only a member's own error promises that nothing was written; a proxy's does not.
+            kind = Refused if status < 500 else unanswered
+            raise kind(f"{member}: HTTP {status} {response.reason}", status) from None
+        if status == 412:
+            raise ConditionFailed(message, status)
+        if status in (500, 503, 507):
+            raise Unavailable(message, status)
+        raise (Refused if status < 500 else unanswered)(message, status)
+
+    def _authorization(self) -> dict[str, str]:
+        token = _first_token(Path(self._token_file)) if self._token_file else self._token
+        if token is None:
+            return {}
+        if not re.fullmatch(r"[!-~]+", token):
+            # http.client would refuse it too, but with the secret in its message.
+            raise Refused("a token must be one word of printable ASCII")
+        return {"Authorization": f"Bearer {token}"}
+
+
+class Guest:
+    """Lists this program among a cluster's members for the length of a `with` block.
+
+    A thread sends the heartbeats. If they stop for `timeout`, the members declare it dead. Entering
+    the block raises an `Error` if the first one fails, and leaving the block says goodbye.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        guest_id: str,
+        tags: Mapping[str, str] | None = None,
+        *,
+        timeout: float = 10.0,
+    ) -> None:
+        self._client, self._id, self._timeout = client, guest_id, timeout
+        self._tags = _checked_tags(tags or {})
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="kvnode guest", daemon=True)
+
+    def __enter__(self) -> Guest:
+        self._beat()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._thread.join()
+        try:
+            self._call("DELETE", "/members/leave", {"id": self._id})
+        except (Error, OSError) as error:
+            _log.warning("guest %s could not leave, and will time out: %s", self._id, error)
+
+    def set_tags(self, tags: Mapping[str, str]) -> None:
+        """Replace all of its tags, from the next heartbeat on."""
+        self._tags = _checked_tags(tags)
+
+    def _run(self) -> None:
+        outage = _Outage(f"guest {self._id}")
+        while not self._stopping.wait(self._timeout / 4):
+            try:
+                self._beat()
+                outage.end()
+            except (Error, OSError) as error:
+                outage.report(error)
+
+    def _beat(self) -> None:
+        terms = {"id": self._id, "tags": self._tags, "timeout_ms": round(self._timeout * 1000)}
+        self._call("POST", "/members/join", terms)
+
+    def _call(self, method: str, path: str, body: Json) -> None:
+        # Short enough to give up on a silent member and still reach the next in time.
+        patience = min(self._timeout / 4, self._client._timeout)
+
+        def attempt(member: str) -> None:
+            try:
+                self._client._ask(member, method, path, body, patience)
+            except OutcomeUnknown as error:
+                # Unlike a write, a heartbeat or a goodbye does no harm if it arrives twice.
+                raise Unavailable(str(error), error.status) from error
+
+        self._client._on_any(attempt)
+
+
+class Worker:
+    """Sends heartbeats to the leader at HOST:PORT for the length of a `with` block.
+
+    A thread sends them, and reconnects for ever. Keep `interval` under a third of the leader's
+    timeout. `generation` must rise with each restart, and is the start time unless it is given.
+    Leaving the block says goodbye, so that the leader raises no alarm.
+    """
+
+    def __init__(
+        self,
+        leader: str,
+        worker_id: str,
+        tags: Mapping[str, str] | None = None,
+        *,
+        interval: float = 1.0,
+        generation: int | None = None,
+    ) -> None:
+        if interval < 0.001:
+            raise ValueError("the interval must be at least 0.001 s")
+        self.generation = time.time_ns() // 1_000_000 if generation is None else generation
+        self._leader, self._interval = _host_and_port(leader), interval
+        self._identity = {"worker_id": worker_id, "generation": self.generation}
+        self._tags = _checked_tags(tags or {})
+        self._patience = max(3 * interval, 2.0)
+        self._outage = _Outage(f"worker {worker_id} of {leader}")
+        self._registered, self._stopping = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._run, name="kvnode worker", daemon=True)
+
+    def __enter__(self) -> Worker:
+        self._waker, self._woken = socket.socketpair()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._waker.close()
+        self._thread.join()
+        self._woken.close()
+
+    def set_tags(self, tags: Mapping[str, str]) -> None:
+        """Replace all of its tags, from the next heartbeat on."""
+        self._tags = _checked_tags(tags)
+
+    def wait_until_registered(self, timeout: float | None = None) -> bool:
+        """Wait for the leader to answer a first heartbeat, and return whether it has."""
+        return self._registered.wait(timeout)
+
+    def _run(self) -> None:
+        with contextlib.ExitStack() as held:
+            answered = time.monotonic()
+            while not self._stopping.is_set():
+                was_answered = False
+                try:
+                    link = _Link(self._leader, self._patience)
+                    # A leader may take a close for a crash, so the old one outlasts the outage.
+                    held.close()
+                    held.callback(link.close)
+                    while not self._stopping.is_set():
+                        due = time.monotonic() + self._interval
+                        self._ping(link)
+                        was_answered, answered = True, time.monotonic()
+                        link.idle(due - answered, self._woken)
+                except (OSError, Error) as error:
+                    # `holds_connection` promises to replace a lost connection at once.
+                    if not was_answered:
+                        self._outage.report(error)
+                        is_recent = time.monotonic() - answered < 1
+                        self._stopping.wait(0.05 if is_recent else min(self._interval, 1))
+            # The held connection stays open meanwhile, and may be broken, so this takes a new one.
+            try:
+                with contextlib.closing(_Link(self._leader, 2.0)) as link:
+                    link.send({"type": "WORKER_LEAVE", **self._identity})
+                    link.receive()
+            except (OSError, Error) as error:
+                self._outage.report(error)
+
+    def _ping(self, link: _Link) -> None:
+        terms = {"hb_interval_ms": round(self._interval * 1000), "holds_connection": True}
+        # Tags go every time, since a leader forgets them with a worker that it declares dead.
+        link.send({"type": "WORKER_PING", **self._identity, **terms, "tags": self._tags})
+        link.receive()
+        self._registered.set()
+        self._outage.end()
+
+
+def subscribe(
+    leader: str, *, since: str | None = None, timeout: float = 15.0
+) -> Generator[Snapshot[Json] | Json, None, None]:
+    """Yield a `Snapshot` of the workers of the leader at HOST:PORT, and then each event, for ever.
+
+    An event has `event`, `worker_id`, `generation`, `tags`, `cause` and `cursor`. With a cursor as
+    `since`, the first snapshot is left out. It waits out any outage, and resumes where it was. If
+    it cannot, it yields a new snapshot with `gap` set. A leader speaks at least every 5 s, and one
+    that is silent for `timeout` is called again.
+    """
+    address, outage = _host_and_port(leader), _Outage(f"subscriber of {leader}")
+    was_accepted = False
+    while True:
+        try:
+            with contextlib.closing(_Link(address, timeout)) as link:
+                link.send({"type": "SUBSCRIBE", **({"since": since} if since else {})})
+                while True:
+                    line = link.receive()
+                    since, was_accepted = line["cursor"], True
+                    outage.end()
+                    if line["type"] == "SUBSCRIBED":
+                        table = line["workers"]
+                        yield Snapshot(table, line["cursor"], line["gap"], line["filling"])
+                    elif line["type"] == "EVENT":
+                        yield line
+        except Refused as error:
+            # At first this means a wrong address or cursor; later, only a busy leader.
+            if not was_accepted:
+                raise
+            outage.report(error)
+        except OSError as error:
+            outage.report(error)
+        time.sleep(_RETRY_PAUSE)
+
+
+class _Link:
+    """A connection that carries one JSON object a line."""
+
+    def __init__(self, address: tuple[str, int], timeout: float) -> None:
+        self._socket = socket.create_connection(address, timeout)
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._lines = self._socket.makefile("rb")
+
+    def send(self, message: Json) -> None:
+        self._socket.sendall(_encode(message) + b"\n")
+
+    def receive(self) -> Json:
+        line = self._lines.readline()
+        if not line.endswith(b"\n"):
+            raise ConnectionError("the leader closed the connection")
+        try:
+            message: Json = json.loads(line)
+            is_error = message["type"] == "ERROR"
+        except (ValueError, LookupError, TypeError):
+            raise Refused(f"this is not a leader's answer: {line[:80]!r}") from None
+        if is_error:
+            raise Refused(message["error"])
+        return message
+
+    def idle(self, seconds: float, woken: socket.socket) -> None:
+        """Sleep, but no longer than until either socket is closed from its other end."""
+        with selectors.DefaultSelector() as selector:
+            selector.register(self._socket, selectors.EVENT_READ)
+            selector.register(woken, selectors.EVENT_READ)
+            selector.select(seconds)
+
+    def close(self) -> None:
+        self._lines.close()
+        self._socket.close()
+
+
+class _Outage:
+    """Logs the start and the end of some trouble, and not every retry between."""
+
+    def __init__(self, subject: str) -> None:
+        self._subject, self._ongoing = subject, False
+
+    def report(self, error: Exception) -> None:
+        if not self._ongoing:
+            _log.warning("%s: %s", self._subject, error)
+        self._ongoing = True
+
+    def end(self) -> None:
+        if self._ongoing:
+            _log.info("%s: working again", self._subject)
+        self._ongoing = False
+
+
+def _host_and_port(address: str) -> tuple[str, int]:
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        if parts.hostname and parts.port and parts.path in ("", "/"):
+            return parts.hostname, parts.port
+    raise ValueError(f"{address!r} must be HOST:PORT, like 127.0.0.1:7001 or [::1]:7001")
+
+
+def _checked_tags(tags: Mapping[str, str]) -> dict[str, str]:
+    """A node refuses a heartbeat with bad tags, which would then look like a death."""
+    for name, value in tags.items():
+        if not re.fullmatch(r"[A-Za-z0-9_./-]{1,64}", name):
+            raise ValueError(f"the tag name {name!r} must be 1 to 64 letters, digits or _-./")
+        if not isinstance(value, str) or re.search(r"[\x00-\x1f\x7f-\x9f]", value):
+            raise ValueError(f"the tag {name} must be a string with no control characters")
+    if len(tags) > 32 or sum(len((name + value).encode()) for name, value in tags.items()) > 512:
+        raise ValueError("there may be 32 tags, with 512 bytes of names and values in all")
+    return dict(tags)
+
+
+def _first_token(path: Path) -> str:
+    """Read the file as a member does: # starts a comment, unless that is the only line."""
+    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    for line in lines:
+        if len(lines) == 1 or not line.startswith("#"):
+            return line
+    raise Refused(f"{path} holds no token")
+
+
+def _key_path(key: str) -> str:
+    if not key:
+        # That path is the listing's.
+        raise ValueError("a key cannot be empty")
+    return "/kv/" + quote(key, safe="")
+
+
+def _query(**parameters: object) -> str:
+    given = {name: value for name, value in parameters.items() if value is not None}
+    return "?" + urlencode(given, doseq=True, quote_via=quote)
+
+
+def _conditions(if_match: str | None, if_absent: bool) -> dict[str, str]:
+    headers = {} if if_match is None else {"If-Match": if_match}
+    return {**headers, "If-None-Match": "*"} if if_absent else headers
+
+
+def _encode(value: object) -> bytes:
+    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False).encode()
+
+
+def _entry(row: Json) -> Entry:
+    return Entry(row["path"], row["text"], f'"{row["uuid"]}"', row.get("deleted", False))
