@@ -13,6 +13,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
+/// The longest that a stream of events is silent, by which a client can tell a quiet node from a
+/// lost one.
+pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
 /// With more subscribers than this, each lets other threads go first when an event wakes them all.
 const CROWD: usize = 16;
 /// The most events that one wait returns.

@@ -3,6 +3,7 @@
 use super::text::clip;
 use serde::de::{Error as _, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::value::RawValue;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
@@ -44,7 +45,7 @@ impl fmt::Display for TagError {
 
 impl std::error::Error for TagError {}
 
-fn check_name(name: &str) -> Result<(), TagError> {
+pub(crate) fn check_name(name: &str) -> Result<(), TagError> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_-./".contains(&byte);
     if (1..=MAX_NAME_BYTES).contains(&name.len()) && name.bytes().all(is_plain) {
         return Ok(());
@@ -98,6 +99,14 @@ impl Tags {
         Self::new(self.iter().chain([(name, value)]))
     }
 
+    /// These tags, with whatever changed from `before` to `after` changed in the same way.
+    #[cfg(feature = "cluster")]
+    pub(crate) fn changed_like(&self, before: &Self, after: &Self) -> Result<Self, TagError> {
+        let is_changed = |name: &str| before.get(name) != after.get(name);
+        let kept = self.iter().filter(|(name, _)| !is_changed(name));
+        Self::new(kept.chain(after.iter().filter(|(name, _)| is_changed(name))))
+    }
+
     /// The value of the tag with this name.
     pub fn get(&self, name: &str) -> Option<&str> {
         self.iter().find(|(known, _)| *known == name).map(|(_, value)| value)
@@ -135,6 +144,47 @@ impl Serialize for Tags {
 impl<'de> Deserialize<'de> for Tags {
     fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
         source.deserialize_map(TagsVisitor)
+    }
+}
+
+/// What a heartbeat has in its field `tags`. Programs could send anything there before it had a
+/// meaning, and their heartbeats must still count.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[serde(untagged)]
+pub enum StatedTags {
+    /// Nothing.
+    #[default]
+    Unstated,
+    /// An object.
+    Stated(Tags),
+    /// Anything else, which is passed over with a warning.
+    Foreign,
+}
+
+impl StatedTags {
+    pub(crate) const FOREIGN_WARNING: &str =
+        "the field tags is ignored unless it is an object of strings";
+
+    pub(crate) fn get(&self) -> Option<&Tags> {
+        if let Self::Stated(tags) = self { Some(tags) } else { None }
+    }
+
+    pub(crate) fn is_none(&self) -> bool {
+        self.get().is_none()
+    }
+}
+
+impl<'de> Deserialize<'de> for StatedTags {
+    fn deserialize<D: Deserializer<'de>>(source: D) -> Result<Self, D::Error> {
+        match <&RawValue>::deserialize(source)?.get() {
+            "null" => Ok(Self::Unstated),
+            json if !json.starts_with('{') => Ok(Self::Foreign),
+            json => serde_json::from_str(json).map(Self::Stated).map_err(|error| {
+                // Its place counts from the start of the field, and would mislead.
+                let why = error.to_string();
+                D::Error::custom(why.rsplit_once(" at line ").map_or(&*why, |(cause, _)| cause))
+            }),
+        }
     }
 }
 

@@ -26,4 +26,4 @@ pub use protocol::replication::Revision;
 pub(crate) use running::RunningMember;
 pub use runtime::events::MemberEvent;
 pub use runtime::net::tls_settings::{TlsMode, TlsSettings};
-pub use runtime::write_options::WriteOptions;
+pub use runtime::writer::WriteOptions;

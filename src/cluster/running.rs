@@ -4,7 +4,7 @@ use super::config::MemberConfig;
 use super::http::access::AccessControl;
 use super::http::metrics::{MetricSources, Metrics};
 use super::http::{events::EventRoutes, kv::KvRoutes, members::MemberRoutes};
-use super::http::{routes::Routes, server::HttpServer};
+use super::http::{routes::Routes, server::HttpServer, tags::TagRoutes};
 use super::port::{LineServer, MemberPort};
 use super::protocol::membership::Membership;
 use super::runtime::committer::{Committer, CommitterParts, Patience, StoreHandle};
@@ -157,6 +157,7 @@ impl RunningMember {
         Routes {
             kv: KvRoutes::new(store.clone(), writer.clone(), view, readiness.clone()),
             members: MemberRoutes(self.operator()),
+            tags: TagRoutes(self.operator()),
             events: EventRoutes(membership.clone()),
             metrics: self.metrics.clone(),
             readiness: readiness.clone(),
@@ -178,8 +179,16 @@ impl RunningMember {
         move |text| metrics.render(text)
     }
 
-    pub(crate) fn set_tags(&self, tags: Tags) -> io::Result<()> {
-        self.operator().ask("", move |membership, now| membership.set_tags(now, tags))
+    /// Leaves the tags that are the same in both as they are now, whoever has set them.
+    pub(crate) fn change_tags(&self, before: Tags, after: Tags) -> io::Result<()> {
+        let change = move |membership: &mut Membership, now| match membership
+            .own_tags()
+            .changed_like(&before, &after)
+        {
+            Ok(tags) => membership.set_tags(now, tags).map(Ok),
+            Err(error) => Ok(Err(error)),
+        };
+        self.operator().ask_about_self(change)?.map_err(io::Error::other)
     }
 
     /// Reads the files of tokens and certificates again. False if there are none.
@@ -225,7 +234,7 @@ impl Drop for RunningMember {
             self.membership.ask(|membership, now| membership.leave(now));
         }
         // Acks go on until the goodbye is out, so that nobody raises an alarm first.
-        self.transport.drain(GOODBYE_TIMEOUT);
+        self.transport.threads.drain(GOODBYE_TIMEOUT);
         self.membership.stop();
         self.store.stop();
         let deadline = Instant::now() + Duration::from_nanos(HUNG_AFTER);

@@ -159,7 +159,19 @@ impl Config {
         })
     }
 
-    pub(crate) fn warning(&self) -> Option<String> {
+    pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {
+        let is_list = |value: &str| value.split(',').skip(1).any(|part| part.contains('='));
+        let lists =
+            self.tags.iter().filter(move |(_, value)| is_list(value)).map(|(name, value)| {
+                format!(
+                    "the tag {name} has the one value '{value}'; repeat {} for each tag",
+                    flags::TAG
+                )
+            });
+        lists.chain(self.timeout_warning())
+    }
+
+    fn timeout_warning(&self) -> Option<String> {
         let Timing { interval_ms, timeout_ms } = self.identity.timing;
         let applies = self.role != Role::Monitored && self.settings.policy == Policy::fixed();
         (applies && timeout_ms < 2 * interval_ms).then(|| {

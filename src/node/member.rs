@@ -153,8 +153,8 @@ impl RunningRole for MemberRole {
         Box::new(self.running.metrics())
     }
 
-    fn set_tags(&self, tags: Tags) -> Result<()> {
-        self.running.set_tags(tags).context("cannot set the tags")
+    fn change_tags(&self, before: Tags, after: Tags) -> Result<()> {
+        self.running.change_tags(before, after).context("cannot set the tags")
     }
 
     fn reload_credentials(&self) -> io::Result<bool> {

@@ -68,7 +68,7 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
     stderr::drop_warnings_when_blocked();
     signal::install().context("cannot handle signals")?;
     process::raise_descriptor_limit();
-    scope::warnings(&args, config.role).into_iter().chain(config.warning()).for_each(warn);
+    scope::warnings(&args, config.role).into_iter().chain(config.warnings()).for_each(warn);
 
     let socket = bind(config.listen.as_ref(), flags::PORT, flags::BIND)?;
     let metrics_socket = bind(config.metrics.as_ref(), flags::METRICS_PORT, flags::METRICS_BIND)?;

@@ -14,7 +14,7 @@ pub(super) struct Reloader<'a> {
     pub words: &'a [OsString],
     /// As the node started with them.
     pub args: &'a Args,
-    /// As the flags last gave them. Tags that a client has set since stay until these change.
+    /// As the flags last gave them.
     pub tags: Tags,
     pub log: &'a Log,
     pub meter: &'a Meter,
@@ -49,7 +49,7 @@ impl Reloader<'_> {
             self.log.emit(Importance::Warning, Event::now("restart_needed").notice(text));
         }
         if tags != self.tags {
-            role.set_tags(tags.clone())?;
+            role.change_tags(self.tags.clone(), tags.clone())?;
             self.tags = tags;
         }
         Ok(())

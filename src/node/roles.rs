@@ -38,8 +38,8 @@ pub(crate) type MetricsSource = Box<dyn Fn(&mut MetricsText) + Send + Sync>;
 pub(crate) trait RunningRole {
     fn metrics(&self) -> MetricsSource;
 
-    /// A role that has no tags was warned of that at the start.
-    fn set_tags(&self, _: Tags) -> Result<()> {
+    /// Follows a change in the flags. A role that has no tags was warned of that at the start.
+    fn change_tags(&self, _before: Tags, _after: Tags) -> Result<()> {
         Ok(())
     }
 
@@ -228,8 +228,8 @@ impl RunningRole for WorkerRole {
         Box::new(self.worker.detector().metrics())
     }
 
-    fn set_tags(&self, tags: Tags) -> Result<()> {
-        self.worker.set_tags(tags);
+    fn change_tags(&self, _before: Tags, after: Tags) -> Result<()> {
+        self.worker.set_tags(after);
         Ok(())
     }
 

@@ -9,6 +9,7 @@ use crate::base::event_feed::EventFeed;
 use crate::base::histogram::{Histogram, Percentiles};
 use crate::base::rng::Rng;
 use crate::base::thread::{self, lock};
+use crate::base::{tags::StatedTags, text::clip};
 use crate::detect::{CheckMode, DeadPeer, Schedule, Settings, Sinks};
 use crate::eventlog::{Event, Importance, name};
 use crate::metrics::MetricsText;
@@ -37,6 +38,7 @@ pub(crate) struct Leader {
     pub(super) instance: String,
     connections: AtomicU64,
     stopping: AtomicBool,
+    warned_of_tags: AtomicBool,
     bell: Bell,
     race: Option<Arc<Race>>,
     checker: Mutex<Option<CheckerThreads>>,
@@ -96,6 +98,7 @@ impl Leader {
             instance: new_instance(),
             connections: 0.into(),
             stopping: false.into(),
+            warned_of_tags: false.into(),
             bell: Bell::new(),
             race: Race::for_settings(&settings),
             checker: Mutex::new(None),
@@ -133,6 +136,11 @@ impl Leader {
 
     pub(crate) fn ping(&self, ping: &WorkerPing, via: Option<ConnectionId>) -> Result<(), Refused> {
         self.reporter.sinks.meter.count_ping();
+        if ping.tags == StatedTags::Foreign && !self.warned_of_tags.swap(true, SeqCst) {
+            let event = Event::now("worker_tags_ignored").peer(clip(&ping.worker_id, 256));
+            let warning = event.notice(StatedTags::FOREIGN_WARNING.into());
+            self.reporter.sinks.events.record(Importance::Warning, warning);
+        }
         // Stamped under the lock, so that time never runs backwards for the table.
         self.change(|table, at| {
             table.ping(at.mono, ping, via, |worker, event| {

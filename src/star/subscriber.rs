@@ -6,8 +6,8 @@ use super::listings::{TOO_MANY_LISTINGS, rows};
 use super::table::Listing;
 use crate::base::budget::FREE_BYTES;
 use crate::base::cursor::BadCursor;
-use crate::base::event_feed::{FeedEnd, Subscription};
-use crate::os::clock::{self, Nanos, SECOND, US};
+use crate::base::event_feed::{FeedEnd, KEEPALIVE_INTERVAL, Subscription};
+use crate::os::clock::{self, Nanos, US};
 use crate::os::socket;
 use crate::wire::listener::Accepted;
 use crate::wire::message::{Message, StreamMessage, write_line};
@@ -18,8 +18,6 @@ use std::time::Duration;
 
 /// How soon a client that has gone is noticed.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
-/// The longest silence, by which a client can tell a quiet leader from a lost one.
-const KEEPALIVE_INTERVAL: Nanos = 5 * SECOND;
 
 /// A connection that has asked for events. It takes no further requests.
 pub(super) struct Subscriber<'a> {
@@ -66,7 +64,7 @@ impl<'a> Subscriber<'a> {
                     }
                     self.flush()?;
                 }
-                Ok(_) if clock::now() < self.last_sent + KEEPALIVE_INTERVAL => {}
+                Ok(_) if clock::now() < self.last_sent + clock::span(KEEPALIVE_INTERVAL) => {}
                 Ok(_) => self.send(&StreamMessage::Keepalive { cursor: changes.cursor() })?,
                 Err(FeedEnd::Gap) => changes = self.begin_with_table(true)?,
                 Err(FeedEnd::Closed) => break,
@@ -93,7 +91,7 @@ impl<'a> Subscriber<'a> {
 
     /// A crowd of subscribers may return together, and the checker answers only so many at a time.
     fn await_listing(&self) -> io::Result<Arc<Listing>> {
-        let until = clock::now() + KEEPALIVE_INTERVAL;
+        let until = clock::now() + clock::span(KEEPALIVE_INTERVAL);
         while clock::now() < until {
             match self.leader.list() {
                 Some(listing) => return Ok(listing),

@@ -1,6 +1,7 @@
 //! A worker: the pair's detector, pointed at the leader, with pings that say who sends them.
 
-use crate::base::{tags::Tags, thread::lock};
+use crate::base::tags::{StatedTags, Tags};
+use crate::base::thread::lock;
 use crate::detect::{Settings, Sinks};
 use crate::os::clock::{self, MS};
 use crate::pair::{Detector, Target};
@@ -30,8 +31,8 @@ pub(crate) struct WorkerParts<'a> {
 pub(crate) struct RunningWorker {
     detector: Detector,
     leader: Address,
-    /// `None` for a worker that has never had any.
-    tags: Arc<Mutex<Option<Tags>>>,
+    /// Unstated by a worker that has never had any.
+    tags: Arc<Mutex<StatedTags>>,
     /// `None` once it has been said.
     goodbye: Option<Vec<u8>>,
 }
@@ -42,7 +43,8 @@ impl RunningWorker {
         let generation = Some(clock::wall_ms());
         let goodbye = Some(Message::Leave { worker_id: id.into(), generation }.to_line());
         let id = id.to_owned();
-        let tags = Arc::new(Mutex::new(Some(tags).filter(|tags| !tags.is_empty())));
+        let tags = if tags.is_empty() { StatedTags::Unstated } else { StatedTags::Stated(tags) };
+        let tags = Arc::new(Mutex::new(tags));
         let stated_tags = tags.clone();
         let hb_interval_ms = Some(settings.interval / MS);
         let mut target = Target::new(leader_id, leader.clone(), true, &settings);
@@ -56,7 +58,7 @@ impl RunningWorker {
                 holds_connection: true,
                 identify: settings.crash_evidence,
                 // The pinger does not wait for a change; the next ping will have it.
-                tags: stated_tags.try_lock().ok().and_then(|tags| tags.clone()),
+                tags: stated_tags.try_lock().map(|tags| tags.clone()).unwrap_or_default(),
             };
             Message::WorkerPing(ping).write(out);
         });
@@ -68,7 +70,7 @@ impl RunningWorker {
     }
 
     pub(crate) fn set_tags(&self, tags: Tags) {
-        *lock(&self.tags) = Some(tags);
+        *lock(&self.tags) = StatedTags::Stated(tags);
     }
 
     /// Stops pinging and tells the leader. The goodbye goes on the pings' own connection if it

@@ -1,7 +1,8 @@
 //! Messages: a lenient reader and a compact writer. Neither allocates for a heartbeat that has no
 //! tags.
 
-use crate::base::{tags::Tags, text::clip};
+use crate::base::tags::{StatedTags, Tags};
+use crate::base::text::clip;
 use crate::os::clock;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -120,8 +121,8 @@ pub struct WorkerPing<'a> {
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub identify: bool,
     /// All of its tags. A ping without them leaves them as they are.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub tags: Option<Tags>,
+    #[serde(skip_serializing_if = "StatedTags::is_none")]
+    pub tags: StatedTags,
 }
 
 /// One worker in a leader's answer to `WORKERS`.
@@ -187,7 +188,7 @@ fn count(name: &str, raw: Option<&RawValue>) -> Result<Option<u64>, String> {
     raw.map(|_| read(raw).ok_or_else(wrong)).transpose()
 }
 
-fn tags(raw: &RawValue) -> Result<Tags, String> {
+fn tags(raw: &RawValue) -> Result<StatedTags, String> {
     serde_json::from_str(raw.get()).map_err(|error| format!("bad \"tags\": {error}"))
 }
 
@@ -226,7 +227,7 @@ impl<'a> Message<'a> {
                 seq: count("seq", f.seq)?,
                 holds_connection: is_true(f.holds_connection),
                 identify: is_true(f.identify),
-                tags: f.tags.map(tags).transpose()?,
+                tags: f.tags.map(tags).transpose()?.unwrap_or_default(),
             }),
             "WORKER_LEAVE" => Self::Leave {
                 worker_id: text("worker_id", f.worker_id)?,

@@ -150,3 +150,25 @@ fn a_first_leaseholder_waits_for_the_value_that_the_client_s_node_has() {
     world.run(SECOND);
     assert!(matches!(add_one(&mut world, 1, fresh, Some(0)), Some(WriteOutcome::Written(_))));
 }
+
+#[test]
+fn a_holder_that_skipped_old_values_judges_only_keys_that_it_cannot_have_skipped() {
+    let mut world = World::formed(1, 1);
+    assert!(world.write(0, KEY, Some("0".into()), None));
+    world.run(20 * SECOND);
+    let partial = crate::store_cases::add_skipping_node(&mut world);
+    let create = |world: &mut World| {
+        let condition =
+            Some(Condition { if_none_match: Some(Revisions::Any), ..Default::default() });
+        let lease_to = Some(world.nodes[partial].uid());
+        world.submit(
+            partial,
+            WriteRequest { condition, lease_to, ..WriteRequest::plain(KEY, Some("1")) },
+        )
+    };
+    assert!(matches!(create(&mut world), Some(WriteOutcome::MayHaveSkipped)));
+    assert!(world.write(0, KEY, None, Some(partial)));
+    world.run(20 * SECOND);
+    assert_eq!(world.nodes[partial].state().tombstones, 0);
+    assert!(matches!(create(&mut world), Some(WriteOutcome::Written(_))));
+}

@@ -28,7 +28,7 @@ fn assert_stamped_now(world: &mut World) {
 }
 
 /// Adds a node that skips what is over ten seconds old.
-fn add_skipping_node(world: &mut World) -> usize {
+pub(crate) fn add_skipping_node(world: &mut World) -> usize {
     let place = world.add(&[0]);
     world.nodes[place].store_config.bootstrap_max_age_ms = Some(10_000);
     world.start(place);

@@ -89,3 +89,25 @@ fn a_guest_s_own_timeout_holds_on_every_member_be_it_shorter_or_longer_than_the_
         assert_eq!(statuses(&mut world), [Status::Dead]);
     }
 }
+
+#[test]
+fn a_guest_that_returns_through_a_member_that_has_forgotten_it_has_its_new_terms_at_once() {
+    let mut world = World::formed(1, 3);
+    let call = |world: &mut World, role, timeout_ms| {
+        let said =
+            Announcement { id: "g".into(), tags: tags(role), timeout_ms, ..Default::default() };
+        world.with_membership(1, |it, now| it.receive_announcement(now, said)).unwrap();
+    };
+    (0..5).for_each(|_| call(&mut world, "old", Some(1000)));
+    world.run(5 * SECOND);
+    world.start(1);
+    world.run(SECOND);
+    call(&mut world, "new", Some(30_000));
+    for _ in 0..20 {
+        world.run(SECOND);
+        for place in 0..3 {
+            let seen = entry(&mut world, place, "g");
+            assert_eq!((seen.status, seen.tags), (Status::Alive, tags("new")));
+        }
+    }
+}

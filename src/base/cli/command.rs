@@ -24,6 +24,14 @@ impl Flag {
         self.value == "LIST"
     }
 
+    pub(super) fn takes_a_number(&self) -> bool {
+        ["N", "MS", "US", "PORT", "MIB"].contains(&self.value)
+    }
+
+    pub(super) fn takes_a_boolean(&self) -> bool {
+        ["", "BOOL"].contains(&self.value)
+    }
+
     pub(super) fn takes_pairs(&self) -> bool {
         self.value == "NAME=VALUE"
     }

@@ -4,14 +4,14 @@ use super::args::GivenFlag;
 use super::{Args, Context, Exit, Flag, Result, usage};
 use crate::base::lines;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
-use serde_json::Value;
+use serde_json::value::RawValue;
 use std::fmt;
 use std::io::Read;
 
 const MAX_FILE_BYTES: u64 = 1024 * 1024;
 
 /// A JSON object's fields in their order, repeats included: a map would drop one in silence.
-struct Fields(Vec<(String, Value)>);
+struct Fields(Vec<(String, Box<RawValue>)>);
 
 impl<'de> Deserialize<'de> for Fields {
     fn deserialize<D: Deserializer<'de>>(source: D) -> std::result::Result<Self, D::Error> {
@@ -34,29 +34,36 @@ impl<'de> Visitor<'de> for Fields {
     }
 }
 
-fn scalar(value: &Value) -> Option<String> {
-    match value {
-        Value::String(text) => Some(text.clone()),
-        Value::Bool(on) => Some(on.to_string()),
+/// A number stays as it was typed, so that a version 1.10 does not become 1.1.
+fn scalar(value: &RawValue, flag: &Flag) -> Option<String> {
+    let json = value.get();
+    match json.as_bytes().first()? {
+        b'"' => serde_json::from_str(json).ok(),
+        b't' | b'f' if flag.takes_a_boolean() || flag.takes_pairs() => Some(json.into()),
         // Some programs write every number with a fraction.
-        Value::Number(number) => Some(number.to_string().trim_end_matches(".0").into()),
+        b'-' | b'0'..=b'9' if flag.takes_a_number() => Some(json.trim_end_matches(".0").into()),
+        b'-' | b'0'..=b'9' => Some(json.into()),
         _ => None,
     }
 }
 
 /// What would follow the flag on a command line, once for each time that it is given.
-fn words(value: &Value, flag: &Flag) -> Option<Vec<String>> {
-    let pair = |(name, value): (&String, &Value)| {
-        scalar(value).filter(|_| !name.contains('=')).map(|value| format!("{name}={value}"))
+fn words(value: &RawValue, flag: &Flag) -> Option<Vec<String>> {
+    let items = || -> Option<Vec<_>> {
+        let items: Vec<&RawValue> = serde_json::from_str(value.get()).ok()?;
+        items.into_iter().map(|item| scalar(item, flag)).collect()
     };
-    match value {
-        Value::Null => Some(Vec::new()),
-        Value::Array(items) if flag.takes_pairs() => items.iter().map(scalar).collect(),
-        Value::Array(items) if flag.takes_a_list() => {
-            Some(vec![items.iter().map(scalar).collect::<Option<Vec<_>>>()?.join(",")])
+    let pair = |(name, value): (String, Box<RawValue>)| {
+        scalar(&value, flag).filter(|_| !name.contains('=')).map(|value| format!("{name}={value}"))
+    };
+    match value.get().as_bytes().first()? {
+        b'n' => Some(Vec::new()),
+        b'[' if flag.takes_pairs() => items(),
+        b'[' if flag.takes_a_list() => Some(vec![items()?.join(",")]),
+        b'{' if flag.takes_pairs() => {
+            serde_json::from_str::<Fields>(value.get()).ok()?.0.into_iter().map(pair).collect()
         }
-        Value::Object(pairs) if flag.takes_pairs() => pairs.iter().map(pair).collect(),
-        other => scalar(other).map(|word| vec![word]),
+        _ => scalar(value, flag).map(|word| vec![word]),
     }
 }
 
@@ -81,7 +88,7 @@ impl Args {
         // Line numbers in errors count from the file's first line, even if that is blank.
         let json = text.trim_start_matches('\u{feff}').trim_end_matches(|c| c <= ' ');
         let Fields(fields) = serde_json::from_str(json).or_else(|error| {
-            usage(format!("{error}; the file must be plain JSON, without comments"))
+            usage(format!("{error}; the file must be one JSON object and nothing else"))
         })?;
         let mut named = Vec::new();
         let mut from_file = Vec::new();
@@ -95,9 +102,10 @@ impl Args {
             named.push(flag.name);
             let Some(words) = words(value, flag) else {
                 let shape = match flag {
-                    _ if flag.takes_pairs() => r#"an object like {"role": "web"}"#,
+                    _ if flag.takes_pairs() => r#"an object of strings, like {"role": "web"}"#,
                     _ if flag.takes_a_list() => "a string or a list of strings",
-                    _ => "one string, number or boolean",
+                    _ if flag.takes_a_boolean() => "true or false",
+                    _ => "one string or number",
                 };
                 return usage(format!("\"{key}\" must be {shape}"));
             };
@@ -184,9 +192,9 @@ mod tests {
 
     #[test]
     fn the_command_line_replaces_a_value_or_a_list_and_comes_last_among_pairs() {
-        let file = r#"{"the_port": 2, "peers": ["a", "b"], "tag": {"k": "1"}, "quick": true}"#;
+        let file = r#"{"the_port": 2, "peers": ["a", "b"], "tag": {"k": 1.10}, "quick": true}"#;
         let args = read("--the_port 3 --peers c --tag k=2 --quick false", file).unwrap();
-        assert_eq!(values(&args), [&["3"][..], &["c"], &["k=1", "k=2"], &["false"]]);
+        assert_eq!(values(&args), [&["3"][..], &["c"], &["k=1.10", "k=2"], &["false"]]);
     }
 
     #[test]
@@ -197,7 +205,8 @@ mod tests {
             (r#"{"the_prot": 1}"#, "did you mean --the_port"),
             (r#"{"the_port": 1, "the-port": 2}"#, "twice"),
             (r#"{"the_port": [1, 2]}"#, "one string"),
-            (r#"{"tag": {"k": []}}"#, "an object like"),
+            (r#"{"tag": {"k": []}}"#, "an object of strings"),
+            (r#"{"the_port": true}"#, "one string"),
             (r#"{"config": "other"}"#, "cannot name another"),
         ] {
             let why = read("", file).unwrap_err().to_string();

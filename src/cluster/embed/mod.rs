@@ -9,7 +9,7 @@ use super::protocol::error::StoreError;
 use super::protocol::membership::MemberInfo;
 use super::protocol::replication::{Revision, Update, rows};
 use super::running::RunningMember;
-use super::runtime::write_options::WriteOptions;
+use super::runtime::writer::WriteOptions;
 use crate::base::tags::Tags;
 use crate::detect::{Meter, Sinks};
 use crate::eventlog::Discard;
@@ -122,7 +122,9 @@ impl Member {
 
     /// Replaces its tags until it stops, and tells the other members.
     pub fn set_tags(&self, tags: Tags) -> io::Result<()> {
-        self.running.set_tags(tags)
+        self.running
+            .operator()
+            .ask_about_self(move |membership, now| membership.set_tags(now, tags))
     }
 
     /// Says that the member with this id is gone for good, which frees its leases and its vote. The

@@ -2,14 +2,14 @@
 
 use super::long_poll;
 use super::request::HttpRequest;
-use super::response::{Response, RouteResult, bad_cursor};
+use super::response::{Response, RouteResult, bad_cursor, bad_request};
 use crate::base::budget::FREE_BYTES;
 use crate::base::cursor::BadCursor;
-use crate::base::event_feed::{FeedEnd, Numbered, Subscription};
+use crate::base::event_feed::{FeedEnd, KEEPALIVE_INTERVAL, Numbered, Subscription};
 use crate::base::tags::TagFilter;
 use crate::cluster::runtime::events::{KEPT_EVENTS, MemberEvent};
 use crate::cluster::runtime::gossiper::MembershipHandle;
-use crate::cluster::runtime::net::link::Link;
+use crate::cluster::runtime::net::stream::Stream;
 use crate::os::clock::US;
 use crate::wire::serve::ANSWERS;
 use serde_json::{Value, json};
@@ -17,8 +17,8 @@ use std::io::{self, Write};
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
-/// The longest that a stream is silent, by which a client can tell a quiet member from a lost one.
-const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
+/// How long a list waits for a member that has just started to hear from a peer.
+const FILLING_WAIT: Duration = Duration::from_secs(2);
 
 fn too_old() -> Response {
     Response::error(
@@ -62,9 +62,18 @@ impl Follower {
 
     /// Skips to now, and lists the members. The list is read last, so it lacks no skipped event.
     fn start_afresh(&mut self) -> Value {
+        let until = Instant::now() + FILLING_WAIT;
+        while self.membership.view().filling && Instant::now() < until {
+            std::thread::sleep(Duration::from_millis(5));
+        }
         let events = self.membership.events();
         self.subscription = events.subscribe(events.position());
-        self.membership.view().list_where(|member| self.filter.matches(&member.tags))
+        let view = self.membership.view();
+        json!({
+            "members": view.list_where(|member| self.filter.matches(&member.tags)),
+            "filling": view.filling,
+            "cursor": self.subscription.cursor(),
+        })
     }
 }
 
@@ -74,6 +83,9 @@ pub(crate) struct EventRoutes(pub MembershipHandle);
 impl EventRoutes {
     /// It starts from now unless the cursor is good, and says why it is not.
     fn follow(&self, request: &HttpRequest, since: Option<&str>) -> RouteResult<Start> {
+        if request.text("cursor")?.is_some() {
+            return Err(bad_request("give the cursor as since=CURSOR"));
+        }
         let events = self.0.events();
         let (subscription, gap) = match since.map(|cursor| events.resume(cursor)) {
             Some(Ok(subscription)) => (subscription, false),
@@ -97,7 +109,8 @@ impl EventRoutes {
         if gap {
             return Err(too_old());
         } else if with_members {
-            answer["members"] = follower.start_afresh();
+            answer = follower.start_afresh();
+            answer["events"] = json!([]);
         } else {
             let found = long_poll::wait(client, timeout, |span| match follower.wait(span) {
                 Ok(events) => Ok(Some(events).filter(|events| !events.is_empty())),
@@ -142,7 +155,7 @@ pub(super) struct EventStream {
 
 impl EventStream {
     /// `is_allowed` says whether the client's token still holds.
-    pub(super) fn run(self, link: &mut Link, is_allowed: impl Fn() -> bool) -> io::Result<()> {
+    pub(super) fn run(self, stream: &mut Stream, is_allowed: impl Fn() -> bool) -> io::Result<()> {
         let Start { mut follower, gap, with_members } = self.start;
         let mut out = Vec::new();
         Response::write_event_stream_head(&mut out);
@@ -152,16 +165,18 @@ impl EventStream {
             write_keepalive(&follower, &mut out);
         }
         while is_allowed() {
-            send(link, &mut out)?;
-            let mut span = KEEPALIVE_INTERVAL;
-            if let Some(until) = self.until {
-                span = span.min(until.saturating_duration_since(Instant::now()));
+            send(stream, &mut out)?;
+            let left = self.until.map(|until| until.saturating_duration_since(Instant::now()));
+            if left == Some(Duration::ZERO) {
+                break;
             }
-            match follower.wait(span) {
+            match follower
+                .wait(left.map_or(KEEPALIVE_INTERVAL, |left| left.min(KEEPALIVE_INTERVAL)))
+            {
                 Ok(events) if !events.is_empty() => {
                     events.iter().for_each(|event| write_event(event, &mut out));
                 }
-                Ok(_) if span.is_zero() || long_poll::may_have_gone(link.socket()) => break,
+                Ok(_) if long_poll::may_have_gone(stream.socket()) => break,
                 Ok(_) => write_keepalive(&follower, &mut out),
                 Err(FeedEnd::Gap) => write_members(&mut follower, "gap", &mut out),
                 Err(FeedEnd::Closed) => break,
@@ -171,13 +186,13 @@ impl EventStream {
     }
 }
 
-fn send(link: &mut Link, out: &mut Vec<u8>) -> io::Result<()> {
+fn send(stream: &mut Stream, out: &mut Vec<u8>) -> io::Result<()> {
     let mut room = ANSWERS.claim();
     if !room.resize(out.len()) {
         // The client resumes from its last event, and so loses nothing.
         return Err(io::ErrorKind::OutOfMemory.into());
     }
-    link.write_all(out)?;
+    stream.write_all(out)?;
     out.clear();
     out.shrink_to(FREE_BYTES);
     Ok(())
@@ -190,9 +205,9 @@ fn write_event(event: &Value, out: &mut Vec<u8>) {
 }
 
 fn write_members(follower: &mut Follower, name: &str, out: &mut Vec<u8>) {
-    let members = follower.start_afresh();
-    let cursor = follower.subscription.cursor();
-    write_event(&json!({ "event": name, "members": members, "cursor": cursor }), out);
+    let mut list = follower.start_afresh();
+    list["event"] = name.into();
+    write_event(&list, out);
 }
 
 /// With no data it is no event, and still moves the client's cursor.

@@ -11,8 +11,8 @@ use crate::cluster::runtime::committer::StoreHandle;
 use crate::cluster::runtime::committer::feed::{KEPT_CHANGES, KeyChange};
 use crate::cluster::runtime::readiness::Readiness;
 use crate::cluster::runtime::view::ViewReader;
-use crate::cluster::runtime::write_options::WriteOptions;
 use crate::cluster::runtime::writer::StoreWriter;
+use crate::cluster::runtime::writer::WriteOptions;
 use crate::os::clock;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, value::RawValue};
@@ -114,6 +114,12 @@ impl KvRoutes {
     }
 
     pub(super) fn delete_prefix(&self, request: &HttpRequest) -> RouteResult {
+        // One such as a listing's `limit` would be meant to spare some keys.
+        if request.parameters().count() > 1 {
+            return Err(bad_request(
+                "a delete by prefix takes one prefix and nothing else; nothing was written",
+            ));
+        }
         let prefix = request.text("prefix")?;
         let prefix =
             prefix.ok_or_else(|| bad_request("name a key, /kv/KEY, or a prefix, /kv/?prefix=P"))?;

@@ -2,7 +2,7 @@
 
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_request, object};
-use crate::base::tags::Tags;
+use crate::base::tags::StatedTags;
 use crate::cluster::protocol::membership::{
     Announcement, Denied, GUEST_TIMEOUTS_MS, GuestNews, GuestTerms, MAX_ID_BYTES, Membership,
 };
@@ -11,16 +11,24 @@ use crate::os::clock::{self, Stamp};
 use crate::wire::client::Address;
 use serde::Deserialize;
 use serde_json::json;
-use std::collections::BTreeMap;
 use std::io;
 
-fn refusal(error: io::Error) -> Response {
+/// The answer to a request that the membership did not take.
+pub(super) fn refusal(error: io::Error) -> Response {
     let status = match error.kind() {
         io::ErrorKind::NotFound => 404,
         io::ErrorKind::InvalidInput => 409,
         _ => 503,
     };
     Response::error(status, error)
+}
+
+fn warn_if(has_foreign_tags: bool, response: Response) -> Response {
+    if has_foreign_tags {
+        response.header("X-Warning", StatedTags::FOREIGN_WARNING)
+    } else {
+        response
+    }
 }
 
 fn check_timeout(timeout_ms: Option<u64>) -> RouteResult<()> {
@@ -48,7 +56,8 @@ struct Listed {
     address: Option<String>,
     status: Option<String>,
     node_key: Option<u64>,
-    tags: Option<Tags>,
+    #[serde(default)]
+    tags: StatedTags,
     timeout_ms: Option<u64>,
 }
 
@@ -82,38 +91,13 @@ impl MemberRoutes {
         self.0.ask(id, work).map_err(refusal)
     }
 
-    pub(super) fn own_tags(&self) -> Response {
-        let view = self.0.membership.view();
-        Response::json(200, &view.member(view.me).map(|own| &own.tags))
-    }
-
-    pub(super) fn replace_tags(&self, body: &[u8]) -> RouteResult {
-        let tags: Tags = object(body)?;
-        let answer = Response::json(200, &tags);
-        self.ask("", move |membership, now| membership.set_tags(now, tags)).map(|()| answer)
-    }
-
-    /// A tag that is `null` is removed.
-    pub(super) fn patch_tags(&self, body: &[u8]) -> RouteResult {
-        let changes: BTreeMap<String, Option<String>> = object(body)?;
-        // Merged on the gossiper's thread, so that two patches cannot undo each other.
-        let merged = self.ask("", move |membership, now| {
-            let held = membership.own_tags();
-            let kept = held.iter().filter(|(name, _)| !changes.contains_key(*name));
-            let set = changes.iter().filter_map(|(name, value)| Some((&**name, value.as_deref()?)));
-            let merged = Tags::new(kept.chain(set));
-            merged.iter().try_for_each(|tags| membership.set_tags(now, tags.clone()))?;
-            Ok(merged)
-        })?;
-        Ok(Response::json(200, &merged.map_err(bad_request)?))
-    }
-
     /// The list's timestamps are from another machine's clock, and are not used.
     pub(super) fn receive_guest_list(&self, body: &[u8]) -> RouteResult {
         let list: Vec<Listed> = serde_json::from_slice(body).map_err(|error| {
             bad_request(format!("expected a list of members with id and last_heartbeat: {error}"))
         })?;
         list.iter().try_for_each(|listed| check_id(&listed.id))?;
+        let is_foreign = list.iter().any(|listed| listed.tags == StatedTags::Foreign);
         let is_live_guest = |listed: &Listed| {
             listed.node_key.is_none()
                 && listed
@@ -124,10 +108,10 @@ impl MemberRoutes {
         let guest = |Listed { id, last_heartbeat, address, tags, timeout_ms, .. }| {
             check_timeout(timeout_ms)?;
             // Lists that programs relay among themselves may have lost both.
-            let terms = (tags.is_some() || timeout_ms.is_some()).then(|| GuestTerms {
+            let terms = (!tags.is_none() || timeout_ms.is_some()).then(|| GuestTerms {
                 epoch: 0,
                 counter: last_heartbeat,
-                tags: tags.unwrap_or_default(),
+                tags: tags.get().cloned().unwrap_or_default(),
                 timeout_ms,
             });
             let address = match address.filter(|given| !given.is_empty()) {
@@ -152,7 +136,7 @@ impl MemberRoutes {
         let guests =
             list.into_iter().filter(is_live_guest).map(guest).collect::<RouteResult<_>>()?;
         self.ask("", move |membership, now| membership.receive_guest_list(now, guests))?;
-        Ok(Response::json(200, &json!({})))
+        Ok(warn_if(is_foreign, Response::json(200, &json!({}))))
     }
 
     pub(super) fn join(&self, body: &[u8]) -> RouteResult {
@@ -162,7 +146,8 @@ impl MemberRoutes {
             id: String,
             address: Option<Address>,
             joined_timestamp: Option<u64>,
-            tags: Option<Tags>,
+            #[serde(default)]
+            tags: StatedTags,
             timeout_ms: Option<u64>,
         }
         let Joining { id, address, joined_timestamp, tags, timeout_ms } = object(body)?;
@@ -170,14 +155,15 @@ impl MemberRoutes {
         check_timeout(timeout_ms)?;
         if address.is_none() && tags.is_none() && timeout_ms.is_none() {
             return Err(bad_request(
-                "a guest needs an address, unless it gives tags or timeout_ms",
+                "a guest needs an address, unless it gives an object of tags or timeout_ms",
             ));
         }
         let joined_ms = joined_timestamp.unwrap_or_else(clock::wall_ms);
-        let tags = tags.unwrap_or_default();
+        let is_foreign = tags == StatedTags::Foreign;
+        let tags = tags.get().cloned().unwrap_or_default();
         let said = Announcement { id: id.clone(), address, joined_ms, tags, timeout_ms };
         self.ask(&id, move |membership, now| membership.receive_announcement(now, said))?;
-        Ok(Response::json(200, &self.0.membership.view().list(false)))
+        Ok(warn_if(is_foreign, Response::json(200, &self.0.membership.view().list(false))))
     }
 
     pub(super) fn leave(&self, body: &[u8]) -> RouteResult {

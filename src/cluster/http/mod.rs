@@ -12,5 +12,6 @@ pub(crate) mod request;
 mod response;
 pub(crate) mod routes;
 pub(crate) mod server;
+pub(crate) mod tags;
 mod unsupported;
 pub(crate) mod url;

@@ -7,6 +7,7 @@ use super::members::MemberRoutes;
 use super::metrics::Metrics;
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_request};
+use super::tags::TagRoutes;
 use super::{unsupported, url};
 use crate::cluster::runtime::readiness::Readiness;
 use crate::metrics::{self, MetricsText};
@@ -20,6 +21,7 @@ const CONDITIONS: &[&str] = &[IF_MATCH, IF_NONE_MATCH];
 pub(crate) struct Routes {
     pub kv: KvRoutes,
     pub members: MemberRoutes,
+    pub tags: TagRoutes,
     pub events: EventRoutes,
     pub metrics: Arc<Metrics>,
     pub readiness: Readiness,
@@ -58,9 +60,9 @@ impl Routes {
             ("/kv", "PUT") => write(&|| Err(bad_request("name a key: /kv/KEY"))),
             ("/watch", "GET") => self.kv.watch(request, client),
             ("/events", "GET") => self.events.poll(request, client),
-            ("/tags", "GET") => Ok(self.members.own_tags()),
-            ("/tags", "PUT") => write(&|| self.members.replace_tags(body)),
-            ("/tags", "PATCH") => write(&|| self.members.patch_tags(body)),
+            ("/tags", "GET") => Ok(self.tags.get()),
+            ("/tags", "PUT") => write(&|| self.tags.replace(body)),
+            ("/tags", "PATCH") => write(&|| self.tags.patch(body)),
             ("/members", "GET") => self.members.list(request),
             ("/members", "POST") => write(&|| self.members.receive_guest_list(body)),
             ("/members/join", "POST") => write(&|| self.members.join(body)),

@@ -8,7 +8,7 @@ use super::routes::Routes;
 use crate::base::{budget::FREE_BYTES, text::clip};
 use crate::cluster::protocol::replication::MAX_VALUE_BYTES;
 use crate::cluster::runtime::net::http_framing::{BodyLength, FramingError, HttpReader};
-use crate::cluster::runtime::net::link::Link;
+use crate::cluster::runtime::net::stream::Stream;
 use crate::cluster::runtime::reporter::Reporter;
 use crate::eventlog::{Event, Importance};
 use crate::os::clock::{self, Nanos, SECOND};
@@ -58,10 +58,14 @@ impl HttpServer {
     }
 
     /// `admit_stream` is asked before the connection turns into a stream of events.
-    pub(crate) fn serve(&self, link: Link, mut admit_stream: impl FnMut() -> Result<(), String>) {
-        let socket = link.socket().clone();
+    pub(crate) fn serve(
+        &self,
+        stream: Stream,
+        mut admit_stream: impl FnMut() -> Result<(), String>,
+    ) {
+        let socket = stream.socket().clone();
         let _ = socket.set_read_timeout(Some(Duration::from_secs(5)));
-        let mut reader = HttpReader::new(link);
+        let mut reader = HttpReader::new(stream);
         let mut out = Vec::new();
         let mut class = serve::ConnectionClass::default();
         loop {
@@ -114,16 +118,17 @@ impl HttpServer {
         }
     }
 
-    fn stream_events(&self, events: EventStream, request: &HttpRequest, mut link: Link) {
-        let is_encrypted = link.session().is_some();
+    fn stream_events(&self, events: EventStream, request: &HttpRequest, mut stream: Stream) {
+        let is_encrypted = stream.session().is_some();
         // However it ends, the client resumes from its last event.
-        let _ = events.run(&mut link, || self.access.admit(request, is_encrypted).is_ok());
+        let _ = events.run(&mut stream, || self.access.admit(request, is_encrypted).is_ok());
     }
 
     /// Reads one request, and runs its route.
-    fn answer(&self, reader: &mut HttpReader<Link>) -> Result<Answered, FramingError> {
+    fn answer(&self, reader: &mut HttpReader<Stream>) -> Result<Answered, FramingError> {
         let request = HttpRequest::read(reader)?;
-        if let Err(response) = self.access.admit(&request, reader.stream.session().is_some()) {
+        let is_encrypted = reader.stream.session().is_some();
+        if let Err(response) = self.access.admit(&request, is_encrypted) {
             let fully_read = request.length == BodyLength::Exactly(0);
             return Ok(Answered { request, reply: Reply::Whole(response), fully_read });
         }
@@ -143,6 +148,11 @@ impl HttpServer {
                 self.routes.route(&request, &body.bytes, reader.stream.socket()).map(Reply::Whole)
             }
             Err(refused) => Err(refused),
+        };
+        // A token may be withdrawn while its long poll waits.
+        let reply = match request.path.trim_end_matches('/') {
+            "/watch" | "/events" => self.access.admit(&request, is_encrypted).and(reply),
+            _ => reply,
         };
         // HTTP/1.0 has no chunks, so a proxy on the way may have seen the body end elsewhere.
         let fully_read = !(request.http_1_0 && request.length == BodyLength::Chunked);

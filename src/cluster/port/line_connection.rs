@@ -3,9 +3,9 @@
 use super::admission::{Admission, Permit};
 use crate::cluster::protocol::envelope::PeerHello;
 use crate::cluster::runtime::net::credentials::Credentials;
-use crate::cluster::runtime::net::link::Link;
 use crate::cluster::runtime::net::pacer::Pacer;
 use crate::cluster::runtime::net::progress::Progress;
+use crate::cluster::runtime::net::stream::Stream;
 use crate::os::clock::{self, MS, Nanos, SECOND};
 use crate::wire::framing::{Lines, timed_out};
 use crate::wire::message::Message;
@@ -27,13 +27,13 @@ struct Receipts {
 }
 
 impl Receipts {
-    fn send_if_due(&mut self, link: &mut Link) -> io::Result<()> {
+    fn send_if_due(&mut self, stream: &mut Stream) -> io::Result<()> {
         let now = clock::now();
         if now < *self.due.get_or_insert(now + RECEIPT_INTERVAL) {
             return Ok(());
         }
         self.due = Some(now + RECEIPT_INTERVAL);
-        link.write_all(b"\n")
+        stream.write_all(b"\n")
     }
 }
 
@@ -59,7 +59,7 @@ impl Caller {
 
 /// What a connection's thread keeps between lines.
 pub(super) struct LineConnection {
-    pub link: Link,
+    pub stream: Stream,
     pub caller: Caller,
     pub class: ConnectionClass,
     pub reply: Vec<u8>,
@@ -68,9 +68,9 @@ pub(super) struct LineConnection {
 }
 
 impl LineConnection {
-    pub(super) fn new(link: Link) -> Self {
+    pub(super) fn new(stream: Stream) -> Self {
         Self {
-            link,
+            stream,
             caller: Caller::Anyone,
             class: ConnectionClass::default(),
             reply: Vec::new(),
@@ -86,11 +86,11 @@ impl LineConnection {
             if !self.class.has_left() {
                 self.class.leave_realtime();
             }
-            if is_peer && self.receipts.send_if_due(&mut self.link).is_err() {
+            if is_peer && self.receipts.send_if_due(&mut self.stream).is_err() {
                 return false;
             }
         }
-        match lines.fill(&mut self.link) {
+        match lines.fill(&mut self.stream) {
             Ok(1..) => true,
             // A client may end its last message with the end of the stream; a peer's would be cut short.
             Ok(0) => !is_peer && !lines.pending().is_empty() && lines.fill(&mut &b"\n"[..]).is_ok(),
@@ -115,14 +115,14 @@ impl LineConnection {
     pub(super) fn send_reply(&mut self) -> io::Result<()> {
         self.receipts = Receipts::default();
         let mut progress = Progress::new(clock::now(), ANSWER_TIMEOUT);
-        let sealed = self.link.seal(&self.reply)?;
-        self.pacer.write(self.link.socket(), &sealed, &mut progress, &mut || ())?;
+        let sealed = self.stream.seal(&self.reply)?;
+        self.pacer.write(self.stream.socket(), &sealed, &mut progress, &mut || ())?;
         self.reply.clear();
         self.reply.shrink_to(16 * 1024);
         Ok(())
     }
 
     pub(super) fn refuse(&mut self, why: String) {
-        self.link.hang_up(&Message::error(why).to_line());
+        self.stream.hang_up(&Message::error(why).to_line());
     }
 }

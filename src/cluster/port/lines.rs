@@ -5,7 +5,7 @@ use super::line_connection::{Caller, LineConnection, MAX_UNAUTHENTICATED_LINE};
 use crate::base::text::clip;
 use crate::cluster::protocol::envelope::{Envelope, GREETING, MAX_ENVELOPE, PROTOCOL, PeerHello};
 use crate::cluster::runtime::net::credentials::Keyring;
-use crate::cluster::runtime::net::link::Link;
+use crate::cluster::runtime::net::stream::Stream;
 use crate::cluster::runtime::peer_handler::PeerHandler;
 use crate::cluster::runtime::reporter::Reporter;
 use crate::cluster::runtime::tether_post::TetherPost;
@@ -34,7 +34,7 @@ pub(crate) struct LineServer {
 }
 
 impl LineServer {
-    fn identify(&self, hello: Option<PeerHello>, link: &Link) -> Result<Caller, String> {
+    fn identify(&self, hello: Option<PeerHello>, stream: &Stream) -> Result<Caller, String> {
         let Some(hello) = hello else { return Ok(Caller::Anyone) };
         if hello.protocol != PROTOCOL {
             return Err(format!(
@@ -46,11 +46,11 @@ impl LineServer {
             return Ok(if is_ours { Caller::Watcher } else { Caller::Anyone });
         }
         let admitted_by = self.keyring.current();
-        admitted_by.admit_peer(&hello, link).map(|()| Caller::Peer { hello, admitted_by })
+        admitted_by.admit_peer(&hello, stream).map(|()| Caller::Peer { hello, admitted_by })
     }
 
-    pub(super) fn serve(&self, link: Link, admission: &Admission, pending: PendingGuard) {
-        let mut connection = LineConnection::new(link);
+    pub(super) fn serve(&self, stream: Stream, admission: &Admission, pending: PendingGuard) {
+        let mut connection = LineConnection::new(stream);
         let mut lines = Lines::new(MAX_UNAUTHENTICATED_LINE);
         let mut pending = Some(pending);
         let mut _permit = None;
@@ -63,7 +63,7 @@ impl LineServer {
                 let hello = serde_json::from_slice::<PeerHello>(line).ok();
                 let hello = hello.filter(|hello| hello.kind == GREETING);
                 let greeted = hello.is_some();
-                connection.caller = match self.identify(hello, &connection.link) {
+                connection.caller = match self.identify(hello, &connection.stream) {
                     Ok(caller) => caller,
                     Err(why) => return self.refuse_peer(&mut connection, why),
                 };
@@ -72,7 +72,7 @@ impl LineServer {
                     Err(_) => return connection.refuse("too many connections".into()),
                 }
                 pending = None;
-                let _ = connection.link.socket().set_read_timeout(Some(IDLE));
+                let _ = connection.stream.socket().set_read_timeout(Some(IDLE));
                 if let Caller::Peer { hello, .. } = &connection.caller {
                     if let Some(owner) = hello.tether {
                         connection.class.leave_realtime();
@@ -93,7 +93,7 @@ impl LineServer {
     }
 
     fn refuse_peer(&self, connection: &mut LineConnection, why: String) {
-        self.note_refusal(connection.link.socket(), &why);
+        self.note_refusal(connection.stream.socket(), &why);
         connection.refuse(why);
     }
 
@@ -107,7 +107,7 @@ impl LineServer {
 
     /// Writes the reply, unless the caller's credentials have been withdrawn.
     fn answer(&self, line: &[u8], connection: &mut LineConnection) -> Result<(), String> {
-        let LineConnection { link, caller, class, reply, .. } = connection;
+        let LineConnection { stream, caller, class, reply, .. } = connection;
         if line.len() <= MAX_UNAUTHENTICATED_LINE
             && let Ok(Message::Ping { seq, ts_ms, .. }) = Message::parse(line)
         {
@@ -129,8 +129,9 @@ impl LineServer {
             Ok(envelope) => {
                 let credentials = self.keyring.current();
                 // A tether outlives any token, and its goodbye must still count.
-                if !Arc::ptr_eq(&credentials, admitted_by) && !envelope.is_goodbye() {
-                    credentials.admit_peer(hello, link)?;
+                let is_goodbye = hello.tether.is_some_and(|owner| envelope.is_goodbye_of(owner));
+                if !Arc::ptr_eq(&credentials, admitted_by) && !is_goodbye {
+                    credentials.admit_peer(hello, stream)?;
                     *admitted_by = credentials;
                 }
                 write_line(&self.peers.answer(envelope), reply);

@@ -9,7 +9,7 @@ pub(crate) use lines::LineServer;
 
 use crate::cluster::http::server::{self, HttpServer};
 use crate::cluster::runtime::net::credentials::Keyring;
-use crate::cluster::runtime::net::link::Link;
+use crate::cluster::runtime::net::stream::Stream;
 use crate::cluster::runtime::net::tls::{FailedHandshake, Tls};
 use crate::os::sched;
 use crate::wire::listener::Service;
@@ -42,14 +42,15 @@ impl MemberPort {
         Self { http, lines, keyring, admission: Admission::new(max_clients) }
     }
 
-    fn serve_http(&self, mut link: Link, pending: PendingGuard) {
+    fn serve_http(&self, mut stream: Stream, pending: PendingGuard) {
         let mut permit = match self.admission.admit_client() {
             Ok(permit) => Some(permit),
-            Err(why) => return link.hang_up(&self.refusal(&why)),
+            Err(why) => return stream.hang_up(&self.refusal(&why)),
         };
         drop(pending);
-        self.http
-            .serve(link, || self.admission.admit_stream().map(|stream| _ = permit.replace(stream)));
+        self.http.serve(stream, || {
+            self.admission.admit_stream().map(|stream| _ = permit.replace(stream))
+        });
     }
 
     fn serve_tls(&self, tls: &Tls, socket: &Arc<TcpStream>, pending: PendingGuard) {
@@ -57,12 +58,12 @@ impl MemberPort {
         match tls.accept(socket) {
             Ok(session) if session.is_with_peer() => {
                 self.lines.serve(
-                    Link::new(socket.clone(), Some(session)),
+                    Stream::new(socket.clone(), Some(session)),
                     &self.admission,
                     pending,
                 );
             }
-            Ok(session) => self.serve_http(Link::new(socket.clone(), Some(session)), pending),
+            Ok(session) => self.serve_http(Stream::new(socket.clone(), Some(session)), pending),
             Err(FailedHandshake { error, by_peer }) => {
                 if by_peer && error.kind() == io::ErrorKind::PermissionDenied {
                     self.lines.note_refusal(socket, &error.to_string());
@@ -88,7 +89,7 @@ impl Service for MemberPort {
                 return;
             }
         }
-        let plain = || Link::new(stream.clone(), None);
+        let plain = || Stream::new(stream.clone(), None);
         if first == *b"{" {
             return self.lines.serve(plain(), &self.admission, pending);
         }

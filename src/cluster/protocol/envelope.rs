@@ -65,12 +65,15 @@ pub struct Envelope {
 }
 
 impl Envelope {
-    /// Whether all that it says is that its sender has left.
-    pub(crate) fn is_goodbye(&self) -> bool {
+    /// Whether all that it says is that the owner of a tether has left.
+    pub(crate) fn is_goodbye_of(&self, owner: TetherOwner) -> bool {
         let Some(PeerBody::Membership(MembershipMessage::Ack2 { news })) = &self.body else {
             return false;
         };
-        news.iter().all(|news| news.record.uid == self.from.uid && news.record.left)
+        news.iter().map(|news| &news.record).all(|record| {
+            let is_owner = (record.uid, record.generation) == (owner.uid, owner.generation);
+            is_owner && record.left && !record.retired
+        })
     }
 }
 

@@ -15,5 +15,4 @@ pub(crate) mod reporter;
 pub(crate) mod storage;
 pub(crate) mod tether_post;
 pub(crate) mod view;
-pub(crate) mod write_options;
 pub(crate) mod writer;

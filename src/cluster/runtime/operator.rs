@@ -47,6 +47,14 @@ impl Operator {
         })
     }
 
+    /// The same, for a request that names nobody.
+    pub(crate) fn ask_about_self<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Membership, Stamp) -> Result<T, Denied> + Send + 'static,
+    ) -> io::Result<T> {
+        self.ask("this node", work)
+    }
+
     pub(crate) fn retire(&self, id: &str) -> io::Result<()> {
         let on_roster = |&uid: &Uid| {
             self.store.commit(0, move |replica, _| Ok(replica.state.knows_of(uid))) == Ok(true)

@@ -158,14 +158,14 @@ impl WorkerTable {
                 entry.generation = generation;
                 if restart.is_some() {
                     entry.monitor = new_monitor();
-                    entry.tags = ping.tags.clone().unwrap_or_default();
+                    entry.tags = ping.tags.get().cloned().unwrap_or_default();
                     self.connections.forget(id);
                 }
                 report(entry.subject(), restart.unwrap_or(WorkerEvent::Heartbeat));
                 if let (None, Some(generation)) = (known, generation) {
                     report(entry.subject(), WorkerEvent::StatedGeneration { generation });
                 }
-                if let Some(tags) = ping.tags.as_ref().filter(|&tags| *tags != entry.tags) {
+                if let Some(tags) = ping.tags.get().filter(|&tags| *tags != entry.tags) {
                     entry.tags = tags.clone();
                     report(entry.subject(), WorkerEvent::TagsChanged);
                 }
@@ -179,7 +179,7 @@ impl WorkerTable {
                     id: id.into(),
                     key: DeadlineKey { due: 0, registration: self.registrations },
                     generation,
-                    tags: ping.tags.clone().unwrap_or_default(),
+                    tags: ping.tags.get().cloned().unwrap_or_default(),
                     monitor: new_monitor(),
                     in_grace: false,
                 };

@@ -119,9 +119,12 @@ fn a_delete_by_prefix_takes_every_page_and_says_when_a_leaseholder_kept_it_from_
     assert!(dir.shell(&import).output().unwrap().status.success());
     nodes[0].http("PUT", "/kv/p/1?lease=2", "1");
     nodes[0].http("PUT", "/kv/p/2?lease=3", "1");
-    for (target, condition) in
-        [("/kv/", ""), ("/kv/?prefix=", ""), ("/kv/?prefix=p/", "If-Match: *\r\n")]
-    {
+    for (target, condition) in [
+        ("/kv/", ""),
+        ("/kv/?prefix=", ""),
+        ("/kv/?prefix=p/&limit=1", ""),
+        ("/kv/?prefix=p/", "If-Match: *\r\n"),
+    ] {
         assert_eq!(nodes[0].http_with("DELETE", target, condition, "").status, 400, "{target}");
     }
     nodes[2].end(Signal::SIGKILL);
@@ -160,4 +163,15 @@ fn a_watch_has_each_value_that_is_still_kept() {
     put_five(5);
     a.http("DELETE", "/kv/k", "");
     assert!(texts("&values=1").ends_with(" 5 6 7 8 9 null"));
+}
+
+#[test]
+fn the_advice_on_a_first_leaseholder_is_the_same_whoever_is_down() {
+    let dir = Dir::new();
+    let mut a = member(&dir, "a", "");
+    let b = joining(&dir, "b", &a, "");
+    a.end(Signal::SIGTERM);
+    b.await_status("a", "left");
+    assert!(write_if(&b, "PUT", "/kv/k", "If-None-Match: *", "1").body.contains("?lease=1 "));
+    assert_eq!(write_if(&b, "PUT", "/kv/k?lease=1", "If-None-Match: *", "1").status, 503);
 }

@@ -1,7 +1,8 @@
 //! Tags of members and guests.
 
 use super::{joining, member};
-use crate::support::{Dir, FDLAB, Node, wait_until};
+use crate::support::{Dir, FDLAB, Node, wait_for, wait_until};
+use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 fn ids(node: &Node, query: &str) -> String {
@@ -66,11 +67,42 @@ fn a_guest_with_its_own_timeout_is_listed_for_as_long_as_it_keeps_calling() {
     assert_eq!((&death["peer_id"], &death["extra"]["tags"]["role"]), (&json!("g"), &json!("web")));
     assert!(death["extra"]["silence_us"].as_u64() >= Some(300_000));
 
-    let list = json!([{ "id": "g", "last_heartbeat": 9, "tags": { "role": "db" }, "timeout_ms": 3_600_000 }]);
+    let counter = b.listed("g")["last_heartbeat"].as_u64().unwrap() + 1;
+    let list = json!([{ "id": "g", "last_heartbeat": counter, "tags": { "role": "db" }, "timeout_ms": 3_600_000 }]);
     assert_eq!(a.http("POST", "/members", &list.to_string()).status, 200);
     wait_until("its return", || ids(&b, "tag=role=db") == "g");
-    a.http("POST", "/members", r#"[{"id":"g","last_heartbeat":10}]"#);
+    a.http("POST", "/members", &json!([{ "id": "g", "last_heartbeat": counter + 1 }]).to_string());
     assert_eq!(ids(&a, "tag=role=db"), "g", "a relayed list says nothing of tags");
+    let foreign = a.http("POST", "/members", r#"[{"id":"g","last_heartbeat":11,"tags":["x"]}]"#);
+    assert!(foreign.status == 200 && foreign.header("X-Warning").is_some());
     a.http("DELETE", "/members/leave", r#"{"id":"g"}"#);
     b.await_status("g", "left");
+}
+
+#[test]
+fn a_reload_changes_only_the_tags_that_have_changed_in_the_file() {
+    let dir = Dir::new();
+    dir.write("a.json", r#"{"tag": {"same": "1", "changed": "1", "gone": "1"}}"#);
+    let a = member(&dir, "a", "--config a.json");
+    a.http("PATCH", "/tags", r#"{"same": "set", "draining": "yes"}"#);
+    dir.write("a.json", r#"{"tag": {"same": "1", "changed": "2"}}"#);
+    a.signal(Signal::SIGHUP);
+    let expected = json!({ "same": "set", "changed": "2", "draining": "yes" });
+    wait_until("the change", || a.get("/tags").json() == expected);
+}
+
+#[test]
+fn a_member_that_has_just_started_lists_the_guests_or_says_that_it_is_still_filling() {
+    let dir = Dir::new();
+    let a = member(&dir, "a", "");
+    let mut b = joining(&dir, "b", &a, "");
+    a.http("POST", "/members/join", r#"{"id":"g","tags":{"role":"web"},"timeout_ms":3600000}"#);
+    b.end(Signal::SIGTERM);
+    a.suspend();
+    b = member(&dir, "b", "--hb_timeout_ms 60000");
+    let list = || b.get("/events?members=1&tag=role").json();
+    assert_eq!(list()["filling"], true);
+    a.signal(Signal::SIGCONT);
+    let filled = wait_for("a list", || Some(list()).filter(|it| it["filling"] == false));
+    assert_eq!(filled["members"][0]["id"], "g");
 }

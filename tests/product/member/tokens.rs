@@ -46,14 +46,13 @@ fn a_reload_withdraws_a_token_even_from_an_open_stream_and_a_bad_file_changes_no
     dir.write("client", "old\nnew\n");
     let a = member(&dir, "a", "--client_token_file client");
     let mut stream = Stream::open(&a, "", &bearer("old"));
-    for (count, bad) in [(1, ""), (2, "new\ntop secret\n")] {
+    let mut poll = a.connect();
+    poll.send(format!("GET /events HTTP/1.1\r\n{}\r\n", bearer("old")));
+    for (count, bad) in [(1, ""), (2, "new\ntop secret\n"), (3, "#old\n")] {
         dir.write("client", bad);
         a.signal(Signal::SIGHUP);
         let message = a.await_event("reload_failed", count)["extra"]["message"].to_string();
-        assert!(
-            message.contains("--client_token_file") && !message.contains("secret"),
-            "{message}"
-        );
+        assert!(message.contains("token") && !message.contains("secret"), "{message}");
         assert_eq!(
             ["old", "new", ""].map(|token| status(&a, token, "GET", "/kv/")),
             [200, 200, 401]
@@ -67,6 +66,7 @@ fn a_reload_withdraws_a_token_even_from_an_open_stream_and_a_bad_file_changes_no
     assert_eq!(["old", "new"].map(|token| status(&a, token, "GET", "/kv/")), [401, 200]);
     a.http_with("PUT", "/tags", &bearer("new"), r#"{"secret":"1"}"#);
     assert_eq!(stream.next(), Value::Null);
+    assert_eq!(poll.reply(true).status, 401);
 }
 
 #[test]

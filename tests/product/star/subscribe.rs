@@ -77,6 +77,8 @@ fn a_ping_without_tags_keeps_them_a_restart_does_not_and_bad_ones_are_refused() 
     assert_eq!(tags_after(1, json!({ "a": "1" })), json!({ "a": "1" }));
     assert!(tags_after(1, json!({ "a": 1 })).as_str().unwrap().contains("tags"));
     assert_eq!(tags_after(1, Value::Null), json!({ "a": "1" }));
+    assert_eq!(tags_after(1, json!(["its own field"])), json!({ "a": "1" }));
+    leader.await_event("worker_tags_ignored", 1);
     assert_eq!(tags_after(2, Value::Null), Value::Null);
 }
 

@@ -1,8 +1,9 @@
 //! Long polls of a member that go on through its restarts, for `kv watch` and `members --watch`.
 
+use super::flags::member_endpoint;
 use crate::render::progress::say;
 use crate::trial::member_client::{MemberClient, MemberEndpoint};
-use kvnode::internal::base::cli::{Context, Result};
+use kvnode::internal::base::cli::{Args, Context, Flag, Result};
 use kvnode::internal::base::text::warn;
 use kvnode::internal::cluster::http::url;
 use serde_json::Value;
@@ -20,7 +21,11 @@ pub(super) enum Polled {
 }
 
 /// Follows one route from cursor to cursor.
-pub(super) struct Follower {
+pub(super) struct Follower<'a> {
+    /// Its files are read again after a failure, since a token or an authority may have been rotated.
+    args: &'a Args,
+    addr: Flag,
+    token: Option<String>,
     client: MemberClient,
     /// The route and its query, up to and including a `?` or a `&`.
     target: String,
@@ -29,10 +34,31 @@ pub(super) struct Follower {
     has_answered: bool,
 }
 
-impl Follower {
-    pub(super) fn new(endpoint: &MemberEndpoint, target: String) -> Self {
-        let endpoint = MemberEndpoint { timeout: endpoint.timeout + POLL, ..endpoint.clone() };
-        Self { client: endpoint.client(), target, cursor: None, has_answered: false }
+fn patient_client(endpoint: &MemberEndpoint) -> MemberClient {
+    MemberEndpoint { timeout: endpoint.timeout + POLL, ..endpoint.clone() }.client()
+}
+
+impl<'a> Follower<'a> {
+    /// Follows the member that the flag `addr` names.
+    pub(super) fn new(args: &'a Args, addr: Flag, target: String) -> Result<Self> {
+        let endpoint = member_endpoint(args, addr)?;
+        let client = patient_client(&endpoint);
+        Ok(Self {
+            args,
+            addr,
+            token: endpoint.token,
+            client,
+            target,
+            cursor: None,
+            has_answered: false,
+        })
+    }
+
+    /// True if the token is a new one.
+    fn reread_credentials(&mut self) -> bool {
+        let Ok(endpoint) = member_endpoint(self.args, self.addr) else { return false };
+        self.client = patient_client(&endpoint);
+        std::mem::replace(&mut self.token, endpoint.token) != self.token
     }
 
     pub(super) fn poll(&mut self) -> Result<Polled> {
@@ -54,11 +80,13 @@ impl Follower {
                     warn("some changes were missed: the member restarted, or this fell behind");
                     self.cursor = None;
                 }
+                Err(_) if status == Some(401) && self.reread_credentials() => {}
                 Err(exit) if self.has_answered && status.is_none_or(|status| status >= 500) => {
                     if retry == FIRST_RETRY {
                         warn(format!("{exit}; trying again"));
                     }
                     std::thread::sleep(retry);
+                    self.reread_credentials();
                     retry = (2 * retry).min(LONGEST_RETRY);
                 }
                 Err(exit) => return Err(exit),

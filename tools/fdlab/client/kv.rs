@@ -25,6 +25,7 @@ pub(crate) static COMMAND: Command = Command {
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     let words: Vec<_> = args.operands.iter().map(String::as_str).collect();
+    args.on(PREFIX).or_else(|_| usage(format!("write it as: delete {PREFIX} KEY")))?;
     let known = matches!(
         words[..],
         ["get" | "delete" | "import", _]

@@ -3,6 +3,7 @@
 use super::dump;
 use super::flags::{KV_ADDR, LEASE, PREFIX, member_endpoint};
 use super::follow::{Follower, Polled};
+use crate::render::number::counted;
 use crate::render::output::JSON;
 use crate::render::progress::{Progress, say};
 use crate::trial::member_client::{MemberClient, MemberEndpoint, key_path};
@@ -47,15 +48,21 @@ pub(super) fn run(args: &Args, words: &[&str]) -> Result<()> {
             print(if as_json {
                 answer.to_string()
             } else {
-                format!("Deleted {} keys.", answer["deleted"])
+                format!(
+                    "Deleted {}.",
+                    counted(answer["deleted"].as_u64().unwrap_or(0) as usize, "key")
+                )
             });
         }
         ["delete", key] => drop(client.call("DELETE", &key_path(key), "")?),
         ["list", ..] => list(&mut client, prefix, as_json)?,
-        ["watch", ..] => watch(&endpoint, prefix, as_json)?,
+        ["watch", ..] => watch(args, prefix, as_json)?,
         ["export", ..] => export(&endpoint, prefix)?,
         ["import", file] => {
             let entries = dump::read(file)?;
+            if entries.is_empty() {
+                warn("there is nothing to import");
+            }
             let progress = Progress::new(entries.len(), "keys");
             endpoint.put_all(&entries, || progress.step())?;
             print(if as_json {
@@ -86,10 +93,10 @@ fn list(client: &mut MemberClient, prefix: &str, as_json: bool) -> Result<()> {
     Ok(())
 }
 
-fn watch(endpoint: &MemberEndpoint, prefix: &str, as_json: bool) -> Result<()> {
+fn watch(args: &Args, prefix: &str, as_json: bool) -> Result<()> {
     let values = if as_json { "values=1&" } else { "" };
     let mut follower =
-        Follower::new(endpoint, format!("/watch?prefix={}&{values}", url::encode(prefix)));
+        Follower::new(args, KV_ADDR, format!("/watch?prefix={}&{values}", url::encode(prefix)))?;
     loop {
         let answer = match follower.poll()? {
             Polled::Start(_) => {

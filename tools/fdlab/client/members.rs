@@ -37,7 +37,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let filter: String = args.all(TAG).map(|tag| format!("tag={}&", url::encode(tag))).collect();
     let as_json = args.on(JSON)?;
     match words[..] {
-        [] if args.on(WATCH)? => watch(&endpoint, &filter, as_json),
+        [] if args.on(WATCH)? => watch(args, &filter, as_json),
         [] => {
             let members = endpoint.client().json(&format!("/members?{filter}all=1"))?;
             print(if as_json { members.to_string() } else { table(&members) });
@@ -94,8 +94,8 @@ fn describe(event: &Value) -> String {
     printable(&words.into_iter().filter(|word| !word.is_empty()).collect::<Vec<_>>().join("  "))
 }
 
-fn watch(endpoint: &MemberEndpoint, filter: &str, as_json: bool) -> Result<()> {
-    let mut follower = Follower::new(endpoint, format!("/events?{filter}members=1&"));
+fn watch(args: &Args, filter: &str, as_json: bool) -> Result<()> {
+    let mut follower = Follower::new(args, ADDR, format!("/events?{filter}members=1&"))?;
     loop {
         let lines = match follower.poll()? {
             Polled::Start(start) if as_json => {

@@ -29,6 +29,7 @@ pub(crate) struct MemberEndpoint {
 pub(crate) struct MemberClient {
     pub http: HttpClient,
     address: Address,
+    has_token: bool,
 }
 
 /// What a member said of its copy, on every page of a listing.
@@ -54,6 +55,7 @@ impl MemberEndpoint {
             http: HttpClient::new(self.address.clone(), self.token.clone(), self.timeout)
                 .trusting(self.trust.clone()),
             address: self.address.clone(),
+            has_token: self.token.is_some(),
         }
     }
 
@@ -97,6 +99,7 @@ impl MemberClient {
             .ok()
             .and_then(|body| Some(body["error"].as_str()?.to_owned()));
         let hint = match status {
+            401 if self.has_token => "; the token that was sent is not one that it accepts",
             401 => "; give --token_file, or set KVNODE_CLIENT_TOKEN",
             403 if said.as_ref().is_some_and(|why| why.contains("TLS")) => {
                 " by giving --tls_ca_file"

@@ -31,7 +31,8 @@ pub fn lines(input: &[u8]) {
     });
     assert_eq!(whole, cut);
     for message in whole.iter().filter_map(|line| Message::parse(line).ok()) {
-        assert_eq!(Message::parse(&message.to_line()), Ok(message));
+        let line = message.to_line();
+        assert_eq!(Message::parse(&line).map(|again| again.to_line()).as_ref(), Ok(&line));
     }
 }
 

@@ -122,7 +122,7 @@ impl Guests {
             news.left |= left;
             guest.news.left = news.left;
         }
-        if let Some(terms) = news.terms.as_mut().filter(|_| posted) {
+        if let Some(terms) = news.terms.as_mut().filter(|_| posted || restarted) {
             terms.epoch = news.epoch;
         }
         let terms = guest.news.terms.take().max(news.terms.take());

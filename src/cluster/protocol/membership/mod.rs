@@ -80,6 +80,8 @@ pub struct Membership {
     cluster: Option<Uid>,
     founder: bool,
     waiting: Option<String>,
+    /// Whether a peer has told it of the guests since it started: they are not saved.
+    knows_guests: bool,
     last_input: Nanos,
     next_round: Nanos,
     next_attempt: Nanos,
@@ -125,6 +127,7 @@ impl Membership {
             cluster: saved.cluster,
             founder: saved.founder,
             waiting: None,
+            knows_guests: false,
             last_input: now.mono,
             next_round: now.mono,
             next_attempt: now.mono,
@@ -200,6 +203,12 @@ impl Membership {
         }
         let between_members = self.cluster.is_some() && from.cluster.is_some();
         let reply = if between_members {
+            self.knows_guests |= match &message {
+                MembershipMessage::Sync { digests, .. } => !digests.is_empty(),
+                // One that is no reply brings a single guest.
+                MembershipMessage::Ack { .. } => via.is_some(),
+                _ => false,
+            };
             self.receive_from_member(now, from.uid, message)
         } else {
             self.receive_join_message(now, from, via, message)

@@ -179,6 +179,8 @@ impl Membership {
             Some(known) if known.left || known.counter == u64::MAX => (known.epoch + 1, 0),
             Some(known) => (known.epoch, known.counter + 1),
         };
+        // Counted from the clock, a call is news everywhere even if this node has missed the last ones.
+        let counter = if timeout_ms.is_some() { counter.max(now.wall_ms) } else { counter };
         let has_terms = !tags.is_empty()
             || timeout_ms.is_some()
             || known.is_some_and(|known| known.terms.is_some());

@@ -133,6 +133,8 @@ impl Membership {
             founder: self.founder,
             joined_ms: self.table.own().record.joined_ms,
             waiting: self.waiting.clone(),
+            filling: self.cluster.is_none()
+                || (!self.knows_guests && self.table.live().next().is_some()),
             members: members.chain(guests).collect(),
             peers: self.table.others().map(peer).collect(),
             retired: self.table.own().record.retired,
@@ -198,6 +200,8 @@ pub struct View {
     pub joined_ms: u64,
     /// Why it has not joined yet.
     pub waiting: Option<String>,
+    /// It has just started, so live guests or members may be missing.
+    pub filling: bool,
     /// Members, this one included, and then guests.
     pub members: Vec<MemberInfo>,
     /// The other members, in order of uid.

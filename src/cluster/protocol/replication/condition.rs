@@ -55,10 +55,17 @@ impl Replica {
         lease: Option<&Version>,
         current: Option<&Version>,
     ) -> bool {
-        let ReplicaState { marks, skipped, pass, .. } = &self.state;
+        let ReplicaState { marks, pass, .. } = &self.state;
         let handed_over = lease.map(|lease| Dot { seq: lease.dot.seq - 1, ..lease.dot });
         let has = |dot: Dot| current.is_some_and(|held| held.dot == dot) || marks.contains(dot);
-        let may_lack_the_key = current.is_none() && (skipped.is_some() || pass.is_some());
-        handed_over.into_iter().chain(condition.forwarder_holds).all(has) && !may_lack_the_key
+        let is_copying = current.is_none() && pass.is_some();
+        handed_over.into_iter().chain(condition.forwarder_holds).all(has) && !is_copying
+    }
+
+    /// Whether a key of which this node has no version may have one all the same. Not if it was
+    /// written when it got its lease, and that is too recent to have been skipped.
+    pub(super) fn may_have_skipped(&self, lease: Option<&Version>) -> bool {
+        let is_recent = |before_ms| lease.is_some_and(|lease| lease.time.ms > before_ms);
+        self.state.skipped.as_ref().is_some_and(|skipped| !is_recent(skipped.before_ms))
     }
 }

@@ -1,6 +1,7 @@
 //! Updates, and their one total order.
 
 use crate::cluster::protocol::counter::ceiling;
+use crate::cluster::protocol::membership::View;
 use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
@@ -122,6 +123,14 @@ impl Version {
 
     pub fn is_lease(&self) -> bool {
         matches!(self.content, Content::Lease(_))
+    }
+
+    /// Whom a lease names, unless that node is retired.
+    pub fn leaseholder(&self, view: &View) -> Option<Uid> {
+        match self.content {
+            Content::Lease(holder) if !view.is_retired(holder) => Some(holder),
+            _ => None,
+        }
     }
 
     /// Two puts that only the tie-breakers can tell apart, and on which nobody has voted.

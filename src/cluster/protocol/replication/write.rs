@@ -87,6 +87,8 @@ pub enum WriteOutcome {
     NoLeaseholder,
     /// This node is to judge the condition, and the key's latest value has not reached it yet.
     Behind,
+    /// This node is to judge the condition, and may have skipped the key's value as too old.
+    MayHaveSkipped,
 }
 
 impl Replica {
@@ -109,10 +111,7 @@ impl Replica {
         }
         let lease = rows::current(context.disk, true, &key)?;
         let current = rows::current(context.disk, false, &key)?;
-        let holder = lease.as_ref().and_then(|lease| match lease.content {
-            Content::Lease(holder) if !view.is_retired(holder) => Some(holder),
-            _ => None,
-        });
+        let holder = lease.as_ref().and_then(|lease| lease.leaseholder(view));
         // The new version must be later than any that this node has collected or skipped, even if
         // the clock has gone back. Otherwise it would lose to one of them on another node.
         let skipped = self.state.skipped.as_ref().map_or(0, |skipped| skipped.before_ms);
@@ -147,6 +146,10 @@ impl Replica {
                 .filter(|lease| holder.is_some() && !view.is_retired(lease.dot.origin));
             if !self.can_judge(condition, held_lease, current.as_ref()) {
                 return Ok(WriteOutcome::Behind);
+            } else if current.is_none()
+                && self.may_have_skipped(lease.as_ref().filter(|_| holder.is_some()))
+            {
+                return Ok(WriteOutcome::MayHaveSkipped);
             } else if !condition.holds_for(current.as_ref()) {
                 let current = current.map(|version| Update { key, version });
                 return Ok(WriteOutcome::ConditionFailed(current));

@@ -66,7 +66,7 @@ impl ReplicaCalls {
         let call = reminder.call;
         let queued = reminder.queued.clone();
         let store = self.store.clone();
-        let started = self.transport.spawn(address.clone(), move |_| {
+        let started = self.transport.threads.spawn(address.clone(), move |_| {
             let _ = store.commit(0, move |replica, context| {
                 replica.still_open(context.now.mono, call);
                 Ok(())

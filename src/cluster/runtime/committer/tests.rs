@@ -28,6 +28,7 @@ impl Running {
             founder: true,
             joined_ms: 1,
             waiting: None,
+            filling: false,
             members: Vec::new(),
             peers: Vec::new(),
             retired: false,

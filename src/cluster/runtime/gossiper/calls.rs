@@ -60,7 +60,7 @@ impl GossipCalls {
             }
             Err(CallError::Refused(why) | CallError::Untrusted(why)) => {
                 let by = address.clone();
-                self.reporter.peer_refused(|| format!("{by} refused us: {why}"));
+                self.reporter.peer_refused(|| format!("a call to {by} was refused: {why}"));
                 self.membership.ask(move |membership, _| membership.refused(&by, why));
                 None
             }
@@ -76,7 +76,7 @@ impl GossipCalls {
     /// Guests get no token: anyone who can post a list can name an address.
     pub(crate) fn send_list(&self, guest: Address) {
         let list = self.membership.view().list(false).to_string();
-        self.transport.spawn(guest, move |guest| {
+        self.transport.threads.spawn(guest, move |guest| {
             let mut client = HttpClient::new(guest.clone(), None, CALL_TIMEOUT);
             let _ = client.request("POST", "/members", list.as_bytes());
         });

@@ -5,7 +5,7 @@ use crate::base::thread::{self, lock};
 use crate::cluster::protocol::envelope::Envelope;
 use crate::cluster::protocol::membership::TetherOwner;
 use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::net::{link::Link, transport::Transport};
+use crate::cluster::runtime::net::{stream::Stream, transport::Transport};
 use crate::os::bell::Bell;
 use crate::os::clock::{self, MS, Nanos, SECOND};
 use crate::os::socket;
@@ -26,7 +26,7 @@ const LONGEST_RETRY: Nanos = 2 * SECOND;
 enum TetherState {
     #[default]
     Connecting,
-    Open(Link),
+    Open(Stream),
     Released,
 }
 
@@ -58,33 +58,33 @@ impl Tether {
         address: &Address,
         owner: TetherOwner,
     ) -> io::Result<()> {
-        let (mut link, greeting) = transport.open_tether(address, owner, CONNECT_TIMEOUT)?;
-        let stream = link.socket().clone();
-        stream.set_read_timeout(None)?;
+        let (mut stream, greeting) = transport.open_tether(address, owner, CONNECT_TIMEOUT)?;
+        let socket = stream.socket().clone();
+        socket.set_read_timeout(None)?;
         // Nothing is written, so only a probe shows that a firewall has forgotten the connection.
-        socket::keep_alive(&stream);
+        socket::keep_alive(&socket);
         let mut state = lock(&self.state);
         if matches!(*state, TetherState::Released) {
             return Ok(());
         }
         // Under the lock, so that no tether is known to its watcher and yet gets no goodbye. A new
         // socket has room for it.
-        link.write_all(&greeting)?;
-        *state = TetherState::Open(link);
+        stream.write_all(&greeting)?;
+        *state = TetherState::Open(stream);
         drop(state);
         // Nothing that the watcher says matters, so it need not be decrypted.
-        let _ = io::copy(&mut &*stream, &mut io::sink());
-        let _ = stream.shutdown(Shutdown::Both);
+        let _ = io::copy(&mut &*socket, &mut io::sink());
+        let _ = socket.shutdown(Shutdown::Both);
         Ok(())
     }
 
     /// It never waits.
     fn release(&self, last_words: &[u8]) {
         let before = std::mem::replace(&mut *lock(&self.state), TetherState::Released);
-        if let TetherState::Open(mut link) = before {
-            let sealed = link.seal(last_words).unwrap_or_default();
-            let _ = socket::write_what_fits(link.socket(), &sealed);
-            let _ = link.socket().shutdown(Shutdown::Both);
+        if let TetherState::Open(mut stream) = before {
+            let sealed = stream.seal(last_words).unwrap_or_default();
+            let _ = socket::write_what_fits(stream.socket(), &sealed);
+            let _ = stream.socket().shutdown(Shutdown::Both);
         }
         self.released.ring();
     }

@@ -1,9 +1,9 @@
 //! The calling end of a connection to a peer: one request, and then its answer, for as long as
 //! they keep moving.
 
-use super::link::Link;
 use super::pacer::Pacer;
 use super::progress::Progress;
+use super::stream::Stream;
 use crate::cluster::protocol::envelope::MAX_ENVELOPE;
 use crate::cluster::protocol::replication::Transfer;
 use crate::os::clock::{self, MS, Nanos, SECOND};
@@ -18,13 +18,13 @@ const WAITING_POLL: Nanos = SECOND;
 
 /// A connection that carries one call at a time.
 pub(super) struct PeerConnection {
-    link: Link,
+    stream: Stream,
     pacer: Pacer,
 }
 
 /// A request that the kernel has taken whole. It may not have arrived yet.
 pub(super) struct SentRequest<'a> {
-    link: &'a mut Link,
+    stream: &'a mut Stream,
     bytes: usize,
     timeout: Nanos,
     progress: Progress,
@@ -39,13 +39,13 @@ pub(crate) struct Answer<T> {
 }
 
 impl PeerConnection {
-    pub(super) fn new(link: Link) -> Self {
-        Self { link, pacer: Pacer::default() }
+    pub(super) fn new(stream: Stream) -> Self {
+        Self { stream, pacer: Pacer::default() }
     }
 
     /// Whether the peer has neither closed it nor said anything unasked.
     pub(super) fn is_quiet(&self) -> bool {
-        let socket = self.link.socket();
+        let socket = self.stream.socket();
         socket.set_nonblocking(true).is_ok()
             && socket.peek(&mut [0]).is_err_and(|error| timed_out(&error))
             && socket.set_nonblocking(false).is_ok()
@@ -59,9 +59,15 @@ impl PeerConnection {
         waiting: &'a mut dyn FnMut(),
     ) -> io::Result<SentRequest<'a>> {
         let mut progress = Progress::new(clock::now(), timeout);
-        let sealed = self.link.seal(request)?;
-        self.pacer.write(self.link.socket(), &sealed, &mut progress, waiting)?;
-        Ok(SentRequest { link: &mut self.link, bytes: sealed.len(), timeout, progress, waiting })
+        let sealed = self.stream.seal(request)?;
+        self.pacer.write(self.stream.socket(), &sealed, &mut progress, waiting)?;
+        Ok(SentRequest {
+            stream: &mut self.stream,
+            bytes: sealed.len(),
+            timeout,
+            progress,
+            waiting,
+        })
     }
 }
 
@@ -85,7 +91,7 @@ impl SentRequest<'_> {
             }
             let wait = if lines.pending().is_empty() {
                 // All that has been read is blank lines, the peer's receipts for the request.
-                let leaving = socket::unacknowledged_bytes(self.link.socket());
+                let leaving = socket::unacknowledged_bytes(self.stream.socket());
                 self.progress.note(now, (self.bytes as u64).saturating_sub(leaving) + read);
                 let poll = if leaving > 0 { LEAVING_POLL } else { WAITING_POLL };
                 self.progress.time_left(now)?.min(poll)
@@ -95,8 +101,8 @@ impl SentRequest<'_> {
                 arriving.time_left(now)?.min(WAITING_POLL)
             };
             (self.waiting)();
-            self.link.socket().set_read_timeout(Some(Duration::from_nanos(wait)))?;
-            match lines.fill(self.link) {
+            self.stream.socket().set_read_timeout(Some(Duration::from_nanos(wait)))?;
+            match lines.fill(self.stream) {
                 Ok(0) => return Err(io::Error::other("the connection closed")),
                 Ok(count) => read += count as u64,
                 Err(error) if timed_out(&error) => {}

@@ -1,6 +1,6 @@
 //! A member's tokens and certificates, which can be read again while it runs.
 
-use super::link::Link;
+use super::stream::Stream;
 use super::tls::Tls;
 use super::tls_settings::{TlsMode, TlsSettings};
 use super::token::{TokenSource, Tokens};
@@ -81,6 +81,12 @@ impl Credentials {
         }
     }
 
+    /// A lone token may start with `#`. One that comes to do so at a reload has been commented out.
+    fn tokens_like_comments(&self) -> Vec<String> {
+        let all = [&self.cluster_tokens, &self.client_tokens, &self.read_tokens].map(Tokens::all);
+        all.into_iter().flatten().filter(|token| token.starts_with('#')).cloned().collect()
+    }
+
     pub(crate) fn requires_tls(&self) -> bool {
         self.tls_mode == Some(TlsMode::Require)
     }
@@ -96,9 +102,9 @@ impl Credentials {
         PeerHello { token: tokens.next(), more_tokens: tokens.collect(), ..PeerHello::new() }
     }
 
-    /// Whether a caller that greeted so, on this link, is a member. If not, what to tell it.
-    pub(crate) fn admit_peer(&self, hello: &PeerHello, link: &Link) -> Result<(), String> {
-        match self.tls.as_ref().zip(link.session()) {
+    /// Whether a caller that greeted so, on this stream, is a member. If not, what to tell it.
+    pub(crate) fn admit_peer(&self, hello: &PeerHello, stream: &Stream) -> Result<(), String> {
+        match self.tls.as_ref().zip(stream.session()) {
             Some((tls, session)) => {
                 tls.check_peer(session).map_err(|why| format!("{BAD_CERTIFICATE}: {why}"))?;
             }
@@ -141,6 +147,11 @@ impl Keyring {
     /// Reads every file again. If any is bad, all the old credentials stay.
     pub(crate) fn reload(&self) -> io::Result<()> {
         let loaded = self.sources.load(&self.advertised)?;
+        let [before, after] = [&*self.current(), &loaded].map(Credentials::tokens_like_comments);
+        if after.iter().any(|token| !before.contains(token)) {
+            let why = "a token file holds nothing but a line that starts with #; add a token";
+            return Err(io::Error::new(io::ErrorKind::InvalidData, why));
+        }
         *lock(&self.current) = loaded.into();
         Ok(())
     }

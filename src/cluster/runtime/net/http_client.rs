@@ -1,7 +1,7 @@
 //! A small HTTP/1.1 client, for guests' lists and for `fdlab`.
 
 use super::http_framing::{BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse};
-use super::link::Link;
+use super::stream::Stream;
 use super::tls::Trust;
 use crate::os::clock;
 use crate::wire::client::Address;
@@ -27,7 +27,7 @@ pub struct HttpClient {
     token: Option<String>,
     timeout: Duration,
     trust: Option<Trust>,
-    connection: Option<HttpReader<Link>>,
+    connection: Option<HttpReader<Stream>>,
 }
 
 impl HttpClient {
@@ -42,10 +42,10 @@ impl HttpClient {
         Self { trust, ..self }
     }
 
-    fn connect(&self) -> io::Result<Link> {
+    fn connect(&self) -> io::Result<Stream> {
         let socket = self.address.connect(self.timeout)?;
         let session = self.trust.as_ref().map(|trust| trust.connect(&socket, &self.address));
-        Ok(Link::new(socket, session.transpose()?))
+        Ok(Stream::new(socket, session.transpose()?))
     }
 
     /// Keeps the connection for the next request if it can. It never repeats a request.
@@ -91,7 +91,7 @@ impl HttpClient {
     }
 }
 
-fn read_answer(reader: &mut HttpReader<Link>) -> Result<(HttpAnswer, bool), FramingError> {
+fn read_answer(reader: &mut HttpReader<Stream>) -> Result<(HttpAnswer, bool), FramingError> {
     loop {
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
         let mut head = httparse::Response::new(&mut headers);

@@ -1,33 +1,29 @@
-//! Calls to other members: a few kept connections, and threads that come and go with the need.
+//! Calls to other members, over a few kept connections.
 
+use super::call_threads::CallThreads;
 use super::connection::{Answer, PeerConnection};
 use super::credentials::{Credentials, Keyring, is_about_credentials};
-use super::link::Link;
+use super::stream::Stream;
 use crate::base::text::clip;
-use crate::base::thread::{self, lock};
+use crate::base::thread::lock;
 use crate::cluster::protocol::envelope::{Envelope, PeerHello};
 use crate::cluster::protocol::membership::TetherOwner;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{self, Nanos, SECOND};
 use crate::wire::client::Address;
 use crate::wire::message::{Message, write_line};
-use crossbeam_channel::{Receiver, Sender, TrySendError, bounded};
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-/// Calls open at once: a hung peer can tie up only its own share.
-const MAX_CALLS: usize = 1024;
-const MAX_CALLS_TO_ONE: usize = 64;
 /// Each kept connection holds a thread at the other end.
 const KEPT_CONNECTIONS: usize = 16;
 const KEPT_FOR: Nanos = 3 * SECOND;
 /// Even a busy connection is replaced, so that a certificate that expires is noticed.
 const CONNECTION_LIFETIME: Nanos = 60 * SECOND;
 const MAX_REFUSALS: usize = 8192;
-const THREAD_IDLE: Duration = Duration::from_secs(3);
 
 /// Why a call has no answer, and so whether the peer can have acted on it.
 pub(crate) enum CallError {
@@ -51,9 +47,6 @@ impl CallError {
     }
 }
 
-/// Work for one of the threads that make calls.
-type CallTask = Box<dyn FnOnce() + Send>;
-
 /// A connection that is idle between calls.
 struct KeptConnection {
     address: Address,
@@ -72,46 +65,25 @@ pub(crate) struct Traffic {
     pub dropped_calls: u64,
 }
 
-/// Makes every call to another member, within limits on the calls open to each and to all. It never
-/// repeats a call.
+/// Makes every call to another member. It never repeats a call.
 pub(crate) struct Transport {
     keyring: Arc<Keyring>,
     /// Where the latest call ended as `Untrusted`, and why.
     distrust: Mutex<HashMap<Address, String>>,
     kept: Mutex<VecDeque<KeptConnection>>,
-    open: Mutex<HashMap<Address, usize>>,
-    /// It has no capacity, so a send succeeds only if a thread is idle.
-    to_idle_thread: Sender<CallTask>,
-    tasks: Receiver<CallTask>,
+    pub threads: Arc<CallThreads>,
     sent_bytes: AtomicU64,
     received_bytes: AtomicU64,
     dropped_calls: AtomicU64,
 }
 
-/// Counts a call as open until it is dropped.
-struct OpenCall {
-    transport: Arc<Transport>,
-    address: Address,
-}
-
-impl Drop for OpenCall {
-    fn drop(&mut self) {
-        let mut open = lock(&self.transport.open);
-        open.entry(self.address.clone()).and_modify(|count| *count -= 1);
-        open.retain(|_, count| *count > 0);
-    }
-}
-
 impl Transport {
     pub(crate) fn new(keyring: Arc<Keyring>) -> Arc<Self> {
-        let (to_idle_thread, tasks) = bounded(0);
         Arc::new(Self {
             keyring,
             distrust: Mutex::default(),
             kept: Mutex::default(),
-            open: Mutex::default(),
-            to_idle_thread,
-            tasks,
+            threads: CallThreads::new(),
             sent_bytes: AtomicU64::new(0),
             received_bytes: AtomicU64::new(0),
             dropped_calls: AtomicU64::new(0),
@@ -124,7 +96,7 @@ impl Transport {
         address: &Address,
         owner: TetherOwner,
         timeout: Duration,
-    ) -> io::Result<(Link, Vec<u8>)> {
+    ) -> io::Result<(Stream, Vec<u8>)> {
         let credentials = self.keyring.current();
         let hello = PeerHello { tether: Some(owner), ..credentials.hello() };
         Ok((connect(&credentials, address, timeout)?, hello.to_line()))
@@ -153,52 +125,14 @@ impl Transport {
         }
     }
 
-    /// Like `spawn`, but a call that cannot start is counted as dropped.
+    /// Runs `work` on another thread. A call that cannot start is counted as dropped.
     pub(crate) fn spawn_peer_call(
         self: &Arc<Self>,
         address: Address,
         work: impl FnOnce(&Address) + Send + 'static,
     ) {
-        if !self.spawn(address, work) {
+        if !self.threads.spawn(address, work) {
             self.dropped_calls.fetch_add(1, Relaxed);
-        }
-    }
-
-    /// Runs `work` on another thread. False if too many calls are open.
-    pub(crate) fn spawn(
-        self: &Arc<Self>,
-        address: Address,
-        work: impl FnOnce(&Address) + Send + 'static,
-    ) -> bool {
-        let mut open = lock(&self.open);
-        if open.values().sum::<usize>() >= MAX_CALLS
-            || open.get(&address) >= Some(&MAX_CALLS_TO_ONE)
-        {
-            return false;
-        }
-        *open.entry(address.clone()).or_default() += 1;
-        drop(open);
-        let call = OpenCall { transport: self.clone(), address };
-        let task: CallTask = Box::new(move || {
-            work(&call.address);
-            drop(call);
-        });
-        let Err(TrySendError::Full(task)) = self.to_idle_thread.try_send(task) else { return true };
-        let more = self.tasks.clone();
-        let serve = move || {
-            task();
-            while let Ok(next) = more.recv_timeout(THREAD_IDLE) {
-                next();
-            }
-        };
-        thread::background("caller", serve).is_ok()
-    }
-
-    /// Waits a while for the open calls to end.
-    pub(crate) fn drain(&self, timeout: Duration) {
-        let until = clock::now() + clock::span(timeout);
-        while !lock(&self.open).is_empty() && clock::now() < until {
-            std::thread::sleep(Duration::from_millis(2));
         }
     }
 
@@ -264,8 +198,8 @@ impl Transport {
             Some(kept) => kept,
             None => {
                 request = credentials.hello().to_line();
-                let link = connect(&credentials, address, timeout).map_err(not_sent)?;
-                let (connection, opened) = (PeerConnection::new(link), clock::now());
+                let stream = connect(&credentials, address, timeout).map_err(not_sent)?;
+                let (connection, opened) = (PeerConnection::new(stream), clock::now());
                 KeptConnection {
                     address: address.clone(),
                     opened,
@@ -295,10 +229,10 @@ impl Transport {
     }
 }
 
-fn connect(credentials: &Credentials, address: &Address, timeout: Duration) -> io::Result<Link> {
+fn connect(credentials: &Credentials, address: &Address, timeout: Duration) -> io::Result<Stream> {
     let socket = address.connect(timeout)?;
     let session = credentials.tls_for_calls().map(|tls| tls.connect(&socket, address));
-    Ok(Link::new(socket, session.transpose()?))
+    Ok(Stream::new(socket, session.transpose()?))
 }
 
 fn parse(line: &[u8]) -> Result<Envelope, CallError> {

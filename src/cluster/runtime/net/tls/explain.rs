@@ -39,7 +39,17 @@ fn explain_certificate(error: &CertificateError) -> String {
             "the certificate's extendedKeyUsage must allow both serverAuth and clientAuth".into()
         }
         CertificateError::Other(other) if other.to_string().contains("CaUsedAsEndEntity") => {
-            "the certificate is an authority's own; give the member one that it has signed".into()
+            "the certificate is an authority's own; a member's own must come first in its file"
+                .into()
+        }
+        CertificateError::NotValidForNameContext { expected, presented } => {
+            // rustls gives each as `DnsName("a")` or `IpAddress(::1)`.
+            let names = presented.iter().filter_map(|name| name.split(['(', ')']).nth(1));
+            let names = names.map(|name| name.trim_matches('"')).collect::<Vec<_>>().join(", ");
+            format!(
+                "the certificate is not valid for name {}, only for: {names}",
+                expected.to_str()
+            )
         }
         CertificateError::BadEncoding => "the certificate is damaged".into(),
         other => other.to_string(),

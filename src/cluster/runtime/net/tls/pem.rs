@@ -37,8 +37,11 @@ pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, 
     let text = text(path)?;
     let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
     match found.map_err(|_| damaged(path))? {
+        none if none.is_empty() && text.contains("PRIVATE KEY") => {
+            Err(format!("{} holds a private key, and no certificate", path.display()))
+        }
         none if none.is_empty() => Err(format!(
-            "{} has no BEGIN CERTIFICATE line; convert DER with openssl x509 -inform der",
+            "{} has no BEGIN CERTIFICATE line; it must be PEM, not DER",
             path.display()
         )),
         certificates => Ok(certificates),

@@ -9,12 +9,12 @@ use std::net::TcpStream;
 use std::sync::Arc;
 
 /// A socket, and the TLS session on it if there is one. Reads and writes are of plain text.
-pub(crate) struct Link {
+pub(crate) struct Stream {
     socket: Arc<TcpStream>,
     session: Option<Session>,
 }
 
-impl Link {
+impl Stream {
     pub(crate) fn new(socket: impl Into<Arc<TcpStream>>, session: Option<Session>) -> Self {
         Self { socket: socket.into(), session }
     }
@@ -45,7 +45,7 @@ impl Link {
     }
 }
 
-impl Read for Link {
+impl Read for Stream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match &mut self.session {
             Some(session) => session.read(&self.socket, buffer),
@@ -54,7 +54,7 @@ impl Read for Link {
     }
 }
 
-impl Write for Link {
+impl Write for Stream {
     fn write(&mut self, message: &[u8]) -> io::Result<usize> {
         let sealed = self.seal(message)?;
         (&*self.socket).write_all(&sealed).map(|()| message.len())
@@ -65,7 +65,7 @@ impl Write for Link {
     }
 }
 
-impl Drop for Link {
+impl Drop for Stream {
     fn drop(&mut self) {
         if let Some(session) = &mut self.session {
             let _ = socket::write_what_fits(&self.socket, &session.farewell());

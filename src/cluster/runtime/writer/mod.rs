@@ -1,10 +1,14 @@
 //! A client's write, from HTTP or from the library, with the hop to a leaseholder.
 
+mod options;
+mod prefix;
+
+pub use options::WriteOptions;
+
 use super::committer::StoreHandle;
 use super::net::transport::{CallError, Transport};
 use super::readiness::Readiness;
 use super::view::ViewReader;
-use super::write_options::WriteOptions;
 use crate::cluster::protocol::envelope::PeerBody;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::membership::{MemberInfo, Status};
@@ -13,16 +17,12 @@ use crate::cluster::protocol::replication::{
 };
 use crate::cluster::protocol::uid::Uid;
 use serde::de::IgnoredAny;
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a leaseholder waits for a key's latest value, which is usually a moment behind.
 const HANDOVER_WAIT: Duration = Duration::from_secs(1);
-/// Deleted in one transaction.
-const PAGE_KEYS: usize = 512;
-const PAGE_BYTES: usize = 2 * 1024 * 1024;
 
 fn check(key: &str, value: Option<&str>) -> Result<(), String> {
     if !(1..=MAX_KEY_BYTES).contains(&key.len()) {
@@ -71,7 +71,7 @@ impl StoreWriter {
         WriteOptions { lease, condition }: WriteOptions,
     ) -> Result<Option<Written>, StoreError> {
         self.require_writable()?;
-        let lease_to = lease.map(|node_key| self.holder_of(node_key)).transpose()?;
+        let lease_to = lease.map(|node_key| self.live_member_with_key(node_key)).transpose()?;
         let request = WriteRequest { lease_to, condition, ..WriteRequest::plain(key, value) };
         let outcome = match self.write_here(request)? {
             WriteOutcome::Forward(holder, request) => self.forward(holder, request)?,
@@ -81,62 +81,6 @@ impl StoreWriter {
             WriteOutcome::Written(written) => Ok(Some(written)),
             WriteOutcome::ConditionFailed(_) => Err(StoreError::ConditionFailed),
             _ => Ok(None),
-        }
-    }
-
-    /// Deletes the keys that this node holds under a prefix, a page at a time, and counts them. It
-    /// goes on past a leaseholder that fails.
-    pub(crate) fn delete_prefix(&self, prefix: &str) -> Result<u64, StoreError> {
-        self.require_writable()?;
-        if prefix.is_empty() {
-            return Err(StoreError::Invalid("an empty prefix would delete every key".into()));
-        }
-        let mut deleted = 0;
-        match self.delete_pages(prefix, &mut deleted) {
-            Ok(()) => Ok(deleted),
-            Err(error) if deleted == 0 => Err(error),
-            // Every other error promises that nothing was written.
-            Err(error) => Err(StoreError::OutcomeUnknown(format!(
-                "{deleted} keys were deleted, and others may remain: {error}"
-            ))),
-        }
-    }
-
-    fn delete_pages(&self, prefix: &str, deleted: &mut u64) -> Result<(), StoreError> {
-        let mut after: Option<Arc<str>> = None;
-        let mut failed_holders = BTreeSet::new();
-        let mut failure = None;
-        loop {
-            let (page, more) = (self.store)
-                .read(|disk| rows::page(disk, prefix, after.as_deref(), PAGE_KEYS, PAGE_BYTES))
-                .map_err(StoreError::of)?;
-            let keys: Vec<_> = page.into_iter().map(|update| update.key).collect();
-            after = keys.last().cloned();
-            let requests = keys.iter().map(|key| WriteRequest::plain(key, None)).collect();
-            let outcomes = self.commit(0, requests)?;
-            *deleted +=
-                outcomes.iter().filter(|o| matches!(o, WriteOutcome::Written(_))).count() as u64;
-            for outcome in outcomes {
-                let WriteOutcome::Forward(holder, request) = outcome else { continue };
-                if failed_holders.contains(&holder) {
-                    continue;
-                }
-                match self.forward(holder, request) {
-                    Ok(outcome) => {
-                        *deleted += u64::from(matches!(outcome, WriteOutcome::Written(_)))
-                    }
-                    Err(error) => {
-                        failed_holders.insert(holder);
-                        // An unknown outcome must not be hidden behind a certain one.
-                        if !matches!(failure, Some(StoreError::OutcomeUnknown(_))) {
-                            failure = Some(error);
-                        }
-                    }
-                }
-            }
-            if !more {
-                return failure.map_or(Ok(()), Err);
-            }
         }
     }
 
@@ -166,6 +110,13 @@ impl StoreWriter {
                         self.own_name()
                     )));
                 }
+                WriteOutcome::MayHaveSkipped => {
+                    return Err(StoreError::Invalid(format!(
+                        "{} skipped old values (--bootstrap_max_age_ms), so it cannot tell whether the \
+                     key has one; nothing was written. Name another leaseholder",
+                        self.own_name()
+                    )));
+                }
                 WriteOutcome::NoLeaseholder => return Err(self.no_leaseholder()),
                 outcome => return Ok(outcome),
             }
@@ -174,9 +125,9 @@ impl StoreWriter {
 
     fn no_leaseholder(&self) -> StoreError {
         let view = self.view.latest();
-        let live = view.members.iter().filter(|member| member.status.is_live());
-        // The same on every member, so that clients who follow the advice name the same one.
-        let lowest = live.filter_map(|member| member.node_key).min().unwrap_or(1);
+        // Dead members count too, so that clients on both sides of a partition name the same one.
+        let members = view.members.iter().filter(|member| member.status != Status::Retired);
+        let lowest = members.filter_map(|member| member.node_key).min().unwrap_or(1);
         StoreError::Invalid(format!(
             "the headers If-Match and If-None-Match are judged by the key's leaseholder, and it has none here, \
              so nothing was written. Give it one by adding ?lease={lowest} to this request; every \
@@ -216,13 +167,10 @@ impl StoreWriter {
         let lease =
             self.store.read(|disk| rows::current(disk, true, key)).map_err(StoreError::of)?;
         let view = self.view.latest();
-        Ok(lease.and_then(|lease| match lease.content {
-            Content::Lease(holder) if !view.is_retired(holder) => view.member(holder)?.node_key,
-            _ => None,
-        }))
+        Ok(lease.and_then(|lease| view.member(lease.leaseholder(&view)?)?.node_key))
     }
 
-    fn holder_of(&self, node_key: u32) -> Result<Uid, StoreError> {
+    fn live_member_with_key(&self, node_key: u32) -> Result<Uid, StoreError> {
         let view = self.view.latest();
         let holders = view
             .members
@@ -257,12 +205,12 @@ impl StoreWriter {
     fn forward(&self, holder: Uid, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
         let view = self.view.latest();
         let name = self.name_of(holder);
-        let unreachable = |why: &str| {
+        let cannot_reach = |why: &str| {
             StoreError::Unavailable(format!("the leaseholder {name} cannot be reached: {why}"))
         };
-        let peer = view.peer(holder).ok_or_else(|| unreachable("it is not known here yet"))?;
+        let peer = view.peer(holder).ok_or_else(|| cannot_reach("it is not known here yet"))?;
         if !peer.status.is_live() {
-            return Err(unreachable(&format!("its status is {}", peer.status.name())));
+            return Err(cannot_reach(&format!("its status is {}", peer.status.name())));
         }
         let body = match request.condition {
             None => PeerBody::Write(request),
@@ -278,7 +226,7 @@ impl StoreWriter {
         let answer = match self.transport.call(&peer.address, &envelope, FORWARD_TIMEOUT) {
             Ok(answer) => answer.body,
             Err(CallError::NotSent(why) | CallError::Refused(why) | CallError::Untrusted(why)) => {
-                return Err(unreachable(&why));
+                return Err(cannot_reach(&why));
             }
             Err(CallError::NoAnswer(why)) => {
                 return Err(StoreError::OutcomeUnknown(format!(
@@ -289,7 +237,7 @@ impl StoreWriter {
         let outcome = match answer {
             Some(PeerBody::WriteOutcome(outcome)) => outcome,
             Some(PeerBody::Refusal(error)) => return Err(error),
-            _ => return Err(unreachable("another node answers at its address")),
+            _ => return Err(cannot_reach("another node answers at its address")),
         };
         match outcome {
             WriteOutcome::Written(written) if !written.updates.is_empty() => {
