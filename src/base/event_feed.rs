@@ -1,23 +1,30 @@
 //! The latest events, for subscribers who each read at their own pace.
 //!
-//! The publisher only fills a queue, and a thread of the feed's own wakes the subscribers. So
+//! The publisher only fills a queue, and the feed's own threads wake the subscribers. So
 //! neither their number nor their speed can hold up a verdict.
 
 use super::cursor::{BadCursor, Cursors};
 use super::notifier::Notifier;
 use super::thread::{Delivery, lock};
-use crate::os::sched;
-use std::collections::VecDeque;
+use crate::os::bell::Bell;
+use crate::os::clock::{self, Nanos, US};
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 /// The longest that a stream of events is silent, by which a client can tell a quiet node from a
 /// lost one.
 pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
-/// With more subscribers than this, each lets other threads go first when an event wakes them all.
-const CROWD: usize = 16;
+/// Subscribers are woken this many at a time. The scheduler makes a thread that has just run wait
+/// for all that have not, so a thousand woken at once would hold up the node's own threads.
+const WAVE: usize = 16;
+const WAVE_INTERVAL: Nanos = 250 * US;
+/// The wait before the second wave, for each subscriber. The more work they are, the more it matters
+/// that the verdict itself gets to the other nodes first.
+const HEAD_START: Nanos = 15 * US;
+const QUEUED_CROWDS: usize = 2048;
 /// The most events that one wait returns.
 const BATCH: usize = 1000;
 
@@ -34,6 +41,8 @@ struct RecentEvents<T> {
     /// How many came before those.
     forgotten: u64,
     closed: bool,
+    /// The subscribers that wait for the next, by their number.
+    sleepers: BTreeMap<u64, Arc<Bell>>,
 }
 
 impl<T> RecentEvents<T> {
@@ -46,16 +55,17 @@ impl<T> RecentEvents<T> {
 struct FeedState<T> {
     cursors: Cursors,
     recent: Mutex<RecentEvents<T>>,
-    changed: Condvar,
     published: AtomicU64,
     /// The latest event for which the queue had no room.
     lost_through: AtomicU64,
     subscribers: AtomicUsize,
+    next_subscriber: AtomicU64,
     missed: AtomicU64,
 }
 
 impl<T> FeedState<T> {
-    fn append(&self, event: Numbered<T>, capacity: usize) {
+    /// Returns those who wait for it, the longest subscribed first.
+    fn append(&self, event: Numbered<T>, capacity: usize) -> Vec<Arc<Bell>> {
         let mut recent = lock(&self.recent);
         if event.through != recent.end() + 1 {
             recent.events.clear();
@@ -65,13 +75,20 @@ impl<T> FeedState<T> {
             recent.forgotten += 1;
         }
         recent.events.push_back(event.into());
-        drop(recent);
-        self.changed.notify_all();
+        std::mem::take(&mut recent.sleepers).into_values().collect()
     }
 
     /// The earliest position from which nothing is missing.
     fn complete_from(&self, recent: &RecentEvents<T>) -> u64 {
         recent.forgotten.max(self.lost_through.load(SeqCst))
+    }
+}
+
+fn wake_in_waves(crowd: Vec<Arc<Bell>>) {
+    clock::sleep_until(clock::now() + crowd.len() as u64 * HEAD_START);
+    for wave in crowd.chunks(WAVE) {
+        wave.iter().for_each(|bell| bell.ring());
+        clock::sleep_until(clock::now() + WAVE_INTERVAL);
     }
 }
 
@@ -87,20 +104,33 @@ impl<T: Send + Sync + 'static> EventFeed<T> {
         capacity: usize,
         observe: impl Fn(&T) + Send + 'static,
     ) -> io::Result<Self> {
-        let recent = RecentEvents { events: VecDeque::new(), forgotten: 0, closed: false };
+        let recent = RecentEvents {
+            events: VecDeque::new(),
+            forgotten: 0,
+            closed: false,
+            sleepers: BTreeMap::new(),
+        };
         let state = Arc::new(FeedState {
             cursors: Cursors::new(),
             recent: Mutex::new(recent),
-            changed: Condvar::new(),
             published: 0.into(),
             lost_through: 0.into(),
             subscribers: 0.into(),
+            next_subscriber: 0.into(),
             missed: 0.into(),
         });
         let kept = state.clone();
+        let crowds = Notifier::start(QUEUED_CROWDS, Delivery::Background, wake_in_waves)?;
         let append = move |numbered: Numbered<T>| {
             observe(&numbered.event);
-            kept.append(numbered, capacity);
+            let mut sleepers = kept.append(numbered, capacity);
+            let rest = sleepers.split_off(WAVE.min(sleepers.len()));
+            sleepers.iter().for_each(|bell| bell.ring());
+            if !rest.is_empty() {
+                // Any that this has no room for find the event when their wait ends.
+                crowds.push(rest);
+                crowds.flush();
+            }
         };
         Ok(Self { state, queue: Notifier::start(capacity, Delivery::Prompt, append)? })
     }
@@ -125,7 +155,8 @@ impl<T: Send + Sync + 'static> EventFeed<T> {
     /// Follows the events after a position.
     pub(crate) fn subscribe(&self, position: u64) -> Subscription<T> {
         self.state.subscribers.fetch_add(1, SeqCst);
-        Subscription { state: self.state.clone(), position }
+        let number = self.state.next_subscriber.fetch_add(1, SeqCst);
+        Subscription { state: self.state.clone(), position, number, bell: Arc::default() }
     }
 
     /// Follows the events after a cursor, if all of those are still kept.
@@ -140,8 +171,9 @@ impl<T: Send + Sync + 'static> EventFeed<T> {
     #[cfg(any(feature = "cluster", test))]
     /// Ends every wait, now and later.
     pub(crate) fn close(&self) {
-        lock(&self.state.recent).closed = true;
-        self.state.changed.notify_all();
+        let mut recent = lock(&self.state.recent);
+        recent.closed = true;
+        recent.sleepers.values().for_each(|bell| bell.ring());
     }
 
     pub(crate) fn subscribers(&self) -> usize {
@@ -166,16 +198,23 @@ pub(crate) enum FeedEnd {
 pub(crate) struct Subscription<T> {
     state: Arc<FeedState<T>>,
     position: u64,
+    number: u64,
+    bell: Arc<Bell>,
 }
 
 impl<T> Subscription<T> {
     /// Waits for the next events. There are none if the time ran out.
     pub(crate) fn wait(&mut self, timeout: Duration) -> Result<Vec<Arc<Numbered<T>>>, FeedEnd> {
         let state = &*self.state;
-        let nothing_new =
-            |recent: &mut RecentEvents<T>| recent.end() <= self.position && !recent.closed;
-        let waited = state.changed.wait_timeout_while(lock(&state.recent), timeout, nothing_new);
-        let (recent, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        let until = clock::now().saturating_add(clock::span(timeout));
+        let mut recent = lock(&state.recent);
+        while recent.end() <= self.position && !recent.closed && clock::now() < until {
+            recent.sleepers.insert(self.number, self.bell.clone());
+            drop(recent);
+            self.bell.wait_until(until);
+            recent = lock(&state.recent);
+            recent.sleepers.remove(&self.number);
+        }
         let missed = state.complete_from(&recent).saturating_sub(self.position);
         if missed > 0 {
             state.missed.fetch_add(missed, SeqCst);
@@ -188,13 +227,6 @@ impl<T> Subscription<T> {
         }
         self.position += events.len() as u64;
         Ok(events)
-    }
-
-    /// For a thread that serves this subscriber and is about to wait.
-    pub(crate) fn give_way_in_a_crowd(&self) {
-        if self.state.subscribers.load(SeqCst) > CROWD {
-            sched::wake_after_others();
-        }
     }
 
     /// Where to resume after all that `wait` has returned.
@@ -262,6 +294,24 @@ mod tests {
         feed.publish(10);
         feed.flush();
         assert_eq!(read(&mut after), Ok(vec![10]));
+    }
+
+    #[test]
+    fn every_subscriber_of_a_crowd_is_woken() {
+        const CROWD: usize = 3 * WAVE + 1;
+        let feed = EventFeed::start(3, |_| ()).unwrap();
+        let started = std::time::Instant::now();
+        std::thread::scope(|scope| {
+            for _ in 0..CROWD {
+                scope.spawn(|| assert_eq!(read(&mut feed.subscribe(0)), Ok(vec![7])));
+            }
+            while lock(&feed.state.recent).sleepers.len() < CROWD {
+                std::thread::yield_now();
+            }
+            feed.publish(7);
+            feed.flush();
+        });
+        assert!(started.elapsed() < PATIENCE, "a wait ran out");
     }
 
     #[test]

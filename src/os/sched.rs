@@ -75,15 +75,11 @@ pub(crate) fn is_realtime() -> bool {
 /// Asks for a time slice in the normal class; 0 is the kernel's own. Since Linux 6.12 a thread
 /// with a shorter slice pre-empts others when it wakes; older kernels ignore it.
 fn set_normal_slice(slice_ns: u64) {
-    set_slice(libc::SCHED_OTHER, slice_ns);
-}
-
-fn set_slice(policy: i32, slice_ns: u64) {
     // SAFETY: all zeros is a valid `sched_attr`, which outlives the call.
     unsafe {
         let mut attributes: libc::sched_attr = std::mem::zeroed();
         attributes.size = size_of::<libc::sched_attr>() as u32;
-        attributes.sched_policy = policy as u32;
+        attributes.sched_policy = libc::SCHED_OTHER as u32;
         attributes.sched_nice = libc::getpriority(libc::PRIO_PROCESS, 0);
         attributes.sched_runtime = slice_ns;
         libc::syscall(libc::SYS_sched_setattr, 0, &attributes, 0);
@@ -121,15 +117,6 @@ pub(crate) fn follow_timing_threads() {
 pub(crate) fn enter_batch_class() {
     if class() == libc::SCHED_OTHER {
         let _ = set_class(libc::SCHED_BATCH, 0);
-    }
-}
-
-/// Like `enter_batch_class`, and a thread with an ordinary slice also goes ahead of this one if it
-/// wakes later. For threads that wake in great numbers and then do little.
-pub(crate) fn wake_after_others() {
-    const LONG_SLICE_NS: u64 = 20_000_000;
-    if class() == libc::SCHED_OTHER {
-        set_slice(libc::SCHED_BATCH, LONG_SLICE_NS);
     }
 }
 

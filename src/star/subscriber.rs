@@ -50,7 +50,6 @@ impl<'a> Subscriber<'a> {
             }
         };
         while self.connection.renew(clock::now()) && !socket::is_broken(&self.connection.stream) {
-            changes.give_way_in_a_crowd();
             match changes.wait(LOOK_INTERVAL) {
                 Ok(batch) if !batch.is_empty() => {
                     for change in batch {

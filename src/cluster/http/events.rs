@@ -15,6 +15,7 @@ use crate::wire::serve::ANSWERS;
 use serde_json::{Value, json};
 use std::io::{self, Write};
 use std::net::TcpStream;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// How long a list waits for a member that has just started to hear from a peer.
@@ -39,25 +40,26 @@ struct Follower {
 
 impl Follower {
     /// The events that concern it, which may be none.
-    fn wait(&mut self, timeout: Duration) -> Result<Vec<Value>, FeedEnd> {
-        self.subscription.give_way_in_a_crowd();
-        let batch = self.subscription.wait(timeout)?;
-        let wanted = batch.iter().filter(|numbered| numbered.event.concerns(&self.filter));
-        Ok(wanted.map(|numbered| self.describe(numbered)).collect())
+    fn wait(&mut self, timeout: Duration) -> Result<Vec<Arc<Numbered<MemberEvent>>>, FeedEnd> {
+        let mut batch = self.subscription.wait(timeout)?;
+        batch.retain(|numbered| numbered.event.concerns(&self.filter));
+        Ok(batch)
     }
 
-    /// The member's entry, and what has happened to it.
-    fn describe(&self, numbered: &Numbered<MemberEvent>) -> Value {
-        let MemberEvent { event, member, previous_tags, at } = &numbered.event;
-        let mut entry = member.to_json();
-        entry["event"] = json!(event);
-        entry["ts_ms"] = json!(at.wall_ms);
-        entry["mono_us"] = json!(at.mono / US);
-        entry["cursor"] = json!(self.subscription.cursor_after(numbered));
-        if let Some(tags) = previous_tags {
-            entry["previous_tags"] = json!(tags);
-        }
-        entry
+    /// The member's entry, and what has happened to it. The first subscriber writes it for all.
+    fn describe<'a>(&self, numbered: &'a Numbered<MemberEvent>) -> &'a str {
+        let MemberEvent { event, member, previous_tags, at, json } = &numbered.event;
+        json.get_or_init(|| {
+            let mut entry = member.to_json();
+            entry["event"] = json!(event);
+            entry["ts_ms"] = json!(at.wall_ms);
+            entry["mono_us"] = json!(at.mono / US);
+            entry["cursor"] = json!(self.subscription.cursor_after(numbered));
+            if let Some(tags) = previous_tags {
+                entry["previous_tags"] = json!(tags);
+            }
+            entry.to_string().into()
+        })
     }
 
     /// Skips to now, and lists the members. The list is read last, so it lacks no skipped event.
@@ -105,22 +107,22 @@ impl EventRoutes {
         let timeout = long_poll::timeout(request)?;
         let Start { mut follower, gap, with_members } =
             self.follow(request, request.since()?.as_deref())?;
-        let mut answer = json!({ "events": [] });
         if gap {
             return Err(too_old());
         } else if with_members {
-            answer = follower.start_afresh();
-            answer["events"] = json!([]);
-        } else {
-            let found = long_poll::wait(client, timeout, |span| match follower.wait(span) {
-                Ok(events) => Ok(Some(events).filter(|events| !events.is_empty())),
-                Err(FeedEnd::Closed) => Ok(Some(Vec::new())),
-                Err(FeedEnd::Gap) => Err(too_old()),
-            });
-            answer["events"] = found?.unwrap_or_default().into();
+            let mut list = follower.start_afresh();
+            list["events"] = json!([]);
+            return Ok(Response::json(200, &list));
         }
-        answer["cursor"] = follower.subscription.cursor().into();
-        Ok(Response::json(200, &answer))
+        let found = long_poll::wait(client, timeout, |span| match follower.wait(span) {
+            Ok(events) => Ok(Some(events).filter(|events| !events.is_empty())),
+            Err(FeedEnd::Closed) => Ok(Some(Vec::new())),
+            Err(FeedEnd::Gap) => Err(too_old()),
+        })?;
+        let events: Vec<_> = found.iter().flatten().map(|event| follower.describe(event)).collect();
+        let (events, cursor) = (events.join(","), follower.subscription.cursor());
+        let body = format!(r#"{{"cursor":"{cursor}","events":[{events}]}}"#);
+        Ok(Response::raw(200, "application/json", body))
     }
 
     /// `None` unless the request asks for a stream of events.
@@ -174,7 +176,15 @@ impl EventStream {
                 .wait(left.map_or(KEEPALIVE_INTERVAL, |left| left.min(KEEPALIVE_INTERVAL)))
             {
                 Ok(events) if !events.is_empty() => {
-                    events.iter().for_each(|event| write_event(event, &mut out));
+                    for numbered in events {
+                        let cursor = follower.subscription.cursor_after(&numbered);
+                        write_event(
+                            &cursor,
+                            numbered.event.event,
+                            follower.describe(&numbered),
+                            &mut out,
+                        );
+                    }
                 }
                 Ok(_) if long_poll::may_have_gone(stream.socket()) => break,
                 Ok(_) => write_keepalive(&follower, &mut out),
@@ -199,15 +209,14 @@ fn send(stream: &mut Stream, out: &mut Vec<u8>) -> io::Result<()> {
 }
 
 /// JSON holds no line break, so no member's text can start a field of its own.
-fn write_event(event: &Value, out: &mut Vec<u8>) {
-    let [cursor, name] = ["cursor", "event"].map(|key| event[key].as_str().unwrap_or_default());
-    let _ = write!(out, "id: {cursor}\nevent: {name}\ndata: {event}\n\n");
+fn write_event(cursor: &str, name: &str, json: &str, out: &mut Vec<u8>) {
+    let _ = write!(out, "id: {cursor}\nevent: {name}\ndata: {json}\n\n");
 }
 
 fn write_members(follower: &mut Follower, name: &str, out: &mut Vec<u8>) {
     let mut list = follower.start_afresh();
     list["event"] = name.into();
-    write_event(&list, out);
+    write_event(&follower.subscription.cursor(), name, &list.to_string(), out);
 }
 
 /// With no data it is no event, and still moves the client's cursor.

@@ -5,7 +5,7 @@ use crate::base::tags::{TagFilter, Tags};
 use crate::cluster::protocol::membership::MemberInfo;
 use crate::os::clock::Stamp;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub(crate) const KEPT_EVENTS: usize = 10_000;
 
@@ -20,6 +20,8 @@ pub struct MemberEvent {
     /// For `member_tags_changed`, its tags until then.
     pub previous_tags: Option<Tags>,
     pub(crate) at: Stamp,
+    /// As HTTP gives it, once it has.
+    pub(crate) json: OnceLock<Box<str>>,
 }
 
 impl MemberEvent {

@@ -70,7 +70,7 @@ impl Announcer {
 }
 
 fn event_of(member: &MemberInfo, event: &'static str, at: Stamp) -> MemberEvent {
-    MemberEvent { event, member: member.clone(), previous_tags: None, at }
+    MemberEvent { event, member: member.clone(), previous_tags: None, at, json: Default::default() }
 }
 
 fn evidence_of(member: &MemberInfo) -> Evidence {

@@ -13,6 +13,8 @@ const UNDISTURBED: Nanos = 200 * MS;
 
 /// How long after a fault the first of the other members knew of it, and how long until all did.
 pub(super) struct DetectionTimes {
+    /// When the fault was.
+    pub at: Nanos,
     pub first_ms: f64,
     pub all_ms: f64,
 }
@@ -58,7 +60,7 @@ impl BenchCluster {
         let _ending: Vec<_> =
             victims.iter().map(|&victim| self.members[victim].process.take()).collect();
         sleep(UNDISTURBED);
-        let mut times = DetectionTimes { first_ms: f64::MAX, all_ms: 0.0 };
+        let mut times = DetectionTimes { at, first_ms: f64::MAX, all_ms: 0.0 };
         for &victim in victims {
             let KnownAt { first, all } = self.await_status(victim, false)?;
             times.first_ms = times.first_ms.min(millis(at, first));

@@ -195,6 +195,11 @@ impl BenchCluster {
         }
     }
 
+    /// When `observer` last changed its mind about a member; 0 if it has said nothing.
+    pub(super) fn last_told(&self, observer: usize, member: usize) -> Nanos {
+        self.members[observer].statuses.get(&member).map_or(0, |status| status.since)
+    }
+
     /// Waits until all the others that run hold a member to be up, or down.
     pub(super) fn await_status(&mut self, member: usize, up: bool) -> Result<KnownAt> {
         let times = wait_for(120 * SECOND, || {

@@ -148,7 +148,7 @@ fn measure(
     for (signal, column) in
         [(Signal::SIGKILL, 0), (Signal::SIGSTOP, 2)].into_iter().cycle().take(2 * rounds)
     {
-        let DetectionTimes { first_ms, all_ms } = cluster.time_one_death(signal, &mut rng)?;
+        let DetectionTimes { first_ms, all_ms, .. } = cluster.time_one_death(signal, &mut rng)?;
         times[column].push(first_ms);
         times[column + 1].push(all_ms);
     }

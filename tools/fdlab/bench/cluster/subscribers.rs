@@ -12,6 +12,7 @@ use kvnode::internal::os::socket;
 use kvnode::internal::wire::framing::{Lines, MAX_LINE};
 use nix::poll::{PollFd, PollFlags};
 use nix::sys::signal::Signal;
+use nix::sys::socket::{setsockopt, sockopt::Linger};
 use serde_json::Value;
 use std::io::{self, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -32,6 +33,8 @@ impl Subscriber {
     /// Returns once the member has answered.
     fn connect(member: SocketAddr) -> io::Result<Self> {
         let mut stream = TcpStream::connect(member)?;
+        // A reset, so that the member finds it gone at the next event.
+        setsockopt(&stream, Linger, &libc::linger { l_onoff: 1, l_linger: 0 })?;
         stream.write_all(b"GET /events?stream=1 HTTP/1.1\r\n\r\n")?;
         let mut lines = Lines::new(MAX_LINE);
         lines.fill(&mut stream)?;
@@ -80,6 +83,7 @@ fn await_death(subscribers: &mut [Subscriber], until: Nanos) -> io::Result<Vec<f
 /// What the kills under one number of subscribers measured, in milliseconds.
 #[derive(Default)]
 struct Samples {
+    until_verdict: Vec<f64>,
     until_all_know: Vec<f64>,
     delays: Vec<f64>,
 }
@@ -98,11 +102,12 @@ fn kill_one(
         let read = || await_death(&mut subscribers, clock::now() + 10 * SECOND);
         let reader = threads::spawn(scope, read).context("the reader")?;
         sleep(SECOND / 10);
-        samples.until_all_know.push(cluster.time_detection(&[victim], Signal::SIGKILL)?.all_ms);
+        let times = cluster.time_detection(&[victim], Signal::SIGKILL)?;
+        samples.until_all_know.push(times.all_ms);
+        samples.until_verdict.push(millis(times.at, cluster.last_told(0, victim)));
         samples.delays.extend(threads::join(reader).context("the subscribers")?);
         Ok(())
     })?;
-    // The victim's return is the event by which the member finds that these have gone.
     drop(subscribers);
     cluster.launch(victim)?;
     cluster.await_status(victim, true)?;
@@ -128,14 +133,14 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     results.at_most(&delay("one subscriber", "median"), sorted(&alone.delays).median(), 10.0);
     results.note(&delay("1,000 subscribers", "median"), sorted(&crowd.delays).median());
     results.note(&delay("1,000 subscribers", "p99"), sorted(&crowd.delays).quantile(0.99));
-    let usual = sorted(&alone.until_all_know).median().unwrap_or(f64::NAN);
-    let all_know =
-        |who: &str| format!("{who}: until all members know, median of {KILLS} kills (ms)");
-    results.note(&all_know("one subscriber"), usual);
-    results.at_most(
-        &all_know("1,000 subscribers"),
-        sorted(&crowd.until_all_know).median(),
-        1.25 * usual,
-    );
+    for (what, usual, crowded) in [
+        ("the member's own verdict", alone.until_verdict, crowd.until_verdict),
+        ("all members know", alone.until_all_know, crowd.until_all_know),
+    ] {
+        let name = |who: &str| format!("{who}: until {what}, median of {KILLS} kills (ms)");
+        let usual = sorted(&usual).median().unwrap_or(f64::NAN);
+        results.note(&name("one subscriber"), usual);
+        results.at_most(&name("1,000 subscribers"), sorted(&crowded).median(), 1.25 * usual);
+    }
     Ok(())
 }
