@@ -126,8 +126,7 @@ pub fn envelopes(input: &[u8]) {
     for counter in ["generation", "last_heartbeat"] {
         assert!(own.as_ref().unwrap()[counter].as_u64().unwrap() < 1 << 53, "{counter}");
     }
-    let put =
-        WriteRequest::plain("k", Some("0"));
+    let put = WriteRequest::plain("k", Some("0"));
     if let WriteOutcome::Written(written) =
         member.transact(|replica, context| replica.write(context, put).unwrap())
     {
