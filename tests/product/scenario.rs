@@ -1,6 +1,8 @@
 //! `fdlab scenario`, on a system of shell scripts whose times are known.
 
+use crate::mangle::mangle;
 use crate::support::{Dir, FDLAB, csv};
+use kvnode::internal::base::rng::Rng;
 use serde_json::{Value, json};
 
 /// Observer N says so N tenths of a second after `delay`, counted from when the victim dies or stops.
@@ -138,6 +140,23 @@ fn mistakes_in_a_scenario_are_named_before_anything_starts() {
     toy(&dir, |it| it["processes"][0]["files"]["start"] = "echo no licence; exit 3".into());
     dir.run(FDLAB, "scenario toy.json")
         .assert_refused(1, "server ended: exit status: 3: no licence");
+}
+
+#[test]
+fn any_damage_to_a_scenario_is_refused_by_the_file_s_name_or_leaves_it_sound() {
+    let dir = Dir::new();
+    toy(&dir, |it| it["detection"] = json!({ "http": "http://127.0.0.1:{port}/", "lacks": "up" }));
+    let sound = dir.read("toy.json");
+    let (mut rng, mut accepted) = (Rng::new(6), 0);
+    for _ in 0..300 {
+        dir.write("toy.json", mangle(&mut rng, &sound));
+        // No folder can be made inside a file, so a sound scenario stops there.
+        let ran = dir.run(FDLAB, "scenario toy.json --out observer/out");
+        let is_sound = ran.stderr.contains("observer/out");
+        ran.assert_refused(1, if is_sound { "Not a directory" } else { "toy.json" });
+        accepted += usize::from(is_sound);
+    }
+    assert!((30..270).contains(&accepted), "{accepted} accepted");
 }
 
 #[test]

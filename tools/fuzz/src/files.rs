@@ -4,6 +4,7 @@ use crate::advise::quality::{Candidate, Quality};
 use crate::advise::{self, reader, recording, search::AdviceSearch, trace};
 use crate::dump;
 use crate::render::{out_dir::OutDir, page::ReportPage};
+use crate::scenario;
 use crate::sweep::{self, cells};
 use kvnode::Policy;
 use kvnode::internal::base::lines;
@@ -17,7 +18,7 @@ static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     folder
 });
 
-fn saved(name: &str, bytes: &[u8]) -> PathBuf {
+pub fn saved(name: &str, bytes: &[u8]) -> PathBuf {
     let path = FOLDER.join(name);
     fs::write(&path, bytes).unwrap();
     path
@@ -74,6 +75,14 @@ fn advise(recording: &recording::Recording, page: &mut ReportPage) {
         let curves = search.curves();
         advise::report::explain(&search, &curves, search.choose(&curves), page);
     }
+}
+
+/// The folder for results cannot be made, so a sound scenario gets that far and starts nothing.
+pub fn scenarios(input: &[u8]) {
+    let file = saved("scenario.json", input);
+    let words = vec![file.clone().into(), "--out".into(), file.join("out").into()];
+    let args = scenario::command::COMMAND.parse(words).unwrap();
+    assert!(!scenario::command::run(&args).unwrap_err().to_string().is_empty());
 }
 
 /// Whatever is imported would be exported so that it imports the same.

@@ -4,6 +4,7 @@
 
 mod files;
 mod flags;
+mod labels;
 mod peer;
 mod streams;
 
@@ -36,6 +37,9 @@ mod model;
 #[path = "../../fdlab/render/mod.rs"]
 #[allow(dead_code)]
 mod render;
+#[path = "../../fdlab/scenario/mod.rs"]
+#[allow(dead_code)]
+mod scenario;
 #[path = "../../fdlab/sweep"]
 #[allow(dead_code)]
 mod sweep {
@@ -51,20 +55,9 @@ mod sweep {
     mod timeline;
     mod timeline_plot;
 }
-#[path = "../../fdlab/trial"]
+#[path = "../../fdlab/trial/mod.rs"]
 #[allow(dead_code)]
-mod trial {
-    pub mod judge;
-    pub mod launch {
-        pub mod procfs;
-        pub mod program;
-    }
-    pub mod resume;
-    pub mod table;
-    pub mod threads;
-}
-#[path = "../../fdlab/trial/launch/words.rs"]
-mod words;
+mod trial;
 
 use std::sync::LazyLock;
 
@@ -77,7 +70,12 @@ static TARGET: LazyLock<fn(&[u8])> =
         Ok("traces") => files::traces,
         Ok("import") => files::import,
         Ok("flags") => flags::node,
-        _ => panic!("set FUZZ_TARGET to lines, http, peer, logs, traces, import or flags"),
+        Ok("config") => flags::config,
+        Ok("certificates") => flags::certificates,
+        Ok("scenarios") => files::scenarios,
+        Ok("tags") => labels::tags,
+        Ok("conditions") => labels::conditions,
+        _ => panic!("set FUZZ_TARGET to one of the targets that the Justfile's fuzz recipe lists"),
     });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| TARGET(input));
