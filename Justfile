@@ -166,14 +166,24 @@ bench *names="sweep idle aggregate": build
 test:
     cargo test
 
-# Fuzz each parser for so many seconds (needs cargo-fuzz and a C++ compiler)
-fuzz seconds="600" targets="lines http peer logs traces import flags":
+# Hold this build against an earlier release: its programs, its data and a rolling upgrade
+upgrade-check release="9b22e16": build
+    tools/upgrade-check.sh "$1"
+
+# Fuzz each parser for so many seconds (needs cargo-fuzz, a C++ compiler and openssl)
+fuzz seconds="600" targets="lines http peer logs traces scenarios import flags config certificates tags conditions":
     #!/bin/sh
     set -eu
     cd tools/fuzz
     mkdir -p target/tmp
     for target in $2; do
-        mkdir -p "corpus/$target" && cp "seeds/$target" "corpus/$target/seed"
+        mkdir -p "corpus/$target"
+        if [ "$target" = certificates ]; then
+            ../make-certs.sh target/tmp/certs 127.0.0.1
+            (cd target/tmp/certs && cat 127.0.0.1.pem 127.0.0.1.key ca.pem) >"corpus/$target/seed"
+        else
+            cp "seeds/$target" "corpus/$target/seed"
+        fi
         FUZZ_TARGET="$target" TMPDIR="$PWD/target/tmp" cargo fuzz run --fuzz-dir . --sanitizer none parsers \
             "corpus/$target" -- -dict=words.dict -max_len=8192 -timeout=20 -max_total_time="$1"
     done

@@ -120,16 +120,18 @@ class Process:
 class Node(Process):
     """A running kvnode, on a free port unless one is given."""
 
-    def __init__(self, test, flags, port=0):
-        self.test, self.flags, self.log = test, flags, test.new_path()
+    def __init__(self, test, flags, port=0, binary=BINARY):
+        self.test, self.flags, self.binary, self.log = test, flags, binary, test.new_path()
         self.log.touch()
-        super().__init__(test, BINARY, *flags, "--port", port, "--log_path", self.log)
+        super().__init__(test, binary, *flags, "--port", port, "--log_path", self.log)
         self.port = self.wait_for_log("node_start")["extra"]["port"]
         self.address = f"127.0.0.1:{self.port}"
 
+    def lines(self):
+        return list(map(json.loads, self.log.read_text().split("\n")[:-1]))
+
     def logged(self, event):
-        whole_lines = self.log.read_text().split("\n")[:-1]
-        return [line for line in map(json.loads, whole_lines) if line["event"] == event]
+        return [line for line in self.lines() if line["event"] == event]
 
     def wait_for_log(self, event):
         def look():
@@ -139,8 +141,8 @@ class Node(Process):
 
         return wait_for(look)[0]
 
-    def start_again(self):
-        return Node(self.test, self.flags, self.port)
+    def start_again(self, binary=None):
+        return Node(self.test, self.flags, self.port, binary or self.binary)
 
 
 class Relay:
@@ -199,11 +201,11 @@ class Case(unittest.TestCase):
             path.write_text(text)
         return path
 
-    def member(self, name, *flags, via=None, timeout_ms=20_000):
+    def member(self, name, *flags, via=None, timeout_ms=20_000, binary=BINARY):
         """Start a member and wait until it has joined. A busy machine trips no timeout."""
         flags = ["--role", "member", "--id", name, "--data_dir", self.new_path(), *flags]
         flags += ["--gossip_interval_ms", 200, "--hb_timeout_ms", timeout_ms]
-        node = Node(self, [*flags, *(["--peers", via.address] if via else [])])
+        node = Node(self, [*flags, *(["--peers", via.address] if via else [])], binary=binary)
         wait_until_equal(lambda: readiness(node), b"200")
         return node
 
