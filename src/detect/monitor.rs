@@ -131,6 +131,13 @@ impl Liveness {
         Some(now.saturating_sub(self.last.at))
     }
 
+    /// Keeps a death in force against heartbeats up to `at`, since their sender has crashed.
+    pub fn stay_dead_through(&mut self, at: Nanos) {
+        if let Some(death) = &mut self.death {
+            death.last_heartbeat_at = death.last_heartbeat_at.max(at);
+        }
+    }
+
     /// Declares the peer dead or alive, if it has become so by `now`.
     pub fn check(&mut self, now: Nanos, stalls: &StallTotal) -> Option<Transition> {
         let Some(death) = self.death else {
@@ -253,6 +260,17 @@ mod tests {
         assert_eq!([observer.check(110), observer.check(500)], [None, None]);
         observer.heartbeat(600);
         assert_eq!(observer.check(602), Some(Transition::Alive { dead_for: 500 * MS }));
+    }
+
+    #[test]
+    fn a_heartbeat_from_before_a_crash_revives_nobody() {
+        let mut observer = Observer::new(true, false);
+        assert_eq!(observer.check(400), dead(0));
+        observer.heartbeat(450);
+        observer.monitor.liveness.stay_dead_through(450 * MS);
+        assert_eq!(observer.check(460), None);
+        observer.heartbeat(500);
+        assert_eq!(observer.check(510), Some(Transition::Alive { dead_for: 110 * MS }));
     }
 
     #[test]

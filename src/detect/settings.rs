@@ -80,6 +80,7 @@ impl Settings {
     }
 
     /// Checking less often saves wakes, and adds half of `every` to the mean detection time.
+    /// The pause guard needs it to be at most the timeout less one interval.
     #[must_use]
     pub fn check_interval(self, every: Duration) -> Self {
         Self { check_interval: span(every).max(MS), ..self }
@@ -123,6 +124,11 @@ impl Settings {
     /// A check this late is a stall, not jitter.
     pub(super) fn stall_threshold(&self) -> Nanos {
         (self.timeout / 4).clamp(2 * MS, 25 * MS)
+    }
+
+    /// A stall counts from the next planned check, and by then it may have used up the timeout.
+    pub(crate) fn has_blind_guard(&self) -> bool {
+        self.pause_guard && self.check_interval + self.interval > self.timeout
     }
 
     /// The stall, if a check that was due at `due` runs too late for jitter to explain it.

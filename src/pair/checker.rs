@@ -1,6 +1,7 @@
 //! The checker, which alone declares. In race mode several threads run it.
 
-use super::detector::{Crash, DetectorState};
+use super::crash::Crash;
+use super::detector::DetectorState;
 use crate::base::histogram::{Histogram, Percentiles};
 use crate::base::rng::Rng;
 use crate::base::thread::lock;
@@ -110,12 +111,13 @@ impl Checker {
         // Taken first, so that every ack from before the crash is counted before it.
         let crash = self.shared.crashes.take();
         let caught_up = self.take_acks(state, at.mono);
-        if let Some(Crash { cause, last_ack_at }) = crash
-            && state.liveness.condemn(at.mono).is_some()
-        {
-            let silence = at.mono.saturating_sub(last_ack_at);
-            let evidence = Evidence::Crash { cause, silence };
-            return Some(Verdict::new(peer(), at, VerdictKind::Dead, evidence));
+        if let Some(Crash { cause, last_ack_at }) = crash {
+            if state.liveness.condemn(at.mono).is_some() {
+                let silence = at.mono.saturating_sub(last_ack_at);
+                let evidence = Evidence::Crash { cause, silence };
+                return Some(Verdict::new(peer(), at, VerdictKind::Dead, evidence));
+            }
+            state.liveness.stay_dead_through(last_ack_at);
         }
         let transition =
             caught_up.then(|| state.liveness.check(at.mono, state.stalls.total()))??;

@@ -4,6 +4,14 @@
 //! proves nothing, and neither does a refusal while the old connection stands.
 
 use crate::detect::Cause;
+use crate::os::clock::Nanos;
+
+/// Evidence of a crash, on its way to the checker.
+pub(super) struct Crash {
+    pub cause: Cause,
+    /// Later acks are another process's.
+    pub last_ack_at: Nanos,
+}
 
 /// What the reader has seen of the peer's process.
 pub(super) struct CrashWatch {

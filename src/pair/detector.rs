@@ -1,5 +1,7 @@
 //! Starts and stops the detector's threads, and holds what they share.
 
+use super::crash::Crash;
+use super::target::Target;
 use super::unread::ReadProgress;
 use super::{addresses::PeerAddresses, checker::Checker, pinger, reader};
 use crate::base::histogram::Percentiles;
@@ -8,9 +10,8 @@ use crate::detect::{Cause, DeadPeer, LastHeartbeat, PeerMonitor, Settings, Sinks
 use crate::eventlog::Event;
 use crate::metrics::MetricsText;
 use crate::os::bell::Bell;
-use crate::os::clock::{self, MS, Nanos, Stamp};
+use crate::os::clock::{self, Nanos, Stamp};
 use crate::race::{Race, Racers};
-use crate::wire::{client::Address, message::Message};
 use std::io;
 use std::net::TcpStream;
 use std::sync::Arc;
@@ -19,69 +20,6 @@ use std::thread::JoinHandle;
 
 /// Round trips are known for acks up to this many pings old.
 const REMEMBERED_PINGS: usize = 1024;
-
-/// Appends the ping with this sequence number to a buffer.
-pub(crate) type PingWriter = Box<dyn Fn(u64, Stamp, &mut Vec<u8>) + Send + Sync>;
-
-/// Takes evidence of a crash, or `None` when an ack has withdrawn it. The reader calls it, so it must
-/// never block.
-pub(crate) type CrashSink = Box<dyn Fn(Option<Cause>) + Send + Sync>;
-
-/// Whom to watch, and how to address it.
-pub(crate) struct Target {
-    pub id: Arc<str>,
-    pub address: Address,
-    /// Keep pinging after a death, and take it back when acks return.
-    pub recover: bool,
-    /// Count only acks that carry this `node`.
-    pub answerer: Option<String>,
-    pub ping: PingWriter,
-    /// Sent first on each connection.
-    pub greeting: Vec<u8>,
-    /// Look the name up before starting, which makes the caller wait on DNS.
-    pub resolve_first: bool,
-    /// The peer may take a missing connection for a crash of this node. So none is given up before
-    /// another has answered, and a lost one is replaced urgently.
-    pub holds_connection: bool,
-    /// Take a refusal for a crash even before the first ack.
-    pub known_to_listen: bool,
-    /// For a caller that weighs evidence of a crash itself. The detector then declares only silence.
-    pub crash_sink: Option<CrashSink>,
-}
-
-impl Target {
-    /// With crash evidence in `settings`, the pings ask who is answering.
-    pub(crate) fn new(id: &str, address: Address, recover: bool, settings: &Settings) -> Self {
-        let identify = settings.crash_evidence;
-        let ping = Box::new(move |seq, at: Stamp, out: &mut Vec<u8>| {
-            Message::Ping { seq: Some(seq), ts_ms: Some(at.mono / MS), identify }.write(out);
-        });
-        Self {
-            id: id.into(),
-            address,
-            recover,
-            answerer: None,
-            ping,
-            greeting: Vec::new(),
-            resolve_first: true,
-            holds_connection: false,
-            known_to_listen: false,
-            crash_sink: None,
-        }
-    }
-
-    /// Whether an ack with this `node` can be the peer's.
-    pub(super) fn accepts(&self, node: Option<&str>) -> bool {
-        self.answerer.is_none() || self.answerer.as_deref() == node
-    }
-}
-
-/// Evidence of a crash, on its way to the checker.
-pub(super) struct Crash {
-    pub cause: Cause,
-    /// Later acks are another process's.
-    pub last_ack_at: Nanos,
-}
 
 /// A ping's sequence number, and when it was sent.
 #[derive(Default)]

@@ -21,9 +21,10 @@ const MAX_ATTEMPTS: usize = 8;
 const MAX_ATTEMPTS_DELIVERED: usize = 2;
 /// The oldest attempt is kept this long, in case the link has become far slower than it was.
 const MAX_ATTEMPT_AGE: Nanos = 30 * SECOND;
-/// For this long after a held connection is lost, attempts come well within a leader's grace.
-const INSIST_FOR: Nanos = SECOND;
+/// After a held connection is lost, attempts come this often, or at this fraction of the time since
+/// then. So one falls near the end of a leader's grace, however long that is.
 const INSISTENT_WAIT: Nanos = 50 * MS;
+const INSISTENT_FRACTION: u64 = 20;
 
 /// One try at a connection.
 struct Attempt {
@@ -59,7 +60,8 @@ pub(super) struct Dialer<'a> {
     hurried_wait: Nanos,
     /// The last attempt was refused, which leaves nothing to hurry for.
     refused: bool,
-    insist_until: Nanos,
+    /// When a held connection was last lost.
+    lost_at: Option<Nanos>,
 }
 
 impl<'a> Dialer<'a> {
@@ -73,7 +75,7 @@ impl<'a> Dialer<'a> {
             attempts,
             last_attempt: None,
             refused: false,
-            insist_until: 0,
+            lost_at: None,
             hurried_wait: Nanos::MAX,
         };
         dialer.hurry();
@@ -90,7 +92,7 @@ impl<'a> Dialer<'a> {
 
     /// Keeps the attempts frequent for a while, through refusals too.
     pub(super) fn insist(&mut self) {
-        self.insist_until = clock::now() + INSIST_FOR;
+        self.lost_at = Some(clock::now());
     }
 
     /// Closes the spare connections, and forgets the attempts.
@@ -102,8 +104,8 @@ impl<'a> Dialer<'a> {
     pub(super) fn connect(&mut self, round_trip: Nanos) -> io::Result<Option<Connection>> {
         let now = clock::now();
         let mut period = self.pace.period(round_trip);
-        if now < self.insist_until && self.attempts.is_empty() {
-            period = period.min(INSISTENT_WAIT);
+        if let Some(lost_at) = self.lost_at.filter(|_| self.attempts.is_empty()) {
+            period = period.min(INSISTENT_WAIT.max((now - lost_at) / INSISTENT_FRACTION));
         }
         let wait = if self.refused { period } else { period.min(self.hurried_wait) };
         let mut due = self.last_attempt.map_or(now, |last| last + wait);
@@ -240,6 +242,7 @@ impl<'a> Dialer<'a> {
         let shared = self.shared;
         self.attempts.retain_mut(|attempt| attempt.advance(shared).is_ok());
         let Some(index) = self.attempts.iter().position(|attempt| attempt.has_ack(shared)) else {
+            shared.read_progress.release_spares(&shared.checker_bell);
             return Ready::Nothing;
         };
         let Stage::Pinged(spare) = self.attempts.remove(index).stage else { return Ready::Nothing };
@@ -260,13 +263,21 @@ impl Attempt {
             Stage::Dialing(dial) => {
                 if let Some(stream) = dial.advance(clock::now())? {
                     let mut spare = Connection::new(stream, shared);
+                    if shared.race.is_some() {
+                        shared.read_progress.add_spare(&spare.stream);
+                    }
                     spare.repeat_ping(shared);
                     self.stage = Stage::Pinged(spare);
                 }
             }
             Stage::Pinged(Connection { stream, lines, .. }) => {
-                if socket::await_any(&mut [readable(stream)], 0) && lines.fill(&mut &**stream)? == 0
-                {
+                if !socket::await_any(&mut [readable(stream)], 0) {
+                    return Ok(());
+                }
+                if shared.race.is_some() {
+                    shared.read_progress.hold_spare(stream);
+                }
+                if lines.fill(&mut &**stream)? == 0 {
                     return Err(io::ErrorKind::UnexpectedEof.into());
                 }
             }

@@ -12,9 +12,12 @@ mod pinger;
 mod reader;
 mod responder;
 mod store;
+mod target;
 mod unread;
 
-pub(crate) use detector::{Detector, Target};
+pub(crate) use addresses::PeerAddresses;
+pub(crate) use detector::Detector;
 pub(crate) use embed::QUEUED_EVENTS;
 pub use embed::{PeerDetector, PeerEvent, Responder};
 pub(crate) use responder::PairService;
+pub(crate) use target::Target;

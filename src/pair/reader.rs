@@ -87,6 +87,7 @@ impl Reader<'_> {
         let peeking = match shared.race.as_ref().map(start_peeking).transpose() {
             Ok(peeking) => peeking,
             Err(error) => {
+                shared.read_progress.release_spares(&shared.checker_bell);
                 self.report("peer_connect_failed", format!("no receive times: {error}"));
                 return None;
             }

@@ -11,7 +11,7 @@ use crate::os::socket;
 use std::io::{self, Read};
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
 /// How far the reader has got through what has arrived. Without a `PeekingReader`, nothing ever
 /// counts as unread.
@@ -19,6 +19,10 @@ use std::sync::{Arc, Mutex};
 pub(super) struct ReadProgress {
     /// The reader holds the lock only to change the connection, and checkers never wait for it.
     connection: Mutex<Option<Arc<TcpStream>>>,
+    /// Spare connections on which an ack may come. The same holds for this lock.
+    spares: Mutex<Vec<Weak<TcpStream>>>,
+    /// Bytes that have left a spare's socket, and whose acks are not yet stored.
+    taken_from_spares: AtomicU64,
     /// Bytes dealt with, over all connections.
     handled: AtomicU64,
     /// Whether a verdict waits for the reader.
@@ -32,10 +36,11 @@ impl ReadProgress {
     pub(super) fn has_caught_up(&self, goal: &mut Option<u64>) -> bool {
         // Set first, or the reader could finish unnoticed between the look and the flag.
         self.awaited.store(true, SeqCst);
-        let connection = self.connection.try_lock();
-        let unread = match connection.as_deref() {
-            Ok(Some(stream)) => socket::unread_bytes(stream),
-            _ => 0,
+        // In the order in which an ack moves, so that none slips between two looks.
+        let unread = self.unread_on_spares() + self.taken_from_spares.load(SeqCst);
+        let unread = match self.connection.try_lock().as_deref() {
+            Ok(Some(stream)) => unread + socket::unread_bytes(stream),
+            _ => unread,
         };
         // Read second, and raised before bytes leave the socket, so the goal is never too low.
         let handled = self.handled.load(SeqCst);
@@ -44,6 +49,32 @@ impl ReadProgress {
             self.awaited.store(false, SeqCst);
         }
         caught_up
+    }
+
+    fn unread_on_spares(&self) -> u64 {
+        let Ok(spares) = self.spares.try_lock() else { return 0 };
+        spares.iter().filter_map(Weak::upgrade).map(|spare| socket::unread_bytes(&spare)).sum()
+    }
+
+    /// Counts what arrives on a spare connection too, until it is closed or comes into use.
+    pub(super) fn add_spare(&self, spare: &Arc<TcpStream>) {
+        let mut spares = lock(&self.spares);
+        spares.retain(|known| known.strong_count() > 0);
+        spares.push(Arc::downgrade(spare));
+    }
+
+    /// Comes before a read of a spare connection. Its bytes stay unread until `release_spares`.
+    pub(super) fn hold_spare(&self, spare: &TcpStream) {
+        self.taken_from_spares.fetch_add(socket::unread_bytes(spare), SeqCst);
+    }
+
+    /// Says that the bytes from spare connections had no ack, or that it is stored.
+    pub(super) fn release_spares(&self, checker: &Bell) {
+        let taken = self.taken_from_spares.swap(0, SeqCst);
+        if taken > 0 {
+            self.handled.fetch_add(taken, SeqCst);
+            self.wake_if_awaited(checker);
+        }
     }
 
     fn wake_if_awaited(&self, checker: &Bell) {
@@ -74,6 +105,7 @@ impl<'a> PeekingReader<'a> {
         let clock = ArrivalClock::new(ClockReading::now());
         socket::stamp_arrivals(stream)?;
         *lock(&progress.connection) = Some(stream.clone());
+        lock(&progress.spares).clear();
         Ok(Self { stream, progress, checker, clock, held: 0, arrived: Stamp::now() })
     }
 
@@ -87,6 +119,7 @@ impl<'a> PeekingReader<'a> {
         let held = std::mem::take(&mut self.held) as u64;
         self.progress.handled.fetch_add(held, SeqCst);
         io::copy(&mut self.stream.take(held), &mut io::sink())?;
+        self.progress.release_spares(self.checker);
         self.progress.wake_if_awaited(self.checker);
         Ok(())
     }
@@ -158,6 +191,22 @@ mod tests {
         assert!(!progress.has_caught_up(&mut goal));
         assert_eq!(reader.read(&mut [0; 64]).unwrap(), 4);
         assert!(!progress.has_caught_up(&mut goal) && !checker.wait_until(0));
+        reader.release().unwrap();
+        assert!(checker.wait_until(0) && progress.has_caught_up(&mut goal));
+    }
+
+    #[test]
+    fn an_ack_on_a_spare_connection_is_unread_until_its_new_reader_has_stored_it() {
+        let (spare, progress, checker) = (Link::new(), ReadProgress::default(), Bell::new());
+        progress.add_spare(&spare.ours);
+        assert!(progress.has_caught_up(&mut None));
+        spare.send(b"ack\n");
+        let mut goal = None;
+        assert!(!progress.has_caught_up(&mut goal));
+        progress.hold_spare(&spare.ours);
+        assert_eq!((&*spare.ours).read(&mut [0; 64]).unwrap(), 4);
+        let mut reader = PeekingReader::new(&spare.ours, &progress, &checker).unwrap();
+        assert!(!progress.has_caught_up(&mut goal));
         reader.release().unwrap();
         assert!(checker.wait_until(0) && progress.has_caught_up(&mut goal));
     }

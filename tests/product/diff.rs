@@ -67,6 +67,32 @@ fn what_cannot_be_compared_is_named_and_is_never_a_regression() {
 }
 
 #[test]
+fn one_burst_of_lost_verdicts_is_no_change_and_one_in_every_block_is_a_regression() {
+    let dir = Dir::new();
+    dir.unpack("jitter-1");
+    let stored = dir.read("jitter-1/blocks.jsonl");
+    let template: serde_json::Value = serde_json::from_str(stored.lines().next().unwrap()).unwrap();
+    for (folder, lost) in
+        [("none", [0; 10]), ("burst", [30, 0, 0, 0, 0, 0, 0, 0, 0, 0]), ("all", [1; 10])]
+    {
+        let blocks = lost.map(|lost| {
+            let mut block = template.clone();
+            block["lost"] = lost.into();
+            format!("{block}\n")
+        });
+        dir.write(&format!("{folder}/jitter.json"), dir.read("jitter-1/jitter.json"));
+        dir.write(&format!("{folder}/blocks.jsonl"), blocks.concat());
+    }
+    for (new, percent, is_regression) in [("burst", 10, false), ("all", 100, true)] {
+        let result = dir.run(FDLAB, &format!("diff none {new} --fail_above 0 --json")).json();
+        let mut changes = result["changes"].as_array().unwrap().iter();
+        let wrong = changes.find(|change| change["measure"] == "wrong outcomes").unwrap();
+        assert_eq!(wrong["new"], percent);
+        assert_eq!(wrong["finding"] == "regression", is_regression, "{wrong}");
+    }
+}
+
+#[test]
 fn stored_jitter_samples_that_all_doubled_are_a_regression() {
     let dir = Dir::new();
     dir.unpack("jitter-1");

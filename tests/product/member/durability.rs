@@ -107,6 +107,31 @@ fn a_full_store_takes_every_delete_and_then_puts_again() {
 }
 
 #[test]
+#[ignore = "needs the privilege to mount"]
+fn privileged_mount_a_full_member_gets_the_deletes_behind_a_put_that_it_has_no_room_for() {
+    let dir = Dir::new();
+    let node = format!("{KVNODE} {FLAGS} --port 0 --id a --data_dir disk/a --log_path a.jsonl");
+    let on_small_disk =
+        format!("mkdir disk && mount -t tmpfs -o size=48m none disk && exec {node}");
+    let full = dir.start("a", dir.shell(&format!("exec unshare -m sh -c '{on_small_disk}'")));
+    let mut roomy = joining(&dir, "b", &full, "");
+    let value = format!("\"{}\"", "v".repeat(50_000));
+    let put = |n: usize| full.http("PUT", &format!("/kv/old/{n}"), &value).status;
+    let last = (0..2000).take_while(|&n| put(n) == 201).last().unwrap();
+    roomy.await_value(&format!("old/{last}"), Some(&value));
+    full.signal(Signal::SIGSTOP);
+    let large = format!("\"{}\"", "v".repeat(1_000_000));
+    (0..3).for_each(|n| assert_eq!(roomy.http("PUT", &format!("/kv/new/{n}"), &large).status, 201));
+    assert_eq!(roomy.http("DELETE", "/kv/?prefix=old/", "").status, 200);
+    // A restart drops its rumours, so that only a sync can bring the deletes.
+    roomy.end(Signal::SIGTERM);
+    full.signal(Signal::SIGCONT);
+    let _roomy = joining(&dir, "b", &full, "");
+    full.await_value(&format!("old/{last}"), None);
+    (0..3).for_each(|n| full.await_value(&format!("new/{n}"), Some(&large)));
+}
+
+#[test]
 fn space_is_given_back_after_deletes_and_the_metrics_show_it() {
     let dir = Dir::new();
     let a = member(&dir, "a", "--tombstone_grace_ms 0");

@@ -1,6 +1,6 @@
 //! How much mistakes bunch together in time. A cluster of ten is one piece of evidence, not ten.
 
-use crate::model::stats::{ConfidenceInterval, poisson_interval, poisson_upper};
+use crate::model::poisson::{self, ConfidenceInterval};
 use crate::model::student::{USUAL_RISK, critical_z};
 
 const STRETCHES: usize = 32;
@@ -68,13 +68,13 @@ impl ClusteredCount {
 
     /// The most mistakes to expect in as long a time, with the chance `risk` that it is more.
     pub(crate) fn upper(self, risk: f64) -> f64 {
-        self.cluster_size * poisson_upper(self.clusters().ceil() as u64, risk)
+        self.cluster_size * poisson::upper(self.clusters().ceil() as u64, risk)
     }
 
     /// The 95% interval of the mistakes to expect.
     pub(crate) fn interval(self) -> ConfidenceInterval {
         ConfidenceInterval {
-            low: self.cluster_size * poisson_interval(self.clusters().floor() as u64).low,
+            low: self.cluster_size * poisson::interval(self.clusters().floor() as u64).low,
             high: self.upper(USUAL_RISK / 2.0),
         }
     }

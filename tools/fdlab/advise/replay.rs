@@ -5,7 +5,7 @@ use super::input::{self, GivenTiming, LoadedInput};
 use super::quality::{Candidate, Quality};
 use super::recording::{Recording, Segment, Transport};
 use super::trace;
-use crate::model::stats::ConfidenceInterval;
+use crate::model::poisson::ConfidenceInterval;
 use crate::render::number::{counted, duration, readable};
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};

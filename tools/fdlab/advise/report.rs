@@ -3,7 +3,7 @@
 use super::margin::TailMargin;
 use super::quality::Candidate;
 use super::search::{AdviceSearch, Choice, Curve};
-use crate::model::stats::ConfidenceInterval;
+use crate::model::poisson::ConfidenceInterval;
 use crate::render::chart::{Chart, Series, linear, log};
 use crate::render::figure::Figure;
 use crate::render::number::{counted, decimals, duration, readable};

@@ -9,7 +9,7 @@ use super::family::{Family, PolicyTemplate};
 use super::margin::{ClosestCalls, TailMargin};
 use super::quality::{Candidate, Quality};
 use super::recording::{Recording, Transport};
-use crate::model::stats::poisson_upper;
+use crate::model::poisson;
 use crate::model::student::USUAL_RISK;
 use crate::trial::threads;
 use kvnode::internal::detect::PolicyKind;
@@ -111,7 +111,7 @@ impl AdviceSearch<'_> {
 
     /// The shortest log that could prove the budget; only its validating half counts.
     pub(crate) fn hours_needed(&self, cluster_size: f64) -> f64 {
-        2.0 * cluster_size * poisson_upper(0, USUAL_RISK) / self.max_per_hour
+        2.0 * cluster_size * poisson::upper(0, USUAL_RISK) / self.max_per_hour
     }
 
     /// Replays the first half of the heartbeats, or the second.
@@ -239,8 +239,8 @@ impl AdviceSearch<'_> {
         best.map(|(curve, _)| curve)
     }
 
-    /// A family with a ceiling can fail at all of its settings, and then a timeout is tested too. The two
-    /// tests share the risk, so such a family is tried only if the log is long enough for half of it.
+    /// A family with a ceiling can fail at all of its settings, and any can turn out too slow. Then a
+    /// timeout is tested too. The two tests share the risk, so the log must be long enough for half of it.
     pub(crate) fn choose(&self, curves: &[Curve]) -> Option<Choice> {
         let shared_risk = USUAL_RISK / 2.0;
         let can_share = |curve: &Curve| {
@@ -250,12 +250,20 @@ impl AdviceSearch<'_> {
         let first = self.fastest(
             curves.iter().filter(|curve| !curve.family.has_ceiling() || can_share(curve)),
         )?;
-        if !first.family.has_ceiling() {
+        let may_be_too_slow = self.max_detection_ms.is_some()
+            && first.policy() != PolicyKind::Fixed
+            && can_share(first);
+        if !first.family.has_ceiling() && !may_be_too_slow {
             return self.validate(first, USUAL_RISK);
         }
         let fixed = curves.iter().filter(|curve| curve.policy() == PolicyKind::Fixed);
-        self.validate(first, shared_risk)
-            .or_else(|| self.validate(self.fastest(fixed)?, shared_risk))
+        let own = self.validate(first, shared_risk);
+        if own.as_ref().is_some_and(|choice| self.in_time(choice)) {
+            return own;
+        }
+        let timeout = self.fastest(fixed).and_then(|curve| self.validate(curve, shared_risk));
+        let worst_ms = |choice: &Choice| self.worst_detection_ms(choice);
+        own.into_iter().chain(timeout).min_by(|a, b| worst_ms(a).total_cmp(&worst_ms(b)))
     }
 
     /// Among families without a ceiling.

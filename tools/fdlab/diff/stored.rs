@@ -220,8 +220,9 @@ fn of_jitter(stored: jitter::store::StoredBlocks) -> StoredResults {
             Some(StoredCell {
                 name: cell.condition.label(),
                 latencies: None,
-                wrong: Some(cell.early() + cell.lost()),
-                attempts: cell.late_us.all.count(),
+                // One process's wrong verdicts come in bursts, so only blocks are independent.
+                wrong: Some(cell.wrong_blocks()),
+                attempts: cell.late_us.blocks().len(),
                 lateness: vec![
                     StoredLateness {
                         name: "lateness",

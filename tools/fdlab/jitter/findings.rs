@@ -4,7 +4,7 @@ use super::interference::Interference;
 use super::sample::StampSource;
 use super::sampler::GIVE_UP;
 use super::summary::CellSummary;
-use crate::model::quantile_interval::{BlockedSamples, QuantileBounds};
+use crate::model::estimate::Estimate;
 use crate::render::number::{decimals, listed};
 use kvnode::internal::os::clock::SECOND;
 
@@ -18,8 +18,7 @@ const STOLEN_LIMIT_PERCENT: f64 = 1.0;
 /// A cell's p99, of its stamps or of its lines.
 struct Ranked<'a> {
     variant: &'a str,
-    p99_us: f64,
-    bounds: QuantileBounds,
+    p99_us: Estimate,
 }
 
 /// Which of the cells of one condition have the lowest p99, and whether that can be told.
@@ -39,32 +38,30 @@ pub(super) fn ranking(cells: &[CellSummary]) -> String {
     } else if sound.is_empty() {
         return format!("With {condition}, every variant declared early.");
     }
-    let stamps = rank(&sound, |cell| &cell.late_us);
-    let lines = rank(&sound, |cell| &cell.line_us);
+    let stamps =
+        rank(&sound, |cell| Some(cell.late_us.estimate(P99)?.widened(cell.resolution_us())));
+    let lines = rank(&sound, |cell| cell.line_us.estimate(P99));
     format!(
         "With {condition}, {} is the least late: {:.0} µs at p99{}. The line of {} is readable \
          soonest: {:.0} µs{}.",
         stamps[0].variant,
-        stamps[0].p99_us,
+        stamps[0].p99_us.value,
         margin(&stamps),
         lines[0].variant,
-        lines[0].p99_us,
+        lines[0].p99_us.value,
         margin(&lines)
     )
 }
 
 /// The lowest first.
-fn rank<'a, 'b>(
-    cells: &[&'b CellSummary<'a>],
-    measure: fn(&'b CellSummary<'a>) -> &'b BlockedSamples,
+fn rank<'a>(
+    cells: &[&CellSummary<'a>],
+    p99_us: fn(&CellSummary) -> Option<Estimate>,
 ) -> Vec<Ranked<'a>> {
-    let entry = |cell: &&'b CellSummary<'a>| {
-        let samples = measure(cell);
-        let p99_us = samples.all.quantile(P99)?;
-        Some(Ranked { variant: cell.variant, p99_us, bounds: samples.bounds(P99) })
-    };
+    let entry =
+        |cell: &&CellSummary<'a>| Some(Ranked { variant: cell.variant, p99_us: p99_us(cell)? });
     let mut ranked: Vec<_> = cells.iter().filter_map(entry).collect();
-    ranked.sort_by(|a, b| a.p99_us.total_cmp(&b.p99_us));
+    ranked.sort_by(|a, b| a.p99_us.value.total_cmp(&b.p99_us.value));
     ranked
 }
 
@@ -73,14 +70,14 @@ fn rank<'a, 'b>(
 fn margin(ranked: &[Ranked]) -> String {
     let [best, next, ..] = ranked else { return String::new() };
     let overlaps = |other: &&Ranked| {
-        best.bounds.high.zip(other.bounds.low).is_none_or(|(high, low)| high >= low)
+        best.p99_us.high.zip(other.p99_us.low).is_none_or(|(high, low)| high >= low)
     };
-    let describe = |other: &Ranked| format!("{} ({:.0} µs)", other.variant, other.p99_us);
+    let describe = |other: &Ranked| format!("{} ({:.0} µs)", other.variant, other.p99_us.value);
     let tied: Vec<_> = ranked[1..].iter().filter(overlaps).collect();
     match tied[..] {
-        [] if best.p99_us <= 0.0 => format!(", ahead of {}", describe(next)),
+        [] if best.p99_us.value <= 0.0 => format!(", ahead of {}", describe(next)),
         [] => {
-            let ratio = next.p99_us / best.p99_us;
+            let ratio = next.p99_us.value / best.p99_us.value;
             let ratio = decimals(ratio, if ratio < 10.0 { 1 } else { 0 });
             format!(", {ratio} times lower than the next best, {}", describe(next))
         }

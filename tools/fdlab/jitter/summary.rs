@@ -57,12 +57,18 @@ impl<'a> CellSummary<'a> {
         self.blocks.iter().flat_map(|block| &block.samples)
     }
 
-    pub(crate) fn early(&self) -> usize {
+    pub(super) fn early(&self) -> usize {
         self.samples().filter(|sample| sample.early).count()
     }
 
-    pub(crate) fn lost(&self) -> usize {
+    pub(super) fn lost(&self) -> usize {
         self.blocks.iter().map(|block| block.lost).sum()
+    }
+
+    /// The blocks in which a verdict was early or never came.
+    pub(crate) fn wrong_blocks(&self) -> usize {
+        let has_early = |block: &SampleBlock| block.samples.iter().any(|sample| sample.early);
+        self.blocks.iter().filter(|block| block.lost > 0 || has_early(block)).count()
     }
 
     pub(super) fn too_soon(&self) -> usize {

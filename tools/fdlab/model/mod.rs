@@ -7,6 +7,7 @@ pub(crate) mod lenient;
 pub(crate) mod link;
 pub(crate) mod median_interval;
 pub(crate) mod node_settings;
+pub(crate) mod poisson;
 pub(crate) mod quantile_interval;
 pub(crate) mod quantile_ratio;
 pub(crate) mod record;

@@ -61,8 +61,19 @@ impl QuantileRatio {
             Difference::Higher if score > critical => Difference::Higher,
             Difference::Lower if score < -critical => Difference::Lower,
             Difference::TooFewSamples => Difference::TooFewSamples,
+            // A thin tail can hold too few samples to confirm even this, and must not pass for equal.
+            Difference::Higher | Difference::Lower if self.is_clearly_large() => {
+                Difference::TooFewSamples
+            }
             _ => Difference::NotSignificant,
         }
+    }
+
+    /// Whether the ratio's whole interval lies above double, or below half.
+    fn is_clearly_large(&self) -> bool {
+        self.ratio.is_some_and(|Estimate { low, high, .. }| {
+            low.is_some_and(|low| low > 2.0) || high.is_some_and(|high| high < 0.5)
+        })
     }
 }
 
@@ -124,6 +135,20 @@ mod tests {
         for (count, expected) in [(10, Difference::Higher), (3, Difference::TooFewSamples)] {
             let [slow, quick] = [5000.0, 50.0].map(|scale| blocks(count, 8, scale, rng));
             assert_eq!(ratio(&slow, &quick, 0.5).difference(0.05 / 12.0), expected);
+        }
+    }
+
+    #[test]
+    fn a_far_longer_tail_never_passes_for_equal_among_many_comparisons() {
+        let rng = &mut Rng::new(3);
+        let mut with_slow_share = |share: f64| -> BlockedSamples {
+            let mut sample =
+                |_| (100.0 + 30.0 * rng.unit()) * if rng.chance(share) { 100.0 } else { 1.0 };
+            (0..10).map(|_| (0..100).map(&mut sample).collect()).collect()
+        };
+        for _ in 0..20 {
+            let found = ratio(&with_slow_share(0.04), &with_slow_share(0.0), 0.99);
+            assert_ne!(found.difference(0.05 / 108.0), Difference::NotSignificant, "{found:?}");
         }
     }
 

@@ -1,4 +1,4 @@
-//! Quantiles, and how far to trust them.
+//! Sorted values and their quantiles.
 
 /// Values in ascending order.
 #[derive(Clone, Debug, Default)]
@@ -47,44 +47,6 @@ impl Sorted {
     }
 }
 
-/// The mean of a Poisson count at which seeing `count` or fewer has this `chance`.
-fn poisson_mean(count: u64, chance: f64) -> f64 {
-    let at_most = |mean: f64| {
-        // Summed in logarithms, since e^-mean underflows for large counts.
-        let log_terms = (1..=count).scan(-mean, |log, k| {
-            *log += (mean / k as f64).ln();
-            Some(*log)
-        });
-        (-mean).exp() + log_terms.map(f64::exp).sum::<f64>()
-    };
-    let mut low = 0.0;
-    let mut high = 2.0 * count as f64 + 20.0;
-    for _ in 0..40 {
-        let middle = (low + high) / 2.0;
-        if at_most(middle) > chance { low = middle } else { high = middle }
-    }
-    high
-}
-
-/// The most events to expect after seeing `count`, with the chance `risk` that it is more. At a risk
-/// of 5% it is about 3 for none.
-pub(crate) fn poisson_upper(count: u64, risk: f64) -> f64 {
-    poisson_mean(count, risk)
-}
-
-/// The range in which a true value lies, at some confidence.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct ConfidenceInterval {
-    pub low: f64,
-    pub high: f64,
-}
-
-/// The exact two-sided 95% interval of a count.
-pub(crate) fn poisson_interval(count: u64) -> ConfidenceInterval {
-    let low = if count == 0 { 0.0 } else { poisson_mean(count - 1, 0.975) };
-    ConfidenceInterval { low, high: poisson_mean(count, 0.025) }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -94,13 +56,5 @@ mod tests {
         let sorted: Sorted = [10.0, 2.0, 1.0, 3.0].into_iter().collect();
         assert_eq!((sorted.median(), sorted.iqr()), (Some(2.5), Some(3.0)));
         assert_eq!(Sorted::default().median(), None);
-    }
-
-    #[test]
-    fn poisson_bounds_match_the_tables() {
-        assert!((poisson_upper(0, 0.05) - 2.996).abs() < 1e-3);
-        let ConfidenceInterval { low, high } = poisson_interval(10);
-        assert!((low - 4.795).abs() < 1e-3 && (high - 18.390).abs() < 1e-3);
-        assert!((poisson_upper(10_000, 0.05) - 10_166.0).abs() < 1.0);
     }
 }

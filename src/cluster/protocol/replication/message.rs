@@ -64,6 +64,9 @@ pub struct SyncPage {
     /// For `Rows`: all the values and tombstones that the source has.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub total: Option<u64>,
+    /// The requester had no room for it, and has kept only its deletes.
+    #[serde(skip)]
+    pub only_deletes: bool,
 }
 
 impl SyncPage {
@@ -79,6 +82,7 @@ impl SyncPage {
             floor,
             remaining: None,
             total: None,
+            only_deletes: false,
         }
     }
 }
@@ -175,6 +179,24 @@ impl ReplicaMessage {
             Self::Compared { agreement: Some(agreed), .. } => agreed.floor.is_sound(wall_ms),
             _ => true,
         }
+    }
+
+    /// Each delete in a page, as a message of its own.
+    pub fn single_deletes(&self) -> Vec<Self> {
+        let Self::Pulled { call, page: Some(page), .. } = self else { return Vec::new() };
+        let alone = |update: &Update| Self::Rumours {
+            call: *call,
+            rumours: vec![Rumour { updates: [update.clone()].into(), told: Vec::new() }],
+        };
+        page.updates.iter().filter(|update| update.growth() == 0).map(alone).collect()
+    }
+
+    /// What a full disk can still take of a page. `None` for any other message.
+    pub fn only_deletes(mut self) -> Option<Self> {
+        let Self::Pulled { page: Some(page), .. } = &mut self else { return None };
+        page.updates.retain(|update| update.growth() == 0);
+        page.only_deletes = true;
+        Some(self)
     }
 
     /// About how much taking it may add to the store.

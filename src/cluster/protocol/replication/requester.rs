@@ -12,7 +12,7 @@ use super::{CALL_TIMEOUT, Replica, ReplicaContext, ReplicaOutput};
 use crate::cluster::protocol::counter::MAX_COUNT;
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
-use crate::os::clock::{MS, Nanos};
+use crate::os::clock::{MS, Nanos, SECOND};
 use std::io;
 
 const RETRY: Nanos = 200 * MS;
@@ -20,6 +20,8 @@ const RETRY: Nanos = 200 * MS;
 const SLOW_PAGE: Nanos = 1500 * MS;
 /// Failed syncs in a row after which the retry slows no further, and the user is told.
 const FAILURES_BEFORE_WARNING: u32 = 10;
+/// After a sync that found no room, the next waits a second for each page, up to this many.
+const MAX_SECONDS_AFTER_FULL: u64 = 60;
 
 /// One sync with one source, a page at a time.
 struct SyncSession {
@@ -33,6 +35,8 @@ struct SyncSession {
     due: Nanos,
     pages: u64,
     updates: usize,
+    /// Puts were left out for lack of room, so the source's marks do not hold here.
+    lacks_puts: bool,
 }
 
 impl SyncSession {
@@ -135,6 +139,7 @@ impl Replica {
             due: now,
             pages: 0,
             updates: 0,
+            lacks_puts: false,
         });
         self.out.push(ReplicaOutput::Note(Note::debug("sync_started", format!("with {source}"))));
         let before = std::mem::replace(&mut self.requester.marks_before, self.state.marks.clone());
@@ -186,6 +191,8 @@ impl Replica {
     ) -> io::Result<()> {
         let now = context.now.mono;
         let asked = |session: &mut SyncSession| session.awaits(from, call);
+        // A pass takes a key that a page lacks for one that is gone.
+        let page = page.filter(|page| !(page.only_deletes && self.state.pass.is_some()));
         let Some(page) = page.filter(|_| self.requester.session.as_mut().is_some_and(asked)) else {
             self.requester.abandon(now, call);
             self.take_report(from, report);
@@ -201,13 +208,19 @@ impl Replica {
             Some(pass) => self.take_rows(context, pass, &report.marks, &page).map(|()| false)?,
             None => self.take_missing(context, &mut session, &report.marks, &page)?,
         };
-        self.count_lag(from, &report.marks, &page);
+        if !session.lacks_puts {
+            self.count_lag(from, &report.marks, &page);
+        }
         self.take_report(from, report);
 
         let turns = &mut self.requester.turns;
         let slow = now > session.asked + SLOW_PAGE;
         if slow {
             turns.was_slow(from, now);
+        }
+        if done && session.lacks_puts {
+            self.requester.next = now + session.pages.min(MAX_SECONDS_AFTER_FULL) * SECOND;
+            return Ok(());
         }
         if done {
             if !slow {
@@ -267,7 +280,8 @@ impl Replica {
         }
         page.updates.iter().try_for_each(|update| self.accept(context, update).map(drop))?;
         session.covered.unite(&page.covered);
-        if page.complete {
+        session.lacks_puts |= page.only_deletes;
+        if page.complete && !session.lacks_puts {
             self.state.marks.unite(marks);
         }
         Ok(page.complete)

@@ -2,7 +2,9 @@
 
 use super::handle::StoreHandle;
 use crate::cluster::protocol::envelope::PeerBody;
-use crate::cluster::protocol::replication::ReplicaMessage;
+use crate::cluster::protocol::error::StoreError;
+use crate::cluster::protocol::replication::{Replica, ReplicaMessage};
+use crate::cluster::protocol::uid::Uid;
 use crate::cluster::runtime::net::transport::Transport;
 use crate::cluster::runtime::view::ViewReader;
 use crate::os::clock::{self, Nanos, SECOND};
@@ -44,15 +46,40 @@ impl ReplicaCalls {
             && let Some(PeerBody::Data(reply)) = answer.content.body
         {
             let from = answer.content.from.uid;
-            let _ = self.store.commit(reply.bytes(), move |replica, context| {
+            self.take_reply(from, reply, move |replica| {
                 replica.measured(from, answer.sent, answer.received);
-                replica.receive(context, from, reply)
             });
         } else {
             let _ = self.store.commit(0, move |replica, context| {
                 replica.unanswered(context.now.mono, call);
                 Ok(())
             });
+        }
+    }
+
+    /// The deletes in a page, or in those behind it, may be what makes room on a full disk.
+    fn take_reply(
+        &self,
+        from: Uid,
+        reply: ReplicaMessage,
+        measure_link: impl Fn(&mut Replica) + Copy + Send + 'static,
+    ) {
+        if self.store.disk_status().is_short {
+            // One transaction for all could need more space than is left.
+            for delete in reply.single_deletes() {
+                if self.store.receive(from, delete).is_none() {
+                    break;
+                }
+            }
+        }
+        let commit = |reply: ReplicaMessage| {
+            self.store.commit(reply.bytes(), move |replica, context| {
+                measure_link(replica);
+                replica.receive(context, from, reply)
+            })
+        };
+        if matches!(commit(reply.clone()), Err(StoreError::DiskFull)) {
+            reply.only_deletes().map(commit);
         }
     }
 

@@ -41,6 +41,8 @@ impl Default for Patience {
 pub(crate) struct DiskStatus {
     pub size: FileSize,
     pub free_bytes: u64,
+    /// Space is running out, or a write has lately found none.
+    pub is_short: bool,
     /// Why it takes no writes, unless that is only for lack of space.
     pub failure: Option<String>,
     /// How often a write to it has failed.

@@ -35,6 +35,11 @@ use std::time::Duration;
 const BATCH_JOBS: usize = 1024;
 /// A transaction takes no further job once it has changed this much.
 const BATCH_BYTES: usize = 2 * 1024 * 1024;
+/// The longest rest after a reopening, which may have been slow only because the disk hung.
+const MAX_REST: Nanos = 10 * SECOND;
+/// Repeated failures make the member unready for this long, or until a put succeeds. Without an
+/// end, a member that gets no more writes for being unready would stay so.
+const UNREADY_FOR: Nanos = MAX_REST + 5 * SECOND;
 
 /// The jobs that one transaction has taken from the queue.
 #[derive(Default)]
@@ -77,6 +82,9 @@ pub(crate) struct Committer {
     failures: u64,
     /// After a failure, no put is taken and the file is not reopened again before this time.
     rest_until: Nanos,
+    /// Whether a commit has failed since a put last succeeded, other than for lack of space.
+    has_failed_commit: bool,
+    unready_until: Nanos,
 }
 
 impl Committer {
@@ -100,6 +108,8 @@ impl Committer {
             error: None,
             failures: 0,
             rest_until: 0,
+            has_failed_commit: false,
+            unready_until: 0,
         };
         committer.load(ReplicaCounters::default())?;
         committer.publish_status();
@@ -139,7 +149,7 @@ impl Committer {
     }
 
     /// Gets back to work after a failure. Reopening the file can take a while and holds up reads,
-    /// so it is kept to a tenth of the time.
+    /// so a rest ten times as long follows.
     fn recover(&mut self) {
         let started = clock::now();
         if let Some(cause) = self.disk.failure() {
@@ -151,7 +161,8 @@ impl Committer {
                 self.fail(&cause);
             }
             let recovered = self.disk.recover();
-            self.rest_until = clock::now() + (10 * (clock::now() - started)).max(SECOND);
+            self.rest_until =
+                clock::now() + (10 * (clock::now() - started)).clamp(SECOND, MAX_REST);
             self.next_status = 0;
             if let Err(cause) = recovered {
                 self.fail(&cause);
@@ -200,6 +211,12 @@ impl Committer {
             taken.refused.into_iter().for_each(|job| job.answer(Err(error.clone())));
         } else if taken.bytes > 0 && outcome.is_ok() {
             self.error = None;
+            self.has_failed_commit = false;
+            self.unready_until = 0;
+        }
+        let has_failed = outcome.as_ref().is_err_and(|failure| !is_full(&failure.cause));
+        if has_failed && std::mem::replace(&mut self.has_failed_commit, true) {
+            self.unready_until = clock::now() + UNREADY_FOR;
         }
         let answer = match outcome {
             Ok(committed) => {
@@ -279,10 +296,14 @@ impl Committer {
         }
         self.next_status = now + TICK / 2;
         let failure = self.disk.failure().filter(|cause| !is_full(cause));
+        // The file may reopen well each time, and still take no write.
+        let repeated = self.error.clone().filter(|_| now < self.unready_until);
+        let room = self.upkeep.room(&self.disk, now);
         self.handle.publish_disk_status(DiskStatus {
             size: self.disk.file_size(),
-            free_bytes: self.upkeep.room(&self.disk, now).free,
-            failure: failure.map(|cause| store_error(&cause).to_string()),
+            free_bytes: room.free,
+            is_short: room.short,
+            failure: failure.as_ref().map(store_error).or(repeated).map(|error| error.to_string()),
             failures: self.failures,
         });
     }

@@ -147,6 +147,22 @@ fn a_failing_disk_is_reported_until_it_heals_and_its_failed_write_is_undone() {
 }
 
 #[test]
+fn commits_that_keep_failing_are_reported_though_the_file_reopens() {
+    let running = Running::new(Patience::default());
+    let fail = || {
+        let failed = running.store.commit(0, |_, _| Err::<(), _>(io::Error::other("bad page")));
+        assert!(failed.is_err());
+    };
+    wait_until(|| {
+        fail();
+        // Only a file that is open again takes this.
+        wait_until(|| running.store.commit(0, |_, _| Ok(())).is_ok());
+        running.store.disk_trouble().is_some_and(|why| why.contains("bad page"))
+    });
+    wait_until(|| running.put("after").is_ok() && running.store.disk_trouble().is_none());
+}
+
+#[test]
 fn a_disk_that_fills_up_costs_deleted_keys_their_older_versions_and_live_keys_nothing() {
     let running = Running::new(Patience::default());
     let keys: Vec<_> = (0..40).map(|number| format!("deleted{number}")).collect();

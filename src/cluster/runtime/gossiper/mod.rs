@@ -78,7 +78,7 @@ impl Gossiper {
         parts.sinks.meter.add_drop_counter("subscribers", move || counted.missed());
         let saver = MembershipSaver::new(parts.folder, handle.clone(), parts.reporter.clone())?;
         let inbox = handle.clone();
-        let mut own_port = OwnPort::new(parts.address);
+        let mut own_port = OwnPort::new(&parts.address)?;
         let watchers = Watchers::new(parts.watcher_settings, &parts.sinks, move |verdict| {
             if !verdict.is_refusal() || own_port.is_open() {
                 inbox.queue_verdict(verdict);

@@ -1,7 +1,9 @@
 //! Tells a refusal by one member from a proxy that has stopped in front of all.
 
 use crate::os::clock::{self, Nanos, SECOND};
-use crate::wire::client::Address;
+use crate::pair::PeerAddresses;
+use crate::wire::client::{self, Address};
+use std::io;
 use std::time::Duration;
 
 /// Other verdicts wait meanwhile, so it is short, and a failure is not tried again at once.
@@ -10,13 +12,14 @@ const FAILURE_STANDS_FOR: Nanos = SECOND;
 
 /// The address that this member advertises.
 pub(super) struct OwnPort {
-    address: Address,
+    /// Looked up in the background, since verdicts must not wait on DNS.
+    addresses: PeerAddresses,
     closed_until: Nanos,
 }
 
 impl OwnPort {
-    pub(super) fn new(address: Address) -> Self {
-        Self { address, closed_until: 0 }
+    pub(super) fn new(address: &Address) -> io::Result<Self> {
+        Ok(Self { addresses: PeerAddresses::new(address, true)?, closed_until: 0 })
     }
 
     /// Whether it takes a new connection now. A proxy may have dropped the tethers some time before
@@ -25,7 +28,7 @@ impl OwnPort {
         if clock::now() < self.closed_until {
             return false;
         }
-        let is_open = self.address.connect(CONNECT_TIMEOUT).is_ok();
+        let is_open = client::connect(self.addresses.current(), CONNECT_TIMEOUT).is_ok();
         if !is_open {
             self.closed_until = clock::now() + FAILURE_STANDS_FOR;
         }
