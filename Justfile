@@ -166,6 +166,10 @@ bench *names="sweep idle aggregate": build
 test:
     cargo test
 
+# The tests that wait out a long timeout
+test-slow:
+    cargo test --test product timeouts::slow_ -- --ignored
+
 # Hold this build against an earlier release: its programs, its data and a rolling upgrade
 upgrade-check release="9b22e16": build
     tools/upgrade-check.sh "$1"

@@ -87,3 +87,27 @@ impl<T> Drop for Notifier<T> {
         self.0.wake.ring();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crossbeam_channel::{bounded, unbounded};
+
+    #[test]
+    fn behind_a_hung_reaction_the_queue_refuses_what_is_past_its_capacity_and_keeps_the_rest() {
+        let (reacting, reactions) = unbounded();
+        let (release, released) = bounded::<()>(0);
+        let react = move |item: usize| {
+            reacting.send(item).unwrap();
+            let _ = released.recv();
+        };
+        let notifier = Notifier::start(4096, Delivery::Background, react).unwrap();
+        notifier.push(0);
+        notifier.flush();
+        assert_eq!(reactions.recv(), Ok(0));
+        let queued: Vec<_> = (1..10_000).filter(|&item| notifier.push(item)).collect();
+        assert_eq!(queued, Vec::from_iter(1..=4096));
+        drop((release, notifier));
+        assert_eq!(Vec::from_iter(reactions), queued);
+    }
+}

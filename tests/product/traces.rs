@@ -374,6 +374,35 @@ fn an_interval_that_is_not_round_does_not_drift_an_adaptive_policy() {
 }
 
 #[test]
+fn a_time_limit_that_the_plain_timeout_meets_is_met_though_another_policy_looked_faster() {
+    let (dir, mut rng) = (Dir::new(), Rng::new(1));
+    // Calm and rough spells take turns, and the rough ones are worse in the second half.
+    let arrival = |beat: u64| {
+        let is_calm = beat / 500 % 2 == 1;
+        let mean_delay_ms = if is_calm {
+            3.0
+        } else if beat < 3000 {
+            12.0
+        } else {
+            25.0
+        };
+        1.7e12 + 100.0 * beat as f64 - mean_delay_ms * rng.unit().ln()
+    };
+    let mut times: Vec<_> = (0..6000).map(arrival).collect();
+    times.sort_by(f64::total_cmp);
+    let rows: Vec<_> = times.iter().map(|ms| format!("{ms:.3}")).collect();
+    dir.write("trace", format!("arrival_ms\n{}\n", rows.join("\n")));
+    let advise = |flags: &str| {
+        dir.fdlab(&format!("advise trace --json --max_false_per_day 20000 {flags}")).json()
+    };
+    let unlimited = advise("");
+    assert_eq!(unlimited["policy"], "phi");
+    let limit_ms = unlimited["max_detection_ms"].as_f64().unwrap().floor() - 5.0;
+    let limited = advise(&format!("--max_detection_ms {limit_ms}"));
+    assert_eq!([&limited["status"], &limited["policy"]], ["met", "fixed"]);
+}
+
+#[test]
 fn advice_comes_in_other_systems_settings_and_says_what_it_assumes() {
     let dir = Dir::new();
     dir.write("trace", ping_d());

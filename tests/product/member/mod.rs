@@ -15,6 +15,7 @@ mod properties;
 mod seeds;
 mod store;
 mod tags;
+mod timeouts;
 #[cfg(feature = "tls")]
 mod tls;
 mod tokens;

@@ -1,7 +1,7 @@
 //! How other threads reach the store.
 
 use super::feed::{Feed, KeyChange};
-use super::job::CommitJob;
+use super::job::{CommitJob, Receipt};
 use crate::base::thread::lock;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::replication::storage::StorageRead;
@@ -108,6 +108,14 @@ impl StoreHandle {
         bytes: usize,
         work: impl FnOnce(&mut Replica, &mut ReplicaContext) -> io::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
+        self.enqueue(bytes, work)?.wait(self.shared.patience.write_timeout)
+    }
+
+    pub(super) fn enqueue<T: Send + 'static>(
+        &self,
+        bytes: usize,
+        work: impl FnOnce(&mut Replica, &mut ReplicaContext) -> io::Result<T> + Send + 'static,
+    ) -> Result<Receipt<T>, StoreError> {
         if let Some(why) = self.hang() {
             return Err(StoreError::Unavailable(format!("not written: {why}")));
         }
@@ -115,7 +123,7 @@ impl StoreHandle {
         self.jobs.try_send(job).map_err(|_| {
             StoreError::Unavailable("too many writes are waiting, or the node is stopping".into())
         })?;
-        receipt.wait(self.shared.patience.write_timeout)
+        Ok(receipt)
     }
 
     /// Gives the replica a peer's message, and returns its reply. `None` also if the commit failed.

@@ -120,6 +120,26 @@ fn a_hung_disk_gives_errors_that_are_true_and_reads_go_on() {
 }
 
 #[test]
+fn behind_a_stuck_commit_4096_writes_wait_and_the_next_is_refused() {
+    let never = Patience { hung_after: 3600 * SECOND, write_timeout: Duration::from_secs(3600) };
+    let running = Running::new(never);
+    let (entered, release) = (Arc::new(Barrier::new(2)), Arc::new(Barrier::new(2)));
+    let inside = [entered.clone(), release.clone()];
+    let stuck = running.store.enqueue(0, move |_, _| Ok(inside.map(|barrier| _ = barrier.wait())));
+    entered.wait();
+    let waiting: Vec<_> =
+        (0..5000).map_while(|_| running.store.enqueue(0, |_, _| Ok(())).ok()).collect();
+    assert_eq!(waiting.len(), 4096);
+    let refused = running.put("refused");
+    assert!(matches!(&refused, Err(StoreError::Unavailable(why)) if why.contains("too many")));
+
+    release.wait();
+    assert!(stuck.unwrap().wait(never.write_timeout).is_ok());
+    assert!(waiting.into_iter().all(|receipt| receipt.wait(never.write_timeout).is_ok()));
+    assert!(running.put("after").is_ok() && !running.has("refused"));
+}
+
+#[test]
 fn a_failing_disk_is_reported_until_it_heals_and_its_failed_write_is_undone() {
     let running = Running::new(Patience::default());
     let volume = running.volume.clone();

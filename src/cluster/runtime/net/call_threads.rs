@@ -82,3 +82,24 @@ impl CallThreads {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hung_peers_tie_up_64_calls_each_and_1024_in_all_until_they_answer() {
+        let threads = CallThreads::new();
+        let (release, released) = bounded::<()>(0);
+        let call = |port: u16| {
+            let released = released.clone();
+            threads.spawn(format!("peer:{port}").parse().unwrap(), move |_| _ = released.recv())
+        };
+        let started: Vec<_> =
+            (1..=17).map(|port| (0..100).filter(|_| call(port)).count()).collect();
+        assert_eq!(started, [&[64; 16][..], &[0]].concat());
+        drop(release);
+        threads.drain(Duration::from_secs(60));
+        assert!(call(1) && call(17));
+    }
+}
