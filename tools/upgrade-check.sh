@@ -4,7 +4,7 @@
 set -eu
 cd "$(dirname "$0")/.."
 root=$PWD
-commit=$(git rev-parse --verify --quiet --short "${1:?name the commit of a release}^{commit}") ||
+commit=$(git rev-parse --verify --quiet --short=7 "${1:?name the commit of a release}^{commit}") ||
     { echo "$1 is not a commit of this clone; a shallow one needs git fetch --unshallow" >&2; exit 2; }
 work=$root/target/upgrade/$commit
 
@@ -44,7 +44,9 @@ $(sed -n '/^\[dependencies\]/,/^$/p' "$earlier" | sed '1d; s/, optional = true//
 EOF
 cd "$work/programs"
 cargo run --example scheduler --target-dir "$work/target"
+outdated=$root/tests/upgrade/outdated-$commit.txt
+[ -f "$outdated" ] || outdated=/dev/null
 # shellcheck disable=SC2046 # Each name is one word.
 env CARGO_BIN_EXE_kvnode="$root/target/release/kvnode" CARGO_BIN_EXE_fdlab="$root/target/release/fdlab" \
     cargo test --test product --target-dir "$work/target" -- --exact \
-    $(sed -n 's/^\([a-z].*\)/--skip \1/p' "$root/tests/upgrade/outdated.txt")
+    $(sed -n 's/^\([a-z].*\)/--skip \1/p' "$outdated")

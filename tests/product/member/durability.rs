@@ -193,6 +193,15 @@ fn a_member_whose_disk_hangs_is_not_ready_and_still_learns_of_deaths() {
 }
 
 #[test]
+fn a_folder_of_data_format_1_with_tags_opens_whole() {
+    let dir = Dir::new();
+    dir.unpack("data-1-tags");
+    let a = super::launch(&dir, "a", "--data_dir data-1-tags");
+    assert_eq!(a.listed("b")["tags"], serde_json::json!({ "role": "web", "zone": "süd" }));
+    assert_eq!(a.get("/kv/counter").body, "2");
+}
+
+#[test]
 fn a_folder_of_data_format_1_opens_whole() {
     let dir = Dir::new();
     dir.unpack("data-1");
