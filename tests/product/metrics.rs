@@ -3,6 +3,7 @@
 use crate::support::{Dir, KVNODE, Line, fixed_port, listener, wait_for, wait_until};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
+use std::io::Write;
 
 const METRICS: &str = "--metrics_port 0";
 
@@ -30,8 +31,16 @@ fn a_detector_s_metrics_agree_with_what_its_peer_saw_and_did() {
     let total: f64 = a.events("hb_ack_recv").iter().map(logged).sum();
     assert!((a.metric("kvnode_round_trip_seconds_sum").unwrap() - total).abs() < 4e-6);
 
-    answer_after(0);
-    a.await_event("declared_alive", 1);
+    // After a death the detector gives silent connections up, so any of them may be closed by now.
+    let mut answered = Vec::new();
+    socket.set_nonblocking(true).unwrap();
+    wait_until("the return", || {
+        while let Ok((mut fresh, _)) = socket.accept() {
+            let _ = fresh.write_all(b"{\"type\":\"HEARTBEAT_ACK\"}\n");
+            answered.push(fresh);
+        }
+        !a.events("declared_alive").is_empty()
+    });
     assert_eq!(a.metric("kvnode_returns_total"), Some(1.0));
 }
 
