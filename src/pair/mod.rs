@@ -15,6 +15,7 @@ mod store;
 mod target;
 mod unread;
 
+#[cfg(feature = "cluster")]
 pub(crate) use addresses::PeerAddresses;
 pub(crate) use detector::Detector;
 pub(crate) use embed::QUEUED_EVENTS;
