@@ -11,6 +11,7 @@ mod schedule;
 mod settings;
 mod stall;
 mod verdict;
+mod wakes;
 mod window;
 
 pub(crate) use meter::{DeadPeer, Meter};
@@ -28,3 +29,4 @@ pub use verdict::Cause;
 #[cfg(feature = "cluster")]
 pub(crate) use verdict::Finding;
 pub(crate) use verdict::{Evidence, Sinks, Verdict, VerdictKind, VerdictSink};
+pub(crate) use wakes::WakeTally;

@@ -2,12 +2,12 @@
 
 use super::crash::Crash;
 use super::detector::DetectorState;
-use crate::base::histogram::{Histogram, Percentiles};
+use crate::base::histogram::Percentiles;
 use crate::base::rng::Rng;
 use crate::base::thread::lock;
-use crate::detect::{Evidence, Liveness, Schedule, StallMeter, Verdict, VerdictKind};
-use crate::eventlog::{Importance, name};
-use crate::os::clock::{self, Nanos, Stamp, US};
+use crate::detect::{Evidence, Liveness, Schedule, StallMeter, Verdict, VerdictKind, WakeTally};
+use crate::eventlog::Importance;
+use crate::os::clock::{self, Nanos, Stamp};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 
@@ -46,7 +46,7 @@ impl Checker {
     /// microseconds.
     pub(super) fn run(&self) -> Percentiles {
         let shared = &*self.shared;
-        let mut lateness = Histogram::default();
+        let mut lateness = WakeTally::new(&shared.settings, &shared.sinks.meter);
         // Each plan is made from the previous wake's time, so a stall between two sleeps shows too.
         let mut now = clock::now();
         let mut schedule = Schedule::new(&shared.settings, now, Rng::from_entropy().bits());
@@ -65,17 +65,10 @@ impl Checker {
                 return lateness.percentiles();
             }
 
-            let late = now.saturating_sub(wake.at);
-            if !rung {
-                lateness.record(late / US);
-                shared.sinks.meter.wake_lateness.record(late);
+            if let Some(stall) = lateness.record(wake.at, at, rung) {
+                shared.sinks.events.emit(Importance::Warning, stall.peer(shared.target.id.clone()));
             }
-            if shared.settings.stall(wake.at, now).is_some() {
-                shared.sinks.meter.count_stall();
-                let event = shared.event(name::OBSERVER_STALLED, at).micros("stalled_us", late);
-                shared.sinks.events.emit(Importance::Warning, event);
-            }
-            self.check(&mut state, at, late);
+            self.check(&mut state, at, now.saturating_sub(wake.at));
         }
     }
 

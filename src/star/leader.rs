@@ -6,15 +6,15 @@ use super::reporter::LeaderReporter;
 use super::saver::{RunningSaver, Saver, SaverInbox};
 use super::table::{ConnectionId, Listing, Refused, WorkerTable};
 use crate::base::event_feed::EventFeed;
-use crate::base::histogram::{Histogram, Percentiles};
+use crate::base::histogram::Percentiles;
 use crate::base::rng::Rng;
 use crate::base::thread::{self, lock};
 use crate::base::{tags::StatedTags, text::clip};
-use crate::detect::{CheckMode, DeadPeer, Schedule, Settings, Sinks};
-use crate::eventlog::{Event, Importance, name};
+use crate::detect::{CheckMode, DeadPeer, Schedule, Settings, Sinks, WakeTally};
+use crate::eventlog::{Event, Importance};
 use crate::metrics::MetricsText;
 use crate::os::bell::Bell;
-use crate::os::clock::{self, Nanos, SECOND, Stamp, US};
+use crate::os::clock::{self, Nanos, SECOND, Stamp};
 use crate::race::{Race, Racers};
 use crate::wire::message::WorkerPing;
 use crate::wire::serve::{ClosedBy, new_instance};
@@ -239,7 +239,7 @@ impl Leader {
             table.expect_check(Some(wake.at));
             wake
         };
-        let mut lateness = Histogram::default();
+        let mut lateness = WakeTally::new(&self.settings, &self.reporter.sinks.meter);
         let mut wake = self.change(|table, at| check(table, at, at.mono));
         loop {
             let rung = self.bell.wait_exactly(wake.at, wake.spin);
@@ -247,15 +247,8 @@ impl Leader {
                 break;
             }
             wake = self.change(|table, at| {
-                let late = at.mono.saturating_sub(wake.at);
-                if !rung {
-                    lateness.record(late / US);
-                    self.reporter.sinks.meter.wake_lateness.record(late);
-                }
-                if self.settings.stall(wake.at, at.mono).is_some() {
-                    self.reporter.sinks.meter.count_stall();
-                    let event = Event::new(name::OBSERVER_STALLED, at).micros("stalled_us", late);
-                    self.reporter.sinks.events.record(Importance::Warning, event);
+                if let Some(stall) = lateness.record(wake.at, at, rung) {
+                    self.reporter.sinks.events.record(Importance::Warning, stall);
                 }
                 check(table, at, wake.at)
             });
