@@ -51,7 +51,8 @@ pub(crate) static COMMAND: Command = Command {
             spread          how soon a write is readable on five members\n  \
             bootstrap       a new member copies 100,000 and 1,000,000 keys (3 min)\n  \
             churn           the file's size under overwrites and deletes (11 min)\n  \
-            soak            memory, threads and descriptors of every role under load (20 min)",
+            soak            what every role uses under load, with subscribers and kills (20 min)\n  \
+            soak_tls        the same for an hour, over TLS; needs openssl (60 min)",
     groups: &[("Flags", &[OUT]), ("Output", REPORT_GROUP)],
     example: "fdlab bench sweep idle aggregate",
 };
@@ -104,6 +105,8 @@ const BENCHES: &[Benchmark] = &[
     Benchmark { name: "churn", run: cluster::churn::run },
     #[cfg(feature = "cluster")]
     Benchmark { name: "soak", run: cluster::soak::run },
+    #[cfg(feature = "cluster")]
+    Benchmark { name: "soak_tls", run: cluster::soak::run_with_tls },
 ];
 
 pub(crate) fn run(args: &Args) -> Result<()> {

@@ -19,7 +19,10 @@ pub(super) struct OwnPort {
 
 impl OwnPort {
     pub(super) fn new(address: &Address) -> io::Result<Self> {
-        Ok(Self { addresses: PeerAddresses::new(address, true)?, closed_until: 0 })
+        let mut addresses = PeerAddresses::new(address, false)?;
+        // This starts the first lookup, for which the member's start need not wait.
+        addresses.current();
+        Ok(Self { addresses, closed_until: 0 })
     }
 
     /// Whether it takes a new connection now. A proxy may have dropped the tethers some time before

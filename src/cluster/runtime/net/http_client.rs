@@ -5,7 +5,7 @@ use super::stream::Stream;
 use super::tls::Trust;
 use crate::os::clock;
 use crate::wire::client::Address;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::time::Duration;
 
 const MAX_BODY: usize = 32 * 1024 * 1024;
@@ -69,6 +69,26 @@ impl HttpClient {
             Some(reader) => reader,
             None => HttpReader::new(self.connect()?),
         };
+        reader.stream.write_all(&self.encode(method, target, headers, body))?;
+        reader.deadline = clock::now() + clock::span(self.timeout);
+        let (answer, reusable) = read_answer(&mut reader).map_err(|error| match error {
+            FramingError::Closed => io::Error::other("the connection closed without an answer"),
+            FramingError::Refuse(408, _) => io::ErrorKind::TimedOut.into(),
+            FramingError::Refuse(_, why) => io::Error::new(io::ErrorKind::InvalidData, why),
+        })?;
+        self.connection = reusable.then_some(reader);
+        Ok(answer)
+    }
+
+    /// Sends a GET on a connection of its own, and returns all that comes back, head included.
+    pub fn stream(&self, target: &str) -> io::Result<impl Read + Send + use<>> {
+        let mut stream = self.connect()?;
+        stream.write_all(&self.encode("GET", target, "", &[]))?;
+        stream.socket().set_read_timeout(None)?;
+        Ok(stream)
+    }
+
+    fn encode(&self, method: &str, target: &str, headers: &str, body: &[u8]) -> Vec<u8> {
         let authorization = self
             .token
             .as_ref()
@@ -79,15 +99,7 @@ impl HttpClient {
             "{method} {target} HTTP/1.1\r\nHost: {host}\r\n{authorization}{headers}\
              Content-Type: application/json\r\nContent-Length: {length}\r\n\r\n"
         );
-        reader.stream.write_all(&[head.as_bytes(), body].concat())?;
-        reader.deadline = clock::now() + clock::span(self.timeout);
-        let (answer, reusable) = read_answer(&mut reader).map_err(|error| match error {
-            FramingError::Closed => io::Error::other("the connection closed without an answer"),
-            FramingError::Refuse(408, _) => io::ErrorKind::TimedOut.into(),
-            FramingError::Refuse(_, why) => io::Error::new(io::ErrorKind::InvalidData, why),
-        })?;
-        self.connection = reusable.then_some(reader);
-        Ok(answer)
+        [head.as_bytes(), body].concat()
     }
 }
 

@@ -127,7 +127,7 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let flags = vec!["--tombstone_grace_ms".into(), "0".into()];
     let cluster = BenchCluster::start(ClusterSystem::Kvnode(flags), folder, 1)?;
     cluster.await_ready(0)?;
-    let data_folder = folder.join("n0");
+    let data_folder = cluster.data_folder(0);
     let totals = Totals::default();
     let churner = |number| Churner {
         number,

@@ -114,6 +114,10 @@ impl BenchCluster {
         self.folder.join(format!("n{member}.txt"))
     }
 
+    pub(super) fn data_folder(&self, member: usize) -> PathBuf {
+        self.folder.join(format!("n{member}"))
+    }
+
     pub(super) fn add(&mut self) -> Result<usize> {
         let member = self.members.len();
         self.foreign.iter_mut().try_for_each(ScenarioMembers::add)?;
@@ -149,7 +153,7 @@ impl BenchCluster {
             ("role", &"member"),
             ("id", &name),
             ("port", &port.number),
-            ("data_dir", &self.folder.join(&name).display()),
+            ("data_dir", &self.data_folder(member).display()),
             ("peers", &seed.unwrap_or_default()),
         ]);
         let launcher = Launcher { extra: self.flags.clone(), ..Launcher::own("node") };
