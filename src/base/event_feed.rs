@@ -25,8 +25,9 @@ const WAVE_INTERVAL: Nanos = 250 * US;
 /// that the verdict itself gets to the other nodes first.
 const HEAD_START: Nanos = 15 * US;
 const QUEUED_CROWDS: usize = 2048;
-/// The most events that one wait returns.
-const BATCH: usize = 1000;
+/// The events that a stream takes at a time. It holds them for as long as its client does not read,
+/// also when the feed has forgotten them, so a crowd of streams must each hold few.
+pub(crate) const STREAM_BATCH: usize = 16;
 
 /// An event, and its place in the feed.
 pub(crate) struct Numbered<T> {
@@ -168,8 +169,8 @@ impl<T: Send + Sync + 'static> EventFeed<T> {
         is_kept.then(|| self.subscribe(position)).ok_or(BadCursor::TooOld)
     }
 
-    #[cfg(any(feature = "cluster", test))]
     /// Ends every wait, now and later.
+    #[cfg(any(feature = "cluster", test))]
     pub(crate) fn close(&self) {
         let mut recent = lock(&self.state.recent);
         recent.closed = true;
@@ -203,8 +204,12 @@ pub(crate) struct Subscription<T> {
 }
 
 impl<T> Subscription<T> {
-    /// Waits for the next events. There are none if the time ran out.
-    pub(crate) fn wait(&mut self, timeout: Duration) -> Result<Vec<Arc<Numbered<T>>>, FeedEnd> {
+    /// Waits for the next events, and returns `most` at most. There are none if the time ran out.
+    pub(crate) fn wait(
+        &mut self,
+        most: usize,
+        timeout: Duration,
+    ) -> Result<Vec<Arc<Numbered<T>>>, FeedEnd> {
         let state = &*self.state;
         let until = clock::now().saturating_add(clock::span(timeout));
         let mut recent = lock(&state.recent);
@@ -221,7 +226,7 @@ impl<T> Subscription<T> {
             return Err(FeedEnd::Gap);
         }
         let seen = (self.position - recent.forgotten) as usize;
-        let events: Vec<_> = recent.events.iter().skip(seen).take(BATCH).cloned().collect();
+        let events: Vec<_> = recent.events.iter().skip(seen).take(most).cloned().collect();
         if events.is_empty() && recent.closed {
             return Err(FeedEnd::Closed);
         }
@@ -253,7 +258,11 @@ mod tests {
     const PATIENCE: Duration = Duration::from_secs(60);
 
     fn read(subscription: &mut Subscription<u64>) -> Result<Vec<u64>, FeedEnd> {
-        Ok(subscription.wait(PATIENCE)?.iter().map(|numbered| numbered.event).collect())
+        Ok(subscription
+            .wait(STREAM_BATCH, PATIENCE)?
+            .iter()
+            .map(|numbered| numbered.event)
+            .collect())
     }
 
     #[test]
@@ -274,6 +283,19 @@ mod tests {
         assert_eq!(feed.subscribers(), 2);
         feed.close();
         assert_eq!(read(&mut quick), Err(FeedEnd::Closed));
+    }
+
+    #[test]
+    fn a_backlog_comes_in_small_batches_with_nothing_left_out() {
+        let feed = EventFeed::start(100, |_| ()).unwrap();
+        let mut subscription = feed.subscribe(0);
+        (0..40).for_each(|event| feed.publish(event));
+        feed.flush();
+        while lock(&feed.state.recent).end() < 40 {
+            std::thread::yield_now();
+        }
+        let batches = [(); 3].map(|()| read(&mut subscription).unwrap());
+        assert_eq!(batches, [0..16, 16..32, 32..40].map(Vec::from_iter));
     }
 
     #[test]

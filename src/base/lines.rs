@@ -25,6 +25,26 @@ pub fn read_with_blanks(
     read_source(open(path)?, path, take)
 }
 
+/// Like `read`, for a file that is refused if it is longer than `max_bytes`.
+#[cfg(feature = "cluster")]
+pub(crate) fn read_short(
+    path: &Path,
+    max_bytes: u64,
+    mut take: impl FnMut(&str) -> Result<(), String>,
+) -> io::Result<Vec<String>> {
+    let source = Box::new(io::Cursor::new(whole(path, max_bytes)?));
+    read_source(source, path, |line| if line.is_empty() { Ok(()) } else { take(line) })
+}
+
+/// All that `open` gives. The limit also ends the read of a device that never does.
+pub(crate) fn whole(path: &Path, max_bytes: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if open(path)?.take(max_bytes + 1).read_to_end(&mut bytes)? as u64 > max_bytes {
+        return Err(io::Error::other(format!("it is longer than {max_bytes} bytes")));
+    }
+    Ok(bytes)
+}
+
 /// Like `read_with_blanks`, for standard input.
 pub fn read_stdin(take: impl FnMut(&str) -> Result<(), String>) -> io::Result<Vec<String>> {
     read_source(decode(io::stdin())?, "standard input".as_ref(), take)

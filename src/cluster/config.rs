@@ -274,9 +274,7 @@ impl MemberConfig {
                 tether: self.watchers.is_some_and(|settings| settings.crash_evidence),
                 slices: self.watchers.is_some(),
                 quiet: self.quiet,
-                compare: true,
-                watch: true,
-                conditions: true,
+                ..Features::USUAL
             },
             tags: self.tags.clone(),
         })

@@ -6,7 +6,7 @@ use super::listings::{TOO_MANY_LISTINGS, rows};
 use super::table::Listing;
 use crate::base::budget::FREE_BYTES;
 use crate::base::cursor::BadCursor;
-use crate::base::event_feed::{FeedEnd, KEEPALIVE_INTERVAL, Subscription};
+use crate::base::event_feed::{FeedEnd, KEEPALIVE_INTERVAL, STREAM_BATCH, Subscription};
 use crate::os::clock::{self, Nanos, US};
 use crate::os::socket;
 use crate::wire::listener::Accepted;
@@ -50,7 +50,7 @@ impl<'a> Subscriber<'a> {
             }
         };
         while self.connection.renew(clock::now()) && !socket::is_broken(&self.connection.stream) {
-            match changes.wait(LOOK_INTERVAL) {
+            match changes.wait(STREAM_BATCH, LOOK_INTERVAL) {
                 Ok(batch) if !batch.is_empty() => {
                     for change in batch {
                         write_line(

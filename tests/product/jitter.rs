@@ -13,6 +13,11 @@ fn figure(row: &HashMap<String, String>, column: &str) -> f64 {
     row[column].parse().unwrap_or_else(|_| panic!("no {column} in {row:?}"))
 }
 
+/// A busy machine may hold a verdict's line up for so long that its sample is lost.
+fn attempts(row: &HashMap<String, String>) -> f64 {
+    figure(row, "samples") + figure(row, "lost")
+}
+
 #[test]
 fn lateness_is_measured_from_outside_whatever_the_node_says_of_itself() {
     let dir = Dir::new();
@@ -27,10 +32,8 @@ fn lateness_is_measured_from_outside_whatever_the_node_says_of_itself() {
     assert!((-200_000.0..-50_000.0).contains(&figure(hasty, "p50_us")), "{hasty:?}");
     assert!(figure(slow, "early") == 0.0 && figure(hasty, "early") >= 2.0);
     assert!(figure(slow, "line_p50_us") >= figure(slow, "p50_us"));
-    assert_eq!(
-        [&slow["method"], &slow["sched_in_force"], &slow["samples"]],
-        ["recover", "normal", "3"]
-    );
+    assert_eq!([&slow["method"], &slow["sched_in_force"]], ["recover", "normal"]);
+    assert_eq!(attempts(slow), 3.0);
     assert!(
         ran.stderr.contains("hasty (no load, in the normal class) declared before the timeout")
     );
@@ -53,7 +56,8 @@ fn a_node_with_only_the_specification_s_flags_and_a_slow_log_is_restarted_and_sh
     );
     let ran = dir.fdlab(&format!("{QUICK} --sched normal --samples 3 --variant plain=./plain"));
     let row = &rows(&dir)[0];
-    assert_eq!([&row["method"], &row["samples"], &row["early"]], ["restart", "3", "0"]);
+    assert_eq!([&row["method"], &row["early"]], ["restart", "0"]);
+    assert_eq!(attempts(row), 3.0);
     assert!(figure(row, "line_p50_us") - figure(row, "p50_us") >= 199_000.0, "{row:?}");
     assert!(ran.stderr.contains("logs no extra.mono_us"), "{}", ran.stderr);
 }
@@ -69,7 +73,7 @@ fn a_run_resumes_after_a_cut_line_grows_and_refuses_other_settings() {
     assert!(ran.stderr.contains("2 samples to take") && ran.stderr.contains("blocks.jsonl:2"));
     assert!(dir.read("results-jitter/blocks.jsonl").starts_with(blocks.lines().next().unwrap()));
     let row = &rows(&dir)[0];
-    assert!(figure(row, "samples") == 3.0 && figure(row, "requests_per_s") > 0.0);
+    assert!(attempts(row) == 3.0 && figure(row, "requests_per_s") > 0.0);
     assert!(dir.fdlab(&format!("{run} --samples 3")).stderr.starts_with("0 samples to take"));
     dir.run(FDLAB, &format!("{run} --load 1")).assert_refused(1, "load was [0], now [1]");
 }
@@ -115,7 +119,7 @@ fn a_variant_that_breaks_down_or_declares_a_live_peer_is_named_and_the_rest_go_o
         ran.stderr.contains("worn out") && ran.stdout.contains("while the peer still answered")
     );
     let wrong = rows(&dir).pop().unwrap();
-    assert!(figure(&wrong, "samples") == 3.0 && figure(&wrong, "too_soon") >= 1.0, "{wrong:?}");
+    assert!(attempts(&wrong) == 3.0 && figure(&wrong, "too_soon") >= 1.0, "{wrong:?}");
 }
 
 #[test]

@@ -15,14 +15,6 @@ use std::sync::Arc;
 
 pub(crate) const PING_INTERVAL: Nanos = 200 * MS;
 pub(crate) const TIMEOUT: Nanos = SECOND;
-pub(crate) const FEATURES: Features = Features {
-    tether: true,
-    slices: true,
-    quiet: false,
-    compare: true,
-    watch: true,
-    conditions: true,
-};
 const FIRST_HOST: u32 = Ipv4Addr::new(10, 0, 0, 0).to_bits();
 
 pub(crate) fn socket_address(place: usize) -> SocketAddr {
@@ -93,7 +85,7 @@ impl SimNode {
             suspect_beats: 5,
             dead_beats: 10,
             watchers: Some(TIMEOUT),
-            features: FEATURES,
+            features: Features::USUAL,
             tags: Default::default(),
         };
         // Tiny pages and no grace, so that paging and collection are always under way.

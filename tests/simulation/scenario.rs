@@ -1,9 +1,10 @@
 //! Random faults and writes, then healing, then the checks.
 
-use crate::node::{FEATURES, SimNode};
+use crate::node::SimNode;
 use crate::world::World;
 use kvnode::Status;
 use kvnode::internal::base::rng::Rng;
+use kvnode::internal::cluster::protocol::membership::Features;
 use kvnode::internal::cluster::protocol::replication::Update;
 use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::os::clock::{MS, SECOND};
@@ -121,7 +122,7 @@ impl ScenarioRun {
             Op::Reject(from, to) => drop(world.rejects.insert((from, to))),
             Op::Install(place, old) => {
                 world.nodes[place].config.features =
-                    if old { Default::default() } else { FEATURES };
+                    if old { Default::default() } else { Features::USUAL };
                 world.start(place);
             }
             Op::Crash(place, after) => world.nodes[place]

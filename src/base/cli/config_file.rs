@@ -5,8 +5,7 @@ use super::{Args, Context, Exit, Flag, Result, usage};
 use crate::base::lines;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
-use std::fmt;
-use std::io::Read;
+use std::{fmt, io};
 
 const MAX_FILE_BYTES: u64 = 1024 * 1024;
 
@@ -72,13 +71,9 @@ impl Args {
     /// flag of `NAME=VALUE` pairs name by name, and for any other as a whole.
     pub fn with_config_file(self, config: Flag) -> Result<Self> {
         let Some(path) = self.text(config).map(String::from) else { return Ok(self) };
-        let mut text = String::new();
-        lines::open(path.as_ref())
-            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_string(&mut text))
+        let text = lines::whole(path.as_ref(), MAX_FILE_BYTES)
+            .and_then(|bytes| io::read_to_string(&bytes[..]))
             .context(format!("{config}: cannot read {path}"))?;
-        if text.len() as u64 > MAX_FILE_BYTES {
-            return usage(format!("{config}: {path} is longer than {MAX_FILE_BYTES} bytes"));
-        }
         self.with_config(config, &text)
             .map_err(|exit| exit.reworded(|why| format!("{path}: {why}")))
     }

@@ -1,6 +1,6 @@
 //! Following a member's keys and its cluster, from a program that embeds it.
 
-use crate::base::event_feed::{FeedEnd, Numbered, Subscription};
+use crate::base::event_feed::{FeedEnd, Numbered, STREAM_BATCH, Subscription};
 use crate::cluster::protocol::replication::Revision;
 use crate::cluster::runtime::committer::StoreHandle;
 use crate::cluster::runtime::committer::feed::{KeyChange, Watch};
@@ -112,7 +112,7 @@ impl Events {
     /// Waits for the next event.
     pub fn recv_timeout(&mut self, timeout: Duration) -> Result<MemberEvent, WatchError> {
         if self.batch.is_empty() {
-            match self.subscription.wait(timeout.min(LONGEST_WAIT)) {
+            match self.subscription.wait(STREAM_BATCH, timeout.min(LONGEST_WAIT)) {
                 Ok(batch) => self.batch = batch.into(),
                 Err(FeedEnd::Closed) => return Err(WatchError::Stopped),
                 Err(FeedEnd::Gap) => {

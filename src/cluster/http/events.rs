@@ -5,7 +5,7 @@ use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_cursor, bad_request};
 use crate::base::budget::FREE_BYTES;
 use crate::base::cursor::BadCursor;
-use crate::base::event_feed::{FeedEnd, KEEPALIVE_INTERVAL, Numbered, Subscription};
+use crate::base::event_feed::{FeedEnd, KEEPALIVE_INTERVAL, Numbered, STREAM_BATCH, Subscription};
 use crate::base::tags::TagFilter;
 use crate::cluster::runtime::events::{KEPT_EVENTS, MemberEvent};
 use crate::cluster::runtime::gossiper::MembershipHandle;
@@ -20,6 +20,7 @@ use std::time::{Duration, Instant};
 
 /// How long a list waits for a member that has just started to hear from a peer.
 const FILLING_WAIT: Duration = Duration::from_secs(2);
+const MAX_EVENTS_IN_ANSWER: usize = 1000;
 
 fn too_old() -> Response {
     Response::error(
@@ -40,8 +41,12 @@ struct Follower {
 
 impl Follower {
     /// The events that concern it, which may be none.
-    fn wait(&mut self, timeout: Duration) -> Result<Vec<Arc<Numbered<MemberEvent>>>, FeedEnd> {
-        let mut batch = self.subscription.wait(timeout)?;
+    fn wait(
+        &mut self,
+        most: usize,
+        timeout: Duration,
+    ) -> Result<Vec<Arc<Numbered<MemberEvent>>>, FeedEnd> {
+        let mut batch = self.subscription.wait(most, timeout)?;
         batch.retain(|numbered| numbered.event.concerns(&self.filter));
         Ok(batch)
     }
@@ -114,10 +119,12 @@ impl EventRoutes {
             list["events"] = json!([]);
             return Ok(Response::json(200, &list));
         }
-        let found = long_poll::wait(client, timeout, |span| match follower.wait(span) {
-            Ok(events) => Ok(Some(events).filter(|events| !events.is_empty())),
-            Err(FeedEnd::Closed) => Ok(Some(Vec::new())),
-            Err(FeedEnd::Gap) => Err(too_old()),
+        let found = long_poll::wait(client, timeout, |span| {
+            match follower.wait(MAX_EVENTS_IN_ANSWER, span) {
+                Ok(events) => Ok(Some(events).filter(|events| !events.is_empty())),
+                Err(FeedEnd::Closed) => Ok(Some(Vec::new())),
+                Err(FeedEnd::Gap) => Err(too_old()),
+            }
         })?;
         let events: Vec<_> = found.iter().flatten().map(|event| follower.describe(event)).collect();
         let (events, cursor) = (events.join(","), follower.subscription.cursor());
@@ -172,9 +179,8 @@ impl EventStream {
             if left == Some(Duration::ZERO) {
                 break;
             }
-            match follower
-                .wait(left.map_or(KEEPALIVE_INTERVAL, |left| left.min(KEEPALIVE_INTERVAL)))
-            {
+            let timeout = left.map_or(KEEPALIVE_INTERVAL, |left| left.min(KEEPALIVE_INTERVAL));
+            match follower.wait(STREAM_BATCH, timeout) {
                 Ok(events) if !events.is_empty() => {
                     for numbered in events {
                         let cursor = follower.subscription.cursor_after(&numbered);

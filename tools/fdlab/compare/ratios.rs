@@ -3,7 +3,7 @@
 use super::variant::{Metric, Variant};
 use crate::model::estimate::Difference;
 use crate::model::quantile_ratio::{QuantileRatio, ResolvedSamples};
-use crate::model::student::USUAL_RISK;
+use crate::model::student::risk_of_each;
 use crate::render::distribution::SHARES;
 
 /// One percentile of one metric of a variant, over its baseline's.
@@ -66,11 +66,11 @@ pub(super) fn all(variants: &[Variant]) -> Vec<Ratio<'_>> {
     all
 }
 
-/// Bonferroni's correction, over the ratios and each variant's median latency.
+/// The risk for each test, of the ratios and of each variant's median latency.
 pub(super) fn shared_risk(variants: &[Variant], ratios: &[Ratio]) -> f64 {
     let medians = variants.iter().enumerate().filter(|(index, variant)| variant.baseline != *index);
     let testable = ratios.iter().filter(|ratio| ratio.found.is_testable());
-    USUAL_RISK / (medians.count() + testable.count()).max(1) as f64
+    risk_of_each(medians.count() + testable.count())
 }
 
 /// Of the median latencies; `None` unless both detected something.

@@ -87,7 +87,7 @@ pub(super) struct LatencyParts {
 impl Variant {
     /// A variant that logs only `ts_ms` is known to the millisecond.
     pub(super) fn resolution_us(&self) -> f64 {
-        self.trials.iter().map(Trial::resolution_us).fold(1.0, f64::max)
+        Trial::resolution_us(&self.trials)
     }
 
     pub(super) fn shown_name(&self) -> String {

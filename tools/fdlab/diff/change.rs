@@ -5,7 +5,7 @@ use super::stored::StoredCell;
 use crate::model::estimate::{Difference, Estimate};
 use crate::model::median_interval::CentredLatencies;
 use crate::model::quantile_ratio::{QuantileRatio, ResolvedSamples};
-use crate::model::student::USUAL_RISK;
+use crate::model::student::{USUAL_RISK, risk_of_each};
 use crate::render::distribution::{SHARES, percentile};
 
 /// A cell that both folders have.
@@ -71,10 +71,9 @@ pub(super) fn all(pairs: &[CellPair]) -> Vec<Change> {
     if pairs.iter().filter(|pair| pair.old.wrong.max(pair.new.wrong) > Some(0)).count() > 1 {
         pending.extend(of_wrong_outcomes("all cells", pairs));
     }
-    // Bonferroni's correction.
     let is_testable =
         |pending: &&PendingChange| (pending.test)(USUAL_RISK) != Difference::TooFewSamples;
-    let risk = USUAL_RISK / pending.iter().filter(is_testable).count().max(1) as f64;
+    let risk = risk_of_each(pending.iter().filter(is_testable).count());
     let settle = |PendingChange { change, test }| Change { difference: test(risk), ..change };
     pending.into_iter().map(settle).collect()
 }

@@ -200,7 +200,7 @@ fn of_cell(cell: &Cell, trials: &[Trial], kind: ResultKind) -> StoredCell {
     let overshoot = (kind == ResultKind::Compare).then(|| StoredLateness {
         name: "overshoot",
         samples_us: trials.iter().map(|trial| Vec::from_iter(trial.overshoot_us())).collect(),
-        resolution_us: trials.iter().map(Trial::resolution_us).fold(1.0, f64::max),
+        resolution_us: Trial::resolution_us(trials),
     });
     StoredCell {
         name: format!("interval {}, timeout {}", cell.timing.interval_ms, cell.timing.timeout_ms),

@@ -8,6 +8,11 @@ const MAX_DEGREES: usize = 1000;
 /// The chance of an error that a 95% interval takes.
 pub(crate) const USUAL_RISK: f64 = 0.05;
 
+/// Bonferroni's correction: the risk for each of several tests that take the usual one together.
+pub(crate) fn risk_of_each(tests: usize) -> f64 {
+    USUAL_RISK / tests.max(1) as f64
+}
+
 /// The chance of a value within `tan(angle) * sqrt(degrees)` of zero. For a whole number of degrees
 /// of freedom it is a finite sum.
 fn chance_within(angle: f64, degrees: usize) -> f64 {

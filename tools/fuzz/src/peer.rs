@@ -36,14 +36,7 @@ impl FuzzedMember {
             suspect_beats: 5,
             dead_beats: 10,
             watchers: Some(SECOND),
-            features: membership::Features {
-                tether: true,
-                slices: true,
-                quiet: false,
-                compare: true,
-                watch: true,
-                conditions: true,
-            },
+            features: membership::Features::USUAL,
             tags: Default::default(),
         };
         let store = replication::ReplicaConfig {

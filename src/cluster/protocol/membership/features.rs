@@ -21,6 +21,16 @@ pub struct Features {
 }
 
 impl Features {
+    /// Those of a member with the default settings.
+    pub const USUAL: Self = Self {
+        tether: true,
+        slices: true,
+        quiet: false,
+        compare: true,
+        watch: true,
+        conditions: true,
+    };
+
     fn by_name(&mut self) -> [(&'static str, &mut bool); 6] {
         let Self { tether, slices, quiet, compare, watch, conditions } = self;
         [

@@ -217,9 +217,14 @@ fn in_dot_order(
     let from = dot_key(kind, Dot { origin, seq: low });
     let to = dot_key(kind, Dot { origin, seq: high });
     disk.scan((Included(&from), Included(&to)), false, &mut |_, row| {
-        let version = read(disk, row, 1)?.pop().ok_or_else(damaged)?;
-        Ok(visit(Update { key: Row::parse(row)?.key, version }))
+        indexed_update(disk, row).map(&mut *visit)
     })
+}
+
+/// The current version of a row that an index names.
+fn indexed_update(disk: &dyn StorageRead, row: &[u8]) -> io::Result<Update> {
+    let version = read(disk, row, 1)?.pop().ok_or_else(damaged)?;
+    Ok(Update { key: Row::parse(row)?.key, version })
 }
 
 /// Visits the current versions that an origin wrote in a range.
@@ -267,8 +272,7 @@ pub(crate) fn tombstones_after(
     let from = after.map_or(vec![TOMBSTONE], |dot| dot_key(TOMBSTONE, dot));
     let mut found = Vec::new();
     disk.scan((Excluded(&from), Excluded(&[TOMBSTONE + 1])), false, &mut |_, row| {
-        let version = read(disk, row, 1)?.pop().ok_or_else(damaged)?;
-        found.push(Update { key: Row::parse(row)?.key, version });
+        found.push(indexed_update(disk, row)?);
         Ok(found.len() < limit)
     })?;
     Ok(found)

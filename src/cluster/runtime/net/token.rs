@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 /// All of them must fit in a greeting, even if each byte is escaped.
 const MAX_TOKENS: usize = 3;
 const MAX_TOKEN_BYTES: usize = 1024;
+const MAX_FILE_BYTES: u64 = 1024 * 1024;
 
 /// Where the tokens of one kind come from.
 #[derive(Clone, Default)]
@@ -45,7 +46,7 @@ fn read_file(path: &Path) -> Result<Vec<String>, String> {
     let mut tokens = Vec::new();
     let mut lines_seen = 0;
     let mut like_a_comment = None;
-    let bad_lines = lines::read(path, |line| {
+    let bad_lines = lines::read_short(path, MAX_FILE_BYTES, |line| {
         lines_seen += 1;
         if line.starts_with('#') {
             like_a_comment = is_fit(line).then(|| line.to_owned());
@@ -128,5 +129,11 @@ mod tests {
         );
         assert!(read("# none\n").is_err() && read("").is_err() && read("a\nb\nc\nd").is_err());
         std::fs::remove_file(&path).unwrap();
+    }
+
+    #[test]
+    fn a_device_that_never_ends_is_refused() {
+        let refusal = read_file("/dev/zero".as_ref()).unwrap_err();
+        assert_eq!(refusal, "cannot read /dev/zero: it is longer than 1048576 bytes");
     }
 }

@@ -168,10 +168,12 @@ impl Trial {
         Some(PhasedLatency { latency_ms: self.latency()?.best_ms(), phase: self.phase() })
     }
 
-    /// The smallest step that the detector's log can show.
-    pub(crate) fn resolution_us(&self) -> f64 {
-        let is_coarse = self.evidence.detector.last_event.is_some_and(|at| at.mono_us.is_none());
-        if is_coarse { 1000.0 } else { 1.0 }
+    /// The smallest step that the detectors' logs of all these trials can show.
+    pub(crate) fn resolution_us(trials: &[Self]) -> f64 {
+        let is_coarse = |trial: &Self| {
+            trial.evidence.detector.last_event.is_some_and(|at| at.mono_us.is_none())
+        };
+        if trials.iter().any(is_coarse) { 1000.0 } else { 1.0 }
     }
 
     /// How far past its deadline the detector declared: as it says, else from its timestamps. A

@@ -24,6 +24,11 @@ pub(crate) struct Process {
     descendants: BTreeMap<u32, String>,
 }
 
+/// The last line of a program's output that is not blank, short enough for a message.
+pub(crate) fn last_line(output: &str) -> Option<&str> {
+    output.lines().map(str::trim).rfind(|line| !line.is_empty()).map(|line| clip(line, 400))
+}
+
 impl Process {
     pub(crate) fn start(mut command: Command, output: &Path) -> Result<Self, String> {
         let name = command.get_program().to_string_lossy().into_owned();
@@ -54,9 +59,7 @@ impl Process {
     /// Why it has ended, if it has, with the last line that it printed.
     pub(crate) fn ended(&mut self) -> Option<String> {
         let status = self.child.try_wait().ok()??;
-        let said = self.printed();
-        let last = said.lines().rfind(|line| !line.trim().is_empty()).unwrap_or("no output");
-        Some(format!("{status}: {}", clip(last, 400)))
+        Some(format!("{status}: {}", last_line(&self.printed()).unwrap_or("no output")))
     }
 
     /// Waits until `ready`, or says why the node never will be.

@@ -4,10 +4,10 @@ use super::agent;
 use super::message::{Answer, KEEPALIVE, PATIENCE, Request, VERSION};
 use crate::model::setup::Machine;
 use crate::trial::launch::launcher::RemoteHost;
+use crate::trial::launch::running::last_line;
 use crate::trial::launch::unnamed_file::UnnamedFile;
 use crate::trial::launch::wait::wait_for;
 use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
-use kvnode::internal::base::text::clip;
 use kvnode::internal::base::thread::lock;
 use kvnode::internal::os::clock::SECOND;
 use kvnode::internal::os::{process, socket};
@@ -134,8 +134,7 @@ impl Session {
 
     fn last_error(&self) -> String {
         let said = self.errors.text(u64::MAX).unwrap_or_default();
-        let last = said.lines().rfind(|line| !line.trim().is_empty());
-        last.map_or(String::new(), |line| format!(": {}", clip(line.trim(), 400)))
+        last_line(&said).map_or(String::new(), |line| format!(": {line}"))
     }
 }
 

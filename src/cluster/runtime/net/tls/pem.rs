@@ -4,7 +4,6 @@ use crate::base::lines;
 use rustls::RootCertStore;
 use rustls::pki_types::pem::{Error, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -12,19 +11,9 @@ const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
 
 /// The file's lines, without whatever an editor has put around them.
 fn text(path: &Path) -> Result<String, String> {
-    let mut bytes = Vec::new();
-    let read =
-        lines::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
-    match read {
-        Err(error) => Err(format!("cannot read {}: {error}", path.display())),
-        Ok(length) if length as u64 > MAX_FILE_BYTES => {
-            Err(format!("{} is longer than {MAX_FILE_BYTES} bytes", path.display()))
-        }
-        Ok(_) => {
-            let text = String::from_utf8_lossy(&bytes);
-            Ok(text.lines().map(lines::trim).collect::<Vec<_>>().join("\n"))
-        }
-    }
+    let bytes = lines::whole(path, MAX_FILE_BYTES)
+        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    Ok(String::from_utf8_lossy(&bytes).lines().map(lines::trim).collect::<Vec<_>>().join("\n"))
 }
 
 /// No error repeats any of the file's text, which may be a key's.
