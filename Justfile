@@ -170,6 +170,11 @@ test:
 test-slow:
     cargo test --test product timeouts::slow_ -- --ignored
 
+# Drive each queue, stream and table past its limit, under a cap on memory (needs prlimit)
+overload: build
+    KVNODE_BIN={{ kvnode }} python3 -m unittest discover -v -s tests/python -p 'overload_*.py'
+    cargo test --test product library::overload_ -- --ignored
+
 # Hold this build against an earlier release: its programs, its data and a rolling upgrade
 upgrade-check release="9b22e16": build
     tools/upgrade-check.sh "$1"

@@ -2,6 +2,7 @@
 
 use crate::support::{WAIT_LIMIT, wait_until};
 use kvnode::{FailureDetector, Settings, Tags, Worker};
+use nix::sys::resource::{Resource, setrlimit};
 use std::sync::{Arc, OnceLock, Weak, mpsc};
 use std::time::Duration;
 
@@ -35,6 +36,30 @@ fn a_callback_may_panic_call_back_or_hang_while_detection_goes_on() {
     assert_eq!(seen.recv_timeout(WAIT_LIMIT), Ok(false));
     detector.stop();
     assert!(!detector.is_running());
+}
+
+#[test]
+#[ignore = "it caps the memory of the whole process; `just overload` runs it"]
+fn overload_failures_behind_a_hung_callback_are_kept_up_to_a_million() {
+    const CAP_BYTES: u64 = 600 << 20;
+    setrlimit(Resource::RLIMIT_DATA, CAP_BYTES, CAP_BYTES).unwrap();
+    let (release, held) = mpsc::channel::<()>();
+    let (sender, delivered) = mpsc::sync_channel(0);
+    let on_failure = move |failure: kvnode::Failure| {
+        let _ = held.recv();
+        sender.send(failure.worker_id).unwrap();
+    };
+    let detector = FailureDetector::new(settings(10), on_failure).unwrap();
+    detector.start().unwrap();
+    for batch in 0..60 {
+        (0..50_000).for_each(|n| detector.ping(&format!("{batch:0200}{n}")).unwrap());
+        wait_until("their deaths", || detector.worker_count() == 0);
+    }
+    drop(release);
+    // One more was in the callback already.
+    assert_eq!(delivered.iter().take(1_000_001).count(), 1_000_001);
+    detector.ping("last").unwrap();
+    assert_eq!(delivered.recv_timeout(WAIT_LIMIT).unwrap(), "last");
 }
 
 #[test]

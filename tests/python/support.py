@@ -124,7 +124,8 @@ class Node(Process):
         self.test, self.flags, self.binary, self.log = test, flags, binary, test.new_path()
         self.log.touch()
         super().__init__(test, binary, *flags, "--port", port, "--log_path", self.log)
-        self.port = self.wait_for_log("node_start")["extra"]["port"]
+        started = self.wait_for_log("node_start")["extra"]
+        self.port, self.metrics_port = started["port"], started.get("metrics_port")
         self.address = f"127.0.0.1:{self.port}"
 
     def lines(self):
@@ -201,10 +202,10 @@ class Case(unittest.TestCase):
             path.write_text(text)
         return path
 
-    def member(self, name, *flags, via=None, timeout_ms=20_000, binary=BINARY):
+    def member(self, name, *flags, via=None, timeout_ms=20_000, gossip_ms=200, binary=BINARY):
         """Start a member and wait until it has joined. A busy machine trips no timeout."""
         flags = ["--role", "member", "--id", name, "--data_dir", self.new_path(), *flags]
-        flags += ["--gossip_interval_ms", 200, "--hb_timeout_ms", timeout_ms]
+        flags += ["--gossip_interval_ms", gossip_ms, "--hb_timeout_ms", timeout_ms]
         node = Node(self, [*flags, *(["--peers", via.address] if via else [])], binary=binary)
         wait_until_equal(lambda: readiness(node), b"200")
         return node

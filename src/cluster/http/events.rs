@@ -3,6 +3,7 @@
 use super::long_poll;
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_cursor, bad_request};
+use super::turns::in_turn;
 use crate::base::budget::FREE_BYTES;
 use crate::base::cursor::BadCursor;
 use crate::base::event_feed::{FeedEnd, KEEPALIVE_INTERVAL, Numbered, STREAM_BATCH, Subscription};
@@ -126,10 +127,13 @@ impl EventRoutes {
                 Err(FeedEnd::Gap) => Err(too_old()),
             }
         })?;
-        let events: Vec<_> = found.iter().flatten().map(|event| follower.describe(event)).collect();
-        let (events, cursor) = (events.join(","), follower.subscription.cursor());
-        let body = format!(r#"{{"cursor":"{cursor}","events":[{events}]}}"#);
-        Ok(Response::raw(200, "application/json", body))
+        in_turn(|| {
+            let events: Vec<_> =
+                found.iter().flatten().map(|event| follower.describe(event)).collect();
+            let (events, cursor) = (events.join(","), follower.subscription.cursor());
+            let body = format!(r#"{{"cursor":"{cursor}","events":[{events}]}}"#);
+            Ok(Response::raw(200, "application/json", body))
+        })
     }
 
     /// `None` unless the request asks for a stream of events.

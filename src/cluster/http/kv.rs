@@ -2,6 +2,7 @@
 
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_cursor, bad_request, object};
+use super::turns::in_turn;
 use super::url;
 use super::{etag, long_poll};
 use crate::base::cursor::BadCursor;
@@ -207,8 +208,10 @@ impl KvRoutes {
             }
             Ok(entry)
         };
-        let changes: Value = changes.iter().map(entry).collect::<RouteResult<_>>()?;
-        Ok(Response::json(200, &json!({ "changes": changes, "cursor": cursor })))
+        in_turn(|| {
+            let changes: Value = changes.iter().map(entry).collect::<RouteResult<_>>()?;
+            Ok(Response::json(200, &json!({ "changes": changes, "cursor": cursor })))
+        })
     }
 
     pub(super) fn pairs_by_time(&self, body: &[u8]) -> RouteResult {

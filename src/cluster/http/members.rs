@@ -2,6 +2,7 @@
 
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_request, object};
+use super::turns::in_turn;
 use crate::base::tags::StatedTags;
 use crate::cluster::protocol::membership::{
     Announcement, Denied, GUEST_TIMEOUTS_MS, GuestNews, GuestTerms, MAX_ID_BYTES, Membership,
@@ -163,7 +164,9 @@ impl MemberRoutes {
         let tags = tags.get().cloned().unwrap_or_default();
         let said = Announcement { id: id.clone(), address, joined_ms, tags, timeout_ms };
         self.ask(&id, move |membership, now| membership.receive_announcement(now, said))?;
-        Ok(warn_if(is_foreign, Response::json(200, &self.0.membership.view().list(false))))
+        in_turn(|| {
+            Ok(warn_if(is_foreign, Response::json(200, &self.0.membership.view().list(false))))
+        })
     }
 
     pub(super) fn leave(&self, body: &[u8]) -> RouteResult {

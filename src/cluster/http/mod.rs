@@ -13,5 +13,6 @@ mod response;
 pub(crate) mod routes;
 pub(crate) mod server;
 pub(crate) mod tags;
+mod turns;
 mod unsupported;
 pub(crate) mod url;

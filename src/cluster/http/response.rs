@@ -3,12 +3,14 @@
 use super::date;
 use super::request::HttpRequest;
 use super::url;
+use crate::base::budget::{Claim, FREE_BYTES};
 use crate::base::tags::TagFilter;
 use crate::cluster::protocol::error::StoreError;
+use crate::wire::serve::{ANSWERS, TOO_MANY_ANSWERS};
 use serde::Serialize;
 use serde_json::json;
 use std::fmt::Display;
-use std::io::Write;
+use std::io::{self, Write};
 use std::ops::RangeInclusive;
 
 /// An HTTP response, held whole in memory.
@@ -18,6 +20,8 @@ pub(crate) struct Response {
     content_type: &'static str,
     headers: Vec<(&'static str, String)>,
     body: Vec<u8>,
+    /// The body's share of the memory for answers.
+    room: Claim,
 }
 
 /// Both sides are a response, so that `?` can end a route early.
@@ -25,7 +29,7 @@ pub(crate) type RouteResult<T = Response> = Result<T, Response>;
 
 impl Response {
     pub(crate) fn raw(status: u16, content_type: &'static str, body: impl Into<Vec<u8>>) -> Self {
-        Self { status, content_type, headers: Vec::new(), body: body.into() }
+        Self { status, content_type, headers: Vec::new(), body: body.into(), room: ANSWERS.claim() }
     }
 
     pub(crate) fn json(status: u16, body: &impl Serialize) -> Self {
@@ -40,14 +44,24 @@ impl Response {
         Self::json(status, &json!({ "error": why.to_string() }))
     }
 
+    pub(crate) fn try_again(why: impl Display) -> Self {
+        Self::error(503, why).header("Retry-After", 1)
+    }
+
     /// The value must not come from a user.
     pub(crate) fn header(mut self, name: &'static str, value: impl ToString) -> Self {
         self.headers.push((name, value.to_string()));
         self
     }
 
-    pub(crate) fn body_bytes(&self) -> usize {
-        self.body.len()
+    /// Itself, or a refusal if other large answers leave no room for it.
+    pub(super) fn within_budget(mut self) -> Self {
+        if !self.room.resize(self.body.len()) {
+            return Self::try_again(TOO_MANY_ANSWERS);
+        } else if self.body.len() > FREE_BYTES {
+            self.body.shrink_to_fit();
+        }
+        self
     }
 
     /// The head of a body that has no length, and ends with the connection.
@@ -61,7 +75,21 @@ impl Response {
         );
     }
 
-    pub(crate) fn write(self, out: &mut Vec<u8>, with_body: bool) {
+    /// A small body goes in one packet with its head, and a large one is not copied.
+    pub(super) fn send(
+        &self,
+        stream: &mut impl Write,
+        scratch: &mut Vec<u8>,
+        with_body: bool,
+    ) -> io::Result<()> {
+        let is_small = self.body.len() <= FREE_BYTES;
+        scratch.clear();
+        self.write(scratch, with_body && is_small);
+        stream.write_all(scratch)?;
+        if with_body && !is_small { stream.write_all(&self.body) } else { Ok(()) }
+    }
+
+    pub(super) fn write(&self, out: &mut Vec<u8>, with_body: bool) {
         let _ = write!(out, "HTTP/1.1 {} {}\r\n", self.status, reason(self.status));
         date::write_header(out);
         if self.status != 204 {
@@ -119,7 +147,7 @@ impl From<StoreError> for Response {
         match error {
             StoreError::Invalid(_) => bad_request(error),
             StoreError::Forbidden(_) => Self::error(403, error),
-            StoreError::Unavailable(_) => Self::error(503, error).header("Retry-After", 1),
+            StoreError::Unavailable(_) => Self::try_again(error),
             StoreError::OutcomeUnknown(_) => Self::error(504, error),
             StoreError::ConditionFailed => Self::error(412, error),
             StoreError::DiskFull => Self::error(507, error),
@@ -128,8 +156,8 @@ impl From<StoreError> for Response {
     }
 }
 
-impl From<std::io::Error> for Response {
-    fn from(error: std::io::Error) -> Self {
+impl From<io::Error> for Response {
+    fn from(error: io::Error) -> Self {
         StoreError::of(error).into()
     }
 }

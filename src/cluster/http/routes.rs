@@ -8,6 +8,7 @@ use super::metrics::Metrics;
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_request};
 use super::tags::TagRoutes;
+use super::turns::in_turn;
 use super::{unsupported, url};
 use crate::cluster::runtime::readiness::Readiness;
 use crate::metrics::{self, MetricsText};
@@ -47,15 +48,15 @@ impl Routes {
         if let Some(key) = request.path.strip_prefix("/kv/").filter(|key| !key.is_empty()) {
             let key = url::decode(key, false).map_err(bad_request)?;
             return match method {
-                "GET" if request.flag("revisions")? => self.kv.revisions(&key),
-                "GET" => self.kv.get(&key),
+                "GET" if request.flag("revisions")? => in_turn(|| self.kv.revisions(&key)),
+                "GET" => in_turn(|| self.kv.get(&key)),
                 "PUT" => honouring(CONDITIONS, &|| self.kv.put(request, &key, body)),
                 "DELETE" => honouring(CONDITIONS, &|| self.kv.delete(request, &key)),
                 _ => not_allowed("GET, HEAD, PUT, DELETE"),
             };
         }
         match (request.path.trim_end_matches('/'), method) {
-            ("/kv", "GET") => self.kv.list(request),
+            ("/kv", "GET") => in_turn(|| self.kv.list(request)),
             ("/kv", "DELETE") => honouring(&["prefix"], &|| self.kv.delete_prefix(request)),
             ("/kv", "PUT") => write(&|| Err(bad_request("name a key: /kv/KEY"))),
             ("/watch", "GET") => self.kv.watch(request, client),
@@ -63,12 +64,12 @@ impl Routes {
             ("/tags", "GET") => Ok(self.tags.get()),
             ("/tags", "PUT") => write(&|| self.tags.replace(body)),
             ("/tags", "PATCH") => write(&|| self.tags.patch(body)),
-            ("/members", "GET") => self.members.list(request),
+            ("/members", "GET") => in_turn(|| self.members.list(request)),
             ("/members", "POST") => write(&|| self.members.receive_guest_list(body)),
             ("/members/join", "POST") => write(&|| self.members.join(body)),
             ("/members/leave", "DELETE") => write(&|| self.members.leave(body)),
             ("/members/retire", "POST") => write(&|| self.members.retire(body)),
-            ("/members/pairs_by_time", "POST") => self.kv.pairs_by_time(body),
+            ("/members/pairs_by_time", "POST") => in_turn(|| self.kv.pairs_by_time(body)),
             ("/health", "GET") => Ok(Response::json(200, &json!({ "status": "ok" }))),
             ("/ready", "GET") => Ok(self.ready()),
             ("/metrics", "GET") => Ok(self.metrics()),

@@ -5,14 +5,14 @@ use super::events::EventStream;
 use super::request::HttpRequest;
 use super::response::Response;
 use super::routes::Routes;
-use crate::base::{budget::FREE_BYTES, text::clip};
+use crate::base::text::clip;
 use crate::cluster::protocol::replication::MAX_VALUE_BYTES;
 use crate::cluster::runtime::net::http_framing::{BodyLength, FramingError, HttpReader};
 use crate::cluster::runtime::net::stream::Stream;
 use crate::cluster::runtime::reporter::Reporter;
 use crate::eventlog::{Event, Importance};
 use crate::os::clock::{self, Nanos, SECOND};
-use crate::wire::serve::{self, ANSWERS, TOO_MANY_ANSWERS};
+use crate::wire::serve;
 use std::io::Write;
 use std::net::TcpStream;
 use std::time::Duration;
@@ -42,7 +42,7 @@ fn closing_response(response: Response) -> Vec<u8> {
 }
 
 pub(crate) fn refusal(why: &str) -> Vec<u8> {
-    closing_response(Response::error(503, why).header("Retry-After", 1))
+    closing_response(Response::try_again(why))
 }
 
 /// Serves HTTP connections, each on its caller's thread. No route runs before `access` allows it.
@@ -66,7 +66,7 @@ impl HttpServer {
         let socket = stream.socket().clone();
         let _ = socket.set_read_timeout(Some(Duration::from_secs(5)));
         let mut reader = HttpReader::new(stream);
-        let mut out = Vec::new();
+        let mut scratch = Vec::new();
         let mut class = serve::ConnectionClass::default();
         loop {
             class.leave_realtime();
@@ -84,22 +84,19 @@ impl HttpServer {
                     return reader.stream.hang_up(&closing_response(Response::error(status, why)));
                 }
             };
-            let mut response = match reply {
+            let response = match reply {
                 Reply::Whole(response) => response,
                 Reply::Events(events) => match admit_stream() {
                     Ok(()) => {
                         self.record(&socket, &request, 200, clock::now() - started);
                         return self.stream_events(events, &request, reader.into_stream());
                     }
-                    Err(why) => Response::error(503, why).header("Retry-After", 1),
+                    Err(why) => Response::try_again(why),
                 },
             };
             // Refusing after the route has run is safe: the only large answers are to reads, and to
             // a guest's announcement, which may be repeated.
-            let mut room = ANSWERS.claim();
-            if !room.resize(response.body_bytes()) {
-                response = Response::error(503, TOO_MANY_ANSWERS).header("Retry-After", 1);
-            }
+            let response = response.within_budget();
             self.record(&socket, &request, response.status, clock::now() - started);
             let keep_alive = request.keep_alive && fully_read;
             let response = match (keep_alive, request.http_1_0) {
@@ -107,14 +104,16 @@ impl HttpServer {
                 (true, true) => response.header("Connection", "keep-alive"),
                 (true, false) => response,
             };
-            response.write(&mut out, request.method != "HEAD");
+            let with_body = request.method != "HEAD";
             if !fully_read {
-                return reader.stream.hang_up(&out);
-            } else if reader.stream.write_all(&out).is_err() || !keep_alive {
+                let mut last = Vec::new();
+                response.write(&mut last, with_body);
+                return reader.stream.hang_up(&last);
+            } else if response.send(&mut reader.stream, &mut scratch, with_body).is_err()
+                || !keep_alive
+            {
                 return;
             }
-            out.clear();
-            out.shrink_to(FREE_BYTES);
         }
     }
 

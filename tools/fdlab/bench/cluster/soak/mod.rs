@@ -29,6 +29,8 @@ use std::{fs, io};
 const ROUND: Nanos = 10 * SECOND;
 const ROUNDS_A_MINUTE: usize = 6;
 const WORKERS: usize = 1000;
+/// So few that the leader's events and goodbyes reach their limits within ten minutes.
+const PINGS_FOR_EACH_LEAVE: u64 = 10;
 const LEADER_SUBSCRIBERS: usize = 10;
 /// Members that run throughout. One more is killed and restarted each minute.
 const LASTING_MEMBERS: usize = 4;
@@ -97,7 +99,7 @@ fn load_round(
         let watchers: Vec<_> =
             members.iter().map(|at| scope.spawn(move || clients::watch_store(at, until))).collect();
         let burst = scope.spawn(|| pair_clients.run_for(SECOND));
-        workers.run(ROUND - SECOND, WORKERS, Some(200)).context("the workers")?;
+        workers.run(ROUND - SECOND, WORKERS, Some(PINGS_FOR_EACH_LEAVE)).context("the workers")?;
         watched.iter_mut().for_each(WatchedProcess::sample);
         totals.pair_requests += threads::join(burst).context("the pair")?;
         totals.store_requests += writers.into_iter().map(threads::join).sum::<usize>();
