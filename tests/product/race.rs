@@ -6,6 +6,7 @@ use kvnode::{FailureDetector, PeerDetector, PeerEvent, Responder, Settings};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use std::io::Write;
+use std::net::{TcpListener, TcpStream};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
@@ -28,6 +29,25 @@ impl Played {
     }
 }
 
+/// A played peer for a detector with `--recover`, which replaces a connection that stays silent.
+struct RedialledPeer {
+    socket: TcpListener,
+    connections: Vec<TcpStream>,
+}
+
+impl RedialledPeer {
+    fn new(socket: TcpListener) -> Self {
+        socket.set_nonblocking(true).unwrap();
+        Self { socket, connections: Vec::new() }
+    }
+
+    /// Acks on every connection that is still open.
+    fn ack(&mut self) {
+        self.connections.extend(self.socket.incoming().map_while(Result::ok));
+        self.connections.retain_mut(|stream| stream.write_all(ACK.as_bytes()).is_ok());
+    }
+}
+
 fn mono_us(event: &Value) -> u64 {
     event["extra"]["mono_us"].as_u64().unwrap()
 }
@@ -42,27 +62,32 @@ fn racing(timeout_ms: u64) -> Settings {
 #[test]
 fn racers_declare_each_death_once_and_never_early() {
     let dir = Dir::new();
-    let flags = "--recover --hb_interval_ms 5 --hb_timeout_ms 20 --check_interval_ms 60000";
-    let mut played = Played::start(&dir, flags);
+    let (socket, address) = listener();
+    let mut peer = RedialledPeer::new(socket);
+    let timing = "--hb_interval_ms 5 --hb_timeout_ms 20 --check_interval_ms 60000";
+    let mut node = dir.node(
+        "a",
+        &format!("--role detector --check_mode race --recover --peer_addr {address} {timing}"),
+    );
     let mut sent_us = Vec::new();
     wait_until("30 deaths", || {
         // A node that is held up for a whole timeout rightly takes the ack for stale.
-        if played.node.events("declared_dead").len() > played.node.events("declared_alive").len() {
+        if node.events("declared_dead").len() > node.events("declared_alive").len() {
             sent_us.push(clock::now() / US);
-            played.peer.send(ACK);
+            peer.ack();
             std::thread::sleep(Duration::from_millis(25));
         }
-        played.node.events("declared_dead").len() > 30
+        node.events("declared_dead").len() > 30
     });
-    played.node.end(Signal::SIGTERM);
-    let log = crate::support::read_log(&played.node.log);
+    node.end(Signal::SIGTERM);
+    let log = crate::support::read_log(&node.log);
     let verdicts =
         log.iter().filter(|line| line["event"].as_str().unwrap().starts_with("declared"));
     let expected = ["declared_dead", "declared_alive"].into_iter().cycle();
     assert!(verdicts.zip(expected).all(|(line, event)| line["event"] == event), "{log:?}");
-    let deaths = played.node.events("declared_dead");
-    for (revival, death) in played.node.events("declared_alive").iter().zip(&deaths[1..]) {
-        let acks = played.node.events("hb_ack_recv");
+    let deaths = node.events("declared_dead");
+    for (revival, death) in node.events("declared_alive").iter().zip(&deaths[1..]) {
+        let acks = node.events("hb_ack_recv");
         let heard_us = acks.iter().map(mono_us).rfind(|&us| us <= mono_us(revival)).unwrap();
         let ack_us = sent_us.iter().rfind(|&&us| us <= heard_us).unwrap();
         assert!(mono_us(death) >= ack_us + 20_000, "{death} after an ack at {ack_us}");
@@ -147,11 +172,11 @@ fn a_log_that_takes_no_writes_delays_no_verdict() {
         "--role detector --port 0 --check_mode race --recover --on_event ./hook --peer_addr {address}"
     );
     let mut node = dir.command(KVNODE, &flags).stdout(log).spawn().unwrap();
-    let mut peer = Line::new(socket.accept().unwrap().0);
+    let mut peer = RedialledPeer::new(socket);
     wait_until("a death", || dir.read("seen") == "declared_dead\n");
     wait_until("a return and another death", || {
         if dir.read("seen") == "declared_dead\n" {
-            peer.send(ACK);
+            peer.ack();
         }
         dir.read("seen").starts_with("declared_dead\ndeclared_alive\ndeclared_dead\n")
     });
