@@ -1,6 +1,6 @@
 //! `fdlab jitter`, on nodes whose lateness is known beforehand.
 
-use crate::support::{Dir, FDLAB, KVNODE, csv};
+use crate::support::{Dir, FDLAB, KVNODE, csv, listener};
 use std::collections::HashMap;
 
 const QUICK: &str = "jitter --hb_interval_ms 20 --hb_timeout_ms 300 --load 0";
@@ -115,11 +115,23 @@ fn a_variant_that_breaks_down_or_declares_a_live_peer_is_named_and_the_rest_go_o
     );
     let variants = "--variant dies=./dies --variant wrong=./wrong";
     let ran = dir.fdlab(&format!("{QUICK} --sched normal --samples 3 {variants}"));
-    assert!(
-        ran.stderr.contains("worn out") && ran.stdout.contains("while the peer still answered")
-    );
+    assert!(ran.stderr.contains("worn out"), "{}", ran.stderr);
+    assert!(ran.stdout.contains("while the peer still answered"), "{}{}", ran.stdout, ran.stderr);
     let wrong = rows(&dir).pop().unwrap();
     assert!(attempts(&wrong) == 3.0 && figure(&wrong, "too_soon") >= 1.0, "{wrong:?}");
+}
+
+#[test]
+fn a_run_that_declares_before_it_connects_is_repeated() {
+    let dir = Dir::new();
+    let (_elsewhere, address) = listener();
+    let count = "echo >> $0.starts; starts=$(wc -l < $0.starts)";
+    let astray = format!("[ $((starts % 2)) = 1 ] && set -- \"$@\" --peer_addr {address}");
+    let no_recovery = "case \"$*\" in *--recover*) exit 2;; esac";
+    dir.script("astray", &format!("{no_recovery}; {count}; {astray}; exec {KVNODE} \"$@\""));
+    dir.fdlab(&format!("{QUICK} --sched normal --samples 2 --variant astray=./astray"));
+    let row = rows(&dir).pop().unwrap();
+    assert!(attempts(&row) == 2.0 && figure(&row, "too_soon") >= 2.0, "{row:?}");
 }
 
 #[test]

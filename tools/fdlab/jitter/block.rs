@@ -157,8 +157,11 @@ impl BlockPlan<'_> {
                 Some(Miss::TooSoon) if runs_without_sample >= MAX_TOO_SOON_RUNS => {
                     return failed("it declares a peer that still answers; raise --hb_timeout_ms");
                 }
+                Some(Miss::Unconnected) if runs_without_sample >= MAX_TOO_SOON_RUNS => {
+                    return failed("it never connected to its --peer_addr within its timeout");
+                }
                 Some(Miss::Lost | Miss::Broken(_)) => block.lost += 1,
-                Some(Miss::TooSoon) => block.too_soon += 1,
+                Some(Miss::TooSoon | Miss::Unconnected) => block.too_soon += 1,
                 None => {}
             }
         }
@@ -182,7 +185,9 @@ impl BlockPlan<'_> {
         let run_id = &timing.run_id(clock::wall_ms());
         let launcher = &self.launcher();
         let plan = PairPlan { launcher, folder: scratch.path(), run_id, timing, proxy: None };
-        let mut node = MeasuredNode::start(&plan).or_else(failed)?;
+        let Some(mut node) = MeasuredNode::start(&plan, self.method).or_else(failed)? else {
+            return Ok(Some(Miss::Unconnected));
+        };
         let servers = &[node.port.address()];
         let protocol = LoadProtocol::Lines;
         let load = ClientLoad { protocol, servers, clients, threads: clients, set_share: 0.5 };

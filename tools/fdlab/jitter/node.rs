@@ -1,5 +1,6 @@
 //! One run of the detector under measurement, connected to the peer that fdlab plays.
 
+use super::block::Method;
 use super::log_watch::LogWatch;
 use super::peer::PlayedPeer;
 use crate::trial::inject::pair::PairPlan;
@@ -20,11 +21,12 @@ pub(super) struct MeasuredNode {
 }
 
 impl MeasuredNode {
-    pub(super) fn start(plan: &PairPlan) -> Result<Self, String> {
+    /// `None` if it declared its peer dead before it had connected, and so has stopped trying.
+    pub(super) fn start(plan: &PairPlan, method: Method) -> Result<Option<Self>, String> {
         let [port, peer_port] = [ReservedPort::claim()?, ReservedPort::claim()?];
         let cannot_listen = |error| format!("cannot listen: {error}");
         let listener = TcpListener::bind(peer_port.address()).map_err(cannot_listen)?;
-        let log = LogWatch::create(&plan.folder.join(DETECTOR_LOG))
+        let mut log = LogWatch::create(&plan.folder.join(DETECTOR_LOG))
             .map_err(|error| format!("cannot watch the log: {error}"))?;
         let mut process =
             plan.start_detector(&port, listener.local_addr().map_err(cannot_listen)?)?;
@@ -34,12 +36,15 @@ impl MeasuredNode {
             if let Some(why) = process.ended() {
                 return Err(format!("it ended with {why}"));
             }
+            if method == Method::Restart && log.await_death(0).is_some() {
+                return Ok(None);
+            }
             if clock::now() >= until {
                 return Err("it never connected to its --peer_addr".into());
             }
         }
         process.check_wrappers()?;
         let peer = PlayedPeer::accept(listener, peer_port);
-        Ok(Self { process, peer: peer.map_err(cannot_listen)?, log, port })
+        Ok(Some(Self { process, peer: peer.map_err(cannot_listen)?, log, port }))
     }
 }

@@ -17,6 +17,8 @@ pub(super) const GIVE_UP: Nanos = 2 * SECOND;
 pub(super) enum Miss {
     /// The node declared before it had its last ack, as one that starts slowly does.
     TooSoon,
+    /// It declared before it had even connected.
+    Unconnected,
     /// No verdict came.
     Lost,
     /// The node cannot be talked to.
