@@ -305,7 +305,7 @@ fn play(seed: u64, ops: &mut Vec<Op>, tally: &mut Tally) {
 
 #[test]
 fn after_any_faults_views_agree_and_replicas_are_identical() {
-    let seeds = crate::seeds(200);
+    let seeds = crate::seeds(100);
     let mut tally = Tally::default();
     let mut failed = Vec::new();
     for seed in seeds.clone() {

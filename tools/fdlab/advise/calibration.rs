@@ -59,7 +59,7 @@ impl SyntheticLink {
         }
         let timing = Timing { interval_ms: INTERVAL_MS, timeout_ms: 400 };
         Recording {
-            segments: vec![Segment { timing, arrivals, ..Default::default() }],
+            segments: vec![Segment { timing, arrivals, end: at, ..Default::default() }],
             ..Default::default()
         }
     }
@@ -86,12 +86,18 @@ fn try_advice(link: SyntheticLink, allowed: f64, rng: &mut Rng) -> Tried {
 
 #[test]
 fn advice_that_is_called_met_seldom_breaks_its_budget() {
-    let rng = &mut Rng::new(1);
-    let tried = |index| {
-        let link = SyntheticLink::random(index % 2 == 1, rng);
-        try_advice(link, 8.0 * 25f64.powf(rng.unit()), rng)
+    let met_of_100 = |is_bursty: bool| {
+        let rng = &mut Rng::new(is_bursty.into());
+        let tried = |_| {
+            let link = SyntheticLink::random(is_bursty, rng);
+            try_advice(link, 8.0 * 25f64.powf(rng.unit()), rng)
+        };
+        (0..100).map(tried).filter(|tried| tried.choice.is_proven).collect::<Vec<_>>()
     };
-    let met: Vec<_> = (0..200).map(tried).filter(|tried| tried.choice.is_proven).collect();
+    // On two threads, since the other tests would all wait for this one.
+    let bursty = std::thread::spawn(move || met_of_100(true));
+    let mut met = met_of_100(false);
+    met.extend(bursty.join().unwrap());
     let broken = met.iter().filter(|tried| tried.broke_budget).count();
     println!("of 200 links, advice was met on {}, and broke its budget on {broken}", met.len());
     assert!(met.len() >= 130 && 100 * broken <= 6 * met.len(), "{broken} of {}", met.len());

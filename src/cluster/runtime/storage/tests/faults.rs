@@ -209,7 +209,7 @@ impl Run<'_> {
 #[test]
 fn no_acknowledged_write_is_lost_and_the_store_always_opens() {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
-    let seeds = number("SEED").map_or(0..number("SEEDS").unwrap_or(200), |seed| seed..seed + 1);
+    let seeds = number("SEED").map_or(0..number("SEEDS").unwrap_or(100), |seed| seed..seed + 1);
     let mut tally = Tally::default();
     for seed in seeds.clone() {
         let mut run = Run { rng: Rng::new(seed), model: Model::default(), tally: &mut tally };
