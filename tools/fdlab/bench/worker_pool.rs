@@ -70,8 +70,9 @@ impl WorkerPool {
                     joins_left = joins;
                 }
                 self.turns += 1;
-                if joins_left > 0 && self.workers[slot].as_ref().is_none_or(|worker| worker.leaving)
-                {
+                let is_free = self.workers[slot].as_ref().is_none_or(|worker| worker.leaving);
+                let joins_now = joins_left > 0 && is_free;
+                if joins_now {
                     joins_left -= 1;
                     self.workers[slot].iter_mut().try_for_each(PooledWorker::drain)?;
                     self.workers[slot] = Some(self.join()?);
@@ -82,8 +83,9 @@ impl WorkerPool {
                 };
                 worker.drain()?;
                 // Shifted each cycle, so that the same slots do not always leave.
-                worker.leaving = churn
-                    .is_some_and(|every| (self.turns + self.turns / count).is_multiple_of(every));
+                let its_turn = |every| (self.turns + self.turns / count).is_multiple_of(every);
+                // A leader reports no leave of a worker that has never pinged.
+                worker.leaving = !joins_now && churn.is_some_and(its_turn);
                 if worker.leaving {
                     self.left += 1;
                     let goodbye =
@@ -123,5 +125,37 @@ impl PooledWorker {
                 _ => Ok(()),
             },
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::net::TcpListener;
+
+    #[test]
+    fn every_worker_that_is_counted_as_leaving_has_pinged_and_said_goodbye() {
+        let leader = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut pool = WorkerPool::new(leader.local_addr().unwrap(), 10, 10 * MS);
+        let address = pool.leader;
+        let accept = std::thread::spawn(move || {
+            let said = leader.incoming().map(|stream| stream.unwrap());
+            let readers = said.map(|stream| {
+                let has_words = stream.peek(&mut [0]).unwrap() > 0;
+                has_words.then(|| std::thread::spawn(|| io::read_to_string(stream).unwrap()))
+            });
+            readers.map_while(|reader| reader).collect::<Vec<_>>()
+        });
+        while pool.left < 10 {
+            pool.run(10 * MS, 10, Some(3)).unwrap();
+        }
+        let left = pool.left;
+        drop(pool);
+        // A connection that says nothing ends the accepting.
+        TcpStream::connect(address).unwrap();
+        let readers = accept.join().unwrap().into_iter();
+        let said: Vec<_> = readers.map(|reader| reader.join().unwrap()).collect();
+        assert!(said.iter().all(|lines| lines.lines().next().unwrap().contains("WORKER_PING")));
+        assert_eq!(said.iter().filter(|lines| lines.contains("LEAVE")).count() as u64, left);
     }
 }
