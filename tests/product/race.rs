@@ -70,15 +70,20 @@ fn racers_declare_each_death_once_and_never_early() {
         &format!("--role detector --check_mode race --recover --peer_addr {address} {timing}"),
     );
     let mut sent_us = Vec::new();
-    wait_until("30 deaths", || {
-        // A node that is held up for a whole timeout rightly takes the ack for stale.
-        if node.events("declared_dead").len() > node.events("declared_alive").len() {
-            sent_us.push(clock::now() / US);
-            peer.ack();
-            std::thread::sleep(Duration::from_millis(25));
-        }
-        node.events("declared_dead").len() > 30
-    });
+    for earlier in 0..=30 {
+        wait_until("the next death", || {
+            // Searched and not parsed: on a busy machine, parsing takes longer than the deaths do.
+            let log = dir.read("a.jsonl");
+            let deaths = log.matches("declared_dead").count();
+            // A node that is held up for a whole timeout rightly takes the ack for stale.
+            if deaths > log.matches("declared_alive").count() {
+                sent_us.push(clock::now() / US);
+                peer.ack();
+                std::thread::sleep(Duration::from_millis(25));
+            }
+            deaths > earlier
+        });
+    }
     node.end(Signal::SIGTERM);
     let log = crate::support::read_log(&node.log);
     let verdicts =
@@ -86,8 +91,9 @@ fn racers_declare_each_death_once_and_never_early() {
     let expected = ["declared_dead", "declared_alive"].into_iter().cycle();
     assert!(verdicts.zip(expected).all(|(line, event)| line["event"] == event), "{log:?}");
     let deaths = node.events("declared_dead");
+    let acks = node.events("hb_ack_recv");
+    assert!(deaths.len() > 30, "{deaths:?}");
     for (revival, death) in node.events("declared_alive").iter().zip(&deaths[1..]) {
-        let acks = node.events("hb_ack_recv");
         let heard_us = acks.iter().map(mono_us).rfind(|&us| us <= mono_us(revival)).unwrap();
         let ack_us = sent_us.iter().rfind(|&&us| us <= heard_us).unwrap();
         assert!(mono_us(death) >= ack_us + 20_000, "{death} after an ack at {ack_us}");
