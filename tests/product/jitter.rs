@@ -4,6 +4,10 @@ use crate::support::{Dir, FDLAB, KVNODE, csv, listener};
 use std::collections::HashMap;
 
 const QUICK: &str = "jitter --hb_interval_ms 20 --hb_timeout_ms 300 --load 0";
+/// Shell for a node's wrapper: `$starts` becomes the number of this start, from 1.
+const COUNT_STARTS: &str = "echo >> $0.starts; starts=$(wc -l < $0.starts)";
+/// Shell for a node's wrapper, so that fdlab starts the node anew for each sample.
+const REFUSE_RECOVER: &str = r#"case "$*" in *--recover*) exit 2;; esac"#;
 
 fn rows(dir: &Dir) -> Vec<HashMap<String, String>> {
     csv(&dir.read("results-jitter/jitter.csv"))
@@ -104,15 +108,14 @@ fn a_class_or_a_variant_that_cannot_be_had_is_skipped_with_the_reason() {
 #[test]
 fn a_variant_that_breaks_down_or_declares_a_live_peer_is_named_and_the_rest_go_on() {
     let dir = Dir::new();
-    let count = "echo >> $0.starts; starts=$(wc -l < $0.starts)";
     let node = format!("exec {KVNODE} \"$@\"");
-    dir.script("dies", &format!("{count}; [ $starts -gt 2 ] && echo worn out && exit 1; {node}"));
+    dir.script(
+        "dies",
+        &format!("{COUNT_STARTS}; [ $starts -gt 2 ] && echo worn out && exit 1; {node}"),
+    );
     // Without --recover, and every other time with a timeout shorter than the interval.
     let hasty = "[ $((starts % 2)) = 1 ] && set -- \"$@\" --hb_timeout_ms 1";
-    dir.script(
-        "wrong",
-        &format!("case \"$*\" in *--recover*) exit 2;; esac; {count}; {hasty}; {node}"),
-    );
+    dir.script("wrong", &format!("{REFUSE_RECOVER}; {COUNT_STARTS}; {hasty}; {node}"));
     let variants = "--variant dies=./dies --variant wrong=./wrong";
     let ran = dir.fdlab(&format!("{QUICK} --sched normal --samples 3 {variants}"));
     assert!(ran.stderr.contains("worn out"), "{}", ran.stderr);
@@ -125,10 +128,11 @@ fn a_variant_that_breaks_down_or_declares_a_live_peer_is_named_and_the_rest_go_o
 fn a_run_that_declares_before_it_connects_is_repeated() {
     let dir = Dir::new();
     let (_elsewhere, address) = listener();
-    let count = "echo >> $0.starts; starts=$(wc -l < $0.starts)";
     let astray = format!("[ $((starts % 2)) = 1 ] && set -- \"$@\" --peer_addr {address}");
-    let no_recovery = "case \"$*\" in *--recover*) exit 2;; esac";
-    dir.script("astray", &format!("{no_recovery}; {count}; {astray}; exec {KVNODE} \"$@\""));
+    dir.script(
+        "astray",
+        &format!("{REFUSE_RECOVER}; {COUNT_STARTS}; {astray}; exec {KVNODE} \"$@\""),
+    );
     dir.fdlab(&format!("{QUICK} --sched normal --samples 2 --variant astray=./astray"));
     let row = rows(&dir).pop().unwrap();
     assert!(attempts(&row) == 2.0 && figure(&row, "too_soon") >= 2.0, "{row:?}");
