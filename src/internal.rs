@@ -125,7 +125,7 @@ pub mod os {
     }
     pub mod process {
         pub use crate::os::process::{
-            cpu_time, die_with_parent, raise_descriptor_limit, signal, signal_group,
+            announce_pid, cpu_time, die_with_parent, raise_descriptor_limit, signal, signal_group,
         };
     }
     pub mod sched {

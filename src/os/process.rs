@@ -3,8 +3,10 @@
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
 use nix::unistd::{Pid, getpid, getppid};
+use std::io::{Cursor, PipeWriter, Write};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::sync::Arc;
 
 /// Has the kernel kill the child when the thread that started it ends.
 pub fn die_with_parent(command: &mut Command) {
@@ -16,6 +18,18 @@ pub fn die_with_parent(command: &mut Command) {
     };
     // SAFETY: between fork and exec the closure makes two system calls and does not allocate.
     unsafe { command.pre_exec(arm) };
+}
+
+/// Has the child write the line `LABEL PID` to `pipe` before its program starts.
+pub fn announce_pid(command: &mut Command, pipe: Arc<PipeWriter>, label: String) {
+    let announce = move || {
+        // One write, so that the lines of several children cannot mix.
+        let mut line = Cursor::new([0; 64]);
+        writeln!(line, "{label} {}", getpid())?;
+        (&*pipe).write_all(&line.get_ref()[..line.position() as usize])
+    };
+    // SAFETY: between fork and exec the closure formats on its stack, and neither allocates nor locks.
+    unsafe { command.pre_exec(announce) };
 }
 
 /// Signals one process, and never a set of them.

@@ -4,6 +4,7 @@ use super::deployment::{Deployment, Viewpoint};
 use super::file::{ProbeSpec, Template};
 use super::http::{HttpProbe, HttpReply};
 use crate::trial::inject::tail::Tail;
+use crate::trial::launch::cleanup;
 use crate::trial::launch::launcher::Launcher;
 use crate::trial::launch::unnamed_file::UnnamedFile;
 use crate::trial::launch::wait::{is_listening, wait_for};
@@ -205,10 +206,10 @@ impl Probe {
 fn run(words: &[String]) -> io::Result<Answer> {
     let output = UnnamedFile::new()?;
     let mut command = Launcher::default().command(words);
-    process::die_with_parent(command.stdout(output.0.try_clone()?).stderr(Stdio::null()));
-    let mut child = command.spawn()?;
+    let mut child = cleanup::spawn(command.stdout(output.0.try_clone()?).stderr(Stdio::null()))?;
     let status = wait_for(PATIENCE.as_nanos() as Nanos, || child.try_wait().transpose());
     let _ = process::signal_group(child.id(), Signal::SIGKILL);
+    cleanup::forget(child.id());
     let _ = child.wait();
     let is_success = status.ok_or(io::ErrorKind::TimedOut)??.success();
     Ok(Answer { is_success, text: output.text(LONGEST_OUTPUT)? })

@@ -34,15 +34,8 @@ impl Process {
         let name = command.get_program().to_string_lossy().into_owned();
         let mut spawn = || {
             let file = File::options().append(true).create(true).open(output)?;
-            process::die_with_parent(command.stdout(file.try_clone()?).stderr(file));
-            let child = command.spawn()?;
-            let node = Self {
-                pid: child.id(),
-                child,
-                output: output.into(),
-                descendants: BTreeMap::new(),
-            };
-            cleanup::watch(node.pid).map(|()| node)
+            let child = cleanup::spawn(command.stdout(file.try_clone()?).stderr(file))?;
+            Ok(Self { pid: child.id(), child, output: output.into(), descendants: BTreeMap::new() })
         };
         spawn().map_err(|error: std::io::Error| format!("cannot run {name}: {error}"))
     }
