@@ -66,7 +66,8 @@ fn each_fault_has_its_outcome() {
     std::thread::scope(|scope| {
         for (flags, outcome) in cases {
             scope.spawn(move || {
-                assert_eq!(inject(&Dir::new(), flags)["outcome"], outcome, "{flags}")
+                let result = inject(&Dir::new(), flags);
+                assert_eq!(result["outcome"], outcome, "{flags}: {}", result["reason"]);
             });
         }
     });

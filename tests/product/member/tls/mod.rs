@@ -218,19 +218,23 @@ fn a_running_cluster_turns_tls_on_one_member_at_a_time() {
     let mut nodes = vec![member(&dir, "m0", "")];
     nodes.push(joining(&dir, "m1", &nodes[0], ""));
     for mode in ["accept", "call", "require"] {
-        for (place, node) in nodes.iter_mut().enumerate() {
-            node.end(Signal::SIGTERM);
-            *node = member(
-                &dir,
-                &format!("m{place}"),
-                &format!("{} --tls_mode {mode}", flags("own", "ca")),
-            );
+        for place in 0..2 {
+            nodes[place].end(Signal::SIGTERM);
+            let tls = format!("{} --tls_mode {mode}", flags("own", "ca"));
+            nodes[place] = member(&dir, &format!("m{place}"), &tls);
+            let (node, other) = (&nodes[place], &nodes[1 - place]);
             let forwarded = format!("kv set {mode}{place} 1 --lease {}", 2 - place);
             wait_until("a write through the other", || fdlab(&dir, node, &forwarded).code == 0);
+            // The other moves to a new port next, and then has only this address to call.
+            wait_until("the other to learn the new address", || {
+                let restarts = other.events("member_restarted");
+                restarts.iter().any(|line| line["extra"]["address"] == node.address().to_string())
+            });
         }
         assert_eq!(nodes[0].get("/kv/").status, if mode == "require" { 403 } else { 200 });
     }
-    assert!(
-        nodes.iter().all(|node| node.events("peer_refused").is_empty() && node.alarms().is_empty())
-    );
+    for node in &nodes {
+        let (refusals, alarms) = (node.events("peer_refused"), node.alarms());
+        assert!(refusals.is_empty() && alarms.is_empty(), "{refusals:?} {alarms:?}");
+    }
 }
