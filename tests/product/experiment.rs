@@ -74,6 +74,20 @@ fn each_fault_has_its_outcome() {
 }
 
 #[test]
+fn the_fault_waits_for_the_first_ack_of_a_detector_that_listens_long_before_it_pings() {
+    let dir = Dir::new();
+    // A stand-in opens the detector's port.
+    dir.script(
+        "slow",
+        r#"case "$*" in *--role\ detector*) ;; *) exec "$@";; esac
+        "$@" --role monitored --log_path /dev/null &
+        sleep 0.7; exec "$@" --port 0"#,
+    );
+    let result = inject(&dir, "--wrap ./slow --hb_timeout_ms 3000");
+    assert_eq!(result["outcome"], "detected", "{}", result["reason"]);
+}
+
+#[test]
 fn the_signal_reaches_a_node_under_a_wrapper_that_forks() {
     let dir = Dir::new();
     dir.script("wrapper", "\"$@\" & wait");

@@ -170,10 +170,12 @@ impl Injector<'_> {
         self.sleep_until(warm.min(pair.a_started + 20 * MS));
         let meter = UsageMeter::start(pair.a.pid);
         self.sleep_until(warm);
-        // A log that shows nothing yet may be buffered; one that shows pings will show the ack.
+        // A log that shows pings will show the ack. Another program's log may be buffered, so
+        // without pings we wait only for our own node, which may be slow to start.
+        let logs_pings = self.conditions.launcher.logs_pings();
         wait_for(self.plan.timing.timeout_ms * MS + SECOND, || {
             let log = pair.log.refresh();
-            (log.acks > 0 || log.declared || log.last_ping.is_none()).then_some(())
+            (log.acks > 0 || log.declared || (log.last_ping.is_none() && !logs_pings)).then_some(())
         });
         for (name, ended) in [("A", pair.a.ended()), ("B", pair.b.ended())] {
             if let Some(why) = ended {

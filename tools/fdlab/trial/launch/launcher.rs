@@ -39,6 +39,11 @@ impl Launcher {
         self.program == Self::own("node").program
     }
 
+    /// Whether the node is known to log each ping soon after it is sent.
+    pub(crate) fn logs_pings(&self) -> bool {
+        self.is_own() && !self.extra.iter().any(|word| word.starts_with("--log_level"))
+    }
+
     /// The built-in node as the `kvnode` beside this binary, if that is built from the same source.
     /// Only there is its memory free of fdlab's code.
     pub(crate) fn standalone(self) -> Self {
