@@ -228,7 +228,7 @@ fn a_running_cluster_turns_tls_on_one_member_at_a_time() {
             // The other moves to a new port next, and then has only this address to call.
             wait_until("the other to learn the new address", || {
                 let restarts = other.events("member_restarted");
-                restarts.iter().any(|line| line["extra"]["address"] == node.address().to_string())
+                restarts.iter().any(|line| line["extra"]["address"] == node.address())
             });
         }
         assert_eq!(nodes[0].get("/kv/").status, if mode == "require" { 403 } else { 200 });

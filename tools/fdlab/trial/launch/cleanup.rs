@@ -35,7 +35,8 @@ fn pipe() -> io::Result<Arc<PipeWriter>> {
 }
 
 fn tell(line: String) -> io::Result<()> {
-    (&*pipe()?).write_all(line.as_bytes())
+    let sent = (&*pipe()?).write_all(line.as_bytes());
+    sent.map_err(|error| io::Error::other(format!("fdlab's cleanup process has ended: {error}")))
 }
 
 /// Starts a child that is watched before its program runs, since we may die before we learn its id.

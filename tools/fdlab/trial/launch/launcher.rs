@@ -14,6 +14,8 @@ pub(crate) struct Launcher {
     pub wrap: Vec<String>,
     pub program: Vec<OsString>,
     pub extra: Vec<String>,
+    /// The program is the built-in node, though as the `kvnode` beside this binary.
+    pub is_standalone: bool,
     /// Where a pair's B runs, if not here.
     pub host_b: Option<RemoteHost>,
 }
@@ -41,7 +43,10 @@ impl Launcher {
 
     /// Whether the node is known to log each ping soon after it is sent.
     pub(crate) fn logs_pings(&self) -> bool {
-        self.is_own() && !self.extra.iter().any(|word| word.starts_with("--log_level"))
+        let extra = self.extra.join("=");
+        let is_quiet =
+            ["--log_level=warn", "--log_level=error"].iter().any(|it| extra.contains(it));
+        (self.is_own() || self.is_standalone) && !is_quiet
     }
 
     /// The built-in node as the `kvnode` beside this binary, if that is built from the same source.
@@ -53,7 +58,7 @@ impl Launcher {
         };
         let beside = std::env::current_exe().ok().map(|own| own.with_file_name("kvnode"));
         match beside.filter(|_| !procfs::has_own_capabilities()).filter(is_same_node) {
-            Some(path) => Self { program: vec![path.into()], ..self },
+            Some(path) => Self { program: vec![path.into()], is_standalone: true, ..self },
             None => self,
         }
     }
