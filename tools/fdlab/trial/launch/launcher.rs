@@ -92,3 +92,25 @@ impl Launcher {
 pub(crate) fn flag_words(pairs: &[(&str, &dyn std::fmt::Display)]) -> Vec<String> {
     pairs.iter().flat_map(|(name, value)| [format!("--{name}"), value.to_string()]).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_built_in_node_is_known_to_log_pings_and_not_when_it_is_told_to_be_quiet() {
+        let own = |flags: &str| Launcher {
+            extra: flags.split_whitespace().map(String::from).collect(),
+            ..Launcher::own("node")
+        };
+        let other = Launcher { program: vec!["kvnode".into()], ..Default::default() };
+        assert!(!other.logs_pings());
+        assert!(Launcher { is_standalone: true, ..other }.logs_pings());
+        for flags in ["", "--log_level debug", "--log_level=info --run_id warn"] {
+            assert!(own(flags).logs_pings(), "{flags}");
+        }
+        for flags in ["--log_level warn", "--recover --log_level=error"] {
+            assert!(!own(flags).logs_pings(), "{flags}");
+        }
+    }
+}
