@@ -15,6 +15,11 @@ impl Checksum {
         let step = |hash: u128, byte| (hash ^ u128::from(byte)).wrapping_mul(PRIME);
         Self(Uid(bytes.into_iter().fold(OFFSET, step)))
     }
+
+    /// Folded into 64 bits, for use as a hash.
+    pub(crate) fn bits(self) -> u64 {
+        (self.0.0 >> 64) as u64 ^ self.0.0 as u64
+    }
 }
 
 #[cfg(test)]

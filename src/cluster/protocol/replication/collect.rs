@@ -8,8 +8,8 @@ use super::marks::Marks;
 use super::message::MarksReport;
 use super::rows::{self, Row};
 use super::version::Version;
-use super::{Replica, ReplicaContext, ReplicaOutput};
-use crate::cluster::protocol::membership::View;
+use super::{Replica, ReplicaContext, ReplicaOutput, graves};
+use crate::cluster::protocol::membership::{Status, View};
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Nanos;
@@ -146,7 +146,11 @@ impl Replica {
                 },
             )?;
         }
+        let is_anyone_retired = context.view.peers.iter().any(|it| it.status == Status::Retired);
         for tombstone in &due {
+            if is_anyone_retired {
+                graves::dig(context.disk, tombstone)?;
+            }
             self.replace(context, &Row::of(tombstone), Some(&tombstone.version), &[])?;
             self.state.floor = self.state.floor.max(tombstone.version.time);
         }

@@ -6,6 +6,7 @@
 mod collect;
 mod compare;
 mod condition;
+mod graves;
 mod handover;
 mod lag;
 mod link;
@@ -80,6 +81,9 @@ pub struct ReplicaState {
     marks: Marks,
     /// No collected tombstone is later than this.
     floor: Time,
+    /// Tombstones up to this time may have been collected without leaving a grave here.
+    #[serde(default)]
+    graves_after: Option<Time>,
     collected: Marks,
     skipped: Option<Skipped>,
     /// Every node that may hold data. A source adds a requester before it sends it any.
@@ -201,7 +205,8 @@ pub struct Replica {
 
 impl Replica {
     /// Continues from a stored state. `seed` decides everything random.
-    pub fn new(config: ReplicaConfig, state: ReplicaState, seed: u64) -> Self {
+    pub fn new(config: ReplicaConfig, mut state: ReplicaState, seed: u64) -> Self {
+        state.graves_after.get_or_insert(state.floor);
         Self {
             config,
             rng: Rng::new(seed),
@@ -367,7 +372,9 @@ impl Replica {
         if !update.is_sound(context.now.wall_ms) || self.state.marks.contains(dot) {
             return Ok(false);
         }
-        let won = !self.skip(context, update)? && self.merge(context, update)?;
+        let won = self.fate_of(context, update)? != graves::Fate::DeletedSince
+            && !self.skip(context, update)?
+            && self.merge(context, update)?;
         Ok(won & self.state.marks.insert(dot))
     }
 

@@ -58,6 +58,7 @@ impl Replica {
         pass.any.unite(marks);
         pass.left_out |= page.left_out;
         self.state.collected.unite(&page.collected);
+        self.state.graves_after = self.state.graves_after.max(Some(page.floor));
         if !page.complete {
             self.state.pass =
                 Some(FullPass { after: page.through.clone(), common: Some(common), ..pass });

@@ -7,6 +7,7 @@
 //! | `o` dot | the row that the dot is current in |
 //! | `t` millisecond, key | the uuid of a live value |
 //! | `x` dot | the row of a tombstone |
+//! | `y` number | a plot of graves, as JSON |
 //! | `m` | the replica's state, as JSON |
 
 use super::storage::{StorageRead, StorageWrite};
@@ -22,6 +23,7 @@ const LEASE: u8 = b'l';
 const BY_DOT: u8 = b'o';
 const BY_TIME: u8 = b't';
 const TOMBSTONE: u8 = b'x';
+const GRAVE: u8 = b'y';
 
 /// A key's value or its lease. Rows sort as these do.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
@@ -63,6 +65,10 @@ fn dot_key(kind: u8, Dot { origin, seq }: Dot) -> Vec<u8> {
 
 fn time_key(ms: u64, key: &str) -> Vec<u8> {
     [&[BY_TIME][..], &ms.to_be_bytes(), key.as_bytes()].concat()
+}
+
+pub(super) fn grave_key(plot: u64) -> Vec<u8> {
+    [&[GRAVE][..], &plot.to_be_bytes()].concat()
 }
 
 fn encode(versions: &[Version]) -> Vec<u8> {
