@@ -58,8 +58,8 @@ class OutcomeUnknown(Error):
     """The write may have been made, or may be made yet. To repeat it may make it twice."""
 
 
-class _Untrusted(Refused):
-    """One member's certificate is bad, which says nothing of the others."""
+class _RefusedHere(Refused):
+    """One member has a bad certificate or takes no writes, which says nothing of the others."""
 
 
 class _Isolated(Unavailable):
@@ -135,12 +135,16 @@ class Client:
         self._preferred = 0
         self._last_members: tuple[str, bytes] | None = None
 
-    def get(self, key: str) -> Entry | None:
-        """Read one member's copy of a key, which may be a moment behind. None if it is absent."""
+    def get(self, key: str, *, consistent: bool = False) -> Entry | None:
+        """Read one member's copy of a key. None if it is absent.
+
+        That may be a moment behind, unless it is `consistent`, which needs every member up.
+        """
+        path = _key_path(key) + _query(consistent=int(consistent))
 
         def read(member: str) -> Entry | None:
             try:
-                body, etag = self._send(member, "GET", _key_path(key))
+                body, etag = self._send(member, "GET", path)
             except Refused as error:
                 if error.status == 404:
                     return None
@@ -160,8 +164,8 @@ class Client:
     ) -> str:
         """Store anything that JSON can hold, and return its etag.
 
-        `if_match` and `if_absent` are judged by the key's leaseholder. `lease` gives the key one:
-        it is the `node_key` of a member, and every client must name the same.
+        Of all the writes with one `if_match`, or with `if_absent`, at most one succeeds. `lease`
+        is the `node_key` of a member, through which all of the key's writes then go.
         """
         path, body = _key_path(key) + _query(lease=lease), _encode(value)
         headers = _conditions(if_match, if_absent)
@@ -212,9 +216,13 @@ class Client:
         """Read every key that starts with `prefix`, in order."""
         return self._on_any(lambda member: self._list(member, prefix))[0]
 
-    def delete_prefix(self, prefix: str) -> int:
-        """Delete the keys that start with `prefix`, and count them. It is not atomic."""
-        return int(self._call("DELETE", "/kv/" + _query(prefix=prefix))["deleted"])
+    def delete_prefix(self, prefix: str, *, force: bool = False) -> int:
+        """Delete the keys that start with `prefix`, and count them. It is not atomic.
+
+        It needs every member up, or `force` to delete only those that one member has.
+        """
+        path = "/kv/" + _query(prefix=prefix, stale=int(force))
+        return int(self._call("DELETE", path)["deleted"])
 
     def watch(
         self, prefix: str = "", *, since: str | None = None
@@ -258,9 +266,12 @@ class Client:
             answer = last[1] if last and last[0] == path else isolated[0]
         return list(json.loads(answer))
 
-    def retire(self, member_id: str) -> None:
-        """Tell the cluster that a member which is down will never return."""
-        self._call("POST", "/members/retire", {"id": member_id})
+    def retire(self, member_id: str, *, force: bool = False) -> None:
+        """Tell the cluster that a member which is down will never return.
+
+        Without a majority it takes `force`, which is unsafe if that member is only cut off.
+        """
+        self._call("POST", "/members/retire", {"id": member_id, "force": force})
 
     def tags(self) -> dict[str, str]:
         """Read a member's own tags. This needs a client of that member alone."""
@@ -290,6 +301,8 @@ class Client:
         path = "/events" + _query(tag=tags)
 
         def begin(member: str) -> tuple[list[Json], str]:
+            # A member that has not joined yet would say that there is nobody.
+            self._ask(member, "GET", "/ready")
             answer = self._ask(member, "GET", path + "&members=1")
             if answer["isolated"]:
                 raise _Isolated(member)
@@ -337,8 +350,6 @@ class Client:
                 except Refused as error:
                     if error.status != 410:
                         raise
-            # A member that has not joined yet would say that there is nothing and nobody.
-            self._ask(member, "GET", "/ready")
             items, start = begin(member)
             return [Snapshot(items, start, gap=bool(cursor))], start
 
@@ -363,7 +374,7 @@ class Client:
         for index in range(first, first + count):
             try:
                 return attempt(self._members[index % count])
-            except (Unavailable, _Untrusted, OutcomeUnknown) as error:
+            except (Unavailable, _RefusedHere, OutcomeUnknown) as error:
                 self._preferred = (index + 1) % count
                 if isinstance(error, OutcomeUnknown):
                     raise
@@ -407,7 +418,7 @@ class Client:
                 connection.connect()
             except ssl.SSLCertVerificationError as error:
                 why = error.verify_message
-                raise _Untrusted(f"{member}: its certificate is refused: {why}") from error
+                raise _RefusedHere(f"{member}: its certificate is refused: {why}") from error
             except OSError as error:
                 raise Unavailable(f"{member}: cannot connect: {error}") from error
             try:
@@ -429,6 +440,8 @@ class Client:
             raise kind(f"{member}: HTTP {status} {response.reason}", status) from None
         if status == 412:
             raise ConditionFailed(message, status)
+        if status == 403:
+            raise _RefusedHere(message, status)
         if status in (500, 503, 507):
             raise Unavailable(message, status)
         raise (Refused if status < 500 else unanswered)(message, status)

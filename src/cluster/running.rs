@@ -237,7 +237,10 @@ impl RunningMember {
         if self.threads.len() < 2 || self.membership.view().stopping {
             return Ok(());
         }
-        if self.membership.ask(|membership, _| membership.begin_to_stop()) == Some(false) {
+        // One that is retired hands its writes over unasked.
+        let is_retired = self.membership.view().retired;
+        let is_stopping = self.membership.ask(|membership, _| membership.begin_to_stop());
+        if is_stopping == Some(false) && !is_retired {
             return Ok(());
         }
         self.store.wake();
@@ -245,18 +248,19 @@ impl RunningMember {
             match (self.store.gauges().handover, self.store.disk_trouble()) {
                 (Some(outcome), _) => break Ok(outcome),
                 (None, Some(trouble)) => break Err(trouble),
-                (None, None) if !self.membership.view().stopping => {
+                (None, None) if !is_retired && !self.membership.view().stopping => {
                     break Err("it is too busy".into());
                 }
                 (None, None) => working(),
             }
             std::thread::sleep(Duration::from_millis(1));
         };
-        if outcome == Ok(HandoverOutcome::Taken) {
-            self.membership.ask(|membership, now| membership.leave_after_handover(now));
-        } else {
-            self.membership.ask(|membership, now| membership.leave(now));
-        }
+        let goodbye = match outcome {
+            Ok(HandoverOutcome::Taken) => Membership::leave_after_handover,
+            Ok(HandoverOutcome::Needless) => Membership::leave,
+            _ => Membership::leave_with_writes,
+        };
+        self.membership.ask(goodbye);
         let advice = "Keep the data folder, and start this member again when another is up";
         Err(io::Error::other(match outcome {
             Ok(HandoverOutcome::Taken | HandoverOutcome::Needless) => return Ok(()),

@@ -18,13 +18,14 @@ impl World {
         let outcome = process.replica.handover_outcome()?;
         self.with_membership(place, |membership, now| match outcome {
             HandoverOutcome::Taken => membership.leave_after_handover(now),
-            _ => membership.leave(now),
+            HandoverOutcome::Needless => membership.leave(now),
+            HandoverOutcome::Stuck(_) => membership.leave_with_writes(now),
         });
         self.kill(place);
         Some(outcome)
     }
 
-    fn stop(&mut self, place: usize) -> HandoverOutcome {
+    pub(crate) fn stop(&mut self, place: usize) -> HandoverOutcome {
         self.begin_to_stop(place);
         let attempt = |_| {
             self.run(MS);
@@ -81,6 +82,6 @@ fn writes_count_as_unshared_again_once_the_peer_that_had_them_is_retired() {
     assert_eq!(world.stop(1), HandoverOutcome::Taken);
     assert_eq!(world.stop(0), HandoverOutcome::Needless);
     world.start(0);
-    world.with_membership(0, |membership, now| membership.retire(now, "n0001")).unwrap();
+    world.retire(0, "n0001", true).unwrap();
     assert_eq!(world.stop(0), HandoverOutcome::Stuck(1));
 }

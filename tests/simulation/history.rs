@@ -40,6 +40,11 @@ impl History {
         }
     }
 
+    /// The node has been restored from a backup.
+    pub(crate) fn forget(&mut self, node: Uid) {
+        self.seen.retain(|(holder, _), _| *holder != node);
+    }
+
     pub(crate) fn latest_seen(&self, node: Uid, key: &Arc<str>) -> Time {
         self.seen.get(&(node, key.clone())).map(|seen| seen.time).unwrap_or_default()
     }

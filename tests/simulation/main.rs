@@ -13,6 +13,7 @@ mod known_faults;
 mod mistakes;
 mod node;
 mod outages;
+mod promise;
 mod referee;
 mod scale;
 mod scenario;

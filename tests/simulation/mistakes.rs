@@ -76,8 +76,7 @@ fn retiring_a_wiped_node_spares_its_successor_and_a_typo_retires_nobody() {
     world.run(5 * SECOND);
     world.with_membership(2, |membership, now| membership.leave(now));
     world.run(SECOND);
-    let mut retire =
-        |name: &str| world.with_membership(0, |membership, now| membership.retire(now, name));
+    let mut retire = |name: &str| world.retire(0, name, true);
     assert_eq!([retire(&id), retire(&Uid(8).to_string())], [Ok(()), Err(Denied::Unknown)]);
     assert_eq!([old, Uid(7)].map(|uid| world.view(0).peer(uid).unwrap().status), [Retired, Left]);
 }
@@ -92,7 +91,7 @@ fn a_retired_node_shows_nobody_as_alive_and_raises_no_alarm() {
     let mut world = World::formed(1, 3);
     world.kill(2);
     world.run(3 * SECOND);
-    world.with_membership(0, |membership, now| membership.retire(now, "n0002")).unwrap();
+    world.retire(0, "n0002", true).unwrap();
     world.start(2);
     world.run(SECOND);
     world.kill(1);

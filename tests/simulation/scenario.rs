@@ -159,7 +159,9 @@ impl ScenarioRun {
             {
                 let uid = world.nodes[place].uid();
                 if world
-                    .with_membership(by, |membership, now| membership.retire(now, &uid.to_string()))
+                    .with_membership(by, |membership, now| {
+                        membership.retire(now, &uid.to_string(), None)
+                    })
                     .is_ok()
                 {
                     self.gone.insert(uid);
@@ -193,7 +195,7 @@ impl ScenarioRun {
             {
                 let _ = world.with_membership(place, |membership, now| {
                     membership.add_placeholder(now.mono, *uid);
-                    membership.retire(now, &uid.to_string())
+                    membership.retire(now, &uid.to_string(), None)
                 });
             }
         }

@@ -173,7 +173,7 @@ fn a_node_is_synced_only_while_it_keeps_up_with_every_member() {
     assert!(is_synced(&mut world, 0));
 
     // Two restart, and can sync only with each other.
-    world.with_membership(2, |membership, now| membership.leave(now));
+    world.with_membership(2, |membership, now| membership.leave_with_writes(now));
     world.run(2 * SECOND);
     world.kill(2);
     world.start(0);

@@ -47,7 +47,7 @@ fn a_tombstone_waits_for_an_absent_member_until_it_is_retired() {
     assert_eq!(world.nodes[0].state().tombstones, 1);
 
     let absent = world.nodes[2].uid().to_string();
-    world.with_membership(0, |membership, now| membership.retire(now, &absent)).unwrap();
+    world.retire(0, &absent, true).unwrap();
     world.run(10 * SECOND);
     assert_eq!(world.nodes[0].state().tombstones, 0);
 
@@ -194,6 +194,21 @@ fn a_restored_backup_writes_at_once_and_gets_back_the_writes_that_it_forgot() {
 }
 
 #[test]
+fn a_restored_member_whose_clock_went_back_loses_no_new_write() {
+    let mut world = World::formed(1, 3);
+    let backup = world.nodes[0].disk.clone();
+    put(&mut world, 0, "before", 1);
+    world.run(10 * SECOND);
+    world.nodes[0].disk = backup;
+    world.nodes[0].skew_ms = -3_600_000;
+    world.history.forget(world.nodes[0].uid());
+    world.start(0);
+    put(&mut world, 0, "after", 2);
+    world.run(10 * SECOND);
+    assert_eq!(everywhere(&world, "after"), [Some("2".into())]);
+}
+
+#[test]
 fn restarts_do_not_make_the_marks_grow() {
     let mut world = World::formed(1, 3);
     let mut sizes = Vec::new();
@@ -201,7 +216,8 @@ fn restarts_do_not_make_the_marks_grow() {
         world.start(0);
         put(&mut world, 0, "k", round);
         world.run(10 * SECOND);
-        sizes.push(serde_json::to_string(&world.nodes[1].state()).unwrap().len());
+        let state = serde_json::to_value(world.nodes[1].state()).unwrap();
+        sizes.push(state["marks"].to_string().len());
     }
     assert_eq!(sizes[0], sizes[4]);
 }

@@ -134,9 +134,16 @@ impl Member {
     }
 
     /// Says that the member with this id is gone for good, which frees its leases and its vote. The
-    /// error is `NotFound` for an unknown id, and `InvalidInput` for a member that is alive.
+    /// error is `NotFound` for an unknown id, and `InvalidInput` for a member that is alive, or if
+    /// there is no majority without it.
     pub fn retire(&self, id: &str) -> io::Result<()> {
-        self.running.operator().retire(id)
+        self.running.operator().retire(id, false)
+    }
+
+    /// Like [`retire`](Self::retire), with no need for a majority. If that member is only cut off,
+    /// a conditional write can then succeed on both sides.
+    pub fn retire_by_force(&self, id: &str) -> io::Result<()> {
+        self.running.operator().retire(id, true)
     }
 
     /// Follows what happens to members from now on, restarts and changes of tags included. To miss
@@ -156,9 +163,16 @@ impl Member {
         self.running.membership().subscribe()
     }
 
-    /// Reads this node's copy.
+    /// Returns once this node has every write that any member had acknowledged before the call, so
+    /// that the next read is not stale. It fails if a member is down, unless that one has left.
+    pub fn catch_up(&self) -> Result<(), StoreError> {
+        self.running.readiness().require_copy()?;
+        self.running.store().catch_up()
+    }
+
+    /// Reads this node's copy. It fails until the first sync has ended, and once this node has left.
     pub fn get(&self, key: &str) -> Result<Option<Entry>, StoreError> {
-        self.running.readiness().require_answers()?;
+        self.running.readiness().require_copy()?;
         let version = self.running.store().get(key)?;
         Ok(version.map(|version| Entry::of(&Update { key: key.into(), version })))
     }
@@ -176,7 +190,7 @@ impl Member {
     /// # let dir = std::env::temp_dir().join(format!("kvnode-doc-with-{}", std::process::id()));
     /// # let member = Member::start(MemberConfig::new(&dir, "127.0.0.1:0"))?;
     ///
-    /// let first = member.set_with("count", "0", WriteOptions::new().lease(1).if_absent())?;
+    /// let first = member.set_with("count", "0", WriteOptions::new().if_absent())?;
     /// member.set_with("count", "1", WriteOptions::new().if_match(&first))?;
     /// let stale = member.set_with("count", "1", WriteOptions::new().if_match(&first));
     /// assert_eq!(stale, Err(StoreError::ConditionFailed));
@@ -207,10 +221,10 @@ impl Member {
         Ok(self.running.writer().write(key, None, options)?.is_some())
     }
 
-    /// Deletes the keys that this node holds under `prefix`, which may not be empty, and counts them.
+    /// [Catches up](Self::catch_up), deletes the keys under `prefix`, which may not be empty, and counts them.
     /// It is not atomic: an error after the first delete is [`StoreError::OutcomeUnknown`].
     pub fn delete_prefix(&self, prefix: &str) -> Result<u64, StoreError> {
-        self.running.writer().delete_prefix(prefix)
+        self.running.writer().delete_prefix(prefix, false)
     }
 
     /// The node key of the member that a key's writes go through, if it has one.
@@ -258,7 +272,7 @@ impl Iterator for Entries<'_> {
 
     fn next(&mut self) -> Option<Self::Item> {
         if self.page.is_empty() && !self.ended {
-            if let Err(error) = self.member.running.readiness().require_answers() {
+            if let Err(error) = self.member.running.readiness().require_copy() {
                 self.ended = true;
                 return Some(Err(error));
             }

@@ -1,4 +1,4 @@
-//! Entity tags, and the two headers that make a write depend on one.
+//! Entity tags, and the two headers that make a request depend on one.
 
 use super::request::HttpRequest;
 use super::response::{RouteResult, bad_request};
@@ -13,23 +13,19 @@ pub(super) fn of(uuid: Uid) -> String {
     format!("\"{}\"", uuid.hyphenated())
 }
 
-/// `None` for a write that has neither header.
+/// `None` for a request that has neither header.
 pub(super) fn condition(request: &HttpRequest) -> RouteResult<Option<Condition>> {
     let read = |header: &str| {
         let lines =
-            request.write_headers.iter().filter(|field| field.name.eq_ignore_ascii_case(header));
+            request.option_headers.iter().filter(|field| field.name.eq_ignore_ascii_case(header));
         let values: Vec<_> = lines.map(|field| field.value.as_str()).collect();
         let parsed =
             (!values.is_empty()).then(|| parse(&values.join(","), header == IF_NONE_MATCH));
         parsed
             .transpose()
-            .map_err(|why| bad_request(format!("the header {header} {why}; nothing was written")))
+            .map_err(|why| bad_request(format!("the header {header} {why}; nothing was done")))
     };
-    let condition = Condition {
-        if_match: read(IF_MATCH)?,
-        if_none_match: read(IF_NONE_MATCH)?,
-        forwarder_holds: None,
-    };
+    let condition = Condition { if_match: read(IF_MATCH)?, if_none_match: read(IF_NONE_MATCH)? };
     Ok(Some(condition).filter(|condition| *condition != Condition::default()))
 }
 

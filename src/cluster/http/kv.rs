@@ -6,7 +6,9 @@ use super::turns::in_turn;
 use super::url;
 use super::{etag, long_poll};
 use crate::base::cursor::BadCursor;
-use crate::cluster::protocol::replication::{Revision, Update, Version, rows};
+use crate::cluster::protocol::replication::{
+    Condition, Revision, Revisions, Update, Version, rows,
+};
 use crate::cluster::protocol::uid::Uid;
 use crate::cluster::runtime::committer::StoreHandle;
 use crate::cluster::runtime::committer::feed::{KEPT_CHANGES, KeyChange};
@@ -89,10 +91,37 @@ impl KvRoutes {
         Self { store, writer, view, readiness }
     }
 
-    pub(super) fn get(&self, key: &str) -> RouteResult {
+    /// `stale` takes whatever this node has. `consistent`, and etcd's words for it, catch up first.
+    pub(super) fn require_fresh_enough(&self, request: &HttpRequest) -> RouteResult<()> {
+        let is_consistent = request.flag("consistent")?
+            || request.flag("quorum")?
+            || request.flag("linearizable")?
+            || request.text("consistency")?.is_some_and(|level| level != "s")
+            || (request.text("serializable")?.is_some() && !request.flag("serializable")?);
+        match (request.flag("stale")?, is_consistent) {
+            (true, true) => return Err(bad_request("a read cannot be both stale and consistent")),
+            (true, false) => self.readiness.require_right_cluster()?,
+            (false, _) => self.readiness.require_copy()?,
+        }
+        if is_consistent {
+            self.store.catch_up()?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn get(&self, request: &HttpRequest, key: &str) -> RouteResult {
+        let Condition { if_match, if_none_match } = etag::condition(request)?.unwrap_or_default();
         let version = self.store.get(key)?.ok_or_else(not_found)?;
-        let value = version.value().map_or(&[][..], |value| value.as_bytes());
-        Ok(with_revision(Response::raw(200, "application/json", value), &version))
+        let is_listed = |revisions: Revisions| revisions.contains(Some(version.uuid));
+        let response = if !if_match.is_none_or(is_listed) {
+            Response::error(412, "the key's value has none of the ETags in If-Match")
+        } else if if_none_match.is_some_and(is_listed) {
+            Response::not_modified()
+        } else {
+            let value = version.value().map_or(&[][..], |value| value.as_bytes());
+            Response::raw(200, "application/json", value)
+        };
+        Ok(with_revision(response, &version))
     }
 
     pub(super) fn put(&self, request: &HttpRequest, key: &str, body: &[u8]) -> RouteResult {
@@ -116,7 +145,7 @@ impl KvRoutes {
 
     pub(super) fn delete_prefix(&self, request: &HttpRequest) -> RouteResult {
         // One such as a listing's `limit` would be meant to spare some keys.
-        if request.parameters().count() > 1 {
+        if request.parameters().filter(|it| it.name != "stale").count() > 1 {
             return Err(bad_request(
                 "a delete by prefix takes one prefix and nothing else; nothing was written",
             ));
@@ -124,7 +153,8 @@ impl KvRoutes {
         let prefix = request.text("prefix")?;
         let prefix =
             prefix.ok_or_else(|| bad_request("name a key, /kv/KEY, or a prefix, /kv/?prefix=P"))?;
-        Ok(Response::json(200, &json!({ "deleted": self.writer.delete_prefix(&prefix)? })))
+        let deleted = self.writer.delete_prefix(&prefix, request.flag("stale")?)?;
+        Ok(Response::json(200, &json!({ "deleted": deleted })))
     }
 
     pub(super) fn revisions(&self, key: &str) -> RouteResult {
@@ -160,6 +190,7 @@ impl KvRoutes {
     pub(super) fn list(&self, request: &HttpRequest) -> RouteResult {
         let prefix = request.text("prefix")?.unwrap_or_default();
         let with_values = request.flag("values")?;
+        let with_leases = request.flag("leases")?;
         let after = request.text("cursor")?.map(|cursor| from_cursor(&cursor)).transpose()?;
         let limit = request.number("limit", 1..=MAX_PAGE)?.unwrap_or(100) as usize;
         // Taken before the read, so that watching from it misses nothing.
@@ -174,10 +205,13 @@ impl KvRoutes {
             if with_values {
                 entry["text"] = json!(version.value());
             }
-            entry
+            if with_leases {
+                entry["lease"] = json!(self.writer.leaseholder(key)?);
+            }
+            Ok(entry)
         };
         let cursor = page.last().filter(|_| more).map(|last| to_cursor(&last.key));
-        let keys: Value = page.iter().map(entry).collect();
+        let keys: Value = page.iter().map(entry).collect::<RouteResult<_>>()?;
         let listing = json!({
             "keys": keys,
             "cursor": cursor,
@@ -191,6 +225,7 @@ impl KvRoutes {
     pub(super) fn watch(&self, request: &HttpRequest, client: &TcpStream) -> RouteResult {
         let prefix = request.text("prefix")?.unwrap_or_default();
         let timeout = long_poll::timeout(request)?;
+        self.require_fresh_enough(request)?;
         let with_values = request.flag("values")?;
         let watch = self.store.feed().watch(&prefix, request.since()?.as_deref());
         let mut watch = watch.map_err(refuse_cursor)?;

@@ -178,7 +178,15 @@ impl MemberRoutes {
     }
 
     pub(super) fn retire(&self, body: &[u8]) -> RouteResult {
-        self.0.retire(&named(body)?).map_err(refusal)?;
+        /// What the body may have beside the id.
+        #[derive(Deserialize)]
+        struct Options {
+            #[serde(default)]
+            force: bool,
+        }
+        let id = named(body)?;
+        let Options { force } = object(body)?;
+        self.0.retire(&id, force).map_err(refusal)?;
         Ok(Response::no_content())
     }
 }

@@ -40,8 +40,8 @@ pub struct HttpRequest {
     /// Whether `Accept` names server-sent events.
     pub(super) accepts_event_stream: bool,
     pub(super) last_event_id: Option<String>,
-    /// Every header, unless this is a `GET` or a `HEAD`: reads are spared the copy.
-    pub(super) write_headers: Vec<Field<String>>,
+    /// Every header. Of a `GET` or a `HEAD` only the conditions: reads are spared the copy.
+    pub(super) option_headers: Vec<Field<String>>,
 }
 
 impl HttpRequest {
@@ -76,6 +76,7 @@ impl HttpRequest {
         let asks = |option: &str| {
             connection.split(',').any(|word| word.trim().eq_ignore_ascii_case(option))
         };
+        let is_read = matches!(head.method, Some("GET" | "HEAD"));
         let http_1_0 = head.version == Some(0);
         let target = head.path.unwrap_or("/");
         // A proxy sends the whole URL.
@@ -107,14 +108,10 @@ impl HttpRequest {
             accepts_event_stream: header("accept")
                 .is_some_and(|types| types.to_ascii_lowercase().contains("text/event-stream")),
             last_event_id: header("last-event-id"),
-            write_headers: match head.method {
-                Some("GET" | "HEAD") => Vec::new(),
-                _ => head
-                    .headers
-                    .iter()
-                    .map(|header| Field { name: header.name.into(), value: text(header) })
-                    .collect(),
-            },
+            option_headers: (head.headers.iter())
+                .filter(|header| !is_read || header.name.starts_with(['I', 'i']))
+                .map(|header| Field { name: header.name.into(), value: text(header) })
+                .collect(),
         })
     }
 

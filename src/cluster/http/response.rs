@@ -40,6 +40,10 @@ impl Response {
         Self::raw(204, "", "")
     }
 
+    pub(super) fn not_modified() -> Self {
+        Self { status: 304, ..Self::no_content() }
+    }
+
     pub(crate) fn error(status: u16, why: impl Display) -> Self {
         Self::json(status, &json!({ "error": why.to_string() }))
     }
@@ -92,7 +96,7 @@ impl Response {
     pub(super) fn write(&self, out: &mut Vec<u8>, with_body: bool) {
         let _ = write!(out, "HTTP/1.1 {} {}\r\n", self.status, reason(self.status));
         date::write_header(out);
-        if self.status != 204 {
+        if !matches!(self.status, 204 | 304) {
             let _ = write!(
                 out,
                 "Content-Type: {}\r\nContent-Length: {}\r\n",
@@ -114,6 +118,7 @@ fn reason(status: u16) -> &'static str {
         200 => "OK",
         201 => "Created",
         204 => "No Content",
+        304 => "Not Modified",
         400 => "Bad Request",
         401 => "Unauthorized",
         403 => "Forbidden",

@@ -17,6 +17,8 @@ use std::net::TcpStream;
 use std::sync::Arc;
 
 const CONDITIONS: &[&str] = &[IF_MATCH, IF_NONE_MATCH];
+/// What a listing does in any case.
+const LISTING: &[&str] = &["prefix", "recurse", "recursive", "keys"];
 
 /// Every route of a member, in groups that each hold only the handles that they use.
 pub(crate) struct Routes {
@@ -45,25 +47,28 @@ impl Routes {
             route()
         };
         let write = |route: &dyn Fn() -> RouteResult| honouring(&[], route);
-        if ["/kv", "/watch", "/members/pairs_by_time"].iter().any(|it| request.path.starts_with(it))
-        {
-            self.readiness.require_answers()?;
-        }
+        let read = |options: &[&str], route: &dyn Fn() -> RouteResult| {
+            unsupported::refuse(request, options)?;
+            self.kv.require_fresh_enough(request)?;
+            in_turn(route)
+        };
         if let Some(key) = request.path.strip_prefix("/kv/").filter(|key| !key.is_empty()) {
             let key = url::decode(key, false).map_err(bad_request)?;
             return match method {
-                "GET" if request.flag("revisions")? => in_turn(|| self.kv.revisions(&key)),
-                "GET" => in_turn(|| self.kv.get(&key)),
+                "GET" if request.flag("revisions")? => read(&[], &|| self.kv.revisions(&key)),
+                "GET" => read(CONDITIONS, &|| self.kv.get(request, &key)),
                 "PUT" => honouring(CONDITIONS, &|| self.kv.put(request, &key, body)),
                 "DELETE" => honouring(CONDITIONS, &|| self.kv.delete(request, &key)),
                 _ => not_allowed("GET, HEAD, PUT, DELETE"),
             };
         }
         match (request.path.trim_end_matches('/'), method) {
-            ("/kv", "GET") => in_turn(|| self.kv.list(request)),
+            ("/kv", "GET") => read(LISTING, &|| self.kv.list(request)),
             ("/kv", "DELETE") => honouring(&["prefix"], &|| self.kv.delete_prefix(request)),
             ("/kv", "PUT") => write(&|| Err(bad_request("name a key: /kv/KEY"))),
-            ("/watch", "GET") => self.kv.watch(request, client),
+            ("/watch", "GET") => {
+                honouring(&["prefix", "recursive", "wait"], &|| self.kv.watch(request, client))
+            }
             ("/events", "GET") => self.events.poll(request, client),
             ("/tags", "GET") => Ok(self.tags.get()),
             ("/tags", "PUT") => write(&|| self.tags.replace(body)),
@@ -73,7 +78,7 @@ impl Routes {
             ("/members/join", "POST") => write(&|| self.members.join(body)),
             ("/members/leave", "DELETE") => write(&|| self.members.leave(body)),
             ("/members/retire", "POST") => write(&|| self.members.retire(body)),
-            ("/members/pairs_by_time", "POST") => in_turn(|| self.kv.pairs_by_time(body)),
+            ("/members/pairs_by_time", "POST") => read(&[], &|| self.kv.pairs_by_time(body)),
             ("/health", "GET") => Ok(Response::json(200, &json!({ "status": "ok" }))),
             ("/ready", "GET") => Ok(self.ready()),
             ("/metrics", "GET") => Ok(self.metrics()),

@@ -1,6 +1,6 @@
 //! The peer protocol: a greeting line, then one envelope a line, each answered by one.
 
-use super::error::StoreError;
+use super::error::{StoreError, WireError};
 use super::membership::{MembershipMessage, SenderId, TetherOwner};
 use super::replication::{self, WriteOutcome, WriteRequest};
 use super::uid::Uid;
@@ -101,24 +101,11 @@ pub enum PeerBody {
     Membership(MembershipMessage),
     /// For the replica.
     Data(replication::ReplicaMessage),
-    /// A client's write, forwarded to the key's leaseholder.
+    /// A client's write, forwarded to the member that is to make it.
     Write(WriteRequest),
     /// What became of a forwarded write.
     #[serde(rename = "verdict")]
     WriteOutcome(WriteOutcome),
     /// Why a forwarded write failed.
     Refusal(#[serde(with = "WireError")] StoreError),
-}
-
-/// The wire's form of the error, which keeps serde out of the public type.
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "StoreError", rename_all = "snake_case")]
-enum WireError {
-    Invalid(String),
-    Forbidden(String),
-    Unavailable(String),
-    OutcomeUnknown(String),
-    DiskFull,
-    Storage(String),
-    ConditionFailed,
 }

@@ -1,5 +1,6 @@
 //! The store's errors.
 
+use serde::{Deserialize, Serialize};
 use std::fmt;
 
 /// Why a read or a write failed.
@@ -11,9 +12,9 @@ pub enum StoreError {
     /// The node is read-only, has left, or has been retired.
     Forbidden(String),
     /// Nothing was written, and trying later may work: the node is still syncing, is busy, waits
-    /// for its disk, or cannot reach the key's leaseholder.
+    /// for its disk, or cannot reach the members that it needs.
     Unavailable(String),
-    /// The write may or may not have been made: the leaseholder or the disk did not answer, or the
+    /// The write may or may not have been made: another member or the disk did not answer, or the
     /// disk failed and the write could not be undone.
     OutcomeUnknown(String),
     /// Nothing was written, because the disk is full. Reads and deletes go on.
@@ -21,6 +22,19 @@ pub enum StoreError {
     /// The disk or the store failed. Nothing was written.
     Storage(String),
     /// Nothing was written, because the key is not as the write's condition requires.
+    ConditionFailed,
+}
+
+/// The wire's form of the error, which keeps serde out of the public type.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "StoreError", rename_all = "snake_case")]
+pub(crate) enum WireError {
+    Invalid(String),
+    Forbidden(String),
+    Unavailable(String),
+    OutcomeUnknown(String),
+    DiskFull,
+    Storage(String),
     ConditionFailed,
 }
 

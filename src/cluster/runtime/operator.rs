@@ -3,17 +3,20 @@
 use super::committer::StoreHandle;
 use super::gossiper::MembershipHandle;
 use super::readiness::Readiness;
-use crate::cluster::protocol::membership::{Denied, Membership};
+use crate::cluster::protocol::membership::{CanSpare, Denied, Membership};
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Stamp;
 use std::io::{self, ErrorKind};
+use std::time::{Duration, Instant};
+
+/// Ample for the council to notice that a seat is down, and to replace itself.
+const SEAT_WAIT: Duration = Duration::from_secs(4);
 
 fn busy(why: String) -> io::Error {
     io::Error::new(ErrorKind::ResourceBusy, why)
 }
 
-/// Waits for the gossiper on the caller's thread. The store is asked only about nodes that no table
-/// lists.
+/// Waits for the gossiper on the caller's thread.
 #[derive(Clone)]
 pub(crate) struct Operator {
     pub membership: MembershipHandle,
@@ -42,6 +45,10 @@ impl Operator {
                 format!("no member is called {id}; see GET /members?all=1"),
             ),
             Denied::Alive => conflict(format!("{id} is alive; stop it before you retire it")),
+            Denied::NoMajority => conflict(format!(
+                "without {id}, this node is not sure of a majority, and the other side may still \
+                 be at work. If it is gone for good, retire it with --force"
+            )),
             Denied::IdTaken => conflict(format!("the id {id} belongs to a member")),
             Denied::Ambiguous => {
                 conflict(format!("several members are called {id}; name one by its uid"))
@@ -63,17 +70,29 @@ impl Operator {
         outcome.map_err(|denied| self.explain("this node", denied))
     }
 
-    pub(crate) fn retire(&self, id: &str) -> io::Result<()> {
+    /// Without `force`, it waits a while for the store's council to give up the member's seat.
+    pub(crate) fn retire(&self, id: &str, force: bool) -> io::Result<()> {
         let on_roster = |&uid: &Uid| {
             self.store.commit(0, move |replica, _| Ok(replica.state.knows_of(uid))) == Ok(true)
         };
         let remembered = id.parse().ok().filter(on_roster);
-        let name = id.to_owned();
-        self.ask(id, move |membership, now| {
-            if let Some(uid) = remembered {
-                membership.add_placeholder(now.mono, uid);
+        let started = Instant::now();
+        loop {
+            let (name, council) = (id.to_owned(), self.store.council());
+            let outcome = self.ask(id, move |membership, now| {
+                if let Some(uid) = remembered {
+                    membership.add_placeholder(now.mono, uid);
+                }
+                let can_spare: CanSpare = &|view, members| council.can_spare(view, members);
+                let outcome = membership.retire(now, &name, (!force).then_some(can_spare));
+                Ok((outcome, council.may_have_quorum(&membership.view(now))))
+            })?;
+            match outcome {
+                (Err(Denied::NoMajority), true) if started.elapsed() < SEAT_WAIT => {
+                    std::thread::sleep(Duration::from_millis(50))
+                }
+                (outcome, _) => return outcome.map_err(|denied| self.explain(id, denied)),
             }
-            membership.retire(now, &name)
-        })
+        }
     }
 }

@@ -58,8 +58,18 @@ impl Readiness {
     }
 
     /// Fails if this node's copy of the store may not be the one that its clients mean.
-    pub(crate) fn require_answers(&self) -> Result<(), StoreError> {
+    pub(crate) fn require_right_cluster(&self) -> Result<(), StoreError> {
         self.membership.view().disputed.clone().map(StoreError::Unavailable).map_or(Ok(()), Err)
+    }
+
+    /// Also fails if it has no copy yet, or one that is no longer kept up.
+    pub(crate) fn require_copy(&self) -> Result<(), StoreError> {
+        let view = self.membership.view();
+        let has_copy = view.cluster.is_some() && (view.founder || self.store.gauges().ready);
+        if has_copy && view.running {
+            return self.require_right_cluster();
+        }
+        Err(StoreError::Unavailable(self.why_not_ready().unwrap_or("try again".into())))
     }
 
     /// Refusal is mutual, so a member with good credentials meets it too. The side that is

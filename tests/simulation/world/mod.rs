@@ -6,6 +6,7 @@ mod store;
 mod tethers;
 mod watchers;
 
+pub(crate) use store::Submitted;
 pub(crate) use tethers::{AttachedTether, HeldTether};
 pub(crate) use watchers::SimWatch;
 
@@ -100,6 +101,7 @@ pub(crate) struct World {
     /// Nodes below this place have their traffic counted.
     pub metered_nodes: usize,
     metered_bytes: u64,
+    outcomes: store::Outcomes,
     events: BTreeMap<(Nanos, u64), SimEvent>,
     serial: u64,
 }
@@ -123,6 +125,7 @@ impl World {
             history: History::default(),
             metered_nodes: 0,
             metered_bytes: 0,
+            outcomes: Default::default(),
             events: BTreeMap::new(),
             serial: 0,
         }

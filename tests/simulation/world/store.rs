@@ -2,11 +2,44 @@
 
 use super::World;
 use crate::node::place_of;
+use kvnode::StoreError;
 use kvnode::internal::cluster::protocol::envelope::PeerBody;
+use kvnode::internal::cluster::protocol::membership::{Denied, View};
 use kvnode::internal::cluster::protocol::replication::{
     self, Replica, ReplicaContext, Time, WriteOutcome, WriteRequest,
 };
+use kvnode::internal::cluster::protocol::uid::Uid;
+use kvnode::internal::os::clock::MS;
+use std::collections::BTreeMap;
 use std::io;
+
+/// A replica's ticket, with the serial of its process.
+type ProcessTicket = (u64, u64);
+
+/// What has ended in a later transaction than it began, and has not been asked for yet.
+#[derive(Default)]
+pub(super) struct Outcomes {
+    writes: BTreeMap<ProcessTicket, WriteOutcome>,
+    catch_ups: BTreeMap<ProcessTicket, Result<(), StoreError>>,
+}
+
+/// A client's write that some node is making.
+#[derive(Clone)]
+pub(crate) struct OpenWrite {
+    asked: usize,
+    maker: usize,
+    ticket: ProcessTicket,
+    /// The latest time that the client's node had seen.
+    seen: Time,
+}
+
+/// A client's write.
+#[derive(Clone)]
+pub(crate) enum Submitted {
+    /// `None` if no answer came, so that the write may or may not have been made.
+    Ended(Option<WriteOutcome>),
+    Pending(OpenWrite),
+}
 
 impl World {
     /// `None` if the node crashed before it could answer.
@@ -20,6 +53,7 @@ impl World {
         let view = self.view(place);
         let node = &mut self.nodes[place];
         let process = node.process.as_mut()?;
+        let serial = process.serial;
         let ready = process.replica.state.ready;
         let context = &mut ReplicaContext { now, view: &view, disk: &mut node.disk };
         let result = work(&mut process.replica, context).unwrap();
@@ -48,6 +82,13 @@ impl World {
                     self.notes.push((place, note.event))
                 }
                 replication::ReplicaOutput::Note(_) => {}
+                _ if crash.is_some() => {}
+                replication::ReplicaOutput::WriteEnded(ticket, outcome) => {
+                    self.outcomes.writes.insert((serial, ticket), outcome);
+                }
+                replication::ReplicaOutput::CaughtUp(ticket, outcome) => {
+                    self.outcomes.catch_ups.insert((serial, ticket), outcome);
+                }
             }
         }
         crash.is_none().then_some(result)
@@ -66,39 +107,95 @@ impl World {
         matches!(self.submit(place, request), Some(WriteOutcome::Written(_)))
     }
 
-    /// `None` if no answer came, so that the write may or may not have been made.
+    /// Runs the world until the write has ended.
     pub(crate) fn submit(&mut self, place: usize, request: WriteRequest) -> Option<WriteOutcome> {
-        let seen: Time = self.history.latest_seen(self.nodes[place].uid(), &request.key);
-        let mut outcome = self
-            .is_running(place)
-            .then(|| self.transact(place, |replica, context| replica.write(context, request)))
-            .flatten();
-        if let Some(WriteOutcome::Forward(holder, request)) = outcome.clone() {
-            let at = self
-                .nodes
-                .iter()
-                .position(|node| node.uid() == holder)
-                .filter(|&at| self.is_running(at) && self.passes(place, at));
-            outcome = at.and_then(|at| {
-                self.transact(at, |replica, context| replica.write(context, request))
-                    .filter(|_| self.passes(at, place))
-            });
+        let mut submitted = self.begin_write(place, request);
+        loop {
+            match self.poll_write(submitted) {
+                Submitted::Ended(outcome) => return outcome,
+                pending => submitted = pending,
+            }
+            self.run(MS);
         }
-        if let Some(WriteOutcome::ConditionFailed(Some(sent)) | WriteOutcome::LeaseMoved(sent)) =
-            &outcome
-        {
-            self.transact(place, |replica, context| {
-                replica.adopt(context, std::slice::from_ref(sent))
-            });
+    }
+
+    fn serial_of(&self, place: usize) -> Option<u64> {
+        self.nodes[place].process.as_ref().map(|process| process.serial)
+    }
+
+    pub(crate) fn begin_write(&mut self, asked: usize, request: WriteRequest) -> Submitted {
+        if !self.is_running(asked) {
+            return Submitted::Ended(Some(WriteOutcome::Stopping));
         }
-        let Some(WriteOutcome::Written(written)) = &outcome else { return outcome };
-        assert!(
-            written.updates[0].version.time > seen,
-            "{:?} loses to {seen:?}, which its node had seen",
-            written.updates[0]
-        );
-        self.transact(place, |replica, context| replica.adopt(context, &written.updates));
-        self.history.acknowledged += 1;
-        outcome
+        let seen = self.history.latest_seen(self.nodes[asked].uid(), &request.key);
+        let mut maker = asked;
+        let mut outcome = self.transact(asked, |replica, context| replica.write(context, request));
+        if let Some(WriteOutcome::Forward(other, request)) = outcome {
+            let at = self.nodes.iter().position(|node| node.uid() == other);
+            maker = match at.filter(|&at| self.is_running(at) && self.passes(asked, at)) {
+                Some(at) => at,
+                None if request.may_be_made_anywhere() => asked,
+                None => return Submitted::Ended(Some(WriteOutcome::Stopping)),
+            };
+            outcome = self.transact(maker, |replica, context| replica.write(context, request));
+        }
+        let serial = self.serial_of(maker).unwrap_or_default();
+        match outcome {
+            Some(WriteOutcome::Pending(ticket)) => {
+                Submitted::Pending(OpenWrite { asked, maker, ticket: (serial, ticket), seen })
+            }
+            _ => self.answer_client(OpenWrite { asked, maker, ticket: (serial, 0), seen }, outcome),
+        }
+    }
+
+    pub(crate) fn poll_write(&mut self, submitted: Submitted) -> Submitted {
+        let Submitted::Pending(open) = submitted else { return submitted };
+        match self.outcomes.writes.remove(&open.ticket) {
+            None if self.serial_of(open.maker) == Some(open.ticket.0) => Submitted::Pending(open),
+            outcome => self.answer_client(open, outcome),
+        }
+    }
+
+    fn answer_client(&mut self, open: OpenWrite, outcome: Option<WriteOutcome>) -> Submitted {
+        let OpenWrite { asked, maker, seen, .. } = open;
+        let outcome = outcome.filter(|_| maker == asked || self.passes(maker, asked));
+        let sent = match &outcome {
+            Some(WriteOutcome::ConditionFailed(Some(sent)) | WriteOutcome::LeaseMoved(sent)) => {
+                std::slice::from_ref(sent)
+            }
+            Some(WriteOutcome::Written(written)) => {
+                let first = &written.updates[0];
+                assert!(first.version.time > seen, "{first:?} loses to {seen:?}, which was seen");
+                self.history.acknowledged += 1;
+                &written.updates
+            }
+            _ => &[],
+        };
+        // The process that was asked may have given way to another.
+        if !sent.is_empty() && self.nodes[asked].state().ready {
+            self.transact(asked, |replica, context| replica.adopt(context, sent));
+        }
+        Submitted::Ended(outcome)
+    }
+
+    /// Runs the world until the node's catch-up has ended.
+    pub(crate) fn catch_up(&mut self, place: usize) -> Result<(), StoreError> {
+        let ticket = self.transact(place, |replica, _| Ok(replica.catch_up())).unwrap();
+        loop {
+            let ticket = (self.serial_of(place).unwrap(), ticket);
+            if let Some(outcome) = self.outcomes.catch_ups.remove(&ticket) {
+                return outcome;
+            }
+            self.run(MS);
+        }
+    }
+
+    /// As an operator does it, at that place.
+    pub(crate) fn retire(&mut self, place: usize, name: &str, force: bool) -> Result<(), Denied> {
+        let council = self.nodes[place].state().council().clone();
+        let can_spare = |view: &View, members: &[Uid]| council.can_spare(view, members);
+        self.with_membership(place, |membership, now| {
+            membership.retire(now, name, if force { None } else { Some(&can_spare) })
+        })
     }
 }

@@ -21,7 +21,12 @@ pub(super) fn ask<T>(
     request: &Message,
     take: impl FnOnce(Message) -> Result<T>,
 ) -> Result<T> {
-    take(connect(args, addr)?.call(request).context(args.text(addr).unwrap_or_default())?)
+    let address = args.text(addr).unwrap_or_default();
+    let failure = match request {
+        Message::Set { .. } => format!("outcome unknown: {address} did not answer"),
+        _ => address.to_string(),
+    };
+    take(connect(args, addr)?.call(request).context(failure)?)
 }
 
 /// Only a member's ack says who is answering. Another implementation's A may not ack at all.

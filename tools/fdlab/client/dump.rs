@@ -1,4 +1,7 @@
 //! The file that `fdlab kv export` writes and `import` reads: one key and its value a line.
+//!
+//! The first line also has `export_of`, the prefix, and the last has `last`. So a file that was cut
+//! short is known by a beginning with no end, and one that people write needs neither.
 
 use crate::model::lenient::keep_null;
 use crate::model::text_file::TextFile;
@@ -9,61 +12,133 @@ use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 
-pub(crate) fn line(key: &str, value: &str) -> String {
-    let key = json!(key);
-    // A value that cannot stand on one line as it is goes as a string, to come back exactly.
-    let fits_a_line = value.trim() == value && !value.contains(['\n', '\r']);
-    if fits_a_line {
-        format!(r#"{{"key":{key},"value":{value}}}"#)
-    } else {
-        format!(r#"{{"key":{key},"text":{}}}"#, json!(value))
-    }
+/// A key as it is backed up.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct DumpEntry {
+    pub key: String,
+    pub value: String,
+    /// The node key of its leaseholder.
+    pub lease: Option<u32>,
 }
 
-/// One line of an export. It needs a `value`, or the value's JSON as `text`.
+/// One line. Only an export of nothing has one with no entry.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct DumpLine {
+    pub entry: Option<DumpEntry>,
+    pub export_of: Option<String>,
+    pub is_last: bool,
+}
+
+/// A line as it is written. It needs a `value`, or the value's JSON as `text`.
 #[derive(Deserialize)]
-struct DumpLine<'a> {
+struct Fields<'a> {
     #[serde(alias = "path")]
-    key: String,
+    key: Option<String>,
     /// `null` is a value like any other.
     #[serde(default, borrow, deserialize_with = "keep_null")]
     value: Option<&'a RawValue>,
     text: Option<String>,
+    lease: Option<u32>,
+    export_of: Option<String>,
+    #[serde(default)]
+    last: bool,
 }
 
-pub(crate) fn parse(line: &str) -> std::result::Result<(String, String), String> {
-    const SHAPE: &str = r#"expected one {"key": "...", "value": ...} a line"#;
-    let parsed =
-        line.starts_with('{').then(|| serde_json::from_str::<DumpLine>(line)).ok_or(SHAPE)?;
-    let DumpLine { key, value, text } =
-        parsed.map_err(|error| format!("{}; {SHAPE}", error.to_string().replace("line 1 ", "")))?;
-    let value = text
-        .or(value.map(|value| value.get().into()))
-        .ok_or(format!("it has no value; {SHAPE}"))?;
-    serde_json::from_str::<&RawValue>(&value)
-        .map_err(|error| format!("its text is not JSON: {error}"))?;
-    match (key.len(), value.len()) {
-        (1..=MAX_KEY_BYTES, ..=MAX_VALUE_BYTES) => Ok((key, value)),
-        _ => Err(format!(
-            "a key has 1 to {MAX_KEY_BYTES} bytes, and a value at most {MAX_VALUE_BYTES}"
-        )),
+impl DumpLine {
+    pub(crate) fn to_json(&self) -> String {
+        let mut fields = Vec::new();
+        if let Some(DumpEntry { key, value, lease }) = &self.entry {
+            fields.push(format!(r#""key":{}"#, json!(key)));
+            // A value that cannot stand on one line as it is goes as a string, to come back exactly.
+            let fits_a_line = value.trim() == value && !value.contains(['\n', '\r']);
+            fields.push(if fits_a_line {
+                format!(r#""value":{value}"#)
+            } else {
+                format!(r#""text":{}"#, json!(value))
+            });
+            fields.extend(lease.map(|node_key| format!(r#""lease":{node_key}"#)));
+        }
+        fields.extend(self.export_of.iter().map(|it| format!(r#""export_of":{}"#, json!(it))));
+        fields.extend(self.is_last.then(|| r#""last":true"#.into()));
+        format!("{{{}}}", fields.join(","))
+    }
+
+    pub(crate) fn parse(line: &str) -> std::result::Result<Self, String> {
+        const SHAPE: &str = r#"expected one {"key": "...", "value": ...} a line"#;
+        let parsed = line.starts_with('{').then(|| serde_json::from_str(line)).ok_or(SHAPE)?;
+        let Fields { key, value, text, lease, export_of, last } = parsed
+            .map_err(|error| format!("{}; {SHAPE}", error.to_string().replace("line 1 ", "")))?;
+        let value = text.or(value.map(|value| value.get().into()));
+        let entry = match (key, value) {
+            (None, None) if last && export_of.is_some() => None,
+            (None, _) => return Err(format!("it has no key; {SHAPE}")),
+            (_, None) => return Err(format!("it has no value; {SHAPE}")),
+            (Some(key), Some(value)) => Some(DumpEntry { key, value, lease }.checked()?),
+        };
+        Ok(Self { entry, export_of, is_last: last })
     }
 }
 
-/// The whole file is checked before anything is written. `-` is standard input.
-pub(crate) fn read(file: &str) -> Result<Vec<(String, String)>> {
-    let mut entries = Vec::new();
-    let take = |line: &str| parse(line).map(|entry| entries.push(entry));
-    let name = if file == "-" { "standard input" } else { file };
-    let source = match file {
-        "-" => TextFile::new(name.as_ref(), std::io::stdin()),
-        _ => TextFile::open(file.as_ref()),
-    };
-    let bad = source.and_then(|it| it.exact_lines(take)).context(format!("cannot read {name}"))?;
-    bad.iter().for_each(|note| warn(note.replace("skipped: ", "")));
-    if bad.is_empty() {
-        Ok(entries)
-    } else {
-        failed(format!("{name} has bad lines; nothing was imported"))
+impl DumpEntry {
+    fn checked(self) -> std::result::Result<Self, String> {
+        serde_json::from_str::<&RawValue>(&self.value)
+            .map_err(|error| format!("its text is not JSON: {error}"))?;
+        match (self.key.len(), self.value.len()) {
+            (1..=MAX_KEY_BYTES, ..=MAX_VALUE_BYTES) => Ok(self),
+            _ => Err(format!(
+                "a key has 1 to {MAX_KEY_BYTES} bytes, and a value at most {MAX_VALUE_BYTES}"
+            )),
+        }
+    }
+}
+
+/// A whole file, which may hold several exports.
+#[derive(Default)]
+pub(crate) struct Dump {
+    pub entries: Vec<DumpEntry>,
+    /// The prefix of each export that begins in it.
+    pub prefixes: Vec<String>,
+    ends: usize,
+}
+
+impl Dump {
+    /// The whole file is checked before anything is written. `-` is standard input.
+    pub(crate) fn read(file: &str, may_be_cut: bool) -> Result<Self> {
+        let mut dump = Self::default();
+        let take = |line: &str| {
+            let DumpLine { entry, export_of, is_last } = DumpLine::parse(line)?;
+            dump.entries.extend(entry);
+            dump.prefixes.extend(export_of);
+            dump.ends += usize::from(is_last);
+            Ok(())
+        };
+        let name = if file == "-" { "standard input" } else { file };
+        let source = match file {
+            "-" => TextFile::new(name.as_ref(), std::io::stdin()),
+            _ => TextFile::open(file.as_ref()),
+        };
+        let bad =
+            source.and_then(|it| it.exact_lines(take)).context(format!("cannot read {name}"))?;
+        bad.iter().for_each(|note| warn(note.replace("skipped: ", "")));
+        if !bad.is_empty() {
+            return failed(format!("{name} has bad lines; nothing was imported"));
+        }
+        match dump.flaw().filter(|_| !may_be_cut) {
+            Some(flaw) => failed(format!(
+                "{name} {flaw}; nothing was imported. To take what it has, add --force"
+            )),
+            None => Ok(dump),
+        }
+    }
+
+    fn flaw(&self) -> Option<&'static str> {
+        if self.prefixes.len() > self.ends {
+            Some("is cut short: the last line of its export is missing")
+        } else if self.prefixes.len() < self.ends {
+            Some("lacks the first line of its export")
+        } else {
+            (self.entries.is_empty() && self.ends == 0)
+                .then_some("is empty, as after a failed export")
+        }
     }
 }

@@ -11,7 +11,7 @@ use {
 };
 
 pub(super) const KV_ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:8001", "The node");
-pub(super) const TIMEOUT_MS: Flag = flag("timeout_ms", "MS", "5000", "How long to wait for it");
+pub(super) const TIMEOUT_MS: Flag = flag("timeout_ms", "MS", "10000", "How long to wait for it");
 pub(super) const TOKEN_FILE: Flag =
     flag("token_file", "FILE", "", "A member's client token [default: $KVNODE_CLIENT_TOKEN]");
 pub(super) const LEASE: Flag = flag(
@@ -28,6 +28,10 @@ pub(super) const TLS_CA_FILE: Flag = flag(
 );
 pub(super) const PREFIX: Flag =
     switch("prefix", "With delete: delete every key that starts with KEY");
+pub(super) const FORCE: Flag =
+    switch("force", "Go by a member that may be behind, or import a file that is cut short");
+pub(super) const REPLACE: Flag =
+    switch("replace", "With import: also remove the keys that the backup lacks");
 
 /// The member that the flag `addr` names.
 #[cfg(feature = "cluster")]

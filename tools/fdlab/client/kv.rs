@@ -1,7 +1,7 @@
 //! `fdlab kv`.
 
 use super::connection::ask;
-use super::flags::{KV_ADDR, LEASE, PREFIX, TIMEOUT_MS, TLS_CA_FILE, TOKEN_FILE};
+use super::flags::{FORCE, KV_ADDR, LEASE, PREFIX, REPLACE, TIMEOUT_MS, TLS_CA_FILE, TOKEN_FILE};
 use crate::render::output::JSON;
 use kvnode::internal::base::cli::{Args, Command, Result, failed, usage};
 use kvnode::internal::base::text::print;
@@ -17,9 +17,13 @@ pub(crate) static COMMAND: Command = Command {
             delete KEY\n  \
             list [PREFIX]\n  \
             watch [PREFIX]           goes on through restarts of the member\n  \
-            export [PREFIX]          JSONL, to stdout\n  \
-            import FILE              the same JSONL, or - for stdin; nothing is written if a line is bad",
-    groups: &[("Flags", &[KV_ADDR, TIMEOUT_MS, TOKEN_FILE, TLS_CA_FILE, LEASE, PREFIX, JSON])],
+            export [PREFIX]          JSONL, to stdout; it fails unless it is complete\n  \
+            import FILE [PREFIX]     the same JSONL, or - for stdin; nothing is written if a line is bad.\n  \
+            \x20                        PREFIX is what --replace replaces, if the file does not say",
+    groups: &[(
+        "Flags",
+        &[KV_ADDR, TIMEOUT_MS, TOKEN_FILE, TLS_CA_FILE, LEASE, PREFIX, REPLACE, FORCE, JSON],
+    )],
     example: "fdlab kv set x 42 --addr 127.0.0.1:8001",
 };
 
@@ -29,7 +33,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let known = matches!(
         words[..],
         ["get" | "delete" | "import", _]
-            | ["set", _, _]
+            | ["set" | "import", _, _]
             | ["list" | "watch" | "export"]
             | ["list" | "watch" | "export", _]
     );
@@ -37,8 +41,13 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         return usage(
             "expected get KEY, set KEY VALUE, delete KEY, list, watch, export or import FILE; see fdlab kv --help",
         );
-    } else if args.has(PREFIX) && words[0] != "delete" {
-        return usage(format!("{PREFIX} has no effect with {}", words[0]));
+    } else if words[0] == "import" && words.len() == 3 && !args.on(REPLACE)? {
+        return usage(format!("a prefix after the file has no effect without {REPLACE}"));
+    }
+    let reads = matches!(words[0], "get" | "list" | "export" | "import") || args.has(PREFIX);
+    let uses = [(PREFIX, words[0] == "delete"), (REPLACE, words[0] == "import"), (FORCE, reads)];
+    if let Some((flag, _)) = uses.into_iter().find(|&(flag, is_used)| args.has(flag) && !is_used) {
+        return usage(format!("{flag} has no effect with {}", words[0]));
     }
 
     #[cfg(feature = "cluster")]

@@ -1,30 +1,34 @@
 //! `fdlab kv`, for a member.
 
-use super::dump;
-use super::flags::{KV_ADDR, LEASE, PREFIX, member_endpoint};
+use super::backup;
+use super::flags::{FORCE, KV_ADDR, LEASE, PREFIX, TIMEOUT_MS, member_endpoint};
 use super::follow::{Follower, Polled};
 use crate::render::number::counted;
 use crate::render::output::JSON;
-use crate::render::progress::{Progress, say};
-use crate::trial::member_client::{MemberClient, MemberEndpoint, key_path};
-use kvnode::internal::base::cli::{Args, Context, Result, failed, usage};
+use crate::render::progress::say;
+use crate::trial::member_client::{Freshness, MemberClient, MemberEndpoint, key_path};
+use kvnode::internal::base::cli::{Args, Context, Result, usage};
 use kvnode::internal::base::text::{print, printable, warn};
 use kvnode::internal::cluster::http::url;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
+use std::time::Duration;
 
-const PARTIAL: &str = "keys may be missing: this member is still syncing, or skipped old values";
-const NOT_SYNCED: &str = "keys may be missing or out of date: this member has not synced with all \
-                          the others. GET /members?all=1 shows which are down";
+/// A delete by prefix is answered when it is done, and may be of millions of keys.
+const PREFIX_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub(super) fn run(args: &Args, words: &[&str]) -> Result<()> {
     let endpoint = member_endpoint(args, KV_ADDR)?;
     let mut client = endpoint.client();
     let as_json = args.on(JSON)?;
     let prefix = words.get(1).copied().unwrap_or("");
+    let stale = args.on(FORCE)?;
     match *words {
-        ["get", key] => print(String::from_utf8_lossy(&client.call("GET", &key_path(key), "")?)),
+        ["get", key] => {
+            let value = client.call("GET", &format!("{}?stale={stale}", key_path(key)), "")?;
+            print(String::from_utf8_lossy(&value))
+        }
         ["set", key, value] => {
             if serde_json::from_str::<&RawValue>(value).is_err() {
                 return usage(format!(
@@ -41,8 +45,10 @@ pub(super) fn run(args: &Args, words: &[&str]) -> Result<()> {
             }
         }
         ["delete", _] if args.on(PREFIX)? => {
+            let timeout = if args.has(TIMEOUT_MS) { endpoint.timeout } else { PREFIX_TIMEOUT };
+            let target = format!("/kv/?prefix={}&stale={stale}", url::encode(prefix));
             let answer =
-                client.call("DELETE", &format!("/kv/?prefix={}", url::encode(prefix)), "")?;
+                MemberEndpoint { timeout, ..endpoint }.client().call("DELETE", &target, "")?;
             let answer: Value =
                 serde_json::from_slice(&answer).context("the answer is not JSON")?;
             print(if as_json {
@@ -55,29 +61,18 @@ pub(super) fn run(args: &Args, words: &[&str]) -> Result<()> {
             });
         }
         ["delete", key] => drop(client.call("DELETE", &key_path(key), "")?),
-        ["list", ..] => list(&mut client, prefix, as_json)?,
+        ["list", ..] => list(&mut client, prefix, stale, as_json)?,
         ["watch", ..] => watch(args, prefix, as_json)?,
-        ["export", ..] => export(&endpoint, prefix)?,
-        ["import", file] => {
-            let entries = dump::read(file)?;
-            if entries.is_empty() {
-                warn("there is nothing to import");
-            }
-            let progress = Progress::new(entries.len(), "keys");
-            endpoint.put_all(&entries, || progress.step())?;
-            print(if as_json {
-                json!({ "imported": entries.len() }).to_string()
-            } else {
-                format!("Imported {} keys.", entries.len())
-            });
-        }
+        ["export", ..] => backup::export(args, &endpoint, prefix)?,
+        ["import", ..] => backup::import(args, &endpoint, &words[1..])?,
         _ => return usage("see fdlab kv --help"),
     }
     Ok(())
 }
 
-fn list(client: &mut MemberClient, prefix: &str, as_json: bool) -> Result<()> {
-    let copy = client.each(prefix, false, |entry| {
+fn list(client: &mut MemberClient, prefix: &str, stale: bool, as_json: bool) -> Result<()> {
+    let freshness = if stale { Freshness::Stale } else { Freshness::Local };
+    let copy = client.each(prefix, "", freshness, |entry| {
         if as_json {
             print(entry);
         } else {
@@ -85,11 +80,7 @@ fn list(client: &mut MemberClient, prefix: &str, as_json: bool) -> Result<()> {
         }
         Ok(())
     })?;
-    if !copy.whole {
-        warn(PARTIAL);
-    } else if !copy.synced {
-        warn(NOT_SYNCED);
-    }
+    copy.doubt().into_iter().for_each(warn);
     Ok(())
 }
 
@@ -115,21 +106,4 @@ fn watch(args: &Args, prefix: &str, as_json: bool) -> Result<()> {
             }
         }
     }
-}
-
-fn export(endpoint: &MemberEndpoint, prefix: &str) -> Result<()> {
-    let mut out = BufWriter::new(io::stdout());
-    let copy = endpoint.client().each(prefix, true, |entry| {
-        let [key, value] = ["path", "text"].map(|name| entry[name].as_str().unwrap_or_default());
-        writeln!(out, "{}", dump::line(key, value)).context("cannot write the export")
-    })?;
-    out.flush().context("cannot write the export")?;
-    if !copy.whole {
-        return failed(PARTIAL);
-    }
-    // Not a failure: the last member standing is the one that most needs exporting.
-    if !copy.synced {
-        warn(NOT_SYNCED);
-    }
-    Ok(())
 }

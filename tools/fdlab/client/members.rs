@@ -16,6 +16,7 @@ use std::io::{self, Write};
 const ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:7001", "Any member");
 const TAG: Flag = flag("tag", "NAME=VALUE", "", "Show only those with this tag; may be repeated");
 const WATCH: Flag = switch("watch", "Go on with a line for each event");
+const FORCE: Flag = switch("force", "With retire: even with no majority; unsafe if it still runs");
 
 pub(crate) static COMMAND: Command = Command {
     name: "fdlab members",
@@ -24,7 +25,7 @@ pub(crate) static COMMAND: Command = Command {
             retire ID...         says that these are gone for good; an ID may be a uid\n  \
             tag NAME=VALUE...    sets tags of the member at --addr\n  \
             untag NAME...        removes them",
-    groups: &[("Flags", &[ADDR, TAG, WATCH, TIMEOUT_MS, TOKEN_FILE, TLS_CA_FILE, JSON])],
+    groups: &[("Flags", &[ADDR, TAG, WATCH, FORCE, TIMEOUT_MS, TOKEN_FILE, TLS_CA_FILE, JSON])],
     example: "fdlab members --addr 10.0.0.1:7001 --tag role=web --watch",
 };
 
@@ -32,6 +33,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let words: Vec<_> = args.operands.iter().map(String::as_str).collect();
     if let Some(flag) = [TAG, WATCH].into_iter().find(|&flag| args.has(flag) && !words.is_empty()) {
         return usage(format!("{flag} has no effect with {}", words[0]));
+    }
+    if args.has(FORCE) && words.first() != Some(&"retire") {
+        return usage(format!("{FORCE} has no effect without retire"));
     }
     let endpoint = member_endpoint(args, ADDR)?;
     let filter: String = args.all(TAG).map(|tag| format!("tag={}&", url::encode(tag))).collect();
@@ -48,7 +52,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             print(if as_json { members.to_string() } else { table(&members) });
             Ok(())
         }
-        ["retire", ref ids @ ..] if !ids.is_empty() => retire(&mut endpoint.client(), ids, as_json),
+        ["retire", ref ids @ ..] if !ids.is_empty() => {
+            retire(&mut endpoint.client(), ids, args.on(FORCE)?, as_json)
+        }
         ["tag", ref pairs @ ..] if !pairs.is_empty() => {
             let set = |pair: &&str| match pair.split_once('=') {
                 Some((name, value)) => Ok((name.into(), value.into())),
@@ -120,10 +126,14 @@ fn watch(args: &Args, filter: &str, as_json: bool) -> Result<()> {
 }
 
 /// It goes on past an id that is refused.
-fn retire(client: &mut MemberClient, ids: &[&str], as_json: bool) -> Result<()> {
+fn retire(client: &mut MemberClient, ids: &[&str], force: bool, as_json: bool) -> Result<()> {
     let mut refused = 0;
     for id in ids {
-        match client.call("POST", "/members/retire", &json!({ "id": id }).to_string()) {
+        match client.call(
+            "POST",
+            "/members/retire",
+            &json!({ "id": id, "force": force }).to_string(),
+        ) {
             Ok(_) if as_json => print(json!({ "retired": id })),
             Ok(_) => print(format!("Retired {}.", printable(id))),
             Err(exit) if ids.len() == 1 => return Err(exit),

@@ -1,5 +1,7 @@
 //! Commands that talk to a running node (`kv`, `members`, `workers`).
 
+#[cfg(feature = "cluster")]
+mod backup;
 mod connection;
 #[cfg(feature = "cluster")]
 mod dump;

@@ -40,6 +40,33 @@ pub(crate) struct CopyState {
     pub synced: bool,
 }
 
+impl CopyState {
+    /// What to tell the user, if the listing may lack something.
+    pub(crate) fn doubt(&self) -> Option<&'static str> {
+        match (self.whole, self.synced) {
+            (false, _) => {
+                Some("keys may be missing: this member is still syncing, or skipped old values")
+            }
+            (_, false) => Some(
+                "keys may be missing or out of date: this member has not synced with all the \
+                 others. fdlab members shows which are down",
+            ),
+            _ => None,
+        }
+    }
+}
+
+/// What a listing asks of the member's copy.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Freshness {
+    /// Whatever it has, even if it has not joined or is retired.
+    Stale,
+    /// That it is kept up.
+    Local,
+    /// That it has every write that any member has acknowledged.
+    Consistent,
+}
+
 pub(crate) fn key_path(key: &str) -> String {
     format!("/kv/{}", url::encode(key))
 }
@@ -59,25 +86,30 @@ impl MemberEndpoint {
         }
     }
 
-    /// Puts many values at once. Those of one key keep their order.
-    pub(crate) fn put_all(
+    /// Puts many values at once.
+    pub(crate) fn put_all(&self, entries: &[(String, String)]) -> Result<()> {
+        self.for_each_key(
+            entries,
+            |(key, _)| key,
+            |client, (key, value)| client.call("PUT", &key_path(key), value).map(drop),
+        )
+    }
+
+    /// Works on many items at once. Those of one key keep their order.
+    pub(crate) fn for_each_key<T: Sync>(
         &self,
-        entries: &[(String, String)],
-        on_each: impl Fn() + Sync,
+        items: &[T],
+        key_of: fn(&T) -> &String,
+        work: impl Fn(&mut MemberClient, &T) -> Result<()> + Sync,
     ) -> Result<()> {
         let hasher = RandomState::new();
-        let write_share = |share: u64| {
+        let do_share = |share: u64| {
             let mut client = self.client();
-            let mut own =
-                entries.iter().filter(|(key, _)| hasher.hash_one(key) % WRITERS as u64 == share);
-            own.try_for_each(|(key, value)| {
-                client
-                    .call("PUT", &key_path(key), value)
-                    .map(|_| on_each())
-                    .context(format!("key {key}"))
-            })
+            let is_own = |item: &&T| hasher.hash_one(key_of(item)) % WRITERS as u64 == share;
+            let mut own = items.iter().filter(is_own);
+            own.try_for_each(|it| work(&mut client, it).context(format!("key {}", key_of(it))))
         };
-        threads::each(0..WRITERS as u64, write_share).context("the writers")?.into_iter().collect()
+        threads::each(0..WRITERS as u64, do_share).context("the writers")?.into_iter().collect()
     }
 }
 
@@ -88,10 +120,23 @@ impl MemberClient {
         self.successful(answer)
     }
 
+    pub(crate) fn delete_if_there(&mut self, key: &str) -> Result<()> {
+        match self.http.request("DELETE", &key_path(key), &[]) {
+            Ok(HttpAnswer { status: 404, .. }) => Ok(()),
+            answer => self.successful(answer).map(drop),
+        }
+    }
+
     /// The body of a 2xx answer.
     pub(crate) fn successful(&self, answer: io::Result<HttpAnswer>) -> Result<Vec<u8>> {
         let address = &self.address;
-        let HttpAnswer { status, body, .. } = answer.context(format!("cannot reach {address}"))?;
+        let HttpAnswer { status, body, .. } =
+            answer.context(match self.http.is_outcome_unknown() {
+                true => format!(
+                    "outcome unknown: {address} may have done it, or may yet, but did not answer"
+                ),
+                false => format!("cannot reach {address}"),
+            })?;
         if (200..300).contains(&status) {
             return Ok(body);
         }
@@ -103,6 +148,9 @@ impl MemberClient {
             401 => "; give --token_file, or set KVNODE_CLIENT_TOKEN",
             403 if said.as_ref().is_some_and(|why| why.contains("TLS")) => {
                 " by giving --tls_ca_file"
+            }
+            503 if said.as_ref().is_some_and(|why| why.contains("may be behind")) => {
+                "; to go by what it has, add --force"
             }
             _ => "",
         };
@@ -128,16 +176,20 @@ impl MemberClient {
         samples.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).reduce(|a, b| a + b)
     }
 
-    /// Visits every key under a prefix, page by page.
+    /// Visits every key under a prefix, page by page. `options` are further parameters.
     pub(crate) fn each(
         &mut self,
         prefix: &str,
-        with_values: bool,
+        options: &str,
+        freshness: Freshness,
         mut visit: impl FnMut(&Value) -> Result<()>,
     ) -> Result<CopyState> {
         let mut copy = CopyState { whole: true, synced: true };
-        let first = format!("/kv/?prefix={}&limit=1000&values={with_values}", url::encode(prefix));
-        let mut cursor = String::new();
+        let stale = freshness == Freshness::Stale;
+        let first =
+            format!("/kv/?prefix={}&limit=1000&stale={stale}{options}", url::encode(prefix));
+        // Once it has caught up, the later pages have as much.
+        let mut cursor = format!("&consistent={}", freshness == Freshness::Consistent);
         loop {
             let page = self.json(&format!("{first}{cursor}"))?;
             page["keys"].as_array().into_iter().flatten().try_for_each(&mut visit)?;

@@ -92,8 +92,8 @@ pub fn scenarios(input: &[u8]) {
 /// Whatever is imported would be exported so that it imports the same.
 pub fn import(input: &[u8]) {
     let _ = TextFile::open(&saved("import.jsonl", input)).unwrap().exact_lines(|line| {
-        let (key, value) = dump::parse(line)?;
-        assert_eq!(dump::parse(&dump::line(&key, &value)), Ok((key, value)));
+        let parsed = dump::DumpLine::parse(line)?;
+        assert_eq!(dump::DumpLine::parse(&parsed.to_json()), Ok(parsed));
         Ok(())
     });
 }

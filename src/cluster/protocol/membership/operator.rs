@@ -2,7 +2,7 @@
 
 use super::guests::Guests;
 use super::record::{MemberRecord, News, Status};
-use super::{GuestNews, GuestTerms, Membership, MembershipOutput, Phase, SaveUrgency};
+use super::{GuestNews, GuestTerms, Membership, MembershipOutput, Phase, SaveUrgency, View};
 use crate::base::tags::Tags;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, Stamp};
@@ -15,6 +15,8 @@ pub enum Denied {
     Unknown,
     /// Only a member that is not alive can be retired.
     Alive,
+    /// Only force can retire it, because that could split the store's council.
+    NoMajority,
     /// The id belongs to a full member.
     IdTaken,
     /// Several members have the id.
@@ -39,6 +41,9 @@ pub struct Announcement {
     /// The silence after which it is dead, in place of the cluster's.
     pub timeout_ms: Option<u64>,
 }
+
+/// Says whether the store's council can do without these members.
+pub(crate) type CanSpare<'a> = &'a dyn Fn(&View, &[Uid]) -> bool;
 
 /// A member that an operator's name matches.
 struct NamedMember {
@@ -97,11 +102,19 @@ impl Membership {
         }
     }
 
+    /// Its goodbye if no peer has taken its writes. The others must not count on having those.
+    pub fn leave_with_writes(&mut self, now: Stamp) {
+        if self.is_active() {
+            self.table.edit(self.table.me, |record| record.forced_leave = true);
+            self.mark_left(now, self.table.me);
+        }
+    }
+
     fn mark_left(&mut self, now: Stamp, uid: Uid) {
         let forced_leave = uid != self.table.me;
         self.table.edit(uid, |record| {
             record.left = true;
-            record.forced_leave = forced_leave;
+            record.forced_leave |= forced_leave;
         });
         self.broadcast(now.mono, &[uid]);
         if uid == self.table.me {
@@ -128,8 +141,13 @@ impl Membership {
     }
 
     /// Of entries with one id, only those that have been replaced are retired: their successor may
-    /// merely be restarting.
-    pub fn retire(&mut self, now: Stamp, name: &str) -> Result<(), Denied> {
+    /// merely be restarting. With no `council` to ask, it is done by force.
+    pub fn retire(
+        &mut self,
+        now: Stamp,
+        name: &str,
+        council: Option<CanSpare>,
+    ) -> Result<(), Denied> {
         self.require_active(now)?;
         self.cluster.ok_or(Denied::NotAMember)?;
         let mut named = self.named(name);
@@ -139,7 +157,10 @@ impl Membership {
             Some(guest) => guest.news.left = true,
             None => return Err(Denied::Unknown),
         }
-        named.retain(|member| member.status != Status::Retired);
+        // Force may be added later, but not at the cost of a successor.
+        if council.is_some() || named.iter().any(|member| member.status != Status::Retired) {
+            named.retain(|member| member.status != Status::Retired);
+        }
         if named.iter().any(|member| member.replaced) {
             named.retain(|member| member.replaced);
         } else if named.len() > 1 {
@@ -147,8 +168,15 @@ impl Membership {
         } else if named.iter().any(|member| member.status == Status::Alive) {
             return Err(Denied::Alive);
         }
-        for NamedMember { uid, .. } in named {
-            self.table.edit(uid, |record| record.retired = true);
+        let uids: Vec<_> = named.iter().map(|member| member.uid).collect();
+        if !uids.is_empty() && council.is_some_and(|can_spare| !can_spare(&self.view(now), &uids)) {
+            return Err(Denied::NoMajority);
+        }
+        for uid in uids {
+            self.table.edit(uid, |record| {
+                record.retired = true;
+                record.written_off |= council.is_none();
+            });
             self.broadcast(now.mono, &[uid]);
             self.save = SaveUrgency::First;
         }

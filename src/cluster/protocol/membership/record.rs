@@ -101,11 +101,15 @@ pub struct MemberRecord {
     pub replaced: bool,
     /// Of this generation.
     pub left: bool,
-    /// Of this generation: an operator marked it as left, so it must stop if it still runs.
+    /// Of this generation: it left with no handover, as when an operator marked it so. It must stop
+    /// if it still runs.
     #[serde(rename = "dismissed", default, skip_serializing_if = "std::ops::Not::not")]
     pub forced_leave: bool,
     /// For ever.
     pub retired: bool,
+    /// For ever: it was retired by force, so the store's council may go on without it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub written_off: bool,
 }
 
 /// A member's record with its heartbeat version: the unit of gossip.
@@ -164,6 +168,7 @@ impl MemberRecord {
             left: false,
             forced_leave: false,
             retired: false,
+            written_off: false,
         }
     }
 
@@ -174,6 +179,7 @@ impl MemberRecord {
         let (mut merged, version, other) =
             if b_is_later { (b.clone(), b_version, a) } else { (a.clone(), a_version, b) };
         merged.retired |= other.retired;
+        merged.written_off |= other.written_off;
         if other.generation == merged.generation {
             merged.left |= other.left;
             merged.forced_leave |= other.forced_leave;
@@ -231,6 +237,7 @@ impl MemberRecord {
             self.left,
             self.forced_leave,
             self.retired,
+            self.written_off,
             self.doubted,
             self.is_claimed,
         ]

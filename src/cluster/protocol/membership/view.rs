@@ -132,6 +132,8 @@ impl Membership {
             status: entry.status,
             ephemeral: entry.record.ephemeral,
             is_gone_for_good: entry.record.retired || entry.record.replaced,
+            is_written_off: entry.record.written_off,
+            has_left_cleanly: entry.record.left && !entry.record.forced_leave,
         };
         View {
             me: self.table.me,
@@ -205,6 +207,10 @@ pub struct Peer {
     pub ephemeral: bool,
     /// It is retired, or another node has taken its place.
     pub is_gone_for_good: bool,
+    /// It was retired by force.
+    pub is_written_off: bool,
+    /// It handed its writes over, and said goodbye.
+    pub has_left_cleanly: bool,
 }
 
 /// The cluster as this node saw it at one moment.
@@ -258,6 +264,23 @@ impl View {
     /// Whether that member is known and retired.
     pub fn is_retired(&self, uid: Uid) -> bool {
         self.peer(uid).is_some_and(|peer| peer.status == Status::Retired)
+    }
+
+    /// Whether that is this node, or a member that is alive or suspected.
+    pub fn is_live(&self, uid: Uid) -> bool {
+        uid == self.me || self.peer(uid).is_some_and(|peer| peer.status.is_live())
+    }
+
+    /// The first few of these members' ids, for a message.
+    pub(crate) fn names(&self, uids: impl IntoIterator<Item = Uid>) -> String {
+        const LISTED: usize = 5;
+        let name = |uid| self.member(uid).map_or(format!("node {uid}"), |it| it.id.clone());
+        let mut uids = uids.into_iter();
+        let listed = uids.by_ref().take(LISTED).map(name).collect::<Vec<_>>().join(", ");
+        match uids.count() {
+            0 => listed,
+            rest => format!("{listed} and {rest} more"),
+        }
     }
 
     /// `None` for a guest. Not a method of the member, whose methods are public.

@@ -9,7 +9,7 @@ use super::message::MarksReport;
 use super::rows::{self, Row};
 use super::version::Version;
 use super::{Replica, ReplicaContext, ReplicaOutput, graves};
-use crate::cluster::protocol::membership::{Status, View};
+use crate::cluster::protocol::membership::Status;
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Nanos;
@@ -30,6 +30,7 @@ struct PeerReports {
     /// One that they do not cover yet. Newer ones do not replace it, or under steady writes none
     /// would ever be matched.
     awaited: Option<Marks>,
+    awaited_since: Nanos,
     /// Its clock, in the latest.
     wall_ms: u64,
 }
@@ -49,11 +50,17 @@ impl TombstoneCollector {
     pub(crate) fn has_matched(&self, peer: Uid) -> bool {
         self.reports.get(&peer).is_some_and(|reports| reports.matched.is_some())
     }
+
+    /// Since when that peer is known to have had something that these marks still lack.
+    pub(crate) fn behind_since(&self, peer: Uid, marks: &Marks) -> Option<Nanos> {
+        let reports = self.reports.get(&peer)?;
+        reports.awaited.as_ref().filter(|it| !marks.covers(it)).map(|_| reports.awaited_since)
+    }
 }
 
 impl Replica {
-    pub(super) fn take_report(&mut self, view: &View, from: Uid, report: MarksReport) {
-        self.shared.note(view, from, &report.marks);
+    pub(super) fn take_report(&mut self, context: &ReplicaContext, from: Uid, report: MarksReport) {
+        self.shared.note(context.view, from, &report.marks);
         self.state.roster.extend(report.roster.into_iter().chain([from]));
         self.rumours.forget_known(from, &report.marks);
         let marks = &self.state.marks;
@@ -65,8 +72,9 @@ impl Replica {
         if marks.covers(&report.marks) {
             reports.matched = Some(report.marks);
             reports.awaited = None;
-        } else {
-            reports.awaited.get_or_insert(report.marks);
+        } else if reports.awaited.is_none() {
+            reports.awaited = Some(report.marks);
+            reports.awaited_since = context.now.mono;
         }
     }
 

@@ -2,25 +2,34 @@
 //!
 //! That includes other members' writes: their author may have handed them to this node alone, or
 //! have crashed. The node asks for the heir's marks, and sends what those lack, a batch at a time.
+//! A node that finds itself retired does the same, until it succeeds.
 
+use super::graves::Fate;
 use super::marks::Marks;
 use super::message::ReplicaMessage;
 use super::version::Update;
 use super::{CALL_TIMEOUT, MESSAGE_BYTES, Replica, ReplicaContext, ReplicaOutput, rows};
 use crate::cluster::protocol::counter::MAX_COUNT;
 use crate::cluster::protocol::membership::{Peer, View};
+use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
-use crate::os::clock::Nanos;
+use crate::os::clock::{Nanos, SECOND};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::io;
+
+/// How long an ephemeral node that stops tries to give up its seat in the council.
+const RESIGNATION: Nanos = 3 * SECOND;
+/// A retired node whose writes nobody has taken tries again after this.
+const RETRY_WHEN_RETIRED: Nanos = 5 * SECOND;
 
 /// How a handover has ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HandoverOutcome {
     /// A live peer has everything.
     Taken,
-    /// There is no heir, but other disks have this node's writes, or it is the whole cluster.
+    /// Other disks have this node's writes, or it is the whole cluster. But there is no heir, or
+    /// the council still needs it.
     Needless,
     /// No peer takes these many writes.
     Stuck(u64),
@@ -63,6 +72,13 @@ struct OpenCall {
 /// A handover, under way or ended.
 #[derive(Default)]
 pub(super) struct Handover {
+    /// When the node was first found stopping, or its latest handover ended.
+    since: Option<Nanos>,
+    /// It has the links to itself from then on.
+    pub has_begun: bool,
+    /// The fewest writes that an heir has left because it doubted them.
+    fewest_doubted: Option<u64>,
+    doubted_by_heir: u64,
     heir: Option<Uid>,
     /// What the heir has; `None` until it has said.
     handed: Option<Marks>,
@@ -100,55 +116,120 @@ impl Handover {
     /// One that stays is best, or the writes would have to move again.
     fn pick_heir<'a>(&self, view: &'a View) -> Option<&'a Peer> {
         let fit =
-            view.peers.iter().filter(|it| it.status.is_live() && !self.failed.contains(&it.uid));
+            view.peers.iter().filter(|it| may_answer(view, it) && !self.failed.contains(&it.uid));
         fit.min_by_key(|peer| (Some(peer.uid) != self.heir, peer.ephemeral, peer.uid.0 ^ view.me.0))
     }
 }
 
+/// A retired node hears no heartbeats, so it can only try.
+fn may_answer(view: &View, peer: &Peer) -> bool {
+    peer.status.is_live() || (view.retired && !peer.is_gone_for_good)
+}
+
 impl Replica {
-    /// `None` until the node is stopping and its handover has ended.
+    /// `None` until the node is stopping or retired, and its handover has ended.
     pub fn handover_outcome(&self) -> Option<HandoverOutcome> {
         self.handover.outcome
     }
 
-    /// The heir's side. False if this node cannot be one.
+    /// The heir's side. Returns how many it doubts, or `None` if this node cannot be an heir.
     pub(super) fn inherit(
         &mut self,
         context: &mut ReplicaContext,
         from: Uid,
-        updates: &[Update],
-    ) -> io::Result<bool> {
+        updates: Vec<Update>,
+    ) -> io::Result<Option<u64>> {
         // An ephemeral node that is stopping would take them along.
         if !self.state.is_whole() || (context.view.stopping && context.view.ephemeral) {
-            return Ok(false);
+            return Ok(None);
         }
-        self.accept_and_spread(context, updates, &[from])?;
-        Ok(true)
+        let (mut taken, mut doubted) = (Vec::new(), 0);
+        for update in updates {
+            // Only a retired node has not been waited for when tombstones were collected.
+            let is_late =
+                context.view.is_retired(from) && !self.state.marks.contains(update.version.dot);
+            if is_late && self.fate_of(context, &update)? == Fate::Unknown {
+                doubted += 1;
+            } else {
+                taken.push(update);
+            }
+        }
+        self.accept_and_spread(context, &taken, &[from])?;
+        Ok(Some(doubted))
     }
 
     pub(super) fn take_handover_reply(
         &mut self,
-        view: &View,
+        context: &ReplicaContext,
         from: Uid,
         call: u64,
-        is_taken: bool,
+        doubted: Option<u64>,
     ) {
         let handover = &mut self.handover;
-        if !is_taken || handover.heir != Some(from) {
+        let Some(doubted) = doubted.filter(|_| handover.heir == Some(from)) else {
             return handover.abandon(call);
-        }
+        };
         let Some(open) = handover.call.take_if(|open| open.id == call) else { return };
-        handover.failed.clear();
+        handover.doubted_by_heir += doubted;
         handover.handed.get_or_insert_default().unite(&open.covered);
-        if open.is_last {
-            self.shared.note(view, from, &self.handover.marks_at_start);
-            self.end_handover(HandoverOutcome::Taken);
+        // Progress gives the others a new chance, unless it was doubt that ruled them out.
+        if handover.fewest_doubted.is_none() {
+            handover.failed.clear();
+        }
+        if open.is_last && handover.doubted_by_heir > 0 {
+            let count = handover.doubted_by_heir;
+            handover.fewest_doubted =
+                Some(handover.fewest_doubted.map_or(count, |it| it.min(count)));
+            handover.failed.extend(handover.heir.take());
+        } else if open.is_last {
+            self.shared.note(context.view, from, &self.handover.marks_at_start);
+            let is_needed =
+                context.view.ephemeral && self.state.council().has_seat(context.view.me);
+            let outcome =
+                if is_needed { HandoverOutcome::Needless } else { HandoverOutcome::Taken };
+            self.end_handover(context, outcome);
         }
     }
 
-    fn end_handover(&mut self, outcome: HandoverOutcome) {
-        self.handover.outcome = Some(outcome);
+    fn end_handover(&mut self, context: &ReplicaContext, outcome: HandoverOutcome) {
+        let before = self.handover.outcome;
+        let since = Some(context.now.mono);
+        self.handover =
+            Handover { since, has_begun: true, outcome: Some(outcome), ..Default::default() };
         self.state.shared.clone_from(&self.shared);
+        if context.view.retired && before != Some(outcome) {
+            self.out.push(ReplicaOutput::Note(match outcome {
+                HandoverOutcome::Stuck(count) => Note::warning(
+                    "writes_stranded",
+                    format!(
+                        "{count} writes are in this folder alone: no member answers, or none can tell \
+                         whether their keys were deleted since. It goes on trying"
+                    ),
+                ),
+                _ => Note::info("writes_handed_over", "the cluster has all of its writes".into()),
+            }));
+        }
+    }
+
+    /// Whether to make calls now.
+    fn is_handover_due(&mut self, context: &ReplicaContext) -> bool {
+        let (view, now) = (context.view, context.now.mono);
+        if !view.stopping && !view.retired {
+            return false;
+        }
+        let waited = now - *self.handover.since.get_or_insert(now);
+        match self.handover.outcome {
+            Some(HandoverOutcome::Stuck(_)) => view.retired && waited >= RETRY_WHEN_RETIRED,
+            Some(_) => false,
+            None => {
+                let is_alone = view.peers.iter().all(|peer| !peer.status.is_live());
+                let is_resigning =
+                    view.ephemeral && self.state.council().has_seat(view.me) && !is_alone;
+                self.handover.has_begun |=
+                    self.rounds.is_empty() && (!is_resigning || waited >= RESIGNATION);
+                self.handover.has_begun
+            }
+        }
     }
 
     /// The writes that may be on this disk alone: its own, and those of members that are gone.
@@ -165,33 +246,38 @@ impl Replica {
         Ok(count)
     }
 
-    /// Makes the next call, if the node is stopping and none is under way.
+    /// Makes the next call, if one is due and none is under way.
     pub(super) fn hand_over(&mut self, context: &ReplicaContext) -> io::Result<()> {
         let (view, now) = (context.view, context.now.mono);
-        if !view.stopping || self.handover.outcome.is_some() {
+        if !self.is_handover_due(context) {
             return Ok(());
         } else if let Some(OpenCall { id, deadline, .. }) = self.handover.call {
-            let is_live = |uid| view.peer(uid).is_some_and(|peer| peer.status.is_live());
+            let is_live = |uid| view.peer(uid).is_some_and(|peer| may_answer(view, peer));
             if now < deadline && self.handover.heir.is_some_and(is_live) {
                 return Ok(());
             }
             self.handover.abandon(id);
         }
         let is_alone = view.peers.iter().all(|peer| peer.is_gone_for_good);
-        match self.handover.pick_heir(view).filter(|_| !view.retired) {
-            Some(heir) => return self.call_heir(context, heir),
-            None if is_alone || view.retired => self.end_handover(HandoverOutcome::Needless),
-            None => match self.count_unshared(context)? {
-                0 => self.end_handover(HandoverOutcome::Needless),
-                count => self.end_handover(HandoverOutcome::Stuck(count)),
-            },
-        }
+        let stranded = match (self.handover.pick_heir(view), self.handover.fewest_doubted) {
+            (Some(heir), _) => return self.call_heir(context, heir),
+            (None, Some(doubted)) => doubted,
+            (None, None) if is_alone => 0,
+            (None, None) => self.count_unshared(context)?,
+        };
+        let outcome = if stranded == 0 {
+            HandoverOutcome::Needless
+        } else {
+            HandoverOutcome::Stuck(stranded)
+        };
+        self.end_handover(context, outcome);
         Ok(())
     }
 
     fn call_heir(&mut self, context: &ReplicaContext, heir: &Peer) -> io::Result<()> {
         if self.handover.heir.replace(heir.uid) != Some(heir.uid) {
             self.handover.handed = None;
+            self.handover.doubted_by_heir = 0;
             self.handover.marks_at_start = self.state.marks.clone();
         }
         let call = self.rng.below(MAX_COUNT);

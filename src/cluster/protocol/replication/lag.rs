@@ -2,8 +2,9 @@
 
 use super::marks::Marks;
 use super::message::SyncPage;
-use super::{Replica, ReplicaContext, ReplicaCounters};
+use super::{Replica, ReplicaContext, ReplicaCounters, ReplicaOutput};
 use crate::cluster::protocol::membership::{Status, View};
+use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{Nanos, SECOND};
 
@@ -12,6 +13,9 @@ use crate::os::clock::{Nanos, SECOND};
 const CHEAP_TO_COUNT: u64 = 20_000;
 /// Added to two intervals, before a node that ends no sync counts as out of step.
 const SYNC_SLACK: Nanos = 10 * SECOND;
+
+/// A rumour that takes longer than this is lost.
+const RUMOUR_SLACK: Nanos = SECOND;
 
 /// What a source still had to send, when its latest page came.
 pub(crate) struct Backlog {
@@ -26,9 +30,11 @@ fn is_alone(view: &View) -> bool {
 }
 
 impl ReplicaCounters {
-    /// The time since the node last matched a peer in full, or else since it `started`.
+    /// The time since the node last matched a peer in full, or else since it `started`. If it has been
+    /// behind one peer for longer, that time.
     pub fn lag(&self, view: &View, started: Nanos, now: Nanos) -> Nanos {
-        if is_alone(view) { 0 } else { now.saturating_sub(self.last_sync.unwrap_or(started)) }
+        let since = self.last_sync.unwrap_or(started).min(self.behind_since.unwrap_or(now));
+        if is_alone(view) { 0 } else { now.saturating_sub(since) }
     }
 
     /// False if another member may hold writes that this node has had no chance to fetch.
@@ -70,11 +76,32 @@ impl Replica {
         if is_alone(view) {
             self.counters.last_sync = Some(context.now.mono);
         }
-        let mut others = view.peers.iter().filter(|peer| peer.status != Status::Retired);
-        let caught_up =
-            self.backlog.is_none() && others.all(|peer| self.collector.has_matched(peer.uid));
+        let mut others =
+            view.peers.iter().filter(|it| !it.is_gone_for_good && !it.has_left_cleanly);
+        let caught_up = self.backlog.is_none()
+            && self.counters.behind_since.is_none()
+            && others.all(|peer| self.collector.has_matched(peer.uid));
         let lasts = 2 * self.config.sync_interval + SYNC_SLACK;
         self.counters.synced_until =
             self.counters.last_sync.filter(|_| caught_up).map_or(0, |at| at + lasts);
+    }
+
+    /// Looks for a live peer whose writes do not arrive, as when a path drops only large packets.
+    pub(super) fn review_sources(&mut self, context: &ReplicaContext) {
+        let (view, now) = (context.view, context.now.mono);
+        let live = || view.peers.iter().filter(|peer| peer.status.is_live()).map(|peer| peer.uid);
+        let silent = live().filter_map(|uid| Some((self.requester.silent_since(uid)?, uid))).min();
+        let ahead = live().filter_map(|uid| self.collector.behind_since(uid, &self.state.marks));
+        let since = ahead.chain(silent.map(|(since, _)| since)).min();
+        self.counters.behind_since = since.filter(|&since| now > since + RUMOUR_SLACK);
+        let failing = silent.filter(|&(since, _)| now > since + SYNC_SLACK).map(|(_, uid)| uid);
+        if let (None, Some(uid)) = (std::mem::replace(&mut self.failing_source, failing), failing) {
+            let text = format!(
+                "{} is alive, but syncs with it get no answer, so this node may lack its writes. \
+                 Check its disk, and that the path passes large packets (MTU)",
+                view.names([uid])
+            );
+            self.out.push(ReplicaOutput::Note(Note::warning("sync_failing", text)));
+        }
     }
 }

@@ -14,7 +14,7 @@ const MAX_RANGES: usize = 256;
 type Ranges = Vec<(u64, u64)>;
 
 /// A set of dots, held as ranges of sequence numbers for each origin.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "BTreeMap<Uid, Ranges>")]
 pub struct Marks(BTreeMap<Uid, Ranges>);
 

@@ -1,5 +1,6 @@
 //! What members say to each other about data.
 
+use super::council::{Answers, Council, Questions};
 use super::marks::Marks;
 use super::rows::Row;
 use super::version::{Time, Update};
@@ -22,14 +23,19 @@ pub struct Rumour {
 pub struct MarksReport {
     pub marks: Marks,
     pub roster: BTreeSet<Uid>,
+    pub council: Arc<Council>,
     pub wall_ms: u64,
 }
 
 impl MarksReport {
-    /// Of its marks and its roster.
+    fn is_sound(&self, wall_ms: u64) -> bool {
+        self.marks.is_sound(wall_ms) && self.council.is_sound(wall_ms)
+    }
+
+    /// Of all but its clock.
     pub(super) fn checksum(&self) -> Checksum {
         let roster = self.roster.iter().flat_map(|uid| uid.0.to_le_bytes());
-        let marks = serde_json::to_vec(&self.marks).unwrap_or_default();
+        let marks = serde_json::to_vec(&(&self.marks, self.council.id)).unwrap_or_default();
         Checksum::of(marks.into_iter().chain(roster))
     }
 }
@@ -140,18 +146,28 @@ pub enum ReplicaMessage {
     },
     Marks {
         call: u64,
-        marks: Marks,
+        report: MarksReport,
         /// The node has finished its copy, and skipped nothing.
         is_whole: bool,
     },
-    /// From a node that is stopping.
+    /// From a node that is stopping, or has been retired.
     HandOver {
         call: u64,
         updates: Vec<Update>,
     },
     HandedOver {
         call: u64,
-        is_taken: bool,
+        /// How many of them it left, because it cannot tell whether their keys were deleted since.
+        /// `None` if it cannot be an heir.
+        doubted: Option<u64>,
+    },
+    Questions {
+        call: u64,
+        questions: Questions,
+    },
+    Answers {
+        call: u64,
+        answers: Answers,
     },
     /// Which version of the key do you hold?
     Poll {
@@ -178,8 +194,20 @@ impl ReplicaMessage {
             | Self::Marks { call, .. }
             | Self::HandOver { call, .. }
             | Self::HandedOver { call, .. }
+            | Self::Questions { call, .. }
+            | Self::Answers { call, .. }
             | Self::Poll { call, .. }
             | Self::Ballot { call, .. } => call,
+        }
+    }
+
+    /// The sender's, if it carries one.
+    pub(super) fn report(&self) -> Option<&MarksReport> {
+        match self {
+            Self::Pull { report, .. }
+            | Self::Pulled { report, .. }
+            | Self::Marks { report, .. } => Some(report),
+            _ => None,
         }
     }
 
@@ -193,12 +221,13 @@ impl ReplicaMessage {
         };
         match self {
             Self::Rumours { rumours, .. } => rumours.iter().all(|rumour| all(&rumour.updates)),
-            Self::Pull { report, .. } => report.marks.is_sound(wall_ms),
+            Self::Pull { report, .. } | Self::Marks { report, .. } => report.is_sound(wall_ms),
             Self::Pulled { report, page: sent, .. } => {
-                report.marks.is_sound(wall_ms) && sent.iter().all(page)
+                report.is_sound(wall_ms) && sent.iter().all(page)
             }
             Self::HandOver { updates, .. } => all(updates),
-            Self::Marks { marks, .. } => marks.is_sound(wall_ms),
+            Self::Questions { questions, .. } => questions.is_sound(wall_ms),
+            Self::Answers { answers, .. } => answers.is_sound(wall_ms),
             Self::Compared { agreement: Some(agreed), .. } => agreed.floor.is_sound(wall_ms),
             _ => true,
         }
@@ -230,6 +259,7 @@ impl ReplicaMessage {
             }
             Self::Pulled { page: Some(page), .. } => page.updates.iter().map(Update::growth).sum(),
             Self::HandOver { updates, .. } => updates.iter().map(Update::growth).sum(),
+            Self::Questions { questions, .. } => questions.growth(),
             _ => 0,
         }
     }

@@ -3,15 +3,18 @@
 //! The caller commits the transaction before it acts on any reply or output, so nothing leaves a
 //! node before it is on its disk. If the commit fails, it drops them and loads the replica again.
 
+mod catch_up;
 mod collect;
 mod compare;
 mod condition;
+mod council;
 mod graves;
 mod handover;
 mod lag;
 mod link;
 mod marks;
 mod message;
+mod numbering;
 mod pass;
 mod requester;
 pub(crate) mod rows;
@@ -24,7 +27,10 @@ mod version;
 mod vote;
 mod write;
 
+pub(crate) use catch_up::CATCH_UP_TIMEOUT;
 pub use condition::{Condition, Revisions};
+pub use council::Council;
+pub(crate) use council::ROUND_TIMEOUT;
 pub use handover::HandoverOutcome;
 pub(crate) use link::Transfer;
 pub(crate) use message::ReplicaMessage;
@@ -34,6 +40,7 @@ pub(crate) use write::Written;
 pub use write::{WriteOutcome, WriteRequest};
 
 use crate::base::rng::Rng;
+use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::membership::View;
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
@@ -44,6 +51,7 @@ use rows::Row;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::io;
+use std::sync::Arc;
 use storage::{StorageRead, StorageWrite};
 
 /// A call is given up after this long without an answer or word that it is `still_open`. That is
@@ -51,6 +59,9 @@ use storage::{StorageRead, StorageWrite};
 const CALL_TIMEOUT: Nanos = 5 * SECOND;
 /// The most that a message carries, unless one update alone is more. Escaping can double it.
 const MESSAGE_BYTES: usize = 1024 * 1024;
+
+/// Ties something that takes several transactions to its outcome, until the replica is loaded again.
+pub(crate) type Ticket = u64;
 
 /// The pace of anti-entropy, and what a replica keeps.
 #[derive(Clone, Debug)]
@@ -91,6 +102,8 @@ pub struct ReplicaState {
     /// What other disks were known to have, when this node last stopped.
     #[serde(default)]
     shared: handover::SharedWrites,
+    #[serde(default)]
+    acceptor: council::AcceptorState,
     /// A pass over all rows that is under way.
     pass: Option<pass::FullPass>,
     /// Keys that have a value.
@@ -111,6 +124,11 @@ impl ReplicaState {
     /// Whether it holds every key, as far as it has heard.
     pub fn is_whole(&self) -> bool {
         self.ready && self.pass.is_none() && self.skipped.is_none()
+    }
+
+    /// The latest council that this node knows of.
+    pub fn council(&self) -> &Arc<Council> {
+        &self.acceptor.council
     }
 
     /// Whether that node has ever been given data.
@@ -145,6 +163,10 @@ pub enum ReplicaOutput {
     Send(Address, ReplicaMessage),
     /// A key has a new current version.
     Changed(Update),
+    /// A write that was `WriteOutcome::Pending` has come to this.
+    WriteEnded(Ticket, WriteOutcome),
+    /// A catch-up has ended.
+    CaughtUp(Ticket, Result<(), StoreError>),
     /// Log this.
     Note(Note),
 }
@@ -169,6 +191,8 @@ pub struct ReplicaCounters {
     /// Updates that a source is known to have, and this node still lacks.
     pub lag_updates: u64,
     last_sync: Option<Nanos>,
+    /// Since when a live peer has had writes that this node lacks, or has answered no sync.
+    behind_since: Option<Nanos>,
     /// It has caught up with every member, and counts as in step until then.
     synced_until: Nanos,
 }
@@ -187,10 +211,11 @@ pub struct Replica {
     /// What is committed with the data.
     pub state: ReplicaState,
     stored: ReplicaState,
-    /// Whether it has given out a sequence number since it started.
-    has_written: bool,
+    numbering: numbering::Numbering,
     requester: requester::SyncRequester,
     backlog: Option<lag::Backlog>,
+    /// The source that the latest `sync_failing` named, while that holds.
+    failing_source: Option<Uid>,
     links: link::Links,
     rumours: rumour::RumourSpreader,
     collector: collect::TombstoneCollector,
@@ -198,6 +223,11 @@ pub struct Replica {
     polls: vote::Polls,
     shared: handover::SharedWrites,
     handover: handover::Handover,
+    catch_ups: catch_up::CatchUps,
+    acceptor: council::Acceptor,
+    canvasses: council::Canvasses,
+    election: council::Election,
+    rounds: council::Rounds,
     /// For the metrics.
     pub counters: ReplicaCounters,
     out: Vec<ReplicaOutput>,
@@ -207,16 +237,23 @@ impl Replica {
     /// Continues from a stored state. `seed` decides everything random.
     pub fn new(config: ReplicaConfig, mut state: ReplicaState, seed: u64) -> Self {
         state.graves_after.get_or_insert(state.floor);
+        let mut rng = Rng::new(seed);
         Self {
             config,
-            rng: Rng::new(seed),
+            acceptor: council::Acceptor::new(rng.bits()),
+            canvasses: Default::default(),
+            election: Default::default(),
+            rounds: Default::default(),
+            catch_ups: Default::default(),
+            rng,
             stored: state.clone(),
             shared: state.shared.clone(),
             handover: Default::default(),
             state,
-            has_written: false,
+            numbering: Default::default(),
             requester: Default::default(),
             backlog: None,
+            failing_source: None,
             links: Default::default(),
             rumours: Default::default(),
             collector: Default::default(),
@@ -234,9 +271,10 @@ impl Replica {
         }
         self.state.ready |= context.view.founder;
         self.polls.expire(context.now.mono);
+        self.review_sources(context);
         // First, because it waits for a sync to end, and a new one may start at every tick.
         self.collect(context)?;
-        if !context.view.stopping {
+        if !self.handover.has_begun {
             self.advance_sync(context);
         }
         Ok(())
@@ -249,9 +287,19 @@ impl Replica {
         from: Uid,
         message: ReplicaMessage,
     ) -> io::Result<Option<ReplicaMessage>> {
-        let ignored = context.view.is_retired(from) || from == context.view.me;
-        if context.view.retired || ignored || !message.is_sound(context.now.wall_ms) {
+        use ReplicaMessage::{AskMarks, HandOver, HandedOver};
+        // All that passes between a retired node and a member is its handover.
+        let is_welcome = match message {
+            AskMarks { .. } | HandOver { .. } => !context.view.retired,
+            ReplicaMessage::Marks { .. } | HandedOver { .. } => true,
+            _ => !context.view.retired && !context.view.is_retired(from),
+        };
+        if !is_welcome || from == context.view.me || !message.is_sound(context.now.wall_ms) {
             return Ok(None);
+        }
+        if let Some(report) = message.report() {
+            self.learn_council(context.view, &report.council);
+            self.renumber(context, &report.marks)?;
         }
         match message {
             ReplicaMessage::Rumours { call, rumours } => {
@@ -278,18 +326,26 @@ impl Replica {
                 }
             }
             ReplicaMessage::AskMarks { call } => {
-                let (marks, is_whole) = (self.state.marks.clone(), self.state.is_whole());
-                return Ok(Some(ReplicaMessage::Marks { call, marks, is_whole }));
+                let (report, is_whole) = (self.report(context), self.state.is_whole());
+                return Ok(Some(ReplicaMessage::Marks { call, report, is_whole }));
             }
-            ReplicaMessage::Marks { call, marks, is_whole } => {
-                self.handover.take_marks(from, call, &marks, is_whole)
+            ReplicaMessage::Marks { call, report, is_whole } => {
+                self.catch_ups.take_marks(context, from, call, &report);
+                self.handover.take_marks(from, call, &report.marks, is_whole)
             }
             ReplicaMessage::HandOver { call, updates } => {
-                let is_taken = self.inherit(context, from, &updates)?;
-                return Ok(Some(ReplicaMessage::HandedOver { call, is_taken }));
+                let doubted = self.inherit(context, from, updates)?;
+                return Ok(Some(ReplicaMessage::HandedOver { call, doubted }));
             }
-            ReplicaMessage::HandedOver { call, is_taken } => {
-                self.take_handover_reply(context.view, from, call, is_taken)
+            ReplicaMessage::HandedOver { call, doubted } => {
+                self.take_handover_reply(context, from, call, doubted)
+            }
+            ReplicaMessage::Questions { call, questions } => {
+                let answers = self.answer_questions(context, questions)?;
+                return Ok(Some(ReplicaMessage::Answers { call, answers }));
+            }
+            ReplicaMessage::Answers { call, answers } => {
+                self.take_answers(context, from, call, answers)
             }
             ReplicaMessage::Pulled { call, report, page } => {
                 self.take_page(context, from, call, report, page)?
@@ -308,6 +364,8 @@ impl Replica {
     pub fn unanswered(&mut self, now: Nanos, call: u64) {
         self.rumours.abandon(call);
         self.handover.abandon(call);
+        self.catch_ups.abandon(call);
+        self.canvasses.abandon(call);
         self.requester.abandon(now, call);
     }
 
@@ -325,8 +383,14 @@ impl Replica {
 
     /// Ends a transaction. Act on the outputs once it has been committed.
     pub fn finish(&mut self, context: &mut ReplicaContext) -> io::Result<Vec<ReplicaOutput>> {
+        if context.view.cluster.is_some() && !context.view.retired {
+            self.advance_election(context)?;
+        }
+        self.advance_rounds(context)?;
+        self.send_questions(context);
+        self.advance_catch_up(context);
         // A handover has the link to itself.
-        if !context.view.stopping {
+        if !self.handover.has_begun {
             self.rumours.send(context, &self.links, &mut self.rng, &mut self.out);
         }
         self.hand_over(context)?;
@@ -421,6 +485,7 @@ impl Replica {
         message::MarksReport {
             marks: marks.clone(),
             roster: roster.clone(),
+            council: self.state.council().clone(),
             wall_ms: context.now.wall_ms,
         }
     }

@@ -13,6 +13,7 @@ use crate::cluster::protocol::counter::MAX_COUNT;
 use crate::cluster::protocol::note::Note;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{MS, Nanos, SECOND};
+use std::collections::BTreeMap;
 use std::io;
 
 const RETRY: Nanos = 200 * MS;
@@ -52,8 +53,11 @@ pub(crate) struct SyncRequester {
     /// A session with a slow source. Between its pages it gives way to a sync with another.
     interrupted: Option<SyncSession>,
     next: Nanos,
+    /// After a failure, or a sync that found no room, not even a catch-up begins one sooner.
+    earliest: Nanos,
     turns: SourceTurns,
     failures: u32,
+    silent: BTreeMap<Uid, Nanos>,
     /// The marks when the latest sync began. While they change, a comparison would be in vain.
     marks_before: Marks,
 }
@@ -75,13 +79,27 @@ impl SyncRequester {
         }
     }
 
+    /// Since when that source has answered no call, if it has not answered the latest.
+    pub(crate) fn silent_since(&self, source: Uid) -> Option<Nanos> {
+        self.silent.get(&source).copied()
+    }
+
+    /// The call has had no answer.
     pub(crate) fn abandon(&mut self, now: Nanos, call: u64) {
+        if let Some(session) = self.session.as_ref().filter(|it| it.call == Some(call)) {
+            self.silent.entry(session.source).or_insert(session.asked);
+        }
+        self.fail(now, call);
+    }
+
+    fn fail(&mut self, now: Nanos, call: u64) {
         if let Some(session) = self.session.take_if(|session| session.call == Some(call)) {
             if now > session.asked + SLOW_PAGE {
                 self.turns.was_slow(session.source, now);
             }
             self.failures = self.failures.saturating_add(1);
             self.next = now + RETRY * u64::from(self.failures.min(FAILURES_BEFORE_WARNING));
+            self.earliest = now + RETRY;
         }
     }
 }
@@ -106,14 +124,25 @@ impl Replica {
         }
     }
 
+    /// Syncs with this source out of turn, unless a sync is under way.
+    pub(super) fn hurry_sync(&mut self, context: &ReplicaContext, source: Uid) {
+        let requester = &self.requester;
+        let is_idle = !requester.is_busy() && requester.interrupted.is_none();
+        if is_idle && context.now.mono >= requester.earliest && !self.handover.has_begun {
+            self.sync_with(context, source);
+        }
+    }
+
     fn start_sync(&mut self, context: &ReplicaContext) {
-        let now = context.now.mono;
-        let view = context.view;
         // When the quick sources fail too, a slow one may be all that there is.
         let anyone = self.requester.failures > 1;
-        let Some(source) = self.requester.turns.next(view, now, anyone, &mut self.rng) else {
-            return;
-        };
+        let source =
+            self.requester.turns.next(context.view, context.now.mono, anyone, &mut self.rng);
+        source.inspect(|&source| self.sync_with(context, source));
+    }
+
+    fn sync_with(&mut self, context: &ReplicaContext, source: Uid) {
+        let now = context.now.mono;
         if self.requester.failures == FAILURES_BEFORE_WARNING {
             let text = "no member has been able to bring this node up to date: each is unreachable, \
                         is still syncing, or skipped old values. Start one that has a whole copy";
@@ -127,7 +156,7 @@ impl Replica {
             self.state.pass = Some(FullPass::new(oldest_ms));
             self.out.push(ReplicaOutput::Note(Note::info(
                 "mode_changed",
-                "syncing: writes are refused until the first sync ends".into(),
+                "syncing: reads and writes are refused until the first sync ends".into(),
             )));
         }
         self.requester.session = Some(SyncSession {
@@ -190,12 +219,13 @@ impl Replica {
         page: Option<SyncPage>,
     ) -> io::Result<()> {
         let now = context.now.mono;
+        self.requester.silent.remove(&from);
         let asked = |session: &mut SyncSession| session.awaits(from, call);
         // A pass takes a key that a page lacks for one that is gone.
         let page = page.filter(|page| !(page.only_deletes && self.state.pass.is_some()));
         let Some(page) = page.filter(|_| self.requester.session.as_mut().is_some_and(asked)) else {
-            self.requester.abandon(now, call);
-            self.take_report(context.view, from, report);
+            self.requester.fail(now, call);
+            self.take_report(context, from, report);
             return Ok(());
         };
         let Some(mut session) = self.requester.session.take() else { return Ok(()) };
@@ -211,7 +241,7 @@ impl Replica {
         if !session.lacks_puts {
             self.count_lag(from, &report.marks, &page);
         }
-        self.take_report(context.view, from, report);
+        self.take_report(context, from, report);
 
         let turns = &mut self.requester.turns;
         let slow = now > session.asked + SLOW_PAGE;
@@ -220,6 +250,7 @@ impl Replica {
         }
         if done && session.lacks_puts {
             self.requester.next = now + session.pages.min(MAX_SECONDS_AFTER_FULL) * SECOND;
+            self.requester.earliest = self.requester.next;
             return Ok(());
         }
         if done {

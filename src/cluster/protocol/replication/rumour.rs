@@ -154,6 +154,11 @@ impl RumourSpreader {
         self.own.push(update);
     }
 
+    /// Starts one that goes only to others than are `told`.
+    pub(crate) fn spread(&mut self, update: &Update, told: &[Uid]) {
+        self.hot.add(std::slice::from_ref(update), told);
+    }
+
     fn lane_of(&self, call: u64) -> Option<LaneId> {
         let mut lanes = self.lanes.iter();
         lanes
@@ -287,7 +292,7 @@ impl Replica {
         // Until its first sync, peers do not wait for this node before they collect a tombstone. A
         // value taken now could therefore outlive its delete.
         // And a handover must come to an end.
-        if !self.state.ready || context.view.stopping {
+        if !self.state.ready || self.handover.has_begun {
             return Ok(Vec::new());
         }
         let receive = |Rumour { updates, mut told }| {

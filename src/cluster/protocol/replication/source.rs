@@ -60,7 +60,7 @@ impl Replica {
             matches!(want, PullScope::Missing { .. }) && report.marks.covers(&skipped.marks)
         };
         // A handover has the link to itself.
-        let able = !context.view.stopping
+        let able = !self.handover.has_begun
             && state.ready
             && state.pass.is_none()
             && state.skipped.as_ref().is_none_or(can_supply);
@@ -82,7 +82,7 @@ impl Replica {
                 }
             }
         }
-        self.take_report(context.view, requester, report);
+        self.take_report(context, requester, report);
         Ok(ReplicaMessage::Pulled {
             call,
             report: self.report(context),

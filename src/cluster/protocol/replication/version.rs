@@ -105,6 +105,19 @@ pub struct Version {
 }
 
 impl Version {
+    /// One that this node is about to make. Its number is given when it is stored.
+    pub(super) fn new(view: &View, time: Time, uuid: Uid, content: Content) -> Self {
+        let dot = Dot { origin: view.me, seq: 0 };
+        Self { time, rank: 0, author_joined_ms: view.joined_ms, uuid, dot, content }
+    }
+
+    /// Whether it is within the bounds that a correct peer keeps to.
+    pub fn is_sound(&self, wall_ms: u64) -> bool {
+        self.value().is_none_or(|value| value.len() <= MAX_VALUE_BYTES)
+            && self.time.is_sound(wall_ms)
+            && (1..ceiling(wall_ms)).contains(&self.dot.seq)
+    }
+
     /// The greater wins. The dot matters only when two nodes gave one version the same rank.
     pub fn order(&self) -> impl Ord + use<> {
         (
@@ -162,11 +175,7 @@ impl Update {
 
     /// Whether it is within the bounds that a correct peer keeps to.
     pub fn is_sound(&self, wall_ms: u64) -> bool {
-        let Version { time, dot, .. } = self.version;
-        let fits = self.version.value().is_none_or(|value| value.len() <= MAX_VALUE_BYTES);
-        fits && (1..=MAX_KEY_BYTES).contains(&self.key.len())
-            && time.is_sound(wall_ms)
-            && (1..ceiling(wall_ms)).contains(&dot.seq)
+        (1..=MAX_KEY_BYTES).contains(&self.key.len()) && self.version.is_sound(wall_ms)
     }
 }
 

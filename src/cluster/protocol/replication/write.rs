@@ -1,9 +1,11 @@
 //! A client's write: where it must be made, and how it is stamped.
 
 use super::condition::Condition;
-use super::version::{Content, Dot, Time, Update, Version};
-use super::{Replica, ReplicaContext, rows};
-use crate::cluster::protocol::counter::COUNTS_PER_MS;
+use super::version::{Content, Time, Update, Version};
+use super::{Replica, ReplicaContext, Ticket, rows};
+use crate::cluster::protocol::checksum::Checksum;
+use crate::cluster::protocol::error::StoreError;
+use crate::cluster::protocol::membership::{Status, View};
 use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
 use std::io;
@@ -20,7 +22,7 @@ pub struct WriteRequest {
     pub lease_to: Option<Uid>,
     /// Set once it has been forwarded, which happens at most once.
     pub forwarded: Option<Forwarded>,
-    /// What must hold of the key, as its leaseholder has it.
+    /// What must hold of the key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub condition: Option<Condition>,
 }
@@ -31,30 +33,26 @@ impl WriteRequest {
         let value = value.map(Into::into);
         Self { key: key.into(), value, lease_to: None, forwarded: None, condition: None }
     }
+
+    pub(super) fn content(&self) -> Content {
+        self.value.clone().map_or(Content::Delete, Content::Put)
+    }
+
+    /// Whether the node that forwards it could as well make it itself.
+    pub fn may_be_made_anywhere(&self) -> bool {
+        self.condition.is_some() && self.forwarded.iter().all(|it| it.lease.is_none())
+    }
 }
 
 /// What the node that forwards a write knew of the key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(from = "ForwardedTuple", into = "ForwardedTuple")]
 pub struct Forwarded {
     /// The latest time that it had seen, which the write must outrank.
     pub seen: Time,
+    /// The lease that it follows, or for a plain write any that it has.
     pub lease: Option<Version>,
-}
-
-/// The serialised form of `Forwarded`.
-type ForwardedTuple = (Time, Option<Version>);
-
-impl From<ForwardedTuple> for Forwarded {
-    fn from((seen, lease): ForwardedTuple) -> Self {
-        Self { seen, lease }
-    }
-}
-
-impl From<Forwarded> for ForwardedTuple {
-    fn from(Forwarded { seen, lease }: Forwarded) -> Self {
-        (seen, lease)
-    }
+    /// For a conditional write, its version of the key. The client may have read that there.
+    pub holds: Option<Version>,
 }
 
 /// What a write has stored.
@@ -85,12 +83,10 @@ pub enum WriteOutcome {
     Retired,
     /// The condition does not hold for this, the key's current version.
     ConditionFailed(Option<Update>),
-    /// There is a condition, and no leaseholder to judge it.
-    NoLeaseholder,
-    /// This node is to judge the condition, and the key's latest value has not reached it yet.
-    Behind,
-    /// This node is to judge the condition, and may have skipped the key's value as too old.
-    MayHaveSkipped,
+    /// The council is being asked. A `ReplicaOutput::WriteEnded` with this ticket will follow.
+    Pending(Ticket),
+    /// The council gave no majority.
+    Failed(#[serde(with = "crate::cluster::protocol::error::WireError")] StoreError),
 }
 
 impl Replica {
@@ -110,54 +106,17 @@ impl Replica {
         } else if !self.state.ready {
             return Ok(WriteOutcome::Syncing);
         }
-        if let Some(Forwarded { lease: Some(version), .. }) = request.forwarded.clone() {
-            self.accept(context, &Update { key: key.clone(), version })?;
+        if let Some(Forwarded { lease, holds, .. }) = request.forwarded.clone() {
+            for version in lease.into_iter().chain(holds) {
+                self.accept(context, &Update { key: key.clone(), version })?;
+            }
         }
-        let lease = rows::current(context.disk, true, &key)?;
         let current = rows::current(context.disk, false, &key)?;
-        let holder = lease.as_ref().and_then(|lease| lease.leaseholder(view));
-        // The new version must be later than any that this node has collected or skipped, even if
-        // the clock has gone back. Otherwise it would lose to one of them on another node.
-        let skipped = self.state.skipped.as_ref().map_or(0, |skipped| skipped.before_ms);
-        let floor = self.state.floor.max(Time { ms: skipped, logical: 0 });
-        // A lease is later than the value that was handed over with it, which may not be here yet.
-        let seen = current.iter().chain(&lease).map(|version| version.time).fold(floor, Time::max);
-        let seen_by_forwarder = request
-            .forwarded
-            .as_ref()
-            .map(|forwarded| forwarded.seen)
-            .filter(|time| time.is_sound(context.now.wall_ms));
-        let writer = holder.or(request.lease_to);
-        match (writer.filter(|&writer| writer != view.me), lease.clone()) {
-            (Some(writer), lease) if request.forwarded.is_none() => {
-                let forwarded = Some(Forwarded { seen, lease });
-                let forwarder_holds = current.map(|version| version.dot);
-                let condition = request.condition.map(|rest| Condition { forwarder_holds, ..rest });
-                let request = WriteRequest { forwarded, condition, ..request };
-                return Ok(WriteOutcome::Forward(writer, request));
-            }
-            (Some(_), Some(version)) if holder.is_some() => {
-                return Ok(WriteOutcome::LeaseMoved(Update { key, version }));
-            }
-            _ => {}
-        }
-        if let Some(condition) = &request.condition {
-            if writer != Some(view.me) {
-                return Ok(WriteOutcome::NoLeaseholder);
-            }
-            // What a retired node wrote or was handed may be gone with it, and is not waited for.
-            let held_lease = (lease.as_ref())
-                .filter(|lease| holder.is_some() && !view.is_retired(lease.dot.origin));
-            if !self.can_judge(condition, held_lease, current.as_ref()) {
-                return Ok(WriteOutcome::Behind);
-            } else if current.is_none()
-                && self.may_have_skipped(lease.as_ref().filter(|_| holder.is_some()))
-            {
-                return Ok(WriteOutcome::MayHaveSkipped);
-            } else if !condition.holds_for(current.as_ref()) {
-                let current = current.map(|version| Update { key, version });
-                return Ok(WriteOutcome::ConditionFailed(current));
-            }
+        let seen = self.latest_seen(context, &request)?;
+        if let Some(elsewhere) = self.route(context, &request, seen, current.as_ref())? {
+            return Ok(elsewhere);
+        } else if request.condition.is_some() {
+            return Ok(WriteOutcome::Pending(self.rounds.begin(context.now.mono, request)));
         }
 
         // A node that skipped old values cannot tell that a key has none.
@@ -166,21 +125,86 @@ impl Replica {
         if created && request.value.is_none() && !unknown {
             return Ok(WriteOutcome::NotFound);
         }
-        let content = request.value.map_or(Content::Delete, Content::Put);
-        let mut updates = vec![self.write_new(
-            context,
-            &key,
-            seen.max(seen_by_forwarder.unwrap_or_default()),
-            content,
-        )?];
-        if let Some(next) = request.lease_to.filter(|&next| holder != Some(next)) {
-            let handed_over = updates[0].version.time;
-            updates.push(self.write_new(context, &key, handed_over, Content::Lease(next))?);
-        }
+        let update = self.write_new(context, &key, seen, request.content())?;
+        let lease = self.move_lease(context, &update, request.lease_to)?;
+        let updates = [update].into_iter().chain(lease).collect();
         Ok(WriteOutcome::Written(Written { created, updates }))
     }
 
-    /// Takes what a leaseholder wrote for this node, so that the client can read it here at once.
+    /// The time that a write must be later than.
+    pub(super) fn latest_seen(
+        &self,
+        context: &ReplicaContext,
+        WriteRequest { key, forwarded, .. }: &WriteRequest,
+    ) -> io::Result<Time> {
+        // It must be later than any version that this node has collected or skipped, even if the
+        // clock has gone back. Otherwise it would lose to one of them on another node.
+        let skipped = self.state.skipped.as_ref().map_or(0, |skipped| skipped.before_ms);
+        let mut seen = self.state.floor.max(Time { ms: skipped, logical: 0 });
+        // A lease is later than the value that was handed over with it, which may not be here yet.
+        for is_lease in [false, true] {
+            seen = rows::current(context.disk, is_lease, key)?.map_or(seen, |it| it.time.max(seen));
+        }
+        let by_forwarder = forwarded.iter().map(|forwarded| forwarded.seen);
+        Ok(by_forwarder.filter(|time| time.is_sound(context.now.wall_ms)).fold(seen, Time::max))
+    }
+
+    /// `None` if the write is to be made here.
+    fn route(
+        &self,
+        context: &ReplicaContext,
+        request: &WriteRequest,
+        seen: Time,
+        current: Option<&Version>,
+    ) -> io::Result<Option<WriteOutcome>> {
+        let view = context.view;
+        let lease = rows::current(context.disk, true, &request.key)?;
+        let holder = lease.as_ref().and_then(|lease| lease.leaseholder(view));
+        if request.forwarded.is_some() {
+            let has_moved =
+                holder.is_some_and(|it| it != view.me) && !request.may_be_made_anywhere();
+            let lease = lease.map(|version| Update { key: request.key.clone(), version });
+            return Ok(lease.filter(|_| has_moved).map(WriteOutcome::LeaseMoved));
+        }
+        let (writer, forwarded) = match request.condition {
+            None => (holder.or(request.lease_to), Forwarded { seen, lease, holds: None }),
+            Some(_) => (
+                holder.or(self.coordinator_of(view, &request.key)),
+                Forwarded { seen, lease: holder.and(lease), holds: current.cloned() },
+            ),
+        };
+        Ok(writer.filter(|&writer| writer != view.me).map(|writer| {
+            let request = WriteRequest { forwarded: Some(forwarded), ..request.clone() };
+            WriteOutcome::Forward(writer, request)
+        }))
+    }
+
+    /// Any member can coordinate a conditional write. But two that do so for one key at once get in
+    /// each other's way, so all pick the same seat.
+    fn coordinator_of(&self, view: &View, key: &str) -> Option<Uid> {
+        let weight = |seat: &Uid| Checksum::of(key.bytes().chain(seat.0.to_le_bytes())).bits();
+        let is_alive =
+            |&uid: &Uid| view.peer(uid).map_or(uid == view.me, |it| it.status == Status::Alive);
+        self.state.council().seats().filter(is_alive).max_by_key(weight)
+    }
+
+    /// Follows a write with the lease that it asks for, unless the key has that holder already.
+    pub(super) fn move_lease(
+        &mut self,
+        context: &mut ReplicaContext,
+        Update { key, version }: &Update,
+        next: Option<Uid>,
+    ) -> io::Result<Option<Update>> {
+        let Some(next) = next else { return Ok(None) };
+        let lease = rows::current(context.disk, true, key)?;
+        if lease.as_ref().and_then(|lease| lease.leaseholder(context.view)) == Some(next) {
+            return Ok(None);
+        }
+        let seen = lease.map_or(version.time, |lease| lease.time.max(version.time));
+        self.write_new(context, key, seen, Content::Lease(next)).map(Some)
+    }
+
+    /// Takes what another member wrote for this node, so that the client can read it here at once.
     pub fn adopt(&mut self, context: &mut ReplicaContext, updates: &[Update]) -> io::Result<()> {
         updates.iter().try_for_each(|update| self.accept(context, update).map(drop))
     }
@@ -194,41 +218,6 @@ impl Replica {
     ) -> io::Result<Update> {
         let time = Time::after(seen, context.now.wall_ms);
         let uuid = Uid::drawn(&mut self.rng).v4();
-        self.append(
-            context,
-            key,
-            Version {
-                time,
-                rank: 0,
-                author_joined_ms: context.view.joined_ms,
-                uuid,
-                dot: Dot { origin: context.view.me, seq: 0 },
-                content,
-            },
-        )
-    }
-
-    /// Gives a version this node's next number, stores it, and starts its rumour.
-    pub(super) fn append(
-        &mut self,
-        context: &mut ReplicaContext,
-        key: &Arc<str>,
-        version: Version,
-    ) -> io::Result<Update> {
-        let me = context.view.me;
-        let mut seq = self.state.marks.highest(me) + 1;
-        // The folder may be a backup that lacks this node's later writes. Starting from the clock
-        // skips every number that those used.
-        if !std::mem::replace(&mut self.has_written, true) {
-            seq = seq.max(context.now.wall_ms * COUNTS_PER_MS);
-        }
-        let update = Update {
-            key: key.clone(),
-            version: Version { dot: Dot { origin: me, seq }, ..version },
-        };
-        self.merge(context, &update)?;
-        self.state.marks.add(me, (seq, seq));
-        self.rumours.start(update.clone());
-        Ok(update)
+        self.append(context, key, Version::new(context.view, time, uuid, content))
     }
 }

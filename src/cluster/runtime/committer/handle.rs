@@ -2,17 +2,19 @@
 
 use super::feed::{Feed, KeyChange};
 use super::job::{CommitJob, Receipt};
+use super::waiters::Waiters;
 use crate::base::thread::lock;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::replication::storage::StorageRead;
 use crate::cluster::protocol::replication::{
-    HandoverOutcome, Replica, ReplicaContext, ReplicaCounters, ReplicaMessage, Version, rows,
+    CATCH_UP_TIMEOUT, Council, HandoverOutcome, ROUND_TIMEOUT, Replica, ReplicaContext,
+    ReplicaCounters, ReplicaMessage, Ticket, Version, WriteOutcome, WriteRequest, rows,
 };
 use crate::cluster::protocol::uid::Uid;
 use crate::cluster::runtime::storage::reader::DiskReader;
 use crate::cluster::runtime::storage::volume::FileSize;
 use crate::cluster::runtime::storage::wait::{DiskWait, HUNG_AFTER, hung_disk};
-use crate::os::clock::Nanos;
+use crate::os::clock::{Nanos, SECOND};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
@@ -20,6 +22,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 const QUEUED_JOBS: usize = 4096;
+const INTERRUPTED: &str = "the disk has failed or hangs, or the node is busy or stopping";
 
 /// How long the disk is waited for. Tests shorten it.
 #[derive(Clone, Copy)]
@@ -68,6 +71,9 @@ struct StoreShared {
     gauges: Mutex<Gauges>,
     disk_status: Mutex<DiskStatus>,
     disk_wait: DiskWait,
+    council: Mutex<Arc<Council>>,
+    writes: Waiters<WriteOutcome>,
+    catch_ups: Waiters<Result<(), StoreError>>,
     commits: AtomicU64,
     stopping: AtomicBool,
 }
@@ -95,6 +101,9 @@ impl StoreHandle {
             gauges: Mutex::default(),
             disk_status: Mutex::default(),
             disk_wait: DiskWait::default(),
+            council: Mutex::default(),
+            writes: Waiters::new(),
+            catch_ups: Waiters::new(),
             commits: AtomicU64::new(0),
             stopping: AtomicBool::new(false),
         };
@@ -125,6 +134,53 @@ impl StoreHandle {
             StoreError::Unavailable("too many writes are waiting, or the node is stopping".into())
         })?;
         Ok(receipt)
+    }
+
+    /// Commits a client's write. If it has a condition, this waits for the council too.
+    pub(crate) fn write(&self, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
+        let bytes = request.value.as_ref().map_or(0, |value| 256 + request.key.len() + value.len());
+        let shared = self.shared.clone();
+        let (outcome, later) = self.commit(bytes, move |replica, context| {
+            Ok(match replica.write(context, request)? {
+                WriteOutcome::Pending(ticket) => (None, Some(shared.writes.add(ticket))),
+                outcome => (Some(outcome), None),
+            })
+        })?;
+        let patience = Duration::from_nanos(ROUND_TIMEOUT + SECOND / 2);
+        match outcome.or_else(|| later?.recv_timeout(patience).ok()) {
+            Some(WriteOutcome::Failed(error)) => Err(error),
+            Some(outcome) => Ok(outcome),
+            None => Err(StoreError::OutcomeUnknown(format!("outcome unknown: {INTERRUPTED}"))),
+        }
+    }
+
+    /// Returns once this node has every write that any member had acknowledged before the call.
+    pub(crate) fn catch_up(&self) -> Result<(), StoreError> {
+        let shared = self.shared.clone();
+        let later = self.commit(0, move |replica, _| Ok(shared.catch_ups.add(replica.catch_up())));
+        // It may first have to wait for one that is under way.
+        let patience = Duration::from_nanos(2 * CATCH_UP_TIMEOUT + SECOND);
+        let outcome = later.ok().and_then(|later| later.recv_timeout(patience).ok());
+        outcome.unwrap_or(Err(StoreError::Unavailable(format!("cannot catch up: {INTERRUPTED}"))))
+    }
+
+    /// The latest council, as of the last commit.
+    pub(crate) fn council(&self) -> Arc<Council> {
+        lock(&self.shared.council).clone()
+    }
+
+    pub(super) fn end_write(&self, ticket: Ticket, outcome: &WriteOutcome) {
+        self.shared.writes.wake(ticket, outcome);
+    }
+
+    pub(super) fn end_catch_up(&self, ticket: Ticket, outcome: &Result<(), StoreError>) {
+        self.shared.catch_ups.wake(ticket, outcome);
+    }
+
+    /// Tickets end with the replica that gave them.
+    pub(super) fn dismiss_waiters(&self) {
+        self.shared.writes.dismiss();
+        self.shared.catch_ups.dismiss();
     }
 
     /// Gives the replica a peer's message, and returns its reply. `None` also if the commit failed.
@@ -210,6 +266,7 @@ impl StoreHandle {
 
     pub(super) fn publish_gauges(&self, replica: &Replica) {
         let Replica { state, counters, .. } = replica;
+        lock(&self.shared.council).clone_from(state.council());
         *lock(&self.shared.gauges) = Gauges {
             ready: state.ready,
             whole: state.is_whole(),

@@ -7,6 +7,7 @@ mod handle;
 mod job;
 #[cfg(test)]
 mod tests;
+mod waiters;
 
 pub(crate) use handle::{Patience, StoreHandle};
 
@@ -146,6 +147,7 @@ impl Committer {
         }
         // Releases those who still wait for an answer.
         self.jobs.try_iter().for_each(drop);
+        self.handle.dismiss_waiters();
     }
 
     /// Gets back to work after a failure. Reopening the file can take a while and holds up reads,
@@ -235,6 +237,9 @@ impl Committer {
                 Err(StoreError::OutcomeUnknown(format!("outcome unknown: storage failed: {cause}")))
             }
         };
+        if answer.is_err() {
+            self.handle.dismiss_waiters();
+        }
         taken.run.into_iter().for_each(|job| job.answer(answer.clone()));
     }
 
@@ -314,6 +319,12 @@ impl Committer {
             match output {
                 ReplicaOutput::Send(address, message) => self.calls.send(address, message),
                 ReplicaOutput::Changed(update) => changes.push(update),
+                ReplicaOutput::WriteEnded(ticket, outcome) => {
+                    self.handle.end_write(ticket, &outcome)
+                }
+                ReplicaOutput::CaughtUp(ticket, outcome) => {
+                    self.handle.end_catch_up(ticket, &outcome)
+                }
                 ReplicaOutput::Note(note) => self.reporter.note(note),
             }
         }

@@ -28,12 +28,13 @@ pub struct HttpClient {
     timeout: Duration,
     trust: Option<Trust>,
     connection: Option<HttpReader<Stream>>,
+    is_write_open: bool,
 }
 
 impl HttpClient {
     /// It connects at the first request. `token` is sent as a bearer token.
     pub fn new(address: Address, token: Option<String>, timeout: Duration) -> Self {
-        Self { address, token, timeout, trust: None, connection: None }
+        Self { address, token, timeout, trust: None, connection: None, is_write_open: false }
     }
 
     /// With authorities to trust, it speaks HTTPS.
@@ -46,6 +47,11 @@ impl HttpClient {
         let socket = self.address.connect(self.timeout)?;
         let session = self.trust.as_ref().map(|trust| trust.connect(&socket, &self.address));
         Ok(Stream::new(socket, session.transpose()?))
+    }
+
+    /// Whether the latest request may have changed something, and has had no answer.
+    pub fn is_outcome_unknown(&self) -> bool {
+        self.is_write_open
     }
 
     /// Keeps the connection for the next request if it can. It never repeats a request.
@@ -65,10 +71,12 @@ impl HttpClient {
         let recent = |reader: &HttpReader<_>| {
             clock::now() + clock::span(self.timeout) < reader.deadline + 20 * clock::SECOND
         };
+        self.is_write_open = false;
         let mut reader = match self.connection.take().filter(recent) {
             Some(reader) => reader,
             None => HttpReader::new(self.connect()?),
         };
+        self.is_write_open = method != "GET";
         reader.stream.write_all(&self.encode(method, target, headers, body))?;
         reader.deadline = clock::now() + clock::span(self.timeout);
         let (answer, reusable) = read_answer(&mut reader).map_err(|error| match error {
@@ -76,6 +84,7 @@ impl HttpClient {
             FramingError::Refuse(408, _) => io::ErrorKind::TimedOut.into(),
             FramingError::Refuse(_, why) => io::Error::new(io::ErrorKind::InvalidData, why),
         })?;
+        self.is_write_open = false;
         self.connection = reusable.then_some(reader);
         Ok(answer)
     }
@@ -116,8 +125,11 @@ fn read_answer(reader: &mut HttpReader<Stream>) -> Result<(HttpAnswer, bool), Fr
             Err(_) => return refuse(400, "the answer is not HTTP"),
         };
         let status = head.code.unwrap_or(0);
-        let length =
-            if status == 204 { BodyLength::Exactly(0) } else { BodyLength::of(head.headers)? };
+        let length = if matches!(status, 204 | 304) {
+            BodyLength::Exactly(0)
+        } else {
+            BodyLength::of(head.headers)?
+        };
         let closes = head.headers.iter().any(|header| {
             header.name.eq_ignore_ascii_case("connection")
                 && header.value.eq_ignore_ascii_case(b"close")

@@ -1,4 +1,4 @@
-//! A client's write, from HTTP or from the library, with the hop to a leaseholder.
+//! A client's write, from HTTP or from the library, with the hop to the member that is to make it.
 
 mod options;
 mod prefix;
@@ -13,16 +13,20 @@ use crate::cluster::protocol::envelope::PeerBody;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::membership::{MemberInfo, Status};
 use crate::cluster::protocol::replication::{
-    Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Update, WriteOutcome, WriteRequest, Written, rows,
+    Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, ROUND_TIMEOUT, Update, WriteOutcome, WriteRequest,
+    Written, rows,
 };
 use crate::cluster::protocol::uid::Uid;
+use crate::os::clock::SECOND;
 use serde::de::IgnoredAny;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(3);
-/// How long a leaseholder waits for a key's latest value, which is usually a moment behind.
-const HANDOVER_WAIT: Duration = Duration::from_secs(1);
+/// The same for a conditional write, which may wait for the council there.
+const ROUND_FORWARD_TIMEOUT: Duration = Duration::from_nanos(ROUND_TIMEOUT + SECOND);
+/// A coordinator that refuses within this time has not tried the council.
+const QUICK_REFUSAL: Duration = Duration::from_secs(1);
 
 fn check(key: &str, value: Option<&str>) -> Result<(), String> {
     if !(1..=MAX_KEY_BYTES).contains(&key.len()) {
@@ -41,8 +45,13 @@ fn check(key: &str, value: Option<&str>) -> Result<(), String> {
     }
 }
 
-/// Checks a write, and commits it here or forwards it once to the key's leaseholder. It runs on
-/// the caller's thread.
+/// Whether a write that has failed so on one member can be tried on another.
+fn is_unwritten(error: &StoreError) -> bool {
+    !matches!(error, StoreError::OutcomeUnknown(_) | StoreError::ConditionFailed)
+}
+
+/// Checks a write, and commits it here or forwards it once: to the key's leaseholder, or to the
+/// coordinator of its conditional writes. It runs on the caller's thread.
 #[derive(Clone)]
 pub(crate) struct StoreWriter {
     store: StoreHandle,
@@ -71,9 +80,19 @@ impl StoreWriter {
         WriteOptions { lease, condition }: WriteOptions,
     ) -> Result<Option<Written>, StoreError> {
         self.require_writable()?;
+        self.require_serving()?;
         let lease_to = lease.map(|node_key| self.live_member_with_key(node_key)).transpose()?;
         let request = WriteRequest { lease_to, condition, ..WriteRequest::plain(key, value) };
         let outcome = match self.write_here(request)? {
+            WriteOutcome::Forward(coordinator, request) if request.may_be_made_anywhere() => {
+                let started = Instant::now();
+                match self.forward(coordinator, request.clone()) {
+                    Err(error) if is_unwritten(&error) && started.elapsed() < QUICK_REFUSAL => {
+                        self.write_here(request)?
+                    }
+                    outcome => outcome?,
+                }
+            }
             WriteOutcome::Forward(holder, request) => self.forward(holder, request)?,
             outcome => outcome,
         };
@@ -96,72 +115,34 @@ impl StoreWriter {
     /// Never forwards: if the key has another leaseholder, the outcome says so.
     pub(crate) fn write_here(&self, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
         check(&request.key, request.value.as_deref()).map_err(StoreError::Invalid)?;
-        let bytes = request.value.as_ref().map_or(0, |value| 256 + request.key.len() + value.len());
-        let started = Instant::now();
-        loop {
-            match self.commit(bytes, vec![request.clone()])?.swap_remove(0) {
-                WriteOutcome::Behind if started.elapsed() < HANDOVER_WAIT => {
-                    std::thread::sleep(started.elapsed().max(Duration::from_millis(1)) / 2);
-                }
-                WriteOutcome::Behind => {
-                    return Err(StoreError::Unavailable(format!(
-                        "{} does not have the key's latest value yet, so it cannot judge the \
-                     condition; try again",
-                        self.own_name()
-                    )));
-                }
-                WriteOutcome::MayHaveSkipped => {
-                    return Err(StoreError::Invalid(format!(
-                        "{} skipped old values (--bootstrap_max_age_ms), so it cannot tell whether the \
-                     key has one; nothing was written. Name another leaseholder",
-                        self.own_name()
-                    )));
-                }
-                WriteOutcome::NoLeaseholder => return Err(self.no_leaseholder()),
-                outcome => return Ok(outcome),
-            }
+        self.require_serving()?;
+        let outcome = self.store.write(request)?;
+        self.require_taken(&outcome)?;
+        Ok(outcome)
+    }
+
+    fn require_serving(&self) -> Result<(), StoreError> {
+        let view = self.view.latest();
+        if view.retired {
+            self.require_taken(&WriteOutcome::Retired)
+        } else if !view.running {
+            Err(StoreError::Forbidden(format!("{} has left the cluster", self.own_name())))
+        } else {
+            self.readiness.require_copy()
         }
     }
 
-    fn no_leaseholder(&self) -> StoreError {
-        let view = self.view.latest();
-        // Dead members count too, so that clients on both sides of a partition name the same one.
-        let members = view.members.iter().filter(|member| member.status != Status::Retired);
-        let lowest = members.filter_map(|member| member.node_key).min().unwrap_or(1);
-        StoreError::Invalid(format!(
-            "the headers If-Match and If-None-Match are judged by the key's leaseholder, and it has none here, \
-             so nothing was written. Give it one by adding ?lease={lowest} to this request; every \
-             client must name the same node key"
-        ))
-    }
-
-    /// Makes the writes in one transaction, unless this node takes none.
-    fn commit(
-        &self,
-        bytes: usize,
-        requests: Vec<WriteRequest>,
-    ) -> Result<Vec<WriteOutcome>, StoreError> {
-        let view = self.view.latest();
-        if !view.running && !view.retired {
-            return Err(StoreError::Forbidden(format!("{} has left the cluster", self.own_name())));
-        }
-        self.readiness.require_answers()?;
-        let outcomes: Vec<_> = self.store.commit(bytes, move |replica, context| {
-            requests.into_iter().map(|request| replica.write(context, request)).collect()
-        })?;
-        match outcomes.first() {
-            Some(WriteOutcome::Syncing | WriteOutcome::Stopping) => {
-                Err(StoreError::Unavailable(format!(
-                    "{}: {}",
-                    self.own_name(),
-                    self.readiness.why_not_ready().unwrap_or("syncing".into())
-                )))
+    /// Fails if the outcome says that this node takes no writes.
+    fn require_taken(&self, outcome: &WriteOutcome) -> Result<(), StoreError> {
+        match outcome {
+            WriteOutcome::Syncing | WriteOutcome::Stopping => {
+                let why = self.readiness.why_not_ready().unwrap_or("syncing".into());
+                Err(StoreError::Unavailable(format!("{}: {why}", self.own_name())))
             }
-            Some(WriteOutcome::Retired) => Err(StoreError::Forbidden(format!(
-                "{} has been retired; its data can still be exported",
-                self.own_name()
-            ))),
-            _ => Ok(outcomes),
+            WriteOutcome::Retired => {
+                Err(StoreError::Forbidden(format!("{} has been retired", self.own_name())))
+            }
+            _ => Ok(()),
         }
     }
 
@@ -208,15 +189,18 @@ impl StoreWriter {
     fn forward(&self, holder: Uid, request: WriteRequest) -> Result<WriteOutcome, StoreError> {
         let view = self.view.latest();
         let name = self.name_of(holder);
+        let role = if request.may_be_made_anywhere() { "coordinator" } else { "leaseholder" };
+        let timeout =
+            if request.condition.is_some() { ROUND_FORWARD_TIMEOUT } else { FORWARD_TIMEOUT };
         let cannot_reach = |why: &str| {
-            StoreError::Unavailable(format!("the leaseholder {name} cannot be reached: {why}"))
+            StoreError::Unavailable(format!("the {role} {name} cannot be reached: {why}"))
         };
         let peer = view.peer(holder).ok_or_else(|| cannot_reach("it is not known here yet"))?;
         if !peer.status.is_live() {
             return Err(cannot_reach(&format!("its status is {}", peer.status.name())));
         }
         let envelope = self.view.envelope(Some(holder), PeerBody::Write(request));
-        let answer = match self.transport.call(&peer.address, &envelope, FORWARD_TIMEOUT) {
+        let answer = match self.transport.call(&peer.address, &envelope, timeout) {
             Ok(answer) => answer.body,
             Err(
                 CallError::NotSent(why)
@@ -228,7 +212,7 @@ impl StoreWriter {
             }
             Err(CallError::NoAnswer(why)) => {
                 return Err(StoreError::OutcomeUnknown(format!(
-                    "outcome unknown: the leaseholder {name} did not answer ({why})"
+                    "outcome unknown: the {role} {name} did not answer ({why})"
                 )));
             }
         };
@@ -243,7 +227,7 @@ impl StoreWriter {
                 Ok(WriteOutcome::Written(written))
             }
             WriteOutcome::ConditionFailed(current) => {
-                // The client's next read here then has what the leaseholder judged by.
+                // The client's next read here then has what it was judged by.
                 self.adopt(current.into_iter().collect());
                 Err(StoreError::ConditionFailed)
             }
@@ -261,7 +245,7 @@ impl StoreWriter {
         }
     }
 
-    /// Stores what the leaseholder sent back. It is safe there whether or not this works.
+    /// Stores what the other member sent back. It is safe there whether or not this works.
     fn adopt(&self, updates: Vec<Update>) {
         let bytes = updates.iter().map(Update::growth).sum();
         let _ = self.store.commit(bytes, move |replica, context| replica.adopt(context, &updates));

@@ -6,9 +6,7 @@ use crate::cluster::protocol::uid::Uid;
 /// A lease and a condition, for [`Member::set_with`](crate::Member::set_with) and
 /// [`Member::delete_with`](crate::Member::delete_with).
 ///
-/// The key's leaseholder judges a condition, in the same commit as the write. A write with a
-/// condition is refused if the key has no leaseholder, unless it names one. Whoever may be the first
-/// to name one for a key must name the same.
+/// Of all the writes that require one version of a key, at most one succeeds.
 #[derive(Clone, Debug, Default)]
 pub struct WriteOptions {
     pub(crate) lease: Option<u32>,

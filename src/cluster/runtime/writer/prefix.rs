@@ -11,12 +11,16 @@ const PAGE_KEYS: usize = 512;
 const PAGE_BYTES: usize = 2 * 1024 * 1024;
 
 impl StoreWriter {
-    /// Deletes the keys that this node holds under a prefix, a page at a time, and counts them. It
-    /// goes on past a leaseholder that fails.
-    pub(crate) fn delete_prefix(&self, prefix: &str) -> Result<u64, StoreError> {
+    /// Deletes the keys under a prefix, a page at a time, and counts them. It goes on past a
+    /// leaseholder that fails. Unless a `stale` copy will do, it first catches up.
+    pub(crate) fn delete_prefix(&self, prefix: &str, stale: bool) -> Result<u64, StoreError> {
         self.require_writable()?;
         if prefix.is_empty() {
             return Err(StoreError::Invalid("an empty prefix would delete every key".into()));
+        }
+        self.require_serving()?;
+        if !stale {
+            self.store.catch_up()?;
         }
         let mut deleted = 0;
         match self.delete_pages(prefix, &mut deleted) {
@@ -39,8 +43,12 @@ impl StoreWriter {
                 .map_err(StoreError::of)?;
             let keys: Vec<_> = page.into_iter().map(|update| update.key).collect();
             after = keys.last().cloned();
-            let requests = keys.iter().map(|key| WriteRequest::plain(key, None)).collect();
-            let outcomes = self.commit(0, requests)?;
+            let outcomes: Vec<_> = self.store.commit(0, move |replica, context| {
+                keys.iter()
+                    .map(|key| replica.write(context, WriteRequest::plain(key, None)))
+                    .collect()
+            })?;
+            outcomes.iter().try_for_each(|outcome| self.require_taken(outcome))?;
             *deleted +=
                 outcomes.iter().filter(|o| matches!(o, WriteOutcome::Written(_))).count() as u64;
             for outcome in outcomes {

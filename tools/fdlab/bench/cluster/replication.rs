@@ -90,7 +90,7 @@ struct StoreCopy {
 
 fn copy(folder: &Path, keys: usize) -> Result<StoreCopy> {
     let mut cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, 1)?;
-    cluster.endpoint(0).put_all(&entries(0..keys, 'a'), || ())?;
+    cluster.endpoint(0).put_all(&entries(0..keys, 'a'))?;
     let started = clock::now();
     let newcomer = cluster.add()?;
     cluster.await_ready(newcomer)?;
@@ -112,7 +112,7 @@ pub(crate) fn bootstrap(results: &mut BenchResults, folder: &Path) -> Result<()>
     cluster.members[1].process = None;
     cluster.await_status(1, false)?;
     let missed = entries((0..100).map(|n| n * 997), 'b');
-    cluster.endpoint(0).put_all(&missed, || ())?;
+    cluster.endpoint(0).put_all(&missed)?;
     cluster.launch(1)?;
     let mut client = cluster.endpoint(1).client();
     let mut has = |(key, value): &(String, String)| {

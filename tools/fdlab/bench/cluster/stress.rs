@@ -5,6 +5,7 @@ use super::members::{BenchCluster, ClusterSystem};
 use super::network::PrivateLoopback;
 use crate::bench::results::BenchResults;
 use crate::trial::hogs::Hogs;
+use crate::trial::member_client::Freshness;
 use crate::trial::member_client::key_path;
 use kvnode::internal::base::cli::Result;
 use kvnode::internal::base::rng::Rng;
@@ -96,7 +97,7 @@ pub(crate) fn crashes(results: &mut BenchResults, folder: &Path) -> Result<()> {
         cluster.launch(0)?;
         cluster.await_ready(0)?;
         let mut stored = HashMap::new();
-        cluster.endpoint(0).client().each("", true, |entry| {
+        cluster.endpoint(0).client().each("", "&values=1", Freshness::Local, |entry| {
             stored.insert(
                 entry["path"].as_str().map(String::from),
                 entry["text"].as_str().and_then(|text| text.parse::<u64>().ok()),

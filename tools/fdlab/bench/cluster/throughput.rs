@@ -114,7 +114,7 @@ fn beside_etcd(
 
     // Every key is there before the measurement, so that each GET finds a value.
     let seeded = |n: usize| (format!("k{n:07}"), format!("\"{}\"", "v".repeat(98)));
-    cluster.endpoint(0).put_all(&(0..KEYS).map(seeded).collect::<Vec<_>>(), || ())?;
+    cluster.endpoint(0).put_all(&(0..KEYS).map(seeded).collect::<Vec<_>>())?;
     let mut client =
         MemberEndpoint { address: etcd_port.address().into(), ..cluster.endpoint(0) }.client();
     for first in (0..KEYS).step_by(100) {
