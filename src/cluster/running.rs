@@ -243,8 +243,8 @@ impl RunningMember {
         if is_stopping == Some(false) && !is_retired {
             return Ok(());
         }
-        self.store.wake();
         let outcome = loop {
+            self.store.wake();
             match (self.store.gauges().handover, self.store.disk_trouble()) {
                 (Some(outcome), _) => break Ok(outcome),
                 (None, Some(trouble)) => break Err(trouble),

@@ -84,6 +84,21 @@ fn the_last_member_of_two_needs_force() {
 }
 
 #[test]
+fn members_that_stop_give_up_their_seats() {
+    let (mut world, first) = with_key(3);
+    for place in [1, 2] {
+        world.stop(place);
+        world.run(SECOND);
+    }
+    assert_eq!(replace(&mut world, 0, first), 200);
+    assert_eq!(world.retire(0, "n0001", false), Ok(()));
+    // Now it might be a backup, and the other might know better.
+    world.start(0);
+    assert_eq!(replace(&mut world, 0, first), 503);
+    assert_eq!(world.retire(0, "n0002", false), Err(Denied::NoMajority));
+}
+
+#[test]
 fn a_restored_member_and_one_that_missed_a_write_are_no_majority() {
     let (mut world, first) = with_key(3);
     let backup = world.nodes[0].disk.clone();

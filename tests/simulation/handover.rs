@@ -2,7 +2,7 @@
 
 use crate::world::World;
 use kvnode::internal::base::rng::Rng;
-use kvnode::internal::cluster::protocol::replication::HandoverOutcome;
+use kvnode::internal::cluster::protocol::replication::{HandoverOutcome, ReplicaState};
 use kvnode::internal::os::clock::{MS, SECOND};
 
 impl World {
@@ -82,6 +82,53 @@ fn writes_count_as_unshared_again_once_the_peer_that_had_them_is_retired() {
     assert_eq!(world.stop(1), HandoverOutcome::Taken);
     assert_eq!(world.stop(0), HandoverOutcome::Needless);
     world.start(0);
+    world.run(15 * SECOND);
     world.retire(0, "n0001", true).unwrap();
     assert_eq!(world.stop(0), HandoverOutcome::Stuck(1));
+}
+
+/// Retires the last node while it is cut off, after it has written these keys.
+fn retire_with_writes(keys: &[&str]) -> World {
+    let mut world = World::formed(1, 3);
+    world.partition(&[2]);
+    world.run(5 * SECOND);
+    keys.iter().for_each(|key| assert!(world.write(2, key, Some("1".into()), None)));
+    world.run(SECOND);
+    world.retire(0, "n0002", false).unwrap();
+    assert!(
+        world.write(0, "deleted", Some("2".into()), None) && world.write(0, "deleted", None, None)
+    );
+    world.run(10 * SECOND);
+    assert_eq!(world.nodes[0].state().tombstones, 0);
+    world
+}
+
+#[test]
+fn a_retired_member_hands_its_writes_over_and_brings_no_deleted_key_back() {
+    let mut world = retire_with_writes(&["kept", "deleted"]);
+    world.heal_links();
+    world.run(30 * SECOND);
+    for node in &world.nodes[..2] {
+        assert_eq!((node.value("kept"), node.value("deleted")), (Some("1".into()), None));
+    }
+    assert!(world.notes.contains(&(2, "writes_handed_over")));
+}
+
+#[test]
+fn a_member_with_no_graves_leaves_older_writes_to_one_that_has_them() {
+    let mut world = retire_with_writes(&["kept", "deleted"]);
+    // As a folder of a release that kept none.
+    let mut state = serde_json::to_value(world.nodes[0].state()).unwrap();
+    state["graves_after"] = serde_json::Value::Null;
+    let state: ReplicaState = serde_json::from_value(state).unwrap();
+    state.store(&mut world.nodes[0].disk).unwrap();
+    world.start(0);
+    world.heal_links();
+    world.cuts.insert((2, 1));
+    world.run(60 * SECOND);
+    assert!(world.notes.contains(&(2, "writes_stranded")));
+    assert_eq!(world.nodes[0].state().keys, 0);
+    world.heal_links();
+    world.run(30 * SECOND);
+    assert_eq!((world.nodes[0].value("kept").is_some(), world.nodes[0].state().keys), (true, 1));
 }

@@ -158,12 +158,7 @@ impl ScenarioRun {
                 if spare && world.is_running(by) && !self.gone.contains(&world.nodes[by].uid()) =>
             {
                 let uid = world.nodes[place].uid();
-                if world
-                    .with_membership(by, |membership, now| {
-                        membership.retire(now, &uid.to_string(), None)
-                    })
-                    .is_ok()
-                {
+                if world.retire(by, &uid.to_string(), true).is_ok() {
                     self.gone.insert(uid);
                 }
             }
@@ -193,10 +188,8 @@ impl ScenarioRun {
             for (&place, uid) in
                 survivors.iter().flat_map(|place| self.gone.iter().map(move |uid| (place, uid)))
             {
-                let _ = world.with_membership(place, |membership, now| {
-                    membership.add_placeholder(now.mono, *uid);
-                    membership.retire(now, &uid.to_string(), None)
-                });
+                world.with_membership(place, |it, now| it.add_placeholder(now.mono, *uid));
+                let _ = world.retire(place, &uid.to_string(), true);
             }
         }
         self.referee.run(world, 12 * SECOND);

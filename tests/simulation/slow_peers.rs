@@ -191,6 +191,15 @@ fn a_node_is_synced_only_while_it_keeps_up_with_every_member() {
     world.run(20 * SECOND);
     assert!(is_synced(&mut world, 0));
 
+    // Only long messages are lost.
+    world.data_delay = Some(|_, length| if length > 2000 { 600 * SECOND } else { 0 });
+    assert!(world.write(1, "large", Some("1".repeat(3000)), None));
+    world.run(30 * SECOND);
+    assert!(!is_synced(&mut world, 0) && world.notes.contains(&(0, "sync_failing")));
+    world.data_delay = None;
+    world.run(20 * SECOND);
+    assert!(is_synced(&mut world, 0));
+
     // All are alive, but no sync ends.
     world.data_delay = Some(|_, _| 60 * SECOND);
     world.run(20 * SECOND);

@@ -47,11 +47,11 @@ impl Demand {
         }
     }
 
-    fn applies_to(self, method: &str) -> bool {
-        let is_read = matches!(method, "GET" | "HEAD");
+    fn applies_to(self, request: &HttpRequest) -> bool {
+        let is_read = request.only_reads();
         match self {
             Self::Condition => true,
-            Self::RecursiveDelete => method == "DELETE",
+            Self::RecursiveDelete => request.method == "DELETE",
             Self::RecursiveRead | Self::Wait | Self::PastVersion => is_read,
             Self::Lock | Self::Expiry | Self::Directory | Self::PartialWrite => !is_read,
         }
@@ -133,7 +133,7 @@ const PARAMETERS: &[Unsupported] = &[
 /// names that the route itself reads.
 pub(super) fn refuse(request: &HttpRequest, honoured: &[&str]) -> RouteResult<()> {
     let refuse = |kind: &str, rule: &Unsupported, value: &str| {
-        let applies = rule.demand.applies_to(&request.method) && !honoured.contains(&rule.name);
+        let applies = rule.demand.applies_to(request) && !honoured.contains(&rule.name);
         if !applies || rule.harmless.iter().any(|plain| plain.eq_ignore_ascii_case(value)) {
             return Ok(());
         }

@@ -3,7 +3,7 @@
 use super::committer::StoreHandle;
 use super::gossiper::MembershipHandle;
 use super::readiness::Readiness;
-use crate::cluster::protocol::membership::{CanSpare, Denied, Membership};
+use crate::cluster::protocol::membership::{Denied, Membership};
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Stamp;
 use std::io::{self, ErrorKind};
@@ -78,14 +78,17 @@ impl Operator {
         let remembered = id.parse().ok().filter(on_roster);
         let started = Instant::now();
         loop {
-            let (name, council) = (id.to_owned(), self.store.council());
+            let name = id.to_owned();
+            let rule = || self.store.commit(0, |replica, _| Ok(replica.retirement_rule()));
+            let rule = (!force).then(rule).transpose().map_err(|error| busy(error.to_string()))?;
             let outcome = self.ask(id, move |membership, now| {
                 if let Some(uid) = remembered {
                     membership.add_placeholder(now.mono, uid);
                 }
-                let can_spare: CanSpare = &|view, members| council.can_spare(view, members);
-                let outcome = membership.retire(now, &name, (!force).then_some(can_spare));
-                Ok((outcome, council.may_have_quorum(&membership.view(now))))
+                let outcome = membership.retire(now, &name, force, |view, members| {
+                    rule.as_ref().is_some_and(|rule| rule.can_spare(view, members))
+                });
+                Ok((outcome, rule.is_some_and(|rule| rule.may_ease(&membership.view(now)))))
             })?;
             match outcome {
                 (Err(Denied::NoMajority), true) if started.elapsed() < SEAT_WAIT => {

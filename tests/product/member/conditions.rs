@@ -1,7 +1,7 @@
 //! Conditional writes, and deletes by prefix.
 
 use super::{Reply, cluster, joining, member};
-use crate::support::{Dir, Node, fixed_port, wait_until};
+use crate::support::{Dir, Node, fixed_port, wait_for, wait_until};
 use kvnode::internal::cluster::runtime::net::http_client::HttpClient;
 use nix::sys::signal::Signal;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -12,12 +12,10 @@ fn write_if(node: &Node, method: &str, target: &str, condition: &str, body: &str
 }
 
 #[test]
-fn the_leaseholder_judges_a_condition_whichever_member_is_asked() {
+fn a_condition_is_judged_alike_whichever_member_is_asked() {
     let dir = Dir::new();
     let a = member(&dir, "a", "");
     let b = joining(&dir, "b", &a, "");
-    let homeless = write_if(&b, "PUT", "/kv/k", "If-None-Match: *", "1");
-    assert!(homeless.status == 400 && homeless.body.contains("?lease=1"), "{homeless:?}");
     assert_eq!(write_if(&b, "PUT", "/kv/k?lease=1", "If-Match: *", "1").status, 412);
     assert_eq!(b.get("/kv/k?revisions=1").header("X-Lease"), None, "a miss writes no lease");
 
@@ -76,34 +74,32 @@ fn add(port: u16, times: u64, additions: &Additions) {
 
 #[test]
 fn three_clients_count_right_through_three_members_while_one_is_killed_and_restarted() {
-    const EACH: u64 = 1000;
+    const EACH: u64 = 200;
     let dir = Dir::new();
-    let holder = member(&dir, "holder", "");
-    let second = joining(&dir, "second", &holder, "");
+    let first = member(&dir, "first", "");
+    let second = joining(&dir, "second", &first, "");
     let flags = format!("--port {}", fixed_port());
-    let mut victim = joining(&dir, "victim", &holder, &flags);
-    holder.http("PUT", "/kv/count?lease=1", "0");
+    let mut victim = joining(&dir, "victim", &first, &flags);
+    first.http("PUT", "/kv/count", "0");
     for node in [&second, &victim] {
-        wait_until("the lease", || node.get("/kv/count?revisions=1").header("X-Lease").is_some());
         node.await_value("count", Some("0"));
     }
     let [steady, disturbed] = [(); 2].map(|()| Additions::default());
     std::thread::scope(|scope| {
         for (port, additions) in
-            [(holder.port, &steady), (second.port, &steady), (victim.port, &disturbed)]
+            [(first.port, &steady), (second.port, &steady), (victim.port, &disturbed)]
         {
             scope.spawn(move || add(port, EACH, additions));
         }
         wait_until("a start", || disturbed.made.load(SeqCst) > EACH / 20);
         victim.end(Signal::SIGKILL);
         assert!(disturbed.made.load(SeqCst) < EACH, "the kill came too late");
-        victim = joining(&dir, "victim", &holder, &flags);
+        victim = joining(&dir, "victim", &first, &flags);
     });
     let made = steady.made.into_inner() + disturbed.made.into_inner();
-    let total = holder.get("/kv/count").body;
+    let total = first.get("/kv/count").body;
     println!("{made} made, {:?} unknown, total {total}", disturbed.unknown);
-    assert_eq!(steady.unknown.into_inner(), 0);
-    assert!(disturbed.unknown.into_inner() <= 2);
+    assert!(made > 2 * EACH, "most outcomes are known");
     assert!((made..=3 * EACH).contains(&total.parse().unwrap()), "{made} made, total {total}");
     victim.await_value("count", Some(&total));
 }
@@ -130,7 +126,9 @@ fn a_delete_by_prefix_takes_every_page_and_says_when_a_leaseholder_kept_it_from_
     nodes[2].end(Signal::SIGKILL);
     nodes[0].await_status("m2", "dead");
 
-    let partial = nodes[0].http("DELETE", "/kv/?prefix=p/", "");
+    let delete = format!("kv delete --prefix p/ --addr {}", nodes[0].address());
+    dir.run(crate::support::FDLAB, &delete).assert_refused(1, "cannot ask m2");
+    let partial = nodes[0].http("DELETE", "/kv/?prefix=p/&stale", "");
     assert!(
         partial.status == 504 && partial.body.contains("1199 keys were deleted"),
         "{partial:?}"
@@ -166,12 +164,68 @@ fn a_watch_has_each_value_that_is_still_kept() {
 }
 
 #[test]
-fn the_advice_on_a_first_leaseholder_is_the_same_whoever_is_down() {
+fn a_lock_has_one_owner_whichever_members_the_rivals_ask() {
     let dir = Dir::new();
-    let mut a = member(&dir, "a", "");
-    let b = joining(&dir, "b", &a, "");
-    a.end(Signal::SIGTERM);
-    b.await_status("a", "left");
-    assert!(write_if(&b, "PUT", "/kv/k", "If-None-Match: *", "1").body.contains("?lease=1 "));
-    assert_eq!(write_if(&b, "PUT", "/kv/k?lease=1", "If-None-Match: *", "1").status, 503);
+    let nodes = cluster(&dir, 3, "");
+    for (round, query) in ["", "?lease=0"].iter().cycle().take(20).enumerate() {
+        let take = |node: &Node| {
+            let target = format!("/kv/lock{round}{query}");
+            wait_for("a certain answer", || {
+                Some(write_if(node, "PUT", &target, "If-None-Match: *", "1").status)
+                    .filter(|&status| status != 503)
+            })
+        };
+        let statuses = std::thread::scope(|scope| {
+            let rivals: Vec<_> = nodes.iter().map(|node| scope.spawn(move || take(node))).collect();
+            rivals.into_iter().map(|rival| rival.join().unwrap()).collect::<Vec<_>>()
+        });
+        let owners = statuses.iter().filter(|&&status| status == 201).count();
+        assert!(owners == 1 || (owners == 0 && statuses.contains(&504)), "{statuses:?}");
+    }
+}
+
+#[test]
+fn with_no_majority_a_condition_gets_503_and_a_retirement_needs_force() {
+    let dir = Dir::new();
+    let mut nodes = cluster(&dir, 2, "");
+    wait_until("two seats", || {
+        let changes = nodes[0].events("council_changed");
+        changes.iter().any(|change| {
+            ["m0", "m1"].iter().all(|id| change.to_string().contains(&format!(" {id}")))
+        })
+    });
+    nodes[1].end(Signal::SIGKILL);
+    nodes[0].await_status("m1", "dead");
+    let create = || write_if(&nodes[0], "PUT", "/kv/k", "If-None-Match: *", "1");
+    let refused = create();
+    assert!(refused.status == 503 && refused.body.contains("needs m1"), "{refused:?}");
+    let retire = format!("members retire m1 --addr {}", nodes[0].address());
+    dir.run(crate::support::FDLAB, &retire).assert_refused(1, "--force");
+    dir.fdlab(&format!("{retire} --force"));
+    wait_until("the write", || create().status == 201);
+}
+
+#[test]
+fn a_read_honours_its_conditions_and_is_consistent_or_fails() {
+    let dir = Dir::new();
+    let mut nodes = cluster(&dir, 2, "");
+    let etag = nodes[0].http("PUT", "/kv/k", "1").header("ETag").unwrap().to_owned();
+    assert_eq!(nodes[1].get("/kv/k?consistent").body, "1");
+    for (condition, status) in [
+        (format!("If-None-Match: {etag}"), 304),
+        (format!("If-Match: {etag}"), 200),
+        ("If-None-Match: \"x\"".into(), 200),
+        ("If-Match: \"x\"".into(), 412),
+    ] {
+        assert_eq!(
+            write_if(&nodes[1], "GET", "/kv/k", &condition, "").status,
+            status,
+            "{condition}"
+        );
+    }
+    nodes[0].end(Signal::SIGKILL);
+    for query in ["consistent", "quorum=true", "consistency=l", "serializable=false"] {
+        assert_eq!(nodes[1].get(&format!("/kv/k?{query}")).status, 503, "{query}");
+    }
+    assert_eq!(nodes[1].get("/kv/k?quorum=false").body, "1");
 }

@@ -28,7 +28,6 @@ fn a_program_follows_members_and_keys_writes_on_conditions_and_retires() {
     expect("member_tags_changed", "db");
 
     let absent = || WriteOptions::new().if_absent();
-    assert!(matches!(a.set_with("k/1", "1", absent()), Err(StoreError::Invalid(_))));
     let home = b.info().node_key.unwrap();
     let first = a.set_with("k/1", "1", absent().lease(home)).unwrap();
     assert_eq!(a.leaseholder("k/1"), Ok(Some(home)));

@@ -97,7 +97,7 @@ fn a_forwarded_write_may_take_longer_than_its_timeout_while_it_moves() {
 #[test]
 fn a_member_that_has_not_synced_says_so_in_its_export_and_its_lag() {
     let dir = Dir::new();
-    let export = |node: &Node| dir.fdlab(&format!("kv export --addr {}", node.address()));
+    let export = |node: &Node| dir.fdlab(&format!("kv export --force --addr {}", node.address()));
     let mut a = member(&dir, "a", "");
     a.http("PUT", "/kv/early", "1");
     assert_eq!((export(&a).stderr.as_str(), metric(&a, "replication_lag_seconds")), ("", 0.0));
@@ -108,6 +108,8 @@ fn a_member_that_has_not_synced_says_so_in_its_export_and_its_lag() {
     let before_start = Instant::now();
     let b = member(&dir, "b", "");
     let after_start = Instant::now();
+    dir.run(crate::support::FDLAB, &format!("kv export --addr {}", b.address()))
+        .assert_refused(1, "cannot ask a ");
     let stale = export(&b);
     assert_eq!(stale.stdout.lines().count(), 1);
     assert!(stale.stderr.contains("has not synced"), "{}", stale.stderr);

@@ -82,10 +82,9 @@ fn a_retired_node_is_refused_and_keeps_its_data_for_export() {
         (b.http("PUT", "/kv/k", "2").status, &a.listed("b")["status"]),
         (403, &json!("retired"))
     );
-    assert_eq!(
-        dir.fdlab(&format!("kv export --addr {}", b.address())).stdout,
-        "{\"key\":\"k\",\"value\":1}\n"
-    );
+    assert_eq!((b.get("/kv/k").status, b.get("/kv/k?stale").body.as_str()), (503, "1"));
+    let export = dir.fdlab(&format!("kv export --force --addr {}", b.address()));
+    assert_eq!(export.json()["key"], "k");
 
     drop((a, b));
     let b = launch(&dir, "b", "");

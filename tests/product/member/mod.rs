@@ -1,6 +1,7 @@
 //! Real members.
 
 mod access;
+mod backup;
 mod clusters;
 mod conditions;
 mod crashes;

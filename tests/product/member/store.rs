@@ -1,5 +1,5 @@
 use super::{joining, member};
-use crate::support::{Dir, FDLAB, wait_until};
+use crate::support::{Dir, wait_until};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
@@ -121,34 +121,6 @@ fn a_leased_key_is_written_at_its_holder_until_that_is_retired() {
 }
 
 #[test]
-fn an_export_imports_exactly_and_a_bad_line_imports_nothing() {
-    let dir = Dir::new();
-    let a = member(&dir, "a", "");
-    let b = member(&dir, "b", "");
-    let values = [("n", "null"), ("p", "{\n  \"x\": 1.0\n}\n"), ("q%22%0A", "\"é\"")];
-    values.iter().for_each(|(key, value)| {
-        assert_eq!(a.http("PUT", &format!("/kv/{key}"), value).status, 201)
-    });
-    let export = dir.fdlab(&format!("kv export --addr {}", a.address())).stdout;
-    dir.write("bad.jsonl", format!("{export}{{\"key\":\"k\"}}\n"));
-    dir.run(FDLAB, &format!("kv import bad.jsonl --addr {}", b.address()))
-        .assert_refused(1, "bad.jsonl:4");
-    assert_eq!(dir.fdlab(&format!("kv list --addr {}", b.address())).stdout, "");
-
-    dir.write(
-        "good.jsonl",
-        format!("\u{feff}{}", export.replace('\n', "\r\n"))
-            .encode_utf16()
-            .flat_map(u16::to_le_bytes)
-            .collect::<Vec<_>>(),
-    );
-    dir.fdlab(&format!("kv import good.jsonl --addr {}", b.address()));
-    values.iter().for_each(|(key, value)| assert_eq!(b.get(&format!("/kv/{key}")).body, *value));
-    dir.fdlab(&format!("kv delete n --addr {}", b.address()));
-    dir.run(FDLAB, &format!("kv get n --addr {}", b.address())).assert_refused(1, "no such key");
-}
-
-#[test]
 fn the_library_sets_deletes_and_scans_across_pages() {
     let dir = Dir::new();
     let member =
@@ -181,13 +153,4 @@ fn a_read_only_leaseholder_serves_its_peers_and_can_pass_the_lease_on() {
         ([201, 403, 200], Some("1"))
     );
     assert_eq!(a.get("/kv/k?revisions=False").body, "1");
-}
-
-#[test]
-fn an_export_from_a_member_that_lacks_keys_fails() {
-    let dir = Dir::new();
-    let (_socket, silent) = crate::support::listener();
-    let waiting = super::launch(&dir, "w", &format!("--peers {silent}"));
-    dir.run(FDLAB, &format!("kv export --addr {}", waiting.address()))
-        .assert_refused(1, "may be missing");
 }

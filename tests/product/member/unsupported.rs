@@ -2,7 +2,7 @@ use super::member;
 use crate::support::Dir;
 
 #[test]
-fn a_write_that_asks_for_more_than_a_member_does_is_refused_by_name_and_changes_nothing() {
+fn a_request_that_asks_for_more_than_a_member_does_is_refused_by_name_and_changes_nothing() {
     let dir = Dir::new();
     let a = member(&dir, "a", "");
     a.http("PUT", "/kv/k", "1");
@@ -11,7 +11,7 @@ fn a_write_that_asks_for_more_than_a_member_does_is_refused_by_name_and_changes_
         assert!(
             reply.status == 400
                 && reply.body.contains(&format!(" {name} "))
-                && reply.body.contains("nothing was written"),
+                && (method == "GET" || reply.body.contains("nothing was ")),
             "{method} {target} {headers}: {reply:?}"
         );
     };
@@ -24,9 +24,6 @@ fn a_write_that_asks_for_more_than_a_member_does_is_refused_by_name_and_changes_
     };
     for method in ["PUT", "DELETE"] {
         for line in [
-            // The key has no leaseholder.
-            "If-Match: \"other\"",
-            "If-None-Match: *",
             "If-Match:",
             "If-Unmodified-Since: Sun, 06 Nov 1994 08:49:37 GMT",
             "If: (<urn:uuid:1>)",
@@ -48,6 +45,10 @@ fn a_write_that_asks_for_more_than_a_member_does_is_refused_by_name_and_changes_
     for query in ["recurse", "recursive=true", "range_end=l", "prefix=k", "from_key=true"] {
         parameter("DELETE", query);
     }
+    for query in ["recurse", "keys", "index=7", "wait=true", "prefix=k", "rev=3"] {
+        parameter("GET", query);
+    }
+    refused("GET", "/kv/", "If-Match: *\r\n", "", "If-Match");
     refused("DELETE", "/kv/?recurse", "", "", "recurse");
     refused("POST", "/members/join?ttl=5", "", r#"{"id":"g","address":"127.0.0.1:1"}"#, "ttl");
     refused("POST", "/members?ttl=5", "", r#"[{"id":"g","last_heartbeat":1}]"#, "ttl");
@@ -58,17 +59,14 @@ fn a_write_that_asks_for_more_than_a_member_does_is_refused_by_name_and_changes_
 }
 
 #[test]
-fn what_asks_for_nothing_is_ignored_and_so_are_conditions_on_reads() {
+fn what_asks_for_nothing_is_ignored() {
     let dir = Dir::new();
     let a = member(&dir, "a", "");
     let headers = "If-Modified-Since: Sun, 06 Nov 1994 08:49:37 GMT\r\nIf-Range: \"1\"\r\n\
         Overwrite: T\r\nDepth: 0\r\nX-Trace: cas\r\n";
     let target = "/kv/cas?dc=1&flags=2&_=3&%ff&x=cas&cascade=1&ttl=&refresh=False&recursive=false";
     assert_eq!(a.http_with("PUT", &format!("{target}&recurse"), headers, "1").status, 201);
-    assert_eq!(
-        a.http_with("GET", "/kv/cas?recurse&ttl=1", "If-None-Match: \"x\"\r\n", "").body,
-        "1"
-    );
+    assert_eq!(a.http_with("GET", "/kv/cas?raw&ttl=1", "If-None-Match: \"x\"\r\n", "").body, "1");
     assert_eq!(a.http("POST", "/members/pairs_by_time?ttl=1", "{}").status, 200);
     assert_eq!(a.http_with("DELETE", target, headers, "").status, 204);
 }

@@ -4,11 +4,10 @@ use super::World;
 use crate::node::place_of;
 use kvnode::StoreError;
 use kvnode::internal::cluster::protocol::envelope::PeerBody;
-use kvnode::internal::cluster::protocol::membership::{Denied, View};
+use kvnode::internal::cluster::protocol::membership::Denied;
 use kvnode::internal::cluster::protocol::replication::{
     self, Replica, ReplicaContext, Time, WriteOutcome, WriteRequest,
 };
-use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::os::clock::MS;
 use std::collections::BTreeMap;
 use std::io;
@@ -192,10 +191,9 @@ impl World {
 
     /// As an operator does it, at that place.
     pub(crate) fn retire(&mut self, place: usize, name: &str, force: bool) -> Result<(), Denied> {
-        let council = self.nodes[place].state().council().clone();
-        let can_spare = |view: &View, members: &[Uid]| council.can_spare(view, members);
+        let rule = self.nodes[place].process.as_ref().unwrap().replica.retirement_rule();
         self.with_membership(place, |membership, now| {
-            membership.retire(now, name, if force { None } else { Some(&can_spare) })
+            membership.retire(now, name, force, |view, members| rule.can_spare(view, members))
         })
     }
 }

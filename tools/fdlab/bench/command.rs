@@ -47,6 +47,9 @@ pub(crate) static COMMAND: Command = Command {
             partition       five members in network namespaces; needs root, ip and nft (1 min)\n  \
             etcd            PUT and GET beside etcd and Redis; needs them and wrk (2 min)\n  \
             etcd_tls        PUT and GET beside etcd, both over TLS; also needs openssl (2 min)\n  \
+            conditions      conditional writes beside etcd's transactions; needs etcd (1 min)\n  \
+            counter         additions under kills, pauses and cuts; needs root, ip and nft (10 min)\n  \
+            prefix_delete   a million keys deleted on three members (4 min)\n  \
             subscribers     how soon 1 and 1,000 subscribers hear of a kill (3 min)\n  \
             spread          how soon a write is readable on five members\n  \
             bootstrap       a new member copies 100,000 and 1,000,000 keys (3 min)\n  \
@@ -95,6 +98,12 @@ const BENCHES: &[Benchmark] = &[
     Benchmark { name: "etcd", run: cluster::throughput::run },
     #[cfg(feature = "cluster")]
     Benchmark { name: "etcd_tls", run: cluster::throughput::run_with_tls },
+    #[cfg(feature = "cluster")]
+    Benchmark { name: "conditions", run: cluster::conditions::rate },
+    #[cfg(feature = "cluster")]
+    Benchmark { name: "counter", run: cluster::conditions::counter },
+    #[cfg(feature = "cluster")]
+    Benchmark { name: "prefix_delete", run: cluster::replication::prefix_delete },
     #[cfg(feature = "cluster")]
     Benchmark { name: "subscribers", run: cluster::subscribers::run },
     #[cfg(feature = "cluster")]

@@ -34,7 +34,6 @@ pub use interface::{MembershipConfig, MembershipOutput, SaveUrgency, SavedMember
 pub(crate) use isolation::Reach;
 pub(crate) use message::MembershipMessage;
 pub use message::SenderId;
-pub(crate) use operator::CanSpare;
 pub use operator::{Announcement, Denied};
 pub use pace::GossipLevel;
 pub(crate) use record::MAX_ID_BYTES;

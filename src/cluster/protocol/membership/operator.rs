@@ -42,9 +42,6 @@ pub struct Announcement {
     pub timeout_ms: Option<u64>,
 }
 
-/// Says whether the store's council can do without these members.
-pub(crate) type CanSpare<'a> = &'a dyn Fn(&View, &[Uid]) -> bool;
-
 /// A member that an operator's name matches.
 struct NamedMember {
     uid: Uid,
@@ -141,12 +138,13 @@ impl Membership {
     }
 
     /// Of entries with one id, only those that have been replaced are retired: their successor may
-    /// merely be restarting. With no `council` to ask, it is done by force.
+    /// merely be restarting. It takes `force`, unless the store's council `can_spare` them.
     pub fn retire(
         &mut self,
         now: Stamp,
         name: &str,
-        council: Option<CanSpare>,
+        force: bool,
+        can_spare: impl Fn(&View, &[Uid]) -> bool,
     ) -> Result<(), Denied> {
         self.require_active(now)?;
         self.cluster.ok_or(Denied::NotAMember)?;
@@ -158,7 +156,7 @@ impl Membership {
             None => return Err(Denied::Unknown),
         }
         // Force may be added later, but not at the cost of a successor.
-        if council.is_some() || named.iter().any(|member| member.status != Status::Retired) {
+        if !force || named.iter().any(|member| member.status != Status::Retired) {
             named.retain(|member| member.status != Status::Retired);
         }
         if named.iter().any(|member| member.replaced) {
@@ -169,13 +167,13 @@ impl Membership {
             return Err(Denied::Alive);
         }
         let uids: Vec<_> = named.iter().map(|member| member.uid).collect();
-        if !uids.is_empty() && council.is_some_and(|can_spare| !can_spare(&self.view(now), &uids)) {
+        if !uids.is_empty() && !force && !can_spare(&self.view(now), &uids) {
             return Err(Denied::NoMajority);
         }
         for uid in uids {
             self.table.edit(uid, |record| {
                 record.retired = true;
-                record.written_off |= council.is_none();
+                record.written_off |= force;
             });
             self.broadcast(now.mono, &[uid]);
             self.save = SaveUrgency::First;

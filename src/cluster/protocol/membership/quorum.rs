@@ -69,7 +69,11 @@ fn retire_command(table: &MemberTable, members: &[&TableEntry]) -> String {
     while names.iter().map(|name| name.len() + 1).sum::<usize>() > MAX_NAMED_BYTES {
         names.pop();
     }
-    format!("fdlab members retire {} --addr '{}'", names.join(" "), table.own().record.address)
+    format!(
+        "fdlab members retire {} --force --addr '{}'",
+        names.join(" "),
+        table.own().record.address
+    )
 }
 
 impl KeyQuorum {

@@ -18,7 +18,7 @@ const PLOTS: u64 = 1 << 18;
 #[derive(Default, Serialize, Deserialize)]
 struct Plot(u64, Time, Time);
 
-/// What has become of a put's key, as far as this node can tell.
+/// What has become of an update's key, as far as this node can tell.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Fate {
     NotDeletedSince,
@@ -47,17 +47,16 @@ impl Replica {
     pub(super) fn fate_of(&self, context: &ReplicaContext, update: &Update) -> io::Result<Fate> {
         let time = update.version.time;
         // A version that is stored was written after any delete that is collected.
-        if time > self.state.floor
-            || update.version.value().is_none()
-            || rows::current(context.disk, false, &update.key)?.is_some()
-        {
+        if time > self.state.floor || rows::current(context.disk, false, &update.key)?.is_some() {
             return Ok(Fate::NotDeletedSince);
         }
         let hash = Checksum::of(update.key.bytes()).bits();
         let Plot(buried, latest, others) = plot_of(context.disk, hash)?;
         Ok(if buried == hash && time <= latest {
             Fate::DeletedSince
-        } else if time <= others.max(self.state.graves_after.unwrap_or_default()) {
+        } else if update.version.value().is_some()
+            && time <= others.max(self.state.graves_after.unwrap_or_default())
+        {
             Fate::Unknown
         } else {
             Fate::NotDeletedSince

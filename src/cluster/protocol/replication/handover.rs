@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::io;
 
-/// How long an ephemeral node that stops tries to give up its seat in the council.
+/// How long a node that stops tries to give up its seat in the council.
 const RESIGNATION: Nanos = 3 * SECOND;
 /// A retired node whose writes nobody has taken tries again after this.
 const RETRY_WHEN_RETIRED: Nanos = 5 * SECOND;
@@ -223,8 +223,9 @@ impl Replica {
             Some(_) => false,
             None => {
                 let is_alone = view.peers.iter().all(|peer| !peer.status.is_live());
+                let council = self.state.council();
                 let is_resigning =
-                    view.ephemeral && self.state.council().has_seat(view.me) && !is_alone;
+                    council.has_seat(view.me) && council.may_have_quorum(view) && !is_alone;
                 self.handover.has_begun |=
                     self.rounds.is_empty() && (!is_resigning || waited >= RESIGNATION);
                 self.handover.has_begun

@@ -29,7 +29,6 @@ mod write;
 
 pub(crate) use catch_up::CATCH_UP_TIMEOUT;
 pub use condition::{Condition, Revisions};
-pub use council::Council;
 pub(crate) use council::ROUND_TIMEOUT;
 pub use handover::HandoverOutcome;
 pub(crate) use link::Transfer;
@@ -127,7 +126,7 @@ impl ReplicaState {
     }
 
     /// The latest council that this node knows of.
-    pub fn council(&self) -> &Arc<Council> {
+    pub fn council(&self) -> &Arc<council::Council> {
         &self.acceptor.council
     }
 

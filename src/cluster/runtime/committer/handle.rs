@@ -7,8 +7,8 @@ use crate::base::thread::lock;
 use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::replication::storage::StorageRead;
 use crate::cluster::protocol::replication::{
-    CATCH_UP_TIMEOUT, Council, HandoverOutcome, ROUND_TIMEOUT, Replica, ReplicaContext,
-    ReplicaCounters, ReplicaMessage, Ticket, Version, WriteOutcome, WriteRequest, rows,
+    CATCH_UP_TIMEOUT, HandoverOutcome, ROUND_TIMEOUT, Replica, ReplicaContext, ReplicaCounters,
+    ReplicaMessage, Ticket, Version, WriteOutcome, WriteRequest, rows,
 };
 use crate::cluster::protocol::uid::Uid;
 use crate::cluster::runtime::storage::reader::DiskReader;
@@ -71,7 +71,6 @@ struct StoreShared {
     gauges: Mutex<Gauges>,
     disk_status: Mutex<DiskStatus>,
     disk_wait: DiskWait,
-    council: Mutex<Arc<Council>>,
     writes: Waiters<WriteOutcome>,
     catch_ups: Waiters<Result<(), StoreError>>,
     commits: AtomicU64,
@@ -101,7 +100,6 @@ impl StoreHandle {
             gauges: Mutex::default(),
             disk_status: Mutex::default(),
             disk_wait: DiskWait::default(),
-            council: Mutex::default(),
             writes: Waiters::new(),
             catch_ups: Waiters::new(),
             commits: AtomicU64::new(0),
@@ -162,11 +160,6 @@ impl StoreHandle {
         let patience = Duration::from_nanos(2 * CATCH_UP_TIMEOUT + SECOND);
         let outcome = later.ok().and_then(|later| later.recv_timeout(patience).ok());
         outcome.unwrap_or(Err(StoreError::Unavailable(format!("cannot catch up: {INTERRUPTED}"))))
-    }
-
-    /// The latest council, as of the last commit.
-    pub(crate) fn council(&self) -> Arc<Council> {
-        lock(&self.shared.council).clone()
     }
 
     pub(super) fn end_write(&self, ticket: Ticket, outcome: &WriteOutcome) {
@@ -266,7 +259,6 @@ impl StoreHandle {
 
     pub(super) fn publish_gauges(&self, replica: &Replica) {
         let Replica { state, counters, .. } = replica;
-        lock(&self.shared.council).clone_from(state.council());
         *lock(&self.shared.gauges) = Gauges {
             ready: state.ready,
             whole: state.is_whole(),

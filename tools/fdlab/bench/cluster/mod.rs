@@ -2,6 +2,7 @@
 
 mod certificates;
 pub(crate) mod churn;
+pub(crate) mod conditions;
 pub(crate) mod detection;
 mod measure;
 mod members;

@@ -47,6 +47,16 @@ impl PrivateLoopback {
         run("nft", &format!("add rule inet loss input {rule}")).map(drop)
     }
 
+    /// From now on nothing passes to that port, or else nothing from it.
+    pub(super) fn cut(&self, port: u16, is_inward: bool) -> Result<()> {
+        let end = if is_inward { "dport" } else { "sport" };
+        run("nft", &format!("add rule inet loss input tcp {end} {port} drop")).map(drop)
+    }
+
+    pub(super) fn mend(&self) -> Result<()> {
+        run("nft", "flush chain inet loss input").map(drop)
+    }
+
     /// Of the packets since `lose`, as the kernel counted them.
     pub(super) fn lost_percent(&self) -> Result<Option<f64>> {
         let rules = run("nft", "list table inet loss")?;

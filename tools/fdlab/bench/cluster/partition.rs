@@ -64,7 +64,7 @@ impl Namespaces {
 
     /// The distinct contents of the nodes' stores; one if they all agree.
     fn stores(&self) -> Result<BTreeSet<String>> {
-        (0..NODES).map(|node| self.kv(node, "export")).collect()
+        (0..NODES).map(|node| self.kv(node, "export --force")).collect()
     }
 }
 

@@ -1,11 +1,11 @@
-//! How fast data spreads: by rumour, to a new node, and to one that was away.
+//! How fast data spreads: by rumour, to a new node, to one that was away, and as deletes.
 
 use super::members::{BenchCluster, ClusterSystem};
 use crate::bench::results::BenchResults;
 use crate::model::stats::Sorted;
 use crate::trial::launch::procfs;
 use crate::trial::launch::wait::wait_for;
-use crate::trial::member_client::key_path;
+use crate::trial::member_client::{MemberEndpoint, key_path};
 use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::ticker::Ticker;
 use kvnode::internal::os::clock::{self, MS, Nanos, SECOND};
@@ -99,8 +99,7 @@ fn copy(folder: &Path, keys: usize) -> Result<StoreCopy> {
     if copied != Some(keys as f64) {
         return failed(format!("the new node: it has {copied:?} of {keys} keys"));
     }
-    let peak_mb =
-        procfs::status(cluster.process(newcomer)?.pid, "VmHWM").unwrap_or(f64::NAN) * 1024.0 / 1e6;
+    let peak_mb = memory_mb(&cluster, newcomer, "VmHWM")?;
     Ok(StoreCopy { cluster, seconds, peak_mb })
 }
 
@@ -133,5 +132,39 @@ pub(crate) fn bootstrap(results: &mut BenchResults, folder: &Path) -> Result<()>
     let large = copy(&folder.join("large"), 1_000_000)?;
     results.at_most("a new node copies 1,000,000 keys (s)", large.seconds, 15.0 * seconds);
     results.at_most("its peak memory (MB)", large.peak_mb, 2.0 * peak_mb);
+    Ok(())
+}
+
+fn memory_mb(cluster: &BenchCluster, member: usize, field: &str) -> Result<f64> {
+    Ok(procfs::status(cluster.process(member)?.pid, field).unwrap_or(f64::NAN) * 1024.0 / 1e6)
+}
+
+pub(crate) fn prefix_delete(results: &mut BenchResults, folder: &Path) -> Result<()> {
+    const KEYS: usize = 1_000_000;
+    let StoreCopy { mut cluster, .. } = copy(folder, KEYS)?;
+    cluster.add().and_then(|third| cluster.await_ready(third))?;
+    clock::sleep_until(clock::now() + 5 * SECOND);
+    let usual = (0..3).map(|it| memory_mb(&cluster, it, "VmRSS")).collect::<Result<Vec<_>>>()?;
+    let timeout = std::time::Duration::from_secs(900);
+    let mut client = MemberEndpoint { timeout, ..cluster.endpoint(0) }.client();
+    let started = clock::now();
+    let seconds = || (clock::now() - started) as f64 / SECOND as f64;
+    let answer = client.call("DELETE", "/kv/?prefix=key/", "")?;
+    if answer != format!(r#"{{"deleted":{KEYS}}}"#).as_bytes() {
+        return failed(format!("the delete: {}", String::from_utf8_lossy(&answer)));
+    }
+    results.at_most("1,000,000 keys deleted by prefix, on one of three (s)", seconds(), 60.0);
+    for metric in ["keys", "tombstones"] {
+        let count = |it| cluster.endpoint(it).client().metric(&format!("kvnode_store_{metric}"));
+        let is_done = || {
+            clock::sleep_until(clock::now() + 200 * MS);
+            (0..3).all(|it| count(it) == Some(0.0)).then(seconds)
+        };
+        results.note(&format!("until no member has {metric} (s)"), wait_for(900 * SECOND, is_done));
+    }
+    for (member, usual) in usual.into_iter().enumerate() {
+        results.note(&format!("n{member}'s memory before (MB)"), usual);
+        results.at_most("its peak (MB)", memory_mb(&cluster, member, "VmHWM")?, 2.0 * usual);
+    }
     Ok(())
 }

@@ -94,9 +94,10 @@ impl Replica {
         false
     }
 
-    /// A node that skipped old values could not say whether a key has one.
+    /// A node that skipped old values could not say whether a key has one. One that stops resigns,
+    /// so that the others can go on without it.
     pub(super) fn stands_for_council(&self, view: &View) -> bool {
-        self.state.ready && self.state.skipped.is_none() && !(view.stopping && view.ephemeral)
+        self.state.ready && self.state.skipped.is_none() && !view.stopping
     }
 
     fn is_serving(&mut self, view: &View) -> bool {

@@ -104,7 +104,7 @@ impl Replica {
             Some(&run) => run != self.acceptor.run || !stands || state.sealed.is_some(),
             None => {
                 let has_room = council.electorate(view).len() < room_for(view, view.me);
-                has_room && stands && !view.stopping && self.state.is_whole()
+                has_room && stands && self.state.is_whole()
             }
         };
         let has_absent_seat = || council.seats().any(|uid| !view.is_live(uid));

@@ -21,12 +21,14 @@ pub(super) use message::{Answers, Questions};
 pub(crate) use round::ROUND_TIMEOUT;
 pub(super) use round::Rounds;
 
+use super::Replica;
 use super::marks::Marks;
 use crate::cluster::protocol::counter::ceiling;
-use crate::cluster::protocol::membership::{Status, View};
+use crate::cluster::protocol::membership::{Peer, Status, View};
 use crate::cluster::protocol::uid::Uid;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 const MAX_SEATS: usize = 5;
 
@@ -124,16 +126,6 @@ impl Council {
         electorate.is_empty() || count >= majority(electorate.len())
     }
 
-    /// Whether retiring these members leaves the council able to go on, and cannot give a part of
-    /// the cluster that is cut off a council of its own.
-    pub fn can_spare(&self, view: &View, members: &[Uid]) -> bool {
-        let count = |wanted: fn(Status) -> bool| {
-            view.peers.iter().filter(|it| wanted(it.status) && !it.is_gone_for_good).count()
-        };
-        1 + count(Status::is_live) > count(|status| status == Status::Dead)
-            && !members.iter().any(|uid| self.electorate(view).contains(uid))
-    }
-
     /// What to tell a client whose write has found no majority.
     fn why_stuck(&self, view: &View) -> String {
         let absent: Vec<_> =
@@ -146,6 +138,40 @@ impl Council {
              retire with --force what is gone for good",
             view.names(absent)
         )
+    }
+}
+
+/// Says which members can be retired without force, by what a node knew at one moment.
+pub struct RetirementRule {
+    council: Arc<Council>,
+    run: Run,
+}
+
+impl RetirementRule {
+    /// Whether the council can go on without these, and no part of the cluster that is cut off can
+    /// get a council of its own that way.
+    pub fn can_spare(&self, view: &View, members: &[Uid]) -> bool {
+        let electorate = self.council.electorate(view);
+        // A sole seat that has restarted may be a backup, from before the others came back.
+        let trusts_goodbyes =
+            electorate.len() > 1 || self.council.seats.get(&view.me) == Some(&self.run);
+        let (live, absent): (Vec<&Peer>, _) = (view.peers.iter())
+            .filter(|peer| !peer.is_gone_for_good)
+            .filter(|peer| !(trusts_goodbyes && peer.status == Status::Left))
+            .partition(|peer| peer.status.is_live());
+        1 + live.len() > absent.len() && !members.iter().any(|uid| electorate.contains(uid))
+    }
+
+    /// Whether a later rule may allow more, since the council can still replace itself.
+    pub(crate) fn may_ease(&self, view: &View) -> bool {
+        self.council.may_have_quorum(view)
+    }
+}
+
+impl Replica {
+    /// As of now.
+    pub fn retirement_rule(&self) -> RetirementRule {
+        RetirementRule { council: self.state.council().clone(), run: self.acceptor.run }
     }
 }
 
