@@ -215,7 +215,7 @@ partition: build
 
 # The cluster simulation over many seeds
 simulate seeds="10000":
-    SEEDS="$1" cargo test --release --locked --test simulation after_any_faults -- --nocapture
+    SEEDS="$1" cargo test --release --locked --test simulation -- --nocapture after_any_faults of_all_writes
 
 # The store on a disk that fails, hangs and fills, over many seeds
 simulate-disk seeds="2000":

@@ -26,7 +26,8 @@ class MembersTest(Case):
         self.b.kill()
         wait_until_equal(lambda: statuses(self.client), {"a": "alive", "b": "dead"})
         self.assertEqual(ids(self.client.members()), ["a"])
-        self.client.retire("b")
+        self.assertRaisesRegex(kvnode.Refused, "force", self.client.retire, "b")
+        self.client.retire("b", force=True)
         self.assertEqual(statuses(self.client)["b"], "retired")
 
     def test_a_change_of_tags_reaches_those_who_follow_the_old_ones(self):

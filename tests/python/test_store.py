@@ -35,9 +35,8 @@ class StoreTest(Case):
         self.assertEqual([each.key for each in self.client.list_prefix()], ["bigger"])
 
     def test_a_write_is_made_only_if_its_condition_holds(self):
-        with self.assertRaisesRegex(kvnode.Refused, "lease=1"):
-            self.client.put("k", 0, if_absent=True)
-        first = self.client.put("k", 1, if_absent=True, lease=1)
+        first = self.client.put("k", 1, if_absent=True)
+        self.assertEqual(self.client.get("k", consistent=True).etag, first)
         self.assertRaises(kvnode.ConditionFailed, self.client.put, "k", 9, if_absent=True)
         second = self.client.put("k", 2, if_match=first)
         self.assertRaises(kvnode.ConditionFailed, self.client.put, "k", 9, if_match=first)
