@@ -222,10 +222,7 @@ impl Replica {
             Some(HandoverOutcome::Stuck(_)) => view.retired && waited >= RETRY_WHEN_RETIRED,
             Some(_) => false,
             None => {
-                let is_alone = view.peers.iter().all(|peer| !peer.status.is_live());
-                let council = self.state.council();
-                let is_resigning =
-                    council.has_seat(view.me) && council.may_have_quorum(view) && !is_alone;
+                let is_resigning = self.is_resigning(view);
                 self.handover.has_begun |=
                     self.rounds.is_empty() && (!is_resigning || waited >= RESIGNATION);
                 self.handover.has_begun

@@ -32,6 +32,8 @@ pub(crate) struct AcceptorState {
 #[derive(Default)]
 pub(crate) struct Acceptor {
     pub(super) run: Run,
+    /// The epoch in which the node began to stop.
+    pub(super) stopping_since: Option<u64>,
     promises: BTreeMap<Arc<str>, Time>,
     promised_for_all: Time,
     /// The councils whose inheritance it has.

@@ -26,6 +26,8 @@ const STAGGER: Nanos = 40 * MS;
 const STRAGGLERS: Nanos = 200 * MS;
 /// Between requests to voters that have not caught up, and the first wait after a failure.
 const RETRY: Nanos = 50 * MS;
+/// A member that stops tries this many elections to be rid of its seat.
+const RESIGNATIONS: u64 = 3;
 const MAX_BACKOFF: Nanos = 2 * SECOND;
 
 /// One attempt to replace the council.
@@ -91,17 +93,31 @@ fn successor(old: &Council, view: &View, sealed: &Canvass, nonce: u64) -> Counci
             next.seats.insert(uid, run);
         }
     }
+    // Somebody must answer for the writes, so when all stop together nobody resigns.
+    if next.seats.is_empty() {
+        next.seats = old.electorate(view).iter().map(|uid| (*uid, old.seats[uid])).collect();
+    }
     next
 }
 
 impl Replica {
+    /// Whether this node is stopping, and may yet be rid of its seat.
+    pub(crate) fn is_resigning(&self, view: &View) -> bool {
+        let council = self.state.council();
+        self.acceptor.stopping_since.is_some_and(|epoch| council.id.epoch < epoch + RESIGNATIONS)
+            && council.has_seat(view.me)
+            && council.may_have_quorum(view)
+            && view.peers.iter().any(|peer| peer.status.is_live())
+    }
+
     /// How long to wait before an election, if this node has a reason for one.
     fn reason_for_election(&self, view: &View) -> Option<Nanos> {
         let state = &self.state.acceptor;
         let council = &state.council;
         let stands = self.stands_for_council(view);
         let is_urgent = match council.seats.get(&view.me) {
-            Some(&run) => run != self.acceptor.run || !stands || state.sealed.is_some(),
+            Some(_) if view.stopping => self.is_resigning(view),
+            Some(&run) => run != self.acceptor.run || state.sealed.is_some(),
             None => {
                 let has_room = council.electorate(view).len() < room_for(view, view.me);
                 has_room && stands && self.state.is_whole()
@@ -120,6 +136,9 @@ impl Replica {
     }
 
     pub(crate) fn advance_election(&mut self, context: &mut ReplicaContext) -> io::Result<()> {
+        if context.view.stopping {
+            self.acceptor.stopping_since.get_or_insert(self.state.council().id.epoch);
+        }
         if self.election.attempt.is_none() && self.is_election_due(context) {
             let sealed = self.state.acceptor.sealed.unwrap_or_default();
             let attempt = self.election.highest_seen.max(sealed.attempt) + 1;
@@ -153,6 +172,11 @@ impl Replica {
     ) -> io::Result<()> {
         let mut voters = self.state.acceptor.council.voters(context.view);
         voters.insert(context.view.me);
+        if context.view.stopping {
+            let live = context.view.peers.iter().filter(|peer| peer.status.is_live());
+            let stand_ins = live.map(|peer| peer.uid).filter(|uid| !voters.contains(uid));
+            voters.extend(stand_ins.take(MAX_SEATS).collect::<Vec<_>>());
+        }
         voters.extend(proposal.iter().flat_map(|it| it.council.seats()));
         let question = proposal.clone().map_or(Question::Seal(ballot), Question::Choose);
         let canvass = self.canvass(context, voters, question)?;

@@ -115,7 +115,7 @@ impl Council {
     }
 
     /// False if too many seats are down for any write or election.
-    pub(crate) fn may_have_quorum(&self, view: &View) -> bool {
+    fn may_have_quorum(&self, view: &View) -> bool {
         self.has_majority(view, |uid| view.is_live(uid))
     }
 
