@@ -52,9 +52,9 @@ pub mod cluster {
         }
         pub mod replication {
             pub use crate::cluster::protocol::replication::{
-                Condition, Content, HandoverOutcome, MAX_KEY_BYTES, MAX_VALUE_BYTES, Replica,
-                ReplicaConfig, ReplicaContext, ReplicaOutput, ReplicaState, Revisions, Time,
-                Update, WriteOutcome, WriteRequest,
+                Condition, Content, Council, HandoverOutcome, MAX_KEY_BYTES, MAX_VALUE_BYTES,
+                Replica, ReplicaConfig, ReplicaContext, ReplicaOutput, ReplicaState, Revisions,
+                Time, Update, WriteOutcome, WriteRequest,
             };
             pub mod rows {
                 pub use crate::cluster::protocol::replication::rows::{current, in_key_order};

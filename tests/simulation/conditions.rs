@@ -5,10 +5,10 @@ use crate::world::World;
 use kvnode::StoreError;
 use kvnode::internal::cluster::protocol::membership::Denied;
 use kvnode::internal::cluster::protocol::replication::{
-    Condition, Revisions, WriteOutcome, WriteRequest, rows,
+    Condition, Revisions, Time, WriteOutcome, WriteRequest, rows,
 };
 use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::os::clock::SECOND;
+use kvnode::internal::os::clock::{MS, SECOND};
 
 const KEY: &str = "count";
 
@@ -40,6 +40,17 @@ fn status(world: &mut World, place: usize, request: WriteRequest) -> u16 {
 
 fn replace(world: &mut World, place: usize, uuid: Uid) -> u16 {
     status(world, place, if_match(KEY, uuid, Some(1)))
+}
+
+/// A write that the member which gets it must make itself.
+fn forwarded(uuid: Uid) -> WriteRequest {
+    let nothing_known = serde_json::json!({ "seen": Time::default() });
+    let forwarded = serde_json::from_value(nothing_known).unwrap();
+    WriteRequest { forwarded, ..if_match(KEY, uuid, Some(1)) }
+}
+
+fn coordinate(world: &mut World, place: usize, uuid: Uid) -> u16 {
+    status(world, place, forwarded(uuid))
 }
 
 /// A cluster in which all have the key, and its version.
@@ -115,6 +126,116 @@ fn a_restored_member_and_one_that_missed_a_write_are_no_majority() {
     world.start(1);
     world.run(5 * SECOND);
     assert_eq!([0, 2].map(|place| replace(&mut world, place, first)), [412, 412]);
+}
+
+#[test]
+fn two_seats_that_are_both_restored_wait_for_the_members_that_had_left() {
+    let (mut world, first) = with_key(3);
+    world.stop(2);
+    world.run(2 * SECOND);
+    let backups = [0, 1].map(|place| back_up(&world, place));
+    world.start(2);
+    world.run(5 * SECOND);
+    assert_eq!(replace(&mut world, 2, first), 200);
+    world.run(SECOND);
+    (0..3).for_each(|place| world.kill(place));
+    backups.into_iter().for_each(|restore| restore(&mut world));
+    world.run(5 * SECOND);
+    assert_eq!(replace(&mut world, 0, first), 503);
+    world.start(2);
+    world.run(5 * SECOND);
+    assert_eq!(replace(&mut world, 0, first), 412);
+}
+
+#[test]
+fn a_backup_of_a_cluster_of_one_gives_later_members_time_to_call_it() {
+    let (mut world, first) = with_key(1);
+    let restore = back_up(&world, 0);
+    [(); 2].map(|()| world.add(&[0])).into_iter().for_each(|place| world.start(place));
+    world.run(10 * SECOND);
+    assert_eq!(replace(&mut world, 2, first), 200);
+    restore(&mut world);
+    assert_eq!(replace(&mut world, 0, first), 412);
+}
+
+/// The folder of a member, to start it from later.
+fn back_up(world: &World, place: usize) -> impl FnOnce(&mut World) + use<> {
+    let backup = (world.nodes[place].disk.clone(), world.nodes[place].saved.clone());
+    move |world| {
+        (world.nodes[place].disk, world.nodes[place].saved) = backup;
+        world.history.forget(world.nodes[place].uid());
+        world.start(place);
+    }
+}
+
+/// Each way to give three parts to three members.
+const CASTS: [[usize; 3]; 6] = [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]];
+
+#[test]
+fn a_restored_seat_does_not_serve_even_in_its_first_moment() {
+    for [restored, witness, behind] in CASTS {
+        let (mut world, first) = with_key(3);
+        let restore = back_up(&world, restored);
+        world.partition(&[behind]);
+        assert_eq!(coordinate(&mut world, witness, first), 200);
+        world.heal_links();
+        world.partition(&[witness]);
+        restore(&mut world);
+        assert_eq!(coordinate(&mut world, behind, first), 503);
+    }
+}
+
+#[test]
+fn a_backup_does_not_bring_back_a_version_whose_tombstone_is_gone() {
+    let (mut world, first) = with_key(3);
+    let restore = back_up(&world, 0);
+    assert_eq!(status(&mut world, 1, if_match(KEY, first, None)), 200);
+    world.run(120 * SECOND);
+    assert!(world.nodes.iter().all(|node| node.state().tombstones == 0));
+    restore(&mut world);
+    assert_eq!(coordinate(&mut world, 0, first), 412);
+}
+
+#[test]
+fn a_write_with_a_number_that_was_used_before_succeeds_only_once_the_seats_hold_it() {
+    let (mut world, first) = with_key(3);
+    let restore = back_up(&world, 0);
+    for _ in 0..2 {
+        assert!(world.write(0, "other", Some("0".into()), None));
+        world.run(120 * SECOND);
+        world.start(0);
+    }
+    world.nodes[0].skew_ms = -3_600_000;
+    restore(&mut world);
+    if coordinate(&mut world, 0, first) == 200 {
+        world.kill(0);
+        assert_ne!(coordinate(&mut world, 1, first), 200);
+    }
+}
+
+#[test]
+fn an_unfinished_write_from_a_fast_clock_never_outranks_a_later_council_s() {
+    let (mut world, first) = with_key(3);
+    world.nodes[0].skew_ms = 3_600_000;
+    world.begin_write(0, forwarded(first));
+    world.run(MS / 100);
+    while etag(&world, 0) == first {
+        // Promises come back, and nothing more gets out.
+        world.cuts.extend([(0, 1), (0, 2)]);
+        world.run(MS);
+    }
+    world.kill(0);
+    for place in [1, 2] {
+        world.run(5 * SECOND);
+        world.start(place);
+    }
+    world.run(5 * SECOND);
+    assert_eq!(replace(&mut world, 1, first), 200);
+    let acknowledged = [1, 2].map(|place| etag(&world, place));
+    world.heal_links();
+    world.start(0);
+    world.run(10 * SECOND);
+    assert!(acknowledged.contains(&etag(&world, 0)));
 }
 
 #[test]

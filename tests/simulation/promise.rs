@@ -8,11 +8,12 @@ use crate::world::{Submitted, World};
 use kvnode::StoreError;
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::cluster::protocol::membership::SavedMembership;
-use kvnode::internal::cluster::protocol::replication::{WriteOutcome, WriteRequest, rows};
+use kvnode::internal::cluster::protocol::replication::{Council, WriteOutcome, WriteRequest, rows};
 use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::os::clock::{MS, SECOND};
 use std::collections::{BTreeMap, BTreeSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 const STEPS: usize = 400;
 const MOST_NODES: usize = 7;
@@ -269,14 +270,39 @@ impl Operators {
     }
 }
 
+/// Keeps elections and writes running into each other, which the operators' faults seldom do.
+fn storm(world: &mut World, rng: &mut Rng) {
+    let [a, b] = [(); 2].map(|()| rng.index(world.nodes.len()));
+    world.max_delay = world.max_delay.clamp(20 * MS, 300 * MS);
+    match rng.below(30) {
+        0..2 => world.start(a),
+        2..6 => _ = world.cuts.insert((a, b)),
+        6..8 => world.heal_links(),
+        8 => world.nodes[a].skew_ms = [0, 700, 5000][rng.index(3)],
+        _ => {}
+    }
+}
+
+/// Paxos's own promise, on which the clients' rests: no two councils succeed the same one.
+fn check_councils(world: &World, chosen: &mut BTreeMap<u64, Arc<Council>>) {
+    for council in world.nodes.iter().map(|node| node.state().council().clone()) {
+        assert_eq!(*chosen.entry(council.epoch()).or_insert(council.clone()), council);
+    }
+}
+
 fn play(seed: u64, tally: &mut Tally) {
     let mut rng = Rng::new(seed);
     let mut world = World::formed(rng.bits(), 2 + rng.index(4));
     assert!([COUNTER, MIXED].iter().all(|key| world.write(0, key, Some("0".into()), None)));
     world.run(SECOND);
     let (mut clients, mut operators) = (Clients::default(), Operators::default());
+    let mut councils = BTreeMap::new();
     for _ in 0..STEPS {
         operators.act(&mut world, &mut rng, tally);
+        if seed % 2 == 1 {
+            storm(&mut world, &mut rng);
+        }
+        check_councils(&world, &mut councils);
         (0..rng.index(4)).for_each(|_| clients.act(&mut world, &mut rng));
         world.run([0, 1, 5, 50, 400][rng.index(5)] * MS);
         clients.take_answers(&mut world, tally);

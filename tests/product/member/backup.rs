@@ -76,6 +76,8 @@ fn a_backup_that_is_cut_anywhere_imports_nothing_unless_forced() {
         dir.write("cut", &whole[..length]);
         dir.run(FDLAB, &kv("import cut", &b)).assert_refused(1, "nothing was imported");
     }
+    dir.write("cut", whole.lines().step_by(2).collect::<Vec<_>>().join("\n"));
+    dir.run(FDLAB, &kv("import cut", &b)).assert_refused(1, "only 2 of the 3 keys");
     dir.write("cut", whole.lines().next().unwrap());
     assert_eq!(dir.fdlab(&kv("import cut --force --json", &b)).json()["imported"], 1);
 }

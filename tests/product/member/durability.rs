@@ -214,7 +214,8 @@ fn a_folder_of_data_format_1_opens_whole() {
     assert_eq!((a.get("/ready").status, &a.listed("a")["node_key"]), (200, &1.into()));
     assert_eq!(a.listed("b")["status"], "retired");
     let export = dir.fdlab(&format!("kv export --addr {}", a.address())).stdout;
-    let export = [r#","export_of":"""#, r#","lease":1"#, r#","last":true"#]
+    let end = format!(r#","export_keys":{}"#, export.lines().count());
+    let export = [r#","export_of":"""#, r#","lease":1"#, &end]
         .iter()
         .fold(export, |export, added| export.replacen(added, "", 1));
     assert!(export == dir.read("data-1/export.jsonl"), "{export:.500}");

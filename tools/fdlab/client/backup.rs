@@ -21,6 +21,7 @@ pub(super) fn export(args: &Args, endpoint: &MemberEndpoint, prefix: &str) -> Re
     let mut out = BufWriter::new(io::stdout());
     // Each line is held back until it is known whether another follows.
     let mut line = DumpLine { export_of: Some(prefix.into()), ..Default::default() };
+    let mut count = 0;
     let options = "&values=1&leases=1";
     let copy = endpoint.client().each(prefix, options, freshness(args)?, |entry| {
         if line.entry.is_some() {
@@ -29,6 +30,7 @@ pub(super) fn export(args: &Args, endpoint: &MemberEndpoint, prefix: &str) -> Re
         let [key, value] = ["path", "text"].map(|it| entry[it].as_str().unwrap_or_default().into());
         let lease = entry["lease"].as_u64().map(|node_key| node_key as u32);
         line.entry = Some(DumpEntry { key, value, lease });
+        count += 1;
         Ok(())
     })?;
     match copy.doubt() {
@@ -36,7 +38,7 @@ pub(super) fn export(args: &Args, endpoint: &MemberEndpoint, prefix: &str) -> Re
         Some(doubt) if !copy.whole => return failed(doubt),
         _ => {}
     }
-    writeln!(out, "{}", DumpLine { is_last: true, ..line }.to_json()).context(FAILED)?;
+    writeln!(out, "{}", DumpLine { export_keys: Some(count), ..line }.to_json()).context(FAILED)?;
     out.flush().context(FAILED)
 }
 

@@ -1,7 +1,7 @@
 //! The file that `fdlab kv export` writes and `import` reads: one key and its value a line.
 //!
-//! The first line also has `export_of`, the prefix, and the last has `last`. So a file that was cut
-//! short is known by a beginning with no end, and one that people write needs neither.
+//! The first line also has `export_of`, the prefix, and the last has `export_keys`, their number.
+//! So a file that has lost lines is known, and one that people write needs neither field.
 
 use crate::model::lenient::keep_null;
 use crate::model::text_file::TextFile;
@@ -26,7 +26,7 @@ pub(crate) struct DumpEntry {
 pub(crate) struct DumpLine {
     pub entry: Option<DumpEntry>,
     pub export_of: Option<String>,
-    pub is_last: bool,
+    pub export_keys: Option<u32>,
 }
 
 /// A line as it is written. It needs a `value`, or the value's JSON as `text`.
@@ -40,8 +40,7 @@ struct Fields<'a> {
     text: Option<String>,
     lease: Option<u32>,
     export_of: Option<String>,
-    #[serde(default)]
-    last: bool,
+    export_keys: Option<u32>,
 }
 
 impl DumpLine {
@@ -59,23 +58,23 @@ impl DumpLine {
             fields.extend(lease.map(|node_key| format!(r#""lease":{node_key}"#)));
         }
         fields.extend(self.export_of.iter().map(|it| format!(r#""export_of":{}"#, json!(it))));
-        fields.extend(self.is_last.then(|| r#""last":true"#.into()));
+        fields.extend(self.export_keys.map(|count| format!(r#""export_keys":{count}"#)));
         format!("{{{}}}", fields.join(","))
     }
 
     pub(crate) fn parse(line: &str) -> std::result::Result<Self, String> {
         const SHAPE: &str = r#"expected one {"key": "...", "value": ...} a line"#;
         let parsed = line.starts_with('{').then(|| serde_json::from_str(line)).ok_or(SHAPE)?;
-        let Fields { key, value, text, lease, export_of, last } = parsed
+        let Fields { key, value, text, lease, export_of, export_keys } = parsed
             .map_err(|error| format!("{}; {SHAPE}", error.to_string().replace("line 1 ", "")))?;
         let value = text.or(value.map(|value| value.get().into()));
         let entry = match (key, value) {
-            (None, None) if last && export_of.is_some() => None,
+            (None, None) if export_keys.is_some() && export_of.is_some() => None,
             (None, _) => return Err(format!("it has no key; {SHAPE}")),
             (_, None) => return Err(format!("it has no value; {SHAPE}")),
             (Some(key), Some(value)) => Some(DumpEntry { key, value, lease }.checked()?),
         };
-        Ok(Self { entry, export_of, is_last: last })
+        Ok(Self { entry, export_of, export_keys })
     }
 }
 
@@ -98,7 +97,8 @@ pub(crate) struct Dump {
     pub entries: Vec<DumpEntry>,
     /// The prefix of each export that begins in it.
     pub prefixes: Vec<String>,
-    ends: usize,
+    /// The number of keys of each export that ends in it.
+    counts: Vec<u32>,
 }
 
 impl Dump {
@@ -106,10 +106,10 @@ impl Dump {
     pub(crate) fn read(file: &str, may_be_cut: bool) -> Result<Self> {
         let mut dump = Self::default();
         let take = |line: &str| {
-            let DumpLine { entry, export_of, is_last } = DumpLine::parse(line)?;
+            let DumpLine { entry, export_of, export_keys } = DumpLine::parse(line)?;
             dump.entries.extend(entry);
             dump.prefixes.extend(export_of);
-            dump.ends += usize::from(is_last);
+            dump.counts.extend(export_keys);
             Ok(())
         };
         let name = if file == "-" { "standard input" } else { file };
@@ -131,14 +131,18 @@ impl Dump {
         }
     }
 
-    fn flaw(&self) -> Option<&'static str> {
-        if self.prefixes.len() > self.ends {
-            Some("is cut short: the last line of its export is missing")
-        } else if self.prefixes.len() < self.ends {
-            Some("lacks the first line of its export")
+    fn flaw(&self) -> Option<String> {
+        let found = self.entries.len() as u64;
+        let exported: u64 = self.counts.iter().copied().map(u64::from).sum();
+        if self.prefixes.len() > self.counts.len() {
+            Some("is cut short: the last line of its export is missing".into())
+        } else if self.prefixes.len() < self.counts.len() {
+            Some("lacks the first line of its export".into())
+        } else if found < exported {
+            Some(format!("has only {found} of the {exported} keys that were exported"))
         } else {
-            (self.entries.is_empty() && self.ends == 0)
-                .then_some("is empty, as after a failed export")
+            (found == 0 && self.counts.is_empty())
+                .then(|| "is empty, as after a failed export".into())
         }
     }
 }

@@ -274,7 +274,12 @@ impl View {
     /// The first few of these members' ids, for a message.
     pub(crate) fn names(&self, uids: impl IntoIterator<Item = Uid>) -> String {
         const LISTED: usize = 5;
-        let name = |uid| self.member(uid).map_or(format!("node {uid}"), |it| it.id.clone());
+        let is_unique = |id: &str| self.members.iter().filter(|it| it.id == id).count() == 1;
+        let name = |uid| match self.member(uid) {
+            Some(member) if is_unique(&member.id) => member.id.clone(),
+            Some(member) => format!("the {} with uid {uid}", member.id),
+            None => format!("node {uid}"),
+        };
         let mut uids = uids.into_iter();
         let listed = uids.by_ref().take(LISTED).map(name).collect::<Vec<_>>().join(", ");
         match uids.count() {

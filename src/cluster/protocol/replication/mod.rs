@@ -29,6 +29,7 @@ mod write;
 
 pub(crate) use catch_up::CATCH_UP_TIMEOUT;
 pub use condition::{Condition, Revisions};
+pub use council::Council;
 pub(crate) use council::ROUND_TIMEOUT;
 pub use handover::HandoverOutcome;
 pub(crate) use link::Transfer;
@@ -126,7 +127,7 @@ impl ReplicaState {
     }
 
     /// The latest council that this node knows of.
-    pub fn council(&self) -> &Arc<council::Council> {
+    pub fn council(&self) -> &Arc<Council> {
         &self.acceptor.council
     }
 

@@ -21,7 +21,7 @@ pub struct WriteRequest {
     /// Give the key this leaseholder.
     pub lease_to: Option<Uid>,
     /// Set once it has been forwarded, which happens at most once.
-    pub forwarded: Option<Forwarded>,
+    pub forwarded: Option<Box<Forwarded>>,
     /// What must hold of the key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub condition: Option<Condition>,
@@ -106,7 +106,7 @@ impl Replica {
         } else if !self.state.ready {
             return Ok(WriteOutcome::Syncing);
         }
-        if let Some(Forwarded { lease, holds, .. }) = request.forwarded.clone() {
+        if let Some(Forwarded { lease, holds, .. }) = request.forwarded.as_deref().cloned() {
             for version in lease.into_iter().chain(holds) {
                 self.accept(context, &Update { key: key.clone(), version })?;
             }
@@ -174,7 +174,7 @@ impl Replica {
             ),
         };
         Ok(writer.filter(|&writer| writer != view.me).map(|writer| {
-            let request = WriteRequest { forwarded: Some(forwarded), ..request.clone() };
+            let request = WriteRequest { forwarded: Some(forwarded.into()), ..request.clone() };
             WriteOutcome::Forward(writer, request)
         }))
     }

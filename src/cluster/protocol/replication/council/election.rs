@@ -124,8 +124,13 @@ impl Replica {
             }
         };
         let has_absent_seat = || council.seats().any(|uid| !view.is_live(uid));
+        let is_alone_after_restart = council.voters(view).len() == 1
+            && council.seats.get(&view.me).is_some_and(|&run| run != self.acceptor.run);
         if !council.may_have_quorum(view) || view.disputed.is_some() {
             None
+        } else if is_urgent && is_alone_after_restart {
+            // It may be a backup from before others joined. They soon call it.
+            Some(ABSENCE)
         } else if is_urgent
             || (council.has_seat(view.me) && council.seats().any(|it| view.is_retired(it)))
         {

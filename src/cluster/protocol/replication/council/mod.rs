@@ -85,11 +85,11 @@ impl Council {
         self.seats().filter(|&uid| !view.peer(uid).is_some_and(|it| it.is_written_off)).collect()
     }
 
-    /// Those who are asked in an election. One seat cannot vouch for itself after a restart, so
-    /// then every member is.
+    /// Those who are asked in an election. One or two seats cannot vouch for themselves after a
+    /// restart, so then every member is.
     fn voters(&self, view: &View) -> BTreeSet<Uid> {
         let mut voters = self.electorate(view);
-        if voters.len() < 2 {
+        if voters.len() < 3 {
             let members = view.peers.iter().filter(|peer| !peer.is_gone_for_good);
             voters.extend(members.map(|peer| peer.uid).chain([view.me]));
         }
@@ -104,10 +104,10 @@ impl Council {
         let electorate = self.electorate(view);
         let size = electorate.len();
         let answered = || electorate.iter().filter(|uid| answers.contains_key(uid));
-        let unbroken = answered().filter(|uid| answers.get(uid) == self.seats.get(uid));
-        if unbroken.count() >= majority(size) {
+        let unbroken = answered().filter(|uid| answers.get(uid) == self.seats.get(uid)).count();
+        if unbroken >= majority(size) {
             true
-        } else if size >= 2 {
+        } else if size >= 3 || unbroken > 0 {
             answered().count() >= size.min(size - majority(size) + 2)
         } else {
             self.voters(view).iter().all(|uid| answers.contains_key(uid))
@@ -128,14 +128,15 @@ impl Council {
 
     /// What to tell a client whose write has found no majority.
     fn why_stuck(&self, view: &View) -> String {
-        let absent: Vec<_> =
-            self.voters(view).into_iter().filter(|&uid| !view.is_live(uid)).collect();
+        let mut absent =
+            if self.may_have_quorum(view) { self.voters(view) } else { self.electorate(view) };
+        absent.retain(|&uid| !view.is_live(uid));
         if absent.is_empty() {
             return "too few members of the council answered in time; try again".into();
         }
         format!(
             "the council, which decides conditional writes, needs {}. Bring back what is down, or \
-             retire with --force what is gone for good",
+             retire what is gone for good",
             view.names(absent)
         )
     }
