@@ -7,6 +7,7 @@ use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::wait::wait_for;
 use kvnode::internal::base::cli::{Context, Result};
 use kvnode::internal::os::clock::{self, SECOND};
+use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
@@ -149,13 +150,12 @@ pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
         1.0,
     );
     results.note("seconds until then", (clock::now() - healed) as f64 / SECOND as f64);
-    let wanted: Vec<_> = expected
-        .iter()
-        .filter_map(|(key, value)| Some(format!(r#"{{"key":"{key}","value":{}}}"#, (*value)?)))
-        .collect();
-    let found = stores.ok().and_then(|mut stores| stores.pop_first()).unwrap_or_default();
-    let wrong = found.lines().filter(|line| !wanted.iter().any(|want| want == line)).count()
-        + wanted.len().abs_diff(found.lines().count());
+    let wanted: BTreeSet<_> =
+        expected.iter().filter_map(|(key, value)| Some(format!("{key:?} {}", (*value)?))).collect();
+    let export = stores.ok().and_then(|mut stores| stores.pop_first()).unwrap_or_default();
+    let lines = export.lines().map(|line| serde_json::from_str::<Value>(line).unwrap_or_default());
+    let found = lines.map(|line| format!("{} {}", line["key"], line["value"])).collect();
+    let wrong = wanted.symmetric_difference(&found).count();
     results.at_most("keys that differ from last-write-wins", wrong as f64, 0.0);
     Ok(())
 }
