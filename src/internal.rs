@@ -74,9 +74,6 @@ pub mod cluster {
             pub mod http_client {
                 pub use crate::cluster::runtime::net::http_client::{HttpAnswer, HttpClient};
             }
-            pub mod tls {
-                pub use crate::cluster::runtime::net::tls::Trust;
-            }
             pub mod http_framing {
                 pub use crate::cluster::runtime::net::http_framing::{FramingError, HttpReader};
             }
@@ -105,7 +102,6 @@ pub mod node {
     pub mod flags {
         pub use crate::node::flags::KVNODE;
     }
-    #[cfg(feature = "cluster")]
     pub mod security {
         pub use crate::node::security::token;
     }
@@ -138,12 +134,21 @@ pub mod os {
     }
 }
 
+pub mod secure {
+    pub mod tls {
+        pub use crate::secure::tls::Trust;
+    }
+}
+
 pub mod wire {
     pub mod client {
         pub use crate::wire::client::{Address, Client, connect};
     }
     pub mod framing {
         pub use crate::wire::framing::{Lines, MAX_LINE};
+    }
+    pub mod link {
+        pub use crate::wire::link::{Caller, Link};
     }
     pub mod listener {
         pub use crate::wire::listener::{Listener, Service};

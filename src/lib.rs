@@ -13,11 +13,13 @@ mod base;
 mod cluster;
 mod detect;
 mod eventlog;
+mod hook;
 mod metrics;
 mod node;
 mod os;
 mod pair;
 mod race;
+mod secure;
 mod star;
 mod wire;
 
@@ -25,10 +27,12 @@ pub use base::tags::{TagError, Tags};
 #[cfg(feature = "cluster")]
 pub use cluster::{
     Change, Changes, Entries, Entry, Events, Member, MemberConfig, MemberEvent, MemberInfo,
-    Revision, Status, StoreError, TlsMode, TlsSettings, WatchError, WriteOptions,
+    Revision, Status, StoreError, WatchError, WriteOptions,
 };
 pub use detect::{Policy, Settings};
 pub use pair::{PeerDetector, PeerEvent, Responder};
+pub use secure::Security;
+pub use secure::tls_settings::{TlsMode, TlsSettings};
 pub use star::{Cause, Failure, FailureDetector, Refused, Worker, WorkerInfo};
 
 #[doc(hidden)]

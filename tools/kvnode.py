@@ -11,18 +11,20 @@ leader. Times are in seconds. Trouble that is retried in the background goes to 
 from __future__ import annotations
 
 import contextlib
+import hmac
 import http.client
 import json
 import logging
 import random
 import re
+import secrets
 import selectors
 import socket
 import ssl
 import threading
 import time
 from collections.abc import Callable, Generator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 from urllib.parse import quote, urlencode, urlsplit
@@ -447,7 +449,7 @@ class Client:
         raise (Refused if status < 500 else unanswered)(message, status)
 
     def _authorization(self) -> dict[str, str]:
-        token = _first_token(Path(self._token_file)) if self._token_file else self._token
+        token = _tokens_in(Path(self._token_file))[0] if self._token_file else self._token
         if token is None:
             return {}
         if not re.fullmatch(r"[!-~]+", token):
@@ -460,7 +462,8 @@ class Guest:
     """Lists this program among a cluster's members for the length of a `with` block.
 
     A thread sends the heartbeats. If they stop for `timeout`, the members declare it dead. Entering
-    the block raises an `Error` if the first one fails, and leaving the block says goodbye.
+    the block raises an `Error` if the first one fails. Leaving it says goodbye, unless an exception
+    ends it.
     """
 
     def __init__(
@@ -481,11 +484,12 @@ class Guest:
         self._thread.start()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, cause: BaseException | None, __: object) -> None:
         self._stopping.set()
         self._thread.join()
         try:
-            self._call("DELETE", "/members/leave", {"id": self._id})
+            if _is_clean_exit(cause):
+                self._call("DELETE", "/members/leave", {"id": self._id})
         except (Error, OSError) as error:
             _log.warning("guest %s could not leave, and will time out: %s", self._id, error)
 
@@ -524,8 +528,12 @@ class Worker:
     """Sends heartbeats to the leader at HOST:PORT for the length of a `with` block.
 
     A thread sends them, and reconnects for ever. Keep `interval` under a third of the leader's
-    timeout. `generation` must rise with each restart, and is the start time unless it is given.
-    Leaving the block says goodbye, so that the leader raises no alarm.
+    timeout. `generation` must change with each restart, and is the start time unless it is given.
+    Leaving the block says goodbye, so that the leader raises no alarm, unless an exception ends it.
+
+    `on_dismissed` is called, on a thread of its own, when the leader says that it has given this
+    worker up, so that its tasks may be another's. `token` or `token_file` is the cluster token.
+    With `ca_file` it uses TLS, and shows the certificate in `cert_file` and `key_file`.
     """
 
     def __init__(
@@ -536,11 +544,23 @@ class Worker:
         *,
         interval: float = 1.0,
         generation: int | None = None,
+        on_dismissed: Callable[[], object] | None = None,
+        token: str | None = None,
+        token_file: str | Path | None = None,
+        ca_file: str | Path | None = None,
+        cert_file: str | Path | None = None,
+        key_file: str | Path | None = None,
     ) -> None:
         if interval < 0.001:
             raise ValueError("the interval must be at least 0.001 s")
         self.generation = time.time_ns() // 1_000_000 if generation is None else generation
         self._leader, self._interval = _host_and_port(leader), interval
+        if (cert_file or key_file) and not (cert_file and ca_file):
+            raise ValueError("a certificate needs cert_file and ca_file")
+        self._security = _Security(token, token_file, ca_file, cert_file, key_file)
+        self._security.check()
+        self._on_dismissed, self._dismissed_ms = on_dismissed, None
+        self._says_goodbye = True
         self._identity = {"worker_id": worker_id, "generation": self.generation}
         self._tags = _checked_tags(tags or {})
         self._patience = max(3 * interval, 2.0)
@@ -553,7 +573,8 @@ class Worker:
         self._thread.start()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, cause: BaseException | None, __: object) -> None:
+        self._says_goodbye = _is_clean_exit(cause)
         self._stopping.set()
         self._waker.close()
         self._thread.join()
@@ -573,7 +594,7 @@ class Worker:
             while not self._stopping.is_set():
                 was_answered = False
                 try:
-                    link = _Link(self._leader, self._patience)
+                    link = _Link(self._leader, self._patience, self._security)
                     # A leader may take a close for a crash, so the old one outlasts the outage.
                     held.close()
                     held.callback(link.close)
@@ -588,9 +609,11 @@ class Worker:
                         self._outage.report(error)
                         is_recent = time.monotonic() - answered < 1
                         self._stopping.wait(0.05 if is_recent else min(self._interval, 1))
+            if not self._says_goodbye:
+                return
             # The held connection stays open meanwhile, and may be broken, so this takes a new one.
             try:
-                with contextlib.closing(_Link(self._leader, 2.0)) as link:
+                with contextlib.closing(_Link(self._leader, 2.0, self._security)) as link:
                     link.send({"type": "WORKER_LEAVE", **self._identity})
                     link.receive()
             except (OSError, Error) as error:
@@ -600,26 +623,41 @@ class Worker:
         terms = {"hb_interval_ms": round(self._interval * 1000), "holds_connection": True}
         # Tags go every time, since a leader forgets them with a worker that it declares dead.
         link.send({"type": "WORKER_PING", **self._identity, **terms, "tags": self._tags})
-        link.receive()
-        self._registered.set()
+        answer = link.receive()
+        if answer["type"] != "ERROR":
+            self._registered.set()
         self._outage.end()
+        # The leader repeats it in every answer, since any one may be lost.
+        if answer.get("dismissed_ms") not in (None, self._dismissed_ms):
+            self._dismissed_ms = answer["dismissed_ms"]
+            why = answer.get("error", "it was declared dead")
+            _log.warning("worker %s has lost its tasks: %s", self._identity["worker_id"], why)
+            threading.Thread(target=self._on_dismissed, daemon=True).start()
 
 
 def subscribe(
-    leader: str, *, since: str | None = None, timeout: float = 15.0
+    leader: str,
+    *,
+    since: str | None = None,
+    timeout: float = 15.0,
+    token: str | None = None,
+    token_file: str | Path | None = None,
+    ca_file: str | Path | None = None,
 ) -> Generator[Snapshot[Json] | Json, None, None]:
     """Yield a `Snapshot` of the workers of the leader at HOST:PORT, and then each event, for ever.
 
     An event has `event`, `worker_id`, `generation`, `tags`, `cause` and `cursor`. With a cursor as
     `since`, the first snapshot is left out. It waits out any outage, and resumes where it was. If
     it cannot, it yields a new snapshot with `gap` set. A leader speaks at least every 5 s, and one
-    that is silent for `timeout` is called again.
+    that is silent for `timeout` is called again. The other options are those of `Client`.
     """
+    security = _Security(token, token_file, ca_file)
+    security.check()
     address, outage = _host_and_port(leader), _Outage(f"subscriber of {leader}")
     was_accepted = False
     while True:
         try:
-            with contextlib.closing(_Link(address, timeout)) as link:
+            with contextlib.closing(_Link(address, timeout, security)) as link:
                 link.send({"type": "SUBSCRIBE", **({"since": since} if since else {})})
                 while True:
                     line = link.receive()
@@ -640,28 +678,89 @@ def subscribe(
         time.sleep(_RETRY_PAUSE)
 
 
-class _Link:
-    """A connection that carries one JSON object a line."""
+@dataclass
+class _Security:
+    """What a leader is called with. Files are read for each connection, so they can be rotated."""
 
-    def __init__(self, address: tuple[str, int], timeout: float) -> None:
+    token: str | None = field(repr=False)
+    token_file: str | Path | None
+    ca_file: str | Path | None
+    cert_file: str | Path | None = None
+    key_file: str | Path | None = None
+
+    def check(self) -> None:
+        """Raise now for a bad file, and not later in the background."""
+        self.tokens()
+        self.tls()
+
+    def tokens(self) -> list[str]:
+        if self.token_file:
+            return _tokens_in(Path(self.token_file))
+        return [] if self.token is None else [self.token]
+
+    def tls(self) -> ssl.SSLContext | None:
+        if not self.ca_file:
+            return None
+        context = ssl.create_default_context(cafile=self.ca_file)
+        if self.cert_file:
+            context.load_cert_chain(self.cert_file, self.key_file)
+        return context
+
+
+class _Link:
+    """A connection that carries one JSON object a line. With a token, each line has a MAC."""
+
+    def __init__(self, address: tuple[str, int], timeout: float, security: _Security) -> None:
+        self._tokens, tls = security.tokens(), security.tls()
+        self._nonces, self._sent, self._received = secrets.token_hex(16), 0, 0
         self._socket = socket.create_connection(address, timeout)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        try:
+            if tls:
+                self._socket = tls.wrap_socket(self._socket, server_hostname=address[0])
+        except ssl.SSLCertVerificationError as error:
+            raise Refused(f"its certificate is refused: {error.verify_message}") from error
         self._lines = self._socket.makefile("rb")
+        with contextlib.ExitStack() as on_failure:
+            on_failure.callback(self.close)
+            if self._tokens:
+                self.send({"type": "HELLO", "nonce": self._nonces})
+                self.receive()
+                self.send({"type": "PROOF"})
+            on_failure.pop_all()
+
+    def _macs(self, direction: str, number: int, text: bytes) -> list[bytes]:
+        signed = f"{direction} {self._nonces} {number}\n".encode() + text
+        digests = [hmac.digest(token.encode(), signed, "sha256") for token in self._tokens]
+        return [digest[:16].hex().encode() for digest in digests]
 
     def send(self, message: Json) -> None:
-        self._socket.sendall(_encode(message) + b"\n")
+        text = _encode(message)[:-1]
+        if self._tokens:
+            text += b',"mac":"%s"' % b" ".join(self._macs("call", self._sent, text))
+            self._sent += 1
+        self._socket.sendall(text + b"}\n")
 
     def receive(self) -> Json:
+        """The next line. An `ERROR` is raised, unless it is a worker's dismissal."""
         line = self._lines.readline()
         if not line.endswith(b"\n"):
             raise ConnectionError("the leader closed the connection")
         try:
             message: Json = json.loads(line)
-            is_error = message["type"] == "ERROR"
+            is_error = message["type"] == "ERROR" and "dismissed_ms" not in message
         except (ValueError, LookupError, TypeError):
             raise Refused(f"this is not a leader's answer: {line[:80]!r}") from None
         if is_error:
             raise Refused(message["error"])
+        if self._tokens:
+            if self._received == 0:
+                self._nonces += str(message.get("nonce"))
+            text, _, shown = line.rstrip(b'"}\n').rpartition(b',"mac":"')
+            right = self._macs("answer", self._received, text)
+            self._received += 1
+            if not any(hmac.compare_digest(mac, it) for mac in shown.split() for it in right):
+                raise Refused("the answer does not prove that the leader knows the token")
         return message
 
     def idle(self, seconds: float, woken: socket.socket) -> None:
@@ -713,14 +812,19 @@ def _checked_tags(tags: Mapping[str, str]) -> dict[str, str]:
     return dict(tags)
 
 
-def _first_token(path: Path) -> str:
-    """Read the file as a member does: # starts a comment, unless that is the only line."""
+def _tokens_in(path: Path) -> list[str]:
+    """Read the file as a node does: # starts a comment, unless that is the only line."""
     text = path.read_text(encoding="utf-8-sig", errors="replace")
     lines = [line.strip() for line in text.splitlines() if line.strip()]
-    for line in lines:
-        if len(lines) == 1 or not line.startswith("#"):
-            return line
-    raise Refused(f"{path} holds no token")
+    tokens = [line for line in lines if len(lines) == 1 or not line.startswith("#")]
+    if not tokens:
+        raise Refused(f"{path} holds no token")
+    return tokens
+
+
+def _is_clean_exit(error: BaseException | None) -> bool:
+    """Whether a `with` block ended on purpose. Otherwise its work is lost, as in a crash."""
+    return error is None or (isinstance(error, SystemExit) and error.code in (0, None))
 
 
 def _key_path(key: str) -> str:

@@ -309,8 +309,7 @@ mod tests {
         assert_eq!(read(&mut before), Err(FeedEnd::Gap));
 
         let mut after = feed.subscribe(feed.position());
-        let backlog = feed.queue.backlog();
-        while backlog.finished() < backlog.queued() {
+        while !feed.queue.is_empty() {
             std::thread::yield_now();
         }
         feed.publish(10);

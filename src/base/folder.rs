@@ -1,9 +1,21 @@
 //! A data folder that one process has to itself.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+
+/// Opens for writing. A file that this creates is for its owner alone, whoever made the folder.
+pub(crate) fn private_file() -> OpenOptions {
+    let mut options = File::options();
+    options.write(true).mode(0o600);
+    options
+}
+
+/// These permissions, less those of "others". A group's stay, as for backups.
+pub(crate) fn without_others(permissions: Permissions) -> Permissions {
+    Permissions::from_mode(permissions.mode() & !0o007)
+}
 
 /// A folder that is locked until this is dropped or the process ends.
 pub(crate) struct LockedFolder {
@@ -15,7 +27,7 @@ impl LockedFolder {
     /// Creates the folder if need be.
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-        let lock = File::options().create(true).append(true).open(path.join("lock"))?;
+        let lock = private_file().create(true).append(true).open(path.join("lock"))?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => io::Error::new(
                 io::ErrorKind::ResourceBusy,
@@ -34,9 +46,9 @@ impl LockedFolder {
     /// Returns it, open at its end.
     pub(crate) fn replace(&self, name: &str, draft: &str, contents: &[u8]) -> io::Result<File> {
         let draft = self.file(draft);
-        let mut file = File::create(&draft)?;
+        let mut file = private_file().create(true).truncate(true).open(&draft)?;
         if let Ok(replaced) = self.file(name).metadata() {
-            file.set_permissions(replaced.permissions())?;
+            file.set_permissions(without_others(replaced.permissions()))?;
         }
         if let Err(error) = file.write_all(contents).and_then(|()| file.sync_all()) {
             // On a full disk, others need the room.

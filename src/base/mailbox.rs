@@ -65,10 +65,16 @@ impl<T> Mailbox<T> {
     /// Queues the item unless that would leave fewer than `reserve` free places. False if it was
     /// dropped.
     pub(crate) fn put(&self, item: T, reserve: usize) -> bool {
+        self.put_after(item, reserve, || ())
+    }
+
+    /// The same. It runs `first` once the item has a place, and before the receiver can take it.
+    pub(crate) fn put_after(&self, item: T, reserve: usize, first: impl FnOnce()) -> bool {
         if !count_in(&self.length, self.capacity.saturating_sub(reserve)) {
             self.dropped.fetch_add(1, Relaxed);
             return false;
         }
+        first();
         self.reserve_slot();
         // It has a slot, and the receiver lives as long as the sender.
         self.count_send(|| drop(self.sender.try_send(item)));
@@ -132,6 +138,11 @@ impl<T> Mailbox<T> {
         }?;
         self.length.fetch_sub(1, SeqCst);
         Some(item)
+    }
+
+    #[cfg(test)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.length.load(SeqCst) == 0
     }
 
     /// How many items were turned away since the last call.

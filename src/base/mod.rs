@@ -8,6 +8,7 @@ pub(crate) mod event_feed;
 pub(crate) mod folder;
 pub(crate) mod histogram;
 pub(crate) mod mailbox;
+pub(crate) mod map_file;
 pub(crate) mod notifier;
 pub(crate) mod rng;
 pub(crate) mod stderr;

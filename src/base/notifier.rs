@@ -1,7 +1,7 @@
 //! Runs slow or untrusted reactions on a thread of their own, in order.
 
 use super::thread::{self, Delivery};
-use super::{backlog::Backlog, mailbox::Mailbox, text::warn};
+use super::{mailbox::Mailbox, text::warn};
 use crate::os::bell::Bell;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -11,7 +11,6 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 /// What a notifier and its thread share.
 struct NotifierState<T> {
     queue: Mailbox<T>,
-    backlog: Arc<Backlog>,
     wake: Bell,
     pending: AtomicBool,
     closed: AtomicBool,
@@ -32,7 +31,6 @@ impl<T: Send + 'static> Notifier<T> {
         let queue = Mailbox::new(capacity);
         let shared = Arc::new(NotifierState {
             queue,
-            backlog: Arc::default(),
             wake: Bell::new(),
             pending: false.into(),
             closed: false.into(),
@@ -44,7 +42,6 @@ impl<T: Send + 'static> Notifier<T> {
                 while let Some(item) = shared.queue.take() {
                     // The panic hook has already told the user.
                     let _ = catch_unwind(AssertUnwindSafe(|| react(item)));
-                    shared.backlog.finish(1);
                     match shared.queue.take_dropped() {
                         0 => {}
                         lost => warn(format!(
@@ -63,14 +60,14 @@ impl<T: Send + 'static> Notifier<T> {
 
     /// Queues an item; `flush` gets it handled. False if there was no room.
     pub(crate) fn push(&self, item: T) -> bool {
-        let queued = self.0.backlog.enter(|| self.0.queue.put(item, 0));
+        let queued = self.0.queue.put(item, 0);
         self.0.pending.store(true, SeqCst);
         queued
     }
 
-    /// Counts the items, and the reactions that have ended.
-    pub(crate) fn backlog(&self) -> Arc<Backlog> {
-        self.0.backlog.clone()
+    #[cfg(test)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.queue.is_empty()
     }
 
     /// Cheap when nothing was queued.

@@ -3,11 +3,10 @@
 use crate::base::{tags::Tags, timing::Timing};
 use crate::cluster::protocol::membership::{self, GossipLevel};
 use crate::cluster::protocol::replication;
-use crate::cluster::runtime::net::credentials::CredentialSources;
-use crate::cluster::runtime::net::{tls_settings::TlsSettings, token::TokenSource};
 use crate::detect::Settings;
 use crate::os::clock::{MS, Nanos, SECOND, span};
-use crate::wire::client::Address;
+use crate::secure::{Security, tls_settings::TlsSettings, token::TokenSource};
+use crate::wire::client::{Address, is_loopback};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -29,8 +28,7 @@ pub struct MemberConfig {
     pub(crate) peers: Vec<String>,
     pub(crate) bootstrap_expect: usize,
     pub(crate) tags: Tags,
-    pub(crate) credentials: CredentialSources,
-    pub(crate) insecure: bool,
+    pub(crate) credentials: Security,
     pub(crate) read_only: bool,
     pub(crate) ephemeral: bool,
     pub(crate) max_clients: usize,
@@ -81,8 +79,7 @@ impl MemberConfig {
             peers: Vec::new(),
             bootstrap_expect: 1,
             tags: Tags::default(),
-            credentials: CredentialSources::default(),
-            insecure: false,
+            credentials: Security::default(),
             read_only: false,
             ephemeral: false,
             max_clients: 1024,
@@ -137,8 +134,8 @@ impl MemberConfig {
         Self { tags, ..self }
     }
 
-    /// What peers and what HTTP clients must present. Without [`tls`](Self::tls), they cross the
-    /// network as they are.
+    /// What peers must prove that they know, and what HTTP clients must present. Without
+    /// [`tls`](Self::tls), the client token crosses the network as it is.
     #[must_use]
     pub fn tokens(mut self, cluster: &str, client: &str) -> Self {
         self.credentials.cluster_tokens = TokenSource::Fixed(cluster.into());
@@ -170,10 +167,11 @@ impl MemberConfig {
         self
     }
 
-    /// Allows listening beyond loopback without tokens.
+    /// Allows listening or advertising beyond loopback without tokens.
     #[must_use]
-    pub fn insecure(self, insecure: bool) -> Self {
-        Self { insecure, ..self }
+    pub fn insecure(mut self, insecure: bool) -> Self {
+        self.credentials.insecure = insecure;
+        self
     }
 
     /// Refuses writes, and still replicates.
@@ -241,14 +239,6 @@ impl MemberConfig {
 
     /// Everything that can be checked without opening a file. `bound` is where it will listen.
     pub(crate) fn membership(&self, bound: SocketAddr) -> io::Result<membership::MembershipConfig> {
-        let CredentialSources { cluster_tokens, client_tokens, .. } = &self.credentials;
-        let lacks_a_token = cluster_tokens.is_none() || client_tokens.is_none();
-        if !bound.ip().is_loopback() && !self.insecure && lacks_a_token {
-            return Err(invalid(format!(
-                "listening on {} needs both --cluster_token_file and --client_token_file, or --insecure",
-                bound.ip()
-            )));
-        }
         let parse = |flag: &str, text: &str| {
             text.parse::<Address>().map_err(|why| invalid(format!("--{flag} '{text}': {why}")))
         };
@@ -259,6 +249,18 @@ impl MemberConfig {
             })?,
             None => bound.into(),
         };
+        let Security { cluster_tokens, client_tokens, insecure, .. } = &self.credentials;
+        let is_open = !insecure && (cluster_tokens.is_none() || client_tokens.is_none());
+        // A proxy may bring the network to a port on loopback.
+        if is_open && !(is_loopback(bound) && address.is_loopback()) {
+            let exposure = match is_loopback(bound) {
+                true => format!("advertising {address}"),
+                false => format!("listening on {}", bound.ip()),
+            };
+            return Err(invalid(format!(
+                "{exposure} needs both --cluster_token_file and --client_token_file, or --insecure"
+            )));
+        }
         if address.literal().is_some_and(|literal| literal.ip().is_unspecified()) {
             return Err(invalid(format!(
                 "peers cannot call {address}; give --advertise with an address that they can"

@@ -25,5 +25,4 @@ pub use protocol::membership::{MemberInfo, Status};
 pub use protocol::replication::Revision;
 pub(crate) use running::RunningMember;
 pub use runtime::events::MemberEvent;
-pub use runtime::net::tls_settings::{TlsMode, TlsSettings};
 pub use runtime::writer::WriteOptions;

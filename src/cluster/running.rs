@@ -13,7 +13,7 @@ use super::protocol::membership::{
 use super::protocol::replication::HandoverOutcome;
 use super::runtime::committer::{Committer, CommitterParts, Patience, StoreHandle};
 use super::runtime::gossiper::{Gossiper, GossiperParts, MembershipHandle};
-use super::runtime::net::{credentials::Keyring, transport::Transport};
+use super::runtime::net::transport::Transport;
 use super::runtime::operator::Operator;
 use super::runtime::peer_handler::PeerHandler;
 use super::runtime::readiness::Readiness;
@@ -26,6 +26,7 @@ use crate::base::{rng::Rng, tags::Tags, thread};
 use crate::detect::Sinks;
 use crate::metrics::MetricsText;
 use crate::os::clock::Stamp;
+use crate::secure::credentials::Keyring;
 use crate::wire::listener::Listener;
 use std::io;
 use std::net::TcpListener;
@@ -98,7 +99,7 @@ impl RunningMember {
         let bound = socket.local_addr()?;
         let settings = config.membership(bound)?;
         let address = settings.address.clone();
-        let keyring = Keyring::load(config.credentials, address.clone())?;
+        let keyring = Keyring::load(config.credentials, Some(address.host()))?;
         let access = AccessControl::new(keyring.clone(), bound, &address);
         let meter = sinks.meter.clone();
         let OpenedFolder { folder, saved, disk } = DataFolder::open(&config.data_dir)?;
@@ -109,6 +110,7 @@ impl RunningMember {
         refuse_other_name(&saved, &settings)?;
         refuse_if_copy(&saved, &settings, &transport)?;
 
+        let held_deaths = saved.held_deaths.clone();
         let membership = Membership::new(settings, saved, Stamp::now(), Rng::from_entropy().bits());
         let publisher = ViewPublisher::new(membership.view(Stamp::now()));
         let view = publisher.reader();
@@ -122,6 +124,7 @@ impl RunningMember {
         })?;
         let gossiper = Gossiper::new(GossiperParts {
             membership,
+            held_deaths,
             view: publisher,
             folder: folder.clone(),
             transport: transport.clone(),
@@ -217,10 +220,9 @@ impl RunningMember {
 
     /// Reads the files of tokens and certificates again. False if there are none.
     pub(crate) fn reload(&self) -> io::Result<bool> {
-        if !self.keyring.has_files() {
+        if !self.keyring.reload()? {
             return Ok(false);
         }
-        self.keyring.reload()?;
         // Its readiness then says at once whether the peers take the new credentials.
         self.membership.ask(|membership, now| membership.sync_with_everyone(now.mono));
         Ok(true)
@@ -297,7 +299,10 @@ impl RunningMember {
 
 impl Drop for RunningMember {
     fn drop(&mut self) {
-        let _ = self.leave(|| ());
+        // A program that panics has crashed, and a goodbye would keep the others from acting on that.
+        if !std::thread::panicking() {
+            let _ = self.leave(|| ());
+        }
         // Acks go on until the goodbye is out, so that nobody raises an alarm first.
         self.transport.threads.drain(GOODBYE_TIMEOUT);
         self.membership.stop();

@@ -86,6 +86,7 @@ impl Meter {
             }
             VerdictKind::Alive => self.count_return(),
             VerdictKind::Restarted => self.count_restart(),
+            VerdictKind::Dismissed => {}
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::meter::Meter;
 use super::monitor::Transition;
-use crate::base::tags::Tags;
+use crate::base::{backlog::Backlog, tags::Tags};
 use crate::eventlog::{Discard, Event, Importance, Log, Sink, name};
 use crate::os::clock::{Nanos, Stamp};
 use serde::{Deserialize, Serialize};
@@ -28,6 +28,8 @@ pub(crate) enum VerdictKind {
     Alive,
     /// Another process answers under its name, so what the old one held is lost.
     Restarted,
+    /// It is this worker's leader, and has given this worker up.
+    Dismissed,
 }
 
 /// Why a peer is taken for dead.
@@ -79,8 +81,10 @@ pub(crate) enum Evidence {
     Crash { cause: Cause, silence: Nanos },
     /// A heartbeat came `dead_for` after the death was declared.
     Heartbeat { dead_for: Nanos },
-    /// A worker's generation rose.
+    /// A worker's generation changed.
     Generation { previous: u64, current: u64 },
+    /// A leader says that it gave this worker up, at this time on its wall clock.
+    Dismissal { at_ms: u64 },
     /// The cluster changed a member's status.
     #[cfg(feature = "cluster")]
     Cluster {
@@ -119,6 +123,7 @@ impl Verdict {
             VerdictKind::Dead => name::DECLARED_DEAD,
             VerdictKind::Alive => name::DECLARED_ALIVE,
             VerdictKind::Restarted => name::WORKER_RESTARTED,
+            VerdictKind::Dismissed => name::WORKER_DISMISSED,
         }
     }
 
@@ -135,7 +140,7 @@ impl Evidence {
         match self {
             Self::Silence { .. } => Some(Cause::Timeout),
             Self::Crash { cause, .. } => Some(*cause),
-            Self::Heartbeat { .. } | Self::Generation { .. } => None,
+            Self::Heartbeat { .. } | Self::Generation { .. } | Self::Dismissal { .. } => None,
             #[cfg(feature = "cluster")]
             Self::Cluster { finding, .. } => finding.as_ref().map(|finding| finding.cause),
         }
@@ -152,6 +157,7 @@ impl Evidence {
             &Self::Crash { cause, silence } => {
                 event.micros("silence_us", silence).cause(cause.name())
             }
+            &Self::Dismissal { at_ms } => event.number("dismissed_ms", at_ms),
             &Self::Heartbeat { dead_for } => event.micros("dead_for_us", dead_for),
             &Self::Generation { previous, current } => {
                 event.number("generation", current).number("previous_generation", previous)
@@ -215,13 +221,17 @@ pub(crate) struct Sinks {
     pub events: Arc<dyn Sink>,
     pub verdicts: Arc<dyn VerdictSink>,
     pub meter: Arc<Meter>,
+    /// Nothing may record a verdict as dealt with before these are in the data folder.
+    #[cfg_attr(not(feature = "cluster"), expect(dead_code))]
+    pub unsaved_commands: Arc<Backlog>,
 }
 
 impl Sinks {
     /// With a new meter, which counts each verdict.
     pub(crate) fn new(events: Arc<dyn Sink>, verdicts: Arc<dyn VerdictSink>) -> Self {
         let meter = Arc::<Meter>::default();
-        Self { events, verdicts: Arc::new(Counted { meter: meter.clone(), next: verdicts }), meter }
+        let verdicts = Arc::new(Counted { meter: meter.clone(), next: verdicts });
+        Self { events, verdicts, meter, unsaved_commands: Arc::default() }
     }
 
     /// For a detector inside another program, which has no log.

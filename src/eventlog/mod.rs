@@ -87,6 +87,7 @@ struct LogQueues {
     timing: Mailbox<Event>,
     bulk: Mailbox<Box<Event>>,
     vital_backlog: Arc<Backlog>,
+    unsaved_commands: Arc<Backlog>,
     /// Events lost to a full queue or a full disk.
     dropped: AtomicU64,
     wake: Bell,
@@ -117,6 +118,7 @@ impl Log {
             options,
             bulk: Mailbox::new(BULK_PLACES),
             vital_backlog: Arc::default(),
+            unsaved_commands: Arc::default(),
             dropped: 0.into(),
             wake: Bell::new(),
             unflushed: AtomicBool::new(false),
@@ -139,6 +141,12 @@ impl Log {
     /// Counts the vital events, and those of them that have been written.
     pub(crate) fn backlog(&self) -> Arc<Backlog> {
         self.0.vital_backlog.clone()
+    }
+
+    /// Counts the commands on their way to the data folder. A verdict's line waits for them, so that a
+    /// verdict in the log has its command kept, whenever the node is killed.
+    pub(crate) fn unsaved_commands(&self) -> Arc<Backlog> {
+        self.0.unsaved_commands.clone()
     }
 
     pub(crate) fn dropped(&self) -> u64 {
@@ -171,7 +179,7 @@ impl Sink for Log {
         let queued = match importance {
             _ if level < options.level => return,
             Importance::Vital => {
-                let queued = self.0.vital_backlog.enter(|| timing.put(event, 0));
+                let queued = timing.put_after(event, 0, || self.0.vital_backlog.enter());
                 self.0.vital_unflushed.store(true, SeqCst);
                 queued
             }

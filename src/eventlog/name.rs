@@ -18,6 +18,8 @@ pub const LOG_DROPPED: &str = "log_dropped";
 pub(crate) const STORAGE_FAILED: &str = "storage_failed";
 pub(crate) const WORKER_REGISTERED: &str = "worker_registered";
 pub(crate) const WORKER_RESTARTED: &str = "worker_restarted";
+/// A worker has learned that its leader gave it up.
+pub(crate) const WORKER_DISMISSED: &str = "worker_dismissed";
 pub(crate) const WORKER_LEFT: &str = "worker_left";
 pub(crate) const WORKER_TAGS_CHANGED: &str = "worker_tags_changed";
 pub(crate) const MEMBER_JOINED: &str = "member_joined";

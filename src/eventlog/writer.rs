@@ -113,6 +113,9 @@ impl Writer {
             }
             let drained = self.batch.len() < full;
             self.report_drops(closing);
+            if self.vital_in_hand > 0 {
+                self.shared.unsaved_commands.wait();
+            }
             self.write();
             if drained {
                 return true;

@@ -5,7 +5,8 @@ use super::text::CONTENT_TYPE;
 use crate::os::clock::{self, Nanos, SECOND};
 use crate::os::{sched, socket};
 use crate::wire::listener::{Listener, Service};
-use crate::wire::serve::hang_up;
+use crate::wire::request_target::RequestTarget;
+use crate::wire::stream::hang_up;
 use std::io::{self, Read};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
@@ -57,7 +58,7 @@ impl<F: Fn() -> String + Send + Sync + 'static> Service for MetricsService<F> {
         sched::leave_realtime();
         let line = request_line(stream);
         let words: Vec<_> = line.split_whitespace().collect();
-        let is_metrics = |target: &str| target.split('?').next() == Some("/metrics");
+        let is_metrics = |target: &str| RequestTarget::parse(target).path == "/metrics";
         let answer = match words[..] {
             ["GET", target, _] if is_metrics(target) => response("200 OK", &self.0()),
             ["HEAD", target, _] if is_metrics(target) => head("200 OK", &self.0()),

@@ -8,6 +8,7 @@ use crate::detect::{CheckMode, Policy, Settings};
 use crate::eventlog::{Identity, Level, Options};
 use crate::os::clock;
 use crate::os::sched::{CpuList, Realtime};
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -60,6 +61,13 @@ pub(crate) struct ListenAddress {
     pub port: u16,
 }
 
+impl ListenAddress {
+    /// Where it will be, to check that before the port is opened.
+    pub(crate) fn planned(&self) -> Option<SocketAddr> {
+        (self.host.as_str(), self.port.max(1)).to_socket_addrs().ok()?.next()
+    }
+}
+
 /// The flags that every role reads, checked and with that role's defaults filled in.
 pub(crate) struct Config {
     pub role: Role,
@@ -69,6 +77,7 @@ pub(crate) struct Config {
     pub recover: bool,
     pub listen: Option<ListenAddress>,
     pub max_connections: usize,
+    pub data_dir: Option<PathBuf>,
     pub log_path: Option<PathBuf>,
     pub log: Options,
     pub metrics: Option<ListenAddress>,
@@ -144,6 +153,7 @@ impl Config {
             max_connections: args
                 .optional_number(flags::MAX_CONNECTIONS, 1..=1_000_000)?
                 .unwrap_or(connections),
+            data_dir: data_dir(args, role)?,
             log_path: args.optional(flags::LOG_PATH)?,
             log: Options {
                 level: args.choice(flags::LOG_LEVEL, LEVELS)?,
@@ -188,6 +198,18 @@ impl Config {
                  one late heartbeat can declare a live peer dead"
             )
         })
+    }
+}
+
+/// A leader that runs commands has one unasked, or it would lose the deaths around its restart.
+fn data_dir(args: &Args, role: Role) -> Result<Option<PathBuf>> {
+    match args.text(flags::DATA_DIR) {
+        _ if !matches!(role, Role::Leader | Role::Member) => Ok(None),
+        Some("") => usage(format!("{} must name a folder", flags::DATA_DIR)),
+        None if role == Role::Leader && args.has(flags::ON_EVENT) => {
+            Ok(Some(format!("leader-{}.kvnode", args.number(flags::PORT, 0..=u16::MAX)?).into()))
+        }
+        _ => args.optional(flags::DATA_DIR),
     }
 }
 

@@ -25,14 +25,13 @@ pub static KVNODE: Command = Command {
         ("Worker and member", &[TAG]),
         #[cfg(feature = "cluster")]
         ("Member", super::member::FLAGS),
-        #[cfg(feature = "cluster")]
         (SECURITY_HEADING, super::security::FLAGS),
     ],
     example: "kvnode --id B --port 8002 --role monitored --log_path b.jsonl\n  \
               kvnode --id A --port 8001 --role detector --peer_addr 127.0.0.1:8002 --log_path a.jsonl",
 };
 
-pub(super) const SECURITY_HEADING: &str = "Member's security (SIGHUP reads the files again)";
+pub(super) const SECURITY_HEADING: &str = "Security (SIGHUP reads the files again)";
 
 pub(crate) const ROLE: Flag = flag("role", "ROLE", "", "One of the roles above (required)");
 pub(crate) const ID: Flag = flag(
@@ -128,8 +127,12 @@ pub(crate) const ON_EVENT_FOR: Flag = flag(
     "",
     "Further events to run it for, by their names in the log, or all",
 );
-pub(crate) const ON_EVENT_TIMEOUT_MS: Flag =
-    flag("on_event_timeout_ms", "MS", "10000", "Kill that command after this long");
+pub(crate) const ON_EVENT_TIMEOUT_MS: Flag = flag(
+    "on_event_timeout_ms",
+    "MS",
+    "600000",
+    "Kill that command after this long; it is warned of after 10 s",
+);
 
 const DETECTION: &[Flag] = &[
     PEER_ADDR,
@@ -181,5 +184,5 @@ pub(crate) const DATA_DIR: Flag = flag(
     "data_dir",
     "DIR",
     "",
-    "Folder for a member's identity and data (required), or for a leader's table",
+    "Folder for a member's data (required), or a leader's table [default with --on_event: leader-PORT.kvnode]",
 );

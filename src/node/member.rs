@@ -1,10 +1,10 @@
 //! The member role's flags, and its start.
 
 use super::RUNNING_STOP_LIMIT_S;
-use super::config::Config;
+use super::config::{Config, ListenAddress};
 use super::flags::{DATA_DIR, ID};
 use super::roles::{MetricsSource, Parts, RunningRole, Start};
-use super::security::{self, INSECURE};
+use super::security;
 use crate::base::cli::{Args, Context, Exit, Flag, Result, failed, flag, switch, usage};
 use crate::base::{tags::Tags, timing::Timing};
 use crate::cluster::protocol::membership::MAX_CANDIDATES;
@@ -13,7 +13,7 @@ use crate::eventlog::{Event, name};
 use crate::os::clock::MS;
 use crate::os::signal;
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -112,7 +112,6 @@ fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
     config.tags = node.tags.clone();
     config.bootstrap_expect = args.number(BOOTSTRAP_EXPECT, 1..=MAX_CANDIDATES)?;
     config.credentials = security::read(args)?;
-    config.insecure = args.on(INSECURE)?;
     config.read_only = args.on(READ_ONLY)?;
     config.ephemeral = args.on(EPHEMERAL)?;
     config.max_clients = node.max_connections;
@@ -136,14 +135,9 @@ pub(crate) fn id(args: &Args, node: &Config, bound: SocketAddr) -> Result<String
 pub(crate) fn prepare(args: &Args, node: &Config) -> Result<Start> {
     let config = read(args, node)?;
     // Tried before the port is opened, so that an unsafe address is never listened on.
-    let planned = node.listen.as_ref().and_then(|listen| {
-        (listen.host.as_str(), listen.port.max(1)).to_socket_addrs().ok()?.next()
-    });
+    let planned = node.listen.as_ref().and_then(ListenAddress::planned);
     if let Some(settings) = planned.map(|at| config.membership(at)).transpose().or_else(usage)? {
-        config.credentials.load(&settings.address).or_else(|error| match error.kind() {
-            io::ErrorKind::InvalidInput => usage(error),
-            _ => failed(error),
-        })?;
+        config.credentials.load(Some(settings.address.host())).map_err(security::refusal)?;
     }
     let fatal_exit_code = node.fatal_exit_code;
     Ok(Box::new(move |Parts { socket, log, sinks, .. }| {

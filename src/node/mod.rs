@@ -2,27 +2,25 @@
 
 mod config;
 pub(crate) mod flags;
-mod hook;
+mod hook_flags;
 #[cfg(feature = "cluster")]
 pub(crate) mod member;
 pub(crate) mod policy_flags;
 mod reload;
 mod roles;
 mod scope;
-#[cfg(feature = "cluster")]
 pub(crate) mod security;
 
-use crate::base::backlog::Backlog;
 use crate::base::cli::{Args, Context, Flag, Result};
 use crate::base::{stderr, text::warn};
 use crate::detect::Sinks;
 use crate::eventlog::{Event, Identity, Importance, Log, Sink, name};
+use crate::hook::{Hook, LogAndHook};
 use crate::metrics::{self, MetricsText};
 use crate::os::sched::{self, InForce};
 use crate::os::{process, signal};
 use crate::wire::listener::Listener;
 use config::{Config, ListenAddress};
-use hook::Hook;
 use reload::Reloader;
 use roles::RunningRole;
 use std::ffi::OsString;
@@ -50,7 +48,8 @@ fn plan(words: Vec<OsString>) -> Result<Plan> {
     let args = read_args(words)?;
     let blame = |exit| args.blame_config_file(flags::CONFIG, exit);
     let config = Config::read(&args).map_err(blame)?;
-    let hook = Hook::read(&args, config.role).map_err(blame)?;
+    scope::refuse_idle_security(&args, config.role).map_err(blame)?;
+    let hook = hook_flags::read(&args, &config).map_err(blame)?;
     let start_role = roles::prepare(&args, &config).map_err(blame)?;
     Ok(Plan { args, config, hook, start_role })
 }
@@ -81,7 +80,8 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
         "--log_path: cannot open {}",
         path.unwrap_or("stdout".as_ref()).display()
     ))?;
-    let Outputs { sinks, backlogs } = Outputs::new(&log, hook, &identity, &config)?;
+    let hook = hook.map(|hook| Arc::new(LogAndHook::new(hook, identity.clone(), log.clone())));
+    let sinks = sinks(&log, hook.as_ref());
     let mut started = start_event(&args, &config, address)?;
     if let Some(address) = metrics_address {
         started = started.with("metrics_port", address.port());
@@ -89,9 +89,11 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
     log.emit(Importance::Vital, started.tags(&config.tags));
 
     let meter = sinks.meter.clone();
-    let role = start_role(roles::Parts { socket, log: log.clone(), sinks, backlogs });
+    let role = start_role(roles::Parts { socket, log: log.clone(), sinks });
     signal::limit_stop(RUNNING_STOP_LIMIT_S);
     let ended = role.and_then(|role| {
+        // Only now, since a node that may not start has no say over the commands in its folder.
+        let commands = hook.map(|hook| hook.start()).transpose()?;
         let metrics =
             metrics_socket.map(|socket| serve_metrics(socket, &*role, &identity, &config));
         let _metrics = metrics.transpose()?;
@@ -105,7 +107,10 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
         while signal::wait() == signal::SignalRequest::Reload {
             reloader.reload(&*role);
         }
-        role.stop()
+        let stopped = role.stop();
+        let keep_going = || signal::limit_stop(RUNNING_STOP_LIMIT_S);
+        let finished = commands.map_or(Ok(()), |commands| commands.stop(keep_going));
+        stopped.and_then(|last| finished.map(|()| last))
     });
     let (last, outcome) = match ended {
         Ok(last) => (last, Ok(())),
@@ -118,31 +123,18 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
 }
 
 /// Where a role reports to: the log, and the `--on_event` command if there is one.
-struct Outputs {
-    sinks: Sinks,
-    /// How far each has got with the verdicts.
-    backlogs: Vec<Arc<Backlog>>,
-}
-
-impl Outputs {
-    fn new(log: &Log, hook: Option<Hook>, identity: &Identity, config: &Config) -> Result<Self> {
-        let mut backlogs = vec![log.backlog()];
-        let sinks = match hook {
-            Some(hook) => {
-                let both = hook.start(identity, log.clone(), config.settings.delivery());
-                let both = Arc::new(both.context("--on_event")?);
-                let commands = both.backlog();
-                backlogs.push(commands.clone());
-                let sinks = Sinks::new(both.clone(), both);
-                sinks.meter.add_drop_counter("on_event", move || commands.turned_away());
-                sinks
-            }
-            None => Sinks::new(Arc::new(log.clone()), Arc::new(log.clone())),
-        };
-        let log = log.clone();
-        sinks.meter.add_drop_counter("log", move || log.dropped());
-        Ok(Self { sinks, backlogs })
-    }
+fn sinks(log: &Log, hook: Option<&Arc<LogAndHook>>) -> Sinks {
+    let sinks = match hook.cloned() {
+        Some(hook) => {
+            let sinks = Sinks::new(hook.clone(), hook.clone());
+            sinks.meter.add_drop_counter("on_event", move || hook.dropped());
+            sinks
+        }
+        None => Sinks::new(Arc::new(log.clone()), Arc::new(log.clone())),
+    };
+    let (log, unsaved_commands) = (log.clone(), log.unsaved_commands());
+    sinks.meter.add_drop_counter("log", move || log.dropped());
+    Sinks { unsaved_commands, ..sinks }
 }
 
 fn serve_metrics(

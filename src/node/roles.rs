@@ -1,9 +1,9 @@
 //! Assembles each role from the layers below.
 
-use super::config::{self, Config, Role};
+use super::config::{self, Config, ListenAddress, Role};
 use super::flags;
 use super::policy_flags::MAX_TIMEOUT_MS;
-use crate::base::backlog::Backlog;
+use super::security::{self, INSECURE};
 use crate::base::cli::{Args, Context, Result, usage};
 use crate::base::{tags::Tags, text::warn};
 use crate::detect::{Meter, Sinks};
@@ -11,14 +11,15 @@ use crate::eventlog::{Event, Log, name};
 use crate::metrics::MetricsText;
 use crate::os::clock::MS;
 use crate::pair::{Detector, PairService, Target};
+use crate::secure::{Security, credentials::Keyring};
 use crate::star::{
     Leader, LeaderService, RunningSaver, RunningWorker, Saver, VerdictConsumers, WorkerParts,
+    leader_keyring,
 };
-use crate::wire::client::Address;
 use crate::wire::listener::{LineService, Listener};
+use crate::wire::{client::Address, link::Caller};
 use std::io;
 use std::net::{SocketAddr, TcpListener};
-use std::path::PathBuf;
 use std::sync::Arc;
 
 /// What the node opens for a role.
@@ -27,8 +28,6 @@ pub(crate) struct Parts {
     pub log: Log,
     /// The log, with verdicts also going to the `--on_event` command.
     pub sinks: Sinks,
-    /// How far the log and that command have got with the verdicts.
-    pub backlogs: Vec<Arc<Backlog>>,
 }
 
 /// Writes a role's metrics, from any thread.
@@ -104,9 +103,11 @@ fn pair(args: &Args, config: &Config) -> Result<Start> {
     let store_bytes =
         args.number::<usize>(flags::MAX_STORE_MB, 0..=1 << 20)?.saturating_mul(1 << 20);
     let log_kv = args.on(flags::LOG_KV)?;
+    let insecure = args.on(INSECURE)?;
     Ok(Box::new(move |Parts { socket, log, sinks, .. }| {
         let meter = sinks.meter.clone();
-        let service = PairService::new(store_bytes, log_kv.then_some(log), meter.clone());
+        let mut service = PairService::new(store_bytes, log_kv.then_some(log), meter.clone());
+        service.insecure = insecure;
         let listener = listen(socket, max_connections, service)?;
         let watch = |PeerFlags { id, address }| {
             Detector::start(settings, Target::new(&id, address, recover, &settings), sinks)
@@ -154,15 +155,20 @@ fn leader(args: &Args, config: &Config) -> Result<Start> {
             flags::CRASH_EVIDENCE
         ));
     }
-    let data_dir: Option<PathBuf> = args.optional(flags::DATA_DIR)?;
-    if data_dir.as_ref().is_some_and(|folder| folder.as_os_str().is_empty()) {
-        return usage(format!("{} must name a folder", flags::DATA_DIR));
+    let security = security::read(args)?;
+    // Tried before the port is opened, so that an unsafe address is never listened on.
+    if let Some(planned) = config.listen.as_ref().and_then(ListenAddress::planned) {
+        leader_keyring(security.clone(), planned).map_err(security::refusal)?;
     }
-    let log_path = config.log_path.clone();
-    Ok(Box::new(move |Parts { socket, sinks, backlogs, .. }| {
+    let (data_dir, log_path) = (config.data_dir.clone(), config.log_path.clone());
+    Ok(Box::new(move |Parts { socket, log, sinks }| {
+        let bound = socket.as_ref().and_then(|socket| socket.local_addr().ok());
+        let bound = bound.ok_or("it is required").context(flags::PORT)?;
+        let keyring = leader_keyring(security, bound).map_err(security::refusal)?;
         let (leader, saver) = match data_dir {
             None => (Leader::new(settings, max_workers, sinks).context("cannot start")?, None),
             Some(folder) => {
+                let backlogs = vec![log.backlog(), log.unsaved_commands()];
                 let consumers = VerdictConsumers { backlogs, log_path };
                 Saver::open(&folder, max_workers, consumers, sinks.events.clone())
                     .and_then(|saver| Leader::with_saver(settings, max_workers, sinks, saver))
@@ -174,14 +180,16 @@ fn leader(args: &Args, config: &Config) -> Result<Start> {
             leader.set_crash_grace(ms * MS);
         }
         leader.start().context("cannot start the checker")?;
-        let listener = listen(socket, max_connections, LeaderService(leader.clone()))?;
-        Ok(Box::new(LeaderRole { leader, saver, listener }))
+        let service = LeaderService { leader: leader.clone(), keyring: keyring.clone() };
+        let listener = listen(socket, max_connections, service)?;
+        Ok(Box::new(LeaderRole { leader, keyring, saver, listener }))
     }))
 }
 
 /// A running leader.
 struct LeaderRole {
     leader: Arc<Leader>,
+    keyring: Arc<Keyring>,
     saver: Option<RunningSaver>,
     listener: Option<Listener>,
 }
@@ -190,6 +198,10 @@ impl RunningRole for LeaderRole {
     fn metrics(&self) -> MetricsSource {
         let leader = self.leader.clone();
         Box::new(move |text| leader.render_metrics(text))
+    }
+
+    fn reload_credentials(&self) -> io::Result<bool> {
+        self.keyring.reload()
     }
 
     fn stop(self: Box<Self>) -> Result<Event> {
@@ -208,10 +220,15 @@ fn worker(args: &Args, config: &Config) -> Result<Start> {
     let id = config.identity.node_id.clone();
     let tags = config.tags.clone();
     let PeerFlags { id: leader_id, address: leader } = peer(args, "leader")?;
+    // The environment may have the other tokens too, for the node's neighbours.
+    let Security { cluster_tokens, tls, .. } = security::read(args)?;
+    let caller = Caller::worker(Security { cluster_tokens, tls, ..Security::default() });
+    let caller = caller.map_err(security::refusal)?;
     Ok(Box::new(move |Parts { socket, sinks, .. }| {
         let listener =
             listen(socket, max_connections, PairService::new(0, None, sinks.meter.clone()))?;
-        let parts = WorkerParts { id: &id, tags, leader_id: &leader_id, leader, settings, sinks };
+        let parts =
+            WorkerParts { id: &id, tags, leader_id: &leader_id, leader, caller, settings, sinks };
         let worker = RunningWorker::start(parts).context("cannot start")?;
         Ok(Box::new(WorkerRole { worker, _listener: listener }))
     }))
@@ -231,6 +248,10 @@ impl RunningRole for WorkerRole {
     fn change_tags(&self, tags: Tags) -> Result<()> {
         self.worker.set_tags(tags);
         Ok(())
+    }
+
+    fn reload_credentials(&self) -> io::Result<bool> {
+        self.worker.reload()
     }
 
     fn stop(mut self: Box<Self>) -> Result<Event> {

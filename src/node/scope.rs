@@ -2,7 +2,8 @@
 
 use super::config::Role::{self, Detector, Leader, Member, Monitored, Worker};
 use super::flags::{self, KVNODE};
-use crate::base::cli::{Args, Flag};
+use super::security::{self, CLIENT_TOKEN_FILE, INSECURE, READ_TOKEN_FILE};
+use crate::base::cli::{Args, Flag, Result, usage};
 
 const EVERY_ROLE: &[Role] = &[Detector, Monitored, Leader, Worker, Member];
 /// The two nodes of a pair are started with the same flags, so each takes the other's.
@@ -15,6 +16,7 @@ struct Scope {
     roles: &'static [Role],
 }
 
+/// The first that covers a flag is its own.
 const SCOPES: &[Scope] = &[
     Scope {
         headings: &["Node", "Policy", "Scheduling", "Metrics"],
@@ -42,7 +44,10 @@ const SCOPES: &[Scope] = &[
     Scope { headings: &[], flags: &[flags::MAX_WORKERS, flags::CRASH_GRACE_MS], roles: &[Leader] },
     Scope { headings: &["Leader and member"], flags: &[], roles: &[Leader, Member] },
     Scope { headings: &["Worker and member"], flags: &[], roles: &[Worker, Member] },
-    Scope { headings: &["Member", flags::SECURITY_HEADING], flags: &[], roles: &[Member] },
+    Scope { headings: &["Member"], flags: &[], roles: &[Member] },
+    Scope { headings: &[], flags: &[INSECURE], roles: &[Detector, Monitored, Leader, Member] },
+    Scope { headings: &[], flags: &[CLIENT_TOKEN_FILE, READ_TOKEN_FILE], roles: &[Leader, Member] },
+    Scope { headings: &[flags::SECURITY_HEADING], flags: &[], roles: &[Leader, Worker, Member] },
 ];
 
 impl Scope {
@@ -53,14 +58,29 @@ impl Scope {
     }
 }
 
+/// Why a flag has no effect in this role, if it has none.
+fn misplaced(flag: &Flag, role: Role) -> Option<String> {
+    let roles = SCOPES.iter().find(|scope| scope.covers(flag))?.roles;
+    let names: Vec<_> = roles.iter().map(|role| role.name()).collect();
+    let why = format!(
+        "{flag} has no effect with --role {}; it is for: {}",
+        role.name(),
+        names.join(", ")
+    );
+    (!roles.contains(&role)).then_some(why)
+}
+
+/// Whoever gives a security flag believes in its protection, so a warning is not enough.
+pub(super) fn refuse_idle_security(args: &Args, role: Role) -> Result<()> {
+    let mut given = security::FLAGS.iter().filter(|&&flag| args.has(flag));
+    given.find_map(|flag| misplaced(flag, role)).map_or(Ok(()), usage)
+}
+
 /// A warning for each flag that was given and has no effect.
 pub(super) fn warnings(args: &Args, role: Role) -> Vec<String> {
     let warning = |flag: &Flag| {
-        let roles = SCOPES.iter().find(|scope| scope.covers(flag))?.roles;
-        if !roles.contains(&role) {
-            let names: Vec<_> = roles.iter().map(|role| role.name()).collect();
-            let (role, names) = (role.name(), names.join(", "));
-            return Some(format!("{flag} has no effect with --role {role}; it is for: {names}"));
+        if let Some(why) = misplaced(flag, role) {
+            return Some(why);
         }
         let binds_metrics = args.has(flags::METRICS_PORT) && !args.has(flags::METRICS_BIND);
         let needed = match flag.name {
@@ -79,9 +99,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_flag_has_exactly_one_scope() {
+    fn every_flag_has_a_scope() {
         for flag in KVNODE.flags() {
-            assert_eq!(SCOPES.iter().filter(|scope| scope.covers(flag)).count(), 1, "{flag}");
+            assert!(SCOPES.iter().any(|scope| scope.covers(flag)), "{flag}");
         }
     }
 }

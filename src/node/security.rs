@@ -1,46 +1,48 @@
-//! A member's flags for tokens and TLS.
+//! The flags for tokens and TLS.
 
-use crate::base::cli::{Args, Flag, Result, failed, flag, switch, usage};
-use crate::cluster::runtime::net::credentials::CredentialSources;
-use crate::cluster::runtime::net::token::TokenSource;
-use crate::cluster::{TlsMode, TlsSettings};
+use crate::base::cli::{Args, Exit, Flag, Result, failed, flag, switch, usage};
+use crate::secure::Security;
+use crate::secure::tls_settings::{TlsMode, TlsSettings};
+use crate::secure::token::TokenSource;
+use std::io;
 use std::path::PathBuf;
 
 const CLUSTER_TOKEN_FILE: Flag = flag(
     "cluster_token_file",
     "FILE",
     "",
-    "The secrets that peers share, one a line [default: $KVNODE_CLUSTER_TOKEN]",
+    "The secrets that members, or a leader and its workers, share, one a line [default: $KVNODE_CLUSTER_TOKEN]",
 );
-const CLIENT_TOKEN_FILE: Flag = flag(
+pub(super) const CLIENT_TOKEN_FILE: Flag = flag(
     "client_token_file",
     "FILE",
     "",
-    "The secrets for HTTP clients [default: $KVNODE_CLIENT_TOKEN]",
+    "The secrets for clients [default: $KVNODE_CLIENT_TOKEN]",
 );
-const READ_TOKEN_FILE: Flag = flag(
+pub(super) const READ_TOKEN_FILE: Flag = flag(
     "read_token_file",
     "FILE",
     "",
     "The secrets for clients that may only read [default: $KVNODE_READ_TOKEN]",
 );
-pub(super) const INSECURE: Flag = switch("insecure", "Listen beyond loopback without both tokens");
+pub(super) const INSECURE: Flag =
+    switch("insecure", "Serve other hosts without tokens; for a pair, GET and SET");
 const TLS_CERT_FILE: Flag =
-    flag("tls_cert_file", "FILE", "", "This member's certificate, in PEM; it turns TLS on");
+    flag("tls_cert_file", "FILE", "", "This node's certificate, in PEM; it turns TLS on");
 const TLS_KEY_FILE: Flag = flag("tls_key_file", "FILE", "", "The certificate's private key");
 const TLS_CA_FILE: Flag =
-    flag("tls_ca_file", "FILE", "", "The authorities that sign members' certificates");
+    flag("tls_ca_file", "FILE", "", "The authorities that sign nodes' certificates");
 const TLS_PEER_NAME: Flag = flag(
     "tls_peer_name",
     "NAME",
     "",
-    "A name in every member's certificate, checked in place of its host",
+    "A name in every node's certificate, checked in place of its host",
 );
 const TLS_MODE: Flag = flag(
     "tls_mode",
     "MODE",
     "require",
-    "accept, call or require: the steps by which a running cluster turns TLS on",
+    "accept, call or require: the steps by which running nodes turn TLS on",
 );
 
 pub(super) const FLAGS: &[Flag] = &[
@@ -89,11 +91,20 @@ fn tls(args: &Args) -> Result<Option<TlsSettings>> {
     Ok(Some(TlsSettings { peer_name: args.optional(TLS_PEER_NAME)?, ..settings }))
 }
 
-pub(super) fn read(args: &Args) -> Result<CredentialSources> {
-    Ok(CredentialSources {
+pub(super) fn read(args: &Args) -> Result<Security> {
+    Ok(Security {
         cluster_tokens: token_source(args, CLUSTER_TOKEN_FILE, "KVNODE_CLUSTER_TOKEN"),
         client_tokens: token_source(args, CLIENT_TOKEN_FILE, "KVNODE_CLIENT_TOKEN"),
         read_tokens: token_source(args, READ_TOKEN_FILE, "KVNODE_READ_TOKEN"),
         tls: tls(args)?,
+        insecure: args.on(INSECURE)?,
     })
+}
+
+/// Credentials that cannot go together are a usage error, and a bad file is a failure.
+pub(super) fn refusal(error: io::Error) -> Exit {
+    match error.kind() {
+        io::ErrorKind::InvalidInput => Exit::Usage(error.to_string()),
+        _ => Exit::Failed(error.to_string()),
+    }
 }

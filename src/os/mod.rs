@@ -8,3 +8,4 @@ pub(crate) mod runqueue;
 pub(crate) mod sched;
 pub(crate) mod signal;
 pub(crate) mod socket;
+pub(crate) mod thread_limit;

@@ -62,13 +62,3 @@ pub fn raise_descriptor_limit() {
 pub(crate) fn descriptor_limit() -> u64 {
     getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft.min(1 << 20))
 }
-
-/// How many threads fit in the kernel's table of mappings. Rust aborts the process when a new
-/// thread cannot map its signal stack, so this limit must be met before the kernel's is.
-pub(crate) fn thread_capacity() -> usize {
-    const MAPPINGS_PER_THREAD: usize = 4;
-    const OTHER_MAPPINGS: usize = 2000;
-    let text = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();
-    let mappings: usize = text.trim().parse().unwrap_or(65_530);
-    mappings.saturating_sub(OTHER_MAPPINGS) / MAPPINGS_PER_THREAD
-}

@@ -78,6 +78,10 @@ pub(crate) fn request_stop() {
     note(libc::SIGTERM);
 }
 
+pub(crate) fn is_stop_requested() -> bool {
+    STOP.load(SeqCst)
+}
+
 /// Blocks until the next request.
 pub fn wait() -> SignalRequest {
     BELL.wait();

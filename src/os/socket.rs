@@ -155,7 +155,6 @@ pub(crate) fn path_info(stream: &TcpStream) -> PathInfo {
 }
 
 /// Writes what fits in the socket's buffer, which may be nothing, and never waits.
-#[cfg(feature = "cluster")]
 pub(crate) fn write_what_fits(stream: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
     let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
     match nix::sys::socket::send(stream.as_raw_fd(), bytes, flags) {

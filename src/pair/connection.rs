@@ -3,7 +3,8 @@
 use super::detector::DetectorState;
 use crate::os::clock::{Nanos, Stamp};
 use crate::wire::framing::Lines;
-use std::io::Write;
+use crate::wire::link::Link;
+use std::io;
 use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,19 +16,18 @@ const MAX_ACK_BYTES: usize = 64 * 1024;
 
 /// A connection that has been greeted, and what has been read from it.
 pub(super) struct Connection {
-    pub stream: Arc<TcpStream>,
+    pub link: Arc<Link>,
     pub lines: Lines,
     /// When `repeat_ping` sent its ping, until that is answered.
     pub repeated_at: Option<Nanos>,
 }
 
 impl Connection {
-    pub(super) fn new(stream: TcpStream, shared: &DetectorState) -> Self {
+    pub(super) fn new(stream: TcpStream, shared: &DetectorState) -> io::Result<Self> {
         let _ = stream.set_read_timeout(Some(SOCKET_TIMEOUT));
         let _ = stream.set_write_timeout(Some(SOCKET_TIMEOUT));
-        // If this fails, so does the first read.
-        let _ = (&stream).write_all(&shared.target.greeting);
-        Self { stream: Arc::new(stream), lines: Lines::new(MAX_ACK_BYTES), repeated_at: None }
+        let link = shared.target.caller.open(stream, shared.target.address.host())?.into();
+        Ok(Self { link, lines: Lines::new(MAX_ACK_BYTES), repeated_at: None })
     }
 
     /// Sends the current interval's ping again, so that a fresh connection need not wait for the
@@ -36,7 +36,7 @@ impl Connection {
         let at = Stamp::now();
         let mut line = Vec::new();
         (shared.target.ping)(shared.last_seq.load(SeqCst).max(1), at, &mut line);
-        let _ = (&*self.stream).write_all(&line);
+        let _ = self.link.send(&line);
         self.repeated_at = Some(at.mono);
     }
 }

@@ -12,8 +12,8 @@ use crate::metrics::MetricsText;
 use crate::os::bell::Bell;
 use crate::os::clock::{self, Nanos, Stamp};
 use crate::race::{Race, Racers};
+use crate::wire::link::Link;
 use std::io;
-use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::JoinHandle;
@@ -39,7 +39,7 @@ pub(super) struct DetectorState {
     pub dead: AtomicBool,
     pub stopping: AtomicBool,
     /// The connection, or its loss, from the reader to the pinger.
-    pub connections: Mailbox<Option<Arc<TcpStream>>>,
+    pub connections: Mailbox<Option<Arc<Link>>>,
     /// Evidence of a crash, from the reader to the checker.
     pub crashes: Mailbox<Crash>,
     /// Recent pings, by sequence number modulo the length.
@@ -118,7 +118,7 @@ impl DetectorState {
 /// for the racers.
 pub(crate) struct Detector {
     shared: Arc<DetectorState>,
-    pinger: Option<JoinHandle<Option<Arc<TcpStream>>>>,
+    pinger: Option<JoinHandle<Option<Arc<Link>>>>,
     reader: Option<JoinHandle<()>>,
     checker: Option<JoinHandle<Percentiles>>,
     racers: Option<Racers>,
@@ -130,7 +130,7 @@ pub(crate) struct Stopped {
     /// How late the checker woke, in microseconds.
     pub wake_late_us: Percentiles,
     /// The last connection, for a goodbye that must not overtake a ping.
-    pub connection: Option<Arc<TcpStream>>,
+    pub connection: Option<Arc<Link>>,
 }
 
 impl Detector {

@@ -132,7 +132,7 @@ impl<'a> Dialer<'a> {
                     }
                     self.abandon_attempts();
                     self.addresses.prefer(&stream);
-                    return Ok(Some(Connection::new(stream, self.shared)));
+                    return Connection::new(stream, self.shared).map(Some);
                 }
                 Err(error) => {
                     self.attempts.remove(index);
@@ -183,7 +183,7 @@ impl<'a> Dialer<'a> {
 
     fn path(&self, current: &TcpStream) -> Path {
         let all_taken = |stream: &TcpStream| socket::unacknowledged_bytes(stream) == 0;
-        let spare_delivered = |attempt: &Attempt| matches!(&attempt.stage, Stage::Pinged(spare) if all_taken(&spare.stream));
+        let spare_delivered = |attempt: &Attempt| matches!(&attempt.stage, Stage::Pinged(spare) if all_taken(&spare.link.socket));
         // The latest ping may just be on its way.
         let interval = self.shared.settings.interval;
         let takes_pings = all_taken(current)
@@ -228,7 +228,7 @@ impl<'a> Dialer<'a> {
                     sockets.extend(dial.sockets());
                     until = until.min(dial.next_step());
                 }
-                Stage::Pinged(spare) => sockets.push(readable(&spare.stream)),
+                Stage::Pinged(spare) => sockets.push(readable(&spare.link.socket)),
             }
         }
         socket::await_any(&mut sockets, until)
@@ -247,7 +247,7 @@ impl<'a> Dialer<'a> {
         };
         let Stage::Pinged(spare) = self.attempts.remove(index).stage else { return Ready::Nothing };
         self.abandon_attempts();
-        self.addresses.prefer(&spare.stream);
+        self.addresses.prefer(&spare.link.socket);
         Ready::Spare(spare)
     }
 }
@@ -262,22 +262,23 @@ impl Attempt {
         match &mut self.stage {
             Stage::Dialing(dial) => {
                 if let Some(stream) = dial.advance(clock::now())? {
-                    let mut spare = Connection::new(stream, shared);
+                    let mut spare = Connection::new(stream, shared)?;
                     if shared.race.is_some() {
-                        shared.read_progress.add_spare(&spare.stream);
+                        shared.read_progress.add_spare(&spare.link.socket);
                     }
                     spare.repeat_ping(shared);
                     self.stage = Stage::Pinged(spare);
                 }
             }
-            Stage::Pinged(Connection { stream, lines, .. }) => {
+            Stage::Pinged(Connection { link, lines, .. }) => {
+                let stream = &link.socket;
                 if !socket::await_any(&mut [readable(stream)], 0) {
                     return Ok(());
                 }
                 if shared.race.is_some() {
                     shared.read_progress.hold_spare(stream);
                 }
-                if lines.fill(&mut &**stream)? == 0 {
+                if link.fill(lines, &mut &**stream)? == 0 {
                     return Err(io::ErrorKind::UnexpectedEof.into());
                 }
             }
@@ -296,7 +297,7 @@ impl Attempt {
 
     fn abandon(self) {
         if let Stage::Pinged(spare) = self.stage {
-            socket::discard_on_close(&spare.stream);
+            socket::discard_on_close(&spare.link.socket);
         }
     }
 }

@@ -19,6 +19,9 @@ pub enum PeerEvent {
     Dead,
     /// A peer that was declared dead answers again.
     Alive,
+    /// Only for a [`Worker`](crate::Worker): its leader has declared it dead, or another process has
+    /// taken its id. The tasks that it held may have been given to others, so drop them.
+    Dismissed,
 }
 
 /// Pings one peer, and says when it falls silent and when it returns. Dropping it stops it.
@@ -83,6 +86,7 @@ impl VerdictSink for Notifier<PeerEvent> {
         self.push(match verdict.kind {
             VerdictKind::Dead => PeerEvent::Dead,
             VerdictKind::Alive => PeerEvent::Alive,
+            VerdictKind::Dismissed => PeerEvent::Dismissed,
             // A pair's acks carry no generation.
             VerdictKind::Restarted => return,
         });

@@ -4,13 +4,13 @@ use super::detector::DetectorState;
 use crate::base::ticker::Ticker;
 use crate::eventlog::{Importance, name};
 use crate::os::clock::{self, Stamp};
-use std::io::Write;
-use std::net::{Shutdown, TcpStream};
+use crate::wire::link::Link;
+use std::net::Shutdown;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 /// Returns the connection that it last used.
-pub(crate) fn run(shared: &DetectorState) -> Option<Arc<TcpStream>> {
+pub(crate) fn run(shared: &DetectorState) -> Option<Arc<Link>> {
     let mut connection = None;
     let mut line = Vec::with_capacity(512);
     // The schedule starts with the first connection, so that the first ping goes at once.
@@ -33,7 +33,7 @@ pub(crate) fn run(shared: &DetectorState) -> Option<Arc<TcpStream>> {
         // `seq` counts intervals, not pings, so a gap in it shows what was skipped.
         let seq = slot + 1;
         shared.last_seq.store(seq, SeqCst);
-        let Some(stream) = &connection else { continue };
+        let Some(link) = &connection else { continue };
 
         line.clear();
         (shared.target.ping)(seq, at, &mut line);
@@ -45,9 +45,9 @@ pub(crate) fn run(shared: &DetectorState) -> Option<Arc<TcpStream>> {
             .sinks
             .events
             .record(Importance::Heartbeat, event.micros("wake_late_us", at.mono - due));
-        if (&**stream).write_all(&line).is_err() {
+        if link.send(&line).is_err() {
             // Half a ping may be on the wire. The reader sees the shutdown and connects again.
-            let _ = stream.shutdown(Shutdown::Both);
+            let _ = link.socket.shutdown(Shutdown::Both);
             connection = None;
         }
         shared.sinks.events.flush();

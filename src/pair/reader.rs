@@ -6,7 +6,7 @@ use super::crash::CrashWatch;
 use super::detector::DetectorState;
 use super::dialer::{Dialer, Ready};
 use super::unread::PeekingReader;
-use crate::detect::{Cause, Estimator, LastHeartbeat};
+use crate::detect::{Cause, Estimator, Evidence, LastHeartbeat, Verdict, VerdictKind};
 use crate::eventlog::{Importance, name};
 use crate::os::clock::{self, MS, Nanos, Stamp};
 use crate::os::socket;
@@ -34,6 +34,8 @@ struct Reader<'a> {
     logged_errors: Vec<String>,
     /// By sequence number modulo the length.
     round_trips: [Option<Nanos>; REMEMBERED_ROUND_TRIPS],
+    /// The last dismissal that a leader has told of.
+    dismissed_ms: Option<u64>,
 }
 
 /// Why the reader is done with a connection.
@@ -54,6 +56,7 @@ pub(crate) fn run(shared: &DetectorState, addresses: PeerAddresses, estimator: E
         connections_without_ack: 0,
         logged_errors: Vec::new(),
         round_trips: Default::default(),
+        dismissed_ms: None,
     };
     while !shared.finished() {
         let mut next = reader.connect();
@@ -80,7 +83,7 @@ impl Reader<'_> {
     /// Returns the connection that takes its place, if there is one already.
     fn use_connection(&mut self, mut connection: Connection) -> Option<Connection> {
         let shared = self.shared;
-        let stream = connection.stream.clone();
+        let stream = connection.link.socket.clone();
         // Before the first ping, so that no ack comes without its time or unseen by the checker.
         let start_peeking =
             |_| PeekingReader::new(&stream, &shared.read_progress, &shared.checker_bell);
@@ -101,7 +104,7 @@ impl Reader<'_> {
             let event = shared.event("peer_connected", Stamp::now());
             shared.sinks.events.emit(Importance::Info, event);
         }
-        shared.connections.post(Some(stream.clone()), &shared.pinger_bell);
+        shared.connections.post(Some(connection.link.clone()), &shared.pinger_bell);
         self.connections_without_ack = self.connections_without_ack.saturating_add(1);
         let opened = clock::now();
         let ending = self.read_acks(connection, opened, peeking);
@@ -138,7 +141,8 @@ impl Reader<'_> {
         opened: Nanos,
         mut peeking: Option<PeekingReader>,
     ) -> Ending {
-        let Connection { stream, mut lines, mut repeated_at } = connection;
+        let Connection { link, mut lines, mut repeated_at } = connection;
+        let stream = &*link.socket;
         let shared = self.shared;
         let mut arrived = Stamp::now();
         loop {
@@ -150,7 +154,7 @@ impl Reader<'_> {
             }
             while shared.target.recover && !shared.stopping.load(SeqCst) {
                 let since = opened.max(shared.last_ack().at);
-                match self.dialer.await_answer(&stream, since, self.round_trip()) {
+                match self.dialer.await_answer(stream, since, self.round_trip()) {
                     Ready::Current => break,
                     Ready::Spare(spare) => return Ending::Overtaken(spare),
                     Ready::Nothing if self.may_block_the_peer(since) => {
@@ -165,8 +169,8 @@ impl Reader<'_> {
                 return Ending::Stopping;
             }
             let result = match &mut peeking {
-                Some(reader) => lines.fill(reader),
-                None => lines.fill(&mut &*stream),
+                Some(reader) => link.fill(&mut lines, reader),
+                None => link.fill(&mut lines, &mut &*stream),
             };
             let now = Stamp::now();
             arrived = peeking.as_ref().map_or(now, PeekingReader::arrived);
@@ -197,13 +201,23 @@ impl Reader<'_> {
     /// `repeated_at` is when the ping that this answers was sent, if the pinger did not send it.
     fn take(&mut self, line: &[u8], at: Stamp, repeated_at: Option<Nanos>) {
         match Message::parse(line) {
-            Ok(Message::Ack { seq, node, .. }) if self.shared.target.accepts(node.as_deref()) => {
+            Ok(Message::Ack { seq, node, dismissed_ms, .. })
+                if self.shared.target.accepts(node.as_deref()) =>
+            {
                 match self.crash_watch.answered(node.as_deref()) {
                     // The new process's next ack is its return.
                     Some(cause) if self.shared.settings.crash_evidence => {
                         self.report_crash(Some(cause));
                     }
                     _ => self.ack(seq, at, repeated_at),
+                }
+                dismissed_ms.inspect(|&ms| _ = self.pass_on_dismissal(ms, at));
+            }
+            // The leader is alive, though it takes no pings from this worker.
+            Ok(Message::Superseded { error, dismissed_ms }) => {
+                self.ack(None, at, repeated_at);
+                if self.pass_on_dismissal(dismissed_ms, at) {
+                    self.report("peer_error", error.into_owned());
                 }
             }
             Ok(Message::Ack { .. }) => {
@@ -245,6 +259,23 @@ impl Reader<'_> {
         self.logged_errors.clear();
         self.connections_without_ack = 0;
         self.dialer.abandon_attempts();
+    }
+
+    /// A leader repeats a dismissal in every answer, since any one may be lost. True the first time.
+    fn pass_on_dismissal(&mut self, dismissed_ms: u64, at: Stamp) -> bool {
+        let DetectorState { target, sinks, .. } = self.shared;
+        let is_new = self.dismissed_ms.replace(dismissed_ms) != Some(dismissed_ms);
+        if is_new {
+            let evidence = Evidence::Dismissal { at_ms: dismissed_ms };
+            sinks.verdicts.queue(&Verdict::new(
+                target.id.clone(),
+                at,
+                VerdictKind::Dismissed,
+                evidence,
+            ));
+            sinks.verdicts.wake();
+        }
+        is_new
     }
 
     fn report_crash(&mut self, cause: Option<Cause>) {

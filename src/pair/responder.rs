@@ -4,13 +4,16 @@ use super::store::Store;
 use crate::base::text::clip;
 use crate::detect::Meter;
 use crate::eventlog::{Event, Importance, Log, Sink};
+use crate::wire::client::is_loopback;
 use crate::wire::listener::{Accepted, LineService};
 use crate::wire::message::Message;
-use crate::wire::serve::{Exchange, new_instance, serve_lines};
+use crate::wire::serve::{Exchange, Served, new_instance, serve_lines};
 use std::sync::Arc;
 
 /// Longer keys and values are cut in the log.
 const LOGGED_BYTES: usize = 256;
+const ONLY_LOOPBACK: &str =
+    "GET and SET are served only to loopback, unless the node is started with --insecure";
 
 /// Serves the port of a detector or a monitored node.
 pub(crate) struct PairService {
@@ -19,26 +22,40 @@ pub(crate) struct PairService {
     /// Where KV events go, if anywhere.
     log: Option<Log>,
     meter: Arc<Meter>,
+    /// Whether other hosts may get and set too. Anyone may ping.
+    pub insecure: bool,
 }
 
 impl LineService for PairService {
     fn serve(&self, connection: &Accepted) {
-        serve_lines(connection, |message, exchange| self.answer(message, exchange));
+        let is_trusted = self.insecure || connection.stream.peer_addr().is_ok_and(is_loopback);
+        let answer =
+            |message: Message, exchange: Exchange| self.answer(message, exchange, is_trusted);
+        let _ = serve_lines(&mut Served::plain(connection), answer);
     }
 }
 
 impl PairService {
     pub(crate) fn new(max_store_bytes: usize, log: Option<Log>, meter: Arc<Meter>) -> Self {
-        Self { store: Store::new(max_store_bytes), instance: new_instance(), log, meter }
+        Self {
+            store: Store::new(max_store_bytes),
+            instance: new_instance(),
+            log,
+            meter,
+            insecure: false,
+        }
     }
 
-    fn answer(&self, message: Message, Exchange { reply, class, .. }: Exchange) {
+    fn answer(&self, message: Message, Exchange { reply, class, .. }: Exchange, is_trusted: bool) {
         if let Message::Ping { seq, identify, .. } = message {
             self.meter.count_ping();
             return Message::ack_from(identify.then_some(&self.instance), seq).write(reply);
         }
         class.leave_realtime();
         match message {
+            Message::Get { .. } | Message::Set { .. } if !is_trusted => {
+                Message::error(ONLY_LOOPBACK).write(reply);
+            }
             Message::Get { key } => {
                 self.log("kv_get", &key, None, |event| event);
                 let value = self.store.get(&key);

@@ -2,7 +2,7 @@
 
 use crate::detect::{Cause, Settings};
 use crate::os::clock::{MS, Stamp};
-use crate::wire::{client::Address, message::Message};
+use crate::wire::{client::Address, link::Caller, message::Message};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -22,8 +22,7 @@ pub(crate) struct Target {
     /// Count only acks that carry this `node`.
     pub answerer: Option<String>,
     pub ping: PingWriter,
-    /// Sent first on each connection.
-    pub greeting: Vec<u8>,
+    pub caller: Caller,
     /// Those to try until the name is looked up. `None` makes the caller wait for that.
     pub first_addresses: Option<Vec<SocketAddr>>,
     /// The peer may take a missing connection for a crash of this node. So none is given up before
@@ -48,7 +47,7 @@ impl Target {
             recover,
             answerer: None,
             ping,
-            greeting: Vec::new(),
+            caller: Caller::default(),
             first_addresses: None,
             holds_connection: false,
             known_to_listen: false,

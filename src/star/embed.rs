@@ -1,10 +1,11 @@
 //! The leader, for programs that embed it.
 
 use super::table::{DEFAULT_MAX_WORKERS, Refused};
-use super::{Leader, LeaderService};
+use super::{Leader, LeaderService, leader_keyring};
 use crate::base::{notifier::Notifier, tags::Tags, thread::lock};
 use crate::detect::{Evidence, Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::os::clock;
+use crate::secure::{Security, credentials::Keyring};
 use crate::wire::{listener::Listener, message::WorkerPing};
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::sync::{Arc, Mutex};
@@ -32,7 +33,7 @@ pub struct Failure {
 pub struct WorkerInfo {
     /// The id that it pings with.
     pub worker_id: String,
-    /// Rises with each restart, if the worker states one.
+    /// Changes with each restart, if the worker states one.
     pub generation: Option<u64>,
     /// What it says that it is.
     pub tags: Tags,
@@ -46,7 +47,7 @@ pub struct WorkerInfo {
 pub enum Cause {
     /// It was silent past its deadline, and has been removed from the table.
     Silent,
-    /// It came back with a higher generation, and is still in the table.
+    /// It came back with another generation, and is still in the table.
     Restarted,
     /// With [`Settings::crash_evidence`]: it had said that it holds its connection, all of them
     /// closed, and it did not ping within the grace. It has been removed from the table.
@@ -77,7 +78,13 @@ pub enum Cause {
 /// ```
 pub struct FailureDetector {
     leader: Arc<Leader>,
-    listeners: Mutex<Vec<Listener>>,
+    listeners: Mutex<Vec<OpenPort>>,
+}
+
+/// A port that a detector listens on.
+struct OpenPort {
+    keyring: Arc<Keyring>,
+    _listener: Listener,
 }
 
 impl FailureDetector {
@@ -128,19 +135,37 @@ impl FailureDetector {
     }
 
     /// Also takes pings over TCP, as `kvnode --role leader` does, until the detector is dropped.
-    /// Returns the address in use; port 0 picks a free one.
+    /// Returns the address in use; port 0 picks a free one. It must be on loopback.
     pub fn listen(&self, address: impl ToSocketAddrs) -> io::Result<SocketAddr> {
+        self.listen_with(address, Security::default())
+    }
+
+    /// The same with tokens, TLS or both. Beyond loopback it needs a token, or
+    /// [`Security::insecure`].
+    pub fn listen_with(
+        &self,
+        address: impl ToSocketAddrs,
+        security: Security,
+    ) -> io::Result<SocketAddr> {
         let socket = TcpListener::bind(address)?;
         let address = socket.local_addr()?;
-        let service = LeaderService(self.leader.clone());
-        lock(&self.listeners).push(Listener::start_lines(socket, MAX_CONNECTIONS, service)?);
+        let keyring = leader_keyring(security, address)?;
+        let service = LeaderService { leader: self.leader.clone(), keyring: keyring.clone() };
+        let _listener = Listener::start_lines(socket, MAX_CONNECTIONS, service)?;
+        lock(&self.listeners).push(OpenPort { keyring, _listener });
         Ok(address)
+    }
+
+    /// Reads the files of tokens and certificates again. A port with a bad one keeps all that it had.
+    pub fn reload(&self) -> io::Result<()> {
+        lock(&self.listeners).iter().try_for_each(|port| port.keyring.reload().map(drop))
     }
 
     /// Records a heartbeat, and registers the worker if it is not in the table. A ping that races
     /// the worker's expiry either saves it or registers it afresh after the failure.
     pub fn ping(&self, worker_id: &str) -> Result<(), Refused> {
-        self.leader.ping(&WorkerPing { worker_id: worker_id.into(), ..Default::default() }, None)
+        let ping = WorkerPing { worker_id: worker_id.into(), ..Default::default() };
+        self.leader.ping(&ping, None).map(drop)
     }
 
     /// Forgets a worker without reporting a failure. False if it was not in the table.
@@ -199,7 +224,7 @@ impl VerdictSink for Notifier<Failure> {
             VerdictKind::Dead => Cause::Silent,
             VerdictKind::Restarted => Cause::Restarted,
             // A leader forgets a dead worker, which registers afresh if it returns.
-            VerdictKind::Alive => return,
+            VerdictKind::Alive | VerdictKind::Dismissed => return,
         };
         self.push(Failure {
             worker_id: verdict.peer.as_ref().into(),

@@ -5,12 +5,13 @@ use super::worker::{RunningWorker, WorkerParts};
 use crate::base::{notifier::Notifier, tags::Tags};
 use crate::detect::{Settings, Sinks};
 use crate::pair::{PeerEvent, QUEUED_EVENTS};
-use crate::wire::client::Address;
+use crate::secure::Security;
+use crate::wire::{client::Address, link::Caller};
 use std::{fmt, io};
 
 /// Sends heartbeats to a [`FailureDetector`](super::FailureDetector) that listens, or to
 /// `kvnode --role leader`, and watches it in turn. Dropping it says goodbye, so that no failure is
-/// reported.
+/// reported, except in a panic.
 ///
 /// ```
 /// use kvnode::{FailureDetector, Settings, Tags, Worker};
@@ -35,7 +36,7 @@ pub struct Worker(RunningWorker);
 
 impl Worker {
     /// Starts pinging `leader` (`host:port`), which need not be up yet. `on_event` hears of the
-    /// leader's death and return, on a thread of its own. A leader that refuses the pings, as when
+    /// leader's death and return, and of this worker's dismissal, on a thread of its own. A leader that refuses the pings, as when
     /// its table is full, counts as dead.
     pub fn start(
         id: &str,
@@ -44,12 +45,31 @@ impl Worker {
         settings: Settings,
         on_event: impl FnMut(PeerEvent) + Send + 'static,
     ) -> io::Result<Self> {
+        Self::start_with(id, leader, tags, settings, Security::default(), on_event)
+    }
+
+    /// The same with the cluster token, TLS or both.
+    pub fn start_with(
+        id: &str,
+        leader: &str,
+        tags: Tags,
+        settings: Settings,
+        security: Security,
+        on_event: impl FnMut(PeerEvent) + Send + 'static,
+    ) -> io::Result<Self> {
+        let caller = Caller::worker(security)?;
         check_id(id).map_err(|refused| io::Error::new(io::ErrorKind::InvalidInput, refused))?;
         let address = Address::from_argument(leader)?;
         let sinks =
             Sinks::without_log(Notifier::start(QUEUED_EVENTS, settings.delivery(), on_event)?);
-        let parts = WorkerParts { id, tags, leader_id: leader, leader: address, settings, sinks };
+        let parts =
+            WorkerParts { id, tags, leader_id: leader, leader: address, caller, settings, sinks };
         RunningWorker::start(parts).map(Self)
+    }
+
+    /// Reads its files of tokens and certificates again. If any is bad, it keeps all that it had.
+    pub fn reload(&self) -> io::Result<()> {
+        self.0.reload().map(drop)
     }
 
     /// Replaces its tags. The leader has them with the next heartbeat.

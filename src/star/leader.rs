@@ -4,7 +4,7 @@ use super::changes::{KEPT_CHANGES, RecentDeaths, WorkerChange};
 use super::listings::ListingRequests;
 use super::reporter::LeaderReporter;
 use super::saver::{RunningSaver, Saver, SaverInbox};
-use super::table::{ConnectionId, Listing, Refused, WorkerTable};
+use super::table::{ConnectionId, Listing, Refused, Standing, WorkerTable};
 use crate::base::event_feed::EventFeed;
 use crate::base::histogram::Percentiles;
 use crate::base::rng::Rng;
@@ -39,6 +39,7 @@ pub(crate) struct Leader {
     connections: AtomicU64,
     stopping: AtomicBool,
     warned_of_tags: AtomicBool,
+    next_warning: AtomicU64,
     bell: Bell,
     race: Option<Arc<Race>>,
     checker: Mutex<Option<CheckerThreads>>,
@@ -67,7 +68,7 @@ impl Leader {
         saver: Saver,
     ) -> io::Result<(Arc<Self>, RunningSaver)> {
         let leader = Self::reporting_to(settings, max_workers, sinks, Some(saver.inbox()))?;
-        lock(&leader.table).remember(saver.workers());
+        lock(&leader.table).remember(saver.workers(), saver.dismissed());
         let listed = leader.clone();
         Ok((leader, saver.start(move || listed.list())?))
     }
@@ -99,6 +100,7 @@ impl Leader {
             connections: 0.into(),
             stopping: false.into(),
             warned_of_tags: false.into(),
+            next_warning: 0.into(),
             bell: Bell::new(),
             race: Race::for_settings(&settings),
             checker: Mutex::new(None),
@@ -134,7 +136,11 @@ impl Leader {
         lock(&self.checker).is_some()
     }
 
-    pub(crate) fn ping(&self, ping: &WorkerPing, via: Option<ConnectionId>) -> Result<(), Refused> {
+    pub(crate) fn ping(
+        &self,
+        ping: &WorkerPing,
+        via: Option<ConnectionId>,
+    ) -> Result<Standing, Refused> {
         self.reporter.sinks.meter.count_ping();
         if ping.tags == StatedTags::Foreign && !self.warned_of_tags.swap(true, SeqCst) {
             let event = Event::now("worker_tags_ignored").peer(clip(&ping.worker_id, 256));
@@ -143,10 +149,17 @@ impl Leader {
         }
         // Stamped under the lock, so that time never runs backwards for the table.
         self.change(|table, at| {
-            table.ping(at.mono, ping, via, |worker, event| {
-                self.reporter.record(at, worker, event, 0)
-            })
+            table.ping(at, ping, via, |worker, event| self.reporter.record(at, worker, event, 0))
         })
+    }
+
+    /// Logs at most one of these in ten seconds, since whoever causes one keeps trying.
+    pub(super) fn warn(&self, name: &'static str, text: impl FnOnce() -> String) {
+        let now = clock::now();
+        let later = |due| (now >= due).then_some(now + 10 * SECOND);
+        if self.next_warning.fetch_update(SeqCst, SeqCst, later).is_ok() {
+            self.reporter.sinks.events.emit(Importance::Warning, Event::now(name).notice(text()));
+        }
     }
 
     pub(super) fn new_connection(&self) -> ConnectionId {
@@ -166,7 +179,9 @@ impl Leader {
 
     pub(crate) fn leave(&self, id: &str, generation: Option<u64>) -> bool {
         self.change(|table, at| {
-            table.leave(id, generation, |worker, event| self.reporter.record(at, worker, event, 0))
+            table.leave(at, id, generation, |worker, event| {
+                self.reporter.record(at, worker, event, 0)
+            })
         })
     }
 
@@ -227,7 +242,7 @@ impl Leader {
     /// Declares the workers that are overdue, in a check that was planned for `due`.
     fn expire(&self, table: &mut WorkerTable, at: Stamp, due: Nanos) {
         let late = at.mono.saturating_sub(due);
-        table.expire(at.mono, |worker, event| self.reporter.record(at, worker, event, late));
+        table.expire(at, |worker, event| self.reporter.record(at, worker, event, late));
     }
 
     fn check_until_stopped(&self) -> Percentiles {

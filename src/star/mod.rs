@@ -16,6 +16,6 @@ pub use embed::{Cause, Failure, FailureDetector, WorkerInfo};
 pub use embed_worker::Worker;
 pub(crate) use leader::Leader;
 pub(crate) use saver::{RunningSaver, Saver, VerdictConsumers};
-pub(crate) use service::LeaderService;
+pub(crate) use service::{LeaderService, leader_keyring};
 pub use table::Refused;
 pub(crate) use worker::{RunningWorker, WorkerParts};

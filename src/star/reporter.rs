@@ -73,7 +73,7 @@ impl LeaderReporter {
         }
         // After the verdict, so that the saver finds it queued and waits for it.
         if let Some(saver) = &self.saver {
-            saver.record(id, &happened);
+            saver.record(at, worker, &happened);
         }
     }
 

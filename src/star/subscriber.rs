@@ -9,9 +9,8 @@ use crate::base::cursor::BadCursor;
 use crate::base::event_feed::{FeedEnd, KEEPALIVE_INTERVAL, STREAM_BATCH, Subscription};
 use crate::os::clock::{self, Nanos, US};
 use crate::os::socket;
-use crate::wire::listener::Accepted;
-use crate::wire::message::{Message, StreamMessage, write_line};
-use crate::wire::serve::{ANSWERS, hang_up};
+use crate::wire::message::{StreamMessage, write_line};
+use crate::wire::serve::{ANSWERS, Served};
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,18 +21,18 @@ const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// A connection that has asked for events. It takes no further requests.
 pub(super) struct Subscriber<'a> {
     leader: &'a Leader,
-    connection: &'a Accepted,
+    served: Served<'a>,
     out: Vec<u8>,
     last_sent: Nanos,
 }
 
 impl<'a> Subscriber<'a> {
-    pub(super) fn serve(leader: &'a Leader, connection: &'a Accepted, since: Option<&str>) {
-        let mut subscriber = Self { leader, connection, out: Vec::new(), last_sent: 0 };
+    pub(super) fn serve(leader: &'a Leader, served: Served<'a>, since: Option<&str>) {
+        let mut subscriber = Self { leader, served, out: Vec::new(), last_sent: 0 };
         if let Err(error) = subscriber.stream(since)
             && error.kind() == io::ErrorKind::Other
         {
-            hang_up(&connection.stream, &Message::error(error.to_string()).to_line());
+            subscriber.served.refuse(error.kind(), error);
         }
     }
 
@@ -49,14 +48,12 @@ impl<'a> Subscriber<'a> {
                 changes
             }
         };
-        while self.connection.renew(clock::now()) && !socket::is_broken(&self.connection.stream) {
+        let connection = self.served.connection;
+        while connection.renew(clock::now()) && !socket::is_broken(&connection.stream) {
             match changes.wait(STREAM_BATCH, LOOK_INTERVAL) {
                 Ok(batch) if !batch.is_empty() => {
                     for change in batch {
-                        write_line(
-                            &event(&change.event, changes.cursor_after(&change)),
-                            &mut self.out,
-                        );
+                        self.push(&event(&change.event, changes.cursor_after(&change)));
                         if self.out.len() > FREE_BYTES / 2 {
                             self.flush()?;
                         }
@@ -100,13 +97,22 @@ impl<'a> Subscriber<'a> {
         Err(io::Error::other(TOO_MANY_LISTINGS))
     }
 
-    fn send(&mut self, message: &StreamMessage) -> io::Result<()> {
+    fn push(&mut self, message: &StreamMessage) {
+        let start = self.out.len();
         write_line(message, &mut self.out);
+        self.served.gate.sign(&mut self.out, start);
+    }
+
+    fn send(&mut self, message: &StreamMessage) -> io::Result<()> {
+        self.push(message);
         self.flush()
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        (&*self.connection.stream).write_all(&self.out)?;
+        if self.served.gate.is_stranger() {
+            return Err(io::Error::other("the token has been withdrawn"));
+        }
+        self.served.stream.write_all(&self.out)?;
         self.out.clear();
         self.out.shrink_to(FREE_BYTES);
         self.last_sent = clock::now();

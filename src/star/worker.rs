@@ -7,9 +7,9 @@ use crate::os::clock::{self, MS};
 use crate::pair::{Detector, Target};
 use crate::wire::client::Address;
 use crate::wire::framing::{Lines, MAX_LINE};
+use crate::wire::link::{Caller, Link};
 use crate::wire::message::{Message, WorkerPing};
-use std::io::{self, Write};
-use std::net::TcpStream;
+use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -22,6 +22,7 @@ pub(crate) struct WorkerParts<'a> {
     /// The leader's name in the log.
     pub leader_id: &'a str,
     pub leader: Address,
+    pub caller: Caller,
     pub settings: Settings,
     pub sinks: Sinks,
 }
@@ -31,6 +32,7 @@ pub(crate) struct WorkerParts<'a> {
 pub(crate) struct RunningWorker {
     detector: Detector,
     leader: Address,
+    caller: Caller,
     /// Unstated by a worker that has never had any.
     tags: Arc<Mutex<StatedTags>>,
     /// `None` once it has been said.
@@ -39,7 +41,7 @@ pub(crate) struct RunningWorker {
 
 impl RunningWorker {
     pub(crate) fn start(parts: WorkerParts) -> io::Result<Self> {
-        let WorkerParts { id, tags, leader_id, leader, settings, sinks } = parts;
+        let WorkerParts { id, tags, leader_id, leader, caller, settings, sinks } = parts;
         let generation = Some(clock::wall_ms());
         let goodbye = Some(Message::Leave { worker_id: id.into(), generation }.to_line());
         let id = id.to_owned();
@@ -49,6 +51,7 @@ impl RunningWorker {
         let hb_interval_ms = Some(settings.interval / MS);
         let mut target = Target::new(leader_id, leader.clone(), true, &settings);
         target.holds_connection = true;
+        target.caller = caller.clone();
         target.ping = Box::new(move |seq, _, out| {
             let ping = WorkerPing {
                 worker_id: (&id).into(),
@@ -62,11 +65,22 @@ impl RunningWorker {
             };
             Message::WorkerPing(ping).write(out);
         });
-        Ok(Self { detector: Detector::start(settings, target, sinks)?, leader, tags, goodbye })
+        Ok(Self {
+            detector: Detector::start(settings, target, sinks)?,
+            leader,
+            caller,
+            tags,
+            goodbye,
+        })
     }
 
     pub(crate) fn detector(&self) -> &Detector {
         &self.detector
+    }
+
+    /// See `Keyring::reload`.
+    pub(crate) fn reload(&self) -> io::Result<bool> {
+        self.caller.reload()
     }
 
     pub(crate) fn set_tags(&self, tags: Tags) {
@@ -78,18 +92,19 @@ impl RunningWorker {
     pub(crate) fn leave(&mut self) -> io::Result<()> {
         let Some(goodbye) = self.goodbye.take() else { return Ok(()) };
         let connection = self.detector.stop_reading().connection;
-        if connection.is_some_and(|stream| Self::say_goodbye(&stream, &goodbye).is_ok()) {
+        if connection.is_some_and(|link| Self::say_goodbye(&link, &goodbye).is_ok()) {
             return Ok(());
         }
-        Self::say_goodbye(&self.leader.connect(GOODBYE_TIMEOUT)?, &goodbye)
+        let link = self.caller.open(self.leader.connect(GOODBYE_TIMEOUT)?, self.leader.host())?;
+        Self::say_goodbye(&link, &goodbye)
     }
 
-    fn say_goodbye(mut stream: &TcpStream, goodbye: &[u8]) -> io::Result<()> {
-        stream.set_read_timeout(Some(GOODBYE_TIMEOUT))?;
-        stream.write_all(goodbye)?;
+    fn say_goodbye(link: &Link, goodbye: &[u8]) -> io::Result<()> {
+        link.socket.set_read_timeout(Some(GOODBYE_TIMEOUT))?;
+        link.send(goodbye)?;
         let mut lines = Lines::new(MAX_LINE);
         let until = clock::now() + clock::span(GOODBYE_TIMEOUT);
-        while lines.fill(&mut stream)? > 0 && clock::now() < until {
+        while link.fill(&mut lines, &mut &*link.socket)? > 0 && clock::now() < until {
             while let Some(line) = lines.next_line() {
                 if let Ok(Message::Left { .. }) = Message::parse(line) {
                     return Ok(());

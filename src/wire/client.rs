@@ -2,11 +2,12 @@
 
 use super::dial::Dial;
 use super::framing::{Lines, MAX_LINE, timed_out};
+use super::link::{Caller, Link};
 use super::message::Message;
 use crate::os::clock;
 use serde::{Deserialize, Serialize};
 use std::fmt;
-use std::io::{self, Write};
+use std::io;
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::str::FromStr;
 use std::sync::Arc;
@@ -77,6 +78,13 @@ impl Address {
         self.0.parse().ok()
     }
 
+    /// Whether only this machine can be meant. Other names may mean something else to each who asks.
+    #[cfg(feature = "cluster")]
+    pub(crate) fn is_loopback(&self) -> bool {
+        let is_local_name = || self.host().eq_ignore_ascii_case("localhost");
+        self.literal().map_or_else(is_local_name, is_loopback)
+    }
+
     /// May wait on DNS.
     pub fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
         Ok(self.0.to_socket_addrs()?.collect())
@@ -86,6 +94,11 @@ impl Address {
     pub fn connect(&self, timeout: Duration) -> io::Result<TcpStream> {
         connect(&self.resolve()?, timeout)
     }
+}
+
+/// IPv4's loopback counts in its IPv6 form too, as a socket that is bound to `::` sees it.
+pub(crate) fn is_loopback(address: SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
 }
 
 /// Connects to the first address that answers. `timeout` also becomes the socket's timeouts.
@@ -99,7 +112,7 @@ pub fn connect(addresses: &[SocketAddr], timeout: Duration) -> io::Result<TcpStr
 
 /// A connection to a node, on which each request waits for its answer.
 pub struct Client {
-    stream: TcpStream,
+    link: Link,
     lines: Lines,
     request: Vec<u8>,
     reply: Vec<u8>,
@@ -108,19 +121,25 @@ pub struct Client {
 impl Client {
     /// `timeout` applies to connecting, and to each read and write.
     pub fn connect(address: &Address, timeout: Duration) -> io::Result<Self> {
+        Self::connect_as(&Caller::default(), address, timeout)
+    }
+
+    /// The same with a token, TLS or both.
+    pub fn connect_as(caller: &Caller, address: &Address, timeout: Duration) -> io::Result<Self> {
+        let link = caller.open(address.connect(timeout)?, address.host())?;
         // An answer can be longer than any request: it repeats the key, or lists every worker.
         let lines = Lines::new(128 * MAX_LINE);
-        Ok(Self { stream: address.connect(timeout)?, lines, request: vec![], reply: vec![] })
+        Ok(Self { link, lines, request: vec![], reply: vec![] })
     }
 
     /// Sends a message and reads the answer. An `ERROR` answer becomes an error.
     pub fn call(&mut self, request: &Message) -> io::Result<Message<'_>> {
         self.request.clear();
         request.write(&mut self.request);
-        self.stream.write_all(&self.request)?;
+        self.link.send(&self.request)?;
         self.reply.clear();
         while self.lines.next_line().map(|line| self.reply.extend_from_slice(line)).is_none() {
-            match self.lines.fill(&mut self.stream) {
+            match self.link.fill(&mut self.lines, &mut &*self.link.socket) {
                 Ok(0) => return Err(io::Error::other("the connection closed without an answer")),
                 Err(error) if timed_out(&error) => {
                     return Err(io::Error::other("no answer in time"));
@@ -129,7 +148,9 @@ impl Client {
             };
         }
         match Message::parse(&self.reply) {
-            Ok(Message::Error { error }) => Err(io::Error::other(error.into_owned())),
+            Ok(Message::Error { error } | Message::Superseded { error, .. }) => {
+                Err(io::Error::other(error.into_owned()))
+            }
             Ok(reply) => Ok(reply),
             Err(error) => Err(io::Error::other(format!("unreadable answer: {error}"))),
         }

@@ -72,6 +72,20 @@ impl Lines {
         &self.buffer[self.start..self.end]
     }
 
+    /// Adds bytes that have been read elsewhere.
+    pub(super) fn push(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            if self.fill(&mut bytes)? == 0 {
+                return Err(refusal(format!("line is longer than {} bytes", self.limit)));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn limit(&self) -> usize {
+        self.limit
+    }
+
     /// Reads once; call it when `next_line` has none. `Ok(0)` is the end of the stream. A line
     /// past the limit is `InvalidData`.
     pub fn fill(&mut self, source: &mut impl Read) -> io::Result<usize> {

@@ -6,6 +6,7 @@ use crate::base::thread::{self, lock};
 use crate::os::clock::{self, MS, Nanos};
 use crate::os::process;
 use crate::os::socket::keep_alive;
+use crate::os::thread_limit::threads_for_connections;
 use nix::sys::socket::{self, Backlog};
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -88,7 +89,12 @@ impl Listener {
         socket::listen(&socket, Backlog::MAXCONN)?;
         let places = Mutex::new(Places::new());
         let shared = Arc::new(ListenerState { socket, stopping: false.into(), places });
-        let acceptor = Acceptor { shared: shared.clone(), server, max_connections: limit };
+        let acceptor = Acceptor {
+            shared: shared.clone(),
+            server,
+            max_connections: limit,
+            threads: threads_for_connections(),
+        };
         Ok(Self { shared, acceptor: Some(thread::timing("acceptor", move || acceptor.run())?) })
     }
 }
@@ -111,6 +117,7 @@ struct Acceptor {
     shared: Arc<ListenerState>,
     server: Server,
     max_connections: usize,
+    threads: usize,
 }
 
 /// Frees a connection's place, however its thread ends.
@@ -131,7 +138,6 @@ fn spare_descriptor() -> Option<File> {
 
 impl Acceptor {
     fn run(self) {
-        let limit = self.max_connections.min(process::thread_capacity());
         // Given up when descriptors run out, so that a client gets a refusal and not silence.
         let mut spare = spare_descriptor();
         for number in 0.. {
@@ -149,7 +155,7 @@ impl Acceptor {
             let mut enter = || {
                 spare = spare.take().or_else(spare_descriptor);
                 spare.as_ref().ok_or(NO_DESCRIPTORS)?;
-                self.check_room(limit)?;
+                self.check_room()?;
                 self.admit(number, &stream)
                     .map_err(|error| format!("cannot start a thread: {error}"))
             };
@@ -160,11 +166,13 @@ impl Acceptor {
         }
     }
 
-    fn check_room(&self, limit: usize) -> Result<(), String> {
+    fn check_room(&self) -> Result<(), String> {
         let open = lock(&self.shared.places).count();
         let descriptors = process::descriptor_limit();
-        if open >= limit {
-            Err(format!("too many connections (limit {limit})"))
+        if open >= self.max_connections {
+            Err(format!("too many connections (limit {})", self.max_connections))
+        } else if open >= self.threads {
+            Err(format!("out of threads at {open} connections; raise ulimit -u or pids.max"))
         } else if open as u64 + OWN_DESCRIPTORS.min(descriptors / 2) >= descriptors {
             Err(NO_DESCRIPTORS.into())
         } else {

@@ -32,6 +32,9 @@ pub enum Message<'a> {
         /// Who is answering, where an address is not proof enough.
         #[serde(skip_serializing_if = "Option::is_none")]
         node: Option<Cow<'a, str>>,
+        /// When a leader last gave this worker up, if it has.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        dismissed_ms: Option<u64>,
     },
     #[serde(rename = "KV_GET")]
     Get { key: Cow<'a, str> },
@@ -67,6 +70,9 @@ pub enum Message<'a> {
     },
     #[serde(rename = "ERROR")]
     Error { error: Cow<'a, str> },
+    /// A leader's answer to a worker whose id another process has taken.
+    #[serde(rename = "ERROR")]
+    Superseded { error: Cow<'a, str>, dismissed_ms: u64 },
 }
 
 /// One line that a leader sends after `SUBSCRIBE`. Each has the cursor from which to resume.
@@ -105,7 +111,7 @@ pub(crate) enum StreamMessage<'a> {
 pub struct WorkerPing<'a> {
     /// The name that the leader knows it by.
     pub worker_id: Cow<'a, str>,
-    /// Rises each time that the worker restarts.
+    /// Differs each time that the worker restarts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub generation: Option<u64>,
     /// How often it pings.
@@ -161,6 +167,7 @@ struct Fields<'a> {
     filling: Option<&'a RawValue>,
     tags: Option<&'a RawValue>,
     since: Option<&'a RawValue>,
+    dismissed_ms: Option<&'a RawValue>,
 }
 
 /// A JSON string that is borrowed unless it has escapes.
@@ -209,9 +216,12 @@ impl<'a> Message<'a> {
                 identify: is_true(f.identify),
             },
             // A sign of life counts even if its details are odd.
-            "HEARTBEAT_ACK" => {
-                Self::Ack { seq: read(f.seq), ts_ms: read(f.ts_ms), node: maybe_text(f.node) }
-            }
+            "HEARTBEAT_ACK" => Self::Ack {
+                seq: read(f.seq),
+                ts_ms: read(f.ts_ms),
+                node: maybe_text(f.node),
+                dismissed_ms: read(f.dismissed_ms),
+            },
             "KV_GET" => Self::Get { key: text("key", f.key)? },
             "KV_GET_RESP" => {
                 Self::Got { key: text("key", f.key)?, value: maybe_text(f.value), ok: ok()? }
@@ -245,7 +255,10 @@ impl<'a> Message<'a> {
             "SUBSCRIBE" => {
                 Self::Subscribe { since: f.since.map(|_| text("since", f.since)).transpose()? }
             }
-            "ERROR" => Self::Error { error: text("error", f.error)? },
+            "ERROR" => match (text("error", f.error)?, read(f.dismissed_ms)) {
+                (error, Some(dismissed_ms)) => Self::Superseded { error, dismissed_ms },
+                (error, None) => Self::Error { error },
+            },
             other => return Err(format!("unknown message type \"{}\"", clip(other, 64))),
         })
     }
@@ -257,7 +270,12 @@ impl<'a> Message<'a> {
 
     /// The same, saying who answers.
     pub fn ack_from(node: Option<&'a str>, seq: Option<u64>) -> Self {
-        Self::Ack { seq, ts_ms: Some(clock::wall_ms()), node: node.map(Into::into) }
+        Self::Ack {
+            seq,
+            ts_ms: Some(clock::wall_ms()),
+            node: node.map(Into::into),
+            dismissed_ms: None,
+        }
     }
 
     /// An `ERROR` answer.

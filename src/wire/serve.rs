@@ -1,15 +1,16 @@
 //! The request loop of a line-protocol connection.
 
 use super::framing::{Lines, MAX_LINE};
+use super::gate::Gate;
 use super::listener::Accepted;
 use super::message::Message;
+use super::stream::{Stream, TLS_HANDSHAKE};
 use crate::base::budget::{Budget, Claim, FREE_BYTES};
 use crate::base::rng::Rng;
-use crate::os::clock::{self, SECOND};
+use crate::os::clock;
 use crate::os::sched;
-use std::io::{self, Read, Write};
-use std::net::{Shutdown, TcpStream};
-use std::time::Duration;
+use crate::secure::tls::Session;
+use std::io::{self, Write};
 
 /// No heartbeat is this long.
 const HEARTBEAT_BYTES: usize = 4096;
@@ -55,6 +56,34 @@ pub(crate) struct Exchange<'a> {
     pub room: &'a mut Claim,
     /// Set it to read no further request, and have the connection once the answers are sent.
     pub take_over: &'a mut bool,
+    pub gate: &'a Gate,
+    pub session: Option<&'a Session>,
+}
+
+/// The answering end of one connection.
+pub(crate) struct Served<'a> {
+    pub connection: &'a Accepted,
+    pub stream: Stream,
+    pub gate: Gate,
+}
+
+impl<'a> Served<'a> {
+    /// With no TLS and no tokens.
+    pub(crate) fn plain(connection: &'a Accepted) -> Self {
+        let stream = Stream::new(connection.stream.clone(), None);
+        Self { connection, stream, gate: Gate::default() }
+    }
+
+    /// Sends a last `ERROR`, and returns the same as an error.
+    pub(crate) fn refuse(&mut self, kind: io::ErrorKind, why: impl ToString) -> io::Error {
+        self.stream.hang_up(&Message::error(why.to_string()).to_line());
+        io::Error::new(kind, why.to_string())
+    }
+}
+
+/// Whether a line is a browser's. Any web page can have one send a body of its choice to this port.
+fn is_from_browser(line: &[u8]) -> bool {
+    line.ends_with(b" HTTP/1.1") || line.ends_with(b" HTTP/1.0")
 }
 
 /// Which side ended a connection.
@@ -70,46 +99,62 @@ pub(crate) fn new_instance() -> String {
     format!("{:016x}", Rng::from_entropy().bits())
 }
 
-/// Answers messages until the client goes. A bad line gets an error and the connection goes on.
+/// Answers messages until the client goes. A bad line gets an error and the connection goes on. The
+/// error is the reason why the gate has turned the client away.
 pub(crate) fn serve_lines(
-    connection: &Accepted,
+    served: &mut Served,
     answer: impl FnMut(Message, Exchange),
-) -> ClosedBy {
-    use io::ErrorKind::{BrokenPipe, ConnectionReset};
-    match answer_until_closed(connection, answer).map_err(|error| error.kind()) {
-        Ok(()) | Err(BrokenPipe | ConnectionReset) if !connection.is_revoked() => ClosedBy::Client,
-        _ => ClosedBy::Server,
-    }
+) -> Result<ClosedBy, io::Error> {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, PermissionDenied};
+    let is_by_client = match answer_until_closed(served, answer) {
+        Err(error) if error.kind() == PermissionDenied => return Err(error),
+        Err(error) => matches!(error.kind(), BrokenPipe | ConnectionReset),
+        Ok(()) => true,
+    };
+    let is_by_client = is_by_client && !served.connection.is_revoked();
+    Ok(if is_by_client { ClosedBy::Client } else { ClosedBy::Server })
 }
 
 fn answer_until_closed(
-    connection: &Accepted,
+    served: &mut Served,
     mut answer: impl FnMut(Message, Exchange),
 ) -> io::Result<()> {
-    let mut stream = &*connection.stream;
+    use io::ErrorKind::{InvalidData, PermissionDenied};
     let mut lines = Lines::new(MAX_LINE);
     let mut reply = Vec::new();
     let mut class = ConnectionClass::default();
     let mut take_over = false;
     loop {
-        let ended = match lines.fill(&mut stream) {
+        let ended = match lines.fill(&mut served.stream) {
             // A client may end its last message with the end of the stream.
             Ok(0) => lines.fill(&mut &b"\n"[..]).is_ok(),
             Ok(_) => false,
-            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
-                hang_up(stream, &Message::error(error.to_string()).to_line());
-                return Err(error);
+            Err(error) if error.kind() == InvalidData => {
+                return Err(served.refuse(InvalidData, error));
             }
             Err(error) => return Err(error),
         };
-        if lines.pending().len() > HEARTBEAT_BYTES {
+        if lines.pending().first() == Some(&TLS_HANDSHAKE) {
+            return Err(served.refuse(InvalidData, "this node has no TLS"));
+        } else if lines.pending().len() > HEARTBEAT_BYTES {
             class.leave_realtime();
         }
         while !take_over && let Some(line) = lines.next_line() {
+            match served.gate.admit(line, &mut reply) {
+                Ok(true) => {}
+                Ok(false) => continue,
+                Err(why) => {
+                    send(&mut served.stream, &mut reply)?;
+                    return Err(served.refuse(PermissionDenied, why));
+                }
+            }
             let mut room = ANSWERS.claim();
             let earlier = reply.len();
             match Message::parse(line) {
-                Ok(_) if !connection.renew(clock::now()) => return Ok(()),
+                // A stranger stays idle, so that it cannot keep a worker out.
+                Ok(_) if !served.gate.is_stranger() && !served.connection.renew(clock::now()) => {
+                    return Ok(());
+                }
                 Ok(message) => {
                     answer(
                         message,
@@ -118,8 +163,14 @@ fn answer_until_closed(
                             class: &mut class,
                             room: &mut room,
                             take_over: &mut take_over,
+                            gate: &served.gate,
+                            session: served.stream.session(),
                         },
                     );
+                }
+                Err(_) if is_from_browser(line) => {
+                    let why = "this port takes one JSON object a line, and no HTTP";
+                    return Err(served.refuse(InvalidData, why));
                 }
                 Err(error) => {
                     class.leave_realtime();
@@ -134,31 +185,21 @@ fn answer_until_closed(
                 reply.shrink_to(FREE_BYTES);
                 Message::error(TOO_MANY_ANSWERS).write(&mut reply);
             }
+            served.gate.sign(&mut reply, earlier);
             if reply.len() > REPLY_BATCH {
-                send(stream, &mut reply)?;
+                send(&mut served.stream, &mut reply)?;
             }
         }
-        send(stream, &mut reply)?;
+        send(&mut served.stream, &mut reply)?;
         if ended || take_over {
             return Ok(());
         }
     }
 }
 
-fn send(mut stream: &TcpStream, reply: &mut Vec<u8>) -> io::Result<()> {
+fn send(stream: &mut Stream, reply: &mut Vec<u8>) -> io::Result<()> {
     stream.write_all(reply)?;
     reply.clear();
     reply.shrink_to(FREE_BYTES);
     Ok(())
-}
-
-/// Sends a last answer and reads on for a moment: closing on unread data would reset the connection,
-/// and the client might never see it.
-pub(crate) fn hang_up(mut stream: &TcpStream, last_answer: &[u8]) {
-    sched::leave_realtime();
-    let _ = stream.write_all(last_answer);
-    let _ = stream.shutdown(Shutdown::Write);
-    let _ = stream.set_read_timeout(Some(Duration::from_secs(1)));
-    let (until, mut waste) = (clock::now() + 2 * SECOND, vec![0; 16 * 1024]);
-    while clock::now() < until && stream.read(&mut waste).is_ok_and(|count| count > 0) {}
 }

@@ -1,13 +1,17 @@
 //! The real binaries, over real sockets and files.
 
 mod aggregate;
+#[cfg(feature = "tls")]
+mod authority;
 mod checklist;
+mod commands;
 mod compare;
 mod compatibility;
 mod config;
 mod crash;
 mod detector;
 mod diff;
+mod doors;
 mod experiment;
 mod flags;
 mod idle;
@@ -33,6 +37,8 @@ mod star;
 mod stop;
 mod study;
 mod support;
+#[cfg(feature = "tls")]
+mod tap;
 mod traces;
 
 #[cfg(feature = "cluster")]

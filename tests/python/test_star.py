@@ -1,6 +1,7 @@
 """A worker and a subscriber, against a real leader."""
 
 import sys
+import threading
 
 from support import (
     PATIENCE,
@@ -111,6 +112,24 @@ class StarTest(Case):
             # The worker may be back before the subscriber, or after it.
             row = table.items[0] if table.items else take(events)
             self.assertEqual((row["worker_id"], row["tags"]), ("w", {"gpu": "1"}))
+
+    def test_an_exception_is_a_death_and_a_clean_exit_is_not(self):
+        leader = self.leader("--crash_evidence")
+        events = self.subscribe(leader.address)
+        endings = [(SystemExit(0), "worker_left"), (SystemExit(3), "declared_dead")]
+        for cause, event in [*endings, (MemoryError(), "declared_dead")]:
+            with self.assertRaises(type(cause)), kvnode.Worker(leader.address, repr(cause)) as it:
+                self.assertTrue(it.wait_until_registered(PATIENCE))
+                raise cause
+            self.assertEqual([take(events)["event"] for _ in "ab"], ["worker_registered", event])
+
+    def test_a_worker_is_told_of_its_death_and_of_a_twin(self):
+        for timeout_ms in 100, 120_000:
+            leader, told = self.leader(timeout_ms=timeout_ms), threading.Event()
+            with kvnode.Worker(leader.address, "w", interval=0.3, on_dismissed=told.set) as first:
+                self.assertTrue(first.wait_until_registered(PATIENCE))
+                with kvnode.Worker(leader.address, "w" if timeout_ms > 100 else "other"):
+                    self.assertTrue(told.wait(PATIENCE))
 
     def test_a_wrong_cursor_or_role_is_refused(self):
         with self.assertRaisesRegex(kvnode.Refused, "not a cursor"):

@@ -4,7 +4,7 @@ import socket
 import ssl
 import time
 
-from support import TOOLS, Case, kvnode, run, take, wait_for, wait_until_equal
+from support import BINARY, TOOLS, Case, kvnode, run, take, wait_for, wait_until_equal
 
 MAKE_CERTS = TOOLS / "make-certs.sh"
 CURL_CANNOT_VERIFY = 60
@@ -45,6 +45,41 @@ class TlsTest(Case):
         files = ["--tls_cert_file", self.certs / f"{host}.pem", "--tls_ca_file", self.ca]
         files += ["--tls_key_file", self.certs / f"{host}.key"]
         return self.member(name, *files, *flags, via=via)
+
+    def test_a_worker_and_a_subscriber_prove_their_tokens_with_tls_and_without(self):
+        own = {"cert_file": self.certs / "127.0.0.1.pem", "key_file": self.certs / "127.0.0.1.key"}
+        tokens = ["--cluster_token_file", self.new_path("old\nnew")]
+        tokens += ["--client_token_file", self.new_path("client")]
+        for trust, certificate in ({}, {}), ({"ca_file": self.ca}, own):
+            files = {**trust, **certificate}
+            flags = [word for name in files for word in (f"--tls_{name}", files[name])]
+            address = self.leader(*tokens, *flags).address
+            for token in None, "wrong":
+                with self.assertRaisesRegex(kvnode.Refused, "token"):
+                    take(kvnode.subscribe(address, token=token, **trust))
+            events = self.stream(kvnode.subscribe(address, token="client", **trust))
+            take(events)
+            with kvnode.Worker(address, "w", token_file=self.new_path("x\nnew"), **files):
+                self.assertEqual(take(events)["event"], "worker_registered")
+            self.assertEqual(take(events)["event"], "worker_left")
+
+    def test_what_openssl_makes_by_default_is_refused_in_words(self):
+        key, request, certificate = (self.new_path() for _ in range(3))
+        names = ["-extfile", self.new_path("subjectAltName = IP:127.0.0.1")]
+        other = ["-extfile", self.new_path("basicConstraints = CA:FALSE")]
+        for curve, options, cause in [
+            ("P-256", [], "subjectAltName"),
+            ("P-256", other, "no subjectAltName"),
+            ("P-256", [*names, "-sha1"], "sign with SHA-256"),
+            ("P-521", names, "P-256 or P-384"),
+        ]:
+            new = ["-newkey", "ec", "-pkeyopt", f"ec_paramgen_curve:{curve}", "-nodes"]
+            self.succeed("openssl", "req", *new, "-subj", "/CN=a", "-keyout", key, "-out", request)
+            signer = ["-CA", self.ca, "-CAkey", self.certs / "ca.key", "-set_serial", 1, *options]
+            self.succeed("openssl", "x509", "-req", "-in", request, *signer, "-out", certificate)
+            files = ["--tls_cert_file", certificate, "--tls_key_file", key, "--tls_ca_file", self.ca]
+            flags = ["--role", "member", "--port", 0, "--data_dir", self.new_path(), *files]
+            self.assertIn(cause, run(BINARY, *flags).stderr)
 
     def curl(self, address, ca):
         return ["curl", "-q", "-sSf", "--cacert", ca, f"https://{address}/kv/k"]

@@ -2,7 +2,7 @@
 
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult};
-use crate::cluster::runtime::net::credentials::Keyring;
+use crate::secure::credentials::Keyring;
 use crate::wire::client::Address;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -28,7 +28,7 @@ impl AccessControl {
     pub(super) fn admit(&self, request: &HttpRequest, is_encrypted: bool) -> RouteResult<()> {
         let credentials = self.keyring.current();
         // Probes seldom can send a token or check a certificate, and these two tell little.
-        let is_probe = matches!(request.path.as_str(), "/health" | "/ready");
+        let is_probe = request.is_probe();
         if credentials.requires_tls() && !is_encrypted && !is_probe {
             return Err(Response::error(403, "this member requires TLS; use https://"));
         } else if credentials.client_tokens.is_empty() {

@@ -10,9 +10,9 @@ use crate::base::event_feed::{FeedEnd, KEEPALIVE_INTERVAL, Numbered, STREAM_BATC
 use crate::base::tags::TagFilter;
 use crate::cluster::runtime::events::{KEPT_EVENTS, MemberEvent};
 use crate::cluster::runtime::gossiper::MembershipHandle;
-use crate::cluster::runtime::net::stream::Stream;
 use crate::os::clock::US;
 use crate::wire::serve::ANSWERS;
+use crate::wire::stream::Stream;
 use serde_json::{Value, json};
 use std::io::{self, Write};
 use std::net::TcpStream;

@@ -4,12 +4,12 @@ use crate::base::thread::lock;
 use crate::cluster::protocol::membership::{Status, View};
 use crate::cluster::runtime::committer::StoreHandle;
 use crate::cluster::runtime::gossiper::MembershipHandle;
-use crate::cluster::runtime::net::credentials::Keyring;
 use crate::cluster::runtime::net::transport::Transport;
 use crate::cluster::runtime::readiness::Readiness;
 use crate::detect::{Cause, DeadPeer, Meter};
 use crate::metrics::{Durations, MetricsText, seconds};
 use crate::os::clock::{self, Nanos};
+use crate::secure::credentials::Keyring;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 

@@ -4,6 +4,7 @@ use super::url;
 use crate::cluster::runtime::net::http_framing::{
     BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse,
 };
+use crate::wire::request_target::RequestTarget;
 use std::io::Read;
 
 /// A header, or a query parameter that is still percent-encoded.
@@ -29,7 +30,7 @@ pub struct HttpRequest {
     pub http_1_0: bool,
     /// Whether the client waits for `100 Continue` before it sends the body.
     pub expects_continue: bool,
-    /// The `Host` header.
+    /// The host of a target that is a whole URL, or else the `Host` header.
     pub host: Option<String>,
     /// The `Origin` header, which browsers send.
     pub origin: Option<String>,
@@ -78,12 +79,8 @@ impl HttpRequest {
         };
         let is_read = matches!(head.method, Some("GET" | "HEAD"));
         let http_1_0 = head.version == Some(0);
-        let target = head.path.unwrap_or("/");
-        // A proxy sends the whole URL.
-        let target = target
-            .strip_prefix("http://")
-            .map_or(target, |rest| rest.find('/').map_or("/", |at| &rest[at..]));
-        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let RequestTarget { authority, path, query } =
+            RequestTarget::parse(head.path.unwrap_or("/"));
         let expects_continue = match header("expect") {
             Some(expect) if !expect.eq_ignore_ascii_case("100-continue") => {
                 return refuse(417, "the only Expect supported is 100-continue");
@@ -101,7 +98,7 @@ impl HttpRequest {
             keep_alive: !asks("close") && (!http_1_0 || asks("keep-alive")),
             http_1_0,
             expects_continue,
-            host: header("host"),
+            host: authority.map(Into::into).or_else(|| header("host")),
             origin: header("origin"),
             fetch_site: header("sec-fetch-site"),
             authorization: header("authorization"),
@@ -113,6 +110,11 @@ impl HttpRequest {
                 .map(|header| Field { name: header.name.into(), value: text(header) })
                 .collect(),
         })
+    }
+
+    /// Whether it is a load balancer's or an orchestrator's check.
+    pub(super) fn is_probe(&self) -> bool {
+        matches!(self.path.as_str(), "/health" | "/ready")
     }
 
     /// Whether no route could change anything for it.

@@ -8,17 +8,18 @@ use super::routes::Routes;
 use crate::base::text::clip;
 use crate::cluster::protocol::replication::MAX_VALUE_BYTES;
 use crate::cluster::runtime::net::http_framing::{BodyLength, FramingError, HttpReader};
-use crate::cluster::runtime::net::stream::Stream;
 use crate::cluster::runtime::reporter::Reporter;
 use crate::eventlog::{Event, Importance};
 use crate::os::clock::{self, Nanos, SECOND};
 use crate::wire::serve;
+use crate::wire::stream::Stream;
 use std::io::Write;
 use std::net::TcpStream;
 use std::time::Duration;
 
 const IDLE: Nanos = 60 * SECOND;
 const HEAD_TIME: Nanos = 10 * SECOND;
+const PROBE_TIME: Nanos = SECOND / 4;
 const BODY_TIME: Nanos = 30 * SECOND;
 
 /// A request and its response, which is not sent yet.
@@ -55,6 +56,16 @@ pub(crate) struct HttpServer {
 impl HttpServer {
     pub(crate) fn new(access: AccessControl, routes: Routes, reporter: Reporter) -> Self {
         Self { access, routes, reporter }
+    }
+
+    /// For a client that there is no room for. A probe is still answered: the member is busy, not ill.
+    pub(crate) fn turn_away(&self, stream: Stream, why: &str) {
+        let _ = stream.socket().set_read_timeout(Some(Duration::from_nanos(PROBE_TIME)));
+        let mut reader = HttpReader::new(stream);
+        reader.deadline = clock::now() + PROBE_TIME;
+        let probe = HttpRequest::read(&mut reader).ok().filter(HttpRequest::is_probe);
+        let answer = probe.and_then(|it| self.routes.route(&it, &[], reader.stream.socket()).ok());
+        reader.stream.hang_up(&answer.map_or_else(|| refusal(why), closing_response));
     }
 
     /// `admit_stream` is asked before the connection turns into a stream of events.

@@ -2,7 +2,7 @@
 //! so that a flood of one cannot lock the others out.
 
 use crate::base::thread::lock;
-use crate::os::process;
+use crate::os::{process, thread_limit::threads_for_connections};
 use std::collections::BTreeMap;
 use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
@@ -26,14 +26,15 @@ pub(crate) struct Admission {
 
 impl Admission {
     pub(crate) fn new(max_clients: usize) -> Self {
-        // With few descriptors, each kind still gets its share.
-        let share = (process::descriptor_limit() / 4) as usize;
+        // With few descriptors or threads, each kind still gets its share.
+        let eighth =
+            (process::descriptor_limit() as usize).min(threads_for_connections()).div_ceil(8);
         Self {
-            clients: ConnectionLimit::new(max_clients.min(2 * share)),
-            streams: ConnectionLimit::new(max_clients.min(share / 2)),
+            clients: ConnectionLimit::new(max_clients.min(4 * eighth)),
+            streams: ConnectionLimit::new(max_clients.min(eighth)),
             peers: ConnectionLimit::new(MAX_PEER_CONNECTIONS),
-            watchers: ConnectionLimit::new(MAX_WATCHER_CONNECTIONS.min(share / 2)),
-            max_pending: MAX_PENDING_CONNECTIONS.min(share / 2),
+            watchers: ConnectionLimit::new(MAX_WATCHER_CONNECTIONS.min(eighth)),
+            max_pending: MAX_PENDING_CONNECTIONS.min(eighth),
             arrivals: 0.into(),
             pending: Mutex::default(),
         }

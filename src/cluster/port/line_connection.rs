@@ -2,18 +2,19 @@
 
 use super::admission::{Admission, Permit};
 use crate::cluster::protocol::envelope::{PeerHello, PeerRefusal};
-use crate::cluster::runtime::net::credentials::Credentials;
 use crate::cluster::runtime::net::pacer::Pacer;
 use crate::cluster::runtime::net::progress::Progress;
-use crate::cluster::runtime::net::stream::Stream;
 use crate::os::clock::{self, MS, Nanos, SECOND};
+use crate::secure::credentials::Credentials;
 use crate::wire::framing::{Lines, timed_out};
+use crate::wire::gate::Gate;
 use crate::wire::message::write_line;
 use crate::wire::serve::ConnectionClass;
+use crate::wire::stream::Stream;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-/// The limit until a connection has shown the cluster token.
+/// The limit until a connection has proven the cluster token.
 pub(super) const MAX_UNAUTHENTICATED_LINE: usize = 8192;
 /// How long an answer may go without progress.
 const ANSWER_TIMEOUT: Nanos = 10 * SECOND;
@@ -41,7 +42,7 @@ impl Receipts {
 pub(super) enum Caller {
     /// It may only ping.
     Anyone,
-    /// A member of this cluster that has shown no token, and so may only ping.
+    /// A member of this cluster, which may only ping on this connection.
     Watcher,
     /// A member, and the credentials that last admitted it.
     Peer { hello: Box<PeerHello>, admitted_by: Arc<Credentials> },
@@ -60,6 +61,7 @@ impl Caller {
 /// What a connection's thread keeps between lines.
 pub(super) struct LineConnection {
     pub stream: Stream,
+    pub gate: Gate,
     pub caller: Caller,
     pub class: ConnectionClass,
     pub reply: Vec<u8>,
@@ -68,9 +70,10 @@ pub(super) struct LineConnection {
 }
 
 impl LineConnection {
-    pub(super) fn new(stream: Stream) -> Self {
+    pub(super) fn new(stream: Stream, gate: Gate) -> Self {
         Self {
             stream,
+            gate,
             caller: Caller::Anyone,
             class: ConnectionClass::default(),
             reply: Vec::new(),

@@ -5,14 +5,16 @@ use super::line_connection::{Caller, LineConnection, MAX_UNAUTHENTICATED_LINE};
 use crate::base::text::clip;
 use crate::cluster::protocol::envelope::{Envelope, GREETING, MAX_ENVELOPE, PROTOCOL, PeerHello};
 use crate::cluster::runtime::gossiper::MembershipHandle;
-use crate::cluster::runtime::net::credentials::Keyring;
-use crate::cluster::runtime::net::stream::Stream;
 use crate::cluster::runtime::peer_handler::PeerHandler;
 use crate::cluster::runtime::reporter::Reporter;
 use crate::detect::Meter;
 use crate::os::clock;
+use crate::secure::credentials::Keyring;
+use crate::secure::{signer::WRONG_TOKEN, token::TokenKind};
 use crate::wire::framing::Lines;
+use crate::wire::gate::Gate;
 use crate::wire::message::{Message, write_line};
+use crate::wire::stream::Stream;
 use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,8 +29,8 @@ fn is_direct(hello: &PeerHello, socket: &TcpStream) -> bool {
     hello.ends.is_some_and(|theirs| theirs.map(|end| Some(plain(end))) == ours)
 }
 
-/// Serves line connections. It answers a ping without leaving the real-time class or taking a
-/// lock, and takes envelopes only after a greeting with the right credentials.
+/// Serves line connections. It answers a ping without leaving the real-time class, and takes envelopes
+/// only from a caller with the right credentials.
 pub(crate) struct LineServer {
     /// This member's, for its acks.
     pub uid: String,
@@ -39,40 +41,67 @@ pub(crate) struct LineServer {
     pub meter: Arc<Meter>,
 }
 
+/// The greeting, if a connection's first line is one.
+fn greeting_in(line: &[u8]) -> Result<Option<PeerHello>, String> {
+    match serde_json::from_slice::<PeerHello>(line).ok().filter(|hello| hello.kind == GREETING) {
+        Some(hello) if hello.protocol != PROTOCOL => Err(format!(
+            "peer protocol {} is not supported; this node speaks {PROTOCOL}. Stop every member, \
+             and start them all from one release",
+            hello.protocol
+        )),
+        hello => Ok(hello),
+    }
+}
+
 impl LineServer {
-    fn identify(&self, hello: Option<PeerHello>, stream: &Stream) -> Result<Caller, String> {
+    /// Once any handshake has ended.
+    fn identify(
+        &self,
+        hello: Option<PeerHello>,
+        connection: &LineConnection,
+    ) -> Result<Caller, String> {
         let Some(hello) = hello else { return Ok(Caller::Anyone) };
-        if hello.protocol != PROTOCOL {
-            return Err(format!(
-                "peer protocol {} is not supported; this node speaks {PROTOCOL}. Stop every \
-                 member, and start them all from one release",
-                hello.protocol
-            ));
-        } else if hello.watcher.is_some() {
-            let is_ours = hello.watcher == self.membership.view().cluster;
+        let is_stranger = connection.gate.is_stranger();
+        if hello.watcher.is_some() {
+            let is_ours = !is_stranger && hello.watcher == self.membership.view().cluster;
             return Ok(if is_ours { Caller::Watcher } else { Caller::Anyone });
         }
         let admitted_by = self.keyring.current();
-        admitted_by
-            .admit_peer(&hello, stream)
-            .map(|()| Caller::Peer { hello: hello.into(), admitted_by })
+        admitted_by.check_certificate(connection.stream.session())?;
+        if is_stranger {
+            return Err(WRONG_TOKEN.into());
+        }
+        Ok(Caller::Peer { hello: hello.into(), admitted_by })
     }
 
     pub(super) fn serve(&self, stream: Stream, admission: &Admission, pending: PendingGuard) {
-        let mut connection = LineConnection::new(stream);
+        let mut connection =
+            LineConnection::new(stream, Gate::new(&self.keyring, &[TokenKind::Cluster]));
         let mut lines = Lines::new(MAX_UNAUTHENTICATED_LINE);
         let mut pending = Some(pending);
         let mut _permit = None;
         let mut _tether = None;
+        let (mut is_first, mut hello) = (true, None);
         loop {
             let Some(line) = lines.next_line() else {
                 if connection.read_more(&mut lines) { continue } else { return }
             };
-            if pending.is_some() {
-                let hello = serde_json::from_slice::<PeerHello>(line).ok();
-                let hello = hello.filter(|hello| hello.kind == GREETING);
-                let greeted = hello.is_some();
-                connection.caller = match self.identify(hello, &connection.stream) {
+            if std::mem::take(&mut is_first) {
+                hello = match greeting_in(line) {
+                    Ok(hello) => hello,
+                    Err(why) => return self.refuse_peer(&mut connection, why),
+                };
+                if hello.as_ref().is_some_and(|hello| hello.watcher.is_some()) {
+                    connection.gate.skip_challenge();
+                }
+            }
+            let mut is_request = match connection.gate.admit(line, &mut connection.reply) {
+                Ok(is_request) => is_request,
+                Err(why) => return self.refuse_peer(&mut connection, why),
+            };
+            if pending.is_some() && !connection.gate.is_in_handshake() {
+                is_request &= hello.is_none();
+                connection.caller = match self.identify(hello.take(), &connection) {
                     Ok(caller) => caller,
                     Err(why) => return self.refuse_peer(&mut connection, why),
                 };
@@ -90,13 +119,15 @@ impl LineServer {
                     }
                     lines.set_limit(MAX_ENVELOPE);
                     continue;
-                } else if greeted {
-                    continue;
                 }
             }
-            if let Err(why) = self.answer(line, &mut connection) {
-                return self.refuse_peer(&mut connection, why);
-            } else if connection.send_reply().is_err() {
+            if is_request {
+                if let Err(why) = self.answer(line, &mut connection) {
+                    return self.refuse_peer(&mut connection, why);
+                }
+                connection.gate.sign(&mut connection.reply, 0);
+            }
+            if !connection.reply.is_empty() && connection.send_reply().is_err() {
                 return;
             }
         }
@@ -115,7 +146,7 @@ impl LineServer {
         });
     }
 
-    /// Writes the reply, unless the caller's credentials have been withdrawn.
+    /// Writes the reply, unless the caller's certificate is no longer accepted.
     fn answer(&self, line: &[u8], connection: &mut LineConnection) -> Result<(), String> {
         let LineConnection { stream, caller, class, reply, .. } = connection;
         if line.len() <= MAX_UNAUTHENTICATED_LINE
@@ -124,7 +155,8 @@ impl LineServer {
             self.meter.count_ping();
             // A watcher that sends no time has no use for one.
             let ts_ms = (ts_ms.is_some() || matches!(caller, Caller::Anyone)).then(clock::wall_ms);
-            Message::Ack { seq, ts_ms, node: Some((&self.uid).into()) }.write(reply);
+            Message::Ack { seq, ts_ms, node: Some((&self.uid).into()), dismissed_ms: None }
+                .write(reply);
             return Ok(());
         }
         if !class.has_left() {
@@ -138,10 +170,10 @@ impl LineServer {
         match serde_json::from_slice::<Envelope>(line) {
             Ok(envelope) => {
                 let credentials = self.keyring.current();
-                // A tether outlives any token, and its goodbye must still count.
+                // A tether outlives any certificate, and its goodbye must still count.
                 let is_goodbye = hello.tether.is_some_and(|owner| envelope.is_goodbye_of(owner));
                 if !Arc::ptr_eq(&credentials, admitted_by) && !is_goodbye {
-                    credentials.admit_peer(hello, stream)?;
+                    credentials.check_certificate(stream.session())?;
                     *admitted_by = credentials;
                 }
                 write_line(&self.peers.answer(envelope), reply);

@@ -8,12 +8,11 @@ mod lines;
 pub(crate) use lines::LineServer;
 
 use crate::cluster::http::server::{self, HttpServer};
-use crate::cluster::runtime::net::credentials::Keyring;
-use crate::cluster::runtime::net::stream::Stream;
-use crate::cluster::runtime::net::tls::{FailedHandshake, Tls};
 use crate::os::sched;
+use crate::secure::credentials::Keyring;
+use crate::secure::tls::{FailedHandshake, Tls};
 use crate::wire::listener::Service;
-use crate::wire::serve::hang_up;
+use crate::wire::stream::{HANDSHAKE_STEP_TIMEOUT, Stream, TLS_HANDSHAKE, first_byte, hang_up};
 use admission::{Admission, PendingGuard};
 use std::io;
 use std::net::TcpStream;
@@ -21,8 +20,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const FIRST_BYTE_TIMEOUT: Duration = Duration::from_secs(60);
-const HANDSHAKE_STEP_TIMEOUT: Duration = Duration::from_secs(5);
-const TLS_HANDSHAKE: u8 = 22;
 
 /// Hands each connection to the server for its protocol, within the limits on connections.
 pub(crate) struct MemberPort {
@@ -42,10 +39,10 @@ impl MemberPort {
         Self { http, lines, keyring, admission: Admission::new(max_clients) }
     }
 
-    fn serve_http(&self, mut stream: Stream, pending: PendingGuard) {
+    fn serve_http(&self, stream: Stream, pending: PendingGuard) {
         let mut permit = match self.admission.admit_client() {
             Ok(permit) => Some(permit),
-            Err(why) => return stream.hang_up(&self.refusal(&why)),
+            Err(why) => return self.http.turn_away(stream, &why),
         };
         drop(pending);
         self.http.serve(stream, || {
@@ -82,19 +79,14 @@ impl MemberPort {
 impl Service for MemberPort {
     fn serve(&self, stream: &Arc<TcpStream>) {
         let pending = self.admission.enter(stream);
-        let mut first = [0];
         let _ = stream.set_read_timeout(Some(FIRST_BYTE_TIMEOUT));
-        while let Err(error) = stream.peek(&mut first) {
-            if error.kind() != io::ErrorKind::Interrupted {
-                return;
-            }
-        }
+        let Some(first) = first_byte(stream) else { return };
         let plain = || Stream::new(stream.clone(), None);
-        if first == *b"{" {
+        if first == b'{' {
             return self.lines.serve(plain(), &self.admission, pending);
         }
         sched::leave_realtime();
-        if first == [TLS_HANDSHAKE]
+        if first == TLS_HANDSHAKE
             && let Some(tls) = &self.keyring.current().tls
         {
             return self.serve_tls(tls, stream, pending);

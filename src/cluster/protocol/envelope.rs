@@ -13,19 +13,13 @@ pub(crate) const GREETING: &str = "PEER_HELLO";
 /// Room for a full page of values that are all quotes, or for the largest table of members.
 pub(crate) const MAX_ENVELOPE: usize = 16 * 1024 * 1024;
 
-/// The first line on a peer's connection: its protocol version and the cluster token.
+/// The first line on a peer's connection. A caller with a token adds a nonce and a MAC.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct PeerHello {
     #[serde(rename = "type")]
     pub kind: String,
     pub protocol: serde_json::Value,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub token: Option<String>,
-    /// The caller's other tokens, while they are being rotated. One right token is enough.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub more_tokens: Vec<String>,
-    /// The caller's cluster, if the connection is a watcher's and shows no token. It then carries
-    /// only pings.
+    /// The caller's cluster, if the connection is a watcher's. It then carries only pings.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watcher: Option<Uid>,
     /// Set if the connection is a tether.
@@ -47,13 +41,11 @@ pub(crate) struct PeerRefusal {
 }
 
 impl PeerHello {
-    /// One that shows nothing.
+    /// One for a connection that carries calls.
     pub(crate) fn new() -> Self {
         Self {
             kind: GREETING.into(),
             protocol: PROTOCOL.into(),
-            token: None,
-            more_tokens: Vec::new(),
             watcher: None,
             tether: None,
             ends: None,

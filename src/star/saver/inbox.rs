@@ -5,7 +5,7 @@ use crate::base::mailbox::Mailbox;
 use crate::eventlog::{Event, name};
 use crate::os::bell::Bell;
 use crate::os::clock::{self, Nanos, SECOND, Stamp};
-use crate::star::table::WorkerEvent;
+use crate::star::table::{Subject, WorkerEvent, run_name};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -18,10 +18,17 @@ const IDLE: Nanos = Nanos::MAX;
 /// The same, once its wait has been warned of.
 const WARNED: Nanos = Nanos::MAX - 1;
 
+/// A change, and the run that it has given up if it has.
+pub(super) struct Posting {
+    pub change: Change,
+    pub dismissed_run: Option<Arc<str>>,
+    pub at_ms: u64,
+}
+
 /// The table's changes on their way to the saver, and a watch on its disk.
 pub(crate) struct SaverInbox {
     pub(super) folder: PathBuf,
-    pub(super) changes: Mailbox<Change>,
+    pub(super) changes: Mailbox<Posting>,
     pub(super) wake: Bell,
     pub(super) stopping: AtomicBool,
     unflushed: AtomicBool,
@@ -42,7 +49,7 @@ impl SaverInbox {
     }
 
     /// Queues the change that the event stands for, if any; `flush` gets it saved.
-    pub(crate) fn record(&self, id: &Arc<str>, happened: &WorkerEvent) {
+    pub(crate) fn record(&self, at: Stamp, worker: Subject, happened: &WorkerEvent) {
         use WorkerEvent::*;
         let to = match *happened {
             Heartbeat | TagsChanged | SlowInterval { .. } => return,
@@ -52,8 +59,13 @@ impl SaverInbox {
             }
             Left | Expired(_) | Crashed { .. } => Presence::Gone,
         };
-        let has_verdict = matches!(happened, Restarted { .. } | Expired(_) | Crashed { .. });
-        self.changes.put(Change { id: id.clone(), to, has_verdict }, 0);
+        let dismissed_run = match *happened {
+            Restarted { from, .. } => Some(run_name(worker.id, Some(from))),
+            Expired(_) | Crashed { .. } => Some(run_name(worker.id, worker.generation)),
+            _ => None,
+        };
+        let change = Change { id: worker.id.clone(), to, has_verdict: dismissed_run.is_some() };
+        self.changes.put(Posting { change, dismissed_run, at_ms: at.wall_ms }, 0);
         self.unflushed.store(true, SeqCst);
     }
 

@@ -1,21 +1,22 @@
 //! Keeps a leader's table in its data folder, on a thread that keeps no time.
 
-mod file;
 mod inbox;
 mod ledger;
 
 pub(crate) use inbox::SaverInbox;
 
-use super::table::{KnownWorkers, Listing};
+use super::table::{EndedRuns, KnownWorkers, Listing};
 use crate::base::backlog::Backlog;
+use crate::base::folder::LockedFolder;
+use crate::base::map_file::{LoadedMap, MapFile};
 use crate::base::text::warn;
 use crate::base::thread;
 use crate::eventlog::{Event, Importance, Sink};
 use crate::os::bell::Bell;
 use crate::os::clock::{self, MS, Nanos, SECOND, Stamp};
-use file::{LoadedTable, TableFile};
-use inbox::{HUNG_AFTER, QUEUED_CHANGES};
+use inbox::{HUNG_AFTER, Posting, QUEUED_CHANGES};
 use ledger::{Counts, Ledger};
+use std::collections::HashSet;
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -27,6 +28,7 @@ use std::time::{Duration, Instant};
 /// The least time between two saves, and between two looks at the consumers of verdicts.
 const PACE: Nanos = 10 * MS;
 const RETRY: Nanos = SECOND;
+const MEMBER_FILES: [&str; 2] = ["member.json", "store.redb"];
 /// How long a stopping saver waits for verdicts to be delivered.
 const LAST_VERDICTS_WAIT: Nanos = SECOND;
 
@@ -52,8 +54,9 @@ impl VerdictConsumers {
 /// A data folder that has been read, and the saver's state once it runs.
 pub(crate) struct Saver {
     inbox: Arc<SaverInbox>,
-    file: TableFile,
+    file: MapFile,
     ledger: Ledger,
+    dismissals: Dismissals,
     consumers: VerdictConsumers,
     events: Arc<dyn Sink>,
     /// How far the consumers had got at the last look.
@@ -62,6 +65,13 @@ pub(crate) struct Saver {
     missed_changes: bool,
     /// Whether a failure has been warned of since the last good save.
     warned: bool,
+}
+
+/// The runs that the leader has given up, so that it can tell them after a restart too.
+struct Dismissals {
+    file: MapFile,
+    runs: EndedRuns,
+    changed: HashSet<Arc<str>>,
 }
 
 /// The saver's thread.
@@ -78,7 +88,7 @@ impl Saver {
         consumers: VerdictConsumers,
         events: Arc<dyn Sink>,
     ) -> io::Result<Self> {
-        let LoadedTable { file, workers, torn_line } = load(folder)?;
+        let (LoadedMap { file, entries: workers, torn_line }, dismissals) = load(folder)?;
         let mut loaded = Event::now("workers_remembered").number("count", workers.len() as u64);
         let mut importance = Importance::Info;
         if let Some(line) = torn_line {
@@ -94,6 +104,7 @@ impl Saver {
             file,
             delivered: consumers.counts(Backlog::finished),
             ledger: Ledger::new(workers, max_workers),
+            dismissals,
             consumers,
             events,
             log_is_unsynced: false,
@@ -108,6 +119,10 @@ impl Saver {
 
     pub(super) fn workers(&self) -> KnownWorkers {
         self.ledger.workers.clone()
+    }
+
+    pub(super) fn dismissed(&self) -> EndedRuns {
+        self.dismissals.runs.clone()
     }
 
     /// `list` copies the table that feeds the inbox.
@@ -129,11 +144,15 @@ impl Saver {
                 (give_up_at, retry_at) = (Some(now + LAST_VERDICTS_WAIT), 0);
             }
             let drained = self.take_changes(&list);
-            let unsaved = self.file.is_stale() || !self.ledger.changed.is_empty();
+            let unsaved = self.file.is_stale()
+                || self.dismissals.file.is_stale()
+                || !self.ledger.changed.is_empty()
+                || !self.dismissals.changed.is_empty();
             if unsaved && now >= retry_at && !self.save() {
                 retry_at = clock::now() + RETRY;
             }
-            let settled = drained && !self.file.is_stale() && !self.ledger.is_withholding();
+            let settled =
+                drained && !self.warned && !self.file.is_stale() && !self.ledger.is_withholding();
             match give_up_at {
                 Some(at) if settled || now >= at => return,
                 None if settled => self.inbox.wake.wait(),
@@ -152,7 +171,13 @@ impl Saver {
         let drained = changes.len() < QUEUED_CHANGES;
         let queued = self.consumers.counts(Backlog::queued);
         let mut look_again = !changes.is_empty();
-        changes.into_iter().for_each(|change| self.ledger.take(change, &queued));
+        for Posting { change, dismissed_run, at_ms } in changes {
+            self.ledger.take(change, &queued);
+            if let Some(run) = dismissed_run {
+                let Dismissals { runs, changed, .. } = &mut self.dismissals;
+                changed.extend(runs.add(run.clone(), at_ms).into_iter().chain([run]));
+            }
+        }
         if self.missed_changes
             && let Some(listing) = list()
         {
@@ -177,8 +202,10 @@ impl Saver {
             if std::mem::take(&mut self.log_is_unsynced) {
                 self.consumers.sync_log();
             }
-            let changed = std::mem::take(&mut self.ledger.changed);
-            self.file.save(&self.ledger.workers, changed)
+            let Dismissals { file, runs, changed } = &mut self.dismissals;
+            let first = file.save(&runs.at_ms, std::mem::take(changed));
+            first
+                .and(self.file.save(&self.ledger.workers, std::mem::take(&mut self.ledger.changed)))
         };
         let result = self.inbox.on_disk(write, &mut self.warned);
         let warned = std::mem::replace(&mut self.warned, result.is_err());
@@ -195,7 +222,19 @@ impl Saver {
     }
 }
 
-fn load(folder: &Path) -> io::Result<LoadedTable> {
+/// A folder that is in use or a member's is refused.
+fn read(path: &Path) -> io::Result<(LoadedMap<Option<u64>>, Dismissals)> {
+    if let Some(name) = MEMBER_FILES.iter().find(|name| path.join(name).exists()) {
+        let why = format!("it is a member's folder, with {name}; give the leader its own");
+        return Err(io::Error::other(why));
+    }
+    let folder = Arc::new(LockedFolder::open(path)?);
+    let LoadedMap { file, entries, .. } = MapFile::open(folder.clone(), "dismissed")?;
+    let dismissals = Dismissals { file, runs: EndedRuns::new(entries), changed: HashSet::new() };
+    Ok((MapFile::open(folder, "workers")?, dismissals))
+}
+
+fn load(folder: &Path) -> io::Result<(LoadedMap<Option<u64>>, Dismissals)> {
     let done = Bell::new();
     let warn_if_slow = || {
         if !done.wait_until(clock::now() + HUNG_AFTER) {
@@ -204,7 +243,7 @@ fn load(folder: &Path) -> io::Result<LoadedTable> {
     };
     std::thread::scope(|scope| {
         std::thread::Builder::new().spawn_scoped(scope, warn_if_slow)?;
-        let loaded = TableFile::open(folder);
+        let loaded = read(folder);
         done.ring();
         loaded
     })

@@ -2,23 +2,23 @@
 
 mod connections;
 mod filling;
-mod goodbyes;
 mod report;
+mod runs;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use connections::ConnectionId;
 pub use report::Refused;
-pub(crate) use report::{KnownWorkers, ListedWorker, Listing, Subject, WorkerEvent};
+pub(crate) use report::{KnownWorkers, ListedWorker, Listing, Standing, Subject, WorkerEvent};
+pub(crate) use runs::{EndedRuns, run_name};
 
 use crate::base::tags::Tags;
 use crate::detect::{PeerMonitor, Settings, StallMeter, StallTotal};
-use crate::os::clock::{MS, Nanos};
+use crate::os::clock::{MS, Nanos, Stamp};
 use crate::wire::message::WorkerPing;
 use crate::wire::serve::ClosedBy;
 use connections::Connections;
 use filling::Filling;
-use goodbyes::{Goodbyes, WorkerRun};
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
@@ -56,6 +56,8 @@ struct WorkerEntry {
     monitor: PeerMonitor,
     /// Whether `key` is the end of the grace, and not the monitor's deadline.
     in_grace: bool,
+    /// When this run was last given up, before it came back.
+    dismissed_ms: Option<u64>,
 }
 
 impl WorkerEntry {
@@ -75,7 +77,10 @@ pub(crate) struct WorkerTable {
     pub max_workers: usize,
     pub crash_grace: Nanos,
     filling: Filling,
-    goodbyes: Goodbyes,
+    /// A ping on a worker's spare connection can be read after its goodbye.
+    goodbyes: EndedRuns,
+    /// The runs that were declared dead or taken for restarted, and so have lost their tasks.
+    dismissed: EndedRuns,
     /// Empty without crash evidence.
     connections: Connections,
     workers: HashMap<Arc<str>, WorkerEntry>,
@@ -92,7 +97,8 @@ impl WorkerTable {
             max_workers,
             crash_grace: DEFAULT_CRASH_GRACE,
             filling: Filling::default(),
-            goodbyes: Goodbyes::default(),
+            goodbyes: EndedRuns::default(),
+            dismissed: EndedRuns::default(),
             connections: Connections::default(),
             workers: HashMap::new(),
             by_deadline: BTreeMap::new(),
@@ -103,7 +109,8 @@ impl WorkerTable {
     }
 
     /// Takes the workers of an earlier run, before `start`.
-    pub(crate) fn remember(&mut self, workers: KnownWorkers) {
+    pub(crate) fn remember(&mut self, workers: KnownWorkers, dismissed: EndedRuns) {
+        self.dismissed = dismissed;
         self.filling.remembered = workers;
     }
 
@@ -122,11 +129,11 @@ impl WorkerTable {
     /// `via` is the connection that carried the ping, if one did.
     pub(crate) fn ping(
         &mut self,
-        now: Nanos,
+        Stamp { mono: now, wall_ms }: Stamp,
         ping: &WorkerPing,
         via: Option<ConnectionId>,
         mut report: impl FnMut(Subject, WorkerEvent),
-    ) -> Result<(), Refused> {
+    ) -> Result<Standing, Refused> {
         let id = &*ping.worker_id;
         check_id(id)?;
         self.stalls.notice(now);
@@ -137,27 +144,32 @@ impl WorkerTable {
             let settings = Settings { interval, ..self.settings };
             PeerMonitor::new(&settings, false, now, self.stalls.total())
         };
-        let has_left = || {
-            ping.holds_connection
-                && ping.generation.is_some_and(|generation| self.goodbyes.contains(id, generation))
-        };
+        let has_left =
+            || ping.holds_connection && self.goodbyes.find(id, ping.generation).is_some();
         let known = match self.generation_of(id) {
-            None if has_left() => return Ok(()),
+            None if has_left() => return Ok(Standing::Good),
             None if self.count() >= self.max_workers => return Err(Refused::TableFull),
             known => known.flatten(),
         };
-        let restart = match known.zip(ping.generation) {
-            // A dying process's last ping says nothing about its successor.
-            Some((known, stale)) if stale < known => return Ok(()),
-            Some((from, to)) if to > from => Some(WorkerEvent::Restarted { from, to }),
-            _ => None,
-        };
+        let mut restart = None;
+        if let Some((from, to)) = known.zip(ping.generation).filter(|(from, to)| from != to) {
+            // A lower generation is a new process too, whose clock went back, unless it is known
+            // to be an old one. So of two that run at once, the higher stays.
+            if to < from && has_left() {
+                return Ok(Standing::Good);
+            } else if let Some(at_ms) = self.dismissed.find(id, Some(to)).filter(|_| to < from) {
+                return Ok(Standing::Superseded { at_ms, by: from });
+            }
+            self.dismissed.add(run_name(id, Some(from)), wall_ms);
+            restart = Some(WorkerEvent::Restarted { from, to });
+        }
         let generation = ping.generation.or(known);
         let entry = match self.workers.get_mut(id) {
             Some(entry) => {
                 entry.generation = generation;
                 if restart.is_some() {
                     entry.monitor = new_monitor();
+                    entry.dismissed_ms = self.dismissed.find(id, generation);
                     entry.tags = ping.tags.get().cloned().unwrap_or_default();
                     self.connections.forget(id);
                 }
@@ -182,6 +194,7 @@ impl WorkerTable {
                     tags: ping.tags.get().cloned().unwrap_or_default(),
                     monitor: new_monitor(),
                     in_grace: false,
+                    dismissed_ms: self.dismissed.find(id, generation),
                 };
                 report(entry.subject(), restart.unwrap_or(WorkerEvent::Registered { generation }));
                 self.workers.entry(entry.id.clone()).or_insert(entry)
@@ -204,7 +217,7 @@ impl WorkerTable {
         {
             report(entry.subject(), WorkerEvent::SlowInterval { interval });
         }
-        Ok(())
+        Ok(entry.dismissed_ms.map_or(Standing::Good, |at_ms| Standing::Dismissed { at_ms }))
     }
 
     /// `None` for a worker that is neither registered nor remembered.
@@ -232,6 +245,7 @@ impl WorkerTable {
     /// True if the worker was removed.
     pub(crate) fn leave(
         &mut self,
+        at: Stamp,
         id: &str,
         generation: Option<u64>,
         mut report: impl FnMut(Subject, WorkerEvent),
@@ -242,12 +256,15 @@ impl WorkerTable {
         let subject = Subject { id: &id, generation: generation.or(known), tags: &tags };
         match known.zip(generation) {
             Some((known, stale)) if stale < known => return false,
-            Some((from, to)) if to > from => report(subject, WorkerEvent::Restarted { from, to }),
+            Some((from, to)) if to > from => {
+                self.dismissed.add(run_name(&id, Some(from)), at.wall_ms);
+                report(subject, WorkerEvent::Restarted { from, to });
+            }
             _ => {}
         }
         report(subject, WorkerEvent::Left);
-        if let Some(generation) = generation {
-            self.goodbyes.add(WorkerRun { id: id.clone(), generation });
+        if generation.is_some() {
+            self.goodbyes.add(run_name(&id, generation), at.wall_ms);
         }
         self.filling.remembered.remove(&id);
         self.connections.forget(&id);
@@ -268,10 +285,12 @@ impl WorkerTable {
     }
 
     /// Removes the workers whose deadline has passed.
-    pub(crate) fn expire(&mut self, now: Nanos, mut report: impl FnMut(Subject, WorkerEvent)) {
+    pub(crate) fn expire(&mut self, at: Stamp, mut report: impl FnMut(Subject, WorkerEvent)) {
+        let now = at.mono;
         self.stalls.notice(now);
         if let Some(death) = self.filling.check(now, self.stalls.total()) {
             for (id, generation) in std::mem::take(&mut self.filling.remembered) {
+                self.dismissed.add(run_name(&id, generation), at.wall_ms);
                 let subject = Subject { id: &id, generation, tags: &Tags::default() };
                 report(subject, WorkerEvent::Expired(death));
             }
@@ -281,6 +300,7 @@ impl WorkerTable {
                 && let Some(mut entry) = self.workers.remove(&id)
             {
                 self.connections.forget(&id);
+                self.dismissed.add(run_name(&id, entry.generation), at.wall_ms);
                 let liveness = &mut entry.monitor.liveness;
                 let death = if entry.in_grace {
                     liveness.condemn(now).map(|silence| WorkerEvent::Crashed { silence })

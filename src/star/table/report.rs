@@ -48,6 +48,21 @@ pub(crate) enum WorkerEvent {
     },
 }
 
+/// What a worker that has pinged is to be told. The times are on the wall clock.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Standing {
+    Good,
+    /// It is in the table, but was given up then, and has lost the tasks that it had.
+    Dismissed {
+        at_ms: u64,
+    },
+    /// Another process, of the generation `by`, has its id. Its pings have no effect.
+    Superseded {
+        at_ms: u64,
+        by: u64,
+    },
+}
+
 /// A copy of the table.
 pub(crate) struct Listing {
     pub workers: Vec<ListedWorker>,

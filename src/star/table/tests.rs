@@ -8,13 +8,17 @@ fn table() -> WorkerTable {
     WorkerTable::new(Settings::new(Duration::from_secs(1), Duration::from_secs(3)), 2)
 }
 
+fn at(mono: Nanos) -> Stamp {
+    Stamp { mono, wall_ms: mono / MS }
+}
+
 fn send(
     table: &mut WorkerTable,
     second: u64,
     ping: WorkerPing,
 ) -> Result<Vec<WorkerEvent>, Refused> {
     let mut reports = Vec::new();
-    table.ping(second * SECOND, &ping, None, |_, report| reports.push(report)).map(|()| reports)
+    table.ping(at(second * SECOND), &ping, None, |_, report| reports.push(report)).map(|_| reports)
 }
 
 fn ping(
@@ -29,7 +33,7 @@ fn ping(
 
 fn dead(table: &mut WorkerTable, now: Nanos) -> Vec<String> {
     let mut ids = Vec::new();
-    table.expire(now, |worker, _| ids.push(worker.id.to_string()));
+    table.expire(at(now), |worker, _| ids.push(worker.id.to_string()));
     ids
 }
 
@@ -46,13 +50,54 @@ fn only_the_silent_expire_once_and_a_later_ping_registers_afresh() {
 }
 
 #[test]
-fn a_higher_generation_is_a_restart_and_a_lower_one_has_no_say() {
+fn a_new_generation_is_a_restart_and_the_old_one_has_no_more_say() {
     let mut table = table();
     ping(&mut table, 0, "a", Some(5));
     assert_eq!(ping(&mut table, 1, "a", Some(6)), [WorkerEvent::Restarted { from: 5, to: 6 }]);
-    assert!(!table.leave("a", Some(5), |_, _| {}));
+    assert!(!table.leave(at(0), "a", Some(5), |_, _| {}));
     assert_eq!(ping(&mut table, 3, "a", Some(5)), []);
     assert_eq!(dead(&mut table, 4 * SECOND), ["a"]);
+}
+
+fn standing(table: &mut WorkerTable, second: u64, generation: u64) -> Standing {
+    let ping =
+        WorkerPing { worker_id: "a".into(), generation: Some(generation), ..Default::default() };
+    table.ping(at(second * SECOND), &ping, None, |_, _| {}).unwrap()
+}
+
+#[test]
+fn a_restart_with_the_clock_set_back_is_a_restart() {
+    let mut table = table();
+    ping(&mut table, 0, "a", Some(9));
+    assert_eq!(ping(&mut table, 2, "a", Some(5)), [WorkerEvent::Restarted { from: 9, to: 5 }]);
+    assert!(dead(&mut table, 4 * SECOND).is_empty());
+}
+
+#[test]
+fn of_processes_that_share_an_id_the_highest_stays_and_the_others_are_told() {
+    for order in [[1, 2, 3], [3, 2, 1], [2, 3, 1]] {
+        let mut table = table();
+        let rounds = [0, 1, 2].map(|second| order.map(|it| (it, standing(&mut table, second, it))));
+        for (generation, standing) in rounds[2] {
+            assert_eq!(matches!(standing, Standing::Superseded { by: 3, .. }), generation < 3);
+        }
+        assert_eq!(dead(&mut table, 5 * SECOND), ["a"]);
+        assert!(matches!(standing(&mut table, 6, 1), Standing::Dismissed { .. }));
+    }
+}
+
+#[test]
+fn a_worker_that_was_declared_dead_is_told_in_every_ack_and_its_successor_is_not() {
+    let mut table = table();
+    assert_eq!(standing(&mut table, 0, 5), Standing::Good);
+    dead(&mut table, 3 * SECOND);
+    assert_eq!(
+        [4, 5].map(|it| standing(&mut table, it, 5)),
+        [Standing::Dismissed { at_ms: 3000 }; 2]
+    );
+    dead(&mut table, 8 * SECOND);
+    assert_eq!(standing(&mut table, 9, 5), Standing::Dismissed { at_ms: 8000 });
+    assert_eq!(standing(&mut table, 9, 6), Standing::Good);
 }
 
 #[test]
@@ -65,11 +110,11 @@ fn a_ping_that_a_goodbye_overtook_does_not_register_the_worker_again() {
     };
     let mut table = table();
     send(&mut table, 0, held(5)).unwrap();
-    assert!(table.leave("a", Some(5), |_, _| {}));
+    assert!(table.leave(at(0), "a", Some(5), |_, _| {}));
     assert_eq!(send(&mut table, 1, held(5)).unwrap(), []);
     assert!(dead(&mut table, 60 * SECOND).is_empty());
     assert_eq!(send(&mut table, 61, held(6)).unwrap().len(), 1, "a new run registers");
-    assert!(table.leave("a", Some(6), |_, _| {}));
+    assert!(table.leave(at(0), "a", Some(6), |_, _| {}));
     assert_eq!(ping(&mut table, 62, "a", Some(6)).len(), 1, "so does one that holds no connection");
 }
 
@@ -77,7 +122,7 @@ fn a_ping_that_a_goodbye_overtook_does_not_register_the_worker_again() {
 fn a_worker_that_left_raises_no_alarm() {
     let mut table = table();
     ping(&mut table, 0, "a", Some(5));
-    assert!(table.leave("a", Some(5), |_, report| assert_eq!(report, WorkerEvent::Left)));
+    assert!(table.leave(at(0), "a", Some(5), |_, report| assert_eq!(report, WorkerEvent::Left)));
     assert!(dead(&mut table, 60 * SECOND).is_empty());
 }
 
@@ -129,7 +174,7 @@ fn hold(table: &mut WorkerTable, now: Nanos, id: &str, generation: u64, connecti
         holds_connection: true,
         ..Default::default()
     };
-    table.ping(now, &ping, Some(ConnectionId(connection)), |_, _| {}).unwrap();
+    table.ping(at(now), &ping, Some(ConnectionId(connection)), |_, _| {}).unwrap();
 }
 
 fn close(table: &mut WorkerTable, now: Nanos, connection: u64) -> bool {
@@ -146,12 +191,12 @@ fn the_grace_runs_from_the_last_close_for_each_worker_on_it_until_a_ping() {
     hold(&mut table, 1249 * MS, "c", 1, 3);
     assert!(dead(&mut table, 1250 * MS - 1).is_empty());
     let mut reports = Vec::new();
-    table.expire(1250 * MS, |worker, report| reports.push((worker.id.to_string(), report)));
+    table.expire(at(1250 * MS), |worker, report| reports.push((worker.id.to_string(), report)));
     assert_eq!(
         reports,
         ["a", "b"].map(|id| (id.into(), WorkerEvent::Crashed { silence: 1250 * MS }))
     );
-    table.expire(4249 * MS, |_, report| assert!(matches!(report, WorkerEvent::Expired(_))));
+    table.expire(at(4249 * MS), |_, report| assert!(matches!(report, WorkerEvent::Expired(_))));
     assert_eq!(table.count(), 0);
 }
 
@@ -203,8 +248,8 @@ fn the_grace_is_stretched_by_a_stall_and_never_puts_a_timeout_off() {
 #[test]
 fn remembered_workers_have_one_timeout_from_the_start_and_their_generations() {
     let mut table = watchful();
-    let ids = ["same", "restarted", "stale", "leaves"];
-    table.remember(ids.into_iter().map(|id| (id.into(), Some(5))).collect());
+    let ids = ["same", "restarted", "silent", "leaves"];
+    table.remember(ids.into_iter().map(|id| (id.into(), Some(5))).collect(), Default::default());
     table.start(10 * SECOND);
     table.expect_check(None);
     assert_eq!(
@@ -215,18 +260,17 @@ fn remembered_workers_have_one_timeout_from_the_start_and_their_generations() {
         ping(&mut table, 11, "restarted", Some(6)),
         [WorkerEvent::Restarted { from: 5, to: 6 }]
     );
-    assert_eq!(ping(&mut table, 11, "stale", Some(4)), []);
-    assert!(table.leave("leaves", Some(5), |_, _| {}));
+    assert!(table.leave(at(0), "leaves", Some(5), |_, _| {}));
     assert_eq!((table.count(), table.next_deadline()), (3, Some(13 * SECOND)));
     assert!(dead(&mut table, 13 * SECOND - 1).is_empty() && table.list(0).filling);
-    assert_eq!(dead(&mut table, 13 * SECOND), ["stale"]);
+    assert_eq!(dead(&mut table, 13 * SECOND), ["silent"]);
     assert!(!table.list(0).filling);
 }
 
 #[test]
 fn a_stall_before_the_first_check_is_forgiven() {
     let mut table = table();
-    table.remember([("remembered".into(), None)].into());
+    table.remember([("remembered".into(), None)].into(), Default::default());
     ping(&mut table, 0, "a", None);
     table.start(0);
     assert!(dead(&mut table, 60 * SECOND).is_empty() && table.list(0).filling);

@@ -1,6 +1,8 @@
 use super::{FLAGS, joining, launch, member};
-use crate::support::{Dir, FDLAB, KVNODE, wait_until};
+use crate::support::{Dir, FDLAB, KVNODE, Line, listener, wait_until};
+use nix::sys::signal::Signal;
 use serde_json::json;
+use std::os::unix::fs::MetadataExt;
 
 #[test]
 fn clients_and_peers_each_need_their_own_token() {
@@ -53,7 +55,49 @@ fn beyond_loopback_needs_tokens_and_an_address_to_advertise() {
     let open = format!("{FLAGS} --data_dir d --port 0 --bind 0.0.0.0");
     dir.run(KVNODE, &format!("{open} --advertise 127.0.0.1:1")).assert_refused(2, "--insecure");
     dir.run(KVNODE, &format!("{open} --insecure")).assert_refused(2, "--advertise");
+    for host in ["10.9.0.1", "proxy.example:1"] {
+        let behind_proxy = format!("{FLAGS} --data_dir d --port 0 --advertise {host}");
+        dir.run(KVNODE, &behind_proxy).assert_refused(2, "--insecure");
+    }
     assert!(!dir.path("d").exists());
+}
+
+#[test]
+fn no_file_of_a_folder_is_open_to_others_whoever_made_it() {
+    let dir = Dir::new();
+    dir.unpack("data-1");
+    assert!(dir.shell("mkdir new && chmod -R a+rX new data-1").status().unwrap().success());
+    for folder in ["new", "data-1"] {
+        member(&dir, "a", &format!("--data_dir {folder}")).end(Signal::SIGTERM);
+        for name in ["store.redb", "member.json"] {
+            assert_eq!(dir.path(folder).join(name).metadata().unwrap().mode() & 0o7, 0, "{name}");
+        }
+    }
+}
+
+#[test]
+fn a_stranger_at_a_peer_s_address_gets_no_token_and_is_told_nothing() {
+    let (dir, (socket, address)) = (Dir::new(), listener());
+    dir.write("cluster", "peer-secret");
+    let node = launch(&dir, "a", &format!("--cluster_token_file cluster --peers {address}"));
+    let mut stranger = Line::new(socket.accept().unwrap().0);
+    let greeting = stranger.receive();
+    assert!(greeting["nonce"].is_string() && !greeting.to_string().contains("secret"));
+    let challenge =
+        json!({ "type": "CHALLENGE", "nonce": greeting["nonce"], "mac": greeting["mac"] });
+    assert!(stranger.call(challenge).is_null());
+    node.await_event("peer_refused", 1);
+}
+
+#[test]
+fn a_whole_url_is_served_on_both_ports_and_its_host_is_checked() {
+    let dir = Dir::new();
+    let a = member(&dir, "a", "--metrics_port 0");
+    assert_eq!(
+        ["HTTP://localhost/kv/", "http://example.com/kv/"].map(|it| a.get(it).status),
+        [200, 403]
+    );
+    assert!(a.scrape("GET http://localhost/metrics").starts_with("HTTP/1.1 200"));
 }
 
 #[test]
@@ -77,11 +121,12 @@ fn a_flood_of_clients_does_not_lock_a_peer_out() {
     let a = launch(&dir, "a", "--max_connections 3");
     let hold = |_| {
         let mut line = a.connect();
-        line.send("GET /health HTTP/1.1\r\n\r\n");
+        line.send("GET /tags HTTP/1.1\r\n\r\n");
         (line.reply(true).status, line)
     };
     let (statuses, _held): (Vec<_>, Vec<_>) = (0..5).map(hold).unzip();
     let _silent: Vec<_> = (0..100).map(|_| a.connect()).collect();
     assert_eq!(statuses, [200, 200, 200, 503, 503]);
+    assert_eq!(a.get("/health").status, 200, "busy is not ill");
     joining(&dir, "b", &a, "").await_status("a", "alive");
 }

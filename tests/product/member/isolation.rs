@@ -1,7 +1,7 @@
 //! A member that hears fewer than half of the others.
 
-use super::{await_watching, joining, member};
-use crate::support::{Dir, wait_until};
+use super::{await_watching, joining, launch, member};
+use crate::support::{Dir, fixed_port, wait_until};
 use nix::sys::signal::Signal;
 
 #[test]
@@ -37,4 +37,33 @@ fn an_isolated_member_says_so_serves_on_and_runs_only_the_commands_that_still_ho
     wait_until("the held command", || dir.read("ran").contains("declared_dead"));
     assert_eq!(dir.read("ran"), "isolated\nisolation_ended\ndeclared_dead m3\n");
     assert_eq!((own.events("declared_alive").len(), own.get("/ready").status), (2, 200));
+}
+
+#[test]
+fn a_command_that_is_held_back_outlasts_a_restart() {
+    let dir = Dir::new();
+    let flags =
+        format!("--log_level debug --port {} --on_event echo~$KVNODE_PEER_ID>>ran", fixed_port());
+    let mut nodes = vec![member(&dir, "m0", &flags)];
+    for id in ["m1", "m2"] {
+        nodes.push(joining(&dir, id, &nodes[0], "--log_level debug"));
+    }
+    await_watching(&nodes);
+    nodes[1..].iter().for_each(|node| node.suspend());
+    nodes[0].await_event("declared_dead", 2);
+    nodes[0].end(Signal::SIGTERM);
+    let again = launch(&dir, "m0", &flags);
+    again.await_event("isolated", 2);
+    assert_eq!(dir.read("ran"), "");
+    nodes[1].signal(Signal::SIGCONT);
+    wait_until("the held command", || dir.read("ran") == "m2\n");
+}
+
+#[test]
+fn a_lone_member_declares_a_guest_that_died_around_its_restart() {
+    let dir = Dir::new();
+    let mut first = member(&dir, "a", "");
+    first.http("POST", "/members/join", r#"{"id":"guest","timeout_ms":3000}"#);
+    first.end(Signal::SIGTERM);
+    assert_eq!(member(&dir, "a", "").await_event("declared_dead", 1)["peer_id"], "guest");
 }

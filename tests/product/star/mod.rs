@@ -1,7 +1,10 @@
 //! A leader and its workers.
 
 mod crash;
+mod dismissal;
 mod restart;
+#[cfg(feature = "tls")]
+mod security;
 mod subscribe;
 
 use crate::support::{Dir, Node, fixed_port, wait_until};

@@ -53,30 +53,6 @@ fn what_happened_while_the_leader_was_down_is_reported_once() {
 }
 
 #[test]
-fn a_verdict_whose_command_had_not_ended_is_repeated() {
-    let dir = Dir::new();
-    // It lasts as long as the leader.
-    dir.script("hook", "while kill -0 $1; do sleep 0.05; done");
-    let hook = "--on_event exec~./hook~$PPID --on_event_timeout_ms 600000";
-    let mut first = leader(&dir, "first", &format!("--crash_evidence {NEVER} {hook}"));
-    let mut line = first.connect();
-    first
-        .connect()
-        .call(json!({ "type": "WORKER_PING", "worker_id": "dies", "holds_connection": true }));
-    line.call(ping("restarts", 1));
-    line.call(ping("restarts", 2));
-    first.await_event("declared_dead", 1);
-    line.call(ping("newcomer", 1));
-    await_saved(&dir, "newcomer");
-    first.end(Signal::SIGKILL);
-
-    let second = leader(&dir, "second", NEVER);
-    assert_eq!(generations(&second), json!({ "dies": null, "newcomer": 1, "restarts": 1 }));
-    second.connect().call(ping("restarts", 2));
-    assert_eq!(second.await_event("worker_restarted", 1)["extra"]["previous_generation"], 1);
-}
-
-#[test]
 fn a_verdict_that_the_log_did_not_take_is_repeated() {
     let (dir, port) = (Dir::new(), fixed_port());
     dir.write(TABLE, r#"{"format":1,"workers":{"dies":1}}"#);

@@ -2,6 +2,7 @@
 //! It may use any job, and only `main.rs` uses it.
 
 mod analysis;
+mod certificates;
 #[cfg(feature = "cluster")]
 pub(crate) mod cluster;
 pub(crate) mod command;

@@ -1,5 +1,6 @@
 //! `fdlab star`: one leader under thousands of workers.
 
+use super::certificates::Certificates;
 use super::worker_pool::WorkerPool;
 use crate::model::record::read_log;
 use crate::model::stats::Sorted;
@@ -15,17 +16,22 @@ use crate::trial::flags;
 use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::ports::ReservedPort;
 use crate::trial::launch::procfs::{self, UsageMeter};
-use kvnode::internal::base::cli::{Args, Command, Context, Exit, Flag, Result, flag};
+use crate::trial::launch::scratch::Scratch;
+use kvnode::Security;
+use kvnode::internal::base::cli::{Args, Command, Context, Exit, Flag, Result, flag, switch};
 use kvnode::internal::base::timing::Timing;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, MS, SECOND, US};
+use kvnode::internal::wire::link::Caller;
 use nix::sys::signal::Signal;
 use serde_json::json;
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// Workers that connect in one interval while the table fills.
 const JOINS_PER_INTERVAL: usize = 2000;
+/// The same if each has a TLS handshake, which the one thread of the workers must wait for.
+const TLS_JOINS_PER_INTERVAL: usize = 200;
 /// One turn in this many is a leave, followed by a join.
 const CHURN: u64 = 200;
 
@@ -35,6 +41,8 @@ const HB_INTERVAL_MS: Flag = flag("hb_interval_ms", "MS", "1000", "Time between 
 const HB_TIMEOUT_MS: Flag = flag("hb_timeout_ms", "MS", "3000", "Silence that means death");
 const DURATION_S: Flag = flag("duration_s", "S", "120", "Length of the steady part");
 const STALL_S: Flag = flag("stall_s", "S", "10", "How long the leader is stopped");
+const TOKEN: Flag = switch("token", "Give the leader and the workers a cluster token");
+const TLS: Flag = switch("tls", "Give them certificates; needs openssl");
 const OUT: Flag = flag("out", "DIR", "results-star", "Folder for logs and report");
 
 pub(crate) static COMMAND: Command = Command {
@@ -42,7 +50,10 @@ pub(crate) static COMMAND: Command = Command {
     operands: "",
     about: "Benchmarks a leader: steady churn, a tenth of the workers silenced at once, then a stall.",
     groups: &[
-        ("Benchmark", &[WORKERS, HB_INTERVAL_MS, HB_TIMEOUT_MS, DURATION_S, STALL_S, OUT]),
+        (
+            "Benchmark",
+            &[WORKERS, HB_INTERVAL_MS, HB_TIMEOUT_MS, DURATION_S, STALL_S, TOKEN, TLS, OUT],
+        ),
         ("Implementation", flags::IMPLEMENTATION_GROUP),
         ("Output", REPORT_GROUP),
     ],
@@ -93,6 +104,32 @@ struct StarPlan {
     timing: Timing,
     duration_s: u64,
     stall_s: u64,
+    joins_per_interval: usize,
+    protection: Protection,
+}
+
+/// The token and the certificate, as each side takes them.
+struct Protection {
+    leader_flags: Vec<String>,
+    workers: Caller,
+}
+
+impl Protection {
+    fn make(args: &Args, folder: &Path) -> Result<Self> {
+        let (mut leader_flags, mut security) = (Vec::new(), Security::default());
+        if args.on(TOKEN)? {
+            let file = folder.join("cluster.token");
+            std::fs::write(&file, "only-for-this-benchmark").context(file.display())?;
+            leader_flags = flag_words(&[("cluster_token_file", &file.display())]);
+            security = security.cluster_token_file(file);
+        }
+        if args.on(TLS)? {
+            let certificates = Certificates::make(folder)?;
+            leader_flags.extend(certificates.node_flags());
+            security = security.tls(certificates.settings());
+        }
+        Ok(Self { leader_flags, workers: Caller::worker(security).context("the workers")? })
+    }
 }
 
 /// What was measured with one number of workers.
@@ -106,11 +143,14 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let sizes = args.numbers(WORKERS, 1..=100_000)?;
     let duration_s = args.number(DURATION_S, 1..=86_400)?;
     let stall_s = args.number(STALL_S, 0..=600)?;
+    let scratch = Scratch::new()?;
     let plan = StarPlan {
         timing: flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?,
         launcher: flags::launcher(args)?,
         duration_s,
         stall_s,
+        joins_per_interval: if args.on(TLS)? { TLS_JOINS_PER_INTERVAL } else { JOINS_PER_INTERVAL },
+        protection: Protection::make(args, scratch.path())?,
     };
     let out = OutDir::create_fresh(&args.get::<PathBuf>(OUT)?, "star.csv")?;
     let mut rows = Vec::new();
@@ -170,7 +210,7 @@ impl StarPlan {
         let log = out.path().join(format!("leader-{size}.jsonl"));
         // What an interrupted run left.
         let _ = std::fs::remove_file(&log);
-        let words = flag_words(&[
+        let mut words = flag_words(&[
             ("role", &"leader"),
             ("port", &port.number),
             ("hb_interval_ms", &self.timing.interval_ms),
@@ -178,18 +218,24 @@ impl StarPlan {
             ("max_connections", &(2 * size + 100)),
             ("log_path", &log.display()),
         ]);
+        words.extend(self.protection.leader_flags.clone());
         let kernel_before = procfs::kernel_memory_kib();
         let mut leader =
             self.launcher.start(&words, &log.with_extension("output.txt")).context("the leader")?;
         leader.await_listening(port.address()).context("the leader did not start")?;
 
         let mut pool = WorkerPool::new(port.address(), size, interval);
+        pool.caller = self.protection.workers.clone();
         let run_workers = |pool: &mut WorkerPool, span, churn| {
-            pool.run(span, JOINS_PER_INTERVAL, churn)
+            pool.run(span, self.joins_per_interval, churn)
                 .context(format!("{size} workers (each needs a descriptor; see ulimit -n)"))
         };
         say(format!("{size} workers: joining, then {} s of churn.", self.duration_s));
-        run_workers(&mut pool, (size.div_ceil(JOINS_PER_INTERVAL) as u64 + 1) * interval, None)?;
+        run_workers(
+            &mut pool,
+            (size.div_ceil(self.joins_per_interval) as u64 + 1) * interval,
+            None,
+        )?;
         let meter = UsageMeter::start(leader.pid);
         run_workers(&mut pool, self.duration_s * SECOND, Some(CHURN))?;
         let usage = meter.and_then(|meter| meter.read());

@@ -2,15 +2,18 @@
 
 use kvnode::internal::os::clock::{self, MS, Nanos};
 use kvnode::internal::wire::client;
+use kvnode::internal::wire::framing::{Lines, MAX_LINE};
+use kvnode::internal::wire::link::{Caller, Link};
 use kvnode::internal::wire::message::{Message, WorkerPing};
-use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 /// One simulated worker and its connection.
 struct PooledWorker {
     id: String,
-    stream: TcpStream,
+    link: Link,
+    answers: Lines,
     ping: Vec<u8>,
     silent: bool,
     leaving: bool,
@@ -19,6 +22,7 @@ struct PooledWorker {
 /// Simulated workers of one leader. They ping only while `run` runs.
 pub(super) struct WorkerPool {
     leader: SocketAddr,
+    pub caller: Caller,
     interval: Nanos,
     /// A slot is empty until its first turn.
     workers: Vec<Option<PooledWorker>>,
@@ -31,12 +35,24 @@ pub(super) struct WorkerPool {
 impl WorkerPool {
     pub(super) fn new(leader: SocketAddr, count: usize, interval: Nanos) -> Self {
         let workers = (0..count).map(|_| None).collect();
-        Self { leader, interval, workers, origin: clock::now(), turns: 0, joined: 0, left: 0 }
+        Self {
+            leader,
+            caller: Caller::default(),
+            interval,
+            workers,
+            origin: clock::now(),
+            turns: 0,
+            joined: 0,
+            left: 0,
+        }
     }
 
     fn join(&mut self) -> io::Result<PooledWorker> {
         let stream = client::connect(&[self.leader], Duration::from_secs(5))?;
-        stream.set_nonblocking(true)?;
+        let link = self.caller.open(stream, &self.leader.ip().to_string())?;
+        let mut answers = Lines::new(MAX_LINE);
+        while link.is_in_handshake() && link.fill(&mut answers, &mut &*link.socket)? > 0 {}
+        link.socket.set_nonblocking(true)?;
         self.joined += 1;
         let id = format!("w{}", self.joined);
         let hb_interval_ms = Some(self.interval / MS);
@@ -49,7 +65,8 @@ impl WorkerPool {
         Ok(PooledWorker {
             ping: Message::WorkerPing(ping).to_line(),
             id,
-            stream,
+            link,
+            answers,
             silent: false,
             leaving: false,
         })
@@ -90,9 +107,9 @@ impl WorkerPool {
                     self.left += 1;
                     let goodbye =
                         Message::Leave { worker_id: (&worker.id).into(), generation: Some(1) };
-                    worker.stream.write_all(&goodbye.to_line())?;
+                    worker.link.send(&goodbye.to_line())?;
                 } else {
-                    worker.stream.write_all(&worker.ping)?;
+                    worker.link.send(&worker.ping)?;
                 }
             }
             clock::sleep_until(clock::now() + MS);
@@ -105,7 +122,7 @@ impl WorkerPool {
         let chosen = self.workers.iter_mut().flatten().filter(|worker| !worker.leaving).take(count);
         let silence_one = |worker: &mut PooledWorker| {
             worker.silent = true;
-            worker.stream.write_all(&worker.ping).map(|()| worker.id.clone())
+            worker.link.send(&worker.ping).map(|()| worker.id.clone())
         };
         chosen.map(silence_one).collect()
     }
@@ -114,24 +131,24 @@ impl WorkerPool {
 impl PooledWorker {
     /// Reads what the leader has answered since the last turn.
     fn drain(&mut self) -> io::Result<()> {
-        let mut answers = [0; 4096];
-        match self.stream.read(&mut answers) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(()),
-            Ok(0) => Err(io::Error::other("the leader closed a connection")),
-            result => match String::from_utf8_lossy(&answers[..result?]) {
-                text if text.contains("\"ERROR\"") => {
-                    Err(io::Error::other(format!("the leader refused: {}", text.trim())))
-                }
-                _ => Ok(()),
-            },
+        match self.link.fill(&mut self.answers, &mut &*self.link.socket) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(()),
+            Ok(0) => return Err(io::Error::other("the leader closed a connection")),
+            result => result?,
+        };
+        while let Some(line) = self.answers.next_line() {
+            if let Ok(Message::Error { error }) = Message::parse(line) {
+                return Err(io::Error::other(format!("the leader refused: {error}")));
+            }
         }
+        Ok(())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use std::net::TcpListener;
+    use std::net::{TcpListener, TcpStream};
 
     #[test]
     fn every_worker_that_is_counted_as_leaving_has_pinged_and_said_goodbye() {

@@ -1,15 +1,14 @@
 //! A connection to the node that `--addr` names.
 
-use super::flags::TIMEOUT_MS;
+use super::flags::timeout;
 use kvnode::internal::base::cli::{Args, Context, Flag, Result};
 use kvnode::internal::wire::client::{Address, Client};
+use kvnode::internal::wire::link::Caller;
 use kvnode::internal::wire::message::Message;
-use std::time::Duration;
 
-fn connect(args: &Args, addr: Flag) -> Result<Client> {
+fn connect(args: &Args, addr: Flag, caller: &Caller) -> Result<Client> {
     let address: Address = args.get(addr)?;
-    let timeout = Duration::from_millis(args.number(TIMEOUT_MS, 1..=3_600_000)?);
-    Client::connect(&address, timeout)
+    Client::connect_as(caller, &address, timeout(args)?)
         .context(format!("cannot reach {address} (is a node running? see --addr)"))
 }
 
@@ -18,6 +17,7 @@ fn connect(args: &Args, addr: Flag) -> Result<Client> {
 pub(super) fn ask<T>(
     args: &Args,
     addr: Flag,
+    caller: &Caller,
     request: &Message,
     take: impl FnOnce(Message) -> Result<T>,
 ) -> Result<T> {
@@ -26,12 +26,15 @@ pub(super) fn ask<T>(
         Message::Set { .. } => format!("outcome unknown: {address} did not answer"),
         _ => address.to_string(),
     };
-    take(connect(args, addr)?.call(request).context(failure)?)
+    take(connect(args, addr, caller)?.call(request).context(failure)?)
 }
 
 /// Only a member's ack says who is answering. Another implementation's A may not ack at all.
 #[cfg(feature = "cluster")]
 pub(super) fn is_member(args: &Args, addr: Flag) -> Result<bool> {
     let ping = Message::Ping { seq: None, ts_ms: None, identify: false };
-    Ok(matches!(connect(args, addr)?.call(&ping), Ok(Message::Ack { node: Some(_), .. })))
+    Ok(matches!(
+        connect(args, addr, &Caller::default())?.call(&ping),
+        Ok(Message::Ack { node: Some(_), .. })
+    ))
 }

@@ -1,19 +1,16 @@
 //! The flags that say how to reach a node, and those of `fdlab kv`.
 
-use kvnode::internal::base::cli::{Flag, flag, switch};
 #[cfg(feature = "cluster")]
-use {
-    crate::trial::member_client::MemberEndpoint,
-    kvnode::internal::base::cli::{Args, Context, Result},
-    kvnode::internal::cluster::runtime::net::tls::Trust,
-    kvnode::internal::node::security::token,
-    std::time::Duration,
-};
+use crate::trial::member_client::MemberEndpoint;
+use kvnode::internal::base::cli::{Args, Context, Flag, Result, flag, switch};
+use kvnode::internal::node::security;
+use kvnode::internal::secure::tls::Trust;
+use std::time::Duration;
 
 pub(super) const KV_ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:8001", "The node");
 pub(super) const TIMEOUT_MS: Flag = flag("timeout_ms", "MS", "10000", "How long to wait for it");
 pub(super) const TOKEN_FILE: Flag =
-    flag("token_file", "FILE", "", "A member's client token [default: $KVNODE_CLIENT_TOKEN]");
+    flag("token_file", "FILE", "", "The client token [default: $KVNODE_CLIENT_TOKEN]");
 pub(super) const LEASE: Flag = flag(
     "lease",
     "NODE_KEY",
@@ -24,7 +21,7 @@ pub(super) const TLS_CA_FILE: Flag = flag(
     "tls_ca_file",
     "FILE",
     "",
-    "Call a member over TLS, trusting these authorities [default: $KVNODE_TLS_CA_FILE]",
+    "Call over TLS, trusting these authorities [default: $KVNODE_TLS_CA_FILE]",
 );
 pub(super) const PREFIX: Flag =
     switch("prefix", "With delete: delete every key that starts with KEY");
@@ -33,15 +30,23 @@ pub(super) const FORCE: Flag =
 pub(super) const REPLACE: Flag =
     switch("replace", "With import: also remove the keys that the backup lacks");
 
+pub(super) fn timeout(args: &Args) -> Result<Duration> {
+    args.number(TIMEOUT_MS, 1..=3_600_000).map(Duration::from_millis)
+}
+
+pub(super) fn token(args: &Args) -> Result<Option<String>> {
+    security::token(args, TOKEN_FILE, "KVNODE_CLIENT_TOKEN")
+}
+
+pub(super) fn trust(args: &Args) -> Result<Option<Trust>> {
+    let from_environment = std::env::var("KVNODE_TLS_CA_FILE").ok().filter(|path| !path.is_empty());
+    let ca_file = args.optional(TLS_CA_FILE)?.or(from_environment);
+    ca_file.map(|path| Trust::load(path.as_ref())).transpose().context(TLS_CA_FILE)
+}
+
 /// The member that the flag `addr` names.
 #[cfg(feature = "cluster")]
 pub(super) fn member_endpoint(args: &Args, addr: Flag) -> Result<MemberEndpoint> {
-    let from_environment = std::env::var("KVNODE_TLS_CA_FILE").ok().filter(|path| !path.is_empty());
-    let ca_file = args.optional(TLS_CA_FILE)?.or(from_environment);
-    Ok(MemberEndpoint {
-        address: args.get(addr)?,
-        token: token(args, TOKEN_FILE, "KVNODE_CLIENT_TOKEN")?,
-        timeout: Duration::from_millis(args.number(TIMEOUT_MS, 1..=3_600_000)?),
-        trust: ca_file.map(|path| Trust::load(path.as_ref())).transpose().context(TLS_CA_FILE)?,
-    })
+    let (address, timeout) = (args.get(addr)?, timeout(args)?);
+    Ok(MemberEndpoint { address, token: token(args)?, timeout, trust: trust(args)? })
 }

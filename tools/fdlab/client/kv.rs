@@ -5,6 +5,7 @@ use super::flags::{FORCE, KV_ADDR, LEASE, PREFIX, REPLACE, TIMEOUT_MS, TLS_CA_FI
 use crate::render::output::JSON;
 use kvnode::internal::base::cli::{Args, Command, Result, failed, usage};
 use kvnode::internal::base::text::print;
+use kvnode::internal::wire::link::Caller;
 use kvnode::internal::wire::message::Message;
 use serde_json::json;
 
@@ -65,7 +66,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         }
     };
     let as_json = args.on(JSON)?;
-    ask(args, KV_ADDR, &request, |answer| {
+    ask(args, KV_ADDR, &Caller::default(), &request, |answer| {
         if as_json {
             print(json!(answer));
         }

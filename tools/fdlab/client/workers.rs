@@ -1,11 +1,12 @@
 //! `fdlab workers`.
 
 use super::connection::ask;
-use super::flags::TIMEOUT_MS;
+use super::flags::{TIMEOUT_MS, TLS_CA_FILE, TOKEN_FILE, token, trust};
 use crate::render::output::JSON;
 use crate::render::table::{DataTable, row};
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
+use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result, failed, flag};
 use kvnode::internal::base::text::print;
+use kvnode::internal::wire::link::Caller;
 use kvnode::internal::wire::message::Message;
 use serde_json::json;
 
@@ -15,12 +16,13 @@ pub(crate) static COMMAND: Command = Command {
     name: "fdlab workers",
     operands: "",
     about: "Prints a leader's table of workers.",
-    groups: &[("Flags", &[LEADER_ADDR, TIMEOUT_MS, JSON])],
+    groups: &[("Flags", &[LEADER_ADDR, TOKEN_FILE, TLS_CA_FILE, TIMEOUT_MS, JSON])],
     example: "fdlab workers --addr 127.0.0.1:9000",
 };
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    ask(args, LEADER_ADDR, &Message::ListWorkers, |answer| {
+    let caller = Caller::client(token(args)?.as_deref(), trust(args)?).context(TOKEN_FILE)?;
+    ask(args, LEADER_ADDR, &caller, &Message::ListWorkers, |answer| {
         let Message::Workers { count, filling, workers } = answer else {
             return failed("the answer is not a list of workers");
         };

@@ -5,7 +5,7 @@ use kvnode::internal::base::cli::{Context, Result, failed};
 use kvnode::internal::base::text::clip;
 use kvnode::internal::cluster::http::url;
 use kvnode::internal::cluster::runtime::net::http_client::{HttpAnswer, HttpClient};
-use kvnode::internal::cluster::runtime::net::tls::Trust;
+use kvnode::internal::secure::tls::Trust;
 use kvnode::internal::wire::client::Address;
 use serde_json::Value;
 use std::hash::{BuildHasher, RandomState};

@@ -1,5 +1,6 @@
 //! What the membership is given, and what it asks of its caller.
 
+use super::guests::GuestNews;
 use super::isolation::Reach;
 use super::message::MembershipMessage;
 use super::pace::GossipLevel;
@@ -89,6 +90,12 @@ pub struct SavedMembership {
     pub promises: BTreeMap<u32, Uid>,
     /// The other members, as last known.
     pub peers: Vec<News>,
+    /// The live guests, if no other member was there to declare their deaths.
+    #[serde(default)]
+    pub guests: Vec<GuestNews>,
+    /// The members whose deaths have not run the user's command yet, because this node was cut off.
+    #[serde(default)]
+    pub held_deaths: Vec<Uid>,
 }
 
 impl SavedMembership {

@@ -185,6 +185,10 @@ impl Membership {
             save: SaveUrgency::First,
             out: Vec::new(),
         };
+        saved
+            .guests
+            .into_iter()
+            .for_each(|news| _ = membership.guests.learn(now.mono, news, false));
         if membership.cluster.is_none() {
             membership.start_discovery();
         }
@@ -325,6 +329,7 @@ impl Membership {
         let cluster = self.cluster;
         let founder = self.founder;
         let promises = self.quorum.promises.clone();
+        let is_alone = self.table.live().next().is_none();
         SavedMembership {
             uid,
             generation,
@@ -341,6 +346,10 @@ impl Membership {
             configured_tags: self.config.tags.clone(),
             promises,
             peers,
+            guests: (self.guests.live().filter(|_| is_alone))
+                .map(|guest| GuestNews { stalled_ms: 0, ..guest.news.clone() })
+                .collect(),
+            held_deaths: Vec::new(),
         }
     }
 
@@ -439,6 +448,9 @@ impl Membership {
         }
         for change in self.guests.update_statuses(now.mono, &self.table.guest_timeouts) {
             let guest = self.show_guest(now, &change.guest);
+            if self.table.live().next().is_none() {
+                self.save = self.save.max(SaveUrgency::Soon);
+            }
             if change.status_before != change.guest.status {
                 self.out.push(MembershipOutput::Changed(guest.clone(), change.status_before));
             }

@@ -4,11 +4,11 @@ use super::*;
 use crate::cluster::protocol::membership::View;
 use crate::cluster::protocol::replication::{WriteOutcome, WriteRequest, rows};
 use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::net::credentials::Keyring;
 use crate::cluster::runtime::storage::tests::faulty::FaultyVolume;
 use crate::cluster::runtime::storage::tests::new_disk;
 use crate::cluster::runtime::view::ViewPublisher;
 use crate::eventlog::Discard;
+use crate::secure::credentials::Keyring;
 use std::sync::Barrier;
 use std::time::Instant;
 
@@ -48,9 +48,7 @@ impl Running {
             disk,
             patience,
             view: ViewPublisher::new(view).reader(),
-            transport: Transport::new(
-                Keyring::load(Default::default(), "127.0.0.1:1".parse().unwrap()).unwrap(),
-            ),
+            transport: Transport::new(Keyring::load(Default::default(), None).unwrap()),
             reporter: Reporter::new(Arc::new(Discard), false),
         });
         let committer = committer.unwrap();

@@ -16,6 +16,8 @@ pub(crate) struct Announcer {
     membership: MembershipHandle,
     /// The deaths whose command has not been run, since this node may be the one that is cut off.
     held: Vec<HeldDeath>,
+    /// Those that the last run still held. Each is declared again when its member is first shown.
+    held_before: Vec<Uid>,
 }
 
 /// A death by silence, and whose it is: two members can have had one id.
@@ -25,8 +27,13 @@ struct HeldDeath {
 }
 
 impl Announcer {
-    pub(crate) fn new(sinks: Sinks, membership: MembershipHandle) -> Self {
-        Self { sinks, membership, held: Vec::new() }
+    pub(crate) fn new(sinks: Sinks, membership: MembershipHandle, held_before: Vec<Uid>) -> Self {
+        Self { sinks, membership, held: Vec::new(), held_before }
+    }
+
+    pub(super) fn held_deaths(&self) -> Vec<Uid> {
+        let held = self.held.iter().filter_map(|held| held.uid);
+        held.chain(self.held_before.iter().copied()).collect()
     }
 
     /// `before` is `None` for a member that was unknown. While this node `holds_commands`, a death by
@@ -39,14 +46,17 @@ impl Announcer {
     ) {
         let is_its = |held: &HeldDeath| held.uid == member.uid && *held.verdict.peer == member.id;
         let was_held = self.held.iter().position(is_its).map(|at| self.held.remove(at)).is_some();
+        let inherited = self.held_before.extract_if(.., |uid| member.uid == Some(*uid)).count() > 0;
         let log = |importance, name| self.log(&member, importance, name);
+        let before =
+            before.or((inherited && member.status == Status::Dead).then_some(Status::Alive));
         let event = match (before, member.status) {
             (None, status) if status.is_live() => log(Importance::Info, name::MEMBER_JOINED),
             (None, _) => log(Importance::Info, name::MEMBER_KNOWN),
             (_, Status::Dead) => {
                 let is_silent =
                     matches!(View::cause_of(&member), Some(Cause::Timeout | Cause::Counter));
-                let is_held = holds_commands && is_silent;
+                let is_held = inherited || (holds_commands && is_silent);
                 let verdict = self.declare(&member, VerdictKind::Dead, !is_held);
                 let event = event_of(&member, verdict.name(), verdict.at);
                 self.held.extend(is_held.then_some(HeldDeath { uid: member.uid, verdict }));
@@ -65,12 +75,14 @@ impl Announcer {
         self.publish(event);
     }
 
-    /// Runs the commands for the held deaths, all of which still hold.
-    pub(crate) fn release_commands(&mut self) {
+    /// Runs the commands for the held deaths, all of which still hold. False if there are none.
+    pub(crate) fn release_commands(&mut self) -> bool {
+        let has_any = !self.held.is_empty();
         for HeldDeath { verdict, .. } in self.held.drain(..) {
             self.sinks.verdicts.queue_command_only(&verdict);
             self.sinks.verdicts.wake();
         }
+        has_any
     }
 
     pub(crate) fn isolation(&self, own: MemberInfo, reach: Reach) {

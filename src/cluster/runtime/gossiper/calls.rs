@@ -84,8 +84,12 @@ impl GossipCalls {
         None
     }
 
-    /// Guests get no token: anyone who can post a list can name an address.
+    /// Guests get no token: anyone who can post a list can name an address. A list goes in the clear,
+    /// so a member with TLS sends none.
     pub(crate) fn send_list(&self, guest: Address) {
+        if self.transport.keyring().current().tls.is_some() {
+            return;
+        }
         let list = self.membership.view().list(false).to_string();
         self.transport.threads.spawn(guest, move |guest| {
             let mut client = HttpClient::new(guest.clone(), None, CALL_TIMEOUT);

@@ -16,6 +16,7 @@ use crate::cluster::protocol::membership::{
     MemberInfo, Membership, MembershipOutput, SaveUrgency, Status, View,
 };
 use crate::cluster::protocol::note::Note;
+use crate::cluster::protocol::uid::Uid;
 use crate::cluster::runtime::events;
 use crate::cluster::runtime::net::transport::Transport;
 use crate::cluster::runtime::reporter::Reporter;
@@ -37,6 +38,8 @@ use watchers::Watchers;
 /// What a gossiper is built from.
 pub(crate) struct GossiperParts {
     pub membership: Membership,
+    /// As the last run saved them.
+    pub held_deaths: Vec<Uid>,
     pub view: ViewPublisher,
     pub folder: Arc<DataFolder>,
     pub transport: Arc<Transport>,
@@ -73,16 +76,26 @@ impl Gossiper {
         let (handle, jobs) = MembershipHandle::new(parts.view.reader(), events::start_feed()?);
         let counted = handle.events().clone();
         parts.sinks.meter.add_drop_counter("subscribers", move || counted.missed());
-        let saver = MembershipSaver::new(parts.folder, handle.clone(), parts.reporter.clone())?;
+        let saver = MembershipSaver::new(
+            parts.folder,
+            handle.clone(),
+            parts.reporter.clone(),
+            parts.sinks.unsaved_commands.clone(),
+        )?;
         let inbox = handle.clone();
         let on_verdict = move |verdict| inbox.queue_verdict(verdict);
-        let watchers = Watchers::new(parts.watcher_settings, &parts.sinks, on_verdict)?;
+        let watchers = Watchers::new(
+            parts.watcher_settings,
+            &parts.sinks,
+            parts.transport.keyring().clone(),
+            on_verdict,
+        )?;
         let mut gossiper = Self {
             membership: parts.membership,
             transport: parts.transport.clone(),
             tethers: HeldTethers::new(parts.transport.clone()),
             calls: GossipCalls::new(handle.clone(), parts.transport, parts.reporter.clone()),
-            announcer: Announcer::new(parts.sinks, handle.clone()),
+            announcer: Announcer::new(parts.sinks, handle.clone(), parts.held_deaths),
             handle,
             jobs,
             view: parts.view,
@@ -138,12 +151,14 @@ impl Gossiper {
         // Releases those who still wait for an answer.
         self.jobs.try_iter().for_each(drop);
         drop(self.jobs);
-        self.saver.finish(&self.membership);
+        self.saver.save(&self.membership, &self.announcer, SaveUrgency::First);
     }
 
     fn act(&mut self) {
         let (urgency, outputs) = self.membership.take_outputs();
-        self.saver.save(&self.membership, urgency);
+        if urgency == SaveUrgency::First {
+            self.saver.save(&self.membership, &self.announcer, urgency);
+        }
         let view = self.membership.view(Stamp::now());
         if urgency == SaveUrgency::First && store_depends_on(&self.handle.view(), &view) {
             self.saver.wait();
@@ -203,9 +218,11 @@ impl Gossiper {
                 }
             }
         }
-        if !holds_commands {
-            self.announcer.release_commands();
-        }
+        let has_released = !holds_commands && self.announcer.release_commands();
+        // After the outputs, so that no death is saved ahead of its command.
+        let is_changed = has_released || urgency == SaveUrgency::Soon;
+        let urgency = if is_changed { SaveUrgency::Soon } else { SaveUrgency::No };
+        self.saver.save(&self.membership, &self.announcer, urgency);
     }
 
     /// Has a live member's addresses at hand, in case the name server fails.

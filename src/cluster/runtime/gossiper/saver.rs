@@ -1,7 +1,9 @@
 //! Writes the membership's state to the data folder, on a thread of its own, so that a slow or hung
 //! disk holds up no verdict.
 
+use super::announcer::Announcer;
 use super::handle::MembershipHandle;
+use crate::base::backlog::Backlog;
 use crate::base::thread::{self, lock};
 use crate::cluster::protocol::membership::{Membership, SaveUrgency, SavedMembership};
 use crate::cluster::protocol::note::Note;
@@ -63,12 +65,13 @@ impl MembershipSaver {
         folder: Arc<DataFolder>,
         member: MembershipHandle,
         reporter: Reporter,
+        unsaved_commands: Arc<Backlog>,
     ) -> io::Result<Self> {
         let queue = Arc::<SaveQueue>::default();
         let thread = thread::background("saver", {
             let queue = queue.clone();
             let member = member.clone();
-            move || save_until_closed(&queue, &folder, &member, &reporter)
+            move || save_until_closed(&queue, &folder, &member, &reporter, &unsaved_commands)
         })?;
         Ok(Self {
             queue,
@@ -82,7 +85,12 @@ impl MembershipSaver {
     }
 
     /// `urgency` is that of the latest changes. It does not wait.
-    pub(super) fn save(&mut self, membership: &Membership, urgency: SaveUrgency) {
+    pub(super) fn save(
+        &mut self,
+        membership: &Membership,
+        announcer: &Announcer,
+        urgency: SaveUrgency,
+    ) {
         let now = clock::now();
         let mut progress = lock(&self.queue.progress);
         let failed =
@@ -94,7 +102,8 @@ impl MembershipSaver {
         if urgency == SaveUrgency::First || self.changed && now >= self.next_save {
             self.changed = false;
             self.next_save = now + SAVE_INTERVAL;
-            progress.queued = Some(membership.saved(now));
+            let held_deaths = announcer.held_deaths();
+            progress.queued = Some(SavedMembership { held_deaths, ..membership.saved(now) });
             progress.requested += 1;
             self.queue.changed.notify_all();
         }
@@ -132,11 +141,6 @@ impl MembershipSaver {
             }
         }
     }
-
-    /// The last save, as the member stops.
-    pub(super) fn finish(mut self, membership: &Membership) {
-        self.save(membership, SaveUrgency::First);
-    }
 }
 
 impl Drop for MembershipSaver {
@@ -154,6 +158,7 @@ fn save_until_closed(
     folder: &DataFolder,
     member: &MembershipHandle,
     reporter: &Reporter,
+    unsaved_commands: &Backlog,
 ) {
     let mut failing = false;
     loop {
@@ -164,6 +169,7 @@ fn save_until_closed(
         let serial = progress.requested;
         drop(progress);
 
+        unsaved_commands.wait();
         let result = member.disk_wait().during(|| folder.save(&state));
         if let Some(error) = result.as_ref().err().filter(|_| !failing) {
             let text = format!("cannot save member.json: {error}; no votes until it works");

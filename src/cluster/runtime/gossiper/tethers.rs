@@ -5,7 +5,7 @@ use crate::base::thread::{self, lock};
 use crate::cluster::protocol::envelope::Envelope;
 use crate::cluster::protocol::membership::TetherOwner;
 use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::net::{stream::Stream, transport::Transport};
+use crate::cluster::runtime::net::transport::{Greeted, Transport};
 use crate::os::bell::Bell;
 use crate::os::clock::{self, MS, Nanos, SECOND};
 use crate::os::socket;
@@ -26,7 +26,7 @@ const LONGEST_RETRY: Nanos = 2 * SECOND;
 enum TetherState {
     #[default]
     Connecting,
-    Open(Stream),
+    Open(Greeted),
     Released,
 }
 
@@ -58,8 +58,9 @@ impl Tether {
         address: &Address,
         owner: TetherOwner,
     ) -> io::Result<()> {
-        let (mut stream, greeting) = transport.open_tether(address, owner, CONNECT_TIMEOUT)?;
-        let socket = stream.socket().clone();
+        let greeted = transport.open_tether(address, owner, CONNECT_TIMEOUT);
+        let mut greeted = greeted.map_err(|_| io::ErrorKind::NotConnected)?;
+        let socket = greeted.stream.socket().clone();
         socket.set_read_timeout(None)?;
         // Nothing is written, so only a probe shows that a firewall has forgotten the connection.
         socket::keep_alive(&socket);
@@ -69,8 +70,8 @@ impl Tether {
         }
         // Under the lock, so that no tether is known to its watcher and yet gets no goodbye. A new
         // socket has room for it.
-        stream.write_all(&greeting)?;
-        *state = TetherState::Open(stream);
+        greeted.stream.write_all(&greeted.opening)?;
+        *state = TetherState::Open(greeted);
         drop(state);
         // Nothing that the watcher says matters, so it need not be decrypted.
         let _ = io::copy(&mut &*socket, &mut io::sink());
@@ -79,10 +80,15 @@ impl Tether {
     }
 
     /// It never waits.
-    fn release(&self, last_words: &[u8]) {
+    fn release(&self, goodbye: Option<Envelope>) {
         let before = std::mem::replace(&mut *lock(&self.state), TetherState::Released);
-        if let TetherState::Open(mut stream) = before {
-            let sealed = stream.seal(last_words).unwrap_or_default();
+        if let TetherState::Open(Greeted { mut stream, signer, .. }) = before {
+            let mut line = Vec::new();
+            if let Some(goodbye) = goodbye {
+                write_line(&goodbye, &mut line);
+                signer.into_iter().for_each(|mut signer| signer.sign(&mut line, 0));
+            }
+            let sealed = stream.seal(&line).unwrap_or_default();
             let _ = socket::write_what_fits(stream.socket(), &sealed);
             let _ = stream.socket().shutdown(Shutdown::Both);
         }
@@ -109,16 +115,14 @@ impl HeldTethers {
     }
 
     pub(super) fn release(&mut self, watcher: Uid, goodbye: Option<Envelope>) {
-        let mut line = Vec::new();
-        goodbye.inspect(|goodbye| write_line(goodbye, &mut line));
         if let Some(tether) = self.held.remove(&watcher) {
-            tether.release(&line);
+            tether.release(goodbye);
         }
     }
 }
 
 impl Drop for HeldTethers {
     fn drop(&mut self) {
-        self.held.values().for_each(|tether| tether.release(&[]));
+        self.held.values().for_each(|tether| tether.release(None));
     }
 }

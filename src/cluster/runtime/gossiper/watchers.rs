@@ -9,7 +9,8 @@ use crate::detect::{Meter, Settings, Sinks, Verdict, VerdictKind, VerdictSink};
 use crate::eventlog::{Event, Importance, Sink};
 use crate::os::clock::Nanos;
 use crate::pair::{Detector, Target};
-use crate::wire::message::Message;
+use crate::secure::credentials::Keyring;
+use crate::wire::{link::Caller, message::Message};
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
@@ -43,8 +44,8 @@ impl VerdictSink for ToMembership {
         match verdict.kind {
             VerdictKind::Dead => self.push(Observation::Silent(true)),
             VerdictKind::Alive => self.push(Observation::Silent(false)),
-            // A pair's acks carry no generation.
-            VerdictKind::Restarted => {}
+            // Only the star has these.
+            VerdictKind::Restarted | VerdictKind::Dismissed => {}
         }
     }
 
@@ -82,6 +83,7 @@ pub(crate) struct Watchers {
     verdicts: Arc<Notifier<WatcherVerdict>>,
     log: Arc<dyn Sink>,
     meter: Arc<Meter>,
+    keyring: Arc<Keyring>,
     /// Starts detectors from a thread that has kept the node's scheduling class.
     starter: Starter,
     started: u64,
@@ -92,12 +94,14 @@ impl Watchers {
     pub(crate) fn new(
         settings: Option<Settings>,
         sinks: &Sinks,
+        keyring: Arc<Keyring>,
         on_verdict: impl FnMut(WatcherVerdict) + Send + 'static,
     ) -> io::Result<Self> {
-        let delivery = settings.map_or(Delivery::Background, |settings| settings.delivery());
         Ok(Self {
             settings,
-            verdicts: Arc::new(Notifier::start(1024, delivery, on_verdict)?),
+            keyring,
+            // Outside the real-time class, since it sends on a channel that may spin for the gossiper.
+            verdicts: Arc::new(Notifier::start(1024, Delivery::Background, on_verdict)?),
             log: Arc::new(WatcherLog(sinks.events.clone())),
             meter: sinks.meter.clone(),
             starter: Starter::new()?,
@@ -122,6 +126,7 @@ impl Watchers {
             events: self.log.clone(),
             verdicts: verdicts.clone(),
             meter: self.meter.clone(),
+            unsaved_commands: Arc::default(),
         };
         let mut target = Target::new(&record.id, record.address.clone(), true, &settings);
         // Pings are most of what a member sends, and a member says who it is unasked.
@@ -134,9 +139,8 @@ impl Watchers {
             verdicts.wake();
         }));
         target.answerer = Some(record.uid.to_string());
-        // The connection is never encrypted, so it shows no token.
-        target.greeting =
-            PeerHello { watcher: Some(cluster.unwrap_or_default()), ..PeerHello::new() }.to_line();
+        let greeting = PeerHello { watcher: Some(cluster.unwrap_or_default()), ..PeerHello::new() };
+        target.caller = Caller::watcher(self.keyring.clone(), greeting.to_line());
         target.first_addresses = Some(addresses);
         let detector = self.starter.run(move || Detector::start(settings, target, sinks))??;
         self.running.insert(uid, RunningWatcher { serial, generation, detector });

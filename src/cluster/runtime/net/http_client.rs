@@ -1,10 +1,10 @@
 //! A small HTTP/1.1 client, for guests' lists and for `fdlab`.
 
 use super::http_framing::{BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse};
-use super::stream::Stream;
-use super::tls::Trust;
 use crate::os::clock;
+use crate::secure::tls::Trust;
 use crate::wire::client::Address;
+use crate::wire::stream::Stream;
 use std::io::{self, Read, Write};
 use std::time::Duration;
 
@@ -45,8 +45,8 @@ impl HttpClient {
 
     fn connect(&self) -> io::Result<Stream> {
         let socket = self.address.connect(self.timeout)?;
-        let session = self.trust.as_ref().map(|trust| trust.connect(&socket, &self.address));
-        Ok(Stream::new(socket, session.transpose()?))
+        let session = self.trust.as_ref().map(|trust| trust.call(self.address.host()));
+        Stream::call(socket, session.transpose()?)
     }
 
     /// Whether the latest request may have changed something, and has had no answer.

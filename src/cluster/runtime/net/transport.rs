@@ -3,17 +3,19 @@
 use super::address_book::AddressBook;
 use super::call_threads::CallThreads;
 use super::connection::{Answer, PeerConnection};
-use super::credentials::{Credentials, Keyring};
-use super::stream::Stream;
 use crate::base::text::clip;
 use crate::base::thread::lock;
 use crate::cluster::protocol::envelope::{Envelope, PeerHello, PeerRefusal};
 use crate::cluster::protocol::membership::TetherOwner;
 use crate::os::clock::{self, Nanos, SECOND};
+use crate::secure::credentials::{Credentials, Keyring};
+use crate::secure::signer::Signer;
 use crate::wire::client::Address;
+use crate::wire::framing::Lines;
 use crate::wire::message::write_line;
+use crate::wire::stream::Stream;
 use std::collections::{HashMap, VecDeque};
-use std::io;
+use std::io::{self, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -24,6 +26,7 @@ const KEPT_FOR: Nanos = 3 * SECOND;
 /// Even a busy connection is replaced, so that a certificate that expires is noticed.
 const CONNECTION_LIFETIME: Nanos = 60 * SECOND;
 const MAX_REFUSALS: usize = 8192;
+const MAX_CHALLENGE: usize = 1024;
 
 /// Why a call has no answer, and so whether the peer can have acted on it.
 pub(crate) enum CallError {
@@ -61,6 +64,15 @@ struct KeptConnection {
     /// Those that it was opened with.
     credentials: Arc<Credentials>,
     connection: PeerConnection,
+    signer: Option<Signer>,
+}
+
+/// A new connection to a peer, which has proven any token that this member has.
+pub(crate) struct Greeted {
+    pub stream: Stream,
+    pub signer: Option<Signer>,
+    /// What must go first on it: this member's own proof, or with no token its greeting.
+    pub opening: Vec<u8>,
 }
 
 /// Totals of this member's calls to peers.
@@ -98,28 +110,43 @@ impl Transport {
         })
     }
 
-    /// A connection to one of this member's watchers, and the line that must open it.
+    /// A connection to one of this member's watchers.
     pub(crate) fn open_tether(
         &self,
         address: &Address,
         owner: TetherOwner,
         timeout: Duration,
-    ) -> io::Result<(Stream, Vec<u8>)> {
-        let credentials = self.keyring.current();
-        let stream = self.connect(&credentials, address, timeout)?;
-        let ends = Some([stream.socket().local_addr()?, stream.socket().peer_addr()?]);
-        Ok((stream, PeerHello { tether: Some(owner), ends, ..credentials.hello() }.to_line()))
+    ) -> Result<Greeted, CallError> {
+        self.greet(&self.keyring.current(), address, Some(owner), timeout)
     }
 
-    fn connect(
+    fn greet(
         &self,
         credentials: &Credentials,
         to: &Address,
+        tether: Option<TetherOwner>,
         timeout: Duration,
-    ) -> io::Result<Stream> {
-        let socket = self.addresses.connect(to, timeout)?;
-        let session = credentials.tls_for_calls().map(|tls| tls.connect(&socket, to));
-        Ok(Stream::new(socket, session.transpose()?))
+    ) -> Result<Greeted, CallError> {
+        let not_sent = |error| CallError::of(error, CallError::NotSent);
+        let socket = self.addresses.connect(to, timeout).map_err(not_sent)?;
+        let ends = socket.local_addr().and_then(|own| Ok([own, socket.peer_addr()?]));
+        let ends = tether.and(ends.ok());
+        let session = credentials.tls_for_calls().map(|tls| tls.call(to.host())).transpose();
+        let mut stream = session.and_then(|it| Stream::call(socket, it)).map_err(not_sent)?;
+        let mut opening = PeerHello { tether, ends, ..PeerHello::new() }.to_line();
+        let mut signer = Signer::call(&self.keyring, &mut opening).map_err(not_sent)?;
+        if let Some(signer) = &mut signer {
+            let challenge = ask_for_challenge(&mut stream, &opening).map_err(not_sent)?;
+            self.sent_bytes.fetch_add(opening.len() as u64, Relaxed);
+            self.received_bytes.fetch_add(challenge.len() as u64 + 1, Relaxed);
+            opening =
+                signer.prove(&challenge).ok_or_else(|| refusal(&challenge, CallError::Refused))?;
+        }
+        Ok(Greeted { stream, signer, opening })
+    }
+
+    pub(crate) fn keyring(&self) -> &Arc<Keyring> {
+        &self.keyring
     }
 
     /// The addresses at which this member was last found untrusted, and why.
@@ -209,8 +236,9 @@ impl Transport {
         let mut used = match self.reuse(address, &credentials) {
             Some(kept) => kept,
             None => {
-                request = credentials.hello().to_line();
-                let stream = self.connect(&credentials, address, timeout).map_err(not_sent)?;
+                let Greeted { stream, signer, opening } =
+                    self.greet(&credentials, address, None, timeout)?;
+                request = opening;
                 let (connection, opened) = (PeerConnection::new(stream), clock::now());
                 KeptConnection {
                     address: address.clone(),
@@ -218,16 +246,23 @@ impl Transport {
                     idle_since: opened,
                     credentials,
                     connection,
+                    signer,
                 }
             }
         };
+        let start = request.len();
         write_line(envelope, &mut request);
+        used.signer.iter_mut().for_each(|signer| signer.sign(&mut request, start));
         // The peer acts only on a whole line, and the newline goes last.
         let call =
             used.connection.send(&request, clock::span(timeout), waiting).map_err(not_sent)?;
         self.sent_bytes.fetch_add(request.len() as u64, Relaxed);
         drop(request);
 
+        let parse = |line: &[u8]| match used.signer.as_mut().is_none_or(|it| it.verify(line)) {
+            true => serde_json::from_slice(line).map_err(|_| refusal(line, CallError::Refused)),
+            false => Err(refusal(line, CallError::NoAnswer)),
+        };
         let Answer { content, sent, received } =
             call.answer(parse).map_err(|error| CallError::of(error, CallError::NoAnswer))?;
         self.received_bytes.fetch_add(received.bytes as u64, Relaxed);
@@ -241,10 +276,23 @@ impl Transport {
     }
 }
 
-fn parse(line: &[u8]) -> Result<Envelope, CallError> {
-    serde_json::from_slice(line).map_err(|_| match serde_json::from_slice(line) {
+fn ask_for_challenge(stream: &mut Stream, greeting: &[u8]) -> io::Result<Vec<u8>> {
+    stream.write_all(greeting)?;
+    let mut lines = Lines::new(MAX_CHALLENGE);
+    loop {
+        if let Some(line) = lines.next_line() {
+            return Ok(line.into());
+        } else if lines.fill(stream)? == 0 {
+            return Err(io::Error::other("the connection closed"));
+        }
+    }
+}
+
+/// The error for a line that is not the answer that was due. It is `otherwise` unless that says why.
+fn refusal(line: &[u8], otherwise: fn(String) -> CallError) -> CallError {
+    match serde_json::from_slice(line) {
         Ok(PeerRefusal { error, busy: false }) => CallError::Untrusted(clip(&error, 256).into()),
         Ok(PeerRefusal { error, busy: true }) => CallError::Refused(clip(&error, 256).into()),
-        Err(_) => CallError::Refused("its answer is not a member's".into()),
-    })
+        Err(_) => otherwise("its answer is not a member's".into()),
+    }
 }

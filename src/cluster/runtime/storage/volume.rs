@@ -1,5 +1,6 @@
 //! What the store asks of a file system. Tests put a faulty one in its place.
 
+use crate::base::folder::{private_file, without_others};
 use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise, posix_fallocate};
 use nix::unistd::{Whence, lseek};
 use std::fs::{self, File};
@@ -65,12 +66,15 @@ pub(crate) struct Directory(pub PathBuf);
 
 impl Volume for Directory {
     fn open(&self, name: &str) -> io::Result<Arc<dyn VolumeFile>> {
-        Ok(Arc::new(File::options().read(true).write(true).open(self.0.join(name))?))
+        let file = File::options().read(true).write(true).open(self.0.join(name))?;
+        // Only its owner can change them, and it may be a copy with any.
+        let _ = file.set_permissions(without_others(file.metadata()?.permissions()));
+        Ok(Arc::new(file))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn VolumeFile>> {
         let _ = self.remove(name);
-        Ok(Arc::new(File::create_new(self.0.join(name))?))
+        Ok(Arc::new(private_file().read(true).create_new(true).open(self.0.join(name))?))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

@@ -1,20 +1,18 @@
 //! TLS for clients, and mutual TLS between members.
 
-mod authority;
 mod rotation;
-mod tap;
 
 use super::{FLAGS, joining, launch, member};
+use crate::authority::{Authority, flags};
 use crate::mangle::mangle;
-use crate::support::{Dir, FDLAB, KVNODE, Node, fixed_port, wait_until, words};
-use authority::{Authority, flags};
+use crate::support::{Dir, FDLAB, KVNODE, Node, fixed_port, listener, wait_until, words};
+use crate::tap::Tap;
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::os::clock;
 use nix::sys::signal::Signal;
 use rcgen::{ExtendedKeyUsagePurpose, SanType, date_time_ymd};
 use serde_json::json;
 use std::time::Duration;
-use tap::Tap;
 
 /// Runs fdlab against a member, trusting `ca.pem`.
 fn fdlab(dir: &Dir, node: &Node, line: &str) -> crate::support::Ran {
@@ -66,7 +64,8 @@ fn no_token_value_or_tag_crosses_the_network_as_it_does_without_tls() {
         nodes[0].await_event("member_left", 1);
 
         assert!(tap.has_seen("HEARTBEAT_ACK") && nodes[0].alarms().is_empty());
-        for secret in ["peer-secret", "client-secret", "value-secret", "tag-secret"] {
+        assert!(!tap.has_seen("peer-secret"));
+        for secret in ["client-secret", "value-secret", "tag-secret"] {
             assert_eq!(tap.has_seen(secret), !encrypted, "{secret}");
         }
     }
@@ -133,6 +132,23 @@ fn a_certificate_that_peers_would_refuse_is_refused_at_the_start_and_at_a_reload
     dir.run(KVNODE, &format!("{FLAGS} --port 0 --data_dir d --tls_mode call"))
         .assert_refused(2, "--tls_cert_file");
     assert!(!dir.path("d").exists());
+}
+
+#[test]
+fn with_tls_a_guest_is_sent_no_list() {
+    let dir = Dir::new();
+    Authority::new(&dir, "ca").sign("own", |_| ());
+    let tls = format!("{} --tls_mode accept", flags("own", "ca"));
+    for (id, flags, is_sent) in [("plain", "", true), ("tls", &tls, false)] {
+        let (a, (guest, address)) =
+            (member(&dir, id, &format!("{flags} --log_level debug")), listener());
+        a.http("POST", "/members/join", &json!({ "id": "g", "address": address }).to_string());
+        let beat = || a.listed(id)["last_heartbeat"].as_u64().unwrap();
+        let joined = beat();
+        wait_until("twenty rounds", || beat() > joined + 20);
+        guest.set_nonblocking(true).unwrap();
+        assert_eq!(guest.accept().is_ok(), is_sent);
+    }
 }
 
 #[test]

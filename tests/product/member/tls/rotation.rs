@@ -1,9 +1,10 @@
 //! Replacing every token, every certificate and the authority, on a cluster at work.
 
-use super::authority::{Authority, flags};
+use crate::authority::{Authority, flags};
 use crate::member::{joining, member};
 use crate::support::{Dir, Node, WAIT_LIMIT, wait_until};
-use kvnode::internal::cluster::runtime::net::{http_client::HttpClient, tls::Trust};
+use kvnode::internal::cluster::runtime::net::http_client::HttpClient;
+use kvnode::internal::secure::tls::Trust;
 use nix::sys::signal::Signal;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 

@@ -1,8 +1,8 @@
 //! A cluster for a benchmark, of our members or of serf agents, watched the same way: through
 //! what each process prints.
 
-use super::certificates::Certificates;
 use super::scenario_members::{ScenarioMembers, StatusReport};
+use crate::bench::certificates::Certificates;
 use crate::model::record::LogRecord;
 use crate::trial::launch::launcher::{Launcher, flag_words};
 use crate::trial::launch::ports::ReservedPort;
@@ -10,9 +10,9 @@ use crate::trial::launch::running::Process;
 use crate::trial::launch::wait::wait_for;
 use crate::trial::member_client::MemberEndpoint;
 use kvnode::internal::base::cli::{Context, Exit, Result, failed};
-use kvnode::internal::cluster::runtime::net::tls::Trust;
 use kvnode::internal::eventlog::name;
 use kvnode::internal::os::clock::{self, Nanos, SECOND, US};
+use kvnode::internal::secure::tls::Trust;
 use kvnode::internal::wire::framing::{Lines, MAX_LINE};
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -105,7 +105,7 @@ impl BenchCluster {
         folder: &Path,
         size: usize,
     ) -> Result<Self> {
-        let flags = tls.map(Certificates::member_flags).unwrap_or_default();
+        let flags = tls.map(Certificates::node_flags).unwrap_or_default();
         let trust = tls.map(Certificates::trust).transpose()?;
         Ok(Self { trust, ..Self::start(ClusterSystem::Kvnode(flags), folder, size)? })
     }

@@ -1,6 +1,5 @@
 //! The benchmarks that need the `member` role.
 
-mod certificates;
 pub(crate) mod churn;
 pub(crate) mod conditions;
 pub(crate) mod detection;

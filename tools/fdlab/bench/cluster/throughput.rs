@@ -1,7 +1,7 @@
 //! One member beside etcd, both under wrk, and beside Redis with every write synced.
 
-use super::certificates::Certificates;
 use super::members::BenchCluster;
+use crate::bench::certificates::Certificates;
 use crate::bench::results::BenchResults;
 use crate::bench::servers;
 use crate::model::stats::Sorted;

@@ -3,8 +3,8 @@
 mod clients;
 mod growth;
 
-use super::certificates::Certificates;
 use super::members::BenchCluster;
+use crate::bench::certificates::Certificates;
 use crate::bench::results::BenchResults;
 use crate::bench::worker_pool::WorkerPool;
 use crate::trial::client_load::{CLIENTS, ClientLoad, LoadProtocol};

@@ -22,7 +22,7 @@ impl Session {
         Self(connection.into())
     }
 
-    pub(super) fn shake_hands(&mut self, mut socket: &TcpStream) -> io::Result<()> {
+    pub(crate) fn shake_hands(&mut self, mut socket: &TcpStream) -> io::Result<()> {
         let until = clock::now() + HANDSHAKE_TIME;
         loop {
             socket.write_all(&self.take_output())?;
@@ -45,14 +45,29 @@ impl Session {
         }
     }
 
-    fn receive(&mut self, mut socket: &TcpStream) -> io::Result<usize> {
+    pub(crate) fn is_handshaking(&self) -> bool {
+        self.0.is_handshaking()
+    }
+
+    /// For a caller that reads the socket itself. It takes a step in the handshake too, after which
+    /// there may be output.
+    pub(crate) fn open(&mut self, mut sealed: &[u8]) -> io::Result<Vec<u8>> {
+        let mut plain = Vec::new();
+        while !sealed.is_empty() && self.receive(&mut sealed)? > 0 {
+            // It ends with `WouldBlock` once all that is decrypted has been taken.
+            let _ = self.0.reader().read_to_end(&mut plain);
+        }
+        Ok(plain)
+    }
+
+    fn receive(&mut self, mut source: impl Read) -> io::Result<usize> {
         let in_handshake = self.0.is_handshaking();
-        let count = self.0.read_tls(&mut socket)?;
+        let count = self.0.read_tls(&mut source)?;
         self.0.process_new_packets().map_err(|error| to_io_error(&error, in_handshake))?;
         Ok(count)
     }
 
-    fn take_output(&mut self) -> Vec<u8> {
+    pub(crate) fn take_output(&mut self) -> Vec<u8> {
         let mut output = Vec::new();
         while self.0.wants_write() && self.0.write_tls(&mut output).is_ok() {}
         output

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-/// How far a member insists on TLS. A running cluster goes through these in order.
+/// How far a node insists on TLS. A running cluster or star goes through these in order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TlsMode {
@@ -10,14 +10,14 @@ pub enum TlsMode {
     Accept,
     /// It takes both, and calls its peers over TLS.
     Call,
-    /// It takes only heartbeats, `/health` and `/ready` in the clear.
+    /// It takes only plain heartbeats, `/health` and `/ready` in the clear.
     #[default]
     Require,
 }
 
-/// A member's certificate, and the authority that it trusts. The files are PEM.
+/// A node's certificate, and the authority that it trusts. The files are PEM.
 #[derive(Clone, Debug)]
-#[cfg_attr(not(feature = "tls"), expect(dead_code))]
+#[cfg_attr(not(feature = "tls"), allow(dead_code))]
 pub struct TlsSettings {
     pub(crate) cert_file: PathBuf,
     pub(crate) key_file: PathBuf,
@@ -28,7 +28,7 @@ pub struct TlsSettings {
 
 impl TlsSettings {
     /// The certificate serves both ends of a connection, and must name the advertised host. Any
-    /// certificate that an authority in `ca_file` has signed is taken for a member's.
+    /// certificate that an authority in `ca_file` has signed is taken for a member's or a worker's.
     pub fn new(
         cert_file: impl Into<PathBuf>,
         key_file: impl Into<PathBuf>,

@@ -4,6 +4,7 @@ use rustls::AlertDescription as Alert;
 use rustls::{CertificateError, Error, InconsistentKeys};
 use std::io;
 
+const KEYS: &str = "ECDSA on P-256 or P-384, Ed25519, or RSA of 2,048 to 4,096 bits";
 const FOREIGN: &str = "is not signed by an authority in";
 
 pub(super) fn explain(error: &Error) -> String {
@@ -22,9 +23,37 @@ pub(super) fn explain(error: &Error) -> String {
         Error::InconsistentKeys(InconsistentKeys::KeyMismatch) => {
             "it is not the key of the certificate in --tls_cert_file".into()
         }
-        other => other.to_string(),
+        Error::General(why) if why.contains("private key") => {
+            format!("this kind of key is not supported; use {KEYS}")
+        }
+        Error::AlertReceived(Alert::CertificateUnknown | Alert::UnsupportedCertificate) => {
+            "our certificate is not accepted; the other end logs why".into()
+        }
+        Error::AlertReceived(alert) => {
+            format!("the other end broke off, with alert {}", u8::from(*alert))
+        }
+        Error::PeerIncompatible(_) => {
+            "the other end has no version, cipher or kind of key in common with this one".into()
+        }
+        Error::General(why) => why.clone(),
+        _ => "the other end broke the protocol".into(),
     }
 }
+
+/// rustls passes these on from its verifier, by name alone.
+const OTHER_FAULTS: &[(&str, &str)] = &[
+    ("CaUsedAsEndEntity", "is an authority's own; a node's own must come first in its file"),
+    (
+        "UnsupportedCertVersion",
+        "is of version 1, which has no names; sign it with a subjectAltName, as \
+         tools/make-certs.sh does",
+    ),
+    ("EndEntityUsedAsCa", "is signed by one that lacks basicConstraints CA:TRUE"),
+    ("PathLenConstraint", "has more authorities above it than their pathlen allows"),
+    ("NameConstraint", "has a name that its authority's nameConstraints do not allow"),
+    ("CriticalExtension", "has a critical extension that is not supported"),
+    ("", "is malformed; make another, as with tools/make-certs.sh"),
+];
 
 fn explain_certificate(error: &CertificateError) -> String {
     match error {
@@ -38,9 +67,22 @@ fn explain_certificate(error: &CertificateError) -> String {
         CertificateError::InvalidPurpose | CertificateError::InvalidPurposeContext { .. } => {
             "the certificate's extendedKeyUsage must allow both serverAuth and clientAuth".into()
         }
-        CertificateError::Other(other) if other.to_string().contains("CaUsedAsEndEntity") => {
-            "the certificate is an authority's own; a member's own must come first in its file"
-                .into()
+        CertificateError::NotValidYetContext { time, not_before } => {
+            let wait = not_before.as_secs().saturating_sub(time.as_secs());
+            format!("the certificate is not valid yet, for another {wait} s; check the clocks")
+        }
+        CertificateError::UnsupportedSignatureAlgorithmContext { .. }
+        | CertificateError::UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => format!(
+            "the certificate's signature is of a kind that is not supported; sign with SHA-256, \
+             and give the authority a key that is {KEYS}"
+        ),
+        CertificateError::NotValidForNameContext { expected, presented }
+            if presented.is_empty() =>
+        {
+            format!(
+                "the certificate has no subjectAltName, and needs one for {}; its CN does not count",
+                expected.to_str()
+            )
         }
         CertificateError::NotValidForNameContext { expected, presented } => {
             // rustls gives each as `DnsName("a")` or `IpAddress(::1)`.
@@ -52,7 +94,11 @@ fn explain_certificate(error: &CertificateError) -> String {
             )
         }
         CertificateError::BadEncoding => "the certificate is damaged".into(),
-        other => other.to_string(),
+        other => {
+            let name = format!("{other:?}");
+            let known = OTHER_FAULTS.iter().find(|(fault, _)| name.contains(fault));
+            format!("the certificate {}", known.map_or("", |(_, words)| words))
+        }
     }
 }
 

@@ -1,10 +1,11 @@
 //! The secrets that peers and clients present, and where they are read from.
 
+use super::mac::MacKey;
 use crate::base::text::{read_small, trim};
 use std::path::{Path, PathBuf};
 
-/// All of them must fit in a greeting, even if each byte is escaped.
-const MAX_TOKENS: usize = 3;
+/// Each line that a node sends has a MAC for each.
+pub(super) const MAX_TOKENS: usize = 3;
 const MAX_TOKEN_BYTES: usize = 1024;
 const MAX_FILE_BYTES: u64 = 1024 * 1024;
 
@@ -26,11 +27,11 @@ impl TokenSource {
     pub(crate) fn load(&self) -> Result<Tokens, String> {
         match self {
             Self::None => Ok(Tokens::default()),
-            Self::Fixed(token) if is_fit(token) => Ok(Tokens(vec![token.clone()])),
+            Self::Fixed(token) if is_fit(token) => Tokens::new(vec![token.clone()]),
             Self::Fixed(_) => Err(format!(
                 "a token must be 1 to {MAX_TOKEN_BYTES} printable ASCII characters, without spaces"
             )),
-            Self::File(path) => read_file(path).map(Tokens),
+            Self::File(path) => Tokens::new(read_file(path)?),
         }
     }
 }
@@ -71,19 +72,38 @@ fn read_file(path: &Path) -> Result<Vec<String>, String> {
 
 /// The tokens of one kind. Any of them is accepted. With none, none is asked for.
 #[derive(Clone, Default)]
-pub(crate) struct Tokens(Vec<String>);
+pub(crate) struct Tokens {
+    texts: Vec<String>,
+    /// In the same order.
+    pub(super) keys: Vec<MacKey>,
+}
+
+/// Who holds a token, and so what they may do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum TokenKind {
+    Cluster,
+    Client,
+    Read,
+}
 
 impl Tokens {
+    fn new(texts: Vec<String>) -> Result<Self, String> {
+        Ok(Self {
+            keys: texts.iter().map(|text| MacKey::new(text)).collect::<Result<_, _>>()?,
+            texts,
+        })
+    }
+
     pub(crate) fn all(&self) -> &[String] {
-        &self.0
+        &self.texts
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.texts.is_empty()
     }
 
     pub(crate) fn contains(&self, given: &str) -> bool {
-        self.0.iter().fold(false, |found, expected| found | same_token(expected, given))
+        self.texts.iter().fold(false, |found, expected| found | same_token(expected, given))
     }
 }
 
@@ -103,7 +123,7 @@ mod tests {
 
     #[test]
     fn only_the_whole_token_matches() {
-        let tokens = Tokens(vec!["other".into(), "secret".into()]);
+        let tokens = Tokens { texts: vec!["other".into(), "secret".into()], keys: vec![] };
         assert!(tokens.contains("secret") && tokens.contains("other"));
         for wrong in ["", "secre", "secret\0", "secrets", "Secret"] {
             assert!(!tokens.contains(wrong), "{wrong:?}");

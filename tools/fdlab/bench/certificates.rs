@@ -1,12 +1,14 @@
 //! A certificate for servers on loopback, made as the manual says.
 
 use crate::trial::launch::launcher::flag_words;
+use kvnode::TlsSettings;
 use kvnode::internal::base::cli::{Context, Result, failed};
-use kvnode::internal::cluster::runtime::net::tls::Trust;
+#[cfg(feature = "cluster")]
+use kvnode::internal::secure::tls::Trust;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-const SCRIPT: &str = include_str!("../../../make-certs.sh");
+const SCRIPT: &str = include_str!("../../make-certs.sh");
 
 /// The files of one certificate that every server shares.
 pub(super) struct Certificates {
@@ -29,7 +31,7 @@ impl Certificates {
         Ok(Self { cert, key, authority })
     }
 
-    pub(super) fn member_flags(&self) -> Vec<String> {
+    pub(super) fn node_flags(&self) -> Vec<String> {
         flag_words(&[
             ("tls_cert_file", &self.cert.display()),
             ("tls_key_file", &self.key.display()),
@@ -37,6 +39,11 @@ impl Certificates {
         ])
     }
 
+    pub(super) fn settings(&self) -> TlsSettings {
+        TlsSettings::new(&self.cert, &self.key, &self.authority)
+    }
+
+    #[cfg(feature = "cluster")]
     pub(super) fn trust(&self) -> Result<Trust> {
         Trust::load(&self.authority).context("the authority")
     }

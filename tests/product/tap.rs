@@ -7,11 +7,11 @@ use std::sync::{Arc, Mutex};
 
 /// What has crossed any number of relays, one buffer for each direction of each connection.
 #[derive(Clone, Default)]
-pub(super) struct Tap(Arc<Mutex<Vec<Vec<u8>>>>);
+pub(crate) struct Tap(Arc<Mutex<Vec<Vec<u8>>>>);
 
 impl Tap {
     /// Starts a relay to a port, and returns its address.
-    pub(super) fn in_front_of(&self, port: u16) -> String {
+    pub(crate) fn in_front_of(&self, port: u16) -> String {
         let (socket, address) = listener();
         let tap = self.clone();
         std::thread::spawn(move || {
@@ -42,7 +42,13 @@ impl Tap {
         });
     }
 
-    pub(super) fn has_seen(&self, text: &str) -> bool {
-        self.0.lock().unwrap().iter().any(|bytes| String::from_utf8_lossy(bytes).contains(text))
+    /// All that was sent one way on the first connection that has carried `text`.
+    pub(crate) fn recording_with(&self, text: &str) -> Option<Vec<u8>> {
+        let all = self.0.lock().unwrap();
+        all.iter().find(|bytes| String::from_utf8_lossy(bytes).contains(text)).cloned()
+    }
+
+    pub(crate) fn has_seen(&self, text: &str) -> bool {
+        self.recording_with(text).is_some()
     }
 }

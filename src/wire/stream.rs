@@ -1,12 +1,18 @@
 //! A connection that may be encrypted.
 
-use super::tls::Session;
+use crate::os::clock::{self, SECOND};
+use crate::os::sched;
 use crate::os::socket;
-use crate::wire::serve;
+use crate::secure::tls::Session;
 use std::borrow::Cow;
 use std::io::{self, Read, Write};
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpStream};
 use std::sync::Arc;
+use std::time::Duration;
+
+/// The first byte of a TLS connection.
+pub(crate) const TLS_HANDSHAKE: u8 = 22;
+pub(crate) const HANDSHAKE_STEP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A socket, and the TLS session on it if there is one. Reads and writes are of plain text.
 pub(crate) struct Stream {
@@ -19,7 +25,15 @@ impl Stream {
         Self { socket: socket.into(), session }
     }
 
+    /// The calling end. It makes the session's handshake.
+    #[cfg(feature = "cluster")]
+    pub(crate) fn call(socket: TcpStream, mut session: Option<Session>) -> io::Result<Self> {
+        session.iter_mut().try_for_each(|session| session.shake_hands(&socket))?;
+        Ok(Self::new(socket, session))
+    }
+
     /// For its timeouts and its queues, and for bytes that are sealed already.
+    #[cfg(feature = "cluster")]
     pub(crate) fn socket(&self) -> &Arc<TcpStream> {
         &self.socket
     }
@@ -40,8 +54,8 @@ impl Stream {
     pub(crate) fn hang_up(&mut self, last_answer: &[u8]) {
         let mut last = self.seal(last_answer).unwrap_or_default().into_owned();
         last.extend(self.session.take().into_iter().flat_map(|mut session| session.farewell()));
-        serve::hang_up(&self.socket, &last);
-        let _ = self.socket.shutdown(std::net::Shutdown::Both);
+        hang_up(&self.socket, &last);
+        let _ = self.socket.shutdown(Shutdown::Both);
     }
 }
 
@@ -71,4 +85,26 @@ impl Drop for Stream {
             let _ = socket::write_what_fits(&self.socket, &session.farewell());
         }
     }
+}
+
+/// Waits for a connection's first byte, and leaves it in the socket.
+pub(crate) fn first_byte(socket: &TcpStream) -> Option<u8> {
+    let mut first = [0];
+    loop {
+        match socket.peek(&mut first) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result.ok().map(|_| first[0]),
+        }
+    }
+}
+
+/// Sends a last answer and reads on for a moment: closing on unread data would reset the connection,
+/// and the client might never see it.
+pub(crate) fn hang_up(mut stream: &TcpStream, last_answer: &[u8]) {
+    sched::leave_realtime();
+    let _ = stream.write_all(last_answer);
+    let _ = stream.shutdown(Shutdown::Write);
+    let _ = stream.set_read_timeout(Some(Duration::from_secs(1)));
+    let (until, mut waste) = (clock::now() + 2 * SECOND, vec![0; 16 * 1024]);
+    while clock::now() < until && stream.read(&mut waste).is_ok_and(|count| count > 0) {}
 }

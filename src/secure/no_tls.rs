@@ -1,14 +1,13 @@
 //! Stands in for `tls` in a build without it. None of these types can be made.
 
 use super::tls_settings::TlsSettings;
-use crate::wire::client::Address;
 use std::io;
 use std::net::TcpStream;
 use std::path::Path;
 
 const MISSING: &str = "TLS needs a build with the default feature 'tls'";
 
-/// A member's certificate and authorities.
+/// A node's certificate and authorities.
 pub(crate) enum Tls {}
 
 /// The authorities that a client trusts.
@@ -25,7 +24,7 @@ pub(crate) struct FailedHandshake {
 }
 
 impl Tls {
-    pub(crate) fn load(_: &TlsSettings, _: &Address) -> Result<Self, String> {
+    pub(crate) fn load(_: &TlsSettings, _: Option<&str>) -> Result<Self, String> {
         Err(MISSING.into())
     }
 
@@ -33,7 +32,7 @@ impl Tls {
         match *self {}
     }
 
-    pub(super) fn connect(&self, _: &TcpStream, _: &Address) -> io::Result<Session> {
+    pub(crate) fn call(&self, _: &str) -> io::Result<Session> {
         match *self {}
     }
 
@@ -52,12 +51,28 @@ impl Trust {
         Err(MISSING.into())
     }
 
-    pub(super) fn connect(&self, _: &TcpStream, _: &Address) -> io::Result<Session> {
+    pub(crate) fn call(&self, _: &str) -> io::Result<Session> {
         match *self {}
     }
 }
 
 impl Session {
+    pub(crate) fn shake_hands(&mut self, _: &TcpStream) -> io::Result<()> {
+        match *self {}
+    }
+
+    pub(crate) fn is_handshaking(&self) -> bool {
+        match *self {}
+    }
+
+    pub(crate) fn open(&mut self, _: &[u8]) -> io::Result<Vec<u8>> {
+        match *self {}
+    }
+
+    pub(crate) fn take_output(&mut self) -> Vec<u8> {
+        match *self {}
+    }
+
     pub(crate) fn is_with_peer(&self) -> bool {
         match *self {}
     }

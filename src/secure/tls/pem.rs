@@ -1,5 +1,6 @@
 //! Reads certificates and keys from PEM files.
 
+use super::explain::explain;
 use crate::base::text::{read_small, trim};
 use rustls::RootCertStore;
 use rustls::pki_types::pem::{Error, PemObject};
@@ -39,7 +40,7 @@ pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, 
 pub(super) fn authorities(path: &Path) -> Result<Arc<RootCertStore>, String> {
     let mut roots = RootCertStore::empty();
     for (certificate, number) in certificates(path)?.into_iter().zip(1..) {
-        let bad = |error| format!("{}: certificate {number}: {error}", path.display());
+        let bad = |error| format!("{}: certificate {number}: {}", path.display(), explain(&error));
         roots.add(certificate).map_err(bad)?;
     }
     Ok(roots.into())

@@ -4,13 +4,13 @@ use crate::support::Dir;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 
 /// Signs certificates. Its own is in `NAME.pem`.
-pub(super) struct Authority<'a> {
+pub(crate) struct Authority<'a> {
     dir: &'a Dir,
     issuer: CertifiedIssuer<'static, KeyPair>,
 }
 
 impl<'a> Authority<'a> {
-    pub(super) fn new(dir: &'a Dir, name: &str) -> Self {
+    pub(crate) fn new(dir: &'a Dir, name: &str) -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, name);
@@ -20,7 +20,7 @@ impl<'a> Authority<'a> {
     }
 
     /// Writes `NAME.pem` and `NAME.key`, for 127.0.0.1 unless `adjust` says otherwise.
-    pub(super) fn sign(&self, name: &str, adjust: impl FnOnce(&mut CertificateParams)) {
+    pub(crate) fn sign(&self, name: &str, adjust: impl FnOnce(&mut CertificateParams)) {
         let mut params = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
         adjust(&mut params);
         let key = KeyPair::generate().unwrap();
@@ -30,6 +30,6 @@ impl<'a> Authority<'a> {
 }
 
 /// The flags for the certificate `own`, and the authorities in `trusted`.
-pub(super) fn flags(own: &str, trusted: &str) -> String {
+pub(crate) fn flags(own: &str, trusted: &str) -> String {
     format!("--tls_cert_file {own}.pem --tls_key_file {own}.key --tls_ca_file {trusted}.pem")
 }

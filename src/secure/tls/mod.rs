@@ -1,4 +1,4 @@
-//! TLS, by rustls: a member's two ends of it, and a client's.
+//! TLS, by rustls: a node's two ends of it, and a client's.
 //!
 //! No session is resumed, so every connection shows a certificate that is valid now.
 
@@ -9,7 +9,6 @@ mod session;
 pub(crate) use session::Session;
 
 use super::tls_settings::TlsSettings;
-use crate::wire::client::Address;
 use explain::explain;
 use rustls::client::danger::ServerCertVerifier;
 use rustls::client::{Resumption, WebPkiServerVerifier};
@@ -44,14 +43,13 @@ fn server_name(host: &str) -> Result<ServerName<'static>, String> {
     host.to_owned().try_into().map_err(|_| format!("no certificate can name '{host}'"))
 }
 
-fn connect(config: &Arc<ClientConfig>, socket: &TcpStream, host: &str) -> io::Result<Session> {
+fn call(config: &Arc<ClientConfig>, host: &str) -> io::Result<Session> {
     let name = server_name(host).map_err(io::Error::other)?;
     let connection = ClientConnection::new(config.clone(), name).map_err(io::Error::other)?;
-    let mut session = Session::new(connection.into());
-    session.shake_hands(socket).map(|()| session)
+    Ok(Session::new(connection.into()))
 }
 
-/// A member's certificate and authorities, checked against each other.
+/// A node's certificate and authorities, checked against each other.
 pub(crate) struct Tls {
     server: Arc<ServerConfig>,
     client: Arc<ClientConfig>,
@@ -69,7 +67,7 @@ pub(crate) struct FailedHandshake {
 
 impl Tls {
     /// Refuses a certificate that peers with the same authorities would refuse.
-    pub(crate) fn load(settings: &TlsSettings, advertised: &Address) -> Result<Self, String> {
+    pub(crate) fn load(settings: &TlsSettings, host: Option<&str>) -> Result<Self, String> {
         let TlsSettings { cert_file, key_file, ca_file, peer_name, .. } = settings;
         let roots = pem::authorities(ca_file).map_err(|why| format!("--tls_ca_file: {why}"))?;
         let chain =
@@ -90,10 +88,12 @@ impl Tls {
         let callers = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider());
         let callers = callers.allow_unauthenticated().build().map_err(bad_ca)?;
         let servers = WebPkiServerVerifier::builder_with_provider(roots.clone(), provider());
-        let name = server_name(peer_name.as_deref().unwrap_or(advertised.host()))?;
         let now = UnixTime::now();
         let servers = servers.build().map_err(bad_ca)?;
-        servers.verify_server_cert(&chain[0], &chain[1..], &name, &[], now).map_err(unfit)?;
+        if let Some(host) = host {
+            let name = server_name(peer_name.as_deref().unwrap_or(host))?;
+            servers.verify_server_cert(&chain[0], &chain[1..], &name, &[], now).map_err(unfit)?;
+        }
         callers.verify_client_cert(&chain[0], &chain[1..], now).map_err(unfit)?;
 
         let mut server = (ServerConfig::builder_with_provider(provider()))
@@ -125,8 +125,9 @@ impl Tls {
         }
     }
 
-    pub(super) fn connect(&self, socket: &TcpStream, peer: &Address) -> io::Result<Session> {
-        connect(&self.client, socket, self.peer_name.as_deref().unwrap_or(peer.host()))
+    /// A session whose handshake is still to be made.
+    pub(crate) fn call(&self, host: &str) -> io::Result<Session> {
+        call(&self.client, self.peer_name.as_deref().unwrap_or(host))
     }
 
     /// Whether a caller showed a certificate that these authorities accept now.
@@ -164,7 +165,8 @@ impl Trust {
         Ok(Self(config.with_no_client_auth().into()))
     }
 
-    pub(super) fn connect(&self, socket: &TcpStream, server: &Address) -> io::Result<Session> {
-        connect(&self.0, socket, server.host())
+    /// A session whose handshake is still to be made.
+    pub(crate) fn call(&self, host: &str) -> io::Result<Session> {
+        call(&self.0, host)
     }
 }
