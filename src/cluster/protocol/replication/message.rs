@@ -1,7 +1,8 @@
 //! What members say to each other about data.
 
-use super::council::{Answers, Council, Questions};
+use super::council::Council;
 use super::marks::Marks;
+use super::questions::{Answers, Questions};
 use super::rows::Row;
 use super::version::{Time, Update};
 use crate::cluster::protocol::checksum::Checksum;

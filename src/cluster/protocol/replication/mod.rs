@@ -3,11 +3,14 @@
 //! The caller commits the transaction before it acts on any reply or output, so nothing leaves a
 //! node before it is on its disk. If the commit fails, it drops them and loads the replica again.
 
+mod acceptor;
+mod canvass;
 mod catch_up;
 mod collect;
 mod compare;
 mod condition;
 mod council;
+mod election;
 mod graves;
 mod handover;
 mod lag;
@@ -16,7 +19,9 @@ mod marks;
 mod message;
 mod numbering;
 mod pass;
+mod questions;
 mod requester;
+mod round;
 pub(crate) mod rows;
 mod rumour;
 mod shed;
@@ -30,10 +35,10 @@ mod write;
 pub(crate) use catch_up::CATCH_UP_TIMEOUT;
 pub use condition::{Condition, Revisions};
 pub use council::Council;
-pub(crate) use council::ROUND_TIMEOUT;
 pub use handover::HandoverOutcome;
 pub(crate) use link::Transfer;
 pub(crate) use message::ReplicaMessage;
+pub(crate) use round::ROUND_TIMEOUT;
 pub(crate) use version::Version;
 pub use version::{Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Revision, Time, Update};
 pub(crate) use write::Written;
@@ -103,7 +108,7 @@ pub struct ReplicaState {
     #[serde(default)]
     shared: handover::SharedWrites,
     #[serde(default)]
-    acceptor: council::AcceptorState,
+    acceptor: acceptor::AcceptorState,
     /// A pass over all rows that is under way.
     pass: Option<pass::FullPass>,
     /// Keys that have a value.
@@ -224,10 +229,10 @@ pub struct Replica {
     shared: handover::SharedWrites,
     handover: handover::Handover,
     catch_ups: catch_up::CatchUps,
-    acceptor: council::Acceptor,
-    canvasses: council::Canvasses,
-    election: council::Election,
-    rounds: council::Rounds,
+    acceptor: acceptor::Acceptor,
+    canvasses: canvass::Canvasses,
+    election: election::Election,
+    rounds: round::Rounds,
     /// For the metrics.
     pub counters: ReplicaCounters,
     out: Vec<ReplicaOutput>,
@@ -240,7 +245,7 @@ impl Replica {
         let mut rng = Rng::new(seed);
         Self {
             config,
-            acceptor: council::Acceptor::new(rng.bits()),
+            acceptor: acceptor::Acceptor::new(rng.bits()),
             canvasses: Default::default(),
             election: Default::default(),
             rounds: Default::default(),

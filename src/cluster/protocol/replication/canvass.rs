@@ -1,11 +1,9 @@
 //! Putting one question to several members, and collecting their answers.
 
-use super::message::{Answer, Answers, Question, Questions};
-use super::{CouncilId, Run};
+use super::council::{CouncilId, Run};
+use super::questions::{Answer, Answers, Question, Questions};
+use super::{CALL_TIMEOUT, MESSAGE_BYTES, Replica, ReplicaContext, ReplicaMessage, ReplicaOutput};
 use crate::cluster::protocol::counter::MAX_COUNT;
-use crate::cluster::protocol::replication::{
-    CALL_TIMEOUT, MESSAGE_BYTES, Replica, ReplicaContext, ReplicaMessage, ReplicaOutput,
-};
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::Nanos;
 use std::collections::{BTreeMap, BTreeSet};

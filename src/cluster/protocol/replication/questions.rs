@@ -1,10 +1,10 @@
 //! What is asked of the council's members, and what they answer.
 
-use super::{Council, CouncilId, Run};
+use super::MESSAGE_BYTES;
+use super::council::{Council, CouncilId, Run};
+use super::marks::Marks;
+use super::version::{Dot, Time, Update, Version};
 use crate::cluster::protocol::counter::ceiling;
-use crate::cluster::protocol::replication::MESSAGE_BYTES;
-use crate::cluster::protocol::replication::marks::Marks;
-use crate::cluster::protocol::replication::version::{Dot, Time, Update, Version};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 

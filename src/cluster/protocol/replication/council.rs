@@ -8,19 +8,6 @@
 //! memory, and a restart voids it. The council is then replaced as a whole, as in Stoppable Paxos
 //! (Lamport, Malkhi and Zhou, 2008): see `election`.
 
-mod acceptor;
-mod canvass;
-mod election;
-mod message;
-mod round;
-
-pub(super) use acceptor::{Acceptor, AcceptorState};
-pub(super) use canvass::Canvasses;
-pub(super) use election::Election;
-pub(super) use message::{Answers, Questions};
-pub(crate) use round::ROUND_TIMEOUT;
-pub(super) use round::Rounds;
-
 use super::Replica;
 use super::marks::Marks;
 use crate::cluster::protocol::counter::ceiling;
@@ -30,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-const MAX_SEATS: usize = 5;
+pub(super) const MAX_SEATS: usize = 5;
 
 /// Drawn anew each time that a member loads its store.
 pub(super) type Run = u64;
@@ -38,23 +25,23 @@ pub(super) type Run = u64;
 /// Names a council. The greater is the later.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct CouncilId {
-    epoch: u64,
-    nonce: u64,
+    pub(super) epoch: u64,
+    pub(super) nonce: u64,
 }
 
 /// The members that decide conditional writes. A new cluster's first council has no seats.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Council {
     pub(super) id: CouncilId,
-    seats: BTreeMap<Uid, Run>,
+    pub(super) seats: BTreeMap<Uid, Run>,
     /// Covers every write that an earlier council accepted. A seat serves once it has these.
-    inherited: Marks,
+    pub(super) inherited: Marks,
     /// No earlier council promised a later time. A write that one of them left unfinished can
     /// therefore never outrank one of this council's.
-    horizon_ms: u64,
+    pub(super) horizon_ms: u64,
 }
 
-fn majority(of: usize) -> usize {
+pub(super) fn majority(of: usize) -> usize {
     of / 2 + 1
 }
 
@@ -81,13 +68,13 @@ impl Council {
     }
 
     /// The seats that still count in an election: a retirement by force takes one out.
-    fn electorate(&self, view: &View) -> BTreeSet<Uid> {
+    pub(super) fn electorate(&self, view: &View) -> BTreeSet<Uid> {
         self.seats().filter(|&uid| !view.peer(uid).is_some_and(|it| it.is_written_off)).collect()
     }
 
     /// Those who are asked in an election. One or two seats cannot vouch for themselves after a
     /// restart, so then every member is.
-    fn voters(&self, view: &View) -> BTreeSet<Uid> {
+    pub(super) fn voters(&self, view: &View) -> BTreeSet<Uid> {
         let mut voters = self.electorate(view);
         if voters.len() < 3 {
             let members = view.peers.iter().filter(|peer| !peer.is_gone_for_good);
@@ -100,7 +87,7 @@ impl Council {
     ///
     /// A majority of seats that have not restarted may. Any that has restarted may have forgotten,
     /// so then it takes enough to meet every majority in two seats, of which one remembers.
-    fn is_quorum(&self, view: &View, answers: &BTreeMap<Uid, Run>) -> bool {
+    pub(super) fn is_quorum(&self, view: &View, answers: &BTreeMap<Uid, Run>) -> bool {
         let electorate = self.electorate(view);
         let size = electorate.len();
         let answered = || electorate.iter().filter(|uid| answers.contains_key(uid));
@@ -115,19 +102,19 @@ impl Council {
     }
 
     /// False if too many seats are down for any write or election.
-    fn may_have_quorum(&self, view: &View) -> bool {
+    pub(super) fn may_have_quorum(&self, view: &View) -> bool {
         self.has_majority(view, |uid| view.is_live(uid))
     }
 
     /// Whether that holds for most of the electorate, if there is any.
-    fn has_majority(&self, view: &View, holds: impl Fn(Uid) -> bool) -> bool {
+    pub(super) fn has_majority(&self, view: &View, holds: impl Fn(Uid) -> bool) -> bool {
         let electorate = self.electorate(view);
         let count = electorate.iter().filter(|&&uid| holds(uid)).count();
         electorate.is_empty() || count >= majority(electorate.len())
     }
 
     /// What to tell a client whose write has found no majority.
-    fn why_stuck(&self, view: &View) -> String {
+    pub(super) fn why_stuck(&self, view: &View) -> String {
         let mut absent =
             if self.may_have_quorum(view) { self.voters(view) } else { self.electorate(view) };
         absent.retain(|&uid| !view.is_live(uid));

@@ -4,10 +4,10 @@
 //! its seats have. The second chooses the successor, which inherits all of that.
 
 use super::canvass::{Canvass, CanvassId, Canvasses};
-use super::message::{Answer, Ballot, Legacy, Proposal, Question};
-use super::{Council, CouncilId, MAX_SEATS, Run};
+use super::council::{Council, CouncilId, MAX_SEATS, Run};
+use super::questions::{Answer, Ballot, Legacy, Proposal, Question};
+use super::{CALL_TIMEOUT, Replica, ReplicaContext};
 use crate::cluster::protocol::membership::View;
-use crate::cluster::protocol::replication::{CALL_TIMEOUT, Replica, ReplicaContext};
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{MS, Nanos, SECOND};
 use std::collections::BTreeMap;

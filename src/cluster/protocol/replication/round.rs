@@ -5,13 +5,13 @@
 //! has accepted it. The next write's majority then has a seat that knows of it.
 
 use super::canvass::{Canvass, CanvassId};
-use super::message::{Answer, Question};
-use super::{Council, majority};
-use crate::cluster::protocol::error::StoreError;
-use crate::cluster::protocol::replication::version::{Time, Update, Version};
-use crate::cluster::protocol::replication::{
+use super::council::{Council, majority};
+use super::questions::{Answer, Question};
+use super::version::{Time, Update, Version};
+use super::{
     Replica, ReplicaContext, ReplicaOutput, Ticket, WriteOutcome, WriteRequest, Written, rows,
 };
+use crate::cluster::protocol::error::StoreError;
 use crate::cluster::protocol::uid::Uid;
 use crate::os::clock::{MS, Nanos, SECOND};
 use std::collections::{BTreeMap, VecDeque};

@@ -1,11 +1,11 @@
 //! A member's answers, both as a seat in conditional writes and as a voter in elections.
 
-use super::message::{Answer, Answers, Ballot, Legacy, Proposal, Question, Questions};
-use super::{Council, CouncilId, Run};
+use super::council::{Council, CouncilId, Run};
+use super::questions::{Answer, Answers, Ballot, Legacy, Proposal, Question, Questions};
+use super::version::{Dot, Time, Update};
+use super::{Replica, ReplicaContext, ReplicaOutput, Ticket, rows};
 use crate::cluster::protocol::membership::View;
 use crate::cluster::protocol::note::Note;
-use crate::cluster::protocol::replication::version::{Dot, Time, Update};
-use crate::cluster::protocol::replication::{Replica, ReplicaContext, ReplicaOutput, Ticket, rows};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
