@@ -8,7 +8,9 @@ use crate::world::{Submitted, World};
 use kvnode::StoreError;
 use kvnode::internal::base::rng::Rng;
 use kvnode::internal::cluster::protocol::membership::SavedMembership;
-use kvnode::internal::cluster::protocol::replication::{Council, WriteOutcome, WriteRequest, rows};
+use kvnode::internal::cluster::protocol::replication::{
+    Council, ReplicaState, WriteOutcome, WriteRequest, rows,
+};
 use kvnode::internal::cluster::protocol::uid::Uid;
 use kvnode::internal::os::clock::{MS, SECOND};
 use std::collections::{BTreeMap, BTreeSet};
@@ -176,6 +178,13 @@ impl Operators {
         (is_mended && has_other && latest.seats().count() > 1).then_some(latest.epoch())
     }
 
+    /// False if every other seat of that member's backup has lost its disk since.
+    fn has_witness(&self, uid: Uid) -> bool {
+        let state = ReplicaState::load(&self.backups[&uid].0).unwrap();
+        let others: Vec<_> = state.council().seats().filter(|&seat| seat != uid).collect();
+        others.is_empty() || others.iter().any(|seat| !self.wiped.contains(seat))
+    }
+
     fn act(&mut self, world: &mut World, rng: &mut Rng, tally: &mut Tally) {
         let [a, b] = [(); 2].map(|()| rng.index(world.nodes.len()));
         let uid = world.nodes[a].uid();
@@ -199,7 +208,8 @@ impl Operators {
                 self.backups.entry(uid).or_insert((node.disk.clone(), node.saved.clone()));
             }
             54..58 if is_member && self.backups.contains_key(&uid) => {
-                let Some(epoch) = self.may_lose_disk(world, a) else { return };
+                let has_witness = |_: &u64| self.has_witness(uid);
+                let Some(epoch) = self.may_lose_disk(world, a).filter(has_witness) else { return };
                 self.amnesiac = Some((uid, epoch));
                 (world.nodes[a].disk, world.nodes[a].saved) = self.backups.remove(&uid).unwrap();
                 world.history.forget(uid);

@@ -198,6 +198,8 @@ impl Inquiries {
             // A weak accusation is likely to be refuted with no probe of ours.
             None if witness.is_none() && now + self.patience.long(now) < ends => None,
             None => Some(Step::Probe),
+            // Acks put the end off for ever, and only an answer closes the inquiry.
+            Some([_, latest]) if now > latest + self.patience.longest(now) => Some(Step::Probe),
             _ if now + GRACE < ends || own.is_calling_roll => None,
             // A verdict rests on a probe of just now, since an earlier one may have met a passing fault.
             Some([_, latest]) if latest + GRACE < ends || now > latest + GRACE + 2 * TICK => {
