@@ -77,7 +77,14 @@ class TlsTest(Case):
             self.succeed("openssl", "req", *new, "-subj", "/CN=a", "-keyout", key, "-out", request)
             signer = ["-CA", self.ca, "-CAkey", self.certs / "ca.key", "-set_serial", 1, *options]
             self.succeed("openssl", "x509", "-req", "-in", request, *signer, "-out", certificate)
-            files = ["--tls_cert_file", certificate, "--tls_key_file", key, "--tls_ca_file", self.ca]
+            files = [
+                "--tls_cert_file",
+                certificate,
+                "--tls_key_file",
+                key,
+                "--tls_ca_file",
+                self.ca,
+            ]
             flags = ["--role", "member", "--port", 0, "--data_dir", self.new_path(), *files]
             self.assertIn(cause, run(BINARY, *flags).stderr)
 
