@@ -553,7 +553,7 @@ class Worker:
     ) -> None:
         if interval < 0.001:
             raise ValueError("the interval must be at least 0.001 s")
-        self.generation = time.time_ns() // 1_000_000 if generation is None else generation
+        self.generation = time.time_ns() // 1000 if generation is None else generation
         self._leader, self._interval = _host_and_port(leader), interval
         if (cert_file or key_file) and not (cert_file and ca_file):
             raise ValueError("a certificate needs cert_file and ca_file")
@@ -656,12 +656,13 @@ def subscribe(
     address, outage = _host_and_port(leader), _Outage(f"subscriber of {leader}")
     was_accepted = False
     while True:
+        is_fresh = True
         try:
             with contextlib.closing(_Link(address, timeout, security)) as link:
                 link.send({"type": "SUBSCRIBE", **({"since": since} if since else {})})
                 while True:
                     line = link.receive()
-                    since, was_accepted = line["cursor"], True
+                    since, was_accepted, is_fresh = line["cursor"], True, False
                     outage.end()
                     if line["type"] == "SUBSCRIBED":
                         table = line["workers"]
@@ -669,8 +670,8 @@ def subscribe(
                     elif line["type"] == "EVENT":
                         yield line
         except Refused as error:
-            # At first this means a wrong address or cursor; later, only a busy leader.
-            if not was_accepted:
+            # At first this means a wrong address or cursor; later, a busy leader or a bad token.
+            if not was_accepted or (is_fresh and "token" in str(error)):
                 raise
             outage.report(error)
         except OSError as error:
@@ -720,6 +721,10 @@ class _Link:
                 self._socket = tls.wrap_socket(self._socket, server_hostname=address[0])
         except ssl.SSLCertVerificationError as error:
             raise Refused(f"its certificate is refused: {error.verify_message}") from error
+        except ssl.SSLError as error:
+            if error.reason == "WRONG_VERSION_NUMBER":
+                raise Refused("the leader has no TLS") from error
+            raise
         self._lines = self._socket.makefile("rb")
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(self.close)
@@ -776,20 +781,21 @@ class _Link:
 
 
 class _Outage:
-    """Logs the start and the end of some trouble, and not every retry between."""
+    """Logs each cause of some trouble and its end, and not every retry between."""
 
     def __init__(self, subject: str) -> None:
-        self._subject, self._ongoing = subject, False
+        self._subject = subject
+        self._logged: set[str] = set()
 
     def report(self, error: Exception) -> None:
-        if not self._ongoing:
+        if str(error) not in self._logged and len(self._logged) < 16:
             _log.warning("%s: %s", self._subject, error)
-        self._ongoing = True
+            self._logged.add(str(error))
 
     def end(self) -> None:
-        if self._ongoing:
+        if self._logged:
             _log.info("%s: working again", self._subject)
-        self._ongoing = False
+        self._logged.clear()
 
 
 def _host_and_port(address: str) -> tuple[str, int]:

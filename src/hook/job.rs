@@ -1,18 +1,28 @@
 //! One run of the user's command that is owed.
 
 use crate::eventlog::{Event, Identity};
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// The environment that tells the command what has happened.
-pub(super) type Variables = BTreeMap<String, String>;
+/// A process, told from any later one with its id.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Process {
+    pub id: u32,
+    pub start_ticks: u64,
+}
 
-/// What the runner and the outbox both know a command by.
-#[derive(Clone)]
+/// A command, as the runner and the outbox both know it.
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Job {
     /// Those of one folder sort in the order in which they are to run.
+    #[serde(skip)]
     pub key: Arc<str>,
-    pub variables: Variables,
+    /// The environment that tells it what has happened.
+    pub variables: BTreeMap<String, String>,
+    /// Its latest run, which may outlive the node's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub process: Option<Process>,
 }
 
 impl Job {
@@ -36,7 +46,7 @@ impl Job {
             (format!("KVNODE_{}", name.to_uppercase().replace(['-', '.', '/'], "_")), value)
         };
         let variables = fields.chain(tags).map(variable).collect();
-        Self { key: format!("{number:020}").into(), variables }
+        Self { key: format!("{number:020}").into(), variables, process: None }
     }
 
     /// An event of the log about this command.

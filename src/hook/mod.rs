@@ -4,12 +4,16 @@
 //! Each command goes to two threads. The runner runs it, and never waits for the disk. The outbox keeps
 //! it in the data folder until the runner says that it has ended.
 
+mod attempt;
 mod job;
 mod outbox;
 mod queue;
 mod runner;
 
+pub(crate) use outbox::warn_of_owed_commands;
+
 use crate::base::cli::{Context, Result, failed};
+use crate::base::text::warn;
 use crate::base::thread::{self, Delivery};
 use crate::detect::{Verdict, VerdictSink};
 use crate::eventlog::{Event, Identity, Importance, Log, Sink};
@@ -96,7 +100,11 @@ impl RunningHook {
     /// Comes after the last verdict. It calls `working` for as long as it waits for a command.
     pub(crate) fn stop(self, working: fn()) -> Result<()> {
         self.commands.stop();
+        let mut say_at = Some(Instant::now() + Duration::from_secs(1));
         while !self.runner.is_finished() {
+            if say_at.take_if(|at| Instant::now() >= *at).is_some() {
+                warn("waiting for --on_event; signal again to stop now");
+            }
             working();
             std::thread::sleep(Duration::from_millis(1));
         }

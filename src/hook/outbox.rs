@@ -1,9 +1,10 @@
 //! Keeps the commands that are owed in the data folder, as `on_event/commands.jsonl`.
 
-use super::job::{Job, Variables};
+use super::job::Job;
 use super::queue::{CommandQueue, Posting};
 use crate::base::folder::LockedFolder;
 use crate::base::map_file::{Entries, LoadedMap, MapFile};
+use crate::base::text::warn;
 use crate::eventlog::{Event, Importance, Log, Sink, name};
 use crate::os::clock::{self, Nanos, SECOND};
 use std::collections::HashSet;
@@ -14,19 +15,33 @@ use std::sync::atomic::Ordering::SeqCst;
 
 const RETRY: Nanos = SECOND;
 
+const FOLDER: &str = "on_event";
+
+/// It has a folder and a lock of its own, since it outlasts the role's.
+fn load(data_dir: &Path) -> io::Result<LoadedMap<Job>> {
+    MapFile::open(LockedFolder::open(&data_dir.join(FOLDER))?.into(), "commands")
+}
+
+/// For a node that has no command this time.
+pub(crate) fn warn_of_owed_commands(data_dir: &Path) {
+    let folder = data_dir.join(FOLDER);
+    if folder.is_dir() && load(data_dir).is_ok_and(|loaded| !loaded.entries.is_empty()) {
+        let folder = folder.display();
+        warn(format!("{folder} has commands that wait for --on_event; delete it to drop them"));
+    }
+}
+
 /// The file, and what it should say.
 pub(super) struct Outbox {
     file: MapFile,
-    owed: Entries<Variables>,
+    owed: Entries<Job>,
     commands: Arc<CommandQueue>,
     log: Log,
 }
 
 impl Outbox {
-    /// It has a folder and a lock of its own, since it outlasts the role's.
     pub(super) fn open(data_dir: &Path, commands: Arc<CommandQueue>, log: Log) -> io::Result<Self> {
-        let folder = LockedFolder::open(&data_dir.join("on_event"))?;
-        let LoadedMap { file, entries: owed, .. } = MapFile::open(folder.into(), "commands")?;
+        let LoadedMap { file, entries: owed, .. } = load(data_dir)?;
         let last_key = owed.keys().filter_map(|key| key.parse::<u64>().ok()).max();
         commands.first_key.store(last_key.map_or(0, |last| last + 1), SeqCst);
         if !owed.is_empty() {
@@ -38,7 +53,7 @@ impl Outbox {
 
     /// In the order in which they are to run.
     pub(super) fn owed(&self) -> Vec<Job> {
-        let job = |(key, variables)| Job { key, variables };
+        let job = |(key, job)| Job { key, ..job };
         let mut jobs: Vec<_> = self.owed.clone().into_iter().map(job).collect();
         jobs.sort_by(|a, b| a.key.cmp(&b.key));
         jobs
@@ -52,9 +67,14 @@ impl Outbox {
             while let Some(posting) = self.commands.to_keep.take() {
                 changed.insert(match posting {
                     Posting::Owed(queued) => {
-                        let Job { key, variables } = self.commands.job(&queued);
-                        self.owed.insert(key.clone(), variables);
+                        let job = self.commands.job(&queued);
+                        let key = job.key.clone();
+                        self.owed.insert(key.clone(), job);
                         unsaved += 1;
+                        key
+                    }
+                    Posting::Started(key, process) => {
+                        self.owed.entry(key.clone()).and_modify(|job| job.process = Some(process));
                         key
                     }
                     Posting::Ended(key) => {
@@ -71,9 +91,17 @@ impl Outbox {
                 let text =
                     format!("cannot keep the --on_event commands in the data folder: {error}");
                 self.log.emit(Importance::Vital, Event::now(name::STORAGE_FAILED).notice(text));
+            } else if is_failing && saved.is_ok() {
+                self.log.emit(Importance::Vital, Event::now("storage_recovered"));
             }
             is_failing = saved.is_err();
             if is_closing {
+                if !is_failing && !self.owed.is_empty() {
+                    let count = self.owed.len() as u64;
+                    let text = format!("--on_event: {count} unfinished, kept for the next start");
+                    let event = Event::now("on_event_deferred").number("count", count);
+                    self.log.emit(Importance::Warning, event.notice(text));
+                }
                 return;
             } else if is_failing {
                 clock::sleep_until(clock::now() + RETRY);

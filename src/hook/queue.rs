@@ -1,6 +1,6 @@
 //! What the timing threads, the runner and the outbox share. Nothing here waits.
 
-use super::job::Job;
+use super::job::{Job, Process};
 use crate::base::{backlog::Backlog, mailbox::Mailbox};
 use crate::eventlog::{Event, Identity};
 use crate::os::bell::Bell;
@@ -17,11 +17,10 @@ pub(super) struct Queued {
     event: Event,
 }
 
-/// What the outbox is told.
-#[expect(clippy::large_enum_variant, reason = "a timing thread posts it, and should not allocate")]
+/// What the outbox is told. A command is named by its key.
 pub(super) enum Posting {
     Owed(Queued),
-    /// The command with this key has ended.
+    Started(Arc<str>, Process),
     Ended(Arc<str>),
 }
 
@@ -53,7 +52,7 @@ impl CommandQueue {
             dropped,
             first_key,
             to_run: Mailbox::new(QUEUED_COMMANDS),
-            to_keep: Mailbox::new(2 * QUEUED_COMMANDS),
+            to_keep: Mailbox::new(3 * QUEUED_COMMANDS),
             unsaved,
             unflushed,
             runner_bell: Bell::new(),
@@ -90,9 +89,9 @@ impl CommandQueue {
         Job::new(self.first_key.load(SeqCst) + number, event, &self.identity)
     }
 
-    pub(super) fn note_end(&self, job: Job) {
+    pub(super) fn tell_outbox(&self, posting: Posting) {
         if self.unsaved.is_some() {
-            self.to_keep.post(Posting::Ended(job.key), &self.outbox_bell);
+            self.to_keep.post(posting, &self.outbox_bell);
         }
     }
 
@@ -103,6 +102,13 @@ impl CommandQueue {
     pub(super) fn stop(&self) {
         self.is_stopping.store(true, SeqCst);
         self.runner_bell.ring();
+    }
+
+    /// For the runner.
+    pub(super) fn await_stop(&self) {
+        while !self.is_stopping.load(SeqCst) {
+            self.runner_bell.wait();
+        }
     }
 
     pub(super) fn close_outbox(&self) {

@@ -1,16 +1,13 @@
 //! Runs the commands, one at a time and in order.
 
+use super::attempt::{Attempt, Outcome};
 use super::job::Job;
-use super::queue::CommandQueue;
+use super::queue::{CommandQueue, Posting};
 use crate::base::text::warn;
 use crate::eventlog::{Importance, Log, Sink};
 use crate::os::clock::{self, MS, Nanos, SECOND};
-use crate::os::{process, signal};
-use nix::sys::signal::Signal;
+use crate::os::signal;
 use std::collections::VecDeque;
-use std::io;
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -20,16 +17,13 @@ use std::time::Duration;
 const SLOW: Nanos = 10 * SECOND;
 /// If it can, it waits this long for the one that is running.
 const LAST_WAIT: Nanos = 2 * SECOND;
+const RETRY: Nanos = 200 * MS;
+/// A command may be its own killer, so it is not run for ever.
+const MAX_INTERRUPTIONS: u32 = 3;
 const FAILED: &str = "on_event_failed";
 
-/// How a turn at a command has ended.
-enum Ending {
-    Succeeded,
-    /// For this reason.
-    Failed(String),
-    /// The node is stopping, and waits no longer.
-    Unfinished,
-}
+/// The node is stopping, and waits no longer for a command.
+struct Unfinished;
 
 /// The runner's thread.
 pub(super) struct Runner {
@@ -55,18 +49,11 @@ impl Runner {
                 self.commands.runner_bell.wait();
                 continue;
             };
-            let ending = if self.leaves_work() { Ending::Unfinished } else { self.execute(&job) };
-            match ending {
-                Ending::Succeeded => self.commands.note_end(job),
-                Ending::Failed(why) => {
-                    self.log.emit(Importance::Warning, job.event(FAILED, &why));
-                    // A service manager may have signalled the command along with the node.
-                    if !signal::is_stop_requested() {
-                        self.commands.note_end(job);
-                    }
-                }
-                Ending::Unfinished if self.leaves_work() => return 0,
-                Ending::Unfinished => return self.name_the_rest(job),
+            let ended = if self.leaves_work() { Err(Unfinished) } else { self.complete(&job) };
+            match ended {
+                Ok(()) => self.commands.tell_outbox(Posting::Ended(job.key)),
+                Err(Unfinished) if self.leaves_work() => return 0,
+                Err(Unfinished) => return self.name_the_rest(job),
             }
             if let lost @ 1.. = self.commands.to_run.take_dropped() {
                 warn(format!("{lost} commands were dropped: --on_event is too slow"));
@@ -101,67 +88,82 @@ impl Runner {
         1 + std::iter::from_fn(|| self.next()).map(name).count()
     }
 
-    fn spawn(&self, job: &Job) -> io::Result<Child> {
-        Command::new("/bin/sh")
-            .args(["-c", &self.command])
-            .envs(&job.variables)
-            .stdin(Stdio::null())
-            // Stdout may be the log.
-            .stdout(io::stderr())
-            .process_group(0)
-            .spawn()
+    /// Runs a command until it has had its turn, for better or worse.
+    fn complete(&self, job: &Job) -> Result<(), Unfinished> {
+        let mut stop_seen_at = None;
+        // It may have failed, so it runs again. But not beside itself, nor after the next.
+        if let Some(process) = job.process {
+            self.watch(job, Attempt::Inherited(process), &mut stop_seen_at)?;
+        }
+        let (mut interruptions, mut last_complaint) = (0, String::new());
+        loop {
+            let outcome = match Attempt::start(&self.command, job) {
+                Ok(attempt) => {
+                    let started = |process| Posting::Started(job.key.clone(), process);
+                    attempt.process().inspect(|&it| self.commands.tell_outbox(started(it)));
+                    self.watch(job, attempt, &mut stop_seen_at)?
+                }
+                Err(error) => Outcome::Prevented(format!("cannot start it: {error}")),
+            };
+            interruptions += u32::from(matches!(outcome, Outcome::Interrupted(_)));
+            let (complaint, is_over) = match outcome {
+                Outcome::Succeeded | Outcome::Unknown => return Ok(()),
+                Outcome::Interrupted(why) if interruptions == MAX_INTERRUPTIONS => (why, true),
+                Outcome::Failed(why) => (why, true),
+                Outcome::Interrupted(why) | Outcome::Prevented(why) => {
+                    (why + "; trying again", false)
+                }
+            };
+            if complaint != last_complaint {
+                self.log.emit(Importance::Warning, job.event(FAILED, &complaint));
+                last_complaint = complaint;
+            }
+            // A command that fails as the node stops may have been stopped with it.
+            if signal::is_stop_requested() && self.may_leave_work {
+                self.commands.await_stop();
+                return Err(Unfinished);
+            } else if is_over {
+                return Ok(());
+            }
+            clock::sleep_until(clock::now() + RETRY);
+            self.check_patience(&mut stop_seen_at)?;
+        }
     }
 
-    fn execute(&self, job: &Job) -> Ending {
-        let mut running: Option<(Child, Nanos)> = None;
-        let (mut has_failed_to_start, mut is_slow, mut stop_seen_at) = (false, false, None);
-        let mut nap = Duration::from_micros(500);
+    fn watch(
+        &self,
+        job: &Job,
+        mut attempt: Attempt,
+        stop_seen_at: &mut Option<Nanos>,
+    ) -> Result<Outcome, Unfinished> {
+        let (started, mut is_slow, mut nap) = (clock::now(), false, Duration::from_micros(500));
         loop {
-            let now = clock::now();
-            match &mut running {
-                None => match self.spawn(job) {
-                    Ok(child) => running = Some((child, now)),
-                    // As for lack of a process or of memory, which may pass.
-                    Err(error) if !std::mem::replace(&mut has_failed_to_start, true) => {
-                        let why = format!("cannot start it: {error}; trying again");
-                        self.log.emit(Importance::Warning, job.event(FAILED, &why));
-                    }
-                    Err(_) => {}
-                },
-                Some((child, started)) => {
-                    if let Some(ending) = self.poll(child, now - *started) {
-                        return ending;
-                    } else if now >= *started + SLOW && !std::mem::replace(&mut is_slow, true) {
-                        let what =
-                            format!("it has run for {} s, and later ones wait", SLOW / SECOND);
-                        self.log.emit(Importance::Warning, job.event("on_event_slow", &what));
-                    }
-                }
+            let age = clock::now() - started;
+            if let Some(outcome) = attempt.outcome() {
+                return Ok(outcome);
+            } else if age >= self.timeout {
+                attempt.kill();
+                let why = format!("the command was killed after {} ms", self.timeout / MS);
+                return Ok(Outcome::Failed(why));
+            } else if age >= SLOW && !std::mem::replace(&mut is_slow, true) {
+                let what = format!("it has run for {} s, and later ones wait", SLOW / SECOND);
+                self.log.emit(Importance::Warning, job.event("on_event_slow", &what));
             }
-            if self.is_stopping() {
-                let waited = now - *stop_seen_at.get_or_insert(now);
-                // It is left running: half a failover is worse than two.
-                if waited >= SLOW || (waited >= LAST_WAIT && self.leaves_work()) {
-                    return Ending::Unfinished;
-                }
-            }
+            // It is left running: half a failover is worse than two.
+            self.check_patience(stop_seen_at)?;
             std::thread::sleep(nap);
             nap = (nap * 2).min(Duration::from_millis(20));
         }
     }
 
-    /// `None` while it runs, and may go on.
-    fn poll(&self, child: &mut Child, age: Nanos) -> Option<Ending> {
-        Some(match child.try_wait().transpose() {
-            None if age < self.timeout => return None,
-            None => {
-                let _ = process::signal_group(child.id(), Signal::SIGKILL);
-                let _ = child.wait();
-                Ending::Failed(format!("the command was killed after {} ms", self.timeout / MS))
-            }
-            Some(Ok(status)) if status.success() => Ending::Succeeded,
-            Some(Ok(status)) => Ending::Failed(format!("the command ended with {status}")),
-            Some(Err(error)) => Ending::Failed(error.to_string()),
-        })
+    /// `stop_seen_at` is when the wait for this command began, if the node is stopping.
+    fn check_patience(&self, stop_seen_at: &mut Option<Nanos>) -> Result<(), Unfinished> {
+        if !self.is_stopping() {
+            return Ok(());
+        }
+        let now = clock::now();
+        let waited = now - *stop_seen_at.get_or_insert(now);
+        let is_over = waited >= SLOW || (waited >= LAST_WAIT && self.leaves_work());
+        if is_over || signal::is_stop_repeated() { Err(Unfinished) } else { Ok(()) }
     }
 }

@@ -15,7 +15,7 @@ use crate::base::cli::{Args, Context, Flag, Result};
 use crate::base::{stderr, text::warn};
 use crate::detect::Sinks;
 use crate::eventlog::{Event, Identity, Importance, Log, Sink, name};
-use crate::hook::{Hook, LogAndHook};
+use crate::hook::{Hook, LogAndHook, warn_of_owed_commands};
 use crate::metrics::{self, MetricsText};
 use crate::os::sched::{self, InForce};
 use crate::os::{process, signal};
@@ -93,6 +93,9 @@ pub fn run(words: Vec<OsString>) -> Result<()> {
     signal::limit_stop(RUNNING_STOP_LIMIT_S);
     let ended = role.and_then(|role| {
         // Only now, since a node that may not start has no say over the commands in its folder.
+        if let (None, Some(folder)) = (&hook, &config.data_dir) {
+            warn_of_owed_commands(folder);
+        }
         let commands = hook.map(|hook| hook.start()).transpose()?;
         let metrics =
             metrics_socket.map(|socket| serve_metrics(socket, &*role, &identity, &config));

@@ -160,6 +160,8 @@ fn leader(args: &Args, config: &Config) -> Result<Start> {
     if let Some(planned) = config.listen.as_ref().and_then(ListenAddress::planned) {
         leader_keyring(security.clone(), planned).map_err(security::refusal)?;
     }
+    let hint =
+        if args.has(flags::DATA_DIR) { "" } else { ", which --on_event needs (see --data_dir)" };
     let (data_dir, log_path) = (config.data_dir.clone(), config.log_path.clone());
     Ok(Box::new(move |Parts { socket, log, sinks }| {
         let bound = socket.as_ref().and_then(|socket| socket.local_addr().ok());
@@ -173,7 +175,7 @@ fn leader(args: &Args, config: &Config) -> Result<Start> {
                 Saver::open(&folder, max_workers, consumers, sinks.events.clone())
                     .and_then(|saver| Leader::with_saver(settings, max_workers, sinks, saver))
                     .map(|(leader, saver)| (leader, Some(saver)))
-                    .context(format!("data folder {}", folder.display()))?
+                    .context(format!("data folder {}{hint}", folder.display()))?
             }
         };
         if let Some(ms) = grace_ms {

@@ -53,6 +53,15 @@ pub fn cpu_time(pid: u32) -> Option<super::clock::Nanos> {
     Some(super::clock::span(time.into()))
 }
 
+/// When a process that has not ended was started, in ticks since the boot. With its id, that tells it
+/// from any later one.
+pub(crate) fn start_ticks(pid: u32) -> Option<u64> {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    let mut after_name = stat.rsplit_once(") ")?.1.split(' ');
+    after_name.next().filter(|&state| state != "Z")?;
+    after_name.nth(18)?.parse().ok()
+}
+
 /// Raises the soft descriptor limit to the hard one.
 pub fn raise_descriptor_limit() {
     let _ = getrlimit(Resource::RLIMIT_NOFILE)

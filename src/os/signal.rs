@@ -6,6 +6,7 @@ use nix::unistd::alarm;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 
 static STOP: AtomicBool = AtomicBool::new(false);
+static STOP_SIGNALS: AtomicU32 = AtomicU32::new(0);
 static BELL: Bell = Bell::new();
 /// How long the process may outlive a request to stop; 0 for no limit.
 static STOP_LIMIT_S: AtomicU32 = AtomicU32::new(0);
@@ -19,7 +20,12 @@ pub enum SignalRequest {
     Reload,
 }
 
-extern "C" fn note(signal: i32) {
+extern "C" fn count_and_note(signal: i32) {
+    STOP_SIGNALS.fetch_add((signal != libc::SIGHUP).into(), SeqCst);
+    note(signal);
+}
+
+fn note(signal: i32) {
     // A repeated signal must not put the end off.
     if signal != libc::SIGHUP && !STOP.swap(true, SeqCst) {
         match STOP_LIMIT_S.load(SeqCst) {
@@ -31,7 +37,7 @@ extern "C" fn note(signal: i32) {
 }
 
 fn noted() -> SigAction {
-    SigAction::new(SigHandler::Handler(note), SaFlags::SA_RESTART, SigSet::empty())
+    SigAction::new(SigHandler::Handler(count_and_note), SaFlags::SA_RESTART, SigSet::empty())
 }
 
 extern "C" fn give_up(_: i32) {
@@ -80,6 +86,11 @@ pub(crate) fn request_stop() {
 
 pub(crate) fn is_stop_requested() -> bool {
     STOP.load(SeqCst)
+}
+
+/// Whether the user has asked a second time.
+pub(crate) fn is_stop_repeated() -> bool {
+    STOP_SIGNALS.load(SeqCst) > 1
 }
 
 /// Blocks until the next request.

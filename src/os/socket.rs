@@ -56,9 +56,9 @@ pub fn await_input(source: impl AsFd, patience: Duration) -> bool {
     false
 }
 
-/// Whether the connection has been reset, or shut down here. A peer that has only stopped sending
+/// Whether the connection has been reset or shut down here, or the pipe has no reader. A peer that has only stopped sending
 /// may still be reading.
-pub(crate) fn is_broken(stream: &TcpStream) -> bool {
+pub(crate) fn is_broken(stream: &impl AsFd) -> bool {
     await_any(&mut [PollFd::new(stream.as_fd(), PollFlags::empty())], 0)
 }
 

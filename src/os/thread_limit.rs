@@ -10,10 +10,15 @@ const RESERVE: u64 = 128;
 
 /// How many threads the node can give to connections, as of now.
 pub(crate) fn threads_for_connections() -> usize {
+    let left = threads_left();
+    (left - RESERVE.min(left / 2)).min(fitting_in_mappings()) as usize
+}
+
+/// How many more threads or processes it can start.
+pub(crate) fn threads_left() -> u64 {
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let limits = [left_to_user(), left_in_cgroups("/sys/fs/cgroup".as_ref(), &groups)];
-    let after_reserve = limits.into_iter().flatten().map(|left| left - RESERVE.min(left / 2));
-    after_reserve.fold(fitting_in_mappings(), u64::min) as usize
+    limits.into_iter().flatten().min().unwrap_or(u64::MAX)
 }
 
 fn number_in(path: impl AsRef<Path>) -> Option<u64> {

@@ -12,6 +12,7 @@ use serde::Deserialize;
 use std::io::{self, Write};
 use std::sync::Arc;
 
+const NONCE_DIGITS: usize = 32;
 const MAC_FIELD: &str = r#","mac":""#;
 pub(crate) const WRONG_TOKEN: &str = "the token is wrong or missing; give both ends the same one";
 
@@ -35,6 +36,11 @@ fn split(line: &[u8]) -> Option<(&str, impl Iterator<Item = u128> + Clone)> {
     let (text, macs) = line.strip_suffix("\"}")?.rsplit_once(MAC_FIELD)?;
     let macs = macs.split(' ').take(MAX_TOKENS);
     Some((text, macs.filter_map(|mac| u128::from_str_radix(mac, 16).ok())))
+}
+
+/// What a MAC covers beside its line.
+fn context(by_caller: bool, nonces: &str, number: u64) -> String {
+    format!("{} {nonces} {number}\n", if by_caller { "call" } else { "answer" })
 }
 
 /// One end of a connection whose lines are signed.
@@ -98,13 +104,9 @@ impl Signer {
         self.verify(challenge).then(|| self.sign(&mut proof, 0)).map(|()| proof)
     }
 
-    fn context(&self, by_caller: bool, number: u64) -> String {
-        format!("{} {} {number}\n", if by_caller { "call" } else { "answer" }, self.nonces)
-    }
-
     /// Signs the last line of `out`, which begins at `start`.
     pub(crate) fn sign(&mut self, out: &mut Vec<u8>, start: usize) {
-        let context = self.context(self.is_caller, self.sent);
+        let context = context(self.is_caller, &self.nonces, self.sent);
         self.sent += 1;
         let end = out.len() - "}\n".len();
         out.truncate(end);
@@ -117,19 +119,27 @@ impl Signer {
         out.extend_from_slice(b"\"}\n");
     }
 
-    /// Whether this is the other end's next line. If not, the connection is of no more use.
+    /// Whether this is the other end's next line.
     pub(crate) fn verify(&mut self, line: &[u8]) -> bool {
-        let context = self.context(!self.is_caller, self.received);
-        self.received += 1;
+        self.verify_in(&context(!self.is_caller, &self.nonces, self.received), line)
+    }
+
+    /// The same for one that the caller sent before it had the challenge. That may be a recording.
+    pub(crate) fn verify_early(&mut self, line: &[u8]) -> bool {
+        self.verify_in(&context(true, &self.nonces[..NONCE_DIGITS], self.received), line)
+    }
+
+    fn verify_in(&mut self, context: &str, line: &[u8]) -> bool {
         let Some((text, macs)) = split(line) else { return false };
         let credentials = self.keyring.current();
         let tokens = credentials.tokens(self.kind);
         let is_right = |key: &mac::MacKey| {
-            let right = key.sign(&context, text.as_bytes());
+            let right = key.sign(context, text.as_bytes());
             // All 128 bits at once, so that timing does not show how many were right.
             macs.clone().any(|mac| std::hint::black_box(mac ^ right) == 0)
         };
         let found = tokens.keys.iter().position(is_right);
+        self.received += u64::from(found.is_some());
         found.inspect(|&at| self.proven.clone_from(&tokens.all()[at])).is_some()
     }
 

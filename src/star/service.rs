@@ -57,10 +57,16 @@ struct Conversation {
 
 impl LineService for LeaderService {
     fn serve(&self, connection: &Accepted) {
+        // Asked now, since a connection that has been refused no longer says.
+        let caller = connection.stream.peer_addr().map(|address| address.ip());
+        let note_refusal = |why: &str| {
+            let who = || caller.as_ref().map_or("a caller".into(), ToString::to_string);
+            self.leader.warn("peer_refused", || format!("refused {}: {}", who(), clip(why, 256)));
+        };
         let session = match self.shake_hands(connection) {
             Ok(session) => session,
             Err(error) => {
-                self.note_refusal(connection, &error.to_string());
+                note_refusal(&error.to_string());
                 return hang_up(&connection.stream, &[]);
             }
         };
@@ -72,12 +78,12 @@ impl LineService for LeaderService {
                 Ok(()) => self.answer(message, exchange, &mut conversation),
                 Err(why) => {
                     exchange.class.leave_realtime();
-                    self.note_refusal(connection, &why);
+                    note_refusal(&why);
                     Message::error(why).write(exchange.reply);
                 }
             }
         });
-        let by = ended.inspect_err(|why| self.note_refusal(connection, &why.to_string()));
+        let by = ended.inspect_err(|why| note_refusal(&why.to_string()));
         if let Some(id) = conversation.id {
             // A connection that turns to subscribing has not closed, and is no evidence.
             let by = by.ok().filter(|_| conversation.subscribed_since.is_none());
@@ -100,13 +106,6 @@ impl LeaderService {
         socket.set_read_timeout(None).map(|()| Some(session))
     }
 
-    fn note_refusal(&self, connection: &Accepted, why: &str) {
-        self.leader.warn("peer_refused", || {
-            let who = connection.stream.peer_addr().map(|address| address.ip().to_string());
-            format!("refused {}: {}", who.as_deref().unwrap_or("a caller"), clip(why, 256))
-        });
-    }
-
     fn allow(
         &self,
         message: &Message,
@@ -118,14 +117,14 @@ impl LeaderService {
         match message {
             Message::Ping { .. } => Ok(()),
             _ if credentials.requires_tls() && session.is_none() => {
-                Err("this leader requires TLS; give the caller --tls_ca_file".into())
+                Err("this leader requires TLS; give a client --tls_ca_file, and a worker a certificate too".into())
             }
             _ if gate.is_stranger() => Err("this leader needs a token, and was shown none".into()),
             Message::ListWorkers | Message::Subscribe { .. } => Ok(()),
             _ if gate.token() == Some(TokenKind::Read) => Err("this token is read-only".into()),
-            Message::WorkerPing(_)
-                if !conversation.certified_by.as_ref().is_some_and(is_certified) =>
-            {
+            // A client may remove a worker. Whoever speaks as one needs a certificate.
+            Message::Leave { .. } if gate.token() == Some(TokenKind::Client) => Ok(()),
+            _ if !conversation.certified_by.as_ref().is_some_and(is_certified) => {
                 credentials.check_certificate(session)?;
                 conversation.certified_by = Some(credentials);
                 Ok(())

@@ -3,7 +3,7 @@
 use crate::base::tags::{StatedTags, Tags};
 use crate::base::thread::lock;
 use crate::detect::{Settings, Sinks};
-use crate::os::clock::{self, MS};
+use crate::os::clock::{self, MS, US};
 use crate::pair::{Detector, Target};
 use crate::wire::client::Address;
 use crate::wire::framing::{Lines, MAX_LINE};
@@ -28,7 +28,7 @@ pub(crate) struct WorkerParts<'a> {
 }
 
 /// Sends heartbeats to a leader, and watches the leader by its acks. Its generation is its start
-/// time, so the leader can tell a restart from a pause.
+/// time in microseconds, so the leader can tell a restart from a pause, and two that start together apart.
 pub(crate) struct RunningWorker {
     detector: Detector,
     leader: Address,
@@ -42,7 +42,7 @@ pub(crate) struct RunningWorker {
 impl RunningWorker {
     pub(crate) fn start(parts: WorkerParts) -> io::Result<Self> {
         let WorkerParts { id, tags, leader_id, leader, caller, settings, sinks } = parts;
-        let generation = Some(clock::wall_ms());
+        let generation = Some(clock::wall() / US);
         let goodbye = Some(Message::Leave { worker_id: id.into(), generation }.to_line());
         let id = id.to_owned();
         let tags = if tags.is_empty() { StatedTags::Unstated } else { StatedTags::Stated(tags) };

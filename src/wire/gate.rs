@@ -21,7 +21,6 @@ pub(crate) struct Gate {
     keyring: Option<Arc<Keyring>>,
     kinds: &'static [TokenKind],
     awaited: Awaited,
-    challenges: bool,
     signer: Option<Signer>,
 }
 
@@ -29,24 +28,21 @@ impl Gate {
     /// It takes tokens of these kinds.
     pub(crate) fn new(keyring: &Arc<Keyring>, kinds: &'static [TokenKind]) -> Self {
         let keyring = Some(keyring.clone());
-        Self { keyring, kinds, awaited: Awaited::Greeting, challenges: true, signer: None }
-    }
-
-    /// For a caller that may only ping. To replay its lines gains nothing, so its first ping need not
-    /// wait for a challenge.
-    #[cfg(feature = "cluster")]
-    pub(crate) fn skip_challenge(&mut self) {
-        self.challenges = false;
+        Self { keyring, kinds, awaited: Awaited::Greeting, signer: None }
     }
 
     /// True for a request; false for a line of the handshake, whose answer it adds to `reply`. After an
     /// error, which is for the caller, the connection must close.
+    ///
+    /// A request may come ahead of the proof, so that a ping need not wait. It has no token behind it.
     pub(crate) fn admit(&mut self, line: &[u8], reply: &mut Vec<u8>) -> Result<bool, String> {
         let awaited = std::mem::take(&mut self.awaited);
         if let Some(signer) = &mut self.signer {
-            let is_right = signer.verify(line);
-            return if is_right {
+            return if signer.verify(line) {
                 Ok(awaited == Awaited::Request)
+            } else if awaited == Awaited::Proof && signer.verify_early(line) {
+                self.awaited = awaited;
+                Ok(true)
             } else {
                 Err(WRONG_TOKEN.into())
             };
@@ -55,7 +51,7 @@ impl Gate {
             return Ok(true);
         };
         self.signer = Signer::answer(keyring, self.kinds, line)?;
-        if let Some(signer) = self.signer.as_mut().filter(|_| self.challenges) {
+        if let Some(signer) = &mut self.signer {
             signer.challenge(reply).map_err(|error| error.to_string())?;
             self.awaited = Awaited::Proof;
         }

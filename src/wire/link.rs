@@ -23,8 +23,8 @@ pub struct Caller {
     keyring: Option<Arc<Keyring>>,
     /// A client's authorities. A node's are in its keyring.
     trust: Option<Trust>,
-    /// Set for a member's watcher. It signs its pings, but uses no TLS and gets no challenge, so that
-    /// no handshake delays them.
+    /// Set for a member's watcher. It uses no TLS, and its pings go ahead of its proof, so that no
+    /// handshake delays them.
     watcher_greeting: Option<Vec<u8>>,
 }
 
@@ -64,7 +64,8 @@ impl Caller {
         }
         let mut channel = Channel {
             session: session.transpose()?,
-            awaits_challenge: signer.is_some() && !is_watcher,
+            awaits_challenge: signer.is_some(),
+            sends_early: is_watcher,
             signer,
             unchecked: Lines::new(MAX_LINE),
             held: Vec::new(),
@@ -88,6 +89,7 @@ struct Channel {
     session: Option<Session>,
     signer: Option<Signer>,
     awaits_challenge: bool,
+    sends_early: bool,
     /// Decrypted, and not yet a whole line.
     unchecked: Lines,
     held: Vec<u8>,
@@ -116,7 +118,7 @@ impl Link {
         lock(channel).receive(&self.socket, &sealed[..count], lines).map(|()| count)
     }
 
-    /// Whether a line would be held back.
+    /// Whether the other end has yet to prove itself.
     pub fn is_in_handshake(&self) -> bool {
         self.channel.as_ref().is_some_and(|channel| lock(channel).is_in_handshake())
     }
@@ -135,7 +137,7 @@ impl Channel {
     }
 
     fn send_held(&mut self, socket: &TcpStream) -> io::Result<()> {
-        if self.held.is_empty() || self.is_in_handshake() {
+        if self.held.is_empty() || (self.is_in_handshake() && !self.sends_early) {
             return Ok(());
         }
         let mut line = std::mem::take(&mut self.held);

@@ -87,6 +87,30 @@ fn every_death_in_the_log_has_its_command_after_stops_and_kills_at_random_moment
 }
 
 #[test]
+fn a_command_that_outlives_its_node_ends_before_the_next_begins() {
+    let dir = Dir::new();
+    dir.script("hook", "echo begin >> ran; sleep 3; echo end >> ran");
+    let flags = format!("{LEADER} --on_event ./hook");
+    let mut first = dir.node("first", &flags);
+    doom_worker(&first, "w");
+    wait_until("its process", || {
+        dir.read("leader-0.kvnode/on_event/commands.jsonl").contains("ticks")
+    });
+    first.end(Signal::SIGKILL);
+    let _second = dir.node("second", &flags);
+    wait_until("both runs", || dir.read("ran").lines().count() >= 4);
+    assert!(dir.read("ran").starts_with("begin\nend\nbegin\nend\n"));
+}
+
+#[test]
+fn a_command_that_a_signal_ends_is_run_again_but_not_for_ever() {
+    let dir = Dir::new();
+    let detector = detector_of_nobody(&dir, "echo>>ran;kill~$$");
+    detector.await_event("on_event_failed", 2);
+    assert_eq!(dir.read("ran").len(), 3);
+}
+
+#[test]
 fn a_leader_that_runs_commands_remembers_its_workers_unasked() {
     let (dir, port) = (Dir::new(), fixed_port());
     let flags = format!("{LEADER} --port {port} --on_event echo~$KVNODE_PEER_ID>>ran");

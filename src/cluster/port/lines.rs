@@ -91,9 +91,6 @@ impl LineServer {
                     Ok(hello) => hello,
                     Err(why) => return self.refuse_peer(&mut connection, why),
                 };
-                if hello.as_ref().is_some_and(|hello| hello.watcher.is_some()) {
-                    connection.gate.skip_challenge();
-                }
             }
             let mut is_request = match connection.gate.admit(line, &mut connection.reply) {
                 Ok(is_request) => is_request,

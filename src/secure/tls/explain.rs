@@ -42,7 +42,11 @@ pub(super) fn explain(error: &Error) -> String {
 
 /// rustls passes these on from its verifier, by name alone.
 const OTHER_FAULTS: &[(&str, &str)] = &[
-    ("CaUsedAsEndEntity", "is an authority's own; a node's own must come first in its file"),
+    (
+        "CaUsedAsEndEntity",
+        "is self-signed with CA:TRUE, or an authority's own; a node needs one that an authority has \
+         signed, first in its file, as from tools/make-certs.sh",
+    ),
     (
         "UnsupportedCertVersion",
         "is of version 1, which has no names; sign it with a subjectAltName, as \
@@ -88,10 +92,10 @@ fn explain_certificate(error: &CertificateError) -> String {
             // rustls gives each as `DnsName("a")` or `IpAddress(::1)`.
             let names = presented.iter().filter_map(|name| name.split(['(', ')']).nth(1));
             let names = names.map(|name| name.trim_matches('"')).collect::<Vec<_>>().join(", ");
-            format!(
-                "the certificate is not valid for name {}, only for: {names}",
-                expected.to_str()
-            )
+            let expected = expected.to_str();
+            let is_mistyped = names.split(", ").any(|name| name == expected);
+            let hint = if is_mistyped { "; an address needs IP: and not DNS:" } else { "" };
+            format!("the certificate is not valid for name {expected}, only for: {names}{hint}")
         }
         CertificateError::BadEncoding => "the certificate is damaged".into(),
         other => {

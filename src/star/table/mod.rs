@@ -25,6 +25,8 @@ use std::sync::Arc;
 pub(crate) const DEFAULT_MAX_WORKERS: usize = 100_000;
 /// Two round trips across a continent.
 const DEFAULT_CRASH_GRACE: Nanos = 250 * MS;
+/// How long after a goodbye a ping of the same run may still be on its way.
+const LATE_PING_MS: u64 = 5000;
 const MAX_ID_BYTES: usize = 256;
 const MAX_INTERVAL_MS: u64 = 86_400_000;
 
@@ -144,8 +146,10 @@ impl WorkerTable {
             let settings = Settings { interval, ..self.settings };
             PeerMonitor::new(&settings, false, now, self.stalls.total())
         };
-        let has_left =
-            || ping.holds_connection && self.goodbyes.find(id, ping.generation).is_some();
+        let has_left = || {
+            let left_ms = self.goodbyes.find(id, ping.generation).filter(|_| ping.holds_connection);
+            left_ms.is_some_and(|left_ms| wall_ms.abs_diff(left_ms) < LATE_PING_MS)
+        };
         let known = match self.generation_of(id) {
             None if has_left() => return Ok(Standing::Good),
             None if self.count() >= self.max_workers => return Err(Refused::TableFull),
@@ -153,11 +157,11 @@ impl WorkerTable {
         };
         let mut restart = None;
         if let Some((from, to)) = known.zip(ping.generation).filter(|(from, to)| from != to) {
-            // A lower generation is a new process too, whose clock went back, unless it is known
-            // to be an old one. So of two that run at once, the higher stays.
-            if to < from && has_left() {
+            // A lower generation is a new process too, whose clock went back, unless it is known to
+            // be an old one.
+            if has_left() {
                 return Ok(Standing::Good);
-            } else if let Some(at_ms) = self.dismissed.find(id, Some(to)).filter(|_| to < from) {
+            } else if let Some(at_ms) = self.dismissed.find(id, Some(to)) {
                 return Ok(Standing::Superseded { at_ms, by: from });
             }
             self.dismissed.add(run_name(id, Some(from)), wall_ms);
@@ -169,7 +173,7 @@ impl WorkerTable {
                 entry.generation = generation;
                 if restart.is_some() {
                     entry.monitor = new_monitor();
-                    entry.dismissed_ms = self.dismissed.find(id, generation);
+                    entry.dismissed_ms = None;
                     entry.tags = ping.tags.get().cloned().unwrap_or_default();
                     self.connections.forget(id);
                 }
@@ -256,6 +260,11 @@ impl WorkerTable {
         let subject = Subject { id: &id, generation: generation.or(known), tags: &tags };
         match known.zip(generation) {
             Some((known, stale)) if stale < known => return false,
+            Some((known, old))
+                if old != known && self.dismissed.find(&id, generation).is_some() =>
+            {
+                return false;
+            }
             Some((from, to)) if to > from => {
                 self.dismissed.add(run_name(&id, Some(from)), at.wall_ms);
                 report(subject, WorkerEvent::Restarted { from, to });

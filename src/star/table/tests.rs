@@ -74,15 +74,18 @@ fn a_restart_with_the_clock_set_back_is_a_restart() {
 }
 
 #[test]
-fn of_processes_that_share_an_id_the_highest_stays_and_the_others_are_told() {
+fn of_processes_that_share_an_id_the_last_to_start_stays_and_the_others_are_told() {
     for order in [[1, 2, 3], [3, 2, 1], [2, 3, 1]] {
         let mut table = table();
         let rounds = [0, 1, 2].map(|second| order.map(|it| (it, standing(&mut table, second, it))));
         for (generation, standing) in rounds[2] {
-            assert_eq!(matches!(standing, Standing::Superseded { by: 3, .. }), generation < 3);
+            assert_eq!(matches!(standing, Standing::Superseded { .. }), generation != order[2]);
+            assert!(
+                generation == order[2] || !table.leave(at(0), "a", Some(generation), |_, _| {})
+            );
         }
         assert_eq!(dead(&mut table, 5 * SECOND), ["a"]);
-        assert!(matches!(standing(&mut table, 6, 1), Standing::Dismissed { .. }));
+        assert!(matches!(standing(&mut table, 6, order[0]), Standing::Dismissed { .. }));
     }
 }
 
@@ -115,7 +118,9 @@ fn a_ping_that_a_goodbye_overtook_does_not_register_the_worker_again() {
     assert!(dead(&mut table, 60 * SECOND).is_empty());
     assert_eq!(send(&mut table, 61, held(6)).unwrap().len(), 1, "a new run registers");
     assert!(table.leave(at(0), "a", Some(6), |_, _| {}));
-    assert_eq!(ping(&mut table, 62, "a", Some(6)).len(), 1, "so does one that holds no connection");
+    assert_eq!(ping(&mut table, 1, "a", Some(6)).len(), 1, "so does one that holds no connection");
+    assert!(table.leave(at(0), "a", Some(6), |_, _| {}));
+    assert_eq!(send(&mut table, 5, held(6)).unwrap().len(), 1, "and one that goes on pinging");
 }
 
 #[test]

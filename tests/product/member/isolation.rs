@@ -60,10 +60,18 @@ fn a_command_that_is_held_back_outlasts_a_restart() {
 }
 
 #[test]
-fn a_lone_member_declares_a_guest_that_died_around_its_restart() {
+fn a_guest_that_dies_while_a_member_is_down_is_declared_and_one_that_leaves_is_not() {
     let dir = Dir::new();
-    let mut first = member(&dir, "a", "");
-    first.http("POST", "/members/join", r#"{"id":"guest","timeout_ms":3000}"#);
+    let b = member(&dir, "b", "");
+    let mut first = joining(&dir, "a", &b, "");
+    for id in ["dies", "leaves"] {
+        first.http("POST", "/members/join", &format!(r#"{{"id":"{id}","timeout_ms":3000}}"#));
+        b.await_status(id, "alive");
+    }
     first.end(Signal::SIGTERM);
-    assert_eq!(member(&dir, "a", "").await_event("declared_dead", 1)["peer_id"], "guest");
+    b.http("DELETE", "/members/leave", r#"{"id":"leaves"}"#);
+    b.await_status("dies", "dead");
+    let second = joining(&dir, "a", &b, "");
+    assert_eq!(second.await_event("declared_dead", 1)["peer_id"], "dies");
+    assert_eq!(second.listed("leaves")["status"], "left");
 }

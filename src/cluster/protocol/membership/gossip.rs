@@ -20,7 +20,12 @@ impl Membership {
         let digests =
             self.table.entries.values().map(|entry| self.table.digest(now, entry)).collect();
         let guests = self.guests.news(now, &self.table.guest_timeouts);
-        MembershipMessage::Sync { digests, guests, checksum: None }
+        MembershipMessage::Sync {
+            digests,
+            guests,
+            checksum: None,
+            remembered_guests: self.guests.remembered(),
+        }
     }
 
     /// It costs little if the peer has the same records.
@@ -28,6 +33,7 @@ impl Membership {
         MembershipMessage::Sync {
             digests: vec![],
             guests: vec![],
+            remembered_guests: vec![],
             checksum: Some(self.table.checksum()),
         }
     }
@@ -38,7 +44,12 @@ impl Membership {
         let digests: Vec<_> = next.take(SLICE).map(|entry| self.table.digest(now, entry)).collect();
         self.sliced_through = digests.last().map_or(self.table.me, |digest| digest.uid);
         let guests = self.guests.news(now, &self.table.guest_timeouts);
-        MembershipMessage::Sync { digests, guests, checksum: Some(self.table.checksum()) }
+        MembershipMessage::Sync {
+            digests,
+            guests,
+            checksum: Some(self.table.checksum()),
+            remembered_guests: vec![],
+        }
     }
 
     pub(super) fn pick<T>(&mut self, mut from: Vec<T>, count: usize) -> Vec<T> {
@@ -182,13 +193,13 @@ impl Membership {
         message: MembershipMessage,
     ) -> Option<MembershipMessage> {
         match message {
-            MembershipMessage::Sync { digests, guests, checksum } => {
+            MembershipMessage::Sync { digests, guests, checksum, remembered_guests } => {
                 self.learn_guests(now.mono, guests);
                 let differs = checksum.is_some_and(|theirs| theirs != self.table.checksum());
                 return Some(if differs {
                     self.sync(now.mono)
                 } else {
-                    self.acknowledge(now.mono, digests, checksum.is_some())
+                    self.acknowledge(now.mono, digests, checksum.is_some(), &remembered_guests)
                 });
             }
             MembershipMessage::Ack { beats, news, wanted, guests } => {
@@ -235,6 +246,7 @@ impl Membership {
         now: Nanos,
         mut digests: Vec<Digest>,
         sliced: bool,
+        remembered_guests: &[String],
     ) -> MembershipMessage {
         let mut beats = Vec::new();
         let mut news = Vec::new();
@@ -259,12 +271,9 @@ impl Membership {
                 None => news.push(self.table.news(now, entry)),
             }
         }
-        MembershipMessage::Ack {
-            beats,
-            news,
-            wanted,
-            guests: self.guests.news(now, &self.table.guest_timeouts),
-        }
+        let mut guests = self.guests.news(now, &self.table.guest_timeouts);
+        guests.extend(self.guests.news_of(remembered_guests, now, &self.table.guest_timeouts));
+        MembershipMessage::Ack { beats, news, wanted, guests }
     }
 
     fn learn_guests(&mut self, now: Nanos, guests: Vec<GuestNews>) {

@@ -54,6 +54,8 @@ pub(crate) struct Guest {
     /// The last counter offered that was lower than ours.
     lower: Option<u64>,
     reported_tags: Tags,
+    /// It is known only from an earlier run of this node, so its age is not, and no peer is told of it.
+    is_remembered: bool,
 }
 
 /// A guest whose status or tags have changed.
@@ -121,7 +123,7 @@ impl Guests {
             let terms = news.terms.or(guest.news.terms.take().filter(|_| posted));
             guest.advanced.renew(now, news.stalled_ms);
             guest.news = GuestNews { joined_ms, terms, ..news };
-            guest.lower = None;
+            (guest.lower, guest.is_remembered) = (None, false);
         }
         true
     }
@@ -140,11 +142,42 @@ impl Guests {
         if (1..=MAX_ID_BYTES).contains(&news.id.len()) {
             let advanced = LastAdvance::new(now, news.stalled_ms);
             let reported_tags = Tags::default();
-            let mut guest = Guest { news, advanced, status: None, lower: None, reported_tags };
+            let mut guest = Guest {
+                news,
+                advanced,
+                status: None,
+                lower: None,
+                reported_tags,
+                is_remembered: false,
+            };
             guest.reported_tags = guest.tags();
             self.0.insert(guest.news.id.clone(), guest);
         }
         true
+    }
+
+    /// Takes the guests of an earlier run, and gives each a whole timeout from now.
+    pub(crate) fn remembering(now: Nanos, saved: Vec<GuestNews>) -> Self {
+        let mut guests = Self::default();
+        saved.into_iter().for_each(|news| _ = guests.add(now, GuestNews { stalled_ms: 0, ..news }));
+        guests.0.values_mut().for_each(|guest| guest.is_remembered = true);
+        guests
+    }
+
+    /// The ids of those that it has heard nothing of since.
+    pub(crate) fn remembered(&self) -> Vec<String> {
+        self.live().filter(|guest| guest.is_remembered).map(|guest| guest.news.id.clone()).collect()
+    }
+
+    /// What has become of these, for a peer that only remembers them.
+    pub(crate) fn news_of(
+        &self,
+        ids: &[String],
+        now: Nanos,
+        timeouts: &CounterTimeouts,
+    ) -> Vec<GuestNews> {
+        let known = ids.iter().filter_map(|id| self.0.get(id)).filter(|guest| !guest.is_remembered);
+        known.take(MAX_GUESTS).map(|guest| guest.tell(now, timeouts)).collect()
     }
 
     pub(crate) fn live(&self) -> impl Iterator<Item = &Guest> {
@@ -153,8 +186,8 @@ impl Guests {
 
     /// Those still worth telling others about.
     pub(crate) fn news(&self, now: Nanos, timeouts: &CounterTimeouts) -> Vec<GuestNews> {
-        let recent =
-            self.0.values().filter(|guest| guest.status_by_counter(now, timeouts).is_live());
+        let heard = self.0.values().filter(|guest| !guest.is_remembered);
+        let recent = heard.filter(|guest| guest.status_by_counter(now, timeouts).is_live());
         recent.map(|guest| guest.tell(now, timeouts)).collect()
     }
 

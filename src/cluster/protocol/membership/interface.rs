@@ -90,7 +90,7 @@ pub struct SavedMembership {
     pub promises: BTreeMap<u32, Uid>,
     /// The other members, as last known.
     pub peers: Vec<News>,
-    /// The live guests, if no other member was there to declare their deaths.
+    /// The live guests, so that one which dies around a restart is still declared.
     #[serde(default)]
     pub guests: Vec<GuestNews>,
     /// The members whose deaths have not run the user's command yet, because this node was cut off.

@@ -87,6 +87,9 @@ pub enum MembershipMessage {
     },
 
     Sync {
+        /// The guests that the sender knows only from before its restart. They may have left since.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        remembered_guests: Vec<String>,
         digests: Vec<Digest>,
         guests: Vec<GuestNews>,
         /// That of all the sender's records, if the digests are only a slice. A receiver that has

@@ -160,7 +160,7 @@ impl Membership {
             sliced_through: saved.uid,
             rng,
             table,
-            guests: Default::default(),
+            guests: guests::Guests::remembering(now.mono, saved.guests),
             ring: Default::default(),
             tethers: Default::default(),
             held: None,
@@ -185,10 +185,6 @@ impl Membership {
             save: SaveUrgency::First,
             out: Vec::new(),
         };
-        saved
-            .guests
-            .into_iter()
-            .for_each(|news| _ = membership.guests.learn(now.mono, news, false));
         if membership.cluster.is_none() {
             membership.start_discovery();
         }
@@ -329,7 +325,6 @@ impl Membership {
         let cluster = self.cluster;
         let founder = self.founder;
         let promises = self.quorum.promises.clone();
-        let is_alone = self.table.live().next().is_none();
         SavedMembership {
             uid,
             generation,
@@ -346,9 +341,7 @@ impl Membership {
             configured_tags: self.config.tags.clone(),
             promises,
             peers,
-            guests: (self.guests.live().filter(|_| is_alone))
-                .map(|guest| GuestNews { stalled_ms: 0, ..guest.news.clone() })
-                .collect(),
+            guests: self.guests.live().map(|guest| guest.news.clone()).collect(),
             held_deaths: Vec::new(),
         }
     }
@@ -448,9 +441,7 @@ impl Membership {
         }
         for change in self.guests.update_statuses(now.mono, &self.table.guest_timeouts) {
             let guest = self.show_guest(now, &change.guest);
-            if self.table.live().next().is_none() {
-                self.save = self.save.max(SaveUrgency::Soon);
-            }
+            self.save = self.save.max(SaveUrgency::Soon);
             if change.status_before != change.guest.status {
                 self.out.push(MembershipOutput::Changed(guest.clone(), change.status_before));
             }

@@ -135,6 +135,22 @@ fn a_certificate_that_peers_would_refuse_is_refused_at_the_start_and_at_a_reload
 }
 
 #[test]
+fn a_recorded_watcher_or_peer_that_is_played_again_is_refused() {
+    let (dir, tap, port) = (Dir::new(), Tap::default(), fixed_port());
+    dir.write("cluster", "peer-secret");
+    let token = "--cluster_token_file cluster --log_level debug";
+    let a =
+        member(&dir, "a", &format!("{token} --port {port} --advertise {}", tap.in_front_of(port)));
+    joining(&dir, "b", &a, token).await_event("hb_ack_recv", 3);
+    for kind in ["\"watcher\"", "\"membership\""] {
+        let mut line = a.connect();
+        line.send(tap.recording_with(kind).unwrap());
+        let answers = std::iter::repeat_with(|| line.receive()).take_while(|it| !it.is_null());
+        assert!(answers.last().unwrap()["error"].as_str().unwrap().contains("token is wrong"));
+    }
+}
+
+#[test]
 fn with_tls_a_guest_is_sent_no_list() {
     let dir = Dir::new();
     Authority::new(&dir, "ca").sign("own", |_| ());
