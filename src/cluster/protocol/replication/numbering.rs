@@ -11,6 +11,10 @@ use crate::cluster::protocol::counter::COUNTS_PER_MS;
 use std::io;
 use std::sync::Arc;
 
+/// A run whose clock is behind its numbers leaps ahead at random. If it simply went on, it might use
+/// the very numbers that followed a backup, and no peer's marks would be ahead of its own.
+const MAX_LEAP: u64 = 1 << 24;
+
 /// What this run knows of the numbers that are taken.
 #[derive(Default)]
 pub(super) struct Numbering {
@@ -43,7 +47,9 @@ impl Replica {
         let me = context.view.me;
         let mut seq = self.state.marks.highest(me).max(self.numbering.highest_elsewhere) + 1;
         if self.numbering.first.is_none() {
-            seq = *self.numbering.first.insert(seq.max(context.now.wall_ms * COUNTS_PER_MS));
+            let by_clock = context.now.wall_ms * COUNTS_PER_MS;
+            seq = if by_clock >= seq { by_clock } else { seq + self.rng.below(MAX_LEAP) };
+            self.numbering.first = Some(seq);
         }
         let version = Version { dot: Dot { origin: me, seq }, ..version };
         let update = Update { key: key.clone(), version };
