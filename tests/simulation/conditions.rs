@@ -1,7 +1,7 @@
 //! Conditional writes and catch-ups, case by case.
 
 use crate::store_cases::add_skipping_node;
-use crate::world::World;
+use crate::world::{Submitted, World};
 use kvnode::StoreError;
 use kvnode::internal::cluster::protocol::membership::Denied;
 use kvnode::internal::cluster::protocol::replication::{
@@ -43,14 +43,14 @@ fn replace(world: &mut World, place: usize, uuid: Uid) -> u16 {
 }
 
 /// A write that the member which gets it must make itself.
-fn forwarded(uuid: Uid) -> WriteRequest {
+fn forwarded(request: WriteRequest) -> WriteRequest {
     let nothing_known = serde_json::json!({ "seen": Time::default() });
     let forwarded = serde_json::from_value(nothing_known).unwrap();
-    WriteRequest { forwarded, ..if_match(KEY, uuid, Some(1)) }
+    WriteRequest { forwarded, ..request }
 }
 
 fn coordinate(world: &mut World, place: usize, uuid: Uid) -> u16 {
-    status(world, place, forwarded(uuid))
+    status(world, place, forwarded(if_match(KEY, uuid, Some(1))))
 }
 
 /// A cluster in which all have the key, and its version.
@@ -217,7 +217,7 @@ fn a_write_with_a_number_that_was_used_before_succeeds_only_once_the_seats_hold_
 fn an_unfinished_write_from_a_fast_clock_never_outranks_a_later_council_s() {
     let (mut world, first) = with_key(3);
     world.nodes[0].skew_ms = 3_600_000;
-    world.begin_write(0, forwarded(first));
+    world.begin_write(0, forwarded(if_match(KEY, first, Some(1))));
     world.run(MS / 100);
     while etag(&world, 0) == first {
         // Promises come back, and nothing more gets out.
@@ -263,4 +263,32 @@ fn a_catch_up_fetches_what_no_rumour_brought_or_fails() {
     world.stop(1);
     world.run(SECOND);
     assert_eq!(world.catch_up(2), Ok(()));
+}
+
+#[test]
+fn a_creation_that_is_retried_after_its_key_was_deleted_and_collected_is_not_made_again() {
+    let (mut world, _) = with_key(3);
+    let lock = |world: &World| {
+        rows::current(&world.nodes[0].disk, false, "lock").unwrap().map(|version| version.uuid)
+    };
+    let request = forwarded(if_absent("lock"));
+    let mut creation = world.begin_write(0, request);
+    // The seats promise at once, and are asked to accept only when the key has come and gone.
+    world.data_delay = Some(|to, _| if to == 0 { 0 } else { 3 * SECOND });
+    while lock(&world).is_none() {
+        world.run(MS / 10);
+    }
+    world.data_delay = None;
+    let taken = lock(&world).unwrap();
+    world.partition(&[2]);
+    let release = forwarded(if_match("lock", taken, None));
+    assert_eq!(status(&mut world, 1, release), 200);
+    world.heal_links();
+    world.run(2500 * MS);
+    assert_eq!(lock(&world), None, "the tombstone has not been collected");
+    while let Submitted::Pending(_) = creation {
+        world.run(MS);
+        creation = world.poll_write(creation);
+    }
+    assert_eq!(lock(&world), None);
 }

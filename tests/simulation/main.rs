@@ -1,6 +1,7 @@
 //! The real membership and replication code on a simulated network, on one thread, from a seed.
 //!
-//! `SEEDS=10000` runs more scenarios; `SEED=n` runs one and prints its steps.
+//! `SEEDS=10000` runs more scenarios, and `FIRST_SEED=n` others; `SEED=n` runs one and prints its
+//! steps.
 #![cfg(feature = "cluster")]
 
 mod clusters;
@@ -28,5 +29,6 @@ mod world;
 /// The seeds to run: so many, unless the environment says otherwise.
 fn seeds(usual: u64) -> std::ops::Range<u64> {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
-    number("SEED").map_or(0..number("SEEDS").unwrap_or(usual), |seed| seed..seed + 1)
+    let first = number("FIRST_SEED").unwrap_or(0);
+    number("SEED").map_or(first..first + number("SEEDS").unwrap_or(usual), |seed| seed..seed + 1)
 }

@@ -338,7 +338,8 @@ fn of_all_writes_that_require_one_version_at_most_one_succeeds() {
     let seeds = crate::seeds(100);
     let mut tally = Tally::default();
     let fails = |&seed: &u64| catch_unwind(AssertUnwindSafe(|| play(seed, &mut tally))).is_err();
-    let failed: Vec<_> = seeds.clone().filter(fails).collect();
+    let failed = seeds.clone().filter(fails).inspect(|seed| println!("seed {seed} failed"));
+    let failed: Vec<_> = failed.collect();
     println!("seeds {seeds:?}: {tally:?}");
     assert!(failed.is_empty(), "{} failed; replay one with SEED=n: {failed:?}", failed.len());
     let Tally { written, failed, unavailable, unknown, restores, wipes, retirements, resignations } =

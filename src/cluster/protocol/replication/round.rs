@@ -241,8 +241,12 @@ impl Replica {
         }
         let current_uuid = current.as_ref().map(|version| version.uuid);
         let created = current.as_ref().is_none_or(|version| version.value().is_none());
+        // A key that has had a draft and now has no version was deleted, and its tombstone collected.
+        let is_still_due = |draft: &Draft| {
+            current_uuid.is_some_and(|uuid| uuid == draft.uuid || Some(uuid) == draft.replaces)
+        };
         let draft = match round.draft {
-            Some(draft) if [Some(draft.uuid), draft.replaces].contains(&current_uuid) => draft,
+            Some(draft) if is_still_due(&draft) => draft,
             // That write may have been built on the draft, or in its stead.
             Some(_) => return Ok(round.fail("another write of the key has overtaken it")),
             None if !round.request.condition.iter().all(|it| it.holds_for(current.as_ref())) => {
