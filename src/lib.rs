@@ -7,33 +7,25 @@
 //! [`Settings`] and a [`Policy`] say when silence means death. Timing threads inherit the
 //! scheduling class of the thread that starts them; callbacks run outside the real-time class,
 //! unless [`Settings::race_at_deadline`] is set.
-
-mod base;
-#[cfg(feature = "cluster")]
-mod cluster;
-mod detect;
-mod eventlog;
-mod hook;
-mod metrics;
-mod node;
-mod os;
-mod pair;
-mod race;
-mod secure;
-mod star;
-mod wire;
-
-pub use base::tags::{TagError, Tags};
-#[cfg(feature = "cluster")]
-pub use cluster::{
-    Change, Changes, Entries, Entry, Events, Member, MemberConfig, MemberEvent, MemberInfo,
-    Revision, Status, StoreError, WatchError, WriteOptions,
-};
-pub use detect::{Policy, Settings};
-pub use pair::{PeerDetector, PeerEvent, Responder};
-pub use secure::Security;
-pub use secure::tls_settings::{TlsMode, TlsSettings};
-pub use star::{Cause, Failure, FailureDetector, Refused, Worker, WorkerInfo};
+#![warn(missing_docs)]
 
 #[doc(hidden)]
-pub mod internal;
+pub mod node;
+
+#[cfg(feature = "cluster")]
+pub use kvnode_cluster::{
+    Change, Changes, Entries, Entry, Events, Member, MemberConfig, MemberEvent, WatchError,
+    WriteOptions,
+};
+pub use kvnode_detector::detect::{Policy, Settings};
+pub use kvnode_detector::pair::{PeerDetector, PeerEvent, Responder};
+pub use kvnode_detector::secure::Security;
+pub use kvnode_detector::secure::tls_settings::{TlsMode, TlsSettings};
+pub use kvnode_detector::star::{Cause, Failure, FailureDetector, Refused, Worker, WorkerInfo};
+#[cfg(feature = "cluster")]
+pub use kvnode_protocol::{
+    error::StoreError,
+    membership::{MemberInfo, Status},
+    replication::Revision,
+};
+pub use kvnode_values::tags::{TagError, Tags};

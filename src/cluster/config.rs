@@ -1,37 +1,40 @@
 //! How a member is set up.
 
-use crate::base::{tags::Tags, timing::Timing};
-use crate::cluster::protocol::membership::{self, GossipLevel};
-use crate::cluster::protocol::replication;
-use crate::detect::Settings;
-use crate::os::clock::{MS, Nanos, SECOND, span};
-use crate::secure::{Security, tls_settings::TlsSettings, token::TokenSource};
-use crate::wire::client::{Address, is_loopback};
+use kvnode_detector::detect::Settings;
+use kvnode_detector::secure::Security;
+use kvnode_detector::secure::tls_settings::TlsSettings;
+use kvnode_detector::secure::token::TokenSource;
+use kvnode_protocol::membership::{self, GossipLevel};
+use kvnode_protocol::replication;
+use kvnode_support::os::clock::{MS, Nanos, SECOND, span};
+use kvnode_values::address::{Address, is_loopback};
+use kvnode_values::tags::Tags;
+use kvnode_values::timing::Timing;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 use std::{fmt, io};
 
 /// The watchers' heartbeat, unless it is set.
-pub(crate) const USUAL_TIMING: Timing = Timing { interval_ms: 200, timeout_ms: 1000 };
+pub const USUAL_TIMING: Timing = Timing { interval_ms: 200, timeout_ms: 1000 };
 /// The same in the quiet profile. A pause is survived if it is under the timeout less an interval.
-pub(crate) const QUIET_TIMING: Timing = Timing { interval_ms: 800, timeout_ms: 4850 };
+pub const QUIET_TIMING: Timing = Timing { interval_ms: 800, timeout_ms: 4850 };
 
 /// Settings for [`Member::start`](super::Member::start).
 #[derive(Clone)]
 pub struct MemberConfig {
     pub(crate) data_dir: PathBuf,
     pub(crate) bind: String,
-    pub(crate) id: Option<String>,
-    pub(crate) cluster_name: Option<String>,
-    pub(crate) advertise: Option<String>,
-    pub(crate) peers: Vec<String>,
-    pub(crate) bootstrap_expect: usize,
-    pub(crate) tags: Tags,
-    pub(crate) credentials: Security,
-    pub(crate) read_only: bool,
-    pub(crate) ephemeral: bool,
-    pub(crate) max_clients: usize,
+    pub id: Option<String>,
+    pub cluster_name: Option<String>,
+    pub advertise: Option<String>,
+    pub peers: Vec<String>,
+    pub bootstrap_expect: usize,
+    pub tags: Tags,
+    pub credentials: Security,
+    pub read_only: bool,
+    pub ephemeral: bool,
+    pub max_clients: usize,
     /// `None` for no watchers.
     pub(crate) watchers: Option<Settings>,
     pub(crate) gossip_interval: Nanos,
@@ -39,10 +42,10 @@ pub struct MemberConfig {
     pub(crate) gossip_spread: Nanos,
     /// Most rounds may pass without gossip.
     quiet: bool,
-    pub(crate) fanout: usize,
-    pub(crate) suspect_beats: u64,
-    pub(crate) dead_beats: u64,
-    pub(crate) replication: replication::ReplicaConfig,
+    pub fanout: usize,
+    pub suspect_beats: u64,
+    pub dead_beats: u64,
+    pub replication: replication::ReplicaConfig,
 }
 
 fn invalid(why: String) -> io::Error {
@@ -219,7 +222,7 @@ impl MemberConfig {
     }
 
     /// Minutes between rounds, small throttled batches, and no watchers.
-    pub(crate) fn lazy(self) -> Self {
+    pub fn lazy(self) -> Self {
         let replication = replication::ReplicaConfig {
             sync_interval: 300 * SECOND,
             catch_up_interval: 120 * SECOND,
@@ -238,7 +241,7 @@ impl MemberConfig {
     }
 
     /// Everything that can be checked without opening a file. `bound` is where it will listen.
-    pub(crate) fn membership(&self, bound: SocketAddr) -> io::Result<membership::MembershipConfig> {
+    pub fn membership(&self, bound: SocketAddr) -> io::Result<membership::MembershipConfig> {
         let parse = |flag: &str, text: &str| {
             text.parse::<Address>().map_err(|why| invalid(format!("--{flag} '{text}': {why}")))
         };

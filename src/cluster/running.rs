@@ -6,11 +6,6 @@ use super::http::metrics::{MetricSources, Metrics};
 use super::http::{events::EventRoutes, kv::KvRoutes, members::MemberRoutes};
 use super::http::{routes::Routes, server::HttpServer, tags::TagRoutes};
 use super::port::{LineServer, MemberPort};
-use super::protocol::envelope::Envelope;
-use super::protocol::membership::{
-    Membership, MembershipConfig, SavedMembership, SenderId, copy_is_running,
-};
-use super::protocol::replication::HandoverOutcome;
 use super::runtime::committer::{Committer, CommitterParts, Patience, StoreHandle};
 use super::runtime::gossiper::{Gossiper, GossiperParts, MembershipHandle};
 use super::runtime::net::transport::Transport;
@@ -22,12 +17,19 @@ use super::runtime::storage::folder::{DataFolder, OpenedFolder};
 use super::runtime::storage::wait::HUNG_AFTER;
 use super::runtime::view::ViewPublisher;
 use super::runtime::writer::StoreWriter;
-use crate::base::{rng::Rng, tags::Tags, thread};
-use crate::detect::Sinks;
-use crate::metrics::MetricsText;
-use crate::os::clock::Stamp;
-use crate::secure::credentials::Keyring;
-use crate::wire::listener::Listener;
+use kvnode_detector::metrics::MetricsText;
+use kvnode_detector::secure::credentials::Keyring;
+use kvnode_detector::sinks::Sinks;
+use kvnode_detector::wire::listener::Listener;
+use kvnode_protocol::envelope::Envelope;
+use kvnode_protocol::membership::{
+    Membership, MembershipConfig, SavedMembership, SenderId, copy_is_running,
+};
+use kvnode_protocol::replication::HandoverOutcome;
+use kvnode_support::os::clock;
+use kvnode_support::thread;
+use kvnode_values::rng::Rng;
+use kvnode_values::tags::Tags;
 use std::io;
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -73,7 +75,7 @@ fn refuse_if_copy(
 /// A member at work. It owns the threads, and no part refers back to it. Dropping it leaves the
 /// cluster and releases the data folder. A thread that is stuck on the disk is left behind, and
 /// keeps the folder locked until it ends.
-pub(crate) struct RunningMember {
+pub struct RunningMember {
     membership: MembershipHandle,
     store: StoreHandle,
     writer: StoreWriter,
@@ -89,7 +91,7 @@ pub(crate) struct RunningMember {
 
 impl RunningMember {
     /// `on_stop` is called when the member has left the cluster, or has been made to.
-    pub(crate) fn start(
+    pub fn start(
         config: MemberConfig,
         socket: TcpListener,
         sinks: Sinks,
@@ -111,8 +113,9 @@ impl RunningMember {
         refuse_if_copy(&saved, &settings, &transport)?;
 
         let held_deaths = saved.held_deaths.clone();
-        let membership = Membership::new(settings, saved, Stamp::now(), Rng::from_entropy().bits());
-        let publisher = ViewPublisher::new(membership.view(Stamp::now()));
+        let membership =
+            Membership::new(settings, saved, clock::stamp(), Rng::from_entropy().bits());
+        let publisher = ViewPublisher::new(membership.view(clock::stamp()));
         let view = publisher.reader();
         let committer = Committer::new(CommitterParts {
             config: config.replication,
@@ -207,19 +210,19 @@ impl RunningMember {
     }
 
     /// Writes what `GET /metrics` gives, for as long as it is kept.
-    pub(crate) fn metrics(&self) -> impl Fn(&mut MetricsText) + Send + Sync + use<> {
+    pub fn metrics(&self) -> impl Fn(&mut MetricsText) + Send + Sync + use<> {
         let metrics = self.metrics.clone();
         move |text| metrics.render(text)
     }
 
     /// Follows a change in its settings.
-    pub(crate) fn configure_tags(&self, tags: Tags) -> io::Result<()> {
+    pub fn configure_tags(&self, tags: Tags) -> io::Result<()> {
         let change = move |membership: &mut Membership, now| membership.configure_tags(now, tags);
         self.operator().ask_about_self(change)?.map_err(io::Error::other)
     }
 
     /// Reads the files of tokens and certificates again. False if there are none.
-    pub(crate) fn reload(&self) -> io::Result<bool> {
+    pub fn reload(&self) -> io::Result<bool> {
         if !self.keyring.reload()? {
             return Ok(false);
         }
@@ -234,7 +237,7 @@ impl RunningMember {
 
     /// Hands its writes to a peer, and leaves the cluster. It calls `working` for as long as that makes
     /// progress. The error says what is left in the data folder alone.
-    pub(crate) fn leave(&mut self, working: fn()) -> io::Result<()> {
+    pub fn leave(&mut self, working: fn()) -> io::Result<()> {
         // It takes both the gossiper and the committer.
         if self.threads.len() < 2 || self.membership.view().stopping {
             return Ok(());
@@ -276,7 +279,7 @@ impl RunningMember {
     }
 
     /// Why it has stopped itself, if that is a failure.
-    pub(crate) fn failure(&self) -> Option<String> {
+    pub fn failure(&self) -> Option<String> {
         self.membership.failure()
     }
 

@@ -1,13 +1,15 @@
 //! The flags that all roles share, checked and given their per-role defaults.
 
 use super::flags;
-use super::policy_flags::{self, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
-use crate::base::cli::{Args, Flag, Result, usage};
-use crate::base::{tags::Tags, timing::Timing};
-use crate::detect::{CheckMode, Policy, Settings};
-use crate::eventlog::{Identity, Level, Options};
-use crate::os::clock;
-use crate::os::sched::{CpuList, Realtime};
+use kvnode_detector::detect::flags::{self as policy_flags, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use kvnode_detector::detect::{CheckMode, Policy, Settings};
+use kvnode_detector::eventlog::{Identity, Options};
+use kvnode_support::cli::{Args, Flag, Result, usage};
+use kvnode_support::os::clock;
+use kvnode_support::os::sched::{CpuList, Realtime};
+use kvnode_values::level::Level;
+use kvnode_values::tags::Tags;
+use kvnode_values::timing::Timing;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;

@@ -1,7 +1,7 @@
 //! The table of `kvnode`'s flags.
 
-use super::policy_flags;
-use crate::base::cli::{Command, Flag, flag, switch};
+use kvnode_detector::detect::flags as policy_flags;
+use kvnode_support::cli::{Command, Flag, flag, switch};
 
 /// The node's command line.
 pub static KVNODE: Command = Command {

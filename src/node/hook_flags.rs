@@ -2,10 +2,10 @@
 
 use super::config::{Config, Role};
 use super::flags::{ON_EVENT, ON_EVENT_FOR, ON_EVENT_TIMEOUT_MS};
-use crate::base::cli::{Args, Result, usage};
-use crate::eventlog::name;
-use crate::hook::Hook;
-use crate::os::clock::MS;
+use kvnode_detector::eventlog::name;
+use kvnode_detector::hook::Hook;
+use kvnode_support::cli::{Args, Result, usage};
+use kvnode_support::os::clock::MS;
 
 /// The events that a role can run the command for, verdicts included.
 fn events_of(role: Role) -> &'static [&'static str] {

@@ -1,30 +1,31 @@
 //! `kvnode` itself: flags in, one role out.
 
 mod config;
-pub(crate) mod flags;
+pub mod flags;
 mod hook_flags;
 #[cfg(feature = "cluster")]
-pub(crate) mod member;
-pub(crate) mod policy_flags;
+mod member;
 mod reload;
 mod roles;
 mod scope;
-pub(crate) mod security;
+mod security;
 
-use crate::base::cli::{Args, Context, Flag, Result};
-use crate::base::{stderr, text::warn};
-use crate::detect::Sinks;
-use crate::eventlog::{Event, Identity, Importance, Log, Sink, name};
-use crate::hook::{Hook, LogAndHook, warn_of_owed_commands};
-use crate::metrics::{self, MetricsText};
-use crate::os::sched::{self, InForce};
-use crate::os::{process, signal};
-use crate::wire::listener::Listener;
 use config::{Config, ListenAddress};
+use kvnode_detector::detect::flags as policy_flags;
+use kvnode_detector::eventlog::{Event, Identity, Importance, Log, Sink, name};
+use kvnode_detector::hook::{Hook, LogAndHook, warn_of_owed_commands};
+use kvnode_detector::metrics::{self, MetricsText};
+use kvnode_detector::sinks::Sinks;
+use kvnode_detector::wire::listener::Listener;
+use kvnode_support::cli::{Args, Context, Exit, Flag, Result, finish};
+use kvnode_support::os::sched::{self, InForce};
+use kvnode_support::os::{process, signal};
+use kvnode_support::terminal::{self as stderr, warn};
 use reload::Reloader;
 use roles::RunningRole;
 use std::ffi::OsString;
 use std::net::{SocketAddr, TcpListener};
+use std::process::ExitCode;
 use std::sync::Arc;
 
 /// How long after SIGTERM a node may still run while it starts.
@@ -54,13 +55,23 @@ fn plan(words: Vec<OsString>) -> Result<Plan> {
     Ok(Plan { args, config, hook, start_role })
 }
 
+/// The program. `fdlab` asks it two things besides: which source it was built from, and whether it
+/// would take some flags.
+pub fn main(mut words: Vec<OsString>) -> ExitCode {
+    finish(match words.first().and_then(|word| word.to_str()) {
+        Some("__source_id") => Err(Exit::Info(env!("KVNODE_SOURCE_ID").into())),
+        Some("__check") => check(words.split_off(1)),
+        _ => run(words),
+    })
+}
+
 /// Whether a node would take these flags. It starts nothing.
 pub fn check(words: Vec<OsString>) -> Result<()> {
     plan(words).map(drop)
 }
 
 /// Runs a node until it is told to stop.
-pub fn run(words: Vec<OsString>) -> Result<()> {
+fn run(words: Vec<OsString>) -> Result<()> {
     let Plan { args, config, hook, start_role } = plan(words.clone())?;
     schedule(&args, &config)?;
     signal::limit_stop(STARTING_STOP_LIMIT_S);
@@ -195,7 +206,7 @@ fn start_event(args: &Args, config: &Config, address: Option<SocketAddr>) -> Res
         .with("bind", address.map(|address| address.ip()))
         .with("port", address.map(|address| address.port()))
         .with("peer_addr", args.text(flags::PEER_ADDR))
-        .with("check_interval_ms", settings.check_interval / crate::os::clock::MS)
+        .with("check_interval_ms", settings.check_interval / kvnode_support::os::clock::MS)
         .with("check_mode", settings.check_mode.name())
         .with("spin_us", config.spin_us)
         .with("recover", config.recover)

@@ -3,10 +3,10 @@
 use super::config::Config;
 use super::flags::{self, KVNODE};
 use super::roles::RunningRole;
-use crate::base::cli::{Args, Flag, Result};
-use crate::base::tags::Tags;
-use crate::detect::Meter;
-use crate::eventlog::{Event, Importance, Log, Sink};
+use kvnode_detector::eventlog::{Event, Importance, Log, Sink};
+use kvnode_detector::metrics::Meter;
+use kvnode_support::cli::{Args, Flag, Result};
+use kvnode_values::tags::Tags;
 use std::ffi::OsString;
 
 /// Reads the config file's tags and the role's credentials again. Whatever is bad stays as it was.

@@ -2,22 +2,25 @@
 
 use super::config::{self, Config, ListenAddress, Role};
 use super::flags;
-use super::policy_flags::MAX_TIMEOUT_MS;
 use super::security::{self, INSECURE};
-use crate::base::cli::{Args, Context, Result, usage};
-use crate::base::{tags::Tags, text::warn};
-use crate::detect::{Meter, Sinks};
-use crate::eventlog::{Event, Log, name};
-use crate::metrics::MetricsText;
-use crate::os::clock::MS;
-use crate::pair::{Detector, PairService, Target};
-use crate::secure::{Security, credentials::Keyring};
-use crate::star::{
+use kvnode_detector::detect::flags::MAX_TIMEOUT_MS;
+use kvnode_detector::eventlog::{Event, Log, name};
+use kvnode_detector::metrics::{Meter, MetricsText};
+use kvnode_detector::pair::{Detector, PairService, Target};
+use kvnode_detector::secure::Security;
+use kvnode_detector::secure::credentials::Keyring;
+use kvnode_detector::sinks::Sinks;
+use kvnode_detector::star::{
     Leader, LeaderService, RunningSaver, RunningWorker, Saver, VerdictConsumers, WorkerParts,
     leader_keyring,
 };
-use crate::wire::listener::{LineService, Listener};
-use crate::wire::{client::Address, link::Caller};
+use kvnode_detector::wire::link::Caller;
+use kvnode_detector::wire::listener::{LineService, Listener};
+use kvnode_support::cli::{Args, Context, Result, usage};
+use kvnode_support::os::clock::MS;
+use kvnode_support::terminal::warn;
+use kvnode_values::address::Address;
+use kvnode_values::tags::Tags;
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;

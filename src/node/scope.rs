@@ -3,7 +3,7 @@
 use super::config::Role::{self, Detector, Leader, Member, Monitored, Worker};
 use super::flags::{self, KVNODE};
 use super::security::{self, CLIENT_TOKEN_FILE, INSECURE, READ_TOKEN_FILE};
-use crate::base::cli::{Args, Flag, Result, usage};
+use kvnode_support::cli::{Args, Flag, Result, usage};
 
 const EVERY_ROLE: &[Role] = &[Detector, Monitored, Leader, Worker, Member];
 /// The two nodes of a pair are started with the same flags, so each takes the other's.

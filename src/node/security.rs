@@ -1,9 +1,9 @@
 //! The flags for tokens and TLS.
 
-use crate::base::cli::{Args, Exit, Flag, Result, failed, flag, switch, usage};
-use crate::secure::Security;
-use crate::secure::tls_settings::{TlsMode, TlsSettings};
-use crate::secure::token::TokenSource;
+use kvnode_detector::secure::Security;
+use kvnode_detector::secure::flags::token_source;
+use kvnode_detector::secure::tls_settings::{TlsMode, TlsSettings};
+use kvnode_support::cli::{Args, Exit, Flag, Result, flag, switch, usage};
 use std::io;
 use std::path::PathBuf;
 
@@ -59,25 +59,6 @@ pub(super) const FLAGS: &[Flag] = &[
 
 const TLS_MODES: &[(&str, TlsMode)] =
     &[("accept", TlsMode::Accept), ("call", TlsMode::Call), ("require", TlsMode::Require)];
-
-/// The file that the flag names, else the environment's variable.
-fn token_source(args: &Args, flag: Flag, variable: &str) -> TokenSource {
-    match (args.text(flag), std::env::var(variable)) {
-        (Some(path), _) => TokenSource::File(path.into()),
-        (None, Ok(token)) if !token.trim().is_empty() => TokenSource::Fixed(token.trim().into()),
-        (None, _) => TokenSource::None,
-    }
-}
-
-/// The token that a client presents: the first in the file that the flag names, else the
-/// environment's.
-pub fn token(args: &Args, flag: Flag, variable: &str) -> Result<Option<String>> {
-    match token_source(args, flag, variable).load() {
-        Ok(tokens) => Ok(tokens.all().first().cloned()),
-        Err(why) if args.has(flag) => failed(format!("{flag}: {why}")),
-        Err(why) => failed(format!("{variable}: {why}")),
-    }
-}
 
 fn tls(args: &Args) -> Result<Option<TlsSettings>> {
     let files = [TLS_CERT_FILE, TLS_KEY_FILE, TLS_CA_FILE];

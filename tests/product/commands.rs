@@ -1,7 +1,7 @@
 //! A verdict's command runs at least once, whatever happens to its node.
 
 use crate::support::{Dir, KVNODE, Node, fixed_port, read_log, wait_until};
-use kvnode::internal::base::rng::Rng;
+use kvnode_values::rng::Rng;
 use nix::sys::signal::Signal;
 use serde_json::json;
 use std::collections::BTreeSet;

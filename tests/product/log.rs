@@ -52,7 +52,7 @@ fn a_blocked_log_under_a_flood_keeps_the_verdict_and_counts_the_rest() {
         (0..100).for_each(|_| assert_eq!(client.receive()["ok"], false));
     }
     wait_until("the verdict, while nobody reads the log", || dir.path("declared").exists());
-    kvnode::internal::os::process::signal(child.id(), Signal::SIGTERM).unwrap();
+    kvnode_support::os::process::signal(child.id(), Signal::SIGTERM).unwrap();
     let rest: Vec<_> = lines.collect();
     assert!(child.wait().unwrap().success());
     let count = |wanted: &[&str]| {

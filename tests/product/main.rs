@@ -33,6 +33,7 @@ mod remote;
 mod replay;
 mod report;
 mod scenario;
+mod source;
 mod star;
 mod stop;
 mod study;

@@ -1,6 +1,6 @@
 //! Seeded damage to good input.
 
-use kvnode::internal::base::rng::Rng;
+use kvnode_values::rng::Rng;
 
 pub(crate) const EDGE_NUMBERS: [&str; 12] = [
     "0",

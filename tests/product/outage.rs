@@ -1,7 +1,7 @@
 //! Lost packets and wedged connections, which a detector with `--recover` rides out.
 
 use crate::support::{Dir, Line, Node, WAIT_LIMIT, listener, wait_until};
-use kvnode::internal::os::socket::drop_incoming;
+use kvnode_support::os::socket::drop_incoming;
 use nix::sys::signal::Signal;
 use serde_json::json;
 use std::io::{BufRead, BufReader, Write};

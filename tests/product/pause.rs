@@ -1,7 +1,7 @@
 //! The pause guard, with every policy in every role of the pair and the star.
 
 use crate::support::{Dir, Line, Node, listener};
-use kvnode::internal::detect::PolicyKind;
+use kvnode_detector::detect::PolicyKind;
 use nix::sys::signal::Signal;
 use serde_json::json;
 use std::thread::sleep;

@@ -2,9 +2,9 @@
 
 use crate::mangle::{EDGE_NUMBERS, mangle, renumber};
 use crate::support::{Dir, FDLAB, KVNODE, csv, listener};
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::detect::PolicyKind;
-use kvnode::internal::wire::message::Message;
+use kvnode_detector::detect::PolicyKind;
+use kvnode_detector::wire::message::Message;
+use kvnode_values::rng::Rng;
 
 #[test]
 fn a_message_that_parses_survives_being_written_and_read_again() {
@@ -112,9 +112,7 @@ fn any_value_of_any_flag_is_accepted_or_refused() {
         #[cfg(feature = "cluster")]
         "member --data_dir d",
     ];
-    for flag in
-        kvnode::internal::node::flags::KVNODE.flags().filter(|flag| !others.contains(&flag.name))
-    {
+    for flag in kvnode::node::flags::KVNODE.flags().filter(|flag| !others.contains(&flag.name)) {
         for role in roles {
             let line = format!(
                 "--role {role} {base} --{}={}",

@@ -1,8 +1,8 @@
 //! Race mode: one verdict, never early, whatever the reader, the peer and the log do.
 
 use crate::support::{Dir, KVNODE, Line, Node, WAIT_LIMIT, listener, wait_until};
-use kvnode::internal::os::clock::{self, US};
 use kvnode::{FailureDetector, PeerDetector, PeerEvent, Responder, Settings};
+use kvnode_support::os::clock::{self, US};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use std::io::Write;

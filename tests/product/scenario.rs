@@ -2,7 +2,7 @@
 
 use crate::mangle::mangle;
 use crate::support::{Dir, FDLAB, csv};
-use kvnode::internal::base::rng::Rng;
+use kvnode_values::rng::Rng;
 use serde_json::{Value, json};
 
 /// Observer N says so N tenths of a second after `delay`, counted from when the victim dies or stops.

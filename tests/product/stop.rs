@@ -1,7 +1,7 @@
 //! SIGTERM, while a node's output is blocked.
 
 use crate::support::{Dir, KVNODE, fixed_port, wait_for, wait_until};
-use kvnode::internal::os::process;
+use kvnode_support::os::process;
 use nix::sys::signal::Signal;
 use std::io::Write;
 use std::net::TcpStream;

@@ -1,7 +1,7 @@
 //! A sweep over time: changed programs, more trials, and Ctrl-C.
 
 use crate::support::{Dir, FDLAB, KVNODE, csv, wait_until};
-use kvnode::internal::os::process;
+use kvnode_support::os::process;
 use nix::sys::signal::Signal;
 use std::fs::{self, File};
 use std::process::Stdio;

@@ -1,6 +1,6 @@
 //! Folders, processes and sockets that clean up after themselves.
 
-use kvnode::internal::os::process;
+use kvnode_support::os::process;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use std::fs::{self, File};

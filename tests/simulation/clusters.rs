@@ -2,10 +2,10 @@
 
 use crate::node::{SimNode, address};
 use crate::world::World;
-use kvnode::Status::Alive;
-use kvnode::internal::cluster::protocol::membership::View;
-use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::os::clock::{MS, SECOND};
+use kvnode_protocol::membership::Status::Alive;
+use kvnode_protocol::membership::View;
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{MS, SECOND};
 
 fn view(world: &mut World, place: usize) -> View {
     world.with_membership(place, |membership, now| membership.view(now))

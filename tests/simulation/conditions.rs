@@ -2,13 +2,11 @@
 
 use crate::store_cases::add_skipping_node;
 use crate::world::{Submitted, World};
-use kvnode::StoreError;
-use kvnode::internal::cluster::protocol::membership::Denied;
-use kvnode::internal::cluster::protocol::replication::{
-    Condition, Revisions, Time, WriteOutcome, WriteRequest, rows,
-};
-use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::os::clock::{MS, SECOND};
+use kvnode_protocol::error::StoreError;
+use kvnode_protocol::membership::Denied;
+use kvnode_protocol::replication::{Condition, Revisions, Time, WriteOutcome, WriteRequest, rows};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{MS, SECOND};
 
 const KEY: &str = "count";
 

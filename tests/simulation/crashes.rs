@@ -2,10 +2,10 @@
 
 use crate::node::{SimNode, TIMEOUT};
 use crate::world::World;
-use kvnode::Status::{self, Alive, Dead, Left, Suspected};
-use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::detect::Cause;
-use kvnode::internal::os::clock::{MS, Nanos, SECOND};
+use kvnode_protocol::membership::Status::{self, Alive, Dead, Left, Suspected};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{MS, Nanos, SECOND};
+use kvnode_values::cause::Cause;
 use serde_json::{Value, json};
 
 /// Far under the timeout, and under the time for which watchers confer.

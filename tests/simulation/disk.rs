@@ -1,8 +1,6 @@
 //! An ordered map whose uncommitted writes can be lost.
 
-use kvnode::internal::cluster::protocol::replication::storage::{
-    KeyRange, StorageRead, StorageWrite, Visit,
-};
+use kvnode_protocol::replication::storage::{KeyRange, StorageRead, StorageWrite, Visit};
 use std::collections::BTreeMap;
 use std::io;
 

@@ -1,9 +1,9 @@
 //! Members that stop, and hand over what they have.
 
 use crate::world::World;
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::cluster::protocol::replication::{HandoverOutcome, ReplicaState};
-use kvnode::internal::os::clock::{MS, SECOND};
+use kvnode_protocol::replication::{HandoverOutcome, ReplicaState};
+use kvnode_support::os::clock::{MS, SECOND};
+use kvnode_values::rng::Rng;
 
 impl World {
     pub(crate) fn begin_to_stop(&mut self, place: usize) {

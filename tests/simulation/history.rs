@@ -1,8 +1,8 @@
 //! An outside record of what each node has held, against which the store's promises are checked.
 //! It orders versions by itself, and it never forgets a delete.
 
-use kvnode::internal::cluster::protocol::replication::{Content, Time, Update};
-use kvnode::internal::cluster::protocol::uid::Uid;
+use kvnode_protocol::replication::{Content, Time, Update};
+use kvnode_protocol::uid::Uid;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -22,15 +22,25 @@ fn precedence(update: &Update) -> Precedence {
 pub(crate) struct History {
     seen: BTreeMap<(Uid, Arc<str>), Precedence>,
     deletes: BTreeMap<Arc<str>, Time>,
+    restored: BTreeSet<Uid>,
+    /// Writes that a restored node made after a delete which its backup lacks, and stamped before it
+    /// because its clock is slow. They are new writes, and not deleted values that return.
+    backdated: BTreeSet<Uid>,
+    made: BTreeSet<Uid>,
     pub acknowledged: u64,
 }
 
 impl History {
     /// A node has committed a new current version.
     pub(crate) fn held(&mut self, node: Uid, update: &Update, ready: bool) {
+        let (uuid, time) = (update.version.uuid, update.version.time);
+        let is_before_delete = self.deletes.get(&update.key).is_some_and(|&delete| time <= delete);
+        if self.made.insert(uuid) && self.restored.contains(&node) && is_before_delete {
+            self.backdated.insert(uuid);
+        }
         let seen = self.seen.entry((node, update.key.clone())).or_default();
         assert!(
-            !ready || precedence(update) >= *seen,
+            !ready || precedence(update) >= *seen || self.backdated.contains(&uuid),
             "{node:?} went back from {seen:?} to {update:?}"
         );
         *seen = precedence(update).max(*seen);
@@ -42,6 +52,7 @@ impl History {
 
     /// The node has been restored from a backup.
     pub(crate) fn forget(&mut self, node: Uid) {
+        self.restored.insert(node);
         self.seen.retain(|(holder, _), _| *holder != node);
     }
 

@@ -2,9 +2,9 @@
 
 use crate::node::{SimNode, address};
 use crate::world::{SeenChange, World};
-use kvnode::Status::{Alive, Dead, Left, Suspected};
-use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::os::clock::{MS, SECOND};
+use kvnode_protocol::membership::Status::{Alive, Dead, Left, Suspected};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{MS, SECOND};
 use std::collections::BTreeSet;
 
 fn each_seed(test: impl Fn(u64)) {

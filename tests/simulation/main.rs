@@ -2,7 +2,6 @@
 //!
 //! `SEEDS=10000` runs more scenarios, and `FIRST_SEED=n` others; `SEED=n` runs one and prints its
 //! steps.
-#![cfg(feature = "cluster")]
 
 mod clusters;
 mod conditions;

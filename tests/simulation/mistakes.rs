@@ -2,10 +2,10 @@
 
 use crate::node::{SimNode, address};
 use crate::world::World;
-use kvnode::Status::{self, Alive, Dead, Left, Retired};
-use kvnode::internal::cluster::protocol::membership::{Denied, GuestNews};
-use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::os::clock::{MS, SECOND};
+use kvnode_protocol::membership::Status::{self, Alive, Dead, Left, Retired};
+use kvnode_protocol::membership::{Denied, GuestNews};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{MS, SECOND};
 
 #[test]
 fn a_joiner_gets_in_once_its_advertised_address_is_mended() {

@@ -2,13 +2,11 @@
 
 use crate::disk::Memory;
 use crate::world::{AttachedTether, HeldTether, SimWatch};
-use kvnode::internal::cluster::protocol::membership::{
-    self, GossipLevel, Membership, SavedMembership, View,
-};
-use kvnode::internal::cluster::protocol::replication::{self, Replica, ReplicaState, Update, rows};
-use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::os::clock::{MS, Nanos, SECOND};
-use kvnode::internal::wire::client::Address;
+use kvnode_protocol::membership::{self, GossipLevel, Membership, SavedMembership, View};
+use kvnode_protocol::replication::{self, Replica, ReplicaState, Update, rows};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{MS, Nanos, SECOND};
+use kvnode_values::address::Address;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;

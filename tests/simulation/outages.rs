@@ -2,8 +2,8 @@
 
 use crate::node::{PING_INTERVAL, TIMEOUT};
 use crate::world::World;
-use kvnode::Status::Dead;
-use kvnode::internal::os::clock::{MS, Nanos, SECOND};
+use kvnode_protocol::membership::Status::Dead;
+use kvnode_support::os::clock::{MS, Nanos, SECOND};
 
 /// Cuts one member or two off, each time at another phase of the pings.
 fn suffer_outages(world: &mut World, count: usize, outage: Nanos) {

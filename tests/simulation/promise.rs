@@ -5,14 +5,12 @@ use crate::conditions::{if_absent, if_match};
 use crate::disk::Memory;
 use crate::node::SimNode;
 use crate::world::{Submitted, World};
-use kvnode::StoreError;
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::cluster::protocol::membership::SavedMembership;
-use kvnode::internal::cluster::protocol::replication::{
-    Council, ReplicaState, WriteOutcome, WriteRequest, rows,
-};
-use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::os::clock::{MS, SECOND};
+use kvnode_protocol::error::StoreError;
+use kvnode_protocol::membership::SavedMembership;
+use kvnode_protocol::replication::{Council, ReplicaState, WriteOutcome, WriteRequest, rows};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{MS, SECOND};
+use kvnode_values::rng::Rng;
 use std::collections::{BTreeMap, BTreeSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;

@@ -1,9 +1,9 @@
 //! Judges each death when it is declared, by what really was so at the time.
 
 use crate::world::{SeenChange, World};
-use kvnode::Status;
-use kvnode::internal::detect::Cause;
-use kvnode::internal::os::clock::{MS, Nanos};
+use kvnode_protocol::membership::Status;
+use kvnode_support::os::clock::{MS, Nanos};
+use kvnode_values::cause::Cause;
 use std::collections::BTreeMap;
 
 /// Slower messages can make a member look dead.

@@ -1,8 +1,8 @@
 //! A large cluster's convergence and traffic.
 
 use crate::world::World;
-use kvnode::Status;
-use kvnode::internal::os::clock::{MS, Nanos, SECOND};
+use kvnode_protocol::membership::Status;
+use kvnode_support::os::clock::{MS, Nanos, SECOND};
 
 const METERED_NODES: usize = 20;
 

@@ -3,11 +3,11 @@
 use crate::node::SimNode;
 use crate::referee::Referee;
 use crate::world::World;
-use kvnode::Status;
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::cluster::protocol::replication::Update;
-use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::os::clock::{MS, SECOND};
+use kvnode_protocol::membership::Status;
+use kvnode_protocol::replication::Update;
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{MS, SECOND};
+use kvnode_values::rng::Rng;
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 

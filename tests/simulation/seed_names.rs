@@ -2,10 +2,10 @@
 
 use crate::node::{SimNode, address, ipv6_address, socket_address};
 use crate::world::World;
-use kvnode::Status::Alive;
-use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::os::clock::{MS, SECOND};
-use kvnode::internal::wire::client::Address;
+use kvnode_protocol::membership::Status::Alive;
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{MS, SECOND};
+use kvnode_values::address::Address;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 

@@ -1,7 +1,7 @@
 //! Replication over slow links and beside slow members, and the figures for how far it is behind.
 
 use crate::world::World;
-use kvnode::internal::os::clock::{MS, SECOND, US};
+use kvnode_support::os::clock::{MS, SECOND, US};
 
 fn put(world: &mut World, place: usize, key: &str, bytes: usize) {
     assert!(world.write(place, key, Some("7".repeat(bytes)), None));

@@ -1,8 +1,8 @@
 //! Particular histories of the store.
 
 use crate::{disk::Memory, world::World};
-use kvnode::internal::cluster::protocol::replication::rows;
-use kvnode::internal::os::clock::{MS, SECOND};
+use kvnode_protocol::replication::rows;
+use kvnode_support::os::clock::{MS, SECOND};
 
 fn put(world: &mut World, place: usize, key: &str, value: u64) {
     assert!(world.write(place, key, Some(value.to_string()), None));
@@ -279,7 +279,7 @@ fn a_backup_from_before_any_peer_still_gets_back_what_it_forgot() {
     restore(&mut world, 0, backup.1);
     put(&mut world, 0, "new", 2);
     world.run(60 * SECOND);
-    assert!(world.is_running(0) && world.all_see(&[0], kvnode::Status::Alive));
+    assert!(world.is_running(0) && world.all_see(&[0], kvnode_protocol::membership::Status::Alive));
     assert_eq!(
         [everywhere(&world, "forgotten"), everywhere(&world, "new")],
         [[Some("1".into())], [Some("2".into())]]

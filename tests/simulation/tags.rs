@@ -1,10 +1,11 @@
 //! Tags and guests' own timeouts.
 
 use crate::world::World;
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::cluster::protocol::membership::Announcement;
-use kvnode::internal::os::clock::{MS, SECOND};
-use kvnode::{MemberInfo, Status, Tags};
+use kvnode_protocol::membership::Announcement;
+use kvnode_protocol::membership::{MemberInfo, Status};
+use kvnode_support::os::clock::{MS, SECOND};
+use kvnode_values::rng::Rng;
+use kvnode_values::tags::Tags;
 
 fn tags(value: impl ToString) -> Tags {
     Tags::new([("role", value.to_string())]).unwrap()

@@ -2,10 +2,10 @@
 
 use crate::node::{SimNode, address};
 use crate::world::World;
-use kvnode::Status::{Alive, Dead, Suspected};
-use kvnode::internal::cluster::protocol::membership::Announcement;
-use kvnode::internal::detect::Cause;
-use kvnode::internal::os::clock::{MS, SECOND};
+use kvnode_protocol::membership::Announcement;
+use kvnode_protocol::membership::Status::{Alive, Dead, Suspected};
+use kvnode_support::os::clock::{MS, SECOND};
+use kvnode_values::cause::Cause;
 
 /// Three slices.
 const LARGE: usize = 70;

@@ -3,8 +3,8 @@
 use crate::node::SimNode;
 use crate::referee::Referee;
 use crate::world::World;
-use kvnode::Status::{Alive, Dead};
-use kvnode::internal::os::clock::{MS, Nanos, SECOND};
+use kvnode_protocol::membership::Status::{Alive, Dead};
+use kvnode_support::os::clock::{MS, Nanos, SECOND};
 
 /// Runs a test on clusters of both profiles, and gives it their timeout.
 fn each_cluster(size: usize, seeds: u64, test: impl Fn(&mut World, Nanos)) {
@@ -150,7 +150,7 @@ fn two_broken_links_hold_back_no_command_and_new_tags_revive_nobody() {
         world.run(5 * timeout);
         assert!(!world.with_membership(ring[2], |it, _| it.holds_commands()));
         world.changes.clear();
-        let tags = kvnode::Tags::new([("load", "7")]).unwrap();
+        let tags = kvnode_values::tags::Tags::new([("load", "7")]).unwrap();
         world.with_membership(ring[5], |it, now| it.set_tags(now, tags)).unwrap();
         world.run(5 * timeout);
         assert!(world.all_see(&ring[5..6], Dead) && world.count(Alive) == 0);

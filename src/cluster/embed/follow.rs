@@ -1,10 +1,10 @@
 //! Following a member's keys and its cluster, from a program that embeds it.
 
-use crate::base::event_feed::{FeedEnd, Numbered, STREAM_BATCH, Subscription};
-use crate::cluster::protocol::replication::Revision;
-use crate::cluster::runtime::committer::StoreHandle;
-use crate::cluster::runtime::committer::feed::{KeyChange, Watch};
-use crate::cluster::runtime::events::{MemberEvent, MemberEvents};
+use crate::runtime::committer::StoreHandle;
+use crate::runtime::committer::feed::{KeyChange, Watch};
+use crate::runtime::events::{MemberEvent, MemberEvents};
+use kvnode_protocol::replication::Revision;
+use kvnode_support::queue::event_feed::{FeedEnd, Numbered, STREAM_BATCH, Subscription};
 use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
@@ -86,7 +86,7 @@ impl<'a> Changes<'a> {
             key: change.key.to_string(),
             deleted: change.deleted,
             value: value.map(|value| value.to_string()),
-            revision: Revision { uuid: change.uuid.hyphenated(), timestamp: change.timestamp },
+            revision: Revision::new(change.uuid, change.timestamp),
         })
     }
 }

@@ -2,8 +2,8 @@
 
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult};
-use crate::secure::credentials::Keyring;
-use crate::wire::client::Address;
+use kvnode_detector::secure::credentials::Keyring;
+use kvnode_values::address::Address;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 

@@ -1,6 +1,6 @@
 //! The `Date` header.
 
-use crate::os::clock::{self, SECOND};
+use kvnode_support::os::clock::{self, SECOND};
 use std::cell::RefCell;
 
 const WEEKDAYS_FROM_1970: [&str; 7] = ["Thu", "Fri", "Sat", "Sun", "Mon", "Tue", "Wed"];

@@ -2,8 +2,8 @@
 
 use super::request::HttpRequest;
 use super::response::{RouteResult, bad_request};
-use crate::cluster::protocol::replication::{Condition, Revisions};
-use crate::cluster::protocol::uid::Uid;
+use kvnode_protocol::replication::{Condition, Revisions};
+use kvnode_protocol::uid::Uid;
 
 pub(super) const IF_MATCH: &str = "If-Match";
 pub(super) const IF_NONE_MATCH: &str = "If-None-Match";
@@ -70,7 +70,7 @@ pub fn parse(list: &str, weak_counts: bool) -> Result<Revisions, String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::rng::Rng;
+    use kvnode_values::rng::Rng;
 
     #[test]
     fn a_list_names_exactly_our_tags_however_it_is_spaced() {

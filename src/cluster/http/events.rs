@@ -4,15 +4,17 @@ use super::long_poll;
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_cursor, bad_request};
 use super::turns::in_turn;
-use crate::base::budget::FREE_BYTES;
-use crate::base::cursor::BadCursor;
-use crate::base::event_feed::{FeedEnd, KEEPALIVE_INTERVAL, Numbered, STREAM_BATCH, Subscription};
-use crate::base::tags::TagFilter;
-use crate::cluster::runtime::events::{KEPT_EVENTS, MemberEvent};
-use crate::cluster::runtime::gossiper::MembershipHandle;
-use crate::os::clock::US;
-use crate::wire::serve::ANSWERS;
-use crate::wire::stream::Stream;
+use crate::runtime::events::{KEPT_EVENTS, MemberEvent};
+use crate::runtime::gossiper::MembershipHandle;
+use kvnode_detector::wire::serve::ANSWERS;
+use kvnode_detector::wire::stream::Stream;
+use kvnode_support::budget::FREE_BYTES;
+use kvnode_support::os::clock::US;
+use kvnode_support::queue::cursor::BadCursor;
+use kvnode_support::queue::event_feed::{
+    FeedEnd, KEEPALIVE_INTERVAL, Numbered, STREAM_BATCH, Subscription,
+};
+use kvnode_values::tags::TagFilter;
 use serde_json::{Value, json};
 use std::io::{self, Write};
 use std::net::TcpStream;

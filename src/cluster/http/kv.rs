@@ -5,18 +5,15 @@ use super::response::{Response, RouteResult, bad_cursor, bad_request, object};
 use super::turns::in_turn;
 use super::url;
 use super::{etag, long_poll};
-use crate::base::cursor::BadCursor;
-use crate::cluster::protocol::replication::{
-    Condition, Revision, Revisions, Update, Version, rows,
-};
-use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::committer::StoreHandle;
-use crate::cluster::runtime::committer::feed::{KEPT_CHANGES, KeyChange};
-use crate::cluster::runtime::readiness::Readiness;
-use crate::cluster::runtime::view::ViewReader;
-use crate::cluster::runtime::writer::StoreWriter;
-use crate::cluster::runtime::writer::WriteOptions;
-use crate::os::clock;
+use crate::runtime::committer::StoreHandle;
+use crate::runtime::committer::feed::{KEPT_CHANGES, KeyChange};
+use crate::runtime::readiness::Readiness;
+use crate::runtime::view::ViewReader;
+use crate::runtime::writer::{StoreWriter, WriteOptions};
+use kvnode_protocol::replication::{Condition, Revision, Revisions, Update, Version, rows};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock;
+use kvnode_support::queue::cursor::BadCursor;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, value::RawValue};
 use std::net::TcpStream;
@@ -29,7 +26,7 @@ fn not_found() -> Response {
 }
 
 fn with_revision(response: Response, version: &Version) -> Response {
-    let Revision { uuid, timestamp } = Revision::of(version);
+    let Revision { uuid, timestamp, .. } = Revision::of(version);
     let response = response.header("X-Uuid", uuid).header("X-Timestamp", timestamp);
     if version.value().is_some() {
         response.header("ETag", etag::of(version.uuid))

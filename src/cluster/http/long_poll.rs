@@ -2,8 +2,8 @@
 
 use super::request::HttpRequest;
 use super::response::RouteResult;
-use crate::cluster::runtime::net::http_framing::MAX_HEAD;
-use crate::os::socket;
+use crate::runtime::net::http_framing::MAX_HEAD;
+use kvnode_support::os::socket;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use std::net::TcpStream;
 use std::os::fd::AsFd;

@@ -3,13 +3,13 @@
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_request, object};
 use super::turns::in_turn;
-use crate::base::tags::StatedTags;
-use crate::cluster::protocol::membership::{
+use crate::runtime::operator::Operator;
+use kvnode_protocol::membership::{
     Announcement, Denied, GUEST_TIMEOUTS_MS, GuestNews, GuestTerms, MAX_ID_BYTES, Membership, View,
 };
-use crate::cluster::runtime::operator::Operator;
-use crate::os::clock::{self, Stamp};
-use crate::wire::client::Address;
+use kvnode_support::os::clock::{self, Stamp};
+use kvnode_values::address::Address;
+use kvnode_values::tags::StatedTags;
 use serde::Deserialize;
 use serde_json::json;
 use std::io;

@@ -1,15 +1,15 @@
 //! A member's metrics. Only `peer_dead` has a user's text in a label.
 
-use crate::base::thread::lock;
-use crate::cluster::protocol::membership::{Status, View};
-use crate::cluster::runtime::committer::StoreHandle;
-use crate::cluster::runtime::gossiper::MembershipHandle;
-use crate::cluster::runtime::net::transport::Transport;
-use crate::cluster::runtime::readiness::Readiness;
-use crate::detect::{Cause, DeadPeer, Meter};
-use crate::metrics::{Durations, MetricsText, seconds};
-use crate::os::clock::{self, Nanos};
-use crate::secure::credentials::Keyring;
+use crate::runtime::committer::StoreHandle;
+use crate::runtime::gossiper::MembershipHandle;
+use crate::runtime::net::transport::Transport;
+use crate::runtime::readiness::Readiness;
+use kvnode_detector::metrics::{DeadPeer, Durations, Meter, MetricsText, seconds};
+use kvnode_detector::secure::credentials::Keyring;
+use kvnode_protocol::membership::{Status, View};
+use kvnode_support::os::clock::{self, Nanos};
+use kvnode_support::thread::lock;
+use kvnode_values::cause::Cause;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 

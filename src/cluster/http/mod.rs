@@ -2,17 +2,17 @@
 
 pub(crate) mod access;
 mod date;
-pub(crate) mod etag;
+pub mod etag;
 pub(crate) mod events;
 pub(crate) mod kv;
 mod long_poll;
 pub(crate) mod members;
 pub(crate) mod metrics;
-pub(crate) mod request;
+pub mod request;
 mod response;
 pub(crate) mod routes;
 pub(crate) mod server;
 pub(crate) mod tags;
 mod turns;
 mod unsupported;
-pub(crate) mod url;
+pub mod url;

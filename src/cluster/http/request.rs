@@ -1,10 +1,10 @@
 //! A request's head.
 
 use super::url;
-use crate::cluster::runtime::net::http_framing::{
+use crate::runtime::net::http_framing::{
     BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse,
 };
-use crate::wire::request_target::RequestTarget;
+use kvnode_detector::wire::request_target::RequestTarget;
 use std::io::Read;
 
 /// A header, or a query parameter that is still percent-encoded.

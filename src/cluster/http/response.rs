@@ -3,10 +3,10 @@
 use super::date;
 use super::request::HttpRequest;
 use super::url;
-use crate::base::budget::{Claim, FREE_BYTES};
-use crate::base::tags::TagFilter;
-use crate::cluster::protocol::error::StoreError;
-use crate::wire::serve::{ANSWERS, TOO_MANY_ANSWERS};
+use kvnode_detector::wire::serve::{ANSWERS, TOO_MANY_ANSWERS};
+use kvnode_protocol::error::StoreError;
+use kvnode_support::budget::{Claim, FREE_BYTES};
+use kvnode_values::tags::TagFilter;
 use serde::Serialize;
 use serde_json::json;
 use std::fmt::Display;
@@ -156,7 +156,7 @@ impl From<StoreError> for Response {
             StoreError::OutcomeUnknown(_) => Self::error(504, error),
             StoreError::ConditionFailed => Self::error(412, error),
             StoreError::DiskFull => Self::error(507, error),
-            StoreError::Storage(_) => Self::error(500, error),
+            _ => Self::error(500, error),
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use super::members::refusal;
 use super::response::{Response, RouteResult, bad_request, object};
-use crate::base::tags::{Tags, check_name};
-use crate::cluster::runtime::operator::Operator;
+use crate::runtime::operator::Operator;
+use kvnode_values::tags::{Tags, check_name};
 use std::collections::BTreeMap;
 
 /// The routes that give and change this member's tags.

@@ -1,8 +1,9 @@
 //! Who may hold a connection. Clients, streams of events, peers and watchers have separate limits,
 //! so that a flood of one cannot lock the others out.
 
-use crate::base::thread::lock;
-use crate::os::{process, thread_limit::threads_for_connections};
+use kvnode_support::os::process;
+use kvnode_support::os::thread_limit::threads_for_connections;
+use kvnode_support::thread::lock;
 use std::collections::BTreeMap;
 use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};

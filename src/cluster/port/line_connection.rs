@@ -1,16 +1,16 @@
 //! One connection of the line protocol: who is calling, and how its lines are read and answered.
 
 use super::admission::{Admission, Permit};
-use crate::cluster::protocol::envelope::{PeerHello, PeerRefusal};
-use crate::cluster::runtime::net::pacer::Pacer;
-use crate::cluster::runtime::net::progress::Progress;
-use crate::os::clock::{self, MS, Nanos, SECOND};
-use crate::secure::credentials::Credentials;
-use crate::wire::framing::{Lines, timed_out};
-use crate::wire::gate::Gate;
-use crate::wire::message::write_line;
-use crate::wire::serve::ConnectionClass;
-use crate::wire::stream::Stream;
+use crate::runtime::net::pacer::Pacer;
+use crate::runtime::net::progress::Progress;
+use kvnode_detector::secure::credentials::Credentials;
+use kvnode_detector::wire::framing::{Lines, timed_out};
+use kvnode_detector::wire::gate::Gate;
+use kvnode_detector::wire::serve::ConnectionClass;
+use kvnode_detector::wire::stream::Stream;
+use kvnode_protocol::envelope::{PeerHello, PeerRefusal};
+use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
+use kvnode_values::text::write_line;
 use std::io::{self, Write};
 use std::sync::Arc;
 

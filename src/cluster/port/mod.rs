@@ -7,13 +7,15 @@ mod lines;
 
 pub(crate) use lines::LineServer;
 
-use crate::cluster::http::server::{self, HttpServer};
-use crate::os::sched;
-use crate::secure::credentials::Keyring;
-use crate::secure::tls::{FailedHandshake, Tls};
-use crate::wire::listener::Service;
-use crate::wire::stream::{HANDSHAKE_STEP_TIMEOUT, Stream, TLS_HANDSHAKE, first_byte, hang_up};
+use crate::http::server::{self, HttpServer};
 use admission::{Admission, PendingGuard};
+use kvnode_detector::secure::credentials::Keyring;
+use kvnode_detector::secure::tls::{FailedHandshake, Tls};
+use kvnode_detector::wire::listener::Service;
+use kvnode_detector::wire::stream::{
+    HANDSHAKE_STEP_TIMEOUT, Stream, TLS_HANDSHAKE, first_byte, hang_up,
+};
+use kvnode_support::os::sched;
 use std::io;
 use std::net::TcpStream;
 use std::sync::Arc;

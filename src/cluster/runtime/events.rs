@@ -1,10 +1,10 @@
 //! What happens to members, as subscribers are told of it.
 
-use crate::base::event_feed::EventFeed;
-use crate::base::tags::{TagFilter, Tags};
-use crate::cluster::protocol::membership::MemberInfo;
-use crate::eventlog::name;
-use crate::os::clock::Stamp;
+use kvnode_detector::eventlog::name;
+use kvnode_protocol::membership::MemberInfo;
+use kvnode_support::os::clock::Stamp;
+use kvnode_support::queue::event_feed::EventFeed;
+use kvnode_values::tags::{TagFilter, Tags};
 use std::io;
 use std::sync::{Arc, OnceLock};
 

@@ -7,7 +7,7 @@
 pub(crate) mod committer;
 pub(crate) mod events;
 pub(crate) mod gossiper;
-pub(crate) mod net;
+pub mod net;
 pub(crate) mod operator;
 pub(crate) mod peer_handler;
 pub(crate) mod readiness;

@@ -3,9 +3,9 @@
 use super::committer::StoreHandle;
 use super::gossiper::MembershipHandle;
 use super::readiness::Readiness;
-use crate::cluster::protocol::membership::{Denied, Membership};
-use crate::cluster::protocol::uid::Uid;
-use crate::os::clock::Stamp;
+use kvnode_protocol::membership::{Denied, Membership};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::Stamp;
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 

@@ -4,8 +4,8 @@ use super::committer::StoreHandle;
 use super::gossiper::MembershipHandle;
 use super::view::ViewReader;
 use super::writer::StoreWriter;
-use crate::cluster::protocol::envelope::{Envelope, PeerBody};
-use crate::cluster::protocol::error::StoreError;
+use kvnode_protocol::envelope::{Envelope, PeerBody};
+use kvnode_protocol::error::StoreError;
 
 /// Answers peers that have shown the cluster token. It runs on their connections' threads.
 pub(crate) struct PeerHandler {

@@ -4,9 +4,9 @@ use super::committer::StoreHandle;
 use super::gossiper::MembershipHandle;
 use super::net::transport::Transport;
 use super::storage::wait::{HUNG_AFTER, hung_disk};
-use crate::cluster::protocol::error::StoreError;
-use crate::cluster::protocol::membership::{Reach, Status, View};
-use crate::os::clock::Nanos;
+use kvnode_protocol::error::StoreError;
+use kvnode_protocol::membership::{Reach, Status, View};
+use kvnode_support::os::clock::Nanos;
 use std::sync::Arc;
 
 /// Answers from what the two threads last published, so it waits for neither.

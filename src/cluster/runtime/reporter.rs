@@ -1,8 +1,9 @@
 //! How a member's threads write to the log.
 
-use crate::cluster::protocol::note::Note;
-use crate::eventlog::{Event, Importance, Level, Sink};
-use crate::os::clock::{self, Nanos, SECOND};
+use kvnode_detector::eventlog::{Event, Importance, Sink};
+use kvnode_protocol::note::Note;
+use kvnode_support::os::clock::{self, Nanos, SECOND};
+use kvnode_values::level::Level;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 

@@ -1,9 +1,9 @@
 //! The latest view of the cluster, which the gossiper publishes and any thread may read.
 
-use crate::base::thread::lock;
-use crate::cluster::protocol::envelope::{Envelope, PeerBody};
-use crate::cluster::protocol::membership::View;
-use crate::cluster::protocol::uid::Uid;
+use kvnode_protocol::envelope::{Envelope, PeerBody};
+use kvnode_protocol::membership::View;
+use kvnode_protocol::uid::Uid;
+use kvnode_support::thread::lock;
 use std::sync::{Arc, Mutex};
 
 /// The one writer of the view.

@@ -2,7 +2,7 @@
 
 use super::{Reply, cluster, joining, member};
 use crate::support::{Dir, Node, fixed_port, wait_for, wait_until};
-use kvnode::internal::cluster::runtime::net::http_client::HttpClient;
+use kvnode_cluster::runtime::net::http_client::HttpClient;
 use nix::sys::signal::Signal;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;

@@ -2,8 +2,8 @@
 
 use super::{await_watching, cluster, joining, member};
 use crate::support::{Dir, Node, fixed_port, wait_until};
-use kvnode::internal::wire::listener::{Listener, Service};
 use kvnode::{Member, MemberConfig, Settings, Status};
+use kvnode_detector::wire::listener::{Listener, Service};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use std::net::{Shutdown, TcpListener, TcpStream};

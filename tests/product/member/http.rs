@@ -71,7 +71,7 @@ fn a_chunked_http_1_0_request_is_the_last_on_its_connection() {
 fn answers_and_refusals_carry_the_date() {
     let dir = Dir::new();
     let a = member(&dir, "a", "");
-    let now = || kvnode::internal::os::clock::wall_ms() / 1000;
+    let now = || kvnode_support::os::clock::wall_ms() / 1000;
     let before = now();
     for reply in [a.http("PUT", "/kv/k", "1"), a.http("DELETE", "/kv/k", ""), a.get("/a b")] {
         let date = reply.header("Date").unwrap();

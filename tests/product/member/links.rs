@@ -2,7 +2,7 @@
 
 use super::{joining, launch, member};
 use crate::support::{Dir, Node, listener, wait_until};
-use kvnode::internal::wire::listener::{Listener, Service};
+use kvnode_detector::wire::listener::{Listener, Service};
 use nix::sys::signal::Signal;
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};

@@ -1,9 +1,9 @@
 use super::{joining, member};
 use crate::mangle::{mangle, renumber};
 use crate::support::{Dir, FDLAB, Line, Node, listener, wait_until};
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::cluster::http::request::HttpRequest;
-use kvnode::internal::cluster::runtime::net::http_framing::{FramingError, HttpReader};
+use kvnode_cluster::http::request::HttpRequest;
+use kvnode_cluster::runtime::net::http_framing::{FramingError, HttpReader};
+use kvnode_values::rng::Rng;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use std::io::Read;

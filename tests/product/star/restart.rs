@@ -61,7 +61,7 @@ fn a_verdict_that_the_log_did_not_take_is_repeated() {
         dir.command(KVNODE, &format!("{flags} --hb_timeout_ms 20 --on_event touch~declared"));
     let mut first = command.stderr(std::process::Stdio::null()).spawn().unwrap();
     wait_until("the verdict", || dir.path("declared").exists());
-    kvnode::internal::os::process::signal(first.id(), Signal::SIGTERM).unwrap();
+    kvnode_support::os::process::signal(first.id(), Signal::SIGTERM).unwrap();
     first.wait().unwrap();
     assert_eq!(generations(&leader(&dir, "second", NEVER)), json!({ "dies": 1 }));
 }

@@ -2,7 +2,7 @@
 
 use crate::support::{Dir, FDLAB, csv, gzip};
 use jiff::Timestamp;
-use kvnode::internal::base::rng::Rng;
+use kvnode_values::rng::Rng;
 use serde_json::{Value, json};
 
 /// A minute before a new year.

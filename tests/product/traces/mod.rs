@@ -5,7 +5,7 @@ mod formats;
 mod silences;
 
 use crate::support::{Dir, FDLAB, Ran, csv, gzip};
-use kvnode::internal::base::rng::Rng;
+use kvnode_values::rng::Rng;
 use serde_json::{Value, json};
 
 const INTERVAL_US: u64 = 204_400;

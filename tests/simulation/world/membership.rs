@@ -4,11 +4,9 @@ use super::tethers::HeldTether;
 use super::watchers::SimWatch;
 use super::{SeenChange, SimEvent, World};
 use crate::node::place_of;
-use kvnode::internal::cluster::protocol::envelope::{Envelope, PeerBody};
-use kvnode::internal::cluster::protocol::membership::{
-    Membership, MembershipOutput, SaveUrgency, View,
-};
-use kvnode::internal::os::clock::Stamp;
+use kvnode_protocol::envelope::{Envelope, PeerBody};
+use kvnode_protocol::membership::{Membership, MembershipOutput, SaveUrgency, View};
+use kvnode_support::os::clock::Stamp;
 
 impl World {
     pub(crate) fn with_membership<T>(

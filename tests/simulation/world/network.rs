@@ -2,9 +2,9 @@
 
 use super::{SimEvent, World};
 use crate::node::{SimNode, place_of};
-use kvnode::internal::cluster::protocol::envelope::{Envelope, PeerBody};
-use kvnode::internal::os::clock::{MS, Nanos};
-use kvnode::internal::wire::client::Address;
+use kvnode_protocol::envelope::{Envelope, PeerBody};
+use kvnode_support::os::clock::{MS, Nanos};
+use kvnode_values::address::Address;
 use std::net::SocketAddr;
 
 /// The accepting end of a connection. It is gone when its process or its proxy is.

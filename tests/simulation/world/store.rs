@@ -2,13 +2,13 @@
 
 use super::World;
 use crate::node::place_of;
-use kvnode::StoreError;
-use kvnode::internal::cluster::protocol::envelope::PeerBody;
-use kvnode::internal::cluster::protocol::membership::Denied;
-use kvnode::internal::cluster::protocol::replication::{
+use kvnode_protocol::envelope::PeerBody;
+use kvnode_protocol::error::StoreError;
+use kvnode_protocol::membership::Denied;
+use kvnode_protocol::replication::{
     self, Replica, ReplicaContext, Time, WriteOutcome, WriteRequest,
 };
-use kvnode::internal::os::clock::MS;
+use kvnode_support::os::clock::MS;
 use std::collections::BTreeMap;
 use std::io;
 

@@ -2,8 +2,8 @@
 
 use super::World;
 use super::network::{Dialled, Endpoint};
-use kvnode::internal::cluster::protocol::envelope::{Envelope, PeerBody};
-use kvnode::internal::cluster::protocol::membership::{TetherEvent, TetherOwner};
+use kvnode_protocol::envelope::{Envelope, PeerBody};
+use kvnode_protocol::membership::{TetherEvent, TetherOwner};
 
 /// The owner's end.
 pub(crate) struct HeldTether {

@@ -5,12 +5,12 @@
 use super::World;
 use super::network::{Dialled, Endpoint};
 use crate::node::place_of;
-use kvnode::Settings;
-use kvnode::internal::cluster::protocol::membership::{MemberRecord, Observation, WatchReport};
-use kvnode::internal::detect::{
-    Cause, Path, PeerMonitor, RedialPace, Silence, Stall, StallTotal, Transition,
-};
-use kvnode::internal::os::clock::{MS, Nanos, SECOND};
+use kvnode_detector::detect::Settings;
+use kvnode_detector::detect::{Path, PeerMonitor, RedialPace, Silence, StallTotal, Transition};
+use kvnode_protocol::membership::{MemberRecord, Observation, WatchReport};
+use kvnode_support::os::clock::{MS, Nanos, SECOND};
+use kvnode_values::cause::Cause;
+use kvnode_values::stall::Stall;
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -1,16 +1,16 @@
 //! `fdlab advise`.
 
 use super::input::{self, GivenTiming, LoadedInput};
-use super::recording::Segment;
 use super::report::{self, AdviceReport};
-use super::search::AdviceSearch;
-use super::systems::SYSTEMS;
-use super::trace;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
-use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use fdlab_replay::recording::Segment;
+use fdlab_replay::search::AdviceSearch;
+use fdlab_replay::systems::SYSTEMS;
+use fdlab_replay::trace;
+use kvnode_detector::detect::flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use kvnode_support::cli::{Args, Command, Flag, Result, failed, flag};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
@@ -91,7 +91,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let AdviceReport { mut json, found } = report::explain(&search, &curves, choice, &mut page);
     json["read_as"] = readings.into();
     if let Some(advise) = system {
-        json["for"] = advise(&search, &mut page);
+        json["for"] = super::system_report::write(advise(&search), &mut page);
     }
     let found = found && json["for"]["status"] != "none";
     present(args, &page, json, Some(&out))?;

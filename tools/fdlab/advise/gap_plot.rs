@@ -1,12 +1,12 @@
 //! Draws a replay: the gaps over time, the deadline, and each mistake.
 
-use super::quality::JudgedGap;
-use super::recording::{Recording, Segment};
 use crate::render::chart::{Chart, Series, linear};
 use crate::render::figure::Figure;
 use crate::render::svg::Point;
 use crate::render::table::{DataTable, row};
-use kvnode::internal::os::clock::SECOND;
+use fdlab_replay::quality::JudgedGap;
+use fdlab_replay::recording::{Recording, Segment};
+use kvnode_support::os::clock::SECOND;
 
 /// About one for each pixel.
 const STRETCHES: usize = 520;

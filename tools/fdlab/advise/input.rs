@@ -1,15 +1,15 @@
 //! The logs and traces that `replay` and `advise` are given, as one recording.
 
-use super::reader;
-use super::recording::{AckArrival, Recording};
-use super::trace::flags::TraceHints;
-use super::trace::heartbeats::{self, NamedTrace};
-use super::trace::{self, Trace};
 use crate::render::page::ReportPage;
-use crate::trial::launch::unnamed_file::UnnamedFile;
-use kvnode::internal::base::cli::{Args, Context, Result, failed, usage};
-use kvnode::internal::base::text::warn;
-use kvnode::internal::base::timing::Timing;
+use fdlab_replay::reader;
+use fdlab_replay::recording::{AckArrival, Recording};
+use fdlab_replay::trace::flags::TraceHints;
+use fdlab_replay::trace::heartbeats::{self, NamedTrace};
+use fdlab_replay::trace::{self, Trace};
+use fdlab_rig::launch::unnamed_file::UnnamedFile;
+use kvnode_support::cli::{Args, Context, Result, failed, usage};
+use kvnode_support::terminal::warn;
+use kvnode_values::timing::Timing;
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, IsTerminal, Read};

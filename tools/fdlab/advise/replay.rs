@@ -2,19 +2,19 @@
 
 use super::gap_plot::GapPlot;
 use super::input::{self, GivenTiming, LoadedInput};
-use super::quality::{Candidate, Quality, Replayed};
-use super::recording::{Recording, Segment, Transport};
-use super::trace;
-use crate::model::poisson::ConfidenceInterval;
-use crate::render::number::{counted, duration, readable};
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, TableValue, figures, row};
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, flag, switch, usage};
-use kvnode::internal::base::timing::Timing;
-use kvnode::internal::detect::CheckMode;
-use kvnode::internal::node::policy_flags::{self, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use fdlab_model::number::{counted, duration, readable};
+use fdlab_model::poisson::ConfidenceInterval;
+use fdlab_replay::quality::{Candidate, Quality, Replayed};
+use fdlab_replay::recording::{Recording, Segment, Transport};
+use fdlab_replay::trace;
+use kvnode_detector::detect::CheckMode;
+use kvnode_detector::detect::flags::{self as policy_flags, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use kvnode_support::cli::{Args, Command, Flag, Result, flag, switch, usage};
+use kvnode_values::timing::Timing;
 use std::path::Path;
 
 const TITLE: &str = "Replay";
@@ -109,7 +109,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             pause_guard: args.on(PAUSE_GUARD)?,
             worst_outages: args.on(RECOVER)?,
         };
-        candidate.replay(segment, &segment.arrivals, 0, &mut quality, |gap| {
+        candidate.replay_whole(segment, &mut quality, &mut |gap| {
             if out.is_some() {
                 plot.add(gap)
             }

@@ -1,18 +1,17 @@
 //! Advice in words, as flags, and as a plot.
 
-use super::margin::TailMargin;
-use super::quality::Candidate;
-use super::search::{AdviceSearch, Choice, Curve};
-use crate::model::node_settings::NodeSettings;
-use crate::model::poisson::ConfidenceInterval;
 use crate::render::chart::{Chart, Series, linear, log};
 use crate::render::figure::Figure;
-use crate::render::number::{counted, decimals, duration, readable};
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, row};
-use kvnode::internal::detect::{CheckMode, PolicyKind, Rule};
-use kvnode::internal::node::policy_flags;
-use kvnode::internal::os::clock::MS;
+use fdlab_model::node_settings::NodeSettings;
+use fdlab_model::number::{counted, decimals, duration, readable};
+use fdlab_model::poisson::ConfidenceInterval;
+use fdlab_replay::margin::TailMargin;
+use fdlab_replay::quality::Candidate;
+use fdlab_replay::search::{AdviceSearch, Choice, Curve};
+use kvnode_detector::detect::{CheckMode, PolicyKind, Rule, flags as policy_flags};
+use kvnode_support::os::clock::MS;
 use serde_json::{Value, json};
 
 /// Ready to paste. Replay counts on fresh connections after an outage, and on acks being timed as the

@@ -1,12 +1,12 @@
 //! The check of a node's GET and SET.
 
 use super::finding::Finding;
-use crate::trial::inject::pair::PairPlan;
-use crate::trial::launch::launcher::Launcher;
-use crate::trial::launch::ports::ReservedPort;
-use kvnode::internal::base::timing::Timing;
-use kvnode::internal::wire::client::Client;
-use kvnode::internal::wire::message::Message;
+use fdlab_rig::inject::pair::PairPlan;
+use fdlab_rig::launch::launcher::Launcher;
+use fdlab_rig::launch::ports::ReservedPort;
+use kvnode_detector::wire::client::Client;
+use kvnode_detector::wire::message::Message;
+use kvnode_values::timing::Timing;
 use std::path::Path;
 use std::time::Duration;
 

@@ -1,14 +1,14 @@
 //! The checks of a detector's timing, on the logs of one trial.
 
 use super::finding::{Finding, finding};
-use crate::model::fault::Fault;
-use crate::model::record::read_log;
-use crate::model::stats::Sorted;
-use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
-use crate::trial::judge::outcome::Trial;
-use kvnode::internal::base::cli::{Context, Result};
-use kvnode::internal::base::timing::Timing;
-use kvnode::internal::eventlog::name;
+use fdlab_model::fault::Fault;
+use fdlab_model::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
+use fdlab_model::judge::outcome::Trial;
+use fdlab_model::record::read_log;
+use fdlab_model::stats::Sorted;
+use kvnode_detector::eventlog::name;
+use kvnode_support::cli::{Context, Result};
+use kvnode_values::timing::Timing;
 
 /// Room for a check interval and for scheduling.
 const LATE_CHECK_MS: f64 = 70.0;

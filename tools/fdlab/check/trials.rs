@@ -1,17 +1,17 @@
 //! The trials behind the checklist. Each catches a mistake that the others let through.
 
 use super::timing::LoggedTimes;
-use crate::model::fault::Fault;
-use crate::model::setup::Setup;
-use crate::trial::inject::injector;
-use crate::trial::inject::plan::{Conditions, TrialPlan};
-use crate::trial::judge::outcome::Trial;
-use crate::trial::launch::launcher::Launcher;
-use crate::trial::launch::procfs;
-use kvnode::internal::base::cli::Result;
-use kvnode::internal::base::timing::Timing;
-use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
-use kvnode::internal::os::clock;
+use fdlab_model::fault::Fault;
+use fdlab_model::judge::outcome::Trial;
+use fdlab_model::setup::Setup;
+use fdlab_rig::inject::injector;
+use fdlab_rig::inject::plan::{Conditions, TrialPlan};
+use fdlab_rig::launch::launcher::Launcher;
+use fdlab_rig::launch::procfs;
+use kvnode_detector::detect::flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use kvnode_support::cli::Result;
+use kvnode_support::os::clock;
+use kvnode_values::timing::Timing;
 use std::path::Path;
 
 /// One trial to run, in the folder of that name.

@@ -2,12 +2,12 @@
 
 use super::dump::{Dump, DumpEntry, DumpLine};
 use super::flags::{FORCE, REPLACE};
-use crate::render::number::counted;
+use super::member_client::{Freshness, MemberClient, MemberEndpoint, key_path};
 use crate::render::output::JSON;
 use crate::render::progress::Progress;
-use crate::trial::member_client::{Freshness, MemberClient, MemberEndpoint, key_path};
-use kvnode::internal::base::cli::{Args, Context, Result, failed, usage};
-use kvnode::internal::base::text::{print, warn};
+use fdlab_model::number::counted;
+use kvnode_support::cli::{Args, Context, Result, failed, usage};
+use kvnode_support::terminal::{print, warn};
 use serde_json::json;
 use std::collections::BTreeSet;
 use std::io::{self, BufWriter, Write};

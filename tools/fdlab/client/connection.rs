@@ -1,10 +1,11 @@
 //! A connection to the node that `--addr` names.
 
 use super::flags::timeout;
-use kvnode::internal::base::cli::{Args, Context, Flag, Result};
-use kvnode::internal::wire::client::{Address, Client};
-use kvnode::internal::wire::link::Caller;
-use kvnode::internal::wire::message::Message;
+use kvnode_detector::wire::client::Client;
+use kvnode_detector::wire::link::Caller;
+use kvnode_detector::wire::message::Message;
+use kvnode_support::cli::{Args, Context, Flag, Result};
+use kvnode_values::address::Address;
 
 fn connect(args: &Args, addr: Flag, caller: &Caller) -> Result<Client> {
     let address: Address = args.get(addr)?;

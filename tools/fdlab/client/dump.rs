@@ -3,11 +3,11 @@
 //! The first line also has `export_of`, the prefix, and the last has `export_keys`, their number.
 //! So a file that has lost lines is known, and one that people write needs neither field.
 
-use crate::model::lenient::keep_null;
-use crate::model::text_file::TextFile;
-use kvnode::internal::base::cli::{Context, Result, failed};
-use kvnode::internal::base::text::warn;
-use kvnode::internal::cluster::protocol::replication::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use fdlab_model::lenient::keep_null;
+use fdlab_model::text_file::TextFile;
+use kvnode_protocol::replication::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use kvnode_support::cli::{Context, Result, failed};
+use kvnode_support::terminal::warn;
 use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;

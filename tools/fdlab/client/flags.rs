@@ -1,10 +1,10 @@
 //! The flags that say how to reach a node, and those of `fdlab kv`.
 
 #[cfg(feature = "cluster")]
-use crate::trial::member_client::MemberEndpoint;
-use kvnode::internal::base::cli::{Args, Context, Flag, Result, flag, switch};
-use kvnode::internal::node::security;
-use kvnode::internal::secure::tls::Trust;
+use super::member_client::MemberEndpoint;
+use kvnode_detector::secure::flags as token_flags;
+use kvnode_detector::secure::tls::Trust;
+use kvnode_support::cli::{Args, Context, Flag, Result, flag, switch};
 use std::time::Duration;
 
 pub(super) const KV_ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:8001", "The node");
@@ -35,7 +35,7 @@ pub(super) fn timeout(args: &Args) -> Result<Duration> {
 }
 
 pub(super) fn token(args: &Args) -> Result<Option<String>> {
-    security::token(args, TOKEN_FILE, "KVNODE_CLIENT_TOKEN")
+    token_flags::token(args, TOKEN_FILE, "KVNODE_CLIENT_TOKEN")
 }
 
 pub(super) fn trust(args: &Args) -> Result<Option<Trust>> {

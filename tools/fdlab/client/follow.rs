@@ -1,11 +1,11 @@
 //! Long polls of a member that go on through its restarts, for `kv watch` and `members --watch`.
 
 use super::flags::member_endpoint;
+use super::member_client::{MemberClient, MemberEndpoint};
 use crate::render::progress::say;
-use crate::trial::member_client::{MemberClient, MemberEndpoint};
-use kvnode::internal::base::cli::{Args, Context, Flag, Result};
-use kvnode::internal::base::text::warn;
-use kvnode::internal::cluster::http::url;
+use kvnode_cluster::http::url;
+use kvnode_support::cli::{Args, Context, Flag, Result};
+use kvnode_support::terminal::warn;
 use serde_json::Value;
 use std::time::Duration;
 

@@ -3,10 +3,10 @@
 use super::connection::ask;
 use super::flags::{FORCE, KV_ADDR, LEASE, PREFIX, REPLACE, TIMEOUT_MS, TLS_CA_FILE, TOKEN_FILE};
 use crate::render::output::JSON;
-use kvnode::internal::base::cli::{Args, Command, Result, failed, usage};
-use kvnode::internal::base::text::print;
-use kvnode::internal::wire::link::Caller;
-use kvnode::internal::wire::message::Message;
+use kvnode_detector::wire::link::Caller;
+use kvnode_detector::wire::message::Message;
+use kvnode_support::cli::{Args, Command, Result, failed, usage};
+use kvnode_support::terminal::print;
 use serde_json::json;
 
 pub(crate) static COMMAND: Command = Command {

@@ -2,14 +2,14 @@
 
 use super::flags::{TIMEOUT_MS, TLS_CA_FILE, TOKEN_FILE, member_endpoint};
 use super::follow::{Follower, Polled};
+use super::member_client::{MemberClient, MemberEndpoint};
 use crate::render::output::JSON;
 use crate::render::table::{DataTable, row};
-use crate::trial::member_client::{MemberClient, MemberEndpoint};
-use kvnode::Tags;
-use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result};
-use kvnode::internal::base::cli::{failed, flag, switch, usage};
-use kvnode::internal::base::text::{print, printable, warn};
-use kvnode::internal::cluster::http::url;
+use kvnode_cluster::http::url;
+use kvnode_support::cli::{Args, Command, Context, Flag, Result, failed, flag, switch, usage};
+use kvnode_support::terminal::{print, warn};
+use kvnode_values::tags::Tags;
+use kvnode_values::text::printable;
 use serde_json::{Map, Value, json};
 use std::io::{self, Write};
 

@@ -10,6 +10,8 @@ mod flags;
 mod follow;
 pub(crate) mod kv;
 #[cfg(feature = "cluster")]
+pub mod member_client;
+#[cfg(feature = "cluster")]
 mod member_kv;
 #[cfg(feature = "cluster")]
 pub(crate) mod members;

@@ -4,10 +4,10 @@ use super::connection::ask;
 use super::flags::{TIMEOUT_MS, TLS_CA_FILE, TOKEN_FILE, token, trust};
 use crate::render::output::JSON;
 use crate::render::table::{DataTable, row};
-use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result, failed, flag};
-use kvnode::internal::base::text::print;
-use kvnode::internal::wire::link::Caller;
-use kvnode::internal::wire::message::Message;
+use kvnode_detector::wire::link::Caller;
+use kvnode_detector::wire::message::Message;
+use kvnode_support::cli::{Args, Command, Context, Flag, Result, failed, flag};
+use kvnode_support::terminal::print;
 use serde_json::json;
 
 const LEADER_ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:9000", "The leader");

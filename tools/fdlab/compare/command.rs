@@ -3,21 +3,22 @@
 use super::report::{Comparison, ComparisonReport};
 use super::tick_phase::{EXTRA_TIMEOUTS_MS, SteadyOvershoot, TicksInStep, overshoots_us};
 use super::variant::Variant;
-use crate::render::number::counted;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::progress::{Progress, say};
-use crate::trial::hogs::Hogs;
-use crate::trial::inject::injector;
-use crate::trial::inject::plan::{Conditions, TrialPlan, stratified_phase};
-use crate::trial::launch::launcher::Launcher;
-use crate::trial::launch::scratch::Scratch;
-use crate::trial::variant::{self, NamedCommand};
-use crate::trial::{flags, floor};
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::base::timing::Timing;
-use kvnode::internal::os::clock;
+use crate::study::{flags, variant};
+use fdlab_model::number::counted;
+use fdlab_rig::floor;
+use fdlab_rig::hogs::Hogs;
+use fdlab_rig::inject::injector;
+use fdlab_rig::inject::plan::{Conditions, TrialPlan, stratified_phase};
+use fdlab_rig::launch::launcher::Launcher;
+use fdlab_rig::launch::scratch::Scratch;
+use fdlab_rig::variant::NamedCommand;
+use kvnode_support::cli::{Args, Command, Flag, Result, failed, flag, usage};
+use kvnode_support::os::clock;
+use kvnode_values::rng::Rng;
+use kvnode_values::timing::Timing;
 use std::path::PathBuf;
 
 /// Bare sleeps measured in each round, at the checker's own period.

@@ -2,9 +2,9 @@
 
 use super::ratios::{Ratio, latency_difference, shared_risk};
 use super::variant::{Metric, Variant};
-use crate::model::estimate::Difference;
 use crate::render::distribution::percentile;
-use crate::render::number::{counted, duration};
+use fdlab_model::estimate::Difference;
+use fdlab_model::number::{counted, duration};
 
 /// What was found of one measure.
 struct MeasureFinding {

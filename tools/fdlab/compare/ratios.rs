@@ -1,10 +1,10 @@
 //! Each variant against its baseline, with one risk of a false finding for the whole report.
 
 use super::variant::{Metric, Variant};
-use crate::model::estimate::Difference;
-use crate::model::quantile_ratio::{QuantileRatio, ResolvedSamples};
-use crate::model::student::risk_of_each;
 use crate::render::distribution::SHARES;
+use fdlab_model::estimate::Difference;
+use fdlab_model::quantile_ratio::{QuantileRatio, ResolvedSamples};
+use fdlab_model::student::risk_of_each;
 
 /// One percentile of one metric of a variant, over its baseline's.
 pub(super) struct Ratio<'a> {
@@ -89,8 +89,8 @@ pub(super) fn latency_difference(
 mod tests {
     use super::*;
     use crate::compare::tables::tests::detected;
-    use crate::trial::judge::evidence::HeartbeatSamples;
-    use kvnode::internal::base::rng::Rng;
+    use fdlab_model::judge::evidence::HeartbeatSamples;
+    use kvnode_values::rng::Rng;
 
     /// Each process has a speed of its own, and now and then a far slower one.
     fn variant(trials: usize, slowness: f64, rng: &mut Rng) -> Variant {

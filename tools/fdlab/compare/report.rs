@@ -4,15 +4,15 @@ use super::finding::finding;
 use super::ratios::{self, Ratio};
 use super::tables::{self, NamedSamples};
 use super::variant::{Metric, Variant};
-use crate::model::stats::Sorted;
 use crate::render::chart::Series;
 use crate::render::distribution::distribution;
-use crate::render::number::duration;
 use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
-use crate::trial::floor::{FLOOR, floor_warning};
-use crate::trial::table::{LabelledTrial, trial_table};
-use kvnode::internal::base::cli::Result;
+use crate::study::trial_table::{LabelledTrial, trial_table};
+use fdlab_model::number::duration;
+use fdlab_model::stats::Sorted;
+use fdlab_rig::floor::{FLOOR, floor_warning};
+use kvnode_support::cli::Result;
 use serde_json::json;
 
 /// The finished trials of all variants, and the floor that was sampled between them.

@@ -2,13 +2,13 @@
 
 use super::ratios::Ratio;
 use super::variant::{Metric, Variant};
-use crate::model::estimate::Estimate;
-use crate::model::stats::Sorted;
-use crate::model::student::USUAL_RISK;
 use crate::render::distribution::{SPREAD_COLUMNS, SPREAD_HEADINGS, percentile, spread};
-use crate::render::number::interval;
 use crate::render::table::{DataTable, TableValue, figures, row};
-use crate::trial::judge::outcome::{OutcomeCounts, describe_causes};
+use fdlab_model::estimate::Estimate;
+use fdlab_model::judge::outcome::{OutcomeCounts, describe_causes};
+use fdlab_model::number::interval;
+use fdlab_model::stats::Sorted;
+use fdlab_model::student::USUAL_RISK;
 
 /// One row of a table of percentiles, and one curve of its plot.
 pub(super) struct NamedSamples {
@@ -185,11 +185,11 @@ pub(super) fn ratios<'a>(of_one_metric: impl Iterator<Item = &'a Ratio<'a>>) -> 
 #[cfg(test)]
 pub(super) mod tests {
     use super::*;
-    use crate::model::lenient::LenientNumber;
-    use crate::model::record::{Extra, Moment};
-    use crate::trial::judge::evidence::{Declaration, RunEvidence};
-    use crate::trial::judge::outcome::{Latency, Trial, TrialOutcome};
-    use kvnode::internal::base::timing::Timing;
+    use fdlab_model::judge::evidence::{Declaration, RunEvidence};
+    use fdlab_model::judge::outcome::{Latency, Trial, TrialOutcome};
+    use fdlab_model::lenient::LenientNumber;
+    use fdlab_model::record::{Extra, Moment};
+    use kvnode_values::timing::Timing;
 
     /// A trial with a timeout of 400 ms. The times count from the fault.
     pub(in crate::compare) fn detected(

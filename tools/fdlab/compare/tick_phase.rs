@@ -3,8 +3,8 @@
 //! Its deadline then always falls at the same point between two checks, so its overshoot is an
 //! accident of the timeout. It shows when the timeout is changed by part of a tick.
 
-use crate::model::stats::Sorted;
-use crate::trial::judge::outcome::Trial;
+use fdlab_model::judge::outcome::Trial;
+use fdlab_model::stats::Sorted;
 use std::f64::consts::TAU;
 
 /// Added to the timeout, one in each extra trial. Most are no multiple of any usual tick.

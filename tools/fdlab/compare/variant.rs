@@ -1,13 +1,13 @@
 //! One variant's trials, and the figures that follow from them.
 
 use super::tick_phase::TicksInStep;
-use crate::model::estimate::Estimate;
-use crate::model::median_interval::CentredLatencies;
-use crate::model::quantile_interval::BlockedSamples;
-use crate::model::setup::Usage;
-use crate::model::stats::Sorted;
-use crate::trial::judge::evidence::HeartbeatSamples;
-use crate::trial::judge::outcome::{OutcomeCounts, Trial};
+use fdlab_model::estimate::Estimate;
+use fdlab_model::judge::evidence::HeartbeatSamples;
+use fdlab_model::judge::outcome::{OutcomeCounts, Trial};
+use fdlab_model::median_interval::CentredLatencies;
+use fdlab_model::quantile_interval::BlockedSamples;
+use fdlab_model::setup::Usage;
+use fdlab_model::stats::Sorted;
 
 /// One implementation in a comparison, and its trials so far.
 #[derive(Default)]

@@ -2,11 +2,11 @@
 
 use super::fisher::{FisherTest, OutcomeTable, WrongOutcomes};
 use super::stored::StoredCell;
-use crate::model::estimate::{Difference, Estimate};
-use crate::model::median_interval::CentredLatencies;
-use crate::model::quantile_ratio::{QuantileRatio, ResolvedSamples};
-use crate::model::student::{USUAL_RISK, risk_of_each};
 use crate::render::distribution::{SHARES, percentile};
+use fdlab_model::estimate::{Difference, Estimate};
+use fdlab_model::median_interval::CentredLatencies;
+use fdlab_model::quantile_ratio::{QuantileRatio, ResolvedSamples};
+use fdlab_model::student::{USUAL_RISK, risk_of_each};
 
 /// A cell that both folders have.
 pub(super) struct CellPair<'a> {
@@ -159,8 +159,8 @@ fn of_wrong_outcomes<'a>(name: &str, pairs: &[CellPair]) -> Option<PendingChange
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::median_interval::PhasedLatency;
-    use kvnode::internal::base::rng::Rng;
+    use fdlab_model::median_interval::PhasedLatency;
+    use kvnode_values::rng::Rng;
 
     fn counted(wrong: usize, attempts: usize) -> StoredCell {
         StoredCell {

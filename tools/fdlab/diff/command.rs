@@ -3,12 +3,12 @@
 use super::change::{self, CellPair};
 use super::report::DiffReport;
 use super::stored::{self, ResultKind, StoredGroup, StoredResults};
-use crate::render::number::counted;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
-use kvnode::internal::base::text::warn;
+use fdlab_model::number::counted;
+use kvnode_support::cli::{Args, Command, Flag, Result, failed, flag, usage};
+use kvnode_support::terminal::warn;
 use serde_json::json;
 use std::path::Path;
 

@@ -1,6 +1,6 @@
 //! Fisher's exact test of whether wrong outcomes became more common, in one cell or over several.
 
-use crate::model::estimate::Difference;
+use fdlab_model::estimate::Difference;
 
 /// How many of a cell's valid trials went wrong.
 #[derive(Clone, Copy, Default)]

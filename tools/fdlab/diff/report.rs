@@ -1,10 +1,10 @@
 //! What a diff found, in sentences and in tables.
 
 use super::change::{Change, Unit};
-use crate::model::estimate::Difference;
-use crate::render::number::{counted, decimals, duration, interval_with, readable};
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, figures, row};
+use fdlab_model::estimate::Difference;
+use fdlab_model::number::{counted, decimals, duration, interval_with, readable};
 
 /// The changes, and the rise in percent past which a significant one is a regression.
 pub(super) struct DiffReport<'a> {

@@ -1,16 +1,16 @@
 //! Reads the results of `sweep`, `scenario`, `compare` or `jitter` into one shape.
 
 use crate::jitter;
-use crate::model::median_interval::CentredLatencies;
-use crate::model::quantile_interval::BlockedSamples;
 use crate::scenario;
 use crate::scenario::cells::MEASURES;
 use crate::scenario::store::ScenarioManifest;
 use crate::sweep::cells::{self, Cell, SweepGrid};
 use crate::sweep::manifest;
-use crate::trial::judge::outcome::{OutcomeCounts, Trial};
-use kvnode::internal::base::cli::{Result, usage};
-use kvnode::internal::base::text::warn;
+use fdlab_model::judge::outcome::{OutcomeCounts, Trial};
+use fdlab_model::median_interval::CentredLatencies;
+use fdlab_model::quantile_interval::BlockedSamples;
+use kvnode_support::cli::{Result, usage};
+use kvnode_support::terminal::warn;
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::path::Path;

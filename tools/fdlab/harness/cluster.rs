@@ -1,26 +1,20 @@
-//! `fdlab cluster`. `main.rs` takes its verb `bench` to the benchmarks, which lie above this
-//! folder.
+//! `fdlab cluster`.
 
-use super::cluster_flags::{DIR, NODE_ARGS, OUT, PORT, ROUNDS, SERF, SIZE, SIZES, WATCH};
 use super::local_cluster::Harness;
+use super::local_cluster::{DIR, NODE_ARGS, PORT, SIZE, WATCH};
 use crate::render::output::REPORT_GROUP;
-use kvnode::internal::base::cli::{Args, Command, Result, usage};
+use kvnode_support::cli::{Args, Command, Result, usage};
 
 pub(crate) static COMMAND: Command = Command {
     name: "fdlab cluster",
-    operands: "up | add | list | kill [ID] | down | bench",
-    about: "Runs a local cluster of members, or benchmarks membership.\n  \
+    operands: "up | add | list | kill [ID] | down",
+    about: "Runs a local cluster of members.\n  \
             up     starts --size members, which keep running; their data is kept between runs\n  \
             add    starts one more, with a random member as its peer\n  \
             list   prints every member's own table\n  \
             kill   sends SIGKILL to a member, by default a random one\n  \
-            down   stops them all\n  \
-            bench  measures detection, joining, traffic and memory; serf's too, if it is installed",
-    groups: &[
-        ("Harness", &[SIZE, PORT, DIR, NODE_ARGS, WATCH]),
-        ("Benchmark", &[SIZES, ROUNDS, SERF, OUT]),
-        ("Output", REPORT_GROUP),
-    ],
+            down   stops them all",
+    groups: &[("Harness", &[SIZE, PORT, DIR, NODE_ARGS, WATCH]), ("Output", REPORT_GROUP)],
     example: "fdlab cluster up --size 5 && fdlab cluster kill && fdlab cluster list --watch",
 };
 
@@ -32,7 +26,6 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         ["kill"] => Harness::open(args)?.kill(args, None),
         ["kill", id] => Harness::open(args)?.kill(args, Some(id)),
         ["down"] => Harness::open(args)?.down(args),
-
-        _ => usage("expected up, add, list, kill [ID], down or bench; see fdlab cluster --help"),
+        _ => usage("expected up, add, list, kill [ID] or down; see fdlab cluster --help"),
     }
 }

@@ -1,20 +1,19 @@
 //! A local cluster that outlives the command which starts it. `cluster.json` remembers it.
 
-use super::cluster_flags::{DIR, NODE_ARGS, PORT, SIZE, WATCH};
+use crate::client::member_client::MemberEndpoint;
 use crate::render::out_dir::OutDir;
 use crate::render::output::JSON;
 use crate::render::table::{DataTable, row};
-use crate::trial::flags;
-use crate::trial::launch::launcher::flag_words;
-use crate::trial::launch::procfs;
-use crate::trial::launch::running::START_TIMEOUT;
-use crate::trial::launch::wait::wait_for;
-use crate::trial::member_client::MemberEndpoint;
-use kvnode::internal::base::cli::{Args, Context, Result, failed};
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::base::text::print;
-use kvnode::internal::os::clock::SECOND;
-use kvnode::internal::os::process;
+use crate::study::flags;
+use fdlab_rig::launch::launcher::flag_words;
+use fdlab_rig::launch::procfs;
+use fdlab_rig::launch::running::START_TIMEOUT;
+use fdlab_rig::launch::wait::wait_for;
+use kvnode_support::cli::{Args, Context, Flag, Result, failed, flag, switch};
+use kvnode_support::os::clock::SECOND;
+use kvnode_support::os::process;
+use kvnode_support::terminal::print;
+use kvnode_values::rng::Rng;
 use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -23,6 +22,13 @@ use std::io::{IsTerminal, Write, stdout};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::time::Duration;
+
+pub(super) const SIZE: Flag = flag("size", "N", "3", "Members to start");
+pub(super) const PORT: Flag = flag("port", "PORT", "7001", "The first port to try");
+pub(super) const DIR: Flag =
+    flag("dir", "DIR", "results-cluster", "Folder for the members' data and logs");
+pub(super) const NODE_ARGS: Flag = flag("node_args", "ARGS", "", "More flags for the members");
+pub(super) const WATCH: Flag = switch("watch", "Print the list again every second");
 
 const STATE: &str = "cluster.json";
 const MAX_MEMBERS: usize = 256;

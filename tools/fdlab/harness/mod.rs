@@ -3,7 +3,5 @@
 #[cfg(feature = "cluster")]
 pub(crate) mod cluster;
 #[cfg(feature = "cluster")]
-pub(crate) mod cluster_flags;
-#[cfg(feature = "cluster")]
 mod local_cluster;
 pub(crate) mod proxy;

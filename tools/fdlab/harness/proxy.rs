@@ -1,11 +1,11 @@
 //! `fdlab proxy`.
 
 use crate::render::progress::say;
-use crate::trial::flags;
-use crate::trial::proxy::Proxy;
-use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result, flag};
-use kvnode::internal::os::signal::{self, SignalRequest};
-use kvnode::internal::wire::client::Address;
+use crate::study::flags;
+use fdlab_rig::proxy::Proxy;
+use kvnode_support::cli::{Args, Command, Context, Flag, Result, flag};
+use kvnode_support::os::signal::{self, SignalRequest};
+use kvnode_values::address::Address;
 use std::net::TcpListener;
 
 const PORT: Flag = flag("port", "PORT", "", "Port to listen on (required)");

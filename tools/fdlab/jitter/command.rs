@@ -1,19 +1,19 @@
 //! `fdlab jitter`.
 
-use super::block::{BlockPlan, Condition, Method, Rig, find_method};
-use super::class::SchedClass;
 use super::report::{self, TITLE};
 use super::store::{BlockStore, JitterSettings};
 use super::summary::CellSummary;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::progress::{Progress, say};
-use crate::trial::flags;
-use crate::trial::launch::{procfs, program};
-use crate::trial::variant::{self, NamedCommand};
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::os::sched;
+use crate::study::{flags, variant};
+use fdlab_rig::jitter::block::{BlockPlan, Condition, Method, Rig, find_method};
+use fdlab_rig::jitter::class::SchedClass;
+use fdlab_rig::launch::{procfs, program};
+use fdlab_rig::variant::NamedCommand;
+use kvnode_support::cli::{Args, Command, Flag, Result, failed, flag, usage};
+use kvnode_support::os::sched;
+use kvnode_values::rng::Rng;
 use std::path::PathBuf;
 
 const OUR_MODES: [&str; 3] =

@@ -1,12 +1,12 @@
 //! What a jitter run shows, and what spoils it, in sentences.
 
-use super::interference::Interference;
-use super::sample::StampSource;
-use super::sampler::GIVE_UP;
 use super::summary::CellSummary;
-use crate::model::estimate::Estimate;
-use crate::render::number::{decimals, listed};
-use kvnode::internal::os::clock::SECOND;
+use fdlab_model::estimate::Estimate;
+use fdlab_model::number::{decimals, listed};
+use fdlab_rig::jitter::interference::Interference;
+use fdlab_rig::jitter::sample::StampSource;
+use fdlab_rig::jitter::sampler::GIVE_UP;
+use kvnode_support::os::clock::SECOND;
 
 /// The percentile that variants are ranked by.
 pub(super) const P99: f64 = 0.99;

@@ -1,20 +1,20 @@
 //! `fdlab floor`.
 
-use crate::model::setup::Setup;
-use crate::model::stats::Sorted;
 use crate::render::chart::Series;
 use crate::render::distribution::{SPREAD_COLUMNS, SPREAD_HEADINGS, distribution, spread};
-use crate::render::number::duration;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::render::progress::say;
 use crate::render::table::DataTable;
-use crate::trial::flags;
-use crate::trial::floor::{self, FLOOR, floor_warning};
-use crate::trial::hogs::Hogs;
-use crate::trial::launch::procfs;
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, flag};
+use crate::study::flags;
+use fdlab_model::number::duration;
+use fdlab_model::setup::Setup;
+use fdlab_model::stats::Sorted;
+use fdlab_rig::floor::{self, FLOOR, floor_warning};
+use fdlab_rig::hogs::Hogs;
+use fdlab_rig::launch::procfs;
+use kvnode_support::cli::{Args, Command, Flag, Result, flag};
 use std::path::Path;
 
 const TITLE: &str = "Sleep lateness";

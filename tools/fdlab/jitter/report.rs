@@ -1,17 +1,17 @@
 //! A jitter run's page, `jitter.csv` and plots.
 
-use super::block::Method;
 use super::findings::{self, P99};
 use super::store::JitterSettings;
 use super::summary::CellSummary;
-use crate::model::quantile_interval::{BlockedSamples, QuantileBounds};
-use crate::model::stats::Sorted;
 use crate::render::chart::{Chart, Series, log, tail};
 use crate::render::figure::Figure;
 use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, TableValue, figures, row};
-use kvnode::internal::base::cli::Result;
+use fdlab_model::quantile_interval::{BlockedSamples, QuantileBounds};
+use fdlab_model::stats::Sorted;
+use fdlab_rig::jitter::block::Method;
+use kvnode_support::cli::Result;
 use serde_json::{Value, json};
 
 pub(super) const TITLE: &str = "How late verdicts come";

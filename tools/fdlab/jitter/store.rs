@@ -1,13 +1,13 @@
 //! A jitter folder: `jitter.json` says what it was made with, and `blocks.jsonl` holds the samples.
 
-use super::block::{Condition, SampleBlock};
-use super::class::SchedClass;
-use crate::model::setup::Machine;
-use crate::model::text_file::TextFile;
 use crate::render::out_dir::{OutDir, REPORT};
-use crate::trial::resume;
-use kvnode::internal::base::cli::{Context, Result, failed};
-use kvnode::internal::base::timing::Timing;
+use crate::study::resume;
+use fdlab_model::setup::Machine;
+use fdlab_model::text_file::TextFile;
+use fdlab_rig::jitter::block::{Condition, SampleBlock};
+use fdlab_rig::jitter::class::SchedClass;
+use kvnode_support::cli::{Context, Result, failed};
+use kvnode_values::timing::Timing;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use std::fs::{File, TryLockError};

@@ -1,13 +1,13 @@
 //! The figures of each cell, from its blocks.
 
-use super::block::{Condition, Method, SampleBlock};
-use super::interference::Interference;
-use super::sample::{Sample, StampSource};
-use super::sampler::GIVE_UP;
-use crate::model::quantile_interval::BlockedSamples;
-use crate::model::stats::Sorted;
-use crate::trial::variant::NamedCommand;
-use kvnode::internal::os::clock::US;
+use fdlab_model::quantile_interval::BlockedSamples;
+use fdlab_model::stats::Sorted;
+use fdlab_rig::jitter::block::{Condition, Method, SampleBlock};
+use fdlab_rig::jitter::interference::Interference;
+use fdlab_rig::jitter::sample::{Sample, StampSource};
+use fdlab_rig::jitter::sampler::GIVE_UP;
+use fdlab_rig::variant::NamedCommand;
+use kvnode_support::os::clock::US;
 
 /// One variant under one condition. It has at least one block. A verdict that never came counts as
 /// one that came when fdlab gave up.

@@ -3,7 +3,7 @@
 /// A figure, and the interval in which its true value lies. An end that the samples cannot give is
 /// `None`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Estimate {
+pub struct Estimate {
     pub value: f64,
     pub low: Option<f64>,
     pub high: Option<f64>,
@@ -11,7 +11,7 @@ pub(crate) struct Estimate {
 
 /// Where one figure stands to another.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Difference {
+pub enum Difference {
     Higher,
     Lower,
     NotSignificant,
@@ -19,7 +19,7 @@ pub(crate) enum Difference {
 }
 
 impl Difference {
-    pub(crate) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Higher => "higher",
             Self::Lower => "lower",
@@ -31,7 +31,7 @@ impl Difference {
 
 impl Estimate {
     /// Allows for an error of measurement of up to this much.
-    pub(crate) fn widened(self, error: f64) -> Self {
+    pub fn widened(self, error: f64) -> Self {
         let Self { value, low, high } = self;
         Self { value, low: low.map(|end| end - error), high: high.map(|end| end + error) }
     }
@@ -40,7 +40,7 @@ impl Estimate {
     ///
     /// On a logarithmic scale a ratio is a difference, so the distances from each value to its
     /// interval's ends add as squares (Zou and Donner's method of variance estimates recovery).
-    pub(crate) fn over(self, other: Self) -> Option<Self> {
+    pub fn over(self, other: Self) -> Option<Self> {
         let value = (self.value > 0.0 && other.value > 0.0).then(|| self.value / other.value)?;
         // Infinite for an end at or under zero.
         let reach = |of: Self, end: Option<f64>| Some((end?.max(0.0) / of.value).ln().abs());
@@ -56,7 +56,7 @@ impl Estimate {
 
     /// Whether the difference from an independent `other` lies outside its interval, which is made in
     /// the same way as a ratio's.
-    pub(crate) fn against(self, other: Self) -> Difference {
+    pub fn against(self, other: Self) -> Difference {
         let exceeds = |upper: Self, lower: Self| {
             let reach = (upper.value - upper.low?).hypot(lower.high? - lower.value);
             Some(upper.value - lower.value > reach)

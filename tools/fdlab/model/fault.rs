@@ -7,7 +7,7 @@ use std::str::FromStr;
 /// What the injector does to a pair, once, after the warm-up. A is the detector, and B its peer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub(crate) enum Fault {
+pub enum Fault {
     /// SIGKILL to B.
     #[default]
     Kill,
@@ -27,7 +27,7 @@ pub(crate) enum Fault {
 
 /// The part of a pair that a fault acts on.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum FaultTarget {
+pub enum FaultTarget {
     Detector,
     Monitored,
     Link,
@@ -35,21 +35,21 @@ pub(crate) enum FaultTarget {
 
 /// What has become of a process once a fault has run its course.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum ProcessState {
+pub enum ProcessState {
     Running,
     Stopped,
     Dead,
 }
 
 /// Ends a pause or an outage in `injector.jsonl`.
-pub(crate) const RESUME_EVENT: &str = "resume";
+pub const RESUME_EVENT: &str = "resume";
 
 // No match here has a wildcard, so that a new fault does not compile until it answers each
 // question.
 impl Fault {
     /// One fault of each kind. Flags and logs are read through it, so a kind that is left out is
     /// never constructed, which the compiler reports.
-    pub(crate) const KINDS: [Self; 7] = [
+    pub const KINDS: [Self; 7] = [
         Self::Kill,
         Self::Stop,
         Self::Blackhole,
@@ -60,7 +60,7 @@ impl Fault {
     ];
 
     /// As in `--fault`, without the length.
-    pub(crate) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Kill => "kill",
             Self::Stop => "stop",
@@ -73,7 +73,7 @@ impl Fault {
     }
 
     /// A lasting fault should be detected; a passing one should be survived.
-    pub(crate) fn lasts(self) -> bool {
+    pub fn lasts(self) -> bool {
         match self {
             Self::Kill | Self::Stop | Self::Blackhole => true,
             Self::Pause(_) | Self::PauseObserver(_) | Self::Outage(_) | Self::None => false,
@@ -81,7 +81,7 @@ impl Fault {
     }
 
     /// How long it lasts, if it ends by itself.
-    pub(crate) fn length_ms(self) -> Option<u64> {
+    pub fn length_ms(self) -> Option<u64> {
         match self {
             Self::Pause(ms) | Self::PauseObserver(ms) | Self::Outage(ms) => Some(ms),
             Self::Kill | Self::Stop | Self::Blackhole | Self::None => None,
@@ -89,7 +89,7 @@ impl Fault {
     }
 
     /// How long it can keep A from hearing B, if it ends by itself.
-    pub(crate) fn longest_silence_ms(self) -> Option<u64> {
+    pub fn longest_silence_ms(self) -> Option<u64> {
         match self {
             Self::Pause(ms) | Self::PauseObserver(ms) => Some(ms),
             // TCP doubles its wait after each loss.
@@ -109,7 +109,7 @@ impl Fault {
     }
 
     /// What it acts on; `None` if on nothing.
-    pub(crate) fn target(self) -> Option<FaultTarget> {
+    pub fn target(self) -> Option<FaultTarget> {
         match self {
             Self::Kill | Self::Stop | Self::Pause(_) => Some(FaultTarget::Monitored),
             Self::PauseObserver(_) => Some(FaultTarget::Detector),
@@ -119,7 +119,7 @@ impl Fault {
     }
 
     /// The state in which it leaves B's process.
-    pub(crate) fn leaves_b(self) -> ProcessState {
+    pub fn leaves_b(self) -> ProcessState {
         match self {
             Self::Kill => ProcessState::Dead,
             Self::Stop => ProcessState::Stopped,
@@ -132,7 +132,7 @@ impl Fault {
     }
 
     /// Its event in `injector.jsonl`.
-    pub(crate) fn event(self) -> &'static str {
+    pub fn event(self) -> &'static str {
         match self {
             Self::Kill => "kill_b",
             Self::Stop => "stop_b",
@@ -145,7 +145,7 @@ impl Fault {
     }
 
     /// The kind of fault that an event marks; a pause's length is not part of it.
-    pub(crate) fn of_event(event: &str) -> Option<Self> {
+    pub fn of_event(event: &str) -> Option<Self> {
         Self::KINDS.into_iter().find(|fault| fault.event() == event)
     }
 }

@@ -1,6 +1,6 @@
 //! JSON scalars, however another language's library wrote them.
 
-use kvnode::internal::detect::Cause;
+use kvnode_values::cause::Cause;
 use serde::Deserialize;
 use serde::de::{Deserializer, Visitor};
 use serde_json::Value;
@@ -9,19 +9,19 @@ use std::fmt;
 
 /// A number, however another language wrote it: `5`, `5.0`, `"5"`; or absent.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct LenientNumber(pub Option<f64>);
+pub struct LenientNumber(pub Option<f64>);
 
 /// A name, even one that was written as a number; empty if absent.
 #[derive(Debug, Default)]
-pub(crate) struct LenientText<'a>(pub Cow<'a, str>);
+pub struct LenientText<'a>(pub Cow<'a, str>);
 
 /// A verdict's `cause`, if it is one of ours.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct LenientCause(pub Option<Cause>);
+pub struct LenientCause(pub Option<Cause>);
 
 impl LenientCause {
     /// Whether the verdict rests on evidence of a crash, and so had no deadline.
-    pub(crate) fn is_crash(self) -> bool {
+    pub fn is_crash(self) -> bool {
         matches!(self.0, Some(Cause::Refused | Cause::Replaced))
     }
 }
@@ -33,7 +33,7 @@ impl<'de> Deserialize<'de> for LenientCause {
 }
 
 /// For an optional field whose `null` differs from its absence.
-pub(crate) fn keep_null<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+pub fn keep_null<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
     source: D,
 ) -> Result<Option<T>, D::Error> {
     T::deserialize(source).map(Some)

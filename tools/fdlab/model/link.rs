@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 /// What the proxy does to each packet, in each direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Link {
+pub struct Link {
     pub delay_ms: f64,
     /// A uniform extra delay, from 0 to this.
     pub jitter_ms: f64,
@@ -19,14 +19,14 @@ pub(crate) struct Link {
 
 /// Spells in which a link loses every packet.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct RepeatedOutages {
+pub struct RepeatedOutages {
     pub length_ms: u64,
     /// The mean time from the start of one to the start of the next.
     pub every_ms: u64,
 }
 
 impl Link {
-    pub(crate) fn is_direct(&self) -> bool {
+    pub fn is_direct(&self) -> bool {
         self.delay_ms == 0.0
             && self.jitter_ms == 0.0
             && self.stall_rate == 0.0
@@ -34,7 +34,7 @@ impl Link {
     }
 
     /// One way, leaving out stalls, which move a median little.
-    pub(crate) fn typical_delay_ms(&self) -> f64 {
+    pub fn typical_delay_ms(&self) -> f64 {
         self.delay_ms + self.jitter_ms / 2.0
     }
 }

@@ -19,7 +19,7 @@ const CLEARLY_WIDER: f64 = 2.0;
 
 /// One detected trial.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct PhasedLatency {
+pub struct PhasedLatency {
     pub latency_ms: f64,
     /// From 0 to 1, if the log shows it.
     pub phase: Option<f64>,
@@ -27,7 +27,7 @@ pub(crate) struct PhasedLatency {
 
 /// The latencies of one cell, each as it would have been in mid-cycle.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct CentredLatencies {
+pub struct CentredLatencies {
     likeliest: PhaseModel,
     /// The other one, unless the trials clearly speak against it.
     rival: Option<PhaseModel>,
@@ -45,7 +45,7 @@ struct PhaseModel {
 }
 
 impl CentredLatencies {
-    pub(crate) fn new(trials: &[PhasedLatency], interval_ms: f64) -> Self {
+    pub fn new(trials: &[PhasedLatency], interval_ms: f64) -> Self {
         let plain_ms: Sorted = trials.iter().map(|trial| trial.latency_ms).collect();
         let plain_median_ms = plain_ms.median();
         let centre =
@@ -63,22 +63,22 @@ impl CentredLatencies {
         Self { likeliest, rival, plain_median_ms, shared_error_ms: 0.0 }
     }
 
-    pub(crate) fn with_shared_error(self, shared_error_ms: f64) -> Self {
+    pub fn with_shared_error(self, shared_error_ms: f64) -> Self {
         Self { shared_error_ms, ..self }
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.plain_median_ms.is_none()
     }
 
     /// How far a trial lies from what is usual at its phase.
-    pub(crate) fn deviation_ms(&self, trial: PhasedLatency) -> Option<f64> {
+    pub fn deviation_ms(&self, trial: PhasedLatency) -> Option<f64> {
         let shift_ms = self.likeliest.span_ms * (trial.phase.unwrap_or(0.5) - 0.5);
         Some(trial.latency_ms + shift_ms - self.likeliest.centred_ms.median()?)
     }
 
     /// The plain median, in an interval that misses the true one with the chance `risk`.
-    pub(crate) fn median(&self, risk: f64) -> Option<Estimate> {
+    pub fn median(&self, risk: f64) -> Option<Estimate> {
         let value = self.plain_median_ms?;
         if self.likeliest.centred_ms.count() < FEWEST_TRIALS {
             return Some(Estimate { value, low: None, high: None });
@@ -152,9 +152,9 @@ impl Spread {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::estimate::Difference;
-    use crate::model::student::USUAL_RISK;
-    use kvnode::internal::base::rng::Rng;
+    use crate::estimate::Difference;
+    use crate::student::USUAL_RISK;
+    use kvnode_values::rng::Rng;
 
     /// A detector's latency in ms, from its interval and the kill's phase.
     type Detector = fn(f64, f64, &mut Rng) -> f64;

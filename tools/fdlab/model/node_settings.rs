@@ -4,16 +4,16 @@ use super::fault::{Fault, ProcessState};
 use super::lenient::LenientNumber;
 use super::link::Link;
 use super::setup::{describe_sched, join};
-use kvnode::internal::base::timing::Timing;
-use kvnode::internal::detect::{CheckMode, PolicyKind, Rule};
-use kvnode::internal::os::clock::MS;
-use kvnode::internal::os::sched::InForce;
+use kvnode_detector::detect::{CheckMode, PolicyKind, Rule};
+use kvnode_support::os::clock::MS;
+use kvnode_support::os::sched::InForce;
+use kvnode_values::timing::Timing;
 use serde::Deserialize;
 use serde_json::Value;
 
 /// What the detector said of itself in `node_start`.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct NodeSettings {
+pub struct NodeSettings {
     check_mode: Option<String>,
     check_interval_ms: Option<f64>,
     spin_us: Option<f64>,
@@ -34,7 +34,7 @@ pub(crate) struct NodeSettings {
 
 impl NodeSettings {
     /// Field by field, so that one of an odd type does not cost the rest.
-    pub(crate) fn read(extra: Value) -> Self {
+    pub fn read(extra: Value) -> Self {
         let text = |key: &str| extra[key].as_str().map(String::from);
         let number = |key: &str| LenientNumber::deserialize(&extra[key]).ok()?.0;
         Self {
@@ -65,42 +65,42 @@ impl NodeSettings {
         Self { crash_evidence: Some(true), ..Self::default() }
     }
 
-    pub(crate) fn uses_crash_evidence(&self) -> bool {
+    pub fn uses_crash_evidence(&self) -> bool {
         self.crash_evidence == Some(true)
     }
 
     /// Whether it should declare this fault without waiting for its deadline.
-    pub(crate) fn sees_evidence_of(&self, fault: Fault) -> bool {
+    pub fn sees_evidence_of(&self, fault: Fault) -> bool {
         self.uses_crash_evidence() && fault.leaves_b() == ProcessState::Dead
     }
 
     /// Whether it tries fresh connections while an ack is overdue. A release that does not log
     /// `crash_evidence` reconnected only after its verdict.
-    pub(crate) fn redials(&self) -> bool {
+    pub fn redials(&self) -> bool {
         self.recover && self.crash_evidence.is_some()
     }
 
-    pub(crate) fn check_interval_ms(&self) -> f64 {
+    pub fn check_interval_ms(&self) -> f64 {
         self.check_interval_ms.filter(|ms| (0.001..1e9).contains(ms)).unwrap_or(10.0)
     }
 
     /// Whether its deadline is a timeout after the last ack.
-    pub(crate) fn has_fixed_timeout(&self) -> bool {
+    pub fn has_fixed_timeout(&self) -> bool {
         self.policy() == Some(PolicyKind::Fixed)
     }
 
     /// `None` if the log names none, or one that we lack.
-    pub(crate) fn check_mode(&self) -> Option<CheckMode> {
+    pub fn check_mode(&self) -> Option<CheckMode> {
         let name = self.check_mode.as_deref()?;
         CheckMode::ALL.into_iter().find(|mode| mode.name() == name)
     }
 
-    pub(crate) fn wakes_at_deadline(&self) -> bool {
+    pub fn wakes_at_deadline(&self) -> bool {
         matches!(self.check_mode.as_deref(), Some("deadline" | "race"))
     }
 
     /// Leaves out settings that only follow from the cell, so that a sweep has one label.
-    pub(crate) fn label(&self, Timing { interval_ms, timeout_ms }: Timing) -> String {
+    pub fn label(&self, Timing { interval_ms, timeout_ms }: Timing) -> String {
         let usual_floor = Rule::default_min_deviation(interval_ms * MS) as f64 / MS as f64;
         let usual_margin = timeout_ms.saturating_sub(interval_ms) as f64;
         let unusual_policy =
@@ -127,7 +127,7 @@ impl NodeSettings {
 
     /// The expected latency of a lasting fault at a random moment. Phi's wait depends on the data,
     /// so it has none.
-    pub(crate) fn model_ms(
+    pub fn model_ms(
         &self,
         Timing { interval_ms, timeout_ms }: Timing,
         link: &Link,
@@ -153,7 +153,7 @@ impl NodeSettings {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use kvnode::internal::node::policy_flags;
+    use kvnode_detector::detect::flags as policy_flags;
     use serde_json::json;
 
     #[test]

@@ -2,7 +2,7 @@
 
 /// The most events to expect after seeing `count`, with the chance `risk` that it is more. At a risk
 /// of 5% it is about 3 for none.
-pub(crate) fn upper(count: u64, risk: f64) -> f64 {
+pub fn upper(count: u64, risk: f64) -> f64 {
     let at_most = |mean: f64| {
         // Summed in logarithms, since e^-mean underflows for large counts.
         let log_terms = (1..=count).scan(-mean, |log, k| {
@@ -22,13 +22,13 @@ pub(crate) fn upper(count: u64, risk: f64) -> f64 {
 
 /// The range in which a true value lies, at some confidence.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct ConfidenceInterval {
+pub struct ConfidenceInterval {
     pub low: f64,
     pub high: f64,
 }
 
 /// The exact two-sided 95% interval of a count.
-pub(crate) fn interval(count: u64) -> ConfidenceInterval {
+pub fn interval(count: u64) -> ConfidenceInterval {
     let low = if count == 0 { 0.0 } else { upper(count - 1, 0.975) };
     ConfidenceInterval { low, high: upper(count, 0.025) }
 }

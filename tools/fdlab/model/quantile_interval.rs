@@ -14,14 +14,14 @@ pub(crate) const MIN_BLOCKS: usize = 5;
 
 /// The ends of a 95% interval. An end is `None` if it lies beyond all samples, or is unknown.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct QuantileBounds {
+pub struct QuantileBounds {
     pub low: Option<f64>,
     pub high: Option<f64>,
 }
 
 /// Samples in the blocks in which they were taken. Blocks are independent of each other, and the
 /// samples within one need not be.
-pub(crate) struct BlockedSamples {
+pub struct BlockedSamples {
     blocks: Vec<Vec<f64>>,
     pub all: Sorted,
 }
@@ -34,17 +34,17 @@ impl FromIterator<Vec<f64>> for BlockedSamples {
 }
 
 impl BlockedSamples {
-    pub(crate) fn blocks(&self) -> &[Vec<f64>] {
+    pub fn blocks(&self) -> &[Vec<f64>] {
         &self.blocks
     }
 
     /// The percentile with its interval; `None` without samples.
-    pub(crate) fn estimate(&self, share: f64) -> Option<Estimate> {
+    pub fn estimate(&self, share: f64) -> Option<Estimate> {
         let QuantileBounds { low, high } = self.bounds(share);
         Some(Estimate { value: self.all.quantile(share)?, low, high })
     }
 
-    pub(crate) fn bounds(&self, share: f64) -> QuantileBounds {
+    pub fn bounds(&self, share: f64) -> QuantileBounds {
         let enough_blocks = self.blocks.len() >= MIN_BLOCKS;
         let Some(value) = self.all.quantile(share).filter(|_| enough_blocks) else {
             return QuantileBounds::default();
@@ -82,7 +82,7 @@ impl BlockedSamples {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use kvnode::internal::base::rng::Rng;
+    use kvnode_values::rng::Rng;
 
     /// 30 blocks of 100 samples, uniform on 0..1, so that the true quantile of a share is that share.
     /// Samples come in runs of `burst`, which lie in the top twentieth together or not at all.

@@ -7,14 +7,14 @@ use super::student::critical_z;
 
 /// Samples, and the smallest step that the clock which took them can show.
 #[derive(Clone, Copy)]
-pub(crate) struct ResolvedSamples<'a> {
+pub struct ResolvedSamples<'a> {
     pub samples: &'a BlockedSamples,
     pub resolution: f64,
 }
 
 /// One percentile of two sets of samples, ours and theirs.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct QuantileRatio {
+pub struct QuantileRatio {
     pub ours: Option<Estimate>,
     pub theirs: Option<Estimate>,
     /// Ours over theirs, with its 95% interval; `None` unless both are positive.
@@ -27,7 +27,7 @@ pub(crate) struct QuantileRatio {
 }
 
 impl QuantileRatio {
-    pub(crate) fn new(ours: ResolvedSamples, theirs: ResolvedSamples, share: f64) -> Self {
+    pub fn new(ours: ResolvedSamples, theirs: ResolvedSamples, share: f64) -> Self {
         let sides = [ours, theirs];
         let [a, b] = sides.map(|side| Some(side.samples.estimate(share)?.widened(side.resolution)));
         let is_enough = |side: &ResolvedSamples| {
@@ -46,13 +46,13 @@ impl QuantileRatio {
     }
 
     /// Whether it counts among the comparisons that share a report's risk of a false finding.
-    pub(crate) fn is_testable(&self) -> bool {
+    pub fn is_testable(&self) -> bool {
         self.score.is_some()
     }
 
     /// Finds a difference between equals with a chance of at most `risk`. The intervals must agree,
     /// so that no finding rests on less than the resolution.
-    pub(crate) fn difference(&self, risk: f64) -> Difference {
+    pub fn difference(&self, risk: f64) -> Difference {
         let Some(((score, ours), theirs)) = self.score.zip(self.ours).zip(self.theirs) else {
             return Difference::TooFewSamples;
         };
@@ -99,7 +99,7 @@ fn score(ours: &BlockedSamples, theirs: &BlockedSamples, share: f64) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use kvnode::internal::base::rng::Rng;
+    use kvnode_values::rng::Rng;
 
     /// Skewed samples. Those of one block share a factor, as those of one process do.
     fn blocks(count: usize, each: usize, scale: f64, rng: &mut Rng) -> BlockedSamples {

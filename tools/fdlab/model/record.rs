@@ -2,7 +2,7 @@
 
 use super::lenient::{LenientCause, LenientNumber, LenientText, keep_null, plain_numbers};
 use super::text_file::TextFile;
-use kvnode::internal::base::timing::Timing;
+use kvnode_values::timing::Timing;
 use serde::{Deserialize, de};
 use serde_json::Value;
 use std::path::Path;
@@ -10,7 +10,7 @@ use std::path::Path;
 /// The fields of a log line that any analysis reads. All may be absent, and others are ignored.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub(crate) struct LogRecord<'a> {
+pub struct LogRecord<'a> {
     #[serde(borrow)]
     pub event: LenientText<'a>,
     #[serde(borrow)]
@@ -32,7 +32,7 @@ pub(crate) struct LogRecord<'a> {
 /// The fields that are read from a line's `extra`.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(default)]
-pub(crate) struct Extra {
+pub struct Extra {
     pub mono_us: LenientNumber,
     pub seq: LenientNumber,
     pub rtt_us: LenientNumber,
@@ -46,35 +46,35 @@ pub(crate) struct Extra {
 
 /// A time from a log: always the wall clock, and the monotonic one if the writer gave it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Moment {
+pub struct Moment {
     pub wall_ms: f64,
     pub mono_us: Option<f64>,
 }
 
 impl Moment {
-    pub(crate) fn wall(wall_ms: f64) -> Self {
+    pub fn wall(wall_ms: f64) -> Self {
         Self { wall_ms, mono_us: None }
     }
 
     /// False if the two count their monotonic time from different origins, as when one is a
     /// process's uptime, or if the wall clock stepped between them.
-    pub(crate) fn shares_origin(self, other: Self) -> bool {
+    pub fn shares_origin(self, other: Self) -> bool {
         let drift = |us: f64| (us / 1000.0 - (self.wall_ms - other.wall_ms)).abs();
         self.exact_us_since(other).is_none_or(|us| drift(us) < 100.0)
     }
 
     /// Only when both moments are on the monotonic clock.
-    pub(crate) fn exact_us_since(self, earlier: Self) -> Option<f64> {
+    pub fn exact_us_since(self, earlier: Self) -> Option<f64> {
         Some(self.mono_us? - earlier.mono_us?)
     }
 
-    pub(crate) fn us_since(self, earlier: Self) -> f64 {
+    pub fn us_since(self, earlier: Self) -> f64 {
         self.exact_us_since(earlier).unwrap_or((self.wall_ms - earlier.wall_ms) * 1000.0)
     }
 }
 
 impl<'a> LogRecord<'a> {
-    pub(crate) fn parse(line: &'a str) -> Result<Self, String> {
+    pub fn parse(line: &'a str) -> Result<Self, String> {
         if !line.starts_with('{') {
             return Err("not a JSON object; a log has one object a line".into());
         }
@@ -89,21 +89,21 @@ impl<'a> LogRecord<'a> {
         })
     }
 
-    pub(crate) fn is(&self, event: &str) -> bool {
+    pub fn is(&self, event: &str) -> bool {
         self.event.0 == event
     }
 
-    pub(crate) fn extra(&self) -> Extra {
+    pub fn extra(&self) -> Extra {
         self.extra.unwrap_or_default()
     }
 
-    pub(crate) fn moment(&self) -> Result<Moment, String> {
+    pub fn moment(&self) -> Result<Moment, String> {
         let wall_ms = self.ts_ms.0.ok_or("no usable ts_ms")?;
         Ok(Moment { wall_ms, mono_us: self.extra().mono_us.0.filter(|&us| us >= 0.0) })
     }
 
     /// The interval and timeout, if the line has both.
-    pub(crate) fn timing(&self) -> Option<Timing> {
+    pub fn timing(&self) -> Option<Timing> {
         let whole = |num: LenientNumber| {
             num.0.filter(|ms| (1.0..=1e9).contains(ms)).map(|ms| ms.round() as u64)
         };
@@ -115,7 +115,7 @@ impl<'a> LogRecord<'a> {
 }
 
 /// Calls `take` with each record of a log and its line. Returns notes on what was skipped.
-pub(crate) fn read_log(
+pub fn read_log(
     path: &Path,
     mut take: impl FnMut(&LogRecord, &str) -> Result<(), String>,
 ) -> std::io::Result<Vec<String>> {
@@ -136,12 +136,12 @@ pub(crate) fn read_log(
 }
 
 /// The interval and timeout, if the line's `extra` has both.
-pub(crate) fn timing_in_extra(line: &str) -> Option<Timing> {
+pub fn timing_in_extra(line: &str) -> Option<Timing> {
     LogRecord::parse(&extra_of::<Value>(line)?.to_string()).ok()?.timing()
 }
 
 /// The `extra` of a rare line, in whatever shape the caller wants.
-pub(crate) fn extra_of<T: de::DeserializeOwned>(line: &str) -> Option<T> {
+pub fn extra_of<T: de::DeserializeOwned>(line: &str) -> Option<T> {
     /// A line, of which only `extra` is read.
     #[derive(Deserialize)]
     struct WithExtra<T> {

@@ -2,13 +2,13 @@
 
 use super::fault::Fault;
 use super::link::{Link, RepeatedOutages};
-use kvnode::internal::os::sched::InForce;
+use kvnode_support::os::sched::InForce;
 use serde::{Deserialize, Serialize};
 
 /// What the injector arranged; it goes into `run_start`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Setup {
+pub struct Setup {
     pub implementation: String,
     pub node_args: String,
     pub wrap: String,
@@ -25,7 +25,7 @@ pub(crate) struct Setup {
 }
 
 /// Empty for ordinary scheduling.
-pub(crate) fn describe_sched(sched: &InForce) -> String {
+pub fn describe_sched(sched: &InForce) -> String {
     match (sched.policy.as_str(), sched.nice) {
         ("other", 0) => String::new(),
         ("other", nice) => format!("nice {nice}"),
@@ -33,12 +33,12 @@ pub(crate) fn describe_sched(sched: &InForce) -> String {
     }
 }
 
-pub(crate) fn join(parts: impl IntoIterator<Item = Option<String>>) -> String {
+pub fn join(parts: impl IntoIterator<Item = Option<String>>) -> String {
     parts.into_iter().flatten().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(", ")
 }
 
 impl Setup {
-    pub(crate) fn label(&self) -> String {
+    pub fn label(&self) -> String {
         let Link { delay_ms, jitter_ms, stall_rate, stall_ms, outages } = self.link;
         join([
             Some(format!("{} {}", self.implementation, self.node_args).trim().into()),
@@ -61,7 +61,7 @@ impl Setup {
 /// The machine that a trial ran on.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Machine {
+pub struct Machine {
     pub cpu: String,
     pub cores: usize,
     pub kernel: String,
@@ -76,7 +76,7 @@ impl std::fmt::Display for Machine {
 /// The `extra` of the injector's `run_start`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct RunStart {
+pub struct RunStart {
     pub setup: Option<Setup>,
     /// Only if it is not the default.
     pub wait_ms: Option<u64>,
@@ -89,7 +89,7 @@ pub(crate) struct RunStart {
 }
 
 impl RunStart {
-    pub(crate) fn short_build(&self) -> Option<String> {
+    pub fn short_build(&self) -> Option<String> {
         self.build.as_ref().map(|build| build.chars().take(8).collect())
     }
 }
@@ -97,7 +97,7 @@ impl RunStart {
 /// The `extra` of the injector's `run_end`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct RunEnd {
+pub struct RunEnd {
     /// Why the injector itself found the trial invalid.
     pub invalid: Option<String>,
     /// The latest of the injector's own sleeps: a gauge of noise that no implementation affects.
@@ -110,7 +110,7 @@ pub(crate) struct RunEnd {
 /// What was measured of B's host, where that is another one.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct RemoteRun {
+pub struct RemoteRun {
     /// Its wall clock less ours.
     pub clock_offset_ms: f64,
     /// The most that the fault's time, and so the latency, can be wrong by.
@@ -123,7 +123,7 @@ pub(crate) struct RemoteRun {
 /// What the detector's process used while it was watched.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Usage {
+pub struct Usage {
     pub cpu_percent: f64,
     pub rss_kib: f64,
     pub switches_per_s: f64,

@@ -2,7 +2,7 @@
 
 /// Values in ascending order.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Sorted(Vec<f64>);
+pub struct Sorted(Vec<f64>);
 
 impl FromIterator<f64> for Sorted {
     fn from_iter<I: IntoIterator<Item = f64>>(values: I) -> Self {
@@ -13,36 +13,36 @@ impl FromIterator<f64> for Sorted {
 }
 
 impl Sorted {
-    pub(crate) fn values(&self) -> &[f64] {
+    pub fn values(&self) -> &[f64] {
         &self.0
     }
 
-    pub(crate) fn count(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.0.len()
     }
 
     /// Linear interpolation between ranks, as NumPy's default.
-    pub(crate) fn quantile(&self, share: f64) -> Option<f64> {
+    pub fn quantile(&self, share: f64) -> Option<f64> {
         let rank = self.0.len().checked_sub(1)? as f64 * share;
         let below = self.0[rank.floor() as usize];
         let above = self.0[rank.ceil() as usize];
         Some(below + (above - below) * rank.fract())
     }
 
-    pub(crate) fn median(&self) -> Option<f64> {
+    pub fn median(&self) -> Option<f64> {
         self.quantile(0.5)
     }
 
-    pub(crate) fn iqr(&self) -> Option<f64> {
+    pub fn iqr(&self) -> Option<f64> {
         Some(self.quantile(0.75)? - self.quantile(0.25)?)
     }
 
-    pub(crate) fn mean(&self) -> Option<f64> {
+    pub fn mean(&self) -> Option<f64> {
         (!self.0.is_empty()).then(|| self.0.iter().sum::<f64>() / self.0.len() as f64)
     }
 
     /// A percentile means little with fewer than five samples beyond it.
-    pub(crate) fn supports(&self, share: f64) -> bool {
+    pub fn supports(&self, share: f64) -> bool {
         share >= 1.0 || self.0.len() as f64 * (1.0 - share) >= 5.0 - 1e-9
     }
 }

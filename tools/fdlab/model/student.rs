@@ -6,10 +6,10 @@ use std::f64::consts::PI;
 const MAX_DEGREES: usize = 1000;
 
 /// The chance of an error that a 95% interval takes.
-pub(crate) const USUAL_RISK: f64 = 0.05;
+pub const USUAL_RISK: f64 = 0.05;
 
 /// Bonferroni's correction: the risk for each of several tests that take the usual one together.
-pub(crate) fn risk_of_each(tests: usize) -> f64 {
+pub fn risk_of_each(tests: usize) -> f64 {
     USUAL_RISK / tests.max(1) as f64
 }
 
@@ -40,7 +40,7 @@ pub(crate) fn critical_t(risk: f64, degrees_of_freedom: usize) -> f64 {
 }
 
 /// The same for the normal distribution.
-pub(crate) fn critical_z(risk: f64) -> f64 {
+pub fn critical_z(risk: f64) -> f64 {
     critical_t(risk, MAX_DEGREES)
 }
 

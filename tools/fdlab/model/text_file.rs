@@ -2,7 +2,7 @@
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::bufread::MultiGzDecoder;
-use kvnode::internal::base::text::trim;
+use kvnode_values::text::trim;
 use serde::de::DeserializeOwned;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
@@ -16,20 +16,20 @@ const HEAD_LINES: usize = 1000;
 const HEAD_BYTES: u64 = 1 << 20;
 
 /// Whether a line was taken, or why it was not.
-pub(crate) type Taken = Result<(), String>;
+pub type Taken = Result<(), String>;
 
 /// An open file. Each way to read its lines returns a note, by file and line, for those not taken.
-pub(crate) struct TextFile {
+pub struct TextFile {
     name: PathBuf,
     source: BufReader<Box<dyn Read>>,
 }
 
 impl TextFile {
-    pub(crate) fn open(path: &Path) -> io::Result<Self> {
+    pub fn open(path: &Path) -> io::Result<Self> {
         Self::new(path, File::open(path)?)
     }
 
-    pub(crate) fn new(name: &Path, source: impl Read + 'static) -> io::Result<Self> {
+    pub fn new(name: &Path, source: impl Read + 'static) -> io::Result<Self> {
         let mut source = BufReader::new(source);
         let unpacked: Box<dyn Read> = match source.fill_buf()?.starts_with(&GZIP_MAGIC) {
             true => Box::new(MultiGzDecoder::new(source)),
@@ -42,10 +42,7 @@ impl TextFile {
     }
 
     /// The lines that are not blank, for data in which every character counts.
-    pub(crate) fn exact_lines(
-        self,
-        mut take: impl FnMut(&str) -> Taken,
-    ) -> io::Result<Vec<String>> {
+    pub fn exact_lines(self, mut take: impl FnMut(&str) -> Taken) -> io::Result<Vec<String>> {
         self.byte_lines(|bytes| match str::from_utf8(bytes).map(trim) {
             Ok("") => Ok(()),
             Ok(line) => take(line),
@@ -54,15 +51,12 @@ impl TextFile {
     }
 
     /// Every line, for text that is read by its numbers, so that its words may be in any code page.
-    pub(crate) fn lossy_lines(
-        self,
-        mut take: impl FnMut(&str) -> Taken,
-    ) -> io::Result<Vec<String>> {
+    pub fn lossy_lines(self, mut take: impl FnMut(&str) -> Taken) -> io::Result<Vec<String>> {
         self.byte_lines(|bytes| take(trim(&String::from_utf8_lossy(bytes))))
     }
 
     /// The first lines that are not blank.
-    pub(crate) fn head(self) -> io::Result<Vec<String>> {
+    pub fn head(self) -> io::Result<Vec<String>> {
         let mut bytes = Vec::new();
         self.source.take(HEAD_BYTES).read_to_end(&mut bytes)?;
         let text = String::from_utf8_lossy(&bytes);
@@ -71,7 +65,7 @@ impl TextFile {
     }
 
     /// An error names the line and the column.
-    pub(crate) fn json<T: DeserializeOwned>(self) -> io::Result<T> {
+    pub fn json<T: DeserializeOwned>(self) -> io::Result<T> {
         Ok(serde_json::from_reader(self.source)?)
     }
 

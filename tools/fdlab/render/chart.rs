@@ -1,9 +1,9 @@
 //! A plot with two axes, a legend and any number of series.
 
 use super::figure::Figure;
-use super::number::decimals;
 use super::svg::{FAINT, Font, INK, Point, Svg, font, shorten};
-use crate::model::stats::Sorted;
+use fdlab_model::number::decimals;
+use fdlab_model::stats::Sorted;
 
 /// The Okabe-Ito colours, which stay distinct under colour blindness.
 pub(crate) const COLOURS: [&str; 7] =
@@ -16,14 +16,14 @@ const MODEL_DASHES: &str = "5 4";
 
 /// An axis of a chart. Its range follows from the data.
 #[derive(Clone, Copy)]
-pub(crate) struct Axis<'a> {
+pub struct Axis<'a> {
     pub label: &'a str,
     pub kind: AxisKind,
 }
 
 /// How values are spread along an axis.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum AxisKind {
+pub enum AxisKind {
     Linear,
     Log,
     /// For the value n, the share that leaves one sample in n beyond it: 90%, 99% and 99.9% are
@@ -31,11 +31,11 @@ pub(crate) enum AxisKind {
     Tail,
 }
 
-pub(crate) fn linear(label: &str) -> Axis<'_> {
+pub fn linear(label: &str) -> Axis<'_> {
     Axis { label, kind: AxisKind::Linear }
 }
 
-pub(crate) fn log(label: &str) -> Axis<'_> {
+pub fn log(label: &str) -> Axis<'_> {
     Axis { label, kind: AxisKind::Log }
 }
 
@@ -45,7 +45,7 @@ pub(crate) fn tail(label: &str) -> Axis<'_> {
 
 /// A vertical bar at `x`, from `low` to `high`.
 #[derive(Clone, Copy)]
-pub(crate) struct ErrorBar {
+pub struct ErrorBar {
     pub x: f64,
     pub low: f64,
     pub high: f64,
@@ -53,7 +53,7 @@ pub(crate) struct ErrorBar {
 
 /// One entry of a chart's legend, and all that is drawn in its colour.
 #[derive(Default)]
-pub(crate) struct Series {
+pub struct Series {
     pub name: String,
     pub markers: Vec<Point>,
     pub line: Vec<Point>,
@@ -63,12 +63,12 @@ pub(crate) struct Series {
 }
 
 impl Series {
-    pub(crate) fn joined(name: impl Into<String>, points: Vec<Point>) -> Self {
+    pub fn joined(name: impl Into<String>, points: Vec<Point>) -> Self {
         Self { name: name.into(), markers: points.clone(), line: points, ..Default::default() }
     }
 
     /// The percentage of samples at or below each value. Values under `floor` are drawn at it.
-    pub(crate) fn distribution(name: impl Into<String>, samples: &Sorted, floor: f64) -> Self {
+    pub fn distribution(name: impl Into<String>, samples: &Sorted, floor: f64) -> Self {
         let values = samples.values();
         let count = samples.count();
         // About 300 points draw the curve, but each of the last 50 matters.
@@ -100,7 +100,7 @@ impl Series {
 }
 
 /// A plot, ready to draw as SVG.
-pub(crate) struct Chart<'a> {
+pub struct Chart<'a> {
     pub title: &'a str,
     pub subtitle: &'a str,
     pub x: Axis<'a>,
@@ -180,7 +180,7 @@ impl Scale {
 }
 
 impl Chart<'_> {
-    pub(crate) fn figure(&self) -> Figure {
+    pub fn figure(&self) -> Figure {
         let extent = || self.series.iter().flat_map(Series::extent);
         let xs = Scale::new(self.x, extent().map(|p| p.0));
         let ys = Scale::new(self.y, extent().map(|p| p.1));

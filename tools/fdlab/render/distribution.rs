@@ -2,9 +2,9 @@
 
 use super::chart::{Chart, Series, linear, log};
 use super::figure::Figure;
-use super::number::{decimals, listed};
 use super::table::{TableValue, row};
-use crate::model::stats::Sorted;
+use fdlab_model::number::{decimals, listed};
+use fdlab_model::stats::Sorted;
 
 /// The percentiles that reports give.
 pub(crate) const SHARES: [f64; 3] = [0.5, 0.9, 0.99];
@@ -27,7 +27,7 @@ pub(crate) const SPREAD_COLUMNS: [&str; 6] = ["samples", "p50", "p90", "p99", "m
 pub(crate) const SPREAD_HEADINGS: [&str; 6] =
     ["Samples", "Median (µs)", "p90 (µs)", "p99 (µs)", "Most (µs)", "Note"];
 
-pub(crate) fn distribution(title: &str, subtitle: &str, series: Vec<Series>) -> Figure {
+pub fn distribution(title: &str, subtitle: &str, series: Vec<Series>) -> Figure {
     let x = log("Microseconds (log scale)");
     let y = linear("Samples at or below (%)");
     Chart { title, subtitle, x, y, series, model: "", notes: &["Values under 1 are drawn at 1"] }

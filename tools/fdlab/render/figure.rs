@@ -7,7 +7,7 @@ const TITLE_HEIGHT: f64 = 52.0;
 
 /// A drawing. `body` and `captions` are SVG elements.
 #[derive(Clone)]
-pub(crate) struct Figure {
+pub struct Figure {
     pub(super) width: f64,
     pub(super) height: f64,
     pub(super) title: String,

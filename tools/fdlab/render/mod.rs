@@ -1,14 +1,13 @@
 //! Numbers to tables, plots and pages. Nothing here knows what a trial is.
 
-pub(crate) mod chart;
-pub(crate) mod distribution;
+pub mod chart;
+pub mod distribution;
 pub(crate) mod figure;
 mod latex;
-pub(crate) mod number;
-pub(crate) mod out_dir;
-pub(crate) mod output;
-pub(crate) mod page;
-pub(crate) mod progress;
+pub mod out_dir;
+pub mod output;
+pub mod page;
+pub mod progress;
 pub(crate) mod save;
-pub(crate) mod svg;
-pub(crate) mod table;
+pub mod svg;
+pub mod table;

@@ -1,13 +1,13 @@
 //! Where results go.
 
-use kvnode::internal::base::cli::{Context, Result, failed, usage};
+use kvnode_support::cli::{Context, Result, failed, usage};
 use std::fs;
 use std::path::{Path, PathBuf};
 
 pub(crate) const REPORT: &str = "report.html";
 
 /// A folder for results, known to be writable before any work starts.
-pub(crate) struct OutDir(PathBuf);
+pub struct OutDir(PathBuf);
 
 impl OutDir {
     pub(crate) fn create(path: &Path) -> Result<Self> {
@@ -23,7 +23,7 @@ impl OutDir {
     }
 
     /// Like `create`, for a report that may replace an earlier one of its own kind, and no other.
-    pub(crate) fn for_report(path: &Path, title: &str) -> Result<Self> {
+    pub fn for_report(path: &Path, title: &str) -> Result<Self> {
         let out = Self::create(path)?;
         if let Ok(earlier) = fs::read(path.join(REPORT))
             && !String::from_utf8_lossy(&earlier).contains(&format!("<title>{title}</title>"))
@@ -37,7 +37,7 @@ impl OutDir {
     }
 
     /// Like `create`, for a command whose results must not mix with earlier ones.
-    pub(crate) fn create_fresh(path: &Path, marker: &str) -> Result<Self> {
+    pub fn create_fresh(path: &Path, marker: &str) -> Result<Self> {
         let out = Self::create(path)?;
         if path.join(marker).exists() || path.join(REPORT).exists() {
             let why = format!(
@@ -49,7 +49,7 @@ impl OutDir {
         Ok(out)
     }
 
-    pub(crate) fn path(&self) -> &Path {
+    pub fn path(&self) -> &Path {
         &self.0
     }
 
@@ -64,7 +64,7 @@ impl OutDir {
     }
 
     /// A reader sees the old file or the new one, never half of either.
-    pub(crate) fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
+    pub fn write(&self, name: &str, text: &str) -> Result<PathBuf> {
         let path = self.0.join(name);
         let draft = self.0.join(format!(".{name}-{}", std::process::id()));
         let written = fs::write(&draft, text).and_then(|()| fs::rename(&draft, &path));

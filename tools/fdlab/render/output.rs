@@ -1,11 +1,11 @@
 //! Shows a command's result to the user.
 
-use super::number::counted;
 use super::out_dir::OutDir;
 use super::page::ReportPage;
 use super::save::save;
-use kvnode::internal::base::cli::{Args, Flag, Result, failed, switch};
-use kvnode::internal::base::text::{print, warn};
+use fdlab_model::number::counted;
+use kvnode_support::cli::{Args, Flag, Result, failed, switch};
+use kvnode_support::terminal::{print, warn};
 use serde_json::Value;
 
 pub(crate) const JSON: Flag = switch("json", "Print JSON for programs");
@@ -15,13 +15,13 @@ const PLAIN: Flag = switch("plain", "Write the plots without titles or captions,
 /// The flags of a command that calls `present` without a folder.
 pub(crate) const OUTPUT_GROUP: &[Flag] = &[JSON, STRICT];
 /// The flags of a command that calls it with one.
-pub(crate) const REPORT_GROUP: &[Flag] = &[JSON, STRICT, PLAIN];
+pub const REPORT_GROUP: &[Flag] = &[JSON, STRICT, PLAIN];
 
 /// Warnings shown on a terminal; the report has them all.
 const SHOWN_WARNINGS: usize = 200;
 
 /// Shows a result: as JSON or as text on stdout, with warnings on stderr, and as `report.html`.
-pub(crate) fn present(
+pub fn present(
     args: &Args,
     page: &ReportPage,
     mut json: Value,

@@ -3,7 +3,7 @@
 use super::figure::Figure;
 use super::svg::escape;
 use super::table::{DataTable, markdown_text};
-use kvnode::internal::base::text::printable;
+use kvnode_values::text::printable;
 
 const STYLE: &str = "\
 body{font:16px/1.5 system-ui,sans-serif;color:#1a1a1a;background:#fff;max-width:62rem;margin:2rem auto;padding:0 1rem}\
@@ -57,19 +57,19 @@ pub(super) struct NamedPlot {
 }
 
 /// A report: a title, its findings, and then blocks in the order in which they were added.
-pub(crate) struct ReportPage {
+pub struct ReportPage {
     title: String,
     findings: Vec<String>,
     blocks: Vec<Block>,
 }
 
 impl ReportPage {
-    pub(crate) fn new(title: &str) -> Self {
+    pub fn new(title: &str) -> Self {
         Self { title: title.into(), findings: Vec::new(), blocks: Vec::new() }
     }
 
     /// What was found, in whole sentences. It opens the report, whenever it is added.
-    pub(crate) fn finding(&mut self, text: impl Into<String>) {
+    pub fn finding(&mut self, text: impl Into<String>) {
         self.findings.push(text.into());
     }
 
@@ -81,11 +81,11 @@ impl ReportPage {
         self.blocks.push(Block::Heading(text.into()));
     }
 
-    pub(crate) fn text(&mut self, text: impl Into<String>) {
+    pub fn text(&mut self, text: impl Into<String>) {
         self.blocks.push(Block::Text(text.into()));
     }
 
-    pub(crate) fn aside(&mut self, text: impl Into<String>) {
+    pub fn aside(&mut self, text: impl Into<String>) {
         self.blocks.push(Block::Aside(text.into()));
     }
 
@@ -93,15 +93,15 @@ impl ReportPage {
         self.blocks.push(Block::AsideHeading(text.into()));
     }
 
-    pub(crate) fn warning(&mut self, text: impl Into<String>) {
+    pub fn warning(&mut self, text: impl Into<String>) {
         self.blocks.push(Block::Warning(text.into()));
     }
 
-    pub(crate) fn table(&mut self, name: impl Into<String>, table: DataTable) {
+    pub fn table(&mut self, name: impl Into<String>, table: DataTable) {
         self.blocks.push(Block::Table(NamedTable { name: name.into(), table }));
     }
 
-    pub(crate) fn plot(&mut self, name: impl Into<String>, figure: Figure) {
+    pub fn plot(&mut self, name: impl Into<String>, figure: Figure) {
         self.blocks.push(Block::Plot(NamedPlot { name: name.into(), figure }));
     }
 

@@ -1,6 +1,6 @@
 //! Progress on stderr: a bar with time left on a terminal, plain lines otherwise.
 
-use kvnode::internal::base::thread::lock;
+use kvnode_support::thread::lock;
 use std::io::{IsTerminal, Write, stderr};
 use std::sync::Mutex;
 use std::time::Instant;
@@ -16,7 +16,7 @@ pub(crate) struct Progress {
 }
 
 /// A line of progress.
-pub(crate) fn say(line: impl std::fmt::Display) {
+pub fn say(line: impl std::fmt::Display) {
     let _ = writeln!(stderr(), "{line}");
 }
 

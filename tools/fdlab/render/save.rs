@@ -3,7 +3,7 @@
 use super::latex;
 use super::out_dir::{OutDir, REPORT};
 use super::page::ReportPage;
-use kvnode::internal::base::cli::Result;
+use kvnode_support::cli::Result;
 use std::path::PathBuf;
 
 const TABLES: &str = "tables";

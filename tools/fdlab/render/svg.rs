@@ -1,14 +1,14 @@
 //! Drawing primitives.
 
 use super::figure::Figure;
-use kvnode::internal::base::text::printable;
+use kvnode_values::text::printable;
 use std::fmt::Write;
 
 pub(crate) const INK: &str = "#1a1a1a";
 pub(crate) const FAINT: &str = "#555555";
 
 /// `(x, y)`.
-pub(crate) type Point = (f64, f64);
+pub type Point = (f64, f64);
 
 /// Safe inside an element or an attribute, in HTML or XML.
 pub(crate) fn escape(text: &str) -> String {

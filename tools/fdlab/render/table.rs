@@ -1,8 +1,8 @@
 //! One table, in every format. Text stays text in all of them.
 
-use super::number::{decimals, readable};
 use super::svg::escape;
-use kvnode::internal::base::text::printable;
+use fdlab_model::number::{decimals, readable};
+use kvnode_values::text::printable;
 use serde_json::json;
 
 /// Text of more bytes than this may break in the middle of a word.
@@ -10,7 +10,7 @@ const WRAPPED_FROM: usize = 24;
 
 /// One field of a table. A number that is not finite becomes `Empty`.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum TableValue {
+pub enum TableValue {
     Empty,
     Number(f64),
     /// Figures that are already written out, such as an interval. They line up as numbers do.
@@ -44,23 +44,21 @@ pub(crate) fn figures(text: impl Into<Option<String>>) -> TableValue {
 }
 
 /// Builds a row from values of mixed types.
+#[macro_export]
 macro_rules! row {
     ($($value:expr),* $(,)?) => { vec![$($crate::render::table::TableValue::from($value)),*] };
 }
-pub(crate) use row;
+pub use row;
 
 /// Named columns, and rows with one value for each.
 #[derive(Clone, Debug)]
-pub(crate) struct DataTable {
+pub struct DataTable {
     headers: Vec<String>,
     rows: Vec<Vec<TableValue>>,
 }
 
 impl DataTable {
-    pub(crate) fn new(
-        headers: &[impl ToString],
-        rows: impl IntoIterator<Item = Vec<TableValue>>,
-    ) -> Self {
+    pub fn new(headers: &[impl ToString], rows: impl IntoIterator<Item = Vec<TableValue>>) -> Self {
         Self {
             headers: headers.iter().map(ToString::to_string).collect(),
             rows: rows.into_iter().collect(),
@@ -72,7 +70,7 @@ impl DataTable {
     }
 
     /// The same rows under other headers, such as words for people in place of column names.
-    pub(crate) fn headed(&self, headers: &[impl ToString]) -> Self {
+    pub fn headed(&self, headers: &[impl ToString]) -> Self {
         Self::new(headers, self.rows.clone())
     }
 
@@ -96,7 +94,7 @@ impl DataTable {
             .collect()
     }
 
-    pub(crate) fn csv(&self) -> String {
+    pub fn csv(&self) -> String {
         let field = |value: &TableValue| match value {
             TableValue::Empty => String::new(),
             TableValue::Number(number) => decimals(*number, 6),
@@ -166,7 +164,7 @@ impl DataTable {
     }
 
     /// An array of objects, keyed by the headers.
-    pub(crate) fn json(&self) -> serde_json::Value {
+    pub fn json(&self) -> serde_json::Value {
         let value = |value: &TableValue| match value {
             TableValue::Empty => json!(null),
             TableValue::Number(number) if number.fract() == 0.0 && number.abs() < 9e15 => {

@@ -1,12 +1,12 @@
 //! Pools a scenario's trials by fault and settings.
 
-use super::settings::SettingGrid;
-use super::store::{ScenarioOutcome, TrialResult};
-use crate::model::estimate::Estimate;
-use crate::model::median_interval::{CentredLatencies, PhasedLatency};
-use crate::model::stats::Sorted;
-use crate::model::student::USUAL_RISK;
-use crate::trial::judge::outcome::OutcomeCounts;
+use fdlab_model::estimate::Estimate;
+use fdlab_model::judge::outcome::OutcomeCounts;
+use fdlab_model::median_interval::{CentredLatencies, PhasedLatency};
+use fdlab_model::stats::Sorted;
+use fdlab_model::student::USUAL_RISK;
+use fdlab_rig::scenario::result::{ScenarioOutcome, TrialResult};
+use fdlab_rig::scenario::settings::SettingGrid;
 
 /// One time of a trial, if it has one.
 pub(crate) type TimeOf = fn(&TrialResult) -> Option<f64>;

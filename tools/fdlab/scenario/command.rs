@@ -1,26 +1,26 @@
 //! `fdlab scenario`.
 
-use super::deployment::Deployment;
-use super::file::{self, Scenario};
 use super::rehearsal::rehearse;
 use super::report::{self, TITLE};
-use super::settings::{SET, SettingGrid};
-use super::store::{MAX_TRIALS, ScenarioManifest, ScenarioOutcome, ScenarioPlan, TrialResult};
-use super::trial::ScenarioTrial;
-use crate::model::fault::Fault;
-use crate::render::number::counted;
+use super::store::{MAX_TRIALS, ScenarioManifest, ScenarioPlan};
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::render::progress::{Progress, say};
-use crate::trial::launch::procfs;
-use crate::trial::{flags, interrupt, threads};
-use kvnode::internal::base::cli::{
-    Args, Command, Context, Flag, Result, failed, flag, switch, usage,
-};
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::base::text::print;
-use kvnode::internal::base::thread::lock;
+use crate::study::{flags, interrupt};
+use fdlab_model::fault::Fault;
+use fdlab_model::number::counted;
+use fdlab_rig::launch::procfs;
+use fdlab_rig::scenario::deployment::Deployment;
+use fdlab_rig::scenario::file::{self, Scenario};
+use fdlab_rig::scenario::result::{ScenarioOutcome, TrialResult};
+use fdlab_rig::scenario::settings::{SET, SettingGrid};
+use fdlab_rig::scenario::trial::ScenarioTrial;
+use kvnode_support::cli::{Args, Command, Context, Flag, Result, failed, flag, switch, usage};
+use kvnode_support::scoped as threads;
+use kvnode_support::terminal::print;
+use kvnode_support::thread::lock;
+use kvnode_values::rng::Rng;
 use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
@@ -98,7 +98,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     interrupt::run(move || execute(&shared, &folder, jobs))?;
     if interrupt::is_interrupted() {
         for trial in manifest.plan.trials() {
-            let _ = fs::remove_dir_all(trial.folder(out.path()).join(WORK));
+            let _ = fs::remove_dir_all(super::store::folder(&trial, out.path()).join(WORK));
         }
     }
     let mut page = ReportPage::new(TITLE);
@@ -158,7 +158,7 @@ fn execute(manifest: &ScenarioManifest, out: &Path, jobs: usize) -> Result<()> {
             progress.step();
             match &result.reason {
                 Some(reason) if !any_is_valid.load(SeqCst) => {
-                    let logs = result.folder(out);
+                    let logs = super::store::folder(&result, out);
                     return failed(format!(
                         "the first trial is invalid: {reason}. Its logs are in {}",
                         logs.display()
@@ -180,7 +180,7 @@ fn run_one(
     seed: u64,
     out: &Path,
 ) -> Result<TrialResult> {
-    let folder = result.folder(out);
+    let folder = super::store::folder(&result, out);
     if folder.exists() {
         fs::remove_dir_all(&folder).context(format!("cannot redo {}", folder.display()))?;
     }
@@ -195,5 +195,5 @@ fn run_one(
         // Its folders may have been removed under it.
         return Ok(result);
     }
-    result.store(&logs).map(|()| result)
+    super::store::store(&result, &logs).map(|()| result)
 }

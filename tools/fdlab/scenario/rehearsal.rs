@@ -1,11 +1,11 @@
 //! Fills in every placeholder without starting anything, to find a scenario's mistakes and its programs.
 
-use super::deployment::Deployment;
-use super::probe::Probe;
 use super::store::ScenarioPlan;
-use super::trial::{detection, observers, probes, times};
-use crate::trial::launch::program;
-use kvnode::internal::base::cli::{Context, Result, failed};
+use fdlab_rig::launch::program;
+use fdlab_rig::scenario::deployment::Deployment;
+use fdlab_rig::scenario::probe::Probe;
+use fdlab_rig::scenario::trial::{detection, observers, probes, times};
+use kvnode_support::cli::{Context, Result, failed};
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::Path;

@@ -1,15 +1,16 @@
 //! The files and the report of a scenario.
 
 use super::cells::{self, MEASURES, ScenarioCell, medians};
-use super::store::{ScenarioManifest, ScenarioOutcome, ScenarioPlan, TrialResult};
+use super::store::{ScenarioManifest, ScenarioPlan};
 use super::tables;
-use crate::model::estimate::Estimate;
 use crate::render::chart::{Chart, ErrorBar, Series, linear};
 use crate::render::figure::Figure;
-use crate::render::number::{counted, duration};
 use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
-use kvnode::internal::base::cli::Result;
+use fdlab_model::estimate::Estimate;
+use fdlab_model::number::{counted, duration};
+use fdlab_rig::scenario::result::{ScenarioOutcome, TrialResult};
+use kvnode_support::cli::Result;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 

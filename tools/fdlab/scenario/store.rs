@@ -1,17 +1,17 @@
 //! A folder of a scenario's results: `scenario-run.json`, and a `result.json` for each trial.
 
-use super::file::Scenario;
-use super::settings::{SettingGrid, Settings};
-use crate::model::fault::Fault;
-use crate::model::setup::Machine;
-use crate::model::text_file::TextFile;
 use crate::render::out_dir::OutDir;
-use crate::trial::inject::plan::stratified_phase;
-use crate::trial::resume;
-use kvnode::internal::base::cli::{Context, Result, failed};
+use crate::study::resume;
+use fdlab_model::fault::Fault;
+use fdlab_model::setup::Machine;
+use fdlab_model::text_file::TextFile;
+use fdlab_rig::inject::plan::stratified_phase;
+use fdlab_rig::scenario::file::Scenario;
+use fdlab_rig::scenario::result::TrialResult;
+use fdlab_rig::scenario::settings::SettingGrid;
+use kvnode_support::cli::{Context, Result, failed};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 const MANIFEST: &str = "scenario-run.json";
@@ -40,78 +40,6 @@ pub(crate) struct ScenarioManifest {
     pub seed: u64,
     pub machine: Machine,
     pub plan: ScenarioPlan,
-}
-
-/// How a trial ended. The names are those of a sweep.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum ScenarioOutcome {
-    /// By every observer.
-    Detected,
-    Survived,
-    FalsePositive,
-    Undetected,
-    #[default]
-    Invalid,
-}
-
-/// The contents of `result.json`. Before its trial has run, it is the plan for it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct TrialResult {
-    pub run_id: String,
-    pub fault: Fault,
-    pub settings: Settings,
-    /// Where in the cycle the fault was put, counted from when all were ready.
-    pub phase: f64,
-    pub victim: String,
-    pub outcome: ScenarioOutcome,
-    /// Why it is invalid.
-    pub reason: Option<String>,
-    /// For each observer, how long after the fault it was seen to know.
-    pub knew_ms: BTreeMap<String, Option<f64>>,
-    /// Each of those is late by at most this.
-    pub resolution_ms: Option<f64>,
-    /// What the probe last found at an observer that never knew.
-    pub last_seen: Option<String>,
-}
-
-impl ScenarioOutcome {
-    pub(super) fn judge(result: &TrialResult) -> Self {
-        match (result.earliest_ms(), result.fault.lasts()) {
-            (None, false) => Self::Survived,
-            (Some(_), false) | (Some(..0.0), true) => Self::FalsePositive,
-            _ if result.knew_ms.values().all(Option::is_some) => Self::Detected,
-            _ => Self::Undetected,
-        }
-    }
-
-    pub(super) fn name(self) -> String {
-        json!(self).as_str().unwrap_or_default().into()
-    }
-}
-
-impl TrialResult {
-    pub(super) fn earliest_ms(&self) -> Option<f64> {
-        self.knew_ms.values().flatten().copied().reduce(f64::min)
-    }
-
-    /// Until the first observer knew, in a detected trial.
-    pub(crate) fn first_ms(&self) -> Option<f64> {
-        self.earliest_ms().filter(|_| self.outcome == ScenarioOutcome::Detected)
-    }
-
-    /// Until all knew, likewise.
-    pub(crate) fn all_ms(&self) -> Option<f64> {
-        self.first_ms().and(self.knew_ms.values().flatten().copied().reduce(f64::max))
-    }
-
-    pub(super) fn folder(&self, out: &Path) -> PathBuf {
-        out.join(RUNS).join(&self.run_id)
-    }
-
-    pub(super) fn store(&self, folder: &OutDir) -> Result<()> {
-        folder.write(RESULT, &format!("{:#}\n", json!(self))).map(drop)
-    }
 }
 
 impl ScenarioPlan {
@@ -187,10 +115,19 @@ impl ScenarioManifest {
     /// The trials that are done, in the order of the plan.
     pub(crate) fn results(&self, folder: &Path, notes: &mut Vec<String>) -> Vec<TrialResult> {
         let read = |planned: TrialResult| {
-            let path = Some(planned.folder(folder).join(RESULT)).filter(|path| path.exists())?;
+            let path =
+                Some(self::folder(&planned, folder).join(RESULT)).filter(|path| path.exists())?;
             let skip = |error: &_| notes.push(format!("{}: skipped: {error}", path.display()));
             TextFile::open(&path).and_then(TextFile::json).inspect_err(skip).ok()
         };
         self.plan.trials().into_iter().filter_map(read).collect()
     }
+}
+
+pub(super) fn folder(result: &TrialResult, out: &Path) -> PathBuf {
+    out.join(RUNS).join(&result.run_id)
+}
+
+pub(super) fn store(result: &TrialResult, folder: &OutDir) -> Result<()> {
+    folder.write(RESULT, &format!("{:#}\n", json!(result))).map(drop)
 }

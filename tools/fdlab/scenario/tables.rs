@@ -1,9 +1,10 @@
 //! A scenario's tables, for people and for programs.
 
 use super::cells::{ScenarioCell, medians};
-use super::store::{ScenarioPlan, TrialResult};
-use crate::render::number::interval;
+use super::store::ScenarioPlan;
 use crate::render::table::{DataTable, TableValue, figures, row};
+use fdlab_model::number::interval;
+use fdlab_rig::scenario::result::TrialResult;
 use std::path::Path;
 
 pub(super) fn summary(cells: &[ScenarioCell]) -> DataTable {
@@ -118,7 +119,7 @@ pub(super) fn trial_table(plan: &ScenarioPlan, results: &[TrialResult], out: &Pa
             trial.knew_ms.values().flatten().count(),
             trial.reason.as_ref(),
             &plan.name,
-            trial.folder(out).display().to_string(),
+            super::store::folder(trial, out).display().to_string(),
         ];
         (values, trial)
     });

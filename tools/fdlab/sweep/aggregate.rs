@@ -4,10 +4,10 @@ use super::{cells, report, tables};
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
-use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
-use crate::trial::judge::outcome::Trial;
-use kvnode::internal::base::cli::{Args, Command, Context, Flag, Result, failed, flag, usage};
-use kvnode::internal::base::text::warn;
+use fdlab_model::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
+use fdlab_model::judge::outcome::Trial;
+use kvnode_support::cli::{Args, Command, Context, Flag, Result, failed, flag, usage};
+use kvnode_support::terminal::warn;
 use serde_json::json;
 use std::path::{Path, PathBuf};
 

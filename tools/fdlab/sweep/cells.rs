@@ -1,21 +1,21 @@
 //! Pools trials into cells, one grid for each set of conditions.
 
 use super::manifest::Manifest;
-use crate::model::estimate::Estimate;
-use crate::model::median_interval::CentredLatencies;
-use crate::model::setup::join;
-use crate::model::stats::Sorted;
-use crate::model::student::USUAL_RISK;
-use crate::trial::judge::evidence::InjectedFault;
-use crate::trial::judge::outcome::{OutcomeCounts, Trial, describe_causes};
-use crate::trial::judge::{discover, rules};
-use kvnode::internal::base::timing::Timing;
+use fdlab_model::estimate::Estimate;
+use fdlab_model::judge::evidence::InjectedFault;
+use fdlab_model::judge::outcome::{OutcomeCounts, Trial, describe_causes};
+use fdlab_model::judge::{discover, rules};
+use fdlab_model::median_interval::CentredLatencies;
+use fdlab_model::setup::join;
+use fdlab_model::stats::Sorted;
+use fdlab_model::student::USUAL_RISK;
+use kvnode_values::timing::Timing;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 
 /// Trials that were made under the same conditions, pooled by interval and timeout.
 #[derive(Debug)]
-pub(crate) struct SweepGrid {
+pub struct SweepGrid {
     /// Tells it from every other grid of the same report.
     pub label: String,
     /// The label without the build.
@@ -28,7 +28,7 @@ pub(crate) struct SweepGrid {
 
 /// The trials of a grid that share one interval and timeout.
 #[derive(Debug, Default)]
-pub(crate) struct Cell {
+pub struct Cell {
     pub timing: Timing,
     /// Of the detected trials.
     pub latency_ms: Sorted,
@@ -56,7 +56,7 @@ impl Cell {
     }
 }
 
-pub(crate) fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid> {
+pub fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid> {
     group(read_trials(roots, notes))
 }
 
@@ -222,12 +222,12 @@ impl SweepGrid {
         &self.trials[first..self.trials.partition_point(|trial| place(trial) <= own)]
     }
 
-    pub(crate) fn of_trials(&self, figure: impl Fn(&Trial) -> Option<f64>) -> Sorted {
+    pub fn of_trials(&self, figure: impl Fn(&Trial) -> Option<f64>) -> Sorted {
         self.trials.iter().filter_map(figure).collect()
     }
 
     /// Measured latency minus the model, for each detected trial.
-    pub(crate) fn residuals_ms(&self) -> Sorted {
+    pub fn residuals_ms(&self) -> Sorted {
         self.of_trials(|trial| Some(trial.latency()?.best_ms() - trial.model_ms()?))
     }
 }

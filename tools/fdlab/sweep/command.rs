@@ -4,18 +4,18 @@ use super::aggregate::aggregate;
 use super::cells;
 use super::manifest::{self, Manifest, SweepSettings, SweepShard};
 use super::schedule::{all_invalid, execute, plan_trials};
-use crate::render::number::counted;
 use crate::render::out_dir::OutDir;
 use crate::render::output::REPORT_GROUP;
 use crate::render::page::ReportPage;
 use crate::render::progress::say;
-use crate::trial::inject::injector;
-use crate::trial::inject::plan::Conditions;
-use crate::trial::launch::{procfs, program};
-use crate::trial::{flags, interrupt, remote};
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
-use kvnode::internal::base::text::warn;
-use kvnode::internal::node::policy_flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use crate::study::{flags, interrupt, remote_flags};
+use fdlab_model::number::counted;
+use fdlab_rig::inject::injector;
+use fdlab_rig::inject::plan::Conditions;
+use fdlab_rig::launch::{procfs, program};
+use kvnode_detector::detect::flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use kvnode_support::cli::{Args, Command, Flag, Result, failed, flag, usage};
+use kvnode_support::terminal::warn;
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
@@ -44,7 +44,7 @@ pub(crate) static COMMAND: Command = Command {
         ("Sweep", &[INTERVALS, TIMEOUTS, TRIALS, WARMUP_MS, JOBS, SHARD, OUT, flags::SEED]),
         ("Implementation", flags::IMPLEMENTATION_GROUP),
         ("Machine", flags::MACHINE_GROUP),
-        ("Second host", remote::flags::GROUP),
+        ("Second host", remote_flags::GROUP),
         ("Fault", flags::FAULT_GROUP),
         ("Link", flags::LINK_GROUP),
         ("Output", REPORT_GROUP),
@@ -133,7 +133,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 fn jobs(args: &Args) -> Result<usize> {
     let (each_core, most) = if args.has(flags::NODE_BIN) { (8, 32) } else { (20, 64) };
     // sshd turns logins away once ten are under way.
-    let most = if args.has(remote::flags::VIA_B) { 8 } else { most };
+    let most = if args.has(remote_flags::VIA_B) { 8 } else { most };
     Ok(args.optional_number(JOBS, 1..=512)?.unwrap_or((each_core * procfs::cores()).min(most)))
 }
 

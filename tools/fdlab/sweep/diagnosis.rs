@@ -1,11 +1,11 @@
 //! Results that should not be taken at face value, each with its likely cause.
 
 use super::cells::{Cell, SweepGrid};
-use crate::model::estimate::Estimate;
-use crate::model::stats::Sorted;
-use crate::render::number::{counted, duration};
-use crate::trial::judge::evidence::RunEvidence;
-use crate::trial::judge::outcome::{DISTURBED_US, Trial};
+use fdlab_model::estimate::Estimate;
+use fdlab_model::judge::evidence::RunEvidence;
+use fdlab_model::judge::outcome::{DISTURBED_US, Trial};
+use fdlab_model::number::{counted, duration};
+use fdlab_model::stats::Sorted;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The share of disturbed trials above which a grid's figures are in doubt.

@@ -1,10 +1,10 @@
 //! What a grid shows, and how it was measured, in sentences.
 
 use super::cells::{Cell, SweepGrid};
-use crate::model::setup::{RemoteRun, RunStart};
-use crate::model::stats::Sorted;
-use crate::render::number::{counted, duration};
-use crate::trial::judge::outcome::{OutcomeCounts, Trial, describe_causes};
+use fdlab_model::judge::outcome::{OutcomeCounts, Trial, describe_causes};
+use fdlab_model::number::{counted, duration};
+use fdlab_model::setup::{RemoteRun, RunStart};
+use fdlab_model::stats::Sorted;
 use std::collections::BTreeSet;
 
 /// A cell that detected something.

@@ -3,8 +3,8 @@
 use super::cells::{Cell, SweepGrid};
 use crate::render::chart::round_ticks;
 use crate::render::figure::Figure;
-use crate::render::number::decimals;
 use crate::render::svg::{Font, INK, Svg, font};
+use fdlab_model::number::decimals;
 
 /// Evenly spaced stops of viridis, which is ordered by lightness and safe for colour blindness.
 const VIRIDIS: [[f64; 3]; 9] = [

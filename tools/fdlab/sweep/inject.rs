@@ -1,20 +1,20 @@
 //! `fdlab inject`.
 
 use super::findings;
-use crate::render::number::decimals;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{OUTPUT_GROUP, present};
 use crate::render::page::ReportPage;
-use crate::trial::hogs::Hogs;
-use crate::trial::inject::injector;
-use crate::trial::inject::plan::TrialPlan;
-use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG, RunFolder};
-use crate::trial::judge::rules;
-use crate::trial::table::{LabelledTrial, trial_table};
-use crate::trial::{flags, remote};
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag};
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::os::clock;
+use crate::study::trial_table::{LabelledTrial, trial_table};
+use crate::study::{flags, remote_flags};
+use fdlab_model::judge::discover::{DETECTOR_LOG, INJECTOR_LOG, RunFolder};
+use fdlab_model::judge::rules;
+use fdlab_model::number::decimals;
+use fdlab_rig::hogs::Hogs;
+use fdlab_rig::inject::injector;
+use fdlab_rig::inject::plan::TrialPlan;
+use kvnode_support::cli::{Args, Command, Flag, Result, failed, flag};
+use kvnode_support::os::clock;
+use kvnode_values::rng::Rng;
 use std::path::{Path, PathBuf};
 
 const HB_INTERVAL_MS: Flag = flag("hb_interval_ms", "MS", "100", "Time between heartbeats");
@@ -34,7 +34,7 @@ pub(crate) static COMMAND: Command = Command {
         ("Trial", &[HB_INTERVAL_MS, HB_TIMEOUT_MS, WARMUP_MS, PHASE, RUN_ID, OUT, flags::SEED]),
         ("Implementation", flags::IMPLEMENTATION_GROUP),
         ("Machine", flags::MACHINE_GROUP),
-        ("Second host", remote::flags::GROUP),
+        ("Second host", remote_flags::GROUP),
         ("Fault", flags::FAULT_GROUP),
         ("Link", flags::LINK_GROUP),
         ("Output", OUTPUT_GROUP),

@@ -1,11 +1,11 @@
 //! `sweep.json`: what a results folder was made with, so that a sweep resumes and never mixes.
 
-use crate::model::setup::{Machine, Setup};
 use crate::render::out_dir::{OutDir, REPORT};
-use crate::trial::launch::program;
-use crate::trial::resume;
-use kvnode::internal::base::cli::{Context, Result, failed};
-use kvnode::internal::os::clock;
+use crate::study::resume;
+use fdlab_model::setup::{Machine, Setup};
+use fdlab_rig::launch::program;
+use kvnode_support::cli::{Context, Result, failed};
+use kvnode_support::os::clock;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use std::collections::BTreeSet;

@@ -2,7 +2,7 @@
 //! (`aggregate`).
 
 pub(crate) mod aggregate;
-pub(crate) mod cells;
+pub mod cells;
 pub(crate) mod command;
 mod diagnosis;
 mod findings;

@@ -5,9 +5,9 @@ use super::timeline::Timeline;
 use super::{diagnosis, findings, heatmap, scatter, setups, tables, timeline_plot};
 use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
-use crate::trial::judge::outcome::{Trial, TrialOutcome};
-use crate::trial::table::{LabelledTrial, trial_table};
-use kvnode::internal::base::cli::Result;
+use crate::study::trial_table::{LabelledTrial, trial_table};
+use fdlab_model::judge::outcome::{Trial, TrialOutcome};
+use kvnode_support::cli::Result;
 
 pub(crate) const TITLE: &str = "Heartbeat failure detection";
 /// Scattered runs make a matrix that grows with the square of their number.

@@ -2,15 +2,16 @@
 
 use super::manifest::{Manifest, SweepShard};
 use crate::render::progress::Progress;
-use crate::trial::hogs::Hogs;
-use crate::trial::inject::injector;
-use crate::trial::inject::plan::{Conditions, TrialPlan, stratified_phase};
-use crate::trial::{interrupt, threads};
-use kvnode::internal::base::cli::{Context, Exit, Result, failed};
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::base::thread::lock;
-use kvnode::internal::base::timing::Timing;
-use kvnode::internal::os::clock::{self, MS};
+use crate::study::interrupt;
+use fdlab_rig::hogs::Hogs;
+use fdlab_rig::inject::injector;
+use fdlab_rig::inject::plan::{Conditions, TrialPlan, stratified_phase};
+use kvnode_support::cli::{Context, Exit, Result, failed};
+use kvnode_support::os::clock::{self, MS};
+use kvnode_support::scoped as threads;
+use kvnode_support::thread::lock;
+use kvnode_values::rng::Rng;
+use kvnode_values::timing::Timing;
 use std::fs;
 use std::path::Path;
 use std::sync::Mutex;

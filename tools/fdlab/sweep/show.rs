@@ -2,16 +2,16 @@
 
 use super::timeline::{Span, Timeline};
 use super::{cells, timeline_plot};
-use crate::model::fault::Fault;
-use crate::render::number::{decimals, duration};
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, figures, row};
-use crate::trial::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
-use crate::trial::judge::outcome::Trial;
-use kvnode::internal::base::cli::{Args, Command, Flag, Result, failed, flag, usage};
-use kvnode::internal::base::text::warn;
+use fdlab_model::fault::Fault;
+use fdlab_model::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
+use fdlab_model::judge::outcome::Trial;
+use fdlab_model::number::{decimals, duration};
+use kvnode_support::cli::{Args, Command, Flag, Result, failed, flag, usage};
+use kvnode_support::terminal::warn;
 use serde_json::json;
 use std::path::{Path, PathBuf};
 

@@ -1,9 +1,9 @@
 //! A sweep's cells as tables: for programs, and for people.
 
 use super::cells::{Cell, SweepGrid};
-use crate::render::number::{decimals, readable};
 use crate::render::table::{DataTable, TableValue, figures, row};
-use kvnode::internal::base::timing::Timing;
+use fdlab_model::number::{decimals, readable};
+use kvnode_values::timing::Timing;
 
 /// What follows the leading columns in both `heatmap.csv` and `scatter.csv`.
 const CELL_COLUMNS: [&str; 16] = [

@@ -1,11 +1,11 @@
 //! What happened around one trial's fault, from its logs.
 
-use crate::model::fault::Fault;
-use crate::model::record::{Moment, read_log};
-use crate::render::number::duration;
-use crate::trial::judge::evidence::RunEvidence;
-use crate::trial::judge::outcome::{Trial, TrialOutcome};
-use kvnode::internal::eventlog::name;
+use fdlab_model::fault::Fault;
+use fdlab_model::judge::evidence::RunEvidence;
+use fdlab_model::judge::outcome::{Trial, TrialOutcome};
+use fdlab_model::number::duration;
+use fdlab_model::record::{Moment, read_log};
+use kvnode_detector::eventlog::name;
 use std::ops::RangeInclusive;
 
 /// Healthy heartbeats shown before the trouble starts.

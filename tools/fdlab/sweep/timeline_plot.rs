@@ -1,11 +1,11 @@
 //! Draws a trial's timeline: a lane each for pings, acks and stalls, and a line for each key moment.
 
 use super::timeline::{Span, Timeline};
-use crate::model::fault::Fault;
 use crate::render::chart::{COLOURS, round_ticks};
 use crate::render::figure::Figure;
-use crate::render::number::{decimals, duration};
 use crate::render::svg::{FAINT, Font, INK, Svg, font};
+use fdlab_model::fault::Fault;
+use fdlab_model::number::{decimals, duration};
 
 const LEFT: f64 = 76.0;
 const WIDTH: f64 = 710.0;

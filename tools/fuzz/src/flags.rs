@@ -3,13 +3,13 @@
 use crate::files::saved;
 use crate::model::fault::Fault;
 use crate::trial::launch::words;
-use kvnode::internal::base::cli::Result;
+use kvnode_support::cli::Result;
 
 /// Flags that open a file, or look a name up.
 const REACHING_OUT: [&str; 4] = ["token", "tls", "config", "bind"];
 
 fn check(words: &[impl AsRef<str>]) -> Result<()> {
-    kvnode::internal::node::check(words.iter().map(|word| word.as_ref().into()).collect())
+    kvnode::node::check(words.iter().map(|word| word.as_ref().into()).collect())
 }
 
 /// A command line, split as `--node_args` is.

@@ -1,8 +1,8 @@
 //! A member's tags, and the entity tags in a write's condition.
 
 use kvnode::Tags;
-use kvnode::internal::cluster::http::etag;
-use kvnode::internal::cluster::protocol::replication::Revisions;
+use kvnode_cluster::http::etag;
+use kvnode_protocol::replication::Revisions;
 
 /// As a JSON object, and as lines of `NAME=VALUE`. Accepted tags are bounded, and survive the wire.
 pub fn tags(input: &[u8]) {

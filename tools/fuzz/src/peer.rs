@@ -1,13 +1,11 @@
 //! Whatever a peer says, a member goes on with counters that its other peers still take.
 
 use crate::disk::Memory;
-use kvnode::internal::cluster::protocol::envelope::PeerBody;
-use kvnode::internal::cluster::protocol::membership::{self, Membership, SavedMembership};
-use kvnode::internal::cluster::protocol::replication::{
-    self, Replica, ReplicaContext, ReplicaState, WriteOutcome, WriteRequest,
-};
-use kvnode::internal::cluster::protocol::uid::Uid;
-use kvnode::internal::os::clock::{MS, SECOND, Stamp};
+use kvnode_protocol::envelope::PeerBody;
+use kvnode_protocol::membership::{self, Membership, SavedMembership};
+use kvnode_protocol::replication::{self, Replica, ReplicaContext, ReplicaState, WriteOutcome, WriteRequest};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{MS, SECOND, Stamp};
 
 const ME: Uid = Uid(0xa);
 const PEER: Uid = Uid(0xb);

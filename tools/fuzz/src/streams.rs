@@ -1,8 +1,10 @@
 //! What arrives on a socket means the same however it is cut into packets.
 
-use kvnode::internal::cluster::http::{request::HttpRequest, url};
-use kvnode::internal::cluster::runtime::net::http_framing::{FramingError, HttpReader};
-use kvnode::internal::wire::{framing::Lines, message::Message};
+use kvnode_cluster::http::request::HttpRequest;
+use kvnode_cluster::http::url;
+use kvnode_cluster::runtime::net::http_framing::{FramingError, HttpReader};
+use kvnode_detector::wire::framing::Lines;
+use kvnode_detector::wire::message::Message;
 use std::io::{self, Read};
 
 /// Hands out so many bytes at a time.

@@ -1,14 +1,14 @@
 //! The replica's outgoing calls. Each runs on a thread of its own, so a hung peer delays no commit.
 
 use super::handle::StoreHandle;
-use crate::cluster::protocol::envelope::PeerBody;
-use crate::cluster::protocol::error::StoreError;
-use crate::cluster::protocol::replication::{Replica, ReplicaMessage};
-use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::net::transport::Transport;
-use crate::cluster::runtime::view::ViewReader;
-use crate::os::clock::{self, Nanos, SECOND};
-use crate::wire::client::Address;
+use crate::runtime::net::transport::Transport;
+use crate::runtime::view::ViewReader;
+use kvnode_protocol::envelope::PeerBody;
+use kvnode_protocol::error::StoreError;
+use kvnode_protocol::replication::{Replica, ReplicaMessage};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{self, Nanos, SECOND};
+use kvnode_values::address::Address;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;

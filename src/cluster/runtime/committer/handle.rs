@@ -3,19 +3,19 @@
 use super::feed::{Feed, KeyChange};
 use super::job::{CommitJob, Receipt};
 use super::waiters::Waiters;
-use crate::base::thread::lock;
-use crate::cluster::protocol::error::StoreError;
-use crate::cluster::protocol::replication::storage::StorageRead;
-use crate::cluster::protocol::replication::{
+use crate::runtime::storage::reader::DiskReader;
+use crate::runtime::storage::volume::FileSize;
+use crate::runtime::storage::wait::{DiskWait, HUNG_AFTER, hung_disk};
+use crossbeam_channel::{Receiver, Sender, bounded};
+use kvnode_protocol::error::StoreError;
+use kvnode_protocol::replication::storage::StorageRead;
+use kvnode_protocol::replication::{
     CATCH_UP_TIMEOUT, HandoverOutcome, ROUND_TIMEOUT, Replica, ReplicaContext, ReplicaCounters,
     ReplicaMessage, Ticket, Version, WriteOutcome, WriteRequest, rows,
 };
-use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::storage::reader::DiskReader;
-use crate::cluster::runtime::storage::volume::FileSize;
-use crate::cluster::runtime::storage::wait::{DiskWait, HUNG_AFTER, hung_disk};
-use crate::os::clock::{Nanos, SECOND};
-use crossbeam_channel::{Receiver, Sender, bounded};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{Nanos, SECOND};
+use kvnode_support::thread::lock;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};

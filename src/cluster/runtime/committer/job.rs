@@ -1,8 +1,8 @@
 //! A caller's work on the replica, on its way through the committer's queue and back.
 
-use crate::cluster::protocol::error::StoreError;
-use crate::cluster::protocol::replication::{Replica, ReplicaContext};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use kvnode_protocol::error::StoreError;
+use kvnode_protocol::replication::{Replica, ReplicaContext};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};

@@ -11,24 +11,24 @@ mod waiters;
 
 pub(crate) use handle::{Patience, StoreHandle};
 
-use crate::base::rng::Rng;
-use crate::cluster::protocol::error::StoreError;
-use crate::cluster::protocol::membership::TICK;
-use crate::cluster::protocol::note::Note;
-use crate::cluster::protocol::replication::{
-    Replica, ReplicaConfig, ReplicaContext, ReplicaCounters, ReplicaOutput, ReplicaState,
-};
-use crate::cluster::runtime::net::transport::Transport;
-use crate::cluster::runtime::reporter::Reporter;
-use crate::cluster::runtime::storage::disk::{Committed, Disk, WriteFailure};
-use crate::cluster::runtime::storage::upkeep::{Upkeep, is_full};
-use crate::cluster::runtime::view::ViewReader;
-use crate::os::clock::{self, Nanos, SECOND, Stamp};
+use super::net::transport::Transport;
+use super::reporter::Reporter;
+use super::storage::disk::{Committed, Disk, WriteFailure};
+use super::storage::upkeep::{Upkeep, is_full};
+use super::view::ViewReader;
 use calls::ReplicaCalls;
 use crossbeam_channel::Receiver;
 use feed::Feed;
 use handle::DiskStatus;
 use job::CommitJob;
+use kvnode_protocol::error::StoreError;
+use kvnode_protocol::membership::TICK;
+use kvnode_protocol::note::Note;
+use kvnode_protocol::replication::{
+    Replica, ReplicaConfig, ReplicaContext, ReplicaCounters, ReplicaOutput, ReplicaState,
+};
+use kvnode_support::os::clock::{self, Nanos, SECOND};
+use kvnode_values::rng::Rng;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -259,7 +259,7 @@ impl Committer {
                     taken.refused.push(job);
                     continue;
                 }
-                let context = &mut ReplicaContext { now: Stamp::now(), view: &view, disk: batch };
+                let context = &mut ReplicaContext { now: clock::stamp(), view: &view, disk: batch };
                 let ran = job.run(replica, context);
                 taken.bytes += job.bytes;
                 taken.run.push(job);
@@ -268,7 +268,7 @@ impl Committer {
                     break;
                 }
             }
-            let context = &mut ReplicaContext { now: Stamp::now(), view: &view, disk: batch };
+            let context = &mut ReplicaContext { now: clock::stamp(), view: &view, disk: batch };
             if context.now.mono >= self.next_tick {
                 self.next_tick = context.now.mono + TICK / 2;
                 replica.tick(context)?;

@@ -1,14 +1,14 @@
 //! What callers are told when the disk hangs or fails.
 
 use super::*;
-use crate::cluster::protocol::membership::View;
-use crate::cluster::protocol::replication::{WriteOutcome, WriteRequest, rows};
-use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::storage::tests::faulty::FaultyVolume;
-use crate::cluster::runtime::storage::tests::new_disk;
-use crate::cluster::runtime::view::ViewPublisher;
-use crate::eventlog::Discard;
-use crate::secure::credentials::Keyring;
+use crate::runtime::storage::tests::faulty::FaultyVolume;
+use crate::runtime::storage::tests::new_disk;
+use crate::runtime::view::ViewPublisher;
+use kvnode_detector::eventlog::Discard;
+use kvnode_detector::secure::credentials::Keyring;
+use kvnode_protocol::membership::View;
+use kvnode_protocol::replication::{WriteOutcome, WriteRequest, rows};
+use kvnode_protocol::uid::Uid;
 use std::sync::Barrier;
 use std::time::Instant;
 

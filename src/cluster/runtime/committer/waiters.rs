@@ -1,8 +1,8 @@
 //! The threads that wait for something that takes the replica several transactions.
 
-use crate::base::thread::lock;
-use crate::cluster::protocol::replication::Ticket;
 use crossbeam_channel::{Receiver, Sender, bounded};
+use kvnode_protocol::replication::Ticket;
+use kvnode_support::thread::lock;
 use std::collections::HashMap;
 use std::sync::Mutex;
 

@@ -1,13 +1,16 @@
 //! Tells the log, hooks and subscribers of what happens to members.
 
 use super::handle::MembershipHandle;
-use crate::base::tags::Tags;
-use crate::cluster::protocol::membership::{MemberInfo, Reach, Status, View};
-use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::events::MemberEvent;
-use crate::detect::{Cause, Evidence, Sinks, Verdict, VerdictKind};
-use crate::eventlog::{Event, Importance, name};
-use crate::os::clock::Stamp;
+use crate::runtime::events::MemberEvent;
+use kvnode_detector::detect::{Evidence, Verdict, VerdictKind};
+use kvnode_detector::eventlog::{Event, Importance, name};
+use kvnode_detector::sinks::Sinks;
+use kvnode_protocol::membership::{MemberInfo, Reach, Status, View};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock;
+use kvnode_support::os::clock::Stamp;
+use kvnode_values::cause::Cause;
+use kvnode_values::tags::Tags;
 
 /// Reports deaths and returns as verdicts, and every other change as a log event. Subscribers get
 /// both.
@@ -69,7 +72,7 @@ impl Announcer {
                 event_of(&member, verdict.name(), verdict.at)
             }
             (_, Status::Suspected) => log(Importance::Warning, name::MEMBER_SUSPECTED),
-            (_, Status::Alive) => log(Importance::Info, name::MEMBER_ALIVE),
+            _ => log(Importance::Info, name::MEMBER_ALIVE),
         };
         self.membership.notify_subscribers(&member);
         self.publish(event);
@@ -87,7 +90,7 @@ impl Announcer {
 
     pub(crate) fn isolation(&self, own: MemberInfo, reach: Reach) {
         let Reach { heard, members } = reach;
-        let (at, text) = (Stamp::now(), format!("this node hears {heard} of {members} members"));
+        let (at, text) = (clock::stamp(), format!("this node hears {heard} of {members} members"));
         let (importance, name, text) = match reach.is_isolated() {
             true => (Importance::Warning, name::ISOLATED, format!("isolated: {text}")),
             false => {
@@ -117,7 +120,8 @@ impl Announcer {
 
     fn declare(&self, member: &MemberInfo, kind: VerdictKind, with_command: bool) -> Verdict {
         let (peer, tags) = (member.id.as_str().into(), member.tags.clone());
-        let verdict = Verdict { peer, tags, at: Stamp::now(), kind, evidence: evidence_of(member) };
+        let verdict =
+            Verdict { peer, tags, at: clock::stamp(), kind, evidence: evidence_of(member) };
         if with_command {
             self.sinks.verdicts.queue(&verdict);
         } else {
@@ -129,7 +133,7 @@ impl Announcer {
 
     /// Logs a change that is no verdict, with the same fields as one.
     fn log(&self, member: &MemberInfo, importance: Importance, name: &'static str) -> MemberEvent {
-        let at = Stamp::now();
+        let at = clock::stamp();
         let event = Event::new(name, at).peer(member.id.as_str()).tags(&member.tags);
         self.sinks.events.emit(importance, evidence_of(member).add_to(event));
         event_of(member, name, at)

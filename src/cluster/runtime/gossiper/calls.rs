@@ -2,12 +2,12 @@
 
 use super::handle::MembershipHandle;
 use super::resolver::SeedResolver;
-use crate::cluster::protocol::envelope::PeerBody;
-use crate::cluster::protocol::membership::MembershipMessage;
-use crate::cluster::runtime::net::http_client::HttpClient;
-use crate::cluster::runtime::net::transport::{CallError, Transport};
-use crate::cluster::runtime::reporter::Reporter;
-use crate::wire::client::Address;
+use crate::runtime::net::http_client::HttpClient;
+use crate::runtime::net::transport::{CallError, Transport};
+use crate::runtime::reporter::Reporter;
+use kvnode_protocol::envelope::PeerBody;
+use kvnode_protocol::membership::MembershipMessage;
+use kvnode_values::address::Address;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 

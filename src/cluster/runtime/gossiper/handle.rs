@@ -1,16 +1,16 @@
 //! How other threads reach the membership.
 
 use super::watchers::WatcherVerdict;
-use crate::base::thread::lock;
-use crate::cluster::protocol::membership::{
+use crate::runtime::events::MemberEvents;
+use crate::runtime::storage::wait::DiskWait;
+use crate::runtime::view::ViewReader;
+use crossbeam_channel::{Receiver, Sender, bounded};
+use kvnode_protocol::membership::{
     MemberInfo, Membership, MembershipMessage, SenderId, TetherEvent, TetherOwner, View,
 };
-use crate::cluster::runtime::events::MemberEvents;
-use crate::cluster::runtime::storage::wait::DiskWait;
-use crate::cluster::runtime::view::ViewReader;
-use crate::os::clock::Stamp;
-use crate::wire::client::Address;
-use crossbeam_channel::{Receiver, Sender, bounded};
+use kvnode_support::os::clock::Stamp;
+use kvnode_support::thread::lock;
+use kvnode_values::address::Address;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 

@@ -11,23 +11,24 @@ mod watchers;
 
 pub(crate) use handle::MembershipHandle;
 
-use crate::cluster::protocol::envelope::PeerBody;
-use crate::cluster::protocol::membership::{
-    MemberInfo, Membership, MembershipOutput, SaveUrgency, Status, View,
-};
-use crate::cluster::protocol::note::Note;
-use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::events;
-use crate::cluster::runtime::net::transport::Transport;
-use crate::cluster::runtime::reporter::Reporter;
-use crate::cluster::runtime::storage::folder::DataFolder;
-use crate::cluster::runtime::view::ViewPublisher;
-use crate::detect::{Settings, Sinks};
-use crate::os::clock::{self, Nanos, Stamp};
+use super::events;
+use super::net::transport::Transport;
+use super::reporter::Reporter;
+use super::storage::folder::DataFolder;
+use super::view::ViewPublisher;
 use announcer::Announcer;
 use calls::GossipCalls;
 use crossbeam_channel::Receiver;
 use handle::{GossipJob, GossipReply};
+use kvnode_detector::detect::Settings;
+use kvnode_detector::sinks::Sinks;
+use kvnode_protocol::envelope::PeerBody;
+use kvnode_protocol::membership::{
+    MemberInfo, Membership, MembershipOutput, SaveUrgency, Status, View,
+};
+use kvnode_protocol::note::Note;
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::{self, Nanos};
 use saver::MembershipSaver;
 use std::io;
 use std::sync::Arc;
@@ -105,7 +106,7 @@ impl Gossiper {
             reporter: parts.reporter,
             on_stop: parts.on_stop,
         };
-        gossiper.membership.tick(Stamp::now(), &|_| None);
+        gossiper.membership.tick(clock::stamp(), &|_| None);
         gossiper.act();
         gossiper.saver.wait();
         Ok(gossiper)
@@ -120,7 +121,7 @@ impl Gossiper {
         while !self.handle.is_stopping() {
             let wait = Duration::from_nanos(next_tick.saturating_sub(clock::now()));
             let job = self.jobs.recv_timeout(wait);
-            let now = Stamp::now();
+            let now = clock::stamp();
             let mut reply = None;
             match job {
                 Ok(GossipJob::Work(work)) => reply = Some(work(&mut self.membership, now)),
@@ -159,7 +160,7 @@ impl Gossiper {
         if urgency == SaveUrgency::First {
             self.saver.save(&self.membership, &self.announcer, urgency);
         }
-        let view = self.membership.view(Stamp::now());
+        let view = self.membership.view(clock::stamp());
         if urgency == SaveUrgency::First && store_depends_on(&self.handle.view(), &view) {
             self.saver.wait();
         }
@@ -174,7 +175,7 @@ impl Gossiper {
                 }
                 MembershipOutput::Send(address, message) => {
                     if !self.calls.converse(&address, message) {
-                        self.membership.call_not_made(Stamp::now(), &address);
+                        self.membership.call_not_made(clock::stamp(), &address);
                     }
                 }
                 MembershipOutput::LookUp(name) => self.calls.look_up(name),

@@ -1,8 +1,9 @@
 //! Looks up the names in `--peers`, on threads of its own, because a lookup can hang.
 
 use super::handle::MembershipHandle;
-use crate::base::thread::{self, lock};
-use crate::wire::client::Address;
+use kvnode_detector::wire::client;
+use kvnode_support::thread::{self, lock};
+use kvnode_values::address::Address;
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 
@@ -31,7 +32,7 @@ impl SeedResolver {
     }
 
     fn resolve(&self, name: &Address) {
-        let result = name.resolve().map_err(|error| error.to_string());
+        let result = client::resolve(name).map_err(|error| error.to_string());
         let resolved = name.clone();
         self.membership.ask(move |membership, now| membership.resolved(now, &resolved, result));
         lock(&self.under_way).remove(name);

@@ -3,14 +3,14 @@
 
 use super::announcer::Announcer;
 use super::handle::MembershipHandle;
-use crate::base::backlog::Backlog;
-use crate::base::thread::{self, lock};
-use crate::cluster::protocol::membership::{Membership, SaveUrgency, SavedMembership};
-use crate::cluster::protocol::note::Note;
-use crate::cluster::runtime::reporter::Reporter;
-use crate::cluster::runtime::storage::folder::DataFolder;
-use crate::cluster::runtime::storage::wait::HUNG_AFTER;
-use crate::os::clock::{self, MS, Nanos, SECOND};
+use crate::runtime::reporter::Reporter;
+use crate::runtime::storage::folder::DataFolder;
+use crate::runtime::storage::wait::HUNG_AFTER;
+use kvnode_protocol::membership::{Membership, SaveUrgency, SavedMembership};
+use kvnode_protocol::note::Note;
+use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
+use kvnode_support::queue::backlog::Backlog;
+use kvnode_support::thread::{self, lock};
 use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};

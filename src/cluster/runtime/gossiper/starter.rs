@@ -1,7 +1,8 @@
 //! Starts timing threads on behalf of a thread that has left the real-time class.
 
-use crate::base::{mailbox::Mailbox, thread};
-use crate::os::bell::Bell;
+use kvnode_support::os::bell::Bell;
+use kvnode_support::queue::mailbox::Mailbox;
+use kvnode_support::thread;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};

@@ -1,16 +1,16 @@
 //! Holds this member's tethers: an idle connection to each of its watchers, with a thread that opens
 //! it again when it closes.
 
-use crate::base::thread::{self, lock};
-use crate::cluster::protocol::envelope::Envelope;
-use crate::cluster::protocol::membership::TetherOwner;
-use crate::cluster::protocol::uid::Uid;
-use crate::cluster::runtime::net::transport::{Greeted, Transport};
-use crate::os::bell::Bell;
-use crate::os::clock::{self, MS, Nanos, SECOND};
-use crate::os::socket;
-use crate::wire::client::Address;
-use crate::wire::message::write_line;
+use crate::runtime::net::transport::{Greeted, Transport};
+use kvnode_protocol::envelope::Envelope;
+use kvnode_protocol::membership::TetherOwner;
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::bell::Bell;
+use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
+use kvnode_support::os::socket;
+use kvnode_support::thread::{self, lock};
+use kvnode_values::address::Address;
+use kvnode_values::text::write_line;
 use std::collections::HashMap;
 use std::io::{self, Write};
 use std::net::Shutdown;

@@ -1,16 +1,20 @@
 //! The pair's detector, once for each member that this one watches.
 
 use super::starter::Starter;
-use crate::base::{notifier::Notifier, thread::Delivery};
-use crate::cluster::protocol::envelope::PeerHello;
-use crate::cluster::protocol::membership::{MemberRecord, Observation, WatchReport};
-use crate::cluster::protocol::uid::Uid;
-use crate::detect::{Meter, Settings, Sinks, Verdict, VerdictKind, VerdictSink};
-use crate::eventlog::{Event, Importance, Sink};
-use crate::os::clock::Nanos;
-use crate::pair::{Detector, Target};
-use crate::secure::credentials::Keyring;
-use crate::wire::{link::Caller, message::Message};
+use kvnode_detector::detect::{Settings, Verdict, VerdictKind};
+use kvnode_detector::eventlog::{Event, Importance, Sink};
+use kvnode_detector::metrics::Meter;
+use kvnode_detector::pair::{Detector, Target};
+use kvnode_detector::secure::credentials::Keyring;
+use kvnode_detector::sinks::{Sinks, VerdictSink};
+use kvnode_detector::wire::link::Caller;
+use kvnode_detector::wire::message::Message;
+use kvnode_protocol::envelope::PeerHello;
+use kvnode_protocol::membership::{MemberRecord, Observation, WatchReport};
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::Nanos;
+use kvnode_support::queue::notifier::Notifier;
+use kvnode_support::thread::Delivery;
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;

@@ -1,8 +1,9 @@
 //! The addresses that members' names last had, so that no call depends on the name server.
 
-use crate::base::thread::{self, lock};
-use crate::os::clock::{self, MS, Nanos, SECOND};
-use crate::wire::client::{self, Address};
+use kvnode_detector::wire::client;
+use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
+use kvnode_support::thread::{self, lock};
+use kvnode_values::address::Address;
 use std::collections::HashMap;
 use std::io;
 use std::net::{SocketAddr, TcpStream};
@@ -45,7 +46,7 @@ impl AddressBook {
         timeout: Duration,
     ) -> io::Result<TcpStream> {
         if to.literal().is_some() {
-            return to.connect(timeout);
+            return client::connect_to(to, timeout);
         }
         let known = self.known(to);
         if known.is_empty() {
@@ -65,7 +66,7 @@ impl AddressBook {
     }
 
     fn look_up(&self, name: &Address) -> io::Result<Vec<SocketAddr>> {
-        let result = name.resolve();
+        let result = client::resolve(name);
         self.edit(name, |listing| {
             listing.looked_up_at = Some(clock::now());
             if let Ok(addresses @ [_, ..]) = result.as_deref() {

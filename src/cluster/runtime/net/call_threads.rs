@@ -1,9 +1,9 @@
 //! The threads that make calls, which come and go with the need.
 
-use crate::base::thread::{self, lock};
-use crate::os::clock;
-use crate::wire::client::Address;
 use crossbeam_channel::{Receiver, Sender, TrySendError, bounded};
+use kvnode_support::os::clock;
+use kvnode_support::thread::{self, lock};
+use kvnode_values::address::Address;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;

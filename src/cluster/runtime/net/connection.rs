@@ -3,12 +3,12 @@
 
 use super::pacer::Pacer;
 use super::progress::Progress;
-use crate::cluster::protocol::envelope::MAX_ENVELOPE;
-use crate::cluster::protocol::replication::Transfer;
-use crate::os::clock::{self, MS, Nanos, SECOND};
-use crate::os::socket;
-use crate::wire::framing::{Lines, timed_out};
-use crate::wire::stream::Stream;
+use kvnode_detector::wire::framing::{Lines, timed_out};
+use kvnode_detector::wire::stream::Stream;
+use kvnode_protocol::envelope::MAX_ENVELOPE;
+use kvnode_protocol::replication::Transfer;
+use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
+use kvnode_support::os::socket;
 use std::io;
 use std::time::Duration;
 

@@ -1,10 +1,11 @@
 //! A small HTTP/1.1 client, for guests' lists and for `fdlab`.
 
 use super::http_framing::{BodyLength, FramingError, HttpReader, MAX_HEADERS, refuse};
-use crate::os::clock;
-use crate::secure::tls::Trust;
-use crate::wire::client::Address;
-use crate::wire::stream::Stream;
+use kvnode_detector::secure::tls::Trust;
+use kvnode_detector::wire::client;
+use kvnode_detector::wire::stream::Stream;
+use kvnode_support::os::clock;
+use kvnode_values::address::Address;
 use std::io::{self, Read, Write};
 use std::time::Duration;
 
@@ -44,7 +45,7 @@ impl HttpClient {
     }
 
     fn connect(&self) -> io::Result<Stream> {
-        let socket = self.address.connect(self.timeout)?;
+        let socket = client::connect_to(&self.address, self.timeout)?;
         let session = self.trust.as_ref().map(|trust| trust.call(self.address.host()));
         Stream::call(socket, session.transpose()?)
     }

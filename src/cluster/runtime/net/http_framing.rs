@@ -1,9 +1,9 @@
 //! Reads heads and bodies from a stream, within limits of size, time and memory. Requests and
 //! answers are framed alike.
 
-use crate::base::budget::{Budget, Claim};
-use crate::os::clock::{self, Nanos};
-use crate::wire::framing::timed_out;
+use kvnode_detector::wire::framing::timed_out;
+use kvnode_support::budget::{Budget, Claim};
+use kvnode_support::os::clock::{self, Nanos};
 use std::io::{self, Read};
 
 pub(crate) const MAX_HEAD: usize = 16 * 1024;

@@ -3,8 +3,8 @@
 mod address_book;
 mod call_threads;
 mod connection;
-pub(crate) mod http_client;
-pub(crate) mod http_framing;
+pub mod http_client;
+pub mod http_framing;
 pub(crate) mod pacer;
 pub(crate) mod progress;
 pub(crate) mod transport;

@@ -4,8 +4,8 @@
 //! Heartbeats wait in that same queue, though they have connections of their own.
 
 use super::progress::Progress;
-use crate::os::clock::{self, MS, Nanos, SECOND, US};
-use crate::os::socket;
+use kvnode_support::os::clock::{self, MS, Nanos, SECOND, US};
+use kvnode_support::os::socket;
 use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::net::TcpStream;

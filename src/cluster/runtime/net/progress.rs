@@ -1,7 +1,7 @@
 //! Tells a message that moves slowly from one that has stopped.
 
-use crate::cluster::protocol::replication::Transfer;
-use crate::os::clock::{MS, Nanos};
+use kvnode_protocol::replication::Transfer;
+use kvnode_support::os::clock::{MS, Nanos};
 use std::io;
 
 /// A message may take this many timeouts in all, and `TIME_A_BYTE` more for each byte that has
@@ -50,7 +50,7 @@ impl Progress {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::os::clock::SECOND;
+    use kvnode_support::os::clock::SECOND;
 
     /// The second in which it is given up, with a timeout of 5 s.
     fn given_up_at(moved_by: impl Fn(u64) -> u64) -> Option<u64> {

@@ -9,7 +9,7 @@ use super::reserve::Reserve;
 use super::rewrite::Rewrite;
 use super::space::{Room, Usage};
 use super::volume::{FileSize, Volume};
-use crate::cluster::protocol::replication::ReplicaState;
+use kvnode_protocol::replication::ReplicaState;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;

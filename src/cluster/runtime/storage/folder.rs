@@ -4,11 +4,11 @@
 use super::disk::{Disk, STORE};
 use super::migration;
 use super::volume::Directory;
-use crate::base::folder::LockedFolder;
-use crate::cluster::protocol::counter::MAX_COUNT;
-use crate::cluster::protocol::membership::SavedMembership;
-use crate::cluster::protocol::replication::ReplicaState;
-use crate::cluster::protocol::uid::Uid;
+use kvnode_protocol::counter::MAX_COUNT;
+use kvnode_protocol::membership::SavedMembership;
+use kvnode_protocol::replication::ReplicaState;
+use kvnode_protocol::uid::Uid;
+use kvnode_support::disk::folder::LockedFolder;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::fs::{self, File};

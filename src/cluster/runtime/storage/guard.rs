@@ -6,7 +6,7 @@
 //! there. Writing the last synced header again therefore discards the failed commit whole.
 
 use super::volume::{FileSize, VolumeFile};
-use crate::base::thread::lock;
+use kvnode_support::thread::lock;
 use std::sync::{Arc, Mutex};
 use std::{fmt, io};
 

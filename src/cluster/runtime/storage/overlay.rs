@@ -1,6 +1,6 @@
 //! Changes held in memory, read as if they were already in the map below them.
 
-use crate::cluster::protocol::replication::storage::{KeyRange, StorageRead, StorageWrite, Visit};
+use kvnode_protocol::replication::storage::{KeyRange, StorageRead, StorageWrite, Visit};
 use std::borrow::Borrow;
 use std::cmp::Ordering;
 use std::collections::BTreeMap;

@@ -2,7 +2,7 @@
 
 use super::overlay::{Overlay, PendingChanges};
 use super::tree::Tree;
-use crate::cluster::protocol::replication::storage::StorageRead;
+use kvnode_protocol::replication::storage::StorageRead;
 use std::io;
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::{Duration, Instant};

@@ -4,7 +4,7 @@
 //! few new pages, so a store that had used the last byte could never be emptied.
 
 use super::volume::Volume;
-use crate::os::clock::{Nanos, SECOND};
+use kvnode_support::os::clock::{Nanos, SECOND};
 use std::io::ErrorKind;
 use std::sync::Arc;
 

@@ -4,7 +4,7 @@ use super::database::StoreFile;
 use super::journal::Journal;
 use super::overlay::{PendingChanges, PendingValue, SmallBytes, weight};
 use super::reader::Contents;
-use crate::cluster::protocol::replication::storage::StorageRead;
+use kvnode_protocol::replication::storage::StorageRead;
 use std::io;
 use std::ops::Bound::{Excluded, Unbounded};
 

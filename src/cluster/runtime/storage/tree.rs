@@ -1,7 +1,7 @@
 //! redb's table of rows, to read and to change.
 
 use super::overlay::{PendingChanges, PendingValue, SmallBytes};
-use crate::cluster::protocol::replication::storage::{KeyRange, StorageRead, Visit};
+use kvnode_protocol::replication::storage::{KeyRange, StorageRead, Visit};
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTableMetadata};
 use redb::{Table, TableDefinition, WriteTransaction};
 use std::io;

@@ -2,7 +2,7 @@
 
 use super::disk::Disk;
 use super::space::{Room, SpaceLimits, Usage, WasteGauge};
-use crate::os::clock::{MS, Nanos, SECOND};
+use kvnode_support::os::clock::{MS, Nanos, SECOND};
 use std::io;
 
 /// The store counts as idle after this long without a write.

@@ -1,6 +1,6 @@
 //! What the store asks of a file system. Tests put a faulty one in its place.
 
-use crate::base::folder::{private_file, without_others};
+use kvnode_support::disk::folder::{private_file, without_others};
 use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise, posix_fallocate};
 use nix::unistd::{Whence, lseek};
 use std::fs::{self, File};

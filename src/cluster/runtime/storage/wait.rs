@@ -1,6 +1,6 @@
 //! Lets other threads see that one is stuck on the disk.
 
-use crate::os::clock::{self, Nanos, SECOND};
+use kvnode_support::os::clock::{self, Nanos, SECOND};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A disk that has not answered for this long counts as hung.

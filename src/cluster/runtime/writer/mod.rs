@@ -9,15 +9,15 @@ use super::committer::StoreHandle;
 use super::net::transport::{CallError, Transport};
 use super::readiness::Readiness;
 use super::view::ViewReader;
-use crate::cluster::protocol::envelope::PeerBody;
-use crate::cluster::protocol::error::StoreError;
-use crate::cluster::protocol::membership::{MemberInfo, Status};
-use crate::cluster::protocol::replication::{
+use kvnode_protocol::envelope::PeerBody;
+use kvnode_protocol::error::StoreError;
+use kvnode_protocol::membership::{MemberInfo, Status};
+use kvnode_protocol::replication::{
     Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, ROUND_TIMEOUT, Update, WriteOutcome, WriteRequest,
     Written, rows,
 };
-use crate::cluster::protocol::uid::Uid;
-use crate::os::clock::SECOND;
+use kvnode_protocol::uid::Uid;
+use kvnode_support::os::clock::SECOND;
 use serde::de::IgnoredAny;
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -1,7 +1,7 @@
 //! What a client may ask of a write, beside its key and its value.
 
-use crate::cluster::protocol::replication::{Condition, Revision, Revisions};
-use crate::cluster::protocol::uid::Uid;
+use kvnode_protocol::replication::{Condition, Revision, Revisions};
+use kvnode_protocol::uid::Uid;
 
 /// A lease and a condition, for [`Member::set_with`](crate::Member::set_with) and
 /// [`Member::delete_with`](crate::Member::delete_with).

@@ -1,8 +1,8 @@
 //! Deleting every key under a prefix.
 
 use super::StoreWriter;
-use crate::cluster::protocol::error::StoreError;
-use crate::cluster::protocol::replication::{WriteOutcome, WriteRequest, rows};
+use kvnode_protocol::error::StoreError;
+use kvnode_protocol::replication::{WriteOutcome, WriteRequest, rows};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 

@@ -7,8 +7,8 @@ use crate::authority::{Authority, flags};
 use crate::mangle::mangle;
 use crate::support::{Dir, FDLAB, KVNODE, Node, fixed_port, listener, wait_until, words};
 use crate::tap::Tap;
-use kvnode::internal::base::rng::Rng;
-use kvnode::internal::os::clock;
+use kvnode_support::os::clock;
+use kvnode_values::rng::Rng;
 use nix::sys::signal::Signal;
 use rcgen::{ExtendedKeyUsagePurpose, SanType, date_time_ymd};
 use serde_json::json;
@@ -174,8 +174,7 @@ fn any_damage_to_a_pem_file_is_a_refusal_that_names_its_flag_or_makes_no_differe
     let files = [("cert", "own.pem"), ("key", "own.key"), ("ca", "ca.pem")];
     let flags = files.map(|(kind, name)| format!("--tls_{kind}_file {}", dir.path(name).display()));
     let line = format!("{FLAGS} --port 0 --data_dir d {}", flags.join(" "));
-    let check =
-        || kvnode::internal::node::check(words(&line).into_iter().map(Into::into).collect());
+    let check = || kvnode::node::check(words(&line).into_iter().map(Into::into).collect());
     let mut refused = 0;
     for (_, name) in files {
         let good = dir.read(name);

@@ -3,8 +3,8 @@
 use crate::authority::{Authority, flags};
 use crate::member::{joining, member};
 use crate::support::{Dir, Node, WAIT_LIMIT, wait_until};
-use kvnode::internal::cluster::runtime::net::http_client::HttpClient;
-use kvnode::internal::secure::tls::Trust;
+use kvnode_cluster::runtime::net::http_client::HttpClient;
+use kvnode_detector::secure::tls::Trust;
 use nix::sys::signal::Signal;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 

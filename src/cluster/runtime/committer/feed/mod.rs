@@ -4,10 +4,10 @@ mod prefixes;
 #[cfg(test)]
 mod tests;
 
-use crate::base::cursor::{BadCursor, Cursors};
-use crate::base::thread::lock;
-use crate::cluster::protocol::replication::Update;
-use crate::cluster::protocol::uid::Uid;
+use kvnode_protocol::replication::Update;
+use kvnode_protocol::uid::Uid;
+use kvnode_support::queue::cursor::{BadCursor, Cursors};
+use kvnode_support::thread::lock;
 use prefixes::{Prefix, Prefixes};
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};

@@ -1,6 +1,6 @@
 //! The watched prefixes, so that a change costs nothing for the watchers that it does not concern.
 
-use crate::cluster::protocol::replication::MAX_KEY_BYTES;
+use kvnode_protocol::replication::MAX_KEY_BYTES;
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::{Arc, Condvar};
@@ -104,7 +104,7 @@ impl Prefixes {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::rng::Rng;
+    use kvnode_values::rng::Rng;
 
     #[test]
     fn a_key_visits_each_of_its_prefixes_once_and_no_other() {

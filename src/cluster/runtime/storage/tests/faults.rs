@@ -2,9 +2,9 @@
 //! killed and the power is cut. `SEEDS=2000` runs more of them, and `SEED=n` runs one.
 
 use super::*;
-use crate::base::rng::Rng;
-use crate::cluster::runtime::storage::upkeep::is_full;
-use crate::os::clock::MS;
+use crate::runtime::storage::upkeep::is_full;
+use kvnode_support::os::clock::MS;
+use kvnode_values::rng::Rng;
 use std::sync::mpsc;
 use std::time::Duration;
 

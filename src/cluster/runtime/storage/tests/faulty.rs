@@ -1,8 +1,8 @@
 //! A disk in memory, with a page cache that fails as Linux's does.
 
-use crate::base::rng::Rng;
-use crate::base::thread::lock;
-use crate::cluster::runtime::storage::volume::{FileSize, Volume, VolumeFile};
+use crate::runtime::storage::volume::{FileSize, Volume, VolumeFile};
+use kvnode_support::thread::lock;
+use kvnode_values::rng::Rng;
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};

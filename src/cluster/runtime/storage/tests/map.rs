@@ -1,7 +1,7 @@
 //! With no faults, the store is a plain ordered map.
 
 use super::*;
-use crate::base::rng::Rng;
+use kvnode_values::rng::Rng;
 
 fn first(disk: &dyn StorageRead, from: &[u8], backwards: bool, most: usize) -> Vec<Vec<u8>> {
     let mut found = Vec::new();

@@ -1,9 +1,9 @@
 //! The file stays in proportion to its data, and a full disk can be emptied.
 
 use super::*;
-use crate::base::rng::Rng;
-use crate::cluster::runtime::storage::upkeep::is_full;
-use crate::os::clock::MS;
+use crate::runtime::storage::upkeep::is_full;
+use kvnode_support::os::clock::MS;
+use kvnode_values::rng::Rng;
 
 impl Store {
     /// One write, then a step of upkeep. A failure is recovered from.

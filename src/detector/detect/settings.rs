@@ -1,0 +1,147 @@
+//! The settings that every detector shares.
+
+use super::policy::Policy;
+use kvnode_support::os::clock::{MS, Nanos, span};
+use kvnode_support::thread::Delivery;
+use kvnode_values::stall::Stall;
+use std::time::Duration;
+
+/// When a detector looks for a death, as in `--check_mode`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum CheckMode {
+    /// Once each check interval.
+    Tick,
+    /// Also at the deadline.
+    Deadline,
+    /// Also at the deadline, on several threads.
+    Race,
+}
+
+impl CheckMode {
+    /// Every mode.
+    pub const ALL: [Self; 3] = [Self::Tick, Self::Deadline, Self::Race];
+
+    /// As the flag and the log have it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Tick => "tick",
+            Self::Deadline => "deadline",
+            Self::Race => "race",
+        }
+    }
+}
+
+/// How a detector keeps time.
+///
+/// ```
+/// use kvnode::{Policy, Settings};
+/// use std::time::Duration;
+///
+/// let settings = Settings::new(Duration::from_millis(100), Duration::from_millis(400))
+///     .policy(Policy::phi(8.0))
+///     .pause_guard(true);
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub interval: Nanos,
+    pub timeout: Nanos,
+    pub policy: Policy,
+    pub check_interval: Nanos,
+    pub check_mode: CheckMode,
+    /// How long to spin before a deadline, in the modes that wake for one.
+    pub(crate) spin: Nanos,
+    pub pause_guard: bool,
+    pub crash_evidence: bool,
+    /// Whether `crash_evidence` was set either way. If not, a member turns it on.
+    pub crash_evidence_chosen: bool,
+}
+
+impl Settings {
+    /// A heartbeat every `interval`, and death after `timeout` of silence. Times under a
+    /// millisecond count as one. The rest starts as the fixed policy, a check every 10 ms, and
+    /// the pause guard on.
+    pub fn new(interval: Duration, timeout: Duration) -> Self {
+        Self {
+            interval: span(interval).max(MS),
+            timeout: span(timeout).max(MS),
+            policy: Policy::fixed(),
+            check_interval: 10 * MS,
+            check_mode: CheckMode::Tick,
+            spin: 0,
+            pause_guard: true,
+            crash_evidence: false,
+            crash_evidence_chosen: false,
+        }
+    }
+
+    /// An adaptive policy replaces the timeout once it has heard a heartbeat.
+    #[must_use]
+    pub fn policy(self, policy: Policy) -> Self {
+        Self { policy, ..self }
+    }
+
+    /// Checking less often saves wakes, and adds half of `every` to the mean detection time.
+    /// The pause guard needs it to be at most the timeout less one interval.
+    #[must_use]
+    pub fn check_interval(self, every: Duration) -> Self {
+        Self { check_interval: span(every).max(MS), ..self }
+    }
+
+    /// Also wakes at the deadline itself, spinning for the last `spin` before it. Spinning buys
+    /// microseconds of precision with CPU time.
+    #[must_use]
+    pub fn wake_at_deadline(self, spin: Duration) -> Self {
+        Self { check_mode: CheckMode::Deadline, spin: span(spin), ..self }
+    }
+
+    /// Like [`wake_at_deadline`](Self::wake_at_deadline), and on time even on a busy machine. Up to
+    /// eight more threads wake for each deadline, and the first to run declares. Two of them spin for the
+    /// last `spin`; 3 ms covers the wake of an idle core.
+    ///
+    /// A detector that pings also takes each ack's time from the kernel, and declares nothing while
+    /// an ack is unread. Under real-time scheduling, callbacks run one priority below the timing
+    /// threads.
+    #[must_use]
+    pub fn race_at_deadline(self, spin: Duration) -> Self {
+        Self { check_mode: CheckMode::Race, spin: span(spin), ..self }
+    }
+
+    /// With the guard, time during which the detector itself did not run is not held against a
+    /// peer. The price is that a real death during a stall is found later.
+    #[must_use]
+    pub fn pause_guard(self, pause_guard: bool) -> Self {
+        Self { pause_guard, ..self }
+    }
+
+    /// With crash evidence, a peer is dead at once when its connection has closed and a new one is
+    /// refused, or when another process answers in its place. Silence still takes the timeout.
+    /// It is off unless set, except in a member. Leave it off if a proxy that may restart stands
+    /// before the peer; members can tell that from a crash.
+    #[must_use]
+    pub fn crash_evidence(self, crash_evidence: bool) -> Self {
+        Self { crash_evidence, crash_evidence_chosen: true, ..self }
+    }
+
+    /// A check this late is a stall, not jitter.
+    pub(super) fn stall_threshold(&self) -> Nanos {
+        (self.timeout / 4).clamp(2 * MS, 25 * MS)
+    }
+
+    /// A stall counts from the next planned check, and by then it may have used up the timeout.
+    pub fn has_blind_guard(&self) -> bool {
+        self.pause_guard && self.check_interval + self.interval > self.timeout
+    }
+
+    /// The stall, if a check that was due at `due` runs too late for jitter to explain it.
+    pub(crate) fn stall(&self, due: Nanos, now: Nanos) -> Option<Stall> {
+        Stall::detect(due, now, self.stall_threshold())
+    }
+
+    /// How the threads that take this detector's verdicts are scheduled.
+    pub fn delivery(&self) -> Delivery {
+        match self.check_mode {
+            CheckMode::Tick | CheckMode::Deadline => Delivery::Background,
+            CheckMode::Race => Delivery::Prompt,
+        }
+    }
+}

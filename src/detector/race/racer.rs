@@ -1,0 +1,90 @@
+//! One racer's thread: sleep, spin, check.
+
+use super::plan::RacerPlan;
+use super::{NO_DEADLINE, Race};
+use kvnode_support::os::bell::Bell;
+use kvnode_support::os::clock::{self, Nanos, US};
+use kvnode_support::os::runqueue::RunQueue;
+use kvnode_support::os::sched;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// The wait before a racer tries again, if its check left the deadline standing.
+const RETRY: Nanos = 200 * US;
+/// A spin from this length on is worth a check beforehand, which brings code and data into the cache.
+const LONG_SPIN: Nanos = 200 * US;
+/// The end of a spin, in which a racer makes no system call and gives way to nobody.
+const FINAL_SPIN: Nanos = 20 * US;
+/// The machine counts as busy if it is so at two looks, this far apart.
+const SECOND_LOOK: Nanos = 400 * US;
+
+/// Runs on its own thread until the race stops.
+pub(super) struct Racer<'a> {
+    race: &'a Race,
+    bell: &'a Bell,
+    plan: RacerPlan,
+    /// How many cores the detector may use.
+    cores: usize,
+    /// Only in the normal class: a real-time racer keeps its core whoever else wants it.
+    run_queue: Option<RunQueue>,
+}
+
+impl<'a> Racer<'a> {
+    /// Call it on the racer's thread, whose class can differ from its parent's. `None` if that class
+    /// has no use for this racer.
+    pub(super) fn new(race: &'a Race, index: usize, cores: usize) -> Option<Self> {
+        let realtime = sched::is_realtime();
+        let plan = if realtime {
+            RacerPlan::realtime(index, race.spin, cores)?
+        } else {
+            RacerPlan::normal(index, race.spin)?
+        };
+        let run_queue = (!realtime && plan.spins_for(LONG_SPIN)).then(RunQueue::open);
+        Some(Self { race, bell: &race.bells[index], plan, cores, run_queue })
+    }
+
+    pub(super) fn run(mut self, check: impl Fn(Nanos)) {
+        while !self.race.stopping.load(SeqCst) {
+            match self.race.deadline.load(SeqCst) {
+                NO_DEADLINE => self.bell.wait(),
+                deadline => self.run_for(deadline, &check),
+            }
+        }
+    }
+
+    /// Returns early if the deadline moves.
+    fn run_for(&mut self, deadline: Nanos, check: impl Fn(Nanos)) {
+        let race = self.race;
+        let stands = || race.deadline.load(SeqCst) == deadline && !race.stopping.load(SeqCst);
+        let sleep_until = |time| !self.bell.wait_until(time) && stands();
+        if !sleep_until(self.plan.wake_for(deadline)) {
+            return;
+        }
+        // On a busy machine no core halts, and a spin would use up the turn that the sleepers need.
+        if self.is_machine_busy() && !sleep_until(deadline.min(clock::now() + SECOND_LOOK)) {
+            return;
+        }
+        if self.is_machine_busy() && !sleep_until(deadline + RETRY) {
+            return;
+        }
+
+        let woke = clock::now();
+        if woke + LONG_SPIN < deadline {
+            check(deadline);
+        }
+        clock::spin_until(deadline.saturating_sub(FINAL_SPIN), stands);
+        if stands() {
+            while clock::now() < deadline {
+                std::hint::spin_loop();
+            }
+            check(deadline);
+        }
+        self.plan.note_spin(woke, clock::now().min(deadline));
+        if stands() {
+            self.bell.wait_until(clock::now() + RETRY);
+        }
+    }
+
+    fn is_machine_busy(&self) -> bool {
+        self.run_queue.as_ref().and_then(RunQueue::length).is_some_and(|length| length > self.cores)
+    }
+}

@@ -1,0 +1,13 @@
+//! The line protocol: one JSON object a line, over TCP.
+
+pub mod client;
+pub(crate) mod dial;
+pub mod framing;
+pub mod gate;
+pub mod link;
+pub mod listener;
+pub mod message;
+mod places;
+pub mod request_target;
+pub mod serve;
+pub mod stream;

@@ -1,0 +1,497 @@
+//! The replicated store. Pure: time, messages and a transaction in, outputs out.
+//!
+//! The caller commits the transaction before it acts on any reply or output, so nothing leaves a
+//! node before it is on its disk. If the commit fails, it drops them and loads the replica again.
+
+mod acceptor;
+mod canvass;
+mod catch_up;
+mod collect;
+mod compare;
+mod condition;
+mod council;
+mod election;
+mod graves;
+mod handover;
+mod lag;
+mod link;
+mod marks;
+mod message;
+mod numbering;
+mod pass;
+mod questions;
+mod requester;
+mod round;
+pub mod rows;
+mod rumour;
+mod shed;
+mod source;
+pub mod storage;
+mod turns;
+mod version;
+mod vote;
+mod write;
+
+pub use catch_up::CATCH_UP_TIMEOUT;
+pub use condition::{Condition, Revisions};
+pub use council::Council;
+pub use handover::HandoverOutcome;
+pub use link::Transfer;
+pub use message::ReplicaMessage;
+pub use round::ROUND_TIMEOUT;
+pub use version::Version;
+pub use version::{Content, MAX_KEY_BYTES, MAX_VALUE_BYTES, Revision, Time, Update};
+pub use write::Written;
+pub use write::{WriteOutcome, WriteRequest};
+
+use crate::error::StoreError;
+use crate::membership::View;
+use crate::note::Note;
+use crate::uid::Uid;
+use kvnode_values::address::Address;
+use kvnode_values::rng::Rng;
+use kvnode_values::time::{Nanos, SECOND, Stamp};
+use marks::Marks;
+use rows::Row;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use storage::{StorageRead, StorageWrite};
+
+/// A call is given up after this long without an answer or word that it is `still_open`. That is
+/// the backstop for an `unanswered` that got lost.
+const CALL_TIMEOUT: Nanos = 5 * SECOND;
+/// The most that a message carries, unless one update alone is more. Escaping can double it.
+const MESSAGE_BYTES: usize = 1024 * 1024;
+
+/// Ties something that takes several transactions to its outcome, until the replica is loaded again.
+pub type Ticket = u64;
+
+/// The pace of anti-entropy, and what a replica keeps.
+#[derive(Clone, Debug)]
+pub struct ReplicaConfig {
+    /// The usual wait between syncs.
+    pub sync_interval: Nanos,
+    /// The wait after a sync that found the node far behind.
+    pub catch_up_interval: Nanos,
+    /// Updates asked for in one page of a sync.
+    pub page_updates: usize,
+    /// The pause after each page of a sync.
+    pub page_pause: Nanos,
+    /// A further pause for each update in the page.
+    pub update_pause: Nanos,
+    /// A tombstone is kept for at least this long after everyone has it.
+    pub tombstone_grace: Nanos,
+    /// The first sync skips values older than this.
+    pub bootstrap_max_age_ms: Option<u64>,
+}
+
+/// The replica's own state, which is committed together with the data that it describes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ReplicaState {
+    /// The node whose data this is.
+    pub owner: Uid,
+    /// The first sync has ended.
+    pub ready: bool,
+    marks: Marks,
+    /// No collected tombstone is later than this.
+    floor: Time,
+    /// Tombstones up to this time may have been collected without leaving a grave here.
+    #[serde(default)]
+    graves_after: Option<Time>,
+    collected: Marks,
+    skipped: Option<Skipped>,
+    /// Every node that may hold data. A source adds a requester before it sends it any.
+    roster: BTreeSet<Uid>,
+    /// What other disks were known to have, when this node last stopped.
+    #[serde(default)]
+    shared: handover::SharedWrites,
+    #[serde(default)]
+    acceptor: acceptor::AcceptorState,
+    /// A pass over all rows that is under way.
+    pass: Option<pass::FullPass>,
+    /// Keys that have a value.
+    pub keys: u64,
+    /// Deletes that are still stored.
+    pub tombstones: u64,
+}
+
+/// What a node that chose to skip old values does not hold.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Skipped {
+    before_ms: u64,
+    /// The dots that it has marked but may not hold.
+    marks: Marks,
+}
+
+impl ReplicaState {
+    /// Whether it holds every key, as far as it has heard.
+    pub fn is_whole(&self) -> bool {
+        self.ready && self.pass.is_none() && self.skipped.is_none()
+    }
+
+    /// The latest council that this node knows of.
+    pub fn council(&self) -> &Arc<Council> {
+        &self.acceptor.council
+    }
+
+    /// Whether that node has ever been given data.
+    pub fn knows_of(&self, uid: Uid) -> bool {
+        self.roster.contains(&uid)
+    }
+
+    /// The state of an empty store.
+    pub fn new(owner: Uid) -> Self {
+        Self { owner, ..Default::default() }
+    }
+
+    /// Reads the state's row.
+    pub fn load(disk: &dyn StorageRead) -> io::Result<Self> {
+        let mut state = Err("it has no state row".into());
+        disk.get(rows::STATE, &mut |bytes| {
+            state = serde_json::from_slice(bytes).map_err(|error| error.to_string())
+        })?;
+        state.map_err(|why: String| io::Error::new(io::ErrorKind::InvalidData, why))
+    }
+
+    /// Writes the state's row.
+    pub fn store(&self, disk: &mut dyn StorageWrite) -> io::Result<()> {
+        disk.put(rows::STATE, &serde_json::to_vec(self)?)
+    }
+}
+
+/// Something that the replica asks its caller to do once the transaction is committed.
+#[derive(Debug)]
+pub enum ReplicaOutput {
+    /// Call this address with this message.
+    Send(Address, ReplicaMessage),
+    /// A key has a new current version.
+    Changed(Update),
+    /// A write that was `WriteOutcome::Pending` has come to this.
+    WriteEnded(Ticket, WriteOutcome),
+    /// A catch-up has ended.
+    CaughtUp(Ticket, Result<(), StoreError>),
+    /// Log this.
+    Note(Note),
+}
+
+/// What every call to the replica is given: the time, the cluster, and the open transaction.
+pub struct ReplicaContext<'a> {
+    /// When the call is made.
+    pub now: Stamp,
+    /// The cluster, as the membership last published it.
+    pub view: &'a View,
+    /// The open transaction.
+    pub disk: &'a mut dyn StorageWrite,
+}
+
+/// Figures for the metrics, since the replica was loaded.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReplicaCounters {
+    /// Updates that peers sent, wanted or not.
+    pub by_rumour: u64,
+    pub by_sync: u64,
+    pub collected: u64,
+    /// Updates that a source is known to have, and this node still lacks.
+    pub lag_updates: u64,
+    last_sync: Option<Nanos>,
+    /// Since when a live peer has had writes that this node lacks, or has answered no sync.
+    behind_since: Option<Nanos>,
+    /// It has caught up with every member, and counts as in step until then.
+    synced_until: Nanos,
+}
+
+/// One node's copy of the store, with its part in rumours, anti-entropy, conflict votes and
+/// tombstone collection. The rows are on disk, and each transaction ends with `finish`.
+///
+/// For every dot in its marks, the node holds that update or one that outranks it, or has collected
+/// a tombstone that does. The one exception is old values that it was told to skip, which it
+/// records and never offers to others. Merging gives the same result in any order, so replicas with
+/// the same marks hold the same values. A tombstone is collected only when every member that is not
+/// retired has it, so a deleted value cannot return.
+pub struct Replica {
+    config: ReplicaConfig,
+    rng: Rng,
+    /// What is committed with the data.
+    pub state: ReplicaState,
+    stored: ReplicaState,
+    numbering: numbering::Numbering,
+    requester: requester::SyncRequester,
+    backlog: Option<lag::Backlog>,
+    /// The source that the latest `sync_failing` named, while that holds.
+    failing_source: Option<Uid>,
+    links: link::Links,
+    rumours: rumour::RumourSpreader,
+    collector: collect::TombstoneCollector,
+    shedding: shed::Shedding,
+    polls: vote::Polls,
+    shared: handover::SharedWrites,
+    handover: handover::Handover,
+    catch_ups: catch_up::CatchUps,
+    acceptor: acceptor::Acceptor,
+    canvasses: canvass::Canvasses,
+    election: election::Election,
+    rounds: round::Rounds,
+    /// For the metrics.
+    pub counters: ReplicaCounters,
+    out: Vec<ReplicaOutput>,
+}
+
+impl Replica {
+    /// Continues from a stored state. `seed` decides everything random.
+    pub fn new(config: ReplicaConfig, mut state: ReplicaState, seed: u64) -> Self {
+        state.graves_after.get_or_insert(state.floor);
+        let mut rng = Rng::new(seed);
+        Self {
+            config,
+            acceptor: acceptor::Acceptor::new(rng.bits()),
+            canvasses: Default::default(),
+            election: Default::default(),
+            rounds: Default::default(),
+            catch_ups: Default::default(),
+            rng,
+            stored: state.clone(),
+            shared: state.shared.clone(),
+            handover: Default::default(),
+            state,
+            numbering: Default::default(),
+            requester: Default::default(),
+            backlog: None,
+            failing_source: None,
+            links: Default::default(),
+            rumours: Default::default(),
+            collector: Default::default(),
+            shedding: Default::default(),
+            polls: Default::default(),
+            counters: Default::default(),
+            out: Vec::new(),
+        }
+    }
+
+    /// Does whatever has fallen due.
+    pub fn tick(&mut self, context: &mut ReplicaContext) -> io::Result<()> {
+        if context.view.cluster.is_none() || context.view.retired {
+            return Ok(());
+        }
+        self.state.ready |= context.view.founder;
+        self.polls.expire(context.now.mono);
+        self.review_sources(context);
+        // First, because it waits for a sync to end, and a new one may start at every tick.
+        self.collect(context)?;
+        if !self.handover.has_begun {
+            self.advance_sync(context);
+        }
+        Ok(())
+    }
+
+    /// Takes a message from a member of this cluster, and returns the reply.
+    pub fn receive(
+        &mut self,
+        context: &mut ReplicaContext,
+        from: Uid,
+        message: ReplicaMessage,
+    ) -> io::Result<Option<ReplicaMessage>> {
+        use ReplicaMessage::{AskMarks, HandOver, HandedOver};
+        // All that passes between a retired node and a member is its handover.
+        let is_welcome = match message {
+            AskMarks { .. } | HandOver { .. } => !context.view.retired,
+            ReplicaMessage::Marks { .. } | HandedOver { .. } => true,
+            _ => !context.view.retired && !context.view.is_retired(from),
+        };
+        if !is_welcome || from == context.view.me || !message.is_sound(context.now.wall_ms) {
+            return Ok(None);
+        }
+        if let Some(report) = message.report() {
+            self.learn_council(context.view, &report.council);
+            self.renumber(context, &report.marks)?;
+        }
+        match message {
+            ReplicaMessage::Rumours { call, rumours } => {
+                return Ok(Some(ReplicaMessage::Feedback {
+                    call,
+                    fresh: self.receive_rumours(context, from, rumours)?,
+                }));
+            }
+            ReplicaMessage::Pull { call, report, want, limit, max_bytes, count } => {
+                let terms = source::PageTerms { updates: limit, bytes: max_bytes, count };
+                return self.answer_pull(context, from, call, report, want, terms).map(Some);
+            }
+            ReplicaMessage::Compare { call, checksum, wall_ms } => {
+                return self.answer_compare(context, from, call, checksum, wall_ms).map(Some);
+            }
+            ReplicaMessage::Poll { call, key } => {
+                let holds = rows::current(context.disk, false, &key)?.map(|version| version.uuid);
+                return Ok(Some(ReplicaMessage::Ballot { call, holds }));
+            }
+            ReplicaMessage::Feedback { call, fresh } => {
+                let carried = self.rumours.feedback(from, call, &fresh);
+                if !fresh.is_empty() {
+                    self.shared.note(context.view, from, &carried);
+                }
+            }
+            ReplicaMessage::AskMarks { call } => {
+                let (report, is_whole) = (self.report(context), self.state.is_whole());
+                return Ok(Some(ReplicaMessage::Marks { call, report, is_whole }));
+            }
+            ReplicaMessage::Marks { call, report, is_whole } => {
+                self.catch_ups.take_marks(context, from, call, &report);
+                self.handover.take_marks(from, call, &report.marks, is_whole)
+            }
+            ReplicaMessage::HandOver { call, updates } => {
+                let doubted = self.inherit(context, from, updates)?;
+                return Ok(Some(ReplicaMessage::HandedOver { call, doubted }));
+            }
+            ReplicaMessage::HandedOver { call, doubted } => {
+                self.take_handover_reply(context, from, call, doubted)
+            }
+            ReplicaMessage::Questions { call, questions } => {
+                let answers = self.answer_questions(context, questions)?;
+                return Ok(Some(ReplicaMessage::Answers { call, answers }));
+            }
+            ReplicaMessage::Answers { call, answers } => {
+                self.take_answers(context, from, call, answers)
+            }
+            ReplicaMessage::Pulled { call, report, page } => {
+                self.take_page(context, from, call, report, page)?
+            }
+            ReplicaMessage::Compared { call, agreement } => {
+                self.take_comparison(context, from, call, agreement)?
+            }
+            ReplicaMessage::Ballot { call, holds } => {
+                self.count_ballot(context, from, call, holds)?
+            }
+        }
+        Ok(None)
+    }
+
+    /// A call that got no answer need not be waited for any longer.
+    pub fn unanswered(&mut self, now: Nanos, call: u64) {
+        self.rumours.abandon(call);
+        self.handover.abandon(call);
+        self.catch_ups.abandon(call);
+        self.canvasses.abandon(call);
+        self.requester.abandon(now, call);
+    }
+
+    /// A call is still under way, as on a slow link, and is waited for anew.
+    pub fn still_open(&mut self, now: Nanos, call: u64) {
+        self.rumours.extend(now, call);
+        self.handover.extend(now, call);
+        self.requester.extend(now, call);
+    }
+
+    /// How a call to a peer and its answer crossed the link. Later messages are sized by that.
+    pub fn measured(&mut self, peer: Uid, sent: Transfer, received: Transfer) {
+        self.links.learn(peer, sent, received);
+    }
+
+    /// Ends a transaction. Act on the outputs once it has been committed.
+    pub fn finish(&mut self, context: &mut ReplicaContext) -> io::Result<Vec<ReplicaOutput>> {
+        if context.view.cluster.is_some() && !context.view.retired {
+            self.advance_election(context)?;
+        }
+        self.advance_rounds(context)?;
+        self.send_questions(context);
+        self.advance_catch_up(context);
+        // A handover has the link to itself.
+        if !self.handover.has_begun {
+            self.rumours.send(context, &self.links, &mut self.rng, &mut self.out);
+        }
+        self.hand_over(context)?;
+        self.review_lag(context);
+        if self.state != self.stored {
+            self.state.store(context.disk)?;
+            self.stored.clone_from(&self.state);
+        }
+        Ok(std::mem::take(&mut self.out))
+    }
+
+    /// The merge: the same wherever, however often and in whatever order updates arrive. True if
+    /// the update is now its row's current version.
+    fn merge(&mut self, context: &mut ReplicaContext, update: &Update) -> io::Result<bool> {
+        let row = Row::of(update);
+        let version = &update.version;
+        let mut versions = rows::versions(context.disk, row.lease, &row.key)?;
+        let before = versions.first().cloned();
+        if versions.iter().any(|held| held.uuid == version.uuid && held.order() >= version.order())
+        {
+            return Ok(false);
+        }
+        versions.retain(|held| held.uuid != version.uuid);
+        let place = versions.partition_point(|held| held.order() > version.order());
+        versions.insert(place, version.clone());
+        let frees_space = versions[0].value().is_none() && context.disk.is_short_of_space();
+        versions.truncate(if row.lease || frees_space { 1 } else { rows::REVISIONS });
+        self.state.marks.introduce(version.dot.origin);
+        self.replace(context, &row, before.as_ref(), &versions)?;
+        if let Some(candidate) = before.as_ref().filter(|held| held.collides_with(version)) {
+            self.open_poll(context, &row.key, [candidate.clone(), version.clone()]);
+        }
+        if place == 0 && !row.lease && before.is_none_or(|held| held.uuid != version.uuid) {
+            self.out.push(ReplicaOutput::Changed(update.clone()));
+        }
+        Ok(place == 0)
+    }
+
+    /// Merges a peer's update unless the marks cover it: then it is either held, or was outranked
+    /// by a tombstone that is gone. True if it won and is marked, and so may be passed on.
+    fn accept(&mut self, context: &mut ReplicaContext, update: &Update) -> io::Result<bool> {
+        let dot = update.version.dot;
+        if !update.is_sound(context.now.wall_ms) || self.state.marks.contains(dot) {
+            return Ok(false);
+        }
+        let won = self.fate_of(context, update)? != graves::Fate::DeletedSince
+            && !self.skip(context, update)?
+            && self.merge(context, update)?;
+        Ok(won & self.state.marks.insert(dot))
+    }
+
+    /// A node that skipped old values skips those that come late too: one might have lost to a
+    /// value that it never saw. True if it did.
+    fn skip(
+        &mut self,
+        context: &mut ReplicaContext,
+        Update { key, version }: &Update,
+    ) -> io::Result<bool> {
+        let too_old = |skipped: &&mut Skipped| {
+            version.value().is_some() && version.time.ms < skipped.before_ms
+        };
+        let Some(skipped) = self.state.skipped.as_mut().filter(too_old) else { return Ok(false) };
+        if rows::current(context.disk, false, key)?
+            .is_some_and(|held| held.time.ms >= skipped.before_ms)
+        {
+            return Ok(false);
+        }
+        skipped.marks.add(version.dot.origin, (version.dot.seq, version.dot.seq));
+        Ok(true)
+    }
+
+    fn replace(
+        &mut self,
+        context: &mut ReplicaContext,
+        row: &Row,
+        before: Option<&Version>,
+        versions: &[Version],
+    ) -> io::Result<()> {
+        for (version, change) in [(before, -1), (versions.first(), 1)] {
+            let count = match version.map(|version| &version.content) {
+                Some(Content::Put(_)) => &mut self.state.keys,
+                Some(Content::Delete) => &mut self.state.tombstones,
+                _ => continue,
+            };
+            *count = count.saturating_add_signed(change);
+        }
+        rows::store(context.disk, row, before, versions)
+    }
+
+    fn report(&self, context: &ReplicaContext) -> message::MarksReport {
+        let ReplicaState { marks, roster, .. } = &self.state;
+        message::MarksReport {
+            marks: marks.clone(),
+            roster: roster.clone(),
+            council: self.state.council().clone(),
+            wall_ms: context.now.wall_ms,
+        }
+    }
+}

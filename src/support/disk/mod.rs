@@ -1,0 +1,5 @@
+//! Data folders and small files.
+
+pub mod folder;
+pub mod map_file;
+pub mod small_file;

@@ -1,0 +1,217 @@
+//! A bounded queue on which no thread ever spins.
+//!
+//! A crossbeam channel spins for a thread that is halfway through an operation. If that thread has
+//! been pre-empted by the real-time thread that spins, it never finishes. So a mailbox keeps clear
+//! of each such place:
+//!
+//! - A receiver spins for an item that is still being sent. It asks only for finished ones.
+//! - A sender spins for a slot that is still being read. It reserves a free one first.
+//! - On an unbounded channel, a sender spins for another that is adding a block. The channel is
+//!   always bounded, and a large mailbox keeps the rest beside it.
+//! - A blocked receiver is woken under a lock. It waits on a [`Bell`], which senders ring.
+
+use crate::os::bell::Bell;
+use crate::thread::lock;
+use crossbeam_channel::{Receiver, Sender, bounded};
+use std::collections::VecDeque;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::Duration;
+
+/// A larger mailbox takes the rest of its memory as it fills.
+const MAX_SLOTS: usize = 2048;
+/// One finished send in `Mailbox::sends`. Sends under way are counted in the bits below.
+const FINISHED: u64 = 1 << 20;
+
+/// A queue with one receiver, that drops and counts what does not fit.
+pub struct Mailbox<T> {
+    sender: Sender<T>,
+    receiver: Receiver<T>,
+    capacity: usize,
+    /// Items in the channel and in the overflow.
+    length: AtomicUsize,
+    /// Slots of the channel that are reserved, full or still being read.
+    slots_in_use: AtomicUsize,
+    /// Items older than those in the channel. Only its holder reads the channel, and senders only
+    /// try it.
+    overflow: Mutex<Overflow<T>>,
+    dropped: AtomicU64,
+    sends: AtomicU64,
+    /// How many items had been sent when last no send was under way.
+    ready: AtomicU64,
+}
+
+/// What has been read from the channel.
+struct Overflow<T> {
+    /// Not yet taken, oldest first. No batch is empty.
+    batches: VecDeque<VecDeque<T>>,
+    read: u64,
+}
+
+/// Adds one to a count that is under `limit`.
+fn count_in(count: &AtomicUsize, limit: usize) -> bool {
+    count.fetch_update(SeqCst, SeqCst, |count| (count < limit).then_some(count + 1)).is_ok()
+}
+
+impl<T> Mailbox<T> {
+    pub fn new(capacity: usize) -> Self {
+        let (sender, receiver) = bounded(capacity.min(MAX_SLOTS));
+        let [length, slots_in_use] = Default::default();
+        let [dropped, sends, ready] = Default::default();
+        let overflow = Mutex::new(Overflow { batches: VecDeque::new(), read: 0 });
+        Self { sender, receiver, capacity, length, slots_in_use, overflow, dropped, sends, ready }
+    }
+
+    /// Queues the item unless that would leave fewer than `reserve` free places. False if it was
+    /// dropped.
+    pub fn put(&self, item: T, reserve: usize) -> bool {
+        self.put_after(item, reserve, || ())
+    }
+
+    /// The same. It runs `first` once the item has a place, and before the receiver can take it.
+    pub fn put_after(&self, item: T, reserve: usize, first: impl FnOnce()) -> bool {
+        if !count_in(&self.length, self.capacity.saturating_sub(reserve)) {
+            self.dropped.fetch_add(1, Relaxed);
+            return false;
+        }
+        first();
+        self.reserve_slot();
+        // It has a slot, and the receiver lives as long as the sender.
+        self.count_send(|| drop(self.sender.try_send(item)));
+        true
+    }
+
+    fn reserve_slot(&self) {
+        loop {
+            if self.capacity > MAX_SLOTS && self.slots_in_use.load(SeqCst) >= MAX_SLOTS / 2 {
+                self.empty_channel();
+            }
+            if count_in(&self.slots_in_use, MAX_SLOTS) {
+                return;
+            }
+            // Over a thousand items have piled up behind a pre-empted thread. This lets it run.
+            std::thread::sleep(Duration::from_micros(100));
+        }
+    }
+
+    /// Moves what is ready to the overflow, unless another thread has that.
+    fn empty_channel(&self) {
+        let Ok(mut overflow) = self.overflow.try_lock() else { return };
+        let ready = std::iter::from_fn(|| self.read_channel(&mut overflow));
+        let batch: VecDeque<_> = ready.take(MAX_SLOTS).collect();
+        if !batch.is_empty() {
+            overflow.batches.push_back(batch);
+        }
+    }
+
+    fn count_send(&self, send: impl FnOnce()) {
+        self.sends.fetch_add(1, SeqCst);
+        send();
+        let sends = self.sends.fetch_add(FINISHED - 1, SeqCst) + (FINISHED - 1);
+        if sends.is_multiple_of(FINISHED) {
+            self.ready.fetch_max(sends / FINISHED, SeqCst);
+        }
+    }
+
+    fn read_channel(&self, overflow: &mut Overflow<T>) -> Option<T> {
+        if overflow.read == self.ready.load(SeqCst) {
+            return None;
+        }
+        let item = self.receiver.try_recv().ok()?;
+        overflow.read += 1;
+        self.slots_in_use.fetch_sub(1, SeqCst);
+        Some(item)
+    }
+
+    pub fn post(&self, item: T, bell: &Bell) {
+        self.put(item, 0);
+        bell.ring();
+    }
+
+    /// For the one receiver. Items that are held back now are ready when the last sender rings.
+    pub fn take(&self) -> Option<T> {
+        let mut overflow = lock(&self.overflow);
+        let item = match overflow.batches.front_mut() {
+            Some(oldest) if oldest.len() > 1 => oldest.pop_front(),
+            Some(_) => overflow.batches.pop_front()?.pop_front(),
+            None => self.read_channel(&mut overflow),
+        }?;
+        self.length.fetch_sub(1, SeqCst);
+        Some(item)
+    }
+
+    #[cfg(test)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.length.load(SeqCst) == 0
+    }
+
+    /// How many items were turned away since the last call.
+    pub fn take_dropped(&self) -> u64 {
+        self.dropped.swap(0, Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn drain<T>(mailbox: &Mailbox<T>) -> Vec<T> {
+        std::iter::from_fn(|| mailbox.take()).collect()
+    }
+
+    #[test]
+    fn the_receiver_gets_what_came_before_a_stalled_send_and_the_rest_after_it() {
+        let mailbox = Mailbox::new(8);
+        mailbox.put("before", 0);
+        mailbox.length.fetch_add(1, SeqCst);
+        mailbox.reserve_slot();
+        mailbox.count_send(|| {
+            mailbox.sender.try_send("stalled").unwrap();
+            mailbox.put("behind", 0);
+            assert_eq!(drain(&mailbox), ["before"]);
+        });
+        assert_eq!(drain(&mailbox), ["stalled", "behind"]);
+    }
+
+    #[test]
+    fn a_mailbox_of_any_size_holds_exactly_its_capacity_in_order() {
+        for capacity in [1, MAX_SLOTS, MAX_SLOTS + 1, 10 * MAX_SLOTS] {
+            let mailbox = Mailbox::new(capacity);
+            for _ in 0..2 {
+                (0..capacity + 3)
+                    .for_each(|item| assert_eq!(mailbox.put(item, 0), item < capacity));
+                assert_eq!(drain(&mailbox), (0..capacity).collect::<Vec<_>>());
+                assert_eq!(mailbox.take_dropped(), 3);
+            }
+        }
+    }
+
+    #[test]
+    fn a_stalled_receiver_holds_no_sender_up_while_the_channel_has_room() {
+        let mailbox = Mailbox::new(10 * MAX_SLOTS);
+        let stalled = lock(&mailbox.overflow);
+        assert!((0..MAX_SLOTS).all(|item| mailbox.put(item, 0)));
+        std::thread::scope(|scope| {
+            scope.spawn(|| mailbox.put(MAX_SLOTS, 0));
+            drop(stalled);
+        });
+        assert_eq!(drain(&mailbox), (0..=MAX_SLOTS).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn the_items_of_each_of_many_senders_arrive_once_and_in_order() {
+        const EACH: usize = 20_000;
+        let mailbox = &Mailbox::new(4 * EACH);
+        let mut next = [0; 4];
+        std::thread::scope(|scope| {
+            for sender in 0..4 {
+                scope.spawn(move || (0..EACH).all(|item| mailbox.put([sender, item], 0)));
+            }
+            while next != [EACH; 4] {
+                let Some([sender, item]) = mailbox.take() else { continue };
+                assert_eq!(item, next[sender]);
+                next[sender] += 1;
+            }
+        });
+    }
+}

@@ -1,0 +1,322 @@
+//! One trial: warm up, wait for a phase of the heartbeat cycle, cause the fault, watch, and judge.
+
+use super::log::InjectorLog;
+use super::machine::{self, MACHINE_FAILED};
+use super::monitored::stamped;
+use super::pair::{DID_NOT_START, Pair, PairPlan, ProxyPlan};
+use super::plan::{Conditions, TrialPlan};
+use crate::launch::procfs::UsageMeter;
+use crate::launch::wait::wait_for;
+use crate::proxy::Proxy;
+use crate::remote::node::RemoteNode;
+use fdlab_model::fault::{Fault, FaultTarget, ProcessState, RESUME_EVENT};
+use fdlab_model::judge::discover::{DETECTOR_LOG, RunFolder};
+use fdlab_model::judge::evidence::{Declaration, InjectedFault};
+use fdlab_model::judge::log_mistake::likely_mistake;
+use fdlab_model::judge::outcome::{Trial, TrialOutcome};
+use fdlab_model::judge::rules::{self, default_wait_ms};
+use fdlab_model::record::Moment;
+use fdlab_model::setup::{RunEnd, RunStart, Setup};
+use kvnode_detector::eventlog::name;
+use kvnode_support::cli::{Context, Result};
+use kvnode_support::os::clock::{self, MS, Nanos, SECOND, Stamp, US};
+use kvnode_support::os::sched;
+use kvnode_support::scoped as threads;
+use nix::sys::signal::Signal;
+use serde_json::json;
+use std::io;
+
+/// How many heartbeat cycles the injector tries, if it keeps waking too late for its phase.
+const PHASE_ATTEMPTS: usize = 5;
+
+/// An error means that the results could not be written; a node's failure is an invalid trial.
+pub fn run(conditions: &Conditions, plan: &TrialPlan) -> Result<Trial> {
+    // A thread of its own: the nodes inherit its class and die with it, and it can then leave
+    // the real-time class without affecting the next trial.
+    let outcome = std::thread::scope(|scope| {
+        threads::spawn(scope, || record(conditions, plan)).map(threads::join)
+    });
+    outcome.context(&plan.run_id)?.context(format!("cannot write {}", plan.folder.display()))
+}
+
+fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
+    let wait_ms = conditions.wait_ms.unwrap_or(default_wait_ms(plan.timing.timeout_ms));
+    let mut log = InjectorLog::create(&plan.folder, &plan.run_id, plan.timing)?;
+    let start = RunStart {
+        setup: Some(conditions.setup.clone()),
+        wait_ms: conditions.wait_ms,
+        warmup_ms: Some(conditions.warmup_ms),
+        jobs: Some(conditions.jobs),
+        seed: Some(plan.seed),
+        machine: Some(conditions.machine.clone()),
+        build: Some(conditions.launcher.build()),
+    };
+    log.event("run_start", clock::stamp(), start)?;
+
+    let mut injector =
+        Injector { conditions, plan, log, wait_ms, end: RunEnd::default(), failure: Ok(()) };
+    let invalid = injector.run_pair().err();
+    sched::leave_realtime();
+    let Injector { mut log, end, failure, .. } = injector;
+    failure?;
+    let disk = machine::probe_disk(&plan.folder);
+
+    let read = || rules::read(&RunFolder::ours(&plan.folder), true, &mut Vec::new()).swap_remove(0);
+    let seen = read().evidence;
+    let unanswered = seen.detector.missing_ack_reason().map(|reason| {
+        let log = plan.folder.join(DETECTOR_LOG);
+        likely_mistake(&log, clock::wall_ms() as f64).unwrap_or(reason.into())
+    });
+    let mut invalid = invalid.or(unanswered);
+    // A declaration that is in the log stands, whatever else went wrong.
+    if invalid.is_some() || seen.detector.declared.is_none() {
+        let shortage = disk.err().map(|error| error.to_string());
+        let shortage = shortage.or_else(|| machine::shortage(&plan.folder, invalid.as_deref()));
+        invalid = shortage.map(|what| format!("{MACHINE_FAILED}: {what}")).or(invalid);
+    }
+    if let Some(Declaration { at: declared, extra }) = seen.detector.declared
+        && let Some(InjectedFault { at: failed, .. }) = seen.injector.fault
+    {
+        let latency = json!({
+            "t_fail": failed.wall_ms as u64,
+            "detection_latency_ms": (declared.wall_ms - failed.wall_ms) as i64,
+            "detection_latency_us": declared.exact_us_since(failed).map(|us| us as i64),
+        });
+        let mono_us = declared.mono_us.map(|us| us as u64);
+        log.line(
+            name::DECLARED_DEAD,
+            declared.wall_ms as u64,
+            latency,
+            json!({ "mono_us": mono_us, "cause": extra.cause.0 }),
+        )?;
+    }
+    log.event("run_end", clock::stamp(), RunEnd { invalid, ..end })?;
+    Ok(read())
+}
+
+/// The trial in a plan's folder, if it need not be done again.
+pub fn finished(plan: &TrialPlan) -> Option<Trial> {
+    let trials = rules::read(&RunFolder::ours(&plan.folder), false, &mut Vec::new());
+    let is_finished =
+        |trial: &Trial| trial.evidence.injector.end.is_some() && machine_failure(trial).is_none();
+    trials.into_iter().find(is_finished)
+}
+
+/// What the machine ran out of, if that is what spoiled the trial.
+pub fn machine_failure(trial: &Trial) -> Option<&str> {
+    trial.outcome.reason().filter(|reason| reason.starts_with(MACHINE_FAILED))
+}
+
+/// Why a node did not start, if one did not. Further trials would most likely fail the same way.
+pub fn start_failure(trial: &Trial) -> Option<&str> {
+    match &trial.outcome {
+        TrialOutcome::Invalid(reason) if reason.contains(DID_NOT_START) => Some(reason),
+        _ => None,
+    }
+}
+
+/// One trial under way, and what it has to report at its end.
+struct Injector<'a> {
+    conditions: &'a Conditions,
+    plan: &'a TrialPlan,
+    log: InjectorLog,
+    wait_ms: u64,
+    end: RunEnd,
+    /// The first failure to write `log`. It is reported once the nodes have ended.
+    failure: io::Result<()>,
+}
+
+impl Injector<'_> {
+    /// The error is the reason why the trial is invalid.
+    fn run_pair(&mut self) -> std::result::Result<(), String> {
+        let Conditions { launcher, setup, .. } = self.conditions;
+        let plan = self.plan;
+        let proxied = setup.fault.target() == Some(FaultTarget::Link) || !setup.link.is_direct();
+        let proxy = proxied.then_some(ProxyPlan { link: setup.link, seed: plan.seed });
+        let mut pair = PairPlan {
+            launcher,
+            folder: &plan.folder,
+            run_id: &plan.run_id,
+            timing: plan.timing,
+            proxy,
+        }
+        .start()?;
+        sched::keep_time();
+        let outcome = self.inject_and_watch(&mut pair).and_then(|()| {
+            let one_way = self.real_delay(&mut pair);
+            self.end.remote = pair.b.remote().map(|node| node.account(one_way)).transpose()?;
+            Ok(())
+        });
+        let lost =
+            pair.b.remote().and_then(|node| Some(format!("{MACHINE_FAILED}: {}", node.lost()?)));
+        let saved = pair.finish(setup.fault.leaves_b() == ProcessState::Stopped, &plan.folder);
+        if self.failure.is_ok() {
+            self.failure = saved;
+        }
+        lost.map_or(outcome, Err)
+    }
+
+    /// One way to B's host, without what a proxy adds.
+    fn real_delay(&self, pair: &mut Pair) -> Nanos {
+        let Some(node) = pair.b.remote() else { return 0 };
+        let is_direct = |_: &f64| self.conditions.setup.link.is_direct();
+        let logged_us = pair.log.least_round_trip_us.filter(is_direct);
+        logged_us.map_or(node.one_way, |us| (us.min(1e9) / 2.0 * US as f64) as Nanos)
+    }
+
+    fn inject_and_watch(&mut self, pair: &mut Pair) -> std::result::Result<(), String> {
+        let Setup { fault, observe_ms, .. } = self.conditions.setup;
+        let warm = pair.a_started + self.conditions.warmup_ms * MS;
+        self.sleep_until(warm.min(pair.a_started + 20 * MS));
+        let meter = UsageMeter::start(pair.a.pid);
+        self.sleep_until(warm);
+        // A log that shows pings will show the ack. Another program's log may be buffered, so
+        // without pings we wait only for our own node, which may be slow to start.
+        let logs_pings = self.conditions.launcher.logs_pings();
+        wait_for(self.plan.timing.timeout_ms * MS + SECOND, || {
+            let log = pair.log.refresh();
+            (log.acks > 0 || log.declared || (log.last_ping.is_none() && !logs_pings)).then_some(())
+        });
+        for (name, ended) in [("A", pair.a.ended()), ("B", pair.b.ended())] {
+            if let Some(why) = ended {
+                return Err(format!("{name} ended before the fault: {why}"));
+            }
+        }
+
+        // Read now: threads that end after the declaration take their counters with them.
+        self.end.usage = meter.and_then(|meter| meter.read());
+        pair.b.remote().map(RemoteNode::synchronise).transpose()?;
+        self.sleep_until_phase(pair);
+        let failed = begin_fault(fault, pair)?;
+        self.log_event(
+            fault.event(),
+            failed,
+            json!({ "planned_phase": self.plan.phase, "pid": pair.b.pid() }),
+        );
+
+        if let Some(ms) = fault.length_ms() {
+            self.sleep_until(failed.mono + ms * MS);
+            let resumed = end_fault(fault, pair)?;
+            self.log_event(RESUME_EVENT, resumed, json!({}));
+        }
+        sched::leave_realtime();
+        match observe_ms {
+            Some(ms) => self.sleep_until(failed.mono + ms * MS),
+            None => self.await_declaration(pair, failed.mono),
+        }
+        if fault == Fault::None && !pair.log.refresh().declared {
+            self.end.usage = meter.and_then(|meter| meter.read()).or(self.end.usage);
+        }
+        self.sleep_until(clock::now() + self.conditions.linger_ms * MS);
+
+        let gone = || pair.b.is_gone(pair.b_port.address()).then_some(());
+        if fault.leaves_b() == ProcessState::Dead && wait_for(SECOND, gone).is_none() {
+            return Err("B outlived the kill".into());
+        }
+        match pair.a.ended() {
+            Some(why) if !pair.log.refresh().declared => {
+                Err(format!("A ended without declaring: {why}"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns at the wanted phase, counted from a ping in A's log, else from A's start.
+    fn sleep_until_phase(&mut self, pair: &mut Pair) {
+        let interval = self.plan.timing.interval_ms * MS;
+        // The cycle that matters is the one at B, which pings reach after the link's delay.
+        let delay = (self.conditions.setup.link.typical_delay_ms() * MS as f64) as Nanos;
+        let at_b = (self.plan.phase * interval as f64) as Nanos + delay + self.real_delay(pair);
+        // A signal to another host must set out earlier.
+        let signals_b = self.conditions.setup.fault.target() == Some(FaultTarget::Monitored);
+        let lead = pair.b.remote().filter(|_| signals_b).map_or(0, |node| node.request_delay());
+        let offset = at_b + lead.next_multiple_of(interval) - lead;
+        for _ in 0..PHASE_ATTEMPTS {
+            let ping = pair.log.refresh().last_ping;
+            let now = clock::stamp();
+            let origin = ping.map_or(pair.a_started, |ping| on_our_clock(ping, now));
+            let first = origin + offset;
+            let due =
+                first + (now.mono + 200 * US).saturating_sub(first).div_ceil(interval) * interval;
+            self.sleep_until(due);
+            if clock::now() - due <= (interval / 20).max(500 * US) {
+                return;
+            }
+        }
+    }
+
+    /// Stays asleep until the declaration is due: polling would keep a core awake, and a core
+    /// that is awake runs the detector's timer sooner.
+    fn await_declaration(&mut self, pair: &mut Pair, failed: Nanos) {
+        let give_up = failed + self.wait_ms * MS;
+        let Setup { fault, link, .. } = self.conditions.setup;
+        let settings =
+            pair.log.settings.as_ref().filter(|settings| settings.sees_evidence_of(fault));
+        let evidence_ms =
+            settings.and_then(|settings| settings.model_ms(self.plan.timing, &link, fault));
+        let due_ms = evidence_ms.map_or(self.plan.timing.timeout_ms, |ms| ms as u64);
+        let mut next = failed + (due_ms + 13) * MS;
+        loop {
+            self.sleep_until(next.min(give_up));
+            if pair.log.refresh().declared || next >= give_up || pair.a.ended().is_some() {
+                return;
+            }
+            next = clock::now() + 20 * MS;
+        }
+    }
+
+    fn sleep_until(&mut self, due: Nanos) {
+        let due = due.max(clock::now());
+        clock::sleep_until(due);
+        self.end.injector_late_us = self.end.injector_late_us.max(Some((clock::now() - due) / US));
+    }
+
+    fn log_event(&mut self, event: &str, at: Stamp, extra: serde_json::Value) {
+        if self.failure.is_ok() {
+            self.failure = self.log.event(event, at, extra);
+        }
+    }
+}
+
+/// Returns the moment just before the fault.
+fn begin_fault(fault: Fault, pair: &mut Pair) -> std::result::Result<Stamp, String> {
+    match fault {
+        Fault::Kill => pair.b.signal(Signal::SIGKILL),
+        Fault::Stop | Fault::Pause(_) => pair.b.signal(Signal::SIGSTOP),
+        Fault::PauseObserver(_) => stamped(|| pair.a.signal(Signal::SIGSTOP)),
+        Fault::Blackhole => stamped(|| {
+            pair.proxy.iter().for_each(|proxy| proxy.blackhole());
+            Ok(())
+        }),
+        Fault::Outage(_) => stamped(|| change_loss(pair, Proxy::begin_outage)),
+        Fault::None => Ok(clock::stamp()),
+    }
+}
+
+/// Undoes a fault that has a length.
+fn end_fault(fault: Fault, pair: &mut Pair) -> std::result::Result<Stamp, String> {
+    match fault {
+        Fault::Pause(_) => pair.b.signal(Signal::SIGCONT),
+        Fault::PauseObserver(_) => stamped(|| pair.a.signal(Signal::SIGCONT)),
+        Fault::Outage(_) => stamped(|| change_loss(pair, Proxy::end_outage)),
+        Fault::Kill | Fault::Stop | Fault::Blackhole | Fault::None => Ok(clock::stamp()),
+    }
+}
+
+fn change_loss(
+    pair: &Pair,
+    change: fn(&Proxy) -> io::Result<()>,
+) -> std::result::Result<(), String> {
+    pair.proxy.iter().try_for_each(change).map_err(|error| format!("cannot drop packets: {error}"))
+}
+
+/// A logged time on our monotonic clock. It goes by the wall clock if the log has no monotonic
+/// time, or counts it from another origin.
+fn on_our_clock(logged: Moment, now: Stamp) -> Nanos {
+    let present = Moment { wall_ms: now.wall_ms as f64, mono_us: Some((now.mono / US) as f64) };
+    let at = match logged.mono_us {
+        Some(us) if logged.shares_origin(present) => us * US as f64,
+        _ => now.mono as f64 - (now.wall_ms as f64 - logged.wall_ms) * MS as f64,
+    };
+    (at as Nanos).min(now.mono)
+}

@@ -1,0 +1,236 @@
+//! A block: one variant's samples under one condition, taken in a row.
+
+use super::class::{self, SchedClass};
+use super::interference::Interference;
+use super::log_watch::own_read_us;
+use super::node::MeasuredNode;
+use super::sample::Sample;
+use super::sampler::{Miss, Sampler};
+use crate::client_load::{ClientLoad, LoadProtocol};
+use crate::hogs::Hogs;
+use crate::inject::pair::PairPlan;
+use crate::launch::launcher::Launcher;
+use crate::launch::procfs::{self, UsageMeter};
+use crate::launch::scratch::Scratch;
+use crate::variant::NamedCommand;
+use fdlab_model::setup::Usage;
+use kvnode_support::cli::{Context, Result, failed};
+use kvnode_support::os::clock;
+use kvnode_support::scoped as threads;
+use kvnode_values::rng::Rng;
+use kvnode_values::timing::Timing;
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+/// fdlab times its own reading once for this many samples.
+const SAMPLES_PER_OWN_READ: usize = 5;
+/// Runs in a row that may give nothing, before a variant counts as unmeasurable.
+const MAX_LOST_RUNS: usize = 3;
+const MAX_TOO_SOON_RUNS: usize = 30;
+
+/// The scheduling and the load that a node is measured under.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Condition {
+    pub sched: SchedClass,
+    /// CPU hogs.
+    pub load: u64,
+}
+
+impl Condition {
+    /// Short, for a table.
+    pub fn label(self) -> String {
+        format!("{}, {}", self.sched.name(), self.hogs())
+    }
+
+    fn hogs(self) -> String {
+        match self.load {
+            0 => "no load".into(),
+            1 => "1 hog".into(),
+            many => format!("{many} hogs"),
+        }
+    }
+}
+
+/// As it follows "with" in a sentence.
+impl fmt::Display for Condition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.sched {
+            SchedClass::Normal => write!(f, "{}, in the normal class", self.hogs()),
+            class => write!(f, "{}, under {}", self.hogs(), class.wrap().join(" ")),
+        }
+    }
+}
+
+/// How a node is made to declare again and again.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Method {
+    /// It runs with `--recover`, and an ack revives its peer.
+    Recover,
+    /// It is started anew for each sample.
+    Restart,
+}
+
+/// What a block measured; one line of `blocks.jsonl`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SampleBlock {
+    pub variant: String,
+    pub condition: Condition,
+    pub method: Method,
+    pub samples: Vec<Sample>,
+    /// Silences after which no verdict came.
+    pub lost: usize,
+    /// Runs that declared before their last ack was sent, and were repeated.
+    pub too_soon: usize,
+    /// The node's class, as read back from its process.
+    pub in_force: Option<String>,
+    /// Of each run of the node.
+    pub usage: Vec<Usage>,
+    /// Of each run, with `--clients`.
+    pub requests_per_s: Vec<f64>,
+    pub own_read_us: Vec<f64>,
+    pub interference: Interference,
+    /// Whether fdlab itself ran in a real-time class.
+    pub observer_realtime: bool,
+}
+
+impl SampleBlock {
+    pub fn is_of(&self, variant: &str, condition: Condition) -> bool {
+        self.variant == variant && self.condition == condition
+    }
+
+    pub fn attempts(&self) -> usize {
+        self.samples.len() + self.lost
+    }
+}
+
+/// What is the same for every block of a run.
+#[derive(Clone, Copy)]
+pub struct Rig {
+    pub timing: Timing,
+    /// Connections that keep the node busy with GET and SET.
+    pub clients: usize,
+    pub observer_realtime: bool,
+}
+
+/// How to measure one block.
+pub struct BlockPlan<'a> {
+    pub rig: Rig,
+    pub variant: &'a NamedCommand,
+    pub method: Method,
+    pub condition: Condition,
+    pub samples: usize,
+}
+
+impl BlockPlan<'_> {
+    pub fn measure(&self, rng: &mut Rng) -> Result<SampleBlock> {
+        let times_before = procfs::cpu_times();
+        let _hogs = Hogs::start(self.condition.load)?;
+        let own_reads = self.samples.div_ceil(SAMPLES_PER_OWN_READ);
+        let own_read_us = own_read_us(&Scratch::new()?.path().join("own.jsonl"), own_reads);
+        let mut block = SampleBlock {
+            variant: self.variant.name.clone(),
+            condition: self.condition,
+            method: self.method,
+            samples: Vec::new(),
+            lost: 0,
+            too_soon: 0,
+            interference: Interference::default(),
+            in_force: None,
+            usage: Vec::new(),
+            requests_per_s: Vec::new(),
+            own_read_us: own_read_us.context("cannot time fdlab's own reading")?,
+            observer_realtime: self.rig.observer_realtime,
+        };
+        let mut runs_without_sample = 0;
+        while block.attempts() < self.samples {
+            let before = block.samples.len();
+            let miss = self.run_node(&mut block, rng.bits())?;
+            runs_without_sample =
+                if block.samples.len() > before { 0 } else { runs_without_sample + 1 };
+            match miss {
+                Some(Miss::Broken(why)) if runs_without_sample > 0 => return failed(why),
+                Some(Miss::Lost) if runs_without_sample >= MAX_LOST_RUNS => {
+                    return failed("it logged no declared_dead when its peer fell silent");
+                }
+                Some(Miss::TooSoon) if runs_without_sample >= MAX_TOO_SOON_RUNS => {
+                    return failed("it declares a peer that still answers; raise --hb_timeout_ms");
+                }
+                Some(Miss::Unconnected) if runs_without_sample >= MAX_TOO_SOON_RUNS => {
+                    return failed("it never connected to its --peer_addr within its timeout");
+                }
+                Some(Miss::Lost | Miss::Broken(_)) => block.lost += 1,
+                Some(Miss::TooSoon | Miss::Unconnected) => block.too_soon += 1,
+                None => {}
+            }
+        }
+        block.interference = Interference::between(times_before, procfs::cpu_times());
+        Ok(block)
+    }
+
+    fn launcher(&self) -> Launcher {
+        let mut launcher = self.variant.launcher.clone();
+        launcher.wrap = self.condition.sched.wrap();
+        if self.method == Method::Recover {
+            launcher.extra.push("--recover".into());
+        }
+        launcher
+    }
+
+    /// Starts the node and adds its samples to the block, until that is full or the node misses one.
+    fn run_node(&self, block: &mut SampleBlock, seed: u64) -> Result<Option<Miss>> {
+        let Rig { timing, clients, .. } = self.rig;
+        let scratch = Scratch::new()?;
+        let run_id = &timing.run_id(clock::wall_ms());
+        let launcher = &self.launcher();
+        let plan = PairPlan { launcher, folder: scratch.path(), run_id, timing, proxy: None };
+        let Some(mut node) = MeasuredNode::start(&plan, self.method).or_else(failed)? else {
+            return Ok(Some(Miss::Unconnected));
+        };
+        let servers = &[node.port.address()];
+        let protocol = LoadProtocol::Lines;
+        let load = ClientLoad { protocol, servers, clients, threads: clients, set_share: 0.5 };
+        let sampling = AtomicBool::new(true);
+        std::thread::scope(|scope| {
+            let serve = || load.run_when_listening(|| sampling.load(Relaxed));
+            let load = (clients > 0).then(|| threads::spawn(scope, serve));
+            let load = load.transpose().context("--clients")?;
+            let miss = self.sample(&mut node, block, seed);
+            sampling.store(false, Relaxed);
+            if let Some(load) = load {
+                let rate = threads::join(load);
+                block.requests_per_s.push(rate.context("--clients")?);
+            }
+            Ok(miss)
+        })
+    }
+
+    fn sample(&self, node: &mut MeasuredNode, block: &mut SampleBlock, seed: u64) -> Option<Miss> {
+        let mut sampler = Sampler::new(self.rig.timing, seed);
+        node.process.find_behind_wrappers(node.port.number);
+        let meter = UsageMeter::start(node.process.pid);
+        let outcome = match self.method {
+            Method::Restart => sampler.after_start(node).map(|sample| block.samples.push(sample)),
+            Method::Recover => (block.attempts()..self.samples).try_for_each(|_| {
+                sampler.after_revival(node).map(|sample| block.samples.push(sample))
+            }),
+        };
+        block.usage.extend(meter.and_then(|meter| meter.read()));
+        block.in_force = class::in_force(node.process.pid).or(block.in_force.take());
+        outcome.err()
+    }
+}
+
+/// Finds out, by trying, how a variant can be measured. The error says why it cannot be at all.
+pub fn find_method(rig: Rig, variant: &NamedCommand, rng: &mut Rng) -> Result<Method> {
+    let condition = Condition { sched: SchedClass::Normal, load: 0 };
+    let mut works = |method| {
+        let block = BlockPlan { rig, variant, method, condition, samples: 2 }.measure(rng)?;
+        if block.samples.is_empty() {
+            return failed("it logged no declared_dead when its peer fell silent");
+        }
+        Ok(method)
+    };
+    works(Method::Recover).or_else(|_| works(Method::Restart))
+}

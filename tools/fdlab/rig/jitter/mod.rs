@@ -1,0 +1,10 @@
+//! Plays the peer of a detector, withholds an ack, and times the verdict.
+
+pub mod block;
+pub mod class;
+pub mod interference;
+mod log_watch;
+mod node;
+mod peer;
+pub mod sample;
+pub mod sampler;

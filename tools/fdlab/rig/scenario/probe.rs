@@ -1,0 +1,216 @@
+//! Looks at one process: at its log, or by asking it.
+
+use super::deployment::{Deployment, Viewpoint};
+use super::file::{ProbeSpec, Template};
+use super::http::{HttpProbe, HttpReply};
+use crate::inject::tail::Tail;
+use crate::launch::cleanup;
+use crate::launch::launcher::Launcher;
+use crate::launch::unnamed_file::UnnamedFile;
+use crate::launch::wait::{is_listening, wait_for};
+use kvnode_support::os::clock::{MS, Nanos};
+use kvnode_support::os::process;
+use kvnode_values::text::clip;
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::process::Stdio;
+use std::time::Duration;
+
+/// A command or a request that takes longer has no answer.
+const PATIENCE: Duration = Duration::from_secs(2);
+const LONGEST_OUTPUT: u64 = 4 << 20;
+const LOG_EVERY_MS: u64 = 1;
+const QUESTION_EVERY_MS: u64 = 10;
+
+/// Texts to find in a line. In each, a `*` stands for any text.
+pub struct LinePattern(Vec<String>);
+
+impl LinePattern {
+    /// `None` for a probe that reads no log.
+    pub fn of(
+        spec: &ProbeSpec,
+        deployment: &Deployment,
+        viewpoint: Viewpoint,
+    ) -> Result<Option<Self>, String> {
+        spec.log
+            .as_ref()
+            .map(|texts| deployment.expand_all(&texts.0, viewpoint).map(Self))
+            .transpose()
+    }
+
+    pub fn matches(&self, line: &str) -> bool {
+        self.0.iter().any(|text| {
+            text.split('*').try_fold(line, |rest, part| Some(rest.split_once(part)?.1)).is_some()
+        })
+    }
+}
+
+/// Where a probe's answers come from.
+enum Source {
+    Log { tail: Tail, pattern: LinePattern, has_matched: bool },
+    Command(Vec<String>),
+    Http(HttpProbe),
+    Port(SocketAddr),
+}
+
+/// What a probe found.
+#[derive(Clone, Debug, PartialEq)]
+struct Answer {
+    /// A line matched, a command exited with 0, a status was 2xx, or a port was open.
+    is_success: bool,
+    text: String,
+}
+
+/// A `ProbeSpec` for one process, with its placeholders filled in.
+pub struct Probe {
+    source: Source,
+    pick: Option<String>,
+    contains: Option<String>,
+    lacks: Option<String>,
+    /// Once set, and with neither of the two above, it holds when the answer is another.
+    baseline: Option<Answer>,
+    /// `None` before the first look.
+    last_answer: Option<io::Result<Answer>>,
+    pub every: Nanos,
+}
+
+impl Probe {
+    pub fn new(
+        spec: &ProbeSpec,
+        deployment: &Deployment,
+        viewpoint: Viewpoint,
+    ) -> Result<Self, String> {
+        let text = |field: &Option<Template>| {
+            field.as_ref().map(|text| deployment.expand(text, viewpoint)).transpose()
+        };
+        let [file, body, pick, contains, lacks] =
+            [&spec.file, &spec.body, &spec.pick, &spec.contains, &spec.lacks].map(text);
+        let (file, body, pick, contains, lacks) = (file?, body?, pick?, contains?, lacks?);
+        let reads_text = pick.is_some() || contains.is_some() || lacks.is_some();
+        let pattern = LinePattern::of(spec, deployment, viewpoint)?;
+        if pattern.as_ref().is_some_and(|it| it.0.is_empty() || it.0.iter().any(String::is_empty)) {
+            return Err("a log probe needs a text to look for".into());
+        }
+        let source = match (pattern, &spec.command, text(&spec.http)?, text(&spec.port)?) {
+            (Some(pattern), None, None, None) if !reads_text && body.is_none() => {
+                let path = file.map_or(deployment.output(viewpoint.own.unwrap_or(0)), Into::into);
+                Source::Log { tail: Tail::new(&path), pattern, has_matched: false }
+            }
+            (None, Some(words), None, None)
+                if !words.is_empty() && file.is_none() && body.is_none() =>
+            {
+                Source::Command(deployment.expand_all(words, viewpoint)?)
+            }
+            (None, None, Some(url), None) if file.is_none() => {
+                Source::Http(HttpProbe::new(&url, body.as_deref())?)
+            }
+            (None, None, None, Some(port)) if !reads_text && file.is_none() && body.is_none() => {
+                let port = port.parse::<u16>().map_err(|_| format!("'{port}' is no port"))?;
+                Source::Port((Ipv4Addr::LOCALHOST, port).into())
+            }
+            _ => {
+                return Err("a probe has one of log, command, http and port. file goes only with log, body \
+                            with http, and pick, contains and lacks with command or http"
+                    .into());
+            }
+        };
+        if let Some(pick) = pick.as_ref().filter(|pick| !pick.starts_with('/')) {
+            return Err(format!("pick is '{pick}', and must be a JSON pointer such as /leader/id"));
+        }
+        let usual_ms = if spec.log.is_some() { LOG_EVERY_MS } else { QUESTION_EVERY_MS };
+        let every =
+            deployment.number(spec.every_ms.as_ref(), "every_ms", usual_ms, 1..=60_000)? * MS;
+        Ok(Self { source, pick, contains, lacks, baseline: None, last_answer: None, every })
+    }
+
+    /// The program that it runs, if any.
+    pub fn program(&self) -> Option<&str> {
+        if let Source::Command(words) = &self.source { Some(&words[0]) } else { None }
+    }
+
+    pub(super) fn reads_log(&self) -> bool {
+        matches!(self.source, Source::Log { .. })
+    }
+
+    fn look(&mut self) {
+        let plain = |is_success| Ok(Answer { is_success, text: String::new() });
+        let answer = match &mut self.source {
+            Source::Log { tail, pattern, has_matched } => {
+                tail.poll_lines(|line| *has_matched |= pattern.matches(line));
+                plain(*has_matched)
+            }
+            Source::Command(words) => run(words),
+            Source::Http(probe) => probe.ask(PATIENCE).map(|HttpReply { status, body }| Answer {
+                is_success: (200..300).contains(&status),
+                text: body,
+            }),
+            Source::Port(address) => plain(is_listening(*address)),
+        };
+        let picked = |Answer { is_success, text }| {
+            let Some(pointer) = &self.pick else { return Ok(Answer { is_success, text }) };
+            let part =
+                serde_json::from_str::<Value>(&text)?.pointer(pointer).cloned().unwrap_or_default();
+            Ok(Answer { is_success, text: part.as_str().map_or(part.to_string(), String::from) })
+        };
+        self.last_answer = Some(answer.and_then(picked));
+    }
+
+    /// The last answer or the reason for none, for messages.
+    pub(super) fn last_seen(&self) -> String {
+        let Some(answer) = &self.last_answer else { return String::new() };
+        match (answer, &self.source) {
+            (Err(error), _) => format!("it got no answer: {error}"),
+            (_, Source::Log { pattern, .. }) => {
+                format!("it looked for '{}'", pattern.0.join("' or '"))
+            }
+            (_, Source::Port(address)) => format!("it tried {address}"),
+            (Ok(Answer { is_success, text }), _) => {
+                let failure = if *is_success { "" } else { "a failure, with " };
+                format!("its last answer was {failure}'{}'", clip(text.trim(), 200))
+            }
+        }
+    }
+
+    /// From now on only news counts: a further line, or another answer. False if there is no answer.
+    pub(super) fn start_from_now(&mut self) -> bool {
+        self.look();
+        let mut answer = self.last_answer.as_ref().and_then(|last| last.as_ref().ok()).cloned();
+        if let Source::Log { has_matched, .. } = &mut self.source {
+            *has_matched = false;
+            answer = Some(Answer { is_success: false, text: String::new() });
+        }
+        self.baseline = answer;
+        self.baseline.is_some()
+    }
+
+    /// No answer never holds: an observer that cannot be reached has not thereby noticed anything.
+    pub fn holds(&mut self) -> bool {
+        self.look();
+        let Some(Ok(answer)) = &self.last_answer else { return false };
+        let has = |text: &String| answer.text.contains(text);
+        match (&self.contains, &self.lacks, &self.baseline) {
+            // That is how curl fails when nobody answers.
+            (None, None, Some(before)) if !answer.is_success && answer.text.is_empty() => {
+                before.is_success && before.text.is_empty()
+            }
+            (None, None, Some(before)) => answer != before,
+            (None, None, None) => answer.is_success,
+            (None, Some(lacks), _) => answer.is_success && !has(lacks),
+            (Some(contains), lacks, _) => has(contains) && !lacks.as_ref().is_some_and(has),
+        }
+    }
+}
+
+fn run(words: &[String]) -> io::Result<Answer> {
+    let output = UnnamedFile::new()?;
+    let mut command = Launcher::default().command(words);
+    let mut child = cleanup::spawn(command.stdout(output.0.try_clone()?).stderr(Stdio::null()))?;
+    let status = wait_for(PATIENCE.as_nanos() as Nanos, || child.try_wait().transpose());
+    let _ = process::signal_group(child.id(), Signal::SIGKILL);
+    cleanup::forget(child.id());
+    let _ = child.wait();
+    let is_success = status.ok_or(io::ErrorKind::TimedOut)??.success();
+    Ok(Answer { is_success, text: output.text(LONGEST_OUTPUT)? })
+}
