@@ -7,19 +7,31 @@ use kvnode_support::cli::{Command, Flag, flag, switch};
 pub static KVNODE: Command = Command {
     name: "kvnode",
     operands: "",
-    about: "A node that detects failures by heartbeat. --role picks what it does:\n  \
-            detector   pings one peer and declares it dead when acks stop; serves GET and SET\n  \
-            monitored  answers pings; serves GET and SET\n  \
-            leader     takes heartbeats from any number of workers\n  \
-            worker     sends heartbeats to a leader, and watches the leader\n  \
+    about: "A node that detects failures by heartbeat. --role picks what it does.
+
+\
+            The experiment, which fdlab sweep runs for you:
+  \
+            detector   pings one peer and declares it dead when acks stop
+  \
+            monitored  answers pings; both serve GET and SET
+
+\
+            The same detector, for more than two:
+  \
+            leader     takes heartbeats from any number of workers
+  \
+            worker     sends heartbeats to a leader, and watches the leader
+  \
             member     joins a gossip cluster with a replicated store, served over HTTP",
     groups: &[
         ("Node", NODE),
         ("Detection", DETECTION),
-        ("Policy", policy_flags::FLAGS),
         ("Scheduling", SCHEDULING),
-        ("Metrics", &[METRICS_PORT, METRICS_BIND]),
         ("Detector and monitored", PAIR),
+        ("Policy", policy_flags::FLAGS),
+        ("Acting on a verdict", &[ON_EVENT, ON_EVENT_FOR, ON_EVENT_TIMEOUT_MS]),
+        ("Metrics", &[METRICS_PORT, METRICS_BIND]),
         ("Leader and worker", STAR),
         ("Leader and member", &[DATA_DIR]),
         ("Worker and member", &[TAG]),
@@ -28,7 +40,7 @@ pub static KVNODE: Command = Command {
         (SECURITY_HEADING, super::security::FLAGS),
     ],
     example: "kvnode --id B --port 8002 --role monitored --log_path b.jsonl\n  \
-              kvnode --id A --port 8001 --role detector --peer_addr 127.0.0.1:8002 --log_path a.jsonl",
+              kvnode --id A --port 8001 --role detector --peer_addr 127.0.0.1:8002 \\\n    --log_path a.jsonl",
 };
 
 pub(super) const SECURITY_HEADING: &str = "Security (SIGHUP reads the files again)";
@@ -145,9 +157,6 @@ const DETECTION: &[Flag] = &[
     RECOVER,
     CRASH_EVIDENCE,
     PAUSE_GUARD,
-    ON_EVENT,
-    ON_EVENT_FOR,
-    ON_EVENT_TIMEOUT_MS,
 ];
 
 pub(crate) const SCHED: Flag =

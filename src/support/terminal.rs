@@ -2,12 +2,15 @@
 
 use crate::os::clock::{self, SECOND};
 use crate::os::socket::await_any;
-use kvnode_values::text::printable;
+use kvnode_values::text::{WIDTH, printable, wrapped};
 use nix::poll::{PollFd, PollFlags};
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+const RED: u8 = 31;
+const YELLOW: u8 = 33;
 
 static IMPATIENT: AtomicBool = AtomicBool::new(false);
 /// Warnings dropped since stderr last took one.
@@ -37,8 +40,26 @@ fn write_warning(text: &str) {
         0 => String::new(),
         count => format!("warning: {count} warnings were dropped while stderr was blocked\n"),
     };
-    lines += &format!("warning: {text}\n");
+    lines += &headed("warning", YELLOW, text);
     let _ = io::stderr().write_all(lines.as_bytes());
+}
+
+/// Writes an error to stderr.
+pub(crate) fn error(message: impl Display) {
+    let _ =
+        io::stderr().write_all(headed("error", RED, &printable(&message.to_string())).as_bytes());
+}
+
+/// One line for a program. For a terminal it is wrapped, and its first word has a colour.
+fn headed(word: &str, colour: u8, text: &str) -> String {
+    if !io::stderr().is_terminal() {
+        return format!("{word}: {text}\n");
+    }
+    let lines = wrapped(text, &format!("{word}: "), WIDTH) + "\n";
+    match std::env::var_os("NO_COLOR").filter(|value| !value.is_empty()) {
+        Some(_) => lines,
+        None => lines.replacen(word, &format!("\x1b[1;{colour}m{word}\x1b[0m"), 1),
+    }
 }
 
 fn has_room() -> bool {

@@ -28,3 +28,35 @@ pub fn write_line(value: &impl Serialize, out: &mut Vec<u8>) {
     serde_json::to_writer(&mut *out, value).expect("messages have string keys");
     out.push(b'\n');
 }
+/// The columns of a terminal that does not say.
+pub const WIDTH: usize = 80;
+
+/// Breaks a paragraph between words. It starts with `lead`, and its further lines are indented as far.
+pub fn wrapped(text: &str, lead: &str, width: usize) -> String {
+    let indent = lead.chars().count();
+    let (mut lines, mut used) = (lead.to_owned(), indent);
+    for word in text.split(' ') {
+        let length = word.chars().count();
+        if used > indent && used + 1 + length > width {
+            lines += &format!("\n{:indent$}", "");
+            used = indent;
+        } else if used > indent {
+            lines.push(' ');
+            used += 1;
+        }
+        lines += word;
+        used += length;
+    }
+    lines
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn lines_break_between_words_under_their_lead() {
+        assert_eq!(
+            super::wrapped("a bb µµµ unbreakable c", "x: ", 7),
+            "x: a bb\n   µµµ\n   unbreakable\n   c"
+        );
+    }
+}

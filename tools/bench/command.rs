@@ -10,7 +10,7 @@ use fdlab::render::progress::say;
 use fdlab::render::table::DataTable;
 use fdlab_model::number::counted;
 use fdlab_rig::launch::procfs;
-use fdlab_rig::launch::scratch::Scratch;
+use fdlab_rig::launch::scratch::scratch;
 use kvnode_support::cli::{Args, Command, Flag, Result, flag, usage};
 use serde_json::json;
 use std::path::{Path, PathBuf};
@@ -110,7 +110,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     for Benchmark { name, run } in chosen {
         say(format!("Measuring {name}."));
         results.bench = name;
-        run(&mut results, Scratch::new()?.path())?;
+        run(&mut results, scratch()?.path())?;
     }
     let mut page = ReportPage::new(TITLE);
     let table = DataTable::new(&["bench", "measure", "value", "target", "met"], results.rows);

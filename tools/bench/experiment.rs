@@ -3,7 +3,7 @@
 use super::invoke::{self, SweepRun};
 use super::results::BenchResults;
 use fdlab::sweep::cells::Cell;
-use fdlab_model::judge::outcome::Trial;
+use fdlab_model::judge::trial::Trial;
 use fdlab_model::stats::Sorted;
 use kvnode_support::cli::Result;
 use std::path::Path;

@@ -3,7 +3,7 @@
 use super::invoke::{CommandRun, fdlab};
 use super::results::BenchResults;
 use fdlab::render::progress::say;
-use fdlab_model::judge::outcome::TrialOutcome;
+use fdlab_model::outcome::Outcome;
 use kvnode_support::cli::{Context, Result};
 use kvnode_values::rng::Rng;
 use std::collections::BTreeSet;
@@ -34,7 +34,7 @@ fn side_by_side(folder: &Path, lines: &[String]) -> Result<Vec<CommandRun>> {
     done.into_iter().map(|(_, ran)| ran).collect()
 }
 
-fn had(ran: &CommandRun, outcome: &TrialOutcome) -> bool {
+fn had(ran: &CommandRun, outcome: &Outcome) -> bool {
     ran.json["outcome"] == outcome.name()
 }
 
@@ -66,17 +66,17 @@ pub(super) fn promise(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let runs = side_by_side(folder, &lines)?;
     let (controls, trials) = runs.split_at(CONTROLS);
     for (line, ran) in lines[CONTROLS..].iter().zip(trials) {
-        if !had(ran, &TrialOutcome::Survived) {
+        if !had(ran, &Outcome::Survived) {
             say(format!("{}: fdlab {line}", ran.json["outcome"]));
         }
     }
     let count =
         |runs: &[CommandRun], outcome| runs.iter().filter(|ran| had(ran, &outcome)).count() as f64;
     let what = format!("false deaths in {TRIALS} outages inside the promise");
-    results.at_most(&what, count(trials, TrialOutcome::FalsePositive), 0.0);
-    results.at_least("survived", count(trials, TrialOutcome::Survived), TRIALS as f64);
+    results.at_most(&what, count(trials, Outcome::FalsePositive), 0.0);
+    results.at_least("survived", count(trials, Outcome::Survived), TRIALS as f64);
     let what = format!("false deaths in {CONTROLS} such outages without --recover");
-    results.at_least(&what, count(controls, TrialOutcome::FalsePositive), 1.0);
+    results.at_least(&what, count(controls, Outcome::FalsePositive), 1.0);
     Ok(())
 }
 

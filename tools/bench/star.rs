@@ -16,7 +16,7 @@ use fdlab_model::stats::Sorted;
 use fdlab_rig::launch::launcher::{Launcher, flag_words};
 use fdlab_rig::launch::ports::ReservedPort;
 use fdlab_rig::launch::procfs::{self, UsageMeter};
-use fdlab_rig::launch::scratch::Scratch;
+use fdlab_rig::launch::scratch::scratch;
 use kvnode_detector::eventlog::name;
 use kvnode_detector::secure::Security;
 use kvnode_detector::wire::link::Caller;
@@ -143,7 +143,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let sizes = args.numbers(WORKERS, 1..=100_000)?;
     let duration_s = args.number(DURATION_S, 1..=86_400)?;
     let stall_s = args.number(STALL_S, 0..=600)?;
-    let scratch = Scratch::new()?;
+    let scratch = scratch()?;
     let plan = StarPlan {
         timing: flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?,
         launcher: flags::launcher(args)?,

@@ -5,24 +5,29 @@
 #![cfg(feature = "default")]
 
 mod advise;
+mod aggregate;
 mod check;
 pub mod client;
 mod compare;
+mod contrast;
 mod diff;
 mod harness;
 mod jitter;
+mod presets;
 pub mod render;
-mod scenario;
+pub mod scenario;
 pub mod study;
 pub mod sweep;
 
 use fdlab_rig::{floor, launch::cleanup, remote::agent};
 use kvnode_support::cli::{self, Args, Command, Exit, Result};
 use kvnode_support::os::process;
+use kvnode_values::text::{WIDTH, wrapped};
 use std::ffi::OsString;
 use std::process::ExitCode;
 
 /// One of fdlab's commands: its flags and help, and the function that runs it.
+#[derive(Clone, Copy)]
 struct Subcommand {
     command: &'static Command,
     run: fn(&Args) -> Result<()>,
@@ -36,23 +41,19 @@ struct CommandGroup {
 
 static GROUPS: &[CommandGroup] = &[
     CommandGroup {
-        purpose: "Measure detection latency",
+        purpose: "Work with results",
         subcommands: &[
-            Subcommand { command: &sweep::command::COMMAND, run: sweep::command::run },
-            Subcommand { command: &sweep::inject::COMMAND, run: sweep::inject::run },
-            Subcommand { command: &sweep::aggregate::COMMAND, run: sweep::aggregate::run },
+            Subcommand { command: &aggregate::COMMAND, run: aggregate::run },
+            Subcommand { command: &diff::command::COMMAND, run: diff::command::run },
             Subcommand { command: &sweep::show::COMMAND, run: sweep::show::run },
-            Subcommand { command: &scenario::command::COMMAND, run: scenario::command::run },
         ],
     },
     CommandGroup {
-        purpose: "Check and compare implementations",
+        purpose: "Try one thing",
         subcommands: &[
+            Subcommand { command: &sweep::inject::COMMAND, run: sweep::inject::run },
             Subcommand { command: &check::command::COMMAND, run: check::command::run },
-            Subcommand { command: &compare::command::COMMAND, run: compare::command::run },
-            Subcommand { command: &jitter::command::COMMAND, run: jitter::command::run },
             Subcommand { command: &jitter::floor::COMMAND, run: jitter::floor::run },
-            Subcommand { command: &diff::command::COMMAND, run: diff::command::run },
         ],
     },
     CommandGroup {
@@ -76,6 +77,13 @@ static GROUPS: &[CommandGroup] = &[
         ],
     },
 ];
+
+/// Under their headings, the studies first.
+fn all_commands() -> Vec<(&'static str, Vec<Subcommand>)> {
+    let studies = presets::PRESETS.iter().map(|it| Subcommand { command: it.command, run: it.run });
+    let others = GROUPS.iter().map(|group| (group.purpose, group.subcommands.into()));
+    [("Run a study", studies.collect())].into_iter().chain(others).collect()
+}
 
 impl Subcommand {
     /// What the user types after `fdlab`.
@@ -107,7 +115,7 @@ fn dispatch(mut words: Vec<OsString>) -> Result<()> {
             "this fdlab was built without the feature cluster, which '{word}' needs"
         )),
         word => {
-            let mut all = GROUPS.iter().flat_map(|group| group.subcommands);
+            let mut all = all_commands().into_iter().flat_map(|(_, commands)| commands);
             let Some(subcommand) = all.find(|subcommand| subcommand.word() == word) else {
                 return cli::usage(format!("unknown command '{word}'; see fdlab --help"));
             };
@@ -121,11 +129,12 @@ fn dispatch(mut words: Vec<OsString>) -> Result<()> {
 fn help() -> String {
     let mut text =
         "Measures heartbeat failure detection.\n\nUsage: fdlab COMMAND [flags]\n".to_owned();
-    for group in GROUPS {
-        text += &format!("\n{}:\n", group.purpose);
-        for subcommand in group.subcommands {
+    for (purpose, subcommands) in all_commands() {
+        text += &format!("\n{purpose}:\n");
+        for subcommand in subcommands {
             let summary = subcommand.command.about.lines().next().unwrap_or("");
-            text += &format!("  {:<10} {summary}\n", subcommand.word());
+            text += &wrapped(summary, &format!("  {:<10} ", subcommand.word()), WIDTH);
+            text.push('\n');
         }
     }
     text += "  node       Runs a node, exactly as kvnode does.\n";

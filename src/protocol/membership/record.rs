@@ -1,6 +1,7 @@
 //! What the cluster knows of one member, and the one rule for merging it.
 
 use super::pace::GossipLevel;
+use crate::checksum::Checksum;
 use crate::counter::MAX_COUNT;
 use crate::uid::Uid;
 use kvnode_values::address::Address;
@@ -230,7 +231,7 @@ impl MemberRecord {
     }
 
     /// Differs whenever two records do in their tags or in what decides a status, so that a digest
-    /// can stand for one (FNV-1a).
+    /// can stand for one.
     pub fn fingerprint(&self) -> u32 {
         let flags = [
             self.replaced,
@@ -248,11 +249,11 @@ impl MemberRecord {
             .into_iter()
             .chain(flags)
             .chain(accusers);
-        words
+        let bytes = words
             .flat_map(u64::to_le_bytes)
             .chain(self.address.as_str().bytes())
-            .chain(self.tags.to_string().bytes())
-            .fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
+            .chain(self.tags.to_string().into_bytes());
+        Checksum::of(bytes).bits() as u32
     }
 }
 

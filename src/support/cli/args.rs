@@ -23,6 +23,11 @@ pub struct Args {
 }
 
 impl Args {
+    /// The flag of that name as this command lists it, which may be with another default.
+    pub fn listed(&self, flag: Flag) -> Flag {
+        self.command.find(flag.name).map_or(flag, |listed| *listed)
+    }
+
     /// Each value given for the flag, in order.
     pub fn all(&self, flag: Flag) -> impl Iterator<Item = &str> {
         debug_assert!(

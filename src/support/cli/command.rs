@@ -2,6 +2,7 @@
 
 use super::args::GivenFlag;
 use super::{Args, Exit, Result, usage, version};
+use kvnode_values::text::{WIDTH, wrapped};
 use std::ffi::OsString;
 use std::fmt::Write;
 
@@ -145,19 +146,45 @@ impl Command {
 
     fn help(&self) -> String {
         let line = format!("{} {}", self.name, self.operands);
-        let mut text = format!("{}\n\nUsage: {} [flags]\n", self.about, line.trim_end());
+        let about = self.about.lines().map(|line| {
+            // In a list, the words after a gap hang under each other.
+            let hang = line.rfind("  ").map_or(0, |at| at + 2);
+            wrapped(&line[hang..], &line[..hang], WIDTH)
+        });
+        let mut text = format!(
+            "{}
+
+Usage: {} [flags]
+",
+            Vec::from_iter(about).join(
+                "
+"
+            ),
+            line.trim_end()
+        );
         for (title, flags) in self.groups {
-            let _ = writeln!(text, "\n{title}:");
+            let _ = writeln!(
+                text,
+                "
+{title}:"
+            );
             for flag in *flags {
-                let left = format!("--{} {}", flag.name, flag.value);
-                let _ = write!(text, "  {left:<28} {}", flag.help);
-                if !flag.default.is_empty() {
-                    let _ = write!(text, " [default: {}]", flag.default);
-                }
-                text.push('\n');
+                let lead = format!("  {:<26} ", format!("--{} {}", flag.name, flag.value));
+                let help = match flag.default {
+                    "" => flag.help.into(),
+                    default => format!("{} [default: {default}]", flag.help),
+                };
+                let _ = writeln!(text, "{}", wrapped(help.trim_start(), &lead, WIDTH));
             }
         }
-        format!("{text}\n  --help, --version\n\nExample:\n  {}", self.example)
+        format!(
+            "{text}
+  --help, --version
+
+Example:
+  {}",
+            self.example
+        )
     }
 }
 

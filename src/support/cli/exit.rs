@@ -1,9 +1,7 @@
 //! How a command ends.
 
 use crate::terminal::print;
-use kvnode_values::text::printable;
 use std::fmt::Display;
-use std::io::Write;
 use std::process::ExitCode;
 
 /// Why a command ends early.
@@ -71,7 +69,7 @@ pub fn finish(outcome: Result<()>) -> ExitCode {
         print(text);
         return ExitCode::SUCCESS;
     }
-    let _ = writeln!(std::io::stderr(), "error: {}", printable(&exit.to_string()));
+    crate::terminal::error(&exit);
     ExitCode::from(match exit {
         Exit::Usage(_) => 2,
         Exit::FailedWith(code, _) => code,

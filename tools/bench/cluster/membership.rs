@@ -13,7 +13,7 @@ use fdlab::study::flags;
 use fdlab_model::number::{duration, readable};
 use fdlab_model::stats::Sorted;
 use fdlab_rig::launch::procfs;
-use fdlab_rig::launch::scratch::Scratch;
+use fdlab_rig::launch::scratch::scratch;
 use kvnode_support::cli::{Args, Command, Flag, Result, flag};
 use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
 use kvnode_values::rng::Rng;
@@ -143,7 +143,7 @@ fn measure(
     rounds: usize,
 ) -> Result<MembershipFigures> {
     say(format!("{name}, {size} nodes."));
-    let scratch = Scratch::new()?;
+    let scratch = scratch()?;
     let mut rng = Rng::from_entropy();
     let mut cluster = BenchCluster::start(system, scratch.path(), size - 1)?;
     sleep(2 * SECOND);

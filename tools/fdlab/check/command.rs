@@ -7,11 +7,11 @@ use super::trials::{Probe, Probed, probes};
 use crate::render::out_dir::OutDir;
 use crate::render::output::{OUTPUT_GROUP, present};
 use crate::render::page::ReportPage;
-use crate::render::table::{DataTable, row};
+use crate::render::table::{DataTable, TableValue, row};
 use crate::study::flags;
 use fdlab_model::judge::discover::DETECTOR_LOG;
 use fdlab_model::judge::log_mistake::likely_mistake;
-use fdlab_rig::launch::scratch::Scratch;
+use fdlab_rig::launch::scratch::scratch;
 use kvnode_support::cli::{Args, Command, Context, Flag, Result, failed, flag};
 use kvnode_support::os::clock;
 use kvnode_support::scoped as threads;
@@ -37,7 +37,7 @@ pub(crate) static COMMAND: Command = Command {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let timing = flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?;
     let launcher = flags::launcher(args)?;
-    let scratch = Scratch::new()?;
+    let scratch = scratch()?;
     let out = OutDir::create_fresh(
         &args.optional::<PathBuf>(OUT)?.unwrap_or(scratch.path().into()),
         "trial",
@@ -48,7 +48,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let probed = probed.into_iter().collect::<Result<Vec<_>>>()?;
     let [kill, stop, slower, pause] = &probed[..] else { unreachable!("there are four probes") };
     let valid = |probed: &Probed, check: fn(&LoggedTimes) -> Finding| {
-        probed.trial.outcome.reason().map_or_else(|| check(&probed.times), |why| Err(why.into()))
+        probed.trial.why_invalid().map_or_else(|| check(&probed.times), |why| Err(why.into()))
     };
     let log = kill.trial.folder.join(DETECTOR_LOG);
     let mistake = likely_mistake(&log, clock::wall_ms() as f64);
@@ -73,8 +73,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     ];
 
     let rows = findings.iter().map(|(check, finding)| match finding {
-        Ok(seen) => row!["pass", *check, seen],
-        Err(seen) => row!["FAIL", *check, seen],
+        Ok(seen) => row![TableValue::Passed(true), *check, seen],
+        Err(seen) => row![TableValue::Passed(false), *check, seen],
     });
     let table = DataTable::new(&["result", "check", "seen"], rows);
     let mut page = ReportPage::new("Checklist");

@@ -3,7 +3,7 @@
 use super::finding::{Finding, finding};
 use fdlab_model::fault::Fault;
 use fdlab_model::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
-use fdlab_model::judge::outcome::Trial;
+use fdlab_model::judge::trial::Trial;
 use fdlab_model::record::read_log;
 use fdlab_model::stats::Sorted;
 use kvnode_detector::eventlog::name;
@@ -31,7 +31,7 @@ pub(super) struct LoggedTimes {
 
 impl LoggedTimes {
     pub(super) fn read(trial: &Trial, timing: Timing, fault: Fault) -> Result<Self> {
-        let measured_ms = trial.latency().map(|latency| latency.best_ms());
+        let measured_ms = trial.latency.map(|latency| latency.best_ms());
         let mut seen = Self {
             interval_ms: timing.interval_ms as f64,
             timeout_ms: timing.timeout_ms as f64,

@@ -2,12 +2,12 @@
 
 use super::timing::LoggedTimes;
 use fdlab_model::fault::Fault;
-use fdlab_model::judge::outcome::Trial;
+use fdlab_model::judge::trial::Trial;
 use fdlab_model::setup::Setup;
 use fdlab_rig::inject::injector;
-use fdlab_rig::inject::plan::{Conditions, TrialPlan};
+use fdlab_rig::inject::plan::{TrialPlan, TrialSettings};
 use fdlab_rig::launch::launcher::Launcher;
-use fdlab_rig::launch::procfs;
+use fdlab_rig::subject::Subject;
 use kvnode_detector::detect::flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode_support::cli::Result;
 use kvnode_support::os::clock;
@@ -53,19 +53,21 @@ impl Probe {
         let Self { folder, fault, timing } = *self;
         // Long enough for a detector that repeats itself to do so.
         let settle_ms = timing.timeout_ms + 2 * timing.interval_ms;
-        let conditions = Conditions {
-            launcher: launcher.clone(),
-            setup: Setup {
-                implementation: implementation.into(),
-                fault,
-                observe_ms: fault.length_ms().map(|ms| ms + settle_ms),
-                ..Default::default()
+        let conditions = TrialSettings {
+            subject: Subject {
+                launcher: launcher.clone(),
+                setup: Setup {
+                    implementation: implementation.into(),
+                    fault,
+                    observe_ms: fault.length_ms().map(|ms| ms + settle_ms),
+                    ..Default::default()
+                },
+                number: 0,
             },
             warmup_ms: (12 * timing.interval_ms).max(1000),
             wait_ms: None,
             linger_ms: if fault.lasts() { settle_ms } else { 0 },
             jobs: 1,
-            machine: procfs::machine(),
         };
         let run_id = timing.run_id(clock::wall_ms());
         let run_id = if fault == Fault::Kill { run_id } else { format!("{run_id}_{folder}") };

@@ -4,7 +4,7 @@ use super::dump::{Dump, DumpEntry, DumpLine};
 use super::flags::{FORCE, REPLACE};
 use super::member_client::{Freshness, MemberClient, MemberEndpoint, key_path};
 use crate::render::output::JSON;
-use crate::render::progress::Progress;
+use crate::render::progress::ProgressBar;
 use fdlab_model::number::counted;
 use kvnode_support::cli::{Args, Context, Result, failed, usage};
 use kvnode_support::terminal::{print, warn};
@@ -51,7 +51,7 @@ pub(super) fn import(args: &Args, endpoint: &MemberEndpoint, operands: &[&str]) 
         false => Vec::new(),
     };
     let holders = live_leaseholders(&mut client, &dump)?;
-    let progress = Progress::new(dump.entries.len() + surplus.len(), "keys");
+    let progress = ProgressBar::new(dump.entries.len() + surplus.len(), "key");
     let put = |client: &mut MemberClient, DumpEntry { key, value, lease }: &DumpEntry| {
         let lease = lease.filter(|node_key| holders.contains(node_key));
         let query = lease.map_or(String::new(), |node_key| format!("?lease={node_key}"));

@@ -4,10 +4,18 @@
 use super::member_client::MemberEndpoint;
 use kvnode_detector::secure::flags as token_flags;
 use kvnode_detector::secure::tls::Trust;
+use kvnode_detector::wire::client;
 use kvnode_support::cli::{Args, Context, Flag, Result, flag, switch};
 use std::time::Duration;
 
-pub(super) const KV_ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:8001", "The node");
+pub(super) const MEMBER_ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:7001", "Any member");
+const PAIR_ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:8001", "");
+pub(super) const KV_ADDR: Flag = flag(
+    "addr",
+    "HOST:PORT",
+    "",
+    "The node [default: 127.0.0.1:8001 if a node listens there, else a member at 127.0.0.1:7001]",
+);
 pub(super) const TIMEOUT_MS: Flag = flag("timeout_ms", "MS", "10000", "How long to wait for it");
 pub(super) const TOKEN_FILE: Flag =
     flag("token_file", "FILE", "", "The client token [default: $KVNODE_CLIENT_TOKEN]");
@@ -49,4 +57,14 @@ pub(super) fn trust(args: &Args) -> Result<Option<Trust>> {
 pub(super) fn member_endpoint(args: &Args, addr: Flag) -> Result<MemberEndpoint> {
     let (address, timeout) = (args.get(addr)?, timeout(args)?);
     Ok(MemberEndpoint { address, token: token(args)?, timeout, trust: trust(args)? })
+}
+
+/// `KV_ADDR`, with the default that applies now.
+pub(super) fn kv_addr(args: &Args) -> Flag {
+    let listens = |address| client::connect_to(&address, Duration::from_secs(1)).is_ok();
+    if args.has(KV_ADDR) || args.get(PAIR_ADDR).is_ok_and(listens) {
+        PAIR_ADDR
+    } else {
+        MEMBER_ADDR
+    }
 }

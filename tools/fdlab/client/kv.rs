@@ -51,9 +51,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         return usage(format!("{flag} has no effect with {}", words[0]));
     }
 
+    let address = super::flags::kv_addr(args);
     #[cfg(feature = "cluster")]
-    if args.has(TLS_CA_FILE) || super::connection::is_member(args, KV_ADDR)? {
-        return super::member_kv::run(args, &words);
+    if args.has(TLS_CA_FILE) || super::connection::is_member(args, address)? {
+        return super::member_kv::run(args, address, &words);
     }
     let request = match words[..] {
         ["get", key] => Message::Get { key: key.into() },
@@ -66,7 +67,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         }
     };
     let as_json = args.on(JSON)?;
-    ask(args, KV_ADDR, &Caller::default(), &request, |answer| {
+    ask(args, address, &Caller::default(), &request, |answer| {
         if as_json {
             print(json!(answer));
         }

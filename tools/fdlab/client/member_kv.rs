@@ -1,14 +1,14 @@
 //! `fdlab kv`, for a member.
 
 use super::backup;
-use super::flags::{FORCE, KV_ADDR, LEASE, PREFIX, TIMEOUT_MS, member_endpoint};
+use super::flags::{FORCE, LEASE, PREFIX, TIMEOUT_MS, member_endpoint};
 use super::follow::{Follower, Polled};
 use super::member_client::{Freshness, MemberClient, MemberEndpoint, key_path};
 use crate::render::output::JSON;
 use crate::render::progress::say;
 use fdlab_model::number::counted;
 use kvnode_cluster::http::url;
-use kvnode_support::cli::{Args, Context, Result, usage};
+use kvnode_support::cli::{Args, Context, Flag, Result, usage};
 use kvnode_support::terminal::{print, warn};
 use kvnode_values::text::printable;
 use serde_json::value::RawValue;
@@ -19,8 +19,8 @@ use std::time::Duration;
 /// A delete by prefix is answered when it is done, and may be of millions of keys.
 const PREFIX_TIMEOUT: Duration = Duration::from_secs(600);
 
-pub(super) fn run(args: &Args, words: &[&str]) -> Result<()> {
-    let endpoint = member_endpoint(args, KV_ADDR)?;
+pub(super) fn run(args: &Args, address: Flag, words: &[&str]) -> Result<()> {
+    let endpoint = member_endpoint(args, address)?;
     let mut client = endpoint.client();
     let as_json = args.on(JSON)?;
     let prefix = words.get(1).copied().unwrap_or("");
@@ -63,7 +63,7 @@ pub(super) fn run(args: &Args, words: &[&str]) -> Result<()> {
         }
         ["delete", key] => drop(client.call("DELETE", &key_path(key), "")?),
         ["list", ..] => list(&mut client, prefix, stale, as_json)?,
-        ["watch", ..] => watch(args, prefix, as_json)?,
+        ["watch", ..] => watch(args, address, prefix, as_json)?,
         ["export", ..] => backup::export(args, &endpoint, prefix)?,
         ["import", ..] => backup::import(args, &endpoint, &words[1..])?,
         _ => return usage("see fdlab kv --help"),
@@ -85,10 +85,10 @@ fn list(client: &mut MemberClient, prefix: &str, stale: bool, as_json: bool) -> 
     Ok(())
 }
 
-fn watch(args: &Args, prefix: &str, as_json: bool) -> Result<()> {
+fn watch(args: &Args, address: Flag, prefix: &str, as_json: bool) -> Result<()> {
     let values = if as_json { "values=1&" } else { "" };
     let mut follower =
-        Follower::new(args, KV_ADDR, format!("/watch?prefix={}&{values}", url::encode(prefix)))?;
+        Follower::new(args, address, format!("/watch?prefix={}&{values}", url::encode(prefix)))?;
     loop {
         let answer = match follower.poll()? {
             Polled::Start(_) => {

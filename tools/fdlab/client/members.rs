@@ -1,6 +1,6 @@
 //! `fdlab members`.
 
-use super::flags::{TIMEOUT_MS, TLS_CA_FILE, TOKEN_FILE, member_endpoint};
+use super::flags::{MEMBER_ADDR, TIMEOUT_MS, TLS_CA_FILE, TOKEN_FILE, member_endpoint};
 use super::follow::{Follower, Polled};
 use super::member_client::{MemberClient, MemberEndpoint};
 use crate::render::output::JSON;
@@ -13,7 +13,6 @@ use kvnode_values::text::printable;
 use serde_json::{Map, Value, json};
 use std::io::{self, Write};
 
-const ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:7001", "Any member");
 const TAG: Flag = flag("tag", "NAME=VALUE", "", "Show only those with this tag; may be repeated");
 const WATCH: Flag = switch("watch", "Go on with a line for each event");
 const FORCE: Flag = switch("force", "With retire: even with no majority; unsafe if it still runs");
@@ -25,7 +24,10 @@ pub(crate) static COMMAND: Command = Command {
             retire ID...         says that these are gone for good; an ID may be a uid\n  \
             tag NAME=VALUE...    sets tags of the member at --addr\n  \
             untag NAME...        removes them",
-    groups: &[("Flags", &[ADDR, TAG, WATCH, FORCE, TIMEOUT_MS, TOKEN_FILE, TLS_CA_FILE, JSON])],
+    groups: &[(
+        "Flags",
+        &[MEMBER_ADDR, TAG, WATCH, FORCE, TIMEOUT_MS, TOKEN_FILE, TLS_CA_FILE, JSON],
+    )],
     example: "fdlab members --addr 10.0.0.1:7001 --tag role=web --watch",
 };
 
@@ -37,7 +39,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     if args.has(FORCE) && words.first() != Some(&"retire") {
         return usage(format!("{FORCE} has no effect without retire"));
     }
-    let endpoint = member_endpoint(args, ADDR)?;
+    let endpoint = member_endpoint(args, MEMBER_ADDR)?;
     let filter: String = args.all(TAG).map(|tag| format!("tag={}&", url::encode(tag))).collect();
     let as_json = args.on(JSON)?;
     match words[..] {
@@ -105,7 +107,7 @@ fn describe(event: &Value) -> String {
 }
 
 fn watch(args: &Args, filter: &str, as_json: bool) -> Result<()> {
-    let mut follower = Follower::new(args, ADDR, format!("/events?{filter}members=1&"))?;
+    let mut follower = Follower::new(args, MEMBER_ADDR, format!("/events?{filter}members=1&"))?;
     loop {
         let lines = match follower.poll()? {
             Polled::Start(start) if as_json => {

@@ -1,9 +1,7 @@
 //! Implementations side by side (`compare`).
 
 pub(crate) mod command;
-mod finding;
-mod ratios;
 mod report;
+mod results;
+mod sampler;
 mod tables;
-mod tick_phase;
-mod variant;

@@ -1,14 +1,14 @@
 //! The files and the report of a comparison.
 
-use super::finding::finding;
-use super::ratios::{self, Ratio};
 use super::tables::{self, NamedSamples};
-use super::variant::{Metric, Variant};
+use crate::contrast::contender::{Contender, Metric};
+use crate::contrast::finding::finding;
+use crate::contrast::ratios::{self, Ratio};
 use crate::render::chart::Series;
 use crate::render::distribution::distribution;
 use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
-use crate::study::trial_table::{LabelledTrial, trial_table};
+use crate::sweep::trial_table::{LabelledTrial, trial_table};
 use fdlab_model::number::duration;
 use fdlab_model::stats::Sorted;
 use fdlab_rig::floor::{FLOOR, floor_warning};
@@ -16,26 +16,17 @@ use kvnode_support::cli::Result;
 use serde_json::json;
 
 /// The finished trials of all variants, and the floor that was sampled between them.
-pub(super) struct Comparison {
+pub(super) struct Comparison<'a> {
     pub conditions: String,
-    pub variants: Vec<Variant>,
+    pub variants: Vec<Contender<'a>>,
     pub floor_us: Sorted,
-    pub seed: u64,
-    pub warnings: Vec<String>,
 }
 
-/// A comparison's results, for people and for programs.
-pub(super) struct ComparisonReport {
-    pub page: ReportPage,
-    pub json: serde_json::Value,
-}
-
-impl Comparison {
-    /// Writes the CSV files, and returns the report.
-    pub(super) fn write(&self, out: &OutDir) -> Result<ComparisonReport> {
+impl Comparison<'_> {
+    /// Writes the CSV files, fills the page, and returns the figures for programs.
+    pub(super) fn write(&self, page: &mut ReportPage, out: &OutDir) -> Result<serde_json::Value> {
         let variants = &self.variants;
         let ratios = ratios::all(variants);
-        let mut page = ReportPage::new("Detectors compared");
         for (index, variant) in variants.iter().enumerate() {
             if variant.baseline != index {
                 page.finding(finding(variants, index, &ratios));
@@ -50,7 +41,7 @@ impl Comparison {
             }
         }
         page.text(format!("{}.", self.conditions));
-        self.add_warnings(&mut page);
+        self.add_warnings(page);
         page.heading("Outcomes");
         page.table("outcomes", tables::outcomes(variants));
         page.heading("Detection latency, in ms");
@@ -64,9 +55,9 @@ impl Comparison {
         page.table("cost", tables::costs(variants));
         let all_samples: Vec<_> = Metric::ALL
             .into_iter()
-            .flat_map(|metric| self.add_metric(metric, &ratios, &mut page))
+            .flat_map(|metric| self.add_metric(metric, &ratios, page))
             .collect();
-        self.add_method(&mut page);
+        self.add_method(page);
 
         let overview = tables::overview(variants);
         let percentiles = tables::all_percentiles(&all_samples);
@@ -84,15 +75,11 @@ impl Comparison {
         }
         out.write("compare.md", &page.markdown())?;
         let json = json!({ "variants": overview.json(), "percentiles": percentiles.json(), "ratios": ratios.json() });
-        Ok(ComparisonReport { page, json })
+        Ok(json)
     }
 
     fn add_warnings(&self, page: &mut ReportPage) {
-        self.warnings
-            .iter()
-            .cloned()
-            .chain(floor_warning(&self.floor_us))
-            .for_each(|text| page.warning(text));
+        floor_warning(&self.floor_us).into_iter().for_each(|text| page.warning(text));
         for variant in &self.variants {
             let name = &variant.name;
             if variant.saw_crashes() {
@@ -108,7 +95,7 @@ impl Comparison {
                     duration(in_step.other_overshoot_us / 1000.0)
                 ));
             }
-            if let Some(reason) = variant.trials.iter().find_map(|trial| trial.outcome.reason()) {
+            if let Some(reason) = variant.trials.iter().find_map(|trial| trial.why_invalid()) {
                 page.warning(format!(
                     "{name}: {} invalid, such as: {reason}",
                     variant.counts().invalid
@@ -124,7 +111,7 @@ impl Comparison {
         ratios: &[Ratio],
         page: &mut ReportPage,
     ) -> Vec<NamedSamples> {
-        let of_variant = |variant: &Variant| {
+        let of_variant = |variant: &Contender| {
             let samples = variant.samples(metric);
             NamedSamples {
                 metric,
@@ -135,7 +122,7 @@ impl Comparison {
             }
         };
         let mut all: Vec<_> = self.variants.iter().map(of_variant).collect();
-        if metric == Metric::WakeLate {
+        if metric == Metric::WakeLate && self.floor_us.count() > 0 {
             all.push(NamedSamples {
                 metric,
                 name: FLOOR.into(),
@@ -161,22 +148,20 @@ impl Comparison {
 
     fn add_method(&self, page: &mut ReportPage) {
         page.aside_heading("Method");
+        let floor = self
+            .floor_us
+            .median()
+            .map(|us| format!(" The floor's median is {}.", duration(us / 1000.0)));
+        let floor = floor.unwrap_or_default();
         page.aside(format!(
             "Intervals count whole trials, and ? is an end that these cannot give. Each interval stands \
              alone, but the findings share one risk: two equal programs are called different anywhere in \
-             at most one report in twenty. The floor's median is {}. Seed {}.",
-            duration(self.floor_us.median().unwrap_or(0.0) / 1000.0),
-            self.seed
+             at most one report in twenty.{floor}"
         ));
         for variant in &self.variants {
-            let build =
-                variant.trials.iter().find_map(|trial| trial.evidence.injector.start.short_build());
-            page.aside(format!(
-                "{}: {} (build {})",
-                variant.name,
-                variant.command,
-                build.unwrap_or_default()
-            ));
+            let start = &variant.trials[0].evidence.injector.start;
+            let setup = start.setup.as_ref().map(|setup| setup.describe()).unwrap_or_default();
+            page.aside(format!("{setup} (build {})", start.short_build().unwrap_or_default()));
         }
     }
 }

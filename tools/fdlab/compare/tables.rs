@@ -1,12 +1,14 @@
 //! A comparison's tables: with column names for programs, and with headings for people.
 
-use super::ratios::Ratio;
-use super::variant::{Metric, Variant};
+use crate::contrast::contender::{Contender, Metric};
+use crate::contrast::ratios::Ratio;
 use crate::render::distribution::{SPREAD_COLUMNS, SPREAD_HEADINGS, percentile, spread};
 use crate::render::table::{DataTable, TableValue, figures, row};
+use crate::study::columns;
 use fdlab_model::estimate::Estimate;
-use fdlab_model::judge::outcome::{OutcomeCounts, describe_causes};
+use fdlab_model::judge::trial::describe_causes;
 use fdlab_model::number::interval;
+use fdlab_model::outcome::OutcomeCounts;
 use fdlab_model::stats::Sorted;
 use fdlab_model::student::USUAL_RISK;
 
@@ -19,13 +21,13 @@ pub(super) struct NamedSamples {
     pub why_none: &'static str,
 }
 
-fn outcome_values(variant: &Variant) -> Vec<TableValue> {
+fn outcome_values(variant: &Contender) -> Vec<TableValue> {
     let OutcomeCounts { detected, survived, false_positive, undetected, invalid } =
         variant.counts();
     row![detected, survived, false_positive, undetected, invalid]
 }
 
-fn latency_values(variant: &Variant) -> Vec<TableValue> {
+fn latency_values(variant: &Contender) -> Vec<TableValue> {
     let latency_ms = variant.latency_ms();
     let parts = variant.latency_parts();
     let parts = parts.as_ref();
@@ -38,7 +40,7 @@ fn latency_values(variant: &Variant) -> Vec<TableValue> {
     ]
 }
 
-fn cost_values(variant: &Variant) -> Vec<TableValue> {
+fn cost_values(variant: &Contender) -> Vec<TableValue> {
     row![
         variant.usage(|usage| usage.cpu_percent),
         variant.usage(|usage| usage.rss_kib),
@@ -47,9 +49,9 @@ fn cost_values(variant: &Variant) -> Vec<TableValue> {
 }
 
 fn of_variants(
-    variants: &[Variant],
+    variants: &[Contender],
     headers: &[&str],
-    values: fn(&Variant) -> Vec<TableValue>,
+    values: fn(&Contender) -> Vec<TableValue>,
 ) -> DataTable {
     DataTable::new(
         headers,
@@ -58,7 +60,7 @@ fn of_variants(
 }
 
 /// `compare.csv`.
-pub(super) fn overview(variants: &[Variant]) -> DataTable {
+pub(super) fn overview(variants: &[Contender]) -> DataTable {
     let headers = [
         "variant",
         "detected",
@@ -80,25 +82,37 @@ pub(super) fn overview(variants: &[Variant]) -> DataTable {
         "median_high_95_ms",
         "p90_latency_ms",
     ];
-    of_variants(variants, &headers, |variant| {
+    let row = |variant: &Contender| {
+        let mut shared =
+            columns::values(variant.trials.iter().map(|trial| &trial.evidence.injector.start));
+        let name = shared.remove(0);
         let median = variant.median_latency_ms(USUAL_RISK);
         let rest = row![
             variant.resolution_us(),
-            describe_causes(&variant.trials).as_deref(),
+            describe_causes(variant.trials).as_deref(),
             median.and_then(|median| median.low),
             median.and_then(|median| median.high),
             variant.latency_ms().quantile(0.9),
         ];
-        [outcome_values(variant), latency_values(variant), cost_values(variant), rest].concat()
-    })
+        [
+            vec![name],
+            outcome_values(variant),
+            latency_values(variant),
+            cost_values(variant),
+            rest,
+            shared,
+        ]
+        .concat()
+    };
+    DataTable::new(&[&headers[..], &columns::COLUMNS[1..]].concat(), variants.iter().map(row))
 }
 
-pub(super) fn outcomes(variants: &[Variant]) -> DataTable {
+pub(super) fn outcomes(variants: &[Contender]) -> DataTable {
     let headings = ["Variant", "Detected", "Survived", "False deaths", "Undetected", "Invalid"];
     of_variants(variants, &headings, outcome_values)
 }
 
-pub(super) fn latencies(variants: &[Variant]) -> DataTable {
+pub(super) fn latencies(variants: &[Contender]) -> DataTable {
     let headings =
         ["Variant", "Median", "95% interval", "p90", "Mean", "Phase", "Tick", "Scheduler"];
     of_variants(variants, &headings, |variant| {
@@ -109,7 +123,7 @@ pub(super) fn latencies(variants: &[Variant]) -> DataTable {
     })
 }
 
-pub(super) fn costs(variants: &[Variant]) -> DataTable {
+pub(super) fn costs(variants: &[Contender]) -> DataTable {
     let headings = ["Variant", "CPU (% of a core)", "Memory (KiB)", "Context switches a second"];
     of_variants(variants, &headings, cost_values)
 }
@@ -183,37 +197,14 @@ pub(super) fn ratios<'a>(of_one_metric: impl Iterator<Item = &'a Ratio<'a>>) -> 
 }
 
 #[cfg(test)]
-pub(super) mod tests {
+mod tests {
     use super::*;
-    use fdlab_model::judge::evidence::{Declaration, RunEvidence};
-    use fdlab_model::judge::outcome::{Latency, Trial, TrialOutcome};
-    use fdlab_model::lenient::LenientNumber;
-    use fdlab_model::record::{Extra, Moment};
-    use kvnode_values::timing::Timing;
-
-    /// A trial with a timeout of 400 ms. The times count from the fault.
-    pub(in crate::compare) fn detected(
-        last_ack_ms: f64,
-        declared_ms: f64,
-        wake_late_us: Option<f64>,
-    ) -> Trial {
-        let extra = Extra { wake_late_us: LenientNumber(wake_late_us), ..Default::default() };
-        let mut evidence = RunEvidence::default();
-        evidence.detector.last_ack = Some(Moment::wall(last_ack_ms));
-        evidence.detector.declared = Some(Declaration { at: Moment::wall(declared_ms), extra });
-        Trial {
-            run_id: String::new(),
-            folder: Default::default(),
-            detector_log: None,
-            timing: Some(Timing { interval_ms: 100, timeout_ms: 400 }),
-            outcome: TrialOutcome::Detected(Latency { wall_ms: declared_ms, mono_us: None }),
-            evidence,
-        }
-    }
+    use crate::contrast::contender::tests::detected;
+    use fdlab_model::judge::trial::Trial;
 
     /// The mean latency and its three parts, as the report has them.
     fn parts(trials: Vec<Trial>) -> [Option<f64>; 4] {
-        let row = overview(&[Variant { trials, ..Default::default() }]).json()[0].take();
+        let row = overview(&[Contender { trials: &trials, ..Default::default() }]).json()[0].take();
         ["mean_latency_ms", "phase_ms", "tick_ms", "scheduler_ms"]
             .map(|column| row[column].as_f64())
     }

@@ -1,8 +1,8 @@
 //! How each figure of a cell changed. All the figures share one risk of a false finding.
 
 use super::fisher::{FisherTest, OutcomeTable, WrongOutcomes};
-use super::stored::StoredCell;
 use crate::render::distribution::{SHARES, percentile};
+use crate::study::figures::CellFigures;
 use fdlab_model::estimate::{Difference, Estimate};
 use fdlab_model::median_interval::CentredLatencies;
 use fdlab_model::quantile_ratio::{QuantileRatio, ResolvedSamples};
@@ -11,8 +11,8 @@ use fdlab_model::student::{USUAL_RISK, risk_of_each};
 /// A cell that both folders have.
 pub(super) struct CellPair<'a> {
     pub name: String,
-    pub old: &'a StoredCell,
-    pub new: &'a StoredCell,
+    pub old: &'a CellFigures,
+    pub new: &'a CellFigures,
 }
 
 /// What a figure counts.
@@ -80,11 +80,13 @@ pub(super) fn all(pairs: &[CellPair]) -> Vec<Change> {
 
 fn unsettled(pair: &CellPair, measure: String, unit: Unit, old: Estimate, new: Estimate) -> Change {
     let as_percent = |ratio: f64| 100.0 * (ratio - 1.0);
-    let percent = new.over(old).map(|Estimate { value, low, high }| Estimate {
-        value: as_percent(value),
-        low: low.map(as_percent),
-        high: high.map(as_percent),
-    });
+    let percent = new.over(old).filter(|ratio| ratio.value.is_finite()).map(
+        |Estimate { value, low, high }| Estimate {
+            value: as_percent(value),
+            low: low.map(as_percent),
+            high: high.map(as_percent),
+        },
+    );
     let difference = Difference::TooFewSamples;
     Change {
         cell: pair.name.clone(),
@@ -135,7 +137,7 @@ fn of_lateness<'a>(pair: &CellPair) -> Vec<PendingChange<'a>> {
 
 fn of_wrong_outcomes<'a>(name: &str, pairs: &[CellPair]) -> Option<PendingChange<'a>> {
     let count =
-        |cell: &StoredCell| Some(WrongOutcomes { wrong: cell.wrong?, attempts: cell.attempts });
+        |cell: &CellFigures| Some(WrongOutcomes { wrong: cell.wrong?, attempts: cell.attempts });
     let table =
         |pair: &CellPair| Some(OutcomeTable { old: count(pair.old)?, new: count(pair.new)? });
     let cells: Vec<_> = pairs.iter().filter_map(table).collect();
@@ -162,8 +164,8 @@ mod tests {
     use fdlab_model::median_interval::PhasedLatency;
     use kvnode_values::rng::Rng;
 
-    fn counted(wrong: usize, attempts: usize) -> StoredCell {
-        StoredCell {
+    fn counted(wrong: usize, attempts: usize) -> CellFigures {
+        CellFigures {
             name: String::new(),
             latencies: None,
             lateness: vec![],
@@ -173,7 +175,7 @@ mod tests {
     }
 
     /// Four cells of a node that checks every 10 ms.
-    fn sweep(trials: usize, slowness: f64, rng: &mut Rng) -> [StoredCell; 4] {
+    fn sweep(trials: usize, slowness: f64, rng: &mut Rng) -> [CellFigures; 4] {
         [10.0, 50.0, 100.0, 200.0].map(|interval_ms| {
             let trial = |index| {
                 let phase = (index as f64 + 0.5) / trials as f64;
@@ -182,7 +184,7 @@ mod tests {
             };
             let latencies =
                 CentredLatencies::new(&(0..trials).map(trial).collect::<Vec<_>>(), interval_ms);
-            StoredCell { latencies: Some(latencies), ..counted(0, trials) }
+            CellFigures { latencies: Some(latencies), ..counted(0, trials) }
         })
     }
 

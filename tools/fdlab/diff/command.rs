@@ -2,10 +2,11 @@
 
 use super::change::{self, CellPair};
 use super::report::DiffReport;
-use super::stored::{self, ResultKind, StoredGroup, StoredResults};
+use super::stored::{self, StoredResults};
 use crate::render::out_dir::OutDir;
 use crate::render::output::{REPORT_GROUP, present};
 use crate::render::page::ReportPage;
+use crate::study::figures::Group;
 use fdlab_model::number::counted;
 use kvnode_support::cli::{Args, Command, Flag, Result, failed, flag, usage};
 use kvnode_support::terminal::warn;
@@ -21,7 +22,7 @@ const OUT: Flag = flag("out", "DIR", "", "Also write diff.csv and a report here"
 pub(crate) static COMMAND: Command = Command {
     name: "fdlab diff",
     operands: "OLD NEW",
-    about: "Compares two stored results of sweep, scenario, compare or jitter, cell by cell.\n\
+    about: "Compares two stored studies of one kind, cell by cell.\n\
             Exits 1 only on a regression that is both significant and past the threshold.",
     groups: &[("Flags", &[FAIL_ABOVE, OUT]), ("Output", REPORT_GROUP)],
     example: "fdlab diff results-main results-branch --fail_above 5%",
@@ -33,11 +34,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     };
     let threshold_percent = threshold_percent(args)?;
     let [old, new] = [stored::read(Path::new(old_path))?, stored::read(Path::new(new_path))?];
-    if old.kind != new.kind {
+    if old.preset.name() != new.preset.name() {
         return usage(format!(
             "{old_path} is of {} and {new_path} of {}; both must be of one command",
-            old.kind.name(),
-            new.kind.name()
+            old.preset.name(),
+            new.preset.name()
         ));
     }
     let out = args.text(OUT).map(|path| OutDir::for_report(Path::new(path), TITLE).or_else(usage));
@@ -92,11 +93,9 @@ fn pair_cells<'a>(
     new: &'a StoredResults,
     page: &mut ReportPage,
 ) -> Vec<CellPair<'a>> {
-    // Two sweeps of one setup each are meant to be compared, whatever their programs are called.
-    let is_single = matches!(old.kind, ResultKind::Sweep | ResultKind::Scenario)
-        && old.groups.len() == 1
-        && new.groups.len() == 1;
-    let is_same = |a: &StoredGroup, b: &StoredGroup| is_single || a.name == b.name;
+    // Two studies of one setup each are meant to be compared, whatever their programs are called.
+    let is_single = old.groups.len() == 1 && new.groups.len() == 1;
+    let is_same = |a: &Group, b: &Group| is_single || a.name == b.name;
     let mut pairs = Vec::new();
     for before in &old.groups {
         let Some(after) = new.groups.iter().find(|after| is_same(before, after)) else {
@@ -109,16 +108,13 @@ fn pair_cells<'a>(
                 before.setup, after.setup
             ));
         }
-        let name = |cell: &str| match old.kind {
-            _ if is_single => cell.into(),
-            ResultKind::Compare => before.name.clone(),
-            ResultKind::Sweep | ResultKind::Scenario | ResultKind::Jitter => {
-                format!("{}, {cell}", before.name)
-            }
+        let name = |cell: &str| match old.preset.name() {
+            "compare" => before.name.clone(),
+            "sweep" | "scenario" if is_single => cell.into(),
+            _ => format!("{}, {cell}", before.name),
         };
         for (side, group, other) in [("old", before, after), ("new", after, before)] {
-            let measured =
-                |group: &'a StoredGroup| group.cells.iter().filter(|cell| cell.attempts > 0);
+            let measured = |group: &'a Group| group.cells.iter().filter(|cell| cell.attempts > 0);
             for cell in measured(group) {
                 match measured(other).find(|other| other.name == cell.name) {
                     Some(new) if side == "old" => {

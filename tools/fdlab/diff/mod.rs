@@ -1,4 +1,4 @@
-//! Stored results, old against new (`diff`). It reads the folders of other jobs.
+//! Stored results, old against new (`diff`).
 
 mod change;
 pub(crate) mod command;

@@ -14,6 +14,7 @@ pub(super) struct DiffReport<'a> {
 
 fn shown(value: f64, unit: Unit) -> String {
     match unit {
+        _ if value.is_infinite() => "lost".into(),
         Unit::Milliseconds => duration(value),
         Unit::Microseconds => duration(value / 1000.0),
         Unit::Percent => format!("{}%", readable(value)),

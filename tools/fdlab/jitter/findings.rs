@@ -21,14 +21,18 @@ struct Ranked<'a> {
     p99_us: Estimate,
 }
 
+fn micros(us: f64) -> String {
+    if us.is_finite() { format!("{us:.0} µs") } else { "lost".into() }
+}
+
 /// Which of the cells of one condition have the lowest p99, and whether that can be told.
 pub(super) fn ranking(cells: &[CellSummary]) -> String {
-    let condition = cells[0].condition;
+    let condition = &cells[0].under;
     // An early verdict is a wrong one, so it must not win.
     let sound: Vec<_> = cells.iter().filter(|cell| cell.early() == 0).collect();
     if cells.iter().any(|cell| !cell.late_us.all.supports(P99)) {
         let median = |cell: &CellSummary| {
-            Some(format!("{:.0} µs for {}", cell.late_us.all.median()?, cell.variant))
+            Some(format!("{} for {}", micros(cell.late_us.all.median()?), cell.variant))
         };
         let medians: Vec<_> = cells.iter().filter_map(median).collect();
         return format!(
@@ -42,24 +46,24 @@ pub(super) fn ranking(cells: &[CellSummary]) -> String {
         rank(&sound, |cell| Some(cell.late_us.estimate(P99)?.widened(cell.resolution_us())));
     let lines = rank(&sound, |cell| cell.line_us.estimate(P99));
     format!(
-        "With {condition}, {} is the least late: {:.0} µs at p99{}. The line of {} is readable \
-         soonest: {:.0} µs{}.",
+        "With {condition}, {} is the least late: {} at p99{}. The line of {} is readable \
+         soonest: {}{}.",
         stamps[0].variant,
-        stamps[0].p99_us.value,
+        micros(stamps[0].p99_us.value),
         margin(&stamps),
         lines[0].variant,
-        lines[0].p99_us.value,
+        micros(lines[0].p99_us.value),
         margin(&lines)
     )
 }
 
 /// The lowest first.
 fn rank<'a>(
-    cells: &[&CellSummary<'a>],
+    cells: &[&'a CellSummary],
     p99_us: fn(&CellSummary) -> Option<Estimate>,
 ) -> Vec<Ranked<'a>> {
     let entry =
-        |cell: &&CellSummary<'a>| Some(Ranked { variant: cell.variant, p99_us: p99_us(cell)? });
+        |cell: &&'a CellSummary| Some(Ranked { variant: &cell.variant, p99_us: p99_us(cell)? });
     let mut ranked: Vec<_> = cells.iter().filter_map(entry).collect();
     ranked.sort_by(|a, b| a.p99_us.value.total_cmp(&b.p99_us.value));
     ranked
@@ -72,10 +76,12 @@ fn margin(ranked: &[Ranked]) -> String {
     let overlaps = |other: &&Ranked| {
         best.p99_us.high.zip(other.p99_us.low).is_none_or(|(high, low)| high >= low)
     };
-    let describe = |other: &Ranked| format!("{} ({:.0} µs)", other.variant, other.p99_us.value);
+    let describe = |other: &Ranked| format!("{} ({})", other.variant, micros(other.p99_us.value));
     let tied: Vec<_> = ranked[1..].iter().filter(overlaps).collect();
     match tied[..] {
-        [] if best.p99_us.value <= 0.0 => format!(", ahead of {}", describe(next)),
+        [] if best.p99_us.value <= 0.0 || next.p99_us.value.is_infinite() => {
+            format!(", ahead of {}", describe(next))
+        }
         [] => {
             let ratio = next.p99_us.value / best.p99_us.value;
             let ratio = decimals(ratio, if ratio < 10.0 { 1 } else { 0 });
@@ -109,13 +115,13 @@ pub(super) fn earliness(cells: &[CellSummary]) -> String {
 
 /// Whatever else had the cores during one condition, if it was enough to matter.
 pub(super) fn interference(cells: &[CellSummary]) -> Vec<String> {
-    let condition = cells[0].condition;
+    let condition = &cells[0].under;
     let total = cells
         .iter()
         .map(CellSummary::interference)
         .fold(Interference::default(), Interference::plus);
     let mut all = Vec::new();
-    if total.others_percent() > OTHERS_LIMIT_PERCENT {
+    if total.others_percent() > OTHERS_LIMIT_PERCENT && condition.setup.disturb.is_empty() {
         all.push(format!(
             "with {condition}, other programs used {:.0}% of a core, so the load was more than stated",
             total.others_percent()
@@ -133,8 +139,8 @@ pub(super) fn interference(cells: &[CellSummary]) -> Vec<String> {
 
 /// Whatever makes a cell's figures mean less than they seem to.
 pub(super) fn warnings(cell: &CellSummary) -> Vec<String> {
-    let variant = cell.variant;
-    let name = format!("{variant} ({})", cell.condition);
+    let variant = &cell.variant;
+    let name = format!("{variant} ({})", cell.under);
     let mut all = Vec::new();
     if cell.early() > 0 {
         all.push(format!(
@@ -152,17 +158,17 @@ pub(super) fn warnings(cell: &CellSummary) -> Vec<String> {
     }
     if cell.lost() > 0 {
         all.push(format!(
-            "{name} gave no verdict in {} of its samples, which count as {} s late. A node that is held \
+            "{name} gave no verdict within {1} s in {0} of its samples, which count as the latest of all. A node that is held \
              up for a whole timeout finds the ack stale",
             cell.lost(),
             GIVE_UP / SECOND
         ));
     }
-    if cell.in_force() != cell.condition.sched.expected() {
+    if cell.under.setup.wrap.is_empty() && cell.in_force() != cell.under.setup.sched.expected() {
         all.push(format!(
             "{name} really ran as {}, not as {}",
             cell.in_force(),
-            cell.condition.sched.expected()
+            cell.under.setup.sched.expected()
         ));
     }
     match cell.stamp() {

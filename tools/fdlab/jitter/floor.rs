@@ -48,7 +48,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     let implementation = format!("Sleeps of {period_us} µs");
     let setup = Setup { implementation, wrap: wrap.join(" "), load, ..Default::default() };
-    let conditions = format!("{}, on {}", setup.label(), procfs::machine());
+    let conditions = format!("{}, on {}", setup.describe(), procfs::machine());
     let mut page = ReportPage::new(TITLE);
     let table = DataTable::new(&SPREAD_COLUMNS, [spread(&late_us)]);
     let [median, most] =

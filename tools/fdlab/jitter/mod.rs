@@ -4,5 +4,6 @@ pub(crate) mod command;
 mod findings;
 pub(crate) mod floor;
 mod report;
-pub(crate) mod store;
-pub(crate) mod summary;
+mod results;
+mod sampler;
+mod summary;

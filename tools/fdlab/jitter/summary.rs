@@ -1,19 +1,66 @@
 //! The figures of each cell, from its blocks.
 
+use super::results::StoredBlock;
+use crate::study::columns::hogs;
+use crate::study::pool::pool;
 use fdlab_model::quantile_interval::BlockedSamples;
+use fdlab_model::setup::{Setup, join};
 use fdlab_model::stats::Sorted;
-use fdlab_rig::jitter::block::{Condition, Method, SampleBlock};
+use fdlab_rig::jitter::block::{BlockSettings, Method, SampleBlock};
 use fdlab_rig::jitter::interference::Interference;
 use fdlab_rig::jitter::sample::{Sample, StampSource};
-use fdlab_rig::jitter::sampler::GIVE_UP;
-use fdlab_rig::variant::NamedCommand;
-use kvnode_support::os::clock::US;
+use std::fmt;
 
-/// One variant under one condition. It has at least one block. A verdict that never came counts as
-/// one that came when fdlab gave up.
-pub(crate) struct CellSummary<'a> {
-    pub variant: &'a str,
-    pub condition: Condition,
+/// What a variant is measured under.
+#[derive(Clone, PartialEq)]
+pub(super) struct Surroundings {
+    /// With no variant.
+    pub setup: Setup,
+    /// The timing and the clients, where a report has several.
+    settings: Option<String>,
+}
+
+impl Surroundings {
+    pub(super) fn of(setup: &Setup) -> Self {
+        let setup =
+            Setup { variant: String::new(), implementation: String::new(), ..setup.clone() };
+        Self { setup, settings: None }
+    }
+
+    /// Short, for a table.
+    pub(super) fn label(&self) -> String {
+        let Setup { wrap, sched, load, .. } = &self.setup;
+        join([Some(wrap.clone()), Some(sched.name().into()), Some(hogs(*load)), Some(self.rest())])
+    }
+
+    fn rest(&self) -> String {
+        let with = |words: &str, text: &str| (!text.is_empty()).then(|| format!("{words} {text}"));
+        join([
+            with("beside", self.setup.disturbance_name()),
+            with("run with", &self.setup.inherited),
+            with("label", &self.setup.label),
+            self.settings.clone(),
+        ])
+    }
+}
+
+/// As it follows "with" in a sentence.
+impl fmt::Display for Surroundings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let class = match self.setup.wrappers() {
+            none if none.is_empty() => "in the normal class".into(),
+            wrappers => format!("under {wrappers}"),
+        };
+        f.write_str(&join([hogs(self.setup.load), class, self.rest()].map(Some)))
+    }
+}
+
+/// The blocks of one setup; at least one. A verdict that never came counts as infinitely late, since
+/// leaving it out would improve the figures.
+pub(super) struct CellSummary<'a> {
+    pub variant: String,
+    pub under: Surroundings,
+    pub stored: Vec<&'a StoredBlock>,
     blocks: Vec<&'a SampleBlock>,
     /// To the verdict's stamp.
     pub late_us: BlockedSamples,
@@ -22,35 +69,66 @@ pub(crate) struct CellSummary<'a> {
 }
 
 impl<'a> CellSummary<'a> {
-    /// The cells that have blocks, condition by condition.
-    pub(super) fn all(
-        variants: &'a [NamedCommand],
-        conditions: &[Condition],
-        blocks: &'a [SampleBlock],
-    ) -> Vec<Self> {
-        let cells_of = |&condition: &Condition| {
-            variants.iter().filter_map(move |variant| Self::of(&variant.name, condition, blocks))
+    /// Those in the same surroundings lie together.
+    pub(super) fn all(blocks: &'a [StoredBlock]) -> Vec<Self> {
+        let key = |it: &&StoredBlock| {
+            (it.setup().describe(), it.start.build.clone(), format!("{:?}", it.settings))
         };
-        conditions.iter().flat_map(cells_of).collect()
+        let mut cells: Vec<_> = pool(blocks, key).into_iter().map(Self::of).collect();
+        if blocks.iter().any(|block| block.settings != blocks[0].settings) {
+            cells.iter_mut().for_each(|cell| cell.under.settings = Some(cell.describe_settings()));
+        }
+        let names: Vec<_> =
+            cells.iter().map(|cell| (cell.variant.clone(), cell.under.clone())).collect();
+        for (cell, name) in cells.iter_mut().zip(&names) {
+            if names.iter().filter(|other| *other == name).count() > 1 {
+                cell.variant +=
+                    &format!(" (build {})", cell.first().start.short_build().unwrap_or_default());
+            }
+        }
+        cells.sort_by_cached_key(|cell| {
+            let Surroundings { setup, .. } = &cell.under;
+            (
+                cell.under.rest(),
+                setup.wrap.clone(),
+                setup.sched,
+                setup.load,
+                cell.first().start.setup_number,
+            )
+        });
+        cells
     }
 
-    pub(crate) fn of(
-        variant: &'a str,
-        condition: Condition,
-        all: &'a [SampleBlock],
-    ) -> Option<Self> {
-        let blocks: Vec<_> = all.iter().filter(|block| block.is_of(variant, condition)).collect();
+    fn of(stored: Vec<&'a StoredBlock>) -> Self {
+        let blocks: Vec<_> = stored.iter().map(|it| &it.block).collect();
         let blocked = |figure: fn(&Sample) -> f64| {
-            // Left out, the worst verdicts of all would improve a cell's figures.
-            let lost = |block: &SampleBlock| std::iter::repeat_n((GIVE_UP / US) as f64, block.lost);
+            let lost = |block: &SampleBlock| std::iter::repeat_n(f64::INFINITY, block.lost);
             blocks
                 .iter()
                 .map(|block| block.samples.iter().map(figure).chain(lost(block)).collect())
                 .collect()
         };
-        let late_us = blocked(|sample| sample.late_us);
-        let line_us = blocked(|sample| sample.line_us);
-        (!blocks.is_empty()).then_some(Self { variant, condition, blocks, late_us, line_us })
+        let (late_us, line_us) =
+            (blocked(|sample| sample.late_us), blocked(|sample| sample.line_us));
+        let setup = stored[0].setup();
+        Self {
+            under: Surroundings::of(&setup),
+            variant: setup.variant,
+            stored,
+            blocks,
+            late_us,
+            line_us,
+        }
+    }
+
+    pub(super) fn first(&self) -> &'a StoredBlock {
+        self.stored[0]
+    }
+
+    pub(super) fn describe_settings(&self) -> String {
+        let BlockSettings { timing, clients } = self.first().settings;
+        let clients = if clients > 0 { format!(", {clients} clients") } else { String::new() };
+        format!("interval {} ms, timeout {} ms{clients}", timing.interval_ms, timing.timeout_ms)
     }
 
     fn samples(&self) -> impl Iterator<Item = &Sample> {

@@ -2,6 +2,7 @@
 
 use super::fault::Fault;
 use super::link::{Link, RepeatedOutages};
+use super::sched_class::SchedClass;
 use kvnode_support::os::sched::InForce;
 use serde::{Deserialize, Serialize};
 
@@ -9,18 +10,25 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Setup {
+    /// The user's name for a study.
+    pub label: String,
+    /// The name of a `--variant`.
+    pub variant: String,
     pub implementation: String,
     pub node_args: String,
     pub wrap: String,
     /// The injector's own scheduling, which the nodes inherit; empty if ordinary.
     pub inherited: String,
+    pub sched: SchedClass,
+    /// CPU hogs.
     pub load: u64,
+    /// A load of the user's, as `NAME=COMMAND`.
+    pub disturb: String,
     pub fault: Fault,
     /// For a passing fault.
     pub observe_ms: Option<u64>,
     pub link: Link,
-    /// The way to B's host. It is absent for a local B, which is stored as it always was.
-    #[serde(skip_serializing_if = "String::is_empty")]
+    /// The way to B's host, if that is another one.
     pub via_b: String,
 }
 
@@ -38,14 +46,36 @@ pub fn join(parts: impl IntoIterator<Item = Option<String>>) -> String {
 }
 
 impl Setup {
-    pub fn label(&self) -> String {
+    pub fn is_undisturbed(&self) -> bool {
+        self.load == 0 && self.disturb.is_empty()
+    }
+
+    pub fn variant_name(&self) -> &str {
+        if self.variant.is_empty() { &self.implementation } else { &self.variant }
+    }
+
+    /// Empty if there is none.
+    pub fn disturbance_name(&self) -> &str {
+        self.disturb.split('=').next().unwrap_or_default()
+    }
+
+    /// All that the nodes are run under, as a command.
+    pub fn wrappers(&self) -> String {
+        format!("{} {}", self.wrap, self.sched.wrap().join(" ")).trim().into()
+    }
+
+    /// In words. Two setups that differ are described differently.
+    pub fn describe(&self) -> String {
+        let wrappers = self.wrappers();
         let Link { delay_ms, jitter_ms, stall_rate, stall_ms, outages } = self.link;
         join([
+            (!self.label.is_empty()).then(|| format!("label {}", self.label)),
             Some(format!("{} {}", self.implementation, self.node_args).trim().into()),
-            (!self.wrap.is_empty()).then(|| format!("under {}", self.wrap)),
+            (!wrappers.is_empty()).then(|| format!("under {wrappers}")),
             (!self.inherited.is_empty()).then(|| format!("run with {}", self.inherited)),
             (!self.via_b.is_empty()).then(|| format!("B through {}", self.via_b)),
             (self.load > 0).then(|| format!("{} CPU hogs", self.load)),
+            (!self.disturb.is_empty()).then(|| format!("beside {}", self.disturb)),
             (self.fault != Fault::Kill).then(|| format!("fault {}", self.fault)),
             self.observe_ms.map(|ms| format!("observed for {ms} ms")),
             (delay_ms > 0.0).then(|| format!("delay {delay_ms} ms")),
@@ -73,7 +103,7 @@ impl std::fmt::Display for Machine {
     }
 }
 
-/// The `extra` of the injector's `run_start`.
+/// Where and how a run was made. For a trial it is the `extra` of the injector's `run_start`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RunStart {
@@ -84,6 +114,9 @@ pub struct RunStart {
     pub jobs: Option<usize>,
     pub seed: Option<u64>,
     pub machine: Option<Machine>,
+    pub host: Option<String>,
+    /// The place of its setup among those of its study.
+    pub setup_number: usize,
     /// A fingerprint of the node's program.
     pub build: Option<String>,
 }
@@ -103,6 +136,8 @@ pub struct RunEnd {
     /// The latest of the injector's own sleeps: a gauge of noise that no implementation affects.
     pub injector_late_us: Option<u64>,
     pub usage: Option<Usage>,
+    /// A declared before it had any ack, and B then answered a ping of the injector's.
+    pub declared_at_start: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub remote: Option<RemoteRun>,
 }

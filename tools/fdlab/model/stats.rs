@@ -26,7 +26,8 @@ impl Sorted {
         let rank = self.0.len().checked_sub(1)? as f64 * share;
         let below = self.0[rank.floor() as usize];
         let above = self.0[rank.ceil() as usize];
-        Some(below + (above - below) * rank.fract())
+        // A sample that never came is infinite, and the difference of two such is no number.
+        Some(if below == above { below } else { below + (above - below) * rank.fract() })
     }
 
     pub fn median(&self) -> Option<f64> {

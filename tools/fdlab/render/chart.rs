@@ -12,6 +12,8 @@ const LEFT: f64 = 76.0;
 const TOP: f64 = 64.0;
 const WIDTH: f64 = 520.0;
 const HEIGHT: f64 = 360.0;
+const CHARACTER_WIDTH: f64 = 6.4;
+const LONGEST_NAME: usize = 80;
 const MODEL_DASHES: &str = "5 4";
 
 /// An axis of a chart. Its range follows from the data.
@@ -19,6 +21,16 @@ const MODEL_DASHES: &str = "5 4";
 pub struct Axis<'a> {
     pub label: &'a str,
     pub kind: AxisKind,
+    /// The least and the greatest value that it must show, besides the data.
+    span: Option<[f64; 2]>,
+}
+
+impl Axis<'_> {
+    /// For plots that share a scale.
+    pub(crate) fn covering(self, values: impl Iterator<Item = f64>) -> Self {
+        let values: Sorted = values.filter(|value| value.is_finite()).collect();
+        Self { span: values.quantile(0.0).zip(values.quantile(1.0)).map(Into::into), ..self }
+    }
 }
 
 /// How values are spread along an axis.
@@ -32,15 +44,15 @@ pub enum AxisKind {
 }
 
 pub fn linear(label: &str) -> Axis<'_> {
-    Axis { label, kind: AxisKind::Linear }
+    Axis { label, kind: AxisKind::Linear, span: None }
 }
 
 pub fn log(label: &str) -> Axis<'_> {
-    Axis { label, kind: AxisKind::Log }
+    Axis { label, kind: AxisKind::Log, span: None }
 }
 
 pub(crate) fn tail(label: &str) -> Axis<'_> {
-    Axis { label, kind: AxisKind::Tail }
+    Axis { label, kind: AxisKind::Tail, span: None }
 }
 
 /// A vertical bar at `x`, from `low` to `high`.
@@ -88,7 +100,9 @@ impl Series {
     /// at it.
     pub(crate) fn tail(name: impl Into<String>, samples: &Sorted, floor: f64) -> Self {
         let one_in = (0..).map(|step| 2.0 * 1.05f64.powi(step));
-        let point = |n: f64| Some((n, samples.quantile(1.0 - 1.0 / n)?.max(floor)));
+        let point = |n: f64| {
+            Some((n, samples.quantile(1.0 - 1.0 / n).filter(|it| it.is_finite())?.max(floor)))
+        };
         let line = one_in.take_while(|&n| n <= samples.count() as f64).filter_map(point).collect();
         Self { name: name.into(), line, ..Default::default() }
     }
@@ -148,6 +162,7 @@ impl Scale {
     fn new(axis: Axis, values: impl Iterator<Item = f64>) -> Self {
         let kind = axis.kind;
         let usable: Sorted = values
+            .chain(axis.span.into_iter().flatten())
             .filter(|value| value.is_finite() && (kind == AxisKind::Linear || *value > 0.0))
             .collect();
         let (low, high) = usable.quantile(0.0).zip(usable.quantile(1.0)).unwrap_or((1.0, 10.0));
@@ -188,8 +203,15 @@ impl Chart<'_> {
         let right = LEFT + WIDTH;
         let bottom = TOP + HEIGHT;
         let legend_bottom = TOP + 22.0 * (self.series.len() + self.notes.len() + 2) as f64;
-        let mut svg =
-            Svg::new(right + 220.0, legend_bottom.max(bottom + 60.0), self.title, self.subtitle);
+        let longest =
+            self.series.iter().map(|series| series.name.chars().count()).max().unwrap_or(0);
+        let legend_width = 60.0 + CHARACTER_WIDTH * longest.clamp(25, LONGEST_NAME) as f64;
+        let mut svg = Svg::new(
+            right + legend_width,
+            legend_bottom.max(bottom + 60.0),
+            self.title,
+            self.subtitle,
+        );
         for &tick in &xs.ticks {
             let (x, _) = at(&(tick, 1.0));
             svg.line(&[(x, TOP), (x, bottom)], "#e6e6e6", 1.0, "none");
@@ -235,7 +257,11 @@ impl Chart<'_> {
             if !series.markers.is_empty() {
                 svg.marker((key.0 + 12.0, key.1), index, colour);
             }
-            svg.text((key.0 + 31.0, key.1), &shorten(&series.name, 25), font(12.0, "start"));
+            svg.text(
+                (key.0 + 31.0, key.1),
+                &shorten(&series.name, LONGEST_NAME),
+                font(12.0, "start"),
+            );
             key.1 += 22.0;
         }
         if self.series.iter().any(|series| series.model.len() > 1) {

@@ -11,3 +11,4 @@ pub mod progress;
 pub(crate) mod save;
 pub mod svg;
 pub mod table;
+mod terminal;

@@ -3,7 +3,9 @@
 use super::figure::Figure;
 use super::svg::escape;
 use super::table::{DataTable, markdown_text};
-use kvnode_values::text::printable;
+use super::terminal;
+use console::style;
+use kvnode_values::text::{printable, wrapped};
 
 const STYLE: &str = "\
 body{font:16px/1.5 system-ui,sans-serif;color:#1a1a1a;background:#fff;max-width:62rem;margin:2rem auto;padding:0 1rem}\
@@ -42,6 +44,8 @@ enum Block {
     Plot(NamedPlot),
     /// A plot that gets its file, but no place on the page.
     Attachment(NamedPlot),
+    /// A terminal does without all that follows.
+    DetailsFollow,
 }
 
 /// A table, and the name of its files without their ending.
@@ -97,8 +101,15 @@ impl ReportPage {
         self.blocks.push(Block::Warning(text.into()));
     }
 
+    /// One with nothing in it is left out.
     pub fn table(&mut self, name: impl Into<String>, table: DataTable) {
-        self.blocks.push(Block::Table(NamedTable { name: name.into(), table }));
+        if !table.is_empty() {
+            self.blocks.push(Block::Table(NamedTable { name: name.into(), table }));
+        }
+    }
+
+    pub(crate) fn details_follow(&mut self) {
+        self.blocks.push(Block::DetailsFollow);
     }
 
     pub fn plot(&mut self, name: impl Into<String>, figure: Figure) {
@@ -146,7 +157,7 @@ impl ReportPage {
             Block::Warning(text) => format!("<p class=\"warning\">Warning: {}</p>\n", escape(text)),
             Block::Table(named) => named.table.html(),
             Block::Plot(named) => named.figure.svg(),
-            Block::Attachment(_) => String::new(),
+            Block::Attachment(_) | Block::DetailsFollow => String::new(),
         };
         let title = escape(&self.title);
         let body = self.render(|text| paragraph(text, " class=\"finding\""), block);
@@ -165,25 +176,31 @@ impl ReportPage {
             Block::Text(text) | Block::Aside(text) => format!("\n{}\n", markdown_text(text)),
             Block::Warning(text) => format!("\n> Warning: {}\n", markdown_text(text)),
             Block::Table(named) => format!("\n{}", named.table.markdown()),
-            Block::Plot(_) | Block::Attachment(_) => String::new(),
+            Block::Plot(_) | Block::Attachment(_) | Block::DetailsFollow => String::new(),
         };
         let body = self.render(|text| format!("\n{}\n", markdown_text(text)), block);
         format!("# {}\n{body}", markdown_text(&self.title))
     }
 
     /// Without the warnings, which belong on stderr.
-    pub(crate) fn terminal(&self) -> String {
-        let block = |block: &Block| match block {
-            Block::Heading(text) => format!("\n{}\n", printable(text)),
-            Block::Text(text) => format!("{}\n", printable(text)),
-            Block::Table(named) => format!("\n{}\n\n", named.table.terminal()),
-            Block::Aside(_)
-            | Block::AsideHeading(_)
-            | Block::Warning(_)
-            | Block::Plot(_)
-            | Block::Attachment(_) => String::new(),
+    pub fn terminal(&self) -> String {
+        let prose = |text: &str| match terminal::width().filter(|_| !text.starts_with("    ")) {
+            Some(width) => wrapped(&printable(text), "", width),
+            None => printable(text),
         };
-        let text = self.render(|text| format!("{}\n", printable(text)), block);
-        text.replace("\n\n\n", "\n\n").trim_matches('\n').into()
+        let findings = self.findings.iter().map(|text| format!("{}\n", prose(text)));
+        let blocks = self.blocks.iter().take_while(|block| !matches!(block, Block::DetailsFollow));
+        let blocks = blocks.filter_map(|block| match block {
+            Block::Heading(text) => Some(format!("\n{}\n", style(prose(text)).bold())),
+            Block::Text(text) => Some(format!("{}\n", prose(text))),
+            Block::Table(named) => Some(format!("\n{}\n\n", named.table.terminal())),
+            _ => None,
+        });
+        findings
+            .chain(blocks)
+            .collect::<String>()
+            .replace("\n\n\n", "\n\n")
+            .trim_matches('\n')
+            .into()
     }
 }

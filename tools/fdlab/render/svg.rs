@@ -49,6 +49,7 @@ impl Svg {
             title: title.into(),
             body: String::new(),
             captions: String::new(),
+            setup: None,
         });
         svg.rect((0.0, 0.0), width, height, "#ffffff");
         svg.caption((width / 2.0, 24.0), title, font(17.0, "middle"));
@@ -107,7 +108,7 @@ impl Svg {
     }
 }
 
-fn level_text((x, y): Point, text: &str, font: Font) -> String {
+pub(super) fn level_text((x, y): Point, text: &str, font: Font) -> String {
     placed_text(format!(r#"x="{x:.1}" y="{:.1}""#, y + font.size * 0.35), text, font)
 }
 

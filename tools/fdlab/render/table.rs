@@ -16,6 +16,8 @@ pub enum TableValue {
     /// Figures that are already written out, such as an interval. They line up as numbers do.
     Figures(String),
     Text(String),
+    /// Whether a check held.
+    Passed(bool),
 }
 
 macro_rules! from {
@@ -43,6 +45,10 @@ pub(crate) fn figures(text: impl Into<Option<String>>) -> TableValue {
     text.into().map_or(TableValue::Empty, TableValue::Figures)
 }
 
+fn pass_or_fail(passed: bool) -> &'static str {
+    if passed { "pass" } else { "FAIL" }
+}
+
 /// Builds a row from values of mixed types.
 #[macro_export]
 macro_rules! row {
@@ -54,7 +60,7 @@ pub use row;
 #[derive(Clone, Debug)]
 pub struct DataTable {
     headers: Vec<String>,
-    rows: Vec<Vec<TableValue>>,
+    pub(super) rows: Vec<Vec<TableValue>>,
 }
 
 impl DataTable {
@@ -65,8 +71,11 @@ impl DataTable {
         }
     }
 
+    /// Whether it has nothing but the names of its rows.
     pub(crate) fn is_empty(&self) -> bool {
-        self.rows.is_empty()
+        self.rows
+            .iter()
+            .all(|row| row.len() > 1 && row[1..].iter().all(|it| *it == TableValue::Empty))
     }
 
     /// The same rows under other headers, such as words for people in place of column names.
@@ -76,8 +85,11 @@ impl DataTable {
 
     /// For each column, whether it holds text, which stands to the left.
     pub(super) fn text_columns(&self) -> Vec<bool> {
-        let is_text =
-            |column: usize| self.rows.iter().any(|row| matches!(row[column], TableValue::Text(_)));
+        let is_text = |column: usize| {
+            self.rows
+                .iter()
+                .any(|row| matches!(row[column], TableValue::Text(_) | TableValue::Passed(_)))
+        };
         (0..self.headers.len()).map(is_text).collect()
     }
 
@@ -85,6 +97,7 @@ impl DataTable {
     pub(super) fn shown(&self) -> Vec<Vec<String>> {
         let show = |value: &TableValue| match value {
             TableValue::Empty => "-".into(),
+            TableValue::Passed(passed) => pass_or_fail(*passed).into(),
             TableValue::Number(number) => readable(*number),
             TableValue::Text(text) | TableValue::Figures(text) => printable(text),
         };
@@ -97,6 +110,7 @@ impl DataTable {
     pub fn csv(&self) -> String {
         let field = |value: &TableValue| match value {
             TableValue::Empty => String::new(),
+            TableValue::Passed(passed) => pass_or_fail(*passed).into(),
             TableValue::Number(number) => decimals(*number, 6),
             TableValue::Text(text) | TableValue::Figures(text) => {
                 // A spreadsheet would run these as formulas.
@@ -113,22 +127,6 @@ impl DataTable {
         let rows =
             self.rows.iter().map(|row| row.iter().map(field).collect::<Vec<_>>().join(",") + "\n");
         self.headers.join(",") + "\n" + &rows.collect::<String>()
-    }
-
-    pub(crate) fn terminal(&self) -> String {
-        let rows = self.shown();
-        let width =
-            |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-        let layouts: Vec<_> = (0..self.headers.len()).map(width).zip(self.text_columns()).collect();
-        let pad = |(text, &(width, left)): (&String, &(usize, bool))| {
-            // Not a format width, which panics past 65,535.
-            let spaces = " ".repeat(width - text.chars().count());
-            if left { format!("{text}{spaces}") } else { spaces + text }
-        };
-        let line = |row: &Vec<String>| {
-            row.iter().zip(&layouts).map(pad).collect::<Vec<_>>().join("  ").trim_end().to_owned()
-        };
-        rows.iter().map(line).collect::<Vec<_>>().join("\n")
     }
 
     pub(crate) fn markdown(&self) -> String {
@@ -167,6 +165,7 @@ impl DataTable {
     pub fn json(&self) -> serde_json::Value {
         let value = |value: &TableValue| match value {
             TableValue::Empty => json!(null),
+            TableValue::Passed(passed) => json!(pass_or_fail(*passed)),
             TableValue::Number(number) if number.fract() == 0.0 && number.abs() < 9e15 => {
                 json!(*number as i64)
             }

@@ -5,6 +5,7 @@
 #![cfg(feature = "default")]
 
 pub mod client_load;
+pub mod disturbance;
 pub mod floor;
 pub mod hogs;
 pub mod inject;
@@ -13,4 +14,4 @@ pub mod launch;
 pub mod proxy;
 pub mod remote;
 pub mod scenario;
-pub mod variant;
+pub mod subject;

@@ -1,23 +1,23 @@
-//! Pools a scenario's trials by fault and settings.
+//! The figures of one cell of a scenario.
 
+use super::results::SetupTrials;
 use fdlab_model::estimate::Estimate;
-use fdlab_model::judge::outcome::OutcomeCounts;
 use fdlab_model::median_interval::{CentredLatencies, PhasedLatency};
+use fdlab_model::outcome::OutcomeCounts;
 use fdlab_model::stats::Sorted;
 use fdlab_model::student::USUAL_RISK;
-use fdlab_rig::scenario::result::{ScenarioOutcome, TrialResult};
-use fdlab_rig::scenario::settings::SettingGrid;
+use fdlab_rig::scenario::result::TrialResult;
 
 /// One time of a trial, if it has one.
-pub(crate) type TimeOf = fn(&TrialResult) -> Option<f64>;
+pub(super) type TimeOf = fn(&TrialResult) -> Option<f64>;
 
 /// One of the two times that a trial yields.
-pub(crate) struct Measure {
+pub(super) struct Measure {
     pub name: &'static str,
     pub time: TimeOf,
 }
 
-pub(crate) const MEASURES: [Measure; 2] = [
+pub(super) const MEASURES: [Measure; 2] = [
     Measure { name: "first knows", time: TrialResult::first_ms },
     Measure { name: "all know", time: TrialResult::all_ms },
 ];
@@ -28,32 +28,18 @@ pub(super) fn medians(cell: &ScenarioCell) -> [Option<Estimate>; 2] {
 }
 
 /// The trials of one fault with one set of settings. There is at least one.
-pub(crate) struct ScenarioCell<'a> {
+pub(super) struct ScenarioCell<'a> {
     /// The fault, and the settings that are swept.
+    pub point: String,
+    /// The same, after the setup if there are several.
     pub name: String,
+    pub setup: &'a SetupTrials,
     pub trials: &'a [TrialResult],
 }
 
-/// The results must be in the order of their plan.
-pub(crate) fn pool<'a>(results: &'a [TrialResult], grid: &SettingGrid) -> Vec<ScenarioCell<'a>> {
-    let cell = |trials: &'a [TrialResult]| {
-        let value = |key: &String| Some(format!(", {key} {}", trials[0].settings.get(key)?));
-        let values: String = grid.swept().filter_map(value).collect();
-        ScenarioCell { name: format!("{}{values}", trials[0].fault), trials }
-    };
-    results.chunk_by(|a, b| a.fault == b.fault && a.settings == b.settings).map(cell).collect()
-}
-
 impl ScenarioCell<'_> {
-    pub(crate) fn counts(&self) -> OutcomeCounts {
-        let count = |outcome| self.trials.iter().filter(|trial| trial.outcome == outcome).count();
-        OutcomeCounts {
-            detected: count(ScenarioOutcome::Detected),
-            survived: count(ScenarioOutcome::Survived),
-            false_positive: count(ScenarioOutcome::FalsePositive),
-            undetected: count(ScenarioOutcome::Undetected),
-            invalid: count(ScenarioOutcome::Invalid),
-        }
+    pub(super) fn counts(&self) -> OutcomeCounts {
+        OutcomeCounts::of(self.trials.iter().map(|trial| trial.outcome))
     }
 
     pub(super) fn times_ms(&self, time: TimeOf) -> Sorted {
@@ -65,7 +51,7 @@ impl ScenarioCell<'_> {
     }
 
     /// A foreign system does not show its phase, so none is allowed for.
-    pub(crate) fn latencies(&self, time: TimeOf) -> CentredLatencies {
+    pub(super) fn latencies(&self, time: TimeOf) -> CentredLatencies {
         let unphased = |latency_ms| PhasedLatency { latency_ms, phase: None };
         let trials: Vec<_> = self.trials.iter().filter_map(time).map(unphased).collect();
         CentredLatencies::new(&trials, 0.0).with_shared_error(self.resolution_ms().unwrap_or(0.0))

@@ -1,8 +1,9 @@
 //! `fdlab scenario`: measures software that knows nothing of us, as a JSON file describes it.
 
-pub(crate) mod cells;
-pub(crate) mod command;
+mod cells;
+pub mod command;
 mod rehearsal;
 mod report;
-pub(crate) mod store;
+mod results;
+mod sampler;
 mod tables;

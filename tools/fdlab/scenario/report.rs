@@ -1,7 +1,7 @@
 //! The files and the report of a scenario.
 
-use super::cells::{self, MEASURES, ScenarioCell, medians};
-use super::store::{ScenarioManifest, ScenarioPlan};
+use super::cells::{MEASURES, ScenarioCell, medians};
+use super::results::ScenarioResults;
 use super::tables;
 use crate::render::chart::{Chart, ErrorBar, Series, linear};
 use crate::render::figure::Figure;
@@ -9,65 +9,48 @@ use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
 use fdlab_model::estimate::Estimate;
 use fdlab_model::number::{counted, duration};
-use fdlab_rig::scenario::result::{ScenarioOutcome, TrialResult};
+use fdlab_model::outcome::Outcome;
+use fdlab_model::setup::join;
+use fdlab_rig::scenario::result::TrialResult;
+use fdlab_rig::scenario::settings::SettingGrid;
 use kvnode_support::cli::Result;
 use serde_json::{Value, json};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-pub(super) const TITLE: &str = "Scenario";
 /// A probe is too slow if its resolution is this share of the median, and over a few milliseconds.
 const COARSE_SHARE: f64 = 0.2;
 const COARSE_MS: f64 = 5.0;
-/// With more cells, only the table has them all.
-const MOST_FINDINGS: usize = 8;
-
 /// Writes the CSV files, fills the page, and returns the figures for programs.
 pub(super) fn write(
-    manifest: &ScenarioManifest,
-    results: &[TrialResult],
+    results: &ScenarioResults,
     page: &mut ReportPage,
     out: &OutDir,
 ) -> Result<Value> {
-    let plan = &manifest.plan;
-    let cells = cells::pool(results, &plan.settings);
-    cells.iter().take(MOST_FINDINGS).for_each(|cell| page.finding(finding(cell)));
-    page.text(format!(
-        "{}. {} on {}, seed {}.",
-        plan.describe(),
-        counted(results.len(), "trial"),
-        manifest.machine,
-        manifest.seed
-    ));
+    let grid = &results.grid;
+    let cells: Vec<_> = results.setups.iter().flat_map(|setup| results.cells_of(setup)).collect();
+    cells.iter().for_each(|cell| page.finding(finding(cell)));
+    for setup in &results.setups {
+        let trials = counted(setup.cells.iter().map(Vec::len).sum::<usize>(), "trial");
+        let machine = setup.cells[0][0].start.machine.clone().unwrap_or_default();
+        page.text(format!("{}. {trials} on {machine}.", results.describe(setup)));
+    }
     cells.iter().flat_map(warnings).for_each(|text| page.warning(text));
     page.table("medians", tables::summary(&cells));
     page.aside(
         "Times run from the fault until a probe showed the news. Each is late by at most the resolution, \
          which the intervals allow for. Only trials in which every observer noticed have times.",
     );
-    if let Some(figure) = against_setting(plan, &cells) {
+    if let Some(figure) = against_setting(grid, &cells) {
         page.plot("settings", figure);
     }
-    if results.iter().any(|trial| trial.first_ms().is_some()) {
-        page.plot("times", spread(plan, &cells));
+    if cells.iter().flat_map(|cell| cell.trials).any(|trial| trial.first_ms().is_some()) {
+        page.plot("times", spread(grid, &cells));
     }
-    let table = tables::cell_table(plan, &cells);
+    let table = tables::cell_table(grid, &cells);
     out.write("cells.csv", &table.csv())?;
-    out.write("trials.csv", &tables::trial_table(plan, results, out.path()).csv())?;
-    Ok(json!({ "trials": results.len(), "cells": table.json() }))
-}
-
-impl ScenarioPlan {
-    /// With the settings that are not swept.
-    pub(crate) fn describe(&self) -> String {
-        let fixed = self.settings.0.iter().filter(|(_, values)| values.len() == 1);
-        let fixed: String = fixed.map(|(key, values)| format!(", {key} {}", values[0])).collect();
-        let about = &self.scenario.about;
-        format!(
-            "{}{}{fixed}",
-            self.name,
-            if about.is_empty() { String::new() } else { format!(" ({about})") }
-        )
-    }
+    out.write("trials.csv", &tables::trial_table(grid, &cells).csv())?;
+    let trials: usize = cells.iter().map(|cell| cell.trials.len()).sum();
+    Ok(json!({ "trials": trials, "cells": table.json() }))
 }
 
 fn finding(cell: &ScenarioCell) -> String {
@@ -96,7 +79,7 @@ fn warnings(cell: &ScenarioCell) -> Vec<String> {
         cell.trials.iter().filter(|trial| trial.earliest_ms().is_some_and(|ms| ms < 0.0)).count();
     let coarse = cell.resolution_ms().zip(cell.times_ms(TrialResult::first_ms).median());
     let coarse = coarse.filter(|&(step_ms, ms)| step_ms > COARSE_MS.max(COARSE_SHARE * ms));
-    let missed = cell.trials.iter().find(|trial| trial.outcome == ScenarioOutcome::Undetected);
+    let missed = cell.trials.iter().find(|trial| trial.outcome == Outcome::Undetected);
     let seen = missed.and_then(|trial| trial.last_seen.as_deref()).unwrap_or("it came too late");
     let warnings = [
         cell.trials.iter().find_map(|trial| trial.reason.as_ref())
@@ -123,12 +106,9 @@ fn warnings(cell: &ScenarioCell) -> Vec<String> {
 }
 
 /// `None` unless a swept setting has numbers for its values.
-fn against_setting(plan: &ScenarioPlan, cells: &[ScenarioCell]) -> Option<Figure> {
+fn against_setting(grid: &SettingGrid, cells: &[ScenarioCell]) -> Option<Figure> {
     let number = |text: &String| text.parse::<f64>().ok().filter(|number| number.abs() < 1e15);
-    let key = plan
-        .settings
-        .swept()
-        .find(|key| plan.settings.0[*key].iter().all(|it| number(it).is_some()))?;
+    let key = grid.swept().find(|key| grid.0[*key].iter().all(|it| number(it).is_some()))?;
     let mut all: BTreeMap<String, Series> = BTreeMap::new();
     for cell in cells {
         let value = cell.trials[0].settings.get(key)?;
@@ -146,7 +126,7 @@ fn against_setting(plan: &ScenarioPlan, cells: &[ScenarioCell]) -> Option<Figure
     }
     let chart = Chart {
         title: "Median time until the observers know",
-        subtitle: &plan.name,
+        subtitle: &subtitle(cells),
         x: linear(key),
         y: linear("Time after the fault (ms)"),
         series: all.into_values().collect(),
@@ -156,23 +136,28 @@ fn against_setting(plan: &ScenarioPlan, cells: &[ScenarioCell]) -> Option<Figure
     (!chart.series.is_empty()).then(|| chart.figure())
 }
 
-fn spread(plan: &ScenarioPlan, cells: &[ScenarioCell]) -> Figure {
+fn spread(grid: &SettingGrid, cells: &[ScenarioCell]) -> Figure {
     let series = |cell: &ScenarioCell| {
         let times_ms = cell.times_ms(TrialResult::all_ms);
         // A legend has no room for the settings' names.
-        let values = plan.settings.swept().filter_map(|key| cell.trials[0].settings.get(key));
-        let name =
-            values.fold(cell.trials[0].fault.to_string(), |name, value| format!("{name}, {value}"));
+        let values = grid.swept().filter_map(|key| cell.trials[0].settings.get(key));
+        let leading = [cell.setup.short_name.clone(), cell.trials[0].fault.to_string()];
+        let name = join(leading.into_iter().chain(values.cloned()).map(Some));
         (times_ms.count() > 0).then(|| Series::distribution(name, &times_ms, 0.0))
     };
     Chart {
         title: "Time until all observers know",
-        subtitle: &plan.name,
+        subtitle: &subtitle(cells),
         x: linear("Time after the fault (ms)"),
         y: linear("Trials at or below (%)"),
-        series: cells.iter().filter_map(series).take(21).collect(),
+        series: cells.iter().filter_map(series).collect(),
         model: "",
         notes: &[],
     }
     .figure()
+}
+
+fn subtitle(cells: &[ScenarioCell]) -> String {
+    let names: BTreeSet<_> = cells.iter().map(|cell| Some(cell.setup.name.clone())).collect();
+    join(names)
 }

@@ -1,11 +1,11 @@
 //! A scenario's tables, for people and for programs.
 
 use super::cells::{ScenarioCell, medians};
-use super::store::ScenarioPlan;
 use crate::render::table::{DataTable, TableValue, figures, row};
+use crate::study::columns;
 use fdlab_model::number::interval;
 use fdlab_rig::scenario::result::TrialResult;
-use std::path::Path;
+use fdlab_rig::scenario::settings::SettingGrid;
 
 pub(super) fn summary(cells: &[ScenarioCell]) -> DataTable {
     let row = |cell: &ScenarioCell| {
@@ -36,23 +36,28 @@ pub(super) fn summary(cells: &[ScenarioCell]) -> DataTable {
 
 /// The columns, and after them one for each setting. Its prefix keeps it apart from ours.
 fn with_settings<'a>(
-    plan: &ScenarioPlan,
+    grid: &SettingGrid,
     columns: &[&str],
-    rows: impl Iterator<Item = (Vec<TableValue>, &'a TrialResult)>,
+    rows: impl Iterator<Item = (Vec<TableValue>, &'a [TrialResult])>,
 ) -> DataTable {
-    let keys = || plan.settings.0.keys();
+    let keys = || grid.0.keys();
     let plain = |key: &String| format!("set_{}", key.replace(|c: char| !c.is_alphanumeric(), "_"));
-    let headers: Vec<_> =
-        columns.iter().map(|&name| name.into()).chain(keys().map(plain)).collect();
-    let row = |(mut values, trial): (Vec<TableValue>, &TrialResult)| {
-        values.extend(keys().map(|key| trial.settings.get(key).into()));
+    let headers: Vec<_> = columns
+        .iter()
+        .map(|&name| name.into())
+        .chain(keys().map(plain))
+        .chain(columns::COLUMNS.map(Into::into))
+        .collect();
+    let row = |(mut values, trials): (Vec<TableValue>, &[TrialResult])| {
+        values.extend(keys().map(|key| trials[0].settings.get(key).into()));
+        values.extend(columns::values(trials.iter().map(|trial| &trial.start)));
         values
     };
     DataTable::new(&headers, rows.map(row))
 }
 
 /// `cells.csv`.
-pub(super) fn cell_table(plan: &ScenarioPlan, cells: &[ScenarioCell]) -> DataTable {
+pub(super) fn cell_table(grid: &SettingGrid, cells: &[ScenarioCell]) -> DataTable {
     let columns = [
         "fault",
         "median_detection_ms",
@@ -83,13 +88,13 @@ pub(super) fn cell_table(plan: &ScenarioPlan, cells: &[ScenarioCell]) -> DataTab
             counts.undetected,
             counts.invalid
         ];
-        ([row![cell.trials[0].fault.to_string()], times.concat(), rest].concat(), &cell.trials[0])
+        ([row![cell.trials[0].fault.to_string()], times.concat(), rest].concat(), cell.trials)
     });
-    with_settings(plan, &columns, rows)
+    with_settings(grid, &columns, rows)
 }
 
 /// `trials.csv`.
-pub(super) fn trial_table(plan: &ScenarioPlan, results: &[TrialResult], out: &Path) -> DataTable {
+pub(super) fn trial_table(grid: &SettingGrid, cells: &[ScenarioCell]) -> DataTable {
     let columns = [
         "run_id",
         "fault",
@@ -105,7 +110,8 @@ pub(super) fn trial_table(plan: &ScenarioPlan, results: &[TrialResult], out: &Pa
         "setup",
         "folder",
     ];
-    let rows = results.iter().map(|trial| {
+    let trials = cells.iter().flat_map(|cell| cell.trials.iter().map(move |trial| (cell, trial)));
+    let rows = trials.map(|(cell, trial)| {
         let values = row![
             &trial.run_id,
             trial.fault.to_string(),
@@ -118,10 +124,10 @@ pub(super) fn trial_table(plan: &ScenarioPlan, results: &[TrialResult], out: &Pa
             trial.knew_ms.len(),
             trial.knew_ms.values().flatten().count(),
             trial.reason.as_ref(),
-            &plan.name,
-            super::store::folder(trial, out).display().to_string(),
+            &cell.setup.name,
+            trial.folder.display().to_string(),
         ];
-        (values, trial)
+        (values, std::slice::from_ref(trial))
     });
-    with_settings(plan, &columns, rows)
+    with_settings(grid, &columns, rows)
 }

@@ -1,14 +1,15 @@
 //! The flags that the commands which run trials share.
 
-use crate::study::remote_flags;
+use super::remote_flags;
 use fdlab_model::fault::Fault;
 use fdlab_model::link::{Link, RepeatedOutages};
 use fdlab_model::setup::{Setup, describe_sched, join};
 use fdlab_rig::floor;
-use fdlab_rig::inject::plan::Conditions;
+use fdlab_rig::inject::plan::TrialSettings;
 use fdlab_rig::launch::launcher::Launcher;
 use fdlab_rig::launch::program::{self, OTHER_USER};
 use fdlab_rig::launch::{procfs, words};
+use fdlab_rig::subject::Subject;
 use kvnode_detector::detect::flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode_support::cli::{Args, Context, Flag, Result, failed, flag, usage};
 use kvnode_support::os::sched::InForce;
@@ -22,9 +23,9 @@ pub(crate) const SEED: Flag =
 
 pub(crate) const NODE_BIN: Flag =
     flag("node_bin", "PATH", "", "Another implementation to run [default: the built-in node]");
-const NODE_ARGS: Flag =
+pub(crate) const NODE_ARGS: Flag =
     flag("node_args", "ARGS", "", "More flags for both nodes, like \"--check_mode deadline\"");
-const WRAP: Flag = flag(
+pub(crate) const WRAP: Flag = flag(
     "wrap",
     "COMMAND",
     "",
@@ -121,7 +122,7 @@ fn outages(args: &Args) -> Result<Option<RepeatedOutages>> {
 }
 
 /// Every `--wrap`, the outermost first.
-fn wrap_text(args: &Args) -> String {
+pub(crate) fn wrap_text(args: &Args) -> String {
     args.all(WRAP).map(str::trim).filter(|text| !text.is_empty()).collect::<Vec<_>>().join(" ")
 }
 
@@ -182,27 +183,15 @@ pub fn launcher(args: &Args) -> Result<Launcher> {
 }
 
 /// Our own scheduling and CPU set, which the nodes inherit; empty if ordinary.
-fn inherited() -> String {
+pub(crate) fn inherited() -> String {
     let own = InForce::of_this_thread();
     let pinned =
         (own.cpus.len() < procfs::online_cpus()).then(|| format!("{} CPUs", own.cpus.len()));
     join([Some(describe_sched(&own)), pinned])
 }
 
-/// The conditions that these groups of flags and those of `remote` describe, one trial at a time.
-pub(crate) fn conditions(args: &Args, warmup: Flag) -> Result<Conditions> {
-    let mut conditions = conditions_without_launcher(args, warmup)?;
-    conditions.setup.implementation = args.text(NODE_BIN).unwrap_or("kvnode").into();
-    conditions.setup.node_args = args.text(NODE_ARGS).unwrap_or("").trim().into();
-    conditions.launcher = launcher(args)?;
-    conditions.launcher.wrap = wrap(args)?;
-    conditions.launcher.host_b = remote_flags::host(args)?;
-    conditions.setup.via_b = args.text(remote_flags::VIA_B).unwrap_or("").trim().into();
-    Ok(conditions)
-}
-
-/// For a command that lacks `IMPLEMENTATION_GROUP`, and names its programs in another way.
-pub(crate) fn conditions_without_launcher(args: &Args, warmup: Flag) -> Result<Conditions> {
+/// The fault, the link and the times of a pair's trials. It leaves the launcher and the machine to others.
+pub(crate) fn trial_settings(args: &Args, warmup: Flag) -> Result<TrialSettings> {
     let fault: Fault = args.get(FAULT)?;
     let length_ms = fault.length_ms().unwrap_or(0);
     let wait_ms = args.optional_number(WAIT_MS, 1..=10 * MAX_TIMEOUT_MS)?;
@@ -214,27 +203,24 @@ pub(crate) fn conditions_without_launcher(args: &Args, warmup: Flag) -> Result<C
         return usage(format!("--wait_ms is for lasting faults; {fault} takes --observe_ms"));
     }
     let usual_observe_ms = fault.longest_silence_ms().unwrap_or(0) + 3000;
-    let setup = Setup {
-        implementation: String::new(),
-        node_args: String::new(),
-        wrap: wrap_text(args),
-        inherited: inherited(),
-        load: load(args)?,
-        fault,
-        observe_ms: (!fault.lasts()).then(|| observe_ms.unwrap_or(usual_observe_ms)),
-        link: link(args)?,
-        via_b: String::new(),
-    };
+    let observe_ms = (!fault.lasts()).then(|| observe_ms.unwrap_or(usual_observe_ms));
+    let setup = Setup { fault, observe_ms, link: link(args)?, ..Default::default() };
+    let subject = Subject { setup, ..Default::default() };
     let warmup_ms = args.number(warmup, 0..=MAX_TIMEOUT_MS)?;
-    Ok(Conditions {
-        launcher: Launcher::default(),
-        setup,
-        warmup_ms,
-        wait_ms,
-        linger_ms: 0,
-        jobs: 1,
-        machine: procfs::machine(),
-    })
+    Ok(TrialSettings { subject, warmup_ms, wait_ms, linger_ms: 0, jobs: 1 })
+}
+
+/// Reads `IMPLEMENTATION_GROUP`, and the flags of a second host.
+pub(crate) fn choose_node(
+    args: &Args,
+    Subject { launcher: node, setup, .. }: &mut Subject,
+) -> Result<()> {
+    setup.implementation = args.text(NODE_BIN).unwrap_or("kvnode").into();
+    setup.node_args = args.text(NODE_ARGS).unwrap_or("").trim().into();
+    setup.via_b = args.text(remote_flags::VIA_B).unwrap_or("").trim().into();
+    *node = launcher(args)?;
+    node.host_b = remote_flags::host(args)?;
+    Ok(())
 }
 
 #[cfg(test)]

@@ -1,12 +1,15 @@
 //! Pools trials into cells, one grid for each set of conditions.
 
-use super::manifest::Manifest;
+use super::command::PRESET;
+use crate::study::columns;
+use crate::study::store::Study;
 use fdlab_model::estimate::Estimate;
 use fdlab_model::judge::evidence::InjectedFault;
-use fdlab_model::judge::outcome::{OutcomeCounts, Trial, describe_causes};
+use fdlab_model::judge::trial::{Trial, describe_causes};
 use fdlab_model::judge::{discover, rules};
 use fdlab_model::median_interval::CentredLatencies;
-use fdlab_model::setup::join;
+use fdlab_model::outcome::OutcomeCounts;
+use fdlab_model::setup::{RunStart, Setup, join};
 use fdlab_model::stats::Sorted;
 use fdlab_model::student::USUAL_RISK;
 use kvnode_values::timing::Timing;
@@ -20,6 +23,8 @@ pub struct SweepGrid {
     pub label: String,
     /// The label without the build.
     pub setup: String,
+    /// Just enough to tell it from the others.
+    pub short_name: String,
     /// In the order of the cells.
     pub trials: Vec<Trial>,
     /// In order of timeout, then interval.
@@ -57,27 +62,36 @@ impl Cell {
 }
 
 pub fn read(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<SweepGrid> {
-    group(read_trials(roots, notes))
+    group(read_trials(roots, false, notes))
 }
 
 /// Reads every run under the roots, once each.
-pub(crate) fn read_trials(roots: &[PathBuf], notes: &mut Vec<String>) -> Vec<Trial> {
+pub(crate) fn read_trials(
+    roots: &[PathBuf],
+    keep_samples: bool,
+    notes: &mut Vec<String>,
+) -> Vec<Trial> {
     let mut trials = Vec::new();
     let mut seen = HashSet::new();
     for folder in discover::find(roots, notes) {
-        for mut trial in rules::read(&folder, false, notes) {
+        for mut trial in rules::read(&folder, keep_samples, notes) {
             let start = &mut trial.evidence.injector.start;
             if start.build.is_none() && start.setup.is_some() {
                 // Runs of the first release record no build, but their sweep has that of `--node_bin`.
-                start.build = Manifest::above(&folder.path).and_then(|manifest| manifest.program());
+                let sweep = Study::read(&PRESET, &folder.path.join("../..")).ok().flatten();
+                start.build = sweep.and_then(|it| Some(it.settings["program"].as_str()?.into()));
             }
             // Without an id, only the monotonic stamp is fine enough to prove that two runs are
             // one.
             let named = !trial.evidence.run_id.is_empty();
             let stamp = |InjectedFault { at, .. }| at.mono_us.or(named.then_some(at.wall_ms));
             let stamp = trial.evidence.injector.fault.and_then(stamp).map(f64::to_bits);
-            let identity =
-                (trial.run_id.clone(), stamp, format!("{:?}", trial.outcome), labels(&trial));
+            let identity = (
+                trial.run_id.clone(),
+                stamp,
+                format!("{:?}", (trial.outcome, trial.latency)),
+                labels(&trial),
+            );
             if stamp.is_none() || seen.insert(identity) {
                 trials.push(trial);
             } else {
@@ -105,7 +119,7 @@ fn labels(trial: &Trial) -> SetupLabels {
     let node = trial.settings().zip(trial.timing);
     let start = &trial.evidence.injector.start;
     let wait = start.wait_ms.map(|ms| format!("wait {ms} ms"));
-    let injector = start.setup.as_ref().map(|setup| join([Some(setup.label()), wait]));
+    let injector = start.setup.as_ref().map(|setup| join([Some(setup.describe()), wait]));
     let foreign_fault =
         (trial.fault() != Default::default()).then(|| format!("fault {}", trial.fault()));
     SetupLabels {
@@ -114,7 +128,7 @@ fn labels(trial: &Trial) -> SetupLabels {
     }
 }
 
-/// The grid with the most trials comes first.
+/// In the order of their study, and otherwise the grid with the most trials first.
 pub(crate) fn group(trials: Vec<Trial>) -> Vec<SweepGrid> {
     let labelled: Vec<_> = trials.into_iter().map(|trial| (labels(&trial), trial)).collect();
     // A node that never started could not describe itself; it takes the label of
@@ -146,7 +160,9 @@ pub(crate) fn group(trials: Vec<Trial>) -> Vec<SweepGrid> {
             grids.push(SweepGrid::new(join([Some(setup.clone()), build]), setup.clone(), trials));
         }
     }
-    grids.sort_by_key(|grid| std::cmp::Reverse(grid.trials.len()));
+    grids.sort_by_key(|grid| (grid.start().setup_number, std::cmp::Reverse(grid.trials.len())));
+    let names = columns::short_names(&grids.iter().map(SweepGrid::facts).collect::<Vec<_>>());
+    grids.iter_mut().zip(names).for_each(|(grid, name)| grid.short_name = name);
     grids
 }
 
@@ -170,13 +186,31 @@ impl SweepGrid {
                 latency_ms: detected.iter().map(|trial| trial.latency_ms).collect(),
                 centred: CentredLatencies::new(&detected, timing.interval_ms as f64)
                     .with_shared_error(clock_errors_ms.median().unwrap_or(0.0)),
-                counts: OutcomeCounts::of(same),
+                counts: Trial::counts(same),
                 model_ms: described.unwrap_or(&same[0]).model_ms(),
                 causes: describe_causes(same),
             })
         };
         let cells = trials.chunk_by(|a, b| a.timing == b.timing).filter_map(cell).collect();
-        Self { label, setup, trials, cells }
+        Self { label, setup, short_name: String::new(), trials, cells }
+    }
+
+    pub(crate) fn start(&self) -> &RunStart {
+        &self.trials[0].evidence.injector.start
+    }
+
+    /// What the injector arranged, as far as the logs say.
+    pub(crate) fn arranged(&self) -> Setup {
+        let unknown = || Setup { fault: self.trials[0].fault(), ..Default::default() };
+        self.start().setup.clone().unwrap_or_else(unknown)
+    }
+
+    /// For `columns::short_names`.
+    pub(crate) fn facts(&self) -> Vec<String> {
+        let described = self.trials.iter().find_map(|trial| labels(trial).node).unwrap_or_default();
+        let build =
+            format!("build {}", self.start().short_build().as_deref().unwrap_or("not recorded"));
+        [columns::facts(&self.arranged()), vec![described, build, self.label.clone()]].concat()
     }
 
     pub(crate) fn fault_lasts(&self) -> bool {
@@ -228,6 +262,6 @@ impl SweepGrid {
 
     /// Measured latency minus the model, for each detected trial.
     pub fn residuals_ms(&self) -> Sorted {
-        self.of_trials(|trial| Some(trial.latency()?.best_ms() - trial.model_ms()?))
+        self.of_trials(|trial| Some(trial.latency?.best_ms() - trial.model_ms()?))
     }
 }

@@ -3,10 +3,10 @@
 use super::cells::{Cell, SweepGrid};
 use fdlab_model::estimate::Estimate;
 use fdlab_model::judge::evidence::RunEvidence;
-use fdlab_model::judge::outcome::{DISTURBED_US, Trial};
+use fdlab_model::judge::trial::{DISTURBED_US, Trial};
 use fdlab_model::number::{counted, duration};
 use fdlab_model::stats::Sorted;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 /// The share of disturbed trials above which a grid's figures are in doubt.
 const NOISY_SHARE: f64 = 0.1;
@@ -26,8 +26,9 @@ pub(super) fn warnings(grid: &SweepGrid) -> Vec<String> {
         defies_model,
         shared_phase,
         missed_evidence,
-        noise,
-        several_machines,
+        late_node,
+        late_injector,
+        false_starts,
     ];
     checks.iter().filter_map(|check| check(grid)).chain(invalid(grid)).collect()
 }
@@ -50,7 +51,7 @@ fn other_timing(grid: &SweepGrid) -> Option<String> {
 fn skewed_clocks(grid: &SweepGrid) -> Option<String> {
     let outside_ms = |trial: &Trial| {
         let RunEvidence { injector, detector, .. } = &trial.evidence;
-        trial.latency().filter(|_| injector.start.setup.is_none() || detector.has_own_clock)?;
+        trial.latency.filter(|_| injector.start.setup.is_none() || detector.has_own_clock)?;
         let after_ms = detector.last_ack?.us_since(injector.fault?.at) / 1000.0;
         let after_ms = after_ms - trial.link().typical_delay_ms();
         Some(after_ms - after_ms.clamp(-(trial.timing?.interval_ms as f64), 0.0))
@@ -148,7 +149,7 @@ fn are_bunched<'a>(trials: impl Iterator<Item = &'a Trial>) -> bool {
 }
 
 fn shared_phase(grid: &SweepGrid) -> Option<String> {
-    let depends_on_phase = |trial: &&Trial| trial.latency().is_some() && !trial.cause().is_crash();
+    let depends_on_phase = |trial: &&Trial| trial.latency.is_some() && !trial.cause().is_crash();
     let by_hand = |trial: &&Trial| trial.evidence.injector.start.setup.is_none();
     let is_bunched = |cell: &Cell| {
         let trials = || grid.trials_of(cell).iter().filter(depends_on_phase);
@@ -178,29 +179,49 @@ fn missed_evidence(grid: &SweepGrid) -> Option<String> {
     })
 }
 
-fn noise(grid: &SweepGrid) -> Option<String> {
-    let disturbed = grid.trials.iter().filter(|trial| trial.disturbed()).count();
-    let all = grid.trials.len();
-    (disturbed as f64 > NOISY_SHARE * all as f64).then(|| {
+/// Such as "3 of 10 trials", if that many are too many.
+fn noisy_trials(grid: &SweepGrid, was_late: fn(&Trial) -> bool) -> Option<String> {
+    let (late, all) =
+        (grid.trials.iter().filter(|trial| was_late(trial)).count(), grid.trials.len());
+    (late as f64 > NOISY_SHARE * all as f64).then(|| format!("{late} of {all} trials"))
+}
+
+fn late_node(grid: &SweepGrid) -> Option<String> {
+    let (trials, setup) = (noisy_trials(grid, Trial::was_node_late)?, grid.arranged());
+    let is_real_time = setup.wrappers().contains("chrt") || setup.inherited.contains(':');
+    let advice = match (setup.is_undisturbed(), is_real_time) {
+        (true, false) => "Close other programs, lower --jobs, or use --sched fifo",
+        _ => "Unless that is what you are measuring, close other programs or lower --jobs",
+    };
+    Some(format!(
+        "the machine was noisy: in {trials} the detector woke over {} ms late. {advice}",
+        DISTURBED_US / 1000.0
+    ))
+}
+
+fn late_injector(grid: &SweepGrid) -> Option<String> {
+    Some(format!(
+        "the machine was noisy: in {} fdlab's injector woke over {} ms late. Latencies count from when it \
+         really acted, but its faults may be spread less evenly. Close other programs, or lower --jobs",
+        noisy_trials(grid, Trial::was_injector_late)?,
+        DISTURBED_US / 1000.0
+    ))
+}
+
+fn false_starts(grid: &SweepGrid) -> Option<String> {
+    let count = grid.trials.iter().filter(|trial| trial.evidence.is_false_death_at_start()).count();
+    (count > 0).then(|| {
         format!(
-            "the machine was noisy: in {disturbed} of {all} trials a thread woke over {} ms late. \
-             Close other programs, lower --jobs, or use --wrap \"chrt -f 50\"",
-            DISTURBED_US / 1000.0
+            "{} came at start-up, before the first ack. The timeout is too short for the detector to \
+             connect, or the detector does not understand its acks; try fdlab check",
+            counted(count, "false death")
         )
     })
 }
 
-fn several_machines(grid: &SweepGrid) -> Option<String> {
-    let machines =
-        grid.trials.iter().filter_map(|trial| trial.evidence.injector.start.machine.as_ref());
-    let machines: BTreeSet<_> = machines.map(ToString::to_string).collect();
-    (machines.len() > 1)
-        .then(|| format!("trials from {} different machines are pooled", machines.len()))
-}
-
 fn invalid(grid: &SweepGrid) -> impl Iterator<Item = String> {
     let mut reasons = BTreeMap::new();
-    for reason in grid.trials.iter().filter_map(|trial| trial.outcome.reason()) {
+    for reason in grid.trials.iter().filter_map(|trial| trial.why_invalid()) {
         *reasons.entry(reason).or_insert(0) += 1;
     }
     reasons.into_iter().take(10).map(|(reason, count)| format!("{count} invalid: {reason}"))

@@ -1,7 +1,7 @@
 //! What a grid shows, and how it was measured, in sentences.
 
 use super::cells::{Cell, SweepGrid};
-use fdlab_model::judge::outcome::{OutcomeCounts, Trial, describe_causes};
+use fdlab_model::judge::trial::{Trial, describe_causes};
 use fdlab_model::number::{counted, duration};
 use fdlab_model::setup::{RemoteRun, RunStart};
 use fdlab_model::stats::Sorted;
@@ -27,7 +27,7 @@ impl CellMedian<'_> {
 }
 
 pub(super) fn finding(grid: &SweepGrid) -> String {
-    let counts = OutcomeCounts::of(&grid.trials);
+    let counts = Trial::counts(&grid.trials);
     let valid = counts.valid();
     let mut sentences = vec![match (valid, grid.fault_lasts()) {
         (0, _) => "No trial is valid.".into(),

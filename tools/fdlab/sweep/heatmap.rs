@@ -47,8 +47,9 @@ struct CellText {
     small: String,
 }
 
-pub(super) fn latency(grid: &SweepGrid) -> Figure {
-    let medians = || grid.cells.iter().filter_map(|cell| cell.latency_ms.median());
+pub(super) fn latency(grid: &SweepGrid, all: &[SweepGrid]) -> Figure {
+    let medians =
+        || all.iter().flat_map(|grid| &grid.cells).filter_map(|cell| cell.latency_ms.median());
     let low = medians().reduce(f64::min).unwrap_or(0.0);
     let high = medians().fold(1.0, f64::max);
     let texts = |cell: &Cell, median: f64| {

@@ -4,8 +4,8 @@ use super::findings;
 use crate::render::out_dir::OutDir;
 use crate::render::output::{OUTPUT_GROUP, present};
 use crate::render::page::ReportPage;
-use crate::study::trial_table::{LabelledTrial, trial_table};
 use crate::study::{flags, remote_flags};
+use crate::sweep::trial_table::{LabelledTrial, trial_table};
 use fdlab_model::judge::discover::{DETECTOR_LOG, INJECTOR_LOG, RunFolder};
 use fdlab_model::judge::rules;
 use fdlab_model::number::decimals;
@@ -50,38 +50,51 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let folder: PathBuf =
         args.optional(OUT)?.unwrap_or(Path::new("results-trials").join(&generated));
     let run_id = args.text(RUN_ID).filter(|id| !id.is_empty()).map_or(generated, String::from);
-    let conditions = flags::conditions(args, WARMUP_MS)?;
+    let mut settings = flags::trial_settings(args, WARMUP_MS)?;
+    let subject = &mut settings.subject;
+    flags::choose_node(args, subject)?;
+    subject.launcher.wrap = flags::wrap(args)?;
+    subject.setup.wrap = flags::wrap_text(args);
+    subject.setup.inherited = flags::inherited();
+    subject.setup.load = flags::load(args)?;
     for log in [INJECTOR_LOG, DETECTOR_LOG] {
         OutDir::create_fresh(&folder, log)?;
     }
 
-    let hogs = Hogs::start(conditions.setup.load)?;
-    injector::run(&conditions, &TrialPlan { run_id, folder: folder.clone(), timing, phase, seed })?;
+    let hogs = Hogs::start(settings.subject.setup.load)?;
+    injector::run(&settings, &TrialPlan { run_id, folder: folder.clone(), timing, phase, seed })?;
     drop(hogs);
 
     let mut page = ReportPage::new("Trial");
     let mut notes = Vec::new();
     let trial = rules::read(&RunFolder::ours(&folder), false, &mut notes).swap_remove(0);
     notes.into_iter().for_each(|note| page.warning(note));
-    if trial.disturbed() {
-        page.warning("the machine was noisy: a thread woke milliseconds late during this trial");
+    for (was_late, who) in
+        [(trial.was_node_late(), "the detector"), (trial.was_injector_late(), "fdlab's injector")]
+    {
+        if was_late {
+            page.warning(format!(
+                "the machine was noisy: {who} woke milliseconds late during this trial"
+            ));
+        }
     }
     let latency =
-        trial.latency().map(|latency| format!(" after {} ms", decimals(latency.best_ms(), 1)));
+        trial.latency.map(|latency| format!(" after {} ms", decimals(latency.best_ms(), 1)));
     let cause = trial.cause().0.map(|cause| format!(", cause {}", cause.name()));
     let model =
         trial.model_ms().map(|ms| format!(" (model, over all phases: {} ms)", decimals(ms, 1)));
     let phase = trial.phase().map(|phase| format!(", fault at phase {phase:.2}"));
-    let details: String = [latency, cause, phase, model].into_iter().flatten().collect();
+    let at_start = trial.evidence.is_false_death_at_start().then(|| " at start-up".to_owned());
+    let details: String = [at_start, latency, cause, phase, model].into_iter().flatten().collect();
     page.finding(format!("{}{details}", trial.outcome.name()));
     findings::second_host(std::slice::from_ref(&trial))
         .into_iter()
         .for_each(|text| page.text(text));
     page.text(format!("Logs: {}", folder.display()));
-    let label = conditions.setup.label();
+    let label = settings.subject.setup.describe();
     let row = trial_table([LabelledTrial { trial: &trial, setup: &label }]).json()[0].take();
     present(args, &page, row, None)?;
-    match trial.outcome.reason() {
+    match trial.why_invalid() {
         Some(reason) => failed(format!("the trial is invalid: {reason}")),
         None => Ok(()),
     }

@@ -3,13 +3,14 @@
 use super::cells::{Cell, SweepGrid};
 use super::timeline::Timeline;
 use super::{diagnosis, findings, heatmap, scatter, setups, tables, timeline_plot};
+use crate::render::figure::Figure;
 use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
-use crate::study::trial_table::{LabelledTrial, trial_table};
-use fdlab_model::judge::outcome::{Trial, TrialOutcome};
+use crate::sweep::trial_table::{LabelledTrial, trial_table};
+use fdlab_model::judge::trial::Trial;
+use fdlab_model::outcome::Outcome;
 use kvnode_support::cli::Result;
 
-pub(crate) const TITLE: &str = "Heartbeat failure detection";
 /// Scattered runs make a matrix that grows with the square of their number.
 const MAX_MATRIX: usize = 1_000_000;
 const ODDEST_TRIALS: usize = 3;
@@ -20,13 +21,14 @@ fn is_of_one_grid(name: &str) -> bool {
     let numbered = stem.rsplit_once('-').filter(|(_, number)| number.parse::<usize>().is_ok());
     matches!(
         (numbered.map_or(stem, |(stem, _)| stem), ending),
-        ("heatmap" | "scatter" | "false_positives" | "setups" | "oddest", "svg")
+        ("heatmap" | "scatter" | "false_positives" | "oddest", "svg")
+            | ("setups" | "overshoot" | "wake_late" | "from_model", "svg")
             | ("heatmap_median", "csv")
     )
 }
 
-/// Writes the CSV files, and returns the report.
-pub(crate) fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Result<ReportPage> {
+/// Writes the CSV files, and fills the page.
+pub fn write(grids: &[SweepGrid], page: &mut ReportPage, out: &OutDir) -> Result<()> {
     let all = grids.iter().flat_map(|grid| {
         grid.trials.iter().map(|trial| LabelledTrial { trial, setup: &grid.label })
     });
@@ -35,21 +37,19 @@ pub(crate) fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Resu
     out.write("scatter.csv", &tables::by_missed(grids).csv())?;
     out.remove(is_of_one_grid)?;
 
-    let mut page = ReportPage::new(TITLE);
     if grids.len() > 1 {
-        page.warning(format!(
-            "the runs have {} different setups or builds, which are kept apart",
-            grids.len()
-        ));
-    }
-    if let Some(figure) = setups::figure(grids) {
-        page.plot("setups", figure);
+        setups::compare(grids, page);
+        page.details_follow();
     }
     for (index, grid) in grids.iter().enumerate() {
         let finding = findings::finding(grid);
-        page.finding(if grids.len() > 1 { format!("{}: {finding}", grid.label) } else { finding });
+        page.finding(if grids.len() > 1 {
+            format!("{}: {finding}", grid.short_name)
+        } else {
+            finding
+        });
         let suffix = if index == 0 { String::new() } else { format!("-{}", index + 1) };
-        add_grid(grid, &suffix, &mut page);
+        add_grid(grid, grids, &suffix, page);
         let size = grid.intervals().len() * grid.timeouts().len();
         if size <= MAX_MATRIX {
             out.write(&format!("heatmap_median{suffix}.csv"), &tables::matrix(grid).csv())?;
@@ -59,25 +59,29 @@ pub(crate) fn write(grids: &[SweepGrid], notes: &[String], out: &OutDir) -> Resu
             ));
         }
     }
-    add_oddest(grids, &mut page);
-    add_method(grids, &mut page);
-    notes.iter().for_each(|note| page.warning(note));
-    Ok(page)
+    add_oddest(grids, page);
+    add_method(grids, page);
+    Ok(())
 }
 
-fn add_grid(grid: &SweepGrid, suffix: &str, page: &mut ReportPage) {
+/// The plots of `all` share their scales.
+fn add_grid(grid: &SweepGrid, all: &[SweepGrid], suffix: &str, page: &mut ReportPage) {
     page.heading(&grid.label);
-    diagnosis::warnings(grid).into_iter().for_each(|warning| page.warning(warning));
+    let name = Some(&grid.short_name).filter(|_| all.len() > 1);
+    let named = |figure: Figure| figure.of_setup(name.cloned());
+    for warning in diagnosis::warnings(grid) {
+        page.warning(name.map_or(warning.clone(), |name| format!("{name}: {warning}")));
+    }
     page.text(findings::circumstances(grid));
     if let Some(details) = findings::details(grid) {
         page.text(details);
     }
     let lasts = grid.fault_lasts();
     let add = if lasts { ReportPage::plot } else { ReportPage::attach };
-    add(page, format!("heatmap{suffix}"), heatmap::latency(grid));
-    add(page, format!("scatter{suffix}"), scatter::figure(grid));
+    add(page, format!("heatmap{suffix}"), named(heatmap::latency(grid, all)));
+    add(page, format!("scatter{suffix}"), named(scatter::figure(grid, all)));
     if !lasts || grid.cells.iter().any(|cell| cell.counts.false_positive > 0) {
-        page.plot(format!("false_positives{suffix}"), heatmap::false_positives(grid));
+        page.plot(format!("false_positives{suffix}"), named(heatmap::false_positives(grid)));
     }
     page.table(format!("medians{suffix}"), tables::summary(grid));
 }
@@ -85,11 +89,9 @@ fn add_grid(grid: &SweepGrid, suffix: &str, page: &mut ReportPage) {
 /// How far a trial is from the usual: a wrong outcome without measure, else by its latency.
 fn oddness(trial: &Trial, cell: &Cell) -> Option<f64> {
     match trial.outcome {
-        TrialOutcome::FalsePositive | TrialOutcome::Undetected => Some(f64::INFINITY),
-        TrialOutcome::Detected(_) => {
-            Some(cell.centred.deviation_ms(trial.phased_latency()?)?.abs())
-        }
-        TrialOutcome::Survived | TrialOutcome::Invalid(_) => None,
+        Outcome::FalsePositive | Outcome::Undetected => Some(f64::INFINITY),
+        Outcome::Detected => Some(cell.centred.deviation_ms(trial.phased_latency()?)?.abs()),
+        Outcome::Survived | Outcome::Invalid => None,
     }
 }
 

@@ -4,7 +4,7 @@ use super::cells::{Cell, SweepGrid};
 use crate::render::chart::{Chart, ErrorBar, Series, linear, log};
 use crate::render::figure::Figure;
 
-pub(super) fn figure(grid: &SweepGrid) -> Figure {
+pub(super) fn figure(grid: &SweepGrid, all: &[SweepGrid]) -> Figure {
     let series = |interval_ms| {
         let cells: Vec<_> =
             grid.cells.iter().filter(|cell| cell.timing.interval_ms == interval_ms).collect();
@@ -39,7 +39,10 @@ pub(super) fn figure(grid: &SweepGrid) -> Figure {
             line: vec![],
         }
     };
-    let missed = || grid.cells.iter().map(Cell::missed);
+    let all_cells = || all.iter().flat_map(|grid| &grid.cells);
+    let missed = || all_cells().map(Cell::missed);
+    let heights =
+        all_cells().flat_map(|cell| [cell.latency_ms.quantile(0.75), cell.model_ms]).flatten();
     let wide = missed().fold(0.0, f64::max) > 12.0 * missed().fold(f64::MAX, f64::min);
     let label = if wide {
         "Missed heartbeats (timeout / interval, log scale)"
@@ -49,8 +52,8 @@ pub(super) fn figure(grid: &SweepGrid) -> Figure {
     Chart {
         title: "Detection latency against missed heartbeats",
         subtitle: &grid.label,
-        x: if wide { log(label) } else { linear(label) },
-        y: linear("Median detection latency (ms)"),
+        x: if wide { log(label) } else { linear(label) }.covering(missed()),
+        y: linear("Median detection latency (ms)").covering(heights),
         series: grid.intervals().into_iter().map(series).collect(),
         model: "model",
         notes: &["Bars: first to third quartile"],

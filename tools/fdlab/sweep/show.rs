@@ -8,7 +8,7 @@ use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, figures, row};
 use fdlab_model::fault::Fault;
 use fdlab_model::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
-use fdlab_model::judge::outcome::Trial;
+use fdlab_model::judge::trial::Trial;
 use fdlab_model::number::{decimals, duration};
 use kvnode_support::cli::{Args, Command, Flag, Result, failed, flag, usage};
 use kvnode_support::terminal::warn;
@@ -33,7 +33,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let mut notes = Vec::new();
     let trial = find(args, &mut notes).inspect_err(|_| notes.iter().for_each(warn))?;
     let Some(timeline) = Timeline::read(&trial) else {
-        let why = trial.outcome.reason().map_or(
+        let why = trial.why_invalid().map_or(
             format!("it needs a fault in {INJECTOR_LOG}, an {DETECTOR_LOG}, and its interval and timeout"),
             String::from,
         );
@@ -75,7 +75,7 @@ fn find(args: &Args, notes: &mut Vec<String>) -> Result<Trial> {
         }
         None => return failed(format!("{given} is no folder, and no run under results/")),
     };
-    let mut trials = cells::read_trials(&[folder], notes);
+    let mut trials = cells::read_trials(&[folder], false, notes);
     if let Some(id) = args.text(RUN_ID) {
         trials.retain(|trial| trial.run_id == id);
         notes.retain(|note| note.contains(id));

@@ -2,6 +2,7 @@
 
 use super::cells::{Cell, SweepGrid};
 use crate::render::table::{DataTable, TableValue, figures, row};
+use crate::study::columns;
 use fdlab_model::number::{decimals, readable};
 use kvnode_values::timing::Timing;
 
@@ -51,10 +52,11 @@ fn cell_table(
             median.and_then(|median| median.high),
             latency_ms.quantile(0.9),
         ];
-        [lead(cell), values].concat()
+        let starts = grid.trials_of(cell).iter().map(|trial| &trial.evidence.injector.start);
+        [lead(cell), values, columns::values(starts)].concat()
     };
     let rows = grids.iter().flat_map(|grid| grid.cells.iter().map(move |cell| row(grid, cell)));
-    DataTable::new(&[leading, &CELL_COLUMNS].concat(), rows)
+    DataTable::new(&[leading, &CELL_COLUMNS, &columns::COLUMNS].concat(), rows)
 }
 
 pub(super) fn by_timeout(grids: &[SweepGrid]) -> DataTable {

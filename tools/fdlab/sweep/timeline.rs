@@ -2,8 +2,9 @@
 
 use fdlab_model::fault::Fault;
 use fdlab_model::judge::evidence::RunEvidence;
-use fdlab_model::judge::outcome::{Trial, TrialOutcome};
+use fdlab_model::judge::trial::{Latency, Trial};
 use fdlab_model::number::duration;
+use fdlab_model::outcome::Outcome;
 use fdlab_model::record::{Moment, read_log};
 use kvnode_detector::eventlog::name;
 use std::ops::RangeInclusive;
@@ -48,7 +49,7 @@ impl<'a> Timeline<'a> {
         let has_fixed_timeout = trial.settings().unwrap_or_default().has_fixed_timeout();
         let by_timeout = last_ack_ms.map(|ms| ms + timeout_ms).filter(|_| has_fixed_timeout);
         let by_overshoot = || Some(verdict_ms? - detector.declared?.extra.overshoot_us.0? / 1000.0);
-        let survived = trial.outcome == TrialOutcome::Survived;
+        let survived = trial.outcome == Outcome::Survived;
         let deadline_ms = by_overshoot().or(by_timeout).filter(|_| !survived);
 
         let trouble_ms =
@@ -114,15 +115,16 @@ impl<'a> Timeline<'a> {
                 if ms < 0.0 { "before" } else { "after" }
             )
         };
-        match (&self.trial.outcome, self.verdict_ms) {
-            (TrialOutcome::Detected(latency), _) => {
-                format!("Detected {}.", when(latency.best_ms()))
+        let Trial { outcome, latency, reason, .. } = self.trial;
+        match (outcome, latency.map(Latency::best_ms).or(self.verdict_ms).map(when)) {
+            (Outcome::Detected, when) => format!("Detected {}.", when.unwrap_or_default()),
+            (Outcome::FalsePositive, Some(when)) => format!("A false death, {when}."),
+            (Outcome::FalsePositive, None) => "A false death.".into(),
+            (Outcome::Undetected, _) => format!("The {fault} was not detected in time."),
+            (Outcome::Survived, _) => format!("No death was declared after the {fault}."),
+            (Outcome::Invalid, _) => {
+                format!("The trial is invalid: {}.", reason.as_deref().unwrap_or_default())
             }
-            (TrialOutcome::FalsePositive, Some(ms)) => format!("A false death, {}.", when(ms)),
-            (TrialOutcome::FalsePositive, None) => "A false death.".into(),
-            (TrialOutcome::Undetected, _) => format!("The {fault} was not detected in time."),
-            (TrialOutcome::Survived, _) => format!("No death was declared after the {fault}."),
-            (TrialOutcome::Invalid(reason), _) => format!("The trial is invalid: {reason}."),
         }
     }
 }

@@ -15,6 +15,13 @@ pub struct RunEvidence {
     pub detector: DetectorEvidence,
 }
 
+impl RunEvidence {
+    /// Whether the detector declared before its first ack, although B answered pings.
+    pub fn is_false_death_at_start(&self) -> bool {
+        self.injector.end.as_ref().is_some_and(|end| end.declared_at_start)
+    }
+}
+
 /// What `injector.jsonl` says of one run.
 #[derive(Debug, Default)]
 pub struct InjectorEvidence {

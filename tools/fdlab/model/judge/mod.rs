@@ -4,5 +4,5 @@ pub mod discover;
 pub mod evidence;
 mod gather;
 pub mod log_mistake;
-pub mod outcome;
 pub mod rules;
+pub mod trial;

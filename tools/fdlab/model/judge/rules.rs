@@ -3,8 +3,9 @@
 use super::discover::RunFolder;
 use super::evidence::{Declaration, RunEvidence};
 use super::gather::gather;
-use super::outcome::{Latency, Trial, TrialOutcome};
+use super::trial::{Latency, Trial};
 use crate::fault::{Fault, ProcessState};
+use crate::outcome::Outcome;
 use crate::record::Moment;
 use kvnode_values::timing::Timing;
 
@@ -12,6 +13,8 @@ use kvnode_values::timing::Timing;
 const CLOCK_STEP_MS: f64 = 2.0;
 /// A killed process can finish an answer that it has begun, but not one asked for this much later.
 const ANSWER_AFTER_KILL_US: f64 = 2000.0;
+const AT_START: &str = "a false death at start-up, before the first ack";
+
 pub fn default_wait_ms(timeout_ms: u64) -> u64 {
     5 * timeout_ms + 2000
 }
@@ -30,7 +33,11 @@ pub fn read(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> 
             .or_else(|| timing_in(&run_id).or_else(|| timing_in(&folder_name)));
         let mut note =
             |text: String| notes.push(format!("{}: run {run_id}: {text}", folder.path.display()));
-        let outcome = outcome(&evidence, timing, &mut note);
+        let (outcome, latency, reason) = match outcome(&evidence, timing, &mut note) {
+            Ok((outcome, latency)) => (outcome, latency, None),
+            Err(reason) => (Outcome::Invalid, None, Some(reason)),
+        };
+        let reason = reason.or(evidence.is_false_death_at_start().then(|| AT_START.into()));
         if timing.is_none() {
             note(
                 "no log and no run id gives its interval and timeout, so it is only in trials.csv"
@@ -38,7 +45,8 @@ pub fn read(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> 
             );
         }
         let detector_log = folder.detector.clone();
-        Trial { run_id, folder: folder.path.clone(), detector_log, timing, outcome, evidence }
+        let folder = folder.path.clone();
+        Trial { run_id, folder, detector_log, timing, outcome, latency, reason, evidence }
     };
     runs.into_iter().map(judge).collect()
 }
@@ -73,15 +81,18 @@ fn clock_mismatch(
     odd.then_some("ts_ms is not in milliseconds: the pings are nowhere near one interval apart")
 }
 
+/// With the latency of a detection. The error says why the trial is invalid.
 fn outcome(
     evidence: &RunEvidence,
     timing: Option<Timing>,
     note: &mut impl FnMut(String),
-) -> TrialOutcome {
+) -> Result<(Outcome, Option<Latency>), String> {
     let RunEvidence { injector, detector, .. } = evidence;
-    let invalid = |reason: &str| TrialOutcome::Invalid(reason.into());
+    let invalid = |reason: &str| Err(reason.into());
     if let Some(reason) = injector.end.as_ref().and_then(|end| end.invalid.as_ref()) {
         return invalid(reason);
+    } else if evidence.is_false_death_at_start() {
+        return Ok((Outcome::FalsePositive, None));
     } else if let Some(reason) =
         detector.missing_ack_reason().filter(|_| detector.first_ping.is_some())
     {
@@ -118,12 +129,12 @@ fn outcome(
                             .into(),
                     );
                 }
-                TrialOutcome::Undetected
+                Ok((Outcome::Undetected, None))
             }
             Some(_) if detector.last_event.is_none() => {
                 invalid("the detector's log is missing or empty")
             }
-            Some(_) => TrialOutcome::Survived,
+            Some(_) => Ok((Outcome::Survived, None)),
         };
     };
     if let Some(step) = latency
@@ -139,11 +150,11 @@ fn outcome(
         .or(timing.map(|timing| default_wait_ms(timing.timeout_ms)));
     let too_late = wait_ms.is_some_and(|wait| latency.best_ms() > wait as f64);
     if too_late {
-        if lasts { TrialOutcome::Undetected } else { TrialOutcome::Survived }
+        if lasts { Ok((Outcome::Undetected, None)) } else { Ok((Outcome::Survived, None)) }
     } else if lasts && latency.best_ms() >= 0.0 {
-        TrialOutcome::Detected(latency)
+        Ok((Outcome::Detected, Some(latency)))
     } else {
-        TrialOutcome::FalsePositive
+        Ok((Outcome::FalsePositive, None))
     }
 }
 

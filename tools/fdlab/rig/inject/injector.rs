@@ -4,20 +4,23 @@ use super::log::InjectorLog;
 use super::machine::{self, MACHINE_FAILED};
 use super::monitored::stamped;
 use super::pair::{DID_NOT_START, Pair, PairPlan, ProxyPlan};
-use super::plan::{Conditions, TrialPlan};
+use super::plan::{TrialPlan, TrialSettings};
 use crate::launch::procfs::UsageMeter;
 use crate::launch::wait::wait_for;
 use crate::proxy::Proxy;
 use crate::remote::node::RemoteNode;
+use crate::subject::Subject;
 use fdlab_model::fault::{Fault, FaultTarget, ProcessState, RESUME_EVENT};
 use fdlab_model::judge::discover::{DETECTOR_LOG, RunFolder};
 use fdlab_model::judge::evidence::{Declaration, InjectedFault};
 use fdlab_model::judge::log_mistake::likely_mistake;
-use fdlab_model::judge::outcome::{Trial, TrialOutcome};
 use fdlab_model::judge::rules::{self, default_wait_ms};
+use fdlab_model::judge::trial::Trial;
 use fdlab_model::record::Moment;
 use fdlab_model::setup::{RunEnd, RunStart, Setup};
 use kvnode_detector::eventlog::name;
+use kvnode_detector::wire::client::Client;
+use kvnode_detector::wire::message::Message;
 use kvnode_support::cli::{Context, Result};
 use kvnode_support::os::clock::{self, MS, Nanos, SECOND, Stamp, US};
 use kvnode_support::os::sched;
@@ -25,36 +28,33 @@ use kvnode_support::scoped as threads;
 use nix::sys::signal::Signal;
 use serde_json::json;
 use std::io;
+use std::time::Duration;
 
 /// How many heartbeat cycles the injector tries, if it keeps waking too late for its phase.
 const PHASE_ATTEMPTS: usize = 5;
 
 /// An error means that the results could not be written; a node's failure is an invalid trial.
-pub fn run(conditions: &Conditions, plan: &TrialPlan) -> Result<Trial> {
+pub fn run(settings: &TrialSettings, plan: &TrialPlan) -> Result<Trial> {
     // A thread of its own: the nodes inherit its class and die with it, and it can then leave
     // the real-time class without affecting the next trial.
     let outcome = std::thread::scope(|scope| {
-        threads::spawn(scope, || record(conditions, plan)).map(threads::join)
+        threads::spawn(scope, || record(settings, plan)).map(threads::join)
     });
     outcome.context(&plan.run_id)?.context(format!("cannot write {}", plan.folder.display()))
 }
 
-fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
-    let wait_ms = conditions.wait_ms.unwrap_or(default_wait_ms(plan.timing.timeout_ms));
+fn record(settings: &TrialSettings, plan: &TrialPlan) -> io::Result<Trial> {
+    let wait_ms = settings.wait_ms.unwrap_or(default_wait_ms(plan.timing.timeout_ms));
     let mut log = InjectorLog::create(&plan.folder, &plan.run_id, plan.timing)?;
     let start = RunStart {
-        setup: Some(conditions.setup.clone()),
-        wait_ms: conditions.wait_ms,
-        warmup_ms: Some(conditions.warmup_ms),
-        jobs: Some(conditions.jobs),
-        seed: Some(plan.seed),
-        machine: Some(conditions.machine.clone()),
-        build: Some(conditions.launcher.build()),
+        wait_ms: settings.wait_ms,
+        warmup_ms: Some(settings.warmup_ms),
+        ..settings.subject.run_start(plan.seed, settings.jobs)
     };
     log.event("run_start", clock::stamp(), start)?;
 
     let mut injector =
-        Injector { conditions, plan, log, wait_ms, end: RunEnd::default(), failure: Ok(()) };
+        Injector { settings, plan, log, wait_ms, end: RunEnd::default(), failure: Ok(()) };
     let invalid = injector.run_pair().err();
     sched::leave_realtime();
     let Injector { mut log, end, failure, .. } = injector;
@@ -63,10 +63,11 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
 
     let read = || rules::read(&RunFolder::ours(&plan.folder), true, &mut Vec::new()).swap_remove(0);
     let seen = read().evidence;
-    let unanswered = seen.detector.missing_ack_reason().map(|reason| {
-        let log = plan.folder.join(DETECTOR_LOG);
-        likely_mistake(&log, clock::wall_ms() as f64).unwrap_or(reason.into())
-    });
+    let unanswered =
+        seen.detector.missing_ack_reason().filter(|_| !end.declared_at_start).map(|reason| {
+            let log = plan.folder.join(DETECTOR_LOG);
+            likely_mistake(&log, clock::wall_ms() as f64).unwrap_or(reason.into())
+        });
     let mut invalid = invalid.or(unanswered);
     // A declaration that is in the log stands, whatever else went wrong.
     if invalid.is_some() || seen.detector.declared.is_none() {
@@ -94,30 +95,25 @@ fn record(conditions: &Conditions, plan: &TrialPlan) -> io::Result<Trial> {
     Ok(read())
 }
 
-/// The trial in a plan's folder, if it need not be done again.
-pub fn finished(plan: &TrialPlan) -> Option<Trial> {
-    let trials = rules::read(&RunFolder::ours(&plan.folder), false, &mut Vec::new());
-    let is_finished =
-        |trial: &Trial| trial.evidence.injector.end.is_some() && machine_failure(trial).is_none();
-    trials.into_iter().find(is_finished)
-}
-
 /// What the machine ran out of, if that is what spoiled the trial.
 pub fn machine_failure(trial: &Trial) -> Option<&str> {
-    trial.outcome.reason().filter(|reason| reason.starts_with(MACHINE_FAILED))
+    trial.why_invalid().filter(|reason| reason.starts_with(MACHINE_FAILED))
 }
 
 /// Why a node did not start, if one did not. Further trials would most likely fail the same way.
 pub fn start_failure(trial: &Trial) -> Option<&str> {
-    match &trial.outcome {
-        TrialOutcome::Invalid(reason) if reason.contains(DID_NOT_START) => Some(reason),
-        _ => None,
-    }
+    trial.why_invalid().filter(|reason| reason.contains(DID_NOT_START))
+}
+
+fn answers_pings(pair: &Pair) -> bool {
+    let ping = Message::Ping { seq: Some(0), ts_ms: Some(clock::wall_ms()), identify: false };
+    Client::connect(&pair.b_address.into(), Duration::from_secs(1))
+        .is_ok_and(|mut client| matches!(client.call(&ping), Ok(Message::Ack { .. })))
 }
 
 /// One trial under way, and what it has to report at its end.
 struct Injector<'a> {
-    conditions: &'a Conditions,
+    settings: &'a TrialSettings,
     plan: &'a TrialPlan,
     log: InjectorLog,
     wait_ms: u64,
@@ -129,7 +125,7 @@ struct Injector<'a> {
 impl Injector<'_> {
     /// The error is the reason why the trial is invalid.
     fn run_pair(&mut self) -> std::result::Result<(), String> {
-        let Conditions { launcher, setup, .. } = self.conditions;
+        let Subject { launcher, setup, .. } = &self.settings.subject;
         let plan = self.plan;
         let proxied = setup.fault.target() == Some(FaultTarget::Link) || !setup.link.is_direct();
         let proxy = proxied.then_some(ProxyPlan { link: setup.link, seed: plan.seed });
@@ -159,20 +155,20 @@ impl Injector<'_> {
     /// One way to B's host, without what a proxy adds.
     fn real_delay(&self, pair: &mut Pair) -> Nanos {
         let Some(node) = pair.b.remote() else { return 0 };
-        let is_direct = |_: &f64| self.conditions.setup.link.is_direct();
+        let is_direct = |_: &f64| self.settings.subject.setup.link.is_direct();
         let logged_us = pair.log.least_round_trip_us.filter(is_direct);
         logged_us.map_or(node.one_way, |us| (us.min(1e9) / 2.0 * US as f64) as Nanos)
     }
 
     fn inject_and_watch(&mut self, pair: &mut Pair) -> std::result::Result<(), String> {
-        let Setup { fault, observe_ms, .. } = self.conditions.setup;
-        let warm = pair.a_started + self.conditions.warmup_ms * MS;
+        let Setup { fault, observe_ms, .. } = self.settings.subject.setup;
+        let warm = pair.a_started + self.settings.warmup_ms * MS;
         self.sleep_until(warm.min(pair.a_started + 20 * MS));
         let meter = UsageMeter::start(pair.a.pid);
         self.sleep_until(warm);
         // A log that shows pings will show the ack. Another program's log may be buffered, so
         // without pings we wait only for our own node, which may be slow to start.
-        let logs_pings = self.conditions.launcher.logs_pings();
+        let logs_pings = self.settings.subject.launcher.logs_pings();
         wait_for(self.plan.timing.timeout_ms * MS + SECOND, || {
             let log = pair.log.refresh();
             (log.acks > 0 || log.declared || (log.last_ping.is_none() && !logs_pings)).then_some(())
@@ -182,6 +178,8 @@ impl Injector<'_> {
                 return Err(format!("{name} ended before the fault: {why}"));
             }
         }
+        // Without an ack, only a ping of our own tells a false death from a B that does not work.
+        self.end.declared_at_start = pair.log.declared && pair.log.acks == 0 && answers_pings(pair);
 
         // Read now: threads that end after the declaration take their counters with them.
         self.end.usage = meter.and_then(|meter| meter.read());
@@ -207,7 +205,7 @@ impl Injector<'_> {
         if fault == Fault::None && !pair.log.refresh().declared {
             self.end.usage = meter.and_then(|meter| meter.read()).or(self.end.usage);
         }
-        self.sleep_until(clock::now() + self.conditions.linger_ms * MS);
+        self.sleep_until(clock::now() + self.settings.linger_ms * MS);
 
         let gone = || pair.b.is_gone(pair.b_port.address()).then_some(());
         if fault.leaves_b() == ProcessState::Dead && wait_for(SECOND, gone).is_none() {
@@ -225,10 +223,10 @@ impl Injector<'_> {
     fn sleep_until_phase(&mut self, pair: &mut Pair) {
         let interval = self.plan.timing.interval_ms * MS;
         // The cycle that matters is the one at B, which pings reach after the link's delay.
-        let delay = (self.conditions.setup.link.typical_delay_ms() * MS as f64) as Nanos;
+        let delay = (self.settings.subject.setup.link.typical_delay_ms() * MS as f64) as Nanos;
         let at_b = (self.plan.phase * interval as f64) as Nanos + delay + self.real_delay(pair);
         // A signal to another host must set out earlier.
-        let signals_b = self.conditions.setup.fault.target() == Some(FaultTarget::Monitored);
+        let signals_b = self.settings.subject.setup.fault.target() == Some(FaultTarget::Monitored);
         let lead = pair.b.remote().filter(|_| signals_b).map_or(0, |node| node.request_delay());
         let offset = at_b + lead.next_multiple_of(interval) - lead;
         for _ in 0..PHASE_ATTEMPTS {
@@ -249,7 +247,7 @@ impl Injector<'_> {
     /// that is awake runs the detector's timer sooner.
     fn await_declaration(&mut self, pair: &mut Pair, failed: Nanos) {
         let give_up = failed + self.wait_ms * MS;
-        let Setup { fault, link, .. } = self.conditions.setup;
+        let Setup { fault, link, .. } = self.settings.subject.setup;
         let settings =
             pair.log.settings.as_ref().filter(|settings| settings.sees_evidence_of(fault));
         let evidence_ms =

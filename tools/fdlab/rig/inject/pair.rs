@@ -54,6 +54,8 @@ pub struct Pair {
     pub proxy: Option<Proxy>,
     pub a_port: ReservedPort,
     pub b_port: ReservedPort,
+    /// Past any proxy.
+    pub b_address: SocketAddr,
     _proxy_port: ReservedPort,
     /// When A was first seen to be up.
     pub a_started: Nanos,
@@ -195,6 +197,6 @@ impl PairPlan<'_> {
         a.await_ready(up).map_err(a_failed)?;
         let a_started = clock::now();
         a.find_behind_wrappers(a_port.number);
-        Ok(Pair { a, b, proxy, a_port, b_port, _proxy_port: proxy_port, a_started, log })
+        Ok(Pair { a, b, proxy, a_port, b_port, b_address, _proxy_port: proxy_port, a_started, log })
     }
 }

@@ -1,26 +1,22 @@
-//! A block: one variant's samples under one condition, taken in a row.
+//! A block: one setup's samples, taken in a row.
 
-use super::class::{self, SchedClass};
 use super::interference::Interference;
 use super::log_watch::own_read_us;
 use super::node::MeasuredNode;
 use super::sample::Sample;
 use super::sampler::{Miss, Sampler};
 use crate::client_load::{ClientLoad, LoadProtocol};
-use crate::hogs::Hogs;
 use crate::inject::pair::PairPlan;
 use crate::launch::launcher::Launcher;
 use crate::launch::procfs::{self, UsageMeter};
-use crate::launch::scratch::Scratch;
-use crate::variant::NamedCommand;
+use crate::launch::scratch::scratch;
 use fdlab_model::setup::Usage;
 use kvnode_support::cli::{Context, Result, failed};
-use kvnode_support::os::clock;
+use kvnode_support::os::{clock, sched};
 use kvnode_support::scoped as threads;
 use kvnode_values::rng::Rng;
 use kvnode_values::timing::Timing;
 use serde::{Deserialize, Serialize};
-use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// fdlab times its own reading once for this many samples.
@@ -28,39 +24,8 @@ const SAMPLES_PER_OWN_READ: usize = 5;
 /// Runs in a row that may give nothing, before a variant counts as unmeasurable.
 const MAX_LOST_RUNS: usize = 3;
 const MAX_TOO_SOON_RUNS: usize = 30;
-
-/// The scheduling and the load that a node is measured under.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Condition {
-    pub sched: SchedClass,
-    /// CPU hogs.
-    pub load: u64,
-}
-
-impl Condition {
-    /// Short, for a table.
-    pub fn label(self) -> String {
-        format!("{}, {}", self.sched.name(), self.hogs())
-    }
-
-    fn hogs(self) -> String {
-        match self.load {
-            0 => "no load".into(),
-            1 => "1 hog".into(),
-            many => format!("{many} hogs"),
-        }
-    }
-}
-
-/// As it follows "with" in a sentence.
-impl fmt::Display for Condition {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.sched {
-            SchedClass::Normal => write!(f, "{}, in the normal class", self.hogs()),
-            class => write!(f, "{}, under {}", self.hogs(), class.wrap().join(" ")),
-        }
-    }
-}
+/// Below the nodes, so that fdlab never delays one that is real-time.
+const OBSERVER_PRIORITY: i32 = 1;
 
 /// How a node is made to declare again and again.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -72,11 +37,9 @@ pub enum Method {
     Restart,
 }
 
-/// What a block measured; one line of `blocks.jsonl`.
+/// What a block measured.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SampleBlock {
-    pub variant: String,
-    pub condition: Condition,
     pub method: Method,
     pub samples: Vec<Sample>,
     /// Silences after which no verdict came.
@@ -96,42 +59,35 @@ pub struct SampleBlock {
 }
 
 impl SampleBlock {
-    pub fn is_of(&self, variant: &str, condition: Condition) -> bool {
-        self.variant == variant && self.condition == condition
-    }
-
     pub fn attempts(&self) -> usize {
         self.samples.len() + self.lost
     }
 }
 
 /// What is the same for every block of a run.
-#[derive(Clone, Copy)]
-pub struct Rig {
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BlockSettings {
     pub timing: Timing,
     /// Connections that keep the node busy with GET and SET.
     pub clients: usize,
-    pub observer_realtime: bool,
 }
 
 /// How to measure one block.
 pub struct BlockPlan<'a> {
-    pub rig: Rig,
-    pub variant: &'a NamedCommand,
+    pub settings: BlockSettings,
+    pub launcher: &'a Launcher,
     pub method: Method,
-    pub condition: Condition,
     pub samples: usize,
 }
 
 impl BlockPlan<'_> {
+    /// The calling thread stays in the real-time class, if it may enter it.
     pub fn measure(&self, rng: &mut Rng) -> Result<SampleBlock> {
         let times_before = procfs::cpu_times();
-        let _hogs = Hogs::start(self.condition.load)?;
+        let observer_realtime = sched::enter_fifo_alone(OBSERVER_PRIORITY).is_ok();
         let own_reads = self.samples.div_ceil(SAMPLES_PER_OWN_READ);
-        let own_read_us = own_read_us(&Scratch::new()?.path().join("own.jsonl"), own_reads);
+        let own_read_us = own_read_us(&scratch()?.path().join("own.jsonl"), own_reads);
         let mut block = SampleBlock {
-            variant: self.variant.name.clone(),
-            condition: self.condition,
             method: self.method,
             samples: Vec::new(),
             lost: 0,
@@ -141,7 +97,7 @@ impl BlockPlan<'_> {
             usage: Vec::new(),
             requests_per_s: Vec::new(),
             own_read_us: own_read_us.context("cannot time fdlab's own reading")?,
-            observer_realtime: self.rig.observer_realtime,
+            observer_realtime,
         };
         let mut runs_without_sample = 0;
         while block.attempts() < self.samples {
@@ -170,8 +126,7 @@ impl BlockPlan<'_> {
     }
 
     fn launcher(&self) -> Launcher {
-        let mut launcher = self.variant.launcher.clone();
-        launcher.wrap = self.condition.sched.wrap();
+        let mut launcher = self.launcher.clone();
         if self.method == Method::Recover {
             launcher.extra.push("--recover".into());
         }
@@ -180,8 +135,8 @@ impl BlockPlan<'_> {
 
     /// Starts the node and adds its samples to the block, until that is full or the node misses one.
     fn run_node(&self, block: &mut SampleBlock, seed: u64) -> Result<Option<Miss>> {
-        let Rig { timing, clients, .. } = self.rig;
-        let scratch = Scratch::new()?;
+        let BlockSettings { timing, clients } = self.settings;
+        let scratch = scratch()?;
         let run_id = &timing.run_id(clock::wall_ms());
         let launcher = &self.launcher();
         let plan = PairPlan { launcher, folder: scratch.path(), run_id, timing, proxy: None };
@@ -207,7 +162,7 @@ impl BlockPlan<'_> {
     }
 
     fn sample(&self, node: &mut MeasuredNode, block: &mut SampleBlock, seed: u64) -> Option<Miss> {
-        let mut sampler = Sampler::new(self.rig.timing, seed);
+        let mut sampler = Sampler::new(self.settings.timing, seed);
         node.process.find_behind_wrappers(node.port.number);
         let meter = UsageMeter::start(node.process.pid);
         let outcome = match self.method {
@@ -217,16 +172,15 @@ impl BlockPlan<'_> {
             }),
         };
         block.usage.extend(meter.and_then(|meter| meter.read()));
-        block.in_force = class::in_force(node.process.pid).or(block.in_force.take());
+        block.in_force = procfs::class_in_force(node.process.pid).or(block.in_force.take());
         outcome.err()
     }
 }
 
 /// Finds out, by trying, how a variant can be measured. The error says why it cannot be at all.
-pub fn find_method(rig: Rig, variant: &NamedCommand, rng: &mut Rng) -> Result<Method> {
-    let condition = Condition { sched: SchedClass::Normal, load: 0 };
+pub fn find_method(settings: BlockSettings, launcher: &Launcher, rng: &mut Rng) -> Result<Method> {
     let mut works = |method| {
-        let block = BlockPlan { rig, variant, method, condition, samples: 2 }.measure(rng)?;
+        let block = BlockPlan { settings, launcher, method, samples: 2 }.measure(rng)?;
         if block.samples.is_empty() {
             return failed("it logged no declared_dead when its peer fell silent");
         }

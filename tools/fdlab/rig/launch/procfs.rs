@@ -1,6 +1,7 @@
 //! What /proc says about the machine and about a process.
 
-use fdlab_model::setup::{Machine, Usage};
+use fdlab_model::sched_class::SchedClass;
+use fdlab_model::setup::{Machine, Usage, describe_sched};
 use kvnode_support::os::clock::{self, Nanos, SECOND};
 use kvnode_support::os::process;
 use kvnode_support::os::sched::{self, InForce};
@@ -202,4 +203,17 @@ impl UsageMeter {
 /// Everything that has crossed the loopback interface.
 pub fn loopback_bytes() -> f64 {
     number(&text("/proc/net/dev"), "lo").unwrap_or(f64::NAN)
+}
+
+pub fn host_name() -> String {
+    text("/proc/sys/kernel/hostname").trim().into()
+}
+
+/// The class of a process's most favoured thread, as the kernel has it. A node may well demote its
+/// other threads.
+pub(crate) fn class_in_force(pid: u32) -> Option<String> {
+    let threads = thread_classes(pid);
+    let best = threads.iter().max_by_key(|t| (t.priority, t.policy == "other", -t.nice))?;
+    let described = describe_sched(best);
+    Some(if described.is_empty() { SchedClass::Normal.expected() } else { described })
 }

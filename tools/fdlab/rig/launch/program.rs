@@ -5,6 +5,7 @@ use kvnode_support::thread::lock;
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fs;
+use std::hash::Hasher;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock};
@@ -37,9 +38,9 @@ pub fn find(word: &OsStr) -> Option<PathBuf> {
 /// FNV-1a over those words of a command that are files, such as a script.
 pub fn fingerprint(command: &[OsString]) -> String {
     let files = command.iter().filter(|word| Path::new(word).is_file());
-    let bytes = files.flat_map(|file| fs::read(file).unwrap_or_default());
-    let step = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
-    format!("{:016x}", bytes.fold(0xcbf2_9ce4_8422_2325, step))
+    let mut hasher = fnv::FnvHasher::default();
+    files.for_each(|file| hasher.write(&fs::read(file).unwrap_or_default()));
+    format!("{:016x}", hasher.finish())
 }
 
 /// A file as it was at some moment.
@@ -51,7 +52,7 @@ struct FileVersion {
 }
 
 /// The fingerprint of what a command would run now. Files are read again only once they have changed.
-pub(super) fn build(command: &[OsString], wrap: &[String]) -> String {
+pub fn build(command: &[OsString], wrap: &[String]) -> String {
     static KNOWN: Mutex<BTreeMap<Vec<FileVersion>, String>> = Mutex::new(BTreeMap::new());
     let mut files: Vec<_> =
         command.iter().filter(|word| Path::new(word).is_file()).cloned().collect();

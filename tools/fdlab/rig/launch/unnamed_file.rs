@@ -1,10 +1,8 @@
 //! A temporary file that nothing can leave behind.
 
-use kvnode_values::rng::Rng;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
 /// A file that is in no folder. It ends with this value, or with the process.
@@ -12,10 +10,7 @@ pub struct UnnamedFile(pub File);
 
 impl UnnamedFile {
     pub fn new() -> io::Result<Self> {
-        let path = std::env::temp_dir().join(format!("fdlab-{:016x}", Rng::from_entropy().bits()));
-        let file =
-            File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
-        fs::remove_file(path).map(|()| Self(file))
+        tempfile::tempfile().map(Self)
     }
 
     /// Up to `most_bytes` from its start, however far a writer has moved the shared position.

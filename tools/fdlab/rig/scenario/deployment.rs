@@ -46,6 +46,8 @@ impl Viewpoint {
 /// Everything needed to start a scenario's processes. It holds their ports for as long as it lives.
 pub struct Deployment {
     pub scenario: Scenario,
+    /// Its wrappers go around every process. Its program, if it has one, takes the place of the victim's.
+    pub launcher: Launcher,
     settings: Settings,
     pub processes: Vec<PlannedProcess>,
     /// Where their output goes.
@@ -62,8 +64,14 @@ impl Deployment {
         work: &Path,
     ) -> Result<Self, String> {
         let work = std::path::absolute(work).map_err(|error| error.to_string())?;
-        let mut deployment =
-            Self { scenario, settings, processes: Vec::new(), logs: logs.into(), work };
+        let mut deployment = Self {
+            scenario,
+            launcher: Launcher::default(),
+            settings,
+            processes: Vec::new(),
+            logs: logs.into(),
+            work,
+        };
         for group in 0..deployment.scenario.processes.len() {
             let count = deployment.scenario.processes[group].count.as_ref();
             let count = deployment.number(count, "count", 1, 1..=MAX_PROCESSES)?;
@@ -218,7 +226,14 @@ impl Deployment {
         fs::create_dir_all(&folder)
             .and_then(|()| files.iter().try_for_each(|(path, text)| fs::write(path, text)))
             .map_err(|error| format!("cannot write in {}: {error}", folder.display()))?;
-        let mut command = Launcher::default().command(&words);
+        let victim = self.launch_of(self.members(&self.scenario.victim.among)?[0])?.words;
+        let mut command = if !self.launcher.program.is_empty() && words[0] == victim[0] {
+            let is_built_in =
+                Launcher::own("node").program.iter().zip(&words).all(|(a, b)| a == &**b);
+            self.launcher.command(words.get(1 + usize::from(is_built_in)..).unwrap_or_default())
+        } else {
+            Launcher { wrap: self.launcher.wrap.clone(), ..Default::default() }.command(&words)
+        };
         command.envs(env);
         Process::start(command, &self.output(process))
     }

@@ -2,33 +2,26 @@
 
 use super::settings::Settings;
 use fdlab_model::fault::Fault;
+use fdlab_model::outcome::Outcome;
+use fdlab_model::setup::RunStart;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
-/// How a trial ended. The names are those of a sweep.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum ScenarioOutcome {
-    /// By every observer.
-    Detected,
-    Survived,
-    FalsePositive,
-    Undetected,
-    #[default]
-    Invalid,
-}
-
-/// The contents of `result.json`. Before its trial has run, it is the plan for it.
+/// What a trial is to do, and once it has run, what it found.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct TrialResult {
     pub run_id: String,
+    #[serde(default)]
+    pub start: RunStart,
+    #[serde(skip)]
+    pub folder: PathBuf,
     pub fault: Fault,
     pub settings: Settings,
     /// Where in the cycle the fault was put, counted from when all were ready.
     pub phase: f64,
     pub victim: String,
-    pub outcome: ScenarioOutcome,
+    pub outcome: Outcome,
     /// Why it is invalid.
     pub reason: Option<String>,
     /// For each observer, how long after the fault it was seen to know.
@@ -39,29 +32,23 @@ pub struct TrialResult {
     pub last_seen: Option<String>,
 }
 
-impl ScenarioOutcome {
-    pub(super) fn judge(result: &TrialResult) -> Self {
-        match (result.earliest_ms(), result.fault.lasts()) {
-            (None, false) => Self::Survived,
-            (Some(_), false) | (Some(..0.0), true) => Self::FalsePositive,
-            _ if result.knew_ms.values().all(Option::is_some) => Self::Detected,
-            _ => Self::Undetected,
+impl TrialResult {
+    pub(super) fn judge(&self) -> Outcome {
+        match (self.earliest_ms(), self.fault.lasts()) {
+            (None, false) => Outcome::Survived,
+            (Some(_), false) | (Some(..0.0), true) => Outcome::FalsePositive,
+            _ if self.knew_ms.values().all(Option::is_some) => Outcome::Detected,
+            _ => Outcome::Undetected,
         }
     }
 
-    pub fn name(self) -> String {
-        json!(self).as_str().unwrap_or_default().into()
-    }
-}
-
-impl TrialResult {
     pub fn earliest_ms(&self) -> Option<f64> {
         self.knew_ms.values().flatten().copied().reduce(f64::min)
     }
 
     /// Until the first observer knew, in a detected trial.
     pub fn first_ms(&self) -> Option<f64> {
-        self.earliest_ms().filter(|_| self.outcome == ScenarioOutcome::Detected)
+        self.earliest_ms().filter(|_| self.outcome == Outcome::Detected)
     }
 
     /// Until all knew, likewise.

@@ -3,7 +3,7 @@
 use super::deployment::{Deployment, Viewpoint};
 use super::file::ProbeSpec;
 use super::probe::Probe;
-use super::result::{ScenarioOutcome, TrialResult};
+use super::result::TrialResult;
 use super::watch::{Observer, Sighting, Watch};
 use crate::launch::running::Process;
 use crate::launch::wait::wait_for;
@@ -198,7 +198,7 @@ impl<'a> ScenarioTrial<'a> {
         let widths_ms =
             sightings.iter().flatten().map(|it| (it.by - it.not_before) as f64 / MS as f64);
         result.resolution_ms = widths_ms.reduce(f64::max);
-        result.outcome = ScenarioOutcome::judge(result);
+        result.outcome = result.judge();
         result.last_seen = watch.last_seen();
         Ok(())
     }

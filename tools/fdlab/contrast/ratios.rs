@@ -1,15 +1,15 @@
 //! Each variant against its baseline, with one risk of a false finding for the whole report.
 
-use super::variant::{Metric, Variant};
+use super::contender::{Contender, Metric};
 use crate::render::distribution::SHARES;
 use fdlab_model::estimate::Difference;
 use fdlab_model::quantile_ratio::{QuantileRatio, ResolvedSamples};
 use fdlab_model::student::risk_of_each;
 
 /// One percentile of one metric of a variant, over its baseline's.
-pub(super) struct Ratio<'a> {
-    pub variant: &'a Variant,
-    pub baseline: &'a Variant,
+pub(crate) struct Ratio<'a> {
+    pub variant: &'a Contender<'a>,
+    pub baseline: &'a Contender<'a>,
     pub metric: Metric,
     pub share: f64,
     pub found: QuantileRatio,
@@ -18,11 +18,11 @@ pub(super) struct Ratio<'a> {
 }
 
 impl Ratio<'_> {
-    pub(super) fn is_significant(&self) -> bool {
+    pub(crate) fn is_significant(&self) -> bool {
         matches!(self.difference, Some(Difference::Higher | Difference::Lower))
     }
 
-    pub(super) fn finding(&self) -> String {
+    pub(crate) fn finding(&self) -> String {
         match self.difference {
             None => "not comparable; ticks are in step with pings".into(),
             Some(difference) if self.found.at_resolution => {
@@ -34,7 +34,7 @@ impl Ratio<'_> {
 }
 
 /// In order of metric, variant and percentile. A metric that neither of two has is left out.
-pub(super) fn all(variants: &[Variant]) -> Vec<Ratio<'_>> {
+pub(crate) fn all<'a>(variants: &'a [Contender]) -> Vec<Ratio<'a>> {
     let mut all = Vec::new();
     for metric in Metric::ALL {
         let samples: Vec<_> = variants.iter().map(|variant| variant.samples(metric)).collect();
@@ -67,19 +67,19 @@ pub(super) fn all(variants: &[Variant]) -> Vec<Ratio<'_>> {
 }
 
 /// The risk for each test, of the ratios and of each variant's median latency.
-pub(super) fn shared_risk(variants: &[Variant], ratios: &[Ratio]) -> f64 {
+pub(crate) fn shared_risk(variants: &[Contender], ratios: &[Ratio]) -> f64 {
     let medians = variants.iter().enumerate().filter(|(index, variant)| variant.baseline != *index);
     let testable = ratios.iter().filter(|ratio| ratio.found.is_testable());
     risk_of_each(medians.count() + testable.count())
 }
 
 /// Of the median latencies; `None` unless both detected something.
-pub(super) fn latency_difference(
-    ours: &Variant,
-    theirs: &Variant,
+pub(crate) fn latency_difference(
+    ours: &Contender,
+    theirs: &Contender,
     risk: f64,
 ) -> Option<Difference> {
-    let median = |variant: &Variant| {
+    let median = |variant: &Contender| {
         Some(variant.median_latency_ms(risk)?.widened(variant.resolution_us() / 1000.0))
     };
     Some(median(ours)?.against(median(theirs)?))
@@ -88,12 +88,12 @@ pub(super) fn latency_difference(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::compare::tables::tests::detected;
+    use crate::contrast::contender::tests::detected;
     use fdlab_model::judge::evidence::HeartbeatSamples;
     use kvnode_values::rng::Rng;
 
     /// Each process has a speed of its own, and now and then a far slower one.
-    fn variant(trials: usize, slowness: f64, rng: &mut Rng) -> Variant {
+    fn variant(trials: usize, slowness: f64, rng: &mut Rng) -> Contender<'static> {
         let trial = |_| {
             let own = slowness * if rng.chance(0.05) { 400.0 } else { 40.0 } * (1.0 + rng.unit());
             let mut sample = || (own * (1.0 - rng.unit().ln())).round();
@@ -103,7 +103,7 @@ mod tests {
             trial.evidence.detector.samples = Some(samples);
             trial
         };
-        Variant { trials: (0..trials).map(trial).collect(), ..Default::default() }
+        Contender { trials: Vec::from_iter((0..trials).map(trial)).leak(), ..Default::default() }
     }
 
     fn called_different(trials: usize, slowness: f64, comparisons: usize) -> usize {

@@ -1,7 +1,7 @@
 //! What a variant's trials show beside its baseline's, in words.
 
+use super::contender::{Contender, Metric};
 use super::ratios::{Ratio, latency_difference, shared_risk};
-use super::variant::{Metric, Variant};
 use crate::render::distribution::percentile;
 use fdlab_model::estimate::Difference;
 use fdlab_model::number::{counted, duration};
@@ -14,7 +14,7 @@ struct MeasureFinding {
     detail: String,
 }
 
-fn of_latency(variant: &Variant, baseline: &Variant, risk: f64) -> Option<MeasureFinding> {
+fn of_latency(variant: &Contender, baseline: &Contender, risk: f64) -> Option<MeasureFinding> {
     let [ours, theirs] = [variant.latency_ms().median()?, baseline.latency_ms().median()?];
     Some(MeasureFinding {
         noun: "detection latency",
@@ -24,9 +24,10 @@ fn of_latency(variant: &Variant, baseline: &Variant, risk: f64) -> Option<Measur
 }
 
 /// At the lowest percentile that differs, else at the median.
-fn of_metric(variant: &Variant, metric: Metric, ratios: &[Ratio]) -> Option<MeasureFinding> {
-    let mut own =
-        ratios.iter().filter(|ratio| ratio.variant.name == variant.name && ratio.metric == metric);
+fn of_metric(variant: &Contender, metric: Metric, ratios: &[Ratio]) -> Option<MeasureFinding> {
+    let mut own = ratios
+        .iter()
+        .filter(|ratio| std::ptr::eq(ratio.variant, variant) && ratio.metric == metric);
     let ratio = own.clone().find(|ratio| ratio.is_significant()).or(own.next())?;
     let [ours, theirs] =
         [ratio.found.ours?, ratio.found.theirs?].map(|us| duration(us.value / 1000.0));
@@ -38,7 +39,7 @@ fn of_metric(variant: &Variant, metric: Metric, ratios: &[Ratio]) -> Option<Meas
     })
 }
 
-pub(super) fn finding(variants: &[Variant], index: usize, ratios: &[Ratio]) -> String {
+pub(crate) fn finding(variants: &[Contender], index: usize, ratios: &[Ratio]) -> String {
     let variant = &variants[index];
     let baseline = &variants[variant.baseline];
     let latency = of_latency(variant, baseline, shared_risk(variants, ratios));
@@ -62,7 +63,7 @@ pub(super) fn finding(variants: &[Variant], index: usize, ratios: &[Ratio]) -> S
     } else {
         format!("There are too few trials to tell {name} from {other}; raise --trials.")
     };
-    let went_wrong = |variant: &Variant| {
+    let went_wrong = |variant: &Contender| {
         let counts = variant.counts();
         let trials = counted(counts.valid(), "trial");
         (counts.wrong() > 0).then(|| {
@@ -75,14 +76,15 @@ pub(super) fn finding(variants: &[Variant], index: usize, ratios: &[Ratio]) -> S
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::compare::ratios;
-    use crate::compare::tables::tests::detected;
+    use crate::contrast::contender::tests::detected;
+    use crate::contrast::ratios;
 
     /// Six trials that all declare 1 ms after a deadline, which lies about `latency_ms` after the fault.
-    fn variant(name: &str, latency_ms: f64) -> Variant {
+    fn variant(name: &str, latency_ms: f64) -> Contender<'static> {
         let trial = |ms: f64| detected(latency_ms + ms - 401.0, latency_ms + ms, None);
-        let trials = [-5.0, -3.0, -1.0, 1.0, 3.0, 5.0].map(trial).into();
-        Variant { name: name.into(), trials, ..Default::default() }
+        let trials = [-5.0, -3.0, -1.0, 1.0, 3.0, 5.0].map(trial);
+        let trials = Vec::from(trials).leak();
+        Contender { name: name.into(), trials, ..Default::default() }
     }
 
     #[test]

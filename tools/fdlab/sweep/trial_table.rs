@@ -1,7 +1,8 @@
 //! The rows of `trials.csv`.
 
 use crate::render::table::{DataTable, row};
-use fdlab_model::judge::outcome::Trial;
+use crate::study::columns;
+use fdlab_model::judge::trial::Trial;
 use kvnode_values::cause::Cause;
 
 /// A trial, with the text of its `setup` column.
@@ -31,9 +32,9 @@ pub(crate) fn trial_table<'a>(trials: impl IntoIterator<Item = LabelledTrial<'a>
         "clock_error_us",
     ];
     let row = |LabelledTrial { trial, setup }| {
-        let latency = trial.latency();
+        let latency = trial.latency;
         let remote = trial.evidence.injector.remote();
-        row![
+        let own = row![
             &trial.run_id,
             trial.timing.map(|timing| timing.interval_ms),
             trial.timing.map(|timing| timing.timeout_ms),
@@ -45,13 +46,14 @@ pub(crate) fn trial_table<'a>(trials: impl IntoIterator<Item = LabelledTrial<'a>
             trial.overshoot_us(),
             trial.wake_late_us(),
             trial.evidence.detector.mean_period_ms(),
-            trial.outcome.reason(),
+            trial.reason.as_deref(),
             setup,
             trial.folder.display().to_string(),
             trial.cause().0.map(Cause::name),
             remote.map(|remote| remote.clock_offset_ms),
             remote.map(|remote| remote.clock_error_us),
-        ]
+        ];
+        [own, columns::values([&trial.evidence.injector.start].into_iter())].concat()
     };
-    DataTable::new(&headers, trials.into_iter().map(row))
+    DataTable::new(&[&headers[..], &columns::COLUMNS].concat(), trials.into_iter().map(row))
 }

@@ -3,12 +3,13 @@
 //! Its deadline then always falls at the same point between two checks, so its overshoot is an
 //! accident of the timeout. It shows when the timeout is changed by part of a tick.
 
-use fdlab_model::judge::outcome::Trial;
+use fdlab_model::judge::trial::Trial;
 use fdlab_model::stats::Sorted;
+use serde::{Deserialize, Serialize};
 use std::f64::consts::TAU;
 
 /// Added to the timeout, one in each extra trial. Most are no multiple of any usual tick.
-pub(super) const EXTRA_TIMEOUTS_MS: [u64; 5] = [3, 4, 6, 7, 13];
+pub(crate) const EXTRA_TIMEOUTS_MS: [u64; 5] = [3, 4, 6, 7, 13];
 const FEWEST_TRIALS: usize = 5;
 /// The length of the mean of points on a circle: 1 if all are the same, and near 0 for random ones.
 const BUNCHED_FROM: f64 = 0.9;
@@ -16,20 +17,20 @@ const BUNCHED_FROM: f64 = 0.9;
 const MOVED_FROM_US: f64 = 1500.0;
 
 /// A variant's median overshoot at other timeouts, which differs from that in the comparison.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct TicksInStep {
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct TicksInStep {
     pub other_overshoot_us: f64,
 }
 
 /// Where within one check interval all of a variant's verdicts fall.
-pub(super) struct SteadyOvershoot {
+pub(crate) struct SteadyOvershoot {
     overshoot_us: f64,
     tick_us: f64,
 }
 
 impl SteadyOvershoot {
     /// `None` if they spread, or if the variant says that it wakes at the deadline.
-    pub(super) fn of(trials: &[Trial]) -> Option<Self> {
+    pub(crate) fn of(trials: &[Trial]) -> Option<Self> {
         let settings = trials.iter().find_map(Trial::settings).unwrap_or_default();
         let steady = Self::among(&overshoots_us(trials), settings.check_interval_ms() * 1000.0);
         steady.filter(|_| !settings.wakes_at_deadline())
@@ -45,7 +46,7 @@ impl SteadyOvershoot {
     }
 
     /// `others_us` are the overshoots at the other timeouts. One that wakes at its deadline stays as it was.
-    pub(super) fn judge(&self, others_us: &Sorted) -> Option<TicksInStep> {
+    pub(crate) fn judge(&self, others_us: &Sorted) -> Option<TicksInStep> {
         let moved_us = |us: &f64| {
             let ahead_us = (us - self.overshoot_us).rem_euclid(self.tick_us);
             ahead_us.min(self.tick_us - ahead_us)
@@ -56,7 +57,7 @@ impl SteadyOvershoot {
     }
 }
 
-pub(super) fn overshoots_us(trials: &[Trial]) -> Sorted {
+pub(crate) fn overshoots_us(trials: &[Trial]) -> Sorted {
     trials.iter().filter_map(Trial::overshoot_us).collect()
 }
 

@@ -1,11 +1,13 @@
 //! A judged trial: its outcome, and the figures that follow from its logs.
 
-use super::evidence::{Declaration, RunEvidence};
+use super::evidence::{Declaration, InjectorEvidence, RunEvidence};
 use crate::fault::{Fault, FaultTarget};
 use crate::lenient::LenientCause;
 use crate::link::Link;
 use crate::median_interval::PhasedLatency;
 use crate::node_settings::NodeSettings;
+use crate::outcome::{Outcome, OutcomeCounts};
+use crate::setup::Setup;
 use kvnode_values::cause::Cause;
 use kvnode_values::timing::Timing;
 use std::collections::BTreeMap;
@@ -13,16 +15,6 @@ use std::path::PathBuf;
 
 /// No timer is this coarse, so a wake this late means that the machine was busy.
 pub const DISTURBED_US: f64 = 5000.0;
-
-/// How a trial ended. Each has exactly one outcome, and only `Detected` enters latency figures.
-#[derive(Clone, Debug, PartialEq)]
-pub enum TrialOutcome {
-    Detected(Latency),
-    Survived,
-    FalsePositive,
-    Undetected,
-    Invalid(String),
-}
 
 /// From the fault to the first declaration; negative if the declaration came first.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,23 +30,6 @@ impl Latency {
     }
 }
 
-impl TrialOutcome {
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::Detected(_) => "detected",
-            Self::Survived => "survived",
-            Self::FalsePositive => "false_positive",
-            Self::Undetected => "undetected",
-            Self::Invalid(_) => "invalid",
-        }
-    }
-
-    /// Why the trial is invalid, if it is.
-    pub fn reason(&self) -> Option<&str> {
-        if let Self::Invalid(reason) = self { Some(reason) } else { None }
-    }
-}
-
 /// One judged run. `timing` is `None` if neither its logs nor its id give one.
 #[derive(Debug)]
 pub struct Trial {
@@ -62,43 +37,12 @@ pub struct Trial {
     pub folder: PathBuf,
     pub detector_log: Option<PathBuf>,
     pub timing: Option<Timing>,
-    pub outcome: TrialOutcome,
+    pub outcome: Outcome,
+    /// Of a detected trial.
+    pub latency: Option<Latency>,
+    /// Why it is invalid, or that its false death came at start-up.
+    pub reason: Option<String>,
     pub evidence: RunEvidence,
-}
-
-/// How many trials had each outcome.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct OutcomeCounts {
-    pub detected: usize,
-    pub survived: usize,
-    pub false_positive: usize,
-    pub undetected: usize,
-    pub invalid: usize,
-}
-
-impl OutcomeCounts {
-    pub fn of(trials: &[Trial]) -> Self {
-        let mut counts = Self::default();
-        for trial in trials {
-            match trial.outcome {
-                TrialOutcome::Detected(_) => counts.detected += 1,
-                TrialOutcome::Survived => counts.survived += 1,
-                TrialOutcome::FalsePositive => counts.false_positive += 1,
-                TrialOutcome::Undetected => counts.undetected += 1,
-                TrialOutcome::Invalid(_) => counts.invalid += 1,
-            }
-        }
-        counts
-    }
-
-    pub fn valid(self) -> usize {
-        self.detected + self.survived + self.wrong()
-    }
-
-    /// The trials in which the detector was wrong.
-    pub fn wrong(self) -> usize {
-        self.false_positive + self.undetected
-    }
 }
 
 /// The causes of these trials' verdicts, with counts if they differ; `None` if no log gives one.
@@ -115,6 +59,14 @@ pub fn describe_causes(trials: &[Trial]) -> Option<String> {
 }
 
 impl Trial {
+    pub fn counts(trials: &[Self]) -> OutcomeCounts {
+        OutcomeCounts::of(trials.iter().map(|trial| trial.outcome))
+    }
+
+    pub fn why_invalid(&self) -> Option<&str> {
+        self.reason.as_deref().filter(|_| self.outcome == Outcome::Invalid)
+    }
+
     /// What our own injector put on the node's command line.
     pub fn given_timing(&self) -> Option<Timing> {
         let injector = &self.evidence.injector;
@@ -126,8 +78,7 @@ impl Trial {
         let RunEvidence { injector, detector, .. } = &self.evidence;
         let logged = detector.declared.map(|declared| declared.extra.cause);
         let cause = logged.or(injector.summary.map(|summary| summary.cause));
-        let decided =
-            matches!(self.outcome, TrialOutcome::Detected(_) | TrialOutcome::FalsePositive);
+        let decided = matches!(self.outcome, Outcome::Detected | Outcome::FalsePositive);
         cause.filter(|_| decided).unwrap_or_default()
     }
 
@@ -141,11 +92,7 @@ impl Trial {
     pub fn missed_evidence(&self) -> bool {
         let expected =
             self.settings().is_some_and(|settings| settings.sees_evidence_of(self.fault()));
-        expected && self.latency().is_some() && self.cause().0 == Some(Cause::Timeout)
-    }
-
-    pub fn latency(&self) -> Option<Latency> {
-        if let TrialOutcome::Detected(latency) = self.outcome { Some(latency) } else { None }
+        expected && self.latency.is_some() && self.cause().0 == Some(Cause::Timeout)
     }
 
     pub fn fault(&self) -> Fault {
@@ -165,7 +112,7 @@ impl Trial {
     }
 
     pub fn phased_latency(&self) -> Option<PhasedLatency> {
-        Some(PhasedLatency { latency_ms: self.latency()?.best_ms(), phase: self.phase() })
+        Some(PhasedLatency { latency_ms: self.latency?.best_ms(), phase: self.phase() })
     }
 
     /// The smallest step that the detectors' logs of all these trials can show.
@@ -179,7 +126,7 @@ impl Trial {
     /// How far past its deadline the detector declared: as it says, else from its timestamps. A
     /// verdict on crash evidence waits for no deadline, and has none.
     pub fn overshoot_us(&self) -> Option<f64> {
-        self.latency().filter(|_| !self.cause().is_crash())?;
+        self.latency.filter(|_| !self.cause().is_crash())?;
         let Declaration { at: declared, extra } = self.evidence.detector.declared?;
         let derived = || {
             Some(
@@ -191,7 +138,7 @@ impl Trial {
     }
 
     pub fn wake_late_us(&self) -> Option<f64> {
-        self.latency().and(self.evidence.detector.declared?.extra.wake_late_us.0)
+        self.latency.and(self.evidence.detector.declared?.extra.wake_late_us.0)
     }
 
     /// The proxy's, with the real delay to another host.
@@ -210,16 +157,18 @@ impl Trial {
         self.settings().unwrap_or_default().model_ms(self.timing?, &self.link(), self.fault())
     }
 
-    /// Whether the machine got in the way, beyond the load that was asked for.
-    pub fn disturbed(&self) -> bool {
-        let RunEvidence { injector, detector, .. } = &self.evidence;
-        if self.fault().target() == Some(FaultTarget::Detector) {
-            return false;
-        }
-        let unloaded = injector.start.setup.as_ref().is_some_and(|setup| setup.load == 0);
-        let injector_late =
-            injector.end.as_ref().and_then(|end| end.injector_late_us).filter(|_| unloaded);
-        let late = [self.wake_late_us(), injector_late.map(|us| us as f64)];
-        detector.stalls > 0 || late.into_iter().flatten().any(|us| us > DISTURBED_US)
+    /// Whether the machine held the detector up, other than by a fault that was asked for.
+    pub fn was_node_late(&self) -> bool {
+        self.fault().target() != Some(FaultTarget::Detector)
+            && (self.evidence.detector.stalls > 0
+                || self.wake_late_us().is_some_and(|us| us > DISTURBED_US))
+    }
+
+    /// Whether it held the injector up, with no load that was asked for.
+    pub fn was_injector_late(&self) -> bool {
+        let InjectorEvidence { start, end, .. } = &self.evidence.injector;
+        let late_us = end.as_ref().and_then(|end| end.injector_late_us);
+        start.setup.as_ref().is_some_and(Setup::is_undisturbed)
+            && late_us.is_some_and(|us| us as f64 > DISTURBED_US)
     }
 }
