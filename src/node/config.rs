@@ -136,7 +136,7 @@ impl Config {
         let listens = role != Role::Worker || args.has(flags::PORT);
         let connections = if role == Role::Leader { 15_000 } else { 1024 };
         // Every worker, or member, can die in the same instant.
-        let vital_places = match role {
+        let vital_slots = match role {
             Role::Leader => max_workers(args)?,
             Role::Member => 8192,
             _ => 0,
@@ -160,7 +160,7 @@ impl Config {
             log: Options {
                 level: args.choice(flags::LOG_LEVEL, LEVELS)?,
                 heartbeats: if pair { Level::Info } else { Level::Debug },
-                vital_places: vital_places.max(256),
+                vital_slots: vital_slots.max(256),
                 delivery: settings.delivery(),
             },
             metrics,

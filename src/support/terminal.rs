@@ -2,8 +2,8 @@
 
 use crate::os::clock::{self, SECOND};
 use crate::os::socket::await_any;
+use crate::os::socket::{PollFd, PollFlags};
 use kvnode_values::text::{WIDTH, printable, wrapped};
-use nix::poll::{PollFd, PollFlags};
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;

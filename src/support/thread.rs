@@ -1,4 +1,5 @@
-//! The kinds of thread: those that keep time, and those that must not get in their way.
+//! The kinds of thread: timing threads, which may be real-time, and background threads, which
+//! must not get in their way.
 
 use crate::os::sched;
 use std::io;

@@ -74,7 +74,8 @@ fn the_built_in_node_is_the_kvnode_beside_fdlab_or_its_memory_draws_a_warning() 
     let compare = format!("{COMPARE} --trials 1 --variant ours=builtin");
     dir.script("spy", "echo \"$1\" >> programs; exec \"$@\"");
     assert!(!dir.fdlab(&format!("{compare} --wrap ./spy")).stderr.contains("fdlab's code"));
-    assert_eq!(dir.read("programs").lines().filter(|line| line.ends_with("/kvnode")).count(), 2);
+    // A and B, of the first try and of the trial.
+    assert_eq!(dir.read("programs").lines().filter(|line| line.ends_with("/kvnode")).count(), 4);
 
     // Beside this copy lies another program of the same name.
     assert!(dir.command("cp", "").args([FDLAB, "fdlab"]).status().unwrap().success());

@@ -60,7 +60,8 @@ fn each_fault_has_its_outcome() {
         ("--fault none --observe_ms 200", "survived"),
         ("--fault pause:2000 --observe_ms 2100", "false_positive"),
         ("--fault pause_observer:1500 --observe_ms 2000 --node_args --pause_guard", "survived"),
-        ("--delay_ms 5000", "invalid"),
+        // B lives, though no ack comes in time.
+        ("--delay_ms 5000", "false_positive"),
         ("--node_bin /bin/false", "invalid"),
     ];
     std::thread::scope(|scope| {
@@ -109,7 +110,7 @@ fn a_b_that_outlives_the_kill_makes_the_trial_invalid() {
 #[test]
 fn a_sweep_resumes_refuses_other_settings_and_its_shards_add_up() {
     let dir = Dir::new();
-    assert!(dir.fdlab(&format!("{SWEEP} --shard 1/2")).stderr.contains("2 of the sweep's 4"));
+    assert!(dir.fdlab(&format!("{SWEEP} --shard 1/2")).stderr.contains("2 of the 4 trials"));
     let first = folders(&dir, "results/runs");
     let kept = fs::read(first[0].join("injector.jsonl")).unwrap();
     // As an interruption leaves it.

@@ -7,11 +7,16 @@ fn every_command_has_help_with_an_example_and_a_version() {
     let dir = Dir::new();
     let overview = dir.fdlab("--help").stdout;
     let (listing, _) = overview.split_once("Example:").unwrap();
-    let listed = listing.lines().filter(|line| line.starts_with("  "));
+    let listed = listing.lines().filter(|line| line.starts_with("  ") && !line.starts_with("   "));
     let commands: Vec<_> = listed.map(|line| line.split_whitespace().next().unwrap()).collect();
     assert!(commands.contains(&"sweep") && commands.contains(&"node"));
     for command in commands {
-        assert!(dir.fdlab(&format!("{command} --help")).stdout.contains("Example:"), "{command}");
+        let help = dir.fdlab(&format!("{command} --help")).stdout;
+        assert!(help.contains("Example:"), "{command}");
+        assert_eq!(
+            help.lines().chain(overview.lines()).find(|line| line.chars().count() > 80),
+            None
+        );
         assert!(
             dir.fdlab(&format!("{command} --version")).stdout.contains(env!("CARGO_PKG_VERSION"))
         );
@@ -48,7 +53,7 @@ fn bad_flags_exit_2_and_name_the_flag() {
         (FDLAB, "compare --variant nameless", "NAME=COMMAND"),
         (FDLAB, "jitter --sched rr", "normal, nice, fifo"),
         (FDLAB, "jitter --hb_interval_ms 100", "three times"),
-        (FDLAB, "jitter --samples 9000000", "over all cells"),
+        (FDLAB, "jitter --samples 9000000", "make more than 1000000 blocks"),
     ] {
         dir.run(program, line).assert_refused(2, cause);
     }

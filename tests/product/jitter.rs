@@ -67,19 +67,24 @@ fn a_node_with_only_the_specification_s_flags_and_a_slow_log_is_restarted_and_sh
 }
 
 #[test]
-fn a_run_resumes_after_a_cut_line_grows_and_refuses_other_settings() {
+fn a_run_resumes_after_a_cut_file_grows_and_refuses_other_settings() {
     let dir = Dir::new();
     let run = format!("{QUICK} --sched normal --variant ours=builtin --clients 1");
     dir.fdlab(&format!("{run} --samples 2"));
-    let blocks = dir.read("results-jitter/blocks.jsonl");
-    dir.write("results-jitter/blocks.jsonl", &blocks[..blocks.len() - 20]);
-    let ran = dir.fdlab(&format!("{run} --samples 3"));
-    assert!(ran.stderr.contains("2 samples to take") && ran.stderr.contains("blocks.jsonl:2"));
-    assert!(dir.read("results-jitter/blocks.jsonl").starts_with(blocks.lines().next().unwrap()));
+    let [first, second] =
+        [1, 2].map(|number| format!("results-jitter/runs/block_{number}/block.json"));
+    let kept = dir.read(&first);
+    dir.write(&second, &kept[..kept.len() - 20]);
+    assert!(dir.fdlab(&format!("{run} --samples 3")).stderr.contains("2 of 3 blocks to go"));
+    assert_eq!(
+        (dir.read(&first), dir.read("results-jitter/blocks.jsonl").lines().count()),
+        (kept, 3)
+    );
     let row = &rows(&dir)[0];
     assert!(attempts(row) == 3.0 && figure(row, "requests_per_s") > 0.0);
-    assert!(dir.fdlab(&format!("{run} --samples 3")).stderr.starts_with("0 samples to take"));
-    dir.run(FDLAB, &format!("{run} --load 1")).assert_refused(1, "load was [0], now [1]");
+    assert!(dir.fdlab(&format!("{run} --samples 3")).stderr.starts_with("All 3 blocks"));
+    dir.run(FDLAB, &format!("{run} --samples 3 --load 1"))
+        .assert_refused(1, "load was [0], now [1]");
 }
 
 #[test]
@@ -141,10 +146,14 @@ fn a_run_that_declares_before_it_connects_is_repeated() {
 #[test]
 fn stored_samples_give_the_figures_and_sentences_that_they_should() {
     let dir = Dir::new();
-    let run = format!(
-        "{QUICK} --sched normal --variant a=builtin --variant b=builtin --variant c=builtin"
+    let settings = serde_json::json!({
+        "variants": ["a=x", "b=x", "c=x"], "timing": { "interval_ms": 20, "timeout_ms": 300 }, "clients": 0,
+    });
+    // Format 1 is the easiest to write by hand.
+    dir.write(
+        "results-jitter/jitter.json",
+        serde_json::json!({ "format": 1, "settings": settings }).to_string(),
     );
-    dir.fdlab(&format!("{run} --samples 1"));
     // Ten blocks share out the values 1 to 1,000, times a factor.
     let store = |factors: [f64; 3], lost: u32| {
         let mut lines = String::new();
@@ -166,7 +175,7 @@ fn stored_samples_give_the_figures_and_sentences_that_they_should() {
             }
         }
         dir.write("results-jitter/blocks.jsonl", lines);
-        dir.fdlab(&format!("{run} --samples 1000"))
+        dir.fdlab("aggregate results-jitter")
     };
     let ran = store([50.0, 1.0, 25.0], 0);
     assert!(
@@ -180,24 +189,33 @@ fn stored_samples_give_the_figures_and_sentences_that_they_should() {
          than the next best, c (24850 µs).\nNone of the 3000 verdicts was early."
     ), "{said}");
     let b = &rows(&dir)[1];
-    let columns = ["p50_us", "p90_us", "p99_us", "p999_us", "max_us", "line_p50_us", "line_max_us"];
-    assert_eq!(
-        columns.map(|c| figure(b, c)),
-        [500.5, 900.1, 990.01, 999.001, 1000.0, 600.5, 1100.0]
-    );
+    let columns = ["p50_us", "p90_us", "p99_us", "max_us", "line_p50_us", "line_max_us"];
+    assert_eq!(columns.map(|c| figure(b, c)), [500.5, 900.1, 990.01, 1000.0, 600.5, 1100.0]);
     let columns = [
         "p50_low_us",
         "p50_high_us",
         "cpu_percent",
         "rss_kib",
         "own_send_p50_us",
-        "own_read_p99_us",
+        "own_read_p50_us",
     ];
     assert_eq!(columns.map(|c| figure(b, c)), [464.0, 537.0, 5.5, 10_240.0, 7.0, 30.0]);
+    // The report withholds these, with fewer than five samples beyond them.
+    assert_eq!(["p999_us", "p999_low_us", "own_read_p99_us"].map(|column| &b[column]), [""; 3]);
     assert!(dir.read("results-jitter/tail_normal_0.svg").contains(">99.9%<"));
     assert!(store([1.0, 1.005, 25.0], 0).stdout.contains("cannot tell it from b (995 µs)."));
     // Verdicts that never came must not help a variant to win.
-    assert!(store([50.0, 1.0, 25.0], 20).stdout.contains("c is the least late"));
+    let said = store([50.0, 1.0, 25.0], 20).stdout;
+    assert!(
+        said.contains("c is the least late")
+            && said.contains(" lost ")
+            && !said.contains("2000000"),
+        "{said}"
+    );
+    assert_eq!(
+        ["p99_us", "max_us", "lost"].map(|column| rows(&dir)[1][column].clone()),
+        ["", "", "20"]
+    );
 }
 
 #[test]

@@ -43,14 +43,15 @@ fn runs_with_and_without_crash_evidence_stay_apart_and_are_plotted_together() {
         let text = std::fs::read_to_string(&log).unwrap();
         std::fs::write(log, text.replace("--crash_evidence", "")).unwrap();
     }
-    assert!(dir.fdlab("aggregate all").stdout.contains("Cause of the verdicts: refused."));
+    dir.fdlab("aggregate all");
+    assert!(dir.read("all/report.html").contains("Cause of the verdicts: refused."));
     let row = |cell: &std::collections::HashMap<_, String>| {
         format!("{} {} {}", cell["cause"], cell["n_trials"], cell["model_ms"])
     };
     let mut cells: Vec<_> = csv(&dir.read("all/heatmap.csv")).iter().map(row).collect();
     cells.sort();
     assert_eq!(cells, ["refused 2 0", "timeout 2 780"]);
-    assert!(dir.read("all/setups.svg").contains(">crash evidence<"));
+    assert!(dir.read("all/setups.svg").contains(">tick mode, crash evidence<"));
 }
 
 #[test]

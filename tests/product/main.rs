@@ -26,6 +26,7 @@ mod mangle;
 mod metrics;
 mod outage;
 mod pause;
+mod presets;
 mod properties;
 mod protocol;
 mod race;

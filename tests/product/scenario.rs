@@ -63,7 +63,9 @@ fn a_list_of_values_is_swept_for_each_fault_and_no_time_is_too_short() {
         assert_eq!([&row["outcome"], &row["noticed"], &row["victim"]], ["detected", "3", "server"]);
     }
     assert!(dir.read("results-toy/settings.svg").contains("stop, all know"));
-    assert!(dir.fdlab(line).stderr.contains("0 trials to run") && trials(&dir) == rows);
+    assert!(
+        dir.fdlab(line).stderr.contains("All 8 trials are already done") && trials(&dir) == rows
+    );
     dir.run(FDLAB, "scenario toy.json").assert_refused(1, "other settings");
     dir.script("observer", "exit");
     dir.run(FDLAB, line).assert_refused(1, "the program has changed");

@@ -290,3 +290,20 @@ fn a_creation_that_is_retried_after_its_key_was_deleted_and_collected_is_not_mad
     }
     assert_eq!(lock(&world), None);
 }
+
+#[test]
+fn a_member_that_stops_while_it_is_being_elected_still_gives_up_its_seat() {
+    for age_ms in 0..120 {
+        let (mut world, first) = with_key(1);
+        world.max_delay = 20 * MS;
+        let newcomer = world.add(&[0]);
+        world.start(newcomer);
+        while !world.nodes[newcomer].state().ready {
+            world.run(MS);
+        }
+        world.run(age_ms * MS);
+        world.stop(newcomer);
+        world.run(SECOND);
+        assert_eq!(replace(&mut world, 0, first), 200, "after {age_ms} ms");
+    }
+}

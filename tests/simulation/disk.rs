@@ -1,4 +1,5 @@
 //! An ordered map whose uncommitted writes can be lost.
+#![cfg(feature = "default")]
 
 use kvnode_protocol::replication::storage::{KeyRange, StorageRead, StorageWrite, Visit};
 use std::collections::BTreeMap;
@@ -6,21 +7,21 @@ use std::io;
 
 /// A simulated disk, with an undo log of the writes since the last commit.
 #[derive(Clone, Default)]
-pub(crate) struct Memory {
+pub struct Memory {
     rows: BTreeMap<Vec<u8>, Vec<u8>>,
     undo: Vec<(Vec<u8>, Option<Vec<u8>>)>,
 }
 
 impl Memory {
-    pub(crate) fn is_dirty(&self) -> bool {
+    pub fn is_dirty(&self) -> bool {
         !self.undo.is_empty()
     }
 
-    pub(crate) fn commit(&mut self) {
+    pub fn commit(&mut self) {
         self.undo.clear();
     }
 
-    pub(crate) fn roll_back(&mut self) {
+    pub fn roll_back(&mut self) {
         while let Some((key, before)) = self.undo.pop() {
             match before {
                 Some(value) => self.rows.insert(key, value),

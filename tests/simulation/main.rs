@@ -6,7 +6,6 @@
 mod clusters;
 mod conditions;
 mod crashes;
-mod disk;
 mod handover;
 mod history;
 mod known_faults;

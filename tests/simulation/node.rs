@@ -1,10 +1,10 @@
 //! One simulated machine: what is on its disk, and the process that may be running on it.
 
-use crate::disk::Memory;
 use crate::world::{AttachedTether, HeldTether, SimWatch};
 use kvnode_protocol::membership::{self, GossipLevel, Membership, SavedMembership, View};
 use kvnode_protocol::replication::{self, Replica, ReplicaState, Update, rows};
 use kvnode_protocol::uid::Uid;
+use kvnode_simulation::Memory;
 use kvnode_support::os::clock::{MS, Nanos, SECOND};
 use kvnode_values::address::Address;
 use std::collections::BTreeMap;

@@ -2,13 +2,13 @@
 //! follow no rule, and operators who restore, wipe and retire.
 
 use crate::conditions::{if_absent, if_match};
-use crate::disk::Memory;
 use crate::node::SimNode;
 use crate::world::{Submitted, World};
 use kvnode_protocol::error::StoreError;
 use kvnode_protocol::membership::SavedMembership;
 use kvnode_protocol::replication::{Council, ReplicaState, WriteOutcome, WriteRequest, rows};
 use kvnode_protocol::uid::Uid;
+use kvnode_simulation::Memory;
 use kvnode_support::os::clock::{MS, SECOND};
 use kvnode_values::rng::Rng;
 use std::collections::{BTreeMap, BTreeSet};

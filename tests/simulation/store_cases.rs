@@ -1,7 +1,8 @@
 //! Particular histories of the store.
 
-use crate::{disk::Memory, world::World};
+use crate::world::World;
 use kvnode_protocol::replication::rows;
+use kvnode_simulation::Memory;
 use kvnode_support::os::clock::{MS, SECOND};
 
 fn put(world: &mut World, place: usize, key: &str, value: u64) {
@@ -209,7 +210,7 @@ fn a_restored_member_whose_clock_went_back_loses_no_new_write() {
 }
 
 #[test]
-fn restarts_do_not_make_the_marks_grow() {
+fn restarts_do_not_make_the_vector_grow() {
     let mut world = World::formed(1, 3);
     let mut sizes = Vec::new();
     for round in 0..5 {

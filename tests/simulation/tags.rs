@@ -1,8 +1,7 @@
 //! Tags and guests' own timeouts.
 
 use crate::world::World;
-use kvnode_protocol::membership::Announcement;
-use kvnode_protocol::membership::{MemberInfo, Status};
+use kvnode_protocol::membership::{Announcement, MemberInfo, Status};
 use kvnode_support::os::clock::{MS, SECOND};
 use kvnode_values::rng::Rng;
 use kvnode_values::tags::Tags;

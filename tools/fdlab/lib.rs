@@ -4,7 +4,7 @@
 //! time is in `fdlab_rig`, and whatever reads long files in `fdlab_model` and `fdlab_replay`.
 #![cfg(feature = "default")]
 
-mod advise;
+pub mod advise;
 mod aggregate;
 mod check;
 pub mod client;

@@ -1,7 +1,7 @@
 //! Following a member's keys and its cluster, from a program that embeds it.
 
 use crate::runtime::committer::StoreHandle;
-use crate::runtime::committer::feed::{KeyChange, Watch};
+use crate::runtime::committer::feed::{ChangeSubscription, KeyChange};
 use crate::runtime::events::{MemberEvent, MemberEvents};
 use kvnode_protocol::replication::Revision;
 use kvnode_support::queue::event_feed::{FeedEnd, Numbered, STREAM_BATCH, Subscription};
@@ -58,7 +58,7 @@ pub struct Change {
 pub struct Changes<'a> {
     store: &'a StoreHandle,
     prefix: String,
-    watch: Watch<'a>,
+    watch: ChangeSubscription<'a>,
     page: VecDeque<KeyChange>,
 }
 

@@ -1,9 +1,9 @@
 //! `GET /events`: what happens to members, by long poll or as server-sent events.
 
+use super::builders::build_when_permitted;
 use super::long_poll;
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_cursor, bad_request};
-use super::turns::in_turn;
 use crate::runtime::events::{KEPT_EVENTS, MemberEvent};
 use crate::runtime::gossiper::MembershipHandle;
 use kvnode_detector::wire::serve::ANSWERS;
@@ -130,7 +130,7 @@ impl EventRoutes {
                 Err(FeedEnd::Gap) => Err(too_old()),
             }
         })?;
-        in_turn(|| {
+        build_when_permitted(|| {
             let events: Vec<_> =
                 found.iter().flatten().map(|event| follower.describe(event)).collect();
             let (events, cursor) = (events.join(","), follower.subscription.cursor());

@@ -1,8 +1,8 @@
 //! The store's routes.
 
+use super::builders::build_when_permitted;
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_cursor, bad_request, object};
-use super::turns::in_turn;
 use super::url;
 use super::{etag, long_poll};
 use crate::runtime::committer::StoreHandle;
@@ -240,7 +240,7 @@ impl KvRoutes {
             }
             Ok(entry)
         };
-        in_turn(|| {
+        build_when_permitted(|| {
             let changes: Value = changes.iter().map(entry).collect::<RouteResult<_>>()?;
             Ok(Response::json(200, &json!({ "changes": changes, "cursor": cursor })))
         })

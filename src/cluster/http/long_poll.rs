@@ -4,9 +4,7 @@ use super::request::HttpRequest;
 use super::response::RouteResult;
 use crate::runtime::net::http_framing::MAX_HEAD;
 use kvnode_support::os::socket;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use std::net::TcpStream;
-use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 const SHORTEST_SPAN: Duration = Duration::from_millis(50);
@@ -43,9 +41,7 @@ pub(super) fn wait<T, E>(
 
 /// A client that has closed only its sending side looks the same as one that has gone.
 pub(super) fn may_have_gone(client: &TcpStream) -> bool {
-    // Unlike a read, this sees the end of the stream behind pipelined requests, and leaves them be.
-    let ended = PollFlags::from_bits_retain(libc::POLLRDHUP);
-    poll(&mut [PollFd::new(client.as_fd(), ended)], PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
-        // Behind enough of them to fill the socket, the end would never arrive.
+    socket::has_peer_closed(client)
+        // Behind enough pipelined requests to fill the socket, the end would never arrive.
         || socket::unread_bytes(client) > MAX_HEAD as u64
 }

@@ -1,8 +1,8 @@
 //! The routes that list and change the members.
 
+use super::builders::build_when_permitted;
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_request, object};
-use super::turns::in_turn;
 use crate::runtime::operator::Operator;
 use kvnode_protocol::membership::{
     Announcement, Denied, GUEST_TIMEOUTS_MS, GuestNews, GuestTerms, MAX_ID_BYTES, Membership, View,
@@ -165,7 +165,7 @@ impl MemberRoutes {
         let tags = tags.get().cloned().unwrap_or_default();
         let said = Announcement { id: id.clone(), address, joined_ms, tags, timeout_ms };
         self.ask(&id, move |membership, now| membership.receive_announcement(now, said))?;
-        in_turn(|| {
+        build_when_permitted(|| {
             let view = self.0.membership.view();
             Ok(warn_if(is_foreign, with_isolation(Response::json(200, &view.list(false)), &view)))
         })

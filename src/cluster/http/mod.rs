@@ -1,6 +1,7 @@
 //! A member's HTTP/1.1 server: one connection's requests, access control, and the routes.
 
 pub(crate) mod access;
+mod builders;
 mod date;
 pub mod etag;
 pub(crate) mod events;
@@ -13,6 +14,5 @@ mod response;
 pub(crate) mod routes;
 pub(crate) mod server;
 pub(crate) mod tags;
-mod turns;
 mod unsupported;
 pub mod url;

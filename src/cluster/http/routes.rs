@@ -1,5 +1,6 @@
 //! Which route a request goes to.
 
+use super::builders::build_when_permitted;
 use super::etag::{IF_MATCH, IF_NONE_MATCH};
 use super::events::EventRoutes;
 use super::kv::KvRoutes;
@@ -8,7 +9,6 @@ use super::metrics::Metrics;
 use super::request::HttpRequest;
 use super::response::{Response, RouteResult, bad_request};
 use super::tags::TagRoutes;
-use super::turns::in_turn;
 use super::{unsupported, url};
 use crate::runtime::readiness::Readiness;
 use kvnode_detector::metrics::{self, MetricsText};
@@ -50,7 +50,7 @@ impl Routes {
         let read = |options: &[&str], route: &dyn Fn() -> RouteResult| {
             unsupported::refuse(request, options)?;
             self.kv.require_fresh_enough(request)?;
-            in_turn(route)
+            build_when_permitted(route)
         };
         if let Some(key) = request.path.strip_prefix("/kv/").filter(|key| !key.is_empty()) {
             let key = url::decode(key, false).map_err(bad_request)?;
@@ -73,7 +73,7 @@ impl Routes {
             ("/tags", "GET") => Ok(self.tags.get()),
             ("/tags", "PUT") => write(&|| self.tags.replace(body)),
             ("/tags", "PATCH") => write(&|| self.tags.patch(body)),
-            ("/members", "GET") => in_turn(|| self.members.list(request)),
+            ("/members", "GET") => build_when_permitted(|| self.members.list(request)),
             ("/members", "POST") => write(&|| self.members.receive_guest_list(body)),
             ("/members/join", "POST") => write(&|| self.members.join(body)),
             ("/members/leave", "DELETE") => write(&|| self.members.leave(body)),

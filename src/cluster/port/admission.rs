@@ -1,10 +1,10 @@
 //! Who may hold a connection. Clients, streams of events, peers and watchers have separate limits,
 //! so that a flood of one cannot lock the others out.
 
-use kvnode_support::os::process;
+use kvnode_detector::wire::slots::Slots;
 use kvnode_support::os::thread_limit::threads_for_connections;
+use kvnode_support::os::{clock, process};
 use kvnode_support::thread::lock;
-use std::collections::BTreeMap;
 use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
@@ -21,8 +21,7 @@ pub(crate) struct Admission {
     watchers: ConnectionLimit,
     max_pending: usize,
     arrivals: AtomicU64,
-    /// By order of arrival.
-    pending: Mutex<BTreeMap<u64, Arc<TcpStream>>>,
+    pending: Mutex<Slots<Arc<TcpStream>>>,
 }
 
 impl Admission {
@@ -51,12 +50,13 @@ impl Admission {
     pub(crate) fn enter(&self, stream: &Arc<TcpStream>) -> PendingGuard<'_> {
         let arrival = self.arrivals.fetch_add(1, SeqCst);
         let mut pending = lock(&self.pending);
-        pending.insert(arrival, stream.clone());
-        if pending.len() > self.max_pending
-            && let Some((_, oldest)) = pending.pop_first()
+        let now = clock::now();
+        pending.add(arrival, stream.clone(), now);
+        if pending.count() > self.max_pending
+            && let Some(oldest) = pending.revoke_idlest(now)
         {
             drop(pending);
-            let _ = oldest.shutdown(Shutdown::Both);
+            let _ = oldest.stream.shutdown(Shutdown::Both);
         }
         PendingGuard { admission: self, arrival }
     }
@@ -86,7 +86,7 @@ pub(crate) struct PendingGuard<'a> {
 
 impl Drop for PendingGuard<'_> {
     fn drop(&mut self) {
-        lock(&self.admission.pending).remove(&self.arrival);
+        lock(&self.admission.pending).remove(self.arrival);
     }
 }
 
@@ -110,7 +110,7 @@ impl ConnectionLimit {
     }
 }
 
-/// One place under a limit, given back when it is dropped.
+/// One slot under a limit, given back when it is dropped.
 pub(crate) struct Permit<'a>(&'a ConnectionLimit);
 
 impl Drop for Permit<'_> {

@@ -3,7 +3,7 @@
 use super::committer::StoreHandle;
 use super::gossiper::MembershipHandle;
 use super::net::transport::Transport;
-use super::storage::wait::{HUNG_AFTER, hung_disk};
+use super::storage::{HUNG_AFTER, hung_disk};
 use kvnode_protocol::error::StoreError;
 use kvnode_protocol::membership::{Reach, Status, View};
 use kvnode_support::os::clock::Nanos;

@@ -21,9 +21,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// Events other than verdicts that may wait for the disk, at the least.
-const ROUTINE_PLACES: usize = 1024;
+const ROUTINE_SLOTS: usize = 1024;
 /// Client-driven events that may wait for the disk.
-const BULK_PLACES: usize = 16_384;
+const BULK_SLOTS: usize = 16_384;
 
 /// How much an event matters: the level at which it is written, and what may crowd it out.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -69,7 +69,7 @@ pub struct Options {
     /// The level of heartbeat events: they are the pair's product, and noise to other roles.
     pub heartbeats: Level,
     /// How many verdicts may wait for a slow disk.
-    pub vital_places: usize,
+    pub vital_slots: usize,
     pub delivery: Delivery,
 }
 
@@ -102,9 +102,9 @@ impl Log {
     pub fn open(path: Option<&Path>, identity: &Identity, options: Options) -> io::Result<Self> {
         let output = LogFile::open(path)?;
         let shared = Arc::new(LogQueues {
-            timing: Mailbox::new(ROUTINE_PLACES.max(options.vital_places) + options.vital_places),
+            timing: Mailbox::new(ROUTINE_SLOTS.max(options.vital_slots) + options.vital_slots),
             options,
-            bulk: Mailbox::new(BULK_PLACES),
+            bulk: Mailbox::new(BULK_SLOTS),
             vital_backlog: Arc::default(),
             unsaved_commands: Arc::default(),
             dropped: 0.into(),
@@ -171,7 +171,7 @@ impl Sink for Log {
                 queued
             }
             Importance::Bulk => bulk.put(Box::new(event), 0),
-            _ => timing.put(event, options.vital_places),
+            _ => timing.put(event, options.vital_slots),
         };
         if !queued {
             self.0.dropped.fetch_add(1, SeqCst);

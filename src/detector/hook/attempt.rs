@@ -1,8 +1,7 @@
 //! One process of the user's command, from its start to its end.
 
 use super::job::{Job, Process};
-use kvnode_support::os::{process, socket, thread_limit};
-use nix::sys::signal::Signal;
+use kvnode_support::os::{Signal, process, socket, thread_limit};
 use std::io;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -34,11 +33,11 @@ fn outcome_of(status: ExitStatus) -> Outcome {
     let why = format!("the command ended with {status}");
     // A shell gives 128 plus the signal that has ended its child.
     let signal = status.signal().or(status.code().map(|code| code - 128));
-    match signal {
+    match signal.and_then(|number| Signal::try_from(number).ok()) {
         _ if status.success() => Outcome::Succeeded,
-        Some(libc::SIGHUP | libc::SIGINT | libc::SIGKILL | libc::SIGPIPE | libc::SIGTERM) => {
-            Outcome::Interrupted(why)
-        }
+        Some(
+            Signal::SIGHUP | Signal::SIGINT | Signal::SIGKILL | Signal::SIGPIPE | Signal::SIGTERM,
+        ) => Outcome::Interrupted(why),
         _ if thread_limit::threads_left() < PROCESSES_NEEDED => {
             Outcome::Prevented(format!("{why}, at the limit on processes"))
         }

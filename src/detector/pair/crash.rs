@@ -14,14 +14,14 @@ pub(super) struct Crash {
 }
 
 /// What the reader has seen of the peer's process.
-pub(super) struct CrashWatch {
+pub(super) struct CrashEvidence {
     /// Whether the peer is known to have been listening, and has not been found gone since.
     was_listening: bool,
     /// The `node` of the last ack that had one.
     node: Option<String>,
 }
 
-impl CrashWatch {
+impl CrashEvidence {
     pub(super) fn new(was_listening: bool) -> Self {
         Self { was_listening, node: None }
     }
@@ -54,16 +54,16 @@ mod tests {
 
     #[test]
     fn a_refusal_counts_once_and_only_for_a_peer_that_was_there() {
-        let mut watch = CrashWatch::new(false);
+        let mut watch = CrashEvidence::new(false);
         assert_eq!(watch.refused(), None);
         assert_eq!(watch.answered(None), None);
         assert_eq!([watch.refused(), watch.refused()], [Some(Cause::Refused), None]);
-        assert_eq!(CrashWatch::new(true).refused(), Some(Cause::Refused));
+        assert_eq!(CrashEvidence::new(true).refused(), Some(Cause::Refused));
     }
 
     #[test]
     fn a_new_process_is_a_replacement_unless_the_old_one_was_already_found_gone() {
-        let mut watch = CrashWatch::new(false);
+        let mut watch = CrashEvidence::new(false);
         let answers = ["a", "a", "b", "b"].map(|node| watch.answered(Some(node)));
         assert_eq!(answers, [None, None, Some(Cause::Replaced), None]);
         watch.refused();

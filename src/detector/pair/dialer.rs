@@ -9,7 +9,7 @@ use crate::wire::dial::Dial;
 use crate::wire::message::Message;
 use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
 use kvnode_support::os::socket;
-use nix::poll::{PollFd, PollFlags};
+use kvnode_support::os::socket::{PollFd, PollFlags};
 use std::io;
 use std::net::TcpStream;
 use std::os::fd::AsFd;

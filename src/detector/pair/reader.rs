@@ -2,7 +2,7 @@
 
 use super::addresses::PeerAddresses;
 use super::connection::Connection;
-use super::crash::CrashWatch;
+use super::crash::CrashEvidence;
 use super::detector::DetectorState;
 use super::dialer::{Dialer, Ready};
 use super::unread::PeekingReader;
@@ -26,7 +26,7 @@ struct Reader<'a> {
     shared: &'a DetectorState,
     dialer: Dialer<'a>,
     estimator: Estimator,
-    crash_watch: CrashWatch,
+    crash_watch: CrashEvidence,
     /// Whether evidence of a crash has been reported since the last ack.
     crash_reported: bool,
     /// Counts the current connection too, until its first ack.
@@ -52,7 +52,7 @@ pub(crate) fn run(shared: &DetectorState, addresses: PeerAddresses, estimator: E
         shared,
         dialer: Dialer::new(shared, addresses),
         estimator,
-        crash_watch: CrashWatch::new(shared.target.known_to_listen),
+        crash_watch: CrashEvidence::new(shared.target.known_to_listen),
         crash_reported: false,
         connections_without_ack: 0,
         logged_errors: Vec::new(),

@@ -40,7 +40,7 @@ pub(super) fn rows<'a>(
     Ok(rows)
 }
 
-/// A place for one answer. It is no channel, because sending on one takes a lock that a pre-empted
+/// A slot for one answer. It is no channel, because sending on one takes a lock that a pre-empted
 /// asker could hold.
 #[derive(Default)]
 struct Asker {

@@ -2,7 +2,7 @@
 
 use kvnode_support::os::clock::{self, MS, Nanos};
 use kvnode_support::os::socket;
-use nix::poll::{PollFd, PollFlags};
+use kvnode_support::os::socket::{PollFd, PollFlags};
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpStream};
@@ -92,7 +92,7 @@ impl Dial {
         let room = |error: &io::Error| match error.kind() {
             // This machine cannot use the address at all, as with IPv6 on many.
             ErrorKind::AddrNotAvailable | ErrorKind::NetworkUnreachable => 0,
-            _ if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => 0,
+            _ if error.raw_os_error() == Some(kvnode_support::os::Errno::EAFNOSUPPORT as i32) => 0,
             ErrorKind::ConnectionRefused => 1,
             _ => 2,
         };

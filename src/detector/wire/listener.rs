@@ -1,17 +1,15 @@
 //! Accepts connections and gives each a thread, up to a limit.
 
 use super::message::Message;
-use super::places::{Place, Places};
+use super::slots::{Slot, Slots};
 use kvnode_support::os::clock::{self, MS, Nanos};
-use kvnode_support::os::process;
 use kvnode_support::os::socket::keep_alive;
 use kvnode_support::os::thread_limit::threads_for_connections;
+use kvnode_support::os::{process, socket};
 use kvnode_support::thread::{self, lock};
-use nix::sys::socket::{self, Backlog};
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
@@ -25,7 +23,7 @@ const OWN_DESCRIPTORS: u64 = 32;
 const EVICTION_WAIT: Nanos = 100 * MS;
 const NO_DESCRIPTORS: &str = "out of file descriptors; raise the limit (ulimit -n)";
 
-/// What a listener does with each connection. A connection keeps its place until it ends.
+/// What a listener does with each connection. A connection keeps its slot until it ends.
 pub trait Service: Send + Sync + 'static {
     /// Serves one connection to its end, on a thread of its own.
     fn serve(&self, stream: &Arc<TcpStream>);
@@ -37,7 +35,7 @@ pub trait Service: Send + Sync + 'static {
 }
 
 /// A connection that a listener has admitted.
-pub(crate) type Accepted = Place<Arc<TcpStream>>;
+pub(crate) type Accepted = Slot<Arc<TcpStream>>;
 
 /// A service of the line protocol. When the listener is full, an idle connection gives way to a
 /// newcomer.
@@ -63,7 +61,7 @@ pub struct Listener {
 struct ListenerState {
     socket: TcpListener,
     stopping: AtomicBool,
-    places: Mutex<Places<Arc<TcpStream>>>,
+    slots: Mutex<Slots<Arc<TcpStream>>>,
 }
 
 impl Listener {
@@ -86,9 +84,9 @@ impl Listener {
     }
 
     fn start_server(socket: TcpListener, limit: usize, server: Server) -> io::Result<Self> {
-        socket::listen(&socket, Backlog::MAXCONN)?;
-        let places = Mutex::new(Places::new());
-        let shared = Arc::new(ListenerState { socket, stopping: false.into(), places });
+        socket::listen_widely(&socket)?;
+        let slots = Mutex::new(Slots::default());
+        let shared = Arc::new(ListenerState { socket, stopping: false.into(), slots });
         let acceptor = Acceptor {
             shared: shared.clone(),
             server,
@@ -103,9 +101,9 @@ impl Drop for Listener {
     fn drop(&mut self) {
         self.shared.stopping.store(true, SeqCst);
         // On Linux this wakes a blocked accept.
-        let _ = socket::shutdown(self.shared.socket.as_raw_fd(), socket::Shutdown::Both);
+        let _ = socket::stop_listening(&self.shared.socket);
         self.acceptor.take().map(JoinHandle::join);
-        let open = lock(&self.shared.places).revoke_all();
+        let open = lock(&self.shared.slots).revoke_all();
         for connection in open {
             let _ = connection.stream.shutdown(Shutdown::Both);
         }
@@ -120,7 +118,7 @@ struct Acceptor {
     threads: usize,
 }
 
-/// Frees a connection's place, however its thread ends.
+/// Frees a connection's slot, however its thread ends.
 struct OpenConnection {
     shared: Arc<ListenerState>,
     number: u64,
@@ -128,7 +126,7 @@ struct OpenConnection {
 
 impl Drop for OpenConnection {
     fn drop(&mut self) {
-        lock(&self.shared.places).remove(self.number);
+        lock(&self.shared.slots).remove(self.number);
     }
 }
 
@@ -167,7 +165,7 @@ impl Acceptor {
     }
 
     fn check_room(&self) -> Result<(), String> {
-        let open = lock(&self.shared.places).count();
+        let open = lock(&self.shared.slots).count();
         let descriptors = process::descriptor_limit();
         if open >= self.max_connections {
             Err(format!("too many connections (limit {})", self.max_connections))
@@ -189,7 +187,7 @@ impl Acceptor {
             Server::Streams(_) => Nanos::MAX,
             Server::Lines(_) => clock::now(),
         };
-        let connection = lock(&self.shared.places).add(number, stream.clone(), kept_until);
+        let connection = lock(&self.shared.slots).add(number, stream.clone(), kept_until);
         let open = OpenConnection { shared: self.shared.clone(), number };
         let server = self.server.clone();
         let serve = move || {
@@ -206,7 +204,7 @@ impl Acceptor {
     /// idle.
     fn evict(&self, why: &str) -> bool {
         let now = clock::now();
-        let Some(idle) = lock(&self.shared.places).revoke_idlest(now) else { return false };
+        let Some(idle) = lock(&self.shared.slots).revoke_idlest(now) else { return false };
         self.refuse(&idle.stream, &format!("{why}; this one was idle, and gave way"));
         let _ = idle.stream.shutdown(Shutdown::Both);
         while Arc::strong_count(&idle) > 1 && clock::now() < now + EVICTION_WAIT {

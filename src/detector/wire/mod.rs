@@ -7,7 +7,7 @@ pub mod gate;
 pub mod link;
 pub mod listener;
 pub mod message;
-mod places;
 pub mod request_target;
 pub mod serve;
+pub mod slots;
 pub mod stream;

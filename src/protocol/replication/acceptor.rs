@@ -87,7 +87,7 @@ impl Replica {
         let acceptor = &mut self.acceptor;
         if acceptor.caught_up.contains(&council.id) {
             return true;
-        } else if self.state.marks.covers(&council.inherited) {
+        } else if self.state.vector.covers(&council.inherited) {
             acceptor.caught_up.insert(council.id);
             return true;
         } else if acceptor.fetching.is_none() {
@@ -170,7 +170,7 @@ impl Replica {
             self.state.acceptor.horizon_ms = time.ms + HORIZON_STEP_MS;
         }
         let is_deleted =
-            current.is_none() && asker_holds.is_some_and(|dot| self.state.marks.contains(dot));
+            current.is_none() && asker_holds.is_some_and(|dot| self.state.vector.contains(dot));
         Ok(Answer::Promised {
             version: current.filter(|version| Some(version.dot) != asker_holds),
             is_deleted,
@@ -189,8 +189,8 @@ impl Replica {
             return Answer::TooEarly(promised);
         }
         self.acceptor.promise(key, version.time);
-        // However many gaps that makes: the marks are what the next council inherits.
-        self.state.marks.add(version.dot.origin, (version.dot.seq, version.dot.seq));
+        // However many gaps that makes: the version vector is what the next council inherits.
+        self.state.vector.add(version.dot.origin, (version.dot.seq, version.dot.seq));
         Answer::Granted
     }
 
@@ -214,7 +214,7 @@ impl Replica {
             return refusal;
         }
         Answer::Sealed(Legacy {
-            marks: self.state.marks.clone(),
+            vector: self.state.vector.clone(),
             horizon_ms: self.state.acceptor.horizon_ms,
             proposal: self.state.acceptor.proposal.clone(),
             stands: self.stands_for_council(context.view),

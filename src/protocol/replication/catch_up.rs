@@ -1,11 +1,11 @@
 //! Catching up on demand: a barrier after which this node has every write that was acknowledged
 //! before it.
 //!
-//! A plain write may be on one disk alone, so every member is asked for its marks. The node then
+//! A plain write may be on one disk alone, so every member is asked for its version vector. The node then
 //! syncs with those that have more. Requests that come meanwhile share the next catch-up.
 
-use super::marks::Marks;
-use super::message::{MarksReport, ReplicaMessage};
+use super::message::{ReplicaMessage, VectorReport};
+use super::version_vector::VersionVector;
 use super::{Replica, ReplicaContext, ReplicaOutput, Ticket};
 use crate::counter::MAX_COUNT;
 use crate::error::StoreError;
@@ -21,8 +21,8 @@ struct CatchUp {
     deadline: Nanos,
     /// The calls that have not been answered, and whom they went to.
     calls: BTreeMap<u64, Uid>,
-    /// The answers that this node's marks do not cover yet.
-    lacking: BTreeMap<Uid, Marks>,
+    /// The answers that this node's version vector does not cover yet.
+    lacking: BTreeMap<Uid, VersionVector>,
     /// The members that could not be asked.
     unheard: BTreeSet<Uid>,
     /// Some had said goodbye, after handing their writes to a member that stays.
@@ -50,19 +50,19 @@ impl CatchUps {
         }
     }
 
-    /// Takes an answer to `ReplicaMessage::AskMarks`.
-    pub(super) fn take_marks(
+    /// Takes an answer to `ReplicaMessage::AskVector`.
+    pub(super) fn take_vector(
         &mut self,
         context: &ReplicaContext,
         from: Uid,
         call: u64,
-        report: &MarksReport,
+        report: &VectorReport,
     ) {
         let Some(open) = self.open.as_mut().filter(|it| it.calls.get(&call) == Some(&from)) else {
             return self.abandon(call);
         };
         open.calls.remove(&call);
-        open.lacking.insert(from, report.marks.clone());
+        open.lacking.insert(from, report.vector.clone());
         let view = context.view;
         let is_unknown = |uid: &&Uid| **uid != view.me && view.peer(**uid).is_none();
         open.unheard.extend(report.roster.iter().filter(is_unknown));
@@ -93,7 +93,7 @@ impl Replica {
             if peer.status.is_live() {
                 let call = self.rng.below(MAX_COUNT);
                 calls.insert(call, peer.uid);
-                let message = ReplicaMessage::AskMarks { call };
+                let message = ReplicaMessage::AskVector { call };
                 self.out.push(ReplicaOutput::Send(peer.address.clone(), message));
             } else if peer.has_left_cleanly {
                 has_spared_leavers = true;
@@ -108,7 +108,7 @@ impl Replica {
     /// Ends it, or puts it back.
     fn review_catch_up(&mut self, context: &ReplicaContext, mut open: CatchUp) {
         let view = context.view;
-        open.lacking.retain(|_, marks| !self.state.marks.covers(marks));
+        open.lacking.retain(|_, vector| !self.state.vector.covers(vector));
         let source = open.lacking.keys().copied().find(|&uid| view.is_live(uid));
         if context.now.mono < open.deadline && (source.is_some() || !open.calls.is_empty()) {
             source.inspect(|&source| self.hurry_sync(context, source));

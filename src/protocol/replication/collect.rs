@@ -2,12 +2,12 @@
 //!
 //! A tombstone may go when every member that is not retired has reported having it, and this node
 //! holds everything that each held when it reported. The second half matters: an older put that is
-//! still on its way is then in this node's marks, and is dropped when it comes.
+//! still on its way is then in this node's version vector, and is dropped when it comes.
 
-use super::marks::Marks;
-use super::message::MarksReport;
+use super::message::VectorReport;
 use super::rows::{self, Row};
 use super::version::Version;
+use super::version_vector::VersionVector;
 use super::{Replica, ReplicaContext, ReplicaOutput, graves};
 use crate::membership::Status;
 use crate::note::Note;
@@ -22,14 +22,14 @@ const BATCH: usize = 2000;
 /// makes one.
 const GAPS_KEPT_ALONE: usize = 16;
 
-/// The marks and the clock that one peer has reported.
+/// The version vector and the clock that one peer has reported.
 #[derive(Default)]
 struct PeerReports {
-    /// The latest that this node's marks cover.
-    matched: Option<Marks>,
+    /// The latest that this node's version vector covers.
+    matched: Option<VersionVector>,
     /// One that they do not cover yet. Newer ones do not replace it, or under steady writes none
     /// would ever be matched.
-    awaited: Option<Marks>,
+    awaited: Option<VersionVector>,
     awaited_since: Nanos,
     /// Its clock, in the latest.
     wall_ms: u64,
@@ -40,7 +40,7 @@ struct PeerReports {
 pub(crate) struct TombstoneCollector {
     reports: BTreeMap<Uid, PeerReports>,
     /// What was safe to collect one grace period before `next`.
-    stable_before: Option<Marks>,
+    stable_before: Option<VersionVector>,
     next: Nanos,
     unlisted: BTreeSet<Uid>,
 }
@@ -51,40 +51,45 @@ impl TombstoneCollector {
         self.reports.get(&peer).is_some_and(|reports| reports.matched.is_some())
     }
 
-    /// Since when that peer is known to have had something that these marks still lack.
-    pub(crate) fn behind_since(&self, peer: Uid, marks: &Marks) -> Option<Nanos> {
+    /// Since when that peer is known to have had something that this vector still lacks.
+    pub(crate) fn behind_since(&self, peer: Uid, vector: &VersionVector) -> Option<Nanos> {
         let reports = self.reports.get(&peer)?;
-        reports.awaited.as_ref().filter(|it| !marks.covers(it)).map(|_| reports.awaited_since)
+        reports.awaited.as_ref().filter(|it| !vector.covers(it)).map(|_| reports.awaited_since)
     }
 }
 
 impl Replica {
-    pub(super) fn take_report(&mut self, context: &ReplicaContext, from: Uid, report: MarksReport) {
-        self.shared.note(context.view, from, &report.marks);
+    pub(super) fn take_report(
+        &mut self,
+        context: &ReplicaContext,
+        from: Uid,
+        report: VectorReport,
+    ) {
+        self.shared.note(context.view, from, &report.vector);
         self.state.roster.extend(report.roster.into_iter().chain([from]));
-        self.rumours.forget_known(from, &report.marks);
-        let marks = &self.state.marks;
+        self.rumours.forget_known(from, &report.vector);
+        let vector = &self.state.vector;
         let reports = self.collector.reports.entry(from).or_default();
         reports.wall_ms = report.wall_ms;
-        if let Some(awaited) = reports.awaited.take_if(|awaited| marks.covers(awaited)) {
+        if let Some(awaited) = reports.awaited.take_if(|awaited| vector.covers(awaited)) {
             reports.matched = Some(awaited);
         }
-        if marks.covers(&report.marks) {
-            reports.matched = Some(report.marks);
+        if vector.covers(&report.vector) {
+            reports.matched = Some(report.vector);
             reports.awaited = None;
         } else if reports.awaited.is_none() {
-            reports.awaited = Some(report.marks);
+            reports.awaited = Some(report.vector);
             reports.awaited_since = context.now.mono;
         }
     }
 
     /// The dots that everyone has, in reports that this node has caught up with.
-    fn stable(&self, context: &ReplicaContext) -> Option<Marks> {
+    fn stable(&self, context: &ReplicaContext) -> Option<VersionVector> {
         let view = context.view;
         let everyone =
             view.peers.iter().map(|peer| peer.uid).chain(self.state.roster.iter().copied());
         let mut required = everyone.filter(|&uid| uid != view.me && !view.is_retired(uid));
-        required.try_fold(self.state.marks.clone(), |stable, uid| {
+        required.try_fold(self.state.vector.clone(), |stable, uid| {
             Some(stable.intersection(self.collector.reports.get(&uid)?.matched.as_ref()?))
         })
     }
@@ -135,7 +140,7 @@ impl Replica {
             // No peer holds an update of ours that we lack, so the numbers passed over are unused.
             // But a node with no peers may be an old copy that has forgotten them.
             let alone = context.view.peers.iter().all(|peer| context.view.is_retired(peer.uid));
-            self.state.marks.close_gaps(context.view.me, if alone { GAPS_KEPT_ALONE } else { 0 });
+            self.state.vector.close_gaps(context.view.me, if alone { GAPS_KEPT_ALONE } else { 0 });
         }
         let collectable = collectable.unwrap_or_default();
         let present_ms = self.present_ms(context);

@@ -1,9 +1,9 @@
 //! Anti-entropy with nothing to do. Reports grow with the cluster, so a node at rest sends only the
 //! checksum of its own. If the source's is the same, each side acts as if it had been sent in full.
 
-use super::marks::Marks;
-use super::message::{Agreement, MarksReport, PullScope, ReplicaMessage, SyncPage};
+use super::message::{Agreement, PullScope, ReplicaMessage, SyncPage, VectorReport};
 use super::source::PageTerms;
+use super::version_vector::VersionVector;
 use super::{Replica, ReplicaContext};
 use crate::checksum::Checksum;
 use crate::uid::Uid;
@@ -18,16 +18,16 @@ impl Replica {
         checksum: Checksum,
         wall_ms: u64,
     ) -> io::Result<ReplicaMessage> {
-        let theirs = MarksReport { wall_ms, ..self.report(context) };
+        let theirs = VectorReport { wall_ms, ..self.report(context) };
         let mut agreement = None;
         if theirs.checksum() == checksum {
-            // It may still hold an update that it had no room to mark, or be unfit as a source.
-            let want = PullScope::Missing { covered: Marks::default() };
+            // It may still hold an update that it had no room to record, or be unfit as a source.
+            let want = PullScope::Missing { covered: VersionVector::default() };
             let terms = PageTerms { updates: 1, bytes: usize::MAX, count: false };
             let answer = self.answer_pull(context, requester, call, theirs, want, terms)?;
             if let ReplicaMessage::Pulled { page: Some(page), .. } = answer
                 && page.updates.is_empty()
-                && self.state.marks.covers(&page.collected)
+                && self.state.vector.covers(&page.collected)
             {
                 agreement = Some(Agreement { wall_ms: context.now.wall_ms, floor: page.floor });
             }
@@ -47,7 +47,7 @@ impl Replica {
             self.pull(context);
             return Ok(());
         };
-        let page = SyncPage::empty(Marks::default(), floor);
-        self.take_page(context, from, call, MarksReport { wall_ms, ..compared }, Some(page))
+        let page = SyncPage::empty(VersionVector::default(), floor);
+        self.take_page(context, from, call, VectorReport { wall_ms, ..compared }, Some(page))
     }
 }

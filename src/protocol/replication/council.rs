@@ -9,7 +9,7 @@
 //! (Lamport, Malkhi and Zhou, 2008): see `election`.
 
 use super::Replica;
-use super::marks::Marks;
+use super::version_vector::VersionVector;
 use crate::counter::ceiling;
 use crate::membership::{Peer, Status, View};
 use crate::uid::Uid;
@@ -35,7 +35,7 @@ pub struct Council {
     pub(super) id: CouncilId,
     pub(super) seats: BTreeMap<Uid, Run>,
     /// Covers every write that an earlier council accepted. A seat serves once it has these.
-    pub(super) inherited: Marks,
+    pub(super) inherited: VersionVector,
     /// No earlier council promised a later time. A write that one of them left unfinished can
     /// therefore never outrank one of this council's.
     pub(super) horizon_ms: u64,

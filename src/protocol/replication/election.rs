@@ -87,7 +87,7 @@ fn successor(old: &Council, view: &View, sealed: &Canvass, nonce: u64) -> Counci
         }
     }
     for (&uid, &(run, legacy)) in &legacies {
-        next.inherited.unite(&legacy.marks);
+        next.inherited.unite(&legacy.vector);
         next.horizon_ms = next.horizon_ms.max(legacy.horizon_ms);
         if legacy.stands && next.seats.len() < room_for(view, uid) {
             next.seats.insert(uid, run);
@@ -105,7 +105,8 @@ impl Replica {
     pub(crate) fn is_resigning(&self, view: &View) -> bool {
         let council = self.state.council();
         self.acceptor.stopping_since.is_some_and(|epoch| council.id.epoch < epoch + RESIGNATIONS)
-            && council.has_seat(view.me)
+            // An election that is under way may yet give it one.
+            && (council.has_seat(view.me) || self.state.acceptor.sealed.is_some())
             && council.may_have_quorum(view)
             && view.peers.iter().any(|peer| peer.status.is_live())
     }

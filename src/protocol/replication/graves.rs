@@ -43,7 +43,7 @@ pub(super) fn dig(disk: &mut dyn StorageWrite, tombstone: &Update) -> io::Result
 }
 
 impl Replica {
-    /// For an update that the marks do not cover.
+    /// For an update that the version vector does not cover.
     pub(super) fn fate_of(&self, context: &ReplicaContext, update: &Update) -> io::Result<Fate> {
         let time = update.version.time;
         // A version that is stored was written after any delete that is collected.

@@ -1,13 +1,13 @@
 //! Before a node stops, it makes sure that one peer, its heir, has all that it has.
 //!
 //! That includes other members' writes: their author may have handed them to this node alone, or
-//! have crashed. The node asks for the heir's marks, and sends what those lack, a batch at a time.
+//! have crashed. The node asks for the heir's version vector, and sends what that lacks, a batch at a time.
 //! A node that finds itself retired does the same, until it succeeds.
 
 use super::graves::Fate;
-use super::marks::Marks;
 use super::message::ReplicaMessage;
 use super::version::Update;
+use super::version_vector::VersionVector;
 use super::{CALL_TIMEOUT, MESSAGE_BYTES, Replica, ReplicaContext, ReplicaOutput, rows};
 use crate::counter::MAX_COUNT;
 use crate::membership::{Peer, View};
@@ -38,8 +38,8 @@ pub enum HandoverOutcome {
 /// What the disks of peers that are not ephemeral are known to have.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct SharedWrites {
-    marks: Marks,
-    /// How many such disks had been lost by then. With one more, the marks are void.
+    vector: VersionVector,
+    /// How many such disks had been lost by then. With one more, the vector is void.
     lost_disks: usize,
 }
 
@@ -48,14 +48,14 @@ impl SharedWrites {
         let lost_disks =
             view.peers.iter().filter(|it| it.is_gone_for_good && !it.ephemeral).count();
         if lost_disks != self.lost_disks {
-            *self = Self { marks: Marks::default(), lost_disks };
+            *self = Self { vector: VersionVector::default(), lost_disks };
         }
     }
 
-    pub(super) fn note(&mut self, view: &View, peer: Uid, marks: &Marks) {
+    pub(super) fn note(&mut self, view: &View, peer: Uid, vector: &VersionVector) {
         self.review(view);
         if view.peer(peer).is_some_and(|peer| !peer.ephemeral && !peer.is_gone_for_good) {
-            self.marks.unite(marks);
+            self.vector.unite(vector);
         }
     }
 }
@@ -65,7 +65,7 @@ struct OpenCall {
     id: u64,
     deadline: Nanos,
     /// What the heir has once it has taken the batch in it.
-    covered: Marks,
+    covered: VersionVector,
     is_last: bool,
 }
 
@@ -81,9 +81,9 @@ pub(super) struct Handover {
     doubted_by_heir: u64,
     heir: Option<Uid>,
     /// What the heir has; `None` until it has said.
-    handed: Option<Marks>,
+    handed: Option<VersionVector>,
     /// What this node had by then. It may itself be an heir meanwhile.
-    marks_at_start: Marks,
+    vector_at_start: VersionVector,
     call: Option<OpenCall>,
     /// Those that have failed since the latest progress.
     failed: BTreeSet<Uid>,
@@ -104,12 +104,18 @@ impl Handover {
         }
     }
 
-    /// Takes an answer to `ReplicaMessage::AskMarks`.
-    pub(super) fn take_marks(&mut self, from: Uid, call: u64, marks: &Marks, is_whole: bool) {
+    /// Takes an answer to `ReplicaMessage::AskVector`.
+    pub(super) fn take_vector(
+        &mut self,
+        from: Uid,
+        call: u64,
+        vector: &VersionVector,
+        is_whole: bool,
+    ) {
         if !is_whole || self.heir != Some(from) {
             self.abandon(call);
         } else if self.call.take_if(|open| open.id == call).is_some() {
-            self.handed = Some(marks.clone());
+            self.handed = Some(vector.clone());
         }
     }
 
@@ -147,7 +153,7 @@ impl Replica {
         for update in updates {
             // Only a retired node has not been waited for when tombstones were collected.
             let is_late =
-                context.view.is_retired(from) && !self.state.marks.contains(update.version.dot);
+                context.view.is_retired(from) && !self.state.vector.contains(update.version.dot);
             if is_late && self.fate_of(context, &update)? == Fate::Unknown {
                 doubted += 1;
             } else {
@@ -182,7 +188,7 @@ impl Replica {
                 Some(handover.fewest_doubted.map_or(count, |it| it.min(count)));
             handover.failed.extend(handover.heir.take());
         } else if open.is_last {
-            self.shared.note(context.view, from, &self.handover.marks_at_start);
+            self.shared.note(context.view, from, &self.handover.vector_at_start);
             let is_needed =
                 context.view.ephemeral && self.state.council().has_seat(context.view.me);
             let outcome =
@@ -237,7 +243,7 @@ impl Replica {
         let gone = view.peers.iter().filter(|peer| peer.is_gone_for_good).map(|peer| peer.uid);
         let mut count = 0;
         for origin in gone.chain([view.me]) {
-            for gap in self.shared.marks.gaps(origin) {
+            for gap in self.shared.vector.gaps(origin) {
                 count += rows::count_from_origin(context.disk, origin, gap, u64::MAX)?;
             }
         }
@@ -276,13 +282,14 @@ impl Replica {
         if self.handover.heir.replace(heir.uid) != Some(heir.uid) {
             self.handover.handed = None;
             self.handover.doubted_by_heir = 0;
-            self.handover.marks_at_start = self.state.marks.clone();
+            self.handover.vector_at_start = self.state.vector.clone();
         }
         let call = self.rng.below(MAX_COUNT);
         let deadline = context.now.mono + CALL_TIMEOUT;
-        let mut open = OpenCall { id: call, deadline, covered: Marks::default(), is_last: true };
+        let mut open =
+            OpenCall { id: call, deadline, covered: VersionVector::default(), is_last: true };
         let message = match &self.handover.handed {
-            None => ReplicaMessage::AskMarks { call },
+            None => ReplicaMessage::AskVector { call },
             Some(handed) => {
                 let room = self.links.sizes(heir.uid).outgoing.min(MESSAGE_BYTES / 2);
                 ReplicaMessage::HandOver {
@@ -300,12 +307,12 @@ impl Replica {
     fn next_batch(
         &self,
         context: &ReplicaContext,
-        handed: &Marks,
+        handed: &VersionVector,
         mut room: usize,
         call: &mut OpenCall,
     ) -> io::Result<Vec<Update>> {
         let mut updates = Vec::new();
-        for origin in self.state.marks.origins() {
+        for origin in self.state.vector.origins() {
             for gap in handed.gaps(origin) {
                 rows::from_origin(context.disk, origin, gap, |update| {
                     call.is_last &= updates.is_empty() || update.bytes() <= room;

@@ -1,7 +1,7 @@
 //! How far behind its peers a node is, for the metrics and for those who list its keys.
 
-use super::marks::Marks;
 use super::message::SyncPage;
+use super::version_vector::VersionVector;
 use super::{Replica, ReplicaContext, ReplicaCounters, ReplicaOutput};
 use crate::membership::{Status, View};
 use crate::note::Note;
@@ -18,9 +18,9 @@ const SYNC_SLACK: Nanos = 10 * SECOND;
 const RUMOUR_SLACK: Nanos = SECOND;
 
 /// What a source still had to send, when its latest page came.
-pub(crate) struct Backlog {
+pub(crate) struct Outstanding {
     source: Uid,
-    marks: Marks,
+    vector: VersionVector,
 }
 
 fn is_alone(view: &View) -> bool {
@@ -47,30 +47,30 @@ impl ReplicaCounters {
 impl Replica {
     pub(super) fn wants_count(&self, source: Uid) -> bool {
         self.counters.lag_updates <= CHEAP_TO_COUNT
-            || self.backlog.as_ref().is_none_or(|backlog| backlog.source != source)
+            || self.outstanding.as_ref().is_none_or(|outstanding| outstanding.source != source)
     }
 
-    /// Call it once the page has been merged. `marks` are the source's.
-    pub(super) fn count_lag(&mut self, source: Uid, marks: &Marks, page: &SyncPage) {
+    /// Call it once the page has been merged. `vector` is the source's.
+    pub(super) fn count_lag(&mut self, source: Uid, vector: &VersionVector, page: &SyncPage) {
         let held = self.state.keys + self.state.tombstones;
         let counted = page.remaining.or(page.total.map(|total| total.saturating_sub(held)));
         let counted_down = self.counters.lag_updates.saturating_sub(page.updates.len() as u64);
         if page.complete {
             // This source may itself lack what another one has shown.
-            self.backlog.take_if(|backlog| {
-                backlog.source == source || self.state.marks.covers(&backlog.marks)
+            self.outstanding.take_if(|outstanding| {
+                outstanding.source == source || self.state.vector.covers(&outstanding.vector)
             });
         } else {
-            self.backlog = Some(Backlog { source, marks: marks.clone() });
+            self.outstanding = Some(Outstanding { source, vector: vector.clone() });
         }
         let lag = counted.filter(|_| !page.complete).unwrap_or(counted_down);
-        self.counters.lag_updates = if self.backlog.is_some() { lag.max(1) } else { 0 };
+        self.counters.lag_updates = if self.outstanding.is_some() { lag.max(1) } else { 0 };
     }
 
     /// Brings up to date the figures that depend on who the members are.
     pub(super) fn review_lag(&mut self, context: &ReplicaContext) {
         let view = context.view;
-        if self.backlog.take_if(|backlog| view.is_retired(backlog.source)).is_some() {
+        if self.outstanding.take_if(|outstanding| view.is_retired(outstanding.source)).is_some() {
             self.counters.lag_updates = 0;
         }
         if is_alone(view) {
@@ -78,7 +78,7 @@ impl Replica {
         }
         let mut others =
             view.peers.iter().filter(|it| !it.is_gone_for_good && !it.has_left_cleanly);
-        let caught_up = self.backlog.is_none()
+        let caught_up = self.outstanding.is_none()
             && self.counters.behind_since.is_none()
             && others.all(|peer| self.collector.has_matched(peer.uid));
         let lasts = 2 * self.config.sync_interval + SYNC_SLACK;
@@ -91,7 +91,7 @@ impl Replica {
         let (view, now) = (context.view, context.now.mono);
         let live = || view.peers.iter().filter(|peer| peer.status.is_live()).map(|peer| peer.uid);
         let silent = live().filter_map(|uid| Some((self.requester.silent_since(uid)?, uid))).min();
-        let ahead = live().filter_map(|uid| self.collector.behind_since(uid, &self.state.marks));
+        let ahead = live().filter_map(|uid| self.collector.behind_since(uid, &self.state.vector));
         let since = ahead.chain(silent.map(|(since, _)| since)).min();
         self.counters.behind_since = since.filter(|&since| now > since + RUMOUR_SLACK);
         let failing = silent.filter(|&(since, _)| now > since + SYNC_SLACK).map(|(_, uid)| uid);

@@ -1,10 +1,10 @@
 //! What members say to each other about data.
 
 use super::council::Council;
-use super::marks::Marks;
 use super::questions::{Answers, Questions};
 use super::rows::Row;
 use super::version::{Time, Update};
+use super::version_vector::VersionVector;
 use crate::checksum::Checksum;
 use crate::uid::Uid;
 use serde::{Deserialize, Serialize};
@@ -21,23 +21,23 @@ pub struct Rumour {
 
 /// What a node holds, and who else it knows may hold data. Tombstone collection rests on these.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct MarksReport {
-    pub marks: Marks,
+pub struct VectorReport {
+    pub vector: VersionVector,
     pub roster: BTreeSet<Uid>,
     pub council: Arc<Council>,
     pub wall_ms: u64,
 }
 
-impl MarksReport {
+impl VectorReport {
     fn is_sound(&self, wall_ms: u64) -> bool {
-        self.marks.is_sound(wall_ms) && self.council.is_sound(wall_ms)
+        self.vector.is_sound(wall_ms) && self.council.is_sound(wall_ms)
     }
 
     /// Of all but its clock.
     pub(super) fn checksum(&self) -> Checksum {
         let roster = self.roster.iter().flat_map(|uid| uid.0.to_le_bytes());
-        let marks = serde_json::to_vec(&(&self.marks, self.council.id)).unwrap_or_default();
-        Checksum::of(marks.into_iter().chain(roster))
+        let vector = serde_json::to_vec(&(&self.vector, self.council.id)).unwrap_or_default();
+        Checksum::of(vector.into_iter().chain(roster))
     }
 }
 
@@ -47,8 +47,8 @@ impl MarksReport {
 pub enum PullScope {
     /// Every row after this one, in key order; values older than `oldest_ms` may be left out.
     Rows { after: Option<Row>, oldest_ms: u64 },
-    /// Whatever is in neither the requester's marks nor these, which earlier pages covered.
-    Missing { covered: Marks },
+    /// Whatever is in neither the requester's version vector nor this one, which earlier pages covered.
+    Missing { covered: VersionVector },
 }
 
 /// One bounded part of a source's answer.
@@ -59,11 +59,11 @@ pub struct SyncPage {
     pub through: Option<Row>,
     /// For `Rows`: an old value was left out.
     pub left_out: bool,
-    /// For `Missing`: the part of the source's marks that this page accounts for.
-    pub covered: Marks,
+    /// For `Missing`: the part of the source's version vector that this page accounts for.
+    pub covered: VersionVector,
     pub complete: bool,
     /// The source has no tombstone for these any more.
-    pub collected: Marks,
+    pub collected: VersionVector,
     pub floor: Time,
     /// For `Missing`, if a count was asked for: the updates that are still to come.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -78,12 +78,12 @@ pub struct SyncPage {
 
 impl SyncPage {
     /// A last page with nothing in it.
-    pub(super) fn empty(collected: Marks, floor: Time) -> Self {
+    pub(super) fn empty(collected: VersionVector, floor: Time) -> Self {
         Self {
             updates: vec![],
             through: None,
             left_out: false,
-            covered: Marks::default(),
+            covered: VersionVector::default(),
             complete: true,
             collected,
             floor,
@@ -116,7 +116,7 @@ pub enum ReplicaMessage {
     },
     Pull {
         call: u64,
-        report: MarksReport,
+        report: VectorReport,
         want: PullScope,
         limit: usize,
         /// The size of page that suits the link.
@@ -128,7 +128,7 @@ pub enum ReplicaMessage {
     /// No page means that the node cannot be this requester's source.
     Pulled {
         call: u64,
-        report: MarksReport,
+        report: VectorReport,
         page: Option<SyncPage>,
     },
     /// In place of a `Pull` that is likely to bring nothing: is your report the same as mine?
@@ -142,12 +142,12 @@ pub enum ReplicaMessage {
         call: u64,
         agreement: Option<Agreement>,
     },
-    AskMarks {
+    AskVector {
         call: u64,
     },
-    Marks {
+    Vector {
         call: u64,
-        report: MarksReport,
+        report: VectorReport,
         /// The node has finished its copy, and skipped nothing.
         is_whole: bool,
     },
@@ -191,8 +191,8 @@ impl ReplicaMessage {
             | Self::Pulled { call, .. }
             | Self::Compare { call, .. }
             | Self::Compared { call, .. }
-            | Self::AskMarks { call }
-            | Self::Marks { call, .. }
+            | Self::AskVector { call }
+            | Self::Vector { call, .. }
             | Self::HandOver { call, .. }
             | Self::HandedOver { call, .. }
             | Self::Questions { call, .. }
@@ -203,26 +203,26 @@ impl ReplicaMessage {
     }
 
     /// The sender's, if it carries one.
-    pub(super) fn report(&self) -> Option<&MarksReport> {
+    pub(super) fn report(&self) -> Option<&VectorReport> {
         match self {
             Self::Pull { report, .. }
             | Self::Pulled { report, .. }
-            | Self::Marks { report, .. } => Some(report),
+            | Self::Vector { report, .. } => Some(report),
             _ => None,
         }
     }
 
-    /// A message is taken whole or not at all: its marks claim every update in it.
+    /// A message is taken whole or not at all: its version vector claims every update in it.
     pub fn is_sound(&self, wall_ms: u64) -> bool {
         let all = |updates: &[Update]| updates.iter().all(|update| update.is_sound(wall_ms));
         let page = |page: &SyncPage| {
             all(&page.updates)
                 && page.floor.is_sound(wall_ms)
-                && [&page.covered, &page.collected].iter().all(|marks| marks.is_sound(wall_ms))
+                && [&page.covered, &page.collected].iter().all(|vector| vector.is_sound(wall_ms))
         };
         match self {
             Self::Rumours { rumours, .. } => rumours.iter().all(|rumour| all(&rumour.updates)),
-            Self::Pull { report, .. } | Self::Marks { report, .. } => report.is_sound(wall_ms),
+            Self::Pull { report, .. } | Self::Vector { report, .. } => report.is_sound(wall_ms),
             Self::Pulled { report, page: sent, .. } => {
                 report.is_sound(wall_ms) && sent.iter().all(page)
             }

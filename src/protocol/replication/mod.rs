@@ -15,7 +15,6 @@ mod graves;
 mod handover;
 mod lag;
 mod link;
-mod marks;
 mod message;
 mod numbering;
 mod pass;
@@ -29,6 +28,7 @@ mod source;
 pub mod storage;
 mod turns;
 mod version;
+mod version_vector;
 mod vote;
 mod write;
 
@@ -51,13 +51,13 @@ use crate::uid::Uid;
 use kvnode_values::address::Address;
 use kvnode_values::rng::Rng;
 use kvnode_values::time::{Nanos, SECOND, Stamp};
-use marks::Marks;
 use rows::Row;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use storage::{StorageRead, StorageWrite};
+use version_vector::VersionVector;
 
 /// A call is given up after this long without an answer or word that it is `still_open`. That is
 /// the backstop for an `unanswered` that got lost.
@@ -94,13 +94,14 @@ pub struct ReplicaState {
     pub owner: Uid,
     /// The first sync has ended.
     pub ready: bool,
-    marks: Marks,
+    #[serde(rename = "marks")]
+    vector: VersionVector,
     /// No collected tombstone is later than this.
     floor: Time,
     /// Tombstones up to this time may have been collected without leaving a grave here.
     #[serde(default)]
     graves_after: Option<Time>,
-    collected: Marks,
+    collected: VersionVector,
     skipped: Option<Skipped>,
     /// Every node that may hold data. A source adds a requester before it sends it any.
     roster: BTreeSet<Uid>,
@@ -121,8 +122,9 @@ pub struct ReplicaState {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Skipped {
     before_ms: u64,
-    /// The dots that it has marked but may not hold.
-    marks: Marks,
+    /// The dots that its version vector has, but may not hold.
+    #[serde(rename = "marks")]
+    vector: VersionVector,
 }
 
 impl ReplicaState {
@@ -205,10 +207,10 @@ pub struct ReplicaCounters {
 /// One node's copy of the store, with its part in rumours, anti-entropy, conflict votes and
 /// tombstone collection. The rows are on disk, and each transaction ends with `finish`.
 ///
-/// For every dot in its marks, the node holds that update or one that outranks it, or has collected
+/// For every dot in its version vector, the node holds that update or one that outranks it, or has collected
 /// a tombstone that does. The one exception is old values that it was told to skip, which it
 /// records and never offers to others. Merging gives the same result in any order, so replicas with
-/// the same marks hold the same values. A tombstone is collected only when every member that is not
+/// the same vector hold the same values. A tombstone is collected only when every member that is not
 /// retired has it, so a deleted value cannot return.
 pub struct Replica {
     config: ReplicaConfig,
@@ -218,7 +220,7 @@ pub struct Replica {
     stored: ReplicaState,
     numbering: numbering::Numbering,
     requester: requester::SyncRequester,
-    backlog: Option<lag::Backlog>,
+    outstanding: Option<lag::Outstanding>,
     /// The source that the latest `sync_failing` named, while that holds.
     failing_source: Option<Uid>,
     links: link::Links,
@@ -257,7 +259,7 @@ impl Replica {
             state,
             numbering: Default::default(),
             requester: Default::default(),
-            backlog: None,
+            outstanding: None,
             failing_source: None,
             links: Default::default(),
             rumours: Default::default(),
@@ -292,11 +294,11 @@ impl Replica {
         from: Uid,
         message: ReplicaMessage,
     ) -> io::Result<Option<ReplicaMessage>> {
-        use ReplicaMessage::{AskMarks, HandOver, HandedOver};
+        use ReplicaMessage::{AskVector, HandOver, HandedOver};
         // All that passes between a retired node and a member is its handover.
         let is_welcome = match message {
-            AskMarks { .. } | HandOver { .. } => !context.view.retired,
-            ReplicaMessage::Marks { .. } | HandedOver { .. } => true,
+            AskVector { .. } | HandOver { .. } => !context.view.retired,
+            ReplicaMessage::Vector { .. } | HandedOver { .. } => true,
             _ => !context.view.retired && !context.view.is_retired(from),
         };
         if !is_welcome || from == context.view.me || !message.is_sound(context.now.wall_ms) {
@@ -304,7 +306,7 @@ impl Replica {
         }
         if let Some(report) = message.report() {
             self.learn_council(context.view, &report.council);
-            self.renumber(context, &report.marks)?;
+            self.renumber(context, &report.vector)?;
         }
         match message {
             ReplicaMessage::Rumours { call, rumours } => {
@@ -330,13 +332,13 @@ impl Replica {
                     self.shared.note(context.view, from, &carried);
                 }
             }
-            ReplicaMessage::AskMarks { call } => {
+            ReplicaMessage::AskVector { call } => {
                 let (report, is_whole) = (self.report(context), self.state.is_whole());
-                return Ok(Some(ReplicaMessage::Marks { call, report, is_whole }));
+                return Ok(Some(ReplicaMessage::Vector { call, report, is_whole }));
             }
-            ReplicaMessage::Marks { call, report, is_whole } => {
-                self.catch_ups.take_marks(context, from, call, &report);
-                self.handover.take_marks(from, call, &report.marks, is_whole)
+            ReplicaMessage::Vector { call, report, is_whole } => {
+                self.catch_ups.take_vector(context, from, call, &report);
+                self.handover.take_vector(from, call, &report.vector, is_whole)
             }
             ReplicaMessage::HandOver { call, updates } => {
                 let doubted = self.inherit(context, from, updates)?;
@@ -423,7 +425,7 @@ impl Replica {
         versions.insert(place, version.clone());
         let frees_space = versions[0].value().is_none() && context.disk.is_short_of_space();
         versions.truncate(if row.lease || frees_space { 1 } else { rows::REVISIONS });
-        self.state.marks.introduce(version.dot.origin);
+        self.state.vector.introduce(version.dot.origin);
         self.replace(context, &row, before.as_ref(), &versions)?;
         if let Some(candidate) = before.as_ref().filter(|held| held.collides_with(version)) {
             self.open_poll(context, &row.key, [candidate.clone(), version.clone()]);
@@ -434,17 +436,17 @@ impl Replica {
         Ok(place == 0)
     }
 
-    /// Merges a peer's update unless the marks cover it: then it is either held, or was outranked
-    /// by a tombstone that is gone. True if it won and is marked, and so may be passed on.
+    /// Merges a peer's update unless the version vector covers it: then it is either held, or was outranked
+    /// by a tombstone that is gone. True if it won and is in the vector, and so may be passed on.
     fn accept(&mut self, context: &mut ReplicaContext, update: &Update) -> io::Result<bool> {
         let dot = update.version.dot;
-        if !update.is_sound(context.now.wall_ms) || self.state.marks.contains(dot) {
+        if !update.is_sound(context.now.wall_ms) || self.state.vector.contains(dot) {
             return Ok(false);
         }
         let won = self.fate_of(context, update)? != graves::Fate::DeletedSince
             && !self.skip(context, update)?
             && self.merge(context, update)?;
-        Ok(won & self.state.marks.insert(dot))
+        Ok(won & self.state.vector.insert(dot))
     }
 
     /// A node that skipped old values skips those that come late too: one might have lost to a
@@ -463,7 +465,7 @@ impl Replica {
         {
             return Ok(false);
         }
-        skipped.marks.add(version.dot.origin, (version.dot.seq, version.dot.seq));
+        skipped.vector.add(version.dot.origin, (version.dot.seq, version.dot.seq));
         Ok(true)
     }
 
@@ -485,10 +487,10 @@ impl Replica {
         rows::store(context.disk, row, before, versions)
     }
 
-    fn report(&self, context: &ReplicaContext) -> message::MarksReport {
-        let ReplicaState { marks, roster, .. } = &self.state;
-        message::MarksReport {
-            marks: marks.clone(),
+    fn report(&self, context: &ReplicaContext) -> message::VectorReport {
+        let ReplicaState { vector, roster, .. } = &self.state;
+        message::VectorReport {
+            vector: vector.clone(),
             roster: roster.clone(),
             council: self.state.council().clone(),
             wall_ms: context.now.wall_ms,

@@ -2,17 +2,17 @@
 //!
 //! None may be used twice, or peers would take a new update for one that they have. But the folder
 //! may be a backup that lacks the node's later writes. So each run starts from the clock, and if
-//! that was set back too, it finds out from the first peer's marks.
+//! that was set back too, it finds out from the first peer's version vector.
 
-use super::marks::Marks;
 use super::version::{Dot, Update, Version};
+use super::version_vector::VersionVector;
 use super::{Replica, ReplicaContext, rows};
 use crate::counter::COUNTS_PER_MS;
 use std::io;
 use std::sync::Arc;
 
 /// A run whose clock is behind its numbers leaps ahead at random. If it simply went on, it might use
-/// the very numbers that followed a backup, and no peer's marks would be ahead of its own.
+/// the very numbers that followed a backup, and no peer's version vector would be ahead of its own.
 const MAX_LEAP: u64 = 1 << 24;
 
 /// What this run knows of the numbers that are taken.
@@ -20,7 +20,7 @@ const MAX_LEAP: u64 = 1 << 24;
 pub(super) struct Numbering {
     /// The first that it has given out.
     first: Option<u64>,
-    /// The highest that a peer has marked.
+    /// The highest that a peer has recorded.
     highest_elsewhere: u64,
 }
 
@@ -45,7 +45,7 @@ impl Replica {
         version: Version,
     ) -> io::Result<Update> {
         let me = context.view.me;
-        let mut seq = self.state.marks.highest(me).max(self.numbering.highest_elsewhere) + 1;
+        let mut seq = self.state.vector.highest(me).max(self.numbering.highest_elsewhere) + 1;
         if self.numbering.first.is_none() {
             let by_clock = context.now.wall_ms * COUNTS_PER_MS;
             seq = if by_clock >= seq { by_clock } else { seq + self.rng.below(MAX_LEAP) };
@@ -54,18 +54,18 @@ impl Replica {
         let version = Version { dot: Dot { origin: me, seq }, ..version };
         let update = Update { key: key.clone(), version };
         self.merge(context, &update)?;
-        self.state.marks.add(me, (seq, seq));
+        self.state.vector.add(me, (seq, seq));
         Ok(update)
     }
 
-    /// Gives this run's updates new numbers, if a peer's marks show that theirs may be taken.
+    /// Gives this run's updates new numbers, if a peer's version vector shows that theirs may be taken.
     pub(super) fn renumber(
         &mut self,
         context: &mut ReplicaContext,
-        theirs: &Marks,
+        theirs: &VersionVector,
     ) -> io::Result<()> {
         let me = context.view.me;
-        let (ours, theirs) = (self.state.marks.highest(me), theirs.highest(me));
+        let (ours, theirs) = (self.state.vector.highest(me), theirs.highest(me));
         if theirs <= ours {
             return Ok(());
         }

@@ -1,9 +1,9 @@
 //! A pass over all of a source's rows: a new node's first sync, or a repair.
 
-use super::marks::Marks;
 use super::message::{PullScope, SyncPage};
 use super::rows::{self, Row};
 use super::version::{Content, Update};
+use super::version_vector::VersionVector;
 use super::{Replica, ReplicaContext, ReplicaOutput, Skipped};
 use crate::note::Note;
 use serde::{Deserialize, Serialize};
@@ -15,9 +15,9 @@ use std::io;
 pub(crate) struct FullPass {
     after: Option<Row>,
     /// What the sources of all pages so far had in common.
-    common: Option<Marks>,
+    common: Option<VersionVector>,
     /// What any of them had.
-    any: Marks,
+    any: VersionVector,
     oldest_ms: u64,
     left_out: bool,
 }
@@ -38,24 +38,25 @@ impl Replica {
         &mut self,
         context: &mut ReplicaContext,
         mut pass: FullPass,
-        marks: &Marks,
+        vector: &VersionVector,
         page: &SyncPage,
     ) -> io::Result<()> {
-        let mut known = pass.common.clone().unwrap_or_else(|| marks.clone());
-        known.unite(&self.state.marks);
+        let mut known = pass.common.clone().unwrap_or_else(|| vector.clone());
+        known.unite(&self.state.vector);
         if !known.covers(&page.collected) {
             // Rows already copied may have been deleted since, by a tombstone now collected.
             self.state.pass = Some(FullPass::new(pass.oldest_ms));
             return Ok(());
         }
-        self.drop_forgotten(context, &pass, marks, page)?;
+        self.drop_forgotten(context, &pass, vector, page)?;
         for update in &page.updates {
-            if !self.state.marks.contains(update.version.dot) {
+            if !self.state.vector.contains(update.version.dot) {
                 self.merge(context, update)?;
             }
         }
-        let common = pass.common.take().map_or(marks.clone(), |common| common.intersection(marks));
-        pass.any.unite(marks);
+        let common =
+            pass.common.take().map_or(vector.clone(), |common| common.intersection(vector));
+        pass.any.unite(vector);
         pass.left_out |= page.left_out;
         self.state.collected.unite(&page.collected);
         self.state.graves_after = self.state.graves_after.max(Some(page.floor));
@@ -64,9 +65,9 @@ impl Replica {
                 Some(FullPass { after: page.through.clone(), common: Some(common), ..pass });
             return Ok(());
         }
-        self.state.marks.unite(&common);
+        self.state.vector.unite(&common);
         if pass.left_out {
-            self.state.skipped = Some(Skipped { before_ms: pass.oldest_ms, marks: pass.any });
+            self.state.skipped = Some(Skipped { before_ms: pass.oldest_ms, vector: pass.any });
         }
         if !std::mem::replace(&mut self.state.ready, true) {
             self.out.push(ReplicaOutput::Note(Note::info(
@@ -77,12 +78,12 @@ impl Replica {
         Ok(())
     }
 
-    /// A row that the source's marks cover and that the source does not have was deleted.
+    /// A row that the source's version vector covers and that the source does not have was deleted.
     fn drop_forgotten(
         &mut self,
         context: &mut ReplicaContext,
         pass: &FullPass,
-        marks: &Marks,
+        vector: &VersionVector,
         page: &SyncPage,
     ) -> io::Result<()> {
         let sent: BTreeSet<_> = page.updates.iter().map(Row::of).collect();
@@ -90,7 +91,7 @@ impl Replica {
         rows::in_key_order(context.disk, pass.after.as_ref(), |update| {
             let row = Row::of(&update);
             let inside = page.complete || Some(&row) <= page.through.as_ref();
-            if inside && !sent.contains(&row) && marks.contains(update.version.dot) {
+            if inside && !sent.contains(&row) && vector.contains(update.version.dot) {
                 gone.push(row);
             }
             inside

@@ -2,8 +2,8 @@
 
 use super::MESSAGE_BYTES;
 use super::council::{Council, CouncilId, Run};
-use super::marks::Marks;
 use super::version::{Dot, Time, Update, Version};
+use super::version_vector::VersionVector;
 use crate::counter::ceiling;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -42,7 +42,7 @@ pub enum Question {
 /// What a member that has sealed its council hands on to the next.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Legacy {
-    pub marks: Marks,
+    pub vector: VersionVector,
     pub horizon_ms: u64,
     pub proposal: Option<Proposal>,
     /// It is fit and willing to have a seat.
@@ -130,7 +130,7 @@ impl Answers {
         let is_sound = |answer: &Answer| match answer {
             Answer::Promised { version, .. } => version.iter().all(|it| it.is_sound(wall_ms)),
             Answer::Sealed(legacy) => {
-                legacy.marks.is_sound(wall_ms)
+                legacy.vector.is_sound(wall_ms)
                     && legacy.horizon_ms < ceiling(wall_ms)
                     && legacy.proposal.iter().all(|it| it.is_sound(wall_ms))
             }

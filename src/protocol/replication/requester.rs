@@ -1,13 +1,13 @@
 //! Anti-entropy, the receiving side: one source at a time.
 //!
-//! A new node makes a pass over all rows in key order. After that it asks only for what its marks
-//! lack. It takes over a source's marks with the last page alone: until then, an update that the
+//! A new node makes a pass over all rows in key order. After that it asks only for what its version
+//! vector lacks. It takes over a source's version vector with the last page alone: until then, an update that the
 //! source has overwritten may stand for one that has not been sent.
 
-use super::marks::Marks;
-use super::message::{MarksReport, PullScope, ReplicaMessage, SyncPage};
+use super::message::{PullScope, ReplicaMessage, SyncPage, VectorReport};
 use super::pass::FullPass;
 use super::turns::SourceTurns;
+use super::version_vector::VersionVector;
 use super::{CALL_TIMEOUT, Replica, ReplicaContext, ReplicaOutput};
 use crate::counter::MAX_COUNT;
 use crate::note::Note;
@@ -27,16 +27,16 @@ const MAX_SECONDS_AFTER_FULL: u64 = 60;
 /// One sync with one source, a page at a time.
 struct SyncSession {
     source: Uid,
-    covered: Marks,
+    covered: VersionVector,
     call: Option<u64>,
     /// The report whose checksum the open call carries, if it is a comparison.
-    compared: Option<MarksReport>,
+    compared: Option<VectorReport>,
     asked: Nanos,
     /// When the call times out, or else when the next may be made.
     due: Nanos,
     pages: u64,
     updates: usize,
-    /// Puts were left out for lack of room, so the source's marks do not hold here.
+    /// Puts were left out for lack of room, so the source's version vector does not hold here.
     lacks_puts: bool,
 }
 
@@ -58,8 +58,8 @@ pub(crate) struct SyncRequester {
     turns: SourceTurns,
     failures: u32,
     silent: BTreeMap<Uid, Nanos>,
-    /// The marks when the latest sync began. While they change, a comparison would be in vain.
-    marks_before: Marks,
+    /// The version vector when the latest sync began. While it changes, a comparison would be in vain.
+    vector_before: VersionVector,
 }
 
 impl SyncRequester {
@@ -68,7 +68,7 @@ impl SyncRequester {
     }
 
     /// The report that this call compared, if it is the one that is awaited.
-    pub(super) fn take_compared(&mut self, source: Uid, call: u64) -> Option<MarksReport> {
+    pub(super) fn take_compared(&mut self, source: Uid, call: u64) -> Option<VectorReport> {
         let asked = |session: &&mut SyncSession| session.awaits(source, call);
         self.session.as_mut().filter(asked)?.compared.take()
     }
@@ -161,7 +161,7 @@ impl Replica {
         }
         self.requester.session = Some(SyncSession {
             source,
-            covered: Marks::default(),
+            covered: VersionVector::default(),
             call: None,
             compared: None,
             asked: now,
@@ -171,8 +171,9 @@ impl Replica {
             lacks_puts: false,
         });
         self.out.push(ReplicaOutput::Note(Note::debug("sync_started", format!("with {source}"))));
-        let before = std::mem::replace(&mut self.requester.marks_before, self.state.marks.clone());
-        let at_rest = before == self.state.marks && self.state.pass.is_none();
+        let before =
+            std::mem::replace(&mut self.requester.vector_before, self.state.vector.clone());
+        let at_rest = before == self.state.vector && self.state.pass.is_none();
         self.ask(context, at_rest);
     }
 
@@ -215,7 +216,7 @@ impl Replica {
         context: &mut ReplicaContext,
         from: Uid,
         call: u64,
-        report: MarksReport,
+        report: VectorReport,
         page: Option<SyncPage>,
     ) -> io::Result<()> {
         let now = context.now.mono;
@@ -235,11 +236,11 @@ impl Replica {
         session.updates += page.updates.len();
         self.requester.failures = 0;
         let done = match self.state.pass.take() {
-            Some(pass) => self.take_rows(context, pass, &report.marks, &page).map(|()| false)?,
-            None => self.take_missing(context, &mut session, &report.marks, &page)?,
+            Some(pass) => self.take_rows(context, pass, &report.vector, &page).map(|()| false)?,
+            None => self.take_missing(context, &mut session, &report.vector, &page)?,
         };
         if !session.lacks_puts {
-            self.count_lag(from, &report.marks, &page);
+            self.count_lag(from, &report.vector, &page);
         }
         self.take_report(context, from, report);
 
@@ -297,10 +298,10 @@ impl Replica {
         &mut self,
         context: &mut ReplicaContext,
         session: &mut SyncSession,
-        marks: &Marks,
+        vector: &VersionVector,
         page: &SyncPage,
     ) -> io::Result<bool> {
-        if !self.state.marks.covers(&page.collected) {
+        if !self.state.vector.covers(&page.collected) {
             // Tombstones were collected without this node, as after an old backup is restored.
             self.state.pass = Some(FullPass::default());
             self.out.push(ReplicaOutput::Note(Note::warning(
@@ -313,7 +314,7 @@ impl Replica {
         session.covered.unite(&page.covered);
         session.lacks_puts |= page.only_deletes;
         if page.complete && !session.lacks_puts {
-            self.state.marks.unite(marks);
+            self.state.vector.unite(vector);
         }
         Ok(page.complete)
     }

@@ -2,9 +2,9 @@
 //! They are best effort; anti-entropy delivers whatever they miss.
 
 use super::link::Links;
-use super::marks::Marks;
 use super::message::{ReplicaMessage, Rumour};
 use super::version::Update;
+use super::version_vector::VersionVector;
 use super::{CALL_TIMEOUT, MESSAGE_BYTES, Replica, ReplicaContext, ReplicaOutput};
 use crate::counter::MAX_COUNT;
 use crate::membership::View;
@@ -43,7 +43,7 @@ struct HotRumours {
     all: BTreeMap<u64, HotRumour>,
     bytes: usize,
     started: u64,
-    /// Those with peers to be picked, so that a long backlog costs a transaction nothing.
+    /// Those with peers to be picked, so that a long outstanding costs a transaction nothing.
     to_pick: BTreeSet<u64>,
 }
 
@@ -114,7 +114,7 @@ struct Lane {
 
 impl Lane {
     /// The newest rumours that fit, and at least one, in their order. Anti-entropy works through a
-    /// backlog from its old end, so the two send different things, and a new write is not held up.
+    /// outstanding from its old end, so the two send different things, and a new write is not held up.
     fn take_batch(&mut self, hot: &HotRumours, max_bytes: usize) -> Vec<u64> {
         let mut batch = Vec::new();
         let mut bytes = 0;
@@ -167,8 +167,8 @@ impl RumourSpreader {
     }
 
     /// Returns the dots that the call carried.
-    pub(crate) fn feedback(&mut self, from: Uid, call: u64, fresh: &[bool]) -> Marks {
-        let mut carried = Marks::default();
+    pub(crate) fn feedback(&mut self, from: Uid, call: u64, fresh: &[bool]) -> VersionVector {
+        let mut carried = VersionVector::default();
         let lane = self.lane_of(call).filter(|lane| lane.peer == from);
         let Some(answered) = lane.and_then(|id| self.lanes.get_mut(&id)?.call.take()) else {
             return carried;
@@ -194,12 +194,12 @@ impl RumourSpreader {
     }
 
     /// Spares the link the waiting rumours that a peer has meanwhile got in another way.
-    pub(crate) fn forget_known(&mut self, peer: Uid, marks: &Marks) {
+    pub(crate) fn forget_known(&mut self, peer: Uid, vector: &VersionVector) {
         for bulk in [false, true] {
             let Some(lane) = self.lanes.get_mut(&LaneId { peer, bulk }) else { continue };
             lane.waiting.retain(|&id| {
                 let hot = &self.hot.all[&id];
-                let known = hot.updates.iter().all(|update| marks.contains(update.version.dot));
+                let known = hot.updates.iter().all(|update| vector.contains(update.version.dot));
                 if known {
                     lane.waiting_bytes -= hot.bytes;
                     self.hot.count_reply(id, false);

@@ -1,9 +1,9 @@
 //! Anti-entropy, the sending side. A source keeps no session for a requester, so either may die.
 
-use super::marks::Marks;
-use super::message::{MarksReport, PullScope, ReplicaMessage, SyncPage};
+use super::message::{PullScope, ReplicaMessage, SyncPage, VectorReport};
 use super::rows::{self, Row};
 use super::version::Update;
+use super::version_vector::VersionVector;
 use super::{MESSAGE_BYTES, Replica, ReplicaContext, Skipped};
 use crate::uid::Uid;
 use std::io;
@@ -30,7 +30,7 @@ struct PageBuilder {
 }
 
 impl PageBuilder {
-    /// False if there is no room, which also marks the page as not the last. The first update
+    /// False if there is no room, which also flags the page as not the last. The first update
     /// always fits.
     fn add(&mut self, update: Update) -> bool {
         let taken = self.page.updates.len();
@@ -50,14 +50,14 @@ impl Replica {
         context: &mut ReplicaContext,
         requester: Uid,
         call: u64,
-        report: MarksReport,
+        report: VectorReport,
         want: PullScope,
         terms: PageTerms,
     ) -> io::Result<ReplicaMessage> {
         let state = &self.state;
         // A node that skipped old keys may pass on only what came after them.
         let can_supply = |skipped: &Skipped| {
-            matches!(want, PullScope::Missing { .. }) && report.marks.covers(&skipped.marks)
+            matches!(want, PullScope::Missing { .. }) && report.vector.covers(&skipped.vector)
         };
         // A handover has the link to itself.
         let able = !self.handover.has_begun
@@ -74,7 +74,7 @@ impl Replica {
                 fill_with_rows(context, &mut builder, after, oldest_ms)?
             }
             PullScope::Missing { mut covered } => {
-                covered.unite(&report.marks);
+                covered.unite(&report.vector);
                 self.fill_with_missing(context, &mut builder, &covered)?;
                 if terms.count && !builder.page.complete {
                     covered.unite(&builder.page.covered);
@@ -90,9 +90,9 @@ impl Replica {
         })
     }
 
-    fn count_missing(&self, context: &ReplicaContext, has: &Marks) -> io::Result<u64> {
+    fn count_missing(&self, context: &ReplicaContext, has: &VersionVector) -> io::Result<u64> {
         let mut count = 0;
-        for origin in self.state.marks.origins() {
+        for origin in self.state.vector.origins() {
             for gap in has.gaps(origin) {
                 count += rows::count_from_origin(context.disk, origin, gap, MAX_COUNTED - count)?;
             }
@@ -104,10 +104,10 @@ impl Replica {
         &self,
         context: &ReplicaContext,
         builder: &mut PageBuilder,
-        has: &Marks,
+        has: &VersionVector,
     ) -> io::Result<()> {
-        let marks = &self.state.marks;
-        for (origin, gap) in marks
+        let vector = &self.state.vector;
+        for (origin, gap) in vector
             .origins()
             .flat_map(|origin| has.gaps(origin).into_iter().map(move |gap| (origin, gap)))
         {
@@ -117,9 +117,9 @@ impl Replica {
         }
         let SyncPage { updates, covered, .. } = &mut builder.page;
         if let Some(last) = updates.last() {
-            *covered = marks.through(last.version.dot);
+            *covered = vector.through(last.version.dot);
             for dot in
-                updates.iter().map(|update| update.version.dot).filter(|&dot| !marks.contains(dot))
+                updates.iter().map(|update| update.version.dot).filter(|&dot| !vector.contains(dot))
             {
                 covered.add(dot.origin, (dot.seq, dot.seq));
             }

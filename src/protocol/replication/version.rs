@@ -12,7 +12,7 @@ pub const MAX_KEY_BYTES: usize = 1024;
 /// The longest value.
 pub const MAX_VALUE_BYTES: usize = 1024 * 1024;
 
-/// The identity of an update: the node that wrote it, and its sequence number there. Marks are sets
+/// The identity of an update: the node that wrote it, and its sequence number there. A version vector is a set
 /// of these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "DotTuple", into = "DotTuple")]

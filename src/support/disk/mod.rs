@@ -3,3 +3,4 @@
 pub mod folder;
 pub mod map_file;
 pub mod small_file;
+pub mod wait;

@@ -1,7 +1,8 @@
 //! The monotonic and wall clocks.
 
 use nix::sys::time::TimeSpec;
-use nix::time::{ClockId, clock_gettime};
+use nix::time::{ClockId, ClockNanosleepFlags, clock_gettime, clock_nanosleep};
+use std::time::Duration;
 
 pub use kvnode_values::time::{MS, Nanos, SECOND, Stamp, US, span};
 
@@ -47,4 +48,11 @@ pub fn spin_until(deadline: Nanos, go_on: impl Fn() -> bool) {
     while now() < deadline && go_on() {
         if must_yield { std::thread::yield_now() } else { std::hint::spin_loop() }
     }
+}
+
+/// The plainest sleep that Linux has, as a yardstick for all others.
+pub fn nanosleep_until(deadline: Nanos) {
+    let (absolute, deadline) =
+        (ClockNanosleepFlags::TIMER_ABSTIME, Duration::from_nanos(deadline).into());
+    while clock_nanosleep(ClockId::CLOCK_MONOTONIC, absolute, &deadline).is_err() {}
 }

@@ -1,11 +1,16 @@
-//! Clocks, sleeping, scheduling, signals and sockets: the only `unsafe` in the package.
+//! Clocks, sleeping, scheduling, signals, sockets and files: every system call that `std` lacks, and
+//! the only `unsafe`.
 #![allow(unsafe_code)]
 
 pub mod bell;
 pub mod clock;
+pub mod file;
 pub mod process;
 pub mod runqueue;
 pub mod sched;
 pub mod signal;
 pub mod socket;
 pub mod thread_limit;
+
+pub use nix::errno::Errno;
+pub use nix::sys::signal::Signal;

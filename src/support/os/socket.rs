@@ -2,12 +2,14 @@
 //! queues and its path.
 
 use super::clock::{self, Nanos};
-use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::poll::ppoll;
+pub use nix::poll::{PollFd, PollFlags};
 use nix::sys::socket::{AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockType};
+use nix::sys::socket::{Backlog, Shutdown, bind, listen, shutdown};
 use nix::sys::socket::{SockaddrStorage, connect, recvmsg, setsockopt, socket, sockopt};
 use nix::sys::time::TimeSpec;
 use std::io::{self, IoSliceMut};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
@@ -160,4 +162,25 @@ pub fn write_what_fits(stream: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
         Err(nix::Error::EAGAIN | nix::Error::EINTR) => Ok(0),
         result => Ok(result?),
     }
+}
+
+/// Listens with the longest queue that the kernel allows, also after `stop_listening`.
+pub fn listen_widely(listener: &TcpListener) -> io::Result<()> {
+    Ok(listen(listener, Backlog::MAXCONN)?)
+}
+
+/// Refuses connections from now on, also through copies of the socket, and wakes whoever accepts.
+pub fn stop_listening(listener: &TcpListener) -> io::Result<()> {
+    Ok(shutdown(listener.as_raw_fd(), Shutdown::Both)?)
+}
+
+/// Takes back a port that `stop_listening` has freed.
+pub fn bind_again(listener: &TcpListener, address: SocketAddr) -> io::Result<()> {
+    Ok(bind(listener.as_raw_fd(), &SockaddrStorage::from(address))?)
+}
+
+/// Unlike a read, this sees the end of the stream behind unread bytes, and leaves them be.
+pub fn has_peer_closed(stream: &TcpStream) -> bool {
+    let ended = PollFlags::from_bits_retain(libc::POLLRDHUP);
+    await_any(&mut [PollFd::new(stream.as_fd(), ended)], 0)
 }

@@ -17,7 +17,7 @@ pub struct Backlog {
 }
 
 impl Backlog {
-    /// Counts an item that is certain of its place, before the consumer can see it. So no item is ahead
+    /// Counts an item that is certain of its slot, before the consumer can see it. So no item is ahead
     /// of the count, and the count never promises one that does not come.
     pub fn enter(&self) {
         self.queued.fetch_add(1, SeqCst);

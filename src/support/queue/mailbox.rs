@@ -62,13 +62,13 @@ impl<T> Mailbox<T> {
         Self { sender, receiver, capacity, length, slots_in_use, overflow, dropped, sends, ready }
     }
 
-    /// Queues the item unless that would leave fewer than `reserve` free places. False if it was
+    /// Queues the item unless that would leave fewer than `reserve` free slots. False if it was
     /// dropped.
     pub fn put(&self, item: T, reserve: usize) -> bool {
         self.put_after(item, reserve, || ())
     }
 
-    /// The same. It runs `first` once the item has a place, and before the receiver can take it.
+    /// The same. It runs `first` once the item has a slot, and before the receiver can take it.
     pub fn put_after(&self, item: T, reserve: usize, first: impl FnOnce()) -> bool {
         if !count_in(&self.length, self.capacity.saturating_sub(reserve)) {
             self.dropped.fetch_add(1, Relaxed);

@@ -2,7 +2,7 @@
 
 use super::{Reply, cluster, joining, member};
 use crate::support::{Dir, Node, fixed_port, wait_for, wait_until};
-use kvnode_cluster::runtime::net::http_client::HttpClient;
+use fdlab_rig::http::HttpClient;
 use nix::sys::signal::Signal;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
@@ -53,12 +53,12 @@ struct Additions {
 
 fn add(port: u16, times: u64, additions: &Additions) {
     let address = format!("127.0.0.1:{port}").parse().unwrap();
-    let mut client = HttpClient::new(address, None, Duration::from_secs(60));
+    let mut client = HttpClient::new(address, None, None, Duration::from_secs(60));
     for _ in 0..times {
         wait_until("an addition", || {
             let Some(read) = client.request("GET", "/kv/count", &[]).ok() else { return false };
             let next = String::from_utf8(read.body).unwrap().parse::<u64>().unwrap() + 1;
-            let condition = format!("If-Match: {}\r\n", read.etag.unwrap());
+            let condition = [("If-Match", &*read.etag.unwrap())];
             let written =
                 client.request_with("PUT", "/kv/count", &condition, next.to_string().as_bytes());
             match written.map(|answer| answer.status) {

@@ -72,8 +72,8 @@ fn a_peer_s_wild_numbers_neither_crash_a_member_nor_stop_its_writes() {
         r#"{"membership":{"propose":{"key":3,"applicant":P}}}"#.into(),
         r#"{"membership":{"vote":{"key":3,"applicant":P,"granted":false,"highest":4}}}"#.into(),
         format!(r#"{{"data":{{"rumours":{{"call":1,"rumours":[{{"updates":[{update}],"told":[]}}]}}}}}}"#),
-        r#"{"data":{"pull":{"call":1,"report":{"marks":{P:[[1,5],[7,9]]},"roster":[P],"council":C,"wall_ms":1},"want":{"missing":{"covered":{P:[[2,3]]}}},"limit":5,"max_bytes":9}}}"#.into(),
-        r#"{"data":{"pull":{"call":1,"report":{"marks":{},"roster":[],"council":C,"wall_ms":1},"want":{"rows":{"after":null,"oldest_ms":1}},"limit":5,"max_bytes":9}}}"#.into(),
+        r#"{"data":{"pull":{"call":1,"report":{"vector":{P:[[1,5],[7,9]]},"roster":[P],"council":C,"wall_ms":1},"want":{"missing":{"covered":{P:[[2,3]]}}},"limit":5,"max_bytes":9}}}"#.into(),
+        r#"{"data":{"pull":{"call":1,"report":{"vector":{},"roster":[],"council":C,"wall_ms":1},"want":{"rows":{"after":null,"oldest_ms":1}},"limit":5,"max_bytes":9}}}"#.into(),
         r#"{"write":{"key":"k","value":"2","lease_to":null,"forwarded":{"seen":[5,1]}}}"#.into(),
         format!(r#"{{"data":{{"questions":{{"call":1,"questions":{{"council":C,"questions":[[I,{{"prepare":{{"key":"k","time":[5,1],"holds":[P,7]}}}}],[I,{{"accept":{update}}}],[I,{{"seal":{{"attempt":1,"proposer":1}}}}],[I,{{"choose":{{"ballot":{{"attempt":1,"proposer":1}},"council":C}}}}]]}}}}}}}}"#),
     ];

@@ -5,8 +5,9 @@
 use super::World;
 use super::network::{Dialled, Endpoint};
 use crate::node::place_of;
-use kvnode_detector::detect::Settings;
-use kvnode_detector::detect::{Path, PeerMonitor, RedialPace, Silence, StallTotal, Transition};
+use kvnode_detector::detect::{
+    Path, PeerMonitor, RedialPace, Settings, Silence, StallTotal, Transition,
+};
 use kvnode_protocol::membership::{MemberRecord, Observation, WatchReport};
 use kvnode_support::os::clock::{MS, Nanos, SECOND};
 use kvnode_values::cause::Cause;

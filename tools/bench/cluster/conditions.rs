@@ -47,7 +47,7 @@ fn add_until(members: &[MemberEndpoint], until: Nanos) -> Additions {
             continue;
         };
         let http = &mut clients[rng.index(MEMBERS)].http;
-        let (condition, next) = (format!("If-Match: {etag}\r\n"), (count + 1).to_string());
+        let (condition, next) = ([("If-Match", &*etag)], (count + 1).to_string());
         match http.request_with("PUT", COUNTER, &condition, next.as_bytes()).map(|it| it.status) {
             Ok(200) => additions.made.push(count + 1),
             Ok(412) => {}
@@ -117,10 +117,10 @@ pub(crate) fn counter(results: &mut BenchResults, folder: &Path) -> Result<()> {
 type Swap = fn(&mut MemberClient, &str, &str) -> Result<String>;
 
 fn kvnode_swap(client: &mut MemberClient, key: &str, etag: &str) -> Result<String> {
-    let condition = if etag.is_empty() { "If-None-Match: *" } else { &format!("If-Match: {etag}") };
+    let condition = if etag.is_empty() { ("If-None-Match", "*") } else { ("If-Match", etag) };
     let value = json!("v".repeat(98)).to_string();
-    let (path, headers) = (format!("/kv/{key}"), format!("{condition}\r\n"));
-    let answer = client.http.request_with("PUT", &path, &headers, value.as_bytes());
+    let path = format!("/kv/{key}");
+    let answer = client.http.request_with("PUT", &path, &[condition], value.as_bytes());
     let etag = answer.as_ref().ok().and_then(|answer| answer.etag.clone());
     client.successful(answer).map(|_| etag.unwrap_or_default())
 }

@@ -4,5 +4,5 @@ pub(crate) mod command;
 mod gap_plot;
 mod input;
 pub(crate) mod replay;
-mod report;
+pub mod report;
 mod system_report;

@@ -1,7 +1,7 @@
 //! A member's HTTP routes, with errors fit for a terminal.
 
+use fdlab_rig::http::{HttpAnswer, HttpClient};
 use kvnode_cluster::http::url;
-use kvnode_cluster::runtime::net::http_client::{HttpAnswer, HttpClient};
 use kvnode_detector::secure::tls::Trust;
 use kvnode_support::cli::{Context, Result, failed};
 use kvnode_support::scoped as threads;
@@ -79,8 +79,12 @@ impl MemberEndpoint {
 
     pub fn client(&self) -> MemberClient {
         MemberClient {
-            http: HttpClient::new(self.address.clone(), self.token.clone(), self.timeout)
-                .trusting(self.trust.clone()),
+            http: HttpClient::new(
+                self.address.clone(),
+                self.token.clone(),
+                self.trust.clone(),
+                self.timeout,
+            ),
             address: self.address.clone(),
             has_token: self.token.is_some(),
         }

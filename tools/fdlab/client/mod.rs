@@ -4,7 +4,7 @@
 mod backup;
 mod connection;
 #[cfg(feature = "cluster")]
-mod dump;
+pub mod dump;
 mod flags;
 #[cfg(feature = "cluster")]
 mod follow;

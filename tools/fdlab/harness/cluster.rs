@@ -1,7 +1,6 @@
 //! `fdlab cluster`.
 
-use super::local_cluster::Harness;
-use super::local_cluster::{DIR, NODE_ARGS, PORT, SIZE, WATCH};
+use super::local_cluster::{DIR, Harness, NODE_ARGS, PORT, SIZE, WATCH};
 use crate::render::output::REPORT_GROUP;
 use kvnode_support::cli::{Args, Command, Result, usage};
 

@@ -9,9 +9,7 @@ use kvnode_support::os::clock::{self, US};
 use kvnode_support::os::{process, sched};
 use kvnode_support::terminal::print;
 use kvnode_support::ticker::Ticker;
-use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
 use std::ffi::OsString;
-use std::time::Duration;
 
 /// The name of its row and its curve in a report.
 pub const FLOOR: &str = "bare sleep (floor)";
@@ -70,10 +68,7 @@ pub fn probe(words: &[OsString]) -> Result<()> {
     let mut sleep = |_| {
         ticker.advance(clock::now());
         let due = ticker.due();
-        let absolute = ClockNanosleepFlags::TIMER_ABSTIME;
-        while clock_nanosleep(ClockId::CLOCK_MONOTONIC, absolute, &Duration::from_nanos(due).into())
-            .is_err()
-        {}
+        clock::nanosleep_until(due);
         (clock::now().saturating_sub(due) / US).to_string()
     };
     let late: Vec<_> = (0..samples as usize + WARM_UP).map(&mut sleep).collect();

@@ -8,6 +8,7 @@ pub mod client_load;
 pub mod disturbance;
 pub mod floor;
 pub mod hogs;
+pub mod http;
 pub mod inject;
 pub mod jitter;
 pub mod launch;

@@ -1,11 +1,11 @@
 //! `fdlab inject`.
 
 use super::findings;
+use super::trial_table::{LabelledTrial, trial_table};
 use crate::render::out_dir::OutDir;
 use crate::render::output::{OUTPUT_GROUP, present};
 use crate::render::page::ReportPage;
 use crate::study::{flags, remote_flags};
-use crate::sweep::trial_table::{LabelledTrial, trial_table};
 use fdlab_model::judge::discover::{DETECTOR_LOG, INJECTOR_LOG, RunFolder};
 use fdlab_model::judge::rules;
 use fdlab_model::number::decimals;

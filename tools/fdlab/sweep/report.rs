@@ -2,11 +2,12 @@
 
 use super::cells::{Cell, SweepGrid};
 use super::timeline::Timeline;
+use super::trial_table::{LabelledTrial, trial_table};
 use super::{diagnosis, findings, heatmap, scatter, setups, tables, timeline_plot};
 use crate::render::figure::Figure;
 use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
-use crate::sweep::trial_table::{LabelledTrial, trial_table};
+use crate::study::pool::pool;
 use fdlab_model::judge::trial::Trial;
 use fdlab_model::outcome::Outcome;
 use kvnode_support::cli::Result;
@@ -38,6 +39,9 @@ pub fn write(grids: &[SweepGrid], page: &mut ReportPage, out: &OutDir) -> Result
     out.remove(is_of_one_grid)?;
 
     if grids.len() > 1 {
+        if pool(grids, |grid| grid.setup.clone()).len() < grids.len() {
+            page.warning("some setups were run with several builds, which are kept apart");
+        }
         setups::compare(grids, page);
         page.details_follow();
     }

@@ -1,12 +1,12 @@
 //! Files, from their bytes to the result.
 
-use crate::advise::quality::{Candidate, Quality, Replayed};
-use crate::advise::{self, reader, recording, search::AdviceSearch, trace};
-use crate::dump;
-use crate::model::text_file::TextFile;
-use crate::render::{out_dir::OutDir, page::ReportPage};
-use crate::scenario;
-use crate::sweep::{self, cells};
+use fdlab::client::dump;
+use fdlab::render::{out_dir::OutDir, page::ReportPage};
+use fdlab::sweep::{self, cells};
+use fdlab::{advise, scenario};
+use fdlab_model::text_file::TextFile;
+use fdlab_replay::quality::{Candidate, Quality};
+use fdlab_replay::{reader, recording, search::AdviceSearch, systems, trace};
 use kvnode::Policy;
 use std::fs;
 use std::path::PathBuf;
@@ -32,7 +32,8 @@ pub fn logs(input: &[u8]) {
     let mut notes = Vec::new();
     let grids = cells::read(&[FOLDER.join("run")], &mut notes);
     let out = OutDir::create(&FOLDER.join("out")).unwrap();
-    let mut page = sweep::report::write(&grids, &notes, &out).unwrap();
+    let mut page = ReportPage::new("");
+    sweep::report::write(&grids, &mut page, &out).unwrap();
 
     let recording = reader::read(&log, None, None, &mut notes).unwrap_or_default();
     for policy in [Policy::fixed(), Policy::phi(8.0), Policy::chen(Default::default())] {
@@ -46,7 +47,7 @@ pub fn logs(input: &[u8]) {
                 pause_guard: true,
                 worst_outages: true,
             };
-            candidate.replay(segment, &segment.arrivals, 0, &mut quality, drop);
+            candidate.replay_whole(segment, &mut quality, &mut drop);
         }
         assert!(quality.mistakes <= quality.heartbeats);
     }
@@ -77,7 +78,7 @@ fn advise(recording: &recording::Recording, page: &mut ReportPage) {
     if search.is_long_enough() {
         let curves = search.curves();
         advise::report::explain(&search, &curves, search.choose(&curves), page);
-        advise::systems::SYSTEMS.iter().for_each(|(_, advise)| drop(advise(&search, page)));
+        systems::SYSTEMS.iter().for_each(|(_, advise)| drop(advise(&search)));
     }
 }
 

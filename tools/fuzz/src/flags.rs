@@ -1,8 +1,8 @@
 //! A node's flags and the files that they name, checked as a node checks them.
 
 use crate::files::saved;
-use crate::model::fault::Fault;
-use crate::trial::launch::words;
+use fdlab_model::fault::Fault;
+use fdlab_rig::launch::words;
 use kvnode_support::cli::Result;
 
 /// Flags that open a file, or look a name up.

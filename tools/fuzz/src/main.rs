@@ -8,58 +8,6 @@ mod labels;
 mod peer;
 mod streams;
 
-// fdlab and the simulation are no libraries, so the parts under test are compiled in.
-#[path = "../../fdlab/advise"]
-#[allow(dead_code)]
-mod advise {
-    mod clustering;
-    mod family;
-    mod gap;
-    mod holes;
-    mod injected;
-    mod margin;
-    pub mod quality;
-    pub mod reader;
-    pub mod recording;
-    pub mod report;
-    pub mod search;
-    pub mod systems;
-    pub mod trace;
-}
-#[path = "../../../tests/simulation/disk.rs"]
-#[allow(dead_code)]
-mod disk;
-#[path = "../../fdlab/client/dump.rs"]
-#[allow(dead_code)]
-mod dump;
-#[path = "../../fdlab/model/mod.rs"]
-#[allow(dead_code)]
-mod model;
-#[path = "../../fdlab/render/mod.rs"]
-#[allow(dead_code)]
-mod render;
-#[path = "../../fdlab/scenario/mod.rs"]
-#[allow(dead_code)]
-mod scenario;
-#[path = "../../fdlab/sweep"]
-#[allow(dead_code)]
-mod sweep {
-    pub mod cells;
-    mod diagnosis;
-    mod findings;
-    mod heatmap;
-    mod manifest;
-    pub mod report;
-    mod scatter;
-    mod setups;
-    mod tables;
-    mod timeline;
-    mod timeline_plot;
-}
-#[path = "../../fdlab/trial/mod.rs"]
-#[allow(dead_code)]
-mod trial;
-
 use std::sync::LazyLock;
 
 static TARGET: LazyLock<fn(&[u8])> =

@@ -1,6 +1,6 @@
 //! Whatever a peer says, a member goes on with counters that its other peers still take.
 
-use crate::disk::Memory;
+use kvnode_simulation::Memory;
 use kvnode_protocol::envelope::PeerBody;
 use kvnode_protocol::membership::{self, Membership, SavedMembership};
 use kvnode_protocol::replication::{self, Replica, ReplicaContext, ReplicaState, WriteOutcome, WriteRequest};

@@ -5,7 +5,7 @@ use super::job::{CommitJob, Receipt};
 use super::waiters::Waiters;
 use crate::runtime::storage::reader::DiskReader;
 use crate::runtime::storage::volume::FileSize;
-use crate::runtime::storage::wait::{DiskWait, HUNG_AFTER, hung_disk};
+use crate::runtime::storage::{HUNG_AFTER, hung_disk};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use kvnode_protocol::error::StoreError;
 use kvnode_protocol::replication::storage::StorageRead;
@@ -14,6 +14,7 @@ use kvnode_protocol::replication::{
     ReplicaMessage, Ticket, Version, WriteOutcome, WriteRequest, rows,
 };
 use kvnode_protocol::uid::Uid;
+use kvnode_support::disk::wait::DiskWait;
 use kvnode_support::os::clock::{Nanos, SECOND};
 use kvnode_support::thread::lock;
 use std::io;

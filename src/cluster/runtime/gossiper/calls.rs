@@ -2,7 +2,6 @@
 
 use super::handle::MembershipHandle;
 use super::resolver::SeedResolver;
-use crate::runtime::net::http_client::HttpClient;
 use crate::runtime::net::transport::{CallError, Transport};
 use crate::runtime::reporter::Reporter;
 use kvnode_protocol::envelope::PeerBody;
@@ -92,8 +91,13 @@ impl GossipCalls {
         }
         let list = self.membership.view().list(false).to_string();
         self.transport.threads.spawn(guest, move |guest| {
-            let mut client = HttpClient::new(guest.clone(), None, CALL_TIMEOUT);
-            let _ = client.request("POST", "/members", list.as_bytes());
+            // With no timeout on the lookup, which would cost another thread.
+            let config =
+                ureq::post(format!("http://{guest}/members")).config().proxy(None).max_redirects(0);
+            let limit = Some(CALL_TIMEOUT);
+            let config =
+                config.timeout_connect(limit).timeout_send_body(limit).timeout_recv_response(limit);
+            let _ = config.build().content_type("application/json").send(list);
         });
     }
 

@@ -2,12 +2,12 @@
 
 use super::watchers::WatcherVerdict;
 use crate::runtime::events::MemberEvents;
-use crate::runtime::storage::wait::DiskWait;
 use crate::runtime::view::ViewReader;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use kvnode_protocol::membership::{
     MemberInfo, Membership, MembershipMessage, SenderId, TetherEvent, TetherOwner, View,
 };
+use kvnode_support::disk::wait::DiskWait;
 use kvnode_support::os::clock::Stamp;
 use kvnode_support::thread::lock;
 use kvnode_values::address::Address;

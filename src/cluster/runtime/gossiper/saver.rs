@@ -4,8 +4,8 @@
 use super::announcer::Announcer;
 use super::handle::MembershipHandle;
 use crate::runtime::reporter::Reporter;
+use crate::runtime::storage::HUNG_AFTER;
 use crate::runtime::storage::folder::DataFolder;
-use crate::runtime::storage::wait::HUNG_AFTER;
 use kvnode_protocol::membership::{Membership, SaveUrgency, SavedMembership};
 use kvnode_protocol::note::Note;
 use kvnode_support::os::clock::{self, MS, Nanos, SECOND};

@@ -3,7 +3,6 @@
 mod address_book;
 mod call_threads;
 mod connection;
-pub mod http_client;
 pub mod http_framing;
 pub(crate) mod pacer;
 pub(crate) mod progress;

@@ -2,7 +2,7 @@
 
 use super::database::{StoreFile, Transaction};
 use super::guard::GuardedFile;
-use super::journal::{self, SweptRange};
+use super::journal::{self, FlushedRange};
 use super::overlay::{Batch, PendingChanges};
 use super::reader::{Access, Contents, DiskReader};
 use super::reserve::Reserve;
@@ -43,7 +43,7 @@ pub(super) struct CompactionForecast {
 /// What a commit did with the pending changes and the batch.
 enum Placement {
     /// The batch is in the journal, and these pending changes have gone into the tree.
-    Journal(Option<SweptRange>),
+    Journal(Option<FlushedRange>),
     /// Everything is in the tree.
     Tree,
 }
@@ -147,12 +147,12 @@ impl Disk {
     }
 
     /// Moves about `bytes` of the journal into the tree, with no batch to pay for it.
-    pub(super) fn sweep(&mut self, bytes: usize) -> io::Result<()> {
+    pub(super) fn advance_checkpoint(&mut self, bytes: usize) -> io::Result<()> {
         self.commit(PendingChanges::default(), |transaction, pending, _| {
             let Transaction { redb, tree, journal } = transaction;
-            let swept = journal.sweep(bytes, pending, tree)?;
+            let flushed = journal.advance_checkpoint(bytes, pending, tree)?;
             journal.trim(redb, 4 * bytes)?;
-            Ok(Placement::Journal(swept))
+            Ok(Placement::Journal(flushed))
         })
     }
 
@@ -174,8 +174,8 @@ impl Disk {
                 contents.tree = tree;
                 match placement {
                     Placement::Tree => contents.pending = PendingChanges::default(),
-                    Placement::Journal(swept) => {
-                        if let Some(SweptRange { after, through }) = swept {
+                    Placement::Journal(flushed) => {
+                        if let Some(FlushedRange { after, through }) = flushed {
                             contents.pending.forget(&after, &through);
                         }
                         contents.pending.extend(batch);
@@ -305,15 +305,15 @@ fn place(
         journal.clear(redb)?;
         return Ok(Placement::Tree);
     }
-    let swept = if room.short {
+    let flushed = if room.short {
         // A delete frees its row at once. The journal gets it too, to outrank older entries.
         tree.apply_all(batch)?;
         None
     } else {
         let share = journal.charge(cost, pending.bytes, room.journal_budget);
-        journal.sweep(share, pending, tree)?
+        journal.advance_checkpoint(share, pending, tree)?
     };
     journal.trim(redb, 2 * cost)?;
     journal.append(redb, batch)?;
-    Ok(Placement::Journal(swept))
+    Ok(Placement::Journal(flushed))
 }

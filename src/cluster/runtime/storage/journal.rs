@@ -1,9 +1,9 @@
-//! The journal table, and the sweep that moves its changes into the tree.
+//! The journal table, and the checkpoint that moves its changes into the tree.
 //!
 //! Putting a batch straight into the tree rewrites about five scattered pages for each value. So a
 //! commit appends the batch to the journal, and now and then moves older changes into the tree,
-//! sweeping through them in key order so that neighbours share their pages. Until then the changes
-//! are read from memory. An entry is spent once a whole sweep has begun after it and ended.
+//! going through them in key order so that neighbours share their pages. Until then the changes
+//! are read from memory. An entry is obsolete once a whole checkpoint has begun after it and ended.
 
 use super::overlay::{PendingChanges, SmallBytes, weight};
 use super::tree::{Bytes, TreeWriter, damage, io_error};
@@ -17,32 +17,32 @@ const JOURNAL: TableDefinition<u64, Bytes> = TableDefinition::new("journal");
 const SLICE_BYTES: usize = 128 * 1024;
 /// A small budget is still spent in this many slices.
 const MIN_SLICES: usize = 32;
-/// A commit adds one entry, and removes at least this many if they are spent.
+/// A commit adds one entry, and removes at least this many if they are obsolete.
 const TRIMMED_ENTRIES: usize = 4;
 
-/// Which entries the journal has, and where the sweep is.
+/// Which entries the journal has, and where the checkpoint is.
 #[derive(Clone)]
 pub(super) struct Journal {
     /// The size of all entries.
     pub bytes: usize,
     /// The oldest entry that is kept.
     pub oldest: u64,
-    /// The first entry that is not spent.
-    needed: u64,
-    /// The first entry written during this sweep.
-    began: u64,
+    /// The first entry that a checkpoint has not made obsolete.
+    first_live: u64,
+    /// The first entry written during this checkpoint.
+    checkpoint_start: u64,
     /// The number for the next entry.
     pub next: u64,
-    /// The sweep has moved the changes through this key.
-    swept_through: SmallBytes,
-    /// The cost of the entries for which this sweep has moved a slice.
-    paid: usize,
+    /// The checkpoint has moved the changes through this key.
+    flushed_through: SmallBytes,
+    /// The cost of the entries for which this checkpoint has flushed a slice.
+    flushed_cost: usize,
     /// The cost of the entries since.
-    owed: usize,
+    unflushed_cost: usize,
 }
 
 /// Changes that have gone into the tree: those after one key, through another.
-pub(super) struct SweptRange {
+pub(super) struct FlushedRange {
     pub after: SmallBytes,
     pub through: SmallBytes,
 }
@@ -55,16 +55,16 @@ pub(super) fn cost(batch: &PendingChanges) -> usize {
 
 impl Journal {
     pub(super) fn empty(next: u64) -> Self {
-        let swept_through = [][..].into();
+        let flushed_through = [][..].into();
         Self {
             bytes: 0,
             oldest: next,
-            needed: next,
-            began: next,
+            first_live: next,
+            checkpoint_start: next,
             next,
-            swept_through,
-            paid: 0,
-            owed: 0,
+            flushed_through,
+            flushed_cost: 0,
+            unflushed_cost: 0,
         }
     }
 
@@ -78,7 +78,7 @@ impl Journal {
             let journal = journal.get_or_insert_with(|| Self::empty(number.value()));
             journal.bytes += changes.value().len();
             journal.next = number.value() + 1;
-            journal.began = journal.next;
+            journal.checkpoint_start = journal.next;
         }
         Ok(journal.unwrap_or(Self::empty(0)))
     }
@@ -87,33 +87,33 @@ impl Journal {
         self.oldest == self.next
     }
 
-    /// Counts a batch, and says how many bytes of `pending` to sweep with it. The pace is such that
-    /// a sweep ends before `budget` has been journalled.
+    /// Counts a batch, and says how many bytes of `pending` to flush with it. The pace is such that
+    /// a checkpoint ends before `budget` has been journalled.
     pub(super) fn charge(&mut self, cost: usize, pending: usize, budget: usize) -> usize {
-        self.owed += cost;
-        if self.owed < SLICE_BYTES.min(budget / MIN_SLICES) {
+        self.unflushed_cost += cost;
+        if self.unflushed_cost < SLICE_BYTES.min(budget / MIN_SLICES) {
             return 0;
         }
-        let left = budget.saturating_sub(self.paid);
-        let owed = std::mem::take(&mut self.owed);
-        self.paid += owed;
-        if owed >= left {
+        let left = budget.saturating_sub(self.flushed_cost);
+        let unflushed_cost = std::mem::take(&mut self.unflushed_cost);
+        self.flushed_cost += unflushed_cost;
+        if unflushed_cost >= left {
             return usize::MAX;
         }
-        ((pending as u64 * owed as u64 / left as u64) as usize).max(owed / 8)
+        ((pending as u64 * unflushed_cost as u64 / left as u64) as usize).max(unflushed_cost / 8)
     }
 
-    /// Moves about `share` bytes of `pending` into the tree, or less if the sweep ends.
-    pub(super) fn sweep(
+    /// Moves about `share` bytes of `pending` into the tree, or less if the checkpoint ends.
+    pub(super) fn advance_checkpoint(
         &mut self,
         mut share: usize,
         pending: &PendingChanges,
         tree: &mut TreeWriter,
-    ) -> io::Result<Option<SweptRange>> {
+    ) -> io::Result<Option<FlushedRange>> {
         if share == 0 {
             return Ok(None);
         }
-        let after = self.swept_through.clone();
+        let after = self.flushed_through.clone();
         let mut ahead = pending.map.range::<[u8], _>((Excluded(&*after), Unbounded)).peekable();
         let mut last = None;
         while let Some((key, change)) = ahead.next_if(|_| share > 0) {
@@ -122,27 +122,27 @@ impl Journal {
             last = Some(key);
         }
         match last.filter(|_| ahead.peek().is_some()) {
-            Some(last) => self.swept_through = last.clone(),
+            Some(last) => self.flushed_through = last.clone(),
             None => {
-                self.needed = self.began;
-                self.began = self.next;
-                self.swept_through = [][..].into();
-                self.paid = 0;
+                self.first_live = self.checkpoint_start;
+                self.checkpoint_start = self.next;
+                self.flushed_through = [][..].into();
+                self.flushed_cost = 0;
             }
         }
-        Ok(last.map(|last| SweptRange { after, through: last.clone() }))
+        Ok(last.map(|last| FlushedRange { after, through: last.clone() }))
     }
 
-    /// Removes about `bytes` of spent entries. Going by their number alone would let large new
+    /// Removes about `bytes` of obsolete entries. Going by their number alone would let large new
     /// entries pile up behind small old ones.
     pub(super) fn trim(&mut self, transaction: &WriteTransaction, bytes: usize) -> io::Result<()> {
-        if self.oldest == self.needed {
+        if self.oldest == self.first_live {
             return Ok(());
         }
         let mut table = transaction.open_table(JOURNAL).map_err(io_error)?;
         let target = self.bytes.saturating_sub(bytes);
         let mut removed = 0;
-        while self.oldest < self.needed && (removed < TRIMMED_ENTRIES || self.bytes > target) {
+        while self.oldest < self.first_live && (removed < TRIMMED_ENTRIES || self.bytes > target) {
             let entry = table.remove(self.oldest).map_err(io_error)?;
             self.bytes -= entry.map_or(0, |entry| entry.value().len());
             self.oldest += 1;

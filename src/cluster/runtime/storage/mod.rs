@@ -16,4 +16,12 @@ pub(crate) mod tests;
 mod tree;
 pub(crate) mod upkeep;
 pub(crate) mod volume;
-pub(crate) mod wait;
+
+use kvnode_support::os::clock::{Nanos, SECOND};
+
+/// A disk that has not answered for this long counts as hung.
+pub(crate) const HUNG_AFTER: Nanos = 5 * SECOND;
+
+pub(crate) fn hung_disk(waited: Nanos) -> String {
+    format!("the store has been waiting for its disk for {} s", waited / SECOND)
+}

@@ -5,7 +5,7 @@ const MB: u64 = 1024 * 1024;
 /// of two, and the old row stays until the commit.
 const PUT_FACTOR: u64 = 8;
 /// Moving a small change into the tree rewrites whole pages, of up to this many times its size.
-const SWEEP_FACTOR: u64 = 128;
+const CHECKPOINT_FACTOR: u64 = 128;
 
 /// The sizes that steer the use of space, in bytes. Tests scale them down.
 #[derive(Clone, Copy)]
@@ -58,10 +58,10 @@ pub(crate) struct Room {
     pub(super) certainly_free: u64,
     /// What is free beyond the reserve and what the journal will need.
     spare: u64,
-    /// A sweep must end within this much journal, and the journal holds two sweeps.
+    /// A checkpoint must end within this much journal, and the journal holds two checkpoints.
     pub(super) journal_budget: usize,
-    /// How much of the journal one step of upkeep may sweep.
-    pub(super) sweep_step: usize,
+    /// How much of the journal one step of upkeep may flush.
+    pub(super) checkpoint_step: usize,
 }
 
 impl Room {
@@ -73,7 +73,8 @@ impl Room {
         let budget = (usage.tree / 2).clamp(limits.min_journal_budget, limits.max_journal_budget);
         let limited = hit_limit || usage.reserve_spent;
         let certainly_free = if limited { usage.free.min(limits.reserve) } else { usage.free };
-        let sweep_step = (certainly_free / SWEEP_FACTOR).clamp(limits.step / 256, limits.step);
+        let checkpoint_step =
+            (certainly_free / CHECKPOINT_FACTOR).clamp(limits.step / 256, limits.step);
         // Early enough that the largest put or page is never refused while nothing is given back.
         let disk_is_low = spare < 4 * limits.reserve;
         Self {
@@ -83,7 +84,7 @@ impl Room {
             certainly_free,
             spare,
             journal_budget: budget.min(usage.free / 4) as usize,
-            sweep_step: sweep_step as usize,
+            checkpoint_step: checkpoint_step as usize,
         }
     }
 

@@ -7,7 +7,7 @@ use std::io;
 
 /// The store counts as idle after this long without a write.
 const IDLE_AFTER: Nanos = SECOND;
-/// A trickle of writes never ends a sweep, so a journal entry is moved on within twice this time.
+/// A trickle of writes never ends a checkpoint, so a journal entry is moved on within twice this time.
 const JOURNAL_PERIOD: Nanos = 30 * SECOND;
 const SIZE_CHECK_INTERVAL: Nanos = 100 * MS;
 /// The pause before upkeep that has failed is tried again.
@@ -35,7 +35,7 @@ pub(crate) struct Upkeep {
     /// The same for the next period, which starts at `next_period`.
     ageing_entries: u64,
     next_period: Nanos,
-    next_sweep: Nanos,
+    next_checkpoint: Nanos,
     next_size_check: Nanos,
     rewrite_began: Nanos,
     /// A copy did not fit, so the next attempt works in place.
@@ -85,21 +85,21 @@ impl Upkeep {
         if shrinking {
             return Ok(true);
         }
-        let sweeping = self.is_sweep_due(disk, usage, room, now);
-        if sweeping {
-            disk.sweep(room.sweep_step).inspect_err(|error| {
+        let is_due = self.is_checkpoint_due(disk, usage, room, now);
+        if is_due {
+            disk.advance_checkpoint(room.checkpoint_step).inspect_err(|error| {
                 self.note_failure(disk, error, now);
-                self.next_sweep = now + RETRY_AFTER;
+                self.next_checkpoint = now + RETRY_AFTER;
             })?;
         }
-        Ok(sweeping)
+        Ok(is_due)
     }
 
     fn is_idle(&self, now: Nanos) -> bool {
         now >= self.last_write + IDLE_AFTER
     }
 
-    fn is_sweep_due(&mut self, disk: &Disk, usage: Usage, room: Room, now: Nanos) -> bool {
+    fn is_checkpoint_due(&mut self, disk: &Disk, usage: Usage, room: Room, now: Nanos) -> bool {
         let entries = disk.journal_entries();
         if now >= self.next_period {
             self.overdue_entries = std::mem::replace(&mut self.ageing_entries, entries.end);
@@ -111,7 +111,7 @@ impl Upkeep {
         let overdue = entries.start < self.overdue_entries;
         let oversized = usage.journal > 3 * room.journal_budget as u64;
         let wanted = overdue || oversized || room.short || self.is_idle(now);
-        wanted && !entries.is_empty() && now >= self.next_sweep
+        wanted && !entries.is_empty() && now >= self.next_checkpoint
     }
 
     /// True if it has worked on making the file smaller.

@@ -1,8 +1,7 @@
 //! What the store asks of a file system. Tests put a faulty one in its place.
 
 use kvnode_support::disk::folder::{private_file, without_others};
-use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise, posix_fallocate};
-use nix::unistd::{Whence, lseek};
+use kvnode_support::os::file as os_file;
 use std::fs::{self, File};
 use std::io::{self, BufReader};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -95,11 +94,7 @@ impl Volume for Directory {
     }
 
     fn free_bytes(&self) -> u64 {
-        // Some, such as ramfs and many on FUSE, give zeros for everything.
-        let stats = nix::sys::statvfs::statvfs(&self.0).ok().filter(|stats| stats.blocks() > 0);
-        let free = stats
-            .map(|stats| u128::from(stats.blocks_available()) * u128::from(stats.fragment_size()));
-        free.and_then(|bytes| bytes.try_into().ok()).unwrap_or(u64::MAX)
+        os_file::free_bytes(&self.0).unwrap_or(u64::MAX)
     }
 }
 
@@ -110,17 +105,7 @@ impl VolumeFile for File {
     }
 
     fn holes_within(&self, length: u64) -> u64 {
-        let seek = |from: u64, whence| {
-            lseek(self, from as libc::off_t, whence).map_or(length, |at| (at as u64).min(length))
-        };
-        let mut holes = 0;
-        let mut data = 0;
-        while data < length {
-            let hole = seek(data, Whence::SeekHole);
-            data = seek(hole, Whence::SeekData).max(hole + 1);
-            holes += data.min(length) - hole;
-        }
-        holes
+        os_file::holes_within(self, length)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
@@ -136,7 +121,7 @@ impl VolumeFile for File {
     }
 
     fn allocate(&self, length: u64) -> io::Result<()> {
-        Ok(posix_fallocate(self, 0, length as libc::off_t)?)
+        os_file::allocate(self, length)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -144,7 +129,7 @@ impl VolumeFile for File {
     }
 
     fn reload(&self) -> io::Result<()> {
-        posix_fadvise(self, 0, 0, POSIX_FADV_DONTNEED)?;
+        os_file::drop_cache(self)?;
         // One pass in order is far quicker than the scattered reads of the check that follows.
         io::copy(&mut BufReader::with_capacity(READ_AHEAD_BYTES, self), &mut io::sink()).map(drop)
     }

@@ -3,21 +3,18 @@
 use super::ledger::{Change, Presence};
 use crate::eventlog::{Event, name};
 use crate::star::table::{Subject, WorkerEvent, run_name};
+use kvnode_support::disk::wait::DiskWait;
 use kvnode_support::os::bell::Bell;
-use kvnode_support::os::clock::{self, Nanos, SECOND, Stamp};
+use kvnode_support::os::clock::{Nanos, SECOND, Stamp};
 use kvnode_support::queue::mailbox::Mailbox;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 /// Past these, the saver catches up from a listing.
 pub(super) const QUEUED_CHANGES: usize = 100_000;
 pub(super) const HUNG_AFTER: Nanos = 2 * SECOND;
-/// In `SaverInbox::hung_at`, while the saver is not waiting for the disk.
-const IDLE: Nanos = Nanos::MAX;
-/// The same, once its wait has been warned of.
-const WARNED: Nanos = Nanos::MAX - 1;
-
 /// A change, and the run that it has given up if it has.
 pub(super) struct Posting {
     pub change: Change,
@@ -32,8 +29,9 @@ pub(crate) struct SaverInbox {
     pub(super) wake: Bell,
     pub(super) stopping: AtomicBool,
     unflushed: AtomicBool,
-    /// When the saver's present wait counts as hung.
-    hung_at: AtomicU64,
+    disk_wait: DiskWait,
+    /// Whether the saver's present wait has been warned of.
+    is_warned_of: AtomicBool,
 }
 
 impl SaverInbox {
@@ -44,7 +42,8 @@ impl SaverInbox {
             wake: Bell::new(),
             stopping: false.into(),
             unflushed: false.into(),
-            hung_at: IDLE.into(),
+            disk_wait: DiskWait::default(),
+            is_warned_of: false.into(),
         }
     }
 
@@ -77,21 +76,20 @@ impl SaverInbox {
 
     /// Runs work that may hang. The flag says whether it was warned of meanwhile.
     pub(super) fn on_disk<T>(&self, work: impl FnOnce() -> T, warned: &mut bool) -> T {
-        self.hung_at.store(clock::now() + HUNG_AFTER, SeqCst);
-        let result = work();
-        *warned |= self.hung_at.swap(IDLE, SeqCst) == WARNED;
+        let result = self.disk_wait.during(work);
+        *warned |= self.is_warned_of.swap(false, SeqCst);
         result
     }
 
     pub(super) fn is_on_disk(&self) -> bool {
-        self.hung_at.load(SeqCst) != IDLE
+        self.disk_wait.so_far() > 0
     }
 
     /// The warning that a hung saver cannot give itself, once for each wait.
     pub(crate) fn newly_hung(&self, at: Stamp) -> Option<Event> {
-        let overdue = |hung_at| (at.mono >= hung_at).then_some(WARNED);
-        self.hung_at.fetch_update(SeqCst, SeqCst, overdue).ok()?;
-        Some(self.failure(at, "the disk does not answer"))
+        let is_news =
+            self.disk_wait.so_far() >= HUNG_AFTER && !self.is_warned_of.swap(true, SeqCst);
+        is_news.then(|| self.failure(at, "the disk does not answer"))
     }
 
     pub(super) fn failure(&self, at: Stamp, why: impl std::fmt::Display) -> Event {

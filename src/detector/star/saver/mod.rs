@@ -1,4 +1,4 @@
-//! Keeps a leader's table in its data folder, on a thread that keeps no time.
+//! Keeps a leader's table in its data folder, on a background thread.
 
 mod inbox;
 mod ledger;

@@ -3,7 +3,7 @@
 use crate::authority::{Authority, flags};
 use crate::member::{joining, member};
 use crate::support::{Dir, Node, WAIT_LIMIT, wait_until};
-use kvnode_cluster::runtime::net::http_client::HttpClient;
+use fdlab_rig::http::HttpClient;
 use kvnode_detector::secure::tls::Trust;
 use nix::sys::signal::Signal;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -22,9 +22,12 @@ struct Load {
 impl Load {
     fn client(&self, node: &Node) -> HttpClient {
         let token = if self.uses_new_token.load(SeqCst) { "client-new" } else { "client-old" };
-        let client =
-            HttpClient::new(node.address().parse().unwrap(), Some(token.into()), WAIT_LIMIT);
-        client.trusting(Some(self.trust.clone()))
+        HttpClient::new(
+            node.address().parse().unwrap(),
+            Some(token.into()),
+            Some(self.trust.clone()),
+            WAIT_LIMIT,
+        )
     }
 
     /// It connects anew after each round of the leaseholders.

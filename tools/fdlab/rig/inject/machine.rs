@@ -1,7 +1,7 @@
 //! Tells a trial that the machine spoiled from one that says something of the nodes.
 
 use super::pair::output_file;
-use nix::errno::Errno;
+use kvnode_support::os::Errno;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;

@@ -2,9 +2,8 @@
 
 use crate::launch::running::Process;
 use crate::remote::node::RemoteNode;
-use kvnode_support::os::clock;
 use kvnode_support::os::clock::Stamp;
-use nix::sys::signal::Signal;
+use kvnode_support::os::{Signal, clock};
 use std::net::SocketAddr;
 
 /// A running B, which ends when this is dropped.

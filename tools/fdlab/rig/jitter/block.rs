@@ -1,7 +1,7 @@
 //! A block: one setup's samples, taken in a row.
 
 use super::interference::Interference;
-use super::log_watch::own_read_us;
+use super::log_follower::own_read_us;
 use super::node::MeasuredNode;
 use super::sample::Sample;
 use super::sampler::{Miss, Sampler};

@@ -2,7 +2,7 @@
 
 pub mod block;
 pub mod interference;
-mod log_watch;
+mod log_follower;
 mod node;
 mod peer;
 pub mod sample;

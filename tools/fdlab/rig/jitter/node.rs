@@ -1,7 +1,7 @@
 //! One run of the detector under measurement, connected to the peer that fdlab plays.
 
 use super::block::Method;
-use super::log_watch::LogWatch;
+use super::log_follower::LogFollower;
 use super::peer::PlayedPeer;
 use crate::inject::pair::PairPlan;
 use crate::launch::ports::ReservedPort;
@@ -15,7 +15,7 @@ use std::net::TcpListener;
 pub(super) struct MeasuredNode {
     pub process: Process,
     pub peer: PlayedPeer,
-    pub log: LogWatch,
+    pub log: LogFollower,
     /// Where it serves GET and SET.
     pub port: ReservedPort,
 }
@@ -26,7 +26,7 @@ impl MeasuredNode {
         let [port, peer_port] = [ReservedPort::claim()?, ReservedPort::claim()?];
         let cannot_listen = |error| format!("cannot listen: {error}");
         let listener = TcpListener::bind(peer_port.address()).map_err(cannot_listen)?;
-        let mut log = LogWatch::create(&plan.folder.join(DETECTOR_LOG))
+        let mut log = LogFollower::create(&plan.folder.join(DETECTOR_LOG))
             .map_err(|error| format!("cannot watch the log: {error}"))?;
         let mut process =
             plan.start_detector(&port, listener.local_addr().map_err(cannot_listen)?)?;

@@ -3,9 +3,8 @@
 //! The kernel's parent-death signal reaches only direct children, not a node under a wrapper that
 //! forks. This one reads process ids from a pipe, and acts when the pipe closes.
 
-use kvnode_support::os::process;
+use kvnode_support::os::{Signal, process};
 use kvnode_support::thread::lock;
-use nix::sys::signal::Signal;
 use std::collections::{HashMap, HashSet};
 use std::io::{self, BufRead, PipeWriter, Write};
 use std::os::unix::process::CommandExt;

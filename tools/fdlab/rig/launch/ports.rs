@@ -30,10 +30,7 @@ impl ReservedPort {
             let port = Self { number, _claim: UnixDatagram::bind_addr(&name)? };
             // Shut down by hand: a child forked this instant holds a copy until it execs.
             let probe = TcpListener::bind(port.address())?;
-            nix::sys::socket::shutdown(
-                std::os::fd::AsRawFd::as_raw_fd(&probe),
-                nix::sys::socket::Shutdown::Both,
-            )?;
+            kvnode_support::os::socket::stop_listening(&probe)?;
             Ok(port)
         };
         let mut result: io::Result<Self> = attempt();

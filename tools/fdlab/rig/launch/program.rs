@@ -11,6 +11,9 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock};
 use std::time::SystemTime;
 
+/// That bit of a file's mode.
+const SET_USER_ID: u32 = 0o4000;
+
 static FDLAB: OnceLock<PathBuf> = OnceLock::new();
 
 /// The `fdlab` that serves as the built-in node and as a helper: this program, unless another was named.
@@ -77,7 +80,7 @@ pub fn setuid_word(command: &[impl AsRef<OsStr>]) -> Option<&OsStr> {
     let user = procfs::own_user().filter(|&user| user != 0)?;
     let changes_user = |word: &&OsStr| {
         let meta = find(word).and_then(|path| path.metadata().ok());
-        meta.is_some_and(|meta| meta.mode() & libc::S_ISUID != 0 && meta.uid() != user)
+        meta.is_some_and(|meta| meta.mode() & SET_USER_ID != 0 && meta.uid() != user)
     };
     command.iter().map(AsRef::as_ref).find(changes_user)
 }

@@ -3,9 +3,8 @@
 use super::wait::{is_listening, wait_for};
 use super::{cleanup, procfs, program};
 use kvnode_support::os::clock::{Nanos, SECOND};
-use kvnode_support::os::process;
+use kvnode_support::os::{Signal, process};
 use kvnode_values::text::clip;
-use nix::sys::signal::Signal;
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::net::SocketAddr;

@@ -1,11 +1,10 @@
 //! The proxy's side towards its clients, where the kernel loses packets and refuses connections.
 
+use kvnode_support::os::socket;
 use kvnode_support::os::socket::drop_incoming;
 use kvnode_support::thread::lock;
-use nix::sys::socket::{self, Backlog, Shutdown, SockaddrStorage};
 use std::io;
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::os::fd::AsRawFd;
 use std::sync::{Arc, Mutex, Weak};
 
 /// The listening socket, and the connections that came through it.
@@ -76,16 +75,16 @@ impl Entrance {
         if std::mem::replace(&mut state.refusing, true) {
             return false;
         }
-        let _ = socket::shutdown(self.socket.as_raw_fd(), Shutdown::Both);
+        let _ = socket::stop_listening(&self.socket);
         // That frees a port which the kernel chose. One that was asked for is still ours.
-        let _ = socket::bind(self.socket.as_raw_fd(), &SockaddrStorage::from(self.address));
+        let _ = socket::bind_again(&self.socket, self.address);
         true
     }
 
     pub(super) fn listen_again(&self) -> io::Result<()> {
         let mut state = lock(&self.state);
         if !state.closed {
-            socket::listen(&self.socket, Backlog::MAXCONN)?;
+            socket::listen_widely(&self.socket)?;
             state.refusing = false;
         }
         Ok(())

@@ -5,8 +5,8 @@ use super::message::{Answer, ClockReading, NodeOrder, Request};
 use super::session::Session;
 use crate::launch::launcher::{Launcher, RemoteHost};
 use fdlab_model::setup::RemoteRun;
+use kvnode_support::os::Signal;
 use kvnode_support::os::clock::{self, MS, Nanos, Stamp, US};
-use nix::sys::signal::Signal;
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 

@@ -3,9 +3,9 @@
 pub mod deployment;
 pub mod file;
 mod http;
+mod observation;
 mod placeholders;
 pub mod probe;
 pub mod result;
 pub mod settings;
 pub mod trial;
-mod watch;

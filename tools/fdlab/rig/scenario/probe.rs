@@ -2,16 +2,16 @@
 
 use super::deployment::{Deployment, Viewpoint};
 use super::file::{ProbeSpec, Template};
-use super::http::{HttpProbe, HttpReply};
+use super::http::HttpProbe;
+use crate::http::HttpAnswer;
 use crate::inject::tail::Tail;
 use crate::launch::cleanup;
 use crate::launch::launcher::Launcher;
 use crate::launch::unnamed_file::UnnamedFile;
 use crate::launch::wait::{is_listening, wait_for};
 use kvnode_support::os::clock::{MS, Nanos};
-use kvnode_support::os::process;
+use kvnode_support::os::{Signal, process};
 use kvnode_values::text::clip;
-use nix::sys::signal::Signal;
 use serde_json::Value;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -142,10 +142,12 @@ impl Probe {
                 plain(*has_matched)
             }
             Source::Command(words) => run(words),
-            Source::Http(probe) => probe.ask(PATIENCE).map(|HttpReply { status, body }| Answer {
-                is_success: (200..300).contains(&status),
-                text: body,
-            }),
+            Source::Http(probe) => {
+                probe.ask(PATIENCE).map(|HttpAnswer { status, body, .. }| Answer {
+                    is_success: (200..300).contains(&status),
+                    text: String::from_utf8_lossy(&body).into_owned(),
+                })
+            }
             Source::Port(address) => plain(is_listening(*address)),
         };
         let picked = |Answer { is_success, text }| {

@@ -2,16 +2,16 @@
 
 use super::deployment::{Deployment, Viewpoint};
 use super::file::ProbeSpec;
+use super::observation::{Observation, Observer, Sighting};
 use super::probe::Probe;
 use super::result::TrialResult;
-use super::watch::{Observer, Sighting, Watch};
 use crate::launch::running::Process;
 use crate::launch::wait::wait_for;
 use fdlab_model::fault::Fault;
+use kvnode_support::os::Signal;
 use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
 use kvnode_support::scoped as threads;
 use kvnode_values::rng::Rng;
-use nix::sys::signal::Signal;
 
 const READY_TIMEOUT: Nanos = 120 * SECOND;
 /// Between two looks at a process that is not ready yet, at the least.
@@ -180,7 +180,7 @@ impl<'a> ScenarioTrial<'a> {
             true => vec![watched],
             false => watched.into_iter().map(|observer| vec![observer]).collect(),
         };
-        let watch = &Watch::new(places.len());
+        let watch = &Observation::new(places.len());
         let span = std::thread::scope(|scope| {
             let start = |team| threads::spawn(scope, move || watch.run(team)).map(drop);
             let started = teams.into_iter().try_for_each(start).map_err(|error| error.to_string());
@@ -207,7 +207,7 @@ impl<'a> ScenarioTrial<'a> {
         &mut self,
         victim: usize,
         result: &TrialResult,
-        watch: &Watch,
+        watch: &Observation,
     ) -> Result<WatchedSpan, String> {
         let TrialTimes { cycle, warmup, wait } = times(self.deployment)?;
         clock::sleep_until(clock::now() + warmup + (result.phase * cycle as f64) as Nanos);

@@ -128,7 +128,11 @@ impl Feed {
     }
 
     /// Follows the changes under `prefix` after `since`, or after now.
-    pub(crate) fn watch(&self, prefix: &str, since: Option<&str>) -> Result<Watch<'_>, BadCursor> {
+    pub(crate) fn watch(
+        &self,
+        prefix: &str,
+        since: Option<&str>,
+    ) -> Result<ChangeSubscription<'_>, BadCursor> {
         let since = since.map(|cursor| self.cursors.read(cursor)).transpose()?;
         let mut watch = self.watch_from_now(prefix);
         match since {
@@ -139,11 +143,11 @@ impl Feed {
         Ok(watch)
     }
 
-    pub(crate) fn watch_from_now(&self, prefix: &str) -> Watch<'_> {
+    pub(crate) fn watch_from_now(&self, prefix: &str) -> ChangeSubscription<'_> {
         let mut recent = lock(&self.recent);
         let kept = recent.forgotten..recent.end();
         let position = kept.end;
-        Watch {
+        ChangeSubscription {
             feed: self,
             prefix: recent.prefixes.enter(prefix, kept),
             position,
@@ -153,14 +157,14 @@ impl Feed {
 }
 
 /// One reader's place in the feed. Changes under other prefixes neither wake it nor outdate it.
-pub(crate) struct Watch<'a> {
+pub(crate) struct ChangeSubscription<'a> {
     feed: &'a Feed,
     prefix: Prefix,
     position: u64,
     page_bytes: usize,
 }
 
-impl Watch<'_> {
+impl ChangeSubscription<'_> {
     /// For a reader that will ask for the value of each change.
     pub(crate) fn with_values(mut self) -> Self {
         lock(&self.feed.recent).keeps_values = true;
@@ -225,7 +229,7 @@ impl Watch<'_> {
     }
 }
 
-impl Drop for Watch<'_> {
+impl Drop for ChangeSubscription<'_> {
     fn drop(&mut self) {
         lock(&self.feed.recent).prefixes.leave(&self.prefix);
     }

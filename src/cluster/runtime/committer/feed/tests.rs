@@ -18,7 +18,7 @@ fn write(feed: &Feed, key: &str, times: usize) {
     feed.append(std::iter::repeat_n(change, times));
 }
 
-fn poll(watch: &mut Watch, limit: usize) -> Result<Vec<String>, BadCursor> {
+fn poll(watch: &mut ChangeSubscription, limit: usize) -> Result<Vec<String>, BadCursor> {
     let changes = watch.wait(limit, Duration::ZERO)?.unwrap_or_default();
     Ok(changes.iter().map(|change| change.key.to_string()).collect())
 }

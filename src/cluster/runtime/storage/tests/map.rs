@@ -14,7 +14,7 @@ fn first(disk: &dyn StorageRead, from: &[u8], backwards: bool, most: usize) -> V
 }
 
 #[test]
-fn it_behaves_as_a_plain_map_across_sweeps_and_reopenings() {
+fn it_behaves_as_a_plain_map_across_checkpoints_and_reopenings() {
     let mut store = Store::new();
     let mut model = Rows::new();
     let mut rng = Rng::new(1);

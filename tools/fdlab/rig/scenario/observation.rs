@@ -15,7 +15,7 @@ pub(super) struct Sighting {
 }
 
 /// What the watching threads share with the trial.
-pub(super) struct Watch {
+pub(super) struct Observation {
     /// One for each observer.
     sightings: Vec<OnceLock<Sighting>>,
     is_over: AtomicBool,
@@ -30,7 +30,7 @@ pub(super) struct Observer {
     pub last_look: Nanos,
 }
 
-impl Watch {
+impl Observation {
     pub(super) fn new(observers: usize) -> Self {
         Self {
             sightings: vec![OnceLock::new(); observers],

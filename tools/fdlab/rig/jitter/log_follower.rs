@@ -5,25 +5,23 @@ use crate::inject::tail::Tail;
 use fdlab_model::record::LogRecord;
 use kvnode_detector::eventlog::name::DECLARED_DEAD;
 use kvnode_support::os::clock::{self, MS, Nanos, SECOND, US};
-use kvnode_support::os::socket::await_readable;
-use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
+use kvnode_support::os::file::FileChanges;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 use std::sync::mpsc;
 
 /// Sleeps until a log file grows, and looks in it for deaths.
-pub(super) struct LogWatch {
-    changes: Inotify,
+pub(super) struct LogFollower {
+    changes: FileChanges,
     tail: Tail,
 }
 
-impl LogWatch {
+impl LogFollower {
     /// Makes the file, empty.
     pub(super) fn create(path: &Path) -> io::Result<Self> {
         File::create(path)?;
-        let changes = Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC)?;
-        changes.add_watch(path, AddWatchFlags::IN_MODIFY)?;
+        let changes = FileChanges::of(path)?;
         Ok(Self { changes, tail: Tail::new(path) })
     }
 
@@ -44,8 +42,7 @@ impl LogWatch {
             if death.is_some() || expired {
                 return death;
             }
-            await_readable(&self.changes, until);
-            let _ = self.changes.read_events();
+            self.changes.wait(until);
         }
     }
 }
@@ -53,7 +50,7 @@ impl LogWatch {
 /// How long the calling thread takes to read a line, from just before another thread writes it, in
 /// microseconds. This much of any figure for a node's line is not the node's doing.
 pub(super) fn own_read_us(path: &Path, count: usize) -> io::Result<Vec<f64>> {
-    let mut watch = LogWatch::create(path)?;
+    let mut watch = LogFollower::create(path)?;
     let mut file = File::options().append(true).open(path)?;
     let (request, requests) = mpsc::channel();
     let write_lines = move || -> io::Result<()> {

@@ -1,4 +1,4 @@
-//! High-water marks with gaps: which updates a node has, or has something better than.
+//! A version vector with gaps: which updates a node has, or has something better than.
 
 use super::version::Dot;
 use crate::counter::{MAX_COUNT, ceiling};
@@ -6,7 +6,7 @@ use crate::uid::Uid;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// Past this many gaps for an origin, a stray update is applied but not marked; anti-entropy
+/// Past this many gaps for an origin, a stray update is applied but not recorded; anti-entropy
 /// closes the gaps, and sends it again.
 const MAX_RANGES: usize = 256;
 
@@ -16,9 +16,9 @@ type Ranges = Vec<(u64, u64)>;
 /// A set of dots, held as ranges of sequence numbers for each origin.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "BTreeMap<Uid, Ranges>")]
-pub struct Marks(BTreeMap<Uid, Ranges>);
+pub struct VersionVector(BTreeMap<Uid, Ranges>);
 
-impl From<BTreeMap<Uid, Ranges>> for Marks {
+impl From<BTreeMap<Uid, Ranges>> for VersionVector {
     fn from(origins: BTreeMap<Uid, Ranges>) -> Self {
         Self(origins.into_iter().map(|(origin, ranges)| (origin, normalise(ranges))).collect())
     }
@@ -37,7 +37,7 @@ fn normalise(mut ranges: Ranges) -> Ranges {
     ranges
 }
 
-impl Marks {
+impl VersionVector {
     fn ranges(&self, origin: Uid) -> &[(u64, u64)] {
         self.0.get(&origin).map_or(&[], Vec::as_slice)
     }
@@ -81,14 +81,14 @@ impl Marks {
         }
     }
 
-    /// Marks an origin's gaps, all but the `kept` latest.
+    /// Fills an origin's gaps, all but the `kept` latest.
     pub fn close_gaps(&mut self, origin: Uid, kept: usize) {
         if let Some(&(_, high)) = self.ranges(origin).iter().nth_back(kept) {
             self.add(origin, (1, high));
         }
     }
 
-    /// False if there are too many gaps to mark it.
+    /// False if there are too many gaps to record it.
     pub fn insert(&mut self, Dot { origin, seq }: Dot) -> bool {
         let touches = self.contains(Dot { origin, seq: seq - 1 })
             || self.contains(Dot { origin, seq: seq + 1 });
@@ -128,7 +128,7 @@ impl Marks {
         Self(whole.chain([(origin, normalise(cut))]).collect())
     }
 
-    /// Everything of an origin's that is not marked.
+    /// Everything of an origin's that it lacks.
     pub fn gaps(&self, origin: Uid) -> Ranges {
         let ranges = self.ranges(origin);
         let lows = [1].into_iter().chain(ranges.iter().map(|range| range.1 + 1));
@@ -147,28 +147,28 @@ mod tests {
 
     const A: Uid = Uid(1);
 
-    fn marks(seqs: &[u64]) -> Marks {
-        let mut marks = Marks::default();
-        seqs.iter().for_each(|&seq| assert!(marks.insert(Dot { origin: A, seq })));
-        marks
+    fn vector(seqs: &[u64]) -> VersionVector {
+        let mut vector = VersionVector::default();
+        seqs.iter().for_each(|&seq| assert!(vector.insert(Dot { origin: A, seq })));
+        vector
     }
 
     #[test]
     fn an_update_that_comes_early_does_not_stand_for_those_before_it() {
-        let early = marks(&[1, 3]);
+        let early = vector(&[1, 3]);
         assert!(!early.contains(Dot { origin: A, seq: 2 }));
         assert_eq!(early.gaps(A), [(2, 2), (4, MAX_COUNT)]);
-        assert_eq!(marks(&[1, 3, 2]).ranges(A), [(1, 3)]);
+        assert_eq!(vector(&[1, 3, 2]).ranges(A), [(1, 3)]);
     }
 
     #[test]
-    fn marks_behave_as_sets() {
-        let a = marks(&[1, 2, 3, 7, 8]);
-        let b = marks(&[2, 3, 4, 8]);
-        assert_eq!(a.intersection(&b), marks(&[2, 3, 8]));
+    fn vector_behave_as_sets() {
+        let a = vector(&[1, 2, 3, 7, 8]);
+        let b = vector(&[2, 3, 4, 8]);
+        assert_eq!(a.intersection(&b), vector(&[2, 3, 8]));
         assert_eq!(
             (a.covers(&b), a.through(Dot { origin: A, seq: 7 })),
-            (false, marks(&[1, 2, 3, 7]))
+            (false, vector(&[1, 2, 3, 7]))
         );
         let mut both = a.clone();
         both.unite(&b);
