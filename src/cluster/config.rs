@@ -31,9 +31,11 @@ pub struct MemberConfig {
     pub peers: Vec<String>,
     pub bootstrap_expect: usize,
     pub tags: Tags,
+    #[doc(hidden)]
     pub credentials: Security,
     pub read_only: bool,
     pub ephemeral: bool,
+    #[doc(hidden)]
     pub max_clients: usize,
     /// `None` for no watchers.
     pub(crate) watchers: Option<Settings>,
@@ -42,9 +44,13 @@ pub struct MemberConfig {
     pub(crate) gossip_spread: Nanos,
     /// Most rounds may pass without gossip.
     quiet: bool,
+    #[doc(hidden)]
     pub fanout: usize,
+    #[doc(hidden)]
     pub suspect_beats: u64,
+    #[doc(hidden)]
     pub dead_beats: u64,
+    #[doc(hidden)]
     pub replication: replication::ReplicaConfig,
 }
 
@@ -222,6 +228,7 @@ impl MemberConfig {
     }
 
     /// Minutes between rounds, small throttled batches, and no watchers.
+    #[doc(hidden)]
     pub fn lazy(self) -> Self {
         let replication = replication::ReplicaConfig {
             sync_interval: 300 * SECOND,
@@ -241,6 +248,7 @@ impl MemberConfig {
     }
 
     /// Everything that can be checked without opening a file. `bound` is where it will listen.
+    #[doc(hidden)]
     pub fn membership(&self, bound: SocketAddr) -> io::Result<membership::MembershipConfig> {
         let parse = |flag: &str, text: &str| {
             text.parse::<Address>().map_err(|why| invalid(format!("--{flag} '{text}': {why}")))

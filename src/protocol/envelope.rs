@@ -40,6 +40,12 @@ pub struct PeerRefusal {
     pub busy: bool,
 }
 
+impl Default for PeerHello {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl PeerHello {
     /// One for a connection that carries calls.
     pub fn new() -> Self {

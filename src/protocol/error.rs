@@ -59,6 +59,7 @@ impl fmt::Display for StoreError {
 impl std::error::Error for StoreError {}
 
 impl StoreError {
+    #[doc(hidden)]
     pub fn of(error: std::io::Error) -> Self {
         Self::Storage(error.to_string())
     }

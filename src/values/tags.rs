@@ -85,6 +85,7 @@ impl Tags {
     }
 
     /// From words like `role=web`, as on a command line.
+    #[doc(hidden)]
     pub fn from_words<'a>(words: impl Iterator<Item = &'a str>) -> Result<Self, TagError> {
         let split = |word: &'a str| {
             word.split_once('=').ok_or_else(|| {
@@ -100,6 +101,7 @@ impl Tags {
     }
 
     /// These tags, with whatever changed from `before` to `after` changed in the same way.
+    #[doc(hidden)]
     pub fn changed_like(&self, before: &Self, after: &Self) -> Result<Self, TagError> {
         let is_changed = |name: &str| before.get(name) != after.get(name);
         let kept = self.iter().filter(|(name, _)| !is_changed(name));

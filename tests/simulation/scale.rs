@@ -48,7 +48,8 @@ fn at_rest(size: usize) -> World {
     world.with_store = true;
     let all_hold = |world: &World, keys| {
         let mut processes = world.nodes.iter().flat_map(|node| &node.process);
-        processes.all(|process| process.replica.state.ready && process.replica.state.keys == keys)
+        processes
+            .all(|process| process.replica.state().ready && process.replica.state().keys == keys)
     };
     run_until(&mut world, "the first copies", &|world| all_hold(world, 0));
     for place in (0..size).step_by(10) {

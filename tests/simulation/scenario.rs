@@ -305,7 +305,7 @@ fn play(seed: u64, ops: &mut Vec<Op>, tally: &mut Tally) {
         .nodes
         .iter()
         .flat_map(|node| &node.process)
-        .map(|process| process.replica.counters.collected)
+        .map(|process| process.replica.counters().collected)
         .sum::<u64>();
     tally.gone += run.gone.len();
     tally.deaths += run.referee.deaths;

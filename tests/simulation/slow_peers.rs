@@ -22,9 +22,9 @@ fn assert_lag_counts_down(world: &mut World, place: usize, keys: u64) {
     for _ in 0..10_000 {
         world.run(MS);
         let replica = &world.nodes[place].process.as_ref().unwrap().replica;
-        if replica.counters.by_sync > 0 {
-            assert_eq!(replica.counters.lag_updates, keys - replica.state.keys);
-            lags.push(replica.counters.lag_updates);
+        if replica.counters().by_sync > 0 {
+            assert_eq!(replica.counters().lag_updates, keys - replica.state().keys);
+            lags.push(replica.counters().lag_updates);
         }
     }
     lags.dedup();
@@ -33,7 +33,7 @@ fn assert_lag_counts_down(world: &mut World, place: usize, keys: u64) {
 
 fn is_synced(world: &mut World, place: usize) -> bool {
     let view = world.view(place);
-    world.nodes[place].process.as_ref().unwrap().replica.counters.is_synced(&view, world.now)
+    world.nodes[place].process.as_ref().unwrap().replica.counters().is_synced(&view, world.now)
 }
 
 #[test]
@@ -75,7 +75,7 @@ fn a_new_write_overtakes_a_backlog_of_small_ones() {
     world.run(30 * SECOND);
     assert_eq!(world.nodes[1].state().keys, 2001);
     // Rumours and syncs have not both carried everything.
-    let counters = world.nodes[1].process.as_ref().unwrap().replica.counters;
+    let counters = world.nodes[1].process.as_ref().unwrap().replica.counters();
     assert!(counters.by_rumour + counters.by_sync < 2200, "{counters:?}");
 }
 
@@ -155,7 +155,7 @@ fn the_lag_in_time_runs_from_the_start_until_a_first_sync() {
     let mut world = World::formed(1, 2);
     let lag = |world: &mut World, started| {
         let view = world.view(0);
-        world.nodes[0].process.as_ref().unwrap().replica.counters.lag(&view, started, world.now)
+        world.nodes[0].process.as_ref().unwrap().replica.counters().lag(&view, started, world.now)
     };
     world.kill(1);
     let started = world.now;

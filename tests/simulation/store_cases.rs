@@ -100,7 +100,7 @@ fn a_returning_node_receives_only_what_it_missed() {
     world.run(10 * SECOND);
     world.start(2);
     world.run(10 * SECOND);
-    let counters = world.nodes[2].process.as_ref().unwrap().replica.counters;
+    let counters = world.nodes[2].process.as_ref().unwrap().replica.counters();
     assert_eq!(counters.by_sync + counters.by_rumour, 20);
     assert_eq!(world.nodes[2].contents(), world.nodes[1].contents());
 }

@@ -73,7 +73,7 @@ impl Operator {
     /// Without `force`, it waits a while for the store's council to give up the member's seat.
     pub(crate) fn retire(&self, id: &str, force: bool) -> io::Result<()> {
         let on_roster = |&uid: &Uid| {
-            self.store.commit(0, move |replica, _| Ok(replica.state.knows_of(uid))) == Ok(true)
+            self.store.commit(0, move |replica, _| Ok(replica.state().knows_of(uid))) == Ok(true)
         };
         let remembered = id.parse().ok().filter(on_roster);
         let started = Instant::now();

@@ -43,16 +43,20 @@ impl CheckMode {
 /// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
+    #[doc(hidden)]
     pub interval: Nanos,
+    #[doc(hidden)]
     pub timeout: Nanos,
     pub policy: Policy,
     pub check_interval: Nanos,
+    #[doc(hidden)]
     pub check_mode: CheckMode,
     /// How long to spin before a deadline, in the modes that wake for one.
     pub(crate) spin: Nanos,
     pub pause_guard: bool,
     pub crash_evidence: bool,
     /// Whether `crash_evidence` was set either way. If not, a member turns it on.
+    #[doc(hidden)]
     pub crash_evidence_chosen: bool,
 }
 
@@ -128,6 +132,7 @@ impl Settings {
     }
 
     /// A stall counts from the next planned check, and by then it may have used up the timeout.
+    #[doc(hidden)]
     pub fn has_blind_guard(&self) -> bool {
         self.pause_guard && self.check_interval + self.interval > self.timeout
     }
@@ -138,6 +143,7 @@ impl Settings {
     }
 
     /// How the threads that take this detector's verdicts are scheduled.
+    #[doc(hidden)]
     pub fn delivery(&self) -> Delivery {
         match self.check_mode {
             CheckMode::Tick | CheckMode::Deadline => Delivery::Background,

@@ -10,6 +10,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 impl Security {
     /// `host` is what peers call this node, if that is known; its certificate must name it. The error is
     /// `InvalidData` for a bad file, and `InvalidInput` for tokens that cannot go together.
+    #[doc(hidden)]
     pub fn load(&self, host: Option<&str>) -> io::Result<Credentials> {
         let bad_file = |why| io::Error::new(io::ErrorKind::InvalidData, why);
         let misuse = |why| io::Error::new(io::ErrorKind::InvalidInput, why);

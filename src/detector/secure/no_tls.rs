@@ -15,7 +15,7 @@ pub enum Tls {}
 pub enum Trust {}
 
 /// One encrypted connection.
-pub(crate) enum Session {}
+pub enum Session {}
 
 /// A caller's handshake that failed.
 pub struct FailedHandshake {
@@ -28,11 +28,11 @@ impl Tls {
         Err(MISSING.into())
     }
 
-    pub(crate) fn accept(&self, _: &TcpStream) -> Result<Session, FailedHandshake> {
+    pub fn accept(&self, _: &TcpStream) -> Result<Session, FailedHandshake> {
         match *self {}
     }
 
-    pub(crate) fn call(&self, _: &str) -> io::Result<Session> {
+    pub fn call(&self, _: &str) -> io::Result<Session> {
         match *self {}
     }
 
@@ -40,7 +40,7 @@ impl Tls {
         match *self {}
     }
 
-    pub(crate) fn expires_s(&self) -> Option<u64> {
+    pub fn expires_s(&self) -> Option<u64> {
         match *self {}
     }
 }
@@ -51,7 +51,7 @@ impl Trust {
         Err(MISSING.into())
     }
 
-    pub(crate) fn call(&self, _: &str) -> io::Result<Session> {
+    pub fn call(&self, _: &str) -> io::Result<Session> {
         match *self {}
     }
 }
@@ -73,7 +73,7 @@ impl Session {
         match *self {}
     }
 
-    pub(crate) fn is_with_peer(&self) -> bool {
+    pub fn is_with_peer(&self) -> bool {
         match *self {}
     }
 

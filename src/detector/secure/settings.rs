@@ -11,8 +11,11 @@ use std::path::PathBuf;
 /// A file has one token a line, and is read again at each `reload`.
 #[derive(Clone, Default)]
 pub struct Security {
+    #[doc(hidden)]
     pub cluster_tokens: TokenSource,
+    #[doc(hidden)]
     pub client_tokens: TokenSource,
+    #[doc(hidden)]
     pub read_tokens: TokenSource,
     pub tls: Option<TlsSettings>,
     pub insecure: bool,

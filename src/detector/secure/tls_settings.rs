@@ -19,8 +19,11 @@ pub enum TlsMode {
 #[derive(Clone, Debug)]
 #[cfg_attr(not(feature = "tls"), allow(dead_code))]
 pub struct TlsSettings {
+    #[doc(hidden)]
     pub cert_file: PathBuf,
+    #[doc(hidden)]
     pub key_file: PathBuf,
+    #[doc(hidden)]
     pub ca_file: PathBuf,
     pub peer_name: Option<String>,
     pub mode: TlsMode,

@@ -31,6 +31,7 @@ pub enum Status {
 }
 
 impl Status {
+    #[doc(hidden)]
     pub const ALL: [Self; 5] =
         [Self::Alive, Self::Suspected, Self::Dead, Self::Left, Self::Retired];
 
@@ -39,6 +40,7 @@ impl Status {
         matches!(self, Self::Alive | Self::Suspected)
     }
 
+    #[doc(hidden)]
     pub fn name(self) -> &'static str {
         ["alive", "suspected", "dead", "left", "retired"][self as usize]
     }

@@ -39,10 +39,12 @@ pub struct MemberInfo {
     pub isolated: bool,
     /// A guest's own.
     timeout_ms: Option<u64>,
+    #[doc(hidden)]
     pub uid: Option<Uid>,
     pub(crate) heartbeat: u64,
     pub(crate) software: Option<String>,
     /// Why it is suspected or dead, if it is.
+    #[doc(hidden)]
     pub finding: Option<Arc<Finding>>,
 }
 
@@ -57,6 +59,7 @@ impl MemberInfo {
     }
 
     /// Its entry in `GET /members`.
+    #[doc(hidden)]
     pub fn to_json(&self) -> Value {
         let finding = self.finding.as_deref();
         json!({

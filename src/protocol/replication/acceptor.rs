@@ -1,9 +1,11 @@
 //! A member's answers, both as a seat in conditional writes and as a voter in elections.
 
+use super::consensus::Consensus;
+use super::copy::LocalCopy;
 use super::council::{Council, CouncilId, Run};
 use super::questions::{Answer, Answers, Ballot, Legacy, Proposal, Question, Questions};
 use super::version::{Dot, Time, Update};
-use super::{Replica, ReplicaContext, ReplicaOutput, Ticket, rows};
+use super::{ReplicaContext, ReplicaOutput, Ticket, rows};
 use crate::membership::View;
 use crate::note::Note;
 use serde::{Deserialize, Serialize};
@@ -38,8 +40,8 @@ pub(crate) struct Acceptor {
     promised_for_all: Time,
     /// The councils whose inheritance it has.
     caught_up: BTreeSet<CouncilId>,
-    /// The catch-up that was begun for one that it lacks.
-    fetching: Option<(CouncilId, Ticket)>,
+    /// One that it lacks, and once that has been asked for, the catch-up that is to fetch it.
+    fetching: Option<(CouncilId, Option<Ticket>)>,
 }
 
 impl Acceptor {
@@ -59,17 +61,29 @@ impl Acceptor {
         self.promises.insert(key.clone(), time);
     }
 
+    /// Calls `request` if it needs a catch-up that it has not asked for yet.
+    pub(super) fn ask_for_catch_up(&mut self, request: impl FnOnce() -> Ticket) {
+        if let Some((_, ticket)) = &mut self.fetching {
+            ticket.get_or_insert_with(request);
+        }
+    }
+
     /// If a catch-up has heard from every member, what is still lacking was lost with a disk.
     pub(crate) fn note_catch_up(&mut self, ticket: Ticket, has_heard_all: bool) {
-        let ended = self.fetching.take_if(|(_, awaited)| *awaited == ticket);
+        let ended = self.fetching.take_if(|(_, awaited)| *awaited == Some(ticket));
         self.caught_up.extend(ended.filter(|_| has_heard_all).map(|(council, _)| council));
     }
 }
 
-impl Replica {
+impl Consensus {
     /// Takes a council that has been chosen, unless this node knows of a later one.
-    pub(crate) fn learn_council(&mut self, view: &View, council: &Arc<Council>) {
-        let state = &mut self.state.acceptor;
+    pub(crate) fn learn_council(
+        &mut self,
+        copy: &mut LocalCopy,
+        view: &View,
+        council: &Arc<Council>,
+    ) {
+        let state = &mut copy.state.acceptor;
         if council.id <= state.council.id {
             return;
         }
@@ -79,98 +93,105 @@ impl Replica {
         self.election.start_over(&mut self.canvasses);
         self.canvasses.informed.clear();
         let text = format!("conditional writes are now decided by {}", view.names(council.seats()));
-        self.out.push(ReplicaOutput::Note(Note::debug("council_changed", text)));
+        copy.out.push(ReplicaOutput::Note(Note::debug("council_changed", text)));
     }
 
     /// Whether this node has what that council inherits. If not, it sets about fetching it.
-    pub(super) fn has_inherited(&mut self, council: &Council) -> bool {
+    pub(super) fn has_inherited(&mut self, copy: &mut LocalCopy, council: &Council) -> bool {
         let acceptor = &mut self.acceptor;
         if acceptor.caught_up.contains(&council.id) {
             return true;
-        } else if self.state.vector.covers(&council.inherited) {
+        } else if copy.state.vector.covers(&council.inherited) {
             acceptor.caught_up.insert(council.id);
             return true;
         } else if acceptor.fetching.is_none() {
-            acceptor.fetching = Some((council.id, self.catch_ups.request()));
+            acceptor.fetching = Some((council.id, None));
         }
         false
     }
 
     /// A node that skipped old values could not say whether a key has one. One that stops resigns,
     /// so that the others can go on without it.
-    pub(super) fn stands_for_council(&self, view: &View) -> bool {
-        self.state.ready && self.state.skipped.is_none() && !view.stopping
+    pub(super) fn stands_for_council(&self, copy: &LocalCopy, view: &View) -> bool {
+        copy.state.ready && copy.state.skipped.is_none() && !view.stopping
     }
 
-    fn is_serving(&mut self, view: &View) -> bool {
-        let council = self.state.acceptor.council.clone();
+    fn is_serving(&mut self, copy: &mut LocalCopy, view: &View) -> bool {
+        let council = copy.state.acceptor.council.clone();
         council.seats.get(&view.me) == Some(&self.acceptor.run)
-            && self.state.acceptor.sealed.is_none()
-            && self.state.is_whole()
-            && self.has_inherited(&council)
+            && copy.state.acceptor.sealed.is_none()
+            && copy.state.is_whole()
+            && self.has_inherited(copy, &council)
     }
 
     pub(crate) fn answer_questions(
         &mut self,
+        copy: &mut LocalCopy,
         context: &mut ReplicaContext,
         Questions { council, questions }: Questions,
     ) -> io::Result<Answers> {
-        council.inspect(|council| self.learn_council(context.view, council));
-        let council = self.state.acceptor.council.clone();
+        council.inspect(|council| self.learn_council(copy, context.view, council));
+        let council = copy.state.acceptor.council.clone();
         let differs = questions.iter().any(|(id, _)| *id != council.id);
-        let answers = questions.iter().map(|(id, question)| self.answer(context, *id, question));
+        let answers =
+            questions.iter().map(|(id, question)| self.answer(copy, context, *id, question));
         let answers = answers.collect::<io::Result<_>>()?;
         Ok(Answers { run: self.acceptor.run, council: differs.then_some(council), answers })
     }
 
     pub(super) fn answer(
         &mut self,
+        copy: &mut LocalCopy,
         context: &mut ReplicaContext,
         meant_for: CouncilId,
         question: &Question,
     ) -> io::Result<Answer> {
-        let is_current = meant_for == self.state.acceptor.council.id;
+        let is_current = meant_for == copy.state.acceptor.council.id;
         match question {
             Question::Prepare { key, time, holds }
-                if is_current && self.is_serving(context.view) =>
+                if is_current && self.is_serving(copy, context.view) =>
             {
-                self.answer_prepare(context, key, *time, *holds)
+                self.answer_prepare(copy, context, key, *time, *holds)
             }
             Question::Accept(update) => {
                 // It exists whatever the answer, and goes to the seats by no rumour.
-                if self.state.ready {
-                    self.accept(context, update)?;
+                if copy.state.ready {
+                    copy.accept(context, update)?;
                 }
                 // It is not held if a restored member has used its number before.
                 let current = rows::current(context.disk, false, &update.key)?;
                 let is_held = current.is_some_and(|it| it.order() >= update.version.order());
-                let is_able = is_held && is_current && self.is_serving(context.view);
-                Ok(if is_able { self.answer_accept(update) } else { Answer::Unable })
+                let is_able = is_held && is_current && self.is_serving(copy, context.view);
+                Ok(if is_able { self.answer_accept(copy, update) } else { Answer::Unable })
             }
-            Question::Seal(ballot) if is_current => Ok(self.answer_seal(context, *ballot)),
-            Question::Choose(proposal) if is_current => Ok(self.answer_choose(context, proposal)),
+            Question::Seal(ballot) if is_current => Ok(self.answer_seal(copy, context, *ballot)),
+            Question::Choose(proposal) if is_current => {
+                Ok(self.answer_choose(copy, context, proposal))
+            }
             _ => Ok(Answer::Unable),
         }
     }
 
     fn answer_prepare(
         &mut self,
+        copy: &mut LocalCopy,
         context: &ReplicaContext,
         key: &Arc<str>,
         time: Time,
         asker_holds: Option<Dot>,
     ) -> io::Result<Answer> {
         let current = rows::current(context.disk, false, key)?;
-        let latest = current.iter().map(|it| it.time).fold(self.latest_promisable(key), Time::max);
+        let latest =
+            current.iter().map(|it| it.time).fold(self.latest_promisable(copy, key), Time::max);
         if time <= latest {
             return Ok(Answer::TooEarly(latest));
         }
         self.acceptor.promise(key, time);
-        if time.ms >= self.state.acceptor.horizon_ms {
-            self.state.acceptor.horizon_ms = time.ms + HORIZON_STEP_MS;
+        if time.ms >= copy.state.acceptor.horizon_ms {
+            copy.state.acceptor.horizon_ms = time.ms + HORIZON_STEP_MS;
         }
         let is_deleted =
-            current.is_none() && asker_holds.is_some_and(|dot| self.state.vector.contains(dot));
+            current.is_none() && asker_holds.is_some_and(|dot| copy.state.vector.contains(dot));
         Ok(Answer::Promised {
             version: current.filter(|version| Some(version.dot) != asker_holds),
             is_deleted,
@@ -178,60 +199,75 @@ impl Replica {
     }
 
     /// A write of the key must be later than this, whatever its row holds.
-    pub(super) fn latest_promisable(&self, key: &str) -> Time {
-        let horizon = Time { ms: self.state.acceptor.council.horizon_ms, logical: 0 };
-        self.acceptor.promised(key).max(horizon).max(self.state.floor)
+    pub(super) fn latest_promisable(&self, copy: &LocalCopy, key: &str) -> Time {
+        let horizon = Time { ms: copy.state.acceptor.council.horizon_ms, logical: 0 };
+        self.acceptor.promised(key).max(horizon).max(copy.state.floor)
     }
 
-    fn answer_accept(&mut self, Update { key, version }: &Update) -> Answer {
+    fn answer_accept(&mut self, copy: &mut LocalCopy, Update { key, version }: &Update) -> Answer {
         let promised = self.acceptor.promised(key);
         if version.time < promised {
             return Answer::TooEarly(promised);
         }
         self.acceptor.promise(key, version.time);
         // However many gaps that makes: the version vector is what the next council inherits.
-        self.state.vector.add(version.dot.origin, (version.dot.seq, version.dot.seq));
+        copy.state.vector.add(version.dot.origin, (version.dot.seq, version.dot.seq));
         Answer::Granted
     }
 
     /// `Err` with the answer, if an election with a higher ballot has come first.
-    fn seal(&mut self, context: &ReplicaContext, ballot: Ballot) -> Result<(), Answer> {
-        if let Some(higher) = self.state.acceptor.sealed.filter(|&sealed| sealed > ballot) {
+    fn seal(
+        &mut self,
+        copy: &mut LocalCopy,
+        context: &ReplicaContext,
+        ballot: Ballot,
+    ) -> Result<(), Answer> {
+        if let Some(higher) = copy.state.acceptor.sealed.filter(|&sealed| sealed > ballot) {
             return Err(Answer::Outbid(higher));
         }
-        self.state.acceptor.sealed = Some(ballot);
+        copy.state.acceptor.sealed = Some(ballot);
         if ballot.proposer != self.acceptor.run {
             self.election.give_way(context.now.mono);
         }
         Ok(())
     }
 
-    fn answer_seal(&mut self, context: &ReplicaContext, ballot: Ballot) -> Answer {
-        let council = self.state.acceptor.council.clone();
-        if council.has_seat(context.view.me) && !self.has_inherited(&council) {
+    fn answer_seal(
+        &mut self,
+        copy: &mut LocalCopy,
+        context: &ReplicaContext,
+        ballot: Ballot,
+    ) -> Answer {
+        let council = copy.state.acceptor.council.clone();
+        if council.has_seat(context.view.me) && !self.has_inherited(copy, &council) {
             return Answer::Unable;
-        } else if let Err(refusal) = self.seal(context, ballot) {
+        } else if let Err(refusal) = self.seal(copy, context, ballot) {
             return refusal;
         }
         Answer::Sealed(Legacy {
-            vector: self.state.vector.clone(),
-            horizon_ms: self.state.acceptor.horizon_ms,
-            proposal: self.state.acceptor.proposal.clone(),
-            stands: self.stands_for_council(context.view),
+            vector: copy.state.vector.clone(),
+            horizon_ms: copy.state.acceptor.horizon_ms,
+            proposal: copy.state.acceptor.proposal.clone(),
+            stands: self.stands_for_council(copy, context.view),
         })
     }
 
-    fn answer_choose(&mut self, context: &ReplicaContext, proposal: &Proposal) -> Answer {
-        if let Err(refusal) = self.seal(context, proposal.ballot) {
+    fn answer_choose(
+        &mut self,
+        copy: &mut LocalCopy,
+        context: &ReplicaContext,
+        proposal: &Proposal,
+    ) -> Answer {
+        if let Err(refusal) = self.seal(copy, context, proposal.ballot) {
             return refusal;
         }
         // Or the next council might wait for a write that only one disk has.
         let has_seat =
-            [self.state.council(), &proposal.council].iter().any(|it| it.has_seat(context.view.me));
-        if has_seat && !self.has_inherited(&proposal.council) {
+            [copy.state.council(), &proposal.council].iter().any(|it| it.has_seat(context.view.me));
+        if has_seat && !self.has_inherited(copy, &proposal.council) {
             return Answer::Unable;
         }
-        self.state.acceptor.proposal = Some(proposal.clone());
+        copy.state.acceptor.proposal = Some(proposal.clone());
         Answer::Granted
     }
 }

@@ -1,8 +1,10 @@
 //! Putting one question to several members, and collecting their answers.
 
+use super::consensus::Consensus;
+use super::copy::LocalCopy;
 use super::council::{CouncilId, Run};
 use super::questions::{Answer, Answers, Question, Questions};
-use super::{CALL_TIMEOUT, MESSAGE_BYTES, Replica, ReplicaContext, ReplicaMessage, ReplicaOutput};
+use super::{CALL_TIMEOUT, MESSAGE_BYTES, ReplicaContext, ReplicaMessage, ReplicaOutput};
 use crate::counter::MAX_COUNT;
 use crate::uid::Uid;
 use kvnode_values::time::Nanos;
@@ -84,21 +86,22 @@ impl Canvasses {
     }
 }
 
-impl Replica {
+impl Consensus {
     /// Asks those of `members` that are live. This node answers at once, if it is among them.
     pub(super) fn canvass(
         &mut self,
+        copy: &mut LocalCopy,
         context: &mut ReplicaContext,
         members: impl IntoIterator<Item = Uid>,
         question: Question,
     ) -> io::Result<CanvassId> {
-        let council = self.state.acceptor.council.id;
+        let council = copy.state.acceptor.council.id;
         self.canvasses.opened += 1;
         let id = self.canvasses.opened;
         let mut canvass = Canvass::default();
         for member in members {
             if member == context.view.me {
-                let answer = self.answer(context, council, &question)?;
+                let answer = self.answer(copy, context, council, &question)?;
                 canvass.answers.insert(member, (self.acceptor.run, answer));
             } else if context.view.is_live(member) {
                 canvass.awaited.insert(member);
@@ -110,7 +113,7 @@ impl Replica {
         Ok(id)
     }
 
-    pub(crate) fn send_questions(&mut self, context: &ReplicaContext) {
+    pub(crate) fn send_questions(&mut self, copy: &mut LocalCopy, context: &ReplicaContext) {
         let now = context.now.mono;
         self.canvasses.calls.retain(|_, call| now < call.deadline);
         for (member, unsent) in std::mem::take(&mut self.canvasses.unsent) {
@@ -127,13 +130,13 @@ impl Replica {
                 let (canvasses, questions) = std::iter::from_fn(|| unsent.next_if(&mut fits))
                     .map(|(id, council, question)| (id, (council, question)))
                     .unzip();
-                let council = (!is_informed).then(|| self.state.acceptor.council.clone());
-                let call = self.rng.below(MAX_COUNT);
+                let council = (!is_informed).then(|| copy.state.acceptor.council.clone());
+                let call = copy.rng.below(MAX_COUNT);
                 let deadline = now + CALL_TIMEOUT;
                 self.canvasses.calls.insert(call, OpenCall { member, canvasses, deadline });
                 let questions = Questions { council, questions };
                 let message = ReplicaMessage::Questions { call, questions };
-                self.out.push(ReplicaOutput::Send(peer.address.clone(), message));
+                copy.out.push(ReplicaOutput::Send(peer.address.clone(), message));
                 if unsent.peek().is_none() {
                     break;
                 }
@@ -143,6 +146,7 @@ impl Replica {
 
     pub(crate) fn take_answers(
         &mut self,
+        copy: &mut LocalCopy,
         context: &ReplicaContext,
         from: Uid,
         call: u64,
@@ -155,7 +159,7 @@ impl Replica {
         match council {
             Some(theirs) => {
                 self.canvasses.informed.remove(&from);
-                self.learn_council(context.view, &theirs);
+                self.learn_council(copy, context.view, &theirs);
             }
             None => _ = self.canvasses.informed.insert(from),
         }

@@ -4,9 +4,11 @@
 //! A plain write may be on one disk alone, so every member is asked for its version vector. The node then
 //! syncs with those that have more. Requests that come meanwhile share the next catch-up.
 
+use super::anti_entropy::AntiEntropy;
+use super::copy::LocalCopy;
 use super::message::{ReplicaMessage, VectorReport};
 use super::version_vector::VersionVector;
-use super::{Replica, ReplicaContext, ReplicaOutput, Ticket};
+use super::{ReplicaContext, ReplicaOutput, Ticket};
 use crate::counter::MAX_COUNT;
 use crate::error::StoreError;
 use crate::uid::Uid;
@@ -36,6 +38,8 @@ pub(super) struct CatchUps {
     begun: Ticket,
     is_wanted: bool,
     open: Option<CatchUp>,
+    /// In this transaction, each with whether it has all that any member has.
+    pub ended: Vec<(Ticket, bool)>,
 }
 
 impl CatchUps {
@@ -69,32 +73,27 @@ impl CatchUps {
     }
 }
 
-impl Replica {
-    /// Begins a catch-up, which ends with a `ReplicaOutput::CaughtUp` that has this ticket.
-    pub fn catch_up(&mut self) -> Ticket {
-        self.catch_ups.request()
-    }
-
-    pub(super) fn advance_catch_up(&mut self, context: &ReplicaContext) {
+impl AntiEntropy {
+    pub(super) fn advance_catch_up(&mut self, copy: &mut LocalCopy, context: &ReplicaContext) {
         if let Some(open) = self.catch_ups.open.take() {
-            self.review_catch_up(context, open);
+            self.review_catch_up(copy, context, open);
         }
         if self.catch_ups.open.is_none() && std::mem::take(&mut self.catch_ups.is_wanted) {
-            let open = self.ask_everyone(context);
-            self.review_catch_up(context, open);
+            let open = self.ask_everyone(copy, context);
+            self.review_catch_up(copy, context, open);
         }
     }
 
-    fn ask_everyone(&mut self, context: &ReplicaContext) -> CatchUp {
+    fn ask_everyone(&mut self, copy: &mut LocalCopy, context: &ReplicaContext) -> CatchUp {
         self.catch_ups.begun += 1;
         let (mut calls, mut unheard) = (BTreeMap::new(), BTreeSet::new());
         let mut has_spared_leavers = false;
         for peer in context.view.peers.iter().filter(|peer| !peer.is_gone_for_good) {
             if peer.status.is_live() {
-                let call = self.rng.below(MAX_COUNT);
+                let call = copy.rng.below(MAX_COUNT);
                 calls.insert(call, peer.uid);
                 let message = ReplicaMessage::AskVector { call };
-                self.out.push(ReplicaOutput::Send(peer.address.clone(), message));
+                copy.out.push(ReplicaOutput::Send(peer.address.clone(), message));
             } else if peer.has_left_cleanly {
                 has_spared_leavers = true;
             } else {
@@ -106,29 +105,34 @@ impl Replica {
     }
 
     /// Ends it, or puts it back.
-    fn review_catch_up(&mut self, context: &ReplicaContext, mut open: CatchUp) {
+    fn review_catch_up(
+        &mut self,
+        copy: &mut LocalCopy,
+        context: &ReplicaContext,
+        mut open: CatchUp,
+    ) {
         let view = context.view;
-        open.lacking.retain(|_, vector| !self.state.vector.covers(vector));
+        open.lacking.retain(|_, vector| !copy.state.vector.covers(vector));
         let source = open.lacking.keys().copied().find(|&uid| view.is_live(uid));
         if context.now.mono < open.deadline && (source.is_some() || !open.calls.is_empty()) {
-            source.inspect(|&source| self.hurry_sync(context, source));
+            source.inspect(|&source| self.hurry_sync(copy, context, source));
             self.catch_ups.open = Some(open);
             return;
         }
-        let is_behind = !open.lacking.is_empty() || !self.state.is_whole();
+        let is_behind = !open.lacking.is_empty() || !copy.state.is_whole();
         let ticket = self.catch_ups.begun;
         open.unheard.extend(open.calls.into_values());
         let has_heard_all = open.unheard.is_empty() && !open.has_spared_leavers;
-        self.acceptor.note_catch_up(ticket, has_heard_all && !is_behind);
+        self.catch_ups.ended.push((ticket, has_heard_all && !is_behind));
         let why = if !open.unheard.is_empty() {
             Some(format!("it cannot ask {} for the latest writes", view.names(open.unheard)))
-        } else if self.state.skipped.is_some() {
+        } else if copy.state.skipped.is_some() {
             Some("it skipped old values (--bootstrap_max_age_ms)".into())
         } else {
             is_behind.then(|| "it is still catching up".into())
         };
         let error = why.map(|why| format!("{} may be behind: {why}", view.names([view.me])));
         let outcome = error.map(StoreError::Unavailable).map_or(Ok(()), Err);
-        self.out.push(ReplicaOutput::CaughtUp(ticket, outcome));
+        copy.out.push(ReplicaOutput::CaughtUp(ticket, outcome));
     }
 }

@@ -4,11 +4,13 @@
 //! holds everything that each held when it reported. The second half matters: an older put that is
 //! still on its way is then in this node's version vector, and is dropped when it comes.
 
+use super::anti_entropy::AntiEntropy;
+use super::copy::LocalCopy;
 use super::message::VectorReport;
 use super::rows::{self, Row};
 use super::version::Version;
 use super::version_vector::VersionVector;
-use super::{Replica, ReplicaContext, ReplicaOutput, graves};
+use super::{ReplicaContext, ReplicaOutput, graves};
 use crate::membership::Status;
 use crate::note::Note;
 use crate::uid::Uid;
@@ -58,17 +60,18 @@ impl TombstoneCollector {
     }
 }
 
-impl Replica {
+impl AntiEntropy {
     pub(super) fn take_report(
         &mut self,
+        copy: &mut LocalCopy,
         context: &ReplicaContext,
         from: Uid,
         report: VectorReport,
     ) {
-        self.shared.note(context.view, from, &report.vector);
-        self.state.roster.extend(report.roster.into_iter().chain([from]));
-        self.rumours.forget_known(from, &report.vector);
-        let vector = &self.state.vector;
+        copy.shared.note(context.view, from, &report.vector);
+        copy.state.roster.extend(report.roster.into_iter().chain([from]));
+        copy.rumours.forget_known(from, &report.vector);
+        let vector = &copy.state.vector;
         let reports = self.collector.reports.entry(from).or_default();
         reports.wall_ms = report.wall_ms;
         if let Some(awaited) = reports.awaited.take_if(|awaited| vector.covers(awaited)) {
@@ -84,12 +87,12 @@ impl Replica {
     }
 
     /// The dots that everyone has, in reports that this node has caught up with.
-    fn stable(&self, context: &ReplicaContext) -> Option<VersionVector> {
+    fn stable(&self, copy: &LocalCopy, context: &ReplicaContext) -> Option<VersionVector> {
         let view = context.view;
         let everyone =
-            view.peers.iter().map(|peer| peer.uid).chain(self.state.roster.iter().copied());
+            view.peers.iter().map(|peer| peer.uid).chain(copy.state.roster.iter().copied());
         let mut required = everyone.filter(|&uid| uid != view.me && !view.is_retired(uid));
-        required.try_fold(self.state.vector.clone(), |stable, uid| {
+        required.try_fold(copy.state.vector.clone(), |stable, uid| {
             Some(stable.intersection(self.collector.reports.get(&uid)?.matched.as_ref()?))
         })
     }
@@ -107,40 +110,44 @@ impl Replica {
 
     /// A node on the roster that no table lists would hold up collection unseen. A newcomer can be
     /// on the roster a moment before it is in the table, so it must be missed twice.
-    fn warn_of_unlisted(&mut self, context: &ReplicaContext) {
+    fn warn_of_unlisted(&mut self, copy: &mut LocalCopy, context: &ReplicaContext) {
         let is_unlisted =
             |uid: &&Uid| **uid != context.view.me && context.view.peer(**uid).is_none();
-        let unlisted: BTreeSet<_> = self.state.roster.iter().filter(is_unlisted).copied().collect();
+        let unlisted: BTreeSet<_> = copy.state.roster.iter().filter(is_unlisted).copied().collect();
         for uid in
-            unlisted.intersection(&self.collector.unlisted).filter(|_| self.state.tombstones > 0)
+            unlisted.intersection(&self.collector.unlisted).filter(|_| copy.state.tombstones > 0)
         {
             let text = format!(
                 "tombstones wait for node {uid}, which no member lists; if it is gone, retire it by that uid"
             );
-            self.out.push(ReplicaOutput::Note(Note::warning("tombstones_blocked", text)));
+            copy.out.push(ReplicaOutput::Note(Note::warning("tombstones_blocked", text)));
         }
         self.collector.unlisted = unlisted;
     }
 
-    pub(super) fn collect(&mut self, context: &mut ReplicaContext) -> io::Result<()> {
+    pub(super) fn collect(
+        &mut self,
+        copy: &mut LocalCopy,
+        context: &mut ReplicaContext,
+    ) -> io::Result<()> {
         // Not during a sync: a page in flight may hold an old value, which would come back to life
         // if its tombstone were gone.
         if context.now.mono < self.collector.next
-            || !self.state.ready
+            || !copy.state.ready
             || self.requester.is_busy()
-            || self.state.pass.is_some()
+            || copy.state.pass.is_some()
         {
             return Ok(());
         }
-        self.warn_of_unlisted(context);
-        let stable = self.stable(context);
+        self.warn_of_unlisted(copy, context);
+        let stable = self.stable(copy, context);
         let collectable = stable.as_ref().zip(self.collector.stable_before.as_ref());
         let collectable = collectable.map(|(now, before)| now.intersection(before));
         if collectable.is_some() {
             // No peer holds an update of ours that we lack, so the numbers passed over are unused.
             // But a node with no peers may be an old copy that has forgotten them.
             let alone = context.view.peers.iter().all(|peer| context.view.is_retired(peer.uid));
-            self.state.vector.close_gaps(context.view.me, if alone { GAPS_KEPT_ALONE } else { 0 });
+            copy.state.vector.close_gaps(context.view.me, if alone { GAPS_KEPT_ALONE } else { 0 });
         }
         let collectable = collectable.unwrap_or_default();
         let present_ms = self.present_ms(context);
@@ -164,12 +171,12 @@ impl Replica {
             if is_anyone_retired {
                 graves::dig(context.disk, tombstone)?;
             }
-            self.replace(context, &Row::of(tombstone), Some(&tombstone.version), &[])?;
-            self.state.floor = self.state.floor.max(tombstone.version.time);
+            copy.replace(context, &Row::of(tombstone), Some(&tombstone.version), &[])?;
+            copy.state.floor = copy.state.floor.max(tombstone.version.time);
         }
-        self.counters.collected += due.len() as u64;
+        copy.counters.collected += due.len() as u64;
         if !due.is_empty() {
-            self.state.collected.unite(&collectable);
+            copy.state.collected.unite(&collectable);
         }
         if due.len() < BATCH {
             self.collector.stable_before = stable;

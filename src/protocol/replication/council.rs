@@ -159,7 +159,10 @@ impl RetirementRule {
 impl Replica {
     /// As of now.
     pub fn retirement_rule(&self) -> RetirementRule {
-        RetirementRule { council: self.state.council().clone(), run: self.acceptor.run }
+        RetirementRule {
+            council: self.copy.state.council().clone(),
+            run: self.consensus.acceptor.run,
+        }
     }
 }
 

@@ -4,9 +4,11 @@
 //! its seats have. The second chooses the successor, which inherits all of that.
 
 use super::canvass::{Canvass, CanvassId, Canvasses};
+use super::consensus::Consensus;
+use super::copy::LocalCopy;
 use super::council::{Council, CouncilId, MAX_SEATS, Run};
 use super::questions::{Answer, Ballot, Legacy, Proposal, Question};
-use super::{CALL_TIMEOUT, Replica, ReplicaContext};
+use super::{CALL_TIMEOUT, ReplicaContext};
 use crate::membership::View;
 use crate::uid::Uid;
 use kvnode_values::time::{MS, Nanos, SECOND};
@@ -100,28 +102,28 @@ fn successor(old: &Council, view: &View, sealed: &Canvass, nonce: u64) -> Counci
     next
 }
 
-impl Replica {
+impl Consensus {
     /// Whether this node is stopping, and may yet be rid of its seat.
-    pub(crate) fn is_resigning(&self, view: &View) -> bool {
-        let council = self.state.council();
+    pub(crate) fn is_resigning(&self, copy: &LocalCopy, view: &View) -> bool {
+        let council = copy.state.council();
         self.acceptor.stopping_since.is_some_and(|epoch| council.id.epoch < epoch + RESIGNATIONS)
             // An election that is under way may yet give it one.
-            && (council.has_seat(view.me) || self.state.acceptor.sealed.is_some())
+            && (council.has_seat(view.me) || copy.state.acceptor.sealed.is_some())
             && council.may_have_quorum(view)
             && view.peers.iter().any(|peer| peer.status.is_live())
     }
 
     /// How long to wait before an election, if this node has a reason for one.
-    fn reason_for_election(&self, view: &View) -> Option<Nanos> {
-        let state = &self.state.acceptor;
+    fn reason_for_election(&self, copy: &LocalCopy, view: &View) -> Option<Nanos> {
+        let state = &copy.state.acceptor;
         let council = &state.council;
-        let stands = self.stands_for_council(view);
+        let stands = self.stands_for_council(copy, view);
         let is_urgent = match council.seats.get(&view.me) {
-            Some(_) if view.stopping => self.is_resigning(view),
+            Some(_) if view.stopping => self.is_resigning(copy, view),
             Some(&run) => run != self.acceptor.run || state.sealed.is_some(),
             None => {
                 let has_room = council.electorate(view).len() < room_for(view, view.me);
-                has_room && stands && self.state.is_whole()
+                has_room && stands && copy.state.is_whole()
             }
         };
         let has_absent_seat = || council.seats().any(|uid| !view.is_live(uid));
@@ -141,28 +143,32 @@ impl Replica {
         }
     }
 
-    pub(crate) fn advance_election(&mut self, context: &mut ReplicaContext) -> io::Result<()> {
+    pub(crate) fn advance_election(
+        &mut self,
+        copy: &mut LocalCopy,
+        context: &mut ReplicaContext,
+    ) -> io::Result<()> {
         if context.view.stopping {
-            self.acceptor.stopping_since.get_or_insert(self.state.council().id.epoch);
+            self.acceptor.stopping_since.get_or_insert(copy.state.council().id.epoch);
         }
-        if self.election.attempt.is_none() && self.is_election_due(context) {
-            let sealed = self.state.acceptor.sealed.unwrap_or_default();
+        if self.election.attempt.is_none() && self.is_election_due(copy, context) {
+            let sealed = copy.state.acceptor.sealed.unwrap_or_default();
             let attempt = self.election.highest_seen.max(sealed.attempt) + 1;
             let ballot = Ballot { attempt, proposer: self.acceptor.run };
-            self.ask_voters(context, ballot, None, context.now.mono + CALL_TIMEOUT)?;
+            self.ask_voters(copy, context, ballot, None, context.now.mono + CALL_TIMEOUT)?;
         }
         // A cluster of one goes through both phases at once.
-        while self.count_votes(context)? {}
+        while self.count_votes(copy, context)? {}
         Ok(())
     }
 
-    fn is_election_due(&mut self, context: &ReplicaContext) -> bool {
+    fn is_election_due(&mut self, copy: &mut LocalCopy, context: &ReplicaContext) -> bool {
         let (view, now) = (context.view, context.now.mono);
-        let Some(delay) = self.reason_for_election(view) else {
+        let Some(delay) = self.reason_for_election(copy, view) else {
             self.election.wanted_since = None;
             return false;
         };
-        let council = &self.state.acceptor.council;
+        let council = &copy.state.acceptor.council;
         let is_rival = |uid| council.has_seat(uid) == council.has_seat(view.me) && uid < view.me;
         let rank = view.peers.iter().filter(|it| it.status.is_live() && is_rival(it.uid)).count();
         let since = *self.election.wanted_since.get_or_insert(now);
@@ -171,12 +177,13 @@ impl Replica {
 
     fn ask_voters(
         &mut self,
+        copy: &mut LocalCopy,
         context: &mut ReplicaContext,
         ballot: Ballot,
         proposal: Option<Proposal>,
         deadline: Nanos,
     ) -> io::Result<()> {
-        let mut voters = self.state.acceptor.council.voters(context.view);
+        let mut voters = copy.state.acceptor.council.voters(context.view);
         voters.insert(context.view.me);
         if context.view.stopping {
             let live = context.view.peers.iter().filter(|peer| peer.status.is_live());
@@ -185,17 +192,21 @@ impl Replica {
         }
         voters.extend(proposal.iter().flat_map(|it| it.council.seats()));
         let question = proposal.clone().map_or(Question::Seal(ballot), Question::Choose);
-        let canvass = self.canvass(context, voters, question)?;
+        let canvass = self.canvass(copy, context, voters, question)?;
         let asked = context.now.mono;
         self.election.attempt = Some(Attempt { ballot, proposal, canvass, asked, deadline });
         Ok(())
     }
 
     /// True if the attempt has gone on to its second phase.
-    fn count_votes(&mut self, context: &mut ReplicaContext) -> io::Result<bool> {
+    fn count_votes(
+        &mut self,
+        copy: &mut LocalCopy,
+        context: &mut ReplicaContext,
+    ) -> io::Result<bool> {
         let (view, now) = (context.view, context.now.mono);
         let Some(attempt) = self.election.attempt.take() else { return Ok(false) };
-        let council = self.state.acceptor.council.clone();
+        let council = copy.state.acceptor.council.clone();
         let canvass = self.canvasses.get(attempt.canvass);
         let supporters = canvass.supporters();
         // Seats that resign take their copies along, so the successor must have enough of its own.
@@ -225,25 +236,31 @@ impl Replica {
         let Attempt { ballot, deadline, .. } = attempt;
         match attempt.proposal {
             Some(chosen) if has_quorum => {
-                self.learn_council(view, &chosen.council);
+                self.learn_council(copy, view, &chosen.council);
                 let live = view.peers.iter().filter(|peer| peer.status.is_live());
                 live.for_each(|peer| self.canvasses.inform(peer.uid));
             }
             None if has_quorum => {
-                let council = self.value_to_propose(view, &council, &canvass);
-                self.ask_voters(context, ballot, Some(Proposal { ballot, council }), deadline)?;
+                let council = self.value_to_propose(copy, view, &council, &canvass);
+                self.ask_voters(
+                    copy,
+                    context,
+                    ballot,
+                    Some(Proposal { ballot, council }),
+                    deadline,
+                )?;
                 return Ok(true);
             }
             // The voters are catching up.
             Some(proposal) if outbid.is_none() && now < deadline => {
-                self.ask_voters(context, ballot, Some(proposal), deadline)?
+                self.ask_voters(copy, context, ballot, Some(proposal), deadline)?
             }
             _ => {
                 let election = &mut self.election;
                 election.highest_seen = election.highest_seen.max(outbid.unwrap_or(ballot.attempt));
                 election.failures += 1;
                 let backoff = (RETRY << election.failures.min(8)).min(MAX_BACKOFF);
-                election.not_before = election.not_before.max(now + self.rng.below(backoff));
+                election.not_before = election.not_before.max(now + copy.rng.below(backoff));
             }
         }
         Ok(false)
@@ -252,6 +269,7 @@ impl Replica {
     /// A successor that a voter has already voted for may have been chosen, and must be kept.
     fn value_to_propose(
         &mut self,
+        copy: &mut LocalCopy,
         view: &View,
         council: &Council,
         sealed: &Canvass,
@@ -262,7 +280,7 @@ impl Replica {
         });
         match earlier.max_by_key(|proposal| proposal.ballot) {
             Some(proposal) => proposal.council.clone(),
-            None => successor(council, view, sealed, self.rng.bits()).into(),
+            None => successor(council, view, sealed, copy.rng.bits()).into(),
         }
     }
 }

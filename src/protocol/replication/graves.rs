@@ -5,9 +5,10 @@
 //! once any member is retired, each collected tombstone leaves a *grave*: its key's hash and its
 //! time. Graves share a fixed number of plots, so they take bounded space.
 
+use super::copy::LocalCopy;
 use super::storage::{StorageRead, StorageWrite};
 use super::version::{Time, Update};
-use super::{Replica, ReplicaContext, rows};
+use super::{ReplicaContext, rows};
 use crate::checksum::Checksum;
 use serde::{Deserialize, Serialize};
 use std::io;
@@ -42,7 +43,7 @@ pub(super) fn dig(disk: &mut dyn StorageWrite, tombstone: &Update) -> io::Result
     disk.put(&rows::grave_key(hash % PLOTS), &serde_json::to_vec(&plot)?)
 }
 
-impl Replica {
+impl LocalCopy {
     /// For an update that the version vector does not cover.
     pub(super) fn fate_of(&self, context: &ReplicaContext, update: &Update) -> io::Result<Fate> {
         let time = update.version.time;

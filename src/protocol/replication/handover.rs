@@ -74,8 +74,6 @@ struct OpenCall {
 pub(super) struct Handover {
     /// When the node was first found stopping, or its latest handover ended.
     since: Option<Nanos>,
-    /// It has the links to itself from then on.
-    pub has_begun: bool,
     /// The fewest writes that an heir has left because it doubted them.
     fewest_doubted: Option<u64>,
     doubted_by_heir: u64,
@@ -146,21 +144,21 @@ impl Replica {
         updates: Vec<Update>,
     ) -> io::Result<Option<u64>> {
         // An ephemeral node that is stopping would take them along.
-        if !self.state.is_whole() || (context.view.stopping && context.view.ephemeral) {
+        if !self.copy.state.is_whole() || (context.view.stopping && context.view.ephemeral) {
             return Ok(None);
         }
         let (mut taken, mut doubted) = (Vec::new(), 0);
         for update in updates {
             // Only a retired node has not been waited for when tombstones were collected.
-            let is_late =
-                context.view.is_retired(from) && !self.state.vector.contains(update.version.dot);
-            if is_late && self.fate_of(context, &update)? == Fate::Unknown {
+            let is_late = context.view.is_retired(from)
+                && !self.copy.state.vector.contains(update.version.dot);
+            if is_late && self.copy.fate_of(context, &update)? == Fate::Unknown {
                 doubted += 1;
             } else {
                 taken.push(update);
             }
         }
-        self.accept_and_spread(context, &taken, &[from])?;
+        self.copy.accept_and_spread(context, &taken, &[from])?;
         Ok(Some(doubted))
     }
 
@@ -188,9 +186,9 @@ impl Replica {
                 Some(handover.fewest_doubted.map_or(count, |it| it.min(count)));
             handover.failed.extend(handover.heir.take());
         } else if open.is_last {
-            self.shared.note(context.view, from, &self.handover.vector_at_start);
+            self.copy.shared.note(context.view, from, &self.handover.vector_at_start);
             let is_needed =
-                context.view.ephemeral && self.state.council().has_seat(context.view.me);
+                context.view.ephemeral && self.copy.state.council().has_seat(context.view.me);
             let outcome =
                 if is_needed { HandoverOutcome::Needless } else { HandoverOutcome::Taken };
             self.end_handover(context, outcome);
@@ -200,11 +198,11 @@ impl Replica {
     fn end_handover(&mut self, context: &ReplicaContext, outcome: HandoverOutcome) {
         let before = self.handover.outcome;
         let since = Some(context.now.mono);
-        self.handover =
-            Handover { since, has_begun: true, outcome: Some(outcome), ..Default::default() };
-        self.state.shared.clone_from(&self.shared);
+        self.handover = Handover { since, outcome: Some(outcome), ..Default::default() };
+        self.copy.is_handing_over = true;
+        self.copy.state.shared.clone_from(&self.copy.shared);
         if context.view.retired && before != Some(outcome) {
-            self.out.push(ReplicaOutput::Note(match outcome {
+            self.copy.out.push(ReplicaOutput::Note(match outcome {
                 HandoverOutcome::Stuck(count) => Note::warning(
                     "writes_stranded",
                     format!(
@@ -228,10 +226,10 @@ impl Replica {
             Some(HandoverOutcome::Stuck(_)) => view.retired && waited >= RETRY_WHEN_RETIRED,
             Some(_) => false,
             None => {
-                let is_resigning = self.is_resigning(view);
-                self.handover.has_begun |=
-                    self.rounds.is_empty() && (!is_resigning || waited >= RESIGNATION);
-                self.handover.has_begun
+                let is_resigning = self.consensus.is_resigning(&self.copy, view);
+                self.copy.is_handing_over |=
+                    self.consensus.rounds.is_empty() && (!is_resigning || waited >= RESIGNATION);
+                self.copy.is_handing_over
             }
         }
     }
@@ -239,11 +237,11 @@ impl Replica {
     /// The writes that may be on this disk alone: its own, and those of members that are gone.
     fn count_unshared(&mut self, context: &ReplicaContext) -> io::Result<u64> {
         let view = context.view;
-        self.shared.review(view);
+        self.copy.shared.review(view);
         let gone = view.peers.iter().filter(|peer| peer.is_gone_for_good).map(|peer| peer.uid);
         let mut count = 0;
         for origin in gone.chain([view.me]) {
-            for gap in self.shared.vector.gaps(origin) {
+            for gap in self.copy.shared.vector.gaps(origin) {
                 count += rows::count_from_origin(context.disk, origin, gap, u64::MAX)?;
             }
         }
@@ -282,23 +280,23 @@ impl Replica {
         if self.handover.heir.replace(heir.uid) != Some(heir.uid) {
             self.handover.handed = None;
             self.handover.doubted_by_heir = 0;
-            self.handover.vector_at_start = self.state.vector.clone();
+            self.handover.vector_at_start = self.copy.state.vector.clone();
         }
-        let call = self.rng.below(MAX_COUNT);
+        let call = self.copy.rng.below(MAX_COUNT);
         let deadline = context.now.mono + CALL_TIMEOUT;
         let mut open =
             OpenCall { id: call, deadline, covered: VersionVector::default(), is_last: true };
         let message = match &self.handover.handed {
             None => ReplicaMessage::AskVector { call },
             Some(handed) => {
-                let room = self.links.sizes(heir.uid).outgoing.min(MESSAGE_BYTES / 2);
+                let room = self.sync.links.sizes(heir.uid).outgoing.min(MESSAGE_BYTES / 2);
                 ReplicaMessage::HandOver {
                     call,
                     updates: self.next_batch(context, handed, room, &mut open)?,
                 }
             }
         };
-        self.out.push(ReplicaOutput::Send(heir.address.clone(), message));
+        self.copy.out.push(ReplicaOutput::Send(heir.address.clone(), message));
         self.handover.call = Some(open);
         Ok(())
     }
@@ -312,7 +310,7 @@ impl Replica {
         call: &mut OpenCall,
     ) -> io::Result<Vec<Update>> {
         let mut updates = Vec::new();
-        for origin in self.state.vector.origins() {
+        for origin in self.copy.state.vector.origins() {
             for gap in handed.gaps(origin) {
                 rows::from_origin(context.disk, origin, gap, |update| {
                     call.is_last &= updates.is_empty() || update.bytes() <= room;

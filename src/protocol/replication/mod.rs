@@ -4,11 +4,14 @@
 //! node before it is on its disk. If the commit fails, it drops them and loads the replica again.
 
 mod acceptor;
+mod anti_entropy;
 mod canvass;
 mod catch_up;
 mod collect;
 mod compare;
 mod condition;
+mod consensus;
+mod copy;
 mod council;
 mod election;
 mod graves;
@@ -51,7 +54,6 @@ use crate::uid::Uid;
 use kvnode_values::address::Address;
 use kvnode_values::rng::Rng;
 use kvnode_values::time::{Nanos, SECOND, Stamp};
-use rows::Row;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::io;
@@ -213,31 +215,13 @@ pub struct ReplicaCounters {
 /// the same vector hold the same values. A tombstone is collected only when every member that is not
 /// retired has it, so a deleted value cannot return.
 pub struct Replica {
-    config: ReplicaConfig,
-    rng: Rng,
-    /// What is committed with the data.
-    pub state: ReplicaState,
+    copy: copy::LocalCopy,
+    /// The state as of the last transaction.
     stored: ReplicaState,
-    numbering: numbering::Numbering,
-    requester: requester::SyncRequester,
-    outstanding: Option<lag::Outstanding>,
-    /// The source that the latest `sync_failing` named, while that holds.
-    failing_source: Option<Uid>,
-    links: link::Links,
-    rumours: rumour::RumourSpreader,
-    collector: collect::TombstoneCollector,
-    shedding: shed::Shedding,
-    polls: vote::Polls,
-    shared: handover::SharedWrites,
+    consensus: consensus::Consensus,
+    sync: anti_entropy::AntiEntropy,
     handover: handover::Handover,
-    catch_ups: catch_up::CatchUps,
-    acceptor: acceptor::Acceptor,
-    canvasses: canvass::Canvasses,
-    election: election::Election,
-    rounds: round::Rounds,
-    /// For the metrics.
-    pub counters: ReplicaCounters,
-    out: Vec<ReplicaOutput>,
+    shedding: shed::Shedding,
 }
 
 impl Replica {
@@ -246,29 +230,46 @@ impl Replica {
         state.graves_after.get_or_insert(state.floor);
         let mut rng = Rng::new(seed);
         Self {
-            config,
-            acceptor: acceptor::Acceptor::new(rng.bits()),
-            canvasses: Default::default(),
-            election: Default::default(),
-            rounds: Default::default(),
-            catch_ups: Default::default(),
-            rng,
-            stored: state.clone(),
-            shared: state.shared.clone(),
+            consensus: consensus::Consensus {
+                acceptor: acceptor::Acceptor::new(rng.bits()),
+                ..Default::default()
+            },
+            sync: anti_entropy::AntiEntropy::new(config),
             handover: Default::default(),
-            state,
-            numbering: Default::default(),
-            requester: Default::default(),
-            outstanding: None,
-            failing_source: None,
-            links: Default::default(),
-            rumours: Default::default(),
-            collector: Default::default(),
             shedding: Default::default(),
-            polls: Default::default(),
-            counters: Default::default(),
-            out: Vec::new(),
+            stored: state.clone(),
+            copy: copy::LocalCopy {
+                shared: state.shared.clone(),
+                state,
+                numbering: Default::default(),
+                rumours: Default::default(),
+                polls: Default::default(),
+                is_handing_over: false,
+                counters: Default::default(),
+                rng,
+                out: Vec::new(),
+            },
         }
+    }
+
+    /// What is committed with the data.
+    pub fn state(&self) -> &ReplicaState {
+        &self.copy.state
+    }
+
+    /// For a replica that takes the place of another in the same process.
+    pub fn count_on_from(&mut self, counters: ReplicaCounters) {
+        self.copy.counters = counters;
+    }
+
+    /// For the metrics.
+    pub fn counters(&self) -> ReplicaCounters {
+        self.copy.counters
+    }
+
+    /// Begins a catch-up, which ends with a `ReplicaOutput::CaughtUp` that has this ticket.
+    pub fn catch_up(&mut self) -> Ticket {
+        self.sync.catch_ups.request()
     }
 
     /// Does whatever has fallen due.
@@ -276,13 +277,13 @@ impl Replica {
         if context.view.cluster.is_none() || context.view.retired {
             return Ok(());
         }
-        self.state.ready |= context.view.founder;
-        self.polls.expire(context.now.mono);
-        self.review_sources(context);
+        self.copy.state.ready |= context.view.founder;
+        self.copy.polls.expire(context.now.mono);
+        self.sync.review_sources(&mut self.copy, context);
         // First, because it waits for a sync to end, and a new one may start at every tick.
-        self.collect(context)?;
-        if !self.handover.has_begun {
-            self.advance_sync(context);
+        self.sync.collect(&mut self.copy, context)?;
+        if !self.copy.is_handing_over {
+            self.sync.advance_sync(&mut self.copy, context);
         }
         Ok(())
     }
@@ -305,39 +306,45 @@ impl Replica {
             return Ok(None);
         }
         if let Some(report) = message.report() {
-            self.learn_council(context.view, &report.council);
-            self.renumber(context, &report.vector)?;
+            self.consensus.learn_council(&mut self.copy, context.view, &report.council);
+            self.copy.renumber(context, &report.vector)?;
         }
         match message {
             ReplicaMessage::Rumours { call, rumours } => {
                 return Ok(Some(ReplicaMessage::Feedback {
                     call,
-                    fresh: self.receive_rumours(context, from, rumours)?,
+                    fresh: self.copy.receive_rumours(context, from, rumours)?,
                 }));
             }
             ReplicaMessage::Pull { call, report, want, limit, max_bytes, count } => {
                 let terms = source::PageTerms { updates: limit, bytes: max_bytes, count };
-                return self.answer_pull(context, from, call, report, want, terms).map(Some);
+                return self
+                    .sync
+                    .answer_pull(&mut self.copy, context, (from, call), report, want, terms)
+                    .map(Some);
             }
             ReplicaMessage::Compare { call, checksum, wall_ms } => {
-                return self.answer_compare(context, from, call, checksum, wall_ms).map(Some);
+                return self
+                    .sync
+                    .answer_compare(&mut self.copy, context, from, call, checksum, wall_ms)
+                    .map(Some);
             }
             ReplicaMessage::Poll { call, key } => {
                 let holds = rows::current(context.disk, false, &key)?.map(|version| version.uuid);
                 return Ok(Some(ReplicaMessage::Ballot { call, holds }));
             }
             ReplicaMessage::Feedback { call, fresh } => {
-                let carried = self.rumours.feedback(from, call, &fresh);
+                let carried = self.copy.rumours.feedback(from, call, &fresh);
                 if !fresh.is_empty() {
-                    self.shared.note(context.view, from, &carried);
+                    self.copy.shared.note(context.view, from, &carried);
                 }
             }
             ReplicaMessage::AskVector { call } => {
-                let (report, is_whole) = (self.report(context), self.state.is_whole());
+                let (report, is_whole) = (self.copy.report(context), self.copy.state.is_whole());
                 return Ok(Some(ReplicaMessage::Vector { call, report, is_whole }));
             }
             ReplicaMessage::Vector { call, report, is_whole } => {
-                self.catch_ups.take_vector(context, from, call, &report);
+                self.sync.catch_ups.take_vector(context, from, call, &report);
                 self.handover.take_vector(from, call, &report.vector, is_whole)
             }
             ReplicaMessage::HandOver { call, updates } => {
@@ -348,20 +355,21 @@ impl Replica {
                 self.take_handover_reply(context, from, call, doubted)
             }
             ReplicaMessage::Questions { call, questions } => {
-                let answers = self.answer_questions(context, questions)?;
+                let answers =
+                    self.consensus.answer_questions(&mut self.copy, context, questions)?;
                 return Ok(Some(ReplicaMessage::Answers { call, answers }));
             }
             ReplicaMessage::Answers { call, answers } => {
-                self.take_answers(context, from, call, answers)
+                self.consensus.take_answers(&mut self.copy, context, from, call, answers)
             }
             ReplicaMessage::Pulled { call, report, page } => {
-                self.take_page(context, from, call, report, page)?
+                self.sync.take_page(&mut self.copy, context, from, call, report, page)?
             }
             ReplicaMessage::Compared { call, agreement } => {
-                self.take_comparison(context, from, call, agreement)?
+                self.sync.take_comparison(&mut self.copy, context, from, call, agreement)?
             }
             ReplicaMessage::Ballot { call, holds } => {
-                self.count_ballot(context, from, call, holds)?
+                self.copy.count_ballot(context, from, call, holds)?
             }
         }
         Ok(None)
@@ -369,131 +377,52 @@ impl Replica {
 
     /// A call that got no answer need not be waited for any longer.
     pub fn unanswered(&mut self, now: Nanos, call: u64) {
-        self.rumours.abandon(call);
+        self.copy.rumours.abandon(call);
         self.handover.abandon(call);
-        self.catch_ups.abandon(call);
-        self.canvasses.abandon(call);
-        self.requester.abandon(now, call);
+        self.sync.catch_ups.abandon(call);
+        self.consensus.canvasses.abandon(call);
+        self.sync.requester.abandon(now, call);
     }
 
     /// A call is still under way, as on a slow link, and is waited for anew.
     pub fn still_open(&mut self, now: Nanos, call: u64) {
-        self.rumours.extend(now, call);
+        self.copy.rumours.extend(now, call);
         self.handover.extend(now, call);
-        self.requester.extend(now, call);
+        self.sync.requester.extend(now, call);
     }
 
     /// How a call to a peer and its answer crossed the link. Later messages are sized by that.
     pub fn measured(&mut self, peer: Uid, sent: Transfer, received: Transfer) {
-        self.links.learn(peer, sent, received);
+        self.sync.links.learn(peer, sent, received);
     }
 
     /// Ends a transaction. Act on the outputs once it has been committed.
     pub fn finish(&mut self, context: &mut ReplicaContext) -> io::Result<Vec<ReplicaOutput>> {
         if context.view.cluster.is_some() && !context.view.retired {
-            self.advance_election(context)?;
+            self.consensus.advance_election(&mut self.copy, context)?;
         }
-        self.advance_rounds(context)?;
-        self.send_questions(context);
-        self.advance_catch_up(context);
+        self.consensus.advance_rounds(&mut self.copy, context)?;
+        self.consensus.send_questions(&mut self.copy, context);
+        self.consensus.acceptor.ask_for_catch_up(|| self.sync.catch_ups.request());
+        self.sync.advance_catch_up(&mut self.copy, context);
+        for (ticket, has_heard_all) in self.sync.catch_ups.ended.drain(..) {
+            self.consensus.acceptor.note_catch_up(ticket, has_heard_all);
+        }
         // A handover has the link to itself.
-        if !self.handover.has_begun {
-            self.rumours.send(context, &self.links, &mut self.rng, &mut self.out);
+        if !self.copy.is_handing_over {
+            self.copy.rumours.send(
+                context,
+                &self.sync.links,
+                &mut self.copy.rng,
+                &mut self.copy.out,
+            );
         }
         self.hand_over(context)?;
-        self.review_lag(context);
-        if self.state != self.stored {
-            self.state.store(context.disk)?;
-            self.stored.clone_from(&self.state);
+        self.sync.review_lag(&mut self.copy, context);
+        if self.copy.state != self.stored {
+            self.copy.state.store(context.disk)?;
+            self.stored.clone_from(&self.copy.state);
         }
-        Ok(std::mem::take(&mut self.out))
-    }
-
-    /// The merge: the same wherever, however often and in whatever order updates arrive. True if
-    /// the update is now its row's current version.
-    fn merge(&mut self, context: &mut ReplicaContext, update: &Update) -> io::Result<bool> {
-        let row = Row::of(update);
-        let version = &update.version;
-        let mut versions = rows::versions(context.disk, row.lease, &row.key)?;
-        let before = versions.first().cloned();
-        if versions.iter().any(|held| held.uuid == version.uuid && held.order() >= version.order())
-        {
-            return Ok(false);
-        }
-        versions.retain(|held| held.uuid != version.uuid);
-        let place = versions.partition_point(|held| held.order() > version.order());
-        versions.insert(place, version.clone());
-        let frees_space = versions[0].value().is_none() && context.disk.is_short_of_space();
-        versions.truncate(if row.lease || frees_space { 1 } else { rows::REVISIONS });
-        self.state.vector.introduce(version.dot.origin);
-        self.replace(context, &row, before.as_ref(), &versions)?;
-        if let Some(candidate) = before.as_ref().filter(|held| held.collides_with(version)) {
-            self.open_poll(context, &row.key, [candidate.clone(), version.clone()]);
-        }
-        if place == 0 && !row.lease && before.is_none_or(|held| held.uuid != version.uuid) {
-            self.out.push(ReplicaOutput::Changed(update.clone()));
-        }
-        Ok(place == 0)
-    }
-
-    /// Merges a peer's update unless the version vector covers it: then it is either held, or was outranked
-    /// by a tombstone that is gone. True if it won and is in the vector, and so may be passed on.
-    fn accept(&mut self, context: &mut ReplicaContext, update: &Update) -> io::Result<bool> {
-        let dot = update.version.dot;
-        if !update.is_sound(context.now.wall_ms) || self.state.vector.contains(dot) {
-            return Ok(false);
-        }
-        let won = self.fate_of(context, update)? != graves::Fate::DeletedSince
-            && !self.skip(context, update)?
-            && self.merge(context, update)?;
-        Ok(won & self.state.vector.insert(dot))
-    }
-
-    /// A node that skipped old values skips those that come late too: one might have lost to a
-    /// value that it never saw. True if it did.
-    fn skip(
-        &mut self,
-        context: &mut ReplicaContext,
-        Update { key, version }: &Update,
-    ) -> io::Result<bool> {
-        let too_old = |skipped: &&mut Skipped| {
-            version.value().is_some() && version.time.ms < skipped.before_ms
-        };
-        let Some(skipped) = self.state.skipped.as_mut().filter(too_old) else { return Ok(false) };
-        if rows::current(context.disk, false, key)?
-            .is_some_and(|held| held.time.ms >= skipped.before_ms)
-        {
-            return Ok(false);
-        }
-        skipped.vector.add(version.dot.origin, (version.dot.seq, version.dot.seq));
-        Ok(true)
-    }
-
-    fn replace(
-        &mut self,
-        context: &mut ReplicaContext,
-        row: &Row,
-        before: Option<&Version>,
-        versions: &[Version],
-    ) -> io::Result<()> {
-        for (version, change) in [(before, -1), (versions.first(), 1)] {
-            let count = match version.map(|version| &version.content) {
-                Some(Content::Put(_)) => &mut self.state.keys,
-                Some(Content::Delete) => &mut self.state.tombstones,
-                _ => continue,
-            };
-            *count = count.saturating_add_signed(change);
-        }
-        rows::store(context.disk, row, before, versions)
-    }
-
-    fn report(&self, context: &ReplicaContext) -> message::VectorReport {
-        let ReplicaState { vector, roster, .. } = &self.state;
-        message::VectorReport {
-            vector: vector.clone(),
-            roster: roster.clone(),
-            council: self.state.council().clone(),
-            wall_ms: context.now.wall_ms,
-        }
+        Ok(std::mem::take(&mut self.copy.out))
     }
 }

@@ -4,9 +4,10 @@
 //! may be a backup that lacks the node's later writes. So each run starts from the clock, and if
 //! that was set back too, it finds out from the first peer's version vector.
 
+use super::copy::LocalCopy;
 use super::version::{Dot, Update, Version};
 use super::version_vector::VersionVector;
-use super::{Replica, ReplicaContext, rows};
+use super::{ReplicaContext, rows};
 use crate::counter::COUNTS_PER_MS;
 use std::io;
 use std::sync::Arc;
@@ -24,7 +25,7 @@ pub(super) struct Numbering {
     highest_elsewhere: u64,
 }
 
-impl Replica {
+impl LocalCopy {
     /// Gives a version this node's next number, stores it, and starts its rumour.
     pub(super) fn append(
         &mut self,

@@ -1,10 +1,11 @@
 //! A pass over all of a source's rows: a new node's first sync, or a repair.
 
+use super::copy::LocalCopy;
 use super::message::{PullScope, SyncPage};
 use super::rows::{self, Row};
 use super::version::{Content, Update};
 use super::version_vector::VersionVector;
-use super::{Replica, ReplicaContext, ReplicaOutput, Skipped};
+use super::{ReplicaContext, ReplicaOutput, Skipped};
 use crate::note::Note;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
@@ -33,7 +34,7 @@ impl FullPass {
     }
 }
 
-impl Replica {
+impl LocalCopy {
     pub(super) fn take_rows(
         &mut self,
         context: &mut ReplicaContext,

@@ -4,11 +4,13 @@
 //! vector lacks. It takes over a source's version vector with the last page alone: until then, an update that the
 //! source has overwritten may stand for one that has not been sent.
 
+use super::anti_entropy::AntiEntropy;
+use super::copy::LocalCopy;
 use super::message::{PullScope, ReplicaMessage, SyncPage, VectorReport};
 use super::pass::FullPass;
 use super::turns::SourceTurns;
 use super::version_vector::VersionVector;
-use super::{CALL_TIMEOUT, Replica, ReplicaContext, ReplicaOutput};
+use super::{CALL_TIMEOUT, ReplicaContext, ReplicaOutput};
 use crate::counter::MAX_COUNT;
 use crate::note::Note;
 use crate::uid::Uid;
@@ -104,8 +106,8 @@ impl SyncRequester {
     }
 }
 
-impl Replica {
-    pub(super) fn advance_sync(&mut self, context: &ReplicaContext) {
+impl AntiEntropy {
+    pub(super) fn advance_sync(&mut self, copy: &mut LocalCopy, context: &ReplicaContext) {
         let now = context.now.mono;
         let view = context.view;
         if !self.requester.is_busy() {
@@ -115,46 +117,51 @@ impl Replica {
             match (view.peer(source).filter(|peer| peer.status.is_live()), call) {
                 (None, _) => self.requester.session = None,
                 (Some(_), Some(call)) if now >= due => self.requester.abandon(now, call),
-                (Some(_), None) if now >= due => self.pull(context),
+                (Some(_), None) if now >= due => self.pull(copy, context),
                 _ => {}
             }
         }
         if !self.requester.is_busy() && now >= self.requester.next {
-            self.start_sync(context);
+            self.start_sync(copy, context);
         }
     }
 
     /// Syncs with this source out of turn, unless a sync is under way.
-    pub(super) fn hurry_sync(&mut self, context: &ReplicaContext, source: Uid) {
+    pub(super) fn hurry_sync(
+        &mut self,
+        copy: &mut LocalCopy,
+        context: &ReplicaContext,
+        source: Uid,
+    ) {
         let requester = &self.requester;
         let is_idle = !requester.is_busy() && requester.interrupted.is_none();
-        if is_idle && context.now.mono >= requester.earliest && !self.handover.has_begun {
-            self.sync_with(context, source);
+        if is_idle && context.now.mono >= requester.earliest && !copy.is_handing_over {
+            self.sync_with(copy, context, source);
         }
     }
 
-    fn start_sync(&mut self, context: &ReplicaContext) {
+    fn start_sync(&mut self, copy: &mut LocalCopy, context: &ReplicaContext) {
         // When the quick sources fail too, a slow one may be all that there is.
         let anyone = self.requester.failures > 1;
         let source =
-            self.requester.turns.next(context.view, context.now.mono, anyone, &mut self.rng);
-        source.inspect(|&source| self.sync_with(context, source));
+            self.requester.turns.next(context.view, context.now.mono, anyone, &mut copy.rng);
+        source.inspect(|&source| self.sync_with(copy, context, source));
     }
 
-    fn sync_with(&mut self, context: &ReplicaContext, source: Uid) {
+    fn sync_with(&mut self, copy: &mut LocalCopy, context: &ReplicaContext, source: Uid) {
         let now = context.now.mono;
         if self.requester.failures == FAILURES_BEFORE_WARNING {
             let text = "no member has been able to bring this node up to date: each is unreachable, \
                         is still syncing, or skipped old values. Start one that has a whole copy";
-            self.out.push(ReplicaOutput::Note(Note::warning("sync_waiting", text.into())));
+            copy.out.push(ReplicaOutput::Note(Note::warning("sync_waiting", text.into())));
         }
-        if !self.state.ready && self.state.pass.is_none() {
+        if !copy.state.ready && copy.state.pass.is_none() {
             let oldest_ms = self
                 .config
                 .bootstrap_max_age_ms
                 .map_or(0, |age| context.now.wall_ms.saturating_sub(age));
-            self.state.pass = Some(FullPass::new(oldest_ms));
-            self.out.push(ReplicaOutput::Note(Note::info(
+            copy.state.pass = Some(FullPass::new(oldest_ms));
+            copy.out.push(ReplicaOutput::Note(Note::info(
                 "mode_changed",
                 "syncing: reads and writes are refused until the first sync ends".into(),
             )));
@@ -170,25 +177,28 @@ impl Replica {
             updates: 0,
             lacks_puts: false,
         });
-        self.out.push(ReplicaOutput::Note(Note::debug("sync_started", format!("with {source}"))));
+        copy.out.push(ReplicaOutput::Note(Note::debug("sync_started", format!("with {source}"))));
         let before =
-            std::mem::replace(&mut self.requester.vector_before, self.state.vector.clone());
-        let at_rest = before == self.state.vector && self.state.pass.is_none();
-        self.ask(context, at_rest);
+            std::mem::replace(&mut self.requester.vector_before, copy.state.vector.clone());
+        let at_rest = before == copy.state.vector && copy.state.pass.is_none();
+        self.ask(copy, context, at_rest);
     }
 
-    pub(super) fn pull(&mut self, context: &ReplicaContext) {
-        self.ask(context, false);
+    pub(super) fn pull(&mut self, copy: &mut LocalCopy, context: &ReplicaContext) {
+        self.ask(copy, context, false);
     }
 
     /// Calls the source for a page, or only to `compare` reports.
-    fn ask(&mut self, context: &ReplicaContext, compare: bool) {
-        let call = self.rng.below(MAX_COUNT);
-        let report = self.report(context);
-        let count =
-            self.requester.session.as_ref().is_some_and(|session| self.wants_count(session.source));
+    fn ask(&mut self, copy: &mut LocalCopy, context: &ReplicaContext, compare: bool) {
+        let call = copy.rng.below(MAX_COUNT);
+        let report = copy.report(context);
+        let count = self
+            .requester
+            .session
+            .as_ref()
+            .is_some_and(|session| self.wants_count(copy, session.source));
         let Some(session) = &mut self.requester.session else { return };
-        let want = match &self.state.pass {
+        let want = match &copy.state.pass {
             Some(pass) => pass.next_page(),
             None => PullScope::Missing { covered: session.covered.clone() },
         };
@@ -203,7 +213,7 @@ impl Replica {
             let max_bytes = self.links.sizes(session.source).incoming;
             ReplicaMessage::Pull { call, report, want, limit, max_bytes, count }
         };
-        self.out.extend(
+        copy.out.extend(
             context
                 .view
                 .peer(session.source)
@@ -213,6 +223,7 @@ impl Replica {
 
     pub(super) fn take_page(
         &mut self,
+        copy: &mut LocalCopy,
         context: &mut ReplicaContext,
         from: Uid,
         call: u64,
@@ -223,26 +234,26 @@ impl Replica {
         self.requester.silent.remove(&from);
         let asked = |session: &mut SyncSession| session.awaits(from, call);
         // A pass takes a key that a page lacks for one that is gone.
-        let page = page.filter(|page| !(page.only_deletes && self.state.pass.is_some()));
+        let page = page.filter(|page| !(page.only_deletes && copy.state.pass.is_some()));
         let Some(page) = page.filter(|_| self.requester.session.as_mut().is_some_and(asked)) else {
             self.requester.fail(now, call);
-            self.take_report(context, from, report);
+            self.take_report(copy, context, from, report);
             return Ok(());
         };
         let Some(mut session) = self.requester.session.take() else { return Ok(()) };
-        self.state.floor = self.state.floor.max(page.floor);
-        self.counters.by_sync += page.updates.len() as u64;
+        copy.state.floor = copy.state.floor.max(page.floor);
+        copy.counters.by_sync += page.updates.len() as u64;
         session.pages += 1;
         session.updates += page.updates.len();
         self.requester.failures = 0;
-        let done = match self.state.pass.take() {
-            Some(pass) => self.take_rows(context, pass, &report.vector, &page).map(|()| false)?,
-            None => self.take_missing(context, &mut session, &report.vector, &page)?,
+        let done = match copy.state.pass.take() {
+            Some(pass) => copy.take_rows(context, pass, &report.vector, &page).map(|()| false)?,
+            None => self.take_missing(copy, context, &mut session, &report.vector, &page)?,
         };
         if !session.lacks_puts {
-            self.count_lag(from, &report.vector, &page);
+            self.count_lag(copy, from, &report.vector, &page);
         }
-        self.take_report(context, from, report);
+        self.take_report(copy, context, from, report);
 
         let turns = &mut self.requester.turns;
         let slow = now > session.asked + SLOW_PAGE;
@@ -265,10 +276,10 @@ impl Replica {
                 } else {
                     self.config.sync_interval
                 };
-            self.counters.last_sync = Some(now);
+            copy.counters.last_sync = Some(now);
             let text =
                 format!("{} updates in {} pages from {from}", session.updates, session.pages);
-            self.out.push(ReplicaOutput::Note(if far_behind {
+            copy.out.push(ReplicaOutput::Note(if far_behind {
                 Note::info("sync_finished", text)
             } else {
                 Note::debug("sync_finished", text)
@@ -283,11 +294,11 @@ impl Replica {
         {
             // It is not dropped, because this source may have what no other has.
             self.requester.interrupted = session;
-            self.start_sync(context);
+            self.start_sync(copy, context);
         } else {
             self.requester.session = session;
             if pause == 0 {
-                self.pull(context);
+                self.pull(copy, context);
             }
         }
         Ok(())
@@ -296,25 +307,26 @@ impl Replica {
     /// True if the sync is complete.
     fn take_missing(
         &mut self,
+        copy: &mut LocalCopy,
         context: &mut ReplicaContext,
         session: &mut SyncSession,
         vector: &VersionVector,
         page: &SyncPage,
     ) -> io::Result<bool> {
-        if !self.state.vector.covers(&page.collected) {
+        if !copy.state.vector.covers(&page.collected) {
             // Tombstones were collected without this node, as after an old backup is restored.
-            self.state.pass = Some(FullPass::default());
-            self.out.push(ReplicaOutput::Note(Note::warning(
+            copy.state.pass = Some(FullPass::default());
+            copy.out.push(ReplicaOutput::Note(Note::warning(
                 "sync_repair",
                 "this node missed deletes that are now forgotten; comparing every key".into(),
             )));
             return Ok(false);
         }
-        page.updates.iter().try_for_each(|update| self.accept(context, update).map(drop))?;
+        page.updates.iter().try_for_each(|update| copy.accept(context, update).map(drop))?;
         session.covered.unite(&page.covered);
         session.lacks_puts |= page.only_deletes;
         if page.complete && !session.lacks_puts {
-            self.state.vector.unite(vector);
+            copy.state.vector.unite(vector);
         }
         Ok(page.complete)
     }

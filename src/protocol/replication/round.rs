@@ -5,12 +5,12 @@
 //! has accepted it. The next write's majority then has a seat that knows of it.
 
 use super::canvass::{Canvass, CanvassId};
+use super::consensus::Consensus;
+use super::copy::LocalCopy;
 use super::council::{Council, majority};
 use super::questions::{Answer, Question};
 use super::version::{Time, Update, Version};
-use super::{
-    Replica, ReplicaContext, ReplicaOutput, Ticket, WriteOutcome, WriteRequest, Written, rows,
-};
+use super::{ReplicaContext, ReplicaOutput, Ticket, WriteOutcome, WriteRequest, Written, rows};
 use crate::error::StoreError;
 use crate::uid::Uid;
 use kvnode_values::time::{MS, Nanos, SECOND};
@@ -119,16 +119,20 @@ fn newest(promises: &Canvass, held: Option<&Version>) -> Option<Version> {
     theirs.into_iter().chain(held).max_by_key(|version| version.order()).cloned()
 }
 
-impl Replica {
-    pub(crate) fn advance_rounds(&mut self, context: &mut ReplicaContext) -> io::Result<()> {
+impl Consensus {
+    pub(crate) fn advance_rounds(
+        &mut self,
+        copy: &mut LocalCopy,
+        context: &mut ReplicaContext,
+    ) -> io::Result<()> {
         let mut by_key = std::mem::take(&mut self.rounds.by_key);
         for queue in by_key.values_mut() {
             while let Some(round) = queue.front_mut() {
-                match self.step(context, round)? {
+                match self.step(copy, context, round)? {
                     Step::Waits => break,
                     Step::GoesOn => {}
                     Step::Ends(outcome) => {
-                        self.out.push(ReplicaOutput::WriteEnded(round.ticket, outcome));
+                        copy.out.push(ReplicaOutput::WriteEnded(round.ticket, outcome));
                         queue.pop_front();
                     }
                 }
@@ -139,10 +143,15 @@ impl Replica {
         Ok(())
     }
 
-    fn step(&mut self, context: &mut ReplicaContext, round: &mut Round) -> io::Result<Step> {
+    fn step(
+        &mut self,
+        copy: &mut LocalCopy,
+        context: &mut ReplicaContext,
+        round: &mut Round,
+    ) -> io::Result<Step> {
         let (view, now) = (context.view, context.now.mono);
         let Some(open) = round.open.take() else {
-            let council = &self.state.acceptor.council;
+            let council = &copy.state.acceptor.council;
             return if view.retired {
                 Ok(round.fail("this node has been retired"))
             } else if now >= round.deadline || !council.may_have_quorum(view) {
@@ -150,7 +159,7 @@ impl Replica {
             } else if now < round.not_before {
                 Ok(Step::Waits)
             } else {
-                self.prepare(context, round)
+                self.prepare(copy, context, round)
             };
         };
         let canvass = self.canvasses.get(open.canvass);
@@ -167,60 +176,73 @@ impl Replica {
         match open.phase {
             // The promises of one council are worth nothing in the next.
             Phase::Prepare(time, held)
-                if yes >= needed && open.council.id == self.state.acceptor.council.id =>
+                if yes >= needed && open.council.id == copy.state.acceptor.council.id =>
             {
-                self.judge(context, round, time, held.as_ref(), &canvass)
+                self.judge(copy, context, round, time, held.as_ref(), &canvass)
             }
             Phase::Accept(update) if yes >= needed => {
                 let created = round.draft.is_some_and(|draft| draft.created);
-                let lease = self.move_lease(context, &update, round.request.lease_to)?;
+                let lease = copy.move_lease(context, &update, round.request.lease_to)?;
                 let updates = [update].into_iter().chain(lease).collect();
                 Ok(Step::Ends(WriteOutcome::Written(Written { created, updates })))
             }
-            _ => Ok(self.retry(now, round, &canvass)),
+            _ => Ok(self.retry(copy, now, round, &canvass)),
         }
     }
 
-    fn retry(&mut self, now: Nanos, round: &mut Round, refusals: &Canvass) -> Step {
+    fn retry(
+        &mut self,
+        copy: &mut LocalCopy,
+        now: Nanos,
+        round: &mut Round,
+        refusals: &Canvass,
+    ) -> Step {
         for answer in refusals.answers() {
             if let Answer::TooEarly(time) = answer {
                 round.too_early = round.too_early.max(*time);
             }
         }
         // The first retry is at once: usually only this node's clock or copy was behind.
-        round.not_before = now + round.retries.min(1) + self.rng.below(1 + BACKOFF * round.retries);
+        round.not_before = now + round.retries.min(1) + copy.rng.below(1 + BACKOFF * round.retries);
         round.retries += 1;
         Step::GoesOn
     }
 
     fn ask_seats(
         &mut self,
+        copy: &mut LocalCopy,
         context: &mut ReplicaContext,
         round: &mut Round,
         question: Question,
         phase: Phase,
     ) -> io::Result<Step> {
-        let council = self.state.acceptor.council.clone();
-        let canvass = self.canvass(context, council.seats(), question)?;
+        let council = copy.state.acceptor.council.clone();
+        let canvass = self.canvass(copy, context, council.seats(), question)?;
         round.open = Some(OpenPhase { phase, council, canvass, asked: context.now.mono });
         Ok(Step::GoesOn)
     }
 
-    fn prepare(&mut self, context: &mut ReplicaContext, round: &mut Round) -> io::Result<Step> {
+    fn prepare(
+        &mut self,
+        copy: &mut LocalCopy,
+        context: &mut ReplicaContext,
+        round: &mut Round,
+    ) -> io::Result<Step> {
         let key = round.request.key.clone();
         let held = rows::current(context.disk, false, &key)?;
-        let seen = self.latest_seen(context, &round.request)?;
+        let seen = copy.latest_seen(context, &round.request)?;
         let time = Time::after(
-            seen.max(round.too_early).max(self.latest_promisable(&key)),
+            seen.max(round.too_early).max(self.latest_promisable(copy, &key)),
             context.now.wall_ms,
         );
         let question = Question::Prepare { key, time, holds: held.as_ref().map(|it| it.dot) };
-        self.ask_seats(context, round, question, Phase::Prepare(time, held))
+        self.ask_seats(copy, context, round, question, Phase::Prepare(time, held))
     }
 
     /// With a majority's promises for `time` in hand.
     fn judge(
         &mut self,
+        copy: &mut LocalCopy,
         context: &mut ReplicaContext,
         round: &mut Round,
         time: Time,
@@ -235,9 +257,9 @@ impl Replica {
                 && current.as_ref().is_none_or(|it| held.order() > it.order())
         };
         if rows::current(context.disk, false, &key)?.is_some_and(is_news)
-            || time <= self.latest_seen(context, &round.request)?
+            || time <= copy.latest_seen(context, &round.request)?
         {
-            return Ok(self.retry(context.now.mono, round, promises));
+            return Ok(self.retry(copy, context.now.mono, round, promises));
         }
         let current_uuid = current.as_ref().map(|version| version.uuid);
         let created = current.as_ref().is_none_or(|version| version.value().is_none());
@@ -252,22 +274,28 @@ impl Replica {
             None if !round.request.condition.iter().all(|it| it.holds_for(current.as_ref())) => {
                 let current = current.map(|version| Update { key, version });
                 // The client's next read here then has what it was judged by.
-                self.adopt(context, current.as_slice())?;
+                copy.adopt(context, current.as_slice())?;
                 return Ok(Step::Ends(WriteOutcome::ConditionFailed(current)));
             }
             None if created && round.request.value.is_none() => {
                 return Ok(Step::Ends(WriteOutcome::NotFound));
             }
             None => {
-                let uuid = Uid::drawn(&mut self.rng).v4();
+                let uuid = Uid::drawn(&mut copy.rng).v4();
                 *round.draft.insert(Draft { uuid, replaces: current_uuid, created })
             }
         };
         let version = Version::new(context.view, time, draft.uuid, round.request.content());
-        let seats = self.state.acceptor.council.clone();
+        let seats = copy.state.acceptor.council.clone();
         let told = seats.seats().filter(|&uid| context.view.is_live(uid));
-        let update = self.append_quietly(context, &key, version)?;
-        self.rumours.spread(&update, &told.chain([context.view.me]).collect::<Vec<_>>());
-        self.ask_seats(context, round, Question::Accept(update.clone()), Phase::Accept(update))
+        let update = copy.append_quietly(context, &key, version)?;
+        copy.rumours.spread(&update, &told.chain([context.view.me]).collect::<Vec<_>>());
+        self.ask_seats(
+            copy,
+            context,
+            round,
+            Question::Accept(update.clone()),
+            Phase::Accept(update),
+        )
     }
 }

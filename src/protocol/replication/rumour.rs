@@ -1,11 +1,12 @@
 //! Rumours: new updates are pushed at once, in batches, until feedback says they are old news.
 //! They are best effort; anti-entropy delivers whatever they miss.
 
+use super::copy::LocalCopy;
 use super::link::Links;
 use super::message::{ReplicaMessage, Rumour};
 use super::version::Update;
 use super::version_vector::VersionVector;
-use super::{CALL_TIMEOUT, MESSAGE_BYTES, Replica, ReplicaContext, ReplicaOutput};
+use super::{CALL_TIMEOUT, MESSAGE_BYTES, ReplicaContext, ReplicaOutput};
 use crate::counter::MAX_COUNT;
 use crate::membership::View;
 use crate::uid::Uid;
@@ -281,7 +282,7 @@ impl RumourSpreader {
     }
 }
 
-impl Replica {
+impl LocalCopy {
     /// For each rumour, whether any of it was news.
     pub(super) fn receive_rumours(
         &mut self,
@@ -292,7 +293,7 @@ impl Replica {
         // Until its first sync, peers do not wait for this node before they collect a tombstone. A
         // value taken now could therefore outlive its delete.
         // And a handover must come to an end.
-        if !self.state.ready || self.handover.has_begun {
+        if !self.state.ready || self.is_handing_over {
             return Ok(Vec::new());
         }
         let receive = |Rumour { updates, mut told }| {

@@ -1,10 +1,12 @@
 //! Anti-entropy, the sending side. A source keeps no session for a requester, so either may die.
 
+use super::anti_entropy::AntiEntropy;
+use super::copy::LocalCopy;
 use super::message::{PullScope, ReplicaMessage, SyncPage, VectorReport};
 use super::rows::{self, Row};
 use super::version::Update;
 use super::version_vector::VersionVector;
-use super::{MESSAGE_BYTES, Replica, ReplicaContext, Skipped};
+use super::{MESSAGE_BYTES, ReplicaContext, Skipped};
 use crate::uid::Uid;
 use std::io;
 
@@ -44,23 +46,23 @@ impl PageBuilder {
     }
 }
 
-impl Replica {
+impl AntiEntropy {
     pub(super) fn answer_pull(
         &mut self,
+        copy: &mut LocalCopy,
         context: &mut ReplicaContext,
-        requester: Uid,
-        call: u64,
+        (requester, call): (Uid, u64),
         report: VectorReport,
         want: PullScope,
         terms: PageTerms,
     ) -> io::Result<ReplicaMessage> {
-        let state = &self.state;
+        let state = &copy.state;
         // A node that skipped old keys may pass on only what came after them.
         let can_supply = |skipped: &Skipped| {
             matches!(want, PullScope::Missing { .. }) && report.vector.covers(&skipped.vector)
         };
         // A handover has the link to itself.
-        let able = !self.handover.has_begun
+        let able = !copy.is_handing_over
             && state.ready
             && state.pass.is_none()
             && state.skipped.as_ref().is_none_or(can_supply);
@@ -75,24 +77,29 @@ impl Replica {
             }
             PullScope::Missing { mut covered } => {
                 covered.unite(&report.vector);
-                self.fill_with_missing(context, &mut builder, &covered)?;
+                self.fill_with_missing(copy, context, &mut builder, &covered)?;
                 if terms.count && !builder.page.complete {
                     covered.unite(&builder.page.covered);
-                    builder.page.remaining = Some(self.count_missing(context, &covered)?);
+                    builder.page.remaining = Some(self.count_missing(copy, context, &covered)?);
                 }
             }
         }
-        self.take_report(context, requester, report);
+        self.take_report(copy, context, requester, report);
         Ok(ReplicaMessage::Pulled {
             call,
-            report: self.report(context),
+            report: copy.report(context),
             page: able.then_some(builder.page),
         })
     }
 
-    fn count_missing(&self, context: &ReplicaContext, has: &VersionVector) -> io::Result<u64> {
+    fn count_missing(
+        &self,
+        copy: &LocalCopy,
+        context: &ReplicaContext,
+        has: &VersionVector,
+    ) -> io::Result<u64> {
         let mut count = 0;
-        for origin in self.state.vector.origins() {
+        for origin in copy.state.vector.origins() {
             for gap in has.gaps(origin) {
                 count += rows::count_from_origin(context.disk, origin, gap, MAX_COUNTED - count)?;
             }
@@ -102,11 +109,12 @@ impl Replica {
 
     fn fill_with_missing(
         &self,
+        copy: &LocalCopy,
         context: &ReplicaContext,
         builder: &mut PageBuilder,
         has: &VersionVector,
     ) -> io::Result<()> {
-        let vector = &self.state.vector;
+        let vector = &copy.state.vector;
         for (origin, gap) in vector
             .origins()
             .flat_map(|origin| has.gaps(origin).into_iter().map(move |gap| (origin, gap)))

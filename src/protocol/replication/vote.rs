@@ -1,9 +1,10 @@
 //! The majority vote on two puts that collide exactly. Nothing waits for it: the total order has
 //! already picked one, and a vote can only give its winner a rank, as an update like any other.
 
+use super::copy::LocalCopy;
 use super::message::ReplicaMessage;
 use super::version::Version;
-use super::{CALL_TIMEOUT, Replica, ReplicaContext, ReplicaOutput, rows};
+use super::{CALL_TIMEOUT, ReplicaContext, ReplicaOutput, rows};
 use crate::counter::MAX_COUNT;
 use crate::membership::Status;
 use crate::note::Note;
@@ -34,7 +35,7 @@ impl Polls {
     }
 }
 
-impl Replica {
+impl LocalCopy {
     /// The first candidate is the one that this node held, which is its own vote.
     pub(super) fn open_poll(
         &mut self,

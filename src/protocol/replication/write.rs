@@ -1,6 +1,7 @@
 //! A client's write: where it must be made, and how it is stamped.
 
 use super::condition::Condition;
+use super::copy::LocalCopy;
 use super::version::{Content, Time, Update, Version};
 use super::{Replica, ReplicaContext, Ticket, rows};
 use crate::checksum::Checksum;
@@ -90,6 +91,11 @@ pub enum WriteOutcome {
 }
 
 impl Replica {
+    /// Takes what another member wrote for this node, so that the client can read it here at once.
+    pub fn adopt(&mut self, context: &mut ReplicaContext, updates: &[Update]) -> io::Result<()> {
+        self.copy.adopt(context, updates)
+    }
+
     /// Makes the write here, or says why not.
     pub fn write(
         &mut self,
@@ -98,55 +104,39 @@ impl Replica {
     ) -> io::Result<WriteOutcome> {
         let view = context.view;
         let key = request.key.clone();
-        self.state.ready |= view.founder;
+        self.copy.state.ready |= view.founder;
         if view.retired {
             return Ok(WriteOutcome::Retired);
         } else if view.stopping {
             return Ok(WriteOutcome::Stopping);
-        } else if !self.state.ready {
+        } else if !self.copy.state.ready {
             return Ok(WriteOutcome::Syncing);
         }
         if let Some(Forwarded { lease, holds, .. }) = request.forwarded.as_deref().cloned() {
             for version in lease.into_iter().chain(holds) {
-                self.accept(context, &Update { key: key.clone(), version })?;
+                self.copy.accept(context, &Update { key: key.clone(), version })?;
             }
         }
         let current = rows::current(context.disk, false, &key)?;
-        let seen = self.latest_seen(context, &request)?;
+        let seen = self.copy.latest_seen(context, &request)?;
         if let Some(elsewhere) = self.route(context, &request, seen, current.as_ref())? {
             return Ok(elsewhere);
         } else if request.condition.is_some() {
-            return Ok(WriteOutcome::Pending(self.rounds.begin(context.now.mono, request)));
+            return Ok(WriteOutcome::Pending(
+                self.consensus.rounds.begin(context.now.mono, request),
+            ));
         }
 
         // A node that skipped old values cannot tell that a key has none.
-        let unknown = current.is_none() && self.state.skipped.is_some();
+        let unknown = current.is_none() && self.copy.state.skipped.is_some();
         let created = current.is_none_or(|version| version.value().is_none());
         if created && request.value.is_none() && !unknown {
             return Ok(WriteOutcome::NotFound);
         }
-        let update = self.write_new(context, &key, seen, request.content())?;
-        let lease = self.move_lease(context, &update, request.lease_to)?;
+        let update = self.copy.write_new(context, &key, seen, request.content())?;
+        let lease = self.copy.move_lease(context, &update, request.lease_to)?;
         let updates = [update].into_iter().chain(lease).collect();
         Ok(WriteOutcome::Written(Written { created, updates }))
-    }
-
-    /// The time that a write must be later than.
-    pub(super) fn latest_seen(
-        &self,
-        context: &ReplicaContext,
-        WriteRequest { key, forwarded, .. }: &WriteRequest,
-    ) -> io::Result<Time> {
-        // It must be later than any version that this node has collected or skipped, even if the
-        // clock has gone back. Otherwise it would lose to one of them on another node.
-        let skipped = self.state.skipped.as_ref().map_or(0, |skipped| skipped.before_ms);
-        let mut seen = self.state.floor.max(Time { ms: skipped, logical: 0 });
-        // A lease is later than the value that was handed over with it, which may not be here yet.
-        for is_lease in [false, true] {
-            seen = rows::current(context.disk, is_lease, key)?.map_or(seen, |it| it.time.max(seen));
-        }
-        let by_forwarder = forwarded.iter().map(|forwarded| forwarded.seen);
-        Ok(by_forwarder.filter(|time| time.is_sound(context.now.wall_ms)).fold(seen, Time::max))
     }
 
     /// `None` if the write is to be made here.
@@ -185,7 +175,39 @@ impl Replica {
         let weight = |seat: &Uid| Checksum::of(key.bytes().chain(seat.0.to_le_bytes())).bits();
         let is_alive =
             |&uid: &Uid| view.peer(uid).map_or(uid == view.me, |it| it.status == Status::Alive);
-        self.state.council().seats().filter(is_alive).max_by_key(weight)
+        self.copy.state.council().seats().filter(is_alive).max_by_key(weight)
+    }
+}
+
+impl LocalCopy {
+    pub(super) fn write_new(
+        &mut self,
+        context: &mut ReplicaContext,
+        key: &Arc<str>,
+        seen: Time,
+        content: Content,
+    ) -> io::Result<Update> {
+        let time = Time::after(seen, context.now.wall_ms);
+        let uuid = Uid::drawn(&mut self.rng).v4();
+        self.append(context, key, Version::new(context.view, time, uuid, content))
+    }
+
+    /// The time that a write must be later than.
+    pub(super) fn latest_seen(
+        &self,
+        context: &ReplicaContext,
+        WriteRequest { key, forwarded, .. }: &WriteRequest,
+    ) -> io::Result<Time> {
+        // It must be later than any version that this node has collected or skipped, even if the
+        // clock has gone back. Otherwise it would lose to one of them on another node.
+        let skipped = self.state.skipped.as_ref().map_or(0, |skipped| skipped.before_ms);
+        let mut seen = self.state.floor.max(Time { ms: skipped, logical: 0 });
+        // A lease is later than the value that was handed over with it, which may not be here yet.
+        for is_lease in [false, true] {
+            seen = rows::current(context.disk, is_lease, key)?.map_or(seen, |it| it.time.max(seen));
+        }
+        let by_forwarder = forwarded.iter().map(|forwarded| forwarded.seen);
+        Ok(by_forwarder.filter(|time| time.is_sound(context.now.wall_ms)).fold(seen, Time::max))
     }
 
     /// Follows a write with the lease that it asks for, unless the key has that holder already.
@@ -204,20 +226,11 @@ impl Replica {
         self.write_new(context, key, seen, Content::Lease(next)).map(Some)
     }
 
-    /// Takes what another member wrote for this node, so that the client can read it here at once.
-    pub fn adopt(&mut self, context: &mut ReplicaContext, updates: &[Update]) -> io::Result<()> {
-        updates.iter().try_for_each(|update| self.accept(context, update).map(drop))
-    }
-
-    fn write_new(
+    pub(super) fn adopt(
         &mut self,
         context: &mut ReplicaContext,
-        key: &Arc<str>,
-        seen: Time,
-        content: Content,
-    ) -> io::Result<Update> {
-        let time = Time::after(seen, context.now.wall_ms);
-        let uuid = Uid::drawn(&mut self.rng).v4();
-        self.append(context, key, Version::new(context.view, time, uuid, content))
+        updates: &[Update],
+    ) -> io::Result<()> {
+        updates.iter().try_for_each(|update| self.accept(context, update).map(drop))
     }
 }

@@ -16,6 +16,12 @@ pub struct Cursors {
     epoch: u64,
 }
 
+impl Default for Cursors {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Cursors {
     pub fn new() -> Self {
         Self { epoch: Rng::from_entropy().bits() }

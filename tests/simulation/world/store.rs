@@ -53,7 +53,7 @@ impl World {
         let node = &mut self.nodes[place];
         let process = node.process.as_mut()?;
         let serial = process.serial;
-        let ready = process.replica.state.ready;
+        let ready = process.replica.state().ready;
         let context = &mut ReplicaContext { now, view: &view, disk: &mut node.disk };
         let result = work(&mut process.replica, context).unwrap();
         let outputs = process.replica.finish(context).unwrap();

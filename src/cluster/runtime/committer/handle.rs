@@ -259,7 +259,7 @@ impl StoreHandle {
     }
 
     pub(super) fn publish_gauges(&self, replica: &Replica) {
-        let Replica { state, counters, .. } = replica;
+        let (state, counters) = (replica.state(), &replica.counters());
         *lock(&self.shared.gauges) = Gauges {
             ready: state.ready,
             whole: state.is_whole(),

@@ -124,7 +124,7 @@ impl Committer {
     fn load(&mut self, counters: ReplicaCounters) -> io::Result<()> {
         let state = self.disk.reader().read(ReplicaState::load)?;
         let mut replica = Replica::new(self.config.clone(), state, Rng::from_entropy().bits());
-        replica.counters = counters;
+        replica.count_on_from(counters);
         self.handle.publish_gauges(&replica);
         self.replica = Some(replica);
         Ok(())
