@@ -2,6 +2,7 @@
 //! gets a new folder beside them.
 
 use crate::support::{Dir, csv};
+use std::collections::HashMap;
 
 /// `grid` holds the flags that the fixture was made with.
 fn a_sweep_resumes_and_gives_the_same_figures(fixture: &str, grid: &str, trials: usize) {
@@ -62,4 +63,57 @@ fn jitter_samples_of_format_1_give_the_same_figures() {
     let stored: f64 = csv(&dir.read("jitter-1/jitter.csv"))[0]["p50_us"].parse().unwrap();
     let read = dir.fdlab("diff jitter-1 jitter-1 --json").json();
     assert!((read["changes"][0]["old"].as_f64().unwrap() - stored).abs() < 1e-3, "{read}");
+}
+
+/// Whatever a stored table has, `aggregate` gives again, but for the fields that `is_withheld`.
+fn gives_the_same_tables(
+    fixture: &str,
+    tables: &[&str],
+    is_withheld: fn(&HashMap<String, String>, &str) -> bool,
+) {
+    let dir = Dir::new();
+    dir.unpack(fixture);
+    dir.fdlab(&format!("aggregate {fixture} --out again"));
+    for table in tables {
+        let [stored, now] =
+            [fixture, "again"].map(|folder| csv(&dir.read(&format!("{folder}/{table}.csv"))));
+        assert!(!stored.is_empty());
+        for row in &stored {
+            let is_same = |now: &HashMap<_, _>| {
+                row.iter().all(|(column, value)| now[column] == *value || is_withheld(row, column))
+            };
+            assert!(
+                now.iter().any(is_same) || is_withheld(row, ""),
+                "{table}: {row:?} is not in {now:?}"
+            );
+        }
+    }
+    let changes = dir.fdlab(&format!("diff {fixture} {fixture} --json")).json();
+    assert!(!changes["changes"].as_array().unwrap().is_empty());
+}
+
+#[test]
+fn a_comparison_of_format_1_gives_the_same_figures() {
+    // The floor's samples were never stored.
+    let is_floor = |row: &HashMap<_, String>, _: &str| {
+        row.get("variant").is_some_and(|it| it.contains("floor"))
+    };
+    gives_the_same_tables("compare-1", &["compare", "percentiles", "ratios", "trials"], is_floor);
+}
+
+#[test]
+fn a_scenario_of_format_1_gives_the_same_figures() {
+    gives_the_same_tables("scenario-1-tables", &["cells", "trials"], |_, _| false);
+}
+
+#[test]
+fn jitter_of_format_1_gives_the_same_table_and_is_left_as_it_is() {
+    // It has too few samples for these.
+    gives_the_same_tables("jitter-1", &["jitter"], |_, column| column.contains("p9"));
+    let dir = Dir::new();
+    dir.unpack("jitter-1");
+    let blocks = dir.read("jitter-1/blocks.jsonl");
+    dir.fdlab("aggregate jitter-1");
+    dir.run(crate::support::FDLAB, "jitter --out jitter-1").assert_refused(1, "release 0.1");
+    assert_eq!(dir.read("jitter-1/blocks.jsonl"), blocks);
 }
