@@ -203,12 +203,12 @@ fn a_report_of_several_setups_opens_with_what_differs_and_its_plots_share_their_
     let result = dir.fdlab("aggregate all --json --plain").json();
     // The model is 400 - 50 + 5 ms, and the 45th of 50 lies at p90.
     assert_eq!(
-        result["findings"][0],
+        result["findings"][1],
         "The mean latency beyond the model runs from -4.66 ms with fifo to 295 ms with normal. At p90, the \
          overshoot runs from 541 µs with fifo to 300 ms with normal. At p90, the lateness of the declaring \
          wake runs from 541 µs with fifo to 300 ms with normal."
     );
-    let contrast = result["findings"][1].as_str().unwrap();
+    let contrast = result["findings"][0].as_str().unwrap();
     assert!(contrast.starts_with("Compared with normal, fifo has a lower"), "{contrast}");
     for plot in ["overshoot", "wake_late", "from_model", "setups"] {
         let svg = dir.read(&format!("all/{plot}.svg"));

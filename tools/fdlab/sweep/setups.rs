@@ -17,12 +17,17 @@ use fdlab_model::stats::Sorted;
 const MAX_PLOTTED: usize = 21;
 
 pub(super) fn compare(grids: &[SweepGrid], page: &mut ReportPage) {
-    overview(grids).into_iter().for_each(|text| page.finding(text));
     let contenders = contenders(grids);
     let ratios = ratios::all(&contenders);
-    for index in (0..contenders.len()).filter(|&index| contenders[index].baseline != index) {
-        page.finding(finding::finding(&contenders, index, &ratios));
-    }
+    let mut compared: Vec<_> =
+        (0..contenders.len()).filter(|&at| contenders[at].baseline != at).collect();
+    let differs = |&at: &usize| {
+        ratios.iter().any(|it| it.is_significant() && std::ptr::eq(it.variant, &contenders[at]))
+    };
+    compared.sort_by_key(|at| !differs(at));
+    // The extremes of mere chance must not pass for the answer, so they come after the tests.
+    compared.into_iter().for_each(|at| page.finding(finding::finding(&contenders, at, &ratios)));
+    overview(grids).into_iter().for_each(|text| page.finding(text));
     page.heading("The setups side by side");
     page.table("setups", table(grids));
     page.aside(
