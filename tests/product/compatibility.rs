@@ -113,7 +113,13 @@ fn jitter_of_format_1_gives_the_same_table_and_is_left_as_it_is() {
     let dir = Dir::new();
     dir.unpack("jitter-1");
     let blocks = dir.read("jitter-1/blocks.jsonl");
-    dir.fdlab("aggregate jitter-1");
+    dir.run(crate::support::FDLAB, "aggregate jitter-1").assert_refused(1, "release 0.1");
+    assert!(dir.command("cp", "-r jitter-1 copy").status().unwrap().success());
+    let twice = dir.fdlab("aggregate jitter-1 copy --out both --json").json();
+    assert_eq!(
+        twice["cells"][0]["samples"].to_string(),
+        csv(&dir.read("jitter-1/jitter.csv"))[0]["samples"]
+    );
     dir.run(crate::support::FDLAB, "jitter --out jitter-1").assert_refused(1, "release 0.1");
     assert_eq!(dir.read("jitter-1/blocks.jsonl"), blocks);
 }

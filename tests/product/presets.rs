@@ -96,8 +96,14 @@ fn each_kind_has_shards_that_add_up_and_labels_that_do_not() {
         let changes = dir.fdlab("diff all all --json").json()["changes"].take();
         assert!(!changes.as_array().unwrap().is_empty(), "{command}");
 
+        dir.fdlab(&format!("{study} --shard 1/3 --out again"));
+        assert!(
+            dir.fdlab("aggregate all again --out merged").stderr.contains("more often"),
+            "{command}"
+        );
         dir.fdlab(&format!("{study} --shard 1/3 --label other --out all/4"));
         dir.fdlab("aggregate all --out merged");
+        dir.run(FDLAB, "aggregate all/1 --out all/2").assert_refused(1, "another study");
         assert_eq!(csv(&dir.read(&format!("merged/{table}"))).len(), 2, "{command}");
     });
 }
@@ -150,6 +156,26 @@ fn a_program_on_the_path_that_has_changed_is_not_mixed_in() {
         String::from_utf8(command.env("PATH", path).output().unwrap().stderr).unwrap()
     };
     assert!(!run(1).contains("error") && run(2).contains("the program of x has changed"));
+}
+
+#[test]
+fn a_disturbance_gets_to_clean_up_after_ctrl_c_and_a_broken_variant_stops_no_other() {
+    let dir = Dir::new();
+    dir.script("noise", "trap 'rm busy; exit' TERM; touch busy; while :; do sleep 0.05; done");
+    let sweep = KINDS[0].0;
+    let mut running = dir
+        .command(FDLAB, &format!("{sweep} --trials 999 --disturb io=./noise --out o"))
+        .spawn()
+        .unwrap();
+    wait_until("a trial", || runs(&dir, "o") > 0 && dir.path("busy").exists());
+    process::signal(running.id(), Signal::SIGTERM).unwrap();
+    assert!(!running.wait().unwrap().success() && !dir.path("busy").exists());
+
+    let ran = dir.fdlab(&format!("{sweep} --trials 6 --variant good=builtin --variant bad=false"));
+    assert!(
+        ran.stderr.contains("--variant bad is given up")
+            && ran.stdout.contains("good: The detector")
+    );
 }
 
 #[test]

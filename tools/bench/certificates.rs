@@ -7,7 +7,7 @@ use kvnode_support::cli::{Context, Result, failed};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-const SCRIPT: &str = include_str!("../make-certs.sh");
+const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../make-certs.sh");
 
 /// The files of one certificate that every server shares.
 pub(super) struct Certificates {
@@ -20,7 +20,7 @@ impl Certificates {
     /// It needs openssl. In a folder that has some already, it renews them.
     pub(super) fn make(folder: &Path) -> Result<Self> {
         let mut command = Command::new("sh");
-        command.args(["-c", SCRIPT, "make-certs.sh"]).arg(folder).arg("127.0.0.1");
+        command.args([SCRIPT]).arg(folder).arg("127.0.0.1");
         let output = command.output().context("cannot run sh")?;
         if !output.status.success() {
             return failed(String::from_utf8_lossy(&output.stderr).trim());

@@ -3,8 +3,9 @@
 use crate::presets::PRESETS;
 use crate::render::out_dir::OutDir;
 use crate::render::output::REPORT_GROUP;
-use crate::study::course;
 use crate::study::sources::Sources;
+use crate::study::store::Study;
+use crate::study::{Preset, course};
 use fdlab_model::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
 use kvnode_support::cli::{Args, Command, Context, Flag, Result, failed, flag, usage};
 use kvnode_support::terminal::warn;
@@ -45,5 +46,21 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         ));
     }
     let out = OutDir::for_report(args.text(OUT).map_or(first, Path::new), sources.preset.title)?;
+    check_out(sources.preset, &roots, out.path())?;
     course::report(&sources, results, notes, args, &out).map(drop)
+}
+
+/// A study's tables may be replaced only by tables of its own runs, and only if those can give them all.
+fn check_out(preset: &Preset, roots: &[PathBuf], out: &Path) -> Result<()> {
+    let Ok(Some(study)) = Study::read(preset, out) else { return Ok(()) };
+    let real = |path: &Path| path.canonicalize().unwrap_or(path.into());
+    let runs = real(out).join("runs");
+    let why = if study.plans.is_empty() {
+        "results of release 0.1, some of which are only in its tables"
+    } else if !roots.iter().any(|root| runs.starts_with(real(root))) {
+        "another study"
+    } else {
+        return Ok(());
+    };
+    failed(format!("{} holds {why}; choose another {OUT}", out.display()))
 }

@@ -103,7 +103,7 @@ fn alternatives(search: &AdviceSearch, curves: &[Curve]) -> DataTable {
 }
 
 /// What advice gives besides its page.
-pub(crate) struct AdviceReport {
+pub struct AdviceReport {
     /// Its `status` is `met`, `unproven` (the log is too short) or `none`.
     pub json: Value,
     /// Whether a setting is advised, proven or not.
@@ -111,7 +111,7 @@ pub(crate) struct AdviceReport {
 }
 
 /// Writes the advice on the page.
-pub(crate) fn explain(
+pub fn explain(
     search: &AdviceSearch,
     curves: &[Curve],
     fastest: Option<Choice>,

@@ -14,7 +14,7 @@ use serde_json::value::RawValue;
 
 /// A key as it is backed up.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct DumpEntry {
+pub struct DumpEntry {
     pub key: String,
     pub value: String,
     /// The node key of its leaseholder.
@@ -23,7 +23,7 @@ pub(crate) struct DumpEntry {
 
 /// One line. Only an export of nothing has one with no entry.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct DumpLine {
+pub struct DumpLine {
     pub entry: Option<DumpEntry>,
     pub export_of: Option<String>,
     pub export_keys: Option<u32>,
@@ -44,7 +44,7 @@ struct Fields<'a> {
 }
 
 impl DumpLine {
-    pub(crate) fn to_json(&self) -> String {
+    pub fn to_json(&self) -> String {
         let mut fields = Vec::new();
         if let Some(DumpEntry { key, value, lease }) = &self.entry {
             fields.push(format!(r#""key":{}"#, json!(key)));
@@ -62,7 +62,7 @@ impl DumpLine {
         format!("{{{}}}", fields.join(","))
     }
 
-    pub(crate) fn parse(line: &str) -> std::result::Result<Self, String> {
+    pub fn parse(line: &str) -> std::result::Result<Self, String> {
         const SHAPE: &str = r#"expected one {"key": "...", "value": ...} a line"#;
         let parsed = line.starts_with('{').then(|| serde_json::from_str(line)).ok_or(SHAPE)?;
         let Fields { key, value, text, lease, export_of, export_keys } = parsed

@@ -106,9 +106,14 @@ impl Results for CompareResults {
             let timing = trial.given_timing().map(|timing| timing.run_id(0));
             (start.setup.as_ref().map(Setup::describe), start.build.clone(), timing)
         });
-        let conditions = pool(&setups, |trials| describe_conditions(trials));
-        let conditions: Vec<_> =
-            conditions.iter().map(|same| describe_conditions(same[0])).collect();
+        let conditions = pool(&setups, |trials| describe_conditions(&trials[0], ""));
+        let describe = |same: &Vec<&Vec<Trial>>| {
+            let fewest = same.iter().map(|trials| trials.len()).min().unwrap_or(0);
+            let or_more =
+                if same.iter().all(|trials| trials.len() == fewest) { "" } else { " or more" };
+            describe_conditions(&same[0][0], &format!("{}{or_more} each", counted(fewest, "trial")))
+        };
+        let conditions: Vec<_> = conditions.iter().map(describe).collect();
         let variants = contenders(&setups, &baselines);
         let failed = variants.iter().find(|variant| variant.counts().valid() == 0);
         let failure = failed.map(|variant| format!("every trial of {} is invalid", variant.name));
@@ -143,14 +148,10 @@ impl Results for CompareResults {
     }
 }
 
-fn describe_conditions(trials: &[Trial]) -> String {
-    let timing = trials[0].given_timing().unwrap_or_default();
-    let implementation = format!(
-        "Interval {} ms, timeout {} ms, {} each",
-        timing.interval_ms,
-        timing.timeout_ms,
-        counted(trials.len(), "trial")
-    );
-    let machine = trials[0].evidence.injector.start.machine.clone().unwrap_or_default();
-    format!("{}, on {machine}", Setup { implementation, ..surroundings(&trials[0]) }.describe())
+fn describe_conditions(trial: &Trial, count: &str) -> String {
+    let timing = trial.given_timing().unwrap_or_default();
+    let implementation =
+        format!("Interval {} ms, timeout {} ms, {count}", timing.interval_ms, timing.timeout_ms,);
+    let machine = trial.evidence.injector.start.machine.clone().unwrap_or_default();
+    format!("{}, on {machine}", Setup { implementation, ..surroundings(trial) }.describe())
 }

@@ -2,6 +2,7 @@
 
 use crate::presets::PRESETS;
 use crate::study::Preset;
+use crate::study::coverage::{self, Coverage};
 use crate::study::figures::Group;
 use crate::study::sources::Sources;
 use kvnode_support::cli::{Result, usage};
@@ -29,8 +30,7 @@ pub(super) fn read(folder: &Path) -> Result<StoredResults> {
     let results = (preset.read)(&sources, &mut notes);
     let runs = results.runs();
     let valid = runs.iter().filter(|run| run.is_valid).count();
-    let missing: usize =
-        sources.completeness(&runs).iter().map(|(_, made, planned)| planned - made).sum();
+    let missing: usize = coverage::of(&sources, &runs).iter().map(Coverage::missing).sum();
     let planned = runs.len() + missing;
     if valid < planned {
         notes.push(format!(

@@ -250,5 +250,6 @@ fn fields(cell: &CellSummary) -> Vec<Field> {
     };
     add("method", method.into());
     shared.for_each(|(column, value)| add(column, value));
+    add("setup", cell.first().setup().describe().into());
     all
 }

@@ -1,6 +1,5 @@
 //! The blocks of one study of jitter or several.
 
-use super::command::PRESET;
 use super::report;
 use super::summary::CellSummary;
 use crate::render::out_dir::OutDir;
@@ -10,12 +9,13 @@ use crate::study::pool::pool;
 use crate::study::sources::Sources;
 use crate::study::store::Study;
 use crate::study::{Report, Results, StoredRun};
-use fdlab_model::setup::{RunStart, Setup};
+use fdlab_model::setup::{RunStart, Setup, join};
 use fdlab_model::text_file::TextFile;
 use fdlab_rig::jitter::block::{BlockSettings, SampleBlock};
 use kvnode_support::cli::Result;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use std::collections::HashSet;
 use std::path::PathBuf;
 
 pub(super) const BLOCK_FILE: &str = "block.json";
@@ -79,9 +79,13 @@ impl JitterResults {
         let records = sources.records(BLOCK_FILE, notes).into_iter();
         let mut blocks: Vec<_> =
             records.map(|(_, run, it)| StoredBlock { folder: run.folder, ..it }).collect();
+        let mut seen = HashSet::new();
         for study in sources.studies.iter().filter(|study| study.plans.is_empty()) {
             let path = study.folder.join(ALL_BLOCKS);
             let keep = |line: &str| {
+                if !seen.insert(line.to_owned()) {
+                    return Err("it is a copy of another block".into());
+                }
                 blocks.push(StoredBlock::from_line(study, line).ok_or("it is not a whole block")?);
                 Ok(())
             };
@@ -107,18 +111,13 @@ impl Results for JitterResults {
     }
 
     fn report(self: Box<Self>, page: &mut ReportPage, out: &OutDir) -> Result<Report> {
-        // In a folder of format 1, that file is the only copy.
-        if Study::read(&PRESET, out.path())
-            .is_ok_and(|it| it.is_none_or(|study| !study.plans.is_empty()))
-        {
-            out.write(ALL_BLOCKS, &self.0.iter().map(StoredBlock::to_line).collect::<String>())?;
-        }
+        out.write(ALL_BLOCKS, &self.0.iter().map(StoredBlock::to_line).collect::<String>())?;
         Ok(Report { json: report::write(&CellSummary::all(&self.0), page, out)?, failure: None })
     }
 
     fn figures(self: Box<Self>, _: &mut Vec<String>) -> Vec<Group> {
         let figures = |cell: CellSummary| CellFigures {
-            name: cell.under.label(),
+            name: cell.under.without_label().label(),
             latencies: None,
             // One process's wrong verdicts come in bursts, so only blocks are independent.
             wrong: Some(cell.wrong_blocks()),
@@ -132,8 +131,12 @@ impl Results for JitterResults {
                 Lateness { name: "time to the line", resolution_us: 1.0, samples_us: cell.line_us },
             ],
         };
+        let has_labels = self.0.iter().any(|block| block.setup().label != self.0[0].setup().label);
+        let name = |cell: &CellSummary| {
+            join([Some(cell.variant.clone()), has_labels.then(|| cell.under.setup.label.clone())])
+        };
         let group = |cells: Vec<CellSummary>| Group {
-            name: cells[0].variant.clone(),
+            name: name(&cells[0]),
             setup: format!(
                 "{}, {}",
                 cells[0].first().setup().implementation,
@@ -141,9 +144,6 @@ impl Results for JitterResults {
             ),
             cells: cells.into_iter().map(figures).collect(),
         };
-        pool(CellSummary::all(&self.0), |cell| cell.variant.clone())
-            .into_iter()
-            .map(group)
-            .collect()
+        pool(CellSummary::all(&self.0), name).into_iter().map(group).collect()
     }
 }

@@ -27,6 +27,10 @@ impl Surroundings {
         Self { setup, settings: None }
     }
 
+    pub(super) fn without_label(&self) -> Self {
+        Self { setup: Setup { label: String::new(), ..self.setup.clone() }, ..self.clone() }
+    }
+
     /// Short, for a table.
     pub(super) fn label(&self) -> String {
         let Setup { wrap, sched, load, .. } = &self.setup;
@@ -78,12 +82,23 @@ impl<'a> CellSummary<'a> {
         if blocks.iter().any(|block| block.settings != blocks[0].settings) {
             cells.iter_mut().for_each(|cell| cell.under.settings = Some(cell.describe_settings()));
         }
-        let names: Vec<_> =
-            cells.iter().map(|cell| (cell.variant.clone(), cell.under.clone())).collect();
-        for (cell, name) in cells.iter_mut().zip(&names) {
-            if names.iter().filter(|other| *other == name).count() > 1 {
-                cell.variant +=
-                    &format!(" (build {})", cell.first().start.short_build().unwrap_or_default());
+        let longer_names: [fn(&Self) -> String; 2] = [
+            |cell| cell.first().setup().implementation,
+            |cell| {
+                format!(
+                    "{} (build {})",
+                    cell.variant,
+                    cell.first().start.short_build().unwrap_or_default()
+                )
+            },
+        ];
+        for longer_name in longer_names {
+            let names: Vec<_> =
+                cells.iter().map(|cell| (cell.variant.clone(), cell.under.clone())).collect();
+            for (cell, name) in cells.iter_mut().zip(&names) {
+                if names.iter().filter(|other| *other == name).count() > 1 {
+                    cell.variant = longer_name(cell);
+                }
             }
         }
         cells.sort_by_cached_key(|cell| {

@@ -2,6 +2,7 @@
 
 use super::fault::Fault;
 use super::link::{Link, RepeatedOutages};
+use super::number::counted;
 use super::sched_class::SchedClass;
 use kvnode_support::os::sched::InForce;
 use serde::{Deserialize, Serialize};
@@ -74,7 +75,7 @@ impl Setup {
             (!wrappers.is_empty()).then(|| format!("under {wrappers}")),
             (!self.inherited.is_empty()).then(|| format!("run with {}", self.inherited)),
             (!self.via_b.is_empty()).then(|| format!("B through {}", self.via_b)),
-            (self.load > 0).then(|| format!("{} CPU hogs", self.load)),
+            (self.load > 0).then(|| counted(self.load, "CPU hog")),
             (!self.disturb.is_empty()).then(|| format!("beside {}", self.disturb)),
             (self.fault != Fault::Kill).then(|| format!("fault {}", self.fault)),
             self.observe_ms.map(|ms| format!("observed for {ms} ms")),

@@ -10,7 +10,7 @@ pub(crate) const REPORT: &str = "report.html";
 pub struct OutDir(PathBuf);
 
 impl OutDir {
-    pub(crate) fn create(path: &Path) -> Result<Self> {
+    pub fn create(path: &Path) -> Result<Self> {
         if path.as_os_str().is_empty() {
             return usage("--out is empty; name a folder");
         }

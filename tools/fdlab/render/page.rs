@@ -148,7 +148,7 @@ impl ReportPage {
             .collect()
     }
 
-    pub(crate) fn html(&self) -> String {
+    pub fn html(&self) -> String {
         let block = |block: &Block| match block {
             Block::Heading(text) | Block::AsideHeading(text) => {
                 format!("<h2>{}</h2>\n", escape(text))

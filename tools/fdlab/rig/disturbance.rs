@@ -38,11 +38,9 @@ impl Disturbance {
             Err(format!("it must run until it is stopped, and ended with {why}"))
         })
     }
-}
 
-impl Drop for Disturbance {
-    fn drop(&mut self) {
-        // Politely first, so that it can remove its files.
+    /// Asks it to end, so that it can remove its files. A drop kills it.
+    pub fn stop(&self) {
         kvnode_support::thread::lock(&self.process).terminate();
     }
 }

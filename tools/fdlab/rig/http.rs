@@ -7,6 +7,7 @@ use kvnode_detector::wire::framing::timed_out;
 use kvnode_detector::wire::stream::Stream;
 use kvnode_support::os::socket::await_input;
 use kvnode_values::address::Address;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -20,6 +21,7 @@ use ureq::unversioned::transport::{
 use ureq::{Agent, Body, Error};
 
 const MAX_BODY: u64 = 32 * 1024 * 1024;
+const NOT_IN_A_URL: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 const BUFFER_BYTES: usize = 64 * 1024;
 
 /// What a server answered.
@@ -92,6 +94,7 @@ impl HttpClient {
         target: &str,
         headers: &[(&str, &str)],
     ) -> ureq::http::request::Builder {
+        let target = utf8_percent_encode(target, NOT_IN_A_URL);
         let request = Request::builder()
             .method(method)
             .uri(format!("http://{}{target}", self.server.address));
@@ -201,5 +204,17 @@ impl std::fmt::Debug for Server {
 impl std::fmt::Debug for Connection {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.server.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_as_people_type_it_becomes_a_url() {
+        let client = HttpClient::new("h:1".parse().unwrap(), None, None, Duration::ZERO);
+        let request = client.build("GET", "/q?up{job=\"é\"}<1%20", &[]).body(()).unwrap();
+        assert_eq!(request.uri(), "http://h:1/q?up{job=%22%C3%A9%22}%3C1%20");
     }
 }

@@ -62,6 +62,9 @@ impl Sampler for ScenarioSampler {
         match result.reason {
             Some(reason) if !self.is_proven.load(SeqCst) => {
                 let logs = run.folder.display();
+                let variant = Some(&subject.setup.variant).filter(|name| !name.is_empty());
+                let reason =
+                    variant.map_or(reason.clone(), |name| format!("--variant {name}: {reason}"));
                 return failed(format!(
                     "the first trial is invalid: {reason}. Its logs are in {logs}"
                 ));

@@ -112,17 +112,17 @@ pub(crate) fn run(
         ));
     }
 
+    let own: BTreeSet<_> = planned.iter().map(|run| run.folder.clone()).collect();
     let execution = Execution { noun, subjects, planned, pending, jobs, stagger, seed: study.seed };
     warnings.extend(execution.run(sampler)?);
     sources.is_interrupted = interrupt::is_interrupted();
     let results = (preset.read)(&sources, &mut warnings);
-    let made = results.runs().len();
+    let made = results.runs().iter().filter(|run| own.contains(run.folder)).count();
     match (made, sources.is_interrupted) {
         (0, true) => failed(format!("interrupted before any {noun} was done")),
         (0, false) => failed(format!("nothing was measured: {}", warnings.join("; "))),
         (_, true) => report(&sources, results, warnings, args, &out).and(failed(format!(
-            "interrupted after {made} of {}. The same command goes on from here",
-            counted(study.runs(preset).len(), noun)
+            "interrupted after {made} of {all}. The same command goes on from here"
         ))),
         (_, false) => report(&sources, results, warnings, args, &out)?.map_or(Ok(()), failed),
     }

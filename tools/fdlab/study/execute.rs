@@ -6,7 +6,7 @@ use super::{Progress, Sampler, interrupt};
 use crate::render::progress::ProgressBar;
 use fdlab_rig::disturbance::Disturbance;
 use fdlab_rig::hogs::Hogs;
-use fdlab_rig::launch::words;
+use fdlab_rig::launch::{scratch, words};
 use fdlab_rig::subject::Subject;
 use kvnode_support::cli::{Context, Result, failed};
 use kvnode_support::os::clock::{self, Nanos};
@@ -39,16 +39,29 @@ struct Running<S> {
     sampler: S,
     /// The reason, for each setup that was.
     given_up: Mutex<BTreeMap<usize, String>>,
+    /// That of the present batch.
+    disturbance: Mutex<Option<Arc<Disturbance>>>,
 }
 
 impl Execution {
     /// Returns when all are made, or at once on Ctrl-C, with a warning for each setup that was given up.
     pub(super) fn run(self, sampler: impl Sampler) -> Result<Vec<String>> {
-        let running = Arc::new(Running { execution: self, sampler, given_up: Mutex::default() });
+        let running = Arc::new(Running {
+            execution: self,
+            sampler,
+            given_up: Mutex::default(),
+            disturbance: Mutex::default(),
+        });
         let shared = running.clone();
         interrupt::run(move || shared.make_all())?;
-        for run in running.execution.pending.iter().filter(|_| interrupt::is_interrupted()) {
-            let _ = fs::remove_dir_all(run.folder.join(WORK));
+        if interrupt::is_interrupted() {
+            running.stop_disturbance();
+            running
+                .execution
+                .pending
+                .iter()
+                .for_each(|run| _ = fs::remove_dir_all(run.folder.join(WORK)));
+            scratch::remove_all();
         }
         let mut reasons: Vec<_> = lock(&running.given_up).values().cloned().collect();
         let mut seen = BTreeSet::new();
@@ -73,13 +86,19 @@ impl<S: Sampler> Running<S> {
         };
         let bar = ProgressBar::new(pending.len(), noun);
         for batch in plan::batches(pending.clone(), state_of, *jobs, &mut Rng::new(*seed)) {
-            self.make_batch(&batch, &bar)?;
+            let made = self.make_batch(&batch, &bar);
+            self.stop_disturbance();
+            made?;
         }
         for subject in subjects.iter().filter(|_| !interrupt::is_interrupted()) {
             let own = planned.iter().filter(|run| run.setup == subject.number);
             self.sampler.finish(subject, &own.map(|run| &*run.folder).collect::<Vec<_>>())?;
         }
         Ok(())
+    }
+
+    fn stop_disturbance(&self) {
+        lock(&self.disturbance).take().inspect(|disturbance| disturbance.stop());
     }
 
     fn note(&self, setup: usize, progress: Progress) {
@@ -97,8 +116,9 @@ impl<S: Sampler> Running<S> {
         let setup = &subjects[batch[0].setup].setup;
         let blame = format!("{DISTURB} {}", setup.disturbance_name());
         let _hogs = Hogs::start(setup.load)?;
-        let start = |(_, command)| Disturbance::start(&words::split(command)?);
+        let start = |(_, command)| Disturbance::start(&words::split(command)?).map(Arc::new);
         let disturbance = setup.disturb.split_once('=').map(start).transpose().context(&blame)?;
+        lock(&self.disturbance).clone_from(&disturbance);
         let make = |run: &PlannedRun| {
             if lock(&self.given_up).contains_key(&run.setup) {
                 return Ok(());
@@ -108,7 +128,7 @@ impl<S: Sampler> Running<S> {
             }
             let progress = self.sampler.sample(&subjects[run.setup], run, *jobs);
             let _ = fs::remove_dir_all(run.folder.join(WORK));
-            if let Some(Err(why)) = disturbance.as_ref().map(Disturbance::check) {
+            if let Some(Err(why)) = disturbance.as_deref().map(Disturbance::check) {
                 let _ = fs::remove_dir_all(&run.folder);
                 return failed(format!("{blame}: {why}"));
             }

@@ -7,6 +7,7 @@
 pub(crate) mod axes;
 pub(crate) mod columns;
 pub(crate) mod course;
+pub(crate) mod coverage;
 pub(crate) mod execute;
 pub(crate) mod figures;
 pub mod flags;

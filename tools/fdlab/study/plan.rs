@@ -43,6 +43,15 @@ impl Plan {
         self.setups.iter().chain(&self.points)
     }
 
+    /// The same plan, whatever order its lists were typed in.
+    pub(crate) fn sorted(&self) -> Self {
+        let mut plan = self.clone();
+        for axis in plan.setups.iter_mut().chain(&mut plan.points) {
+            axis.values.sort_by_key(|value| (value.parse::<u64>().ok(), value.clone()));
+        }
+        plan
+    }
+
     /// Over all cells.
     pub(crate) fn total(&self) -> usize {
         self.axes().map(|axis| axis.values.len()).fold(self.amount, usize::saturating_mul)
@@ -100,6 +109,23 @@ pub(crate) fn rounds(plans: &[Plan], run_size: fn(usize) -> usize) -> Vec<Round>
     all
 }
 
+/// Numbers the runs of one setup, by their points and rounds. An extension only adds numbers, so no run
+/// moves to another shard.
+pub(crate) fn places(
+    plans: &[Plan],
+    run_size: fn(usize) -> usize,
+) -> BTreeMap<Coordinates, Vec<usize>> {
+    let (mut all, mut numbers) = (BTreeMap::<_, Vec<_>>::new(), 0..);
+    for (index, plan) in plans.iter().enumerate() {
+        let rounds = rounds(&plans[..=index], run_size).len();
+        for point in combinations([&plan.sorted().points[..]].into_iter()) {
+            let own = all.entry(point).or_default();
+            own.extend(numbers.by_ref().take(rounds.saturating_sub(own.len())));
+        }
+    }
+    all
+}
+
 /// One run of one cell.
 #[derive(Clone, Debug)]
 pub(crate) struct PlannedRun {
@@ -108,6 +134,7 @@ pub(crate) struct PlannedRun {
     /// The number of its setup.
     pub setup: usize,
     pub point: Arc<Coordinates>,
+    pub point_number: usize,
     pub round_number: usize,
     pub round: Round,
     /// Its place among its setup's runs. With the seed, it is the same for every setup, so that all
@@ -214,12 +241,25 @@ mod tests {
     }
 
     #[test]
+    fn a_run_keeps_its_place_through_an_extension_and_in_any_order_of_the_values() {
+        let plan = |values: &[u64], amount| Plan {
+            setups: vec![],
+            points: vec![Axis::new("a", values)],
+            amount,
+        };
+        let of = |plans: &[Plan]| places(plans, |_| 1).into_values().collect::<Vec<_>>();
+        assert_eq!(of(&[plan(&[3, 2], 2)]), [[0, 1], [2, 3]]);
+        assert_eq!(of(&[plan(&[2, 3], 2), plan(&[1, 2, 3], 3)]), [[4, 5, 6], [0, 1, 7], [2, 3, 8]]);
+    }
+
+    #[test]
     fn states_of_the_machine_never_share_a_batch_and_each_has_its_share_of_every_turn() {
         let run = |number: usize| PlannedRun {
             id: number.to_string(),
             folder: PathBuf::new(),
             setup: number % 2,
             point: Arc::default(),
+            point_number: 0,
             round_number: number / 10,
             round: Round { size: 1, phase: 0.5 },
             place: number,

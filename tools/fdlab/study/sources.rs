@@ -1,12 +1,11 @@
-//! The folders that a report is made from, and what they lack.
+//! The folders that a report is made from.
 
 use super::plan::PlannedRun;
 use super::store::{RUNS, Study};
-use super::{Preset, StoredRun};
+use super::{Preset, StoredRun, coverage};
 use fdlab_model::judge::discover::{DETECTOR_LOG, INJECTOR_LOG};
 use fdlab_model::text_file::TextFile;
 use serde::de::DeserializeOwned;
-use serde_json::json;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs;
 use std::path::PathBuf;
@@ -91,42 +90,11 @@ impl<'a> Sources<'a> {
                 }
             }
         }
-        all.sort_by_key(|(_, run, _)| (run.setup, run.place));
+        all.sort_by_key(|(_, run, _)| (run.setup, run.point_number, run.round_number));
         all
     }
 
-    /// For each study, how many runs it has and is to have. Its shards count together.
-    pub(crate) fn completeness(&self, runs: &[StoredRun]) -> Vec<(&Study, usize, usize)> {
-        let folders: BTreeSet<_> = runs.iter().map(|run| run.folder).collect();
-        let mut wholes = BTreeMap::new();
-        for study in &self.studies {
-            let planned = study.runs(self.preset);
-            // Shards on several hosts may have been built apart, and each knows its own machine.
-            let mut identity = json!([study.plans, study.settings]);
-            identity[1].as_object_mut().map(|it| (it.remove("program"), it.remove("machine")));
-            let (_, made, _) = wholes.entry(identity.to_string()).or_insert((
-                study,
-                BTreeSet::new(),
-                planned.len(),
-            ));
-            let there = planned.iter().filter(|run| folders.contains(&*run.folder));
-            made.extend(there.map(|run| (run.setup, run.place)));
-        }
-        wholes.into_values().map(|(study, made, planned)| (study, made.len(), planned)).collect()
-    }
-
     pub(super) fn warnings(&self, runs: &[StoredRun]) -> Vec<String> {
-        let rest =
-            if self.is_interrupted { "it is resumed" } else { "every shard is in, and finished" };
-        let missing = |(study, made, planned): (&Study, usize, usize)| {
-            (made < planned).then(|| {
-                format!(
-                    "this is {made} of the {planned} {}s of the study in {}; its figures are skewed until {rest}",
-                    self.preset.run_noun,
-                    study.folder.display()
-                )
-            })
-        };
         let mut machines: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
         for start in runs.iter().map(|run| run.start) {
             let setup = (start.setup.as_ref().map(|setup| setup.describe()), &start.build);
@@ -142,6 +110,8 @@ impl<'a> Sources<'a> {
                 self.preset.run_noun
             )
         });
-        self.completeness(runs).into_iter().filter_map(missing).chain(pooled).collect()
+        let gaps =
+            coverage::of(self, runs).into_iter().flat_map(|it| it.warnings(self.preset.run_noun));
+        gaps.chain(pooled).collect()
     }
 }

@@ -73,22 +73,26 @@ impl Study {
         let points = plan::combinations(self.plans.iter().map(|plan| &plan.points[..]));
         let points: Vec<_> = points.into_iter().map(Arc::new).collect();
         let rounds = plan::rounds(&self.plans, preset.run_size);
+        let places = plan::places(&self.plans, preset.run_size);
         let mut all = Vec::new();
         for setup in 0..self.setups().len() {
             let suffix = if setup == 0 { String::new() } else { format!("_s{}", setup + 1) };
             for (point_number, point) in points.iter().enumerate() {
                 let stem = (preset.run_stem)(self, point_number, point);
                 let mut rng = Rng::new(Rng::new(self.seed).bits() ^ point_number as u64);
-                for (round_number, &round) in rounds.iter().enumerate() {
+                for ((round_number, &round), &place) in
+                    rounds.iter().enumerate().zip(&places[&**point])
+                {
                     let id = format!("{stem}_{}{suffix}", round_number + 1);
                     all.push(PlannedRun {
                         folder: self.folder.join(RUNS).join(&id),
                         id,
                         setup,
                         point: point.clone(),
+                        point_number,
                         round_number,
                         round,
-                        place: point_number * rounds.len() + round_number,
+                        place,
                         seed: rng.below(1 << 32),
                     });
                 }

@@ -20,7 +20,14 @@ pub(super) struct SweepResults(pub Vec<Trial>);
 
 pub(crate) fn read(sources: &Sources, keep_samples: bool, notes: &mut Vec<String>) -> Vec<Trial> {
     if !sources.is_interrupted {
-        return cells::read_trials(&sources.roots, keep_samples, notes);
+        let mut trials = cells::read_trials(&sources.roots, keep_samples, notes);
+        // One that was cut short, or that another shard is making, counts as not done yet.
+        let is_of_a_study =
+            |trial: &Trial| sources.studies.iter().any(|it| trial.folder.starts_with(&it.folder));
+        let is_cut_short =
+            |trial: &Trial| trial.evidence.injector.end.is_none() && trial.why_invalid().is_some();
+        trials.retain(|trial| !(is_cut_short(trial) && is_of_a_study(trial)));
+        return trials;
     }
     // The logs of the trials under way are half written.
     let mut trials = cells::read_trials(&sources.roots, keep_samples, &mut Vec::new());

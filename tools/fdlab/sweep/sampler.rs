@@ -53,6 +53,10 @@ impl Sampler for SweepSampler {
         let trial = take_trial(&settings, run, timing_at(&run.point))?;
         let mut never_started = lock(&self.never_started);
         match (injector::start_failure(&trial), never_started.entry(run.setup).or_insert(Some(0))) {
+            (Some(reason), Some(GIVE_UP_AFTER..)) if !subject.setup.variant.is_empty() => {
+                let name = &subject.setup.variant;
+                return Ok(Progress::GivenUp(format!("--variant {name} is given up: {reason}")));
+            }
             (Some(reason), Some(GIVE_UP_AFTER..)) => return failed(all_invalid(reason)),
             (Some(_), Some(count)) => *count += 1,
             (_, count) => *count = None,
