@@ -1,10 +1,12 @@
 //! Whatever a peer says, a member goes on with counters that its other peers still take.
 
-use kvnode_simulation::Memory;
 use kvnode_protocol::envelope::PeerBody;
 use kvnode_protocol::membership::{self, Membership, SavedMembership};
-use kvnode_protocol::replication::{self, Replica, ReplicaContext, ReplicaState, WriteOutcome, WriteRequest};
+use kvnode_protocol::replication::{
+    self, Replica, ReplicaContext, ReplicaState, WriteOutcome, WriteRequest,
+};
 use kvnode_protocol::uid::Uid;
+use kvnode_simulation::Memory;
 use kvnode_support::os::clock::{MS, SECOND, Stamp};
 
 const ME: Uid = Uid(0xa);
