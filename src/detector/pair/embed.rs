@@ -21,7 +21,7 @@ pub enum PeerEvent {
     Dead,
     /// A peer that was declared dead answers again.
     Alive,
-    /// Only for a [`Worker`](crate::Worker): its leader has declared it dead, or another process has
+    /// Only for a [`Worker`](crate::star::Worker): its leader has declared it dead, or another process has
     /// taken its id. The tasks that it held may have been given to others, so drop them.
     Dismissed,
 }

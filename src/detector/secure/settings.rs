@@ -5,8 +5,8 @@ use super::token::TokenSource;
 use std::fmt;
 use std::path::PathBuf;
 
-/// The tokens and TLS of a [`FailureDetector`](crate::FailureDetector) or a
-/// [`Worker`](crate::Worker). By default there are none, which serves on loopback.
+/// The tokens and TLS of a [`FailureDetector`](crate::star::FailureDetector) or a
+/// [`Worker`](crate::star::Worker). By default there are none, which serves on loopback.
 ///
 /// A file has one token a line, and is read again at each `reload`.
 #[derive(Clone, Default)]
