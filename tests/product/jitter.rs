@@ -151,7 +151,7 @@ fn stored_samples_give_the_figures_and_sentences_that_they_should() {
     });
     // Format 1 is the easiest to write by hand.
     dir.write(
-        "results-jitter/jitter.json",
+        "old/jitter.json",
         serde_json::json!({ "format": 1, "settings": settings }).to_string(),
     );
     // Ten blocks share out the values 1 to 1,000, times a factor.
@@ -174,8 +174,8 @@ fn stored_samples_give_the_figures_and_sentences_that_they_should() {
                 lines += &format!("{block}\n");
             }
         }
-        dir.write("results-jitter/blocks.jsonl", lines);
-        dir.fdlab("aggregate results-jitter")
+        dir.write("old/blocks.jsonl", lines);
+        dir.fdlab("aggregate old --out results-jitter")
     };
     let ran = store([50.0, 1.0, 25.0], 0);
     assert!(

@@ -165,6 +165,7 @@ fn a_disturbance_gets_to_clean_up_after_ctrl_c_and_a_broken_variant_stops_no_oth
     let sweep = KINDS[0].0;
     let mut running = dir
         .command(FDLAB, &format!("{sweep} --trials 999 --disturb io=./noise --out o"))
+        .stderr(std::process::Stdio::null())
         .spawn()
         .unwrap();
     wait_until("a trial", || runs(&dir, "o") > 0 && dir.path("busy").exists());

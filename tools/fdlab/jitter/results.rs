@@ -15,7 +15,7 @@ use fdlab_rig::jitter::block::{BlockSettings, SampleBlock};
 use kvnode_support::cli::Result;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::path::PathBuf;
 
 pub(super) const BLOCK_FILE: &str = "block.json";
@@ -79,11 +79,11 @@ impl JitterResults {
         let records = sources.records(BLOCK_FILE, notes).into_iter();
         let mut blocks: Vec<_> =
             records.map(|(_, run, it)| StoredBlock { folder: run.folder, ..it }).collect();
-        let mut seen = HashSet::new();
+        let mut first_seen_in = HashMap::new();
         for study in sources.studies.iter().filter(|study| study.plans.is_empty()) {
             let path = study.folder.join(ALL_BLOCKS);
             let keep = |line: &str| {
-                if !seen.insert(line.to_owned()) {
+                if *first_seen_in.entry(line.to_owned()).or_insert(&study.folder) != &study.folder {
                     return Err("it is a copy of another block".into());
                 }
                 blocks.push(StoredBlock::from_line(study, line).ok_or("it is not a whole block")?);
