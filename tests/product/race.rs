@@ -263,7 +263,7 @@ fn privileged_whoever_takes_a_verdict_runs_just_below_the_racers_and_its_command
         assert_eq!(dir.read("priority"), "0\n");
         assert_eq!(played.node.priorities("racer"), [priority; 2]);
         assert_eq!(
-            ["log-writer", "notifier"].map(|name| played.node.priorities(name)),
+            ["log-writer", "commands"].map(|name| played.node.priorities(name)),
             [[below]; 2]
         );
     }
