@@ -127,7 +127,7 @@ fn privileged_mount_a_full_member_gets_the_deletes_behind_a_put_that_it_has_no_r
     full.signal(Signal::SIGSTOP);
     let large = format!("\"{}\"", "v".repeat(1_000_000));
     (0..3).for_each(|n| assert_eq!(roomy.http("PUT", &format!("/kv/new/{n}"), &large).status, 201));
-    assert_eq!(roomy.http("DELETE", "/kv/?prefix=old/", "").status, 200);
+    assert_eq!(roomy.http("DELETE", "/kv/?prefix=old/&stale", "").status, 200);
     // A restart drops its rumours, so that only a sync can bring the deletes.
     roomy.end(Signal::SIGTERM);
     full.signal(Signal::SIGCONT);
