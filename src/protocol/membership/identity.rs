@@ -59,7 +59,7 @@ impl Membership {
         } else if claimed.run() == ours && claimed.replaced {
             self.table.edit(me, |record| record.incarnation += 1);
         } else if claimed.run() == ours && claimed.is_accused() {
-            self.accused_since.get_or_insert(now);
+            self.reachability.note_accusation(now);
             return self.table.edit(me, |record| record.add_accusations(claimed));
         } else {
             return;
@@ -73,7 +73,7 @@ impl Membership {
             record.accusers.clear();
             record.doubted = false;
         });
-        (self.accused_since, self.is_unreachable) = (None, false);
+        self.reachability = Default::default();
     }
 
     /// Answers any accusation. Only a call from a member leads here, since a node that nobody can
@@ -95,11 +95,8 @@ impl Membership {
         self.announce(now, &[self.table.me]);
     }
 
-    /// Every member probes one that is accused, so a node that gets no call then can get none.
     pub(super) fn notice_being_unreachable(&mut self, now: Nanos) {
-        let is_overdue = |since| now >= since + 2 * self.inquiries.patience.long(now);
-        if !self.is_unreachable && self.accused_since.is_some_and(is_overdue) {
-            self.is_unreachable = true;
+        if self.reachability.review(now, 2 * self.inquiries.patience.long(now)) {
             let text = self.why_unreachable();
             self.out.push(MembershipOutput::Note(Note::error("node_unreachable", text)));
         }

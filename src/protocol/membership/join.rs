@@ -9,11 +9,7 @@ use crate::note::Note;
 use crate::uid::Uid;
 use kvnode_values::address::Address;
 use kvnode_values::text::clip;
-use kvnode_values::time::{MS, Nanos, Stamp};
-
-const RETRY: Nanos = 250 * MS;
-/// Retries before a wait is worth telling the user of, or another member is tried.
-const QUIET_ATTEMPTS: usize = 8;
+use kvnode_values::time::{Nanos, Stamp};
 
 impl Membership {
     fn applicant(&self) -> Applicant {
@@ -30,11 +26,9 @@ impl Membership {
     }
 
     pub(super) fn retry_join(&mut self, now: Stamp) {
-        if self.table.own().record.key != 0 || now.mono < self.next_attempt {
+        if self.table.own().record.key != 0 || !self.attempts.start_if_due(now.mono) {
             return;
         }
-        self.next_attempt = now.mono + RETRY;
-        self.attempts += 1;
         match &mut self.discovery {
             Some(discovery) => {
                 discovery.forget_the_gone(now.mono, &self.seeds);
@@ -75,7 +69,7 @@ impl Membership {
 
     /// The first join request goes as soon as it may; the retry timer paces the rest.
     fn join_when_all_have_answered(&mut self, now: Stamp) {
-        if !self.has_asked_to_join
+        if !self.attempts.has_asked
             && self.discovery.as_ref().is_some_and(Discovery::knows_of_cluster)
         {
             self.advance_discovery(now);
@@ -102,9 +96,9 @@ impl Membership {
 
     fn advance_discovery(&mut self, now: Stamp) {
         let Some(discovery) = &self.discovery else { return };
-        match discovery.next(now.mono, &self.seeds, self.attempts / QUIET_ATTEMPTS) {
+        match discovery.next(now.mono, &self.seeds, self.attempts.members_tried()) {
             DiscoveryAction::RequestJoin(member) => {
-                self.has_asked_to_join = true;
+                self.attempts.has_asked = true;
                 let request = MembershipMessage::JoinRequest { applicant: self.applicant() };
                 self.out.push(MembershipOutput::Send(member, request));
             }
@@ -118,14 +112,7 @@ impl Membership {
     }
 
     fn wait(&mut self, reason: String) {
-        let new = self.waiting.as_ref() != Some(&reason);
-        if (new && self.attempts > QUIET_ATTEMPTS) || self.attempts == QUIET_ATTEMPTS {
-            self.out.push(MembershipOutput::Note(Note::warning(
-                "join_waiting",
-                format!("cannot join yet: {reason}"),
-            )));
-        }
-        self.waiting = Some(reason);
+        self.out.extend(self.attempts.wait(reason).map(MembershipOutput::Note));
     }
 
     fn enter(&mut self, now: Stamp, cluster: Uid, key: u32, news: &[News]) {
@@ -144,7 +131,7 @@ impl Membership {
     pub(super) fn take_key(&mut self, now: Nanos, key: u32) {
         self.table.edit(self.table.me, |record| record.key = key);
         self.table.beat(now);
-        self.waiting = None;
+        self.attempts.waiting = None;
         self.save = SaveUrgency::First;
         self.broadcast(now, &[self.table.me]);
     }

@@ -1,5 +1,6 @@
 //! Who is in the cluster, and who is alive. Pure: time and messages in, outputs out.
 
+mod attempts;
 mod backstop;
 mod discovery;
 mod dispute;
@@ -16,6 +17,7 @@ mod pace;
 mod patience;
 mod probes;
 mod quorum;
+mod reachability;
 mod record;
 mod ring;
 mod seeds;
@@ -95,10 +97,7 @@ pub struct Membership {
     timers: probes::ProbeTimers,
     isolation: isolation::Isolation,
     dispute: dispute::Dispute,
-    /// When it heard of an accusation that it has not been called to refute.
-    accused_since: Option<Nanos>,
-    /// That was too long ago.
-    is_unreachable: bool,
+    reachability: reachability::Reachability,
     pace: pace::GossipPace,
     /// The last member of the latest slice.
     sliced_through: Uid,
@@ -110,14 +109,11 @@ pub struct Membership {
     cluster: Option<Uid>,
     founder: bool,
     phase: Phase,
-    waiting: Option<String>,
     /// Whether a peer has told it of the guests since it started: they are not saved.
     knows_guests: bool,
     last_input: Nanos,
     next_round: Nanos,
-    next_attempt: Nanos,
-    attempts: usize,
-    has_asked_to_join: bool,
+    attempts: attempts::JoinAttempts,
     next_error_log: Nanos,
     /// When its own uid has lately turned up at another address.
     duplicate_reports: Vec<Nanos>,
@@ -167,19 +163,15 @@ impl Membership {
             timers: Default::default(),
             isolation: Default::default(),
             dispute: Default::default(),
-            accused_since: None,
-            is_unreachable: false,
+            reachability: Default::default(),
             quorum,
             cluster: saved.cluster,
             founder: saved.founder,
             phase: Phase::Serving,
-            waiting: None,
             knows_guests: false,
             last_input: now.mono,
             next_round: now.mono,
-            next_attempt: now.mono,
-            attempts: 0,
-            has_asked_to_join: false,
+            attempts: Default::default(),
             next_error_log: 0,
             duplicate_reports: Vec::new(),
             save: SaveUrgency::First,
@@ -362,7 +354,7 @@ impl Membership {
             self.table.clock.exclude_stall(length);
             self.inquiries.exclude_stall(length);
             self.inquiries.patience.note_stall(now, length);
-            self.accused_since.iter_mut().for_each(|since| *since += length);
+            self.reachability.exclude_stall(length);
             self.guests.0.values_mut().for_each(|guest| guest.advanced.exclude_stall(length));
         }
     }

@@ -144,7 +144,7 @@ impl Membership {
             cluster_name: self.config.cluster_name.clone(),
             founder: self.founder,
             joined_ms: self.table.own().record.joined_ms,
-            waiting: self.waiting.clone(),
+            waiting: self.attempts.waiting.clone(),
             filling: self.cluster.is_none()
                 || (!self.knows_guests && self.table.live().next().is_some()),
             members: members.chain(guests).collect(),
@@ -154,7 +154,7 @@ impl Membership {
             stopping: matches!(self.phase, Phase::Stopping | Phase::Spent),
             ephemeral: self.config.ephemeral,
             reach: self.isolation.reach,
-            unreachable: self.is_unreachable.then(|| self.why_unreachable()),
+            unreachable: self.reachability.is_lost().then(|| self.why_unreachable()),
             disputed: self.why_disputed(),
         }
     }
@@ -164,7 +164,7 @@ impl Membership {
         let mut member = self.unless_outdated(MemberInfo::of_member(now, entry), by_counter);
         if entry.record.uid == self.table.me {
             member.isolated = self.isolation.is_isolated();
-            if self.is_unreachable && self.is_active() {
+            if self.reachability.is_lost() && self.is_active() {
                 member.status = Status::Dead;
                 member.finding = Some(self.table.accusation(entry, 0).into());
             }

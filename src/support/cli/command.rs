@@ -82,6 +82,7 @@ impl Command {
 
     /// Sorts the words into flags and operands. Values are checked when they are read.
     pub fn parse(&'static self, words: Vec<OsString>) -> Result<Args> {
+        // Word by word: a search by key would take the value in `--node_args --recover` for a flag.
         let mut source = pico_args::Arguments::from_vec(words);
         let mut words = Vec::new();
         while let Some(word) = source.opt_free_from_str::<String>().or_else(usage)? {
@@ -151,23 +152,10 @@ impl Command {
             let hang = line.rfind("  ").map_or(0, |at| at + 2);
             wrapped(&line[hang..], &line[..hang], WIDTH)
         });
-        let mut text = format!(
-            "{}
-
-Usage: {} [flags]
-",
-            Vec::from_iter(about).join(
-                "
-"
-            ),
-            line.trim_end()
-        );
+        let mut text =
+            format!("{}\n\nUsage: {} [flags]\n", Vec::from_iter(about).join("\n"), line.trim_end());
         for (title, flags) in self.groups {
-            let _ = writeln!(
-                text,
-                "
-{title}:"
-            );
+            let _ = writeln!(text, "\n{title}:");
             for flag in *flags {
                 let lead = format!("  {:<26} ", format!("--{} {}", flag.name, flag.value));
                 let help = match flag.default {
@@ -177,14 +165,7 @@ Usage: {} [flags]
                 let _ = writeln!(text, "{}", wrapped(help.trim_start(), &lead, WIDTH));
             }
         }
-        format!(
-            "{text}
-  --help, --version
-
-Example:
-  {}",
-            self.example
-        )
+        format!("{text}\n  --help, --version\n\nExample:\n  {}", self.example)
     }
 }
 
