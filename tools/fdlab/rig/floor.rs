@@ -20,14 +20,18 @@ const BECAME_ROOT: &str = "root";
 /// The first wakes of a new process pay for its start.
 const WARM_UP: usize = 2;
 
-/// Lateness in microseconds, from a child process under `wrap`.
+/// Lateness in microseconds, from a child process under the words of `--wrap`.
 pub fn measure(wrap: &[String], samples: usize, period_us: u64) -> Result<Vec<f64>> {
+    measure_under(wrap, samples, period_us).or_else(|why| failed(format!("--wrap {why}")))
+}
+
+/// The same under a wrapper from anywhere, so its errors name no flag.
+pub fn measure_under(wrap: &[String], samples: usize, period_us: u64) -> Result<Vec<f64>> {
     let launcher = Launcher { wrap: wrap.to_vec(), ..Launcher::own(COMMAND) };
     let mut command = launcher.command(&[samples.to_string(), period_us.to_string()]);
     process::die_with_parent(&mut command);
-    let output = command
-        .output()
-        .context(format!("--wrap: cannot run {}", command.get_program().display()))?;
+    let output =
+        command.output().context(format!("cannot run {}", command.get_program().display()))?;
     let printed = String::from_utf8_lossy(&output.stdout);
     let late: Vec<f64> = printed.lines().filter_map(|line| line.parse().ok()).collect();
     let said = String::from_utf8_lossy(&output.stderr);
@@ -40,17 +44,17 @@ pub fn measure(wrap: &[String], samples: usize, period_us: u64) -> Result<Vec<f6
             "It must run the command that follows it"
         };
         return failed(format!(
-            "--wrap '{}' does not work ({}): {}. {hint}",
+            "'{}' does not work ({}): {}. {hint}",
             wrap.join(" "),
             output.status,
             said.trim()
         ));
     }
     if let Some(refusal) = niceness_refusal(&said) {
-        return failed(format!("--wrap '{}': {refusal}", wrap.join(" ")));
+        return failed(format!("'{}': {refusal}", wrap.join(" ")));
     }
     if printed.lines().any(|line| line == BECAME_ROOT) && procfs::own_user() != Some(0) {
-        return failed(format!("--wrap '{}' {OTHER_USER}", wrap.join(" ")));
+        return failed(format!("'{}' {OTHER_USER}", wrap.join(" ")));
     }
     Ok(late)
 }

@@ -170,12 +170,7 @@ impl SharedAxes {
     /// The classes that this user cannot run a node in, and why.
     pub(super) fn unavailable_classes(&self) -> Vec<(SchedClass, String)> {
         let refusal = |&class: &SchedClass| {
-            let refusal = floor::measure(&class.wrap(), 1, 100).err()?.to_string();
-            // It is worded for another flag.
-            Some((
-                class,
-                refusal.trim_start_matches("--wrap").trim_start_matches([':', ' ']).into(),
-            ))
+            Some((class, floor::measure_under(&class.wrap(), 1, 100).err()?.to_string()))
         };
         self.classes
             .iter()
