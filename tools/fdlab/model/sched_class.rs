@@ -26,6 +26,10 @@ impl SchedClass {
         }
     }
 
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|class| class.name() == name)
+    }
+
     /// The command that runs a node in this class.
     pub fn wrap(self) -> Vec<String> {
         match self {

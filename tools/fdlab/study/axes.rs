@@ -109,9 +109,9 @@ impl SharedAxes {
         // Each command lists these two with defaults of its own.
         let names: Vec<_> =
             args.text(args.listed(SCHED)).unwrap_or_default().split(',').map(str::trim).collect();
-        let known = SchedClass::ALL.map(SchedClass::name);
-        if let Some(word) = names.iter().find(|word| !known.contains(word)) {
-            return usage(format!("{SCHED} '{word}': expected one of {}", known.join(", ")));
+        if let Some(word) = names.iter().find(|word| SchedClass::named(word).is_none()) {
+            let known = SchedClass::ALL.map(SchedClass::name).join(", ");
+            return usage(format!("{SCHED} '{word}': expected one of {known}"));
         }
         if args.has(SCHED) || names.len() > 1 {
             // Nodes must not inherit a class that fdlab was started in. If one stays, it is recorded.
@@ -195,8 +195,7 @@ pub(crate) fn set_coordinates(setup: &mut Setup, coordinates: &Coordinates) {
         setup.variant = name.into();
         setup.implementation = format!("{name}: {command}");
     }
-    let class = SchedClass::ALL.into_iter().find(|class| class.name() == value(SCHED));
-    setup.sched = class.unwrap_or_default();
+    setup.sched = SchedClass::named(value(SCHED)).unwrap_or_default();
     setup.load = value(LOAD).parse().unwrap_or(0);
     setup.disturb = Some(value(DISTURB)).filter(|it| *it != NO_DISTURBANCE).unwrap_or("").into();
 }
