@@ -620,7 +620,7 @@ class Worker:
                 self._outage.report(error)
 
     def _ping(self, link: _Link) -> None:
-        terms = {"hb_interval_ms": round(self._interval * 1000), "holds_connection": True}
+        terms = {"hb_interval_ms": round(self._interval * 1000, 3), "holds_connection": True}
         # Tags go every time, since a leader forgets them with a worker that it declares dead.
         link.send({"type": "WORKER_PING", **self._identity, **terms, "tags": self._tags})
         answer = link.receive()

@@ -16,9 +16,9 @@ use std::time::Duration;
 use std::{fmt, io};
 
 /// The watchers' heartbeat, unless it is set.
-pub const USUAL_TIMING: Timing = Timing { interval_ms: 200, timeout_ms: 1000 };
+pub const USUAL_TIMING: Timing = Timing::whole(200, 1000);
 /// The same in the quiet profile. A pause is survived if it is under the timeout less an interval.
-pub const QUIET_TIMING: Timing = Timing { interval_ms: 800, timeout_ms: 4850 };
+pub const QUIET_TIMING: Timing = Timing::whole(800, 4850);
 
 /// Settings for [`Member::start`](super::Member::start).
 #[derive(Clone)]
@@ -60,7 +60,7 @@ fn invalid(why: String) -> io::Error {
 
 fn watcher_settings(Timing { interval_ms, timeout_ms }: Timing) -> Settings {
     let millis = Duration::from_millis;
-    Settings::new(millis(interval_ms), millis(timeout_ms))
+    Settings::new(interval_ms.duration(), timeout_ms.duration())
         .check_interval(millis(100))
         .wake_at_deadline(Duration::ZERO)
         .crash_evidence(true)

@@ -1,15 +1,15 @@
 //! The flags that all roles share, checked and given their per-role defaults.
 
 use super::flags;
-use kvnode_detector::detect::flags::{self as policy_flags, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
-use kvnode_detector::detect::{CheckMode, Policy, Settings};
+use kvnode_detector::detect::{CheckMode, Policy, Settings, flags as policy_flags};
 use kvnode_detector::eventlog::{Identity, Options};
 use kvnode_support::cli::{Args, Flag, Result, usage};
 use kvnode_support::os::clock;
 use kvnode_support::os::sched::{CpuList, Realtime};
 use kvnode_values::level::Level;
+use kvnode_values::millis::ms;
 use kvnode_values::tags::Tags;
-use kvnode_values::timing::Timing;
+use kvnode_values::timing::{INTERVALS_MS, MIN_INTERVAL_MS, TIMEOUTS_MS, Timing};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -41,12 +41,12 @@ impl Role {
 }
 
 /// A leader's and a worker's timing, unless flags say otherwise.
-const STAR_TIMING: Timing = Timing { interval_ms: 5000, timeout_ms: 15_000 };
+const STAR_TIMING: Timing = Timing::whole(5000, 15_000);
 
 const PRESETS: &[(&str, Timing)] = &[
-    ("aggressive", Timing { interval_ms: 1000, timeout_ms: 5000 }),
+    ("aggressive", Timing::whole(1000, 5000)),
     ("default", STAR_TIMING),
-    ("conservative", Timing { interval_ms: 10_000, timeout_ms: 30_000 }),
+    ("conservative", Timing::whole(10_000, 30_000)),
 ];
 
 const LEVELS: &[(&str, Level)] = &[
@@ -96,16 +96,16 @@ impl Config {
         let pair = matches!(role, Role::Detector | Role::Monitored);
         let identity = identity(args, role)?;
         let Timing { interval_ms, timeout_ms } = identity.timing;
-        let millis = Duration::from_millis;
         // A member runs three detectors, and many members may share a machine: it wakes seldom,
         // and is exact by waking at the deadline.
         let member = role == Role::Member;
         let usual_check_ms = if member { 100 } else { 10 };
         let policy = policy_flags::read(args, identity.timing)?;
-        let check_ms = args.optional_number(flags::CHECK_INTERVAL_MS, 1..=60_000)?;
-        let settings = Settings::new(millis(interval_ms), millis(timeout_ms))
+        let check_ms =
+            args.optional_number(flags::CHECK_INTERVAL_MS, MIN_INTERVAL_MS..=ms(60_000))?;
+        let settings = Settings::new(interval_ms.duration(), timeout_ms.duration())
             .policy(policy)
-            .check_interval(millis(check_ms.unwrap_or(usual_check_ms)))
+            .check_interval(check_ms.unwrap_or(ms(usual_check_ms)).duration())
             .pause_guard(args.optional(flags::PAUSE_GUARD)?.unwrap_or(!pair))
             .crash_evidence(args.optional(flags::CRASH_EVIDENCE)?.unwrap_or(member));
         let check_mode = if args.has(flags::CHECK_MODE) {
@@ -194,7 +194,7 @@ impl Config {
     fn timeout_warning(&self) -> Option<String> {
         let Timing { interval_ms, timeout_ms } = self.identity.timing;
         let applies = self.role != Role::Monitored && self.settings.policy == Policy::fixed();
-        (applies && timeout_ms < 2 * interval_ms).then(|| {
+        (applies && timeout_ms < interval_ms * 2).then(|| {
             format!(
                 "--hb_timeout_ms {timeout_ms} is under two intervals of {interval_ms} ms, so \
                  one late heartbeat can declare a live peer dead"
@@ -235,7 +235,7 @@ pub(crate) fn name(flag: Flag, text: &str) -> Result<String> {
 fn identity(args: &Args, role: Role) -> Result<Identity> {
     let usual = match role {
         _ if args.has(flags::PRESET) => args.choice(flags::PRESET, PRESETS)?,
-        Role::Detector | Role::Monitored => Timing { interval_ms: 100, timeout_ms: 400 },
+        Role::Detector | Role::Monitored => Timing::whole(100, 400),
         Role::Leader | Role::Worker => STAR_TIMING,
         #[cfg(feature = "cluster")]
         Role::Member => super::member::usual_timing(args)?,
@@ -243,8 +243,8 @@ fn identity(args: &Args, role: Role) -> Result<Identity> {
         #[cfg(not(feature = "cluster"))]
         Role::Member => STAR_TIMING,
     };
-    let interval_ms = args.optional_number(flags::HB_INTERVAL_MS, 1..=MAX_INTERVAL_MS)?;
-    let timeout_ms = args.optional_number(flags::HB_TIMEOUT_MS, 1..=MAX_TIMEOUT_MS)?;
+    let interval_ms = args.optional_number(flags::HB_INTERVAL_MS, INTERVALS_MS)?;
+    let timeout_ms = args.optional_number(flags::HB_TIMEOUT_MS, TIMEOUTS_MS)?;
     let timing = Timing {
         interval_ms: interval_ms.unwrap_or(usual.interval_ms),
         timeout_ms: timeout_ms.unwrap_or(usual.timeout_ms),

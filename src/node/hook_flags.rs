@@ -5,7 +5,7 @@ use super::flags::{ON_EVENT, ON_EVENT_FOR, ON_EVENT_TIMEOUT_MS};
 use kvnode_detector::eventlog::name;
 use kvnode_detector::hook::Hook;
 use kvnode_support::cli::{Args, Result, usage};
-use kvnode_support::os::clock::MS;
+use kvnode_values::timing::INTERVALS_MS;
 
 /// The events that a role can run the command for, verdicts included.
 fn events_of(role: Role) -> &'static [&'static str] {
@@ -52,7 +52,7 @@ fn further_events(args: &Args, role: Role) -> Result<Vec<&'static str>> {
 }
 
 pub(super) fn read(args: &Args, config: &Config) -> Result<Option<Hook>> {
-    let timeout = args.number(ON_EVENT_TIMEOUT_MS, 1..=3_600_000)? * MS;
+    let timeout = args.number(ON_EVENT_TIMEOUT_MS, INTERVALS_MS)?.nanos();
     if args.has(ON_EVENT_FOR) && !args.has(ON_EVENT) {
         return usage(format!("{ON_EVENT_FOR} has no effect without {ON_EVENT}"));
     }

@@ -9,14 +9,13 @@ use kvnode_cluster::{MemberConfig, QUIET_TIMING, RunningMember, USUAL_TIMING};
 use kvnode_detector::eventlog::{Event, name};
 use kvnode_protocol::membership::MAX_CANDIDATES;
 use kvnode_support::cli::{Args, Context, Exit, Flag, Result, failed, flag, switch, usage};
-use kvnode_support::os::clock::MS;
 use kvnode_support::os::signal;
+use kvnode_values::millis::ms;
 use kvnode_values::tags::Tags;
-use kvnode_values::timing::Timing;
+use kvnode_values::timing::{MAX_INTERVAL_MS, Timing};
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
 pub(crate) const PEERS: Flag =
     flag("peers", "LIST", "", "Members to join through, as HOST:PORT,...; none founds a cluster");
@@ -103,8 +102,8 @@ fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
         Profile::Quiet => usual.quiet().heartbeat(node.settings),
         Profile::Lazy => usual.lazy(),
     };
-    if let Some(ms) = args.optional_number(GOSSIP_INTERVAL_MS, 10..=3_600_000)? {
-        config = config.gossip_interval(Duration::from_millis(ms));
+    if let Some(every) = args.optional_number(GOSSIP_INTERVAL_MS, ms(10)..=MAX_INTERVAL_MS)? {
+        config = config.gossip_interval(every.duration());
     }
     config.id = args.optional(ID)?;
     config.cluster_name = args.optional(CLUSTER_NAME)?;
@@ -122,9 +121,11 @@ fn read(args: &Args, node: &Config) -> Result<MemberConfig> {
     if config.dead_beats < config.suspect_beats {
         return usage(format!("{DEAD_BEATS} must be at least {SUSPECT_BEATS}"));
     }
-    config.replication.bootstrap_max_age_ms =
-        args.optional_number(BOOTSTRAP_MAX_AGE_MS, 1..=u64::MAX)?;
-    config.replication.tombstone_grace = args.number(TOMBSTONE_GRACE_MS, 0..=31_536_000_000)? * MS;
+    // A write's time is in whole milliseconds.
+    let max_age_ms = args.optional_number(BOOTSTRAP_MAX_AGE_MS, 1.0..=u64::MAX as f64)?;
+    config.replication.bootstrap_max_age_ms = max_age_ms.map(|ms| ms as u64);
+    config.replication.tombstone_grace =
+        args.number(TOMBSTONE_GRACE_MS, ms(0)..=ms(31_536_000_000))?.nanos();
     Ok(config)
 }
 

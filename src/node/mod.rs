@@ -21,6 +21,7 @@ use kvnode_support::cli::{Args, Context, Exit, Flag, Result, finish};
 use kvnode_support::os::sched::{self, InForce};
 use kvnode_support::os::{process, signal};
 use kvnode_support::terminal::{self as stderr, warn};
+use kvnode_values::millis::Millis;
 use reload::Reloader;
 use roles::RunningRole;
 use std::ffi::OsString;
@@ -206,7 +207,7 @@ fn start_event(args: &Args, config: &Config, address: Option<SocketAddr>) -> Res
         .with("bind", address.map(|address| address.ip()))
         .with("port", address.map(|address| address.port()))
         .with("peer_addr", args.text(flags::PEER_ADDR))
-        .with("check_interval_ms", settings.check_interval / kvnode_support::os::clock::MS)
+        .with("check_interval_ms", Millis::from_nanos(settings.check_interval))
         .with("check_mode", settings.check_mode.name())
         .with("spin_us", config.spin_us)
         .with("recover", config.recover)

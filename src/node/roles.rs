@@ -3,7 +3,6 @@
 use super::config::{self, Config, ListenAddress, Role};
 use super::flags;
 use super::security::{self, INSECURE};
-use kvnode_detector::detect::flags::MAX_TIMEOUT_MS;
 use kvnode_detector::eventlog::{Event, Log, name};
 use kvnode_detector::metrics::{Meter, MetricsText};
 use kvnode_detector::pair::{Detector, PairService, Target};
@@ -17,10 +16,10 @@ use kvnode_detector::star::{
 use kvnode_detector::wire::link::Caller;
 use kvnode_detector::wire::listener::{LineService, Listener};
 use kvnode_support::cli::{Args, Context, Result, usage};
-use kvnode_support::os::clock::MS;
 use kvnode_support::terminal::warn;
 use kvnode_values::address::Address;
 use kvnode_values::tags::Tags;
+use kvnode_values::timing::TIMEOUTS_MS;
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -150,7 +149,7 @@ impl RunningRole for PairRole {
 fn leader(args: &Args, config: &Config) -> Result<Start> {
     let &Config { settings, max_connections, .. } = config;
     let max_workers = config::max_workers(args)?;
-    let grace_ms = args.optional_number(flags::CRASH_GRACE_MS, 1..=MAX_TIMEOUT_MS)?;
+    let grace_ms = args.optional_number(flags::CRASH_GRACE_MS, TIMEOUTS_MS)?;
     if grace_ms.is_some() && !settings.crash_evidence {
         return usage(format!(
             "{} has no effect without {}",
@@ -181,8 +180,8 @@ fn leader(args: &Args, config: &Config) -> Result<Start> {
                     .context(format!("data folder {}{hint}", folder.display()))?
             }
         };
-        if let Some(ms) = grace_ms {
-            leader.set_crash_grace(ms * MS);
+        if let Some(grace) = grace_ms {
+            leader.set_crash_grace(grace.nanos());
         }
         leader.start().context("cannot start the checker")?;
         let service = LeaderService { leader: leader.clone(), keyring: keyring.clone() };

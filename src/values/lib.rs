@@ -4,6 +4,7 @@
 pub mod address;
 pub mod cause;
 pub mod level;
+pub mod millis;
 pub mod rng;
 pub mod stall;
 pub mod tags;

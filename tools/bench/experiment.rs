@@ -21,7 +21,7 @@ pub(super) fn sweep(results: &mut BenchResults, folder: &Path) -> Result<()> {
     let error = |cell: &Cell| {
         cell.latency_ms.median().zip(cell.model_ms).map_or(f64::MAX, |(a, b)| (a - b).abs())
     };
-    let share = |cell: &Cell| error(cell) / (6.0 + cell.timing.interval_ms as f64 / 10.0);
+    let share = |cell: &Cell| error(cell) / (6.0 + cell.timing.interval_ms.to_f64() / 10.0);
     results.note(
         "worst cell's distance from the model (ms)",
         grid.cells.iter().map(error).reduce(f64::max),
@@ -61,7 +61,7 @@ pub(super) fn idle(results: &mut BenchResults, folder: &Path) -> Result<()> {
         );
     }
     for (trial, program) in long.trials.iter().zip(["fdlab node", "fdlab node", "kvnode"]) {
-        let interval = trial.timing.unwrap_or_default().interval_ms as f64;
+        let interval = trial.timing.unwrap_or_default().interval_ms.to_f64();
         let usage = trial.evidence.injector.end.as_ref().and_then(|end| end.usage);
         let error =
             trial.evidence.detector.mean_period_ms().map(|ms| 100.0 * (ms / interval - 1.0).abs());

@@ -30,7 +30,7 @@ pub(super) fn flood(results: &mut BenchResults, folder: &Path) -> Result<()> {
             launcher: &launcher,
             folder,
             run_id,
-            timing: Timing { interval_ms: 10, timeout_ms: 50 },
+            timing: Timing::whole(10, 50),
             proxy: None,
         }
         .start()
@@ -90,7 +90,7 @@ pub(super) fn kv(results: &mut BenchResults, folder: &Path) -> Result<()> {
             launcher: &launcher,
             folder,
             run_id: "kv",
-            timing: Timing { interval_ms: 100, timeout_ms: 400 },
+            timing: Timing::whole(100, 400),
             proxy: None,
         }
         .start()

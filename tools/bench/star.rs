@@ -21,7 +21,7 @@ use kvnode_detector::eventlog::name;
 use kvnode_detector::secure::Security;
 use kvnode_detector::wire::link::Caller;
 use kvnode_support::cli::{Args, Command, Context, Exit, Flag, Result, flag, switch};
-use kvnode_support::os::clock::{self, MS, SECOND, US};
+use kvnode_support::os::clock::{self, SECOND, US};
 use kvnode_values::timing::Timing;
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -204,8 +204,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
 impl StarPlan {
     fn measure(&self, size: usize, out: &OutDir, page: &mut ReportPage) -> Result<StarResult> {
-        let interval = self.timing.interval_ms * MS;
-        let timeout = self.timing.timeout_ms * MS;
+        let interval = self.timing.interval_ms.nanos();
+        let timeout = self.timing.timeout_ms.nanos();
         let port = ReservedPort::claim().map_err(Exit::Failed)?;
         let log = out.path().join(format!("leader-{size}.jsonl"));
         // What an interrupted run left.

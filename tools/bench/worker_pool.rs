@@ -5,6 +5,7 @@ use kvnode_detector::wire::framing::{Lines, MAX_LINE};
 use kvnode_detector::wire::link::{Caller, Link};
 use kvnode_detector::wire::message::{Message, WorkerPing};
 use kvnode_support::os::clock::{self, MS, Nanos};
+use kvnode_values::millis::Millis;
 use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -55,7 +56,7 @@ impl WorkerPool {
         link.socket.set_nonblocking(true)?;
         self.joined += 1;
         let id = format!("w{}", self.joined);
-        let hb_interval_ms = Some(self.interval / MS);
+        let hb_interval_ms = Some(Millis::from_nanos(self.interval));
         let ping = WorkerPing {
             worker_id: (&id).into(),
             generation: Some(1),

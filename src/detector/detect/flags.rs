@@ -4,13 +4,8 @@ use super::{Policy, PolicyKind, Rule};
 use crate::eventlog::Event;
 use kvnode_support::cli::{Args, Flag, Result, flag, usage};
 use kvnode_support::os::clock::{MS, Nanos};
-use kvnode_values::timing::Timing;
-use std::time::Duration;
-
-/// An hour.
-pub const MAX_INTERVAL_MS: u64 = 3_600_000;
-/// A day.
-pub const MAX_TIMEOUT_MS: u64 = 86_400_000;
+use kvnode_values::millis::ms;
+use kvnode_values::timing::{MAX_TIMEOUT_MS, Timing};
 
 /// Which policy.
 pub const POLICY: Flag = flag(
@@ -58,18 +53,17 @@ pub fn read(args: &Args, timing: Timing) -> Result<Policy> {
             return usage(format!("{flag} has no effect without {POLICY} {}", other.name()));
         }
     }
-    let millis = |flag: Flag| args.optional_number(flag, 0.0..=MAX_TIMEOUT_MS as f64);
-    let span = |ms: f64| Duration::from_nanos((ms * 1e6).round() as u64);
+    let millis = |flag: Flag| args.optional_number(flag, ms(0)..=MAX_TIMEOUT_MS);
     let policy = match kind {
         PolicyKind::Fixed => Policy::fixed(),
         PolicyKind::Phi => {
             let policy = Policy::phi(args.number(PHI_THRESHOLD, 0.5..=1000.0)?)
-                .acceptable_pause(span(millis(PHI_PAUSE_MS)?.unwrap_or(0.0)));
-            millis(PHI_MIN_STD_MS)?.map_or(policy, |floor| policy.min_deviation(span(floor)))
+                .acceptable_pause(millis(PHI_PAUSE_MS)?.unwrap_or_default().duration());
+            millis(PHI_MIN_STD_MS)?.map_or(policy, |floor| policy.min_deviation(floor.duration()))
         }
         PolicyKind::Chen => {
-            let spare = timing.timeout_ms.saturating_sub(timing.interval_ms) as f64;
-            Policy::chen(span(millis(MARGIN_MS)?.unwrap_or(spare)))
+            let spare = timing.timeout_ms.saturating_sub(timing.interval_ms);
+            Policy::chen(millis(MARGIN_MS)?.unwrap_or(spare).duration())
         }
     };
     Ok(policy.window(args.number(WINDOW, 2..=100_000)?))

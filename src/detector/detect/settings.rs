@@ -4,6 +4,7 @@ use super::policy::Policy;
 use kvnode_support::os::clock::{MS, Nanos, span};
 use kvnode_support::thread::Delivery;
 use kvnode_values::stall::Stall;
+use kvnode_values::timing::MIN_INTERVAL_MS;
 use std::time::Duration;
 
 /// When a detector looks for a death, as in `--check_mode`.
@@ -61,13 +62,13 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// A heartbeat every `interval`, and death after `timeout` of silence. Times under a
-    /// millisecond count as one. The rest starts as the fixed policy, a check every 10 ms, and
+    /// A heartbeat every `interval`, and death after `timeout` of silence. Times under
+    /// 0.1 ms count as that. The rest starts as the fixed policy, a check every 10 ms, and
     /// the pause guard on.
     pub fn new(interval: Duration, timeout: Duration) -> Self {
         Self {
-            interval: span(interval).max(MS),
-            timeout: span(timeout).max(MS),
+            interval: span(interval).max(MIN_INTERVAL_MS.nanos()),
+            timeout: span(timeout).max(MIN_INTERVAL_MS.nanos()),
             policy: Policy::fixed(),
             check_interval: 10 * MS,
             check_mode: CheckMode::Tick,
@@ -88,7 +89,7 @@ impl Settings {
     /// The pause guard needs it to be at most the timeout less one interval.
     #[must_use]
     pub fn check_interval(self, every: Duration) -> Self {
-        Self { check_interval: span(every).max(MS), ..self }
+        Self { check_interval: span(every).max(MIN_INTERVAL_MS.nanos()), ..self }
     }
 
     /// Also wakes at the deadline itself, spinning for the last `spin` before it. Spinning buys

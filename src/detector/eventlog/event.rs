@@ -151,7 +151,7 @@ mod tests {
     #[test]
     fn any_text_stays_inside_one_json_line() {
         let nasty = "a\"b\n\\";
-        let timing = Timing { interval_ms: 1, timeout_ms: 2 };
+        let timing = Timing::whole(1, 2);
         let identity = Identity { node_id: nasty.into(), run_id: nasty.into(), timing };
         let event = Event::new("e", Stamp { mono: 5000, wall_ms: 9 }).peer(nasty).with("k", nasty);
         let event = event.number("a", 1).number("b", 2).number("c", 3).number("d", 4);

@@ -7,9 +7,10 @@ use super::table::{Subject, WorkerEvent};
 use crate::detect::{Evidence, Verdict, VerdictKind};
 use crate::eventlog::{Event, Importance, name};
 use crate::sinks::Sinks;
-use kvnode_support::os::clock::{MS, Nanos, Stamp};
+use kvnode_support::os::clock::{Nanos, Stamp};
 use kvnode_support::queue::event_feed::EventFeed;
 use kvnode_values::cause::Cause;
+use kvnode_values::millis::Millis;
 use std::sync::Arc;
 
 /// Where a leader reports to. Nothing here waits, so it is called under the table's lock.
@@ -62,14 +63,14 @@ impl LeaderReporter {
                 declare(Verdict::new(id.clone(), at, VerdictKind::Dead, evidence));
             }
             WorkerEvent::SlowInterval { interval } => {
-                let interval_ms = interval / MS;
-                let timeout_ms = self.timeout / MS;
+                let interval_ms = Millis::from_nanos(interval);
+                let timeout_ms = Millis::from_nanos(self.timeout);
                 let message = format!(
                     "worker {id} pings every {interval_ms} ms, over a third of the {timeout_ms} ms \
                      timeout; shorten its interval or raise the timeout"
                 );
                 let warning =
-                    event("worker_interval_too_long").number("worker_interval_ms", interval_ms);
+                    event("worker_interval_too_long").with("worker_interval_ms", interval_ms);
                 events.record(Importance::Warning, warning.notice(message));
             }
         }

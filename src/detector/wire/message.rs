@@ -2,8 +2,10 @@
 //! tags.
 
 use kvnode_support::os::clock;
+use kvnode_values::millis::Millis;
 use kvnode_values::tags::{StatedTags, Tags};
 use kvnode_values::text::{clip, write_line};
+use kvnode_values::timing::MAX_TIMEOUT_MS;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use std::borrow::Cow;
@@ -116,7 +118,7 @@ pub struct WorkerPing<'a> {
     pub generation: Option<u64>,
     /// How often it pings.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub hb_interval_ms: Option<u64>,
+    pub hb_interval_ms: Option<Millis>,
     /// Counts its intervals; the ack repeats it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub seq: Option<u64>,
@@ -195,6 +197,13 @@ fn count(name: &str, raw: Option<&RawValue>) -> Result<Option<u64>, String> {
     raw.map(|_| read(raw).ok_or_else(wrong)).transpose()
 }
 
+/// A span of more than a day counts as a day.
+fn millis(name: &str, raw: Option<&RawValue>) -> Result<Option<Millis>, String> {
+    let wrong = || format!("\"{name}\" must be a number of milliseconds");
+    let span = || Millis::from_f64(read::<f64>(raw)?.min(MAX_TIMEOUT_MS.to_f64()));
+    raw.map(|_| span().ok_or_else(wrong)).transpose()
+}
+
 fn tags(raw: &RawValue) -> Result<StatedTags, String> {
     serde_json::from_str(raw.get()).map_err(|error| format!("bad \"tags\": {error}"))
 }
@@ -233,7 +242,7 @@ impl<'a> Message<'a> {
             "WORKER_PING" => Self::WorkerPing(WorkerPing {
                 worker_id: text("worker_id", f.worker_id)?,
                 generation: count("generation", f.generation)?,
-                hb_interval_ms: count("hb_interval_ms", f.hb_interval_ms)?,
+                hb_interval_ms: millis("hb_interval_ms", f.hb_interval_ms)?,
                 seq: count("seq", f.seq)?,
                 holds_connection: is_true(f.holds_connection),
                 identify: is_true(f.identify),

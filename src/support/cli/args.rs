@@ -89,7 +89,7 @@ impl Args {
     }
 
     /// A comma-separated list, sorted, without repeats.
-    pub fn numbers(&self, flag: Flag, range: RangeInclusive<u64>) -> Result<Vec<u64>> {
+    pub fn numbers<T: Number + Ord>(&self, flag: Flag, range: RangeInclusive<T>) -> Result<Vec<T>> {
         let text = self.text(flag).ok_or_else(|| self.missing(flag))?;
         let list = text.split(',').map(|word| number(flag, word, &range));
         Ok(list.collect::<Result<std::collections::BTreeSet<_>>>()?.into_iter().collect())

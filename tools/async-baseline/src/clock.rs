@@ -1,10 +1,27 @@
 //! The two clocks of the log.
 
 use nix::time::{ClockId, clock_gettime};
+use serde::{Serialize, Serializer};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub const US: u64 = 1_000;
 pub const MS: u64 = 1_000_000;
+
+/// A span in milliseconds. A whole number of them is logged without a fraction.
+#[derive(Clone, Copy)]
+pub struct Millis(pub f64);
+
+impl Millis {
+    pub fn nanos(self) -> u64 {
+        (self.0 * MS as f64).round() as u64
+    }
+}
+
+impl Serialize for Millis {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        if self.0.fract() == 0.0 { out.serialize_u64(self.0 as u64) } else { out.serialize_f64(self.0) }
+    }
+}
 
 /// `CLOCK_MONOTONIC`, in nanoseconds.
 pub fn now() -> u64 {

@@ -1,5 +1,6 @@
 //! Flags.
 
+use crate::clock::Millis;
 use pico_args::Arguments;
 use std::ffi::OsString;
 use std::fmt::Display;
@@ -26,6 +27,7 @@ const FLAGS: &str = "
   --check_interval_ms MS   [default: 10]
   --check_mode MODE        tick or deadline [default: tick]
   --spin_us US             In deadline mode, spin this long before the deadline [default: 300]
+  --slice_us US            The time slice that the runtime asks for [default: 500]
   --recover [BOOL]         Keep pinging a dead peer, and declare it alive on an ack [default: false]
   --ack_time SOURCE        reader (when it is read) or kernel (when it arrived) [default: reader]
   --log_writer KIND        background, or prompt: scheduled just below the runtime [default: background]";
@@ -63,11 +65,12 @@ pub struct Config {
     pub log_path: Option<String>,
     pub log_kv: bool,
     pub run_id: String,
-    pub hb_interval_ms: u64,
-    pub hb_timeout_ms: u64,
-    pub check_interval_ms: u64,
+    pub hb_interval_ms: Millis,
+    pub hb_timeout_ms: Millis,
+    pub check_interval_ms: Millis,
     pub deadline_mode: bool,
     pub spin_us: u64,
+    pub slice_us: u64,
     pub recover: bool,
     pub kernel_ack_time: bool,
     pub prompt_log: bool,
@@ -102,10 +105,10 @@ impl Flags {
         Ok(self.0.values_from_str(flag).map_err(|error| format!("{flag}: {error}"))?.pop())
     }
 
-    fn millis(&mut self, flag: &'static str, default: u32) -> Result<u64, String> {
-        Some(self.get(flag)?.unwrap_or(default).into())
-            .filter(|&ms| ms > 0)
-            .ok_or(format!("{flag} must be at least 1"))
+    fn millis(&mut self, flag: &'static str, default: u32) -> Result<Millis, String> {
+        Some(Millis(self.get(flag)?.unwrap_or(f64::from(default))))
+            .filter(|span| (0.1..=1e9).contains(&span.0))
+            .ok_or(format!("{flag} must be from 0.1 to 1000000000"))
     }
 
     /// Whether the flag is the second of its two words.
@@ -155,7 +158,7 @@ impl Config {
         let (hb_interval_ms, hb_timeout_ms) =
             (flags.millis("--hb_interval_ms", 100)?, flags.millis("--hb_timeout_ms", 400)?);
         let generated =
-            format!("fd_run_{hb_interval_ms}_{hb_timeout_ms}_{}", crate::clock::wall_ms());
+            format!("fd_run_{}_{}_{}", hb_interval_ms.0, hb_timeout_ms.0, crate::clock::wall_ms());
         let config = Self {
             id: flags.get("--id")?.unwrap_or(if detector { "A" } else { "B" }.into()),
             bind: flags.get("--bind")?.unwrap_or("127.0.0.1".into()),
@@ -170,6 +173,7 @@ impl Config {
             check_interval_ms: flags.millis("--check_interval_ms", 10)?,
             deadline_mode: flags.either("--check_mode", ["tick", "deadline"])?.unwrap_or(false),
             spin_us: flags.get::<u32>("--spin_us")?.unwrap_or(300).into(),
+            slice_us: flags.get::<u32>("--slice_us")?.unwrap_or(500).into(),
             recover: flags.get("--recover")?.unwrap_or(false),
             kernel_ack_time: flags.either("--ack_time", ["reader", "kernel"])?.unwrap_or(false),
             prompt_log: flags.either("--log_writer", ["background", "prompt"])?.unwrap_or(false),

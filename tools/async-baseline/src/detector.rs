@@ -60,7 +60,7 @@ impl Drop for Connected<'_> {
 impl Detector {
     /// `None` for a monitored node.
     pub fn new(config: &'static Config, log: &Log) -> Option<Self> {
-        let verdict = Verdict::new(clock::now(), config.hb_timeout_ms * MS, config.recover);
+        let verdict = Verdict::new(clock::now(), config.hb_timeout_ms.nanos(), config.recover);
         Some(Self {
             config,
             peer: config.peer_addr.as_deref()?,
@@ -87,7 +87,7 @@ impl Detector {
     pub async fn keep_link<R: Runtime>(&self) -> io::Result<()> {
         let timer = R::timer(self.config)?;
         // The same pace of retries as kvnode, so that both have the same other wakes.
-        let pause = (self.config.hb_interval_ms / 2).clamp(5, 500) * MS;
+        let pause = (self.config.hb_interval_ms.nanos() / 2).clamp(5 * MS, 500 * MS);
         let mut reported = String::new();
         loop {
             if let Err(error) = self.use_connection::<R>(&timer).await
@@ -110,7 +110,7 @@ impl Detector {
     }
 
     async fn ping(&self, link: &impl Link, timer: &impl Sleep) -> io::Result<()> {
-        let mut ticker = Ticker { due: clock::now(), period: self.config.hb_interval_ms * MS };
+        let mut ticker = Ticker { due: clock::now(), period: self.config.hb_interval_ms.nanos() };
         let mut line = Vec::new();
         loop {
             let due = ticker.tick(timer).await;
@@ -162,7 +162,7 @@ impl Detector {
     pub async fn check<R: Runtime>(&self) -> io::Result<()> {
         let Config { check_interval_ms, deadline_mode, spin_us, recover, .. } = *self.config;
         let timer = R::timer(self.config)?;
-        let period = check_interval_ms * MS;
+        let period = check_interval_ms.nanos();
         let phase = RandomState::new().hash_one(0) % period;
         let mut ticker = Ticker { due: clock::now() + phase, period };
         loop {

@@ -1,17 +1,21 @@
 //! The JSONL log, written by a plain thread so that the runtime never waits on the disk.
 
-use crate::clock::{self, US};
+use crate::clock::{self, Millis, US};
 use crate::config::Config;
 use serde::Serialize;
 use serde_json::Value;
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::thread::JoinHandle;
+use std::thread::{JoinHandle, Thread};
+use std::time::Duration;
 use tokio::sync::mpsc;
 
 const QUEUE: usize = 16_384;
 /// Places that KV events may not take.
 const RESERVED: usize = 2048;
+/// Heartbeats that come more often than this are written together, as in kvnode's race mode. A writer
+/// that woke for each would take the runtime's core.
+const BATCH: Duration = Duration::from_millis(10);
 
 pub(crate) const DEAD: &str = "declared_dead";
 pub(crate) const ALIVE: &str = "declared_alive";
@@ -38,8 +42,8 @@ struct Record<'a> {
     ts_ms: u64,
     node_id: &'a str,
     run_id: &'a str,
-    hb_interval_ms: u64,
-    hb_timeout_ms: u64,
+    hb_interval_ms: Millis,
+    hb_timeout_ms: Millis,
     event: &'a str,
     peer_id: Option<&'a str>,
     extra: Value,
@@ -88,7 +92,10 @@ impl Event {
 /// A handle to the writer's queue. tokio's channel needs no runtime, and its receiver parks
 /// without first yielding the core, which under load would cost a time slice.
 #[derive(Clone)]
-pub struct Log(mpsc::Sender<Event>);
+pub struct Log {
+    queue: mpsc::Sender<Event>,
+    writer: Thread,
+}
 
 impl Log {
     /// The writer ends when every handle is gone.
@@ -109,6 +116,7 @@ impl Log {
             } else {
                 crate::sched::step_aside();
             }
+            let batches = config.prompt_log && Duration::from_nanos(config.hb_interval_ms.nanos()) < BATCH;
             let mut line = Vec::new();
             while let Some(event) = events.blocking_recv() {
                 let urgent = config.prompt_log && matches!(event.name, DEAD | ALIVE);
@@ -116,18 +124,25 @@ impl Log {
                 if urgent || events.is_empty() {
                     out.flush()?;
                 }
+                if batches && events.is_empty() {
+                    std::thread::park_timeout(BATCH);
+                }
             }
             out.flush()
         });
-        Ok((Self(sender), writer))
+        Ok((Self { queue: sender, writer: writer.thread().clone() }, writer))
     }
 
     pub(crate) fn send(&self, event: Event) {
-        let _ = self.0.try_send(event);
+        let is_verdict = matches!(event.name, DEAD | ALIVE);
+        let _ = self.queue.try_send(event);
+        if is_verdict {
+            self.writer.unpark();
+        }
     }
 
     pub(crate) fn send_kv(&self, name: &'static str, details: Value) {
-        if self.0.capacity() > RESERVED {
+        if self.queue.capacity() > RESERVED {
             self.send(Event::now(name).details(details));
         }
     }

@@ -38,7 +38,7 @@ fn run(
     serve: fn(&'static Config, &Log) -> io::Result<()>,
 ) -> io::Result<()> {
     // Every thread that a runtime starts inherits this.
-    sched::keep_time();
+    sched::keep_time(config.slice_us);
     let (log, writer) = Log::open(config)?;
     let outcome = serve(config, &log);
     log.send(Event::now("node_stop"));
@@ -58,6 +58,7 @@ pub fn listen(config: &Config, log: &Log, engine: Engine) -> io::Result<TcpListe
         "check_interval_ms": config.check_interval_ms,
         "check_mode": if config.deadline_mode { "deadline" } else { "tick" },
         "spin_us": config.spin_us,
+        "slice_us": config.slice_us,
         "recover": config.recover,
         "ack_time": if config.kernel_ack_time { "kernel" } else { "reader" },
         "log_writer": if config.prompt_log { "prompt" } else { "background" },

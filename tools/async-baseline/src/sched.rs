@@ -1,11 +1,11 @@
 //! The same favours from the scheduler that kvnode's threads get.
 
 /// The least timer slack and, in the normal class, a short slice.
-pub fn keep_time() {
+pub fn keep_time(slice_us: u64) {
     let _ = nix::sys::prctl::set_timerslack(1);
     // SAFETY: no pointer is passed.
     if unsafe { libc::sched_getscheduler(0) } == libc::SCHED_OTHER {
-        enter_normal_class(500_000);
+        enter_normal_class(slice_us * 1000);
     }
 }
 
@@ -26,7 +26,7 @@ pub fn follow_closely() {
     };
     if !lowered {
         step_aside();
-        keep_time();
+        keep_time(500);
     }
 }
 

@@ -198,7 +198,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let with_serf = args.on(SERF)? && flags::runnable(SERF, &["serf".into()]).is_ok();
     let out = OutDir::for_report(&args.get::<PathBuf>(OUT)?, TITLE)?;
 
-    let matched_size = sizes.iter().copied().min_by_key(|size| size.abs_diff(MATCHED_SIZE));
+    let matched_size = sizes.iter().copied().min_by_key(|size: &u64| size.abs_diff(MATCHED_SIZE));
     let mut results: Vec<MembershipRow> = Vec::new();
     for &size in &sizes {
         let mut add = |name: String, system| {

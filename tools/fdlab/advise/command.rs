@@ -9,8 +9,9 @@ use fdlab_replay::recording::Segment;
 use fdlab_replay::search::AdviceSearch;
 use fdlab_replay::systems::SYSTEMS;
 use fdlab_replay::trace;
-use kvnode_detector::detect::flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode_support::cli::{Args, Command, Flag, Result, failed, flag};
+use kvnode_values::millis::ms;
+use kvnode_values::timing::{INTERVALS_MS, TIMEOUTS_MS};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
@@ -48,8 +49,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let mut page = ReportPage::new(TITLE);
     let system = args.optional_choice(FOR, &SYSTEMS)?;
     let given = GivenTiming {
-        interval_ms: args.optional_number(HB_INTERVAL_MS, 1..=MAX_INTERVAL_MS)?,
-        timeout_ms: args.optional_number(HB_TIMEOUT_MS, 1..=MAX_TIMEOUT_MS)?,
+        interval_ms: args.optional_number(HB_INTERVAL_MS, INTERVALS_MS)?,
+        timeout_ms: args.optional_number(HB_TIMEOUT_MS, TIMEOUTS_MS)?,
     };
     let LoadedInput { recording, readings } = input::load(args, given, &mut page)?;
     if recording.segments.iter().any(|segment| overrules(segment, given)) {
@@ -70,7 +71,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         *heartbeats.entry(segment.timing.interval_ms).or_insert(0) += segment.arrivals.len();
     }
     let interval_ms =
-        heartbeats.iter().max_by_key(|(_, count)| **count).map_or(1, |(interval, _)| *interval);
+        heartbeats.iter().max_by_key(|(_, count)| **count).map_or(ms(1), |(interval, _)| *interval);
     if heartbeats.len() > 1 {
         page.warning(format!(
             "the log has several intervals. The advice is for {interval_ms} ms, and covers the gaps of all"
@@ -101,6 +102,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 fn overrules(segment: &Segment, given: GivenTiming) -> bool {
     let recorded = segment.timing;
     let slack = segment.interval_slack();
-    given.interval_ms.is_some_and(|ms| ms.abs_diff(recorded.interval_ms) as f64 > slack * ms as f64)
+    given
+        .interval_ms
+        .is_some_and(|ms| (ms.to_f64() - recorded.interval_ms.to_f64()).abs() > slack * ms.to_f64())
         || given.timeout_ms.is_some_and(|ms| slack == 0.0 && ms != recorded.timeout_ms)
 }

@@ -9,6 +9,7 @@ use fdlab_replay::trace::{self, Trace};
 use fdlab_rig::launch::unnamed_file::UnnamedFile;
 use kvnode_support::cli::{Args, Context, Result, failed, usage};
 use kvnode_support::terminal::warn;
+use kvnode_values::millis::Millis;
 use kvnode_values::timing::Timing;
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -22,8 +23,8 @@ const NO_FILE: &str =
 /// What the flags say of the recorder. It counts only where a file does not say.
 #[derive(Clone, Copy)]
 pub(super) struct GivenTiming {
-    pub interval_ms: Option<u64>,
-    pub timeout_ms: Option<u64>,
+    pub interval_ms: Option<Millis>,
+    pub timeout_ms: Option<Millis>,
 }
 
 /// All the files of a command.

@@ -12,9 +12,10 @@ use fdlab_replay::quality::{Candidate, Quality, Replayed};
 use fdlab_replay::recording::{Recording, Segment, Transport};
 use fdlab_replay::trace;
 use kvnode_detector::detect::CheckMode;
-use kvnode_detector::detect::flags::{self as policy_flags, MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
+use kvnode_detector::detect::flags as policy_flags;
 use kvnode_support::cli::{Args, Command, Flag, Result, flag, switch, usage};
-use kvnode_values::timing::Timing;
+use kvnode_values::millis::Millis;
+use kvnode_values::timing::{INTERVALS_MS, TIMEOUTS_MS, Timing};
 use std::path::Path;
 
 const TITLE: &str = "Replay";
@@ -75,13 +76,13 @@ pub(crate) static COMMAND: Command = Command {
 };
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let interval_ms = args.optional_number(HB_INTERVAL_MS, 1..=MAX_INTERVAL_MS)?;
-    let timeout_ms = args.optional_number(HB_TIMEOUT_MS, 1..=MAX_TIMEOUT_MS)?;
+    let interval_ms = args.optional_number(HB_INTERVAL_MS, INTERVALS_MS)?;
+    let timeout_ms = args.optional_number(HB_TIMEOUT_MS, TIMEOUTS_MS)?;
     // A mistyped flag should not wait for a long log to be read.
     policy_flags::read(args, Timing::default())?;
     let check_mode = args.choice(CHECK_MODE, &CheckMode::ALL.map(|mode| (mode.name(), mode)))?;
     let check_interval_ms =
-        args.optional_number(CHECK_INTERVAL_MS, 1.0..=MAX_INTERVAL_MS as f64)?;
+        args.optional_number(CHECK_INTERVAL_MS, INTERVALS_MS)?.map(Millis::to_f64);
     let mut page = ReportPage::new(TITLE);
     let given = GivenTiming { interval_ms, timeout_ms };
     let LoadedInput { mut recording, readings } = input::load(args, given, &mut page)?;
@@ -155,7 +156,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let (keys, values): (Vec<_>, Vec<_>) =
         measures.into_iter().map(|measure| (measure.key, measure.value)).unzip();
     let mut json = DataTable::new(&keys, [values]).json()[0].take();
-    json["interval_ms"] = timing.interval_ms.into();
+    json["interval_ms"] = serde_json::json!(timing.interval_ms);
     json["read_as"] = readings.into();
     match &out {
         Some(out) => drop(out.write("mistakes.csv", &plot.mistakes().csv())?),
@@ -165,11 +166,12 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 }
 
 /// How many of the recorded intervals make the wanted one. A trace need only come close.
-fn multiple(segment: &Segment, wanted_ms: u64) -> Result<u64> {
+fn multiple(segment: &Segment, wanted_ms: Millis) -> Result<u64> {
     let recorded_ms = segment.timing.interval_ms;
-    let multiple = ((wanted_ms + recorded_ms / 2) / recorded_ms).max(1);
+    let multiple = ((wanted_ms.to_f64() / recorded_ms.to_f64()).round() as u64).max(1);
     let slack = segment.interval_slack();
-    if wanted_ms.abs_diff(multiple * recorded_ms) as f64 > slack * wanted_ms as f64 {
+    let [wanted, nearest] = [wanted_ms, recorded_ms * multiple].map(Millis::to_f64);
+    if (wanted - nearest).abs() > slack * wanted {
         return usage(format!("{HB_INTERVAL_MS} must be a multiple of the log's {recorded_ms} ms"));
     }
     Ok(multiple)

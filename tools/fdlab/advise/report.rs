@@ -11,7 +11,6 @@ use fdlab_replay::margin::TailMargin;
 use fdlab_replay::quality::Candidate;
 use fdlab_replay::search::{AdviceSearch, Choice, Curve};
 use kvnode_detector::detect::{CheckMode, PolicyKind, Rule, flags as policy_flags};
-use kvnode_support::os::clock::MS;
 use serde_json::{Value, json};
 
 /// Ready to paste. Replay counts on fresh connections after an outage, and on acks being timed as the
@@ -24,7 +23,7 @@ fn flags(candidate: &Candidate, search: &AdviceSearch) -> String {
         true => String::new(),
         false => format!(" --check_interval_ms {}", check_ms.ceil()),
     };
-    let settings = policy_flags::settings(candidate.policy, interval_ms * MS);
+    let settings = policy_flags::settings(candidate.policy, interval_ms.nanos());
     let settings: String =
         settings.iter().map(|(name, value)| format!(" --{name} {}", decimals(*value, 3))).collect();
     let policy = Rule::from(candidate.policy).kind().name();
@@ -46,8 +45,9 @@ fn plot(search: &AdviceSearch, curves: &[Curve]) -> Figure {
             .map(|p| (search.mean_detection_ms(&p.tuning), rate(p.tuning.mistakes_per_hour())))
             .collect();
         // Left out: settings that hold the peer for dead most of the time.
-        points
-            .retain(|&(ms, rate)| rate < 8_640_000.0 / search.interval_ms as f64 && ms.is_finite());
+        points.retain(|&(ms, rate)| {
+            rate < 8_640_000.0 / search.interval_ms.to_f64() && ms.is_finite()
+        });
         points.sort_by(|a, b| a.0.total_cmp(&b.0));
         let mut best = f64::MAX;
         points.retain(|&(_, rate)| {

@@ -8,6 +8,7 @@ use fdlab_model::record::read_log;
 use fdlab_model::stats::Sorted;
 use kvnode_detector::eventlog::name;
 use kvnode_support::cli::{Context, Result};
+use kvnode_values::millis::Millis;
 use kvnode_values::timing::Timing;
 
 /// Room for a check interval and for scheduling.
@@ -24,7 +25,7 @@ pub(super) struct LoggedTimes {
     fault_at: f64,
     summary_ms: Option<f64>,
     measured_ms: Option<f64>,
-    pause_ms: Option<u64>,
+    pause_ms: Option<Millis>,
     /// It said that it uses crash evidence, so the kill should not take the timeout.
     expects_evidence: bool,
 }
@@ -33,8 +34,8 @@ impl LoggedTimes {
     pub(super) fn read(trial: &Trial, timing: Timing, fault: Fault) -> Result<Self> {
         let measured_ms = trial.latency.map(|latency| latency.best_ms());
         let mut seen = Self {
-            interval_ms: timing.interval_ms as f64,
-            timeout_ms: timing.timeout_ms as f64,
+            interval_ms: timing.interval_ms.to_f64(),
+            timeout_ms: timing.timeout_ms.to_f64(),
             measured_ms,
             pause_ms: fault.length_ms(),
             expects_evidence: trial
@@ -137,8 +138,8 @@ impl LoggedTimes {
     }
 
     pub(super) fn survives(&self) -> Finding {
-        let pause_ms = self.pause_ms.unwrap_or(0);
-        let resumed = self.fault_at + pause_ms as f64;
+        let pause_ms = self.pause_ms.unwrap_or_default();
+        let resumed = self.fault_at + pause_ms.to_f64();
         let acks = self.acks.iter().filter(|&&at| at > resumed).count();
         let deaths = self.deaths.len();
         let seen = format!("{deaths} declared_dead and {acks} acks after a pause of {pause_ms} ms");

@@ -8,10 +8,10 @@ use fdlab_rig::inject::injector;
 use fdlab_rig::inject::plan::{TrialPlan, TrialSettings};
 use fdlab_rig::launch::launcher::Launcher;
 use fdlab_rig::subject::Subject;
-use kvnode_detector::detect::flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode_support::cli::Result;
 use kvnode_support::os::clock;
-use kvnode_values::timing::Timing;
+use kvnode_values::millis::ms;
+use kvnode_values::timing::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS, MIN_INTERVAL_MS, Timing};
 use std::path::Path;
 
 /// One trial to run, in the folder of that name.
@@ -30,11 +30,12 @@ pub(super) struct Probed {
 /// A kill; a stop, in which pings can still be sent; a stop at another setting; and a short pause.
 pub(super) fn probes(timing: Timing) -> [Probe; 4] {
     let Timing { interval_ms, timeout_ms } = timing;
+    // Whole numbers, since an implementation need take no others.
     let slower = Timing {
-        interval_ms: (interval_ms * 3).div_ceil(2).min(MAX_INTERVAL_MS),
-        timeout_ms: (timeout_ms * 5 / 2).min(MAX_TIMEOUT_MS),
+        interval_ms: ms((interval_ms * 3 / 2).rounded_up()).min(MAX_INTERVAL_MS),
+        timeout_ms: ms((timeout_ms * 5 / 2).rounded_up()).min(MAX_TIMEOUT_MS),
     };
-    let pause_ms = (timeout_ms.saturating_sub(interval_ms) * 3 / 5).max(1);
+    let pause_ms = (timeout_ms.saturating_sub(interval_ms) * 3 / 5).max(MIN_INTERVAL_MS);
     [
         Probe { folder: "trial", fault: Fault::Kill, timing },
         Probe { folder: "stop", fault: Fault::Stop, timing },
@@ -52,7 +53,7 @@ impl Probe {
     ) -> Result<Probed> {
         let Self { folder, fault, timing } = *self;
         // Long enough for a detector that repeats itself to do so.
-        let settle_ms = timing.timeout_ms + 2 * timing.interval_ms;
+        let settle_ms = timing.timeout_ms + timing.interval_ms * 2;
         let conditions = TrialSettings {
             subject: Subject {
                 launcher: launcher.clone(),
@@ -64,9 +65,9 @@ impl Probe {
                 },
                 number: 0,
             },
-            warmup_ms: (12 * timing.interval_ms).max(1000),
+            warmup_ms: (timing.interval_ms * 12).max(ms(1000)),
             wait_ms: None,
-            linger_ms: if fault.lasts() { settle_ms } else { 0 },
+            linger_ms: if fault.lasts() { settle_ms } else { ms(0) },
             jobs: 1,
         };
         let run_id = timing.run_id(clock::wall_ms());

@@ -6,6 +6,8 @@ use kvnode_detector::secure::flags as token_flags;
 use kvnode_detector::secure::tls::Trust;
 use kvnode_detector::wire::client;
 use kvnode_support::cli::{Args, Context, Flag, Result, flag, switch};
+use kvnode_values::millis::Millis;
+use kvnode_values::timing::INTERVALS_MS;
 use std::time::Duration;
 
 pub(super) const MEMBER_ADDR: Flag = flag("addr", "HOST:PORT", "127.0.0.1:7001", "Any member");
@@ -39,7 +41,7 @@ pub(super) const REPLACE: Flag =
     switch("replace", "With import: also remove the keys that the backup lacks");
 
 pub(super) fn timeout(args: &Args) -> Result<Duration> {
-    args.number(TIMEOUT_MS, 1..=3_600_000).map(Duration::from_millis)
+    args.number(TIMEOUT_MS, INTERVALS_MS).map(Millis::duration)
 }
 
 pub(super) fn token(args: &Args) -> Result<Option<String>> {

@@ -15,6 +15,7 @@ use fdlab_rig::launch::scratch::scratch;
 use fdlab_rig::subject::Subject;
 use kvnode_support::cli::{Result, failed};
 use kvnode_support::os::clock;
+use kvnode_values::millis::ms;
 use kvnode_values::timing::Timing;
 use serde_json::json;
 use std::path::Path;
@@ -42,7 +43,7 @@ impl CompareSampler {
     fn try_out(&self, settings: &TrialSettings, extra_timeout_ms: u64) -> Result<Trial> {
         let scratch = scratch()?;
         let timing =
-            Timing { timeout_ms: self.timing.timeout_ms + extra_timeout_ms, ..self.timing };
+            Timing { timeout_ms: self.timing.timeout_ms + ms(extra_timeout_ms), ..self.timing };
         let (run_id, folder) = (timing.run_id(clock::wall_ms()), scratch.path().into());
         injector::run(settings, &TrialPlan { run_id, folder, timing, phase: 0.5, seed: 0 })
     }
@@ -51,7 +52,7 @@ impl CompareSampler {
 impl Sampler for CompareSampler {
     /// A variant that cannot start is found before anything is stored, so the folder stays free.
     fn prepare(&self, subject: &Subject) -> Result<Progress> {
-        let mut settings = TrialSettings { wait_ms: Some(1), ..self.settings_for(subject) };
+        let mut settings = TrialSettings { wait_ms: Some(ms(1)), ..self.settings_for(subject) };
         (settings.subject.setup.fault, settings.subject.setup.observe_ms) = Default::default();
         match injector::start_failure(&self.try_out(&settings, 0)?) {
             Some(reason) => failed(format!("--variant {}: {reason}", subject.setup.variant)),

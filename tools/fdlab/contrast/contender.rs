@@ -122,8 +122,10 @@ impl Contender<'_> {
     pub(crate) fn median_latency_ms(&self, risk: f64) -> Option<Estimate> {
         // Over a whole grid it would mean nothing.
         let timing = self.trials.first()?.timing;
-        let interval_ms =
-            timing.filter(|_| self.trials.iter().all(|it| it.timing == timing))?.interval_ms as f64;
+        let interval_ms = timing
+            .filter(|_| self.trials.iter().all(|it| it.timing == timing))?
+            .interval_ms
+            .to_f64();
         let detected: Vec<_> = self.trials.iter().filter_map(Trial::phased_latency).collect();
         CentredLatencies::new(&detected, interval_ms).median(risk)
     }
@@ -174,7 +176,7 @@ pub(crate) mod tests {
             run_id: String::new(),
             folder: Default::default(),
             detector_log: None,
-            timing: Some(Timing { interval_ms: 100, timeout_ms: 400 }),
+            timing: Some(Timing::whole(100, 400)),
             outcome: Outcome::Detected,
             latency: Some(Latency { wall_ms: declared_ms, mono_us: None }),
             reason: None,

@@ -58,7 +58,7 @@ pub(crate) static PRESET: Preset = Preset {
 
 fn run(args: &Args) -> Result<()> {
     let timing = flags::timing(args, HB_INTERVAL_MS, HB_TIMEOUT_MS)?;
-    if timing.timeout_ms < 3 * timing.interval_ms {
+    if timing.timeout_ms < timing.interval_ms * 3 {
         return usage(format!("{HB_TIMEOUT_MS} must be at least three times {HB_INTERVAL_MS}"));
     }
     let settings = BlockSettings { timing, clients: args.number(CLIENTS, 0..=1000)? };

@@ -1,5 +1,7 @@
 //! The faults that the injector can cause.
 
+use kvnode_values::millis::{Millis, ms};
+use kvnode_values::timing::INTERVALS_MS;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::str::FromStr;
@@ -16,11 +18,11 @@ pub enum Fault {
     /// The link drops everything from then on.
     Blackhole,
     /// Stops B for this many milliseconds.
-    Pause(u64),
+    Pause(Millis),
     /// Stops A for this many milliseconds.
-    PauseObserver(u64),
+    PauseObserver(Millis),
     /// The link loses every packet for this many milliseconds.
-    Outage(u64),
+    Outage(Millis),
     /// Nothing happens, so any declaration is false.
     None,
 }
@@ -53,9 +55,9 @@ impl Fault {
         Self::Kill,
         Self::Stop,
         Self::Blackhole,
-        Self::Pause(0),
-        Self::PauseObserver(0),
-        Self::Outage(0),
+        Self::Pause(ms(0)),
+        Self::PauseObserver(ms(0)),
+        Self::Outage(ms(0)),
         Self::None,
     ];
 
@@ -81,7 +83,7 @@ impl Fault {
     }
 
     /// How long it lasts, if it ends by itself.
-    pub fn length_ms(self) -> Option<u64> {
+    pub fn length_ms(self) -> Option<Millis> {
         match self {
             Self::Pause(ms) | Self::PauseObserver(ms) | Self::Outage(ms) => Some(ms),
             Self::Kill | Self::Stop | Self::Blackhole | Self::None => None,
@@ -89,17 +91,17 @@ impl Fault {
     }
 
     /// How long it can keep A from hearing B, if it ends by itself.
-    pub fn longest_silence_ms(self) -> Option<u64> {
+    pub fn longest_silence_ms(self) -> Option<Millis> {
         match self {
             Self::Pause(ms) | Self::PauseObserver(ms) => Some(ms),
             // TCP doubles its wait after each loss.
-            Self::Outage(ms) => Some(2 * ms),
+            Self::Outage(ms) => Some(ms * 2),
             Self::Kill | Self::Stop | Self::Blackhole | Self::None => None,
         }
     }
 
     /// This kind of fault with that length; `None` if it needs one and has none, or the reverse.
-    fn with_length(self, ms: Option<u64>) -> Option<Self> {
+    fn with_length(self, ms: Option<Millis>) -> Option<Self> {
         match self {
             Self::Pause(_) => ms.map(Self::Pause),
             Self::PauseObserver(_) => ms.map(Self::PauseObserver),
@@ -155,10 +157,10 @@ impl FromStr for Fault {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         const EXPECTED: &str = "expected kill, stop, blackhole, none, pause:MS, pause_observer:MS \
-                                or outage:MS, with MS from 1 to 3600000";
+                                or outage:MS, with MS from 0.1 to 3600000";
         let (name, length_ms) = match text.split_once(':') {
             Some((name, ms)) => {
-                let ms = ms.parse().ok().filter(|ms| (1..=3_600_000).contains(ms));
+                let ms = ms.parse().ok().filter(|ms| INTERVALS_MS.contains(ms));
                 (name, Some(ms.ok_or(EXPECTED)?))
             }
             None => (text, None),

@@ -1,5 +1,6 @@
 //! The network between the two nodes of a trial.
 
+use kvnode_values::millis::Millis;
 use serde::{Deserialize, Serialize};
 
 /// What the proxy does to each packet, in each direction.
@@ -20,9 +21,9 @@ pub struct Link {
 /// Spells in which a link loses every packet.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RepeatedOutages {
-    pub length_ms: u64,
+    pub length_ms: Millis,
     /// The mean time from the start of one to the start of the next.
-    pub every_ms: u64,
+    pub every_ms: Millis,
 }
 
 impl Link {

@@ -101,8 +101,8 @@ impl NodeSettings {
 
     /// Leaves out settings that only follow from the cell, so that a sweep has one label.
     pub fn label(&self, Timing { interval_ms, timeout_ms }: Timing) -> String {
-        let usual_floor = Rule::default_min_deviation(interval_ms * MS) as f64 / MS as f64;
-        let usual_margin = timeout_ms.saturating_sub(interval_ms) as f64;
+        let usual_floor = Rule::default_min_deviation(interval_ms.nanos()) as f64 / MS as f64;
+        let usual_margin = timeout_ms.saturating_sub(interval_ms).to_f64();
         let unusual_policy =
             self.policy_name.as_ref().filter(|_| self.policy() != Some(PolicyKind::Fixed));
         join([
@@ -138,13 +138,13 @@ impl NodeSettings {
             return Some(3.0 * link.typical_delay_ms());
         }
         let allowed_silence_ms = match self.policy()? {
-            PolicyKind::Fixed => timeout_ms as f64,
-            PolicyKind::Chen => interval_ms as f64 + self.margin_ms?,
+            PolicyKind::Fixed => timeout_ms.to_f64(),
+            PolicyKind::Chen => interval_ms.to_f64() + self.margin_ms?,
             PolicyKind::Phi => return None,
         };
         let rounding = if self.wakes_at_deadline() { 0.0 } else { self.check_interval_ms() / 2.0 };
         let model =
-            allowed_silence_ms - interval_ms as f64 / 2.0 + rounding + link.typical_delay_ms();
+            allowed_silence_ms - interval_ms.to_f64() / 2.0 + rounding + link.typical_delay_ms();
         // A damaged setting must not stretch a plot's axis past what a float holds.
         Some(model).filter(|ms| ms.abs() < 1e12)
     }
@@ -160,7 +160,7 @@ mod tests {
     fn every_setting_of_every_policy_shows_in_the_label() {
         let settings = policy_flags::FLAGS.iter().map(|flag| flag.name);
         for name in settings.filter(|&name| name != policy_flags::POLICY.name) {
-            let timing = Timing { interval_ms: 100, timeout_ms: 400 };
+            let timing = Timing::whole(100, 400);
             let label = NodeSettings::read(json!({ name: 77 })).label(timing);
             assert!(
                 label.contains("77"),

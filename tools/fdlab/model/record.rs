@@ -2,10 +2,15 @@
 
 use super::lenient::{LenientCause, LenientNumber, LenientText, keep_null, plain_numbers};
 use super::text_file::TextFile;
-use kvnode_values::timing::Timing;
+use kvnode_values::millis::{Millis, ms};
+use kvnode_values::timing::{MIN_INTERVAL_MS, Timing};
 use serde::{Deserialize, de};
 use serde_json::Value;
+use std::ops::RangeInclusive;
 use std::path::Path;
+
+/// An interval or a timeout outside this range is taken for damage.
+pub(crate) const LOGGED_SPANS_MS: RangeInclusive<Millis> = MIN_INTERVAL_MS..=ms(1_000_000_000);
 
 /// The fields of a log line that any analysis reads. All may be absent, and others are ignored.
 #[derive(Debug, Default, Deserialize)]
@@ -104,12 +109,12 @@ impl<'a> LogRecord<'a> {
 
     /// The interval and timeout, if the line has both.
     pub fn timing(&self) -> Option<Timing> {
-        let whole = |num: LenientNumber| {
-            num.0.filter(|ms| (1.0..=1e9).contains(ms)).map(|ms| ms.round() as u64)
+        let span = |number: LenientNumber| {
+            Millis::from_f64(number.0?).filter(|span| LOGGED_SPANS_MS.contains(span))
         };
         Some(Timing {
-            interval_ms: whole(self.hb_interval_ms)?,
-            timeout_ms: whole(self.hb_timeout_ms)?,
+            interval_ms: span(self.hb_interval_ms)?,
+            timeout_ms: span(self.hb_timeout_ms)?,
         })
     }
 }

@@ -5,6 +5,7 @@ use super::link::{Link, RepeatedOutages};
 use super::number::counted;
 use super::sched_class::SchedClass;
 use kvnode_support::os::sched::InForce;
+use kvnode_values::millis::Millis;
 use serde::{Deserialize, Serialize};
 
 /// What the injector arranged; it goes into `run_start`.
@@ -27,7 +28,7 @@ pub struct Setup {
     pub disturb: String,
     pub fault: Fault,
     /// For a passing fault.
-    pub observe_ms: Option<u64>,
+    pub observe_ms: Option<Millis>,
     pub link: Link,
     /// The way to B's host, if that is another one.
     pub via_b: String,
@@ -110,8 +111,8 @@ impl std::fmt::Display for Machine {
 pub struct RunStart {
     pub setup: Option<Setup>,
     /// Only if it is not the default.
-    pub wait_ms: Option<u64>,
-    pub warmup_ms: Option<u64>,
+    pub wait_ms: Option<Millis>,
+    pub warmup_ms: Option<Millis>,
     pub jobs: Option<usize>,
     pub seed: Option<u64>,
     pub machine: Option<Machine>,

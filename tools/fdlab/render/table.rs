@@ -2,6 +2,7 @@
 
 use super::svg::escape;
 use fdlab_model::number::{decimals, readable};
+use kvnode_values::millis::Millis;
 use kvnode_values::text::printable;
 use serde_json::json;
 
@@ -28,6 +29,7 @@ macro_rules! from {
 
 from! {
     f64 => |number| if number.is_finite() { Self::Number(number) } else { Self::Empty },
+    Millis => |span| Self::Number(span.to_f64()),
     u64 => |number| Self::Number(number as f64),
     usize => |number| Self::Number(number as f64),
     &str => |text| Self::Text(text.into()),

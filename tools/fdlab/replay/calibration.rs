@@ -4,6 +4,7 @@ use super::quality::{Quality, Replayed};
 use super::recording::{AckArrival, Recording, Segment};
 use super::search::{AdviceSearch, Choice};
 use kvnode_support::os::clock::MS;
+use kvnode_values::millis::ms;
 use kvnode_values::rng::Rng;
 use kvnode_values::timing::Timing;
 
@@ -50,7 +51,7 @@ impl SyntheticLink {
                 arrivals.push(AckArrival { at, slot, numbered: true, ..Default::default() });
             }
         }
-        let timing = Timing { interval_ms: INTERVAL_MS, timeout_ms: 400 };
+        let timing = Timing::whole(INTERVAL_MS, 400);
         Recording {
             segments: vec![Segment { timing, arrivals, end: at, ..Default::default() }],
             ..Default::default()
@@ -68,8 +69,12 @@ struct Tried {
 fn try_advice(link: SyntheticLink, allowed: f64, rng: &mut Rng) -> Tried {
     let recording = &link.record(RECORDED_PINGS, rng);
     let max_per_hour = allowed / RECORDED_HOURS;
-    let search =
-        AdviceSearch { recording, interval_ms: INTERVAL_MS, max_per_hour, max_detection_ms: None };
+    let search = AdviceSearch {
+        recording,
+        interval_ms: ms(INTERVAL_MS),
+        max_per_hour,
+        max_detection_ms: None,
+    };
     let choice = search.choose(&search.curves()).expect("a long enough timeout makes no mistake");
     let later = &link.record(LATER_PINGS, rng).segments[0];
     let mut truth = Quality::default();

@@ -8,6 +8,7 @@ use super::margin::TailMargin;
 use super::quality::{Candidate, Replayed};
 use kvnode_detector::detect::{Policy, PolicyKind, Rule};
 use kvnode_support::os::clock::MS;
+use kvnode_values::millis::{Millis, ms};
 use std::time::Duration;
 
 const PARAMETER_STEPS: i32 = 18;
@@ -35,8 +36,8 @@ fn equal_ratios(low: f64, high: f64) -> impl Iterator<Item = f64> {
 }
 
 /// The steps of a parameter that is a time.
-pub(super) fn wait_steps(interval_ms: u64) -> Vec<f64> {
-    let interval_ms = interval_ms as f64;
+pub(super) fn wait_steps(interval_ms: Millis) -> Vec<f64> {
+    let interval_ms = interval_ms.to_f64();
     let high = (20.0 * interval_ms).clamp(60_000.0, 36_000_000.0);
     let steps = equal_ratios((interval_ms / 100.0).max(1.0), high);
     steps.take_while(|&ms| ms <= 1.001 * high.max(LONG_WAIT_MS)).collect()
@@ -59,13 +60,13 @@ pub enum PolicyTemplate {
 
 impl PolicyTemplate {
     /// Those of a policy that are worth trying on a log with this interval.
-    pub(super) fn all_of(policy: PolicyKind, interval_ms: u64) -> Vec<Self> {
+    pub(super) fn all_of(policy: PolicyKind, interval_ms: Millis) -> Vec<Self> {
         match policy {
             PolicyKind::Fixed => vec![Self::Fixed],
             PolicyKind::Chen => vec![Self::Chen { window: 200 }, Self::Chen { window: 1000 }],
             PolicyKind::Phi => {
-                let usual_ms = Rule::default_min_deviation(interval_ms * MS) as f64 / MS as f64;
-                let low_ms = (interval_ms as f64 / 50.0).max(1.0);
+                let usual_ms = Rule::default_min_deviation(interval_ms.nanos()) as f64 / MS as f64;
+                let low_ms = (interval_ms.to_f64() / 50.0).max(1.0);
                 vec![
                     Self::Phi { floor_ms: usual_ms, window: 200 },
                     Self::Phi { floor_ms: low_ms, window: 200 },
@@ -83,7 +84,7 @@ pub struct PolicyFamily {
     pub template: PolicyTemplate,
     /// Its interval, as a multiple of the recorded one.
     pub multiple: u32,
-    pub interval_ms: u64,
+    pub interval_ms: Millis,
 }
 
 impl PolicyFamily {
@@ -129,8 +130,8 @@ impl Family for PolicyFamily {
         };
         // An adaptive policy uses the timeout only until the first ack.
         let timeout_ms = match self.policy() {
-            PolicyKind::Fixed => self.interval_ms + wait.as_millis() as u64,
-            PolicyKind::Phi | PolicyKind::Chen => (4 * self.interval_ms).max(1000),
+            PolicyKind::Fixed => self.interval_ms + ms(wait.as_millis() as u64),
+            PolicyKind::Phi | PolicyKind::Chen => (self.interval_ms * 4).max(ms(1000)),
         };
         Candidate {
             policy,

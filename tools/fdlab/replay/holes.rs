@@ -2,7 +2,7 @@
 
 use super::gap::GapKind;
 use super::recording::Segment;
-use kvnode_support::os::clock::{MS, Nanos, SECOND};
+use kvnode_support::os::clock::{Nanos, SECOND};
 
 /// A logger reports drops at most once a second, and may do so just before or after the hole ends.
 const REPORT_WITHIN: Nanos = 2 * SECOND;
@@ -26,7 +26,7 @@ pub struct SkippedAcks {
 
 /// Excuses the gaps that the reports' counts can pay for, nearest first, and returns their lengths.
 pub(super) fn excuse(segment: &mut Segment) -> Vec<Nanos> {
-    let interval = segment.timing.interval_ms * MS;
+    let interval = segment.timing.interval_ms.nanos();
     let mut excused = Vec::new();
     for &DropReport { at, mut lines } in &segment.drop_reports {
         let end_of = |gap: &SkippedAcks| segment.arrivals[gap.arrival].at;

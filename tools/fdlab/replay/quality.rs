@@ -5,6 +5,7 @@ use super::gap::GapKind;
 use super::recording::{AckArrival, Recording, Segment};
 use kvnode_detector::detect::{PeerMonitor, Policy, Settings, StallTotal, Transition};
 use kvnode_support::os::clock::{MS, Nanos};
+use kvnode_values::millis::Millis;
 use kvnode_values::stall::Stall;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug)]
 pub struct Candidate {
     pub policy: Policy,
-    pub timeout_ms: u64,
+    pub timeout_ms: Millis,
     /// Keep only every n-th heartbeat, as if the interval were n times as long.
     pub multiple: u32,
     pub pause_guard: bool,
@@ -146,10 +147,9 @@ impl Replayed for Candidate {
     ) {
         let millis = |span: Nanos| span as f64 / MS as f64;
         let interval = segment.interval() * u64::from(self.multiple);
-        let settings =
-            Settings::new(Duration::from_nanos(interval), Duration::from_millis(self.timeout_ms))
-                .policy(self.policy)
-                .pause_guard(self.pause_guard);
+        let settings = Settings::new(Duration::from_nanos(interval), self.timeout_ms.duration())
+            .policy(self.policy)
+            .pause_guard(self.pause_guard);
         let mut stall_total = StallTotal::default();
         let mut monitor = PeerMonitor::new(&settings, true, 0, &stall_total);
         let mut stalls = segment.stalls.iter().peekable();
@@ -226,6 +226,7 @@ impl Replayed for Candidate {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use kvnode_values::millis::ms;
     use kvnode_values::rng::Rng;
     use kvnode_values::timing::Timing;
 
@@ -237,13 +238,13 @@ mod tests {
             ..Default::default()
         };
         let segment = Segment {
-            timing: Timing { interval_ms: 100, timeout_ms },
+            timing: Timing::whole(100, timeout_ms),
             arrivals: slots.map(arrive).collect(),
             ..Default::default()
         };
         let candidate = Candidate {
             policy: Policy::fixed(),
-            timeout_ms,
+            timeout_ms: ms(timeout_ms),
             multiple: 1,
             pause_guard: false,
             worst_outages: false,

@@ -209,7 +209,7 @@ impl RecordingReader {
         else {
             return;
         };
-        let long_ms = segment.timing.timeout_ms.max(5 * segment.timing.interval_ms) as f64;
+        let long_ms = segment.timing.timeout_ms.max(segment.timing.interval_ms * 5).to_f64();
         let restarted = match last_seq.zip(seq) {
             Some((last, seq)) => seq < last,
             // A pinger that waits for each ack pauses in an outage too, but its checker runs on.
@@ -250,12 +250,12 @@ impl RecordingReader {
             declared: false,
         };
         let open = self.open.get_or_insert(fresh);
-        let since_ms = open.last_ack.wall_ms - timing.interval_ms as f64;
+        let since_ms = open.last_ack.wall_ms - timing.interval_ms.to_f64();
         let excused = self.faults.iter().any(|fault| fault.overlaps(since_ms, at.wall_ms));
         let now = since(at, open.origin);
         let by_number = seq.zip(open.first_seq).map(|(seq, first)| seq - first);
         let slot =
-            by_number.unwrap_or((now as f64 / (timing.interval_ms * MS) as f64).round()) as u32;
+            by_number.unwrap_or((now as f64 / (timing.interval_ms.nanos()) as f64).round()) as u32;
         let pings = std::mem::take(&mut open.pings_since_ack);
         let last_ping = open.last_ping.as_ref().map(|ping| ping.at);
         open.last_ack = at;

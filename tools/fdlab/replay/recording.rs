@@ -51,7 +51,7 @@ pub struct Segment {
 
 impl Segment {
     pub(super) fn interval(&self) -> Nanos {
-        self.measured_interval.unwrap_or(self.timing.interval_ms * MS)
+        self.measured_interval.unwrap_or(self.timing.interval_ms.nanos())
     }
 
     /// The share by which a flag may differ from its interval. A log's own statement is exact.
@@ -223,7 +223,7 @@ impl Recording {
         let usual = longest.map(|segment| segment.timing).unwrap_or_default();
         for segment in all.segments.iter_mut().filter(|segment| segment.measured_interval.is_some())
         {
-            if (segment.interval() as f64 / (usual.interval_ms * MS) as f64 - 1.0).abs()
+            if (segment.interval() as f64 / (usual.interval_ms.nanos()) as f64 - 1.0).abs()
                 <= SAME_INTERVAL
             {
                 segment.timing = usual;

@@ -13,6 +13,7 @@ use fdlab_model::poisson;
 use fdlab_model::student::USUAL_RISK;
 use kvnode_detector::detect::PolicyKind;
 use kvnode_support::scoped as threads;
+use kvnode_values::millis::Millis;
 
 const MULTIPLES: [u32; 5] = [1, 2, 3, 5, 10];
 /// Heartbeats that a half must keep for a longer interval to be judged at all.
@@ -95,7 +96,7 @@ struct Validation<F> {
 /// A recording, all at one interval, and the limits that advice must meet on it.
 pub struct AdviceSearch<'a> {
     pub recording: &'a Recording,
-    pub interval_ms: u64,
+    pub interval_ms: Millis,
     pub max_per_hour: f64,
     pub max_detection_ms: Option<f64>,
 }

@@ -10,11 +10,11 @@ use fdlab_rig::launch::launcher::Launcher;
 use fdlab_rig::launch::program::{self, OTHER_USER};
 use fdlab_rig::launch::{procfs, words};
 use fdlab_rig::subject::Subject;
-use kvnode_detector::detect::flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode_support::cli::{Args, Context, Flag, Result, failed, flag, usage};
 use kvnode_support::os::sched::InForce;
+use kvnode_values::millis::{Millis, ms};
 use kvnode_values::rng::Rng;
-use kvnode_values::timing::Timing;
+use kvnode_values::timing::{INTERVALS_MS, MAX_TIMEOUT_MS, MIN_INTERVAL_MS, TIMEOUTS_MS, Timing};
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
@@ -88,8 +88,8 @@ pub(crate) fn seed(args: &Args) -> Result<u64> {
 /// Each command has its own two flags, because their defaults differ.
 pub fn timing(args: &Args, interval: Flag, timeout: Flag) -> Result<Timing> {
     Ok(Timing {
-        interval_ms: args.number(interval, 1..=MAX_INTERVAL_MS)?,
-        timeout_ms: args.number(timeout, 1..=MAX_TIMEOUT_MS)?,
+        interval_ms: args.number(interval, INTERVALS_MS)?,
+        timeout_ms: args.number(timeout, TIMEOUTS_MS)?,
     })
 }
 
@@ -111,14 +111,15 @@ pub(crate) fn link(args: &Args) -> Result<Link> {
 }
 
 fn outages(args: &Args) -> Result<Option<RepeatedOutages>> {
-    let Some(length_ms) = args.optional_number(OUTAGE_MS, 1..=MAX_INTERVAL_MS)? else {
+    let Some(length_ms) = args.optional_number(OUTAGE_MS, INTERVALS_MS)? else {
         if args.has(OUTAGE_EVERY_MS) {
             return usage(format!("{OUTAGE_EVERY_MS} has no effect without {OUTAGE_MS}"));
         }
         return Ok(None);
     };
-    let every_ms = args.optional_number(OUTAGE_EVERY_MS, length_ms + 1..=MAX_TIMEOUT_MS)?;
-    Ok(Some(RepeatedOutages { length_ms, every_ms: every_ms.unwrap_or(5 * length_ms) }))
+    let every_ms =
+        args.optional_number(OUTAGE_EVERY_MS, length_ms + Millis::LEAST..=MAX_TIMEOUT_MS)?;
+    Ok(Some(RepeatedOutages { length_ms, every_ms: every_ms.unwrap_or(length_ms * 5) }))
 }
 
 /// Every `--wrap`, the outermost first.
@@ -193,21 +194,22 @@ pub(crate) fn inherited() -> String {
 /// The fault, the link and the times of a pair's trials. It leaves the launcher and the machine to others.
 pub(crate) fn trial_settings(args: &Args, warmup: Flag) -> Result<TrialSettings> {
     let fault: Fault = args.get(FAULT)?;
-    let length_ms = fault.length_ms().unwrap_or(0);
-    let wait_ms = args.optional_number(WAIT_MS, 1..=10 * MAX_TIMEOUT_MS)?;
-    let observe_ms = args.optional_number(OBSERVE_MS, length_ms + 1..=10 * MAX_TIMEOUT_MS)?;
+    let length_ms = fault.length_ms().unwrap_or_default();
+    let wait_ms = args.optional_number(WAIT_MS, MIN_INTERVAL_MS..=MAX_TIMEOUT_MS * 10)?;
+    let observe_ms =
+        args.optional_number(OBSERVE_MS, length_ms + Millis::LEAST..=MAX_TIMEOUT_MS * 10)?;
     if fault.lasts() && observe_ms.is_some() {
         return usage(format!("--observe_ms is for passing faults; {fault} takes --wait_ms"));
     }
     if !fault.lasts() && wait_ms.is_some() {
         return usage(format!("--wait_ms is for lasting faults; {fault} takes --observe_ms"));
     }
-    let usual_observe_ms = fault.longest_silence_ms().unwrap_or(0) + 3000;
+    let usual_observe_ms = fault.longest_silence_ms().unwrap_or_default() + ms(3000);
     let observe_ms = (!fault.lasts()).then(|| observe_ms.unwrap_or(usual_observe_ms));
     let setup = Setup { fault, observe_ms, link: link(args)?, ..Default::default() };
     let subject = Subject { setup, ..Default::default() };
-    let warmup_ms = args.number(warmup, 0..=MAX_TIMEOUT_MS)?;
-    Ok(TrialSettings { subject, warmup_ms, wait_ms, linger_ms: 0, jobs: 1 })
+    let warmup_ms = args.number(warmup, ms(0)..=MAX_TIMEOUT_MS)?;
+    Ok(TrialSettings { subject, warmup_ms, wait_ms, linger_ms: ms(0), jobs: 1 })
 }
 
 /// Reads `IMPLEMENTATION_GROUP`, and the flags of a second host.

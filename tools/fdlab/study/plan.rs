@@ -1,6 +1,7 @@
 //! Which runs a study has, which of them a shard makes, and in what order. Pure.
 
 use kvnode_support::cli::{Args, Flag, Result, flag, usage};
+use kvnode_values::millis::Millis;
 use kvnode_values::rng::Rng;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -47,7 +48,7 @@ impl Plan {
     pub(crate) fn sorted(&self) -> Self {
         let mut plan = self.clone();
         for axis in plan.setups.iter_mut().chain(&mut plan.points) {
-            axis.values.sort_by_key(|value| (value.parse::<u64>().ok(), value.clone()));
+            axis.values.sort_by_key(|value| (value.parse::<Millis>().ok(), value.clone()));
         }
         plan
     }

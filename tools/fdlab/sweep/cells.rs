@@ -12,6 +12,7 @@ use fdlab_model::outcome::OutcomeCounts;
 use fdlab_model::setup::{RunStart, Setup, join};
 use fdlab_model::stats::Sorted;
 use fdlab_model::student::USUAL_RISK;
+use kvnode_values::millis::Millis;
 use kvnode_values::timing::Timing;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
@@ -46,7 +47,7 @@ pub struct Cell {
 impl Cell {
     /// How many heartbeats fit in the timeout.
     pub(crate) fn missed(&self) -> f64 {
-        self.timing.timeout_ms as f64 / self.timing.interval_ms as f64
+        self.timing.timeout_ms.to_f64() / self.timing.interval_ms.to_f64()
     }
 
     /// The median latency, with its 95% interval.
@@ -184,7 +185,7 @@ impl SweepGrid {
             Some(Cell {
                 timing,
                 latency_ms: detected.iter().map(|trial| trial.latency_ms).collect(),
-                centred: CentredLatencies::new(&detected, timing.interval_ms as f64)
+                centred: CentredLatencies::new(&detected, timing.interval_ms.to_f64())
                     .with_shared_error(clock_errors_ms.median().unwrap_or(0.0)),
                 counts: Trial::counts(same),
                 model_ms: described.unwrap_or(&same[0]).model_ms(),
@@ -224,7 +225,7 @@ impl SweepGrid {
             .any(|settings| settings.uses_crash_evidence())
     }
 
-    pub(crate) fn intervals(&self) -> Vec<u64> {
+    pub(crate) fn intervals(&self) -> Vec<Millis> {
         self.cells
             .iter()
             .map(|cell| cell.timing.interval_ms)
@@ -233,7 +234,7 @@ impl SweepGrid {
             .collect()
     }
 
-    pub(crate) fn timeouts(&self) -> Vec<u64> {
+    pub(crate) fn timeouts(&self) -> Vec<Millis> {
         self.cells
             .iter()
             .map(|cell| cell.timing.timeout_ms)

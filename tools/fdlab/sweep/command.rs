@@ -8,9 +8,9 @@ use crate::study::course::{self, Design};
 use crate::study::plan::Axis;
 use crate::study::{Preset, flags, remote_flags};
 use fdlab_rig::launch::{procfs, program};
-use kvnode_detector::detect::flags::{MAX_INTERVAL_MS, MAX_TIMEOUT_MS};
 use kvnode_support::cli::{Args, Command, Flag, Result, flag, usage};
-use kvnode_support::os::clock::MS;
+use kvnode_values::millis::ms;
+use kvnode_values::timing::{INTERVALS_MS, TIMEOUTS_MS};
 use serde_json::json;
 
 const INTERVALS: Flag = flag("intervals", "LIST", "10,20,50,100,200", "Heartbeat intervals in ms");
@@ -58,8 +58,8 @@ pub(crate) static PRESET: Preset = Preset {
 
 fn run(args: &Args) -> Result<()> {
     let points = vec![
-        Axis::new(INTERVALS.name, args.numbers(INTERVALS, 1..=MAX_INTERVAL_MS)?),
-        Axis::new(TIMEOUTS.name, args.numbers(TIMEOUTS, 1..=MAX_TIMEOUT_MS)?),
+        Axis::new(INTERVALS.name, args.numbers(INTERVALS, INTERVALS_MS)?),
+        Axis::new(TIMEOUTS.name, args.numbers(TIMEOUTS, TIMEOUTS_MS)?),
     ];
     let amount = args.number(TRIALS, 1..=1_000_000)?;
     let mut trial = flags::trial_settings(args, WARMUP_MS)?;
@@ -100,7 +100,7 @@ fn run(args: &Args) -> Result<()> {
         amount,
         out: args.get(OUT)?,
         jobs: jobs(args)?,
-        stagger: trial.warmup_ms.min(2000) * MS,
+        stagger: trial.warmup_ms.min(ms(2000)).nanos(),
         warnings: vec![],
     };
     course::run(

@@ -54,7 +54,7 @@ fn skewed_clocks(grid: &SweepGrid) -> Option<String> {
         trial.latency.filter(|_| injector.start.setup.is_none() || detector.has_own_clock)?;
         let after_ms = detector.last_ack?.us_since(injector.fault?.at) / 1000.0;
         let after_ms = after_ms - trial.link().typical_delay_ms();
-        Some(after_ms - after_ms.clamp(-(trial.timing?.interval_ms as f64), 0.0))
+        Some(after_ms - after_ms.clamp(-(trial.timing?.interval_ms.to_f64()), 0.0))
     };
     let skew_ms = grid.of_trials(outside_ms).median().filter(|ms| ms.abs() > MODEL_SLACK_MS)?;
     Some(format!(
@@ -89,7 +89,7 @@ fn nothing_detected(grid: &SweepGrid) -> Option<String> {
 fn distance_from_model_ms(cell: &Cell) -> Option<f64> {
     let model_ms = cell.model_ms?;
     let Estimate { value, low, high } = cell.median()?;
-    let half_interval_ms = cell.timing.interval_ms as f64 / 2.0;
+    let half_interval_ms = cell.timing.interval_ms.to_f64() / 2.0;
     let slack_ms = MODEL_SLACK_MS + MODEL_SLACK_SHARE * model_ms;
     let lowest_ms = low.unwrap_or(value - half_interval_ms) - slack_ms;
     let highest_ms = high.unwrap_or(value + half_interval_ms) + slack_ms;
@@ -101,7 +101,7 @@ fn defies_model(grid: &SweepGrid) -> Option<String> {
         grid.cells.iter().filter_map(|cell| Some((cell, distance_from_model_ms(cell)?))).collect();
     let &(worst, distance_ms) = defiant.iter().max_by(|a, b| a.1.abs().total_cmp(&b.1.abs()))?;
     let median_ms = worst.latency_ms.median()?;
-    let cause = if distance_ms < 0.0 && median_ms < worst.timing.timeout_ms as f64 / 10.0 {
+    let cause = if distance_ms < 0.0 && median_ms < worst.timing.timeout_ms.to_f64() / 10.0 {
         "It likely declares when the connection closes, and not on its timeout; --fault stop measures that"
     } else if ignores_timeout(grid) {
         "Its latency does not follow the timeout, so it likely ignores --hb_timeout_ms"
@@ -130,7 +130,7 @@ fn ignores_timeout(grid: &SweepGrid) -> bool {
             grid.cells.iter().filter(is_usable)
         };
         let medians = range(cells().filter_map(|cell| cell.latency_ms.median()).collect());
-        medians < range(cells().map(|cell| cell.timing.timeout_ms as f64).collect()) / 4.0
+        medians < range(cells().map(|cell| cell.timing.timeout_ms.to_f64()).collect()) / 4.0
     })
 }
 
@@ -155,7 +155,7 @@ fn shared_phase(grid: &SweepGrid) -> Option<String> {
         let trials = || grid.trials_of(cell).iter().filter(depends_on_phase);
         // Without pings in the log, only the latencies can show it.
         let are_alike = trials().filter(|trial| trial.phase().is_none()).count() >= FEWEST_BUNCHED
-            && range(cell.latency_ms.clone()) < BUNCHED_WITHIN * cell.timing.interval_ms as f64;
+            && range(cell.latency_ms.clone()) < BUNCHED_WITHIN * cell.timing.interval_ms.to_f64();
         are_bunched(trials()) || are_alike
     };
     let all_by_hand = grid.trials.iter().filter(depends_on_phase).filter(by_hand);

@@ -21,7 +21,7 @@ pub(super) fn all_invalid(reason: &str) -> String {
 }
 
 pub(super) fn timing_at(point: &Coordinates) -> Timing {
-    let ms = |axis: &str| point.get(axis).and_then(|text| text.parse().ok()).unwrap_or(0);
+    let ms = |axis: &str| point.get(axis).and_then(|text| text.parse().ok()).unwrap_or_default();
     Timing { interval_ms: ms("intervals"), timeout_ms: ms("timeouts") }
 }
 

@@ -12,6 +12,7 @@ use crate::study::pool::pool;
 use fdlab_model::judge::trial::Trial;
 use fdlab_model::number::duration;
 use fdlab_model::stats::Sorted;
+use kvnode_values::millis::Millis;
 
 /// As many as a chart has colours and dashes for.
 const MAX_PLOTTED: usize = 21;
@@ -140,7 +141,7 @@ fn from_model(grids: &[&SweepGrid]) -> Option<Figure> {
             let trials = cells.iter().flat_map(|cell| grid.trials_of(cell));
             let beyond_ms =
                 trials.filter_map(|trial| Some(trial.latency?.best_ms() - trial.model_ms()?));
-            Some((cells[0].timing.timeout_ms as f64, beyond_ms.collect::<Sorted>().mean()?))
+            Some((cells[0].timing.timeout_ms.to_f64(), beyond_ms.collect::<Sorted>().mean()?))
         };
         let by_timeout = grid.cells.chunk_by(|a, b| a.timing.timeout_ms == b.timing.timeout_ms);
         Series::joined(&grid.short_name, by_timeout.filter_map(point).collect())
@@ -159,11 +160,11 @@ fn from_model(grids: &[&SweepGrid]) -> Option<Figure> {
 
 /// Median latency against the timeout, at the shortest interval that the setups share.
 fn latencies(grids: &[&SweepGrid]) -> Option<Figure> {
-    let shared = |ms: &u64| grids.iter().all(|grid| grid.intervals().contains(ms));
+    let shared = |ms: &Millis| grids.iter().all(|grid| grid.intervals().contains(ms));
     let interval_ms = grids[0].intervals().into_iter().find(shared)?;
     let series = |grid: &&SweepGrid| {
         let cells = || grid.cells.iter().filter(|cell| cell.timing.interval_ms == interval_ms);
-        let x = |cell: &Cell| cell.timing.timeout_ms as f64;
+        let x = |cell: &Cell| cell.timing.timeout_ms.to_f64();
         let bar = |cell: &Cell| {
             let [low, high] = [0.25, 0.75].map(|share| cell.latency_ms.quantile(share));
             Some(ErrorBar { x: x(cell), low: low?, high: high? })

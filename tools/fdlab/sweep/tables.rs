@@ -4,6 +4,7 @@ use super::cells::{Cell, SweepGrid};
 use crate::render::table::{DataTable, TableValue, figures, row};
 use crate::study::columns;
 use fdlab_model::number::{decimals, readable};
+use kvnode_values::millis::Millis;
 use kvnode_values::timing::Timing;
 
 /// What follows the leading columns in both `heatmap.csv` and `scatter.csv`.
@@ -73,10 +74,12 @@ pub(super) fn by_missed(grids: &[SweepGrid]) -> DataTable {
 
 pub(super) fn matrix(grid: &SweepGrid) -> DataTable {
     let intervals = grid.intervals();
-    let headers: Vec<_> =
-        ["hb_timeout_ms".into()].into_iter().chain(intervals.iter().map(u64::to_string)).collect();
-    let row = |timeout_ms: u64| {
-        let median = |&interval_ms: &u64| {
+    let headers: Vec<_> = ["hb_timeout_ms".into()]
+        .into_iter()
+        .chain(intervals.iter().map(Millis::to_string))
+        .collect();
+    let row = |timeout_ms: Millis| {
+        let median = |&interval_ms: &Millis| {
             grid.cell(Timing { interval_ms, timeout_ms })
                 .and_then(|cell| cell.latency_ms.median())
                 .into()

@@ -45,7 +45,7 @@ impl<'a> Timeline<'a> {
         let verdict_ms = detector.declared.map(|declared| since_fault_ms(declared.at));
         let fault_end_ms = injector.resumed.map(since_fault_ms);
         let last_ack_ms = detector.last_ack.map(since_fault_ms);
-        let timeout_ms = timing.timeout_ms as f64;
+        let timeout_ms = timing.timeout_ms.to_f64();
         let has_fixed_timeout = trial.settings().unwrap_or_default().has_fixed_timeout();
         let by_timeout = last_ack_ms.map(|ms| ms + timeout_ms).filter(|_| has_fixed_timeout);
         let by_overshoot = || Some(verdict_ms? - detector.declared?.extra.overshoot_us.0? / 1000.0);
@@ -54,7 +54,7 @@ impl<'a> Timeline<'a> {
 
         let trouble_ms =
             last_ack_ms.into_iter().chain(deadline_ms).chain(verdict_ms).fold(0.0, f64::min);
-        let first_ms = trouble_ms - LEAD_INTERVALS * timing.interval_ms as f64;
+        let first_ms = trouble_ms - LEAD_INTERVALS * timing.interval_ms.to_f64();
         let last_ms = match verdict_ms.into_iter().chain(deadline_ms).reduce(f64::max) {
             Some(ms) => ms.max(fault_end_ms.unwrap_or(0.0)),
             None => since_fault_ms(detector.last_event?).max(0.0),

@@ -19,6 +19,7 @@ use connections::Connections;
 use filling::Filling;
 use kvnode_support::os::clock::{MS, Nanos, Stamp};
 use kvnode_values::tags::Tags;
+use kvnode_values::timing::MIN_INTERVAL_MS;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
@@ -28,7 +29,6 @@ const DEFAULT_CRASH_GRACE: Nanos = 250 * MS;
 /// How long after a goodbye a ping of the same run may still be on its way.
 const LATE_PING_MS: u64 = 5000;
 const MAX_ID_BYTES: usize = 256;
-const MAX_INTERVAL_MS: u64 = 86_400_000;
 
 pub(super) fn check_id(id: &str) -> Result<(), Refused> {
     if (1..=MAX_ID_BYTES).contains(&id.len()) { Ok(()) } else { Err(Refused::BadId) }
@@ -140,7 +140,7 @@ impl WorkerTable {
         check_id(id)?;
         self.stalls.notice(now);
         let Settings { timeout, check_interval, .. } = self.settings;
-        let stated_interval = ping.hb_interval_ms.map(|ms| ms.clamp(1, MAX_INTERVAL_MS) * MS);
+        let stated_interval = ping.hb_interval_ms.map(|stated| stated.max(MIN_INTERVAL_MS).nanos());
         let new_monitor = || {
             let interval = stated_interval.unwrap_or(self.settings.interval);
             let settings = Settings { interval, ..self.settings };

@@ -2,6 +2,7 @@
 
 use super::*;
 use kvnode_support::os::clock::SECOND;
+use kvnode_values::millis::ms;
 use std::time::Duration;
 
 fn table() -> WorkerTable {
@@ -156,8 +157,11 @@ fn a_full_table_refuses_newcomers_only() {
 #[test]
 fn a_slow_worker_is_warned_about_once_even_across_its_deaths() {
     let mut table = table();
-    let slow =
-        || WorkerPing { worker_id: "a".into(), hb_interval_ms: Some(1001), ..Default::default() };
+    let slow = || WorkerPing {
+        worker_id: "a".into(),
+        hb_interval_ms: Some(ms(1001)),
+        ..Default::default()
+    };
     assert!(
         send(&mut table, 0, slow())
             .unwrap()

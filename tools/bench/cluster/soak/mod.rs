@@ -115,7 +115,7 @@ fn soak(
     tls: Option<&Certificates>,
 ) -> Result<()> {
     let launcher = Launcher { extra: vec!["--recover".into()], ..Launcher::own("node") };
-    let timing = Timing { interval_ms: 100, timeout_ms: 400 };
+    let timing = Timing::whole(100, 400);
     let plan = PairPlan { launcher: &launcher, folder, run_id: "soak", timing, proxy: None };
     let pair = plan.start().context("the pair")?;
     let pair_clients = ClientLoad {

@@ -186,7 +186,7 @@ impl RunIndex {
                     detector.periods += 1;
                     detector.period_sum_us += period_us;
                     if let Some((samples, timing)) = samples.zip(detector.timing) {
-                        let error_us = period_us - timing.interval_ms as f64 * 1000.0;
+                        let error_us = period_us - timing.interval_ms.to_f64() * 1000.0;
                         samples.period_error_us.push(error_us.abs());
                     }
                 }

@@ -6,7 +6,8 @@ use super::gather::gather;
 use super::trial::{Latency, Trial};
 use crate::fault::{Fault, ProcessState};
 use crate::outcome::Outcome;
-use crate::record::Moment;
+use crate::record::{LOGGED_SPANS_MS, Moment};
+use kvnode_values::millis::{Millis, ms};
 use kvnode_values::timing::Timing;
 
 /// Wall-clock stamps are cut to a millisecond, so two of them can be this far out with no step.
@@ -15,8 +16,8 @@ const CLOCK_STEP_MS: f64 = 2.0;
 const ANSWER_AFTER_KILL_US: f64 = 2000.0;
 const AT_START: &str = "a false death at start-up, before the first ack";
 
-pub fn default_wait_ms(timeout_ms: u64) -> u64 {
-    5 * timeout_ms + 2000
+pub fn default_wait_ms(timeout_ms: Millis) -> Millis {
+    timeout_ms * 5 + ms(2000)
 }
 
 /// The trials in a folder; at least one.
@@ -53,8 +54,8 @@ pub fn read(folder: &RunFolder, keep_samples: bool, notes: &mut Vec<String>) -> 
 
 /// From an id like `fd_run_100_400_1699900000`.
 fn timing_in(run_id: &str) -> Option<Timing> {
-    let mut numbers = run_id.split_once("fd_run_")?.1.split('_').map(str::parse::<u32>);
-    let mut next = || numbers.next()?.ok().filter(|&ms| ms > 0).map(u64::from);
+    let mut numbers = run_id.split_once("fd_run_")?.1.split('_').map(str::parse::<Millis>);
+    let mut next = || numbers.next()?.ok().filter(|span| LOGGED_SPANS_MS.contains(span));
     Some(Timing { interval_ms: next()?, timeout_ms: next()? })
 }
 
@@ -68,7 +69,7 @@ fn clock_mismatch(
     let last = detector.last_event?;
     let outside_ms = (first.wall_ms - failed.wall_ms).max(failed.wall_ms - last.wall_ms);
     let period_over_interval =
-        detector.mean_period_ms().zip(timing).map(|(ms, timing)| ms / timing.interval_ms as f64);
+        detector.mean_period_ms().zip(timing).map(|(ms, timing)| ms / timing.interval_ms.to_f64());
     if outside_ms > 3_600_000.0 {
         return Some(
             "the two logs are on different clocks; ts_ms must be milliseconds since the epoch",
@@ -148,7 +149,7 @@ fn outcome(
     let wait_ms = observe_ms
         .or(injector.start.wait_ms)
         .or(timing.map(|timing| default_wait_ms(timing.timeout_ms)));
-    let too_late = wait_ms.is_some_and(|wait| latency.best_ms() > wait as f64);
+    let too_late = wait_ms.is_some_and(|wait| latency.best_ms() > wait.to_f64());
     if too_late {
         if lasts { Ok((Outcome::Undetected, None)) } else { Ok((Outcome::Survived, None)) }
     } else if lasts && latency.best_ms() >= 0.0 {

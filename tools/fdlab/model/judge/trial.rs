@@ -108,7 +108,7 @@ impl Trial {
         let since_ping =
             self.evidence.injector.fault?.at.us_since(self.evidence.detector.ping_before_fault?);
         let since_arrival_ms = since_ping / 1000.0 - self.link().typical_delay_ms();
-        Some((since_arrival_ms / self.timing?.interval_ms as f64).rem_euclid(1.0))
+        Some((since_arrival_ms / self.timing?.interval_ms.to_f64()).rem_euclid(1.0))
     }
 
     pub fn phased_latency(&self) -> Option<PhasedLatency> {
@@ -131,7 +131,7 @@ impl Trial {
         let derived = || {
             Some(
                 declared.us_since(self.evidence.detector.last_ack?)
-                    - self.timing?.timeout_ms as f64 * 1000.0,
+                    - self.timing?.timeout_ms.to_f64() * 1000.0,
             )
         };
         extra.overshoot_us.0.or_else(derived)

@@ -12,6 +12,7 @@ use super::margin::TailMargin;
 use super::quality::{JudgedGap, Quality, Replayed};
 use super::recording::{AckArrival, Recording, Segment};
 use super::search::AdviceSearch;
+use kvnode_values::millis::ms;
 use link::{Gap, Link};
 
 /// What to set in another system.
@@ -91,7 +92,7 @@ impl<S: System> Family for OnLink<S> {
     type Detector = Self;
 
     fn parameter_steps(self) -> Vec<f64> {
-        wait_steps(self.link.interval_ms)
+        wait_steps(ms(self.link.interval_ms))
     }
 
     fn round(self, parameter: f64) -> f64 {
@@ -134,7 +135,8 @@ impl<S: System> Replayed for OnLink<S> {
 }
 
 fn advise<S: System>(search: &AdviceSearch) -> SystemAdvice {
-    let link = Link::of(search.recording, search.interval_ms);
+    // None of them takes a fraction of a millisecond.
+    let link = Link::of(search.recording, search.interval_ms.rounded_up());
     let curve = S::waiting(0.0, link).map(|system| search.curve(OnLink { system, link }));
     let choice = curve.and_then(|curve| search.choose_on(&curve)).map(|choice| SystemSettings {
         lines: choice.point.candidate.system.settings(),

@@ -1,6 +1,7 @@
 //! The flags that say what a trace itself does not.
 
 use kvnode_support::cli::{Args, Flag, Result, flag};
+use kvnode_values::millis::Millis;
 
 pub(crate) const PEER: Flag =
     flag("peer", "NAME", "", "Whose heartbeats, if there are several peers");
@@ -81,7 +82,7 @@ pub(super) enum DateOrder {
 pub struct TraceHints {
     pub peer: Option<String>,
     /// For a trace without times.
-    pub interval_ms: Option<u64>,
+    pub interval_ms: Option<Millis>,
     pub(super) time_column: Option<String>,
     pub(super) rtt_column: Option<String>,
     pub(super) seq_column: Option<String>,
@@ -96,7 +97,7 @@ pub struct TraceHints {
 }
 
 impl TraceHints {
-    pub fn read(args: &Args, interval_ms: Option<u64>) -> Result<Self> {
+    pub fn read(args: &Args, interval_ms: Option<Millis>) -> Result<Self> {
         let units = TimeUnit::ALL.map(|unit| (unit.name, unit));
         let moments = [("sent", TimeIs::Sent), ("received", TimeIs::Received)];
         let orders = [("dmy", DateOrder::DayFirst), ("mdy", DateOrder::MonthFirst)];

@@ -4,9 +4,9 @@ use super::flags::TraceHints;
 use super::reply::{Reply, Run, SECOND, Summary, Trace};
 use fdlab_model::number::duration;
 use fdlab_model::stats::Sorted;
-use kvnode_detector::detect::flags::MAX_INTERVAL_MS;
 use kvnode_support::cli::{Result, failed, usage};
 use kvnode_support::os::clock::MS;
+use kvnode_values::timing::{MAX_INTERVAL_MS, MIN_INTERVAL_MS};
 
 /// The pace of one file's pings, in nanoseconds.
 #[derive(Clone, Copy, Debug)]
@@ -71,7 +71,7 @@ impl Pace {
             false => trace.runs.iter().any(|run| run.started_at.is_some()),
         };
         let resolution = if is_coarse { SECOND as f64 } else { 0.0 };
-        let given = hints.interval_ms.map(|ms| (ms * MS) as f64);
+        let given = hints.interval_ms.map(|ms| ms.nanos() as f64);
         let found = [
             (by_times(&timed, resolution), ""),
             (by_summaries(&trace.runs), " by its summary"),
@@ -89,9 +89,11 @@ impl Pace {
                  1000 for ping, fping and mtr unless they were told otherwise"
             ));
         };
-        if !(0.5..=MAX_INTERVAL_MS as f64).contains(&(interval / MS as f64)) {
+        if !(0.9 * MIN_INTERVAL_MS.to_f64()..=MAX_INTERVAL_MS.to_f64())
+            .contains(&(interval / MS as f64))
+        {
             return failed(format!(
-                "{name}: its heartbeats are mostly {} apart, and must be from 1 ms to an hour. Its times \
+                "{name}: its heartbeats are mostly {} apart, and must be from 0.1 ms to an hour. Its times \
                  may be too coarse or in another unit, or it may mix several peers",
                 duration(interval / MS as f64)
             ));

@@ -5,7 +5,8 @@ use super::pace::Pace;
 use super::reply::{LostPings, Recorder, Reply, Run, Summary};
 use crate::recording::{AckArrival, Segment};
 use kvnode_support::os::clock::{MS, Nanos};
-use kvnode_values::timing::Timing;
+use kvnode_values::millis::ms;
+use kvnode_values::timing::{MIN_INTERVAL_MS, Timing};
 
 /// A trace has no timeout of its own. This many intervals is the detector's default.
 const USUAL_TIMEOUT_INTERVALS: u64 = 4;
@@ -239,10 +240,12 @@ impl Layout<'_> {
             arrival.at -= start;
             arrival.slot -= first_slot;
         }
-        let interval_ms = ((self.pace.interval / MS as f64).round() as u64).max(1);
+        // A recorder keeps its pace only roughly, so tenths count only in a short interval.
+        let step = if self.pace.interval < 9.5 * MS as f64 { MIN_INTERVAL_MS } else { ms(1) };
+        let interval_ms = step * ((self.pace.interval / step.nanos() as f64).round() as u64).max(1);
         let quickest_ms = arrivals.iter().filter_map(|it| it.round_trip_ms).reduce(f32::min);
         let mut segment = Segment {
-            timing: Timing { interval_ms, timeout_ms: USUAL_TIMEOUT_INTERVALS * interval_ms },
+            timing: Timing { interval_ms, timeout_ms: interval_ms * USUAL_TIMEOUT_INTERVALS },
             measured_interval: Some(self.pace.interval as Nanos),
             round_trip: quickest_ms.map(|ms| (f64::from(ms) * MS as f64) as Nanos),
             end: arrivals[arrivals.len() - 1].at,

@@ -25,6 +25,7 @@ use kvnode_support::cli::{Context, Result};
 use kvnode_support::os::clock::{self, MS, Nanos, SECOND, Stamp, US};
 use kvnode_support::os::{Signal, sched};
 use kvnode_support::scoped as threads;
+use kvnode_values::millis::Millis;
 use serde_json::json;
 use std::io;
 use std::time::Duration;
@@ -115,7 +116,7 @@ struct Injector<'a> {
     settings: &'a TrialSettings,
     plan: &'a TrialPlan,
     log: InjectorLog,
-    wait_ms: u64,
+    wait_ms: Millis,
     end: RunEnd,
     /// The first failure to write `log`. It is reported once the nodes have ended.
     failure: io::Result<()>,
@@ -161,14 +162,14 @@ impl Injector<'_> {
 
     fn inject_and_watch(&mut self, pair: &mut Pair) -> std::result::Result<(), String> {
         let Setup { fault, observe_ms, .. } = self.settings.subject.setup;
-        let warm = pair.a_started + self.settings.warmup_ms * MS;
+        let warm = pair.a_started + self.settings.warmup_ms.nanos();
         self.sleep_until(warm.min(pair.a_started + 20 * MS));
         let meter = UsageMeter::start(pair.a.pid);
         self.sleep_until(warm);
         // A log that shows pings will show the ack. Another program's log may be buffered, so
         // without pings we wait only for our own node, which may be slow to start.
         let logs_pings = self.settings.subject.launcher.logs_pings();
-        wait_for(self.plan.timing.timeout_ms * MS + SECOND, || {
+        wait_for(self.plan.timing.timeout_ms.nanos() + SECOND, || {
             let log = pair.log.refresh();
             (log.acks > 0 || log.declared || (log.last_ping.is_none() && !logs_pings)).then_some(())
         });
@@ -192,19 +193,19 @@ impl Injector<'_> {
         );
 
         if let Some(ms) = fault.length_ms() {
-            self.sleep_until(failed.mono + ms * MS);
+            self.sleep_until(failed.mono + ms.nanos());
             let resumed = end_fault(fault, pair)?;
             self.log_event(RESUME_EVENT, resumed, json!({}));
         }
         sched::leave_realtime();
         match observe_ms {
-            Some(ms) => self.sleep_until(failed.mono + ms * MS),
+            Some(ms) => self.sleep_until(failed.mono + ms.nanos()),
             None => self.await_declaration(pair, failed.mono),
         }
         if fault == Fault::None && !pair.log.refresh().declared {
             self.end.usage = meter.and_then(|meter| meter.read()).or(self.end.usage);
         }
-        self.sleep_until(clock::now() + self.settings.linger_ms * MS);
+        self.sleep_until(clock::now() + self.settings.linger_ms.nanos());
 
         let gone = || pair.b.is_gone(pair.b_port.address()).then_some(());
         if fault.leaves_b() == ProcessState::Dead && wait_for(SECOND, gone).is_none() {
@@ -220,7 +221,7 @@ impl Injector<'_> {
 
     /// Returns at the wanted phase, counted from a ping in A's log, else from A's start.
     fn sleep_until_phase(&mut self, pair: &mut Pair) {
-        let interval = self.plan.timing.interval_ms * MS;
+        let interval = self.plan.timing.interval_ms.nanos();
         // The cycle that matters is the one at B, which pings reach after the link's delay.
         let delay = (self.settings.subject.setup.link.typical_delay_ms() * MS as f64) as Nanos;
         let at_b = (self.plan.phase * interval as f64) as Nanos + delay + self.real_delay(pair);
@@ -245,14 +246,14 @@ impl Injector<'_> {
     /// Stays asleep until the declaration is due: polling would keep a core awake, and a core
     /// that is awake runs the detector's timer sooner.
     fn await_declaration(&mut self, pair: &mut Pair, failed: Nanos) {
-        let give_up = failed + self.wait_ms * MS;
+        let give_up = failed + self.wait_ms.nanos();
         let Setup { fault, link, .. } = self.settings.subject.setup;
         let settings =
             pair.log.settings.as_ref().filter(|settings| settings.sees_evidence_of(fault));
         let evidence_ms =
             settings.and_then(|settings| settings.model_ms(self.plan.timing, &link, fault));
-        let due_ms = evidence_ms.map_or(self.plan.timing.timeout_ms, |ms| ms as u64);
-        let mut next = failed + (due_ms + 13) * MS;
+        let due_ms = evidence_ms.and_then(Millis::from_f64).unwrap_or(self.plan.timing.timeout_ms);
+        let mut next = failed + due_ms.nanos() + 13 * MS;
         loop {
             self.sleep_until(next.min(give_up));
             if pair.log.refresh().declared || next >= give_up || pair.a.ended().is_some() {

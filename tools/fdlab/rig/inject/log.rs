@@ -2,6 +2,7 @@
 
 use fdlab_model::judge::discover::INJECTOR_LOG;
 use kvnode_support::os::clock::{Stamp, US};
+use kvnode_values::millis::Millis;
 use kvnode_values::text::write_line;
 use kvnode_values::timing::Timing;
 use serde::Serialize;
@@ -26,8 +27,8 @@ struct InjectorLine<'a> {
     #[serde(flatten)]
     fields: Value,
     node_id: &'static str,
-    hb_interval_ms: u64,
-    hb_timeout_ms: u64,
+    hb_interval_ms: Millis,
+    hb_timeout_ms: Millis,
     extra: Value,
 }
 

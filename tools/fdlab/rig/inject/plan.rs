@@ -1,6 +1,7 @@
 //! What a trial is to do.
 
 use crate::subject::Subject;
+use kvnode_values::millis::Millis;
 use kvnode_values::timing::Timing;
 use std::path::PathBuf;
 
@@ -8,10 +9,10 @@ use std::path::PathBuf;
 #[derive(Clone, Debug)]
 pub struct TrialSettings {
     pub subject: Subject,
-    pub warmup_ms: u64,
-    pub wait_ms: Option<u64>,
+    pub warmup_ms: Millis,
+    pub wait_ms: Option<Millis>,
     /// How long to leave A running after it has declared.
-    pub linger_ms: u64,
+    pub linger_ms: Millis,
     pub jobs: usize,
 }
 

@@ -36,8 +36,8 @@ pub(super) struct Sampler {
 
 impl Sampler {
     pub(super) fn new(timing: Timing, seed: u64) -> Self {
-        let interval = timing.interval_ms * MS;
-        Self { interval, timeout: timing.timeout_ms * MS, rng: Rng::new(seed), planned: None }
+        let interval = timing.interval_ms.nanos();
+        Self { interval, timeout: timing.timeout_ms.nanos(), rng: Rng::new(seed), planned: None }
     }
 
     /// For a node with `--recover`. It has been declared dead, and one ack revives it.
@@ -95,7 +95,7 @@ mod tests {
     #[test]
     fn a_node_that_checks_every_10_ms_is_found_evenly_0_to_10_ms_late() {
         for (timeout_ms, block) in [(15, 100), (20, 100), (400, 100), (15, 1), (15, 2)] {
-            let timing = Timing { interval_ms: 5, timeout_ms };
+            let timing = Timing::whole(5, timeout_ms);
             let mut sampler = Sampler::new(timing, 0);
             let mut verdict_at = SECOND;
             let late_ms = |index| {

@@ -117,9 +117,9 @@ fn repeat(
     stopped: &Receiver<()>,
 ) -> io::Result<()> {
     let runs_for = |span| stopped.recv_timeout(span) == Err(RecvTimeoutError::Timeout);
-    while runs_for(Duration::from_millis(every_ms - length_ms).mul_f64(0.5 + rng.unit())) {
+    while runs_for(every_ms.saturating_sub(length_ms).duration().mul_f64(0.5 + rng.unit())) {
         entrance.begin_outage()?;
-        runs_for(Duration::from_millis(length_ms));
+        runs_for(length_ms.duration());
         entrance.end_outage()?;
     }
     Ok(())

@@ -220,9 +220,9 @@ impl<'a> ScenarioTrial<'a> {
         })?;
         let mut until = fault + wait;
         if let Some(ms) = result.fault.length_ms() {
-            clock::sleep_until(fault + ms * MS);
+            clock::sleep_until(fault + ms.nanos());
             self.running[victim].signal_all(Signal::SIGCONT)?;
-            until = fault + ms * MS + AFTER_PAUSE;
+            until = fault + ms.nanos() + AFTER_PAUSE;
         }
         let except = (result.fault == Fault::Kill).then_some(victim);
         let is_settled = || match self.check_running(except) {
