@@ -29,6 +29,18 @@ experiment-nice *args: build
 experiment-rt *args: build
     {{ fdlab }} sweep --out results-rt --wrap "{{ realtime }}" "$@"
 
+# The shortest safe timeout, beside async
+limit *args: build baseline
+    #!/bin/sh
+    set -eu
+    tuned="--check_mode deadline --ack_time kernel --log_writer prompt"
+    {{ fdlab }} limit --load 4 --duration_s 60 \
+        --variant race="{{ kvnode }} --check_mode race" \
+        --variant tokio="{{ tokio }} $tuned --timer timerfd" \
+        --variant smol="{{ smol }} $tuned" \
+        --variant io_uring="{{ uring }} $tuned" \
+        "$@"
+
 # One trial, into results-trials/
 [group('A pair, by hand')]
 trial *args: build

@@ -18,6 +18,7 @@ use super::runtime::view::ViewPublisher;
 use super::runtime::writer::StoreWriter;
 use crate::runtime::storage::HUNG_AFTER;
 use kvnode_detector::metrics::MetricsText;
+use kvnode_detector::race::Responders;
 use kvnode_detector::secure::credentials::Keyring;
 use kvnode_detector::sinks::Sinks;
 use kvnode_detector::wire::listener::Listener;
@@ -181,6 +182,7 @@ impl RunningMember {
             peers,
             reporter,
             meter,
+            responders: config.watchers.as_ref().and_then(Responders::for_settings),
         };
         let port = MemberPort::new(http, lines, keyring, config.max_clients);
         running.listener = Some(Listener::start(socket, port.capacity(), Arc::new(port))?);

@@ -8,7 +8,7 @@ pub mod eventlog;
 pub mod hook;
 pub mod metrics;
 pub mod pair;
-mod race;
+pub mod race;
 pub mod secure;
 pub mod sinks;
 pub mod star;

@@ -108,7 +108,8 @@ fn pair(args: &Args, config: &Config) -> Result<Start> {
     let insecure = args.on(INSECURE)?;
     Ok(Box::new(move |Parts { socket, log, sinks, .. }| {
         let meter = sinks.meter.clone();
-        let mut service = PairService::new(store_bytes, log_kv.then_some(log), meter.clone());
+        let mut service = PairService::new(store_bytes, log_kv.then_some(log), meter.clone())
+            .racing_as(&settings);
         service.insecure = insecure;
         let listener = listen(socket, max_connections, service)?;
         let watch = |PeerFlags { id, address }| {
@@ -229,8 +230,11 @@ fn worker(args: &Args, config: &Config) -> Result<Start> {
     let caller = Caller::worker(Security { cluster_tokens, tls, ..Security::default() });
     let caller = caller.map_err(security::refusal)?;
     Ok(Box::new(move |Parts { socket, sinks, .. }| {
-        let listener =
-            listen(socket, max_connections, PairService::new(0, None, sinks.meter.clone()))?;
+        let listener = listen(
+            socket,
+            max_connections,
+            PairService::new(0, None, sinks.meter.clone()).racing_as(&settings),
+        )?;
         let parts =
             WorkerParts { id: &id, tags, leader_id: &leader_id, leader, caller, settings, sinks };
         let worker = RunningWorker::start(parts).context("cannot start")?;

@@ -4,7 +4,7 @@
 use crate::os::sched;
 use std::io;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::thread::{Builder, JoinHandle};
+use std::thread::{Builder, JoinHandle, Scope};
 
 /// Address space, not memory: only the pages that a thread touches count.
 const SMALL_STACK: usize = if cfg!(debug_assertions) { 1024 * 1024 } else { 256 * 1024 };
@@ -14,10 +14,24 @@ pub fn timing<T: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<JoinHandle<T>> {
-    Builder::new().name(name.into()).stack_size(SMALL_STACK).spawn(move || {
+    Builder::new().name(name.into()).stack_size(SMALL_STACK).spawn(keeping_time(work))
+}
+
+/// The same in a scope, which waits for it.
+pub fn timing_in<'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    name: &str,
+    work: impl FnOnce() + Send + 'scope,
+) -> io::Result<()> {
+    let builder = Builder::new().name(name.into()).stack_size(SMALL_STACK);
+    builder.spawn_scoped(scope, keeping_time(work)).map(drop)
+}
+
+fn keeping_time<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
+    move || {
         sched::keep_time();
         work()
-    })
+    }
 }
 
 /// Starts a thread outside the real-time class.

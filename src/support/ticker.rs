@@ -21,6 +21,11 @@ impl Ticker {
         self.origin + self.slot * self.period
     }
 
+    /// The number of the next slot.
+    pub fn slot(&self) -> u64 {
+        self.slot
+    }
+
     /// Moves past `now`, and returns the number of the latest slot that has begun, if one was due.
     pub fn advance(&mut self, now: Nanos) -> Option<u64> {
         if now < self.due() {

@@ -13,6 +13,7 @@ mod contrast;
 mod diff;
 mod harness;
 mod jitter;
+mod limit;
 mod presets;
 pub mod render;
 pub mod scenario;

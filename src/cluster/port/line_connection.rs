@@ -82,6 +82,12 @@ impl LineConnection {
         }
     }
 
+    /// Whether it carries a watcher's pings and nothing else, unsigned and in the clear.
+    pub(super) fn is_plain_watcher(&self) -> bool {
+        let is_plain = !self.gate.is_signed() && self.stream.session().is_none();
+        is_plain && matches!(self.caller, Caller::Watcher) && !self.class.has_left()
+    }
+
     /// False once the connection has ended.
     pub(super) fn read_more(&mut self, lines: &mut Lines) -> bool {
         let is_peer = matches!(self.caller, Caller::Peer { .. });

@@ -6,6 +6,7 @@ use crate::runtime::gossiper::MembershipHandle;
 use crate::runtime::peer_handler::PeerHandler;
 use crate::runtime::reporter::Reporter;
 use kvnode_detector::metrics::Meter;
+use kvnode_detector::race::{Pings, Responders};
 use kvnode_detector::secure::credentials::Keyring;
 use kvnode_detector::secure::signer::WRONG_TOKEN;
 use kvnode_detector::secure::token::TokenKind;
@@ -40,6 +41,21 @@ pub(crate) struct LineServer {
     pub peers: PeerHandler,
     pub reporter: Reporter,
     pub meter: Arc<Meter>,
+    /// Only in race mode.
+    pub responders: Option<Responders>,
+}
+
+impl Pings for LineServer {
+    fn ack(&self, message: &Message) -> Option<Message<'_>> {
+        let &Message::Ping { seq, ts_ms, .. } = message else { return None };
+        // A watcher sends no time, and has no use for one.
+        let ts_ms = ts_ms.map(|_| clock::wall_ms());
+        Some(Message::Ack { seq, ts_ms, node: Some((&self.uid).into()), dismissed_ms: None })
+    }
+
+    fn answered(&self) {
+        self.meter.count_ping();
+    }
 }
 
 /// The greeting, if a connection's first line is one.
@@ -83,8 +99,15 @@ impl LineServer {
         let mut _permit = None;
         let mut _tether = None;
         let (mut is_first, mut hello) = (true, None);
+        let mut next_race = 0;
         loop {
             let Some(line) = lines.next_line() else {
+                if let Some(responders) = &self.responders
+                    && lines.pending().is_empty()
+                    && connection.is_plain_watcher()
+                {
+                    responders.race(connection.stream.socket(), &mut next_race, self);
+                }
                 if connection.read_more(&mut lines) { continue } else { return }
             };
             if std::mem::take(&mut is_first) {
@@ -148,13 +171,13 @@ impl LineServer {
     fn answer(&self, line: &[u8], connection: &mut LineConnection) -> Result<(), String> {
         let LineConnection { stream, caller, class, reply, .. } = connection;
         if line.len() <= MAX_UNAUTHENTICATED_LINE
-            && let Ok(Message::Ping { seq, ts_ms, .. }) = Message::parse(line)
+            && let Some(mut ack) = Message::parse(line).ok().and_then(|it| self.ack(&it))
         {
-            self.meter.count_ping();
-            // A watcher that sends no time has no use for one.
-            let ts_ms = (ts_ms.is_some() || matches!(caller, Caller::Anyone)).then(clock::wall_ms);
-            Message::Ack { seq, ts_ms, node: Some((&self.uid).into()), dismissed_ms: None }
-                .write(reply);
+            self.answered();
+            if let (Caller::Anyone, Message::Ack { ts_ms, .. }) = (&caller, &mut ack) {
+                *ts_ms = Some(clock::wall_ms());
+            }
+            ack.write(reply);
             return Ok(());
         }
         if !class.has_left() {

@@ -103,8 +103,9 @@ impl Settings {
     /// eight more threads wake for each deadline, and the first to run declares. Two of them spin for the
     /// last `spin`; 3 ms covers the wake of an idle core.
     ///
-    /// A detector that pings also takes each ack's time from the kernel, and declares nothing while
-    /// an ack is unread. Under real-time scheduling, callbacks run one priority below the timing
+    /// Six threads race to send each ping too, and [`Responder::start_for`](crate::pair::Responder::start_for)
+    /// has six race to answer. A heartbeat's time is the kernel's, and nothing is declared while
+    /// one is unread. Under real-time scheduling, callbacks run one priority below the timing
     /// threads.
     #[must_use]
     pub fn race_at_deadline(self, spin: Duration) -> Self {

@@ -1,7 +1,9 @@
 //! The checker, which alone declares. In race mode several threads run it.
 
+use super::acks;
 use super::crash::Crash;
 use super::detector::DetectorState;
+use super::handoff::ReadGoal;
 use crate::detect::{Evidence, Liveness, Schedule, StallMeter, Verdict, VerdictKind, WakeTally};
 use crate::eventlog::Importance;
 use kvnode_support::histogram::Percentiles;
@@ -23,8 +25,8 @@ pub(super) struct Checker {
 struct CheckerState {
     liveness: Liveness,
     stalls: StallMeter,
-    /// While a verdict waits for the reader, the count of bytes that the reader must reach.
-    read_goal: Option<u64>,
+    /// Set while a verdict waits for the reader.
+    read_goal: Option<ReadGoal>,
 }
 
 impl CheckerState {
@@ -79,8 +81,12 @@ impl Checker {
         {
             let at = clock::stamp();
             self.check(&mut state, at, at.mono.saturating_sub(due));
+            let awaits_reader = state.read_goal.is_some();
             drop(state);
             self.shared.sinks.verdicts.wake();
+            if awaits_reader {
+                acks::try_read(&self.shared);
+            }
         }
     }
 
@@ -89,10 +95,10 @@ impl Checker {
         let shared = &*self.shared;
         state.stalls.notice(at.mono);
         if let Some(verdict) = self.judge(state, at, wake_late) {
-            shared.dead.store(verdict.kind == VerdictKind::Dead, SeqCst);
+            let judged_by = state.liveness.last_heartbeat().at;
+            let is_outdated = shared.handoff.set_dead(verdict.kind == VerdictKind::Dead, judged_by);
             shared.sinks.verdicts.queue(&verdict);
-            // The reader rings for an ack only if it has seen the flag.
-            if shared.last_ack().at != state.liveness.last_heartbeat().at {
+            if is_outdated {
                 shared.checker_bell.ring();
             }
         }
@@ -122,22 +128,10 @@ impl Checker {
     /// `now` was read before the ack is, so a delay between the two can only favour the peer.
     fn take_acks(&self, state: &mut CheckerState, now: Nanos) -> bool {
         let CheckerState { liveness, stalls, read_goal } = state;
-        loop {
-            let ack = self.shared.last_ack();
-            if ack.at != liveness.last_heartbeat().at {
-                // A reader that was held up may have found an old ack, with newer ones behind it.
-                *read_goal = None;
-            }
+        let is_overdue = |ack| {
             liveness.update(ack, stalls.total());
-            let overdue = liveness.deadline(stalls.total()).is_some_and(|due| due <= now);
-            if overdue && !self.shared.read_progress.has_caught_up(read_goal) {
-                return false;
-            }
-            // The reader may have stored an ack just before it caught up.
-            if !overdue || self.shared.last_ack() == ack {
-                *read_goal = None;
-                return true;
-            }
-        }
+            liveness.deadline(stalls.total()).is_some_and(|due| due <= now)
+        };
+        self.shared.handoff.take_acks(read_goal, || self.shared.unread.bytes(), is_overdue)
     }
 }

@@ -156,7 +156,7 @@ impl<'a> Dialer<'a> {
         let mut until = self.pace.overdue_at(since);
         if now >= until {
             let path = self.path(current);
-            let deadline = self.shared.last_ack().deadline;
+            let deadline = self.shared.handoff.last_ack().deadline;
             let last_attempt = self.last_attempt.unwrap_or(0);
             let due = self.pace.next_attempt(&Silence {
                 since,
@@ -242,7 +242,7 @@ impl<'a> Dialer<'a> {
         let shared = self.shared;
         self.attempts.retain_mut(|attempt| attempt.advance(shared).is_ok());
         let Some(index) = self.attempts.iter().position(|attempt| attempt.has_ack(shared)) else {
-            shared.read_progress.release_spares(&shared.checker_bell);
+            shared.release_spares();
             return Ready::Nothing;
         };
         let Stage::Pinged(spare) = self.attempts.remove(index).stage else { return Ready::Nothing };
@@ -264,7 +264,7 @@ impl Attempt {
                 if let Some(stream) = dial.advance(clock::now())? {
                     let mut spare = Connection::new(stream, shared)?;
                     if shared.race.is_some() {
-                        shared.read_progress.add_spare(&spare.link.socket);
+                        shared.unread.add_spare(&spare.link.socket);
                     }
                     spare.repeat_ping(shared);
                     self.stage = Stage::Pinged(spare);
@@ -276,7 +276,7 @@ impl Attempt {
                     return Ok(());
                 }
                 if shared.race.is_some() {
-                    shared.read_progress.hold_spare(stream);
+                    shared.unread.hold_spare(stream);
                 }
                 if link.fill(lines, &mut &**stream)? == 0 {
                     return Err(io::ErrorKind::UnexpectedEof.into());

@@ -108,9 +108,18 @@ pub struct Responder {
 impl Responder {
     /// Listens on `address`; port 0 picks a free one.
     pub fn start(address: impl ToSocketAddrs) -> io::Result<Self> {
+        Self::serve(address, PairService::new(0, None, Default::default()))
+    }
+
+    /// The same, for a detector with these settings. With [`Settings::race_at_deadline`], several
+    /// threads race to answer, which a timeout of a few milliseconds needs on a busy machine.
+    pub fn start_for(address: impl ToSocketAddrs, settings: Settings) -> io::Result<Self> {
+        Self::serve(address, PairService::new(0, None, Default::default()).racing_as(&settings))
+    }
+
+    fn serve(address: impl ToSocketAddrs, service: PairService) -> io::Result<Self> {
         let socket = TcpListener::bind(address)?;
         let address = socket.local_addr()?;
-        let service = PairService::new(0, None, Default::default());
         Ok(Self { address, _listener: Listener::start_lines(socket, 1024, service)? })
     }
 

@@ -1,11 +1,14 @@
 //! Answers pings, GET and SET.
 
 use super::store::Store;
+use crate::detect::Settings;
 use crate::eventlog::{Event, Importance, Log, Sink};
 use crate::metrics::Meter;
+use crate::race::{Pings, Responders};
 use crate::wire::listener::{Accepted, LineService};
 use crate::wire::message::Message;
 use crate::wire::serve::{Exchange, Served, new_instance, serve_lines};
+use kvnode_support::os::clock;
 use kvnode_values::address::is_loopback;
 use kvnode_values::text::clip;
 use std::sync::Arc;
@@ -24,6 +27,24 @@ pub struct PairService {
     meter: Arc<Meter>,
     /// Whether other hosts may get and set too. Anyone may ping.
     pub insecure: bool,
+    responders: Option<Responders>,
+}
+
+/// Answers the pings of one connection.
+struct PairPings<'a> {
+    service: &'a PairService,
+    connection: &'a Accepted,
+}
+
+impl Pings for PairPings<'_> {
+    fn ack(&self, message: &Message) -> Option<Message<'_>> {
+        self.service.ack(message)
+    }
+
+    fn answered(&self) {
+        self.connection.renew(clock::now());
+        self.service.meter.count_ping();
+    }
 }
 
 impl LineService for PairService {
@@ -31,7 +52,13 @@ impl LineService for PairService {
         let is_trusted = self.insecure || connection.stream.peer_addr().is_ok_and(is_loopback);
         let answer =
             |message: Message, exchange: Exchange| self.answer(message, exchange, is_trusted);
-        let _ = serve_lines(&mut Served::plain(connection), answer);
+        let (pings, mut not_before) = (PairPings { service: self, connection }, 0);
+        let race = || {
+            if let Some(responders) = &self.responders {
+                responders.race(&connection.stream, &mut not_before, &pings);
+            }
+        };
+        let _ = serve_lines(&mut Served::plain(connection), race, answer);
     }
 }
 
@@ -43,13 +70,25 @@ impl PairService {
             log,
             meter,
             insecure: false,
+            responders: None,
         }
     }
 
+    /// It races to answer pings, if the settings ask for race mode.
+    #[must_use]
+    pub fn racing_as(self, settings: &Settings) -> Self {
+        Self { responders: Responders::for_settings(settings), ..self }
+    }
+
+    fn ack(&self, message: &Message) -> Option<Message<'_>> {
+        let &Message::Ping { seq, identify, .. } = message else { return None };
+        Some(Message::ack_from(identify.then_some(&self.instance), seq))
+    }
+
     fn answer(&self, message: Message, Exchange { reply, class, .. }: Exchange, is_trusted: bool) {
-        if let Message::Ping { seq, identify, .. } = message {
+        if let Some(ack) = self.ack(&message) {
             self.meter.count_ping();
-            return Message::ack_from(identify.then_some(&self.instance), seq).write(reply);
+            return ack.write(reply);
         }
         class.leave_realtime();
         match message {

@@ -1,128 +1,31 @@
-//! Race mode: several checkers wake for each deadline, and the first one to run declares.
+//! Race mode: several threads wake for each step of a heartbeat, and the first one to run takes it.
 //!
 //! One thread that wakes on a busy core sometimes waits a whole scheduler tick. Several threads that
-//! otherwise sleep are seldom all unlucky. On an idle machine the delay is the wake of a halted
-//! core instead, so while a core is free, two racers wake well ahead of the deadline and spin.
+//! otherwise sleep are seldom all unlucky. A racer can also be pre-empted halfway through a step, so
+//! none may wait for another.
+//!
+//! | Step | Racers | Their claim |
+//! |---|---|---|
+//! | Send a ping | `pair/pinger.rs` | `relay` |
+//! | Answer it | `responders` | `answers` |
+//! | Read the ack | The reader, and any other racer that finds it unread | `pair/acks.rs` |
+//! | Declare | `deadline` | `pair/checker.rs` and `pair/handoff.rs` |
 
+mod answers;
+mod crew;
+mod deadline;
+#[cfg(test)]
+mod models;
 mod plan;
 mod racer;
+mod relay;
+mod responders;
+mod socket_relay;
 
-use crate::detect::{CheckMode, Settings};
-use kvnode_support::os::bell::Bell;
-use kvnode_support::os::clock::Nanos;
-use kvnode_support::os::sched;
-use kvnode_support::thread;
-use kvnode_values::rng::Rng;
-use plan::RACERS;
-use racer::Racer;
-use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::thread::JoinHandle;
+pub(crate) use crew::{Cores, Crew, ping_delay};
+pub(crate) use deadline::{Race, Racers};
+pub use responders::{Pings, Responders};
+pub(crate) use socket_relay::SocketRelay;
 
-const NO_DEADLINE: Nanos = Nanos::MAX;
-
-/// The deadline that the racers wake for. It only says when to look: whether a peer is dead is for
-/// the check to decide, so a stale deadline here can never cause an early verdict.
-pub(crate) struct Race {
-    /// How long the spinning racers spin.
-    spin: Nanos,
-    deadline: AtomicU64,
-    stopping: AtomicBool,
-    bells: [Bell; RACERS],
-}
-
-impl Race {
-    /// `None` unless the settings ask for race mode.
-    pub(crate) fn for_settings(settings: &Settings) -> Option<Arc<Self>> {
-        (settings.check_mode == CheckMode::Race).then(|| Self::new(settings.spin))
-    }
-
-    fn new(spin: Nanos) -> Arc<Self> {
-        let bells = Default::default();
-        Arc::new(Self { spin, deadline: NO_DEADLINE.into(), stopping: false.into(), bells })
-    }
-
-    /// Sets the next deadline. A later one, as after each heartbeat, wakes nobody: each racer finds
-    /// it when it wakes for the earlier one.
-    pub(crate) fn set_deadline(&self, deadline: Option<Nanos>) {
-        let deadline = deadline.unwrap_or(NO_DEADLINE);
-        if deadline < self.deadline.swap(deadline, SeqCst) {
-            self.bells.iter().for_each(Bell::ring);
-        }
-    }
-
-    /// Starts the racers, pinned in turn to the cores that the caller may use. Each calls `check`
-    /// with the deadline that it woke for, and `check` sets the next one.
-    pub(crate) fn start(
-        self: &Arc<Self>,
-        check: impl Fn(Nanos) + Clone + Send + 'static,
-    ) -> io::Result<Racers> {
-        self.stopping.store(false, SeqCst);
-        let cpus = sched::allowed_cpus();
-        let cores = cpus.len();
-        // So that the detectors of a large machine do not all crowd its first cores.
-        let first_cpu = Rng::from_entropy().index(cores);
-        let mut racers = Racers { race: self.clone(), threads: Vec::new() };
-        for index in 0..RACERS {
-            let cpu = cpus.iter().copied().cycle().nth(first_cpu + index);
-            let race = self.clone();
-            let check = check.clone();
-            racers.threads.push(thread::timing("racer", move || {
-                let Some(racer) = Racer::new(&race, index, cores) else { return };
-                // It fails only if the core has just been taken away. The racer works on any other.
-                let _ = cpu.map(|cpu| sched::pin_to(&[cpu]));
-                racer.run(check);
-            })?);
-        }
-        Ok(racers)
-    }
-}
-
-/// The racers' threads. Dropping this ends them, and waits until none can declare any more.
-pub(crate) struct Racers {
-    race: Arc<Race>,
-    threads: Vec<JoinHandle<()>>,
-}
-
-impl Drop for Racers {
-    fn drop(&mut self) {
-        self.race.stopping.store(true, SeqCst);
-        self.race.bells.iter().for_each(Bell::ring);
-        for thread in self.threads.drain(..) {
-            let _ = thread.join();
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use kvnode_support::os::clock::{self, MS, SECOND};
-    use std::sync::mpsc;
-    use std::time::Duration;
-
-    #[test]
-    fn racers_come_for_each_deadline_whichever_way_it_moved() {
-        let race = Race::new(MS);
-        let (sender, checks) = mpsc::channel();
-        let racers = race.start(move |due| sender.send([due, clock::now()]).unwrap()).unwrap();
-        for round in 0..20 {
-            // Even rounds move the deadline earlier, and odd ones later.
-            let deadline = clock::now() + 4 * MS;
-            let first = if round % 2 == 0 { deadline + 3600 * SECOND } else { deadline - 2 * MS };
-            race.set_deadline(Some(first));
-            race.set_deadline(Some(deadline));
-            loop {
-                let [due, now] = checks.recv_timeout(Duration::from_secs(60)).unwrap();
-                if due == deadline && now >= due {
-                    break;
-                }
-            }
-            race.set_deadline(None);
-        }
-        drop(racers);
-        checks.try_iter().for_each(drop);
-        assert_eq!(checks.try_recv(), Err(mpsc::TryRecvError::Disconnected));
-    }
-}
+// `models` compiles the claims again, on loom's.
+use std::sync::atomic::AtomicU64;

@@ -1,7 +1,7 @@
 //! One racer's thread: sleep, spin, check.
 
+use super::deadline::{NO_DEADLINE, Race};
 use super::plan::RacerPlan;
-use super::{NO_DEADLINE, Race};
 use kvnode_support::os::bell::Bell;
 use kvnode_support::os::clock::{self, Nanos, US};
 use kvnode_support::os::runqueue::RunQueue;
@@ -24,7 +24,7 @@ pub(super) struct Racer<'a> {
     plan: RacerPlan,
     /// How many cores the detector may use.
     cores: usize,
-    /// Only in the normal class: a real-time racer keeps its core whoever else wants it.
+    /// Only for a long spin.
     run_queue: Option<RunQueue>,
 }
 
@@ -32,13 +32,12 @@ impl<'a> Racer<'a> {
     /// Call it on the racer's thread, whose class can differ from its parent's. `None` if that class
     /// has no use for this racer.
     pub(super) fn new(race: &'a Race, index: usize, cores: usize) -> Option<Self> {
-        let realtime = sched::is_realtime();
-        let plan = if realtime {
-            RacerPlan::realtime(index, race.spin, cores)?
+        let plan = if sched::is_realtime() {
+            RacerPlan::realtime(index, race.plan.spin, cores)?
         } else {
-            RacerPlan::normal(index, race.spin)?
+            RacerPlan::normal(index, race.plan)?
         };
-        let run_queue = (!realtime && plan.spins_for(LONG_SPIN)).then(RunQueue::open);
+        let run_queue = plan.spins_for(LONG_SPIN).then(RunQueue::open);
         Some(Self { race, bell: &race.bells[index], plan, cores, run_queue })
     }
 
@@ -59,11 +58,13 @@ impl<'a> Racer<'a> {
         if !sleep_until(self.plan.wake_for(deadline)) {
             return;
         }
-        // On a busy machine no core halts, and a spin would use up the turn that the sleepers need.
-        if self.is_machine_busy() && !sleep_until(deadline.min(clock::now() + SECOND_LOOK)) {
+        // On a busy machine no core halts, so a long spin gains nothing.
+        let busy_wake = self.plan.busy_wake_for(deadline);
+        let second_look = deadline.min(busy_wake).min(clock::now() + SECOND_LOOK);
+        if self.is_machine_busy() && !sleep_until(second_look) {
             return;
         }
-        if self.is_machine_busy() && !sleep_until(deadline + RETRY) {
+        if second_look < busy_wake && self.is_machine_busy() && !sleep_until(busy_wake) {
             return;
         }
 

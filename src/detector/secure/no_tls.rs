@@ -77,7 +77,7 @@ impl Session {
         match *self {}
     }
 
-    pub(crate) fn read(&mut self, _: &TcpStream, _: &mut [u8]) -> io::Result<usize> {
+    pub(crate) fn read(&mut self, _: impl io::Read, _: &mut [u8]) -> io::Result<usize> {
         match *self {}
     }
 

@@ -4,7 +4,7 @@ use super::changes::{KEPT_CHANGES, RecentDeaths, WorkerChange};
 use super::listings::ListingRequests;
 use super::reporter::LeaderReporter;
 use super::saver::{RunningSaver, Saver, SaverInbox};
-use super::table::{ConnectionId, Listing, Refused, Standing, WorkerTable};
+use super::table::{ConnectionId, Listing, Refused, Standing, Via, WorkerTable};
 use crate::detect::{CheckMode, Schedule, Settings, WakeTally};
 use crate::eventlog::{Event, Importance};
 use crate::metrics::{DeadPeer, MetricsText};
@@ -15,12 +15,15 @@ use crate::wire::serve::{ClosedBy, new_instance};
 use kvnode_support::histogram::Percentiles;
 use kvnode_support::os::bell::Bell;
 use kvnode_support::os::clock::{self, Nanos, SECOND, Stamp};
+use kvnode_support::os::socket;
 use kvnode_support::queue::event_feed::EventFeed;
 use kvnode_support::thread::{self, lock};
 use kvnode_values::rng::Rng;
 use kvnode_values::tags::StatedTags;
 use kvnode_values::text::clip;
+use std::collections::HashMap;
 use std::io;
+use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
@@ -39,6 +42,8 @@ pub struct Leader {
     /// The `node` in its acks.
     pub(super) instance: String,
     connections: AtomicU64,
+    /// In race mode, the sockets that carry pings. A checker never waits for the lock.
+    sockets: Mutex<HashMap<ConnectionId, Arc<TcpStream>>>,
     stopping: AtomicBool,
     warned_of_tags: AtomicBool,
     next_warning: AtomicU64,
@@ -96,6 +101,7 @@ impl Leader {
             deaths,
             instance: new_instance(),
             connections: 0.into(),
+            sockets: Mutex::default(),
             stopping: false.into(),
             warned_of_tags: false.into(),
             next_warning: 0.into(),
@@ -134,11 +140,7 @@ impl Leader {
         lock(&self.checker).is_some()
     }
 
-    pub(crate) fn ping(
-        &self,
-        ping: &WorkerPing,
-        via: Option<ConnectionId>,
-    ) -> Result<Standing, Refused> {
+    pub(crate) fn ping(&self, ping: &WorkerPing, via: Option<Via>) -> Result<Standing, Refused> {
         self.reporter.sinks.meter.count_ping();
         if ping.tags == StatedTags::Foreign && !self.warned_of_tags.swap(true, SeqCst) {
             let event = Event::now("worker_tags_ignored").peer(clip(&ping.worker_id, 256));
@@ -160,12 +162,24 @@ impl Leader {
         }
     }
 
-    pub(super) fn new_connection(&self) -> ConnectionId {
-        ConnectionId(self.connections.fetch_add(1, SeqCst))
+    pub(super) fn races(&self) -> bool {
+        self.race.is_some()
+    }
+
+    /// For a connection's first ping. `closed` must follow.
+    pub(super) fn new_connection(&self, socket: &Arc<TcpStream>) -> ConnectionId {
+        let connection = ConnectionId(self.connections.fetch_add(1, SeqCst));
+        if self.races() {
+            lock(&self.sockets).insert(connection, socket.clone());
+        }
+        connection
     }
 
     /// Takes the end of a connection that has carried pings.
     pub(super) fn closed(&self, connection: ConnectionId, by: ClosedBy) {
+        if self.races() {
+            lock(&self.sockets).remove(&connection);
+        }
         if self.settings.crash_evidence
             && self.change(|table, at| table.closed(at.mono, connection, by))
             && self.settings.check_mode == CheckMode::Deadline
@@ -239,6 +253,12 @@ impl Leader {
 
     /// Declares the workers that are overdue, in a check that was planned for `due`.
     fn expire(&self, table: &mut WorkerTable, at: Stamp, due: Nanos) {
+        if self.races() {
+            table.wait_for_unread(at.mono, |connection| {
+                let Ok(sockets) = self.sockets.try_lock() else { return true };
+                sockets.get(&connection).is_some_and(|socket| socket::unread_bytes(socket) > 0)
+            });
+        }
         let late = at.mono.saturating_sub(due);
         table.expire(at, |worker, event| self.reporter.record(at, worker, event, late));
     }

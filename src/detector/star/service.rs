@@ -3,7 +3,7 @@
 use super::Leader;
 use super::listings::{TOO_MANY_LISTINGS, rows};
 use super::subscriber::Subscriber;
-use super::table::{ConnectionId, Standing};
+use super::table::{ConnectionId, Standing, Via};
 use crate::secure::Security;
 use crate::secure::credentials::{Credentials, Keyring};
 use crate::secure::tls::Session;
@@ -11,6 +11,7 @@ use crate::secure::token::TokenKind;
 use crate::wire::gate::Gate;
 use crate::wire::listener::{Accepted, LineService};
 use crate::wire::message::{Message, WorkerPing};
+use crate::wire::peeking::PeekingReader;
 use crate::wire::serve::{ClosedBy, Exchange, Served, serve_lines};
 use crate::wire::stream::{HANDSHAKE_STEP_TIMEOUT, Stream, TLS_HANDSHAKE, first_byte, hang_up};
 use kvnode_support::budget::Claim;
@@ -70,19 +71,26 @@ impl LineService for LeaderService {
                 return hang_up(&connection.stream, &[]);
             }
         };
-        let stream = Stream::new(connection.stream.clone(), session);
+        let mut stream = Stream::new(connection.stream.clone(), session);
+        if self.leader.races() {
+            stream.peeking = PeekingReader::new(connection.stream.clone()).ok();
+        }
         let mut served = Served { connection, stream, gate: Gate::new(&self.keyring, TOKENS) };
         let mut conversation = Conversation::default();
-        let ended = serve_lines(&mut served, |message, exchange| {
-            match self.allow(&message, &exchange, &mut conversation) {
-                Ok(()) => self.answer(message, exchange, &mut conversation),
+        // Racers for each of thousands of workers would only delay each other.
+        let ended = serve_lines(
+            &mut served,
+            || (),
+            |message, exchange| match self.allow(&message, &exchange, &mut conversation) {
+                Ok(()) => self.answer(message, exchange, &mut conversation, connection),
                 Err(why) => {
                     exchange.class.leave_realtime();
                     note_refusal(&why);
                     Message::error(why).write(exchange.reply);
                 }
-            }
-        });
+            },
+        );
+        served.stream.peeking = None;
         let by = ended.inspect_err(|why| note_refusal(&why.to_string()));
         if let Some(id) = conversation.id {
             // A connection that turns to subscribing has not closed, and is no evidence.
@@ -133,11 +141,18 @@ impl LeaderService {
         }
     }
 
-    fn answer(&self, message: Message, exchange: Exchange, conversation: &mut Conversation) {
-        let Exchange { reply, class, room, take_over, .. } = exchange;
+    fn answer(
+        &self,
+        message: Message,
+        exchange: Exchange,
+        conversation: &mut Conversation,
+        connection: &Accepted,
+    ) {
+        let Exchange { reply, class, room, take_over, arrived, .. } = exchange;
         match message {
             Message::WorkerPing(ping) => {
-                let via = *conversation.id.get_or_insert_with(|| self.leader.new_connection());
+                let new = || self.leader.new_connection(&connection.stream);
+                let via = Via { connection: *conversation.id.get_or_insert_with(new), arrived };
                 self.ping(&ping, via).write(reply);
             }
             Message::Ping { seq, identify, .. } => self.ack(identify, seq, None).write(reply),
@@ -166,7 +181,7 @@ impl LeaderService {
         Message::Ack { seq, ts_ms: Some(clock::wall_ms()), node, dismissed_ms }
     }
 
-    fn ping(&self, ping: &WorkerPing, via: ConnectionId) -> Message<'_> {
+    fn ping(&self, ping: &WorkerPing, via: Via) -> Message<'_> {
         match self.leader.ping(ping, Some(via)) {
             Ok(Standing::Good) => self.ack(ping.identify, ping.seq, None),
             Ok(Standing::Dismissed { at_ms }) => self.ack(ping.identify, ping.seq, Some(at_ms)),

@@ -58,6 +58,11 @@ impl Gate {
         Ok(self.signer.is_none())
     }
 
+    /// Whether the caller and this end sign their lines.
+    pub fn is_signed(&self) -> bool {
+        self.signer.is_some()
+    }
+
     pub fn is_in_handshake(&self) -> bool {
         self.awaited != Awaited::Request
     }

@@ -117,6 +117,11 @@ impl Link {
         lock(channel).receive(&self.socket, &sealed[..count], lines).map(|()| count)
     }
 
+    /// Whether it has no TLS and no token.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.channel.is_none()
+    }
+
     /// Whether the other end has yet to prove itself.
     pub fn is_in_handshake(&self) -> bool {
         self.channel.as_ref().is_some_and(|channel| lock(channel).is_in_handshake())

@@ -1,5 +1,6 @@
 //! The line protocol: one JSON object a line, over TCP.
 
+mod arrival;
 pub mod client;
 pub(crate) mod dial;
 pub mod framing;
@@ -7,6 +8,7 @@ pub mod gate;
 pub mod link;
 pub mod listener;
 pub mod message;
+pub(crate) mod peeking;
 pub mod request_target;
 pub mod serve;
 pub mod slots;

@@ -7,6 +7,7 @@ use super::message::Message;
 use super::stream::{Stream, TLS_HANDSHAKE};
 use crate::secure::tls::Session;
 use kvnode_support::budget::{Budget, Claim, FREE_BYTES};
+use kvnode_support::os::clock::Nanos;
 use kvnode_support::os::{clock, sched};
 use kvnode_values::rng::Rng;
 use std::io::{self, Write};
@@ -55,6 +56,8 @@ pub(crate) struct Exchange<'a> {
     pub take_over: &'a mut bool,
     pub gate: &'a Gate,
     pub session: Option<&'a Session>,
+    /// When the message reached the kernel, if the stream knows.
+    pub arrived: Option<Nanos>,
 }
 
 /// The answering end of one connection.
@@ -98,12 +101,15 @@ pub(crate) fn new_instance() -> String {
 
 /// Answers messages until the client goes. A bad line gets an error and the connection goes on. The
 /// error is the reason why the gate has turned the client away.
+///
+/// While the connection has carried nothing but heartbeats, `race` may answer further ones between reads.
 pub(crate) fn serve_lines(
     served: &mut Served,
+    race: impl FnMut(),
     answer: impl FnMut(Message, Exchange),
 ) -> Result<ClosedBy, io::Error> {
     use io::ErrorKind::{BrokenPipe, ConnectionReset, PermissionDenied};
-    let is_by_client = match answer_until_closed(served, answer) {
+    let is_by_client = match answer_until_closed(served, race, answer) {
         Err(error) if error.kind() == PermissionDenied => return Err(error),
         Err(error) => matches!(error.kind(), BrokenPipe | ConnectionReset),
         Ok(()) => true,
@@ -114,6 +120,7 @@ pub(crate) fn serve_lines(
 
 fn answer_until_closed(
     served: &mut Served,
+    mut race: impl FnMut(),
     mut answer: impl FnMut(Message, Exchange),
 ) -> io::Result<()> {
     use io::ErrorKind::{InvalidData, PermissionDenied};
@@ -122,6 +129,9 @@ fn answer_until_closed(
     let mut class = ConnectionClass::default();
     let mut take_over = false;
     loop {
+        if lines.pending().is_empty() && !class.has_left() {
+            race();
+        }
         let ended = match lines.fill(&mut served.stream) {
             // A client may end its last message with the end of the stream.
             Ok(0) => lines.fill(&mut &b"\n"[..]).is_ok(),
@@ -162,6 +172,7 @@ fn answer_until_closed(
                             take_over: &mut take_over,
                             gate: &served.gate,
                             session: served.stream.session(),
+                            arrived: served.stream.peeking.as_ref().map(|it| it.arrived().mono),
                         },
                     );
                 }

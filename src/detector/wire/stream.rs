@@ -1,5 +1,6 @@
 //! A connection that may be encrypted.
 
+use super::peeking::PeekingReader;
 use crate::secure::tls::Session;
 use kvnode_support::os::clock::{self, SECOND};
 use kvnode_support::os::{sched, socket};
@@ -17,11 +18,13 @@ pub const HANDSHAKE_STEP_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Stream {
     socket: Arc<TcpStream>,
     session: Option<Session>,
+    /// Reads in the socket's place, for a leader in race mode.
+    pub(crate) peeking: Option<PeekingReader>,
 }
 
 impl Stream {
     pub fn new(socket: impl Into<Arc<TcpStream>>, session: Option<Session>) -> Self {
-        Self { socket: socket.into(), session }
+        Self { socket: socket.into(), session, peeking: None }
     }
 
     /// The calling end. It makes the session's handshake.
@@ -49,6 +52,7 @@ impl Stream {
 
     /// Sends a last answer, and gives the other end time to read it.
     pub fn hang_up(&mut self, last_answer: &[u8]) {
+        self.peeking = None;
         let mut last = self.seal(last_answer).unwrap_or_default().into_owned();
         last.extend(self.session.take().into_iter().flat_map(|mut session| session.farewell()));
         hang_up(&self.socket, &last);
@@ -58,9 +62,14 @@ impl Stream {
 
 impl Read for Stream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut socket = &*self.socket;
+        let source: &mut dyn Read = match &mut self.peeking {
+            Some(peeking) => peeking,
+            None => &mut socket,
+        };
         match &mut self.session {
-            Some(session) => session.read(&self.socket, buffer),
-            None => (&*self.socket).read(buffer),
+            Some(session) => session.read(source, buffer),
+            None => source.read(buffer),
         }
     }
 }

@@ -3,8 +3,11 @@
 #![allow(unsafe_code)]
 
 pub mod bell;
+pub mod cgroup;
 pub mod clock;
 pub mod file;
+pub mod peek;
+pub mod pipe;
 pub mod process;
 pub mod runqueue;
 pub mod sched;

@@ -1,6 +1,7 @@
 //! Scheduling class, affinity, timer slack and locked memory. Each acts on the calling thread,
 //! and threads started afterwards inherit it.
 
+use super::cgroup::Cgroups;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
@@ -36,14 +37,33 @@ impl FromStr for Realtime {
 impl Realtime {
     pub fn enter(self) -> Result<(), String> {
         set_class(self.policy, self.priority).map_err(|error| {
-            format!(
-                "{error}. Real-time scheduling needs root, CAP_SYS_NICE ({SETCAP}), \
+            let privilege = format!(
+                "Real-time scheduling needs root, CAP_SYS_NICE ({SETCAP}), \
                  or an rtprio limit of at least {} \
                  (ulimit -r; set it in /etc/security/limits.conf)",
                 self.priority
-            )
+            );
+            format!("{error}. {}", with_cgroup_obstacle(&privilege))
         })
     }
+}
+
+/// What to say of a refused real-time class. A cgroup's part comes first, since privilege cannot undo it.
+pub fn with_cgroup_obstacle(needed_privilege: &str) -> String {
+    match Cgroups::own().realtime_obstacle() {
+        Some(obstacle) if may_raise_priority() => obstacle,
+        Some(obstacle) => format!("{obstacle}. {needed_privilege}"),
+        None => needed_privilege.into(),
+    }
+}
+
+/// Root may not, in most containers.
+fn may_raise_priority() -> bool {
+    const CAP_SYS_NICE: u64 = 1 << 23;
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
+    effective
+        .is_some_and(|hex| u64::from_str_radix(hex.trim(), 16).unwrap_or(0) & CAP_SYS_NICE != 0)
 }
 
 fn set_class(policy: i32, priority: i32) -> io::Result<()> {

@@ -1,28 +1,15 @@
-//! What `std::net` does not offer of a TCP socket: connecting without waiting, receive times, its
-//! queues and its path.
+//! What `std::net` does not offer of a TCP socket: connecting without waiting, its queues and its path.
 
 use super::clock::{self, Nanos};
 use nix::poll::ppoll;
 pub use nix::poll::{PollFd, PollFlags};
-use nix::sys::socket::{AddressFamily, ControlMessageOwned, MsgFlags, SockFlag, SockType};
+use nix::sys::socket::{AddressFamily, MsgFlags, SockFlag, SockType};
 use nix::sys::socket::{Backlog, Shutdown, bind, listen, shutdown};
-use nix::sys::socket::{SockaddrStorage, connect, recvmsg, setsockopt, socket, sockopt};
-use nix::sys::time::TimeSpec;
-use std::io::{self, IoSliceMut};
+use nix::sys::socket::{SockaddrStorage, connect, setsockopt, socket, sockopt};
+use std::io::{self};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
-
-/// Room for the one control message that is asked for, aligned as the kernel's header is.
-#[repr(C, align(8))]
-struct ControlBuffer([u8; 64]);
-
-/// Bytes that were copied out of a socket and are still in it.
-pub struct Peeked {
-    pub count: usize,
-    /// When the last of them reached the kernel, on the wall clock.
-    pub received: Option<Nanos>,
-}
 
 /// Sends the first packet of a connection, and returns. The socket is non-blocking, and becomes
 /// writable when the attempt has succeeded or failed.
@@ -92,39 +79,49 @@ pub fn drop_incoming(socket: &impl AsFd, dropping: bool) -> io::Result<()> {
     Ok(nix::Error::result(status).map(drop)?)
 }
 
-/// Has the kernel note when each packet arrives. The first few may still come without a time.
-pub fn stamp_arrivals(stream: &TcpStream) -> io::Result<()> {
-    Ok(setsockopt(stream, sockopt::ReceiveTimestampns, &true)?)
-}
-
-/// Waits for bytes as a read does, and leaves them in the socket.
-pub fn peek(stream: &TcpStream, buffer: &mut [u8]) -> io::Result<Peeked> {
-    let mut control = ControlBuffer([0; 64]);
-    let mut parts = [IoSliceMut::new(buffer)];
-    let message =
-        recvmsg::<()>(stream.as_raw_fd(), &mut parts, Some(&mut control.0), MsgFlags::MSG_PEEK)?;
-    let time: Option<TimeSpec> =
-        message.cmsgs().into_iter().flatten().find_map(|control| match control {
-            ControlMessageOwned::ScmTimestampns(time) => Some(time),
-            _ => None,
-        });
-    Ok(Peeked { count: message.bytes, received: time.map(clock::nanos) })
-}
-
-/// How many bytes have arrived and are still in the socket.
-pub fn unread_bytes(stream: &TcpStream) -> u64 {
+/// The length of one of a descriptor's queues; 0 if the kernel does not say.
+fn queued_bytes(source: &impl AsFd, request: libc::Ioctl) -> u64 {
     let mut count: libc::c_int = 0;
-    // SAFETY: FIONREAD writes one int, which outlives the call. A failure leaves it at 0.
-    unsafe { libc::ioctl(stream.as_raw_fd(), libc::FIONREAD, &mut count) };
+    // SAFETY: each of these requests writes one int, which outlives the call.
+    unsafe { libc::ioctl(source.as_fd().as_raw_fd(), request, &mut count) };
     count.max(0) as u64
+}
+
+/// How many bytes have arrived and are still in the socket, or the pipe.
+pub fn unread_bytes(source: &impl AsFd) -> u64 {
+    queued_bytes(source, libc::FIONREAD)
 }
 
 /// How many written bytes the other end has not acknowledged yet, sent or not.
 pub fn unacknowledged_bytes(stream: &TcpStream) -> u64 {
-    let mut count: libc::c_int = 0;
-    // SAFETY: TIOCOUTQ writes one int, which outlives the call. A failure leaves it at 0.
-    unsafe { libc::ioctl(stream.as_raw_fd(), libc::TIOCOUTQ, &mut count) };
-    count.max(0) as u64
+    queued_bytes(stream, libc::TIOCOUTQ)
+}
+
+/// How many written bytes have not been sent even once.
+pub fn unsent_bytes(stream: &TcpStream) -> u64 {
+    queued_bytes(stream, libc::SIOCOUTQNSD as _)
+}
+
+/// The start of the kernel's `tcp_info`, in 32-bit words. Not every libc 0.2 has all of its fields.
+fn tcp_info(stream: &TcpStream) -> [u32; 38] {
+    let mut info = [0; 38];
+    let mut length = size_of_val(&info) as libc::socklen_t;
+    // SAFETY: the kernel writes at most `length` bytes, and both outlive the call.
+    unsafe {
+        let place = info.as_mut_ptr().cast();
+        libc::getsockopt(stream.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_INFO, place, &mut length)
+    };
+    info
+}
+
+/// How many bytes have ever arrived, read or not. `None` once either end has begun to close, since
+/// the kernel counts the close as a byte.
+pub(super) fn received_bytes(stream: &TcpStream) -> Option<u64> {
+    const ESTABLISHED: u8 = 1;
+    const BYTES_RECEIVED: usize = 32;
+    let info = tcp_info(stream).map(u32::to_ne_bytes);
+    let count = info[BYTES_RECEIVED..][..2].as_flattened().try_into().ok()?;
+    (info[0][0] == ESTABLISHED).then_some(u64::from_ne_bytes(count))
 }
 
 /// What the kernel has learned of a connection's path. A figure that it lacks is 0.
@@ -136,17 +133,10 @@ pub struct PathInfo {
 }
 
 pub fn path_info(stream: &TcpStream) -> PathInfo {
-    // Places in the kernel's `tcp_info`, in 32-bit words. Not every libc 0.2 has the last.
     const SND_MSS: usize = 4;
     const LAST_ACK_RECV_MS: usize = 14;
     const MIN_RTT_US: usize = 37;
-    let mut info = [0u32; MIN_RTT_US + 1];
-    let mut length = size_of_val(&info) as libc::socklen_t;
-    // SAFETY: the kernel writes at most `length` bytes, and both outlive the call.
-    unsafe {
-        let place = info.as_mut_ptr().cast();
-        libc::getsockopt(stream.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_INFO, place, &mut length)
-    };
+    let info = tcp_info(stream);
     let round_trip_us = Some(info[MIN_RTT_US]).filter(|&us| us != u32::MAX).unwrap_or(0);
     PathInfo {
         segment_bytes: info[SND_MSS].into(),

@@ -1,5 +1,6 @@
 //! How many threads the kernel will let this process start.
 
+use super::cgroup::Cgroups;
 use nix::sys::resource::{Resource, getrlimit};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -16,8 +17,7 @@ pub fn threads_for_connections() -> usize {
 
 /// How many more threads or processes it can start.
 pub fn threads_left() -> u64 {
-    let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let limits = [left_to_user(), left_in_cgroups("/sys/fs/cgroup".as_ref(), &groups)];
+    let limits = [left_to_user(), Cgroups::own().threads_left()];
     limits.into_iter().flatten().min().unwrap_or(u64::MAX)
 }
 
@@ -43,37 +43,4 @@ fn left_to_user() -> Option<u64> {
     // A folder has a link for each folder in it, and two more.
     let used = tasks.filter(|it| it.uid() == user).map(|it| it.nlink().saturating_sub(2)).sum();
     Some(limit.saturating_sub(used))
-}
-
-/// The least that `pids.max` leaves, in this process's cgroup and those above it, of either version.
-fn left_in_cgroups(mount: &Path, groups: &str) -> Option<u64> {
-    let own_folders = groups.lines().filter_map(|line| {
-        let (controllers, path) = line.split_once(':')?.1.split_once(":/")?;
-        matches!(controllers, "" | "pids").then(|| mount.join(controllers).join(path))
-    });
-    let left_in = |folder: &Path| {
-        let [most, used] = ["pids.max", "pids.current"].map(|name| number_in(folder.join(name)));
-        Some(most?.saturating_sub(used?))
-    };
-    own_folders.filter_map(|own| own.ancestors().filter_map(left_in).min()).min()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_tightest_cgroup_above_a_process_counts_in_both_versions() {
-        let mount = std::env::temp_dir().join(format!("kvnode-cgroups-{}", std::process::id()));
-        for (folder, most, used) in [("a", "100", 40), ("a/b", "max", 9), ("pids", "2048", 48)] {
-            fs::create_dir_all(mount.join(folder)).unwrap();
-            fs::write(mount.join(folder).join("pids.max"), format!("{most}\n")).unwrap();
-            fs::write(mount.join(folder).join("pids.current"), format!("{used}\n")).unwrap();
-        }
-        assert_eq!(left_in_cgroups(&mount, "0::/a/b\n"), Some(60));
-        // In a container, the path may be the host's, and the mount the container's own group.
-        assert_eq!(left_in_cgroups(&mount, "3:cpu:/a\n2:pids:/docker/1f\n0::/\n"), Some(2000));
-        assert_eq!(left_in_cgroups(&mount, "0::/\n"), None);
-        fs::remove_dir_all(mount).unwrap();
-    }
 }

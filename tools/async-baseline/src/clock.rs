@@ -19,7 +19,11 @@ impl Millis {
 
 impl Serialize for Millis {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        if self.0.fract() == 0.0 { out.serialize_u64(self.0 as u64) } else { out.serialize_f64(self.0) }
+        if self.0.fract() == 0.0 {
+            out.serialize_u64(self.0 as u64)
+        } else {
+            out.serialize_f64(self.0)
+        }
     }
 }
 

@@ -116,7 +116,8 @@ impl Log {
             } else {
                 crate::sched::step_aside();
             }
-            let batches = config.prompt_log && Duration::from_nanos(config.hb_interval_ms.nanos()) < BATCH;
+            let batches =
+                config.prompt_log && Duration::from_nanos(config.hb_interval_ms.nanos()) < BATCH;
             let mut line = Vec::new();
             while let Some(event) = events.blocking_recv() {
                 let urgent = config.prompt_log && matches!(event.name, DEAD | ALIVE);

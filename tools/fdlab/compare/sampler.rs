@@ -3,7 +3,7 @@
 use crate::contrast::tick_phase::{EXTRA_TIMEOUTS_MS, SteadyOvershoot, overshoots_us};
 use crate::render::out_dir::OutDir;
 use crate::study::plan::PlannedRun;
-use crate::study::{Progress, Sampler};
+use crate::study::{FollowUp, Progress, Sampler};
 use crate::sweep::sampler::take_trial;
 use fdlab_model::judge::discover::RunFolder;
 use fdlab_model::judge::rules;
@@ -18,7 +18,6 @@ use kvnode_support::os::clock;
 use kvnode_values::millis::ms;
 use kvnode_values::timing::Timing;
 use serde_json::json;
-use std::path::Path;
 
 /// In the folder of each trial of the first variant: how late some bare sleeps woke just after it.
 pub(super) const FLOOR_FILE: &str = "floor.json";
@@ -70,16 +69,22 @@ impl Sampler for CompareSampler {
     }
 
     /// Runs a few more trials if the overshoot is so steady that the ticks may be in step with the pings.
-    fn finish(&self, subject: &Subject, folders: &[&Path]) -> Result<()> {
-        if folders.iter().any(|folder| folder.join(TICKS_FILE).exists()) {
-            return Ok(());
+    fn follow_up<'a>(
+        &'a self,
+        subject: &'a Subject,
+        runs: Vec<&'a PlannedRun>,
+    ) -> Option<FollowUp<'a>> {
+        if runs.iter().any(|run| run.folder.join(TICKS_FILE).exists()) {
+            return None;
         }
-        let read = |folder: &&Path| rules::read(&RunFolder::ours(folder), false, &mut Vec::new());
-        let trials: Vec<_> = folders.iter().flat_map(read).collect();
-        let Some(steady) = SteadyOvershoot::of(&trials) else { return Ok(()) };
-        let settings = self.settings_for(subject);
-        let others = EXTRA_TIMEOUTS_MS.iter().map(|&ms| self.try_out(&settings, ms));
-        let found = steady.judge(&overshoots_us(&others.collect::<Result<Vec<_>>>()?));
-        OutDir::create(folders[0])?.write(TICKS_FILE, &json!(found).to_string()).map(drop)
+        let read =
+            |run: &&PlannedRun| rules::read(&RunFolder::ours(&run.folder), false, &mut Vec::new());
+        let steady = SteadyOvershoot::of(&runs.iter().flat_map(read).collect::<Vec<_>>())?;
+        Some(Box::new(move || {
+            let settings = self.settings_for(subject);
+            let others = EXTRA_TIMEOUTS_MS.iter().map(|&ms| self.try_out(&settings, ms));
+            let found = steady.judge(&overshoots_us(&others.collect::<Result<Vec<_>>>()?));
+            OutDir::create(&runs[0].folder)?.write(TICKS_FILE, &json!(found).to_string()).map(drop)
+        }))
     }
 }

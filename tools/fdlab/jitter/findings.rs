@@ -3,17 +3,12 @@
 use super::summary::CellSummary;
 use fdlab_model::estimate::Estimate;
 use fdlab_model::number::{decimals, listed};
-use fdlab_rig::jitter::interference::Interference;
 use fdlab_rig::jitter::sample::StampSource;
 use fdlab_rig::jitter::sampler::GIVE_UP;
 use kvnode_support::os::clock::SECOND;
 
 /// The percentile that variants are ranked by.
 pub(super) const P99: f64 = 0.99;
-
-/// Shares of a core from which other work, or the host, can decide a p99.
-const OTHERS_LIMIT_PERCENT: f64 = 15.0;
-const STOLEN_LIMIT_PERCENT: f64 = 1.0;
 
 /// A cell's p99, of its stamps or of its lines.
 struct Ranked<'a> {
@@ -111,30 +106,6 @@ pub(super) fn earliness(cells: &[CellSummary]) -> String {
         0 => sentence,
         more => format!("{sentence} Not counted: {more} that came while the peer still answered."),
     }
-}
-
-/// Whatever else had the cores during one condition, if it was enough to matter.
-pub(super) fn interference(cells: &[CellSummary]) -> Vec<String> {
-    let condition = &cells[0].under;
-    let total = cells
-        .iter()
-        .map(CellSummary::interference)
-        .fold(Interference::default(), Interference::plus);
-    let mut all = Vec::new();
-    if total.others_percent() > OTHERS_LIMIT_PERCENT && condition.setup.disturb.is_empty() {
-        all.push(format!(
-            "with {condition}, other programs used {:.0}% of a core, so the load was more than stated",
-            total.others_percent()
-        ));
-    }
-    if total.stolen_percent() > STOLEN_LIMIT_PERCENT {
-        all.push(format!(
-            "with {condition}, the host kept {:.1}% of a core from this virtual machine, which adds \
-             to every variant's tail",
-            total.stolen_percent()
-        ));
-    }
-    all
 }
 
 /// Whatever makes a cell's figures mean less than they seem to.

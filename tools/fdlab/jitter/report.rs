@@ -1,6 +1,7 @@
 //! A jitter run's page, `jitter.csv` and plots.
 
 use super::findings::{self, P99};
+use super::results::StoredBlock;
 use super::summary::CellSummary;
 use crate::render::chart::{Chart, Series, log, tail};
 use crate::render::figure::Figure;
@@ -8,6 +9,7 @@ use crate::render::out_dir::OutDir;
 use crate::render::page::ReportPage;
 use crate::render::table::{DataTable, TableValue, figures, row};
 use crate::study::columns;
+use crate::study::latest::{self, LateSample};
 use crate::study::pool::pool;
 use fdlab_model::quantile_interval::{BlockedSamples, QuantileBounds};
 use fdlab_model::stats::Sorted;
@@ -33,7 +35,9 @@ pub(super) fn write(cells: &[CellSummary], page: &mut ReportPage, out: &OutDir) 
     let by_condition: Vec<_> = cells.chunk_by(|a, b| a.under == b.under).collect();
     by_condition.iter().for_each(|cells| page.finding(findings::ranking(cells)));
     page.finding(findings::earliness(cells));
-    let of_machine = by_condition.iter().flat_map(|cells| findings::interference(cells));
+    let of_machine = by_condition
+        .iter()
+        .flat_map(|cells| cells[0].under.warnings(cells.iter().map(CellSummary::interference)));
     let of_cells = cells.iter().flat_map(findings::warnings);
     for warning in of_machine.chain(of_cells) {
         if !page.warnings().contains(&&*warning) {
@@ -65,6 +69,7 @@ pub(super) fn write(cells: &[CellSummary], page: &mut ReportPage, out: &OutDir) 
          one core while the node declares a death in every timeout; a healthy link costs far less. A \
          percentile with fewer than five samples beyond it is left out.",
     );
+    let latest = latest::write(cells.iter().map(late_samples).collect(), &[], page, out)?;
     page.heading("What fdlab itself adds, in µs");
     page.table("own_share", own_share(&by_condition));
     page.text(own_share_note(cells));
@@ -76,7 +81,26 @@ pub(super) fn write(cells: &[CellSummary], page: &mut ReportPage, out: &OutDir) 
 
     let table = csv_table(cells);
     out.write("jitter.csv", &table.csv())?;
-    Ok(json!({ "cells": table.json() }))
+    Ok(json!({ "cells": table.json(), "latest": latest }))
+}
+
+fn late_samples<'a>(cell: &CellSummary<'a>) -> (String, Vec<LateSample<'a>>) {
+    let of_block = |stored: &&'a StoredBlock| {
+        let start = &stored.start;
+        stored.block.samples.iter().filter_map(move |it| {
+            let (due_us, pid) = it.deadline_us.zip(it.pid)?;
+            Some(LateSample {
+                start,
+                late_us: it.late_us,
+                due_us,
+                pid,
+                cause: it.cause,
+                more: vec![],
+            })
+        })
+    };
+    let name = format!("{} ({})", cell.variant, cell.under.label());
+    (name, cell.stored.iter().flat_map(of_block).collect())
 }
 
 fn circumstances(cell: &CellSummary) -> String {

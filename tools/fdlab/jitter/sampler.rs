@@ -1,9 +1,9 @@
 //! Takes one block of samples.
 
 use super::results::{BLOCK_FILE, StoredBlock};
-use super::summary::Surroundings;
 use crate::render::out_dir::OutDir;
 use crate::study::plan::PlannedRun;
+use crate::study::surroundings::Surroundings;
 use crate::study::{Progress, Sampler, interrupt};
 use fdlab_rig::jitter::block::{BlockPlan, BlockSettings, Method, find_method};
 use fdlab_rig::subject::Subject;

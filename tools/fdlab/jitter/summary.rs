@@ -1,63 +1,13 @@
 //! The figures of each cell, from its blocks.
 
 use super::results::StoredBlock;
-use crate::study::columns::hogs;
 use crate::study::pool::pool;
+use crate::study::surroundings::Surroundings;
 use fdlab_model::quantile_interval::BlockedSamples;
-use fdlab_model::setup::{Setup, join};
 use fdlab_model::stats::Sorted;
+use fdlab_rig::interference::Interference;
 use fdlab_rig::jitter::block::{BlockSettings, Method, SampleBlock};
-use fdlab_rig::jitter::interference::Interference;
 use fdlab_rig::jitter::sample::{Sample, StampSource};
-use std::fmt;
-
-/// What a variant is measured under.
-#[derive(Clone, PartialEq)]
-pub(super) struct Surroundings {
-    /// With no variant.
-    pub setup: Setup,
-    /// The timing and the clients, where a report has several.
-    settings: Option<String>,
-}
-
-impl Surroundings {
-    pub(super) fn of(setup: &Setup) -> Self {
-        let setup =
-            Setup { variant: String::new(), implementation: String::new(), ..setup.clone() };
-        Self { setup, settings: None }
-    }
-
-    pub(super) fn without_label(&self) -> Self {
-        Self { setup: Setup { label: String::new(), ..self.setup.clone() }, ..self.clone() }
-    }
-
-    /// Short, for a table.
-    pub(super) fn label(&self) -> String {
-        let Setup { wrap, sched, load, .. } = &self.setup;
-        join([Some(wrap.clone()), Some(sched.name().into()), Some(hogs(*load)), Some(self.rest())])
-    }
-
-    fn rest(&self) -> String {
-        let with = |words: &str, text: &str| (!text.is_empty()).then(|| format!("{words} {text}"));
-        join([
-            with("beside", self.setup.disturbance_name()),
-            with("run with", &self.setup.inherited),
-            with("label", &self.setup.label),
-            self.settings.clone(),
-        ])
-    }
-}
-
-/// As it follows "with" in a sentence.
-impl fmt::Display for Surroundings {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let class = match self.setup.wrappers() {
-            none if none.is_empty() => "in the normal class".into(),
-            wrappers => format!("under {wrappers}"),
-        };
-        f.write_str(&join([hogs(self.setup.load), class, self.rest()].map(Some)))
-    }
-}
 
 /// The blocks of one setup; at least one. A verdict that never came counts as infinitely late, since
 /// leaving it out would improve the figures.

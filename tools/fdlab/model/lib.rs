@@ -4,6 +4,7 @@
 
 pub mod estimate;
 pub mod fault;
+pub mod hold_up;
 pub mod judge;
 pub mod lenient;
 pub mod link;
@@ -19,4 +20,5 @@ pub mod sched_class;
 pub mod setup;
 pub mod stats;
 pub mod student;
+pub mod tally;
 pub mod text_file;

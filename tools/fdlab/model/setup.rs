@@ -1,8 +1,9 @@
 //! The conditions of a trial. Trials are pooled only when these agree.
 
 use super::fault::Fault;
+use super::hold_up::HoldUps;
 use super::link::{Link, RepeatedOutages};
-use super::number::counted;
+use super::number::{counted, decimals};
 use super::sched_class::SchedClass;
 use kvnode_support::os::sched::InForce;
 use kvnode_values::millis::Millis;
@@ -21,6 +22,9 @@ pub struct Setup {
     pub wrap: String,
     /// The injector's own scheduling, which the nodes inherit; empty if ordinary.
     pub inherited: String,
+    /// That of the injector's cgroup, which the nodes share, in cores.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu_quota: Option<f64>,
     pub sched: SchedClass,
     /// CPU hogs.
     pub load: u64,
@@ -66,6 +70,11 @@ impl Setup {
         format!("{} {}", self.wrap, self.sched.wrap().join(" ")).trim().into()
     }
 
+    pub fn describe_quota(&self) -> Option<String> {
+        self.cpu_quota
+            .map(|cores| format!("a CPU quota of {}% of a core", decimals(100.0 * cores, 1)))
+    }
+
     /// In words. Two setups that differ are described differently.
     pub fn describe(&self) -> String {
         let wrappers = self.wrappers();
@@ -75,6 +84,7 @@ impl Setup {
             Some(format!("{} {}", self.implementation, self.node_args).trim().into()),
             (!wrappers.is_empty()).then(|| format!("under {wrappers}")),
             (!self.inherited.is_empty()).then(|| format!("run with {}", self.inherited)),
+            self.describe_quota(),
             (!self.via_b.is_empty()).then(|| format!("B through {}", self.via_b)),
             (self.load > 0).then(|| counted(self.load, "CPU hog")),
             (!self.disturb.is_empty()).then(|| format!("beside {}", self.disturb)),
@@ -138,6 +148,8 @@ pub struct RunEnd {
     /// The latest of the injector's own sleeps: a gauge of noise that no implementation affects.
     pub injector_late_us: Option<u64>,
     pub usage: Option<Usage>,
+    /// What kept A from running, from just before the fault until after the verdict.
+    pub hold_ups: Option<HoldUps>,
     /// A declared before it had any ack, and B then answered a ping of the injector's.
     pub declared_at_start: bool,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -39,9 +39,11 @@ pub fn measure_under(wrap: &[String], samples: usize, period_us: u64) -> Result<
         // "Permission denied" or "Operation not permitted".
         let lacks_privilege = said.contains("ermi");
         let hint = if lacks_privilege {
-            "Raising priority needs root, CAP_SYS_NICE, or an rtprio or nice limit in /etc/security/limits.conf"
+            sched::with_cgroup_obstacle(
+                "Raising priority needs root, CAP_SYS_NICE, or an rtprio or nice limit in /etc/security/limits.conf",
+            )
         } else {
-            "It must run the command that follows it"
+            "It must run the command that follows it".into()
         };
         return failed(format!(
             "'{}' does not work ({}): {}. {hint}",

@@ -1,6 +1,6 @@
 //! The test rig: it starts processes, causes faults and takes samples.
 //!
-//! `inject`, `jitter` and `scenario` are the three ways to take a sample. They keep time, so this
+//! `inject`, `jitter`, `limit` and `scenario` are the ways to take a sample. They keep time, so this
 //! crate is optimised, unlike `fdlab` above it.
 #![cfg(feature = "default")]
 
@@ -8,10 +8,13 @@ pub mod client_load;
 pub mod disturbance;
 pub mod floor;
 pub mod hogs;
+mod hold_ups;
 pub mod http;
 pub mod inject;
+pub mod interference;
 pub mod jitter;
 pub mod launch;
+pub mod limit;
 pub mod proxy;
 pub mod remote;
 pub mod scenario;

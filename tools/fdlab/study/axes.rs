@@ -9,6 +9,7 @@ use fdlab_rig::launch::launcher::Launcher;
 use fdlab_rig::launch::{program, words};
 use fdlab_rig::subject::Subject;
 use kvnode_support::cli::{Args, Flag, Result, flag, usage};
+use kvnode_support::os::cgroup::Cgroups;
 use kvnode_support::os::sched;
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -120,6 +121,7 @@ impl SharedAxes {
         base.launcher.wrap = flags::wrap(args)?;
         base.setup.wrap = flags::wrap_text(args);
         base.setup.inherited = flags::inherited();
+        base.setup.cpu_quota = Cgroups::own().cpu_quota();
         base.setup.label = args.text(LABEL).unwrap_or_default().trim().into();
         Ok(Self {
             base,

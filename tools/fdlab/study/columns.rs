@@ -51,6 +51,7 @@ pub(crate) fn facts(setup: &Setup) -> Vec<String> {
         or(&join([Some(setup.inherited.clone()), Some(setup.wrap.clone()), class]), "normal"),
         hogs(setup.load),
         or(setup.disturbance_name(), "undisturbed"),
+        setup.describe_quota().unwrap_or("no quota".into()),
         setup.fault.to_string(),
         or(&setup.node_args, "no flags"),
         or(&link.describe(), "direct link"),

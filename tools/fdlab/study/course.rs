@@ -57,6 +57,9 @@ pub(crate) fn run(
     {
         settings[key] = value.clone().into();
     }
+    if let Some(cores) = base.cpu_quota {
+        settings["cpu_quota"] = cores.into();
+    }
     let wanted = Study {
         format: FORMAT,
         version: env!("CARGO_PKG_VERSION").into(),

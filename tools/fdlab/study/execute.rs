@@ -86,15 +86,30 @@ impl<S: Sampler> Running<S> {
         };
         let bar = ProgressBar::new(pending.len(), noun);
         for batch in plan::batches(pending.clone(), state_of, *jobs, &mut Rng::new(*seed)) {
-            let made = self.make_batch(&batch, &bar);
-            self.stop_disturbance();
-            made?;
+            self.under_load(&subjects[batch[0].setup], || self.make_batch(&batch, &bar))?;
         }
-        for subject in subjects.iter().filter(|_| !interrupt::is_interrupted()) {
+        drop(bar);
+        for subject in subjects {
             let own = planned.iter().filter(|run| run.setup == subject.number);
-            self.sampler.finish(subject, &own.map(|run| &*run.folder).collect::<Vec<_>>())?;
+            if let Some(work) = self.sampler.follow_up(subject, own.collect()) {
+                self.under_load(subject, work)?;
+            }
         }
         Ok(())
+    }
+
+    /// Runs the setup's hogs and its disturbance meanwhile. After Ctrl-C it does nothing.
+    fn under_load(&self, subject: &Subject, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        if interrupt::is_interrupted() {
+            return Ok(());
+        }
+        let _hogs = Hogs::start(subject.setup.load)?;
+        let start = |(_, command)| Disturbance::start(&words::split(command)?).map(Arc::new);
+        let started = subject.setup.disturb.split_once('=').map(start).transpose();
+        *lock(&self.disturbance) = started.context(blame(subject))?;
+        let done = work();
+        self.stop_disturbance();
+        done
     }
 
     fn stop_disturbance(&self) {
@@ -110,15 +125,7 @@ impl<S: Sampler> Running<S> {
     /// After a failure, no further run starts.
     fn make_batch(&self, batch: &[PlannedRun], bar: &ProgressBar) -> Result<()> {
         let Execution { subjects, jobs, stagger, .. } = &self.execution;
-        if interrupt::is_interrupted() {
-            return Ok(());
-        }
-        let setup = &subjects[batch[0].setup].setup;
-        let blame = format!("{DISTURB} {}", setup.disturbance_name());
-        let _hogs = Hogs::start(setup.load)?;
-        let start = |(_, command)| Disturbance::start(&words::split(command)?).map(Arc::new);
-        let disturbance = setup.disturb.split_once('=').map(start).transpose().context(&blame)?;
-        lock(&self.disturbance).clone_from(&disturbance);
+        let disturbance = lock(&self.disturbance).clone();
         let make = |run: &PlannedRun| {
             if lock(&self.given_up).contains_key(&run.setup) {
                 return Ok(());
@@ -130,7 +137,7 @@ impl<S: Sampler> Running<S> {
             let _ = fs::remove_dir_all(run.folder.join(WORK));
             if let Some(Err(why)) = disturbance.as_deref().map(Disturbance::check) {
                 let _ = fs::remove_dir_all(&run.folder);
-                return failed(format!("{blame}: {why}"));
+                return failed(format!("{}: {why}", blame(&subjects[run.setup])));
             }
             progress.map(|progress| self.note(run.setup, progress))
         };
@@ -152,4 +159,8 @@ impl<S: Sampler> Running<S> {
             threads.into_iter().try_for_each(scoped::join)
         })
     }
+}
+
+fn blame(subject: &Subject) -> String {
+    format!("{DISTURB} {}", subject.setup.disturbance_name())
 }

@@ -12,11 +12,13 @@ pub(crate) mod execute;
 pub(crate) mod figures;
 pub mod flags;
 pub(crate) mod interrupt;
+pub(crate) mod latest;
 pub(crate) mod plan;
 pub(crate) mod pool;
 pub(crate) mod remote_flags;
 pub(crate) mod sources;
 pub(crate) mod store;
+pub(crate) mod surroundings;
 mod upgrade;
 
 use crate::render::out_dir::OutDir;
@@ -70,11 +72,14 @@ pub(crate) trait Sampler: Send + Sync + 'static {
     /// Makes one run, in its folder. An error ends the study.
     fn sample(&self, subject: &Subject, run: &PlannedRun, jobs: usize) -> Result<Progress>;
 
-    /// Called with the folders of a setup's runs, once all have been made.
-    fn finish(&self, _: &Subject, _: &[&Path]) -> Result<()> {
-        Ok(())
+    /// What is still to be measured, once all of a setup's runs have been made.
+    fn follow_up<'a>(&'a self, _: &'a Subject, _: Vec<&'a PlannedRun>) -> Option<FollowUp<'a>> {
+        None
     }
 }
+
+/// Work that is done under the same load as a setup's runs.
+pub(crate) type FollowUp<'a> = Box<dyn FnOnce() -> Result<()> + 'a>;
 
 /// Whether a setup can be measured any further.
 pub(crate) enum Progress {

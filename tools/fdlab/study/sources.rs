@@ -112,6 +112,13 @@ impl<'a> Sources<'a> {
         });
         let gaps =
             coverage::of(self, runs).into_iter().flat_map(|it| it.warnings(self.preset.run_noun));
-        gaps.chain(pooled).collect()
+        let quotas = runs.iter().filter_map(|run| run.start.setup.as_ref()?.describe_quota());
+        let quotas = quotas.collect::<BTreeSet<_>>().into_iter().map(|quota| {
+            format!(
+                "fdlab, its nodes and any load shared {quota}. Whenever that is used up the kernel stops \
+                 them all, which can decide every figure"
+            )
+        });
+        gaps.chain(pooled).chain(quotas).collect()
     }
 }

@@ -42,6 +42,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let out = OutDir::for_report(&args.get::<PathBuf>(OUT)?, TITLE)?;
     let mut page = ReportPage::new(TITLE);
     page.finding(timeline.finding());
+    let lateness = timeline.lateness();
+    if let Some((late_ms, cause)) = lateness {
+        let (late, why) = (duration(late_ms), cause.describe());
+        page.finding(format!("The verdict came {late} after its deadline; {why}."));
+    }
     notes.into_iter().for_each(|note| page.warning(note));
     page.plot("timeline", timeline_plot::figure(&timeline));
     page.table("moments", key_moments(&timeline));
@@ -56,6 +61,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         "fault_end_ms": timeline.fault_end_ms,
         "deadline_ms": timeline.deadline_ms,
         "verdict_ms": timeline.verdict_ms,
+        "late_cause": lateness.map(|(_, cause)| cause),
     });
     present(args, &page, json, Some(&out))
 }

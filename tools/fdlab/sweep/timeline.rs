@@ -1,6 +1,7 @@
 //! What happened around one trial's fault, from its logs.
 
 use fdlab_model::fault::Fault;
+use fdlab_model::hold_up::LateCause;
 use fdlab_model::judge::evidence::RunEvidence;
 use fdlab_model::judge::trial::{Latency, Trial};
 use fdlab_model::number::duration;
@@ -100,6 +101,22 @@ impl<'a> Timeline<'a> {
             name::OBSERVER_STALLED if is_apart(end_of(&self.stalls)) => self.stalls.push(span),
             _ => {}
         }
+    }
+
+    /// How long after its deadline the verdict came, in ms, and why.
+    pub(super) fn lateness(&self) -> Option<(f64, LateCause)> {
+        let late_ms = Some(self.verdict_ms? - self.deadline_ms?).filter(|&ms| ms > 0.0)?;
+        let RunEvidence { injector, detector, .. } = &self.trial.evidence;
+        let woke_late_us = detector.declared?.extra.wake_late_us.0;
+        let hold_ups = injector.end.as_ref().and_then(|end| end.hold_ups);
+        let cause = match hold_ups {
+            // Its next check was not due any sooner.
+            _ if woke_late_us.is_some_and(|us| us < 1000.0 * late_ms / 2.0) => LateCause::Timer,
+            // The counters were first read just before the fault.
+            Some(hold_ups) if self.deadline_ms? > 0.0 => hold_ups.cause(1000.0 * late_ms),
+            _ => LateCause::Unknown,
+        };
+        Some((late_ms, cause))
     }
 
     /// The outcome, as a sentence.

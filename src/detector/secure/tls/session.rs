@@ -84,7 +84,7 @@ impl Session {
 
     /// Reads the socket at most once, so that the caller can keep its deadline. It fails with
     /// `Interrupted` if that brought only part of a record.
-    pub(crate) fn read(&mut self, socket: &TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
+    pub(crate) fn read(&mut self, socket: impl Read, buffer: &mut [u8]) -> io::Result<usize> {
         if let Some(result) = self.read_decrypted(buffer) {
             return result;
         }

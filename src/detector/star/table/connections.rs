@@ -1,6 +1,7 @@
 //! Which open connections have carried each worker's pings.
 
 use crate::wire::serve::ClosedBy;
+use kvnode_support::os::clock::Nanos;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
@@ -10,6 +11,14 @@ const MAX_PER_WORKER: usize = 64;
 /// Names one connection to a leader.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct ConnectionId(pub u64);
+
+/// How a ping came over the network.
+#[derive(Clone, Copy)]
+pub(crate) struct Via {
+    pub connection: ConnectionId,
+    /// When it reached the kernel, in race mode.
+    pub arrived: Option<Nanos>,
+}
 
 /// The connections of one generation of a worker.
 #[derive(Default)]

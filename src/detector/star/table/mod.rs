@@ -7,7 +7,7 @@ mod runs;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use connections::ConnectionId;
+pub(crate) use connections::{ConnectionId, Via};
 pub use report::Refused;
 pub(crate) use report::{KnownWorkers, ListedWorker, Listing, Standing, Subject, WorkerEvent};
 pub(crate) use runs::{EndedRuns, run_name};
@@ -17,7 +17,7 @@ use crate::wire::message::WorkerPing;
 use crate::wire::serve::ClosedBy;
 use connections::Connections;
 use filling::Filling;
-use kvnode_support::os::clock::{MS, Nanos, Stamp};
+use kvnode_support::os::clock::{MS, Nanos, Stamp, US};
 use kvnode_values::tags::Tags;
 use kvnode_values::timing::MIN_INTERVAL_MS;
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -28,6 +28,10 @@ pub(crate) const DEFAULT_MAX_WORKERS: usize = 100_000;
 const DEFAULT_CRASH_GRACE: Nanos = 250 * MS;
 /// How long after a goodbye a ping of the same run may still be on its way.
 const LATE_PING_MS: u64 = 5000;
+/// A verdict waits this long at a time for a ping that may be unread, and at most so often. A connection
+/// can be busy for ever with other things.
+const UNREAD_WAIT: Nanos = 200 * US;
+const MAX_UNREAD_WAITS: u16 = 250;
 const MAX_ID_BYTES: usize = 256;
 
 pub(super) fn check_id(id: &str) -> Result<(), Refused> {
@@ -60,6 +64,10 @@ struct WorkerEntry {
     in_grace: bool,
     /// When this run was last given up, before it came back.
     dismissed_ms: Option<u64>,
+    /// That of its last ping.
+    connection: Option<ConnectionId>,
+    /// How often its verdict has waited since then.
+    unread_waits: u16,
 }
 
 impl WorkerEntry {
@@ -128,12 +136,11 @@ impl WorkerTable {
         self.stalls.expect_check(at);
     }
 
-    /// `via` is the connection that carried the ping, if one did.
     pub(crate) fn ping(
         &mut self,
         Stamp { mono: now, wall_ms }: Stamp,
         ping: &WorkerPing,
-        via: Option<ConnectionId>,
+        via: Option<Via>,
         mut report: impl FnMut(Subject, WorkerEvent),
     ) -> Result<Standing, Refused> {
         let id = &*ping.worker_id;
@@ -199,20 +206,24 @@ impl WorkerTable {
                     monitor: new_monitor(),
                     in_grace: false,
                     dismissed_ms: self.dismissed.find(id, generation),
+                    connection: None,
+                    unread_waits: 0,
                 };
                 report(entry.subject(), restart.unwrap_or(WorkerEvent::Registered { generation }));
                 self.workers.entry(entry.id.clone()).or_insert(entry)
             }
         };
         entry.in_grace = false;
-        entry.monitor.heartbeat(now.max(entry.last_ping_at()), ping.seq, self.stalls.total());
+        (entry.connection, entry.unread_waits) = (via.map(|via| via.connection), 0);
+        let arrived = via.and_then(|via| via.arrived).unwrap_or(now);
+        entry.monitor.heartbeat(arrived.max(entry.last_ping_at()), ping.seq, self.stalls.total());
         // A backlog of old pings must not put the deadline in the past: the worker is there.
         entry.monitor.liveness.wait_at_least(check_interval.min(timeout));
         let deadline = entry.monitor.liveness.deadline(self.stalls.total()).unwrap_or(now);
         entry.key = entry.key.moved_to(deadline, self.stalls.total());
         self.by_deadline.insert(entry.key, entry.id.clone());
         if self.settings.crash_evidence {
-            self.connections.pinged(&entry.id, via, ping.holds_connection);
+            self.connections.pinged(&entry.id, entry.connection, ping.holds_connection);
         }
 
         if let Some(interval) = stated_interval.filter(|interval| interval * 3 > timeout)
@@ -291,6 +302,29 @@ impl WorkerTable {
     fn first_in_line(&self) -> Option<Nanos> {
         let (key, _) = self.by_deadline.first_key_value()?;
         Some(self.stalls.total().get().saturating_add_signed(key.due))
+    }
+
+    /// Puts off the verdicts that are due by `now`, where the worker's connection has unread bytes.
+    pub(crate) fn wait_for_unread(
+        &mut self,
+        now: Nanos,
+        has_unread: impl Fn(ConnectionId) -> bool,
+    ) {
+        self.stalls.notice(now);
+        let last_due =
+            DeadlineKey { due: 0, registration: u64::MAX }.moved_to(now, self.stalls.total());
+        let due: Vec<_> = self.by_deadline.range(..=last_due).map(|(_, id)| id.clone()).collect();
+        for id in due {
+            if let Some(entry) = self.workers.get_mut(&id)
+                && entry.unread_waits < MAX_UNREAD_WAITS
+                && entry.connection.is_some_and(&has_unread)
+            {
+                self.by_deadline.remove(&entry.key);
+                entry.key = entry.key.moved_to(now + UNREAD_WAIT, self.stalls.total());
+                entry.unread_waits += 1;
+                self.by_deadline.insert(entry.key, id);
+            }
+        }
     }
 
     /// Removes the workers whose deadline has passed.

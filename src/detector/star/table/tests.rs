@@ -183,7 +183,14 @@ fn hold(table: &mut WorkerTable, now: Nanos, id: &str, generation: u64, connecti
         holds_connection: true,
         ..Default::default()
     };
-    table.ping(at(now), &ping, Some(ConnectionId(connection)), |_, _| {}).unwrap();
+    table
+        .ping(
+            at(now),
+            &ping,
+            Some(Via { connection: ConnectionId(connection), arrived: None }),
+            |_, _| {},
+        )
+        .unwrap();
 }
 
 fn close(table: &mut WorkerTable, now: Nanos, connection: u64) -> bool {

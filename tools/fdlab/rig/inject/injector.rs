@@ -5,6 +5,7 @@ use super::machine::{self, MACHINE_FAILED};
 use super::monitored::stamped;
 use super::pair::{DID_NOT_START, Pair, PairPlan, ProxyPlan};
 use super::plan::{TrialPlan, TrialSettings};
+use crate::hold_ups::HoldUpMeter;
 use crate::launch::procfs::UsageMeter;
 use crate::launch::wait::wait_for;
 use crate::proxy::Proxy;
@@ -184,6 +185,8 @@ impl Injector<'_> {
         // Read now: threads that end after the declaration take their counters with them.
         self.end.usage = meter.and_then(|meter| meter.read());
         pair.b.remote().map(RemoteNode::synchronise).transpose()?;
+        let mut hold_up_meter = HoldUpMeter::of(pair.a.pid);
+        let before_fault = hold_up_meter.read();
         self.sleep_until_phase(pair);
         let failed = begin_fault(fault, pair)?;
         self.log_event(
@@ -202,6 +205,7 @@ impl Injector<'_> {
             Some(ms) => self.sleep_until(failed.mono + ms.nanos()),
             None => self.await_declaration(pair, failed.mono),
         }
+        self.end.hold_ups = Some(hold_up_meter.read().since(&before_fault));
         if fault == Fault::None && !pair.log.refresh().declared {
             self.end.usage = meter.and_then(|meter| meter.read()).or(self.end.usage);
         }
@@ -310,7 +314,7 @@ fn change_loss(
 
 /// A logged time on our monotonic clock. It goes by the wall clock if the log has no monotonic
 /// time, or counts it from another origin.
-fn on_our_clock(logged: Moment, now: Stamp) -> Nanos {
+pub(crate) fn on_our_clock(logged: Moment, now: Stamp) -> Nanos {
     let present = Moment { wall_ms: now.wall_ms as f64, mono_us: Some((now.mono / US) as f64) };
     let at = match logged.mono_us {
         Some(us) if logged.shares_origin(present) => us * US as f64,

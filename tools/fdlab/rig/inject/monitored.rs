@@ -37,7 +37,7 @@ impl Monitored {
     }
 
     /// Why it has ended, if it has.
-    pub(super) fn ended(&mut self) -> Option<String> {
+    pub(crate) fn ended(&mut self) -> Option<String> {
         match self {
             Self::Local(process) => process.ended(),
             Self::Remote(node) => node.ended(),

@@ -74,7 +74,7 @@ pub struct LiveLog {
 
 impl Pair {
     /// Ends both so that they write out their logs, and brings a remote B's into `folder`.
-    pub(super) fn finish(&mut self, b_is_stopped: bool, folder: &Path) -> io::Result<()> {
+    pub(crate) fn finish(&mut self, b_is_stopped: bool, folder: &Path) -> io::Result<()> {
         self.a.terminate();
         match &mut self.b {
             // A stopped process would not act on SIGTERM.

@@ -1,15 +1,17 @@
 //! A block: one setup's samples, taken in a row.
 
-use super::interference::Interference;
 use super::log_follower::own_read_us;
 use super::node::MeasuredNode;
 use super::sample::Sample;
 use super::sampler::{Miss, Sampler};
 use crate::client_load::{ClientLoad, LoadProtocol};
+use crate::hold_ups::HoldUpMeter;
 use crate::inject::pair::PairPlan;
+use crate::interference::Interference;
 use crate::launch::launcher::Launcher;
 use crate::launch::procfs::{self, UsageMeter};
 use crate::launch::scratch::scratch;
+use fdlab_model::hold_up;
 use fdlab_model::setup::Usage;
 use kvnode_support::cli::{Context, Result, failed};
 use kvnode_support::os::{clock, sched};
@@ -165,12 +167,32 @@ impl BlockPlan<'_> {
         let mut sampler = Sampler::new(self.settings.timing, seed);
         node.process.find_behind_wrappers(node.port.number);
         let meter = UsageMeter::start(node.process.pid);
-        let outcome = match self.method {
-            Method::Restart => sampler.after_start(node).map(|sample| block.samples.push(sample)),
-            Method::Recover => (block.attempts()..self.samples).try_for_each(|_| {
-                sampler.after_revival(node).map(|sample| block.samples.push(sample))
-            }),
-        };
+        let pid = node.process.pid;
+        let mut hold_up_meter = HoldUpMeter::of(pid);
+        let mut taken = Vec::new();
+        let count =
+            if self.method == Method::Restart { 1 } else { self.samples - block.attempts() };
+        let outcome = sampler.prepare(node, self.method).and_then(|()| {
+            // Read between samples, where that delays nothing that is measured.
+            let mut before = hold_up_meter.read();
+            (0..count).try_for_each(|_| {
+                let sample = match self.method {
+                    Method::Restart => sampler.after_start(node),
+                    Method::Recover => sampler.after_revival(node),
+                }?;
+                let earlier = std::mem::replace(&mut before, hold_up_meter.read());
+                taken.push((sample, before.since(&earlier)));
+                Ok(())
+            })
+        });
+        let lates: Vec<_> = taken.iter().map(|&(sample, it)| (sample.late_us, it)).collect();
+        let stolen_us = lates.iter().filter_map(|(_, it)| it.stolen_us).sum();
+        let explained = taken.into_iter().zip(hold_up::causes(&lates, stolen_us));
+        block.samples.extend(explained.map(|((it, _), cause)| Sample {
+            pid: Some(pid),
+            cause,
+            ..it
+        }));
         block.usage.extend(meter.and_then(|meter| meter.read()));
         block.in_force = procfs::class_in_force(node.process.pid).or(block.in_force.take());
         outcome.err()

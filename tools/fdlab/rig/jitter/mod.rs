@@ -1,7 +1,6 @@
 //! Plays the peer of a detector, withholds an ack, and times the verdict.
 
 pub mod block;
-pub mod interference;
 mod log_follower;
 mod node;
 mod peer;

@@ -1,5 +1,6 @@
 //! How late one verdict was, from the times that fdlab took itself. Pure.
 
+use fdlab_model::hold_up::LateCause;
 use fdlab_model::record::Moment;
 use kvnode_support::os::clock::{MS, Nanos, SECOND, US};
 use serde::{Deserialize, Serialize};
@@ -47,6 +48,11 @@ pub struct Sample {
     /// Whether it came before the timeout had passed, beyond any rounding of its stamp.
     pub early: bool,
     pub stamp: StampSource,
+    /// Its deadline on `CLOCK_MONOTONIC`, and the node's process. Release 0.1 kept neither, and no cause.
+    pub deadline_us: Option<u64>,
+    pub pid: Option<u32>,
+    #[serde(default)]
+    pub cause: LateCause,
 }
 
 impl Sample {
@@ -74,6 +80,9 @@ impl Sample {
             send_us: micros(ack.took),
             early: until_us + rounding_us < micros(timeout),
             stamp,
+            deadline_us: Some((ack.at + timeout) / US),
+            pid: None,
+            cause: LateCause::Unknown,
         })
     }
 }
@@ -94,8 +103,16 @@ mod tests {
     #[test]
     fn lateness_counts_from_the_send_plus_the_timeout() {
         let stamp = StampSource::MonoUs;
-        let expected =
-            Sample { late_us: 70.5, line_us: 3000.0, send_us: 12.0, early: false, stamp };
+        let expected = Sample {
+            late_us: 70.5,
+            line_us: 3000.0,
+            send_us: 12.0,
+            early: false,
+            stamp,
+            deadline_us: Some(5_020_000),
+            pid: None,
+            cause: LateCause::Unknown,
+        };
         assert_eq!(measure(WALL_MS + 20.0, Some(5_020_070.0)), Some(expected));
     }
 

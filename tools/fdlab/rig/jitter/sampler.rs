@@ -1,5 +1,6 @@
 //! Provokes verdicts: acks a ping, falls silent, and waits for `declared_dead`.
 
+use super::block::Method;
 use super::node::MeasuredNode;
 use super::sample::{Sample, SentAck};
 use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
@@ -40,11 +41,16 @@ impl Sampler {
         Self { interval, timeout: timing.timeout_ms.nanos(), rng: Rng::new(seed), planned: None }
     }
 
-    /// For a node with `--recover`. It has been declared dead, and one ack revives it.
-    pub(super) fn after_revival(&mut self, node: &mut MeasuredNode) -> Result<Sample, Miss> {
-        if self.planned.is_none() {
+    /// A node with `--recover` must first declare the peer that has not answered yet.
+    pub(super) fn prepare(&self, node: &mut MeasuredNode, method: Method) -> Result<(), Miss> {
+        if method == Method::Recover {
             node.log.await_death(clock::now() + self.timeout + GIVE_UP).ok_or(Miss::Lost)?;
         }
+        Ok(())
+    }
+
+    /// For a node with `--recover`. It has been declared dead, and one ack revives it.
+    pub(super) fn after_revival(&mut self, node: &mut MeasuredNode) -> Result<Sample, Miss> {
         clock::sleep_until(self.plan_ack(clock::now()));
         let ack = self.ack(node, 0)?;
         self.await_sample(node, ack)

@@ -15,7 +15,7 @@ pub struct Interference {
 }
 
 impl Interference {
-    pub(super) fn between(before: CpuTimes, after: CpuTimes) -> Self {
+    pub(crate) fn between(before: CpuTimes, after: CpuTimes) -> Self {
         Self {
             elapsed: after.per_core - before.per_core,
             others: (after.busy - before.busy) - (after.own - before.own),

@@ -1,0 +1,5 @@
+//! Watches a healthy pair, and measures the gaps between its acks.
+
+pub mod block;
+mod gaps;
+mod watch;
