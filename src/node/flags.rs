@@ -107,7 +107,7 @@ pub(crate) const CHECK_MODE: Flag = flag(
     "check_mode",
     "MODE",
     "",
-    "tick; deadline, to also wake at the deadline; or race, to do so on several threads [default: tick; member deadline]",
+    "tick; deadline, to also wake at the deadline; or race, to also ping, answer and check on several threads [default: tick; member deadline]",
 );
 pub(crate) const SPIN_US: Flag = flag(
     "spin_us",

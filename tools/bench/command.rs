@@ -2,7 +2,7 @@
 
 use super::cluster;
 use super::results::BenchResults;
-use super::{analysis, experiment, outage, pair_load, study, tuning};
+use super::{analysis, causes, experiment, outage, pair_load, study, tuning};
 use fdlab::render::out_dir::OutDir;
 use fdlab::render::output::{REPORT_GROUP, present};
 use fdlab::render::page::ReportPage;
@@ -25,6 +25,7 @@ pub(crate) static COMMAND: Command = Command {
     about: "Measures this machine against the project's targets. Run nothing else meanwhile.\n  \
             sweep           the default sweep: time, fit to the model, effect of concurrency (3 min)\n  \
             idle            ping period, overshoot, CPU and memory; what racing costs (2 min)\n  \
+            causes          a hog, a quota and a late timer, named as causes; needs root (2 min)\n  \
             aggregate       2,500 runs, and memory against a log's length\n  \
             flood           timing under 32 GET and SET clients; needs chrt's privilege (2 min)\n  \
             kv              GET and SET beside Redis; needs redis-server (2 min)\n  \
@@ -67,6 +68,7 @@ struct Benchmark {
 const BENCHES: &[Benchmark] = &[
     Benchmark { name: "sweep", run: experiment::sweep },
     Benchmark { name: "idle", run: experiment::idle },
+    Benchmark { name: "causes", run: causes::run },
     Benchmark { name: "aggregate", run: analysis::aggregate },
     Benchmark { name: "flood", run: pair_load::flood },
     Benchmark { name: "kv", run: pair_load::kv },

@@ -112,11 +112,6 @@ fn healthy_cpu_of_race(results: &mut BenchResults, folder: &Path) -> Result<()> 
     }
     let [deadline, race] = cpu_percent.map(|readings| Sorted::from_iter(readings).mean());
     results.note("CPU on a healthy link, deadline mode (% of a core)", deadline);
-    results.note("CPU on a healthy link, race mode (% of a core)", race);
-    results.at_most(
-        "race over deadline",
-        race.zip(deadline).map(|(race, deadline)| race / deadline),
-        2.0,
-    );
+    results.at_most("CPU on a healthy link, race mode (% of a core)", race, 2.0);
     Ok(())
 }

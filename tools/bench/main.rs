@@ -1,6 +1,7 @@
 //! Measures the project against its own targets. It runs the `fdlab` and the `kvnode` beside it.
 
 mod analysis;
+mod causes;
 mod certificates;
 mod cluster;
 mod command;

@@ -14,7 +14,8 @@ mod verdict;
 mod wakes;
 mod window;
 
-pub(crate) use monitor::{LastHeartbeat, Liveness};
+pub use monitor::LastHeartbeat;
+pub(crate) use monitor::Liveness;
 pub use monitor::{PeerMonitor, Transition};
 pub(crate) use policy::Estimator;
 pub use policy::{Policy, PolicyKind, Rule};

@@ -214,7 +214,7 @@ impl Detector {
         for index in 0..pingers {
             let (shared, cores) = (detector.shared.clone(), cores.clone());
             detector.pingers.push(thread::timing("pinger", move || {
-                cores.inspect(|cores| cores.pin(index));
+                cores.inspect(|cores| cores.join_heartbeat_race(index));
                 pinger::run(&shared, index)
             })?);
         }

@@ -23,5 +23,5 @@ pub use embed::{PeerDetector, PeerEvent, Responder};
 pub use responder::PairService;
 pub use target::Target;
 
-// `race::models` compiles `handoff` again, on loom's.
+// `tests/models` compiles `handoff` again, on loom's.
 use std::sync::atomic::{AtomicBool, AtomicU64};

@@ -73,6 +73,12 @@ impl Cores {
         Self(cpus)
     }
 
+    /// Makes the calling thread the pinger or the responder with this index.
+    pub(crate) fn join_heartbeat_race(&self, index: usize) {
+        self.pin(index);
+        sched::keep_short_turns();
+    }
+
     pub(super) fn count(&self) -> usize {
         self.0.len()
     }

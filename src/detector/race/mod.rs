@@ -14,8 +14,6 @@
 mod answers;
 mod crew;
 mod deadline;
-#[cfg(test)]
-mod models;
 mod plan;
 mod racer;
 mod relay;
@@ -27,5 +25,5 @@ pub(crate) use deadline::{Race, Racers};
 pub use responders::{Pings, Responders};
 pub(crate) use socket_relay::SocketRelay;
 
-// `models` compiles the claims again, on loom's.
+// `tests/models` compiles the claims again, on loom's.
 use std::sync::atomic::AtomicU64;

@@ -113,7 +113,7 @@ impl<'a, P: Pings> AnswerRace<'a, P> {
                 let starting = starting.clone();
                 // Fewer will do, if the machine has no more threads to give.
                 let _ = thread::timing_in(scope, "responder", move || {
-                    cores.pin(index);
+                    cores.join_heartbeat_race(index);
                     drop(starting);
                     drop(gate.read());
                     if self.answer_pings().is_err() {

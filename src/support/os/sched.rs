@@ -162,6 +162,15 @@ pub fn keep_time() {
     let _ = nix::sys::prctl::set_timerslack(1);
 }
 
+/// Asks for a slice that is shorter than the other timing threads', for a thread that only sends a line.
+/// The scheduler then prefers it to them, as it prefers them to the rest.
+pub fn keep_short_turns() {
+    const SLICE_NS: u64 = 250_000;
+    if class() == libc::SCHED_OTHER {
+        set_normal_slice(SLICE_NS);
+    }
+}
+
 /// CPU numbers, written like `0,2-3`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CpuList(Vec<usize>);

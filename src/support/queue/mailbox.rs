@@ -10,16 +10,12 @@
 //!   always bounded, and a large mailbox keeps the rest beside it.
 //! - A blocked receiver is woken under a lock. It waits on a [`Bell`], which senders ring.
 
-use crate::os::bell::Bell;
-use crate::thread::lock;
-use crossbeam_channel::{Receiver, Sender, bounded};
+use super::parts::{AtomicU64, AtomicUsize, Bell, MAX_SLOTS, Mutex, Receiver, Sender};
+use super::parts::{bounded, lock, sleep};
 use std::collections::VecDeque;
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-/// A larger mailbox takes the rest of its memory as it fills.
-const MAX_SLOTS: usize = 2048;
 /// One finished send in `Mailbox::sends`. Sends under way are counted in the bits below.
 const FINISHED: u64 = 1 << 20;
 
@@ -90,7 +86,7 @@ impl<T> Mailbox<T> {
                 return;
             }
             // Over a thousand items have piled up behind a pre-empted thread. This lets it run.
-            std::thread::sleep(Duration::from_micros(100));
+            sleep(Duration::from_micros(100));
         }
     }
 
@@ -148,70 +144,5 @@ impl<T> Mailbox<T> {
     /// How many items were turned away since the last call.
     pub fn take_dropped(&self) -> u64 {
         self.dropped.swap(0, Relaxed)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn drain<T>(mailbox: &Mailbox<T>) -> Vec<T> {
-        std::iter::from_fn(|| mailbox.take()).collect()
-    }
-
-    #[test]
-    fn the_receiver_gets_what_came_before_a_stalled_send_and_the_rest_after_it() {
-        let mailbox = Mailbox::new(8);
-        mailbox.put("before", 0);
-        mailbox.length.fetch_add(1, SeqCst);
-        mailbox.reserve_slot();
-        mailbox.count_send(|| {
-            mailbox.sender.try_send("stalled").unwrap();
-            mailbox.put("behind", 0);
-            assert_eq!(drain(&mailbox), ["before"]);
-        });
-        assert_eq!(drain(&mailbox), ["stalled", "behind"]);
-    }
-
-    #[test]
-    fn a_mailbox_of_any_size_holds_exactly_its_capacity_in_order() {
-        for capacity in [1, MAX_SLOTS, MAX_SLOTS + 1, 10 * MAX_SLOTS] {
-            let mailbox = Mailbox::new(capacity);
-            for _ in 0..2 {
-                (0..capacity + 3)
-                    .for_each(|item| assert_eq!(mailbox.put(item, 0), item < capacity));
-                assert_eq!(drain(&mailbox), (0..capacity).collect::<Vec<_>>());
-                assert_eq!(mailbox.take_dropped(), 3);
-            }
-        }
-    }
-
-    #[test]
-    fn a_stalled_receiver_holds_no_sender_up_while_the_channel_has_room() {
-        let mailbox = Mailbox::new(10 * MAX_SLOTS);
-        let stalled = lock(&mailbox.overflow);
-        assert!((0..MAX_SLOTS).all(|item| mailbox.put(item, 0)));
-        std::thread::scope(|scope| {
-            scope.spawn(|| mailbox.put(MAX_SLOTS, 0));
-            drop(stalled);
-        });
-        assert_eq!(drain(&mailbox), (0..=MAX_SLOTS).collect::<Vec<_>>());
-    }
-
-    #[test]
-    fn the_items_of_each_of_many_senders_arrive_once_and_in_order() {
-        const EACH: usize = 20_000;
-        let mailbox = &Mailbox::new(4 * EACH);
-        let mut next = [0; 4];
-        std::thread::scope(|scope| {
-            for sender in 0..4 {
-                scope.spawn(move || (0..EACH).all(|item| mailbox.put([sender, item], 0)));
-            }
-            while next != [EACH; 4] {
-                let Some([sender, item]) = mailbox.take() else { continue };
-                assert_eq!(item, next[sender]);
-                next[sender] += 1;
-            }
-        });
     }
 }

@@ -1,7 +1,7 @@
 //! What a study of gaps shows, and what spoils it, in sentences.
 
 use super::cell::{GapCell, is_confirmation};
-use fdlab_model::number::{counted, duration, listed, readable};
+use fdlab_model::number::{counted, listed, readable};
 
 /// The answer for the cells of one condition, the best first.
 pub(super) fn safe_timeouts(cells: &[GapCell]) -> String {
@@ -15,8 +15,8 @@ pub(super) fn safe_timeouts(cells: &[GapCell]) -> String {
 /// For a study with `--hb_timeout_ms`.
 pub(super) fn false_deaths(cells: &[GapCell]) -> Option<String> {
     let made = |cell: &GapCell| {
-        let (deaths, span) = (cell.false_deaths()?, duration(cell.observed_us() / 1000.0));
-        Some(format!("{} made {} in {span}", cell.name, counted(deaths, "false death")))
+        let (deaths, span) = (cell.false_deaths()?, cell.observed_us() / 1e6);
+        Some(format!("{} made {} in {span:.0} s", cell.name, counted(deaths, "false death")))
     };
     let all: Vec<_> = cells.iter().map(made).collect::<Option<_>>()?;
     Some(format!("At {} ms, {}.", cells[0].timeout_ms()?, listed(&all)))

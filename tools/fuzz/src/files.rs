@@ -8,6 +8,7 @@ use fdlab_model::text_file::TextFile;
 use fdlab_replay::quality::{Candidate, Quality};
 use fdlab_replay::{reader, recording, search::AdviceSearch, systems, trace};
 use kvnode::Policy;
+use kvnode_values::millis::ms;
 use std::fs;
 use std::path::PathBuf;
 use std::sync::LazyLock;
@@ -60,7 +61,7 @@ pub fn logs(input: &[u8]) {
 
 pub fn traces(input: &[u8]) {
     let mut hints = trace::flags::TraceHints::default();
-    hints.interval_ms = Some(100);
+    hints.interval_ms = Some(ms(100));
     let notes = &mut Vec::new();
     let Ok(Some(trace)) = trace::read(&saved("trace", input), &hints, notes) else { return };
     let traces = vec![trace::heartbeats::NamedTrace { name: String::new(), trace }];
@@ -73,7 +74,7 @@ pub fn traces(input: &[u8]) {
 }
 
 fn advise(recording: &recording::Recording, page: &mut ReportPage) {
-    let interval_ms = recording.segments.first().map_or(1, |segment| segment.timing.interval_ms);
+    let interval_ms = recording.segments.first().map_or(ms(1), |segment| segment.timing.interval_ms);
     let search = AdviceSearch { recording, interval_ms, max_per_hour: 1.0, max_detection_ms: None };
     if search.is_long_enough() {
         let curves = search.curves();

@@ -302,3 +302,17 @@ fn a_generation_that_comes_after_the_first_ping_is_reported_once() {
     );
     assert_eq!(ping(&mut table, 0, "a", Some(5)), [WorkerEvent::Heartbeat]);
 }
+
+#[test]
+fn a_verdict_waits_for_unread_bytes_but_not_for_ever() {
+    let mut table = table();
+    let ping = WorkerPing { worker_id: "a".into(), ..Default::default() };
+    // It is read a second after it came.
+    let via = Via { connection: ConnectionId(7), arrived: Some(SECOND) };
+    table.ping(at(2 * SECOND), &ping, Some(via), |_, _| {}).unwrap();
+    let died_at = (4 * SECOND..5 * SECOND).step_by(UNREAD_WAIT as usize).find(|&now| {
+        table.wait_for_unread(now, |connection| connection == via.connection);
+        !dead(&mut table, now).is_empty()
+    });
+    assert_eq!(died_at, Some(4 * SECOND + 50 * MS));
+}
