@@ -33,7 +33,7 @@ experiment-rt *args: build
 limit *args: build baseline
     #!/bin/sh
     set -eu
-    tuned="--check_mode deadline --ack_time kernel --log_writer prompt"
+    tuned="--check_mode deadline --ack_time kernel --log_writer prompt --slice_us 100"
     {{ fdlab }} limit --load 4 --duration_s 60 \
         --variant race="{{ kvnode }} --check_mode race" \
         --variant tokio="{{ tokio }} $tuned --timer timerfd" \

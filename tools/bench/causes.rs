@@ -8,12 +8,12 @@ use std::path::{Path, PathBuf};
 
 const JITTER: &str = "jitter --sched normal --samples 600";
 const LIMIT: &str = "limit --duration_s 10";
-/// Runs its arguments with an interval and a timeout that are longer than those it was given.
-const LATE_TIMER: &str = r#"for word; do
-    [ "$previous" = --hb_timeout_ms ] && timeout_ms=$((${word%.*} + 5))
-    previous=$word
-done
-exec "$@" --hb_interval_ms 5 --hb_timeout_ms "$timeout_ms"
+/// Runs its arguments, and then lets the kernel fire their timers up to 8 ms late.
+const LATE_TIMER: &str = r#"(
+    sleep 0.2
+    for thread in /proc/$$/task/*; do echo 8000000 > "/proc/${thread##*/}/timerslack_ns"; done
+) &
+exec "$@"
 "#;
 
 /// A cgroup that may use 1 ms of a core in every 50. It is removed when this is dropped.

@@ -179,6 +179,11 @@ impl Scale {
 
     fn label(&self, tick: f64) -> String {
         match self.kind {
+            // Six digits would run into the axis's name.
+            AxisKind::Log if tick >= 1e6 => format!("{}M", decimals(tick / 1e6, 6)),
+            AxisKind::Log if tick >= 1e3 && self.ticks.last() >= Some(&1e5) => {
+                format!("{}k", decimals(tick / 1e3, 6))
+            }
             AxisKind::Linear | AxisKind::Log => decimals(tick, 6),
             AxisKind::Tail => format!("{}%", decimals(100.0 - 100.0 / tick, 6)),
         }

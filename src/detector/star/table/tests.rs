@@ -306,6 +306,7 @@ fn a_generation_that_comes_after_the_first_ping_is_reported_once() {
 #[test]
 fn a_verdict_waits_for_unread_bytes_but_not_for_ever() {
     let mut table = table();
+    ping(&mut table, 0, "a", None);
     let ping = WorkerPing { worker_id: "a".into(), ..Default::default() };
     // It is read a second after it came.
     let via = Via { connection: ConnectionId(7), arrived: Some(SECOND) };
