@@ -139,3 +139,17 @@ fn the_library_s_responder_races_if_its_settings_say_so() {
         names.filter(|name| name == b"responder\n").count() == RESPONDERS
     });
 }
+
+#[test]
+fn the_backlog_of_a_stall_does_not_cost_a_connection_its_racers() {
+    let dir = Dir::new();
+    let node = dir.node("b", "--role monitored --check_mode race");
+    let mut lines = [node.connect()];
+    ping_until(&node, &mut lines, RESPONDERS);
+    node.suspend();
+    lines[0].send((0..500).map(ping).collect::<String>());
+    node.signal(Signal::SIGCONT);
+    (0..500).for_each(|seq| assert_eq!(lines[0].receive()["seq"], seq));
+    wait_until("the backlog to end the race", || responders(&node) == 0);
+    ping_until(&node, &mut lines, RESPONDERS);
+}

@@ -96,10 +96,14 @@ impl AckReader {
         self.current = None;
     }
 
-    /// Reads once. Outside race mode it waits for bytes, up to the socket's timeout.
+    /// Reads what has come. Outside race mode it waits for bytes, up to the socket's timeout.
     pub(super) fn read(&mut self, shared: &DetectorState) {
         let Some(mut reading) = self.current.take() else { return };
-        match self.read_from(shared, &mut reading) {
+        let mut result = self.read_from(shared, &mut reading);
+        while result.is_ok() && reading.raced.as_ref().is_some_and(RacedSocket::stopped_short) {
+            result = self.read_from(shared, &mut reading);
+        }
+        match result {
             Err(error) if !timed_out(&error) => {
                 // Wakes the reader thread, if this is another.
                 let _ = reading.connection.link.socket.shutdown(Shutdown::Both);

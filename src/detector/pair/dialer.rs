@@ -264,7 +264,7 @@ impl Attempt {
                 if let Some(stream) = dial.advance(clock::now())? {
                     let mut spare = Connection::new(stream, shared)?;
                     if shared.race.is_some() {
-                        shared.unread.add_spare(&spare.link.socket);
+                        shared.release(0, || shared.unread.add_spare(&spare.link.socket));
                     }
                     spare.repeat_ping(shared);
                     self.stage = Stage::Pinged(spare);

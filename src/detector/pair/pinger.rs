@@ -57,12 +57,14 @@ pub(super) fn run(shared: &DetectorState, index: usize) -> Option<Arc<Link>> {
         let Some(current) = &connection else { continue };
         if shared.race.is_some() && previous_seq < seq {
             acks::catch_up(shared, current);
+            // Whoever claims the ping may be pre-empted until after its ack.
+            shared.note_sent(seq, at.mono);
         }
 
         line.clear();
         (shared.target.ping)(seq, at, &mut line);
-        // Recorded first, so that the ack cannot overtake it in the log; flushed after the
-        // write, so that waking the log's writer is not part of the round trip.
+        // Recorded first, so that the ack overtakes it in the log only if another racer sends it;
+        // flushed after the write, so that waking the log's writer is not part of the round trip.
         let record = || {
             shared.note_sent(seq, at.mono);
             // That of the first slot for which no pinger has woken.

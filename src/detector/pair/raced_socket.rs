@@ -11,7 +11,9 @@ use std::net::TcpStream;
 use std::sync::Arc;
 
 /// Past this many, acks get a later time than their own.
-const MAX_SIGHTINGS: usize = 64;
+const MAX_SIGHTINGS: usize = 1024;
+/// Room for that many acks.
+const SIGHTED_BYTES: usize = 64 * 1024;
 
 /// How far one connection's bytes had come, and when.
 pub(super) struct Sightings(Mailbox<Snapshot>);
@@ -25,7 +27,7 @@ impl Default for Sightings {
 impl Sightings {
     /// Never waits.
     pub(super) fn note(&self, stream: &TcpStream) {
-        let seen = peek::snapshot(stream, &mut [0; 8192]);
+        let seen = peek::snapshot(stream, &mut [0; SIGHTED_BYTES]);
         if let Some(seen) = seen.filter(|seen| seen.peeked.received.is_some()) {
             self.0.put(seen, 0);
         }
@@ -35,32 +37,53 @@ impl Sightings {
 /// Reads without waiting, and never past a sighting.
 pub(super) struct RacedSocket {
     pub peeking: PeekingReader,
-    sightings: Arc<Sightings>,
+    sightings: SightingCursor,
+}
+
+/// The reader's place among the sightings.
+struct SightingCursor {
+    all: Arc<Sightings>,
     /// The first that has not been read past.
     next: Option<Snapshot>,
 }
 
+impl SightingCursor {
+    /// The unread bytes that the next sighting saw.
+    fn next(&mut self, stream: &TcpStream) -> Option<Peeked> {
+        loop {
+            let seen = self.next.take().or_else(|| self.all.0.take())?;
+            let unread = peek::consumed_bytes(stream).and_then(|it| seen.end.checked_sub(it));
+            if let Some(count @ 1..) = unread {
+                self.next = Some(seen);
+                return Some(Peeked { count: count as usize, ..seen.peeked });
+            }
+        }
+    }
+}
+
 impl RacedSocket {
     pub(super) fn new(peeking: PeekingReader, sightings: Arc<Sightings>) -> Self {
-        Self { peeking, sightings, next: None }
+        Self { peeking, sightings: SightingCursor { all: sightings, next: None } }
+    }
+
+    /// Whether the last read ended at a sighting, so that there may be more.
+    pub(super) fn stopped_short(&self) -> bool {
+        self.sightings.next.is_some()
     }
 }
 
 impl Read for RacedSocket {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let Self { peeking, sightings, next } = self;
-        let up_to_next_sighting = |stream: &TcpStream, all: Peeked| {
-            while let Some(seen) = next.take().or_else(|| sightings.0.take()) {
-                let unread = peek::consumed_bytes(stream).and_then(|it| seen.end.checked_sub(it));
-                if let Some(count @ 1..) = unread {
-                    *next = Some(seen);
-                    let part = Peeked { count: count as usize, ..seen.peeked };
-                    return if part.count < all.count { part } else { all };
-                }
-            }
-            all
+        let Self { peeking, sightings } = self;
+        // To peek at a whole backlog for each ack would take longer than the next takes to come.
+        let known = sightings.next(peeking.socket());
+        let room = known.map_or(buffer.len(), |part| part.count.min(buffer.len()));
+        // This thread may stand still before it peeks, so it asks again.
+        let up_to_sighting = |stream: &TcpStream, all: Peeked| {
+            let part = known.or_else(|| sightings.next(stream));
+            part.filter(|part| part.count <= all.count).unwrap_or(all)
         };
-        peeking.read_by(buffer, peek::peek_now, up_to_next_sighting)
+        peeking.read_by(&mut buffer[..room], peek::peek_now, up_to_sighting)
     }
 }
 

@@ -67,7 +67,7 @@ impl Reader<'_> {
                 return None;
             }
         };
-        shared.unread.use_only(peeking.as_ref().map(|_| &stream));
+        shared.release(0, || shared.unread.use_only(peeking.as_ref().map(|_| &stream)));
         // On the first connection the pinger starts at once.
         let is_first = shared.last_seq.load(SeqCst) == 0;
         if shared.reconnects_at_once() && !is_first && connection.repeated_at.is_none() {

@@ -9,8 +9,8 @@ use std::sync::{Arc, Mutex, Weak};
 /// The sockets on which an ack may come. In the other modes it has none, so nothing counts as unread.
 #[derive(Default)]
 pub(super) struct Unread {
-    /// The connection in use, and any spare ones. The reader holds the lock only to change them, and
-    /// checkers never wait for it.
+    /// The connection in use, and any spare ones. The reader holds the lock only to change them, inside
+    /// `DetectorState::release`, which wakes a checker that found it taken.
     sockets: Mutex<Vec<Weak<TcpStream>>>,
     /// Bytes that have left a spare's socket, and whose acks are not yet stored.
     taken_from_spares: AtomicU64,
@@ -19,8 +19,9 @@ pub(super) struct Unread {
 impl Unread {
     pub(super) fn bytes(&self) -> u64 {
         let in_socket = |socket: Arc<TcpStream>| socket::unread_bytes(&socket);
-        let sockets = self.sockets.try_lock();
-        let in_sockets = sockets.iter().flat_map(|all| all.iter().filter_map(Weak::upgrade));
+        // While the reader changes them, an ack may lie in any.
+        let Ok(sockets) = self.sockets.try_lock() else { return 1 };
+        let in_sockets = sockets.iter().filter_map(Weak::upgrade);
         // In the order in which an ack moves, so that none slips between two looks.
         in_sockets.map(in_socket).sum::<u64>() + self.taken_from_spares.load(SeqCst)
     }

@@ -3,6 +3,7 @@
 use crate::detect::{CheckMode, Settings};
 use kvnode_support::os::cgroup::Cgroups;
 use kvnode_support::os::clock::{Nanos, US};
+use kvnode_support::os::pipe;
 use kvnode_support::os::sched::{self, InForce};
 use kvnode_values::rng::Rng;
 
@@ -17,6 +18,8 @@ const WAKE_COST: Nanos = 20 * US;
 /// The part of a CPU quota that the racers of one step may use. A node that has used up its quota is
 /// stopped for far longer than any race saves.
 const QUOTA_SHARE: f64 = 0.1;
+/// The same part of the allowed cores. Racers that fill them only keep each other waiting.
+const CORES_SHARE: f64 = 0.2;
 
 /// What decides how many racers are worth having.
 #[derive(Clone, Copy, Debug)]
@@ -24,6 +27,7 @@ pub(crate) struct Crew {
     pub(super) is_realtime: bool,
     /// In cores, if it is less than the process could use.
     pub(super) quota: Option<f64>,
+    pub(super) cores: usize,
 }
 
 impl Crew {
@@ -31,9 +35,10 @@ impl Crew {
     pub(crate) fn for_settings(settings: &Settings) -> Option<Self> {
         (settings.check_mode == CheckMode::Race).then(|| {
             let is_realtime = InForce::read().is_ok_and(|class| class.priority > 0);
+            let cores = sched::allowed_cpus().len();
             // The real-time classes have a budget of their own.
-            let binds = |&cores: &f64| !is_realtime && cores < sched::allowed_cpus().len() as f64;
-            Self { is_realtime, quota: Cgroups::own().cpu_quota().filter(binds) }
+            let binds = |&quota: &f64| !is_realtime && quota < cores as f64;
+            Self { is_realtime, quota: Cgroups::own().cpu_quota().filter(binds), cores }
         })
     }
 
@@ -43,8 +48,8 @@ impl Crew {
 
     /// How many of the `wanted` racers may wake once in each `period`; at least one.
     pub(super) fn affordable(self, wanted: usize, period: Nanos) -> usize {
-        let within = |cores: f64| (cores * QUOTA_SHARE * period as f64) as Nanos / WAKE_COST;
-        self.quota.map_or(wanted, |cores| (within(cores) as usize).clamp(1, wanted))
+        let cores = self.quota.map_or(CORES_SHARE * self.cores as f64, |quota| QUOTA_SHARE * quota);
+        (((cores * period as f64) as Nanos / WAKE_COST) as usize).clamp(1, wanted)
     }
 
     /// How many threads race to send each ping, or to answer it.
@@ -77,6 +82,7 @@ impl Cores {
     pub(crate) fn join_heartbeat_race(&self, index: usize) {
         self.pin(index);
         sched::keep_short_turns();
+        pipe::block_sigpipe();
     }
 
     pub(super) fn count(&self) -> usize {
@@ -96,10 +102,11 @@ mod tests {
     use kvnode_support::os::clock::MS;
 
     #[test]
-    fn a_quota_leaves_as_many_racers_as_a_tenth_of_it_pays_for() {
-        let racers = |quota, interval| Crew { is_realtime: false, quota }.for_heartbeats(interval);
+    fn there_are_as_many_racers_as_a_tenth_of_a_quota_or_a_fifth_of_the_cores_pays_for() {
+        let racers =
+            |quota, interval| Crew { is_realtime: false, quota, cores: 2 }.for_heartbeats(interval);
         assert_eq!([None, Some(0.5), Some(0.01)].map(|quota| racers(quota, MS)), [6, 2, 1]);
-        assert_eq!(racers(Some(0.05), 100 * MS), 6);
+        assert_eq!([racers(Some(0.05), 100 * MS), racers(None, 100 * US)], [6, 2]);
     }
 
     #[test]

@@ -106,7 +106,7 @@ mod tests {
         let plan = |interval_ms, timeout_ms, quota| {
             let [interval, timeout, spin] = [interval_ms, timeout_ms, 3].map(Duration::from_millis);
             let settings = Settings::new(interval, timeout).race_at_deadline(spin);
-            DeadlinePlan::new(&settings, Crew { is_realtime: false, quota })
+            DeadlinePlan::new(&settings, Crew { is_realtime: false, quota, cores: 2 })
         };
         assert_eq!(plan(100, 400, None), USUAL);
         assert_eq!(plan(1, 3, None), DeadlinePlan { spin: MS, sleepers: 6 });

@@ -13,7 +13,7 @@ use kvnode_support::thread;
 use std::io::{self, PipeReader, PipeWriter, Write};
 use std::net::{Shutdown, TcpStream};
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, RwLock, mpsc};
 
 /// Connections that have racers at one time. Any more are served by their own threads alone.
@@ -24,6 +24,8 @@ const IDLE: Nanos = 10 * SECOND;
 const RESTART: Nanos = SECOND;
 /// The answers to this many bytes of pings fit in any pipe.
 const PEEK_BYTES: usize = 1024;
+/// Fewer may be one burst, and say nothing of the interval.
+const PINGS_FOR_A_RATE: u64 = 32;
 /// How long a racer sleeps if it would otherwise spin on bytes that another is about to remove.
 const NAP: Nanos = 50 * US;
 
@@ -38,16 +40,14 @@ pub trait Pings: Sync {
 
 /// Lends racers to the connections of one server.
 pub struct Responders {
-    /// For each connection.
-    racers: usize,
+    crew: Crew,
     races: AtomicUsize,
 }
 
 impl Responders {
-    /// `None` unless the settings ask for race mode, and a quota allows it.
+    /// `None` unless the settings ask for race mode.
     pub fn for_settings(settings: &Settings) -> Option<Self> {
-        let racers = Crew::for_settings(settings)?.for_heartbeats(settings.interval);
-        (racers > 1).then(|| Self { racers, races: 0.into() })
+        Crew::for_settings(settings).map(|crew| Self { crew, races: 0.into() })
     }
 
     /// Answers for as long as nothing but whole pings come. All else stays in the socket for the caller,
@@ -61,8 +61,7 @@ impl Responders {
         let enter = |races| (races < MAX_RACES).then_some(races + 1);
         if self.races.fetch_update(SeqCst, SeqCst, enter).is_ok() {
             // With no descriptors for the pipes, the caller answers.
-            let _ =
-                AnswerRace::new(socket, start, self.racers, pings).map(|it| it.run(self.racers));
+            let _ = AnswerRace::new(socket, start, self.crew, pings).map(|it| it.run());
             self.races.fetch_sub(1, SeqCst);
         }
     }
@@ -82,43 +81,59 @@ fn start_of_ping(socket: &TcpStream, pings: &impl Pings) -> Option<u64> {
     start.filter(|_| write_ack(pings, &seen[..newline], &mut Vec::new()))
 }
 
+/// How a racer has left.
+enum Left {
+    OthersGoOn,
+    RaceIsOver,
+}
+
 /// What the racers of one connection share.
 struct AnswerRace<'a, P> {
     socket: &'a TcpStream,
     pings: &'a P,
     answers: Answers<SocketPipe>,
+    crew: Crew,
+    began: Nanos,
+    answered: AtomicU64,
     /// A byte in this pipe ends the race.
     ended: PipeReader,
     end: PipeWriter,
 }
 
 impl<'a, P: Pings> AnswerRace<'a, P> {
-    fn new(
-        socket: &'a Arc<TcpStream>,
-        start: u64,
-        racers: usize,
-        pings: &'a P,
-    ) -> io::Result<Self> {
+    fn new(socket: &'a Arc<TcpStream>, start: u64, crew: Crew, pings: &'a P) -> io::Result<Self> {
         let (ended, end) = io::pipe()?;
-        Ok(Self { socket, pings, answers: Answers::new(start, pipes(socket, racers)?), ended, end })
+        let answers = Answers::new(start, pipes(socket, crew.for_heartbeats(SECOND))?);
+        let (began, answered) = (clock::now(), 0.into());
+        Ok(Self { socket, pings, answers, crew, began, answered, ended, end })
+    }
+
+    /// It depends on the interval, which only the pings themselves tell.
+    fn affordable_racers(&self) -> usize {
+        self.crew.for_heartbeats(match self.answered.load(SeqCst) {
+            ..PINGS_FOR_A_RATE => SECOND,
+            pings => (clock::now() - self.began) / pings,
+        })
     }
 
     /// The racers begin together, so that the first ack says that all of them are at work.
-    fn run(&self, racers: usize) {
+    fn run(&self) {
         let (cores, gate) = (&Cores::allowed(), &RwLock::new(()));
         std::thread::scope(|scope| {
             let _closed = gate.write();
             let (starting, all_started) = mpsc::channel::<()>();
-            for index in 0..racers {
+            for index in 0..self.affordable_racers() {
                 let starting = starting.clone();
                 // Fewer will do, if the machine has no more threads to give.
                 let _ = thread::timing_in(scope, "responder", move || {
                     cores.join_heartbeat_race(index);
                     drop(starting);
                     drop(gate.read());
-                    if self.answer_pings().is_err() {
+                    match self.answer_pings(index) {
+                        Ok(Left::OthersGoOn) => return,
+                        Ok(Left::RaceIsOver) => {}
                         // Half an ack may be on the wire.
-                        let _ = self.socket.shutdown(Shutdown::Both);
+                        Err(_) => _ = self.socket.shutdown(Shutdown::Both),
                     }
                     let _ = (&self.end).write(&[0]);
                 });
@@ -128,7 +143,7 @@ impl<'a, P: Pings> AnswerRace<'a, P> {
         });
     }
 
-    fn answer_pings(&self) -> io::Result<()> {
+    fn answer_pings(&self, index: usize) -> io::Result<Left> {
         let mut seen = [0; PEEK_BYTES];
         let mut reply = Vec::with_capacity(PEEK_BYTES);
         while self.await_bytes() && !is_clogged(self.socket) {
@@ -143,15 +158,21 @@ impl<'a, P: Pings> AnswerRace<'a, P> {
                 peek::discard(self.socket, count)
             })?;
             match outcome {
-                Outcome::Answered(count) => (0..count).for_each(|_| self.pings.answered()),
+                Outcome::Answered(count) => {
+                    self.answered.fetch_add(count as u64, SeqCst);
+                    (0..count).for_each(|_| self.pings.answered());
+                }
                 Outcome::Beaten if removed == 0 && socket::unread_bytes(self.socket) > 0 => {
                     clock::sleep_until(clock::now() + NAP);
                 }
                 Outcome::Beaten => {}
                 Outcome::Foreign => break,
             }
+            if index >= self.affordable_racers() {
+                return Ok(Left::OthersGoOn);
+            }
         }
-        Ok(())
+        Ok(Left::RaceIsOver)
     }
 
     /// False if the race is over.

@@ -30,6 +30,10 @@ impl PeekingReader {
         self.arrived
     }
 
+    pub(crate) fn socket(&self) -> &TcpStream {
+        &self.stream
+    }
+
     pub(crate) fn held(&self) -> usize {
         self.held
     }

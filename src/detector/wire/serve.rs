@@ -14,6 +14,8 @@ use std::io::{self, Write};
 
 /// No heartbeat is this long.
 const HEARTBEAT_BYTES: usize = 4096;
+/// More bytes of pings in a row than any stall leaves behind: a flood.
+const FLOOD_BYTES: usize = 1 << 20;
 /// After this many requests, a client is taken to want throughput more than the quickest answer.
 const BUSY_CLIENT: u64 = 200;
 const REPLY_BATCH: usize = FREE_BYTES / 2;
@@ -128,8 +130,11 @@ fn answer_until_closed(
     let mut reply = Vec::new();
     let mut class = ConnectionClass::default();
     let mut take_over = false;
+    let mut backlog = 0;
     loop {
-        if lines.pending().is_empty() && !class.has_left() {
+        if lines.pending().len() > HEARTBEAT_BYTES || backlog > FLOOD_BYTES {
+            class.leave_realtime();
+        } else if lines.pending().is_empty() && !class.has_left() {
             race();
         }
         let ended = match lines.fill(&mut served.stream) {
@@ -143,9 +148,9 @@ fn answer_until_closed(
         };
         if lines.pending().first() == Some(&TLS_HANDSHAKE) {
             return Err(served.refuse(InvalidData, "this node has no TLS"));
-        } else if lines.pending().len() > HEARTBEAT_BYTES {
-            class.leave_realtime();
         }
+        let waiting = lines.pending().len();
+        backlog = if waiting > HEARTBEAT_BYTES { backlog + waiting } else { 0 };
         while !take_over && let Some(line) = lines.next_line() {
             match served.gate.admit(line, &mut reply) {
                 Ok(true) => {}

@@ -2,11 +2,18 @@
 
 use super::socket::unread_bytes;
 use nix::fcntl::{OFlag, SpliceFFlags, splice};
+use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::pipe2;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
 use std::sync::Arc;
+
+/// For a thread that forwards. Unlike a send, a splice into a closed socket cannot be told to raise no
+/// signal, and a program that embeds us need not ignore it.
+pub fn block_sigpipe() {
+    let _ = SigSet::from(Signal::SIGPIPE).thread_block();
+}
 
 /// The kernel moves the bytes under the pipe's own lock, so they go exactly once, however many
 /// threads try.

@@ -22,8 +22,12 @@ const LIVE_SECONDS: [u64; 2] = [2, 20];
 
 pub(super) const INTERVALS: Flag = flag("intervals", "LIST", "1", "Heartbeat intervals in ms");
 const DURATION_S: Flag = flag("duration_s", "N", "30", "Seconds for each setup at each interval");
-const HB_TIMEOUT_MS: Flag =
-    flag("hb_timeout_ms", "MS", "", "Run with this timeout throughout, and count the false deaths");
+const HB_TIMEOUT_MS: Flag = flag(
+    "hb_timeout_ms",
+    "MS",
+    "",
+    "Measure with this timeout in force, and count its false deaths",
+);
 const LOAD: Flag = flag("load", "LIST", "0,4", "Numbers of CPU hogs, at normal priority");
 const OUT: Flag =
     flag("out", "DIR", "results-limit", "Folder for gaps and report; a run resumes in it");

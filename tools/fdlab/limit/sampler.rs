@@ -50,7 +50,10 @@ struct Unconfirmed<'a> {
 impl Unconfirmed<'_> {
     /// `None` if there is no more to try.
     fn next_timeout(&self) -> Option<Millis> {
-        let is_done = self.live.len() >= MAX_LIVE_RUNS || self.live.iter().any(is_confirmation);
+        // Further blocks may have outdated earlier live runs.
+        let measured = safe_timeout(self.blocks.iter());
+        let tries = || self.live.iter().filter(|live| live.timeout_ms >= measured);
+        let is_done = tries().count() >= MAX_LIVE_RUNS || tries().any(is_confirmation);
         safe_timeout(self.blocks.iter().chain(&self.live)).filter(|_| !is_done)
     }
 }

@@ -14,6 +14,8 @@ const WRAPPED_FROM: usize = 24;
 pub enum TableValue {
     Empty,
     Number(f64),
+    /// An interval or a timeout, which is never rounded.
+    Setting(Millis),
     /// Figures that are already written out, such as an interval. They line up as numbers do.
     Figures(String),
     Text(String),
@@ -29,7 +31,7 @@ macro_rules! from {
 
 from! {
     f64 => |number| if number.is_finite() { Self::Number(number) } else { Self::Empty },
-    Millis => |span| Self::Number(span.to_f64()),
+    Millis => |span| Self::Setting(span),
     u64 => |number| Self::Number(number as f64),
     usize => |number| Self::Number(number as f64),
     &str => |text| Self::Text(text.into()),
@@ -101,6 +103,7 @@ impl DataTable {
             TableValue::Empty => "-".into(),
             TableValue::Passed(passed) => pass_or_fail(*passed).into(),
             TableValue::Number(number) => readable(*number),
+            TableValue::Setting(span) => span.to_string(),
             TableValue::Text(text) | TableValue::Figures(text) => printable(text),
         };
         let rows = self.rows.iter().map(|row| row.iter().map(show).collect());
@@ -114,6 +117,7 @@ impl DataTable {
             TableValue::Empty => String::new(),
             TableValue::Passed(passed) => pass_or_fail(*passed).into(),
             TableValue::Number(number) => decimals(*number, 6),
+            TableValue::Setting(span) => span.to_string(),
             TableValue::Text(text) | TableValue::Figures(text) => {
                 // A spreadsheet would run these as formulas.
                 let guard =
@@ -172,6 +176,7 @@ impl DataTable {
                 json!(*number as i64)
             }
             TableValue::Number(number) => json!(number),
+            TableValue::Setting(span) => json!(span),
             TableValue::Text(text) | TableValue::Figures(text) => json!(text),
         };
         let object = |row: &Vec<TableValue>| {
