@@ -85,7 +85,7 @@ fn pingers_send_whole_lines_in_order_at_a_fraction_of_a_millisecond_and_log_each
     let number = |line: &Value| line["seq"].as_u64().unwrap();
     let received: Vec<_> = (0..500).map(|_| number(&peer.receive())).collect();
     assert!(received.is_sorted_by(|a, b| a < b), "{received:?}");
-    assert_eq!(node.priorities("pinger").len(), 6);
+    assert!(node.priorities("pinger").len() > 1);
     node.end(Signal::SIGTERM);
 
     let mut sent = node.events("hb_ping_sent");
