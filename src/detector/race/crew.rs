@@ -12,7 +12,7 @@ const HEARTBEAT_RACERS: usize = 6;
 /// No hog can keep a real-time thread waiting. The second guards against a core that is slow to wake.
 const REALTIME_RACERS: usize = 2;
 /// The time between two pairs of pingers, in which the earlier can send undisturbed.
-const PING_STAGGER: Nanos = 50 * US;
+const PING_STAGGER: Nanos = 30 * US;
 /// About what one wake costs.
 const WAKE_COST: Nanos = 20 * US;
 /// The part of a CPU quota that the racers of one step may use. A node that has used up its quota is
@@ -113,8 +113,8 @@ mod tests {
     fn pairs_of_pingers_take_turns_and_all_wake_in_the_first_half_of_a_slot() {
         let delays_us =
             |slot, interval| (0..6).map(move |it| ping_delay(it, 6, slot, interval) / US);
-        assert!(delays_us(0, MS).eq([0, 0, 50, 50, 100, 100]));
-        assert!(delays_us(1, MS).eq([50, 50, 100, 100, 0, 0]));
+        assert!(delays_us(0, MS).eq([0, 0, 30, 30, 60, 60]));
+        assert!(delays_us(1, MS).eq([30, 30, 60, 60, 0, 0]));
         assert!(delays_us(0, 100 * US).eq([0, 0, 16, 16, 33, 33]));
         assert_eq!(ping_delay(0, 1, 7, MS), 0);
     }
