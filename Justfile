@@ -129,10 +129,10 @@ crash *args: build
     done
     {{ fdlab }} aggregate results-crash
 
-# serf, etcd, Redis Sentinel and kvnode
+# Each built-in scenario
 [group('More studies')]
 systems *args: build
-    for name in kvnode etcd redis-sentinel serf; do {{ fdlab }} scenario "$name" --fault kill,stop --out "results-systems/$name" "$@" || exit; done
+    for name in kvnode etcd redis-sentinel serf keepalived haproxy; do {{ fdlab }} scenario "$name" --fault kill,stop,partition --out "results-systems/$name" "$@" || exit; done
 
 # One trial as a timeline
 [group('Results')]

@@ -36,6 +36,7 @@ mod remote;
 mod replay;
 mod report;
 mod scenario;
+mod scenario_network;
 mod source;
 mod star;
 mod stop;

@@ -132,16 +132,90 @@ fn mistakes_in_a_scenario_are_named_before_anything_starts() {
     toy(&dir, |_| ());
     for (flags, cause) in [
         ("toy.json --set pace=1", "has delay"),
-        ("toy.json --fault blackhole", "pause:MS"),
+        ("toy.json --fault pause_observer:5", "pause:MS"),
+        ("toy.json --fault loss:30", "P from 0 to 1"),
         ("zookeeper", "redis-sentinel"),
     ] {
         dir.run(FDLAB, &format!("scenario {flags}")).assert_refused(2, cause);
+    }
+    for (flags, cause) in [
+        ("--fault partition", "write {address}"),
+        ("--fault command", "with a command and an undo"),
+        ("--victims 2", "more than the 1 of server"),
+    ] {
+        dir.run(FDLAB, &format!("scenario toy.json {flags}")).assert_refused(1, cause);
     }
     assert!(!dir.path("results-toy").exists());
 
     toy(&dir, |it| it["processes"][0]["files"]["start"] = "echo no licence; exit 3".into());
     dir.run(FDLAB, "scenario toy.json")
         .assert_refused(1, "server ended: exit status: 3: no licence");
+}
+
+/// Each of three says what it is told to: the fault and its undo write all their verdicts.
+fn puppets(dir: &Dir, detection: Value, verdicts: &str) {
+    dir.script("say", &format!("cd \"$1/..\"; v=$2; set -- $(ls -d n? | grep -v $v)\n{verdicts}"));
+    dir.script("unsay", "cd \"$1/..\"; for it in n?; do echo \"found $2.\" >> $it/said; done");
+    let scenario = json!({
+        "cycle_ms": 0, "warmup_ms": 500, "after_ms": 300,
+        "processes": [{ "name": "n", "count": 3, "files": { "said": "" }, "command": ["sleep", "600"] }],
+        "victim": { "among": "n" },
+        "observers": "n",
+        "detection": detection,
+        "recovery": { "log": "found {victim.name}.", "file": "{dir}/said" },
+        "fault": { "command": ["./say", "{dir}", "{name}"], "undo": ["./unsay", "{dir}", "{name}"] }
+    });
+    dir.write("toy.json", scenario.to_string());
+}
+
+#[test]
+fn verdicts_about_the_healthy_are_counted_and_the_recovery_is_timed() {
+    // The victim's own verdict is across the fault, and so does not count.
+    let verdicts = r#"echo "lost $2." >> $1/said; echo "lost $2." >> $1/said; echo "lost $1." >> $v/said
+        for it; do echo "lost $v." >> $it/said; done"#;
+    let by_log = json!({ "log": "lost {victim.name}.", "file": "{dir}/said" });
+    let by_asking = json!({ "command": ["cat", "{dir}/said"], "contains": "lost {victim.name}." });
+    for (detection, wrong) in [(by_log, "2"), (by_asking, "1")] {
+        let dir = Dir::new();
+        puppets(&dir, detection, verdicts);
+        let said = dir.fdlab("scenario toy.json --trials 1 --fault command").stdout;
+        assert!(said.contains(&format!("They made {wrong} wrong verdict")), "{said}");
+        let row = &trials(&dir)[0];
+        assert_eq!([&row["outcome"], &row["wrong_verdicts"]], ["detected", wrong]);
+        assert!(row["recovery_ms"].parse::<f64>().unwrap() > 0.0);
+    }
+}
+
+#[test]
+fn the_lowest_setting_that_survives_is_named_with_its_cost() {
+    let dir = Dir::new();
+    puppets(&dir, json!({ "log": "x" }), "");
+    let mut scenario: Value = serde_json::from_str(&dir.read("toy.json")).unwrap();
+    (scenario["settings"], scenario["wait_ms"]) = (json!({ "t": 1 }), 1.into());
+    (scenario["warmup_ms"], scenario["after_ms"]) = (0.into(), 0.into());
+    dir.write("toy.json", scenario.to_string());
+    dir.fdlab("scenario toy.json --trials 2 --fault kill,pause:1 --set t=1,2,3");
+    for run in std::fs::read_dir(dir.path("results-toy/runs")).unwrap() {
+        let path = format!("results-toy/runs/{}/result.json", run.unwrap().file_name().display());
+        let mut result: Value = serde_json::from_str(&dir.read(&path)).unwrap();
+        let t: u64 = result["settings"]["t"].as_str().unwrap().parse().unwrap();
+        if result["fault"] == "kill" {
+            (result["outcome"], result["knew_ms"]) = ("detected".into(), json!({ "n": 100 * t }));
+            (result["wrong_verdicts"], result["recovered_ms"]) =
+                (json!({ "a": t }), json!({ "a": 5, "b": 7 }));
+        } else if t == 1 && result["phase"] == 0.25 {
+            result["outcome"] = "false_positive".into();
+        }
+        dir.write(&path, result.to_string());
+    }
+    let said = dir.fdlab("aggregate results-toy --out o").stdout;
+    let answer = "The lowest t that survived pause:1 in each of 2 trials is 2. With it, all know of kill \
+                  after 200 ms, against 100 ms with 1.";
+    assert!(said.contains(answer), "{said}");
+    assert!(dir.read("o/trade_off.svg").contains("pause:1"));
+    let cells = csv(&dir.read("o/cells.csv"));
+    let cell = cells.iter().find(|it| it["fault"] == "kill" && it["set_t"] == "3").unwrap();
+    assert_eq!([&cell["wrong_verdicts"], &cell["median_recovery_ms"]], ["6", "7"]);
 }
 
 #[test]

@@ -105,10 +105,11 @@ impl Dir {
         Ran { code: output.status.code().unwrap_or(-1), stdout, stderr }
     }
 
-    /// Runs a program that may not raise its priority, whoever runs the tests.
+    /// Runs a program that may not raise its priority or administer the machine, whoever runs the tests.
     pub(crate) fn run_unprivileged(&self, program: &str, line: &str) -> Ran {
         let is_root = fs::metadata(&self.0).unwrap().uid() == 0;
-        let drop_capability = if is_root { "setpriv --bounding-set -sys_nice" } else { "" };
+        let drop_capability =
+            if is_root { "setpriv --bounding-set -sys_nice,-sys_admin" } else { "" };
         let program = program.replace(' ', "~");
         self.run("prlimit", &format!("--rtprio=0 --nice=0 {drop_capability} {program} {line}"))
     }

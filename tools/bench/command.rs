@@ -2,7 +2,7 @@
 
 use super::cluster;
 use super::results::BenchResults;
-use super::{analysis, causes, experiment, outage, pair_load, study, tuning};
+use super::{analysis, causes, experiment, outage, pair_load, study, switch, tuning};
 use fdlab::render::out_dir::OutDir;
 use fdlab::render::output::{REPORT_GROUP, present};
 use fdlab::render::page::ReportPage;
@@ -26,6 +26,7 @@ pub(crate) static COMMAND: Command = Command {
             sweep           the default sweep: time, fit to the model, effect of concurrency (3 min)\n  \
             idle            ping period, overshoot, CPU and memory; what racing costs (2 min)\n  \
             causes          a hog, a quota and a late timer, named as causes; needs root (2 min)\n  \
+            switch          a private network's delay, loss and greatest rate; needs ping (1 min)\n  \
             aggregate       2,500 runs, and memory against a log's length\n  \
             flood           timing under 32 GET and SET clients; needs chrt's privilege (2 min)\n  \
             kv              GET and SET beside Redis; needs redis-server (2 min)\n  \
@@ -43,7 +44,7 @@ pub(crate) static COMMAND: Command = Command {
             loss            16 members, 4 hogs, pauses and 10% loss; needs root, ip and nft (5 min)\n  \
             pauses          16 members, 4 hogs and random pauses (5 min)\n  \
             crashes         200 rounds of SIGKILL under writes (1 min)\n  \
-            partition       five members in network namespaces; needs root, ip and nft (1 min)\n  \
+            partition       five members on a private network that is split (1 min)\n  \
             etcd            PUT and GET beside etcd and Redis; needs them and wrk (2 min)\n  \
             etcd_tls        PUT and GET beside etcd, both over TLS; also needs openssl (2 min)\n  \
             conditions      conditional writes beside etcd's transactions; needs etcd (1 min)\n  \
@@ -69,6 +70,7 @@ const BENCHES: &[Benchmark] = &[
     Benchmark { name: "sweep", run: experiment::sweep },
     Benchmark { name: "idle", run: experiment::idle },
     Benchmark { name: "causes", run: causes::run },
+    Benchmark { name: "switch", run: switch::run },
     Benchmark { name: "aggregate", run: analysis::aggregate },
     Benchmark { name: "flood", run: pair_load::flood },
     Benchmark { name: "kv", run: pair_load::kv },

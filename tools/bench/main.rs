@@ -13,6 +13,7 @@ mod results;
 mod servers;
 mod star;
 mod study;
+mod switch;
 mod tuning;
 mod worker_pool;
 

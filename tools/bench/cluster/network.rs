@@ -13,7 +13,7 @@ pub(super) fn output(mut command: Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into())
 }
 
-pub(super) fn ip(line: &str) -> Result<String> {
+fn ip(line: &str) -> Result<String> {
     run("ip", line)
 }
 

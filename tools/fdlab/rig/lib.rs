@@ -15,6 +15,7 @@ pub mod interference;
 pub mod jitter;
 pub mod launch;
 pub mod limit;
+pub mod network;
 pub mod proxy;
 pub mod remote;
 pub mod scenario;

@@ -50,6 +50,22 @@ impl ScenarioCell<'_> {
         self.times_ms(|trial| trial.first_ms().and(trial.resolution_ms)).median()
     }
 
+    /// Over all its valid trials; `None` if the scenario can show none.
+    pub(super) fn wrong_verdicts(&self) -> Option<usize> {
+        self.trials.iter().filter_map(TrialResult::count_wrong_verdicts).reduce(|a, b| a + b)
+    }
+
+    /// The median, over the trials in which all recovered.
+    pub(super) fn recovery_ms(&self) -> Option<f64> {
+        self.times_ms(TrialResult::recovery_ms).median()
+    }
+
+    /// The valid trials in which some observer never took the victim back.
+    pub(super) fn unrecovered(&self) -> usize {
+        let valid = self.trials.iter().filter(|trial| trial.reason.is_none());
+        valid.filter(|trial| trial.recovered_ms.values().any(Option::is_none)).count()
+    }
+
     /// A foreign system does not show its phase, so none is allowed for.
     pub(super) fn latencies(&self, time: TimeOf) -> CentredLatencies {
         let unphased = |latency_ms| PhasedLatency { latency_ms, phase: None };

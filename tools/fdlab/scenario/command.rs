@@ -1,19 +1,23 @@
 //! `fdlab scenario`.
 
-use super::rehearsal::rehearse;
+use super::rehearsal::{Demands, rehearse};
 use super::results::ScenarioResults;
 use super::sampler::{SETTING_PREFIX, ScenarioSampler, fault_at};
 use crate::render::output::REPORT_GROUP;
 use crate::study::Preset;
 use crate::study::axes::{self, SharedAxes, VARIANT};
 use crate::study::course::{self, Design};
+use crate::study::flags::{DELAY_MS, JITTER_MS};
 use crate::study::plan::Axis;
-use fdlab_model::fault::Fault;
+use fdlab_rig::network::{self, LinkQuality};
+use fdlab_rig::scenario::conditions::Conditions;
+use fdlab_rig::scenario::fault::ScenarioFault;
 use fdlab_rig::scenario::file::{self, Scenario};
 use fdlab_rig::scenario::settings::{SET, SettingGrid};
 use fdlab_rig::subject::Subject;
 use kvnode_support::cli::{Args, Command, Flag, Result, flag, switch, usage};
 use kvnode_support::terminal::print;
+use kvnode_values::timing::INTERVALS_MS;
 use serde_json::json;
 use std::path::Path;
 
@@ -21,7 +25,15 @@ const MAX_TRIALS: usize = 100_000;
 
 const TRIALS: Flag =
     flag("trials", "N", "10", "Trials of each fault and setting, spread over the cycle");
-const FAULT: Flag = flag("fault", "LIST", "kill", "Any of kill, stop and pause:MS");
+const FAULT: Flag = flag(
+    "fault",
+    "LIST",
+    "kill",
+    "Any of kill, stop, pause:MS, partition, one_way_in, one_way_out, outage:MS, loss:P, command, command:MS and none",
+);
+const VICTIMS: Flag = flag("victims", "N", "1", "Processes that the fault hits together");
+const OBSERVE_MS: Flag = flag("observe_ms", "MS", "10000", "How long loss:P and none go on");
+const LOSS_RATE: Flag = flag("loss_rate", "P", "0", "Chance that a packet is lost, on every link");
 const JOBS: Flag = flag("jobs", "N", "1", "Trials at once");
 const OUT: Flag = flag("out", "DIR", "", "Folder for runs and report [default: results-NAME]");
 const PRINT: Flag = switch("print", "Print a built-in scenario, as a start for your own");
@@ -30,15 +42,17 @@ pub static COMMAND: Command = Command {
     name: "fdlab scenario",
     operands: "NAME|FILE",
     about: "Times how soon any system notices a fault, as a JSON file describes it.\n\
-            Built in: serf, etcd, redis-sentinel and kvnode. Run it again to resume.\n\
+            Built in: serf, etcd, redis-sentinel, keepalived, haproxy and kvnode. Run it again to resume.\n\
             A --variant takes the place of the victim's program, in every process that runs it.",
     groups: &[
-        ("Scenario", &[SET, TRIALS, FAULT, JOBS, OUT, PRINT]),
+        ("Scenario", &[SET, TRIALS, JOBS, OUT, PRINT]),
+        ("Fault", &[FAULT, VICTIMS, OBSERVE_MS]),
+        ("Network", &[DELAY_MS, JITTER_MS, LOSS_RATE]),
         ("Setups", axes::GROUP),
         ("Study", axes::STUDY_GROUP),
         ("Output", REPORT_GROUP),
     ],
-    example: "fdlab scenario etcd --fault kill,stop --set election_timeout_ms=500,1000",
+    example: "fdlab scenario etcd --fault kill,partition --set election_timeout_ms=500,1000",
 };
 
 pub(crate) static PRESET: Preset = Preset {
@@ -74,7 +88,22 @@ pub fn run(args: &Args) -> Result<()> {
     if grid.count().saturating_mul(faults.len() * amount) > MAX_TRIALS {
         return usage(format!("{SET}, {FAULT} and {TRIALS} make more than {MAX_TRIALS} trials"));
     }
-    let program = rehearse(&scenario, &grid, given, args.has(VARIANT))?;
+    let conditions = conditions(args)?;
+    let needs_network = faults.iter().any(|&fault| conditions.need_a_network(&scenario, fault));
+    let demands = Demands {
+        has_variants: args.has(VARIANT),
+        victims: conditions.victims,
+        needs_network,
+        needs_own_fault: faults.iter().any(|fault| matches!(fault, ScenarioFault::Command(_))),
+    };
+    let program = rehearse(&scenario, &grid, given, demands)?;
+    if needs_network {
+        network::prepare()?;
+    }
+    let mut fixed = json!({ "name": name, "scenario": scenario, "program": program });
+    if conditions != Conditions::default() {
+        fixed["conditions"] = json!(conditions);
+    }
     let settings =
         grid.0.iter().map(|(key, values)| Axis::new(&format!("{SETTING_PREFIX}{key}"), values));
     let mut base = Subject::default();
@@ -83,22 +112,38 @@ pub fn run(args: &Args) -> Result<()> {
         shared: SharedAxes::read(args, base, &[])?,
         points: [Axis::new(FAULT.name, faults)].into_iter().chain(settings).collect(),
         amount,
-        settings: json!({ "name": name, "scenario": scenario, "program": program }),
+        settings: fixed,
         out: args.optional(OUT)?.unwrap_or(format!("results-{name}").into()),
         jobs,
         stagger: 0,
         warnings: vec![],
     };
-    course::run(&PRESET, args, design, ScenarioSampler { scenario, is_proven: false.into() })
+    course::run(
+        &PRESET,
+        args,
+        design,
+        ScenarioSampler { scenario, conditions, is_proven: false.into() },
+    )
 }
 
-fn faults(args: &Args) -> Result<Vec<Fault>> {
+fn conditions(args: &Args) -> Result<Conditions> {
+    let link = LinkQuality {
+        delay_ms: args.number(DELAY_MS, 0.0..=60_000.0)?,
+        jitter_ms: args.number(JITTER_MS, 0.0..=60_000.0)?,
+        loss_rate: args.number(LOSS_RATE, 0.0..=1.0)?,
+    };
+    let (victims, observe_ms) =
+        (args.number(VICTIMS, 1..=255)?, args.number(OBSERVE_MS, INTERVALS_MS)?);
+    Ok(Conditions { link, victims, observe_ms })
+}
+
+fn faults(args: &Args) -> Result<Vec<ScenarioFault>> {
     let mut all = Vec::new();
     for word in args.text(FAULT).unwrap_or_default().split(',') {
         match word.trim().parse() {
             Ok(fault) if all.contains(&fault) => {}
-            Ok(fault @ (Fault::Kill | Fault::Stop | Fault::Pause(_))) => all.push(fault),
-            _ => return usage(format!("{FAULT} '{word}': expected kill, stop or pause:MS")),
+            Ok(fault) => all.push(fault),
+            Err(why) => return usage(format!("{FAULT} '{word}': {why}")),
         }
     }
     Ok(all)

@@ -7,3 +7,4 @@ mod report;
 mod results;
 mod sampler;
 mod tables;
+mod trade_off;

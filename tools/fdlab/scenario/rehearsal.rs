@@ -1,11 +1,12 @@
 //! Fills in every placeholder without starting anything, to find a scenario's mistakes and its programs.
 
 use fdlab_rig::launch::program;
-use fdlab_rig::scenario::deployment::Deployment;
+use fdlab_rig::scenario::deployment::{Deployment, Viewpoint};
 use fdlab_rig::scenario::file::Scenario;
+use fdlab_rig::scenario::injection::own_commands;
 use fdlab_rig::scenario::probe::Probe;
 use fdlab_rig::scenario::settings::SettingGrid;
-use fdlab_rig::scenario::trial::{detection, observers, probes, times};
+use fdlab_rig::scenario::trial::{observers, probes, times};
 use kvnode_support::cli::{Context, Result, failed};
 use std::collections::BTreeSet;
 use std::ffi::OsString;
@@ -14,11 +15,20 @@ use std::path::Path;
 /// Stands for the folders, which do not exist yet.
 const NOWHERE: &str = "/(dir)";
 
+/// What the flags ask of a scenario.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Demands {
+    /// They take the place of the victim's program, which then need not be there.
+    pub has_variants: bool,
+    pub victims: usize,
+    pub needs_network: bool,
+    pub needs_own_fault: bool,
+}
+
 /// What a scenario runs.
 #[derive(Default)]
 struct Commands {
-    /// They take the place of the victim's program, which then need not be there.
-    has_variants: bool,
+    demands: Demands,
     programs: BTreeSet<String>,
     /// Of its processes. Some may be scripts.
     arguments: BTreeSet<String>,
@@ -27,14 +37,31 @@ struct Commands {
 impl Commands {
     fn add(&mut self, deployment: &Deployment) -> std::result::Result<(), String> {
         let rule = &deployment.scenario.victim;
-        let victim = deployment.members(&rule.among)?[0];
+        let candidates = deployment.members(&rule.among)?;
+        let Some(victims) = candidates.get(..self.demands.victims) else {
+            return Err(format!(
+                "--victims is more than the {} of {}",
+                candidates.len(),
+                rule.among
+            ));
+        };
+        let victim = victims[0];
         let replaced = deployment.launch_of(victim)?.words.swap_remove(0);
         times(deployment)?;
-        let mut all_probes =
-            vec![detection(deployment, observers(deployment, victim)?[0], victim)?];
+        if self.demands.needs_own_fault {
+            own_commands(deployment, victim)?;
+        }
+        let own = observers(deployment)?.into_iter().find(|process| !victims.contains(process));
+        let own = Some(own.ok_or("there is no observer but the victim")?);
+        let viewpoint = Viewpoint { own, victim: Some(victim), other: None };
+        let specs =
+            [&deployment.scenario.detection].into_iter().chain(&deployment.scenario.recovery);
+        let all_probes = specs.map(|spec| Probe::new(spec, deployment, viewpoint));
+        let mut all_probes = all_probes.collect::<std::result::Result<Vec<_>, _>>()?;
         for process in 0..deployment.processes.len() {
             let mut words = deployment.launch_of(process)?.words.into_iter();
-            self.programs.extend(words.next().filter(|it| !self.has_variants || *it != replaced));
+            self.programs
+                .extend(words.next().filter(|it| !self.demands.has_variants || *it != replaced));
             self.arguments.extend(words);
             let group = deployment.group_of(process);
             let condition = rule.condition.iter().filter(|_| process == victim);
@@ -52,13 +79,22 @@ pub(super) fn rehearse(
     scenario: &Scenario,
     grid: &SettingGrid,
     given: &str,
-    has_variants: bool,
+    demands: Demands,
 ) -> Result<String> {
-    let mut commands = Commands { has_variants, ..Default::default() };
+    let has_hosts = scenario.processes.iter().any(|group| group.host.is_some());
+    let processes = serde_json::json!(scenario.processes).to_string();
+    if demands.needs_network && !has_hosts && !processes.contains("address}") {
+        return failed(format!(
+            "{given}: on a network each process has its own host, so write {{address}} or \
+             {{NAME.address}} where the file has 127.0.0.1"
+        ));
+    }
+    let mut commands = Commands { demands, ..Default::default() };
     for settings in grid.combinations() {
         let nowhere = Path::new(NOWHERE);
-        let deployment = Deployment::new(scenario.clone(), settings, nowhere, nowhere);
-        deployment.and_then(|deployment| commands.add(&deployment)).context(given)?;
+        let mut deployment =
+            Deployment::new(scenario.clone(), settings, nowhere, nowhere).context(given)?;
+        deployment.assign_hosts().and_then(|_| commands.add(&deployment)).context(given)?;
     }
     let mut files: Vec<OsString> = commands.arguments.into_iter().map(Into::into).collect();
     for name in commands.programs {

@@ -2,7 +2,7 @@
 
 use super::cells::{MEASURES, ScenarioCell, medians};
 use super::results::ScenarioResults;
-use super::tables;
+use super::{tables, trade_off};
 use crate::render::chart::{Chart, ErrorBar, Series, linear};
 use crate::render::figure::Figure;
 use crate::render::out_dir::OutDir;
@@ -12,7 +12,7 @@ use fdlab_model::number::{counted, duration};
 use fdlab_model::outcome::Outcome;
 use fdlab_model::setup::join;
 use fdlab_rig::scenario::result::TrialResult;
-use fdlab_rig::scenario::settings::SettingGrid;
+use fdlab_rig::scenario::settings::{SettingGrid, as_number};
 use kvnode_support::cli::Result;
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
@@ -28,7 +28,8 @@ pub(super) fn write(
 ) -> Result<Value> {
     let grid = &results.grid;
     let cells: Vec<_> = results.setups.iter().flat_map(|setup| results.cells_of(setup)).collect();
-    cells.iter().for_each(|cell| page.finding(finding(cell)));
+    cells.iter().for_each(|cell| page.finding(finding(cell) + &aftermath(cell)));
+    trade_off::write(grid, &cells, page);
     for setup in &results.setups {
         let trials = counted(setup.cells.iter().map(Vec::len).sum::<usize>(), "trial");
         let machine = setup.cells[0][0].start.machine.clone().unwrap_or_default();
@@ -40,6 +41,7 @@ pub(super) fn write(
         "Times run from the fault until a probe showed the news. Each is late by at most the resolution, \
          which the intervals allow for. Only trials in which every observer noticed have times.",
     );
+    page.table("aftermath", tables::aftermath(&cells));
     if let Some(figure) = against_setting(grid, &cells) {
         page.plot("settings", figure);
     }
@@ -73,6 +75,16 @@ fn finding(cell: &ScenarioCell) -> String {
     }
 }
 
+/// What follows a cell's finding.
+fn aftermath(cell: &ScenarioCell) -> String {
+    let wrong = cell.wrong_verdicts().map(|count| match count {
+        0 => " They made no wrong verdict.".into(),
+        _ => format!(" They made {} about healthy processes.", counted(count, "wrong verdict")),
+    });
+    let recovery = cell.recovery_ms().map(|ms| format!(" Recovery took {}.", duration(ms)));
+    wrong.into_iter().chain(recovery).collect()
+}
+
 fn warnings(cell: &ScenarioCell) -> Vec<String> {
     let counts = cell.counts();
     let early =
@@ -98,6 +110,9 @@ fn warnings(cell: &ScenarioCell) -> Vec<String> {
                 counted(counts.undetected, "trial")
             )
         }),
+        (cell.unrecovered() > 0).then(|| {
+            format!("in {} some observer had not recovered within wait_ms", counted(cell.unrecovered(), "trial"))
+        }),
         coarse.map(|(step_ms, _)| {
             format!("the probe resolves only {}; lower its every_ms, or use a log", duration(step_ms))
         }),
@@ -107,12 +122,11 @@ fn warnings(cell: &ScenarioCell) -> Vec<String> {
 
 /// `None` unless a swept setting has numbers for its values.
 fn against_setting(grid: &SettingGrid, cells: &[ScenarioCell]) -> Option<Figure> {
-    let number = |text: &String| text.parse::<f64>().ok().filter(|number| number.abs() < 1e15);
-    let key = grid.swept().find(|key| grid.0[*key].iter().all(|it| number(it).is_some()))?;
+    let key = grid.swept_number()?;
     let mut all: BTreeMap<String, Series> = BTreeMap::new();
     for cell in cells {
         let value = cell.trials[0].settings.get(key)?;
-        let x = number(value)?;
+        let x = as_number(value)?;
         let rest = cell.name.replacen(&format!(", {key} {value}"), "", 1);
         for (measure, median) in MEASURES.iter().zip(medians(cell)) {
             let Some(Estimate { value, low, high }) = median else { continue };

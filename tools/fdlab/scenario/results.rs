@@ -11,6 +11,7 @@ use crate::study::sources::Sources;
 use crate::study::{Report, Results, StoredRun, columns};
 use fdlab_model::outcome::Outcome;
 use fdlab_model::setup::{Setup, join};
+use fdlab_rig::scenario::conditions::Conditions;
 use fdlab_rig::scenario::result::TrialResult;
 use fdlab_rig::scenario::settings::SettingGrid;
 use kvnode_support::cli::Result;
@@ -22,6 +23,8 @@ pub(super) struct SetupTrials {
     /// The scenario's.
     pub name: String,
     about: String,
+    /// In words.
+    conditions: String,
     /// Just enough to tell it from the others; empty if there are none.
     pub short_name: String,
     /// Cell by cell.
@@ -53,6 +56,10 @@ impl ScenarioResults {
             }
         }
         let text = |value: &serde_json::Value| value.as_str().unwrap_or_default().to_owned();
+        let conditions = |settings: &serde_json::Value| {
+            let stored = serde_json::from_value::<Conditions>(settings["conditions"].clone());
+            stored.unwrap_or_default().describe()
+        };
         let mut records = sources.records::<TrialResult>(RESULT_FILE, notes);
         for (study, run, result) in &mut records {
             result.folder.clone_from(&run.folder);
@@ -63,7 +70,8 @@ impl ScenarioResults {
         }
         let pools = pool(records, |(study, _, result)| {
             let (file, start) = (
-                ["name", "scenario", "program"].map(|key| study.settings[key].to_string()),
+                ["name", "scenario", "program", "conditions"]
+                    .map(|key| study.settings[key].to_string()),
                 &result.start,
             );
             let variant = start.setup.as_ref().filter(|setup| !setup.variant.is_empty());
@@ -72,8 +80,12 @@ impl ScenarioResults {
         let facts = pools.iter().enumerate().map(|(number, records)| {
             let (study, _, result) = &records[0];
             let own = columns::facts(&result.start.setup.clone().unwrap_or_default());
-            [vec![text(&study.settings["name"])], own, vec![format!("version {}", number + 1)]]
-                .concat()
+            [
+                vec![text(&study.settings["name"])],
+                own,
+                vec![conditions(&study.settings), format!("version {}", number + 1)],
+            ]
+            .concat()
         });
         let facts: Vec<_> = facts.collect();
         let names =
@@ -84,6 +96,7 @@ impl ScenarioResults {
             SetupTrials {
                 name: text(&settings["name"]),
                 about: text(&settings["scenario"]["about"]),
+                conditions: conditions(settings),
                 short_name,
                 cells: pool(results, |result| (result.fault.to_string(), result.settings.clone())),
             }
@@ -104,7 +117,10 @@ impl ScenarioResults {
     }
 
     /// With the settings that are not swept.
-    pub(super) fn describe(&self, SetupTrials { name, about, cells, .. }: &SetupTrials) -> String {
+    pub(super) fn describe(
+        &self,
+        SetupTrials { name, about, conditions, cells, .. }: &SetupTrials,
+    ) -> String {
         let first = &cells[0][0];
         let is_fixed = |(key, _): &(&String, _)| self.grid.swept().all(|swept| swept != *key);
         let fixed = first
@@ -117,7 +133,9 @@ impl ScenarioResults {
             setup.implementation.clear();
         }
         let name = if about.is_empty() { name.clone() } else { format!("{name} ({about})") };
-        join([Some(name), Some(setup.describe())].into_iter().chain(fixed))
+        join(
+            [Some(name), Some(setup.describe()), Some(conditions.clone())].into_iter().chain(fixed),
+        )
     }
 }
 

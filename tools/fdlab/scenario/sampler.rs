@@ -5,11 +5,12 @@ use crate::render::out_dir::OutDir;
 use crate::study::execute::WORK;
 use crate::study::plan::{Coordinates, PlannedRun};
 use crate::study::{Progress, Sampler, interrupt};
-use fdlab_model::fault::Fault;
+use fdlab_rig::scenario::conditions::Conditions;
 use fdlab_rig::scenario::deployment::Deployment;
+use fdlab_rig::scenario::fault::ScenarioFault;
 use fdlab_rig::scenario::file::Scenario;
 use fdlab_rig::scenario::result::TrialResult;
-use fdlab_rig::scenario::trial::ScenarioTrial;
+use fdlab_rig::scenario::trial;
 use fdlab_rig::subject::Subject;
 use kvnode_support::cli::{Result, failed};
 use kvnode_values::rng::Rng;
@@ -19,13 +20,14 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 /// Before a setting's key, in the name of its axis.
 pub(super) const SETTING_PREFIX: &str = "set ";
 
-pub(super) fn fault_at(point: &Coordinates) -> Fault {
+pub(super) fn fault_at(point: &Coordinates) -> ScenarioFault {
     point.get("fault").and_then(|text| text.parse().ok()).unwrap_or_default()
 }
 
 /// The sampler of `scenario`.
 pub(super) struct ScenarioSampler {
     pub scenario: Scenario,
+    pub conditions: Conditions,
     /// Some trial has been valid. Until then, an invalid one most likely means a mistake in the file.
     pub is_proven: AtomicBool,
 }
@@ -52,7 +54,10 @@ impl Sampler for ScenarioSampler {
         let deployment = Deployment::new(scenario, settings, &run.folder, &run.folder.join(WORK));
         let tried = deployment.and_then(|mut deployment| {
             deployment.launcher = subject.launcher.clone();
-            ScenarioTrial::run(&deployment, &mut result, &mut Rng::new(run.seed))
+            if self.conditions.need_a_network(&self.scenario, result.fault) {
+                deployment.connect(self.conditions.link, run.seed)?;
+            }
+            trial::run(&deployment, &self.conditions, &mut result, &mut Rng::new(run.seed))
         });
         result.reason = tried.err();
         // After Ctrl-C, its folders may have been removed under it.
@@ -60,7 +65,8 @@ impl Sampler for ScenarioSampler {
             logs.write(RESULT_FILE, &format!("{:#}\n", json!(result)))?;
         }
         match result.reason {
-            Some(reason) if !self.is_proven.load(SeqCst) => {
+            // A switch that fell behind says nothing against the file.
+            Some(reason) if !self.is_proven.load(SeqCst) && result.switch_late_ms.is_none() => {
                 let logs = run.folder.display();
                 let variant = Some(&subject.setup.variant).filter(|name| !name.is_empty());
                 let reason =

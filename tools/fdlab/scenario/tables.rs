@@ -34,6 +34,11 @@ pub(super) fn summary(cells: &[ScenarioCell]) -> DataTable {
     DataTable::new(&headings, cells.iter().map(row))
 }
 
+pub(super) fn aftermath(cells: &[ScenarioCell]) -> DataTable {
+    let row = |cell: &ScenarioCell| row![&cell.name, cell.wrong_verdicts(), cell.recovery_ms()];
+    DataTable::new(&["Fault", "Wrong verdicts", "Recovery (ms)"], cells.iter().map(row))
+}
+
 /// The columns, and after them one for each setting. Its prefix keeps it apart from ours.
 fn with_settings<'a>(
     grid: &SettingGrid,
@@ -73,6 +78,9 @@ pub(super) fn cell_table(grid: &SettingGrid, cells: &[ScenarioCell]) -> DataTabl
         "false_positive",
         "undetected",
         "invalid",
+        "wrong_verdicts",
+        "median_recovery_ms",
+        "unrecovered",
     ];
     let rows = cells.iter().map(|cell| {
         let counts = cell.counts();
@@ -86,7 +94,10 @@ pub(super) fn cell_table(grid: &SettingGrid, cells: &[ScenarioCell]) -> DataTabl
             counts.survived,
             counts.false_positive,
             counts.undetected,
-            counts.invalid
+            counts.invalid,
+            cell.wrong_verdicts(),
+            cell.recovery_ms(),
+            cell.unrecovered()
         ];
         ([row![cell.trials[0].fault.to_string()], times.concat(), rest].concat(), cell.trials)
     });
@@ -109,6 +120,9 @@ pub(super) fn trial_table(grid: &SettingGrid, cells: &[ScenarioCell]) -> DataTab
         "reason",
         "setup",
         "folder",
+        "wrong_verdicts",
+        "recovery_ms",
+        "switch_late_ms",
     ];
     let trials = cells.iter().flat_map(|cell| cell.trials.iter().map(move |trial| (cell, trial)));
     let rows = trials.map(|(cell, trial)| {
@@ -126,6 +140,9 @@ pub(super) fn trial_table(grid: &SettingGrid, cells: &[ScenarioCell]) -> DataTab
             trial.reason.as_ref(),
             &cell.setup.name,
             trial.folder.display().to_string(),
+            trial.count_wrong_verdicts(),
+            trial.recovery_ms(),
+            trial.switch_late_ms,
         ];
         (values, std::slice::from_ref(trial))
     });

@@ -50,8 +50,8 @@ const OBSERVE_MS: Flag = flag(
     "",
     "How long to watch from a passing fault [default: 3000 + the pause, or twice the outage]",
 );
-const DELAY_MS: Flag = flag("delay_ms", "MS", "0", "Delay in each direction");
-const JITTER_MS: Flag =
+pub(crate) const DELAY_MS: Flag = flag("delay_ms", "MS", "0", "Delay in each direction");
+pub(crate) const JITTER_MS: Flag =
     flag("jitter_ms", "MS", "0", "Extra delay for each packet, uniform from 0 to this");
 const STALL_RATE: Flag =
     flag("stall_rate", "P", "0", "Chance that a packet stalls its direction, as a lost one does");

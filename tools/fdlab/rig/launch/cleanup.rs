@@ -1,8 +1,12 @@
 //! A helper process that kills our children if we die first, even by SIGKILL.
 //!
 //! The kernel's parent-death signal reaches only direct children, not a node under a wrapper that
-//! forks. This one reads process ids from a pipe, and acts when the pipe closes.
+//! forks. This one reads process ids and the hosts of private networks from a pipe, and acts when the
+//! pipe closes.
 
+use super::wait::wait_for;
+use kvnode_support::os::clock::SECOND;
+use kvnode_support::os::namespace::{self, NetNamespace};
 use kvnode_support::os::{Signal, process};
 use kvnode_support::thread::lock;
 use std::collections::{HashMap, HashSet};
@@ -64,6 +68,23 @@ pub(crate) fn forget(pid: u32) {
     let _ = tell(format!("forget {pid}\n"));
 }
 
+pub(crate) fn watch_host(host: &NetNamespace) -> io::Result<()> {
+    tell(format!("host {} {}\n", host.id, host.path()))
+}
+
+pub(crate) fn forget_host(host: &NetNamespace) {
+    let _ = tell(format!("forget_host {}\n", host.id));
+}
+
+/// Kills all that runs on them, daemons too, and what those start meanwhile.
+pub(crate) fn empty_hosts(hosts: &[NetNamespace]) {
+    wait_for(5 * SECOND, || {
+        let left = namespace::processes_in(hosts);
+        left.iter().for_each(|&pid| _ = process::signal(pid, Signal::SIGKILL));
+        left.is_empty().then_some(())
+    });
+}
+
 /// Kills a process, and its group if it leads one.
 pub(crate) fn kill(pid: u32) {
     let _ = process::signal_group(pid, Signal::SIGKILL);
@@ -72,10 +93,13 @@ pub(crate) fn kill(pid: u32) {
 
 /// The cleanup process itself.
 pub fn serve() {
-    watched_at_end(io::stdin().lock()).into_iter().for_each(kill);
+    let (processes, hosts) = watched_at_end(io::stdin().lock());
+    processes.into_iter().for_each(kill);
+    empty_hosts(&hosts);
 }
 
-fn watched_at_end(pipe: impl BufRead) -> HashSet<u32> {
+fn watched_at_end(pipe: impl BufRead) -> (HashSet<u32>, Vec<NetNamespace>) {
+    let mut hosts = Vec::new();
     let mut watched = HashSet::new();
     let mut starting = HashMap::new();
     for line in pipe.lines().map_while(Result::ok) {
@@ -84,10 +108,17 @@ fn watched_at_end(pipe: impl BufRead) -> HashSet<u32> {
             ["settled", ticket] => drop(starting.remove(ticket)),
             ["watch", pid] => drop(watched.insert(pid.to_owned())),
             ["forget", pid] => drop(watched.remove(pid)),
+            // Held open, so that no other namespace gets its id.
+            ["host", id, path] => {
+                hosts.extend(
+                    NetNamespace::open(path).into_iter().filter(|it| it.id.to_string() == id),
+                );
+            }
+            ["forget_host", id] => hosts.retain(|host| host.id.to_string() != id),
             _ => {}
         }
     }
-    starting.into_values().chain(watched).filter_map(|pid| pid.parse().ok()).collect()
+    (starting.into_values().chain(watched).filter_map(|pid| pid.parse().ok()).collect(), hosts)
 }
 
 #[cfg(test)]
@@ -102,7 +133,7 @@ mod tests {
         let mut child = command.spawn().unwrap();
         child.wait().unwrap();
         drop(command);
-        assert_eq!(watched_at_end(io::BufReader::new(reader)), HashSet::from([child.id()]));
+        assert_eq!(watched_at_end(io::BufReader::new(reader)).0, HashSet::from([child.id()]));
     }
 
     #[test]
@@ -111,6 +142,6 @@ mod tests {
         let ended = "starting 1 101\nwatch 101\nsettled 1\nforget 101\n";
         let running = "starting 2 102\nwatch 102\nsettled 2\n";
         let lines = [failed, ended, running].concat();
-        assert_eq!(watched_at_end(lines.as_bytes()), HashSet::from([102]));
+        assert_eq!(watched_at_end(lines.as_bytes()).0, HashSet::from([102]));
     }
 }

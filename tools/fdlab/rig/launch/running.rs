@@ -29,7 +29,8 @@ pub(crate) fn last_line(output: &str) -> Option<&str> {
 }
 
 impl Process {
-    pub(crate) fn start(mut command: Command, output: &Path) -> Result<Self, String> {
+    /// What it prints goes to `output`.
+    pub fn start(mut command: Command, output: &Path) -> Result<Self, String> {
         let name = command.get_program().to_string_lossy().into_owned();
         let mut spawn = || {
             let file = File::options().append(true).create(true).open(output)?;

@@ -6,10 +6,13 @@ use super::settings::Settings;
 use crate::launch::launcher::Launcher;
 use crate::launch::ports::ReservedPort;
 use crate::launch::running::Process;
+use crate::network::{self, LinkQuality, Network};
+use kvnode_support::os::namespace::NetNamespace;
 use kvnode_support::thread::lock;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::fs;
+use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Mutex;
@@ -25,6 +28,8 @@ pub struct PlannedProcess {
     pub group: usize,
     /// Its number within that group.
     index: usize,
+    /// `None` on loopback.
+    pub host: Option<usize>,
     /// Each is claimed when a placeholder first names it.
     ports: Mutex<BTreeMap<String, ReservedPort>>,
 }
@@ -50,6 +55,8 @@ pub struct Deployment {
     pub launcher: Launcher,
     settings: Settings,
     pub processes: Vec<PlannedProcess>,
+    /// `None` on loopback.
+    pub(super) network: Option<Network>,
     /// Where their output goes.
     logs: PathBuf,
     /// Where each gets a folder.
@@ -69,6 +76,7 @@ impl Deployment {
             launcher: Launcher::default(),
             settings,
             processes: Vec::new(),
+            network: None,
             logs: logs.into(),
             work,
         };
@@ -101,8 +109,43 @@ impl Deployment {
         } else if self.processes.len() as u64 == MAX_PROCESSES {
             return Err(format!("a scenario has at most {MAX_PROCESSES} processes"));
         }
-        self.processes.push(PlannedProcess { name, group, index, ports: Mutex::default() });
+        self.processes.push(PlannedProcess {
+            name,
+            group,
+            index,
+            host: None,
+            ports: Mutex::default(),
+        });
         Ok(self.processes.len() - 1)
+    }
+
+    /// Gives each process its host, and returns how many hosts there are.
+    pub fn assign_hosts(&mut self) -> Result<usize, String> {
+        let mut hosts = BTreeMap::new();
+        for process in 0..self.processes.len() {
+            let name = match &self.group_of(process).host {
+                Some(name) => self.expand(name, Viewpoint::of(process))?,
+                None => self.processes[process].name.clone(),
+            };
+            let next = hosts.len();
+            self.processes[process].host = Some(*hosts.entry(name).or_insert(next));
+        }
+        Ok(hosts.len())
+    }
+
+    /// Moves it from loopback to a network of its own, before anything starts.
+    pub fn connect(&mut self, quality: LinkQuality, seed: u64) -> Result<(), String> {
+        let network = Network::new(self.assign_hosts()?, quality, seed);
+        self.network = Some(network.map_err(|error| format!("cannot make a network: {error}"))?);
+        Ok(())
+    }
+
+    pub(super) fn host_of(&self, process: usize) -> Option<&NetNamespace> {
+        Some(self.network.as_ref()?.host(self.processes[process].host?))
+    }
+
+    pub(super) fn address_of(&self, process: usize) -> Ipv4Addr {
+        self.processes[process].host.map_or(Ipv4Addr::LOCALHOST, network::address)
     }
 
     pub fn group_of(&self, process: usize) -> &ProcessGroup {
@@ -181,6 +224,7 @@ impl Deployment {
         match field {
             "name" => Ok(process.name.clone()),
             "index" => Ok(process.index.to_string()),
+            "address" => Ok(self.address_of(place).to_string()),
             "dir" => Ok(self.folder(place).to_string_lossy().into_owned()),
             _ if field == "port" || field.starts_with("port.") => {
                 Ok(match lock(&process.ports).entry(field.into()) {
@@ -235,6 +279,7 @@ impl Deployment {
             Launcher { wrap: self.launcher.wrap.clone(), ..Default::default() }.command(&words)
         };
         command.envs(env);
+        self.host_of(process).inspect(|host| host.admit(&mut command));
         Process::start(command, &self.output(process))
     }
 }

@@ -13,10 +13,12 @@ struct BuiltIn {
     text: &'static str,
 }
 
-const BUILT_IN: [BuiltIn; 4] = [
+const BUILT_IN: [BuiltIn; 6] = [
     BuiltIn { name: "serf", text: include_str!("builtin/serf.json") },
     BuiltIn { name: "etcd", text: include_str!("builtin/etcd.json") },
     BuiltIn { name: "redis-sentinel", text: include_str!("builtin/redis-sentinel.json") },
+    BuiltIn { name: "keepalived", text: include_str!("builtin/keepalived.json") },
+    BuiltIn { name: "haproxy", text: include_str!("builtin/haproxy.json") },
     BuiltIn { name: "kvnode", text: include_str!("builtin/kvnode.json") },
 ];
 
@@ -72,6 +74,23 @@ pub struct Scenario {
     /// The groups whose processes are watched.
     pub observers: Templates,
     pub detection: ProbeSpec,
+    // Those that follow are stored only if given, so that a study of an older file can be resumed.
+    /// Holds when an observer takes the victim for alive again.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub recovery: Option<ProbeSpec>,
+    /// How long to watch after the fault has healed and the observers have recovered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub after_ms: Option<Template>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fault: Option<OwnFault>,
+}
+
+/// What `--fault command` runs for each victim, on its host.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct OwnFault {
+    pub command: Vec<Template>,
+    pub undo: Vec<Template>,
 }
 
 /// Processes that run the same command.
@@ -81,6 +100,9 @@ pub struct ProcessGroup {
     pub name: String,
     /// With it, the processes are numbered from 0. Without, there is one.
     pub count: Option<Template>,
+    /// Processes for which it is the same share a host. Any other has one to itself.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub host: Option<Template>,
     pub command: Vec<Template>,
     #[serde(default)]
     pub env: BTreeMap<String, Template>,
@@ -114,13 +136,20 @@ pub struct ProbeSpec {
     pub http: Option<Template>,
     /// Makes the request a POST.
     pub body: Option<Template>,
-    /// It takes connections on loopback.
+    /// It takes connections.
     pub port: Option<Template>,
     /// A JSON pointer to the part of the answer that counts.
     pub pick: Option<Template>,
     pub contains: Option<Template>,
     pub lacks: Option<Template>,
     pub every_ms: Option<Template>,
+}
+
+impl ProbeSpec {
+    /// Whether it has a placeholder of the `victim`, or of the `other`.
+    pub(super) fn speaks_of(&self, whom: &str) -> bool {
+        serde_json::json!(self).to_string().contains(&format!("{{{whom}."))
+    }
 }
 
 pub fn built_in_text(name: &str) -> Option<&'static str> {

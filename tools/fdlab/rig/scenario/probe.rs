@@ -10,6 +10,7 @@ use crate::launch::launcher::Launcher;
 use crate::launch::unnamed_file::UnnamedFile;
 use crate::launch::wait::{is_listening, wait_for};
 use kvnode_support::os::clock::{MS, Nanos};
+use kvnode_support::os::namespace::NetNamespace;
 use kvnode_support::os::{Signal, process};
 use kvnode_values::text::clip;
 use serde_json::Value;
@@ -49,10 +50,35 @@ impl LinePattern {
 
 /// Where a probe's answers come from.
 enum Source {
-    Log { tail: Tail, pattern: LinePattern, has_matched: bool },
+    Log {
+        tail: Tail,
+        pattern: LinePattern,
+        matches: usize,
+    },
     Command(Vec<String>),
     Http(HttpProbe),
-    Port(SocketAddr),
+    /// At its host's address, or on loopback there.
+    Port([SocketAddr; 2]),
+}
+
+impl Source {
+    fn ask(&mut self) -> io::Result<Answer> {
+        let plain = |is_success| Ok(Answer { is_success, text: String::new() });
+        match self {
+            Self::Log { tail, pattern, matches } => {
+                tail.poll_lines(|line| *matches += usize::from(pattern.matches(line)));
+                plain(*matches > 0)
+            }
+            Self::Command(words) => run(words),
+            Self::Http(probe) => {
+                probe.ask(PATIENCE).map(|HttpAnswer { status, body, .. }| Answer {
+                    is_success: (200..300).contains(&status),
+                    text: String::from_utf8_lossy(&body).into_owned(),
+                })
+            }
+            Self::Port(addresses) => plain(addresses.iter().copied().any(is_listening)),
+        }
+    }
 }
 
 /// What a probe found.
@@ -66,6 +92,8 @@ struct Answer {
 /// A `ProbeSpec` for one process, with its placeholders filled in.
 pub struct Probe {
     source: Source,
+    /// It asks from there, so that no cut comes between it and its process.
+    host: Option<NetNamespace>,
     pick: Option<String>,
     contains: Option<String>,
     lacks: Option<String>,
@@ -93,10 +121,11 @@ impl Probe {
         if pattern.as_ref().is_some_and(|it| it.0.is_empty() || it.0.iter().any(String::is_empty)) {
             return Err("a log probe needs a text to look for".into());
         }
+        let own = viewpoint.own.unwrap_or(0);
         let source = match (pattern, &spec.command, text(&spec.http)?, text(&spec.port)?) {
             (Some(pattern), None, None, None) if !reads_text && body.is_none() => {
-                let path = file.map_or(deployment.output(viewpoint.own.unwrap_or(0)), Into::into);
-                Source::Log { tail: Tail::new(&path), pattern, has_matched: false }
+                let path = file.map_or(deployment.output(own), Into::into);
+                Source::Log { tail: Tail::new(&path), pattern, matches: 0 }
             }
             (None, Some(words), None, None)
                 if !words.is_empty() && file.is_none() && body.is_none() =>
@@ -108,7 +137,9 @@ impl Probe {
             }
             (None, None, None, Some(port)) if !reads_text && file.is_none() && body.is_none() => {
                 let port = port.parse::<u16>().map_err(|_| format!("'{port}' is no port"))?;
-                Source::Port((Ipv4Addr::LOCALHOST, port).into())
+                Source::Port(
+                    [deployment.address_of(own), Ipv4Addr::LOCALHOST].map(|ip| (ip, port).into()),
+                )
             }
             _ => {
                 return Err("a probe has one of log, command, http and port. file goes only with log, body \
@@ -122,7 +153,8 @@ impl Probe {
         let usual_ms = if spec.log.is_some() { LOG_EVERY_MS } else { QUESTION_EVERY_MS };
         let every =
             deployment.number(spec.every_ms.as_ref(), "every_ms", usual_ms, 1..=60_000)? * MS;
-        Ok(Self { source, pick, contains, lacks, baseline: None, last_answer: None, every })
+        let host = deployment.host_of(own).filter(|_| spec.log.is_none()).cloned();
+        Ok(Self { source, host, pick, contains, lacks, baseline: None, last_answer: None, every })
     }
 
     /// The program that it runs, if any.
@@ -134,22 +166,19 @@ impl Probe {
         matches!(self.source, Source::Log { .. })
     }
 
+    /// At its last look.
+    pub(super) fn has_answer(&self) -> bool {
+        matches!(self.last_answer, Some(Ok(_)))
+    }
+
+    /// How many lines of a log have matched; `None` for any other probe.
+    pub(super) fn count_lines(&mut self) -> Option<usize> {
+        self.look();
+        if let Source::Log { matches, .. } = self.source { Some(matches) } else { None }
+    }
+
     fn look(&mut self) {
-        let plain = |is_success| Ok(Answer { is_success, text: String::new() });
-        let answer = match &mut self.source {
-            Source::Log { tail, pattern, has_matched } => {
-                tail.poll_lines(|line| *has_matched |= pattern.matches(line));
-                plain(*has_matched)
-            }
-            Source::Command(words) => run(words),
-            Source::Http(probe) => {
-                probe.ask(PATIENCE).map(|HttpAnswer { status, body, .. }| Answer {
-                    is_success: (200..300).contains(&status),
-                    text: String::from_utf8_lossy(&body).into_owned(),
-                })
-            }
-            Source::Port(address) => plain(is_listening(*address)),
-        };
+        let answer = on_host(self.host.as_ref(), || self.source.ask());
         let picked = |Answer { is_success, text }| {
             let Some(pointer) = &self.pick else { return Ok(Answer { is_success, text }) };
             let part =
@@ -167,7 +196,7 @@ impl Probe {
             (_, Source::Log { pattern, .. }) => {
                 format!("it looked for '{}'", pattern.0.join("' or '"))
             }
-            (_, Source::Port(address)) => format!("it tried {address}"),
+            (_, Source::Port([address, _])) => format!("it tried {address}"),
             (Ok(Answer { is_success, text }), _) => {
                 let failure = if *is_success { "" } else { "a failure, with " };
                 format!("its last answer was {failure}'{}'", clip(text.trim(), 200))
@@ -179,8 +208,8 @@ impl Probe {
     pub(super) fn start_from_now(&mut self) -> bool {
         self.look();
         let mut answer = self.last_answer.as_ref().and_then(|last| last.as_ref().ok()).cloned();
-        if let Source::Log { has_matched, .. } = &mut self.source {
-            *has_matched = false;
+        if let Source::Log { matches, .. } = &mut self.source {
+            *matches = 0;
             answer = Some(Answer { is_success: false, text: String::new() });
         }
         self.baseline = answer;
@@ -202,6 +231,25 @@ impl Probe {
             (None, Some(lacks), _) => answer.is_success && !has(lacks),
             (Some(contains), lacks, _) => has(contains) && !lacks.as_ref().is_some_and(has),
         }
+    }
+}
+
+fn on_host(
+    host: Option<&NetNamespace>,
+    ask: impl FnOnce() -> io::Result<Answer> + Send,
+) -> io::Result<Answer> {
+    match host {
+        Some(host) => host.run(ask),
+        None => ask(),
+    }
+}
+
+/// Runs a command as a probe would, and fails unless it exits with 0.
+pub(super) fn run_command(words: &[String], host: Option<&NetNamespace>) -> Result<(), String> {
+    match on_host(host, || run(words)) {
+        Ok(answer) if answer.is_success => Ok(()),
+        Ok(_) => Err(format!("'{}' failed", words.join(" "))),
+        Err(error) => Err(format!("'{}' failed: {error}", words.join(" "))),
     }
 }
 

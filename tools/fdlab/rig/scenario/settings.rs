@@ -15,6 +15,10 @@ pub const SET: Flag = flag(
 /// One value for each setting.
 pub type Settings = BTreeMap<String, String>;
 
+pub fn as_number(value: &str) -> Option<f64> {
+    value.parse().ok().filter(|number: &f64| number.abs() < 1e15)
+}
+
 /// One value or more for each setting.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SettingGrid(pub BTreeMap<String, Vec<String>>);
@@ -67,6 +71,11 @@ impl SettingGrid {
     /// The settings that have several values.
     pub fn swept(&self) -> impl Iterator<Item = &String> {
         self.0.iter().filter(|(_, values)| values.len() > 1).map(|(key, _)| key)
+    }
+
+    /// The first of those whose values are numbers.
+    pub fn swept_number(&self) -> Option<&String> {
+        self.swept().find(|key| self.0[*key].iter().all(|value| as_number(value).is_some()))
     }
 
     pub fn combinations(&self) -> Vec<Settings> {

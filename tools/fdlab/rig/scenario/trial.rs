@@ -1,36 +1,30 @@
-//! One trial: start the processes, wait until they are ready, hurt one, and watch the others.
+//! One trial: start the processes, hurt the victims, watch the others, heal, and watch again.
 
+use super::conditions::Conditions;
 use super::deployment::{Deployment, Viewpoint};
+use super::fault::ScenarioFault;
 use super::file::ProbeSpec;
-use super::observation::{Observation, Observer, Sighting};
+use super::injection::Injection;
+use super::observation::{Observation, Relation, Sighting};
 use super::probe::Probe;
 use super::result::TrialResult;
-use crate::launch::running::Process;
+use super::system::System;
+use super::wrong_verdicts::count_during;
 use crate::launch::wait::wait_for;
-use fdlab_model::fault::Fault;
-use kvnode_support::os::Signal;
-use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
-use kvnode_support::scoped as threads;
+use kvnode_support::os::clock::{self, MS, Nanos};
 use kvnode_values::rng::Rng;
+use std::collections::BTreeMap;
 
-const READY_TIMEOUT: Nanos = 120 * SECOND;
-/// Between two looks at a process that is not ready yet, at the least.
-const READY_EVERY: Nanos = 20 * MS;
-/// How long a pause is watched after its end.
-const AFTER_PAUSE: Nanos = 3 * SECOND;
 const LONGEST_MS: u64 = 86_400_000;
+/// The switch may keep a frame past its time for half a cycle, or this if it is more.
+const LEAST_SWITCH_ALLOWANCE: Nanos = 10 * MS;
 
 /// The scenario's times, with this trial's settings.
 pub struct TrialTimes {
     cycle: Nanos,
     warmup: Nanos,
     wait: Nanos,
-}
-
-/// A trial under way. Its processes end when it is dropped.
-pub struct ScenarioTrial<'a> {
-    deployment: &'a Deployment,
-    running: Vec<Process>,
+    after: Nanos,
 }
 
 pub fn times(deployment: &Deployment) -> Result<TrialTimes, String> {
@@ -42,22 +36,24 @@ pub fn times(deployment: &Deployment) -> Result<TrialTimes, String> {
         cycle: span(scenario.cycle_ms.as_ref(), "cycle_ms", 1000)?,
         warmup: span(scenario.warmup_ms.as_ref(), "warmup_ms", 2000)?,
         wait: span(scenario.wait_ms.as_ref(), "wait_ms", 60_000)?,
+        after: span(scenario.after_ms.as_ref(), "after_ms", 3000)?,
     })
 }
 
-pub fn observers(deployment: &Deployment, victim: usize) -> Result<Vec<usize>, String> {
+/// The places of all the processes that are watched, victims included.
+pub fn observers(deployment: &Deployment) -> Result<Vec<usize>, String> {
     let mut all = Vec::new();
     for group in &deployment.scenario.observers.0 {
-        all.extend(deployment.members(&group.0)?.into_iter().filter(|&process| process != victim));
+        all.extend(deployment.members(&group.0)?);
     }
     all.sort_unstable();
     all.dedup();
-    if all.is_empty() { Err("there is no observer but the victim".into()) } else { Ok(all) }
+    Ok(all)
 }
 
 /// One probe, or if it speaks of `{other...}`, one for each other process of the group.
 pub fn probes(deployment: &Deployment, spec: &ProbeSpec, own: usize) -> Result<Vec<Probe>, String> {
-    if !serde_json::json!(spec).to_string().contains("{other.") {
+    if !spec.speaks_of("other") {
         return Ok(vec![Probe::new(spec, deployment, Viewpoint::of(own))?]);
     }
     let others =
@@ -69,175 +65,207 @@ pub fn probes(deployment: &Deployment, spec: &ProbeSpec, own: usize) -> Result<V
         .collect()
 }
 
-pub fn detection(deployment: &Deployment, own: usize, victim: usize) -> Result<Probe, String> {
-    let viewpoint = Viewpoint { victim: Some(victim), ..Viewpoint::of(own) };
-    Probe::new(&deployment.scenario.detection, deployment, viewpoint)
+/// Fills in the result. The error is the reason why the trial is invalid.
+pub fn run(
+    deployment: &Deployment,
+    conditions: &Conditions,
+    result: &mut TrialResult,
+    rng: &mut Rng,
+) -> Result<(), String> {
+    let system = &System::start(deployment)?;
+    let victims = &system.pick_victims(conditions.victims, rng)?;
+    let names: Vec<_> = victims.iter().map(|&it| &*deployment.processes[it].name).collect();
+    result.victim = names.join(" ");
+    let trial = ScenarioTrial {
+        deployment,
+        injection: Injection { system, fault: result.fault, victims },
+        times: times(deployment)?,
+        observe: conditions.observe_ms.nanos(),
+    };
+    // What the switch did while all were starting spoils nothing.
+    let switch_report = || deployment.network.as_ref().map(|it| it.take_report()).transpose();
+    switch_report().map_err(|error| error.to_string())?;
+    let bystanders = trial.undivided()?;
+    let (counts, ()) = count_during(deployment, &bystanders, || trial.inject_and_watch(result))?;
+    trial.add_wrong_verdicts(&bystanders, counts, result);
+    if let Some(report) = switch_report().map_err(|error| error.to_string())? {
+        result.switch_late_ms = Some(report.latest as f64 / MS as f64);
+        report.check(LEAST_SWITCH_ALLOWANCE.max(trial.times.cycle / 2))?;
+    }
+    result.outcome = result.judge();
+    Ok(())
 }
 
-impl<'a> ScenarioTrial<'a> {
-    /// Fills in the result. The error is the reason why the trial is invalid.
-    pub fn run(
-        deployment: &'a Deployment,
-        result: &mut TrialResult,
-        rng: &mut Rng,
-    ) -> Result<(), String> {
-        let mut trial = Self { deployment, running: Vec::new() };
-        let all = 0..deployment.processes.len();
-        for process in all.clone() {
-            trial.running.push(deployment.start(process)?);
-            trial.await_probe(process, &deployment.group_of(process).started, "did not start")?;
-        }
-        for process in all {
-            trial.await_probe(
-                process,
-                &deployment.group_of(process).ready,
-                "did not become ready",
-            )?;
-        }
-        let victim = trial.pick_victim(rng)?;
-        trial.running.iter_mut().for_each(Process::adopt_descendants);
-        result.victim = deployment.processes[victim].name.clone();
-        trial.inject_and_watch(victim, result)
+fn ms_since(start: Nanos, sighting: Option<Sighting>) -> Option<f64> {
+    sighting.map(|sighting| (sighting.by as f64 - start as f64) / MS as f64)
+}
+
+/// A trial whose processes are ready, and whose victims are chosen.
+struct ScenarioTrial<'a> {
+    deployment: &'a Deployment,
+    injection: Injection<'a>,
+    times: TrialTimes,
+    /// The length of a passing fault that has none of its own.
+    observe: Nanos,
+}
+
+impl ScenarioTrial<'_> {
+    fn relations(&self, subjects: &[usize]) -> Result<Vec<Relation>, String> {
+        let of_one = |observer| subjects.iter().map(move |&subject| Relation { observer, subject });
+        let all = observers(self.deployment)?.into_iter().flat_map(of_one);
+        Ok(all.filter(|it| it.observer != it.subject).collect())
     }
 
-    /// Fails if any process but `except` has ended.
-    fn check_running(&mut self, except: Option<usize>) -> Result<(), String> {
-        for (place, process) in self.running.iter_mut().enumerate() {
-            if let Some(why) = process.ended().filter(|_| Some(place) != except) {
-                return Err(format!("{} ended: {why}", self.deployment.processes[place].name));
-            }
-        }
-        Ok(())
+    /// Those in which a verdict finds a victim.
+    fn with_victims(&self) -> Result<Vec<Relation>, String> {
+        let mut all = self.relations(self.injection.victims)?;
+        all.retain(|it| {
+            !self.injection.hits(it.observer) && !self.injection.victims.contains(&it.observer)
+        });
+        if all.is_empty() { Err("the fault hits every observer".into()) } else { Ok(all) }
     }
 
-    /// Tries until there is an answer, while every process runs.
-    fn await_answer<T>(
-        &mut self,
-        mut answer: impl FnMut() -> Option<T>,
-    ) -> Result<Option<T>, String> {
-        let until = clock::now() + READY_TIMEOUT;
-        loop {
-            self.check_running(None)?;
-            match answer() {
-                None if clock::now() < until => clock::sleep_until(clock::now() + READY_EVERY),
-                answer => return Ok(answer),
-            }
-        }
-    }
-
-    fn await_probe(
-        &mut self,
-        process: usize,
-        spec: &Option<ProbeSpec>,
-        failure: &str,
-    ) -> Result<(), String> {
-        let Some(spec) = spec else { return Ok(()) };
-        for mut probe in probes(self.deployment, spec, process)? {
-            if self.await_answer(|| probe.holds().then_some(()))?.is_none() {
-                let name = &self.deployment.processes[process].name;
-                return Err(format!(
-                    "{name} {failure} in {} s; {}",
-                    READY_TIMEOUT / SECOND,
-                    probe.last_seen()
-                ));
-            }
-        }
-        Ok(())
-    }
-
-    fn pick_victim(&mut self, rng: &mut Rng) -> Result<usize, String> {
-        let deployment = self.deployment;
-        let rule = &deployment.scenario.victim;
-        let mut candidates = deployment.members(&rule.among)?;
-        rng.shuffle(&mut candidates);
-        let Some(spec) = &rule.condition else { return Ok(candidates[0]) };
-        let of_each = candidates.iter().map(|&process| probes(deployment, spec, process));
-        let mut of_each = of_each.collect::<Result<Vec<_>, _>>()?;
-        let found = self
-            .await_answer(|| of_each.iter_mut().position(|all| all.iter_mut().all(Probe::holds)))?;
-        Ok(candidates
-            [found.ok_or(format!("the victim's probe held for none of {}", rule.among))?])
-    }
-
-    fn inject_and_watch(&mut self, victim: usize, result: &mut TrialResult) -> Result<(), String> {
-        let deployment = self.deployment;
-        let places = observers(deployment, victim)?;
-        let mut watched = Vec::new();
-        for (place, &process) in places.iter().enumerate() {
-            let mut probe = detection(deployment, process, victim)?;
-            let last_look = clock::now();
-            if !probe.start_from_now() {
-                let name = &deployment.processes[process].name;
-                return Err(format!(
-                    "the detection probe does not work on {name}; {}",
-                    probe.last_seen()
-                ));
-            }
-            watched.push(Observer { place, probe, last_look });
-        }
-        // A look at a log takes no time, but a question may hang, and must not hold up the others.
-        let teams = match watched[0].probe.reads_log() {
-            true => vec![watched],
-            false => watched.into_iter().map(|observer| vec![observer]).collect(),
+    /// Those in which any verdict is wrong: both run, and the fault does not come between them.
+    fn undivided(&self) -> Result<Vec<Relation>, String> {
+        let (scenario, injection) = (&self.deployment.scenario, &self.injection);
+        let mut all = match scenario.detection.speaks_of("victim") {
+            true => self.relations(&self.deployment.members(&scenario.victim.among)?)?,
+            false => self.relations(&injection.victims[..1])?,
         };
-        let watch = &Observation::new(places.len());
-        let span = std::thread::scope(|scope| {
-            let start = |team| threads::spawn(scope, move || watch.run(team)).map(drop);
-            let started = teams.into_iter().try_for_each(start).map_err(|error| error.to_string());
-            let span = started.and_then(|()| self.hurt(victim, result, watch));
-            watch.end();
-            span
+        all.retain(|it| match [it.observer, it.subject].map(|process| injection.hits(process)) {
+            [false, false] => true,
+            [true, true] => {
+                injection.fault.losses().is_some() && scenario.detection.speaks_of("victim")
+            }
+            _ => false,
+        });
+        Ok(all)
+    }
+
+    fn add_wrong_verdicts(
+        &self,
+        relations: &[Relation],
+        counts: Vec<usize>,
+        result: &mut TrialResult,
+    ) {
+        for (relation, count) in relations.iter().zip(counts) {
+            let all = result.wrong_verdicts.get_or_insert_default();
+            if count > 0 {
+                *all.entry(relation.describe(self.deployment)).or_default() += count;
+            }
+        }
+    }
+
+    fn by_name(
+        &self,
+        relations: &[Relation],
+        times_ms: impl Iterator<Item = Option<f64>>,
+    ) -> BTreeMap<String, Option<f64>> {
+        let name = |relation: &Relation| match self.injection.victims {
+            [_] => self.deployment.processes[relation.observer].name.clone(),
+            _ => relation.describe(self.deployment),
+        };
+        relations.iter().map(name).zip(times_ms).collect()
+    }
+
+    fn inject_and_watch(&self, result: &mut TrialResult) -> Result<(), String> {
+        let (deployment, relations) = (self.deployment, self.with_victims()?);
+        let first_look = |relation: &Relation| {
+            let mut probe = relation.probe(deployment, &deployment.scenario.detection)?;
+            if probe.start_from_now() {
+                return Ok(probe);
+            }
+            let name = &deployment.processes[relation.observer].name;
+            Err(format!("the detection probe does not work on {name}; {}", probe.last_seen()))
+        };
+        let probes = relations.iter().map(first_look).collect::<Result<_, _>>()?;
+        let TrialTimes { cycle, warmup, .. } = self.times;
+        let due = clock::now() + warmup + (result.phase * cycle as f64) as Nanos;
+        let (watch, span) = Observation::during(probes, |watch| {
+            self.await_until(due, || false)?;
+            self.hurt_and_heal(watch, &relations, result)
         })?;
         let sightings: Vec<_> =
             watch.sightings().map(|it| it.filter(|it| it.by <= span.until)).collect();
-        let names = places.iter().map(|&process| deployment.processes[process].name.clone());
-        let after_fault_ms =
-            |sighting: &Sighting| (sighting.by as f64 - span.fault as f64) / MS as f64;
         result.knew_ms =
-            names.zip(sightings.iter().map(|it| it.as_ref().map(after_fault_ms))).collect();
+            self.by_name(&relations, sightings.iter().map(|&it| ms_since(span.fault, it)));
         let widths_ms =
             sightings.iter().flatten().map(|it| (it.by - it.not_before) as f64 / MS as f64);
         result.resolution_ms = widths_ms.reduce(f64::max);
-        result.outcome = result.judge();
         result.last_seen = watch.last_seen();
         Ok(())
     }
 
-    fn hurt(
-        &mut self,
-        victim: usize,
-        result: &TrialResult,
+    fn hurt_and_heal(
+        &self,
         watch: &Observation,
+        relations: &[Relation],
+        result: &mut TrialResult,
     ) -> Result<WatchedSpan, String> {
-        let TrialTimes { cycle, warmup, wait } = times(self.deployment)?;
-        clock::sleep_until(clock::now() + warmup + (result.phase * cycle as f64) as Nanos);
-        self.check_running(None)?;
+        let Injection { system, fault: kind, .. } = self.injection;
+        system.check_running(&[])?;
+        let length = match kind.lasts() {
+            true => self.times.wait,
+            false => kind.length_ms().map_or(self.observe, |ms| ms.nanos()),
+        };
         let fault = clock::now();
-        self.running[victim].signal_all(if result.fault == Fault::Kill {
-            Signal::SIGKILL
-        } else {
-            Signal::SIGSTOP
-        })?;
-        let mut until = fault + wait;
-        if let Some(ms) = result.fault.length_ms() {
-            clock::sleep_until(fault + ms.nanos());
-            self.running[victim].signal_all(Signal::SIGCONT)?;
-            until = fault + ms.nanos() + AFTER_PAUSE;
+        let is_settled = || kind.lasts() && watch.sightings().all(|it| it.is_some());
+        let held =
+            self.injection.begin().and_then(|()| self.await_until(fault + length, is_settled));
+        if let Err(why) = held {
+            // The user's command may have changed something that outlasts the trial.
+            let _ = self.injection.undo();
+            return Err(why);
         }
-        let except = (result.fault == Fault::Kill).then_some(victim);
-        let is_settled = || match self.check_running(except) {
-            _ if watch.sightings().all(|sighting| sighting.is_some()) => Some(Ok(())),
+        let until = if kind.lasts() { clock::now() } else { fault + length + self.times.after };
+        let can_show_recovery = self.deployment.scenario.recovery.is_some();
+        if kind != ScenarioFault::Kill && (kind != ScenarioFault::Stop || can_show_recovery) {
+            let knew = relations.iter().zip(watch.sightings()).filter(|(_, it)| it.is_some());
+            self.heal(knew.map(|(&relation, _)| relation).collect(), result)?;
+        }
+        Ok(WatchedSpan { fault, until })
+    }
+
+    /// Undoes the fault, times the recovery of those that `knew`, and watches for a while longer.
+    fn heal(&self, knew: Vec<Relation>, result: &mut TrialResult) -> Result<(), String> {
+        let (deployment, scenario) = (self.deployment, &self.deployment.scenario);
+        let mut probes = Vec::new();
+        for spec in scenario.recovery.iter() {
+            for relation in &knew {
+                let mut probe = relation.probe(deployment, spec)?;
+                // Any other may hang until the fault is undone.
+                if probe.reads_log() {
+                    probe.start_from_now();
+                }
+                probes.push(probe);
+            }
+        }
+        let healed = clock::now();
+        self.injection.undo()?;
+        let (watch, ()) = Observation::during(probes, |watch| {
+            self.await_until(healed + self.times.wait, || watch.sightings().all(|it| it.is_some()))
+        })?;
+        result.recovered_ms = self.by_name(&knew, watch.sightings().map(|it| ms_since(healed, it)));
+
+        // An observer that has taken the victim back can reach it, so another verdict is wrong.
+        let recovered = knew.iter().zip(watch.sightings()).filter(|(_, it)| it.is_some());
+        let mut recovered: Vec<_> = recovered.map(|(&relation, _)| relation).collect();
+        recovered.retain(|_| scenario.detection.speaks_of("victim"));
+        recovered.retain(|it| self.injection.hits(it.subject));
+        let settle = || self.await_until(clock::now() + self.times.after, || false);
+        let (counts, ()) = count_during(deployment, &recovered, settle)?;
+        self.add_wrong_verdicts(&recovered, counts, result);
+        Ok(())
+    }
+
+    /// Returns at that time, or sooner if it `is_settled`. Fails if a process ends by itself.
+    fn await_until(&self, until: Nanos, is_settled: impl Fn() -> bool) -> Result<(), String> {
+        let look = || match self.injection.system.check_running(self.injection.mortal()) {
+            _ if is_settled() => Some(Ok(())),
             Ok(()) => None,
             Err(why) => Some(Err(why)),
         };
-        wait_for(until.saturating_sub(clock::now()), is_settled).transpose()?;
-        Ok(WatchedSpan { fault, until })
-    }
-}
-
-impl Drop for ScenarioTrial<'_> {
-    fn drop(&mut self) {
-        self.running.iter_mut().for_each(Process::adopt_descendants);
+        wait_for(until.saturating_sub(clock::now()), look).unwrap_or(Ok(()))
     }
 }
 
