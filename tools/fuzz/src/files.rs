@@ -74,7 +74,8 @@ pub fn traces(input: &[u8]) {
 }
 
 fn advise(recording: &recording::Recording, page: &mut ReportPage) {
-    let interval_ms = recording.segments.first().map_or(ms(1), |segment| segment.timing.interval_ms);
+    let interval_ms =
+        recording.segments.first().map_or(ms(1), |segment| segment.timing.interval_ms);
     let search = AdviceSearch { recording, interval_ms, max_per_hour: 1.0, max_detection_ms: None };
     if search.is_long_enough() {
         let curves = search.curves();
