@@ -187,6 +187,17 @@ fn verdicts_about_the_healthy_are_counted_and_the_recovery_is_timed() {
 }
 
 #[test]
+fn an_observer_that_recovers_during_the_fault_is_not_waited_for() {
+    let dir = Dir::new();
+    let verdicts = r#"for it; do printf 'found %s.\nlost %s.\n' $v $v >> $it/said; done"#;
+    puppets(&dir, json!({ "log": "lost {victim.name}.", "file": "{dir}/said" }), verdicts);
+    dir.script("unsay", "true");
+    dir.fdlab("scenario toy.json --trials 1 --fault command");
+    let cell = &csv(&dir.read("results-toy/cells.csv"))[0];
+    assert_eq!([&cell["detected"], &cell["unrecovered"]], ["1", "0"]);
+}
+
+#[test]
 fn the_lowest_setting_that_survives_is_named_with_its_cost() {
     let dir = Dir::new();
     puppets(&dir, json!({ "log": "x" }), "");

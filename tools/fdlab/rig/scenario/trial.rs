@@ -168,6 +168,19 @@ impl ScenarioTrial<'_> {
         relations.iter().map(name).zip(times_ms).collect()
     }
 
+    /// One for each relation, or none. In a log, only further lines count.
+    fn recovery_probes(&self, relations: &[Relation]) -> Result<Vec<Probe>, String> {
+        let Some(spec) = &self.deployment.scenario.recovery else { return Ok(Vec::new()) };
+        let start = |relation: &Relation| {
+            let mut probe = relation.probe(self.deployment, spec)?;
+            if probe.reads_log() {
+                probe.start_from_now();
+            }
+            Ok(probe)
+        };
+        relations.iter().map(start).collect()
+    }
+
     fn inject_and_watch(&self, result: &mut TrialResult) -> Result<(), String> {
         let (deployment, relations) = (self.deployment, self.with_victims()?);
         let first_look = |relation: &Relation| {
@@ -179,11 +192,12 @@ impl ScenarioTrial<'_> {
             Err(format!("the detection probe does not work on {name}; {}", probe.last_seen()))
         };
         let probes = relations.iter().map(first_look).collect::<Result<_, _>>()?;
+        let recoveries = self.recovery_probes(&relations)?;
         let TrialTimes { cycle, warmup, .. } = self.times;
         let due = clock::now() + warmup + (result.phase * cycle as f64) as Nanos;
         let (watch, span) = Observation::during(probes, |watch| {
             self.await_until(due, || false)?;
-            self.hurt_and_heal(watch, &relations, result)
+            self.hurt_and_heal(watch, &relations, recoveries, result)
         })?;
         let sightings: Vec<_> =
             watch.sightings().map(|it| it.filter(|it| it.by <= span.until)).collect();
@@ -200,6 +214,7 @@ impl ScenarioTrial<'_> {
         &self,
         watch: &Observation,
         relations: &[Relation],
+        recoveries: Vec<Probe>,
         result: &mut TrialResult,
     ) -> Result<WatchedSpan, String> {
         let Injection { system, fault: kind, .. } = self.injection;
@@ -220,26 +235,19 @@ impl ScenarioTrial<'_> {
         let until = if kind.lasts() { clock::now() } else { fault + length + self.times.after };
         let can_show_recovery = self.deployment.scenario.recovery.is_some();
         if kind != ScenarioFault::Kill && (kind != ScenarioFault::Stop || can_show_recovery) {
-            let knew = relations.iter().zip(watch.sightings()).filter(|(_, it)| it.is_some());
-            self.heal(knew.map(|(&relation, _)| relation).collect(), result)?;
+            let all = relations.iter().copied().zip(recoveries).zip(watch.sightings());
+            let mut knew: Vec<_> = all.filter_map(|(it, sighting)| sighting.map(|_| it)).collect();
+            // One that has taken the victim back during the fault has no recovery left to time.
+            knew.retain_mut(|(_, probe)| !probe.reads_log() || !probe.holds());
+            self.heal(knew, result)?;
         }
         Ok(WatchedSpan { fault, until })
     }
 
     /// Undoes the fault, times the recovery of those that `knew`, and watches for a while longer.
-    fn heal(&self, knew: Vec<Relation>, result: &mut TrialResult) -> Result<(), String> {
+    fn heal(&self, knew: Vec<(Relation, Probe)>, result: &mut TrialResult) -> Result<(), String> {
         let (deployment, scenario) = (self.deployment, &self.deployment.scenario);
-        let mut probes = Vec::new();
-        for spec in scenario.recovery.iter() {
-            for relation in &knew {
-                let mut probe = relation.probe(deployment, spec)?;
-                // Any other may hang until the fault is undone.
-                if probe.reads_log() {
-                    probe.start_from_now();
-                }
-                probes.push(probe);
-            }
-        }
+        let (knew, probes): (Vec<_>, Vec<_>) = knew.into_iter().unzip();
         let healed = clock::now();
         self.injection.undo()?;
         let (watch, ()) = Observation::during(probes, |watch| {
