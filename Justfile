@@ -132,7 +132,7 @@ crash *args: build
 # Each built-in scenario
 [group('More studies')]
 systems *args: build
-    for name in kvnode etcd redis-sentinel serf keepalived haproxy; do {{ fdlab }} scenario "$name" --fault kill,stop,partition --out "results-systems/$name" "$@" || exit; done
+    for name in kvnode etcd redis-sentinel serf keepalived frr-bfd haproxy; do {{ fdlab }} scenario "$name" --fault kill,stop,partition --out "results-systems/$name" "$@" || exit; done
 
 # One trial as a timeline
 [group('Results')]

@@ -132,7 +132,7 @@ fn mistakes_in_a_scenario_are_named_before_anything_starts() {
     toy(&dir, |_| ());
     for (flags, cause) in [
         ("toy.json --set pace=1", "has delay"),
-        ("toy.json --fault pause_observer:5", "pause:MS"),
+        ("toy.json --fault pause_observer:5", "is for a pair"),
         ("toy.json --fault loss:30", "P from 0 to 1"),
         ("zookeeper", "redis-sentinel"),
     ] {

@@ -1,5 +1,5 @@
 //! `fdlab scenario` on a private network, without privilege. Some machines forbid user namespaces, so
-//! these tests run only when asked for.
+//! the tests that need one run only when asked for.
 
 use crate::support::{Dir, FDLAB, KVNODE, csv, wait_for, wait_until};
 use kvnode_support::os::process::start_ticks;
@@ -108,4 +108,82 @@ fn namespaced_daemons_end_with_the_run_even_after_sigkill() {
     assert!(start_ticks(pid).is_some());
     running.kill().and_then(|()| running.wait()).unwrap();
     wait_until("the daemon to end", || start_ticks(pid).is_none());
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn namespaced_pairs_that_know_only_loopback_talk_through_the_switch() {
+    let trial = format!(
+        "inject --json --node_bin {KVNODE} --hb_interval_ms 1000 --hb_timeout_ms 4000 --warmup_ms 0 \
+         --delay_ms 200 --phase 0.5 --out o"
+    );
+    // The last ack was sent half an interval before the fault. With `one_way_in` its ping was.
+    let cases = [
+        ("--fault partition", Some(3705.0)),
+        ("--fault one_way_out", Some(3705.0)),
+        ("--fault one_way_in", Some(3905.0)),
+        ("--fault kill --network", Some(3705.0)),
+        ("--fault outage:300 --network", None),
+        ("--fault loss:0", None),
+    ];
+    let run = |flags: &str, model_ms: Option<f64>| {
+        let dir = Dir::new();
+        let result = dir.run_unprivileged(FDLAB, &format!("{trial} {flags}")).json();
+        assert_eq!(result["outcome"], model_ms.map_or("survived", |_| "detected"), "{result}");
+        assert_eq!(result["model_ms"].as_f64(), model_ms, "{flags}");
+        let lines = dir.read("o/A.jsonl");
+        let lines = lines.lines().flat_map(serde_json::from_str::<Value>);
+        let least_us = lines.filter_map(|line| line["extra"]["rtt_us"].as_u64()).min();
+        assert!(least_us >= Some(400_000), "{flags}: {least_us:?}");
+    };
+    std::thread::scope(|scope| {
+        cases.into_iter().for_each(|(flags, ms)| _ = scope.spawn(move || run(flags, ms)));
+    });
+}
+
+#[test]
+fn what_a_private_network_cannot_do_is_refused() {
+    for (flags, cause) in [
+        ("--fault partition --stall_rate 0.1", "--stall_rate cannot go with a private network"),
+        ("--loss_rate 0.1 --outage_ms 50", "--outage_ms cannot go with a private network"),
+        ("--fault command", "is for fdlab scenario"),
+        ("--fault loss:2", "P from 0 to 1"),
+    ] {
+        Dir::new().run(FDLAB, &format!("inject {flags}")).assert_refused(2, cause);
+    }
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn namespaced_refusal_names_the_settings_that_allow_a_network() {
+    let dir = Dir::new();
+    // This limit belongs to the user namespace that `unshare` makes.
+    dir.script("forbid", "echo 0 > /proc/sys/user/max_net_namespaces; exec \"$@\"");
+    let line = format!("--user --map-root-user ./forbid {FDLAB} inject --fault partition");
+    dir.run("unshare", &line).assert_refused(1, "user.max_net_namespaces");
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn namespaced_trials_are_invalid_if_the_switch_fell_behind() {
+    let dir = Dir::new();
+    // The fault stops fdlab itself, and so its switch, for longer than half a cycle.
+    dir.script("stall", "(kill -STOP $PPID; sleep 1.5; kill -CONT $PPID) &\nsleep 1.6");
+    write_pair(&dir, |it| it["fault"] = json!({ "command": ["./stall"], "undo": ["true"] }));
+    let rows = run(&dir, "--fault command:100 --delay_ms 1");
+    assert_eq!(rows[0]["outcome"], "invalid");
+    assert!(rows[0]["reason"].contains("the switch fell behind"), "{rows:?}");
+}
+
+#[test]
+fn ctrl_c_undoes_a_user_s_fault() {
+    let dir = Dir::new();
+    let fault = json!({ "command": ["touch", "broken"], "undo": ["rm", "broken"] });
+    write_pair(&dir, |it| it["fault"] = fault);
+    let mut command = dir.command(FDLAB, "scenario pair.json --fault command");
+    let mut running = command.stderr(std::process::Stdio::null()).spawn().unwrap();
+    wait_until("the fault", || dir.path("broken").exists());
+    kvnode_support::os::process::signal(running.id(), nix::sys::signal::SIGINT).unwrap();
+    running.wait().unwrap();
+    assert!(!dir.path("broken").exists());
 }

@@ -41,14 +41,14 @@ pub(crate) static COMMAND: Command = Command {
             kills           until 16 and 64 members know of a SIGKILL; needs serf (4 min)\n  \
             neighbours      3 ring neighbours killed at once, and 11 of 12 (1 min)\n  \
             quiet           --profile quiet: traffic, pauses and SIGSTOP; needs serf (3 min)\n  \
-            loss            16 members, 4 hogs, pauses and 10% loss; needs root, ip and nft (5 min)\n  \
+            loss            16 members, 4 hogs, pauses and 10% loss; on a private network (5 min)\n  \
             pauses          16 members, 4 hogs and random pauses (5 min)\n  \
             crashes         200 rounds of SIGKILL under writes (1 min)\n  \
             partition       five members on a private network that is split (1 min)\n  \
             etcd            PUT and GET beside etcd and Redis; needs them and wrk (2 min)\n  \
             etcd_tls        PUT and GET beside etcd, both over TLS; also needs openssl (2 min)\n  \
             conditions      conditional writes beside etcd's transactions; needs etcd (1 min)\n  \
-            counter         additions under kills, pauses and cuts; needs root, ip and nft (10 min)\n  \
+            counter         additions under kills, pauses and cuts; on a private network (10 min)\n  \
             prefix_delete   a million keys deleted on three members (4 min)\n  \
             subscribers     how soon 1 and 1,000 subscribers hear of a kill (3 min)\n  \
             spread          how soon a write is readable on five members\n  \

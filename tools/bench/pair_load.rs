@@ -31,7 +31,7 @@ pub(super) fn flood(results: &mut BenchResults, folder: &Path) -> Result<()> {
             folder,
             run_id,
             timing: Timing::whole(10, 50),
-            proxy: None,
+            link: None,
         }
         .start()
         .context(run_id)?;
@@ -91,7 +91,7 @@ pub(super) fn kv(results: &mut BenchResults, folder: &Path) -> Result<()> {
             folder,
             run_id: "kv",
             timing: Timing::whole(100, 400),
-            proxy: None,
+            link: None,
         }
         .start()
         .context("the pair")

@@ -1,7 +1,8 @@
 //! The switch of a private network, measured across it.
 
 use super::results::BenchResults;
-use fdlab_rig::network::{self, LinkQuality, Network};
+use fdlab_model::link::Link;
+use fdlab_rig::network::{self, Network};
 use kvnode_support::cli::{Context, Result};
 use kvnode_support::os::clock::{self, MS, SECOND};
 use std::io::{self, Read};
@@ -13,17 +14,17 @@ const BULK_BYTES: u64 = 200_000_000;
 
 pub(super) fn run(results: &mut BenchResults, _: &Path) -> Result<()> {
     network::prepare()?;
-    let plain = LinkQuality::default();
+    let plain = Link::default();
     let (own_ms, _) = ping(plain, 2000)?;
     results.note("its own delay, one way, by ping (µs)", 1000.0 * own_ms / 2.0);
-    let (round_trip_ms, _) = ping(LinkQuality { delay_ms: 8.0, jitter_ms: 4.0, ..plain }, 200)?;
+    let (round_trip_ms, _) = ping(Link { delay_ms: 8.0, jitter_ms: 4.0, ..plain }, 200)?;
     results.between(
         "round trip at a delay of 8 ms and jitter of 4 (ms)",
         round_trip_ms,
         19.0,
         21.0,
     );
-    let (_, lost) = ping(LinkQuality { loss_rate: 0.1, ..plain }, 12_000)?;
+    let (_, lost) = ping(Link { loss_rate: Some(0.1), ..plain }, 12_000)?;
     results.between(
         "loss each way, when 10% is asked for (%)",
         100.0 * (1.0 - (1.0 - lost).sqrt()),
@@ -36,7 +37,7 @@ pub(super) fn run(results: &mut BenchResults, _: &Path) -> Result<()> {
 }
 
 /// The mean round trip in ms, and the share that was lost.
-fn ping(quality: LinkQuality, count: u32) -> Result<(f64, f64)> {
+fn ping(quality: Link, count: u32) -> Result<(f64, f64)> {
     let network = Network::new(2, quality, 1).context("a network")?;
     // So far apart that no frame waits for the one before it.
     let interval_s = (0.001 + quality.jitter_ms / 1000.0).to_string();
@@ -63,7 +64,7 @@ fn ping(quality: LinkQuality, count: u32) -> Result<(f64, f64)> {
 
 /// Raises the rate by a quarter each second, until the switch or the sender cannot keep up.
 fn greatest_rate() -> io::Result<f64> {
-    let network = Network::new(2, LinkQuality::default(), 1)?;
+    let network = Network::new(2, Link::default(), 1)?;
     let _receiver = network.host(1).run(|| UdpSocket::bind("0.0.0.0:9"))?;
     let sender = network.host(0).run(|| UdpSocket::bind("0.0.0.0:0"))?;
     let (mut kept_up, mut each_ms) = (0, 20);
@@ -74,7 +75,8 @@ fn greatest_rate() -> io::Result<f64> {
             (0..each_ms)
                 .try_for_each(|_| sender.send_to(&[0; 64], (network::address(1), 9)).map(drop))?;
         }
-        if clock::now() > start + SECOND + 50 * MS || network.take_report()?.check(50 * MS).is_err()
+        if clock::now() > start + SECOND + 50 * MS
+            || network.take_report()?.check(100 * MS).is_err()
         {
             return Ok(1000.0 * f64::from(kept_up));
         }
@@ -83,7 +85,7 @@ fn greatest_rate() -> io::Result<f64> {
 }
 
 fn bulk_rate() -> io::Result<f64> {
-    let network = Network::new(2, LinkQuality::default(), 1)?;
+    let network = Network::new(2, Link::default(), 1)?;
     let listener = network.host(1).run(|| TcpListener::bind("0.0.0.0:9"))?;
     let mut sender = network.host(0).run(|| TcpStream::connect((network::address(1), 9)))?;
     let (mut receiver, start) = (listener.accept()?.0, clock::now());

@@ -81,6 +81,17 @@ impl NetNamespace {
     }
 }
 
+/// In that namespace, or without one in the caller's own.
+pub fn run_on<T: Send>(
+    namespace: Option<&NetNamespace>,
+    work: impl FnOnce() -> io::Result<T> + Send,
+) -> io::Result<T> {
+    match namespace {
+        Some(namespace) => namespace.run(work),
+        None => work(),
+    }
+}
+
 /// Those that have not ended.
 pub fn processes_in(namespaces: &[NetNamespace]) -> Vec<u32> {
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();

@@ -2,14 +2,15 @@
 
 use super::measure::sleep;
 use super::members::{BenchCluster, ClusterSystem};
-use super::network::PrivateLoopback;
 use crate::results::BenchResults;
 use crate::servers;
 use fdlab::client::member_client::{MemberClient, MemberEndpoint};
+use fdlab_model::link::Link;
 use fdlab_model::stats::Sorted;
 use fdlab_rig::launch::launcher::flag_words;
 use fdlab_rig::launch::ports::ReservedPort;
 use fdlab_rig::launch::wait::wait_for;
+use fdlab_rig::network::{Cut, Network};
 use kvnode_support::cli::{Context, Exit, Result, failed};
 use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
 use kvnode_support::scoped as threads;
@@ -61,13 +62,14 @@ fn add_until(members: &[MemberEndpoint], until: Nanos) -> Additions {
 }
 
 /// One fault after another. A kill or a pause may come on top of a cut.
-fn disturb(cluster: &mut BenchCluster, loopback: &PrivateLoopback, until: Nanos) -> Result<u64> {
+fn disturb(cluster: &mut BenchCluster, network: &Network, until: Nanos) -> Result<u64> {
     let (mut rng, mut faults) = (Rng::from_entropy(), 0);
     while clock::now() < until {
         let (member, span) = (rng.index(MEMBERS), rng.below(3 * SECOND));
-        loopback.mend()?;
+        network.heal();
         if rng.chance(0.4) {
-            loopback.cut(cluster.members[rng.index(MEMBERS)].port.number, rng.chance(0.5))?;
+            let one_way = if rng.chance(0.5) { [1.0, 0.0] } else { [0.0, 1.0] };
+            network.cut(Cut::around([rng.index(MEMBERS)], one_way));
             faults += 1;
         }
         if rng.chance(0.5) {
@@ -75,18 +77,18 @@ fn disturb(cluster: &mut BenchCluster, loopback: &PrivateLoopback, until: Nanos)
         } else {
             cluster.members[member].process = None;
             sleep(span);
-            loopback.mend()?;
+            network.heal();
             cluster.launch(member)?;
         }
         faults += 1;
         sleep(rng.below(2 * SECOND));
     }
-    loopback.mend().map(|()| faults)
+    network.heal();
+    Ok(faults)
 }
 
 pub(crate) fn counter(results: &mut BenchResults, folder: &Path) -> Result<()> {
-    PrivateLoopback::enter(|loopback| {
-        let mut cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, MEMBERS)?;
+    BenchCluster::on_a_network(folder, MEMBERS, Link::default(), |mut cluster, network| {
         let timeout = Duration::from_secs(2);
         let members: Vec<_> =
             (0..MEMBERS).map(|it| MemberEndpoint { timeout, ..cluster.endpoint(it) }).collect();
@@ -94,7 +96,7 @@ pub(crate) fn counter(results: &mut BenchResults, folder: &Path) -> Result<()> {
         let until = clock::now() + 600 * SECOND;
         let (faults, clients) = std::thread::scope(|scope| {
             let clients = scope.spawn(|| threads::each(0..3, |_| add_until(&members, until)));
-            (disturb(&mut cluster, loopback, until), clients.join().expect("no client panics"))
+            (disturb(&mut cluster, network, until), clients.join().expect("no client panics"))
         });
         let clients = clients.context("the clients")?;
         let last = wait_for(60 * SECOND, || read_counter(&mut members[0].client(), "?consistent"));

@@ -4,11 +4,13 @@
 use super::scenario_members::{ScenarioMembers, StatusReport};
 use crate::certificates::Certificates;
 use fdlab::client::member_client::MemberEndpoint;
+use fdlab_model::link::Link;
 use fdlab_model::record::LogRecord;
 use fdlab_rig::launch::launcher::{Launcher, flag_words};
 use fdlab_rig::launch::ports::ReservedPort;
 use fdlab_rig::launch::running::Process;
 use fdlab_rig::launch::wait::wait_for;
+use fdlab_rig::network::{self, Network};
 use kvnode_detector::eventlog::name;
 use kvnode_detector::secure::tls::Trust;
 use kvnode_detector::wire::framing::{Lines, MAX_LINE};
@@ -16,7 +18,9 @@ use kvnode_support::cli::{Context, Exit, Result, failed};
 use kvnode_support::os::clock::{self, Nanos, SECOND, US};
 use std::collections::HashMap;
 use std::fs::{self, File};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 /// The software that a benchmark's members run.
 #[derive(Clone)]
@@ -25,6 +29,8 @@ pub(super) enum ClusterSystem {
     Kvnode(Vec<String>),
     /// As its built-in scenario runs it, with the `local` profile.
     Serf,
+    /// Ours, each on the host with its number. The caller is on the network too.
+    KvnodeOn(Arc<Network>),
 }
 
 /// What a line of a kvnode's output says of another member, if anything.
@@ -62,7 +68,7 @@ pub(super) struct KnownAt {
     pub all: Nanos,
 }
 
-/// Members on loopback, known by their index, which end when this is dropped.
+/// Members, known by their index, which end when this is dropped.
 pub(super) struct BenchCluster {
     /// Our members' extra flags.
     flags: Vec<String>,
@@ -70,6 +76,7 @@ pub(super) struct BenchCluster {
     trust: Option<Trust>,
     /// Runs the members in place of ours.
     foreign: Option<ScenarioMembers>,
+    network: Option<Arc<Network>>,
     folder: PathBuf,
     pub members: Vec<BenchMember>,
     /// How often any member has declared any other dead.
@@ -80,14 +87,16 @@ impl BenchCluster {
     /// Returns once every member knows every other.
     pub(super) fn start(system: ClusterSystem, folder: &Path, size: usize) -> Result<Self> {
         fs::create_dir_all(folder).context(folder.display())?;
-        let (flags, foreign) = match system {
-            ClusterSystem::Kvnode(flags) => (flags, None),
-            ClusterSystem::Serf => (vec![], Some(ScenarioMembers::serf(folder)?)),
+        let (flags, foreign, network) = match system {
+            ClusterSystem::Kvnode(flags) => (flags, None, None),
+            ClusterSystem::Serf => (vec![], Some(ScenarioMembers::serf(folder)?), None),
+            ClusterSystem::KvnodeOn(network) => (vec!["--insecure".into()], None, Some(network)),
         };
         let mut cluster = Self {
             flags,
             trust: None,
             foreign,
+            network,
             folder: folder.into(),
             members: Vec::new(),
             deaths: 0,
@@ -97,6 +106,27 @@ impl BenchCluster {
         }
         (0..size).try_for_each(|member| cluster.await_status(member, true).map(drop))?;
         Ok(cluster)
+    }
+
+    /// Does the work on a host of a private network, beside those of our members.
+    pub(super) fn on_a_network<T: Send>(
+        folder: &Path,
+        size: usize,
+        link: Link,
+        work: impl FnOnce(Self, &Network) -> Result<T> + Send,
+    ) -> Result<T> {
+        network::prepare()?;
+        let network = Arc::new(Network::new(size + 1, link, 1).context("a network")?);
+        let start = || Self::start(ClusterSystem::KvnodeOn(network.clone()), folder, size);
+        network
+            .host(size)
+            .run(|| Ok(start().and_then(|it| work(it, &network))))
+            .context("a host")?
+    }
+
+    fn address(&self, member: usize) -> SocketAddr {
+        let host = self.network.as_ref().map_or(Ipv4Addr::LOCALHOST, |_| network::address(member));
+        (host, self.members[member].port.number).into()
     }
 
     /// Our members, with TLS if there are certificates.
@@ -147,18 +177,21 @@ impl BenchCluster {
 
     fn start_kvnode(&self, member: usize) -> std::result::Result<Process, String> {
         let name = format!("n{member}");
-        let port = &self.members[member].port;
-        let seed = (member > 0).then(|| self.members[0].port.address().to_string());
+        let address = self.address(member);
+        let seed = (member > 0).then(|| self.address(0).to_string());
         let words = flag_words(&[
             ("role", &"member"),
             ("id", &name),
-            ("port", &port.number),
+            ("bind", &address.ip()),
+            ("port", &address.port()),
             ("data_dir", &self.data_folder(member).display()),
             ("peers", &seed.unwrap_or_default()),
         ]);
         let launcher = Launcher { extra: self.flags.clone(), ..Launcher::own("node") };
-        let mut process = launcher.start(&words, &self.output(member))?;
-        process.await_listening(port.address()).map(|()| process)
+        let mut command = launcher.command(&words);
+        self.network.iter().for_each(|network| network.host(member).admit(&mut command));
+        let mut process = Process::start(command, &self.output(member))?;
+        process.await_listening(address).map(|()| process)
     }
 
     pub(super) fn process(&self, member: usize) -> Result<&Process> {
@@ -170,7 +203,7 @@ impl BenchCluster {
     }
 
     pub(super) fn endpoint(&self, member: usize) -> MemberEndpoint {
-        let local = MemberEndpoint::local(self.members[member].port.address());
+        let local = MemberEndpoint::local(self.address(member));
         MemberEndpoint { trust: self.trust.clone(), ..local }
     }
 

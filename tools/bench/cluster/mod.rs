@@ -6,7 +6,6 @@ pub(crate) mod detection;
 mod measure;
 mod members;
 pub(crate) mod membership;
-mod network;
 pub(crate) mod partition;
 pub(crate) mod replication;
 mod scenario_members;

@@ -1,12 +1,12 @@
 //! Five members on a private network, which is split in two.
 
-use super::network::output;
 use crate::results::BenchResults;
+use fdlab_model::link::Link;
 use fdlab_rig::launch::launcher::{Launcher, flag_words};
 use fdlab_rig::launch::running::Process;
 use fdlab_rig::launch::wait::wait_for;
-use fdlab_rig::network::{self, Cut, LinkQuality, Network, address};
-use kvnode_support::cli::{Context, Result};
+use fdlab_rig::network::{self, Cut, Network, address};
+use kvnode_support::cli::{Context, Result, failed};
 use kvnode_support::os::clock::{self, SECOND};
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
@@ -24,7 +24,12 @@ fn on_host(network: &Network, node: usize, command: &str, words: &[&str]) -> Com
 
 fn kv(network: &Network, node: usize, line: &str) -> Result<String> {
     let line = format!("{line} --addr {}:7001", address(node));
-    output(on_host(network, node, "kv", &line.split(' ').collect::<Vec<_>>()))
+    let mut command = on_host(network, node, "kv", &line.split(' ').collect::<Vec<_>>());
+    let output = command.output().context("fdlab kv")?;
+    if !output.status.success() {
+        return failed(format!("kv {line}: {}", String::from_utf8_lossy(&output.stderr).trim()));
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).into())
 }
 
 /// The distinct contents of the nodes' stores; one if they all agree.
@@ -34,7 +39,7 @@ fn stores(network: &Network) -> Result<BTreeSet<String>> {
 
 pub(crate) fn run(results: &mut BenchResults, folder: &Path) -> Result<()> {
     network::prepare()?;
-    let network = &Network::new(NODES, LinkQuality::default(), 1).context("a network")?;
+    let network = &Network::new(NODES, Link::default(), 1).context("a network")?;
     let peers =
         (0..NODES).map(|node| format!("{}:7001", address(node))).collect::<Vec<_>>().join(",");
     let start = |node: usize| {

@@ -2,9 +2,9 @@
 
 use super::measure::sleep;
 use super::members::{BenchCluster, ClusterSystem};
-use super::network::PrivateLoopback;
 use crate::results::BenchResults;
 use fdlab::client::member_client::{Freshness, key_path};
+use fdlab_model::link::Link;
 use fdlab_rig::hogs::Hogs;
 use kvnode_support::cli::Result;
 use kvnode_support::os::clock::{self, MS, SECOND};
@@ -21,13 +21,10 @@ pub(crate) fn pauses(results: &mut BenchResults, folder: &Path) -> Result<()> {
 }
 
 pub(crate) fn loss(results: &mut BenchResults, folder: &Path) -> Result<()> {
-    PrivateLoopback::enter(|loopback| {
-        let cluster = BenchCluster::start(ClusterSystem::Kvnode(vec![]), folder, SIZE)?;
-        loopback.lose(10)?;
-        // Half of the 600 ms that the default timing leaves. The other half is for sending again.
-        pause_under_hogs(results, cluster, 300)?;
-        results.between("packets lost (%)", loopback.lost_percent()?, 9.0, 11.0);
-        Ok(())
+    let link = Link { loss_rate: Some(0.1), ..Default::default() };
+    // Half of the 600 ms that the default timing leaves. The other half is for sending again.
+    BenchCluster::on_a_network(folder, SIZE, link, |cluster, _| {
+        pause_under_hogs(results, cluster, 300)
     })
 }
 

@@ -13,8 +13,7 @@ use std::time::Duration;
 /// B's store is optional, so only A must have one.
 pub(super) fn check_store(launcher: &Launcher, folder: &Path, timing: Timing) -> Finding {
     std::fs::create_dir_all(folder).map_err(|error| error.to_string())?;
-    let mut pair =
-        PairPlan { launcher, folder, run_id: "kv_check", timing, proxy: None }.start()?;
+    let mut pair = PairPlan { launcher, folder, run_id: "kv_check", timing, link: None }.start()?;
     pair.a
         .await_listening(pair.a_port.address())
         .map_err(|why| format!("A does not listen: {why}"))?;

@@ -33,6 +33,7 @@ static COMMAND: Command = Command {
         ("Study", axes::STUDY_GROUP),
         ("Fault", flags::FAULT_GROUP),
         ("Link", flags::LINK_GROUP),
+        ("Private network", flags::NETWORK_GROUP),
         ("Output", REPORT_GROUP),
     ],
     example: "fdlab compare --variant ours=\"builtin --check_mode deadline\" \\\n    --variant theirs=./my-node",

@@ -24,7 +24,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let host: String = args.get(BIND)?;
     let port = args.number(PORT, 0..=u16::MAX)?;
     let target: Address = args.get(TO)?;
-    let link = flags::link(args)?;
+    let link = flags::proxy_link(args)?;
     let seed = flags::seed(args)?;
     signal::install().context("cannot handle signals")?;
     let socket = TcpListener::bind((host.as_str(), port))

@@ -6,131 +6,113 @@ use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::str::FromStr;
 
-/// What the injector does to a pair, once, after the warm-up. A is the detector, and B its peer.
+/// What is done, once, after the warm-up, to the victims: a scenario's, or B of a pair, whose detector is A.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum Fault {
-    /// SIGKILL to B.
+    /// SIGKILL.
     #[default]
     Kill,
-    /// SIGSTOP to B, for good.
+    /// SIGSTOP, for good.
     Stop,
-    /// The link drops everything from then on.
-    Blackhole,
-    /// Stops B for this many milliseconds.
+    /// Stops them for this many milliseconds.
     Pause(Millis),
     /// Stops A for this many milliseconds.
     PauseObserver(Millis),
+    /// The link passes nothing on from then on. In a private network, that is a partition.
+    Blackhole,
+    /// Every packet between their hosts and the others is lost.
+    Partition,
+    /// Nothing reaches their hosts.
+    OneWayIn,
+    /// Nothing leaves their hosts.
+    OneWayOut,
     /// The link loses every packet for this many milliseconds.
     Outage(Millis),
+    /// Each packet between their hosts and the others is lost with this chance.
+    Loss(f64),
+    /// A scenario's own `fault`, which with a length is undone after it.
+    Command(Option<Millis>),
     /// Nothing happens, so any declaration is false.
     None,
-}
-
-/// The part of a pair that a fault acts on.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum FaultTarget {
-    Detector,
-    Monitored,
-    Link,
-}
-
-/// What has become of a process once a fault has run its course.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ProcessState {
-    Running,
-    Stopped,
-    Dead,
 }
 
 /// Ends a pause or an outage in `injector.jsonl`.
 pub const RESUME_EVENT: &str = "resume";
 
-// No match here has a wildcard, so that a new fault does not compile until it answers each
-// question.
 impl Fault {
     /// One fault of each kind. Flags and logs are read through it, so a kind that is left out is
     /// never constructed, which the compiler reports.
-    pub const KINDS: [Self; 7] = [
+    pub const KINDS: [Self; 12] = [
         Self::Kill,
         Self::Stop,
-        Self::Blackhole,
         Self::Pause(ms(0)),
         Self::PauseObserver(ms(0)),
+        Self::Blackhole,
+        Self::Partition,
+        Self::OneWayIn,
+        Self::OneWayOut,
         Self::Outage(ms(0)),
+        Self::Loss(0.0),
+        Self::Command(None),
         Self::None,
     ];
 
-    /// As in `--fault`, without the length.
+    /// As in `--fault`, without its number.
     pub fn name(self) -> &'static str {
         match self {
             Self::Kill => "kill",
             Self::Stop => "stop",
-            Self::Blackhole => "blackhole",
             Self::Pause(_) => "pause",
             Self::PauseObserver(_) => "pause_observer",
+            Self::Blackhole => "blackhole",
+            Self::Partition => "partition",
+            Self::OneWayIn => "one_way_in",
+            Self::OneWayOut => "one_way_out",
             Self::Outage(_) => "outage",
+            Self::Loss(_) => "loss",
+            Self::Command(_) => "command",
             Self::None => "none",
         }
     }
 
     /// A lasting fault should be detected; a passing one should be survived.
     pub fn lasts(self) -> bool {
-        match self {
-            Self::Kill | Self::Stop | Self::Blackhole => true,
-            Self::Pause(_) | Self::PauseObserver(_) | Self::Outage(_) | Self::None => false,
-        }
+        self.length_ms().is_none() && !matches!(self, Self::Loss(_) | Self::None)
     }
 
     /// How long it lasts, if it ends by itself.
     pub fn length_ms(self) -> Option<Millis> {
         match self {
             Self::Pause(ms) | Self::PauseObserver(ms) | Self::Outage(ms) => Some(ms),
-            Self::Kill | Self::Stop | Self::Blackhole | Self::None => None,
+            Self::Command(ms) => ms,
+            _ => None,
         }
     }
 
     /// How long it can keep A from hearing B, if it ends by itself.
     pub fn longest_silence_ms(self) -> Option<Millis> {
         match self {
-            Self::Pause(ms) | Self::PauseObserver(ms) => Some(ms),
             // TCP doubles its wait after each loss.
             Self::Outage(ms) => Some(ms * 2),
-            Self::Kill | Self::Stop | Self::Blackhole | Self::None => None,
+            _ => self.length_ms(),
         }
     }
 
-    /// This kind of fault with that length; `None` if it needs one and has none, or the reverse.
-    fn with_length(self, ms: Option<Millis>) -> Option<Self> {
+    /// For a fault of the link: the chance that a packet is lost on its way to the victims, and from them.
+    pub fn losses(self) -> Option<[f64; 2]> {
         match self {
-            Self::Pause(_) => ms.map(Self::Pause),
-            Self::PauseObserver(_) => ms.map(Self::PauseObserver),
-            Self::Outage(_) => ms.map(Self::Outage),
-            Self::Kill | Self::Stop | Self::Blackhole | Self::None => ms.is_none().then_some(self),
+            Self::Blackhole | Self::Partition | Self::Outage(_) => Some([1.0, 1.0]),
+            Self::OneWayIn => Some([1.0, 0.0]),
+            Self::OneWayOut => Some([0.0, 1.0]),
+            Self::Loss(chance) => Some([chance; 2]),
+            _ => None,
         }
     }
 
-    /// What it acts on; `None` if on nothing.
-    pub fn target(self) -> Option<FaultTarget> {
-        match self {
-            Self::Kill | Self::Stop | Self::Pause(_) => Some(FaultTarget::Monitored),
-            Self::PauseObserver(_) => Some(FaultTarget::Detector),
-            Self::Blackhole | Self::Outage(_) => Some(FaultTarget::Link),
-            Self::None => None,
-        }
-    }
-
-    /// The state in which it leaves B's process.
-    pub fn leaves_b(self) -> ProcessState {
-        match self {
-            Self::Kill => ProcessState::Dead,
-            Self::Stop => ProcessState::Stopped,
-            Self::Blackhole
-            | Self::Pause(_)
-            | Self::PauseObserver(_)
-            | Self::Outage(_)
-            | Self::None => ProcessState::Running,
-        }
+    /// Whether it acts on packets in a way that the TCP proxy cannot.
+    pub fn needs_a_switch(self) -> bool {
+        self.losses().is_some() && !matches!(self, Self::Blackhole | Self::Outage(_))
     }
 
     /// Its event in `injector.jsonl`.
@@ -138,15 +120,14 @@ impl Fault {
         match self {
             Self::Kill => "kill_b",
             Self::Stop => "stop_b",
-            Self::Blackhole => "blackhole",
             Self::Pause(_) => "pause_b",
             Self::PauseObserver(_) => "pause_a",
-            Self::Outage(_) => "outage",
             Self::None => "observe",
+            _ => self.name(),
         }
     }
 
-    /// The kind of fault that an event marks; a pause's length is not part of it.
+    /// The kind of fault that an event marks; its number is not part of it.
     pub fn of_event(event: &str) -> Option<Self> {
         Self::KINDS.into_iter().find(|fault| fault.event() == event)
     }
@@ -156,25 +137,31 @@ impl FromStr for Fault {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        const EXPECTED: &str = "expected kill, stop, blackhole, none, pause:MS, pause_observer:MS \
-                                or outage:MS, with MS from 0.1 to 3600000";
-        let (name, length_ms) = match text.split_once(':') {
-            Some((name, ms)) => {
-                let ms = ms.parse().ok().filter(|ms| INTERVALS_MS.contains(ms));
-                (name, Some(ms.ok_or(EXPECTED)?))
-            }
-            None => (text, None),
+        const EXPECTED: &str = "expected kill, stop, pause:MS, pause_observer:MS, blackhole, partition, \
+            one_way_in, one_way_out, outage:MS, loss:P, command, command:MS or none, with MS from 0.1 \
+            to 3600000 and P from 0 to 1";
+        let (name, number) = text.split_once(':').unzip();
+        let length = number.and_then(|ms| ms.parse().ok()).filter(|ms| INTERVALS_MS.contains(ms));
+        let chance = number.and_then(|it| it.parse().ok()).filter(|it| (0.0..=1.0).contains(it));
+        let kind = Self::KINDS.into_iter().find(|kind| kind.name() == name.unwrap_or(text));
+        let fault = match kind.ok_or(EXPECTED)? {
+            Self::Pause(_) => length.map(Self::Pause),
+            Self::PauseObserver(_) => length.map(Self::PauseObserver),
+            Self::Outage(_) => length.map(Self::Outage),
+            Self::Loss(_) => chance.map(Self::Loss),
+            Self::Command(_) if length.is_some() => Some(Self::Command(length)),
+            plain => number.is_none().then_some(plain),
         };
-        let kind = Self::KINDS.into_iter().find(|kind| kind.name() == name);
-        kind.and_then(|kind| kind.with_length(length_ms)).ok_or(EXPECTED)
+        fault.ok_or(EXPECTED)
     }
 }
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.length_ms() {
-            Some(ms) => write!(f, "{}:{ms}", self.name()),
-            None => f.write_str(self.name()),
+        match (self, self.length_ms()) {
+            (Self::Loss(chance), _) => write!(f, "loss:{chance}"),
+            (_, Some(ms)) => write!(f, "{}:{ms}", self.name()),
+            (_, None) => f.write_str(self.name()),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! A detector's settings as its log states them, and the latency that they predict.
 
-use super::fault::{Fault, ProcessState};
+use super::fault::Fault;
 use super::lenient::LenientNumber;
 use super::link::Link;
 use super::setup::{describe_sched, join};
@@ -71,7 +71,7 @@ impl NodeSettings {
 
     /// Whether it should declare this fault without waiting for its deadline.
     pub fn sees_evidence_of(&self, fault: Fault) -> bool {
-        self.uses_crash_evidence() && fault.leaves_b() == ProcessState::Dead
+        self.uses_crash_evidence() && fault == Fault::Kill
     }
 
     /// Whether it tries fresh connections while an ack is overdue. A release that does not log
@@ -143,8 +143,9 @@ impl NodeSettings {
             PolicyKind::Phi => return None,
         };
         let rounding = if self.wakes_at_deadline() { 0.0 } else { self.check_interval_ms() / 2.0 };
-        let model =
-            allowed_silence_ms - interval_ms.to_f64() / 2.0 + rounding + link.typical_delay_ms();
+        // The last ping that got past the fault has the rest of its round trip to go.
+        let under_way_ms = 2.0 * link.typical_delay_ms() - link.delay_to_ms(fault);
+        let model = allowed_silence_ms - interval_ms.to_f64() / 2.0 + rounding + under_way_ms;
         // A damaged setting must not stretch a plot's axis past what a float holds.
         Some(model).filter(|ms| ms.abs() < 1e12)
     }

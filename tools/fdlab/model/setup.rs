@@ -2,7 +2,7 @@
 
 use super::fault::Fault;
 use super::hold_up::HoldUps;
-use super::link::{Link, RepeatedOutages};
+use super::link::Link;
 use super::number::{counted, decimals};
 use super::sched_class::SchedClass;
 use kvnode_support::os::sched::InForce;
@@ -78,7 +78,6 @@ impl Setup {
     /// In words. Two setups that differ are described differently.
     pub fn describe(&self) -> String {
         let wrappers = self.wrappers();
-        let Link { delay_ms, jitter_ms, stall_rate, stall_ms, outages } = self.link;
         join([
             (!self.label.is_empty()).then(|| format!("label {}", self.label)),
             Some(format!("{} {}", self.implementation, self.node_args).trim().into()),
@@ -90,12 +89,7 @@ impl Setup {
             (!self.disturb.is_empty()).then(|| format!("beside {}", self.disturb)),
             (self.fault != Fault::Kill).then(|| format!("fault {}", self.fault)),
             self.observe_ms.map(|ms| format!("observed for {ms} ms")),
-            (delay_ms > 0.0).then(|| format!("delay {delay_ms} ms")),
-            (jitter_ms > 0.0).then(|| format!("jitter {jitter_ms} ms")),
-            (stall_rate > 0.0).then(|| format!("stalls of {stall_ms} ms at rate {stall_rate}")),
-            outages.map(|RepeatedOutages { length_ms, every_ms }| {
-                format!("outages of {length_ms} ms every {every_ms} ms")
-            }),
+            Some(self.link.describe()),
         ])
     }
 }

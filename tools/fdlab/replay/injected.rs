@@ -25,7 +25,7 @@ pub(crate) fn read(log: &Path, notes: &mut Vec<String>) -> io::Result<Vec<FaultS
     if path.is_file() {
         notes.extend(read_log(&path, |record, _| {
             match Fault::of_event(&record.event.0) {
-                Some(fault) if fault.target().is_some() => {
+                Some(fault) if fault != Fault::None => {
                     let at_ms = record.moment()?.wall_ms;
                     spans.push(FaultSpan { from_ms: at_ms, until_ms: at_ms });
                 }

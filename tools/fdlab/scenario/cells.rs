@@ -38,6 +38,12 @@ pub(super) struct ScenarioCell<'a> {
 }
 
 impl ScenarioCell<'_> {
+    /// The name that it shares with the cells that differ only in this setting.
+    pub(super) fn name_without(&self, key: &str) -> String {
+        let value = self.trials[0].settings.get(key).map_or("", String::as_str);
+        self.name.replacen(&format!(", {key} {value}"), "", 1)
+    }
+
     pub(super) fn counts(&self) -> OutcomeCounts {
         OutcomeCounts::of(self.trials.iter().map(|trial| trial.outcome))
     }

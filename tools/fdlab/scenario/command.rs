@@ -7,11 +7,11 @@ use crate::render::output::REPORT_GROUP;
 use crate::study::Preset;
 use crate::study::axes::{self, SharedAxes, VARIANT};
 use crate::study::course::{self, Design};
-use crate::study::flags::{DELAY_MS, JITTER_MS};
+use crate::study::flags::{self, DELAY_MS, JITTER_MS, LOSS_RATE};
 use crate::study::plan::Axis;
-use fdlab_rig::network::{self, LinkQuality};
+use fdlab_model::fault::Fault;
+use fdlab_rig::network;
 use fdlab_rig::scenario::conditions::Conditions;
-use fdlab_rig::scenario::fault::ScenarioFault;
 use fdlab_rig::scenario::file::{self, Scenario};
 use fdlab_rig::scenario::settings::{SET, SettingGrid};
 use fdlab_rig::subject::Subject;
@@ -33,7 +33,6 @@ const FAULT: Flag = flag(
 );
 const VICTIMS: Flag = flag("victims", "N", "1", "Processes that the fault hits together");
 const OBSERVE_MS: Flag = flag("observe_ms", "MS", "10000", "How long loss:P and none go on");
-const LOSS_RATE: Flag = flag("loss_rate", "P", "0", "Chance that a packet is lost, on every link");
 const JOBS: Flag = flag("jobs", "N", "1", "Trials at once");
 const OUT: Flag = flag("out", "DIR", "", "Folder for runs and report [default: results-NAME]");
 const PRINT: Flag = switch("print", "Print a built-in scenario, as a start for your own");
@@ -42,7 +41,7 @@ pub static COMMAND: Command = Command {
     name: "fdlab scenario",
     operands: "NAME|FILE",
     about: "Times how soon any system notices a fault, as a JSON file describes it.\n\
-            Built in: serf, etcd, redis-sentinel, keepalived, haproxy and kvnode. Run it again to resume.\n\
+            Built in: serf, etcd, redis-sentinel, keepalived, frr-bfd, haproxy and kvnode. Run it again to resume.\n\
             A --variant takes the place of the victim's program, in every process that runs it.",
     groups: &[
         ("Scenario", &[SET, TRIALS, JOBS, OUT, PRINT]),
@@ -94,7 +93,7 @@ pub fn run(args: &Args) -> Result<()> {
         has_variants: args.has(VARIANT),
         victims: conditions.victims,
         needs_network,
-        needs_own_fault: faults.iter().any(|fault| matches!(fault, ScenarioFault::Command(_))),
+        needs_own_fault: faults.iter().any(|fault| matches!(fault, Fault::Command(_))),
     };
     let program = rehearse(&scenario, &grid, given, demands)?;
     if needs_network {
@@ -127,20 +126,17 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn conditions(args: &Args) -> Result<Conditions> {
-    let link = LinkQuality {
-        delay_ms: args.number(DELAY_MS, 0.0..=60_000.0)?,
-        jitter_ms: args.number(JITTER_MS, 0.0..=60_000.0)?,
-        loss_rate: args.number(LOSS_RATE, 0.0..=1.0)?,
-    };
+    let link = flags::switch_link(args)?;
     let (victims, observe_ms) =
         (args.number(VICTIMS, 1..=255)?, args.number(OBSERVE_MS, INTERVALS_MS)?);
     Ok(Conditions { link, victims, observe_ms })
 }
 
-fn faults(args: &Args) -> Result<Vec<ScenarioFault>> {
+fn faults(args: &Args) -> Result<Vec<Fault>> {
     let mut all = Vec::new();
     for word in args.text(FAULT).unwrap_or_default().split(',') {
         match word.trim().parse() {
+            Ok(Fault::PauseObserver(_)) => return usage(format!("{FAULT} {word} is for a pair")),
             Ok(fault) if all.contains(&fault) => {}
             Ok(fault) => all.push(fault),
             Err(why) => return usage(format!("{FAULT} '{word}': {why}")),

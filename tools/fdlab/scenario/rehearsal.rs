@@ -81,9 +81,8 @@ pub(super) fn rehearse(
     given: &str,
     demands: Demands,
 ) -> Result<String> {
-    let has_hosts = scenario.processes.iter().any(|group| group.host.is_some());
     let processes = serde_json::json!(scenario.processes).to_string();
-    if demands.needs_network && !has_hosts && !processes.contains("address}") {
+    if demands.needs_network && !scenario.has_hosts() && !processes.contains("address}") {
         return failed(format!(
             "{given}: on a network each process has its own host, so write {{address}} or \
              {{NAME.address}} where the file has 127.0.0.1"

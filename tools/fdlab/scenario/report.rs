@@ -127,7 +127,7 @@ fn against_setting(grid: &SettingGrid, cells: &[ScenarioCell]) -> Option<Figure>
     for cell in cells {
         let value = cell.trials[0].settings.get(key)?;
         let x = as_number(value)?;
-        let rest = cell.name.replacen(&format!(", {key} {value}"), "", 1);
+        let rest = cell.name_without(key);
         for (measure, median) in MEASURES.iter().zip(medians(cell)) {
             let Some(Estimate { value, low, high }) = median else { continue };
             let name = format!("{rest}, {}", measure.name);

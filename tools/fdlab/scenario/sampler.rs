@@ -5,9 +5,9 @@ use crate::render::out_dir::OutDir;
 use crate::study::execute::WORK;
 use crate::study::plan::{Coordinates, PlannedRun};
 use crate::study::{Progress, Sampler, interrupt};
+use fdlab_model::fault::Fault;
 use fdlab_rig::scenario::conditions::Conditions;
 use fdlab_rig::scenario::deployment::Deployment;
-use fdlab_rig::scenario::fault::ScenarioFault;
 use fdlab_rig::scenario::file::Scenario;
 use fdlab_rig::scenario::result::TrialResult;
 use fdlab_rig::scenario::trial;
@@ -20,7 +20,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 /// Before a setting's key, in the name of its axis.
 pub(super) const SETTING_PREFIX: &str = "set ";
 
-pub(super) fn fault_at(point: &Coordinates) -> ScenarioFault {
+pub(super) fn fault_at(point: &Coordinates) -> Fault {
     point.get("fault").and_then(|text| text.parse().ok()).unwrap_or_default()
 }
 

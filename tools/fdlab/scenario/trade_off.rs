@@ -42,7 +42,7 @@ pub(super) fn write(grid: &SettingGrid, cells: &[ScenarioCell], page: &mut Repor
                 && first.settings == *settings
                 && std::ptr::eq(cell.setup, passing.setup)
         });
-        let name = passing.name.replacen(&format!(", {key} {text}"), "", 1);
+        let name = passing.name_without(key);
         all.entry(name).or_default().extend(as_number(text).map(|value| Step {
             value,
             passing,

@@ -7,10 +7,12 @@ use crate::render::progress::ProgressBar;
 use fdlab_rig::disturbance::Disturbance;
 use fdlab_rig::hogs::Hogs;
 use fdlab_rig::launch::{scratch, words};
+use fdlab_rig::scenario::injection;
 use fdlab_rig::subject::Subject;
 use kvnode_support::cli::{Context, Result, failed};
 use kvnode_support::os::clock::{self, Nanos};
 use kvnode_support::scoped;
+use kvnode_support::terminal::warn;
 use kvnode_support::thread::lock;
 use kvnode_values::rng::Rng;
 use std::collections::{BTreeMap, BTreeSet};
@@ -56,6 +58,7 @@ impl Execution {
         interrupt::run(move || shared.make_all())?;
         if interrupt::is_interrupted() {
             running.stop_disturbance();
+            injection::undo_all().into_iter().for_each(warn);
             running
                 .execution
                 .pending

@@ -9,14 +9,18 @@ use fdlab_rig::inject::plan::TrialSettings;
 use fdlab_rig::launch::launcher::Launcher;
 use fdlab_rig::launch::program::{self, OTHER_USER};
 use fdlab_rig::launch::{procfs, words};
+use fdlab_rig::network;
 use fdlab_rig::subject::Subject;
-use kvnode_support::cli::{Args, Context, Flag, Result, failed, flag, usage};
+use kvnode_support::cli::{Args, Context, Flag, Result, failed, flag, switch, usage};
 use kvnode_support::os::sched::InForce;
 use kvnode_values::millis::{Millis, ms};
 use kvnode_values::rng::Rng;
 use kvnode_values::timing::{INTERVALS_MS, MAX_TIMEOUT_MS, MIN_INTERVAL_MS, TIMEOUTS_MS, Timing};
 use std::ffi::{OsStr, OsString};
+use std::ops::RangeInclusive;
 use std::path::Path;
+
+const DELAYS_MS: RangeInclusive<f64> = 0.0..=60_000.0;
 
 pub(crate) const SEED: Flag =
     flag("seed", "S", "", "Seed of everything random [default: a new one, recorded]");
@@ -36,7 +40,7 @@ const FAULT: Flag = flag(
     "fault",
     "FAULT",
     "kill",
-    "kill, stop, blackhole, pause:MS, pause_observer:MS, outage:MS or none",
+    "kill, stop, pause:MS, pause_observer:MS, blackhole, outage:MS or none; on a private network, which they bring, partition, one_way_in, one_way_out or loss:P",
 );
 const WAIT_MS: Flag = flag(
     "wait_ms",
@@ -53,6 +57,10 @@ const OBSERVE_MS: Flag = flag(
 pub(crate) const DELAY_MS: Flag = flag("delay_ms", "MS", "0", "Delay in each direction");
 pub(crate) const JITTER_MS: Flag =
     flag("jitter_ms", "MS", "0", "Extra delay for each packet, uniform from 0 to this");
+pub(crate) const LOSS_RATE: Flag =
+    flag("loss_rate", "P", "", "Chance that a packet is lost, on a private network [default: 0]");
+const NETWORK: Flag =
+    switch("network", "Give each node a host on a private network, in place of the TCP proxy");
 const STALL_RATE: Flag =
     flag("stall_rate", "P", "0", "Chance that a packet stalls its direction, as a lost one does");
 const STALL_MS: Flag = flag("stall_ms", "MS", "200", "Length of a stall");
@@ -73,6 +81,8 @@ pub(crate) const FAULT_GROUP: &[Flag] = &[FAULT, WAIT_MS, OBSERVE_MS];
 
 pub(crate) const LINK_GROUP: &[Flag] =
     &[DELAY_MS, JITTER_MS, STALL_RATE, STALL_MS, OUTAGE_MS, OUTAGE_EVERY_MS];
+
+pub(crate) const NETWORK_GROUP: &[Flag] = &[NETWORK, LOSS_RATE];
 
 pub fn words(args: &Args, flag: Flag) -> Result<Vec<String>> {
     words::split(args.text(flag).unwrap_or("")).or_else(|why| usage(format!("{flag}: {why}")))
@@ -97,17 +107,36 @@ pub(crate) fn load(args: &Args) -> Result<u64> {
     args.number(LOAD, 0..=1024)
 }
 
-pub(crate) fn link(args: &Args) -> Result<Link> {
-    let millis = |flag: Flag| args.number(flag, 0.0..=60_000.0);
+fn delays(args: &Args) -> Result<Link> {
+    let (delay_ms, jitter_ms) =
+        (args.number(DELAY_MS, DELAYS_MS)?, args.number(JITTER_MS, DELAYS_MS)?);
+    Ok(Link { delay_ms, jitter_ms, ..Default::default() })
+}
+
+pub(crate) fn proxy_link(args: &Args) -> Result<Link> {
     let stall_rate = args.number(STALL_RATE, 0.0..=1.0)?;
-    let stall_ms = if stall_rate > 0.0 { millis(STALL_MS)? } else { 0.0 };
-    Ok(Link {
-        delay_ms: millis(DELAY_MS)?,
-        jitter_ms: millis(JITTER_MS)?,
-        stall_rate,
-        stall_ms,
-        outages: outages(args)?,
-    })
+    let stall_ms = if stall_rate > 0.0 { args.number(STALL_MS, DELAYS_MS)? } else { 0.0 };
+    Ok(Link { stall_rate, stall_ms, outages: outages(args)?, ..delays(args)? })
+}
+
+pub(crate) fn switch_link(args: &Args) -> Result<Link> {
+    Ok(Link { loss_rate: args.optional_number(LOSS_RATE, 0.0..=1.0)?, ..delays(args)? })
+}
+
+/// A proxy unless the flags or the fault need a network, since not every machine allows one.
+fn pair_link(args: &Args, fault: Fault) -> Result<Link> {
+    if !args.on(NETWORK)? && !args.has(LOSS_RATE) && !fault.needs_a_switch() {
+        return proxy_link(args);
+    }
+    let others = [STALL_RATE, STALL_MS, OUTAGE_MS, OUTAGE_EVERY_MS, remote_flags::VIA_B];
+    if let Some(flag) = others.iter().find(|&&flag| args.has(flag)) {
+        return usage(format!(
+            "{flag} cannot go with a private network, which {NETWORK}, {LOSS_RATE} or the fault asks for"
+        ));
+    }
+    let link = switch_link(args)?;
+    network::prepare()?;
+    Ok(Link { loss_rate: link.loss_rate.or(Some(0.0)), ..link })
 }
 
 fn outages(args: &Args) -> Result<Option<RepeatedOutages>> {
@@ -194,6 +223,9 @@ pub(crate) fn inherited() -> String {
 /// The fault, the link and the times of a pair's trials. It leaves the launcher and the machine to others.
 pub(crate) fn trial_settings(args: &Args, warmup: Flag) -> Result<TrialSettings> {
     let fault: Fault = args.get(FAULT)?;
+    if let Fault::Command(_) = fault {
+        return usage(format!("{FAULT} {fault} is for fdlab scenario"));
+    }
     let length_ms = fault.length_ms().unwrap_or_default();
     let wait_ms = args.optional_number(WAIT_MS, MIN_INTERVAL_MS..=MAX_TIMEOUT_MS * 10)?;
     let observe_ms =
@@ -206,7 +238,7 @@ pub(crate) fn trial_settings(args: &Args, warmup: Flag) -> Result<TrialSettings>
     }
     let usual_observe_ms = fault.longest_silence_ms().unwrap_or_default() + ms(3000);
     let observe_ms = (!fault.lasts()).then(|| observe_ms.unwrap_or(usual_observe_ms));
-    let setup = Setup { fault, observe_ms, link: link(args)?, ..Default::default() };
+    let setup = Setup { fault, observe_ms, link: pair_link(args, fault)?, ..Default::default() };
     let subject = Subject { setup, ..Default::default() };
     let warmup_ms = args.number(warmup, ms(0)..=MAX_TIMEOUT_MS)?;
     Ok(TrialSettings { subject, warmup_ms, wait_ms, linger_ms: ms(0), jobs: 1 })
@@ -234,7 +266,7 @@ mod tests {
         let refusal = "nonsense".parse::<Fault>().unwrap_err();
         for text in [&format!("{FAULT:?}"), refusal] {
             let words: Vec<_> = text.split([' ', ',', ':', '"']).collect();
-            for fault in Fault::KINDS {
+            for fault in Fault::KINDS.into_iter().filter(|it| it.name() != "command") {
                 assert!(words.contains(&fault.name()), "{fault} is not in: {text}");
             }
         }

@@ -39,6 +39,7 @@ static COMMAND: Command = Command {
         ("Second host", remote_flags::GROUP),
         ("Fault", flags::FAULT_GROUP),
         ("Link", flags::LINK_GROUP),
+        ("Private network", flags::NETWORK_GROUP),
         ("Output", REPORT_GROUP),
     ],
     example: "fdlab sweep --sched normal,nice,fifo --load 0,4 --out results-sched",

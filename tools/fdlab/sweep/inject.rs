@@ -37,6 +37,7 @@ pub(crate) static COMMAND: Command = Command {
         ("Second host", remote_flags::GROUP),
         ("Fault", flags::FAULT_GROUP),
         ("Link", flags::LINK_GROUP),
+        ("Private network", flags::NETWORK_GROUP),
         ("Output", OUTPUT_GROUP),
     ],
     example: "fdlab inject --hb_interval_ms 50 --hb_timeout_ms 200 --out trial",

@@ -116,7 +116,7 @@ fn soak(
 ) -> Result<()> {
     let launcher = Launcher { extra: vec!["--recover".into()], ..Launcher::own("node") };
     let timing = Timing::whole(100, 400);
-    let plan = PairPlan { launcher: &launcher, folder, run_id: "soak", timing, proxy: None };
+    let plan = PairPlan { launcher: &launcher, folder, run_id: "soak", timing, link: None };
     let pair = plan.start().context("the pair")?;
     let pair_clients = ClientLoad {
         protocol: LoadProtocol::Lines,

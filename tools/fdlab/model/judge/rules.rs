@@ -4,7 +4,7 @@ use super::discover::RunFolder;
 use super::evidence::{Declaration, RunEvidence};
 use super::gather::gather;
 use super::trial::{Latency, Trial};
-use crate::fault::{Fault, ProcessState};
+use crate::fault::Fault;
 use crate::outcome::Outcome;
 use crate::record::{LOGGED_SPANS_MS, Moment};
 use kvnode_values::millis::{Millis, ms};
@@ -106,7 +106,7 @@ fn outcome(
     } else if detector.has_own_clock {
         note("the logs' mono_us do not count from one origin; statistics use ts_ms".into());
     }
-    if fault.is_some_and(|fault| fault.leaves_b() == ProcessState::Dead)
+    if fault == Some(Fault::Kill)
         && injector.start.setup.is_some()
         && detector.answered_after_fault_us
             > ANSWER_AFTER_KILL_US + injector.remote().map_or(0.0, |remote| remote.clock_error_us)

@@ -1,7 +1,7 @@
 //! A judged trial: its outcome, and the figures that follow from its logs.
 
 use super::evidence::{Declaration, InjectorEvidence, RunEvidence};
-use crate::fault::{Fault, FaultTarget};
+use crate::fault::Fault;
 use crate::lenient::LenientCause;
 use crate::link::Link;
 use crate::median_interval::PhasedLatency;
@@ -107,7 +107,7 @@ impl Trial {
     pub fn phase(&self) -> Option<f64> {
         let since_ping =
             self.evidence.injector.fault?.at.us_since(self.evidence.detector.ping_before_fault?);
-        let since_arrival_ms = since_ping / 1000.0 - self.link().typical_delay_ms();
+        let since_arrival_ms = since_ping / 1000.0 - self.link().delay_to_ms(self.fault());
         Some((since_arrival_ms / self.timing?.interval_ms.to_f64()).rem_euclid(1.0))
     }
 
@@ -141,7 +141,7 @@ impl Trial {
         self.latency.and(self.evidence.detector.declared?.extra.wake_late_us.0)
     }
 
-    /// The proxy's, with the real delay to another host.
+    /// The one that was asked for, with the real delay to another host.
     pub fn link(&self) -> Link {
         let injector = &self.evidence.injector;
         let mut link = injector.start.setup.as_ref().map(|setup| setup.link).unwrap_or_default();
@@ -159,7 +159,7 @@ impl Trial {
 
     /// Whether the machine held the detector up, other than by a fault that was asked for.
     pub fn was_node_late(&self) -> bool {
-        self.fault().target() != Some(FaultTarget::Detector)
+        !matches!(self.fault(), Fault::PauseObserver(_))
             && (self.evidence.detector.stalls > 0
                 || self.wake_late_us().is_some_and(|us| us > DISTURBED_US))
     }

@@ -3,15 +3,16 @@
 use super::log::InjectorLog;
 use super::machine::{self, MACHINE_FAILED};
 use super::monitored::stamped;
-use super::pair::{DID_NOT_START, Pair, PairPlan, ProxyPlan};
+use super::pair::{DID_NOT_START, HOST_B, LinkPlan, Pair, PairPlan, holds_on};
 use super::plan::{TrialPlan, TrialSettings};
 use crate::hold_ups::HoldUpMeter;
 use crate::launch::procfs::UsageMeter;
 use crate::launch::wait::wait_for;
+use crate::network::{Cut, Network};
 use crate::proxy::Proxy;
 use crate::remote::node::RemoteNode;
 use crate::subject::Subject;
-use fdlab_model::fault::{Fault, FaultTarget, ProcessState, RESUME_EVENT};
+use fdlab_model::fault::{Fault, RESUME_EVENT};
 use fdlab_model::judge::discover::{DETECTOR_LOG, RunFolder};
 use fdlab_model::judge::evidence::{Declaration, InjectedFault};
 use fdlab_model::judge::log_mistake::likely_mistake;
@@ -108,8 +109,11 @@ pub fn start_failure(trial: &Trial) -> Option<&str> {
 
 fn answers_pings(pair: &Pair) -> bool {
     let ping = Message::Ping { seq: Some(0), ts_ms: Some(clock::wall_ms()), identify: false };
-    Client::connect(&pair.b_address.into(), Duration::from_secs(1))
-        .is_ok_and(|mut client| matches!(client.call(&ping), Ok(Message::Ack { .. })))
+    let address = pair.b_address.into();
+    holds_on(pair.network.as_ref().map(|network| network.host(HOST_B)), || {
+        Client::connect(&address, Duration::from_secs(1))
+            .is_ok_and(|mut client| matches!(client.call(&ping), Ok(Message::Ack { .. })))
+    })
 }
 
 /// One trial under way, and what it has to report at its end.
@@ -128,25 +132,29 @@ impl Injector<'_> {
     fn run_pair(&mut self) -> std::result::Result<(), String> {
         let Subject { launcher, setup, .. } = &self.settings.subject;
         let plan = self.plan;
-        let proxied = setup.fault.target() == Some(FaultTarget::Link) || !setup.link.is_direct();
-        let proxy = proxied.then_some(ProxyPlan { link: setup.link, seed: plan.seed });
+        let is_direct = setup.fault.losses().is_none() && setup.link.is_direct();
+        let link = (!is_direct).then_some(LinkPlan { link: setup.link, seed: plan.seed });
         let mut pair = PairPlan {
             launcher,
             folder: &plan.folder,
             run_id: &plan.run_id,
             timing: plan.timing,
-            proxy,
+            link,
         }
         .start()?;
         sched::keep_time();
+        // What the switch did while the nodes were starting spoils nothing.
+        let _ = pair.network.as_ref().map(Network::take_report);
         let outcome = self.inject_and_watch(&mut pair).and_then(|()| {
             let one_way = self.real_delay(&mut pair);
             self.end.remote = pair.b.remote().map(|node| node.account(one_way)).transpose()?;
-            Ok(())
+            let Some(network) = &pair.network else { return Ok(()) };
+            let report = network.take_report().map_err(|error| error.to_string())?;
+            report.check(plan.timing.interval_ms.nanos())
         });
         let lost =
             pair.b.remote().and_then(|node| Some(format!("{MACHINE_FAILED}: {}", node.lost()?)));
-        let saved = pair.finish(setup.fault.leaves_b() == ProcessState::Stopped, &plan.folder);
+        let saved = pair.finish(setup.fault == Fault::Stop, &plan.folder);
         if self.failure.is_ok() {
             self.failure = saved;
         }
@@ -212,7 +220,7 @@ impl Injector<'_> {
         self.sleep_until(clock::now() + self.settings.linger_ms.nanos());
 
         let gone = || pair.b.is_gone(pair.b_port.address()).then_some(());
-        if fault.leaves_b() == ProcessState::Dead && wait_for(SECOND, gone).is_none() {
+        if fault == Fault::Kill && wait_for(SECOND, gone).is_none() {
             return Err("B outlived the kill".into());
         }
         match pair.a.ended() {
@@ -226,11 +234,12 @@ impl Injector<'_> {
     /// Returns at the wanted phase, counted from a ping in A's log, else from A's start.
     fn sleep_until_phase(&mut self, pair: &mut Pair) {
         let interval = self.plan.timing.interval_ms.nanos();
-        // The cycle that matters is the one at B, which pings reach after the link's delay.
-        let delay = (self.settings.subject.setup.link.typical_delay_ms() * MS as f64) as Nanos;
+        // The cycle that matters is the one where the fault acts.
+        let Setup { fault, link, .. } = self.settings.subject.setup;
+        let delay = (link.delay_to_ms(fault) * MS as f64) as Nanos;
         let at_b = (self.plan.phase * interval as f64) as Nanos + delay + self.real_delay(pair);
         // A signal to another host must set out earlier.
-        let signals_b = self.settings.subject.setup.fault.target() == Some(FaultTarget::Monitored);
+        let signals_b = matches!(fault, Fault::Kill | Fault::Stop | Fault::Pause(_));
         let lead = pair.b.remote().filter(|_| signals_b).map_or(0, |node| node.request_delay());
         let offset = at_b + lead.next_multiple_of(interval) - lead;
         for _ in 0..PHASE_ATTEMPTS {
@@ -286,12 +295,7 @@ fn begin_fault(fault: Fault, pair: &mut Pair) -> std::result::Result<Stamp, Stri
         Fault::Kill => pair.b.signal(Signal::SIGKILL),
         Fault::Stop | Fault::Pause(_) => pair.b.signal(Signal::SIGSTOP),
         Fault::PauseObserver(_) => stamped(|| pair.a.signal(Signal::SIGSTOP)),
-        Fault::Blackhole => stamped(|| {
-            pair.proxy.iter().for_each(|proxy| proxy.blackhole());
-            Ok(())
-        }),
-        Fault::Outage(_) => stamped(|| change_loss(pair, Proxy::begin_outage)),
-        Fault::None => Ok(clock::stamp()),
+        _ => stamped(|| change_link(pair, fault, true)),
     }
 }
 
@@ -300,15 +304,24 @@ fn end_fault(fault: Fault, pair: &mut Pair) -> std::result::Result<Stamp, String
     match fault {
         Fault::Pause(_) => pair.b.signal(Signal::SIGCONT),
         Fault::PauseObserver(_) => stamped(|| pair.a.signal(Signal::SIGCONT)),
-        Fault::Outage(_) => stamped(|| change_loss(pair, Proxy::end_outage)),
-        Fault::Kill | Fault::Stop | Fault::Blackhole | Fault::None => Ok(clock::stamp()),
+        _ => stamped(|| change_link(pair, fault, false)),
     }
 }
 
-fn change_loss(
-    pair: &Pair,
-    change: fn(&Proxy) -> io::Result<()>,
-) -> std::result::Result<(), String> {
+/// Begins or ends a fault of the link, and does nothing for any other.
+fn change_link(pair: &Pair, fault: Fault, begins: bool) -> std::result::Result<(), String> {
+    if let Some((network, losses)) = pair.network.as_ref().zip(fault.losses()) {
+        network.cut(Cut::around([HOST_B], if begins { losses } else { [0.0; 2] }));
+    }
+    let change = |proxy: &Proxy| match fault {
+        Fault::Blackhole => {
+            proxy.blackhole();
+            Ok(())
+        }
+        Fault::Outage(_) if begins => proxy.begin_outage(),
+        Fault::Outage(_) => proxy.end_outage(),
+        _ => Ok(()),
+    };
     pair.proxy.iter().try_for_each(change).map_err(|error| format!("cannot drop packets: {error}"))
 }
 

@@ -5,8 +5,10 @@ use super::monitored::Monitored;
 use super::tail::Tail;
 use crate::launch::launcher::{Launcher, flag_words};
 use crate::launch::ports::ReservedPort;
+use crate::launch::procfs;
 use crate::launch::running::Process;
 use crate::launch::wait::is_listening;
+use crate::network::Network;
 use crate::proxy::Proxy;
 use crate::remote::node::{RemoteNode, StartFailure};
 use fdlab_model::judge::discover::{DETECTOR_LOG, MONITORED_LOG};
@@ -15,6 +17,7 @@ use fdlab_model::node_settings::NodeSettings;
 use fdlab_model::record::{Moment, extra_of};
 use kvnode_detector::eventlog::name;
 use kvnode_support::os::clock::{self, Nanos};
+use kvnode_support::os::namespace::{self, NetNamespace};
 use kvnode_values::timing::Timing;
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
@@ -23,9 +26,18 @@ use std::{fs, io};
 /// In the reason of a trial whose node never came up. Logs keep only the reason's text.
 pub(super) const DID_NOT_START: &str = "did not start";
 
+/// The nodes' hosts, on a private network.
+const HOST_A: usize = 0;
+pub(super) const HOST_B: usize = 1;
+
 /// Where a node's stdout and stderr go.
 pub(super) fn output_file(folder: &Path, id: &str) -> PathBuf {
     folder.join(format!("{id}.output.txt"))
+}
+
+/// Asks from that host, if there is one.
+pub(super) fn holds_on(host: Option<&NetNamespace>, ask: impl FnOnce() -> bool + Send) -> bool {
+    namespace::run_on(host, || Ok(ask())).unwrap_or(false)
 }
 
 /// How to start a pair. Its logs go to `folder`.
@@ -35,12 +47,12 @@ pub struct PairPlan<'a> {
     pub run_id: &'a str,
     pub timing: Timing,
     /// Without one, A connects straight to B.
-    pub proxy: Option<ProxyPlan>,
+    pub link: Option<LinkPlan>,
 }
 
-/// The link that a proxy between the nodes is to imitate, and the seed of its delays.
+/// What is to lie between the nodes, and the seed of its delays and losses.
 #[derive(Clone, Copy)]
-pub struct ProxyPlan {
+pub struct LinkPlan {
     pub link: Link,
     pub seed: u64,
 }
@@ -52,6 +64,7 @@ pub struct Pair {
     pub a: Process,
     pub b: Monitored,
     pub proxy: Option<Proxy>,
+    pub(super) network: Option<Network>,
     pub a_port: ReservedPort,
     pub b_port: ReservedPort,
     /// Past any proxy.
@@ -128,11 +141,13 @@ impl PairPlan<'_> {
         log: &str,
         port: &ReservedPort,
         mut flags: Vec<String>,
+        host: Option<&NetNamespace>,
     ) -> Result<Process, String> {
         let log = self.folder.join(log);
         flags.extend(flag_words(&[("port", &port.number), ("log_path", &log.display())]));
         let mut command = self.launcher.command(&flags);
         command.env("RUN_ID", self.run_id);
+        host.inspect(|host| host.admit(&mut command));
         Process::start(command, &output_file(self.folder, id))
     }
 
@@ -141,13 +156,18 @@ impl PairPlan<'_> {
         &self,
         port: &ReservedPort,
         peer: SocketAddr,
+        host: Option<&NetNamespace>,
     ) -> Result<Process, String> {
         let flags = [self.flags("A", "detector"), flag_words(&[("peer_addr", &peer)])].concat();
-        self.node("A", DETECTOR_LOG, port, flags)
+        self.node("A", DETECTOR_LOG, port, flags, host)
     }
 
     /// A remote B has a port of its own host's choosing.
-    fn start_monitored(&self, local_port: &ReservedPort) -> Result<Monitored, String> {
+    fn start_monitored(
+        &self,
+        local_port: &ReservedPort,
+        host: Option<&NetNamespace>,
+    ) -> Result<Monitored, String> {
         let b_failed = |why| format!("B {DID_NOT_START}: {why}");
         let flags = self.flags("B", "monitored");
         if let Some(host) = &self.launcher.host_b {
@@ -159,8 +179,8 @@ impl PairPlan<'_> {
                 Err(StartFailure::Node(why)) => Err(b_failed(why)),
             };
         }
-        let mut b = self.node("B", MONITORED_LOG, local_port, flags).map_err(b_failed)?;
-        b.await_listening(local_port.address())
+        let mut b = self.node("B", MONITORED_LOG, local_port, flags, host).map_err(b_failed)?;
+        b.await_ready(|| holds_on(host, || is_listening(local_port.address())))
             .and_then(|()| b.check_wrappers())
             .map_err(b_failed)?;
         b.find_behind_wrappers(local_port.number);
@@ -172,14 +192,24 @@ impl PairPlan<'_> {
         let a_port = ReservedPort::claim()?;
         let b_port = ReservedPort::claim()?;
         let proxy_port = ReservedPort::claim()?;
-        let mut b = self.start_monitored(&b_port)?;
+        let switched = self.link.filter(|plan| plan.link.is_switched());
+        let network = switched.map(|LinkPlan { link, seed }| Network::sharing_loopback(link, seed));
+        let network = network
+            .transpose()
+            .map_err(|error| format!("{MACHINE_FAILED}: no network: {error}"))?;
+        let host = |number| network.as_ref().map(|network| network.host(number));
+        let mut b = self.start_monitored(&b_port, host(HOST_B))?;
         let b_address = b.remote().map_or(b_port.address(), |node| node.address);
 
-        let relay = |ProxyPlan { link, seed }| {
+        let relay = |LinkPlan { link, seed }| {
             Proxy::start(TcpListener::bind(proxy_port.address())?, b_address.into(), link, seed)
         };
-        let proxy =
-            self.proxy.map(relay).transpose().map_err(|error| format!("no proxy: {error}"))?;
+        let proxy = self
+            .link
+            .filter(|_| network.is_none())
+            .map(relay)
+            .transpose()
+            .map_err(|error| format!("no proxy: {error}"))?;
         let peer = if proxy.is_some() { proxy_port.address() } else { b_address };
 
         let tail = Tail::new(&self.folder.join(DETECTOR_LOG));
@@ -191,12 +221,28 @@ impl PairPlan<'_> {
             least_round_trip_us: None,
             declared: false,
         };
-        let up = || log.refresh().last_ping.is_some() || is_listening(a_port.address());
         let a_failed = |why| format!("A {DID_NOT_START}: {why}");
-        let mut a = self.start_detector(&a_port, peer).map_err(a_failed)?;
-        a.await_ready(up).map_err(a_failed)?;
+        let mut a = self.start_detector(&a_port, peer, host(HOST_A)).map_err(a_failed)?;
+        let pid = a.pid;
+        // On a network, 127.0.0.1 leads to B.
+        let listens = || match network {
+            Some(_) => procfs::listener(&procfs::process_tree(pid), a_port.number).is_some(),
+            None => is_listening(a_port.address()),
+        };
+        a.await_ready(|| log.refresh().last_ping.is_some() || listens()).map_err(a_failed)?;
         let a_started = clock::now();
         a.find_behind_wrappers(a_port.number);
-        Ok(Pair { a, b, proxy, a_port, b_port, b_address, _proxy_port: proxy_port, a_started, log })
+        Ok(Pair {
+            a,
+            b,
+            proxy,
+            network,
+            a_port,
+            b_port,
+            b_address,
+            _proxy_port: proxy_port,
+            a_started,
+            log,
+        })
     }
 }

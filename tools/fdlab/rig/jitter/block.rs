@@ -141,7 +141,7 @@ impl BlockPlan<'_> {
         let scratch = scratch()?;
         let run_id = &timing.run_id(clock::wall_ms());
         let launcher = &self.launcher();
-        let plan = PairPlan { launcher, folder: scratch.path(), run_id, timing, proxy: None };
+        let plan = PairPlan { launcher, folder: scratch.path(), run_id, timing, link: None };
         let Some(mut node) = MeasuredNode::start(&plan, self.method).or_else(failed)? else {
             return Ok(Some(Miss::Unconnected));
         };

@@ -29,7 +29,7 @@ impl MeasuredNode {
         let mut log = LogFollower::create(&plan.folder.join(DETECTOR_LOG))
             .map_err(|error| format!("cannot watch the log: {error}"))?;
         let mut process =
-            plan.start_detector(&port, listener.local_addr().map_err(cannot_listen)?)?;
+            plan.start_detector(&port, listener.local_addr().map_err(cannot_listen)?, None)?;
         let until = clock::now() + START_TIMEOUT;
         // Not polled: the node's first timeout is already running.
         while !await_readable(&listener, clock::now() + 20 * MS) {

@@ -150,7 +150,9 @@ pub(crate) fn process_tree(root: u32) -> Vec<u32> {
 /// Which of the processes listens on the TCP port.
 pub(crate) fn listener(pids: &[u32], port: u16) -> Option<u32> {
     const LISTENING: &str = "0A";
-    let tables = text("/proc/net/tcp") + &text("/proc/net/tcp6");
+    // Those of the processes' own network.
+    let tables = format!("/proc/{}/net/tcp", pids.first()?);
+    let tables = text(&tables) + &text(tables + "6");
     let socket_of = |line: &str| {
         let fields: Vec<_> = line.split_whitespace().collect();
         let ours =

@@ -95,7 +95,7 @@ impl GapPlan<'_> {
         while left > length / 10 + 2 * interval && clock::now() < give_up {
             let scratch = scratch().map_err(|why| why.to_string())?;
             let run_id = &timing.run_id(clock::wall_ms());
-            let plan = PairPlan { launcher, folder: scratch.path(), run_id, timing, proxy: None };
+            let plan = PairPlan { launcher, folder: scratch.path(), run_id, timing, link: None };
             block.add(watch(&plan, left)?, 1000.0 * self.interval_ms.to_f64());
             left = length.saturating_sub(block.observed_us as Nanos * US);
         }

@@ -1,19 +1,9 @@
 //! Decides where each frame goes and when, or that it is lost. Pure.
 
+use fdlab_model::link::Link;
 use kvnode_support::os::clock::{MS, Nanos};
 use kvnode_values::rng::Rng;
-use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
-
-/// What happens to each frame between two hosts, in each direction.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct LinkQuality {
-    pub delay_ms: f64,
-    /// A uniform extra delay, from 0 to this. Frames stay in order.
-    pub jitter_ms: f64,
-    pub loss_rate: f64,
-}
 
 /// A line around some hosts, and the chance that a frame is lost as it crosses.
 #[derive(Clone, Debug, Default)]
@@ -25,7 +15,12 @@ pub struct Cut {
 
 impl Cut {
     pub fn partition(hosts: impl IntoIterator<Item = usize>) -> Self {
-        Self { hosts: hosts.into_iter().collect(), inward_loss: 1.0, outward_loss: 1.0 }
+        Self::around(hosts, [1.0, 1.0])
+    }
+
+    pub fn around(hosts: impl IntoIterator<Item = usize>, losses: [f64; 2]) -> Self {
+        let [inward_loss, outward_loss] = losses;
+        Self { hosts: hosts.into_iter().collect(), inward_loss, outward_loss }
     }
 }
 
@@ -39,14 +34,14 @@ struct Direction {
 /// The links between all hosts.
 pub(super) struct Links {
     hosts: usize,
-    quality: LinkQuality,
+    quality: Link,
     pub cut: Cut,
     /// By sender, then by receiver.
     directions: Vec<Direction>,
 }
 
 impl Links {
-    pub(super) fn new(hosts: usize, quality: LinkQuality, seed: u64) -> Self {
+    pub(super) fn new(hosts: usize, quality: Link, seed: u64) -> Self {
         let mut seeds = Rng::new(seed);
         let direction = |_| Direction { rng: Rng::new(seeds.bits()), last_due: 0 };
         let directions = (0..hosts * hosts).map(direction).collect();
@@ -70,9 +65,9 @@ impl Links {
             [true, false] => self.cut.outward_loss,
             _ => 0.0,
         };
-        let LinkQuality { delay_ms, jitter_ms, loss_rate } = self.quality;
+        let Link { delay_ms, jitter_ms, loss_rate, .. } = self.quality;
         let Direction { rng, last_due } = self.directions.get_mut(from * self.hosts + to)?;
-        if from == to || rng.chance(loss_rate) || rng.chance(cut_loss) {
+        if from == to || rng.chance(loss_rate.unwrap_or(0.0)) || rng.chance(cut_loss) {
             return None;
         }
         let delay = ((delay_ms + jitter_ms * rng.unit()) * MS as f64) as Nanos;
@@ -87,7 +82,7 @@ mod tests {
 
     #[test]
     fn a_cut_stops_only_what_crosses_it_in_its_direction() {
-        let mut links = Links::new(4, LinkQuality::default(), 1);
+        let mut links = Links::new(4, Link::default(), 1);
         let mut reached = |cut: &Cut, from| {
             links.cut = cut.clone();
             links.route(from, None, 0).map(|(to, _)| to).collect::<Vec<_>>()
@@ -100,7 +95,8 @@ mod tests {
 
     #[test]
     fn a_seed_decides_the_losses_and_delays_and_frames_stay_in_order() {
-        let quality = LinkQuality { delay_ms: 10.0, jitter_ms: 4.0, loss_rate: 0.2 };
+        let quality =
+            Link { delay_ms: 10.0, jitter_ms: 4.0, loss_rate: Some(0.2), ..Link::default() };
         let times = |seed, apart: Nanos| {
             let mut links = Links::new(2, quality, seed);
             let send =

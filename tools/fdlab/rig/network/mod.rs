@@ -4,17 +4,18 @@
 mod links;
 mod switch;
 
-pub use links::{Cut, LinkQuality};
+pub use links::Cut;
 pub use switch::SwitchReport;
 
 use crate::launch::cleanup;
+use fdlab_model::link::Link;
 use kvnode_support::cli;
 use kvnode_support::os::frames::FrameSocket;
 use kvnode_support::os::interfaces::{Interfaces, LOOPBACK, Mac, VethPeer};
 use kvnode_support::os::namespace::{self, NetNamespace};
 use links::Links;
-use std::io;
 use std::net::Ipv4Addr;
+use std::{fs, io};
 use switch::Switch;
 
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 77, 0, 1);
@@ -60,7 +61,30 @@ pub struct Network {
 }
 
 impl Network {
-    pub fn new(count: usize, quality: LinkQuality, seed: u64) -> io::Result<Self> {
+    pub fn new(count: usize, quality: Link, seed: u64) -> io::Result<Self> {
+        let network = Self::without_loopbacks(count, quality, seed)?;
+        network.hosts.iter().try_for_each(bring_up_loopback)?;
+        Ok(network)
+    }
+
+    /// Two hosts, on which 127.0.0.1 is the second's. So a program that knows only loopback, as a node of
+    /// the experiment may, reaches its peer through the switch.
+    pub fn sharing_loopback(quality: Link, seed: u64) -> io::Result<Self> {
+        let allow = |setting| fs::write(format!("/proc/sys/net/ipv4/{setting}"), "1");
+        let network = Self::without_loopbacks(2, quality, seed)?;
+        for host in &network.hosts {
+            host.run(|| allow("conf/all/route_localnet"))?;
+        }
+        bring_up_loopback(network.host(1))?;
+        network.host(0).run(|| {
+            // Its own node listens on 127.0.0.1 too.
+            allow("ip_nonlocal_bind")?;
+            Interfaces::open()?.add_neighbour(INTERFACE_INDEX, Ipv4Addr::LOCALHOST, mac(1))
+        })?;
+        Ok(network)
+    }
+
+    fn without_loopbacks(count: usize, quality: Link, seed: u64) -> io::Result<Self> {
         let (interfaces, socket) =
             NetNamespace::create()?.run(|| Ok((Interfaces::open()?, FrameSocket::open()?)))?;
         let switch = Switch::start(socket, Links::new(count, quality, seed))?;
@@ -103,11 +127,14 @@ impl Drop for Network {
     }
 }
 
+fn bring_up_loopback(host: &NetNamespace) -> io::Result<()> {
+    host.run(|| Interfaces::open()?.bring_up(LOOPBACK))
+}
+
 /// From inside the host.
 fn configure(host: usize, count: usize) -> io::Result<()> {
     let interfaces = Interfaces::open()?;
     interfaces.disable_offload(INTERFACE)?;
-    interfaces.bring_up(LOOPBACK)?;
     interfaces.bring_up(INTERFACE_INDEX)?;
     interfaces.add_address(INTERFACE_INDEX, address(host), PREFIX_BITS)?;
     // For multicast.

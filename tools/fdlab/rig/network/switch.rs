@@ -15,6 +15,8 @@ use std::sync::{Arc, Mutex};
 /// Frames that wait out their delay. At 1,514 bytes each, that is 100 MB.
 const MAX_IN_FLIGHT: usize = 65_536;
 const MAX_FRAME_BYTES: usize = 65_536;
+/// On a busy machine any thread can wait this long for a core.
+const LEAST_ALLOWANCE: Nanos = 10 * MS;
 
 /// How far a switch has strayed from what it was asked to do.
 #[derive(Clone, Copy, Debug, Default)]
@@ -26,8 +28,9 @@ pub struct SwitchReport {
 }
 
 impl SwitchReport {
-    /// Fails if it lost a frame, or kept one for longer than `allowed`.
-    pub fn check(self, allowed: Nanos) -> Result<(), String> {
+    /// Fails if it lost a frame, or kept one for over half the system's heartbeat cycle.
+    pub fn check(self, cycle: Nanos) -> Result<(), String> {
+        let allowed = LEAST_ALLOWANCE.max(cycle / 2);
         let what = match self {
             Self { dropped: count @ 1.., .. } => format!("had no room for {count} frames"),
             Self { latest, .. } if latest > allowed => {
@@ -124,5 +127,21 @@ impl SwitchState {
             // That fails if the host has taken its interface down, which is its own affair.
             let _ = self.socket.send(FIRST_PORT + to as u32, &frame);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_switch_has_fallen_behind_if_it_dropped_a_frame_or_kept_one_for_half_a_cycle() {
+        let check = |dropped, latest_ms, cycle_ms| {
+            SwitchReport { dropped, latest: latest_ms * MS }.check(cycle_ms * MS).err()
+        };
+        assert_eq!([check(0, 50, 100), check(0, 10, 1)], [None, None]);
+        assert!(check(0, 51, 100).unwrap().ends_with("sent a frame 51 ms late"));
+        assert!(check(0, 11, 1).is_some());
+        assert!(check(3, 0, 100).unwrap().ends_with("had no room for 3 frames"));
     }
 }

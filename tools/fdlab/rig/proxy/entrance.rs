@@ -1,4 +1,4 @@
-//! The proxy's side towards its clients, where the kernel loses packets and refuses connections.
+//! The proxy's sockets, at which the kernel loses packets and refuses connections.
 
 use kvnode_support::os::socket;
 use kvnode_support::os::socket::drop_incoming;
@@ -7,7 +7,7 @@ use std::io;
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, Weak};
 
-/// The listening socket, and the connections that came through it.
+/// The listening socket, and both ends of the connections that came through it.
 pub(super) struct Entrance {
     socket: TcpListener,
     address: SocketAddr,
@@ -58,11 +58,6 @@ impl Entrance {
         drop_incoming(&self.socket, state.outages > 0)?;
         let mut open = state.connections.iter().filter_map(Weak::upgrade);
         open.try_for_each(|stream| drop_incoming(&stream, state.outages > 0))
-    }
-
-    pub(super) fn is_losing(&self) -> bool {
-        let state = lock(&self.state);
-        state.outages > 0 && !state.closed
     }
 
     pub(super) fn had_outage(&self) -> bool {

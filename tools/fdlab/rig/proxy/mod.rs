@@ -7,7 +7,7 @@ use entrance::Entrance;
 use fdlab_model::link::{Link, RepeatedOutages};
 use kvnode_detector::wire::client;
 use kvnode_detector::wire::listener::{Listener, Service};
-use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
+use kvnode_support::os::clock::{self, MS, Nanos};
 use kvnode_support::scoped as threads;
 use kvnode_support::terminal::warn;
 use kvnode_support::thread;
@@ -22,9 +22,6 @@ use std::time::Duration;
 
 /// Packets in flight in one direction; past it the sender waits, as on a real link.
 const IN_FLIGHT: usize = 4096;
-/// Linux's least and greatest wait before it sends a lost packet again.
-const FIRST_RESEND: Nanos = 200 * MS;
-const SLOWEST_RESEND: Nanos = 120 * SECOND;
 /// How often a target that refuses is tried again.
 const PROBE_PERIOD: Nanos = 20 * MS;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -44,13 +41,6 @@ struct Relay {
     next_seed: AtomicU64,
     blackhole: AtomicBool,
     entrance: Arc<Entrance>,
-}
-
-/// Which way a packet travels.
-#[derive(Clone, Copy, PartialEq)]
-enum Direction {
-    ToTarget,
-    ToClient,
 }
 
 /// What one read returned, and when to deliver it. No bytes stand for a close.
@@ -87,7 +77,7 @@ impl Proxy {
         })
     }
 
-    /// Until `end_outage`, every packet between the proxy and its clients is lost.
+    /// Until `end_outage`, every packet that is sent to the proxy is lost.
     pub(crate) fn begin_outage(&self) -> io::Result<()> {
         self.relay.entrance.begin_outage()
     }
@@ -134,13 +124,17 @@ impl Service for Relay {
         // which counts where the client is in a race: to be refused, or to get past an outage.
         let handshake_done = clock::now() + self.round_trip();
         let far = match client::connect_to(&self.target, CONNECT_TIMEOUT) {
-            Ok(far) => far,
+            Ok(far) => Arc::new(far),
             Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
                 clock::sleep_until(handshake_done);
                 return self.refuse_as_the_target_does(near);
             }
             Err(_) => return,
         };
+        // The kernel loses only what comes in, so both ends must, for both peers' TCP to back off.
+        if let Err(error) = self.entrance.admit(&far) {
+            return warn(format!("the proxy cannot drop a connection's packets: {error}"));
+        }
         if self.entrance.had_outage() {
             clock::sleep_until(handshake_done);
         }
@@ -149,8 +143,8 @@ impl Service for Relay {
         let out = Rng::new(seeds.bits());
         let back = Rng::new(seeds.bits());
         std::thread::scope(|scope| {
-            match threads::spawn(scope, || self.carry(&far, near, Direction::ToClient, back)) {
-                Ok(_) => self.carry(near, &far, Direction::ToTarget, out),
+            match threads::spawn(scope, || self.carry(&far, near, back)) {
+                Ok(_) => self.carry(near, &far, out),
                 Err(error) => warn(format!("the proxy dropped a connection: {error}")),
             }
             // The client has gone, so nobody is left to see this close.
@@ -187,20 +181,12 @@ impl Relay {
     }
 
     /// Packets leave in order, so a stalled one holds up all behind it, as a lost segment does.
-    fn carry(&self, mut from: &TcpStream, to: &TcpStream, direction: Direction, mut rng: Rng) {
+    fn carry(&self, mut from: &TcpStream, to: &TcpStream, mut rng: Rng) {
         let (sender, queue) = bounded::<Packet>(IN_FLIGHT);
         let Ok(mut to) = to.try_clone() else { return };
-        let entrance = self.entrance.clone();
-        let first_resend = FIRST_RESEND + self.round_trip();
         let deliver = thread::timing("proxy", move || {
             for Packet { due, bytes } in queue {
                 clock::sleep_until(due);
-                // The kernel loses only what comes in. What goes out waits as the target's TCP would.
-                let mut resend = first_resend;
-                while direction == Direction::ToClient && entrance.is_losing() {
-                    clock::sleep_until(clock::now() + resend);
-                    resend = (2 * resend).min(SLOWEST_RESEND);
-                }
                 if bytes.is_empty() || to.write_all(&bytes).is_err() {
                     let _ = to.shutdown(Shutdown::Both);
                     return;

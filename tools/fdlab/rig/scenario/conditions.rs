@@ -1,8 +1,8 @@
 //! What the flags decide for every trial of a scenario.
 
-use super::fault::ScenarioFault;
 use super::file::Scenario;
-use crate::network::LinkQuality;
+use fdlab_model::fault::Fault;
+use fdlab_model::link::Link;
 use fdlab_model::setup::join;
 use kvnode_values::millis::{Millis, ms};
 use serde::{Deserialize, Serialize};
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Conditions {
-    pub link: LinkQuality,
+    pub link: Link,
     pub victims: usize,
     /// How long `loss` and `none` go on.
     pub observe_ms: Millis,
@@ -19,27 +19,22 @@ pub struct Conditions {
 
 impl Default for Conditions {
     fn default() -> Self {
-        Self { link: LinkQuality::default(), victims: 1, observe_ms: ms(10_000) }
+        Self { link: Link::default(), victims: 1, observe_ms: ms(10_000) }
     }
 }
 
 impl Conditions {
     /// Otherwise a trial runs on loopback, which needs no namespaces.
-    pub fn need_a_network(&self, scenario: &Scenario, fault: ScenarioFault) -> bool {
-        fault.losses().is_some()
-            || self.link != LinkQuality::default()
-            || scenario.processes.iter().any(|group| group.host.is_some())
+    pub fn need_a_network(&self, scenario: &Scenario, fault: Fault) -> bool {
+        fault.losses().is_some() || !self.link.is_direct() || scenario.has_hosts()
     }
 
     /// Empty if they are the usual ones.
     pub fn describe(&self) -> String {
-        let Self { link: LinkQuality { delay_ms, jitter_ms, loss_rate }, victims, observe_ms } =
-            *self;
+        let Self { link, victims, observe_ms } = *self;
         join([
             (victims > 1).then(|| format!("{victims} victims")),
-            (delay_ms > 0.0).then(|| format!("delay {delay_ms} ms")),
-            (jitter_ms > 0.0).then(|| format!("jitter {jitter_ms} ms")),
-            (loss_rate > 0.0).then(|| format!("loss rate {loss_rate}")),
+            Some(link.describe()),
             (observe_ms != Self::default().observe_ms)
                 .then(|| format!("observed for {observe_ms} ms")),
         ])

@@ -6,7 +6,8 @@ use super::settings::Settings;
 use crate::launch::launcher::Launcher;
 use crate::launch::ports::ReservedPort;
 use crate::launch::running::Process;
-use crate::network::{self, LinkQuality, Network};
+use crate::network::{self, Network};
+use fdlab_model::link::Link;
 use kvnode_support::os::namespace::NetNamespace;
 use kvnode_support::thread::lock;
 use std::collections::BTreeMap;
@@ -134,7 +135,7 @@ impl Deployment {
     }
 
     /// Moves it from loopback to a network of its own, before anything starts.
-    pub fn connect(&mut self, quality: LinkQuality, seed: u64) -> Result<(), String> {
+    pub fn connect(&mut self, quality: Link, seed: u64) -> Result<(), String> {
         let network = Network::new(self.assign_hosts()?, quality, seed);
         self.network = Some(network.map_err(|error| format!("cannot make a network: {error}"))?);
         Ok(())

@@ -13,11 +13,12 @@ struct BuiltIn {
     text: &'static str,
 }
 
-const BUILT_IN: [BuiltIn; 6] = [
+const BUILT_IN: [BuiltIn; 7] = [
     BuiltIn { name: "serf", text: include_str!("builtin/serf.json") },
     BuiltIn { name: "etcd", text: include_str!("builtin/etcd.json") },
     BuiltIn { name: "redis-sentinel", text: include_str!("builtin/redis-sentinel.json") },
     BuiltIn { name: "keepalived", text: include_str!("builtin/keepalived.json") },
+    BuiltIn { name: "frr-bfd", text: include_str!("builtin/frr-bfd.json") },
     BuiltIn { name: "haproxy", text: include_str!("builtin/haproxy.json") },
     BuiltIn { name: "kvnode", text: include_str!("builtin/kvnode.json") },
 ];
@@ -157,6 +158,10 @@ pub fn built_in_text(name: &str) -> Option<&'static str> {
 }
 
 impl Scenario {
+    pub fn has_hosts(&self) -> bool {
+        self.processes.iter().any(|group| group.host.is_some())
+    }
+
     /// A built-in name wins over a file of that name.
     pub fn read(name: &str) -> Result<Self> {
         if let Some(text) = built_in_text(name) {

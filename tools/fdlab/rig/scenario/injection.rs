@@ -1,11 +1,37 @@
 //! Does a fault to the victims, and undoes it.
 
 use super::deployment::{Deployment, Viewpoint};
-use super::fault::ScenarioFault;
 use super::probe::run_command;
 use super::system::System;
 use crate::network::Cut;
+use fdlab_model::fault::Fault;
 use kvnode_support::os::Signal;
+use kvnode_support::os::namespace::NetNamespace;
+use kvnode_support::thread::lock;
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Mutex;
+
+/// For each of the users' faults that is in force, by its victim's log, which no other trial shares.
+static OWED: Mutex<BTreeMap<PathBuf, Undo>> = Mutex::new(BTreeMap::new());
+
+/// The command that ends a user's fault.
+struct Undo {
+    words: Vec<String>,
+    host: Option<NetNamespace>,
+}
+
+impl Undo {
+    fn run(self) -> Result<(), String> {
+        run_command(&self.words, self.host.as_ref())
+    }
+}
+
+/// For Ctrl-C, since a user's fault may change something that outlasts its trial. Returns the failures.
+pub fn undo_all() -> Vec<String> {
+    let owed = std::mem::take(&mut *lock(&OWED));
+    owed.into_values().filter_map(|undo| undo.run().err()).collect()
+}
 
 /// The words of the scenario's own fault for one victim, and those that undo it.
 pub fn own_commands(deployment: &Deployment, victim: usize) -> Result<[Vec<String>; 2], String> {
@@ -22,7 +48,7 @@ pub fn own_commands(deployment: &Deployment, victim: usize) -> Result<[Vec<Strin
 /// One fault in one trial.
 pub(super) struct Injection<'a> {
     pub system: &'a System<'a>,
-    pub fault: ScenarioFault,
+    pub fault: Fault,
     pub victims: &'a [usize],
 }
 
@@ -32,30 +58,26 @@ impl Injection<'_> {
         let host = |process: usize| self.system.deployment.processes[process].host;
         match self.fault.losses() {
             Some(_) => self.victims.iter().any(|&victim| host(victim) == host(process)),
-            None => self.fault != ScenarioFault::None && self.victims.contains(&process),
+            None => self.fault != Fault::None && self.victims.contains(&process),
         }
     }
 
     /// Those that the fault may end.
     pub(super) fn mortal(&self) -> &[usize] {
-        let may_end = matches!(self.fault, ScenarioFault::Kill | ScenarioFault::Command(_));
+        let may_end = matches!(self.fault, Fault::Kill | Fault::Command(_));
         if may_end { self.victims } else { &[] }
     }
 
     pub(super) fn begin(&self) -> Result<(), String> {
         let Deployment { network, processes, .. } = self.system.deployment;
-        if let Some((network, [inward_loss, outward_loss])) =
-            network.as_ref().zip(self.fault.losses())
-        {
-            let hosts = self.victims.iter().filter_map(|&victim| processes[victim].host).collect();
-            network.cut(Cut { hosts, inward_loss, outward_loss });
+        if let Some((network, losses)) = network.as_ref().zip(self.fault.losses()) {
+            let hosts = self.victims.iter().filter_map(|&victim| processes[victim].host);
+            network.cut(Cut::around(hosts, losses));
         }
         self.victims.iter().try_for_each(|&victim| match self.fault {
-            ScenarioFault::Kill => self.system.signal(victim, Signal::SIGKILL),
-            ScenarioFault::Stop | ScenarioFault::Pause(_) => {
-                self.system.signal(victim, Signal::SIGSTOP)
-            }
-            ScenarioFault::Command(_) => self.run_own(victim, |[command, _]| command),
+            Fault::Kill => self.system.signal(victim, Signal::SIGKILL),
+            Fault::Stop | Fault::Pause(_) => self.system.signal(victim, Signal::SIGSTOP),
+            Fault::Command(_) => self.begin_own(victim),
             _ => Ok(()),
         })
     }
@@ -63,20 +85,20 @@ impl Injection<'_> {
     pub(super) fn undo(&self) -> Result<(), String> {
         self.system.deployment.network.iter().for_each(|network| network.heal());
         self.victims.iter().try_for_each(|&victim| match self.fault {
-            ScenarioFault::Stop | ScenarioFault::Pause(_) => {
-                self.system.signal(victim, Signal::SIGCONT)
+            Fault::Stop | Fault::Pause(_) => self.system.signal(victim, Signal::SIGCONT),
+            Fault::Command(_) => {
+                let undo = lock(&OWED).remove(&self.system.deployment.output(victim));
+                undo.map_or(Ok(()), Undo::run)
             }
-            ScenarioFault::Command(_) => self.run_own(victim, |[_, undo]| undo),
             _ => Ok(()),
         })
     }
 
-    fn run_own(
-        &self,
-        victim: usize,
-        which: fn([Vec<String>; 2]) -> Vec<String>,
-    ) -> Result<(), String> {
+    fn begin_own(&self, victim: usize) -> Result<(), String> {
         let deployment = self.system.deployment;
-        run_command(&which(own_commands(deployment, victim)?), deployment.host_of(victim))
+        let ([command, words], host) =
+            (own_commands(deployment, victim)?, deployment.host_of(victim));
+        lock(&OWED).insert(deployment.output(victim), Undo { words, host: host.cloned() });
+        run_command(&command, host)
     }
 }

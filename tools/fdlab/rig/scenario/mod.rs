@@ -2,7 +2,6 @@
 
 pub mod conditions;
 pub mod deployment;
-pub mod fault;
 pub mod file;
 mod http;
 pub mod injection;

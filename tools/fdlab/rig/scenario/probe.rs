@@ -10,7 +10,7 @@ use crate::launch::launcher::Launcher;
 use crate::launch::unnamed_file::UnnamedFile;
 use crate::launch::wait::{is_listening, wait_for};
 use kvnode_support::os::clock::{MS, Nanos};
-use kvnode_support::os::namespace::NetNamespace;
+use kvnode_support::os::namespace::{NetNamespace, run_on};
 use kvnode_support::os::{Signal, process};
 use kvnode_values::text::clip;
 use serde_json::Value;
@@ -178,7 +178,7 @@ impl Probe {
     }
 
     fn look(&mut self) {
-        let answer = on_host(self.host.as_ref(), || self.source.ask());
+        let answer = run_on(self.host.as_ref(), || self.source.ask());
         let picked = |Answer { is_success, text }| {
             let Some(pointer) = &self.pick else { return Ok(Answer { is_success, text }) };
             let part =
@@ -234,19 +234,9 @@ impl Probe {
     }
 }
 
-fn on_host(
-    host: Option<&NetNamespace>,
-    ask: impl FnOnce() -> io::Result<Answer> + Send,
-) -> io::Result<Answer> {
-    match host {
-        Some(host) => host.run(ask),
-        None => ask(),
-    }
-}
-
 /// Runs a command as a probe would, and fails unless it exits with 0.
 pub(super) fn run_command(words: &[String], host: Option<&NetNamespace>) -> Result<(), String> {
-    match on_host(host, || run(words)) {
+    match run_on(host, || run(words)) {
         Ok(answer) if answer.is_success => Ok(()),
         Ok(_) => Err(format!("'{}' failed", words.join(" "))),
         Err(error) => Err(format!("'{}' failed: {error}", words.join(" "))),

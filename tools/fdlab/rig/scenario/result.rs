@@ -1,7 +1,7 @@
 //! What one trial of a scenario found.
 
-use super::fault::ScenarioFault;
 use super::settings::Settings;
+use fdlab_model::fault::Fault;
 use fdlab_model::outcome::Outcome;
 use fdlab_model::setup::RunStart;
 use serde::{Deserialize, Serialize};
@@ -16,7 +16,7 @@ pub struct TrialResult {
     pub start: RunStart,
     #[serde(skip)]
     pub folder: PathBuf,
-    pub fault: ScenarioFault,
+    pub fault: Fault,
     pub settings: Settings,
     /// Where in the cycle the fault was put, counted from when all were ready.
     pub phase: f64,

@@ -2,7 +2,6 @@
 
 use super::conditions::Conditions;
 use super::deployment::{Deployment, Viewpoint};
-use super::fault::ScenarioFault;
 use super::file::ProbeSpec;
 use super::injection::Injection;
 use super::observation::{Observation, Relation, Sighting};
@@ -11,13 +10,12 @@ use super::result::TrialResult;
 use super::system::System;
 use super::wrong_verdicts::count_during;
 use crate::launch::wait::wait_for;
+use fdlab_model::fault::Fault;
 use kvnode_support::os::clock::{self, MS, Nanos};
 use kvnode_values::rng::Rng;
 use std::collections::BTreeMap;
 
 const LONGEST_MS: u64 = 86_400_000;
-/// The switch may keep a frame past its time for half a cycle, or this if it is more.
-const LEAST_SWITCH_ALLOWANCE: Nanos = 10 * MS;
 
 /// The scenario's times, with this trial's settings.
 pub struct TrialTimes {
@@ -90,7 +88,7 @@ pub fn run(
     trial.add_wrong_verdicts(&bystanders, counts, result);
     if let Some(report) = switch_report().map_err(|error| error.to_string())? {
         result.switch_late_ms = Some(report.latest as f64 / MS as f64);
-        report.check(LEAST_SWITCH_ALLOWANCE.max(trial.times.cycle / 2))?;
+        report.check(trial.times.cycle)?;
     }
     result.outcome = result.judge();
     Ok(())
@@ -128,15 +126,14 @@ impl ScenarioTrial<'_> {
     /// Those in which any verdict is wrong: both run, and the fault does not come between them.
     fn undivided(&self) -> Result<Vec<Relation>, String> {
         let (scenario, injection) = (&self.deployment.scenario, &self.injection);
-        let mut all = match scenario.detection.speaks_of("victim") {
+        let names_victim = scenario.detection.speaks_of("victim");
+        let mut all = match names_victim {
             true => self.relations(&self.deployment.members(&scenario.victim.among)?)?,
             false => self.relations(&injection.victims[..1])?,
         };
         all.retain(|it| match [it.observer, it.subject].map(|process| injection.hits(process)) {
             [false, false] => true,
-            [true, true] => {
-                injection.fault.losses().is_some() && scenario.detection.speaks_of("victim")
-            }
+            [true, true] => injection.fault.losses().is_some() && names_victim,
             _ => false,
         });
         Ok(all)
@@ -234,7 +231,7 @@ impl ScenarioTrial<'_> {
         }
         let until = if kind.lasts() { clock::now() } else { fault + length + self.times.after };
         let can_show_recovery = self.deployment.scenario.recovery.is_some();
-        if kind != ScenarioFault::Kill && (kind != ScenarioFault::Stop || can_show_recovery) {
+        if kind != Fault::Kill && (kind != Fault::Stop || can_show_recovery) {
             let all = relations.iter().copied().zip(recoveries).zip(watch.sightings());
             let mut knew: Vec<_> = all.filter_map(|(it, sighting)| sighting.map(|_| it)).collect();
             // One that has taken the victim back during the fault has no recovery left to time.
@@ -246,7 +243,6 @@ impl ScenarioTrial<'_> {
 
     /// Undoes the fault, times the recovery of those that `knew`, and watches for a while longer.
     fn heal(&self, knew: Vec<(Relation, Probe)>, result: &mut TrialResult) -> Result<(), String> {
-        let (deployment, scenario) = (self.deployment, &self.deployment.scenario);
         let (knew, probes): (Vec<_>, Vec<_>) = knew.into_iter().unzip();
         let healed = clock::now();
         self.injection.undo()?;
@@ -258,10 +254,9 @@ impl ScenarioTrial<'_> {
         // An observer that has taken the victim back can reach it, so another verdict is wrong.
         let recovered = knew.iter().zip(watch.sightings()).filter(|(_, it)| it.is_some());
         let mut recovered: Vec<_> = recovered.map(|(&relation, _)| relation).collect();
-        recovered.retain(|_| scenario.detection.speaks_of("victim"));
         recovered.retain(|it| self.injection.hits(it.subject));
         let settle = || self.await_until(clock::now() + self.times.after, || false);
-        let (counts, ()) = count_during(deployment, &recovered, settle)?;
+        let (counts, ()) = count_during(self.deployment, &recovered, settle)?;
         self.add_wrong_verdicts(&recovered, counts, result);
         Ok(())
     }
