@@ -247,6 +247,14 @@ impl MemberConfig {
         }
     }
 
+    /// For a member that listens at `bound`, and advertises `address`.
+    #[doc(hidden)]
+    pub fn security_at(&self, bound: SocketAddr, address: &Address) -> Security {
+        // A proxy may bring the network to a port on loopback.
+        let is_exposed = !(is_loopback(bound) && address.is_loopback());
+        Security { is_exposed, ..self.credentials.clone() }
+    }
+
     /// Everything that can be checked without opening a file. `bound` is where it will listen.
     #[doc(hidden)]
     pub fn membership(&self, bound: SocketAddr) -> io::Result<membership::MembershipConfig> {
@@ -260,10 +268,9 @@ impl MemberConfig {
             })?,
             None => bound.into(),
         };
-        let Security { cluster_tokens, client_tokens, insecure, .. } = &self.credentials;
-        let is_open = !insecure && (cluster_tokens.is_none() || client_tokens.is_none());
-        // A proxy may bring the network to a port on loopback.
-        if is_open && !(is_loopback(bound) && address.is_loopback()) {
+        let Security { cluster_tokens, client_tokens, insecure, is_exposed, .. } =
+            self.security_at(bound, &address);
+        if is_exposed && !insecure && (cluster_tokens.is_none() || client_tokens.is_none()) {
             let exposure = match is_loopback(bound) {
                 true => format!("advertising {address}"),
                 false => format!("listening on {}", bound.ip()),

@@ -102,7 +102,7 @@ impl RunningMember {
         let bound = socket.local_addr()?;
         let settings = config.membership(bound)?;
         let address = settings.address.clone();
-        let keyring = Keyring::load(config.credentials, Some(address.host()))?;
+        let keyring = Keyring::load(config.security_at(bound, &address), Some(address.host()))?;
         let access = AccessControl::new(keyring.clone(), bound, &address);
         let meter = sinks.meter.clone();
         let OpenedFolder { folder, saved, disk } = DataFolder::open(&config.data_dir)?;

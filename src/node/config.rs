@@ -180,15 +180,7 @@ impl Config {
                     flags::TAG
                 )
             });
-        lists.chain(self.timeout_warning().or_else(|| self.guard_warning()))
-    }
-
-    fn guard_warning(&self) -> Option<String> {
-        (self.role != Role::Monitored && self.settings.has_blind_guard()).then(|| {
-            "--check_interval_ms is longer than the timeout less one interval, so the pause guard \
-             can miss a pause of this node and declare a live peer dead"
-                .into()
-        })
+        lists.chain(self.timeout_warning())
     }
 
     fn timeout_warning(&self) -> Option<String> {

@@ -101,8 +101,12 @@ pub(crate) const HB_TIMEOUT_MS: Flag = flag(
     "",
     "Silence that means death [default: 400; member 1000; or see --preset]",
 );
-pub(crate) const CHECK_INTERVAL_MS: Flag =
-    flag("check_interval_ms", "MS", "", "Time between checks [default: 10; member 100]");
+pub(crate) const CHECK_INTERVAL_MS: Flag = flag(
+    "check_interval_ms",
+    "MS",
+    "",
+    "Time between checks; the pause guard may shorten it [default: 10; member 100]",
+);
 pub(crate) const CHECK_MODE: Flag = flag(
     "check_mode",
     "MODE",

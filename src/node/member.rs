@@ -138,8 +138,12 @@ pub(crate) fn prepare(args: &Args, node: &Config) -> Result<Start> {
     let config = read(args, node)?;
     // Tried before the port is opened, so that an unsafe address is never listened on.
     let planned = node.listen.as_ref().and_then(ListenAddress::planned);
-    if let Some(settings) = planned.map(|at| config.membership(at)).transpose().or_else(usage)? {
-        config.credentials.load(Some(settings.address.host())).map_err(security::refusal)?;
+    if let Some(bound) = planned {
+        let address = config.membership(bound).or_else(usage)?.address;
+        config
+            .security_at(bound, &address)
+            .load(Some(address.host()))
+            .map_err(security::refusal)?;
     }
     let fatal_exit_code = node.fatal_exit_code;
     Ok(Box::new(move |Parts { socket, log, sinks, .. }| {

@@ -207,7 +207,7 @@ fn start_event(args: &Args, config: &Config, address: Option<SocketAddr>) -> Res
         .with("bind", address.map(|address| address.ip()))
         .with("port", address.map(|address| address.port()))
         .with("peer_addr", args.text(flags::PEER_ADDR))
-        .with("check_interval_ms", Millis::from_nanos(settings.check_interval))
+        .with("check_interval_ms", Millis::from_nanos(settings.check_period()))
         .with("check_mode", settings.check_mode.name())
         .with("spin_us", config.spin_us)
         .with("recover", config.recover)

@@ -79,6 +79,7 @@ pub(super) fn read(args: &Args) -> Result<Security> {
         read_tokens: token_source(args, READ_TOKEN_FILE, "KVNODE_READ_TOKEN"),
         tls: tls(args)?,
         insecure: args.on(INSECURE)?,
+        is_exposed: false,
     })
 }
 

@@ -2,6 +2,7 @@
 //! gets a new folder beside them.
 
 use crate::support::{Dir, csv};
+use serde_json::Value;
 use std::collections::HashMap;
 
 /// `grid` holds the flags that the fixture was made with.
@@ -29,21 +30,21 @@ fn a_sweep_resumes_and_gives_the_same_figures(fixture: &str, grid: &str, trials:
         }
     }
 
-    // The fixture was made without nice, chrt or taskset, and a sweep refuses to mix those in.
-    let resumed = dir.run(
-        crate::support::FDLAB,
-        &format!("sweep {grid} --timeouts 250 --warmup_ms 200 --out {fixture}"),
-    );
-    let differences = resumed
-        .stderr
-        .split_once("other settings (")
-        .map(|(_, rest)| rest.matches(" was ").count());
-    assert!(
-        resumed.stderr.contains("already done")
-            || (differences == Some(1) && resumed.stderr.contains("inherited was")),
-        "{}",
-        resumed.stderr
-    );
+    // A sweep refuses to mix in another niceness, CPU set or quota, so the fixture is given this test's.
+    dir.fdlab("sweep --intervals 50 --timeouts 250 --trials 1 --warmup_ms 0 --out here");
+    let manifest = |folder| -> Value {
+        serde_json::from_str(&dir.read(&format!("{folder}/sweep.json"))).unwrap()
+    };
+    let (here, mut stored) = (manifest("here"), manifest(fixture));
+    for key in ["inherited", "cpu_quota"] {
+        if let Some(value) = here["settings"].get(key) {
+            stored["settings"][key] = value.clone();
+        }
+    }
+    dir.write(&format!("{fixture}/sweep.json"), stored.to_string());
+    let resumed =
+        dir.fdlab(&format!("sweep {grid} --timeouts 250 --warmup_ms 200 --out {fixture}"));
+    assert!(resumed.stderr.contains("already done"), "{}", resumed.stderr);
 }
 
 #[test]

@@ -137,6 +137,23 @@ fn the_guard_forgives_a_stall_skips_its_pings_and_still_finds_a_death() {
 }
 
 #[test]
+fn rare_checks_do_not_blind_the_guard() {
+    let dir = Dir::new();
+    let b = dir.node("b", "--role monitored");
+    let a = detector(
+        &dir,
+        &b.address(),
+        "--pause_guard --check_mode deadline --check_interval_ms 60000",
+    );
+    a.await_event("hb_ack_recv", 3);
+    a.suspend();
+    std::thread::sleep(Duration::from_millis(1600));
+    a.signal(Signal::SIGCONT);
+    a.await_more("hb_ack_recv", 3);
+    assert!(a.events("declared_dead").is_empty());
+}
+
+#[test]
 fn without_the_privilege_for_real_time_the_error_says_how_to_get_it() {
     let dir = Dir::new();
     let ran = dir.run_unprivileged(KVNODE, "--role monitored --port 0 --sched fifo:5");

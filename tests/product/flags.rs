@@ -84,16 +84,6 @@ fn a_timeout_under_two_intervals_is_warned_about() {
 }
 
 #[test]
-fn checks_too_rare_for_the_pause_guard_are_warned_about() {
-    let (dir, (_socket, peer)) = (Dir::new(), listener());
-    for (every_ms, is_warned) in [(300, false), (301, true)] {
-        let flags = format!("--peer_addr {peer} --pause_guard --check_interval_ms {every_ms}");
-        let node = dir.node(&format!("a{every_ms}"), &format!("--role detector {flags}"));
-        assert_eq!(node.stderr().contains("can miss a pause"), is_warned);
-    }
-}
-
-#[test]
 fn a_flag_that_has_no_effect_in_a_role_is_warned_about_and_no_other_is() {
     let (dir, (_socket, peer)) = (Dir::new(), listener());
     let pair = "--hb_interval_ms 100 --hb_timeout_ms 400 --run_id r --policy phi --recover";

@@ -17,11 +17,6 @@ fn figure(row: &HashMap<String, String>, column: &str) -> f64 {
     row[column].parse().unwrap_or_else(|_| panic!("no {column} in {row:?}"))
 }
 
-/// A busy machine may hold a verdict's line up for so long that its sample is lost.
-fn attempts(row: &HashMap<String, String>) -> f64 {
-    figure(row, "samples") + figure(row, "lost")
-}
-
 #[test]
 fn lateness_is_measured_from_outside_whatever_the_node_says_of_itself() {
     let dir = Dir::new();
@@ -37,7 +32,7 @@ fn lateness_is_measured_from_outside_whatever_the_node_says_of_itself() {
     assert!(figure(slow, "early") == 0.0 && figure(hasty, "early") >= 2.0);
     assert!(figure(slow, "line_p50_us") >= figure(slow, "p50_us"));
     assert_eq!([&slow["method"], &slow["sched_in_force"]], ["recover", "normal"]);
-    assert_eq!(attempts(slow), 3.0);
+    assert_eq!(slow["samples"], "3");
     assert!(
         ran.stderr.contains("hasty (no load, in the normal class) declared before the timeout")
     );
@@ -61,7 +56,7 @@ fn a_node_with_only_the_specification_s_flags_and_a_slow_log_is_restarted_and_sh
     let ran = dir.fdlab(&format!("{QUICK} --sched normal --samples 3 --variant plain=./plain"));
     let row = &rows(&dir)[0];
     assert_eq!([&row["method"], &row["early"]], ["restart", "0"]);
-    assert_eq!(attempts(row), 3.0);
+    assert_eq!(row["samples"], "3");
     assert!(figure(row, "line_p50_us") - figure(row, "p50_us") >= 199_000.0, "{row:?}");
     assert!(ran.stderr.contains("logs no extra.mono_us"), "{}", ran.stderr);
 }
@@ -81,7 +76,7 @@ fn a_run_resumes_after_a_cut_file_grows_and_refuses_other_settings() {
         (kept, 3)
     );
     let row = &rows(&dir)[0];
-    assert!(attempts(row) == 3.0 && figure(row, "requests_per_s") > 0.0);
+    assert!(figure(row, "samples") == 3.0 && figure(row, "requests_per_s") > 0.0);
     assert!(dir.fdlab(&format!("{run} --samples 3")).stderr.starts_with("All 3 blocks"));
     dir.run(FDLAB, &format!("{run} --samples 3 --load 1"))
         .assert_refused(1, "load was [0], now [1]");
@@ -126,7 +121,7 @@ fn a_variant_that_breaks_down_or_declares_a_live_peer_is_named_and_the_rest_go_o
     assert!(ran.stderr.contains("worn out"), "{}", ran.stderr);
     assert!(ran.stdout.contains("while the peer still answered"), "{}{}", ran.stdout, ran.stderr);
     let wrong = rows(&dir).pop().unwrap();
-    assert!(attempts(&wrong) == 3.0 && figure(&wrong, "too_soon") >= 1.0, "{wrong:?}");
+    assert!(figure(&wrong, "samples") == 3.0 && figure(&wrong, "too_soon") >= 1.0, "{wrong:?}");
 }
 
 #[test]
@@ -140,7 +135,7 @@ fn a_run_that_declares_before_it_connects_is_repeated() {
     );
     dir.fdlab(&format!("{QUICK} --sched normal --samples 2 --variant astray=./astray"));
     let row = rows(&dir).pop().unwrap();
-    assert!(attempts(&row) == 2.0 && figure(&row, "too_soon") >= 2.0, "{row:?}");
+    assert!(figure(&row, "samples") == 2.0 && figure(&row, "too_soon") >= 2.0, "{row:?}");
 }
 
 #[test]

@@ -57,6 +57,7 @@ fn racing(timeout_ms: u64) -> Settings {
         .race_at_deadline(Duration::from_millis(3))
         // So that only a racer can find a death in time.
         .check_interval(Duration::from_secs(3600))
+        .pause_guard(false)
 }
 
 #[test]
@@ -193,8 +194,7 @@ fn a_log_that_takes_no_writes_delays_no_verdict() {
 #[test]
 fn a_leader_and_a_worker_in_race_mode_each_find_the_other_s_death() {
     let dir = Dir::new();
-    let flags =
-        "--check_mode race --hb_interval_ms 50 --hb_timeout_ms 1000 --check_interval_ms 60000";
+    let flags = "--check_mode race --hb_interval_ms 50 --hb_timeout_ms 1000 --check_interval_ms 60000 --pause_guard false";
     let mut leader = dir.node("leader", &format!("--role leader {flags}"));
     let worker =
         dir.node("w", &format!("--role worker --id w --peer_addr {} {flags}", leader.address()));

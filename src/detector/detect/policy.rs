@@ -133,6 +133,18 @@ impl Policy {
         }
         self
     }
+
+    /// How late an adaptive policy lets a heartbeat be on a perfectly steady link.
+    pub(super) fn least_margin(self, interval: Nanos) -> Option<Nanos> {
+        match self.0 {
+            Rule::Fixed => None,
+            Rule::Phi { deviations, min_deviation, pause, .. } => {
+                let floor = min_deviation.unwrap_or(Rule::default_min_deviation(interval));
+                Some(pause.saturating_add((deviations * floor as f64) as Nanos))
+            }
+            Rule::Chen { margin, .. } => Some(margin),
+        }
+    }
 }
 
 impl From<Policy> for Rule {

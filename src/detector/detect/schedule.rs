@@ -24,7 +24,8 @@ impl Schedule {
     /// `random` sets the ticks' phase. If ticks and pings started together, every deadline would
     /// fall just after a tick and be found a whole check interval late.
     pub(crate) fn new(settings: &Settings, now: Nanos, random: u64) -> Self {
-        let ticks = Ticker::new(now + random % settings.check_interval, settings.check_interval);
+        let period = settings.check_period();
+        let ticks = Ticker::new(now + random % period, period);
         let deadline_spin = match settings.check_mode {
             // The racers wake for deadlines.
             CheckMode::Tick | CheckMode::Race => None,

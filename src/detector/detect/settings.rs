@@ -49,7 +49,8 @@ pub struct Settings {
     #[doc(hidden)]
     pub timeout: Nanos,
     pub policy: Policy,
-    pub check_interval: Nanos,
+    /// As it was asked for; see `check_period`.
+    pub(crate) check_interval: Nanos,
     #[doc(hidden)]
     pub check_mode: CheckMode,
     /// How long to spin before a deadline, in the modes that wake for one.
@@ -86,7 +87,7 @@ impl Settings {
     }
 
     /// Checking less often saves wakes, and adds half of `every` to the mean detection time.
-    /// The pause guard needs it to be at most the timeout less one interval.
+    /// With the pause guard, checks come as often as that needs, if that is more often.
     #[must_use]
     pub fn check_interval(self, every: Duration) -> Self {
         Self { check_interval: span(every).max(MIN_INTERVAL_MS.nanos()), ..self }
@@ -128,15 +129,27 @@ impl Settings {
         Self { crash_evidence, crash_evidence_chosen: true, ..self }
     }
 
-    /// A check this late is a stall, not jitter.
-    pub(super) fn stall_threshold(&self) -> Nanos {
-        (self.timeout / 4).clamp(2 * MS, 25 * MS)
+    /// The time between checks.
+    #[doc(hidden)]
+    pub fn check_period(&self) -> Nanos {
+        self.check_interval.min(self.guard_step())
     }
 
-    /// A stall counts from the next planned check, and by then it may have used up the timeout.
-    #[doc(hidden)]
-    pub fn has_blind_guard(&self) -> bool {
-        self.pause_guard && self.check_interval + self.interval > self.timeout
+    /// A check this late is a stall, not jitter.
+    pub(super) fn stall_threshold(&self) -> Nanos {
+        (self.timeout / 4).clamp(2 * MS, 25 * MS).min(self.guard_step())
+    }
+
+    /// The guard misses a pause until the next check is due, and one that is under the threshold. Each
+    /// gets a third of the time by which a heartbeat may be late, so that the two cannot cause a death.
+    fn guard_step(&self) -> Nanos {
+        if !self.pause_guard {
+            return Nanos::MAX;
+        }
+        // A leader's interval is only a default, which may be far longer than its workers'.
+        let fixed = self.timeout.saturating_sub(self.interval).max(self.timeout / 4);
+        let margin = self.policy.least_margin(self.interval).map_or(fixed, |it| it.min(fixed));
+        (margin / 3).max(MIN_INTERVAL_MS.nanos())
     }
 
     /// The stall, if a check that was due at `due` runs too late for jitter to explain it.
@@ -151,5 +164,25 @@ impl Settings {
             CheckMode::Tick | CheckMode::Deadline => Delivery::Background,
             CheckMode::Race => Delivery::Prompt,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_guard_checks_often_enough_to_see_any_pause_that_could_cause_a_death() {
+        let ms = Duration::from_millis;
+        let plain = Settings::new(ms(100), ms(400));
+        assert_eq!([plain.check_period(), plain.stall_threshold()], [10 * MS, 25 * MS]);
+        let lazy = plain.check_interval(ms(5000));
+        assert_eq!(lazy.check_period(), 100 * MS);
+        assert_eq!(lazy.pause_guard(false).check_period(), 5000 * MS);
+        assert_eq!(lazy.policy(Policy::chen(ms(30))).check_period(), 10 * MS);
+        // 5.6 deviations of 10 ms.
+        assert_eq!(lazy.policy(Policy::phi(8.0)).check_period() / MS, 18);
+        let short = Settings::new(ms(1), ms(4));
+        assert_eq!([short.check_period(), short.stall_threshold()], [MS, MS]);
     }
 }

@@ -40,7 +40,7 @@ impl Checker {
     pub(super) fn new(shared: Arc<DetectorState>, liveness: Liveness) -> Self {
         let mut stalls = StallMeter::new(&shared.settings);
         // A stall can come before the checker's thread has first run.
-        stalls.expect_check(Some(liveness.last_heartbeat().at + shared.settings.check_interval));
+        stalls.expect_check(Some(liveness.last_heartbeat().at + shared.settings.check_period()));
         Self { shared, state: Mutex::new(CheckerState { liveness, stalls, read_goal: None }) }
     }
 

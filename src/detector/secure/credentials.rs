@@ -7,6 +7,9 @@ use super::token::{TokenKind, TokenSource, Tokens};
 use std::io;
 use std::sync::{Arc, PoisonError, RwLock};
 
+/// Beyond loopback. A recording lets someone test guesses as fast as their hardware allows.
+const MIN_TOKEN_BYTES: usize = 16;
+
 impl Security {
     /// `host` is what peers call this node, if that is known; its certificate must name it. The error is
     /// `InvalidData` for a bad file, and `InvalidInput` for tokens that cannot go together.
@@ -27,7 +30,10 @@ impl Security {
             tls: self.tls.as_ref().map(|tls| Tls::load(tls, host)).transpose().map_err(bad_file)?,
             tls_mode: self.tls.as_ref().map(|tls| tls.mode),
         };
-        credentials.check_tokens().map(|()| credentials).map_err(misuse)
+        credentials
+            .check_tokens(self.is_exposed && !self.insecure)
+            .map(|()| credentials)
+            .map_err(misuse)
     }
 }
 
@@ -41,10 +47,17 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    fn check_tokens(&self) -> Result<(), String> {
+    fn check_tokens(&self, must_be_long: bool) -> Result<(), String> {
         let share = |a: &Tokens, b: &Tokens| a.all().iter().any(|token| b.contains(token));
         let Self { cluster_tokens, client_tokens, read_tokens, .. } = self;
-        if share(cluster_tokens, client_tokens) {
+        let mut all =
+            [cluster_tokens, client_tokens, read_tokens].into_iter().flat_map(Tokens::all);
+        if must_be_long && all.any(|token| token.len() < MIN_TOKEN_BYTES) {
+            Err(format!(
+                "beyond loopback, a token of under {MIN_TOKEN_BYTES} characters can be guessed; make one \
+                 with: openssl rand -hex 32"
+            ))
+        } else if share(cluster_tokens, client_tokens) {
             Err("the cluster token and the client token must differ".into())
         } else if share(read_tokens, cluster_tokens) || share(read_tokens, client_tokens) {
             Err("the read-only token must differ from the other tokens".into())

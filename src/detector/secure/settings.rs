@@ -19,6 +19,9 @@ pub struct Security {
     pub read_tokens: TokenSource,
     pub tls: Option<TlsSettings>,
     pub insecure: bool,
+    /// Strangers can reach the node, and so try to guess its tokens.
+    #[doc(hidden)]
+    pub is_exposed: bool,
 }
 
 impl Security {
@@ -52,7 +55,7 @@ impl Security {
         Self { tls: Some(settings), ..self }
     }
 
-    /// Allows a leader to listen beyond loopback without a token.
+    /// Allows a leader to listen beyond loopback without a token, or with a short one.
     #[must_use]
     pub fn insecure(self, insecure: bool) -> Self {
         Self { insecure, ..self }

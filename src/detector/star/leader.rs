@@ -219,7 +219,7 @@ impl Leader {
         if !self.is_running() {
             return Some(Arc::new(self.copy_table()));
         }
-        self.listings.ask(clock::now() + self.settings.check_interval + 5 * SECOND)
+        self.listings.ask(clock::now() + self.settings.check_period() + 5 * SECOND)
     }
 
     /// Changes are published under the same lock, so the copy is exactly as of its position.

@@ -36,7 +36,7 @@ pub fn leader_keyring(security: Security, address: SocketAddr) -> io::Result<Arc
     }
     // It cannot know by which name its workers call it, unless that is given.
     let name = security.tls.as_ref().and_then(|tls| tls.peer_name.clone());
-    Keyring::load(security, name.as_deref())
+    Keyring::load(Security { is_exposed: !is_loopback(address), ..security }, name.as_deref())
 }
 
 /// Serves a leader's port: workers' pings and goodbyes, and requests for the table and its changes.

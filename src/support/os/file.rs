@@ -4,6 +4,7 @@ use super::clock::Nanos;
 use super::socket::await_readable;
 use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise, posix_fallocate};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::{Whence, lseek};
 use std::fs::File;
 use std::io;
@@ -14,6 +15,12 @@ pub fn free_bytes(path: &Path) -> Option<u64> {
     // Some, such as ramfs and many on FUSE, give zeros for everything.
     let stats = nix::sys::statvfs::statvfs(path).ok().filter(|stats| stats.blocks() > 0)?;
     (u128::from(stats.blocks_available()) * u128::from(stats.fragment_size())).try_into().ok()
+}
+
+/// The greatest length that this process may give a file (`ulimit -f`), if there is one.
+pub fn length_limit() -> Option<u64> {
+    let (soft, _) = getrlimit(Resource::RLIMIT_FSIZE).ok()?;
+    (soft != libc::RLIM_INFINITY).then_some(soft)
 }
 
 /// How many of its first `length` bytes have no blocks on the disk.

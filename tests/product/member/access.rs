@@ -59,6 +59,13 @@ fn beyond_loopback_needs_tokens_and_an_address_to_advertise() {
         let behind_proxy = format!("{FLAGS} --data_dir d --port 0 --advertise {host}");
         dir.run(KVNODE, &behind_proxy).assert_refused(2, "--insecure");
     }
+    dir.write("short", "fifteen-letters");
+    dir.write("long", "sixteen--letters");
+    for role in ["member --data_dir d --advertise 127.0.0.1:1", "leader"] {
+        let tokens = "--cluster_token_file long --client_token_file short";
+        let ran = dir.run(KVNODE, &format!("--role {role} --port 0 --bind 0.0.0.0 {tokens}"));
+        ran.assert_refused(2, "openssl rand");
+    }
     assert!(!dir.path("d").exists());
 }
 

@@ -1,5 +1,5 @@
 use super::{FLAGS, joining, member};
-use crate::support::{Dir, KVNODE, wait_until};
+use crate::support::{Dir, KVNODE, Node, wait_until};
 use nix::sys::signal::Signal;
 use nix::sys::stat::Mode;
 use nix::unistd::mkfifo;
@@ -40,9 +40,7 @@ fn a_folder_that_is_locked_newer_or_damaged_is_refused_and_not_reset() {
 
     let identity = dir.read("a/member.json");
     let store = fs::read(dir.path("a/store.redb")).unwrap();
-    let mut flipped = store.clone();
-    let places = store.windows(15).enumerate().filter(|(_, bytes)| *bytes == b"a value to find");
-    places.for_each(|(at, _)| flipped[at] ^= 1);
+    let flipped = with_damaged_value(&store);
     let damages: [(&str, Option<&[u8]>, &str); 7] = [
         ("member.json", Some(b"{\"format\":3}"), "upgrade kvnode"),
         ("member.json", Some(&identity.as_bytes()[..40]), "member.json is damaged"),
@@ -68,9 +66,27 @@ fn a_folder_that_is_locked_newer_or_damaged_is_refused_and_not_reset() {
 }
 
 #[test]
+fn damage_to_the_last_commit_before_a_crash_is_refused_and_not_rolled_back() {
+    let dir = Dir::new();
+    let mut a = member(&dir, "a", "");
+    assert_eq!(a.http("PUT", "/kv/k", "\"a value to find\"").status, 201);
+    a.end(Signal::SIGKILL);
+    dir.write("a/store.redb", with_damaged_value(&fs::read(dir.path("a/store.redb")).unwrap()));
+    let ran = dir.run(KVNODE, &format!("{FLAGS} --port 0 --data_dir a"));
+    ran.assert_refused(1, "store.redb is damaged");
+}
+
+fn with_damaged_value(store: &[u8]) -> Vec<u8> {
+    let mut flipped = store.to_vec();
+    let places = store.windows(15).enumerate().filter(|(_, bytes)| *bytes == b"a value to find");
+    places.for_each(|(at, _)| flipped[at] ^= 1);
+    flipped
+}
+
+#[test]
 fn a_full_disk_is_a_507_that_loses_nothing_and_reads_go_on() {
     let dir = Dir::new();
-    let mut a = dir.start("a", limited(&dir, "-f 12000"));
+    let mut a = dir.start("a", limited(&dir, "-f 48000"));
     let value = format!("\"{}\"", "v".repeat(200_000));
     let mut replies = (0..200).map(|n| a.http("PUT", &format!("/kv/{n}"), &value)).enumerate();
     let (stored, refusal) = replies.find(|(_, reply)| reply.status != 201).unwrap();
@@ -86,13 +102,37 @@ fn a_full_disk_is_a_507_that_loses_nothing_and_reads_go_on() {
     assert_eq!(a.http("PUT", "/kv/more", &value).status, 201);
 }
 
+#[test]
+fn at_a_limit_on_file_size_every_delete_works_after_a_restart_and_then_puts_do() {
+    // In blocks of 512 bytes: just past a size that the file doubles to, and just short of the next.
+    for (blocks, length) in [(36_000, 3000), (64_000, 50_000)] {
+        let dir = Dir::new();
+        let start = || ready(dir.start("a", limited(&dir, &format!("-f {blocks}"))));
+        let (mut a, value) = (start(), format!("\"{}\"", "v".repeat(length)));
+        let put = |a: &Node, n: usize| a.http("PUT", &format!("/kv/{n}"), &value).status;
+        let stored = (0..).take_while(|&n| put(&a, n) == 201).count();
+        assert!(stored > 20, "{stored}");
+        a.end(Signal::SIGKILL);
+        let a = start();
+        for n in 0..stored {
+            assert_eq!(a.http("DELETE", &format!("/kv/{n}"), "").status, 204, "{n} of {stored}");
+        }
+        (0..stored / 4).for_each(|n| wait_until("room", || put(&a, stored + n) == 201));
+    }
+}
+
+fn ready(node: Node) -> Node {
+    wait_until("it to be ready", || node.get("/ready").status == 200);
+    node
+}
+
 fn limited(dir: &Dir, limit: &str) -> Command {
     dir.shell(&format!(
         "ulimit {limit}; exec {KVNODE} {FLAGS} --port 0 --id a --data_dir a --log_path a.jsonl"
     ))
 }
 
-/// A member on a disk that really fills. Under `ulimit -f`, deletes are not promised to work.
+/// A member on a disk that really fills.
 fn on_a_small_disk(dir: &Dir) -> Command {
     let node = format!("{KVNODE} {FLAGS} --port 0 --id a --data_dir disk/a --log_path a.jsonl");
     let script = format!("mkdir disk && mount -t tmpfs -o size=48m none disk && exec {node}");

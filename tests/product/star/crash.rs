@@ -17,7 +17,8 @@ fn holding(id: &str) -> Value {
 
 #[test]
 fn a_kill_is_declared_after_the_grace_in_every_mode_and_a_goodbye_is_not() {
-    for mode in ["tick", "deadline --check_interval_ms 60000", "race --check_interval_ms 60000"] {
+    let no_ticks = "--check_interval_ms 60000 --pause_guard false";
+    for mode in ["tick".into(), format!("deadline {no_ticks}"), format!("race {no_ticks}")] {
         let dir = Dir::new();
         let leader = dir.node("leader", &format!("{LEADER} --check_mode {mode}"));
         let [mut polite, mut victim] = ["polite", "victim"].map(|id| worker(&dir, id, &leader));

@@ -12,6 +12,10 @@ use std::{fmt, io};
 
 /// One sector, which holds redb's header.
 const HEADER_BYTES: u64 = 512;
+/// The byte of the header that holds its flags, and the one that says that the latest commit was whole
+/// before the header named it.
+const FLAGS_AT: usize = 9;
+const TWO_PHASE_COMMIT: u8 = 4;
 /// A transaction that has written this much is synced early, to bound the copy in memory.
 const UNSYNCED_BYTES: usize = 8 * 1024 * 1024;
 /// After a failure, redb may write this much into memory before it is told.
@@ -126,6 +130,15 @@ impl GuardedFile {
         synced
     }
 
+    /// redb takes a latest commit with a bad checksum for one that a crash cut short, and silently drops it.
+    /// This one has been synced, so its header may say that it is whole, and damage is then an error.
+    /// That needs no sync of its own: until the kernel writes it, the header on the disk is good too.
+    fn vouch_for(&self, mut header: Vec<u8>) -> Vec<u8> {
+        header[FLAGS_AT] |= TWO_PHASE_COMMIT;
+        self.attempt(|| self.file.write(0, &header));
+        header
+    }
+
     /// A read of what is partly in memory alone.
     fn read_patched(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         let file_length = lock(&self.state).file_length;
@@ -200,6 +213,7 @@ impl redb::StorageBackend for GuardedFile {
         if self.sync_pages()
             && let Some(header) = header
         {
+            let header = self.vouch_for(header);
             let mut state = lock(&self.state);
             state.synced_header = header;
             state.next_header = None;

@@ -51,7 +51,7 @@ pub(super) struct Usage {
 pub(crate) struct Room {
     /// Space is running out: take one job at a time, and use as little as possible.
     pub short: bool,
-    /// A smaller file would help. Under a limit on file size it would not: redb grows by doubling.
+    /// A smaller file would help.
     pub(super) disk_is_low: bool,
     pub free: u64,
     /// Less than `free` once a limit has been met that free space does not show.
@@ -66,7 +66,7 @@ pub(crate) struct Room {
 
 impl Room {
     /// `hit_limit` says that a write has lately found no space, whatever `usage` claims. Free
-    /// space does not show a quota or a limit on file size.
+    /// space does not show a quota.
     pub(super) fn new(limits: &SpaceLimits, usage: Usage, hit_limit: bool) -> Self {
         let free_for_puts = if usage.reserve_spent { 0 } else { usage.free };
         let spare = free_for_puts.saturating_sub(limits.reserve + 2 * usage.pending);

@@ -1,5 +1,6 @@
 //! What the store asks of a file system. Tests put a faulty one in its place.
 
+use super::disk::STORE;
 use kvnode_support::disk::folder::{private_file, without_others};
 use kvnode_support::os::file as os_file;
 use std::fs::{self, File};
@@ -94,7 +95,12 @@ impl Volume for Directory {
     }
 
     fn free_bytes(&self) -> u64 {
-        os_file::free_bytes(&self.0).unwrap_or(u64::MAX)
+        // The store's file grows by doubling, so it is sure of only half of a limit on its length.
+        let under_limit = os_file::length_limit().map(|limit| {
+            let blocks = fs::metadata(self.0.join(STORE)).map_or(0, |file| file.blocks());
+            (limit / 2).saturating_sub(blocks * BLOCK_BYTES)
+        });
+        os_file::free_bytes(&self.0).into_iter().chain(under_limit).min().unwrap_or(u64::MAX)
     }
 }
 

@@ -128,7 +128,7 @@ impl WorkerTable {
     pub(crate) fn start(&mut self, now: Nanos) {
         self.filling.begin(&self.settings, now, self.stalls.total());
         // A stall can come before the checker's thread has first run.
-        self.expect_check(Some(now + self.settings.check_interval));
+        self.expect_check(Some(now + self.settings.check_period()));
     }
 
     /// Says when the next check is due. Time past it in which nothing ran is a stall.
@@ -146,7 +146,7 @@ impl WorkerTable {
         let id = &*ping.worker_id;
         check_id(id)?;
         self.stalls.notice(now);
-        let Settings { timeout, check_interval, .. } = self.settings;
+        let timeout = self.settings.timeout;
         let stated_interval = ping.hb_interval_ms.map(|stated| stated.max(MIN_INTERVAL_MS).nanos());
         let new_monitor = || {
             let interval = stated_interval.unwrap_or(self.settings.interval);
@@ -218,7 +218,7 @@ impl WorkerTable {
         let arrived = via.and_then(|via| via.arrived).unwrap_or(now);
         entry.monitor.heartbeat(arrived.max(entry.last_ping_at()), ping.seq, self.stalls.total());
         // A backlog of old pings must not put the deadline in the past: the worker is there.
-        entry.monitor.liveness.wait_at_least(check_interval.min(timeout));
+        entry.monitor.liveness.wait_at_least(self.settings.check_period().min(timeout));
         let deadline = entry.monitor.liveness.deadline(self.stalls.total()).unwrap_or(now);
         entry.key = entry.key.moved_to(deadline, self.stalls.total());
         self.by_deadline.insert(entry.key, entry.id.clone());

@@ -74,6 +74,11 @@ impl PlayedPeer {
         }
     }
 
+    /// Whether the node closed the connection with an ack unread, or before one came. Either is a reset.
+    pub(super) fn was_ack_dropped(&self) -> bool {
+        matches!(self.stream.take_error(), Ok(Some(_)))
+    }
+
     pub(super) fn send(&mut self, ack: PendingAck) -> Result<SentAck, String> {
         let wall = clock::wall();
         let at = clock::now();

@@ -16,7 +16,7 @@ pub const GIVE_UP: Nanos = 2 * SECOND;
 
 /// Why a silence gave no sample.
 pub(super) enum Miss {
-    /// The node declared before it had its last ack, as one that starts slowly does.
+    /// The node declared, or closed its connection, before it had its last ack.
     TooSoon,
     /// It declared before it had even connected.
     Unconnected,
@@ -88,7 +88,11 @@ impl Sampler {
     }
 
     fn await_sample(&self, node: &mut MeasuredNode, ack: SentAck) -> Result<Sample, Miss> {
-        let verdict = node.log.await_death(ack.at + self.timeout + GIVE_UP).ok_or(Miss::Lost)?;
+        let Some(verdict) = node.log.await_death(ack.at + self.timeout + GIVE_UP) else {
+            // A node may replace a connection to a dead peer just as the ack comes. It then owes no verdict.
+            let is_excused = node.peer.was_ack_dropped() && node.process.ended().is_none();
+            return Err(if is_excused { Miss::TooSoon } else { Miss::Lost });
+        };
         Sample::measure(ack, verdict, self.timeout).ok_or(Miss::TooSoon)
     }
 }

@@ -4,6 +4,7 @@ use super::links::{Cut, Links};
 use super::{FIRST_PORT, host_with};
 use kvnode_support::os::clock::{self, MS, Nanos, SECOND};
 use kvnode_support::os::frames::{Arrival, FrameSocket};
+use kvnode_support::os::sched;
 use kvnode_support::os::socket::{self, PollFd, PollFlags};
 use kvnode_support::thread::{self, lock};
 use std::collections::BTreeMap;
@@ -63,7 +64,11 @@ impl Switch {
             SwitchState { socket, links: links.into(), dropped: 0.into(), latest: 0.into() };
         let (state, (stopped, running)) = (Arc::new(state), io::pipe()?);
         let shared = state.clone();
-        thread::timing("switch", move || shared.run(&stopped))?;
+        thread::timing("switch", move || {
+            // If it may, so that a load on the machine delays the system and not its network.
+            let _ = sched::enter_fifo_alone(1);
+            shared.run(&stopped);
+        })?;
         Ok(Self { state, _running: running })
     }
 
