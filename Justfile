@@ -285,7 +285,7 @@ star *args: build-bench
 cluster-bench *args: build-bench
     {{ bench }} membership "$@"
 
-# Split five members; needs root
+# Split five members, and heal them
 [group('Working on kvnode')]
 partition: build-bench
     {{ bench }} partition --out results-partition

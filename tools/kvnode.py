@@ -192,7 +192,9 @@ class Client:
         default: Any = None,
         lease: int | None = None,
     ) -> Any:
-        """Replace a key's value with `change(value)`, losing nobody's write. Return the new value.
+        """Replace a key's value with `change(value)`, and return the new value.
+
+        No other conditional write is lost. A plain write that has not spread yet can be.
 
         An absent key counts as `default`. While it is certain that nothing was written, this tries
         again for up to the client's timeout, so `change` may run several times. `OutcomeUnknown`

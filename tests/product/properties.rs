@@ -25,6 +25,36 @@ fn a_message_that_parses_survives_being_written_and_read_again() {
 }
 
 #[test]
+#[cfg(feature = "tokens")]
+fn a_handshake_proves_the_token_only_if_what_is_signed_arrives_unchanged() {
+    use kvnode_detector::secure::{credentials::Keyring, signer::Signer, token::TokenKind};
+    use kvnode_detector::wire::gate::Gate;
+
+    let keyring = Keyring::load(kvnode::Security::default().cluster_token("t"), None).unwrap();
+    let (mut rng, mut proven) = (Rng::new(5), 0);
+    for _ in 0..5000 {
+        let mut is_changed = false;
+        let mut send = |line: &[u8]| {
+            let line = str::from_utf8(line).unwrap().trim_end();
+            let signed = &line[..line.rfind(r#""mac":""#).unwrap()];
+            let sent = if rng.chance(0.3) { mangle(&mut rng, line) } else { line.into() };
+            is_changed |= !sent.starts_with(signed.as_bytes());
+            sent
+        };
+        let (mut greeting, mut challenge) = (b"{\"type\":\"HELLO\"}\n".to_vec(), Vec::new());
+        let mut caller = Signer::call(&keyring, &mut greeting).unwrap().unwrap();
+        let mut gate = Gate::new(&keyring, &[TokenKind::Cluster]);
+        let is_proven = gate.admit(&send(&greeting), &mut challenge) == Ok(false)
+            && caller.prove(&send(&challenge)).is_some_and(|proof| {
+                gate.admit(&send(&proof), &mut Vec::new()).is_ok() && !gate.is_stranger()
+            });
+        assert!(!(is_proven && is_changed));
+        proven += usize::from(is_proven);
+    }
+    assert!((1500..4000).contains(&proven), "{proven}");
+}
+
+#[test]
 fn a_leader_takes_any_numbers_under_any_policy() {
     for policy in PolicyKind::ALL.map(PolicyKind::name) {
         let dir = Dir::new();

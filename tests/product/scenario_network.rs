@@ -176,14 +176,59 @@ fn namespaced_trials_are_invalid_if_the_switch_fell_behind() {
 }
 
 #[test]
-fn ctrl_c_undoes_a_user_s_fault() {
+fn ctrl_c_and_a_closed_terminal_undo_a_user_s_fault() {
+    for signal in [nix::sys::signal::SIGINT, nix::sys::signal::SIGHUP] {
+        let dir = Dir::new();
+        // What it starts in the background must go on.
+        let command = ["sh", "-c", "(sleep 0.3; touch broken) &"];
+        write_pair(&dir, |it| {
+            it["fault"] = json!({ "command": command, "undo": ["rm", "broken"] })
+        });
+        let mut command = dir.command(
+            "env",
+            &format!("--default-signal=HUP {FDLAB} scenario pair.json --fault command"),
+        );
+        let mut running = command.stderr(std::process::Stdio::null()).spawn().unwrap();
+        wait_until("the fault", || dir.path("broken").exists());
+        kvnode_support::os::process::signal(running.id(), signal).unwrap();
+        running.wait().unwrap();
+        assert!(!dir.path("broken").exists());
+    }
+}
+
+/// Eleven processes, each of which runs this script and then sleeps.
+fn write_crowd(dir: &Dir, script: &str, more: Value) {
+    let script = format!("{script}; echo up; while :; do sleep 0.1; done");
+    let mut scenario = json!({
+        "cycle_ms": 0, "warmup_ms": 0, "after_ms": 1500,
+        "processes": [{ "name": "n", "count": 11, "command": ["sh", "-c", script], "ready": { "log": "up" } }],
+        "victim": { "among": "n" },
+        "observers": "n",
+        "detection": { "log": "dead {victim.name}" }
+    });
+    scenario.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    dir.write("crowd.json", scenario.to_string());
+}
+
+#[test]
+fn a_victim_that_wakes_and_blames_a_healthy_process_makes_one_wrong_verdict() {
     let dir = Dir::new();
-    let fault = json!({ "command": ["touch", "broken"], "undo": ["rm", "broken"] });
-    write_pair(&dir, |it| it["fault"] = fault);
-    let mut command = dir.command(FDLAB, "scenario pair.json --fault command");
-    let mut running = command.stderr(std::process::Stdio::null()).spawn().unwrap();
-    wait_until("the fault", || dir.path("broken").exists());
-    kvnode_support::os::process::signal(running.id(), nix::sys::signal::SIGINT).unwrap();
-    running.wait().unwrap();
-    assert!(!dir.path("broken").exists());
+    let victim = json!({ "among": "n", "where": { "command": ["test", "{index}", "=", "0"] } });
+    write_crowd(&dir, "trap 'echo dead n10' CONT", json!({ "victim": victim }));
+    dir.fdlab("scenario crowd.json --fault pause:100 --trials 1 --out o");
+    assert_eq!(csv(&dir.read("o/trials.csv"))[0]["wrong_verdicts"], "1");
+}
+
+#[test]
+fn an_undo_that_fails_is_explained_and_the_others_still_run() {
+    let dir = Dir::new();
+    let undo = ["sh", "-c", "echo {victim.name} >> undone; echo no luck >&2; exit 3"];
+    write_crowd(&dir, ":", json!({ "fault": { "command": ["true"], "undo": undo } }));
+    let ran = dir.run(FDLAB, "scenario crowd.json --fault command:10 --victims 2 --trials 1");
+    assert!(ran.stderr.contains("3: no luck"), "{}", ran.stderr);
+    assert_eq!(dir.read("undone").lines().count(), 2);
+
+    write_crowd(&dir, ":", json!({ "recovery": { "command": ["true"], "pick": "/x" } }));
+    let ran = dir.run(FDLAB, "scenario crowd.json --out other");
+    assert!(ran.code != 0 && ran.stderr.contains("needs contains or lacks"), "{}", ran.stderr);
 }

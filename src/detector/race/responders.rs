@@ -57,11 +57,11 @@ impl Responders {
             return;
         }
         let Some(start) = start_of_ping(socket, pings) else { return };
-        *not_before = clock::now() + RESTART;
+        let is_first = std::mem::replace(not_before, clock::now() + RESTART) == 0;
         let enter = |races| (races < MAX_RACES).then_some(races + 1);
         if self.races.fetch_update(SeqCst, SeqCst, enter).is_ok() {
             // With no descriptors for the pipes, the caller answers.
-            let _ = AnswerRace::new(socket, start, self.crew, pings).map(|it| it.run());
+            let _ = AnswerRace::new(socket, start, self.crew, pings).map(|it| it.run(is_first));
             self.races.fetch_sub(1, SeqCst);
         }
     }
@@ -116,11 +116,12 @@ impl<'a, P: Pings> AnswerRace<'a, P> {
         })
     }
 
-    /// The racers begin together, so that the first ack says that all of them are at work.
-    fn run(&self) {
+    /// In a connection's first race they begin together, so that the first ack says that all of them are at
+    /// work. In a later one each begins at once, since only a first ack is allowed more time.
+    fn run(&self, is_first: bool) {
         let (cores, gate) = (&Cores::allowed(), &RwLock::new(()));
         std::thread::scope(|scope| {
-            let _closed = gate.write();
+            let _closed = is_first.then(|| gate.write());
             let (starting, all_started) = mpsc::channel::<()>();
             for index in 0..self.affordable_racers() {
                 let starting = starting.clone();

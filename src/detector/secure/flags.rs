@@ -5,10 +5,12 @@ use kvnode_support::cli::{Args, Flag, Result, failed};
 
 /// The file that the flag names, else the environment's variable.
 pub fn token_source(args: &Args, flag: Flag, variable: &str) -> TokenSource {
-    match (args.text(flag), std::env::var(variable)) {
+    // Bytes that are no text must be refused as a token, and not pass for none.
+    let set = std::env::var_os(variable).unwrap_or_default();
+    match (args.text(flag), set.to_string_lossy().trim()) {
         (Some(path), _) => TokenSource::File(path.into()),
-        (None, Ok(token)) if !token.trim().is_empty() => TokenSource::Fixed(token.trim().into()),
-        (None, _) => TokenSource::None,
+        (None, "") => TokenSource::None,
+        (None, token) => TokenSource::Fixed(token.into()),
     }
 }
 

@@ -54,13 +54,14 @@ pub struct Signer {
     nonces: String,
     sent: u64,
     received: u64,
-    /// The token that the other end has last signed with.
-    proven: String,
+    /// The tokens that the other end has last signed with. The rest are empty.
+    proven: Box<[String; MAX_TOKENS]>,
 }
 
 impl Signer {
     fn new(keyring: &Arc<Keyring>, kind: TokenKind, is_caller: bool, nonce: u128) -> Self {
-        let (keyring, nonces, proven) = (keyring.clone(), format!("{nonce:032x}"), String::new());
+        let (keyring, nonces, proven) =
+            (keyring.clone(), format!("{nonce:032x}"), Default::default());
         Self { keyring, kind, is_caller, nonces, sent: 0, received: 0, proven }
     }
 
@@ -138,14 +139,24 @@ impl Signer {
             // All 128 bits at once, so that timing does not show how many were right.
             macs.clone().any(|mac| std::hint::black_box(mac ^ right) == 0)
         };
-        let found = tokens.keys.iter().position(is_right);
-        self.received += u64::from(found.is_some());
-        found.inspect(|&at| self.proven.clone_from(&tokens.all()[at])).is_some()
+        let matched: [_; MAX_TOKENS] =
+            std::array::from_fn(|at| tokens.keys.get(at).is_some_and(is_right));
+        if !matched.contains(&true) {
+            return false;
+        }
+        self.received += 1;
+        for (at, proven) in self.proven.iter_mut().enumerate() {
+            proven.clear();
+            proven.push_str(if matched[at] { &tokens.all()[at] } else { "" });
+        }
+        true
     }
 
-    /// The kind of the other end's token, unless that has been removed since its last line.
+    /// The kind of the other end's token, unless all that it had have been removed since its last line.
     pub(crate) fn proven_kind(&self) -> Option<TokenKind> {
-        self.keyring.current().tokens(self.kind).contains(&self.proven).then_some(self.kind)
+        let credentials = self.keyring.current();
+        let tokens = credentials.tokens(self.kind);
+        self.proven.iter().any(|token| tokens.contains(token)).then_some(self.kind)
     }
 }
 
@@ -207,6 +218,23 @@ mod tests {
         caller.received = caller.sent;
         let own = signed(&mut caller);
         assert!(!caller.verify(&own));
+    }
+
+    #[test]
+    fn a_silent_caller_that_has_proven_two_tokens_outlasts_the_removal_of_either() {
+        let path = std::env::temp_dir().join(format!("kvnode-proven-{}", std::process::id()));
+        std::fs::write(&path, "old\nnew").unwrap();
+        let keyring = Keyring::load(Security::default().cluster_token_file(&path), None).unwrap();
+        let mut greeting = b"{\"type\":\"HELLO\"}\n".to_vec();
+        Signer::call(&keyring, &mut greeting).unwrap();
+        let server = Signer::answer(&keyring, &[TokenKind::Cluster], greeting.trim_ascii());
+        let server = server.unwrap().unwrap();
+        for (left, is_proven) in [("new", true), ("old", true), ("other", false)] {
+            std::fs::write(&path, left).unwrap();
+            keyring.reload().unwrap();
+            assert_eq!(server.proven_kind().is_some(), is_proven, "{left}");
+        }
+        std::fs::remove_file(&path).unwrap();
     }
 
     #[test]

@@ -25,6 +25,10 @@ impl TokenSource {
         matches!(self, Self::None)
     }
 
+    pub(super) fn file(&self) -> Option<&Path> {
+        if let Self::File(path) = self { Some(path) } else { None }
+    }
+
     pub(crate) fn load(&self) -> Result<Tokens, String> {
         match self {
             Self::None => Ok(Tokens::default()),

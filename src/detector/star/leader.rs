@@ -28,6 +28,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
+/// What a caller can make a leader warn of, again and again.
+#[derive(Clone, Copy)]
+pub(super) enum Warning {
+    PeerRefused,
+    IdConflict,
+}
+
 /// Takes workers' pings from any thread, and declares those that fall silent while its checker
 /// runs.
 pub struct Leader {
@@ -46,7 +53,8 @@ pub struct Leader {
     sockets: Mutex<HashMap<ConnectionId, Arc<TcpStream>>>,
     stopping: AtomicBool,
     warned_of_tags: AtomicBool,
-    next_warning: AtomicU64,
+    /// For each kind of warning, when the next may be logged.
+    next_warnings: [AtomicU64; 2],
     bell: Bell,
     race: Option<Arc<Race>>,
     checker: Mutex<Option<CheckerThreads>>,
@@ -104,7 +112,7 @@ impl Leader {
             sockets: Mutex::default(),
             stopping: false.into(),
             warned_of_tags: false.into(),
-            next_warning: 0.into(),
+            next_warnings: Default::default(),
             bell: Bell::new(),
             race: Race::for_settings(&settings),
             checker: Mutex::new(None),
@@ -153,11 +161,15 @@ impl Leader {
         })
     }
 
-    /// Logs at most one of these in ten seconds, since whoever causes one keeps trying.
-    pub(super) fn warn(&self, name: &'static str, text: impl FnOnce() -> String) {
+    /// Logs at most one of each kind in ten seconds, since whoever causes one keeps trying.
+    pub(super) fn warn(&self, kind: Warning, text: impl FnOnce() -> String) {
+        let name = match kind {
+            Warning::PeerRefused => "peer_refused",
+            Warning::IdConflict => "worker_id_conflict",
+        };
         let now = clock::now();
         let later = |due| (now >= due).then_some(now + 10 * SECOND);
-        if self.next_warning.fetch_update(SeqCst, SeqCst, later).is_ok() {
+        if self.next_warnings[kind as usize].fetch_update(SeqCst, SeqCst, later).is_ok() {
             self.reporter.sinks.events.emit(Importance::Warning, Event::now(name).notice(text()));
         }
     }

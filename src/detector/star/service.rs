@@ -1,6 +1,7 @@
 //! The leader's side of the line protocol, and who may ask what.
 
 use super::Leader;
+use super::leader::Warning;
 use super::listings::{TOO_MANY_LISTINGS, rows};
 use super::subscriber::Subscriber;
 use super::table::{ConnectionId, Standing, Via};
@@ -62,7 +63,8 @@ impl LineService for LeaderService {
         let caller = connection.stream.peer_addr().map(|address| address.ip());
         let note_refusal = |why: &str| {
             let who = || caller.as_ref().map_or("a caller".into(), ToString::to_string);
-            self.leader.warn("peer_refused", || format!("refused {}: {}", who(), clip(why, 256)));
+            self.leader
+                .warn(Warning::PeerRefused, || format!("refused {}: {}", who(), clip(why, 256)));
         };
         let session = match self.shake_hands(connection) {
             Ok(session) => session,
@@ -190,7 +192,7 @@ impl LeaderService {
                     "another process, of generation {by}, has taken the id {}; give each worker its own",
                     ping.worker_id
                 );
-                self.leader.warn("worker_id_conflict", || error.clone());
+                self.leader.warn(Warning::IdConflict, || error.clone());
                 Message::Superseded { error: error.into(), dismissed_ms: at_ms }
             }
             Err(refused) => Message::error(refused.to_string()),

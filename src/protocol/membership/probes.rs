@@ -185,8 +185,9 @@ impl Membership {
     /// Puts this node's own doubts on record, for others to look into and the member to refute. A
     /// node that may be the one cut off keeps them to itself, or all would have to refute at its return.
     pub(super) fn publish_doubts(&mut self, now: Nanos) {
-        let is_sure = self.inquiries.patience.is_calm(now)
-            || (!self.isolation.is_isolated() && now >= self.timers.roll_call.1 + TICK);
+        let is_calm = self.inquiries.patience.is_calm(now);
+        let is_sure =
+            is_calm || (!self.isolation.is_isolated() && now >= self.timers.roll_call.1 + TICK);
         let is_due = |entry: &&TableEntry| match entry.is_found_dead() {
             true => !self.isolation.holds_commands(),
             false => is_sure && self.inquiries.is_overdue(now, entry.record.uid),
@@ -195,7 +196,6 @@ impl Membership {
             self.table.others().filter(|it| !it.record.is_accused() && !it.record.is_gone());
         let doubted: Vec<_> = unaccused.filter(is_due).map(|entry| entry.record.uid).collect();
         doubted.iter().for_each(|&uid| self.table.edit(uid, |record| record.doubted = true));
-        let is_calm = self.inquiries.patience.is_calm(now);
         self.ask_to_check(now, &doubted, if is_calm { usize::MAX } else { HURRIED_FANOUT });
     }
 
@@ -212,6 +212,8 @@ impl Membership {
         }
         self.learn(now, &[theirs]);
         self.refute(now);
+        // The caller may expect counters to move faster than this node's rounds move its own.
+        self.table.beat(now);
         MembershipMessage::ProbeReply { news: self.table.news(now, self.table.own()), sent }
     }
 

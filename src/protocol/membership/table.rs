@@ -177,11 +177,17 @@ impl MemberTable {
                 let (record, version) =
                     MemberRecord::merge(&entry.record, entry.version, &news.record, news.version);
                 entry.version = version;
+                // A run that began and died unseen is no return.
+                let is_still_dead = entry.is_found_dead() && news.dead && record.is_accused();
+                let verdict = entry.unanswered;
                 self.changed |= entry.set(if record == *news.record {
                     news.record.clone()
                 } else {
                     record.into()
                 });
+                if is_still_dead {
+                    entry.unanswered = verdict;
+                }
             }
             None if full => {}
             None => {

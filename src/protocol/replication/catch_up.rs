@@ -38,6 +38,8 @@ pub(super) struct CatchUps {
     begun: Ticket,
     is_wanted: bool,
     open: Option<CatchUp>,
+    /// A member that stopped has handed its writes to this run.
+    pub has_inherited: bool,
     /// In this transaction, each with whether it has all that any member has.
     pub ended: Vec<(Ticket, bool)>,
 }
@@ -88,13 +90,16 @@ impl AntiEntropy {
         self.catch_ups.begun += 1;
         let (mut calls, mut unheard) = (BTreeMap::new(), BTreeSet::new());
         let mut has_spared_leavers = false;
+        // Otherwise the leavers' writes went to each other, or they have run again since this node last did.
+        let may_reach_heir = self.catch_ups.has_inherited
+            || context.view.peers.iter().any(|peer| peer.status.is_live());
         for peer in context.view.peers.iter().filter(|peer| !peer.is_gone_for_good) {
             if peer.status.is_live() {
                 let call = copy.rng.below(MAX_COUNT);
                 calls.insert(call, peer.uid);
                 let message = ReplicaMessage::AskVector { call };
                 copy.out.push(ReplicaOutput::Send(peer.address.clone(), message));
-            } else if peer.has_left_cleanly {
+            } else if peer.has_left_cleanly && may_reach_heir {
                 has_spared_leavers = true;
             } else {
                 unheard.insert(peer.uid);

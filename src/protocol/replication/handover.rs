@@ -159,6 +159,7 @@ impl Replica {
             }
         }
         self.copy.accept_and_spread(context, &taken, &[from])?;
+        self.sync.catch_ups.has_inherited = true;
         Ok(Some(doubted))
     }
 

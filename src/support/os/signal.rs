@@ -78,6 +78,18 @@ pub fn install_for_stop() -> nix::Result<()> {
     Ok(())
 }
 
+/// Makes SIGHUP end a `wait` too, unless it is ignored, as under `nohup`.
+pub fn install_for_hangup() -> nix::Result<()> {
+    // SAFETY: as in `install_for_stop`, and the second call only puts back what was there.
+    unsafe {
+        let before = sigaction(Signal::SIGHUP, &noted())?;
+        if matches!(before.handler(), SigHandler::SigIgn) {
+            sigaction(Signal::SIGHUP, &before)?;
+        }
+    }
+    Ok(())
+}
+
 /// As if SIGTERM had come.
 pub fn request_stop() {
     note(libc::SIGTERM);

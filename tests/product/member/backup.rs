@@ -65,6 +65,19 @@ fn an_export_needs_no_member_that_left_and_keeps_leases() {
 }
 
 #[test]
+fn a_member_that_restarts_alone_does_not_trust_that_the_others_stayed_away() {
+    let dir = Dir::new();
+    let mut a = member(&dir, "a", "");
+    let mut b = joining(&dir, "b", &a, "");
+    b.end(Signal::SIGTERM);
+    a.await_status("b", "left");
+    a.end(Signal::SIGTERM);
+    // Meanwhile, b may have run and taken writes.
+    let answer = member(&dir, "a", "").get("/kv/k?consistent");
+    assert!(answer.status == 503 && answer.body.contains("cannot ask b"), "{answer:?}");
+}
+
+#[test]
 fn a_backup_that_is_cut_anywhere_imports_nothing_unless_forced() {
     let dir = Dir::new();
     let [a, b] = ["a", "b"].map(|id| member(&dir, id, ""));

@@ -60,6 +60,54 @@ fn a_command_that_is_held_back_outlasts_a_restart() {
 }
 
 #[test]
+fn a_held_command_runs_when_its_member_is_retired() {
+    let dir = Dir::new();
+    let mut nodes =
+        vec![member(&dir, "m0", "--log_level debug --on_event echo~$KVNODE_PEER_ID>>ran")];
+    for id in ["m1", "m2"] {
+        nodes.push(joining(&dir, id, &nodes[0], "--log_level debug"));
+    }
+    await_watching(&nodes);
+    nodes[1..].iter().for_each(|node| node.suspend());
+    nodes[0].await_event("declared_dead", 2);
+    nodes[0].http("POST", "/members/retire", r#"{"id":"m1","force":true}"#);
+    wait_until("both commands", || dir.read("ran") == "m1\nm2\n");
+}
+
+#[test]
+fn the_last_command_about_an_id_is_a_return_however_it_came_back() {
+    let dir = Dir::new();
+    let a = member(&dir, "a", "--on_event echo~$KVNODE_EVENT>>ran");
+    let flags = format!("--port {}", fixed_port());
+    let mut b = joining(&dir, "b", &a, &flags);
+    for (round, is_wiped) in [(1, false), (2, true)] {
+        b.end(Signal::SIGKILL);
+        a.await_event("declared_dead", round);
+        match is_wiped {
+            true => std::fs::remove_dir_all(dir.path("b")).unwrap(),
+            false => _ = a.http("DELETE", "/members/leave", r#"{"id":"b"}"#),
+        }
+        b = joining(&dir, "b", &a, &flags);
+        wait_until("its return", || {
+            dir.read("ran") == "declared_dead\ndeclared_alive\n".repeat(round)
+        });
+    }
+}
+
+#[test]
+fn a_member_that_gossips_seldom_is_not_declared_dead_while_it_answers() {
+    let dir = Dir::new();
+    let a = member(
+        &dir,
+        "a",
+        "--profile lazy --gossip_interval_ms 200 --suspect_beats 2 --dead_beats 15",
+    );
+    let _b = joining(&dir, "b", &a, "--profile lazy --gossip_interval_ms 600000");
+    a.await_event("member_suspected", 3);
+    assert!(a.events("declared_dead").is_empty());
+}
+
+#[test]
 fn a_guest_that_dies_while_a_member_is_down_is_declared_and_one_that_leaves_is_not() {
     let dir = Dir::new();
     let b = member(&dir, "b", "");

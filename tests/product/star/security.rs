@@ -2,7 +2,7 @@
 
 use super::{TIMING, dead, ping};
 use crate::authority::{Authority, flags};
-use crate::support::{Dir, FDLAB, Line, Node, listener, wait_for, wait_until};
+use crate::support::{Dir, FDLAB, KVNODE, Line, Node, listener, wait_for, wait_until};
 use crate::tap::Tap;
 use kvnode::{FailureDetector, Security, Settings, Tags, Worker};
 use kvnode_detector::wire::client::Client;
@@ -147,4 +147,18 @@ fn the_library_needs_a_token_beyond_loopback() {
     assert_eq!(wait_for("a worker", || detector.workers().pop()).worker_id, "w");
     worker.unwrap().leave().unwrap();
     assert_eq!(detector.worker_count(), 0);
+}
+
+#[test]
+fn a_token_that_is_no_text_is_refused_and_one_from_a_pipe_hangs_no_reload() {
+    let dir = Dir::new();
+    let leader = format!("{KVNODE} --role leader --port 0");
+    let output = dir.shell(&format!("KVNODE_CLUSTER_TOKEN=$(printf 'a\\377') {leader}")).output();
+    assert!(String::from_utf8_lossy(&output.unwrap().stderr).contains("printable ASCII"));
+
+    let flags = "--cluster_token_file pipe --log_path leader.jsonl";
+    let script = format!("mkfifo pipe; echo secret > pipe & exec {leader} {flags}");
+    let node = dir.start("leader", dir.shell(&script));
+    node.signal(Signal::SIGHUP);
+    node.await_event("reload_failed", 1);
 }

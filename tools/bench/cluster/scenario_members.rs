@@ -3,7 +3,8 @@
 use fdlab_rig::launch::running::Process;
 use fdlab_rig::scenario::deployment::{Deployment, Viewpoint};
 use fdlab_rig::scenario::file::Scenario;
-use fdlab_rig::scenario::probe::{LinePattern, Probe};
+use fdlab_rig::scenario::pattern::LinePattern;
+use fdlab_rig::scenario::probe::Probe;
 use fdlab_rig::scenario::settings::SettingGrid;
 use kvnode_support::cli::{Context, Result};
 use kvnode_support::os::clock::{self, Nanos};

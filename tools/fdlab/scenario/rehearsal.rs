@@ -2,7 +2,7 @@
 
 use fdlab_rig::launch::program;
 use fdlab_rig::scenario::deployment::{Deployment, Viewpoint};
-use fdlab_rig::scenario::file::Scenario;
+use fdlab_rig::scenario::file::{ProbeSpec, Scenario};
 use fdlab_rig::scenario::injection::own_commands;
 use fdlab_rig::scenario::probe::Probe;
 use fdlab_rig::scenario::settings::SettingGrid;
@@ -54,6 +54,13 @@ impl Commands {
         let own = observers(deployment)?.into_iter().find(|process| !victims.contains(process));
         let own = Some(own.ok_or("there is no observer but the victim")?);
         let viewpoint = Viewpoint { own, victim: Some(victim), other: None };
+        let only_picks =
+            |it: &ProbeSpec| it.pick.is_some() && it.contains.is_none() && it.lacks.is_none();
+        if deployment.scenario.recovery.as_ref().is_some_and(only_picks) {
+            return Err(
+                "a recovery with pick needs contains or lacks, or any answer would pass".into()
+            );
+        }
         let specs =
             [&deployment.scenario.detection].into_iter().chain(&deployment.scenario.recovery);
         let all_probes = specs.map(|spec| Probe::new(spec, deployment, viewpoint));

@@ -13,10 +13,10 @@ pub(crate) fn is_interrupted() -> bool {
     INTERRUPTED.load(SeqCst)
 }
 
-/// Returns when `work` does, or at once on SIGINT or SIGTERM. Interrupted work goes on in its thread
+/// Returns when `work` does, or at once on SIGINT, SIGTERM or SIGHUP. Interrupted work goes on in its thread
 /// until the process exits, which ends its nodes too.
 pub(crate) fn run(work: impl FnOnce() -> Result<()> + Send + 'static) -> Result<()> {
-    signal::install_for_stop().context("cannot catch Ctrl-C")?;
+    signal::install_for_stop().and(signal::install_for_hangup()).context("cannot catch Ctrl-C")?;
     let (finished, outcome) = bounded(2);
     let stopped = finished.clone();
     let watch = move || {

@@ -4,6 +4,7 @@
 
 mod files;
 mod flags;
+mod handshake;
 mod labels;
 mod peer;
 mod streams;
@@ -13,6 +14,7 @@ use std::sync::LazyLock;
 static TARGET: LazyLock<fn(&[u8])> =
     LazyLock::new(|| match std::env::var("FUZZ_TARGET").as_deref() {
         Ok("lines") => streams::lines,
+        Ok("handshake") => handshake::tampered,
         Ok("http") => streams::http,
         Ok("peer") => peer::envelopes,
         Ok("logs") => files::logs,

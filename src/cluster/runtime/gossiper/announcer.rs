@@ -11,6 +11,7 @@ use kvnode_support::os::clock;
 use kvnode_support::os::clock::Stamp;
 use kvnode_values::cause::Cause;
 use kvnode_values::tags::Tags;
+use std::collections::BTreeSet;
 
 /// Reports deaths and returns as verdicts, and every other change as a log event. Subscribers get
 /// both.
@@ -21,6 +22,8 @@ pub(crate) struct Announcer {
     held: Vec<HeldDeath>,
     /// Those that the last run still held. Each is declared again when its member is first shown.
     held_before: Vec<Uid>,
+    /// The ids whose last command was for a death. A command knows a member only by its id.
+    told_dead: BTreeSet<String>,
 }
 
 /// A death by silence, and whose it is: two members can have had one id.
@@ -31,7 +34,7 @@ struct HeldDeath {
 
 impl Announcer {
     pub(crate) fn new(sinks: Sinks, membership: MembershipHandle, held_before: Vec<Uid>) -> Self {
-        Self { sinks, membership, held: Vec::new(), held_before }
+        Self { sinks, membership, held: Vec::new(), held_before, told_dead: BTreeSet::new() }
     }
 
     pub(super) fn held_deaths(&self) -> Vec<Uid> {
@@ -48,8 +51,14 @@ impl Announcer {
         holds_commands: bool,
     ) {
         let is_its = |held: &HeldDeath| held.uid == member.uid && *held.verdict.peer == member.id;
-        let was_held = self.held.iter().position(is_its).map(|at| self.held.remove(at)).is_some();
+        let held = self.held.iter().position(is_its).map(|at| self.held.remove(at));
         let inherited = self.held_before.extract_if(.., |uid| member.uid == Some(*uid)).count() > 0;
+        // One that has gone without a goodbye of its own did die.
+        let has_died = !member.status.is_live() && !self.has_said_goodbye(&member);
+        let was_held = held.is_some();
+        if let Some(held) = held.filter(|_| has_died) {
+            self.release(held);
+        }
         let log = |importance, name| self.log(&member, importance, name);
         let before =
             before.or((inherited && member.status == Status::Dead).then_some(Status::Alive));
@@ -74,18 +83,52 @@ impl Announcer {
             (_, Status::Suspected) => log(Importance::Warning, name::MEMBER_SUSPECTED),
             _ => log(Importance::Info, name::MEMBER_ALIVE),
         };
+        if member.status == Status::Dead && !self.held.iter().any(is_its) {
+            self.told_dead.insert(member.id.clone());
+        } else if before == Some(Status::Dead) && member.status.is_live() && !was_held {
+            self.told_dead.remove(&member.id);
+        }
         self.membership.notify_subscribers(&member);
         self.publish(event);
+    }
+
+    fn has_said_goodbye(&self, member: &MemberInfo) -> bool {
+        let view = self.membership.view();
+        member.uid.is_none_or(|uid| view.peer(uid).is_none_or(|peer| peer.has_left_cleanly))
+    }
+
+    /// Runs the command for a return that no verdict tells of: by way of `left`, or as a new member with
+    /// the dead one's id.
+    pub(crate) fn announce_returns(&mut self) {
+        if self.told_dead.is_empty() {
+            return;
+        }
+        let view = self.membership.view();
+        let mut told_dead = std::mem::take(&mut self.told_dead);
+        for member in view.members.iter().filter(|it| it.status.is_live()) {
+            if told_dead.remove(&member.id) {
+                self.run_command(&verdict_on(member, VerdictKind::Alive));
+            }
+        }
+        // Guests that are forgotten drop out.
+        self.told_dead = view.members.iter().filter_map(|it| told_dead.take(&it.id)).collect();
     }
 
     /// Runs the commands for the held deaths, all of which still hold. False if there are none.
     pub(crate) fn release_commands(&mut self) -> bool {
         let has_any = !self.held.is_empty();
-        for HeldDeath { verdict, .. } in self.held.drain(..) {
-            self.sinks.verdicts.queue_command_only(&verdict);
-            self.sinks.verdicts.wake();
-        }
+        std::mem::take(&mut self.held).into_iter().for_each(|held| self.release(held));
         has_any
+    }
+
+    fn release(&mut self, HeldDeath { verdict, .. }: HeldDeath) {
+        self.run_command(&verdict);
+        self.told_dead.insert(verdict.peer.to_string());
+    }
+
+    fn run_command(&self, verdict: &Verdict) {
+        self.sinks.verdicts.queue_command_only(verdict);
+        self.sinks.verdicts.wake();
     }
 
     pub(crate) fn isolation(&self, own: MemberInfo, reach: Reach) {
@@ -119,9 +162,7 @@ impl Announcer {
     }
 
     fn declare(&self, member: &MemberInfo, kind: VerdictKind, with_command: bool) -> Verdict {
-        let (peer, tags) = (member.id.as_str().into(), member.tags.clone());
-        let verdict =
-            Verdict { peer, tags, at: clock::stamp(), kind, evidence: evidence_of(member) };
+        let verdict = verdict_on(member, kind);
         if with_command {
             self.sinks.verdicts.queue(&verdict);
         } else {
@@ -138,6 +179,11 @@ impl Announcer {
         self.sinks.events.emit(importance, evidence_of(member).add_to(event));
         event_of(member, name, at)
     }
+}
+
+fn verdict_on(member: &MemberInfo, kind: VerdictKind) -> Verdict {
+    let (peer, tags) = (member.id.as_str().into(), member.tags.clone());
+    Verdict { peer, tags, at: clock::stamp(), kind, evidence: evidence_of(member) }
 }
 
 fn event_of(member: &MemberInfo, event: &'static str, at: Stamp) -> MemberEvent {

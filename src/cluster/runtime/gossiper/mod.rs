@@ -220,6 +220,7 @@ impl Gossiper {
             }
         }
         let has_released = !holds_commands && self.announcer.release_commands();
+        self.announcer.announce_returns();
         // After the outputs, so that no death is saved ahead of its command.
         let is_changed = has_released || urgency == SaveUrgency::Soon;
         let urgency = if is_changed { SaveUrgency::Soon } else { SaveUrgency::No };

@@ -12,6 +12,8 @@ pub(super) type Bytes = &'static [u8];
 pub(super) type TreeObserver<'a> = &'a mut dyn FnMut(&SmallBytes, &PendingValue);
 
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
+/// A row that shrinks by less than this is not worth moving.
+const SLACK_BYTES: usize = 256;
 
 /// Damage, and nothing else, gets the kind `InvalidData`.
 pub(super) fn io_error(error: impl Into<redb::Error>) -> io::Error {
@@ -101,9 +103,15 @@ impl<'a> TreeWriter<'a> {
             Some(value) => self.rows.insert(key, value),
             None => self.rows.remove(key),
         };
-        let size = |value: &[u8]| (key.len() + value.len()) as i64;
-        self.growth += value.map_or(0, size);
-        self.growth -= old.map_err(io_error)?.map_or(0, |old| size(old.value()));
+        let old_length = old.map_err(io_error)?.map(|old| old.value().len());
+        let size = |length: usize| (key.len() + length) as i64;
+        self.growth += value.map_or(0, |value| size(value.len())) - old_length.map_or(0, size);
+        // redb merges pages only at a removal. Otherwise a tombstone would keep its value's whole page.
+        if let Some(value) = value.filter(|value| old_length > Some(2 * value.len() + SLACK_BYTES))
+        {
+            self.rows.remove(key).map_err(io_error)?;
+            self.rows.insert(key, value).map_err(io_error)?;
+        }
         Ok(())
     }
 }

@@ -55,6 +55,13 @@ impl Process {
         Some(format!("{status}: {}", last_line(&self.printed()).unwrap_or("no output")))
     }
 
+    /// Waits for it to exit with 0, or says what it did instead.
+    pub(crate) fn await_success(&mut self, patience: Nanos) -> Result<(), String> {
+        let why = wait_for(patience, || self.ended())
+            .ok_or(format!("it still ran after {} s", patience / SECOND))?;
+        if self.child.wait().is_ok_and(|status| status.success()) { Ok(()) } else { Err(why) }
+    }
+
     /// Waits until `ready`, or says why the node never will be.
     pub fn await_ready(&mut self, mut ready: impl FnMut() -> bool) -> Result<(), String> {
         let answer =

@@ -18,9 +18,9 @@ pub(super) struct Gap {
     /// On our monotonic clock.
     pub from: Nanos,
     pub length_us: f64,
-    /// From the ping of the first ack to that of the second, if the log shows both.
+    /// From the ping of the first ack to the next ping, if the log shows both.
     pub between_pings_us: Option<f64>,
-    /// Of the second.
+    /// From that ping to the second ack.
     pub round_trip_us: Option<f64>,
 }
 
@@ -96,6 +96,8 @@ impl GapReader {
     }
 
     fn take_ack(&mut self, mut ack: Heartbeat) {
+        let last_seq = self.last_ack.and_then(|last| last.seq);
+        let owed = self.pings.iter().find(|ping| ping.seq > last_seq).copied();
         // Acks come in order, so one without a number answers the oldest ping.
         let answered = self.pings.iter().position(|ping| ack.seq.is_none() || ping.seq == ack.seq);
         let ping = answered.and_then(|place| self.pings.drain(..=place).next_back());
@@ -103,14 +105,13 @@ impl GapReader {
         self.is_coarse |= ack.at.mono_us.is_none();
         if let Some((from, last)) = self.silence_in_window() {
             let length_us = ack.at.us_since(last.at).max(0.0);
-            let round_trips = last.round_trip_us.zip(ack.round_trip_us);
+            // A fresh connection's ack answers a later ping. The wait began with the first that was owed one.
+            let passed_over = owed.filter(|ping| ping.seq < ack.seq);
+            let round_trip_us =
+                passed_over.map(|ping| ack.at.us_since(ping.at)).or(ack.round_trip_us);
+            let round_trips = last.round_trip_us.zip(round_trip_us);
             let between_pings_us = round_trips.map(|(first, second)| length_us - (second - first));
-            self.gaps.push(Gap {
-                from,
-                length_us,
-                between_pings_us,
-                round_trip_us: ack.round_trip_us,
-            });
+            self.gaps.push(Gap { from, length_us, between_pings_us, round_trip_us });
         }
         (self.last_ack, self.waited_until) = (Some(ack), None);
     }
@@ -173,6 +174,18 @@ mod tests {
         let gaps: Vec<_> = found.finish(10_000.0).iter().map(in_ms).collect();
         let whole = [[30, 30, 1], [25, 10, 16], [1, 10, 7]].map(|gap| gap.map(Some));
         assert_eq!(gaps, [&whole[..], &[[Some(40), None, None]]].concat());
+    }
+
+    #[test]
+    fn pings_that_a_fresh_connection_passes_over_were_not_late() {
+        let mut found = reader(&[]);
+        let lines = [(PING, 100, 1), (ACK, 101, 1), (PING, 110, 2), (PING, 900, 3), (ACK, 901, 3)];
+        for (event, ms, seq) in lines {
+            let line = format!(r#"{{"event":"{event}","ts_ms":{ms},"extra":{{"seq":{seq}}}}}"#);
+            found.take(&LogRecord::parse(&line).unwrap());
+        }
+        let gap = found.finish(10_000.0)[0];
+        assert_eq!([gap.between_pings_us, gap.round_trip_us], [Some(10_000.0), Some(791_000.0)]);
     }
 
     #[test]

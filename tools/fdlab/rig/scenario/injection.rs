@@ -1,36 +1,57 @@
 //! Does a fault to the victims, and undoes it.
 
 use super::deployment::{Deployment, Viewpoint};
-use super::probe::run_command;
 use super::system::System;
+use crate::launch::launcher::Launcher;
+use crate::launch::running::Process;
 use crate::network::Cut;
 use fdlab_model::fault::Fault;
 use kvnode_support::os::Signal;
-use kvnode_support::os::namespace::NetNamespace;
+use kvnode_support::os::clock::{Nanos, SECOND};
+use kvnode_support::os::namespace::{NetNamespace, run_on};
 use kvnode_support::thread::lock;
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-/// For each of the users' faults that is in force, by its victim's log, which no other trial shares.
+/// For a user's fault, and for its undo.
+const PATIENCE: Nanos = 2 * SECOND;
+
+/// For each of the users' faults that is in force, by the file for its output, which no other trial shares.
 static OWED: Mutex<BTreeMap<PathBuf, Undo>> = Mutex::new(BTreeMap::new());
 
 /// The command that ends a user's fault.
 struct Undo {
     words: Vec<String>,
     host: Option<NetNamespace>,
+    /// Held so that what the fault has started in the background runs until now.
+    fault: Option<Process>,
+}
+
+/// Fails unless it exits with 0 in time.
+fn run_command(
+    words: &[String],
+    host: Option<&NetNamespace>,
+    output: &Path,
+) -> Result<Process, String> {
+    let run = || {
+        let mut process = Process::start(Launcher::default().command(words), output)?;
+        process.await_success(PATIENCE).map(|()| process)
+    };
+    let ran = run_on(host, || run().map_err(std::io::Error::other::<String>));
+    ran.map_err(|why| format!("'{}' failed: {why}", words.join(" ")))
 }
 
 impl Undo {
-    fn run(self) -> Result<(), String> {
-        run_command(&self.words, self.host.as_ref())
+    fn run(self, output: &Path) -> Result<(), String> {
+        run_command(&self.words, self.host.as_ref(), output).map(drop)
     }
 }
 
 /// For Ctrl-C, since a user's fault may change something that outlasts its trial. Returns the failures.
 pub fn undo_all() -> Vec<String> {
     let owed = std::mem::take(&mut *lock(&OWED));
-    owed.into_values().filter_map(|undo| undo.run().err()).collect()
+    owed.into_iter().filter_map(|(output, undo)| undo.run(&output).err()).collect()
 }
 
 /// The words of the scenario's own fault for one victim, and those that undo it.
@@ -62,6 +83,11 @@ impl Injection<'_> {
         }
     }
 
+    /// Whether packets still get through, so that everyone can be reached.
+    pub(super) fn is_only_lossy(&self) -> bool {
+        matches!(self.fault, Fault::Loss(chance) if chance < 1.0)
+    }
+
     /// Those that the fault may end.
     pub(super) fn mortal(&self) -> &[usize] {
         let may_end = matches!(self.fault, Fault::Kill | Fault::Command(_));
@@ -84,21 +110,32 @@ impl Injection<'_> {
 
     pub(super) fn undo(&self) -> Result<(), String> {
         self.system.deployment.network.iter().for_each(|network| network.heal());
-        self.victims.iter().try_for_each(|&victim| match self.fault {
+        let undo_one = |&victim: &usize| match self.fault {
             Fault::Stop | Fault::Pause(_) => self.system.signal(victim, Signal::SIGCONT),
             Fault::Command(_) => {
-                let undo = lock(&OWED).remove(&self.system.deployment.output(victim));
-                undo.map_or(Ok(()), Undo::run)
+                let output = self.own_output(victim);
+                let undo = lock(&OWED).remove(&output);
+                undo.map_or(Ok(()), |undo| undo.run(&output))
             }
             _ => Ok(()),
-        })
+        };
+        // One that fails must not leave the other victims as they are.
+        let outcomes: Vec<_> = self.victims.iter().map(undo_one).collect();
+        outcomes.into_iter().collect()
+    }
+
+    fn own_output(&self, victim: usize) -> PathBuf {
+        self.system.deployment.output(victim).with_extension("fault.txt")
     }
 
     fn begin_own(&self, victim: usize) -> Result<(), String> {
         let deployment = self.system.deployment;
         let ([command, words], host) =
             (own_commands(deployment, victim)?, deployment.host_of(victim));
-        lock(&OWED).insert(deployment.output(victim), Undo { words, host: host.cloned() });
-        run_command(&command, host)
+        let output = self.own_output(victim);
+        lock(&OWED).insert(output.clone(), Undo { words, host: host.cloned(), fault: None });
+        let fault = run_command(&command, host, &output)?;
+        lock(&OWED).entry(output).and_modify(|undo| undo.fault = Some(fault));
+        Ok(())
     }
 }

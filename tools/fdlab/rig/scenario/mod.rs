@@ -6,6 +6,7 @@ pub mod file;
 mod http;
 pub mod injection;
 mod observation;
+pub mod pattern;
 mod placeholders;
 pub mod probe;
 pub mod result;

@@ -3,6 +3,7 @@
 use super::deployment::{Deployment, Viewpoint};
 use super::file::{ProbeSpec, Template};
 use super::http::HttpProbe;
+use super::pattern::{LinePattern, Phrase};
 use crate::http::HttpAnswer;
 use crate::inject::tail::Tail;
 use crate::launch::cleanup;
@@ -24,29 +25,6 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const LONGEST_OUTPUT: u64 = 4 << 20;
 const LOG_EVERY_MS: u64 = 1;
 const QUESTION_EVERY_MS: u64 = 10;
-
-/// Texts to find in a line. In each, a `*` stands for any text.
-pub struct LinePattern(Vec<String>);
-
-impl LinePattern {
-    /// `None` for a probe that reads no log.
-    pub fn of(
-        spec: &ProbeSpec,
-        deployment: &Deployment,
-        viewpoint: Viewpoint,
-    ) -> Result<Option<Self>, String> {
-        spec.log
-            .as_ref()
-            .map(|texts| deployment.expand_all(&texts.0, viewpoint).map(Self))
-            .transpose()
-    }
-
-    pub fn matches(&self, line: &str) -> bool {
-        self.0.iter().any(|text| {
-            text.split('*').try_fold(line, |rest, part| Some(rest.split_once(part)?.1)).is_some()
-        })
-    }
-}
 
 /// Where a probe's answers come from.
 enum Source {
@@ -95,8 +73,8 @@ pub struct Probe {
     /// It asks from there, so that no cut comes between it and its process.
     host: Option<NetNamespace>,
     pick: Option<String>,
-    contains: Option<String>,
-    lacks: Option<String>,
+    contains: Option<Phrase>,
+    lacks: Option<Phrase>,
     /// Once set, and with neither of the two above, it holds when the answer is another.
     baseline: Option<Answer>,
     /// `None` before the first look.
@@ -113,14 +91,13 @@ impl Probe {
         let text = |field: &Option<Template>| {
             field.as_ref().map(|text| deployment.expand(text, viewpoint)).transpose()
         };
-        let [file, body, pick, contains, lacks] =
-            [&spec.file, &spec.body, &spec.pick, &spec.contains, &spec.lacks].map(text);
-        let (file, body, pick, contains, lacks) = (file?, body?, pick?, contains?, lacks?);
+        let phrase = |field: &Option<Template>| {
+            field.as_ref().map(|text| Phrase::new(&text.0, deployment, viewpoint)).transpose()
+        };
+        let (file, body, pick) = (text(&spec.file)?, text(&spec.body)?, text(&spec.pick)?);
+        let (contains, lacks) = (phrase(&spec.contains)?, phrase(&spec.lacks)?);
         let reads_text = pick.is_some() || contains.is_some() || lacks.is_some();
         let pattern = LinePattern::of(spec, deployment, viewpoint)?;
-        if pattern.as_ref().is_some_and(|it| it.0.is_empty() || it.0.iter().any(String::is_empty)) {
-            return Err("a log probe needs a text to look for".into());
-        }
         let own = viewpoint.own.unwrap_or(0);
         let source = match (pattern, &spec.command, text(&spec.http)?, text(&spec.port)?) {
             (Some(pattern), None, None, None) if !reads_text && body.is_none() => {
@@ -193,9 +170,7 @@ impl Probe {
         let Some(answer) = &self.last_answer else { return String::new() };
         match (answer, &self.source) {
             (Err(error), _) => format!("it got no answer: {error}"),
-            (_, Source::Log { pattern, .. }) => {
-                format!("it looked for '{}'", pattern.0.join("' or '"))
-            }
+            (_, Source::Log { pattern, .. }) => format!("it looked for '{pattern}'"),
             (_, Source::Port([address, _])) => format!("it tried {address}"),
             (Ok(Answer { is_success, text }), _) => {
                 let failure = if *is_success { "" } else { "a failure, with " };
@@ -220,7 +195,7 @@ impl Probe {
     pub fn holds(&mut self) -> bool {
         self.look();
         let Some(Ok(answer)) = &self.last_answer else { return false };
-        let has = |text: &String| answer.text.contains(text);
+        let has = |phrase: &Phrase| phrase.after_in(&answer.text).is_some();
         match (&self.contains, &self.lacks, &self.baseline) {
             // That is how curl fails when nobody answers.
             (None, None, Some(before)) if !answer.is_success && answer.text.is_empty() => {
@@ -231,15 +206,6 @@ impl Probe {
             (None, Some(lacks), _) => answer.is_success && !has(lacks),
             (Some(contains), lacks, _) => has(contains) && !lacks.as_ref().is_some_and(has),
         }
-    }
-}
-
-/// Runs a command as a probe would, and fails unless it exits with 0.
-pub(super) fn run_command(words: &[String], host: Option<&NetNamespace>) -> Result<(), String> {
-    match run_on(host, || run(words)) {
-        Ok(answer) if answer.is_success => Ok(()),
-        Ok(_) => Err(format!("'{}' failed", words.join(" "))),
-        Err(error) => Err(format!("'{}' failed: {error}", words.join(" "))),
     }
 }
 

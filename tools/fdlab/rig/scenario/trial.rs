@@ -123,7 +123,7 @@ impl ScenarioTrial<'_> {
         if all.is_empty() { Err("the fault hits every observer".into()) } else { Ok(all) }
     }
 
-    /// Those in which any verdict is wrong: both run, and the fault does not come between them.
+    /// Those in which any verdict is wrong: the subject runs, and the observer can reach it.
     fn undivided(&self) -> Result<Vec<Relation>, String> {
         let (scenario, injection) = (&self.deployment.scenario, &self.injection);
         let names_victim = scenario.detection.speaks_of("victim");
@@ -133,6 +133,12 @@ impl ScenarioTrial<'_> {
         };
         all.retain(|it| match [it.observer, it.subject].map(|process| injection.hits(process)) {
             [false, false] => true,
+            // An observer that wakes must not blame its own pause on the others.
+            [true, false] if matches!(injection.fault, Fault::Pause(_) | Fault::Stop) => {
+                names_victim
+            }
+            [true, false] if injection.is_only_lossy() => names_victim,
+            [false, true] => injection.is_only_lossy(),
             [true, true] => injection.fault.losses().is_some() && names_victim,
             _ => false,
         });
@@ -233,16 +239,20 @@ impl ScenarioTrial<'_> {
         let can_show_recovery = self.deployment.scenario.recovery.is_some();
         if kind != Fault::Kill && (kind != Fault::Stop || can_show_recovery) {
             let all = relations.iter().copied().zip(recoveries).zip(watch.sightings());
-            let mut knew: Vec<_> = all.filter_map(|(it, sighting)| sighting.map(|_| it)).collect();
-            // One that has taken the victim back during the fault has no recovery left to time.
-            knew.retain_mut(|(_, probe)| !probe.reads_log() || !probe.holds());
-            self.heal(knew, result)?;
+            self.heal(all.filter_map(|(it, sighting)| sighting.map(|_| it)).collect(), result)?;
         }
         Ok(WatchedSpan { fault, until })
     }
 
     /// Undoes the fault, times the recovery of those that `knew`, and watches for a while longer.
-    fn heal(&self, knew: Vec<(Relation, Probe)>, result: &mut TrialResult) -> Result<(), String> {
+    fn heal(
+        &self,
+        mut knew: Vec<(Relation, Probe)>,
+        result: &mut TrialResult,
+    ) -> Result<(), String> {
+        // One that has taken the victim back during the fault has no recovery left to time.
+        let early = knew.extract_if(.., |(_, probe)| probe.reads_log() && probe.holds());
+        let mut recovered: Vec<_> = early.map(|(relation, _)| relation).collect();
         let (knew, probes): (Vec<_>, Vec<_>) = knew.into_iter().unzip();
         let healed = clock::now();
         self.injection.undo()?;
@@ -252,9 +262,11 @@ impl ScenarioTrial<'_> {
         result.recovered_ms = self.by_name(&knew, watch.sightings().map(|it| ms_since(healed, it)));
 
         // An observer that has taken the victim back can reach it, so another verdict is wrong.
-        let recovered = knew.iter().zip(watch.sightings()).filter(|(_, it)| it.is_some());
-        let mut recovered: Vec<_> = recovered.map(|(&relation, _)| relation).collect();
-        recovered.retain(|it| self.injection.hits(it.subject));
+        let timed = knew.iter().zip(watch.sightings()).filter(|(_, it)| it.is_some());
+        recovered.extend(timed.map(|(&relation, _)| relation));
+        // The others are counted all along.
+        recovered.retain(|it| self.injection.hits(it.subject) && !self.injection.is_only_lossy());
+        recovered.sort_by_key(|it| it.observer);
         let settle = || self.await_until(clock::now() + self.times.after, || false);
         let (counts, ()) = count_during(self.deployment, &recovered, settle)?;
         self.add_wrong_verdicts(&recovered, counts, result);
