@@ -156,15 +156,15 @@ impl MemberConfig {
     /// [`Member::reload`](super::Member::reload) reads again.
     #[must_use]
     pub fn token_files(mut self, cluster: impl Into<PathBuf>, client: impl Into<PathBuf>) -> Self {
-        self.credentials.cluster_tokens = TokenSource::File(cluster.into());
-        self.credentials.client_tokens = TokenSource::File(client.into());
+        self.credentials.cluster_tokens = TokenSource::file(cluster);
+        self.credentials.client_tokens = TokenSource::file(client);
         self
     }
 
     /// A file of tokens with which HTTP clients may only read.
     #[must_use]
     pub fn read_token_file(mut self, path: impl Into<PathBuf>) -> Self {
-        self.credentials.read_tokens = TokenSource::File(path.into());
+        self.credentials.read_tokens = TokenSource::file(path);
         self
     }
 

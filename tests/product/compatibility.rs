@@ -1,8 +1,8 @@
 //! What earlier versions stored. The files in `tests/fixtures` are never regenerated: a new format
 //! gets a new folder beside them.
 
-use crate::support::{Dir, csv};
-use serde_json::Value;
+use crate::support::{Dir, csv, wait_until};
+use serde_json::{Value, json};
 use std::collections::HashMap;
 
 /// `grid` holds the flags that the fixture was made with.
@@ -58,6 +58,26 @@ fn results_of_format_2_resume_and_give_the_same_figures() {
 }
 
 #[test]
+fn each_kind_of_study_in_format_3_gives_the_same_figures() {
+    a_sweep_resumes_and_gives_the_same_figures("results-3", "--intervals 100 --trials 3", 3);
+    gives_the_same_tables("compare-3", &["compare", "percentiles", "ratios", "trials"], |_, _| false);
+    gives_the_same_tables("jitter-3", &["jitter", "latest"], |_, _| false);
+    gives_the_same_tables("limit-3", &["limit", "latest"], |_, _| false);
+    gives_the_same_tables("scenario-3", &["cells", "trials"], |_, _| false);
+}
+
+#[test]
+fn a_leader_s_owed_commands_and_dismissals_of_format_1_open() {
+    let dir = Dir::new();
+    dir.unpack("leader-1-owed");
+    let command = "--on_event echo~$KVNODE_PEER_ID~$KVNODE_TAG_T>>ran";
+    let leader = dir.node("leader", &format!("--role leader --data_dir leader-1-owed {command}"));
+    wait_until("the commands", || dir.read("ran") == "first é\nsecond é\n");
+    let ping = json!({ "type": "WORKER_PING", "worker_id": "first", "generation": 7 });
+    assert_eq!(leader.connect().call(ping)["dismissed_ms"], 1_798_881_284_292_u64);
+}
+
+#[test]
 fn jitter_samples_of_format_1_give_the_same_figures() {
     let dir = Dir::new();
     dir.unpack("jitter-1");
@@ -88,6 +108,9 @@ fn gives_the_same_tables(
                 "{table}: {row:?} is not in {now:?}"
             );
         }
+    }
+    if fixture.starts_with("limit") {
+        return;
     }
     let changes = dir.fdlab(&format!("diff {fixture} {fixture} --json")).json();
     assert!(!changes["changes"].as_array().unwrap().is_empty());

@@ -18,7 +18,7 @@ impl Security {
         let bad_file = |why| io::Error::new(io::ErrorKind::InvalidData, why);
         let misuse = |why| io::Error::new(io::ErrorKind::InvalidInput, why);
         let tokens = |kind: &str, source: &TokenSource| match source {
-            TokenSource::File(_) => {
+            TokenSource::File { .. } => {
                 source.load().map_err(|why| bad_file(format!("--{kind}_token_file: {why}")))
             }
             _ => source.load().map_err(misuse),
@@ -127,13 +127,9 @@ impl Keyring {
     /// Reads every file again. If any is bad, all the old credentials stay. False if there is none.
     pub fn reload(&self) -> io::Result<bool> {
         let Security { cluster_tokens, client_tokens, read_tokens, tls, .. } = &self.sources;
-        let files = [cluster_tokens, client_tokens, read_tokens].map(TokenSource::file);
-        if tls.is_none() && files.iter().all(Option::is_none) {
+        let is_file = |source: &&TokenSource| matches!(source, TokenSource::File { .. });
+        if tls.is_none() && ![cluster_tokens, client_tokens, read_tokens].iter().any(is_file) {
             return Ok(false);
-        }
-        // Opening a pipe would wait for a writer, for ever.
-        if let Some(pipe) = files.iter().flatten().find(|path| path.exists() && !path.is_file()) {
-            return Err(io::Error::other(format!("{} is no regular file", pipe.display())));
         }
         let loaded = Arc::new(self.sources.load(self.host.as_deref())?);
         let old = self.current();

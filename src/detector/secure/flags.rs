@@ -8,7 +8,7 @@ pub fn token_source(args: &Args, flag: Flag, variable: &str) -> TokenSource {
     // Bytes that are no text must be refused as a token, and not pass for none.
     let set = std::env::var_os(variable).unwrap_or_default();
     match (args.text(flag), set.to_string_lossy().trim()) {
-        (Some(path), _) => TokenSource::File(path.into()),
+        (Some(path), _) => TokenSource::file(path),
         (None, "") => TokenSource::None,
         (None, token) => TokenSource::Fixed(token.into()),
     }

@@ -34,19 +34,19 @@ impl Security {
     /// The same from a file.
     #[must_use]
     pub fn cluster_token_file(self, path: impl Into<PathBuf>) -> Self {
-        Self { cluster_tokens: TokenSource::File(path.into()), ..self }
+        Self { cluster_tokens: TokenSource::file(path), ..self }
     }
 
     /// A file of tokens for a leader's clients.
     #[must_use]
     pub fn client_token_file(self, path: impl Into<PathBuf>) -> Self {
-        Self { client_tokens: TokenSource::File(path.into()), ..self }
+        Self { client_tokens: TokenSource::file(path), ..self }
     }
 
     /// A file of tokens with which a leader's clients may only read.
     #[must_use]
     pub fn read_token_file(self, path: impl Into<PathBuf>) -> Self {
-        Self { read_tokens: TokenSource::File(path.into()), ..self }
+        Self { read_tokens: TokenSource::file(path), ..self }
     }
 
     /// Mutual TLS between a leader and its workers, and TLS for its clients.

@@ -4,6 +4,7 @@ use super::mac::MacKey;
 use kvnode_support::disk::small_file::read_small;
 use kvnode_values::text::trim;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 
 /// Each line that a node sends has a MAC for each.
 pub(super) const MAX_TOKENS: usize = 3;
@@ -16,8 +17,11 @@ pub enum TokenSource {
     #[default]
     None,
     Fixed(String),
-    /// Read again at each reload.
-    File(PathBuf),
+    /// Read again at each reload, except for a pipe, which gives its text only once.
+    File {
+        path: PathBuf,
+        piped: Arc<OnceLock<Result<Vec<String>, String>>>,
+    },
 }
 
 impl TokenSource {
@@ -25,8 +29,8 @@ impl TokenSource {
         matches!(self, Self::None)
     }
 
-    pub(super) fn file(&self) -> Option<&Path> {
-        if let Self::File(path) = self { Some(path) } else { None }
+    pub fn file(path: impl Into<PathBuf>) -> Self {
+        Self::File { path: path.into(), piped: Arc::default() }
     }
 
     pub(crate) fn load(&self) -> Result<Tokens, String> {
@@ -36,7 +40,10 @@ impl TokenSource {
             Self::Fixed(_) => Err(format!(
                 "a token must be 1 to {MAX_TOKEN_BYTES} printable ASCII characters, without spaces"
             )),
-            Self::File(path) => Tokens::new(read_file(path)?),
+            Self::File { path, piped } if path.exists() && !path.is_file() => {
+                Tokens::new(piped.get_or_init(|| read_file(path)).clone()?)
+            }
+            Self::File { path, .. } => Tokens::new(read_file(path)?),
         }
     }
 }

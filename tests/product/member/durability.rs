@@ -247,6 +247,22 @@ fn a_folder_of_data_format_1_with_tags_opens_whole() {
 }
 
 #[test]
+fn a_folder_of_data_format_2_opens_whole_and_its_export_imports() {
+    let dir = Dir::new();
+    dir.unpack("data-2");
+    let export = |node: &Node| dir.fdlab(&format!("kv export --addr {}", node.address())).stdout;
+    let a = super::launch(&dir, "a", "--data_dir data-2 --tag role=web");
+    assert_eq!([&a.listed("a")["tags"]["role"], &a.listed("b")["status"]], ["draining", "retired"]);
+    assert_eq!(export(&a), dir.read("data-2/export.jsonl"));
+    let etag = "If-Match: \"04312dac-8bfe-4277-a9a1-4b5e7cc94a8c\"\r\n";
+    assert_eq!(a.http_with("DELETE", "/kv/lock", etag, "").status, 204);
+
+    let fresh = member(&dir, "fresh", "");
+    dir.fdlab(&format!("kv import data-2/export.jsonl --addr {}", fresh.address()));
+    assert_eq!(export(&fresh), dir.read("data-2/export.jsonl"));
+}
+
+#[test]
 fn a_folder_of_data_format_1_opens_whole() {
     let dir = Dir::new();
     dir.unpack("data-1");

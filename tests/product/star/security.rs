@@ -160,5 +160,6 @@ fn a_token_that_is_no_text_is_refused_and_one_from_a_pipe_hangs_no_reload() {
     let script = format!("mkfifo pipe; echo secret > pipe & exec {leader} {flags}");
     let node = dir.start("leader", dir.shell(&script));
     node.signal(Signal::SIGHUP);
-    node.await_event("reload_failed", 1);
+    node.await_event("credentials_reloaded", 1);
+    assert_eq!(node.connect().call(ping("w", 1))["type"], "ERROR");
 }

@@ -40,7 +40,7 @@ const FAULT: Flag = flag(
     "fault",
     "FAULT",
     "kill",
-    "kill, stop, pause:MS, pause_observer:MS, blackhole, outage:MS or none; on a private network, which they bring, partition, one_way_in, one_way_out or loss:P",
+    "kill, stop, pause:MS, pause_observer:MS, blackhole, outage:MS or none; or partition, one_way_in, one_way_out or loss:P, which bring a private network",
 );
 const WAIT_MS: Flag = flag(
     "wait_ms",
@@ -265,7 +265,7 @@ mod tests {
     fn the_help_and_the_refusal_name_every_fault() {
         let refusal = "nonsense".parse::<Fault>().unwrap_err();
         for text in [&format!("{FAULT:?}"), refusal] {
-            let words: Vec<_> = text.split([' ', ',', ':', '"']).collect();
+            let words: Vec<_> = text.split([' ', ',', ':', ';', '"']).collect();
             for fault in Fault::KINDS.into_iter().filter(|it| it.name() != "command") {
                 assert!(words.contains(&fault.name()), "{fault} is not in: {text}");
             }
