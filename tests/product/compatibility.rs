@@ -60,7 +60,9 @@ fn results_of_format_2_resume_and_give_the_same_figures() {
 #[test]
 fn each_kind_of_study_in_format_3_gives_the_same_figures() {
     a_sweep_resumes_and_gives_the_same_figures("results-3", "--intervals 100 --trials 3", 3);
-    gives_the_same_tables("compare-3", &["compare", "percentiles", "ratios", "trials"], |_, _| false);
+    gives_the_same_tables("compare-3", &["compare", "percentiles", "ratios", "trials"], |_, _| {
+        false
+    });
     gives_the_same_tables("jitter-3", &["jitter", "latest"], |_, _| false);
     gives_the_same_tables("limit-3", &["limit", "latest"], |_, _| false);
     gives_the_same_tables("scenario-3", &["cells", "trials"], |_, _| false);

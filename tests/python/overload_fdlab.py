@@ -63,6 +63,25 @@ class EndlessInput(OverloadCase):
         ran = run(*CAP, FDLAB, "scenario", path, "--trials", 1, "--out", out)
         self.assertIn("noticed in none", ran.stdout + ran.stderr)
 
+    def test_frames_that_the_switch_holds(self):
+        flood = (
+            "import socket, time\n"
+            "out = socket.socket(type=socket.SOCK_DGRAM)\n"
+            "while not time.sleep(0.001):\n"
+            "    for _ in range(50): out.sendto(bytes(1400), ('{n1.address}', 9))"
+        )
+        scenario = {
+            "processes": [{"name": "n", "count": 2, "command": ["python3", "-c", flood]}],
+            "victim": {"among": "n"},
+            "observers": "n",
+            "detection": {"log": "never"},
+            "cycle_ms": 0,
+        }
+        path, out = self.new_path(json.dumps(scenario)), self.new_path()
+        flags = ["--fault", "none", "--delay_ms", 2500, "--trials", 1, "--out", out]
+        ran = run(*CAP, FDLAB, "scenario", path, *flags)
+        self.assertIn("the switch fell behind, and had no room", ran.stdout + ran.stderr)
+
 
 class Proxy(OverloadCase):
     def start(self, *flags):

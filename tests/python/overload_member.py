@@ -101,6 +101,36 @@ class Member(OverloadCase):
             self.assertEqual(answer.status, 200)
         self.assert_serves(node)
 
+    def write_all(self, node, requests):
+        """Send them over 64 connections at a time, and count the answers by their status."""
+        clients, statuses = self.clients(node, 64), Counter()
+        for first in range(0, len(requests), len(clients)):
+            batch = list(zip(clients, requests[first : first + len(clients)]))
+            for client, data in batch:
+                client.sendall(data)
+            statuses.update(Answer(client).status for client, _ in batch)
+        return statuses
+
+    def test_keys_that_the_council_has_promises_for(self):
+        node = self.cap(self.member("a"), 150, threads=130)
+        head = b"PUT /kv/%0200d HTTP/1.1\r\nIf-None-Match: *\r\nContent-Length: 1\r\n\r\n1"
+        claims = [head % number for number in range(30_000)]
+        self.assertEqual(self.write_all(node, claims), {201: 30_000})
+        self.assertEqual(self.write_all(node, claims[:1000]), {412: 1000})
+
+    def test_collected_tombstones_that_are_remembered(self):
+        node = self.member("a", "--metrics_port", 0, "--tombstone_grace_ms", 0)
+        self.member("b", "--ephemeral", via=node).terminate()
+        self.cap(node, 300, threads=64)
+        puts = [request("PUT", f"/kv/k/{number}", b"1") for number in range(300_000)]
+        self.assertEqual(self.write_all(node, puts), {201: 300_000})
+        deleter = self.connect(node.port)
+        deleter.settimeout(None)
+        self.assertEqual(call(deleter, "DELETE", "/kv/?prefix=k/").json()["deleted"], 300_000)
+        while left := self.metrics(node)["kvnode_store_tombstones"]:
+            wait_for(lambda: self.metrics(node)["kvnode_store_tombstones"] < left)
+        self.assert_serves(node)
+
     def change_tags(self, node, times):
         """Make events of over 1 KiB each, and return the cursor before them."""
         client = self.connect(node.port)

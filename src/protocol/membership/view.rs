@@ -291,11 +291,6 @@ impl View {
         }
     }
 
-    /// `None` for a guest. Not a method of the member, whose methods are public.
-    pub fn uid_of(member: &MemberInfo) -> Option<Uid> {
-        member.uid
-    }
-
     /// Why it is suspected or dead, if it is.
     pub fn cause_of(member: &MemberInfo) -> Option<Cause> {
         member.finding.as_ref().map(|finding| finding.cause)

@@ -69,7 +69,7 @@ impl World {
                 }
                 MembershipOutput::Unwatch(uid) => drop(process.watches.remove(&uid)),
                 MembershipOutput::Changed(member, before) => {
-                    self.changes.extend(View::uid_of(&member).map(|uid| SeenChange {
+                    self.changes.extend(member.uid.map(|uid| SeenChange {
                         at: now.mono,
                         observer: place,
                         member: uid,

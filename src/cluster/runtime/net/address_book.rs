@@ -94,3 +94,18 @@ impl AddressBook {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn past_the_limit_the_name_that_was_looked_up_longest_ago_is_dropped() {
+        let (book, name) = (AddressBook::default(), |n| format!("n{n}:1").parse().unwrap());
+        for n in 0..=MAX_NAMES {
+            book.edit(&name(n), |listing| listing.looked_up_at = Some(n as Nanos));
+        }
+        let names = lock(&book.0);
+        assert!(names.len() == MAX_NAMES && !names.contains_key(&name(0)));
+    }
+}
