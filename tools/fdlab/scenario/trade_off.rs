@@ -49,18 +49,22 @@ pub(super) fn write(grid: &SettingGrid, cells: &[ScenarioCell], page: &mut Repor
             lasting,
         }));
     }
-    let mut series = Vec::new();
+    let (mut series, mut values) = (Vec::new(), Vec::new());
     for (name, mut steps) in all {
         steps.sort_by(|a, b| a.value.total_cmp(&b.value));
         page.finding(finding(&name, key, &steps));
+        values.extend(steps.iter().filter(|it| it.detection_ms().is_some()).map(|it| it.value));
         let points = steps.iter().filter_map(|it| Some((it.detection_ms()?, it.false_percent())));
         let points: Vec<_> = points.collect();
         series.extend((!points.is_empty()).then(|| Series::joined(name, points)));
     }
     if !series.is_empty() {
+        values.sort_by(f64::total_cmp);
+        values.dedup();
+        let values: Vec<_> = values.iter().map(f64::to_string).collect();
         let chart = Chart {
             title: "False deaths against detection time",
-            subtitle: &format!("A marker for each {key}"),
+            subtitle: &format!("Along each line, {key} is {}", values.join(", ")),
             x: linear("Median time until all know of the lasting fault (ms)"),
             y: linear("Passing faults taken for a death (%)"),
             series,
