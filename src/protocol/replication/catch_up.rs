@@ -18,6 +18,9 @@ use std::collections::{BTreeMap, BTreeSet};
 /// The longest that one catch-up takes. A sync that it has begun goes on.
 pub const CATCH_UP_TIMEOUT: Nanos = 3 * SECOND;
 
+/// A member that has handed its writes over has said goodbye within this time.
+const GOODBYE_WITHIN: Nanos = 10 * SECOND;
+
 /// One catch-up.
 struct CatchUp {
     deadline: Nanos,
@@ -38,8 +41,8 @@ pub(super) struct CatchUps {
     begun: Ticket,
     is_wanted: bool,
     open: Option<CatchUp>,
-    /// A member that stopped has handed its writes to this run.
-    pub has_inherited: bool,
+    /// When a member that stopped handed its writes to this run, unless any has been live since.
+    pub inherited_at: Option<Nanos>,
     /// In this transaction, each with whether it has all that any member has.
     pub ended: Vec<(Ticket, bool)>,
 }
@@ -75,8 +78,16 @@ impl CatchUps {
     }
 }
 
+fn has_live_peer(context: &ReplicaContext) -> bool {
+    context.view.peers.iter().any(|peer| peer.status.is_live())
+}
+
 impl AntiEntropy {
     pub(super) fn advance_catch_up(&mut self, copy: &mut LocalCopy, context: &ReplicaContext) {
+        let now = context.now.mono;
+        self.catch_ups
+            .inherited_at
+            .take_if(|at| now > *at + GOODBYE_WITHIN && has_live_peer(context));
         if let Some(open) = self.catch_ups.open.take() {
             self.review_catch_up(copy, context, open);
         }
@@ -91,8 +102,7 @@ impl AntiEntropy {
         let (mut calls, mut unheard) = (BTreeMap::new(), BTreeSet::new());
         let mut has_spared_leavers = false;
         // Otherwise the leavers' writes went to each other, or they have run again since this node last did.
-        let may_reach_heir = self.catch_ups.has_inherited
-            || context.view.peers.iter().any(|peer| peer.status.is_live());
+        let may_reach_heir = self.catch_ups.inherited_at.is_some() || has_live_peer(context);
         for peer in context.view.peers.iter().filter(|peer| !peer.is_gone_for_good) {
             if peer.status.is_live() {
                 let call = copy.rng.below(MAX_COUNT);

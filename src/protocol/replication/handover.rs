@@ -159,7 +159,7 @@ impl Replica {
             }
         }
         self.copy.accept_and_spread(context, &taken, &[from])?;
-        self.sync.catch_ups.has_inherited = true;
+        self.sync.catch_ups.inherited_at = Some(context.now.mono);
         Ok(Some(doubted))
     }
 

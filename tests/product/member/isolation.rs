@@ -92,6 +92,12 @@ fn the_last_command_about_an_id_is_a_return_however_it_came_back() {
             dir.read("ran") == "declared_dead\ndeclared_alive\n".repeat(round)
         });
     }
+    // A newcomer hears of the dead b and the live one together, so nothing has returned for it.
+    let c = joining(&dir, "c", &a, "--on_event echo~$KVNODE_EVENT>>ran_on_c");
+    wait_until("c to know b", || c.events("member_joined").len() == 2);
+    b.end(Signal::SIGKILL);
+    wait_until("the death", || dir.read("ran_on_c").contains("declared_dead"));
+    assert_eq!(dir.read("ran_on_c"), "declared_dead\n");
 }
 
 #[test]

@@ -53,11 +53,9 @@ impl Announcer {
         let is_its = |held: &HeldDeath| held.uid == member.uid && *held.verdict.peer == member.id;
         let held = self.held.iter().position(is_its).map(|at| self.held.remove(at));
         let inherited = self.held_before.extract_if(.., |uid| member.uid == Some(*uid)).count() > 0;
-        // One that has gone without a goodbye of its own did die.
-        let has_died = !member.status.is_live() && !self.has_said_goodbye(&member);
         let was_held = held.is_some();
-        if let Some(held) = held.filter(|_| has_died) {
-            self.release(held);
+        if (was_held || inherited) && self.is_retired_without_goodbye(&member) {
+            self.release(&held.map_or(verdict_on(&member, VerdictKind::Dead), |it| it.verdict));
         }
         let log = |importance, name| self.log(&member, importance, name);
         let before =
@@ -83,7 +81,10 @@ impl Announcer {
             (_, Status::Suspected) => log(Importance::Warning, name::MEMBER_SUSPECTED),
             _ => log(Importance::Info, name::MEMBER_ALIVE),
         };
-        if member.status == Status::Dead && !self.held.iter().any(is_its) {
+        // No command has run for one that is first shown beside its successor.
+        let is_past =
+            before.is_none() && member.status == Status::Dead && self.is_id_live(&member.id);
+        if member.status == Status::Dead && !is_past && !self.held.iter().any(is_its) {
             self.told_dead.insert(member.id.clone());
         } else if before == Some(Status::Dead) && member.status.is_live() && !was_held {
             self.told_dead.remove(&member.id);
@@ -92,9 +93,15 @@ impl Announcer {
         self.publish(event);
     }
 
-    fn has_said_goodbye(&self, member: &MemberInfo) -> bool {
-        let view = self.membership.view();
-        member.uid.is_none_or(|uid| view.peer(uid).is_none_or(|peer| peer.has_left_cleanly))
+    /// It did die, then, unlike an ephemeral member that stopped behind the partition.
+    fn is_retired_without_goodbye(&self, member: &MemberInfo) -> bool {
+        let is_unclean =
+            |uid| self.membership.view().peer(uid).is_some_and(|it| !it.has_left_cleanly);
+        member.status == Status::Retired && member.uid.is_some_and(is_unclean)
+    }
+
+    fn is_id_live(&self, id: &str) -> bool {
+        self.membership.view().members.iter().any(|it| it.id == id && it.status.is_live())
     }
 
     /// Runs the command for a return that no verdict tells of: by way of `left`, or as a new member with
@@ -117,12 +124,12 @@ impl Announcer {
     /// Runs the commands for the held deaths, all of which still hold. False if there are none.
     pub(crate) fn release_commands(&mut self) -> bool {
         let has_any = !self.held.is_empty();
-        std::mem::take(&mut self.held).into_iter().for_each(|held| self.release(held));
+        std::mem::take(&mut self.held).iter().for_each(|held| self.release(&held.verdict));
         has_any
     }
 
-    fn release(&mut self, HeldDeath { verdict, .. }: HeldDeath) {
-        self.run_command(&verdict);
+    fn release(&mut self, verdict: &Verdict) {
+        self.run_command(verdict);
         self.told_dead.insert(verdict.peer.to_string());
     }
 
