@@ -196,3 +196,14 @@ fn no_child_outlives_a_sweep_that_is_killed() {
     sweep.kill().and_then(|()| sweep.wait()).unwrap();
     wait_until("no process to be left", || processes(&dir) == 0);
 }
+
+#[test]
+fn a_short_warm_up_still_waits_for_a_node_that_starts_slowly() {
+    let dir = Dir::new();
+    dir.script(
+        "slow",
+        &format!("case \"$*\" in *detector*) sleep 0.3; esac; exec {KVNODE} \"$@\""),
+    );
+    let ran = dir.fdlab("inject --node_bin ./slow --warmup_ms 0 --hb_timeout_ms 1000");
+    assert!(ran.stdout.starts_with("detected"), "{}", ran.stdout);
+}

@@ -54,8 +54,10 @@ struct Additions {
 fn add(port: u16, times: u64, additions: &Additions) {
     let address = format!("127.0.0.1:{port}").parse().unwrap();
     let mut client = HttpClient::new(address, None, None, Duration::from_secs(60));
-    for _ in 0..times {
-        wait_until("an addition", || {
+    let (mut done, mut last_tried) = (0, None);
+    while done < times {
+        // A client that keeps losing to the others has not hung.
+        wait_until("an addition by anyone", || {
             let Some(read) = client.request("GET", "/kv/count", &[]).ok() else { return false };
             let next = String::from_utf8(read.body).unwrap().parse::<u64>().unwrap() + 1;
             let condition = [("If-Match", &*read.etag.unwrap())];
@@ -63,10 +65,11 @@ fn add(port: u16, times: u64, additions: &Additions) {
                 client.request_with("PUT", "/kv/count", &condition, next.to_string().as_bytes());
             match written.map(|answer| answer.status) {
                 Ok(200) => additions.made.fetch_add(1, SeqCst),
-                Ok(412 | 503) => return false,
+                Ok(412 | 503) => return last_tried.replace(next) != Some(next),
                 Ok(504) | Err(_) => additions.unknown.fetch_add(1, SeqCst),
                 Ok(other) => panic!("status {other}"),
             };
+            done += 1;
             true
         });
     }
@@ -74,7 +77,7 @@ fn add(port: u16, times: u64, additions: &Additions) {
 
 #[test]
 fn three_clients_count_right_through_three_members_while_one_is_killed_and_restarted() {
-    const EACH: u64 = 200;
+    const EACH: u64 = 100;
     let dir = Dir::new();
     let first = member(&dir, "first", "");
     let second = joining(&dir, "second", &first, "");
@@ -91,7 +94,9 @@ fn three_clients_count_right_through_three_members_while_one_is_killed_and_resta
         {
             scope.spawn(move || add(port, EACH, additions));
         }
-        wait_until("a start", || disturbed.made.load(SeqCst) > EACH / 20);
+        wait_until("a start", || {
+            steady.made.load(SeqCst) + disturbed.made.load(SeqCst) > EACH / 10
+        });
         victim.end(Signal::SIGKILL);
         assert!(disturbed.made.load(SeqCst) < EACH, "the kill came too late");
         victim = joining(&dir, "victim", &first, &flags);

@@ -34,6 +34,8 @@ use std::time::Duration;
 
 /// How many heartbeat cycles the injector tries, if it keeps waking too late for its phase.
 const PHASE_ATTEMPTS: usize = 5;
+/// As long as the default warm-up.
+const SLOW_START: Nanos = 2 * SECOND;
 
 /// An error means that the results could not be written; a node's failure is an invalid trial.
 pub fn run(settings: &TrialSettings, plan: &TrialPlan) -> Result<Trial> {
@@ -171,16 +173,18 @@ impl Injector<'_> {
 
     fn inject_and_watch(&mut self, pair: &mut Pair) -> std::result::Result<(), String> {
         let Setup { fault, observe_ms, .. } = self.settings.subject.setup;
-        let warm = pair.a_started + self.settings.warmup_ms.nanos();
-        self.sleep_until(warm.min(pair.a_started + 20 * MS));
+        let started = pair.a_started;
+        let warm = started + self.settings.warmup_ms.nanos();
+        self.sleep_until(warm.min(started + 20 * MS));
         let meter = UsageMeter::start(pair.a.pid);
         self.sleep_until(warm);
         // A log that shows pings will show the ack. Another program's log may be buffered, so
-        // without pings we wait only for our own node, which may be slow to start.
+        // without pings it gets only the time that a slow start may take.
         let logs_pings = self.settings.subject.launcher.logs_pings();
+        let is_quiet = || !logs_pings && clock::now() > started + SLOW_START;
         wait_for(self.plan.timing.timeout_ms.nanos() + SECOND, || {
             let log = pair.log.refresh();
-            (log.acks > 0 || log.declared || (log.last_ping.is_none() && !logs_pings)).then_some(())
+            (log.acks > 0 || log.declared || (log.last_ping.is_none() && is_quiet())).then_some(())
         });
         for (name, ended) in [("A", pair.a.ended()), ("B", pair.b.ended())] {
             if let Some(why) = ended {
