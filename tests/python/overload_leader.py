@@ -63,7 +63,8 @@ class Leader(OverloadCase):
 
     def test_deaths_waiting_for_a_command_and_named_in_the_metrics(self):
         hook = ["--on_event", "exec sleep 5", "--on_event_timeout_ms", 5000]
-        node = self.cap(self.leader(*hook, timeout_ms=1000), 300)
+        # Each command is held for the runner and for the data folder, with the longest id and tags.
+        node = self.cap(self.leader(*hook, "--data_dir", self.new_path(), timeout_ms=1000), 1200)
         # One connection is one thread, whose freed memory the allocator uses again.
         connection = self.connect(node.port)
         for first in range(0, 400_000, 50_000):
